@@ -1,0 +1,201 @@
+//! Every change in an app's life, as `pmr events --json` prints it.
+
+use std::fmt::{self, Display};
+use std::net::SocketAddr;
+
+use nix::sys::signal::Signal;
+use serde::{Deserialize, Serialize};
+
+use crate::spec::Millis;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    /// Milliseconds since the Unix epoch.
+    pub time: u64,
+    pub app: String,
+    /// The slot, if the event concerns only one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
+    #[serde(flatten)]
+    pub change: Change,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Change {
+    Launched {
+        generation: u32,
+    },
+    Listening {
+        address: Address,
+    },
+    Online,
+    Draining,
+    Stopping,
+    ForcedKill,
+    Exited(Exit),
+    Backoff {
+        delay: Millis,
+    },
+    GaveUp {
+        restarts: u32,
+    },
+    /// The slot is empty and stays so.
+    Stopped,
+    Deleted,
+    RolloutStarted {
+        generation: u32,
+    },
+    /// Traffic has moved to new workers.
+    Swapped {
+        generation: u32,
+        workers: u32,
+    },
+    RolloutFinished {
+        generation: u32,
+    },
+    RolloutFailed {
+        cause: String,
+    },
+    Notice {
+        message: String,
+    },
+}
+
+impl Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Launched { generation } => write!(f, "launched from generation {generation}"),
+            Self::Listening { address } => write!(f, "listening on {address}"),
+            Self::Online => f.write_str("online"),
+            Self::Draining => f.write_str("finishing its connections"),
+            Self::Stopping => f.write_str("stopping"),
+            Self::ForcedKill => f.write_str("did not stop in time and got SIGKILL"),
+            Self::Exited(exit) => write!(f, "{} ({})", exit.ending, exit.reason),
+            Self::Backoff { delay } => write!(f, "restarting in {delay}"),
+            Self::GaveUp { restarts } => write!(f, "given up after {restarts} restarts"),
+            Self::Stopped => f.write_str("stopped"),
+            Self::Deleted => f.write_str("deleted"),
+            Self::RolloutStarted { generation } => write!(f, "starting generation {generation}"),
+            Self::Swapped { generation, .. } => {
+                write!(f, "traffic moved to generation {generation}")
+            }
+            Self::RolloutFinished { generation } => write!(f, "generation {generation} is up"),
+            Self::RolloutFailed { cause } => write!(f, "failed: {cause}"),
+            Self::Notice { message } => f.write_str(message),
+        }
+    }
+}
+
+/// The end of a worker's main process.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Exit {
+    #[serde(flatten)]
+    pub ending: Ending,
+    pub reason: Reason,
+    /// Whether it had to be killed because it did not stop in time.
+    pub forced: bool,
+    pub uptime: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ending {
+    Code(u8),
+    /// The signal's name.
+    Signal(String),
+    /// It never ran.
+    LaunchError(String),
+}
+
+impl Ending {
+    pub fn by_signal(number: i32) -> Self {
+        let name = Signal::try_from(number).map(|signal| signal.to_string());
+        Self::Signal(name.unwrap_or_else(|_| format!("signal {number}")))
+    }
+
+    /// As a shell would report it.
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Code(code) => *code,
+            Self::Signal(name) => {
+                let unnamed = || name.strip_prefix("signal ")?.parse().ok();
+                128 + name.parse::<Signal>().map(|s| s as u8).ok().or_else(unnamed).unwrap_or(0)
+            }
+            Self::LaunchError(_) => 127,
+        }
+    }
+}
+
+impl Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Code(code) => write!(f, "exited with code {code}"),
+            Self::Signal(name) => write!(f, "was ended by {name}"),
+            Self::LaunchError(cause) => write!(f, "could not be launched: {cause}"),
+        }
+    }
+}
+
+/// Why a worker ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    /// By itself, with a signal or a code that does not mean "done".
+    Crash,
+    /// By itself, with code 0 or one of `stop_exit_codes`.
+    Finished,
+    Stop,
+    Delete,
+    Restart,
+    Reload,
+    Scale,
+    /// It belonged to a rollout that failed.
+    Rejected,
+}
+
+impl Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Crash => "crash",
+            Self::Finished => "finished",
+            Self::Stop => "stop",
+            Self::Delete => "delete",
+            Self::Restart => "restart",
+            Self::Reload => "reload",
+            Self::Scale => "scale",
+            Self::Rejected => "rejected",
+        })
+    }
+}
+
+/// Where a worker listens.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Address {
+    Tcp(SocketAddr),
+    Udp(SocketAddr),
+    Unix(String),
+}
+
+impl Address {
+    /// Whether both are the same port, on whichever interface.
+    pub fn same_port(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Tcp(a), Self::Tcp(b)) | (Self::Udp(a), Self::Udp(b)) => a.port() == b.port(),
+            _ => self == other,
+        }
+    }
+}
+
+impl Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => write!(f, "{address}"),
+            Self::Udp(address) => write!(f, "udp:{address}"),
+            Self::Unix(path) => write!(f, "unix:{}", path.replace('\0', "@")),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! What pmr's daemon and its command line share.
+//!
+//! A [`spec::Spec`] is what the user asked for. Resolving it against the file system gives a
+//! [`plan::Plan`], from which workers are launched. The [`client`] finds the daemon through its
+//! [`home`] folder and speaks the [`protocol`] to it.
+//!
+//! This crate is pmr's own plumbing and is not published. Programs should use the command line
+//! and its JSON output.
+
+#![forbid(unsafe_code)]
+
+pub mod client;
+mod error;
+pub mod event;
+pub mod home;
+pub mod plan;
+pub mod protocol;
+pub mod report;
+pub mod spec;
+
+pub use error::{Context, Error, Result};

@@ -1,0 +1,117 @@
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::*;
+use crate::spec::Caller;
+
+/// A project folder, with stand-ins for the usual interpreters on its own PATH.
+struct Project(TempDir);
+
+impl Project {
+    fn new() -> Self {
+        let project = Self(TempDir::new().unwrap());
+        for name in ["node", "python3", "bash"] {
+            project.write(&format!("bin/{name}"), "\x7fELF");
+        }
+        project.write("bin/npm", "#!/usr/bin/env node\n");
+        project.write("app.js", "");
+        project.write("app.py", "");
+        project
+    }
+
+    fn write(&self, name: &str, text: &str) {
+        let path = self.0.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, text).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+    }
+
+    fn resolve(&self, mut settings: Value) -> Result<Command> {
+        settings["cwd"] = json!(self.0.path().join(settings["cwd"].as_str().unwrap_or("")));
+        let mut caller = Caller::default();
+        caller.env.set("PATH", self.0.path().join("bin"));
+        let settings = serde_json::from_value(settings).unwrap();
+        Plan::resolve(&Spec { name: "app".into(), settings, caller }).map(|plan| plan.command)
+    }
+
+    fn argv(&self, settings: Value) -> String {
+        let root = format!("{}/", self.0.path().canonicalize().unwrap().display());
+        self.resolve(settings).unwrap().argv.join(" ").replace(&root, "")
+    }
+}
+
+#[test]
+fn the_interpreter_comes_from_the_setting_the_shebang_or_the_extension() {
+    let project = Project::new();
+    project.write("tool", "#!/usr/bin/env -S python3 -u\r\n");
+    project.write("odd.js", "#!/usr/bin/env bash\n");
+    project.write("moved.py", "#!/gone/python\n");
+    project.write("www", "require('./app')\n");
+    project.write("native", "\x7fELF");
+    for (settings, argv) in [
+        (json!({"script": "app.js", "node_args": ["-a"], "args": ["b"]}), "bin/node -a app.js b"),
+        (json!({"script": "app"}), "bin/node app.js"),
+        (json!({"script": "app.py"}), "bin/python3 app.py"),
+        (json!({"script": "app.py", "interpreter": "bash"}), "bin/bash app.py"),
+        (json!({"script": "app.py", "interpreter": "none"}), "app.py"),
+        (json!({"script": "tool"}), "bin/python3 -u tool"),
+        (json!({"script": "odd.js"}), "bin/bash odd.js"),
+        (json!({"script": "moved.py"}), "bin/python3 moved.py"),
+        (json!({"script": "www"}), "bin/node www"),
+        (json!({"script": "native"}), "native"),
+        (json!({"script": "npm", "args": ["start"]}), "bin/node bin/npm start"),
+        (json!({"script": "a && b"}), "bin/bash -c a && b"),
+        (json!({"script": "a b", "args": ["; c"]}), "bin/bash -c a b \"$@\" bin/bash ; c"),
+    ] {
+        assert_eq!(project.argv(settings), argv);
+    }
+}
+
+#[test]
+fn the_mode_and_the_hand_over_follow_from_the_program_and_the_settings() {
+    use HandOver::{Activation, Intercept, NodeCluster};
+    use Mode::{Cluster, Fork};
+    let project = Project::new();
+    let listen = json!([{"name": "web", "address": "[::]:80"}]);
+    for (settings, expected) in [
+        (json!({"script": "app.js"}), (Fork, HandOver::None)),
+        (json!({"script": "app.js", "instances": 1}), (Cluster, NodeCluster)),
+        (json!({"script": "app.js", "instances": 2, "exec_mode": "fork"}), (Fork, HandOver::None)),
+        (json!({"script": "app.py", "instances": 1}), (Fork, HandOver::None)),
+        (json!({"script": "app.py", "instances": 2}), (Cluster, Intercept)),
+        (json!({"script": "app.py", "instances": 0}), (Cluster, Intercept)),
+        (json!({"script": "app.py", "exec_mode": "cluster"}), (Cluster, Intercept)),
+        (json!({"script": "npm", "instances": 2}), (Cluster, Intercept)),
+        (json!({"script": "bin/npm", "instances": 2}), (Cluster, Intercept)),
+        (json!({"script": "app.py", "instances": 2, "listen": listen}), (Cluster, Activation)),
+        (json!({"script": "app.py", "listen": listen}), (Fork, Activation)),
+    ] {
+        let command = project.resolve(settings.clone()).unwrap();
+        assert_eq!((command.mode, command.hand_over), expected, "{settings}");
+    }
+}
+
+#[test]
+fn a_plan_stays_in_the_release_that_the_link_named() {
+    let project = Project::new();
+    project.write("releases/1/app.js", "");
+    project.write("releases/1/package.json", "\u{feff}{\"version\": \"1.2.3\"}");
+    symlink("releases/1", project.0.path().join("current")).unwrap();
+    assert_eq!(project.argv(json!({"script": "current/app.js"})), "bin/node releases/1/app.js");
+    let command = project.resolve(json!({"script": "app.js", "cwd": "current"})).unwrap();
+    assert!(command.cwd.ends_with("releases/1"));
+    assert_eq!(command.version.as_deref(), Some("1.2.3"));
+}
+
+#[test]
+fn what_is_missing_is_named() {
+    let project = Project::new();
+    project.write("app.rb", "");
+    let cause = |settings| project.resolve(settings).unwrap_err().cause;
+    assert!(cause(json!({"script": "gone.js"})).starts_with("script not found: gone.js"));
+    assert!(cause(json!({"script": "app.rb"})).ends_with("app.rb needs ruby"));
+    assert!(cause(json!({"script": "app.js", "cwd": "nowhere"})).contains("nowhere"));
+}

@@ -1,0 +1,126 @@
+//! The conversation on the control socket.
+//!
+//! A client sends one [`Envelope`] as a line of JSON. The daemon answers with [`Frame`]s, a line
+//! each, and closes the connection. A request that was received is carried out whether or not the
+//! client stays to hear the answer.
+//!
+//! Only the envelope's `protocol` field and [`Frame::Refused`] are the same in every version.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::event::Event;
+use crate::report::AppReport;
+use crate::spec::{Caller, Settings, Spec};
+
+pub const VERSION: u32 = 1;
+
+/// The longest request. It holds the caller's environment, which Linux limits to a few MiB.
+pub const MAX_REQUEST_BYTES: usize = 8 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope<R> {
+    pub protocol: u32,
+    pub request: R,
+}
+
+/// A target is `all`, a name, a namespace or an id. Where no target is given, all apps are meant.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Ping,
+    List { targets: Vec<String>, with_env: bool, with_usage: bool },
+    Control { command: Control, wait: bool },
+    Events { targets: Vec<String> },
+    Logs { targets: Vec<String> },
+    Kill,
+}
+
+/// A request that changes what runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Control {
+    Start(Box<Spec>),
+    /// `reload` with `overlap`, `restart` without.
+    Replace {
+        targets: Vec<String>,
+        overlap: bool,
+        amendment: Box<Amendment>,
+    },
+    Scale {
+        target: String,
+        size: Size,
+    },
+    Stop {
+        targets: Vec<String>,
+    },
+    Delete {
+        targets: Vec<String>,
+    },
+}
+
+/// Changes to a stored spec.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Amendment {
+    pub settings: Settings,
+    pub caller: Option<Caller>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Size {
+    Exactly(u32),
+    By(i32),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Frame {
+    /// The request was not carried out.
+    Refused(Error),
+    Pong(DaemonInfo),
+    Apps(Vec<AppReport>),
+    /// A stream has begun: nothing that happens from now on is missed.
+    Following,
+    Event(Event),
+    /// Followed by `bytes` bytes of whole lines.
+    Output {
+        source: OutputSource,
+        bytes: usize,
+    },
+    /// The client read too slowly, and this many events or lines were left out.
+    Missed(u64),
+    /// A [`Control`] has ended, with one outcome for each app.
+    Done(Vec<Outcome>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DaemonInfo {
+    pub pid: u32,
+    pub version: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub app: String,
+    pub notices: Vec<String>,
+    pub error: Option<Error>,
+    /// The last lines from the worker that failed.
+    pub output: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OutputSource {
+    pub app: String,
+    pub id: u32,
+    pub stream: Stream,
+    /// Milliseconds since the Unix epoch.
+    pub time: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stream {
+    Out,
+    Err,
+}

@@ -1,0 +1,92 @@
+//! What the daemon says about the apps that it runs.
+
+use std::fmt::{self, Display};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::{Address, Exit};
+use crate::plan::Command;
+use crate::spec::{Environment, Settings};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AppReport {
+    pub name: String,
+    pub settings: Settings,
+    pub instances: u32,
+    /// Absent until the app's first generation is resolved.
+    pub command: Option<Command>,
+    /// Present only on request: it is most of the bytes.
+    pub env: Option<Environment>,
+    /// Milliseconds since the Unix epoch, like the other times in a report.
+    pub created_at: u64,
+    pub slots: Vec<SlotReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SlotReport {
+    pub id: u32,
+    pub instance: u32,
+    pub status: Status,
+    pub pid: Option<u32>,
+    pub generation: Option<u32>,
+    /// When the slot's latest worker was launched.
+    pub launched_at: Option<u64>,
+    pub next_launch_at: Option<u64>,
+    pub restarts: u32,
+    /// How many runs in a row were shorter than `min_uptime`.
+    pub quick_deaths: u32,
+    pub addresses: Vec<Address>,
+    /// The latest few, oldest first.
+    pub exits: Vec<PastExit>,
+    pub usage: Usage,
+    pub logs: LogPaths,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PastExit {
+    pub time: u64,
+    pub pid: Option<u32>,
+    #[serde(flatten)]
+    pub exit: Exit,
+}
+
+/// What a worker's whole process tree uses.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Usage {
+    /// Percent of one CPU.
+    pub cpu: f64,
+    /// Resident bytes.
+    pub memory: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LogPaths {
+    pub out: PathBuf,
+    pub error: PathBuf,
+}
+
+/// The words are pm2's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Launching,
+    Online,
+    Stopping,
+    Stopped,
+    Errored,
+    WaitingRestart,
+}
+
+impl Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Launching => "launching",
+            Self::Online => "online",
+            Self::Stopping => "stopping",
+            Self::Stopped => "stopped",
+            Self::Errored => "errored",
+            Self::WaitingRestart => "waiting restart",
+        })
+    }
+}

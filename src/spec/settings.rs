@@ -1,0 +1,183 @@
+//! Every setting, defined once: its key, type, default, help text and flags.
+
+use std::num::NonZeroU32;
+
+use nix::sys::signal::Signal;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::value::Kind;
+use super::{Instances, ListenAddress, Millis, Mode, StopSignal};
+
+/// The description of one setting.
+pub struct Setting {
+    pub key: &'static str,
+    pub help: &'static str,
+    pub flags: &'static [Flag],
+    pub placeholder: &'static str,
+    /// Whether its flag may be given several times.
+    pub repeats: bool,
+    pub default: Option<fn() -> String>,
+    forms: &'static str,
+    assign: fn(&mut Settings, &Value) -> Option<()>,
+}
+
+impl Setting {
+    /// Stores `value` in `settings`, or says what was expected instead.
+    pub fn assign(&self, settings: &mut Settings, value: &Value) -> Result<(), String> {
+        (self.assign)(settings, value)
+            .ok_or_else(|| format!("expected {}, not {value}", self.forms))
+    }
+}
+
+/// A command-line spelling of a setting.
+pub struct Flag {
+    pub long: &'static str,
+    pub short: Option<char>,
+    pub aliases: &'static [&'static str],
+    /// For a flag that takes no value, the value that it stands for.
+    pub means: Option<&'static str>,
+    /// Replaces the setting's help where that would describe the opposite of the flag.
+    pub help: Option<&'static str>,
+}
+
+const fn flag(long: &'static str) -> Flag {
+    Flag { long, short: None, aliases: &[], means: None, help: None }
+}
+
+const fn switch(long: &'static str) -> Flag {
+    Flag { means: Some("true"), ..flag(long) }
+}
+
+impl Flag {
+    const fn short(self, short: char) -> Self {
+        Self { short: Some(short), ..self }
+    }
+
+    const fn aliases(self, aliases: &'static [&'static str]) -> Self {
+        Self { aliases, ..self }
+    }
+
+    const fn means(self, value: &'static str, help: &'static str) -> Self {
+        Self { means: Some(value), help: Some(help), ..self }
+    }
+}
+
+/// From each entry this makes a field of [`Settings`], a row of [`SETTINGS`] and, if the entry
+/// has a default, a method that applies it.
+macro_rules! settings {
+    ($($(#[doc = $help:literal])+ $key:ident: $kind:ty $(= $default:expr)?, [$($flag:expr),*];)*) => {
+        /// What the user set. `None` means that they said nothing.
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct Settings {
+            $(
+                $(#[doc = $help])+
+                #[serde(skip_serializing_if = "Option::is_none")]
+                pub $key: Option<$kind>,
+            )*
+        }
+
+        impl Settings {
+            $($(
+                pub fn $key(&self) -> $kind {
+                    self.$key.unwrap_or($default)
+                }
+            )?)*
+
+            /// Takes over whatever `changes` sets.
+            pub fn overlay(&mut self, changes: Self) {
+                $(self.$key = changes.$key.or(self.$key.take());)*
+            }
+        }
+
+        pub static SETTINGS: &[Setting] = &[$(Setting {
+            key: stringify!($key),
+            help: concat!($($help),+).trim_ascii(),
+            flags: &[$($flag),*],
+            placeholder: <$kind>::PLACEHOLDER,
+            repeats: <$kind>::REPEATS,
+            default: settings!(@shown $($default)?),
+            forms: <$kind>::FORMS,
+            assign: |settings, value| {
+                settings.$key = Some(Kind::from_value(value)?);
+                Some(())
+            },
+        }),*];
+    };
+    (@shown) => { None };
+    (@shown $default:expr) => { Some(|| $default.to_string()) };
+}
+
+settings! {
+    /// What to run: a script, an executable, a program on PATH or a command line
+    script: String, [];
+    /// Arguments for the script
+    args: Vec<String>, [];
+    /// The app's name; by default the script's, less its extension
+    name: String, [flag("name").short('n')];
+    /// A group of apps that commands can target as one
+    namespace: String, [flag("namespace")];
+    /// The folder to run in; by default the current one
+    cwd: String, [flag("cwd")];
+    /// The program that runs the script, or none; by default chosen by shebang or extension
+    interpreter: String, [flag("interpreter")];
+    /// Arguments for the interpreter
+    node_args: Vec<String>, [flag("node-args").aliases(&["interpreter-args"])];
+
+    /// How many workers to run: a number, max or 0 for one per CPU, or -N for N fewer than that
+    instances: Instances, [flag("instances").short('i')];
+    /// cluster shares the app's ports between its workers; fork leaves ports to the app
+    exec_mode: Mode, [
+        flag("cluster").means("cluster", "Use cluster mode, even for one worker"),
+        flag("execute-command").short('x').aliases(&["fork"])
+            .means("fork", "Use fork mode, in which each worker binds its own ports")
+    ];
+    /// A TCP port or address to open for the app and pass by socket activation
+    listen: Vec<ListenAddress>, [flag("listen")];
+    /// Keep each client address on one worker
+    sticky: bool = false, [switch("sticky")];
+
+    /// Count a worker as ready only once it has sent "ready"
+    wait_ready: bool = false, [switch("wait-ready")];
+    /// How long a new worker may take to become ready
+    listen_timeout: Millis = Millis(30_000), [flag("listen-timeout")];
+    /// How long a new worker must stay up to be trusted
+    settle_time: Millis = Millis(500), [flag("settle-time")];
+    /// How long an old worker may take to finish its connections
+    drain_timeout: Millis = Millis(10_000), [flag("drain-timeout")];
+    /// The most new workers that a reload runs beside the old; by default all that fit in memory
+    surge: NonZeroU32, [flag("surge").aliases(&["parallel"])];
+
+    /// Replace a worker that exits
+    autorestart: bool = true, [
+        flag("no-autorestart").means("false", "Do not replace a worker that exits")
+    ];
+    /// Give up after this many restarts in a row that did not last; by default never
+    max_restarts: u32, [flag("max-restarts")];
+    /// How long a run must last not to count as a quick death
+    min_uptime: Millis = Millis(10_000), [flag("min-uptime")];
+    /// Wait this long before every restart, instead of backing off
+    restart_delay: Millis, [flag("restart-delay")];
+    /// Wait this long before the first restart, and back off from there
+    exp_backoff_restart_delay: Millis, [flag("exp-backoff-restart-delay")];
+    /// Exit codes after which a worker stays stopped
+    stop_exit_codes: Vec<u8>, [flag("stop-exit-codes")];
+
+    /// The signal that asks a worker to stop
+    kill_signal: StopSignal = StopSignal(Signal::SIGINT), [flag("kill-signal")];
+    /// How long a worker may take to stop before it gets SIGKILL
+    kill_timeout: Millis = Millis(5000), [flag("kill-timeout").short('k')];
+    /// Stop a worker's descendants with it
+    treekill: bool = true, [
+        flag("no-treekill").means("false", "Stop only a worker's main process")
+    ];
+    /// Ask a worker to stop with the message "shutdown" instead of a signal
+    shutdown_with_message: bool = false, [switch("shutdown-with-message")];
+}
+
+impl Settings {
+    pub fn namespace(&self) -> &str {
+        self.namespace.as_deref().unwrap_or("default")
+    }
+}
