@@ -24,6 +24,11 @@ impl Error {
         self
     }
 
+    pub fn unknown_target(target: &str) -> Self {
+        Self::new(format!("no app has the name, namespace or id {target:?}"))
+            .next("See `pmr list` for those that exist")
+    }
+
     /// One error that lists all of `faults`, or `Ok` if there are none.
     pub fn all(faults: Vec<String>) -> Result<()> {
         if faults.is_empty() { Ok(()) } else { Err(Self::new(faults.join("\n"))) }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, Exit};
+use crate::home::Home;
 use crate::plan::Command;
 use crate::spec::{Environment, Settings};
 
@@ -64,6 +65,15 @@ pub struct Usage {
 pub struct LogPaths {
     pub out: PathBuf,
     pub error: PathBuf,
+}
+
+impl LogPaths {
+    pub fn by_default(home: &Home, app: &str) -> Self {
+        let is_plain = |c: char| c.is_alphanumeric() || c == '.' || c == '-';
+        let name: String = app.chars().map(|c| if is_plain(c) { c } else { '-' }).collect();
+        let path = |suffix| home.logs().join(format!("{name}-{suffix}.log"));
+        Self { out: path("out"), error: path("error") }
+    }
 }
 
 /// The words are pm2's.

@@ -29,6 +29,11 @@ impl Spec {
         self.settings.instances.map_or(1, |instances| instances.count(self.caller.cpus))
     }
 
+    /// The name as it would be typed in a shell.
+    pub fn quoted_name(&self) -> String {
+        shlex::try_quote(&self.name).map_or_else(|_| self.name.clone(), Into::into)
+    }
+
     /// Reports every fault that shows without looking at the file system.
     pub fn check(&self) -> Result<()> {
         let settings = &self.settings;

@@ -1,0 +1,66 @@
+//! Telling the time, and ways to wait.
+
+use std::time::{Duration, SystemTime};
+
+use tokio::time::Instant;
+
+use crate::engine::{Now, Tick};
+
+/// Gives the engine its time.
+pub(crate) struct Clock {
+    origin: Instant,
+}
+
+impl Clock {
+    pub(crate) fn new() -> Self {
+        Self { origin: Instant::now() }
+    }
+
+    pub(crate) fn now(&self) -> Now {
+        Now {
+            tick: Tick(self.origin.elapsed().as_millis() as u64),
+            wall: wall().as_millis() as u64,
+        }
+    }
+
+    /// `None` for a moment too far off to ever come.
+    pub(crate) fn instant(&self, tick: Tick) -> Option<Instant> {
+        self.origin.checked_add(Duration::from_millis(tick.0))
+    }
+}
+
+/// The time since the Unix epoch.
+pub(crate) fn wall() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Without a deadline, sleeps for ever.
+pub(crate) async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// Runs `work` where it cannot hold up the engine. `None` if the daemon is exiting.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    tokio::task::spawn_blocking(work).await.ok()
+}
+
+/// The pauses between looks at something that will not announce itself: short at first, then longer.
+pub(crate) struct Pace(Duration);
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self(Duration::from_millis(20))
+    }
+}
+
+impl Pace {
+    pub(crate) async fn wait(&mut self) {
+        tokio::time::sleep(self.0).await;
+        self.0 = (self.0 * 3 / 2).min(Duration::from_millis(200));
+    }
+}

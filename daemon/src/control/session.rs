@@ -1,0 +1,241 @@
+//! One client's connection. However it behaves, it can hold up nothing but its own task.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use interprocess::local_socket::tokio::Stream;
+use pmr_core::event::{Change, Event};
+use pmr_core::protocol::{
+    Control, DaemonInfo, Envelope, Frame, MAX_REQUEST_BYTES, Request, VERSION,
+};
+use pmr_core::report::AppReport;
+use pmr_core::{Context, Error, Result};
+use serde::de::IgnoredAny;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::time::timeout;
+
+use crate::clock::blocking;
+use crate::engine::Answer;
+use crate::logs::{Delivery, Interest};
+use crate::process;
+use crate::supervisor::{Call, Handle, Snapshot};
+
+const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) async fn run(stream: Stream, handle: std::rc::Rc<Handle>) {
+    let session = Session { stream: &stream, handle: &handle };
+    if let Err(error) = session.serve().await {
+        refuse(stream, error).await;
+    }
+}
+
+pub(super) async fn refuse(stream: Stream, error: Error) {
+    let _ = timeout(Duration::from_millis(100), send(&stream, &Frame::Refused(error))).await;
+}
+
+async fn send(mut stream: &Stream, frame: &Frame) -> Result<()> {
+    let mut line = serde_json::to_vec(frame).cannot("encode the answer")?;
+    line.push(b'\n');
+    stream.write_all(&line).await.cannot("answer")
+}
+
+fn shutting_down<T>(_: T) -> Error {
+    Error::new("the daemon is shutting down").next("Try again in a moment")
+}
+
+struct Session<'a> {
+    stream: &'a Stream,
+    handle: &'a Handle,
+}
+
+impl Session<'_> {
+    async fn serve(&self) -> Result<()> {
+        let request =
+            timeout(REQUEST_PATIENCE, self.receive()).await.cannot("wait for a request")??;
+        let info =
+            || DaemonInfo { pid: std::process::id(), version: env!("CARGO_PKG_VERSION").into() };
+        match request {
+            Request::Ping => self.send(Frame::Pong(info())).await,
+            Request::List { targets, with_env, with_usage } => {
+                self.send(Frame::Apps(self.list(targets, with_env, with_usage).await?)).await
+            }
+            Request::Control { command, wait } => self.control(command, wait).await,
+            Request::Events { targets } => self.stream_events(self.interest(targets).await).await,
+            Request::Logs { targets } => self.stream_logs(self.interest(targets).await).await,
+            Request::Kill => {
+                let events = self.subscribe()?;
+                self.call(Call::Shutdown).await?;
+                self.send(Frame::Pong(info())).await?;
+                self.forward(events, &Interest::default()).await
+            }
+        }
+    }
+
+    async fn receive(&self) -> Result<Request> {
+        let mut line = Vec::new();
+        let mut limited = BufReader::new(self.stream.take(MAX_REQUEST_BYTES as u64));
+        limited.read_until(b'\n', &mut line).await.cannot("read the request")?;
+        if !line.ends_with(b"\n") {
+            let most = MAX_REQUEST_BYTES >> 20;
+            return Err(Error::new(format!("the request is cut short, or longer than {most} MiB")));
+        }
+        let act = "understand the request";
+        let protocol =
+            serde_json::from_slice::<Envelope<Option<IgnoredAny>>>(&line).cannot(act)?.protocol;
+        if protocol != VERSION {
+            return Err(Error::new(format!(
+                "the daemon (pmr {}, pid {}) speaks protocol {VERSION}, and this command {protocol}",
+                env!("CARGO_PKG_VERSION"),
+                std::process::id()
+            ))
+            .next("Use the pmr that started it, or end it with SIGTERM and start the apps again"));
+        }
+        Ok(serde_json::from_slice::<Envelope<Request>>(&line).cannot(act)?.request)
+    }
+
+    async fn send(&self, frame: Frame) -> Result<()> {
+        send(self.stream, &frame).await
+    }
+
+    async fn call(&self, call: Call) -> Result<()> {
+        self.handle.calls.send(call).await.map_err(shutting_down)
+    }
+
+    fn subscribe(&self) -> Result<broadcast::Receiver<Arc<Event>>> {
+        self.handle
+            .events
+            .upgrade()
+            .map(|events| events.subscribe())
+            .ok_or(())
+            .map_err(shutting_down)
+    }
+
+    /// A client has nothing more to say after its request, so anything at all is its goodbye.
+    async fn hang_up(&self) {
+        let _ = { self.stream }.read(&mut [0]).await;
+    }
+
+    async fn list(
+        &self,
+        targets: Vec<String>,
+        with_env: bool,
+        with_usage: bool,
+    ) -> Result<Vec<AppReport>> {
+        let (reply, snapshot) = oneshot::channel();
+        self.call(Call::Report { targets, with_env, reply }).await?;
+        let Snapshot { mut apps, gauges } = snapshot.await.map_err(shutting_down)??;
+        if with_usage {
+            let slots = apps.iter_mut().flat_map(|app| &mut app.slots).zip(gauges);
+            let (slots, gauges): (Vec<_>, Vec<_>) =
+                slots.filter_map(|(s, g)| Some((s, g?))).unzip();
+            let census = self.handle.census.clone();
+            let usages = blocking(move || process::measure(&census, &gauges)).await;
+            slots
+                .into_iter()
+                .zip(usages.unwrap_or_default())
+                .for_each(|(s, usage)| s.usage = usage);
+        }
+        Ok(apps)
+    }
+
+    /// What `targets` stand for now. One that stands for nothing may be the name of an app to come.
+    async fn interest(&self, targets: Vec<String>) -> Interest {
+        let mut interest = Interest::default();
+        if targets.iter().any(|target| target == "all") {
+            return interest;
+        }
+        for target in targets {
+            for app in self.list(vec![target.clone()], false, false).await.unwrap_or_default() {
+                if app.name == target || app.settings.namespace() == target {
+                    interest.apps.push(app.name);
+                } else {
+                    interest.slots.extend(app.slots.iter().map(|slot| slot.id));
+                }
+            }
+            interest.apps.push(target);
+        }
+        interest
+    }
+
+    async fn control(&self, command: Control, wait: bool) -> Result<()> {
+        // Even without waiting, a start sees its workers launched: then they have pids to list.
+        let mut launches = match &command {
+            Control::Start(spec) => spec.instance_count(),
+            _ => 0,
+        };
+        let mut events = self.subscribe()?;
+        let (sender, mut answers) = mpsc::unbounded_channel();
+        self.call(Call::Control { command, answers: sender }).await?;
+        let apps = match answers.recv().await.ok_or(()).map_err(shutting_down)? {
+            Answer::Accepted { apps } => apps,
+            Answer::Refused(error) => return Err(error),
+            Answer::Concluded { .. } => Vec::new(),
+        };
+
+        let mut outcomes = Vec::new();
+        while wait || launches > 0 {
+            tokio::select! {
+                biased;
+                Ok(event) = async { loop { match events.recv().await {
+                    Err(RecvError::Lagged(_)) => {}
+                    received => break received,
+                } } } => if apps.contains(&event.app) {
+                    launches = launches.saturating_sub(matches!(event.change, Change::Launched { .. }).into());
+                    self.send(Frame::Event(Event::clone(&event))).await?;
+                },
+                answer = answers.recv() => match answer {
+                    Some(Answer::Concluded { mut outcome, culprit }) => {
+                        if let Some(worker) = culprit {
+                            outcome.output = self.handle.logs.last_lines(worker).await;
+                        }
+                        outcomes.push(outcome);
+                    }
+                    _ => break,
+                },
+            }
+        }
+        self.send(Frame::Done(outcomes)).await
+    }
+
+    async fn stream_events(&self, interest: Interest) -> Result<()> {
+        let events = self.subscribe()?;
+        self.send(Frame::Following).await?;
+        self.forward(events, &interest).await
+    }
+
+    /// Until the client or the daemon ends.
+    async fn forward(
+        &self,
+        mut events: broadcast::Receiver<Arc<Event>>,
+        interest: &Interest,
+    ) -> Result<()> {
+        loop {
+            match tokio::select! { event = events.recv() => event, () = self.hang_up() => return Ok(()) }
+            {
+                Ok(event) if interest.covers(&event.app, event.id) => {
+                    self.send(Frame::Event(Event::clone(&event))).await?;
+                }
+                Ok(_) => {}
+                Err(RecvError::Lagged(missed)) => self.send(Frame::Missed(missed)).await?,
+                Err(RecvError::Closed) => return Ok(()),
+            }
+        }
+    }
+
+    async fn stream_logs(&self, interest: Interest) -> Result<()> {
+        let mut feed = self.handle.logs.follow(interest);
+        self.send(Frame::Following).await?;
+        loop {
+            match tokio::select! { next = feed.next() => next, () = self.hang_up() => None } {
+                Some(Delivery::Lines(source, lines)) => {
+                    self.send(Frame::Output { source, bytes: lines.len() }).await?;
+                    { self.stream }.write_all(&lines).await.cannot("answer")?;
+                }
+                Some(Delivery::Missed(lines)) => self.send(Frame::Missed(lines)).await?,
+                None => return Ok(()),
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! An app: its spec, its slots, and the queue of operations on it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use pmr_core::event::Change;
+use pmr_core::report::AppReport;
+use pmr_core::spec::Spec;
+use serde::{Deserialize, Serialize};
+
+use super::operation::{Operation, Selection};
+use super::slot::{Slot, Want};
+use super::turn::Turn;
+use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct App {
+    pub(super) spec: Spec,
+    /// The generation that new slots get.
+    pub(super) serving: Option<Arc<Generation>>,
+    pub(super) generations_resolved: u32,
+    /// In order of instance number.
+    pub(super) slots: Vec<Slot>,
+    /// The first is under way.
+    pub(super) operations: VecDeque<Operation>,
+    pub(super) wake_at: Option<Tick>,
+    created_at: u64,
+    /// As last announced.
+    seating: Seating,
+}
+
+impl App {
+    pub(super) fn new(spec: Spec, now: Now) -> Self {
+        Self {
+            spec,
+            serving: None,
+            generations_resolved: 0,
+            slots: Vec::new(),
+            operations: VecDeque::new(),
+            wake_at: None,
+            created_at: now.wall,
+            seating: Seating::default(),
+        }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.spec.name
+    }
+
+    pub(super) fn namespace(&self) -> &str {
+        self.spec.settings.namespace()
+    }
+
+    pub(super) fn has_slot(&self, id: u32) -> bool {
+        self.slots.iter().any(|slot| slot.id == id)
+    }
+
+    pub(super) fn is_gone(&self) -> bool {
+        self.slots.is_empty() && self.operations.is_empty()
+    }
+
+    pub(super) fn observe(&mut self, worker: WorkerId, fact: Fact, turn: &mut Turn) {
+        if let Some(slot) = self.slots.iter_mut().find(|s| s.workers().any(|w| w.id == worker)) {
+            slot.observe(worker, fact, turn);
+        }
+    }
+
+    /// Takes every step that needs no further input.
+    pub(super) fn advance(&mut self, turn: &mut Turn) {
+        loop {
+            turn.wake_at = None;
+            self.slots.iter_mut().for_each(|slot| slot.advance(turn));
+            for slot in self.slots.extract_if(.., |s| s.want == Want::Removed && s.is_empty()) {
+                turn.emit(Some(slot.id), None, Change::Deleted);
+            }
+            if !self.advance_operation(turn) {
+                break;
+            }
+        }
+        self.wake_at = turn.wake_at;
+    }
+
+    /// The seating, if it has changed since the last call.
+    pub(super) fn rearrange(&mut self) -> Option<Seating> {
+        let seating = Seating {
+            seats: self.slots.iter().flat_map(Slot::seats).collect(),
+            sticky: self.spec.settings.sticky(),
+            patience: restart::longest_absence(&self.spec.settings),
+        };
+        (seating != self.seating).then(|| {
+            self.seating = seating.clone();
+            seating
+        })
+    }
+
+    /// The slots that are not on their way out.
+    pub(super) fn lasting_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().filter(|slot| slot.want != Want::Removed)
+    }
+
+    /// Adds slots until there are `count`, and returns their ids.
+    pub(super) fn grow(&mut self, count: u32, want: Want, turn: &mut Turn) -> Vec<u32> {
+        let missing = (count as usize).saturating_sub(self.lasting_slots().count());
+        let unused = (0..).filter(|&number| self.slots.iter().all(|slot| slot.instance != number));
+        let added: Vec<Slot> = unused.take(missing).map(|n| Slot::new(n, want, turn)).collect();
+        let ids = added.iter().map(|slot| slot.id).collect();
+        self.slots.extend(added);
+        self.slots.sort_by_key(|slot| slot.instance);
+        ids
+    }
+
+    /// The slots past the first `count`. Instance 0 is the last to go: apps give it extra duties.
+    pub(super) fn surplus(&mut self, count: u32) -> impl Iterator<Item = &mut Slot> {
+        self.slots.iter_mut().filter(|slot| slot.want != Want::Removed).skip(count as usize)
+    }
+
+    pub(super) fn report(
+        &self,
+        selection: &Selection,
+        with_env: bool,
+        now: Now,
+    ) -> (AppReport, Vec<Option<WorkerId>>) {
+        let slots = || self.slots.iter().filter(|slot| selection.includes(slot.id));
+        let plan = self.serving.as_ref().map(|generation| &generation.plan);
+        let report = AppReport {
+            name: self.spec.name.clone(),
+            settings: self.spec.settings.clone(),
+            instances: self.lasting_slots().count() as u32,
+            command: plan.map(|plan| plan.command.clone()),
+            env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
+            created_at: self.created_at,
+            slots: slots().map(|slot| slot.report(now)).collect(),
+        };
+        (report, slots().map(|slot| slot.worker.as_ref().map(|worker| worker.id)).collect())
+    }
+}

@@ -1,0 +1,183 @@
+//! The engine's vocabulary: what goes in and what comes out.
+
+use std::ops::Add;
+use std::sync::Arc;
+
+use pmr_core::Error;
+use pmr_core::event::{Address, Ending, Event};
+use pmr_core::plan::Plan;
+use pmr_core::protocol::{Control, Outcome};
+use pmr_core::spec::{Millis, Spec};
+use serde::{Deserialize, Serialize};
+
+pub(crate) enum Input {
+    /// Always answered: see [`Answer`].
+    Command {
+        ticket: Ticket,
+        command: Control,
+    },
+    /// The result of an [`Effect::Resolve`].
+    Resolved {
+        request: ResolveId,
+        result: Result<Box<Resolution>, Error>,
+    },
+    Worker(WorkerId, Fact),
+    /// Nothing has happened but the passing of time.
+    Time,
+    /// Remove every app and take no more commands.
+    Shutdown,
+}
+
+/// Something that has happened to a worker. Each launch is answered by `Exited` and then `Gone`,
+/// with `Launched` before them unless it failed. The other facts may come at any time.
+#[derive(Clone, Debug)]
+pub(crate) enum Fact {
+    Launched {
+        pid: u32,
+    },
+    /// Everything that it now listens on.
+    Listening(Vec<Address>),
+    SaidReady,
+    /// It holds no more connections.
+    Drained,
+    /// Its main process has ended.
+    Exited(Ending),
+    /// So has every other process in its tree.
+    Gone,
+}
+
+#[derive(Debug)]
+pub(crate) enum Effect {
+    /// Resolve `spec`, and see how many more workers like those `running` fit in memory.
+    Resolve {
+        request: ResolveId,
+        spec: Box<Spec>,
+        running: Vec<WorkerId>,
+    },
+    Launch(Launch),
+    /// Steer the app's traffic, and free the sockets of seats that are no longer listed.
+    Arrange(AppId, Seating),
+    /// Report [`Fact::Drained`] once the worker holds no connection.
+    Drain(WorkerId),
+    /// Ask the worker to stop, in the way that its settings name.
+    Stop(WorkerId),
+    Kill(WorkerId),
+    /// Stop waiting for a worker that not even SIGKILL ends.
+    Abandon(WorkerId),
+    Emit(Event),
+    Answer(Ticket, Answer),
+}
+
+/// A command is either `Refused`, or `Accepted` and then `Concluded` once for each of its apps.
+#[derive(Debug)]
+pub(crate) enum Answer {
+    Refused(Error),
+    Accepted {
+        apps: Vec<String>,
+    },
+    /// The `culprit` is the worker whose output explains a failure.
+    Concluded {
+        outcome: Outcome,
+        culprit: Option<WorkerId>,
+    },
+}
+
+pub(crate) struct Resolution {
+    pub(crate) plan: Plan,
+    /// How many new workers fit in memory beside the old, if that is known.
+    pub(crate) room: Option<u32>,
+}
+
+/// A spec as it resolved at one moment.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Generation {
+    pub(crate) number: u32,
+    pub(crate) spec: Spec,
+    pub(crate) plan: Plan,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Launch {
+    pub(crate) worker: WorkerId,
+    pub(crate) seat: SeatId,
+    pub(crate) slot: u32,
+    pub(crate) instance: u32,
+    pub(crate) generation: Arc<Generation>,
+}
+
+/// Who may get an app's traffic.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Seating {
+    /// In slot order, which sticky steering depends on.
+    pub(crate) seats: Vec<(SeatId, Standing)>,
+    pub(crate) sticky: bool,
+    /// How long a socket waits for a replacement worker to ask for it.
+    pub(crate) patience: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Standing {
+    /// Its worker is in service.
+    Serving,
+    /// It is between workers, or its worker is not ready. Connections may queue here.
+    Waiting,
+    /// Its worker belongs to a rollout that has not been accepted yet.
+    OnTrial,
+    /// Its worker is on the way out and will have no successor in this seat.
+    Leaving,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct AppId(pub(super) u64);
+
+/// Never reused by one engine, like the other ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct WorkerId {
+    pub(crate) app: AppId,
+    pub(crate) serial: u64,
+}
+
+/// A set of listening sockets, one for each address, that outlives its worker. A replacement
+/// takes over the seat, and so the connections queued there. A worker that overlaps with the one
+/// it replaces gets a new seat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct SeatId {
+    pub(crate) app: AppId,
+    pub(super) serial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ResolveId {
+    pub(super) app: AppId,
+    pub(super) serial: u64,
+}
+
+/// Ties answers to their command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ticket(pub(crate) u64);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Now {
+    /// Decisions use only this.
+    pub(crate) tick: Tick,
+    /// Milliseconds since the Unix epoch, for reports.
+    pub(crate) wall: u64,
+}
+
+/// A moment on a clock that never jumps, in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Tick(pub(crate) u64);
+
+impl Tick {
+    pub(crate) fn since(self, earlier: Self) -> Millis {
+        Millis(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add<Millis> for Tick {
+    type Output = Self;
+
+    fn add(self, span: Millis) -> Self {
+        Self(self.0.saturating_add(span.0))
+    }
+}

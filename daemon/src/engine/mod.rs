@@ -1,0 +1,203 @@
+//! Every decision that the daemon makes. No I/O and no clock.
+//!
+//! [`Engine::handle`] takes a command or a fact, and the time, and returns the [`Effect`]s to carry
+//! out, in order. Between inputs the engine needs to be woken only at [`Engine::wake_at`]. Its
+//! state is plain data.
+//!
+//! What is and what is wanted are kept apart. An input changes one or the other, and the app
+//! concerned then advances until the two agree or it must wait. There are no timers to cancel:
+//! a deadline exists only as long as some state still asks whether it has been reached.
+
+mod app;
+mod interface;
+mod operation;
+mod restart;
+mod rollout;
+mod slot;
+mod turn;
+mod worker;
+
+use std::collections::BTreeMap;
+
+use pmr_core::protocol::Control;
+use pmr_core::report::AppReport;
+use pmr_core::spec::Spec;
+use pmr_core::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+use app::App;
+pub(crate) use interface::*;
+use operation::{Job, Selection};
+use turn::{Serials, Turn};
+
+const MAX_APPS: usize = 4096;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Engine {
+    apps: BTreeMap<AppId, App>,
+    serials: Serials,
+    shutting_down: bool,
+}
+
+impl Engine {
+    pub(crate) fn handle(&mut self, input: Input, now: Now) -> Vec<Effect> {
+        let mut effects = Vec::new();
+        match input {
+            Input::Command { ticket, command } => match self.admit(command, now) {
+                Err(error) => effects.push(Effect::Answer(ticket, Answer::Refused(error))),
+                Ok(jobs) => {
+                    let names = jobs.iter().filter_map(|(id, _)| self.apps.get(id)).map(App::name);
+                    let apps = names.map(str::to_owned).collect();
+                    effects.push(Effect::Answer(ticket, Answer::Accepted { apps }));
+                    for (id, job) in jobs {
+                        self.update(id, now, &mut effects, |app, turn| {
+                            app.submit(Some(ticket), job, turn);
+                        });
+                    }
+                }
+            },
+            Input::Resolved { request, result } => {
+                self.update(request.app, now, &mut effects, |app, turn| {
+                    app.resolved(request, result, turn);
+                });
+            }
+            Input::Worker(worker, fact) => {
+                self.update(worker.app, now, &mut effects, |app, turn| {
+                    app.observe(worker, fact, turn);
+                });
+            }
+            Input::Time => {
+                for id in self.app_ids(|app| app.wake_at.is_some_and(|at| at <= now.tick)) {
+                    self.update(id, now, &mut effects, |_, _| {});
+                }
+            }
+            Input::Shutdown if self.shutting_down => {}
+            Input::Shutdown => {
+                self.shutting_down = true;
+                for id in self.app_ids(|_| true) {
+                    self.update(id, now, &mut effects, |app, turn| {
+                        app.submit(None, Job::Delete(Selection::All), turn);
+                    });
+                }
+            }
+        }
+        effects
+    }
+
+    /// When [`Input::Time`] is next due.
+    pub(crate) fn wake_at(&self) -> Option<Tick> {
+        self.apps.values().filter_map(|app| app.wake_at).min()
+    }
+
+    /// Whether a shutdown has run its course.
+    pub(crate) fn is_finished(&self) -> bool {
+        self.shutting_down && self.apps.is_empty()
+    }
+
+    /// Describes the apps that `targets` name. Beside each stand the workers that fill its slots,
+    /// for the caller to measure.
+    pub(crate) fn report(
+        &self,
+        targets: &[String],
+        with_env: bool,
+        now: Now,
+    ) -> Result<Vec<(AppReport, Vec<Option<WorkerId>>)>> {
+        let selected = self.select(targets)?;
+        let apps = selected.iter().filter_map(|(id, slots)| Some((self.apps.get(id)?, slots)));
+        Ok(apps.map(|(app, slots)| app.report(slots, with_env, now)).collect())
+    }
+
+    fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
+        self.apps.iter().filter(|(_, app)| wanted(app)).map(|(&id, _)| id).collect()
+    }
+
+    /// Applies `change` to one app and lets it advance.
+    fn update(
+        &mut self,
+        id: AppId,
+        now: Now,
+        effects: &mut Vec<Effect>,
+        change: impl FnOnce(&mut App, &mut Turn),
+    ) {
+        let Some(app) = self.apps.get_mut(&id) else { return };
+        let mut turn = Turn::new(id, app.name(), now, &mut self.serials);
+        change(app, &mut turn);
+        app.advance(&mut turn);
+        // Traffic moves before any worker hears of it.
+        effects.extend(app.rearrange().map(|seating| Effect::Arrange(id, seating)));
+        effects.append(&mut turn.effects);
+        if app.is_gone() {
+            self.apps.remove(&id);
+        }
+        if self.apps.is_empty() {
+            self.serials.restart_slot_ids();
+        }
+    }
+
+    /// Turns a command into a job for each app concerned, or refuses it whole.
+    fn admit(&mut self, command: Control, now: Now) -> Result<Vec<(AppId, Job)>> {
+        if self.shutting_down {
+            return Err(Error::new("the daemon is shutting down").next("Try again in a moment"));
+        }
+        let for_each = |targets: &[String], job: &dyn Fn(Selection) -> Job| -> Result<Vec<_>> {
+            Ok(self.select(targets)?.into_iter().map(|(id, slots)| (id, job(slots))).collect())
+        };
+        let jobs = match command {
+            Control::Start(spec) => vec![(self.find_or_add(&spec, now)?, Job::Start(spec))],
+            Control::Replace { targets, overlap, amendment } => for_each(&targets, &|slots| {
+                Job::Replace { slots, overlap, amendment: amendment.clone() }
+            })?,
+            Control::Scale { target, size } => for_each(&[target], &|_| Job::Scale(size))?,
+            Control::Stop { targets } => for_each(&targets, &Job::Stop)?,
+            Control::Delete { targets } => for_each(&targets, &Job::Delete)?,
+        };
+        for (id, job) in &jobs {
+            self.apps.get(id).map_or(Ok(()), |app| app.has_room_for(job))?;
+        }
+        Ok(jobs)
+    }
+
+    fn find_or_add(&mut self, spec: &Spec, now: Now) -> Result<AppId> {
+        spec.check()?;
+        if let Some(&id) = self.app_ids(|app| app.name() == spec.name).first() {
+            return Ok(id);
+        }
+        if self.apps.len() >= MAX_APPS {
+            return Err(Error::new(format!("a daemon runs at most {MAX_APPS} apps"))
+                .next("Delete some, or run a second daemon with another PMR_HOME"));
+        }
+        let id = self.serials.app();
+        self.apps.insert(id, App::new(spec.clone(), now));
+        Ok(id)
+    }
+
+    /// As in pm2, a word is tried as a name, then as a namespace, then as an id.
+    fn select(&self, targets: &[String]) -> Result<BTreeMap<AppId, Selection>> {
+        let whole = |ids: Vec<AppId>| ids.into_iter().map(|id| (id, Selection::All));
+        if targets.is_empty() || targets.iter().any(|target| target == "all") {
+            return Ok(whole(self.app_ids(|_| true)).collect());
+        }
+        let mut selected = BTreeMap::new();
+        for target in targets {
+            let mut named = self.app_ids(|app| app.name() == target);
+            if named.is_empty() {
+                named = self.app_ids(|app| app.namespace() == target);
+            }
+            if !named.is_empty() {
+                selected.extend(whole(named));
+                continue;
+            }
+            let owner = |slot| Some((*self.app_ids(|app| app.has_slot(slot)).first()?, slot));
+            let Some((id, slot)) = target.parse().ok().and_then(owner) else {
+                return Err(Error::unknown_target(target));
+            };
+            if let Selection::Only(slots) = selected.entry(id).or_insert(Selection::Only(vec![])) {
+                slots.push(slot);
+            }
+        }
+        Ok(selected)
+    }
+}
+
+#[cfg(test)]
+mod tests;

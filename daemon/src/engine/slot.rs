@@ -1,0 +1,288 @@
+//! A slot: one id of an app, and the workers that fill it in turn.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use pmr_core::event::{Address, Change, Exit, Reason};
+use pmr_core::report::{LogPaths, PastExit, SlotReport, Status, Usage};
+use serde::{Deserialize, Serialize};
+
+use super::restart::{self, Sequel};
+use super::turn::Turn;
+use super::worker::Worker;
+use super::{Fact, Generation, Launch, Now, SeatId, Standing, Tick, WorkerId};
+
+const EXITS_KEPT: usize = 10;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Slot {
+    pub(super) id: u32,
+    pub(super) instance: u32,
+    pub(super) want: Want,
+    /// What a respawn launches. Absent until the slot is first filled.
+    pub(super) generation: Option<Arc<Generation>>,
+    pub(super) worker: Option<Worker>,
+    /// The worker that a rollout is trying out beside `worker`.
+    pub(super) candidate: Option<Worker>,
+    /// Replaced workers and rejected candidates that have not ended yet.
+    pub(super) retiring: Vec<Worker>,
+    /// Where the slot's worker listens, or last did.
+    pub(super) ports: Vec<Address>,
+    seat: SeatId,
+    restarts: u32,
+    quick_deaths: u32,
+    launched_at: Option<u64>,
+    exits: VecDeque<PastExit>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Want {
+    Running,
+    /// Running again, once the last worker is gone and this moment has come.
+    RespawnAt(Tick),
+    /// Empty until the rollout under way fills it.
+    Reserved,
+    Stopped,
+    Errored,
+    /// Empty, and then out of the list.
+    Removed,
+}
+
+impl Slot {
+    pub(super) fn new(instance: u32, want: Want, turn: &mut Turn) -> Self {
+        Self {
+            id: turn.new_slot(),
+            instance,
+            want,
+            generation: None,
+            worker: None,
+            candidate: None,
+            retiring: Vec::new(),
+            ports: Vec::new(),
+            seat: turn.new_seat(),
+            restarts: 0,
+            quick_deaths: 0,
+            launched_at: None,
+            exits: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn wants_to_run(&self) -> bool {
+        matches!(self.want, Want::Running | Want::RespawnAt(_))
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        self.worker.as_ref().is_some_and(Worker::is_wanted)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.workers().next().is_none()
+    }
+
+    pub(super) fn workers(&self) -> impl Iterator<Item = &Worker> {
+        self.worker.iter().chain(&self.candidate).chain(&self.retiring)
+    }
+
+    fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
+        self.worker.iter_mut().chain(&mut self.candidate).chain(&mut self.retiring)
+    }
+
+    pub(super) fn observe(&mut self, id: WorkerId, fact: Fact, turn: &mut Turn) {
+        let in_service = self.worker.as_ref().is_some_and(|w| w.id == id && w.is_wanted());
+        let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
+        let had_exited = worker.exit.is_some();
+        worker.observe(fact.clone(), turn);
+        let (pid, exit) = (worker.pid, worker.exit.clone().filter(|_| !had_exited));
+
+        match fact {
+            Fact::Launched { .. } if in_service => self.launched_at = Some(turn.now.wall),
+            Fact::Listening(addresses) if in_service => self.ports = addresses,
+            _ => {}
+        }
+        if let Some(exit) = exit {
+            if in_service {
+                self.apply_restart_policy(&exit, turn);
+            }
+            if self.exits.len() == EXITS_KEPT {
+                self.exits.pop_front();
+            }
+            self.exits.push_back(PastExit { time: turn.now.wall, pid, exit });
+        }
+    }
+
+    fn apply_restart_policy(&mut self, exit: &Exit, turn: &mut Turn) {
+        let Some(settings) = self.worker.as_ref().map(Worker::settings) else { return };
+        let quick = exit.uptime < settings.min_uptime();
+        self.quick_deaths = if quick { self.quick_deaths.saturating_add(1) } else { 0 };
+        self.want = match restart::sequel(settings, &exit.ending, self.quick_deaths) {
+            Sequel::StayStopped => Want::Stopped,
+            Sequel::GiveUp => {
+                let restarts = self.quick_deaths.saturating_sub(1);
+                turn.emit(Some(self.id), None, Change::GaveUp { restarts });
+                Want::Errored
+            }
+            Sequel::RestartAfter(delay) => {
+                if delay.0 > 0 {
+                    turn.emit(Some(self.id), None, Change::Backoff { delay });
+                }
+                Want::RespawnAt(turn.now.tick + delay)
+            }
+        };
+    }
+
+    /// Brings what is one step nearer to what is wanted.
+    pub(super) fn advance(&mut self, turn: &mut Turn) {
+        self.workers_mut().for_each(|worker| worker.advance(turn));
+        self.retiring.retain(|worker| !worker.is_over());
+        if let Some(ended) = self.worker.take_if(|worker| worker.is_over()) {
+            if ended.is_abandoned() && self.want != Want::Removed {
+                // A replacement would run beside whatever is left.
+                self.want = Want::Errored;
+            } else if self.want == Want::Stopped {
+                turn.emit(Some(self.id), None, Change::Stopped);
+            }
+        }
+
+        match &mut self.worker {
+            Some(worker) if worker.is_starting() && worker.pid.is_some() => {
+                let settings = worker.settings();
+                let ready = if settings.wait_ready() {
+                    worker.said_ready
+                } else {
+                    !worker.addresses.is_empty() || worker.has_run_for(settings.settle_time(), turn)
+                };
+                if ready {
+                    worker.go_online(turn);
+                }
+            }
+            Some(_) => {}
+            None => self.fill(turn),
+        }
+    }
+
+    fn fill(&mut self, turn: &mut Turn) {
+        if let Want::RespawnAt(moment) = self.want
+            && turn.reached(moment)
+        {
+            self.want = Want::Running;
+            self.restarts = self.restarts.saturating_add(1);
+        }
+        if let (Want::Running, Some(generation)) = (self.want, &self.generation) {
+            self.worker = Some(self.launch(self.seat, generation, turn));
+        }
+    }
+
+    fn launch(&self, seat: SeatId, generation: &Arc<Generation>, turn: &mut Turn) -> Worker {
+        let (slot, instance, generation) = (self.id, self.instance, generation.clone());
+        Worker::launch(Launch { worker: turn.new_worker(), seat, slot, instance, generation }, turn)
+    }
+
+    /// Stops the worker so that one of `generation` can take its seat.
+    pub(super) fn clear_for(&mut self, generation: &Arc<Generation>, why: Reason, turn: &mut Turn) {
+        self.adopt(generation.clone(), Want::Reserved);
+        self.ports.clear();
+        self.workers_mut().for_each(|worker| worker.stop(why, turn));
+    }
+
+    pub(super) fn try_out(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
+        self.candidate = Some(self.launch(turn.new_seat(), generation, turn));
+    }
+
+    /// Puts the candidate in service and drains the worker that was.
+    pub(super) fn promote(&mut self, turn: &mut Turn) {
+        let Some(mut candidate) = self.candidate.take() else { return };
+        self.adopt(candidate.generation.clone(), Want::Running);
+        self.seat = candidate.seat;
+        self.ports.clone_from(&candidate.addresses);
+        self.launched_at = candidate.launched.map(|launched| launched.wall);
+        candidate.go_online(turn);
+        if let Some(mut old) = self.worker.replace(candidate) {
+            old.drain(Reason::Reload, turn);
+            self.retiring.push(old);
+        }
+    }
+
+    pub(super) fn reject(&mut self, turn: &mut Turn) {
+        if let Some(mut candidate) = self.candidate.take() {
+            candidate.stop(Reason::Rejected, turn);
+            self.retiring.push(candidate);
+        }
+    }
+
+    fn adopt(&mut self, generation: Arc<Generation>, want: Want) {
+        self.restarts = self.restarts.saturating_add(self.is_running().into());
+        self.quick_deaths = 0;
+        self.generation = Some(generation);
+        self.want = want;
+    }
+
+    pub(super) fn stop(&mut self, turn: &mut Turn) {
+        if self.want != Want::Removed {
+            if self.want != Want::Stopped && self.worker.is_none() {
+                turn.emit(Some(self.id), None, Change::Stopped);
+            }
+            self.want = Want::Stopped;
+        }
+        self.workers_mut().for_each(|worker| worker.stop(Reason::Stop, turn));
+    }
+
+    pub(super) fn delete(&mut self, turn: &mut Turn) {
+        self.want = Want::Removed;
+        self.workers_mut().for_each(|worker| worker.stop(Reason::Delete, turn));
+    }
+
+    /// Removes the slot once its worker has finished its connections.
+    pub(super) fn dismiss(&mut self, turn: &mut Turn) {
+        self.want = Want::Removed;
+        self.workers_mut().for_each(|worker| worker.drain(Reason::Scale, turn));
+    }
+
+    pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, Standing)> {
+        let own = match self.want {
+            _ if self.worker.as_ref().is_some_and(Worker::is_online) => Some(Standing::Serving),
+            Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(Standing::Waiting),
+            Want::Stopped | Want::Errored | Want::Removed => {
+                self.worker.as_ref().map(|_| Standing::Leaving)
+            }
+        };
+        let own = own.map(|standing| (self.seat, standing));
+        let on_trial = self.candidate.iter().map(|worker| (worker.seat, Standing::OnTrial));
+        let leaving = self.retiring.iter().map(|worker| (worker.seat, Standing::Leaving));
+        own.into_iter().chain(on_trial).chain(leaving)
+    }
+
+    fn status(&self) -> Status {
+        match (&self.worker, self.want) {
+            (Some(worker), _) if worker.is_starting() => Status::Launching,
+            (Some(worker), _) if worker.is_online() => Status::Online,
+            (Some(_), _) | (None, Want::Removed) => Status::Stopping,
+            (None, Want::Running | Want::Reserved) => Status::Launching,
+            (None, Want::RespawnAt(_)) => Status::WaitingRestart,
+            (None, Want::Stopped) => Status::Stopped,
+            (None, Want::Errored) => Status::Errored,
+        }
+    }
+
+    pub(super) fn report(&self, now: Now) -> SlotReport {
+        let alive = self.worker.as_ref().filter(|worker| worker.exit.is_none());
+        let has_lasted = alive.is_some_and(|w| w.uptime(now) >= w.settings().min_uptime());
+        SlotReport {
+            id: self.id,
+            instance: self.instance,
+            status: self.status(),
+            pid: alive.and_then(|worker| worker.pid),
+            generation: self.generation.as_ref().map(|generation| generation.number),
+            launched_at: self.launched_at,
+            next_launch_at: match self.want {
+                Want::RespawnAt(moment) => Some(now.wall.saturating_add(moment.since(now.tick).0)),
+                _ => None,
+            },
+            restarts: self.restarts,
+            quick_deaths: if has_lasted { 0 } else { self.quick_deaths },
+            addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
+            exits: self.exits.iter().cloned().collect(),
+            usage: Usage::default(),
+            logs: LogPaths::default(),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! One worker, from its launch until its whole tree is gone.
+
+use std::sync::Arc;
+
+use pmr_core::Error;
+use pmr_core::event::{Address, Change, Ending, Exit, Reason};
+use pmr_core::spec::{Millis, Settings};
+use serde::{Deserialize, Serialize};
+
+use super::turn::Turn;
+use super::{Effect, Fact, Generation, Launch, Now, SeatId, Tick, WorkerId, restart};
+
+/// How long SIGKILL may take. Only a process stuck in the kernel, or another user's, outlasts it.
+const KILL_PATIENCE: Millis = Millis(10_000);
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Worker {
+    pub(super) id: WorkerId,
+    pub(super) seat: SeatId,
+    pub(super) generation: Arc<Generation>,
+    slot: u32,
+    phase: Phase,
+    pub(super) pid: Option<u32>,
+    pub(super) launched: Option<Now>,
+    pub(super) addresses: Vec<Address>,
+    pub(super) said_ready: bool,
+    /// Set once the main process has ended. Others in its tree may still run.
+    pub(super) exit: Option<Exit>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Phase {
+    Starting,
+    Online,
+    Draining { until: Tick, reason: Reason },
+    Stopping { kill_at: Tick, reason: Reason },
+    Killed { abandon_at: Tick, reason: Reason },
+    Gone,
+    Abandoned,
+}
+
+impl Worker {
+    pub(super) fn launch(launch: Launch, turn: &mut Turn) -> Self {
+        let Launch { worker: id, seat, slot, generation, .. } = launch.clone();
+        turn.effects.push(Effect::Launch(launch));
+        Self {
+            id,
+            seat,
+            generation,
+            slot,
+            phase: Phase::Starting,
+            pid: None,
+            launched: None,
+            addresses: Vec::new(),
+            said_ready: false,
+            exit: None,
+        }
+    }
+
+    pub(super) fn settings(&self) -> &Settings {
+        &self.generation.spec.settings
+    }
+
+    pub(super) fn is_starting(&self) -> bool {
+        self.phase == Phase::Starting
+    }
+
+    pub(super) fn is_online(&self) -> bool {
+        self.phase == Phase::Online
+    }
+
+    /// Whether it is alive and has not been told to go.
+    pub(super) fn is_wanted(&self) -> bool {
+        self.is_starting() || self.is_online()
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.phase == Phase::Gone || self.is_abandoned()
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.phase == Phase::Abandoned
+    }
+
+    pub(super) fn uptime(&self, now: Now) -> Millis {
+        self.launched.map_or(Millis(0), |launched| now.tick.since(launched.tick))
+    }
+
+    /// Whether it has been up for `span`. If not, the app is woken when it has.
+    pub(super) fn has_run_for(&self, span: Millis, turn: &mut Turn) -> bool {
+        self.launched.is_some_and(|launched| turn.reached(launched.tick + span))
+    }
+
+    pub(super) fn observe(&mut self, fact: Fact, turn: &mut Turn) {
+        match fact {
+            Fact::Launched { pid } => {
+                self.pid = Some(pid);
+                self.launched = Some(turn.now);
+                self.emit(Change::Launched { generation: self.generation.number }, turn);
+            }
+            Fact::Listening(addresses) if self.exit.is_none() => {
+                for address in addresses.iter().filter(|new| !self.addresses.contains(new)) {
+                    self.emit(Change::Listening { address: address.clone() }, turn);
+                }
+                self.addresses = addresses;
+            }
+            Fact::Listening(_) => {}
+            Fact::SaidReady => self.said_ready = true,
+            Fact::Drained => {
+                if let Phase::Draining { reason, .. } = self.phase {
+                    self.stop(reason, turn);
+                }
+            }
+            Fact::Exited(ending) => self.exited(ending, turn),
+            Fact::Gone => self.phase = Phase::Gone,
+        }
+    }
+
+    fn exited(&mut self, ending: Ending, turn: &mut Turn) {
+        let forced = matches!(self.phase, Phase::Killed { .. });
+        let reason = match self.phase {
+            Phase::Stopping { reason, .. } | Phase::Killed { reason, .. } => reason,
+            Phase::Starting | Phase::Online | Phase::Draining { .. } => {
+                let deliberate = restart::is_deliberate(self.settings(), &ending);
+                let reason = if deliberate { Reason::Finished } else { Reason::Crash };
+                // What it leaves behind has been asked to stop, and gets the usual time for that.
+                self.phase = self.stopping(reason, turn);
+                reason
+            }
+            Phase::Gone | Phase::Abandoned => return,
+        };
+        let exit = Exit { ending, reason, forced, uptime: self.uptime(turn.now) };
+        self.emit(Change::Exited(exit.clone()), turn);
+        self.addresses.clear();
+        self.exit = Some(exit);
+    }
+
+    /// Acts on the deadlines that have come.
+    pub(super) fn advance(&mut self, turn: &mut Turn) {
+        if let Phase::Draining { until, reason } = self.phase
+            && turn.reached(until)
+        {
+            self.stop(reason, turn);
+        }
+        if let Phase::Stopping { kill_at, reason } = self.phase
+            && turn.reached(kill_at)
+        {
+            self.phase = Phase::Killed { abandon_at: turn.now.tick + KILL_PATIENCE, reason };
+            turn.effects.push(Effect::Kill(self.id));
+            self.emit(Change::ForcedKill, turn);
+        }
+        if let Phase::Killed { abandon_at, .. } = self.phase
+            && turn.reached(abandon_at)
+        {
+            self.phase = Phase::Abandoned;
+            turn.effects.push(Effect::Abandon(self.id));
+            let message = format!("a process of worker {} has outlived SIGKILL", self.slot);
+            self.emit(Change::Notice { message: message.clone() }, turn);
+            turn.trouble = Some(Error::new(message).next(
+                "It is stuck in the kernel or belongs to another user: find it with `ps axo pid,user,stat,cmd`",
+            ));
+        }
+    }
+
+    pub(super) fn go_online(&mut self, turn: &mut Turn) {
+        if self.is_starting() {
+            self.phase = Phase::Online;
+            self.emit(Change::Online, turn);
+        }
+    }
+
+    /// Lets it finish its connections, then stops it.
+    pub(super) fn drain(&mut self, reason: Reason, turn: &mut Turn) {
+        if self.is_wanted() {
+            let until = turn.now.tick + self.settings().drain_timeout();
+            self.phase = Phase::Draining { until, reason };
+            turn.effects.push(Effect::Drain(self.id));
+            self.emit(Change::Draining, turn);
+        }
+    }
+
+    pub(super) fn stop(&mut self, reason: Reason, turn: &mut Turn) {
+        match self.phase {
+            Phase::Starting | Phase::Online | Phase::Draining { .. } => {
+                self.phase = self.stopping(reason, turn);
+                turn.effects.push(Effect::Stop(self.id));
+                self.emit(Change::Stopping, turn);
+            }
+            Phase::Stopping { .. } | Phase::Killed { .. } | Phase::Gone | Phase::Abandoned => {}
+        }
+    }
+
+    fn stopping(&self, reason: Reason, turn: &Turn) -> Phase {
+        Phase::Stopping { kill_at: turn.now.tick + self.settings().kill_timeout(), reason }
+    }
+
+    fn emit(&self, change: Change, turn: &mut Turn) {
+        turn.emit(Some(self.slot), self.pid, change);
+    }
+}

@@ -1,0 +1,262 @@
+//! One `SO_REUSEPORT` group: a listening socket for each seat, and the program that steers to them.
+//!
+//! The program names sockets by their index in the kernel's array, which we mirror. Closing a socket
+//! moves the last one into its place, and no program is right both before and after that. So a
+//! socket that is no longer needed stays as a spare until the whole group goes.
+
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use socket2::Socket;
+
+use super::bpf::Steering;
+use super::endpoint::Endpoint;
+use super::lease::Lease;
+use crate::engine::{SeatId, Seating, Standing};
+use crate::sys::socket::{option, set_option, steer_group};
+
+/// The kernel cuts this down to `net.core.somaxconn`.
+pub(super) const LONGEST_QUEUE: i32 = i32::MAX;
+
+pub(super) struct Group {
+    pub(super) endpoint: Endpoint,
+    /// What workers that asked for "any port" know the group by.
+    pub(super) alias: Option<String>,
+    /// The TLS ticket keys that Node's workers share, so that any of them can resume a session.
+    pub(super) node_data: serde_json::Value,
+    /// In the kernel's order, which is the order of their `listen` calls.
+    listening: Vec<Member>,
+    /// Bound, but their workers have not called `listen`.
+    bound: Vec<Member>,
+    /// The source port of each probe under way, and the seat that it is for.
+    pub(super) probes: Vec<(u16, SeatId)>,
+    attached: Steering,
+    /// Reports a worker's `shutdown` of a member, which takes it out of the kernel's array.
+    hang_ups: Rc<Epoll>,
+}
+
+struct Member {
+    socket: PoolSocket,
+    role: Role,
+}
+
+enum Role {
+    Leased(Lease),
+    Spare,
+    /// Drops every packet: see [`Group::steer`].
+    Sink,
+}
+
+#[derive(Clone)]
+pub(super) struct PoolSocket {
+    pub(super) socket: Rc<Socket>,
+    /// How it is recognised in `/proc`.
+    pub(super) inode: u64,
+}
+
+impl PoolSocket {
+    pub(super) fn new(socket: Socket) -> io::Result<Self> {
+        Ok(Self { inode: nix::sys::stat::fstat(&socket)?.st_ino, socket: Rc::new(socket) })
+    }
+
+    /// How many connections wait to be accepted.
+    pub(super) fn queue_length(&self) -> u32 {
+        // For a listener that is `tcpi_unacked`.
+        const AT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_unacked);
+        let info = option(&*self.socket, (libc::IPPROTO_TCP, libc::TCP_INFO)).unwrap_or_default();
+        info.get(AT..).and_then(<[u8]>::first_chunk).map_or(0, |&count| u32::from_ne_bytes(count))
+    }
+
+    /// Resets the connections that nobody is going to accept, rather than leave them hanging.
+    fn turn_away_queue(&self) {
+        let queued = self.queue_length();
+        if queued > 0 && self.socket.set_nonblocking(true).is_ok() {
+            for (connection, _) in (0..queued).map_while(|_| self.socket.accept().ok()) {
+                let _ = connection.set_linger(Some(Duration::ZERO));
+            }
+        }
+    }
+}
+
+impl Member {
+    fn lease(&self) -> Option<&Lease> {
+        match &self.role {
+            Role::Leased(lease) => Some(lease),
+            Role::Spare | Role::Sink => None,
+        }
+    }
+
+    fn belongs_to(&self, seat: SeatId) -> bool {
+        self.lease().is_some_and(|lease| lease.seat == seat)
+    }
+}
+
+impl Group {
+    pub(super) fn new(endpoint: Endpoint, alias: Option<String>, hang_ups: Rc<Epoll>) -> Self {
+        Self {
+            endpoint,
+            alias,
+            node_data: serde_json::Value::Null,
+            listening: Vec::new(),
+            bound: Vec::new(),
+            probes: Vec::new(),
+            attached: Steering::default(),
+            hang_ups,
+        }
+    }
+
+    pub(super) fn leases(&self) -> impl Iterator<Item = &Lease> {
+        self.listening.iter().chain(&self.bound).filter_map(Member::lease)
+    }
+
+    pub(super) fn lease_mut(&mut self, seat: SeatId) -> Option<&mut Lease> {
+        self.listening.iter_mut().chain(&mut self.bound).find_map(|member| match &mut member.role {
+            Role::Leased(lease) if lease.seat == seat => Some(lease),
+            _ => None,
+        })
+    }
+
+    pub(super) fn socket_of(&self, seat: SeatId) -> Option<&PoolSocket> {
+        let member = self.listening.iter().chain(&self.bound).find(|m| m.belongs_to(seat));
+        member.map(|member| &member.socket)
+    }
+
+    /// The seat's socket if it has one, else a spare, else a new one.
+    pub(super) fn claim(&mut self, seat: SeatId) -> io::Result<PoolSocket> {
+        // A predecessor may have connected a socket that it never listened on.
+        self.bound.retain(|m| !m.lease().is_some_and(|l| l.seat == seat && !l.is_held()));
+        if let Some(socket) = self.socket_of(seat).cloned() {
+            self.lease_mut(seat).into_iter().for_each(Lease::renew);
+            return Ok(socket);
+        }
+        let role = Role::Leased(Lease::new(seat));
+        if let Some(spare) = self.listening.iter_mut().find(|m| matches!(m.role, Role::Spare)) {
+            spare.role = role;
+            return Ok(spare.socket.clone());
+        }
+        let socket = PoolSocket::new(self.endpoint.bind_tcp(true)?)?;
+        self.bound.push(Member { socket: socket.clone(), role });
+        Ok(socket)
+    }
+
+    /// Makes the seat's socket listen, with the longest queue there is: it has to hold all the
+    /// connections of a respawn.
+    pub(super) fn listen(&mut self, seat: SeatId) -> io::Result<()> {
+        match self.bound.iter().position(|member| member.belongs_to(seat)) {
+            Some(index) => {
+                let member = self.bound.swap_remove(index);
+                self.join(member)
+            }
+            None => self.socket_of(seat).map_or(Ok(()), |own| own.socket.listen(LONGEST_QUEUE)),
+        }
+    }
+
+    fn join(&mut self, member: Member) -> io::Result<()> {
+        let PoolSocket { socket, inode } = member.socket.clone();
+        socket.listen(LONGEST_QUEUE)?;
+        self.listening.push(member);
+        // Hang-ups are always reported. Asking for nothing else, we sleep through connections.
+        Ok(self.hang_ups.add(&*socket, EpollEvent::new(EpollFlags::EPOLLONESHOT, inode))?)
+    }
+
+    /// Follows the kernel in dropping a socket that a worker has shut down. Its seat gets a fresh
+    /// one, as listening again on the old would trap a thread that the shutdown was meant to wake.
+    pub(super) fn hung_up(&mut self, inode: u64) -> io::Result<()> {
+        let Some(index) = self.listening.iter().position(|m| m.socket.inode == inode) else {
+            return Ok(());
+        };
+        self.attached = Steering::default();
+        let Role::Leased(mut lease) = self.listening.swap_remove(index).role else { return Ok(()) };
+        lease.close();
+        let socket = PoolSocket::new(self.endpoint.bind_tcp(true)?)?;
+        self.join(Member { socket, role: Role::Leased(lease) })
+    }
+
+    /// Ends the leases that are `over`. Returns the sockets that have become spares.
+    pub(super) fn end_leases(&mut self, over: impl Fn(&Lease) -> bool) -> Vec<PoolSocket> {
+        self.bound.retain(|member| !member.lease().is_some_and(&over));
+        let ended = self.listening.iter_mut().filter(|member| member.lease().is_some_and(&over));
+        let free = |member: &mut Member| {
+            member.role = Role::Spare;
+            member.socket.clone()
+        };
+        ended.map(free).collect()
+    }
+
+    /// Whether a slot's own worker listens here, or is about to.
+    pub(super) fn is_in_service(&self, seating: &Seating) -> bool {
+        let standings = self.leases().filter_map(|lease| lease.standing(seating));
+        standings.into_iter().any(|s| matches!(s, Standing::Serving | Standing::Waiting))
+    }
+
+    /// Sends new connections to the best seats there are, then empties the queues of `freed`.
+    ///
+    /// The kernel picks a group by address before any program runs. So when a release moves from
+    /// `::` to `0.0.0.0`, the new group takes all traffic as soon as it listens, ready or not.
+    /// A group that must `give_way` to another therefore steers to a sink that drops the SYN. The
+    /// client sends it again a second later, to whichever group has won by then.
+    pub(super) fn steer(
+        &mut self,
+        seating: &Seating,
+        give_way: bool,
+        freed: &[PoolSocket],
+    ) -> io::Result<()> {
+        let mut targets = if give_way { vec![self.sink()?] } else { self.targets(seating) };
+        if targets.is_empty() {
+            targets.push(0);
+        }
+        let probes = self.probes.iter().filter_map(|&(port, s)| Some((port, self.index_of(s)?)));
+        let steering = Steering { targets, sticky: seating.sticky, probes: probes.collect() };
+        if let Some(any) = self.listening.first().filter(|_| steering != self.attached) {
+            steer_group(&*any.socket.socket, &steering.program())?;
+            self.attached = steering;
+        }
+        freed.iter().for_each(PoolSocket::turn_away_queue);
+        Ok(())
+    }
+
+    fn index_of(&self, seat: SeatId) -> Option<u32> {
+        self.listening.iter().position(|member| member.belongs_to(seat)).map(|index| index as u32)
+    }
+
+    fn targets(&self, seating: &Seating) -> Vec<u32> {
+        // Lower is better. Where no worker serves, connections queue for the replacements.
+        let rank = |&(seat, standing): &(SeatId, Standing)| {
+            let index = self.index_of(seat)?;
+            let held = self.listening.get(index as usize)?.lease()?.is_held();
+            let rank = match standing {
+                Standing::Serving if held => 0,
+                Standing::Serving | Standing::Waiting => 1,
+                Standing::OnTrial => 2,
+                Standing::Leaving => 3,
+            };
+            Some((rank, index))
+        };
+        let ranked: Vec<(u8, u32)> = seating.seats.iter().filter_map(rank).collect();
+        let best = ranked.iter().map(|&(rank, _)| rank).min().unwrap_or_default();
+        let chosen: Vec<u32> = ranked.iter().filter(|r| r.0 == best).map(|r| r.1).collect();
+        if !seating.sticky || best > 0 {
+            return chosen;
+        }
+        // A slot keeps its place while it is down, so that only its own clients move.
+        let stand_ins = chosen.iter().cycle();
+        let slots = ranked.iter().filter(|&&(rank, _)| rank <= 1).zip(stand_ins);
+        slots.map(|(&(rank, own), &stand_in)| if rank == 0 { own } else { stand_in }).collect()
+    }
+
+    fn sink(&mut self) -> io::Result<u32> {
+        if let Some(index) = self.listening.iter().position(|m| matches!(m.role, Role::Sink)) {
+            return Ok(index as u32);
+        }
+        // Senders start from a lower hop limit. A socket filter would need privileges.
+        let socket = self.endpoint.bind_tcp(true)?;
+        set_option(&socket, (libc::IPPROTO_IP, libc::IP_MINTTL), &[255])?;
+        if self.endpoint.address.is_ipv6() {
+            set_option(&socket, (libc::IPPROTO_IPV6, libc::IPV6_MINHOPCOUNT), &[255])?;
+        }
+        self.join(Member { socket: PoolSocket::new(socket)?, role: Role::Sink })?;
+        Ok(self.listening.len() as u32 - 1)
+    }
+}

@@ -1,0 +1,89 @@
+//! A seat's claim on a socket, and how long it lasts once no worker has the socket open.
+//!
+//! A port that nobody serves should refuse connections. But a replacement worker may be about to
+//! ask for the socket, and then they should wait.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::engine::{SeatId, Seating, Standing};
+
+/// How long a socket outlasts its closing by a worker that lives on. A worker often closes its
+/// listener just before it exits, or to open it again.
+const GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+pub(super) struct Lease {
+    pub(super) seat: SeatId,
+    state: State,
+    since: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Held {
+        inherited: bool,
+    },
+    Closed,
+    /// Closed almost as soon as it was opened: the app was only looking for a free port.
+    Tried,
+    /// Its worker has ended.
+    Orphaned,
+}
+
+impl Lease {
+    pub(super) fn new(seat: SeatId) -> Self {
+        Self { seat, state: State::Held { inherited: false }, since: Instant::now() }
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        matches!(self.state, State::Held { .. })
+    }
+
+    pub(super) fn renew(&mut self) {
+        self.enter(State::Held { inherited: true });
+    }
+
+    pub(super) fn close(&mut self) {
+        match self.state {
+            State::Held { inherited: false } if self.since.elapsed() < GRACE / 2 => {
+                self.enter(State::Tried);
+            }
+            State::Held { .. } | State::Orphaned => self.enter(State::Closed),
+            State::Closed | State::Tried => {}
+        }
+    }
+
+    /// A crash loop that never gets as far as listening does not prolong the wait.
+    pub(super) fn orphan(&mut self) {
+        if self.state != State::Orphaned {
+            self.enter(State::Orphaned);
+        }
+    }
+
+    fn enter(&mut self, state: State) {
+        (self.state, self.since) = (state, Instant::now());
+    }
+
+    pub(super) fn standing(&self, seating: &Seating) -> Option<Standing> {
+        seating.seats.iter().find(|(seat, _)| *seat == self.seat).map(|&(_, standing)| standing)
+    }
+
+    /// When it ends, if nothing changes.
+    pub(super) fn expiry(&self, seating: &Seating) -> Option<Instant> {
+        let lasts = match (self.state, self.standing(seating)) {
+            (_, None) => Duration::ZERO,
+            (State::Held { .. }, Some(_)) => return None,
+            (_, Some(Standing::Leaving)) => Duration::ZERO,
+            (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience.into(),
+            (State::Closed, Some(Standing::Serving | Standing::OnTrial)) => GRACE,
+            (State::Tried, Some(Standing::Serving | Standing::OnTrial)) => Duration::ZERO,
+        };
+        self.since.checked_add(lasts)
+    }
+
+    pub(super) fn has_expired(&self, seating: &Seating) -> bool {
+        self.expiry(seating).is_some_and(|expiry| expiry <= Instant::now())
+    }
+}

@@ -1,0 +1,72 @@
+//! A load balancer in the kernel.
+//!
+//! In cluster mode the daemon owns the listening sockets: a [`group`] for each address, with a
+//! socket for each seat and a program that gives each new connection to a seat in service. Workers
+//! get their sockets from the [`pool`] in one of three ways: [`node`], [`activation`] or
+//! [`intercept`]. The daemon carries no traffic.
+
+pub(crate) mod activation;
+mod bpf;
+mod diag;
+mod endpoint;
+mod group;
+pub(crate) mod intercept;
+mod lease;
+pub(crate) mod node;
+mod pool;
+mod shared;
+mod tenant;
+pub(crate) mod watch;
+
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags};
+use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
+
+use pool::Pool;
+pub(crate) use tenant::Tenant;
+
+use crate::clock::sleep_until;
+use crate::engine::{AppId, Seating};
+
+/// A handle on the pool, shared by the tasks of the main thread.
+#[derive(Clone)]
+pub(crate) struct Ports {
+    pool: Rc<RefCell<Pool>>,
+    changed: Rc<Notify>,
+}
+
+impl Ports {
+    pub(crate) fn start() -> io::Result<Self> {
+        let hang_ups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let alarm = crate::sys::readiness(&hang_ups.0)?;
+        let pool = Rc::new(RefCell::new(Pool::new(Rc::new(hang_ups))));
+        let ports = Self { pool, changed: Rc::default() };
+        tokio::task::spawn_local(ports.clone().keep_house(alarm));
+        Ok(ports)
+    }
+
+    pub(crate) fn arrange(&self, app: AppId, seating: Seating) {
+        self.with(|pool| pool.arrange(app, seating));
+    }
+
+    fn with<T>(&self, act: impl FnOnce(&mut Pool) -> T) -> T {
+        self.changed.notify_one();
+        act(&mut self.pool.borrow_mut())
+    }
+
+    async fn keep_house(self, hang_ups: AsyncFd<std::os::fd::OwnedFd>) {
+        loop {
+            let next_expiry = self.pool.borrow().next_expiry();
+            tokio::select! {
+                () = self.changed.notified() => continue,
+                () = sleep_until(next_expiry) => {}
+                Ok(mut ready) = hang_ups.readable() => ready.clear_ready(),
+            }
+            self.pool.borrow_mut().expire();
+        }
+    }
+}

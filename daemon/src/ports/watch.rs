@@ -1,0 +1,106 @@
+//! Learns what a worker does with its sockets by looking, where it does not tell us.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use pmr_core::event::Address;
+use tokio::time::Instant;
+
+use super::{Tenant, diag};
+use crate::clock::{Pace, blocking};
+use crate::engine::Fact;
+use crate::process::{Census, HeldSockets, Tree};
+
+/// Time for a handshake to finish, even with one lost packet. Some never do.
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Reports where a worker in fork mode listens, if it begins to within `span`.
+pub(crate) async fn await_listening(
+    tenant: Rc<Tenant>,
+    tree: Tree,
+    census: Census,
+    span: Duration,
+) {
+    let (began, mut pace) = (Instant::now(), Pace::default());
+    while began.elapsed() < span {
+        pace.wait().await;
+        let (tree, census) = (tree.clone(), census.clone());
+        let look = move || {
+            let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
+            diag::tcp_sockets(&[diag::LISTEN], |socket| held.contains_key(&socket.inode)).ok()
+        };
+        if let Some(found) = blocking(look).await.flatten().filter(|found| !found.is_empty()) {
+            let addresses = found.into_iter().map(|socket| Address::Tcp(socket.local)).collect();
+            return tenant.tell(Fact::Listening(addresses)).await;
+        }
+    }
+}
+
+/// Reports when a worker that is out of service holds no connection and has none coming. If there is
+/// no telling, it reports nothing, and the worker gets its whole `drain_timeout`.
+pub(crate) async fn await_drained(tenant: Rc<Tenant>, tree: Tree, census: Census) {
+    let (began, mut pace) = (Instant::now(), Pace::default());
+    // Handshakes that began before the swap end in the old queues, and nothing says in whose.
+    let mut handshakes: Option<Vec<SocketAddr>> = None;
+    // A connection is in no list for the instant that it is being accepted, so we look twice.
+    let mut was_idle = false;
+    loop {
+        let queued =
+            tenant.inspect(|pool| pool.tcp_sockets(tenant.seat).any(|s| s.queue_length() > 0));
+        let (tree, census, addresses) = (tree.clone(), census.clone(), tenant.history());
+        let look = move || Traffic::on(&addresses, census.sockets(&tree, Census::RECENT));
+        let traffic = match blocking(look).await {
+            Some(Ok(traffic)) => traffic,
+            Some(Err(error)) => return tracing::warn!("cannot count connections: {error}"),
+            None => return,
+        };
+        let handshakes = handshakes.get_or_insert_with(|| traffic.handshakes.clone());
+        handshakes.retain(|peer| {
+            traffic.handshakes.contains(peer) && began.elapsed() < HANDSHAKE_PATIENCE
+        });
+
+        let is_idle = !queued && !traffic.is_held && handshakes.is_empty();
+        if is_idle && was_idle {
+            return tenant.tell(Fact::Drained).await;
+        } else if is_idle {
+            pace = Pace::default();
+        }
+        was_idle = is_idle;
+        pace.wait().await;
+    }
+}
+
+struct Traffic {
+    /// Whether the worker holds a connection that came in on one of its addresses.
+    is_held: bool,
+    /// The clients that are still connecting to those ports.
+    handshakes: Vec<SocketAddr>,
+}
+
+impl Traffic {
+    /// If it is not known what the worker has `held`, any connection may be its own.
+    fn on(addresses: &[Address], held: Option<HeldSockets>) -> io::Result<Self> {
+        let holds = |inode: &u64| held.as_ref().is_none_or(|held| held.contains_key(inode));
+        let mut traffic = Self { is_held: false, handshakes: Vec::new() };
+        for address in addresses {
+            if let Address::Unix(path) = address {
+                traffic.is_held |= diag::unix_connections(path)?.iter().any(holds);
+            }
+        }
+        if addresses.iter().any(|address| matches!(address, Address::Tcp(_))) {
+            let states = [diag::SYN_RECEIVED, diag::ESTABLISHED, diag::CLOSE_WAIT];
+            let inbound = |socket: &diag::TcpSocket| {
+                addresses.iter().any(|address| address.same_port(&Address::Tcp(socket.local)))
+            };
+            for socket in diag::tcp_sockets(&states, inbound)? {
+                match socket.state {
+                    diag::SYN_RECEIVED => traffic.handshakes.push(socket.peer),
+                    _ => traffic.is_held |= holds(&socket.inode),
+                }
+            }
+        }
+        Ok(traffic)
+    }
+}

@@ -1,0 +1,34 @@
+// pmr has Node load this ahead of every app, through NODE_OPTIONS. It costs a request nothing.
+'use strict';
+
+// Node queues what it cannot write to a pipe at once, and loses the queue when it exits.
+for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
+  try {
+    if (require('fs').fstatSync(fd).isFIFO()) process[name]._handle.setBlocking(true);
+  } catch {
+    // A worker thread, or a closed stream.
+  }
+}
+
+// pmr says "drain" with SIGURG: it reaches a server behind npm, and other programs ignore it.
+process.once('SIGURG', function drain() {
+  // A busy keep-alive connection never ends by itself, and closing it would race with the client's
+  // next request. So every response from now on tells the client that it is the last.
+  const response = require('http').ServerResponse.prototype;
+  const { writeHead } = response;
+  response.writeHead = function writeLastHead(...args) {
+    this.shouldKeepAlive = false;
+    if (!this.headersSent && /keep-alive/i.test(this.getHeader('connection'))) {
+      this.setHeader('Connection', 'close');
+    }
+    return writeHead.apply(this, args);
+  };
+
+  // A cluster shares one Unix socket, so only the worker itself can stop taking connections there.
+  if (require('cluster').isWorker) {
+    const { Server } = require('net');
+    for (const server of process._getActiveHandles()) {
+      if (server instanceof Server && typeof server.address() === 'string') server._handle?.close();
+    }
+  }
+});

@@ -1,0 +1,103 @@
+//! Measures the CPU and memory of process trees, on demand: an idle daemon samples nothing.
+//! These functions block.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+use pmr_core::report::Usage;
+use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
+
+use super::{Census, Tree};
+
+/// CPU use is a difference of two samples. One older than this says little about now.
+const STALE: Duration = Duration::from_secs(5);
+/// The shortest span that gives a steady figure.
+const WINDOW: Duration = Duration::from_millis(100);
+
+/// One tree, and the sample last taken of it.
+#[derive(Clone)]
+pub(crate) struct Gauge {
+    tree: Tree,
+    last: Arc<Mutex<Sample>>,
+}
+
+struct Sample {
+    at: Instant,
+    cpu_time: Duration,
+    percent: f64,
+}
+
+impl Gauge {
+    pub(crate) fn new(tree: Tree) -> Self {
+        let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0 };
+        Self { tree, last: Arc::new(Mutex::new(birth)) }
+    }
+
+    fn last(&self) -> MutexGuard<'_, Sample> {
+        self.last.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns whether the figure is too old to use. An old one will do if the tree has hardly run.
+    fn sample(&self, members: &[Pid]) -> bool {
+        let mut last = self.last();
+        let span = last.at.elapsed();
+        if span < WINDOW {
+            return false;
+        }
+        let clock = |&pid: &Pid| clock_getcpuclockid(pid).and_then(|clock| clock.now()).ok();
+        let cpu_time = members.iter().filter_map(clock).map(Duration::from).sum::<Duration>();
+        let used = cpu_time.saturating_sub(last.cpu_time);
+        let percent = (used.div_duration_f64(span) * 1000.0).round() / 10.0;
+        *last = Sample { at: Instant::now(), cpu_time, percent };
+        span > STALE && used > STALE / 100
+    }
+}
+
+pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
+    let members = members(census, gauges);
+    let trees = || gauges.iter().zip(&members);
+    let stale: Vec<_> = trees().filter(|(gauge, members)| gauge.sample(members)).collect();
+    if !stale.is_empty() {
+        std::thread::sleep(WINDOW);
+        stale.into_iter().for_each(|(gauge, members)| _ = gauge.sample(members));
+    }
+    let usage = |(gauge, memory): (&Gauge, u64)| Usage { cpu: gauge.last().percent, memory };
+    gauges.iter().zip(resident_memory(&members)).map(usage).collect()
+}
+
+/// How many more workers like these fit in the memory that is free, or in `1/sharers` of it.
+pub(crate) fn room_for_more(census: &Census, gauges: &[Gauge], sharers: u32) -> Option<u32> {
+    gauges.first()?;
+    let each = resident_memory(&members(census, gauges)).into_iter().max()?;
+    let mut system = System::new().ok()?;
+    system.refresh_memory();
+    let own = sysinfo::Pid::from_u32(std::process::id());
+    refresh(&mut system, &[own]);
+    // A cgroup's own figure for free memory counts the page cache as used.
+    let in_cgroup = system.process(own).and_then(sysinfo::Process::cgroup_limits);
+    let in_cgroup =
+        in_cgroup.map_or(u64::MAX, |group| group.total_memory.saturating_sub(group.rss));
+    let free = system.available_memory().min(in_cgroup);
+    u32::try_from(free.checked_div(each * u64::from(sharers))?).ok()
+}
+
+fn members(census: &Census, gauges: &[Gauge]) -> Vec<Vec<Pid>> {
+    let began = Instant::now();
+    // One scan for all, and no older than the question.
+    gauges.iter().map(|gauge| census.members(&gauge.tree, began.elapsed())).collect()
+}
+
+fn resident_memory(trees: &[Vec<Pid>]) -> Vec<u64> {
+    let Ok(mut system) = System::new() else { return vec![0; trees.len()] };
+    let id = |pid: &Pid| sysinfo::Pid::from_u32(pid.as_raw() as u32);
+    refresh(&mut system, &trees.iter().flatten().map(id).collect::<Vec<_>>());
+    let memory = |pid: &Pid| system.process(id(pid)).map_or(0, sysinfo::Process::memory);
+    trees.iter().map(|members| members.iter().map(memory).sum()).collect()
+}
+
+fn refresh(system: &mut System, pids: &[sysinfo::Pid]) {
+    let memory_only = ProcessRefreshKind::nothing().without_tasks().with_memory();
+    system.refresh_processes_specifics(ProcessesToUpdate::Some(pids), false, memory_only);
+}

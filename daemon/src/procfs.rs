@@ -1,0 +1,33 @@
+//! Single facts about a process, from `/proc`. Each is `None` once the process has gone.
+
+use std::fs;
+use std::path::Path;
+
+use nix::unistd::Pid;
+
+/// What follows `label` on the line of `/proc/PID/file` that starts with it.
+pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
+    // A process's name need not be UTF-8.
+    let bytes = fs::read(format!("/proc/{pid}/{file}")).ok()?;
+    let text = String::from_utf8_lossy(&bytes);
+    text.lines().find_map(|line| Some(line.strip_prefix(label)?.trim().to_owned()))
+}
+
+/// One of the hexadecimal signal or capability sets in `status`.
+pub(crate) fn status_mask(pid: Pid, label: &str) -> Option<u64> {
+    u64::from_str_radix(&field(pid, "status", label)?, 16).ok()
+}
+
+pub(crate) fn parent(pid: Pid) -> Option<Pid> {
+    field(pid, "status", "PPid:")?.parse().ok().map(Pid::from_raw)
+}
+
+/// False from the moment that it begins to exit and gives up its memory.
+pub(crate) fn is_running(pid: Pid) -> bool {
+    field(pid, "status", "VmSize:").is_some()
+}
+
+/// The inode of the socket behind a link in `/proc/PID/fd`, if it is a socket.
+pub(crate) fn socket_inode(link: &Path) -> Option<u64> {
+    fs::read_link(link).ok()?.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
+}

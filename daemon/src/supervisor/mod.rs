@@ -1,0 +1,224 @@
+//! The task that owns the engine: it feeds it inputs and carries out its effects.
+
+mod workers;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use pmr_core::Result;
+use pmr_core::event::Event;
+use pmr_core::home::Home;
+use pmr_core::plan::Plan;
+use pmr_core::protocol::Control;
+use pmr_core::report::AppReport;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{broadcast, mpsc, oneshot};
+
+use crate::clock::{Clock, blocking, sleep_until};
+use crate::engine::{Answer, Effect, Engine, Input, Resolution, Ticket, WorkerId};
+use crate::logs::Logs;
+use crate::ports::Ports;
+use crate::process::{self, Census, Gauge, Processes, Report};
+use workers::Workers;
+
+const QUEUE: usize = 1024;
+/// How far a client may fall behind before it is told that it has missed events.
+const EVENT_BACKLOG: usize = 4096;
+
+/// What the control socket needs of the supervisor.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(crate) calls: mpsc::Sender<Call>,
+    pub(crate) events: broadcast::WeakSender<Arc<Event>>,
+    pub(crate) logs: Logs,
+    pub(crate) census: Census,
+}
+
+pub(crate) enum Call {
+    /// The channel closes after the last answer. It holds at most one for each app.
+    Control {
+        command: Control,
+        answers: mpsc::UnboundedSender<Answer>,
+    },
+    Report {
+        targets: Vec<String>,
+        with_env: bool,
+        reply: oneshot::Sender<Result<Snapshot>>,
+    },
+    Shutdown,
+}
+
+/// Reports, and for each of their slots in turn the means to measure its worker.
+pub(crate) struct Snapshot {
+    pub(crate) apps: Vec<AppReport>,
+    pub(crate) gauges: Vec<Option<Gauge>>,
+}
+
+pub(crate) struct Supervisor {
+    engine: Engine,
+    clock: Clock,
+    workers: Workers,
+    /// Commands that have not had their last answer, and how many apps each still waits for.
+    pending: HashMap<Ticket, (mpsc::UnboundedSender<Answer>, usize)>,
+    last_ticket: u64,
+    events: broadcast::Sender<Arc<Event>>,
+    calls: mpsc::Receiver<Call>,
+    inputs: mpsc::Receiver<Input>,
+    reports: mpsc::Receiver<(WorkerId, Report)>,
+    signals: Signals,
+}
+
+struct Signals {
+    child: Signal,
+    interrupt: Signal,
+    terminate: Signal,
+    /// Caught and never looked at, so that they do not end the daemon.
+    _harmless: [Signal; 4],
+}
+
+impl Supervisor {
+    pub(crate) fn new(home: &Home) -> io::Result<(Self, Handle)> {
+        let signals = Signals {
+            child: signal(SignalKind::child())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            terminate: signal(SignalKind::terminate())?,
+            _harmless: [
+                signal(SignalKind::hangup())?,
+                signal(SignalKind::user_defined1())?,
+                signal(SignalKind::user_defined2())?,
+                signal(SignalKind::from_raw(libc::SIGXFSZ))?,
+            ],
+        };
+        let (call_sender, calls) = mpsc::channel(QUEUE);
+        let (input_sender, inputs) = mpsc::channel(QUEUE);
+        let (report_sender, reports) = mpsc::channel(QUEUE);
+        let events = broadcast::Sender::new(EVENT_BACKLOG);
+        let (logs, census) = (Logs::start(home)?, Census::default());
+        let handle = Handle {
+            calls: call_sender,
+            events: events.downgrade(),
+            logs: logs.clone(),
+            census: census.clone(),
+        };
+        let (processes, ports) = (Processes::start(report_sender)?, Ports::start()?);
+        let supervisor = Self {
+            engine: Engine::default(),
+            clock: Clock::new(),
+            workers: Workers::new(home, processes, ports, logs, census, input_sender),
+            pending: HashMap::new(),
+            last_ticket: 0,
+            events,
+            calls,
+            inputs,
+            reports,
+            signals,
+        };
+        Ok((supervisor, handle))
+    }
+
+    /// Returns once a shutdown has removed every app.
+    pub(crate) async fn run(mut self) {
+        while !self.engine.is_finished() {
+            let wake_at = self.engine.wake_at().and_then(|tick| self.clock.instant(tick));
+            tokio::select! {
+                // What has happened comes first: a decision is only as good as its facts.
+                biased;
+                _ = self.signals.child.recv() => self.workers.processes.reap(),
+                Some((worker, report)) = self.reports.recv() => {
+                    let fact = self.workers.note(worker, report);
+                    self.feed(Input::Worker(worker, fact));
+                }
+                _ = self.signals.interrupt.recv() => self.feed(Input::Shutdown),
+                _ = self.signals.terminate.recv() => self.feed(Input::Shutdown),
+                () = sleep_until(wake_at) => self.feed(Input::Time),
+                // These two take turns, so that no flood from a worker or a client starves the other.
+                next = async { tokio::select! {
+                    Some(input) = self.inputs.recv() => Ok(input),
+                    Some(call) = self.calls.recv() => Err(call),
+                } } => match next {
+                    Ok(input) => self.feed(input),
+                    Err(call) => self.take_call(call),
+                },
+            }
+        }
+        self.workers.logs.flush().await;
+    }
+
+    fn take_call(&mut self, call: Call) {
+        match call {
+            Call::Control { command, answers } => {
+                self.last_ticket += 1;
+                let ticket = Ticket(self.last_ticket);
+                self.pending.insert(ticket, (answers, 0));
+                self.feed(Input::Command { ticket, command });
+            }
+            Call::Report { targets, with_env, reply } => {
+                let _ = reply.send(self.snapshot(&targets, with_env));
+            }
+            Call::Shutdown => self.feed(Input::Shutdown),
+        }
+    }
+
+    fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
+        let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
+        for (mut app, workers) in self.engine.report(targets, with_env, self.clock.now())? {
+            app.slots.iter_mut().for_each(|slot| slot.logs = self.workers.logs.paths(&app.name));
+            snapshot.apps.push(app);
+            snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
+        }
+        Ok(snapshot)
+    }
+
+    fn feed(&mut self, input: Input) {
+        let effects = self.engine.handle(input, self.clock.now());
+        // Apps that reload together share the free memory.
+        let resolving = effects.iter().filter(|e| matches!(e, Effect::Resolve { .. })).count();
+        for effect in effects {
+            match effect {
+                Effect::Resolve { request, spec, running } => {
+                    let gauges: Vec<_> =
+                        running.iter().filter_map(|&w| self.workers.gauge(w)).collect();
+                    let (census, inputs) =
+                        (self.workers.census.clone(), self.workers.inputs.clone());
+                    let resolve = move || {
+                        let plan = Plan::resolve(&spec)?;
+                        let room = process::room_for_more(&census, &gauges, resolving as u32);
+                        Ok(Box::new(Resolution { plan, room }))
+                    };
+                    tokio::task::spawn_local(async move {
+                        let result = blocking(resolve).await?;
+                        inputs.send(Input::Resolved { request, result }).await.ok()
+                    });
+                }
+                Effect::Arrange(app, seating) => self.workers.ports.arrange(app, seating),
+                Effect::Launch(launch) => self.workers.launch(launch),
+                Effect::Drain(worker) => self.workers.drain(worker),
+                Effect::Stop(worker) => self.workers.stop(worker),
+                Effect::Kill(worker) => self.workers.kill(worker),
+                Effect::Abandon(worker) => self.workers.abandon(worker),
+                Effect::Emit(event) => self.emit(event),
+                Effect::Answer(ticket, answer) => self.answer(ticket, answer),
+            }
+        }
+    }
+
+    fn emit(&self, event: Event) {
+        tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
+        let _ = self.events.send(Arc::new(event));
+    }
+
+    fn answer(&mut self, ticket: Ticket, answer: Answer) {
+        let Some((answers, awaited)) = self.pending.get_mut(&ticket) else { return };
+        *awaited = match &answer {
+            Answer::Refused(_) => 0,
+            Answer::Accepted { apps } => apps.len(),
+            Answer::Concluded { .. } => awaited.saturating_sub(1),
+        };
+        // The client may have left. The command goes on all the same.
+        let _ = answers.send(answer);
+        if *awaited == 0 {
+            self.pending.remove(&ticket);
+        }
+    }
+}

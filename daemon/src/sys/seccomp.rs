@@ -1,0 +1,91 @@
+//! The supervisor's end of seccomp user notification; see `seccomp_unotify(2)`.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+
+/// Receives the system calls that a filter has held up.
+pub(crate) struct Listener(pub(super) OwnedFd);
+
+/// A system call that waits for an answer.
+#[derive(Clone, Copy)]
+pub(crate) struct Call {
+    id: u64,
+    pub(crate) thread: u32,
+    pub(crate) number: libc::c_long,
+    pub(crate) args: [u64; 6],
+}
+
+pub(crate) enum Verdict {
+    /// Let the kernel carry it out.
+    Continue,
+    Return(Result<(), Errno>),
+}
+
+impl Listener {
+    /// Blocks unless the descriptor has polled readable.
+    pub(crate) fn receive(&self) -> nix::Result<Call> {
+        let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
+        let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
+        // SAFETY: this request fills in a `seccomp_notif`.
+        unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) }?;
+        Ok(Call {
+            id: call.id,
+            thread: call.pid,
+            number: call.data.nr.into(),
+            args: call.data.args,
+        })
+    }
+
+    /// Whether the caller is still blocked in the call. If so, its thread id has meant the same
+    /// thread all along, and what was read from `/proc` is about the caller.
+    pub(crate) fn is_waiting(&self, call: &Call) -> bool {
+        let mut id = call.id;
+        // SAFETY: this request reads a `u64`.
+        unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_ID_VALID, &mut id) }.is_ok()
+    }
+
+    /// Makes the caller's descriptor `target` a copy of `source`, as `dup2` would.
+    pub(crate) fn replace_descriptor(
+        &self,
+        call: &Call,
+        target: RawFd,
+        source: BorrowedFd,
+        close_on_exec: bool,
+    ) -> nix::Result<()> {
+        let mut request = libc::seccomp_notif_addfd {
+            id: call.id,
+            flags: libc::SECCOMP_ADDFD_FLAG_SETFD as u32,
+            srcfd: source.as_raw_fd() as u32,
+            newfd: target as u32,
+            newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
+        };
+        // SAFETY: this request reads a `seccomp_notif_addfd`.
+        unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request) }
+    }
+
+    pub(crate) fn answer(&self, call: &Call, verdict: Verdict) -> nix::Result<()> {
+        let (error, flags) = match verdict {
+            Verdict::Continue => (0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32),
+            Verdict::Return(result) => (result.err().map_or(0, |errno| -(errno as i32)), 0),
+        };
+        let mut response = libc::seccomp_notif_resp { id: call.id, val: 0, error, flags };
+        // SAFETY: this request reads a `seccomp_notif_resp`.
+        unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response) }
+    }
+
+    /// # Safety
+    ///
+    /// `T` must be the type that `request` reads or writes.
+    unsafe fn ioctl<T>(&self, request: libc::Ioctl, argument: &mut T) -> nix::Result<()> {
+        // SAFETY: the descriptor is open, and the caller vouches for the argument's type.
+        Errno::result(unsafe { libc::ioctl(self.0.as_raw_fd(), request, &raw mut *argument) })
+            .map(drop)
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
