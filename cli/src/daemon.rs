@@ -1,0 +1,90 @@
+//! Finds the daemon, starts it, or is it.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
+use pmr_core::client::Client;
+use pmr_core::home::Home;
+use pmr_core::protocol::{Frame, Request};
+use pmr_core::{Context, Error, Result};
+
+use crate::output::Halt;
+
+const READY: &str = "ready\n";
+
+/// Sends `request` to the daemon, if one runs.
+pub(crate) fn ask(home: &Home, request: &Request) -> Result<Option<Client>> {
+    let Some(mut client) = Client::connect(home)? else { return Ok(None) };
+    client.send(request)?;
+    Ok(Some(client))
+}
+
+/// The next frame of an answer that is not complete yet.
+pub(crate) fn expect(client: &mut Client) -> Result<Frame> {
+    client.receive()?.ok_or_else(|| {
+        Error::new("the daemon hung up before it had answered")
+            .next("See pmr.log in its home folder")
+    })
+}
+
+pub(crate) fn out_of_turn() -> Error {
+    Error::new("the daemon's answer does not fit the question")
+        .next("Check that `pmr ping` names this version")
+}
+
+pub(crate) fn not_running(home: &Home) -> Error {
+    Error::new(format!("no daemon runs in {}", home.root().display()))
+        .next("`pmr start` starts one")
+}
+
+/// Starts the daemon unless it runs.
+pub(crate) fn ensure(home: &Home) -> Result<()> {
+    if Client::connect(home)?.is_some() {
+        return Ok(());
+    }
+    home.prepare()?;
+    // Of several commands at once, one starts the daemon and the others then find it.
+    let act = format!("lock {}", home.root().display());
+    let turn = File::open(home.root()).cannot(&act)?;
+    turn.lock().cannot(&act)?;
+    if Client::connect(home)?.is_some() {
+        return Ok(());
+    }
+
+    let act = "start the daemon";
+    let (mut report, writer) = std::io::pipe().cannot(act)?;
+    let mut daemon = Command::new(std::env::current_exe().cannot(act)?)
+        .arg0("pmr")
+        .args(["daemon", "--detach"])
+        .stdin(Stdio::null())
+        .stdout(writer.try_clone().cannot(act)?)
+        .stderr(writer)
+        .spawn()
+        .cannot(act)?;
+    let mut said = String::new();
+    report.read_to_string(&mut said).cannot(act)?;
+    if said == READY {
+        return Ok(());
+    }
+    let status = daemon.wait().cannot(act)?.to_string();
+    Err(if said.is_empty() { &status } else { said.trim_start_matches("error: ") }.trim_end())
+        .cannot(act)
+}
+
+/// Runs the daemon in this process.
+pub(crate) fn run(home: &Home, detach: bool) -> Result<(), Halt> {
+    if detach {
+        setsid().cannot("leave the terminal")?;
+    }
+    let on_ready = || {
+        let _ = std::io::stdout().write_all(READY.as_bytes());
+        // This closes the pipe on which the command that started us waits.
+        if detach && let Ok(null) = File::options().write(true).open("/dev/null") {
+            let _ = (dup2_stdout(&null), dup2_stderr(&null));
+        }
+    };
+    Ok(pmr_daemon::run(home, on_ready)?)
+}

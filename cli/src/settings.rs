@@ -1,0 +1,72 @@
+//! Makes flags of the table of settings, and settings of those flags.
+
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
+use pmr_core::spec::{Flag, SETTINGS, Setting, Settings};
+use pmr_core::{Error, Result};
+use serde_json::Value;
+
+/// The flags as typed. They are checked later, so that every fault is reported at once.
+pub(crate) struct SettingFlags(Vec<(&'static Setting, &'static Flag, Value)>);
+
+impl SettingFlags {
+    pub(crate) fn check(&self) -> Result<Settings> {
+        let mut settings = Settings::default();
+        let faults = self.0.iter().filter_map(|(setting, flag, value)| {
+            Some(format!("--{}: {}", flag.long, setting.assign(&mut settings, value).err()?))
+        });
+        Error::all(faults.collect()).map(|()| settings)
+    }
+}
+
+fn flags() -> impl Iterator<Item = (&'static Setting, &'static Flag)> {
+    SETTINGS.iter().flat_map(|setting| setting.flags.iter().map(move |flag| (setting, flag)))
+}
+
+fn argument((setting, flag): (&'static Setting, &'static Flag)) -> Arg {
+    let others = setting.flags.iter().map(|other| other.long).filter(|&long| long != flag.long);
+    let help = flag.help.unwrap_or(setting.help);
+    let arg = Arg::new(flag.long)
+        .long(flag.long)
+        .short(flag.short)
+        .aliases(flag.aliases)
+        .conflicts_with_all(others)
+        .help_heading("Settings")
+        .help(help);
+    if flag.means.is_some() {
+        return arg.action(ArgAction::SetTrue).overrides_with(flag.long);
+    }
+    // Values such as `-1` and `--max-old-space-size=512` begin with a dash.
+    let arg =
+        arg.action(ArgAction::Append).value_name(setting.placeholder).allow_hyphen_values(true);
+    match setting.default {
+        Some(default) => arg.help(format!("{help} [default: {}]", default())),
+        None => arg,
+    }
+}
+
+impl Args for SettingFlags {
+    fn augment_args(command: Command) -> Command {
+        command.args(flags().map(argument))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for SettingFlags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let value = |setting: &Setting, flag: &Flag| match flag.means {
+            Some(meaning) => matches.get_flag(flag.long).then(|| meaning.into()),
+            None => {
+                let mut texts = matches.get_many::<String>(flag.long)?.cloned().map(Value::String);
+                if setting.repeats { Some(texts.collect()) } else { texts.next_back() }
+            }
+        };
+        Ok(Self(flags().filter_map(|(s, flag)| Some((s, flag, value(s, flag)?))).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|given| self.0.extend(given.0))
+    }
+}

@@ -1,0 +1,77 @@
+//! Workers as JSON, in the shape of pm2's `jlist`. What pm2 has no field for is under `pmr`.
+
+use nix::unistd::{User, geteuid};
+use pmr_core::report::{AppReport, SlotReport};
+use serde_json::{Map, Value, json};
+
+pub(crate) fn json(apps: &[AppReport]) -> Vec<Value> {
+    let user = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
+    super::by_id(apps).into_iter().map(|(app, slot)| worker(app, slot, user.as_deref())).collect()
+}
+
+/// What follows the script. For a command line that is the shell's `-c` and the line.
+pub(super) fn args(app: &AppReport) -> Option<Vec<String>> {
+    let args = match &app.command {
+        Some(command) if command.interpreter.is_none() => command.argv.get(1..)?.to_vec(),
+        _ => app.settings.args.clone()?,
+    };
+    Some(args).filter(|args| !args.is_empty())
+}
+
+fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>) -> Value {
+    let command = app.command.as_ref();
+    let interpreter =
+        command.and_then(|command| command.interpreter.as_ref()?.file_name()?.to_str());
+    let mut settings = json!({
+        "name": app.name,
+        "namespace": app.settings.namespace(),
+        "pm_id": slot.id,
+        "status": slot.status.to_string(),
+        "restart_time": slot.restarts,
+        "unstable_restarts": slot.quick_deaths,
+        "pm_uptime": slot.launched_at,
+        "created_at": app.created_at,
+        "exec_mode": command.map(|command| format!("{}_mode", command.mode)),
+        "instances": app.instances,
+        "NODE_APP_INSTANCE": slot.instance,
+        "pm_exec_path": command.map(|command| &command.script),
+        "pm_cwd": command.map(|command| &command.cwd),
+        "exec_interpreter": app.settings.interpreter.as_deref().or(interpreter).unwrap_or("none"),
+        "args": args(app).unwrap_or_default(),
+        "node_args": app.settings.node_args.as_deref().unwrap_or_default(),
+        "pm_out_log_path": slot.logs.out,
+        "pm_err_log_path": slot.logs.error,
+        "version": command.and_then(|command| command.version.as_deref()).unwrap_or("N/A"),
+        "username": user,
+        "autorestart": app.settings.autorestart(),
+        "watch": false,
+    });
+    if let Some(last) = slot.exits.last() {
+        settings["exit_code"] = last.exit.ending.exit_code().into();
+    }
+    if let (Some(env), Some(settings)) = (&app.env, settings.as_object_mut()) {
+        let variables = env
+            .iter()
+            .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
+        let variables: Map<String, Value> = variables.collect();
+        // pm2 has each variable at this level too. Here one never hides a setting.
+        for (name, value) in &variables {
+            settings.entry(name).or_insert_with(|| value.clone());
+        }
+        settings.insert("env".to_owned(), variables.into());
+    }
+    json!({
+        "name": app.name,
+        "pm_id": slot.id,
+        "pid": slot.pid.unwrap_or(0),
+        "monit": {"memory": slot.usage.memory, "cpu": slot.usage.cpu},
+        "pm2_env": settings,
+        "pmr": {
+            "generation": slot.generation,
+            "hand_over": command.map(|command| command.hand_over),
+            "addresses": slot.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
+            "next_launch_at": slot.next_launch_at,
+            "exits": slot.exits,
+        },
+    })
+}

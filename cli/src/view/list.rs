@@ -1,0 +1,98 @@
+//! The table of workers.
+
+use comfy_table::{Attribute, Cell, Row, Table};
+use pmr_core::event::Address;
+use pmr_core::report::{AppReport, SlotReport};
+
+use crate::output::Screen;
+
+struct Column {
+    title: &'static str,
+    /// On a narrow terminal the columns with the lowest go first. Those with none always stay.
+    worth: Option<u8>,
+    /// An empty cell says nothing, and a column of them is left out.
+    cell: fn(&AppReport, &SlotReport) -> Cell,
+}
+
+const COLUMNS: [Column; 12] = [
+    Column { title: "id", worth: None, cell: |_, slot| Cell::new(slot.id) },
+    Column { title: "name", worth: None, cell: |app, _| Cell::new(&app.name) },
+    Column {
+        title: "namespace",
+        worth: Some(1),
+        cell: |app, _| optional(app.settings.namespace.as_ref()),
+    },
+    Column {
+        title: "version",
+        worth: Some(0),
+        cell: |app, _| optional(app.command.as_ref().and_then(|c| c.version.as_ref())),
+    },
+    Column {
+        title: "mode",
+        worth: Some(3),
+        cell: |app, _| optional(app.command.as_ref().map(|c| c.mode)),
+    },
+    Column { title: "port", worth: Some(2), cell: |_, slot| Cell::new(ports(slot)) },
+    Column { title: "pid", worth: Some(5), cell: |_, slot| Cell::new(slot.pid.unwrap_or(0)) },
+    Column { title: "uptime", worth: Some(7), cell: |_, slot| Cell::new(super::uptime(slot)) },
+    Column { title: "↺", worth: Some(8), cell: |_, slot| Cell::new(slot.restarts) },
+    Column { title: "status", worth: None, cell: |_, slot| super::status(slot.status) },
+    Column {
+        title: "cpu",
+        worth: Some(4),
+        cell: |_, slot| Cell::new(format!("{:.0}%", slot.usage.cpu)),
+    },
+    Column {
+        title: "mem",
+        worth: Some(6),
+        cell: |_, slot| Cell::new(super::size(slot.usage.memory)),
+    },
+];
+
+fn optional(value: Option<impl ToString>) -> Cell {
+    Cell::new(value.map(|value| value.to_string()).unwrap_or_default())
+}
+
+fn ports(slot: &SlotReport) -> String {
+    let port = |address: &Address| match address {
+        Address::Tcp(at) | Address::Udp(at) => at.port().to_string(),
+        Address::Unix(_) => "unix".to_owned(),
+    };
+    let mut ports: Vec<String> = slot.addresses.iter().map(port).collect();
+    ports.dedup();
+    ports.join(",")
+}
+
+pub(crate) fn list(apps: &[AppReport], screen: Screen) -> Table {
+    let mut slots = super::by_id(apps);
+    slots.sort_by_key(|(app, _)| &app.name);
+    let mut columns: Vec<(&Column, Vec<Cell>)> = COLUMNS
+        .iter()
+        .map(|column| (column, slots.iter().map(|(app, slot)| (column.cell)(app, slot)).collect()))
+        .collect();
+    columns.retain(|(column, cells)| {
+        column.worth.is_none() || cells.iter().any(|c| !c.content().is_empty())
+    });
+
+    loop {
+        let mut table = super::table(screen);
+        table.set_header(
+            columns
+                .iter()
+                .map(|(column, _)| Cell::new(column.title).add_attribute(Attribute::Bold)),
+        );
+        for index in 0..slots.len() {
+            let mut row = Row::from(columns.iter().map(|(_, cells)| cells[index].clone()));
+            row.max_height(1);
+            table.add_row(row);
+        }
+        let width =
+            || table.column_max_content_widths().iter().map(|&w| u32::from(w) + 3).sum::<u32>() + 1;
+        match columns.iter().filter_map(|(column, _)| column.worth).min() {
+            Some(least) if screen.width.is_some_and(|room| width() > room.into()) => {
+                columns.retain(|(column, _)| column.worth != Some(least));
+            }
+            _ => return table,
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Turns the daemon's reports and events into text.
+
+mod describe;
+mod json;
+mod list;
+mod progress;
+
+use comfy_table::{Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use pmr_core::event::Event;
+use pmr_core::report::{AppReport, SlotReport, Status};
+
+pub(crate) use describe::describe;
+pub(crate) use json::json;
+pub(crate) use list::list;
+pub(crate) use progress::Progress;
+
+use crate::output::Screen;
+
+pub(crate) fn by_id(apps: &[AppReport]) -> Vec<(&AppReport, &SlotReport)> {
+    let mut slots: Vec<_> =
+        apps.iter().flat_map(|app| app.slots.iter().map(move |slot| (app, slot))).collect();
+    slots.sort_by_key(|(_, slot)| slot.id);
+    slots
+}
+
+pub(crate) fn event(event: &Event) -> String {
+    let worker = event.id.map(|id| format!(" worker {id}")).unwrap_or_default();
+    let pid = event.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
+    format!("{}{worker}{pid}: {}", event.app, event.change)
+}
+
+/// A moment, given in milliseconds since the epoch, in local time.
+pub(crate) fn clock_time(millis: u64) -> String {
+    let moment = Timestamp::from_millisecond(millis as i64).unwrap_or_default();
+    moment.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+fn now() -> u64 {
+    Timestamp::now().as_millisecond() as u64
+}
+
+/// A length of time, in its largest whole unit.
+fn rough_span(millis: u64) -> String {
+    let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000)];
+    let (unit, scale) =
+        units.into_iter().find(|&(_, scale)| millis >= scale).unwrap_or(("s", 1000));
+    format!("{}{unit}", millis / scale)
+}
+
+fn uptime(slot: &SlotReport) -> String {
+    let since = slot.launched_at.filter(|_| slot.pid.is_some());
+    since.map_or_else(|| "0".to_owned(), |since| rough_span(now().saturating_sub(since)))
+}
+
+fn size(bytes: u64) -> String {
+    let units = [("gb", 1 << 30), ("mb", 1 << 20), ("kb", 1 << 10)];
+    match units.into_iter().find(|&(_, scale)| bytes >= scale) {
+        Some((unit, scale)) => format!("{:.1}{unit}", bytes as f64 / scale as f64),
+        None => format!("{bytes}b"),
+    }
+}
+
+fn status(status: Status) -> Cell {
+    Cell::new(status).fg(match status {
+        Status::Online => Color::Green,
+        Status::Launching | Status::Stopping | Status::WaitingRestart => Color::Yellow,
+        Status::Stopped => Color::DarkGrey,
+        Status::Errored => Color::Red,
+    })
+}
+
+/// Scripts cut pm2's tables at `│`, so ours are drawn with it too.
+fn table(screen: Screen) -> Table {
+    const CELLS: ContentLineStyle = ContentLineStyle::new('│', '│', '│');
+    const STYLE: TableStyle = TableStyle::new()
+        .top_border(LineStyle::new('┌', '─', '┬', '┐'))
+        .header_lines(CELLS)
+        .header_separator(LineStyle::new('├', '─', '┼', '┤'))
+        .content_lines(CELLS)
+        .bottom_border(LineStyle::new('└', '─', '┴', '┘'));
+    let mut table = Table::new();
+    table.load_style(STYLE).force_no_tty();
+    if screen.colour {
+        table.enforce_styling();
+    }
+    if let Some(width) = screen.width {
+        table.set_width(width).set_content_arrangement(comfy_table::ContentArrangement::Dynamic);
+    }
+    table
+}

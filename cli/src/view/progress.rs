@@ -1,0 +1,50 @@
+//! Shows a slow command's events as they come.
+
+use pmr_core::event::{Change, Event};
+
+use crate::output::{Output, Style};
+
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+/// On a terminal the latest event has a line that is redrawn. Elsewhere only milestones are shown.
+pub(crate) struct Progress<'a> {
+    output: &'a Output,
+    has_live_line: bool,
+}
+
+impl<'a> Progress<'a> {
+    pub(crate) fn new(output: &'a Output) -> Self {
+        Self { output, has_live_line: false }
+    }
+
+    pub(crate) fn show(&mut self, event: &Event) {
+        let screen = self.output.stderr;
+        let width = screen.width.filter(|_| screen.colour);
+        let text = super::event(event);
+        let stays = match event.change {
+            Change::ForcedKill | Change::Notice { .. } | Change::Swapped { .. } => true,
+            Change::RolloutStarted { .. } | Change::RolloutFinished { .. } => width.is_none(),
+            _ => false,
+        };
+        self.clear();
+        if stays {
+            self.output.aside(&format!("{text}\n"));
+        } else if let Some(width) = width {
+            let fitting: String = text.chars().take(usize::from(width) - 1).collect();
+            self.output.aside(&screen.paint(Style::DIM, &fitting));
+            self.has_live_line = true;
+        }
+    }
+
+    fn clear(&mut self) {
+        if std::mem::take(&mut self.has_live_line) {
+            self.output.aside(CLEAR_LINE);
+        }
+    }
+}
+
+impl Drop for Progress<'_> {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
