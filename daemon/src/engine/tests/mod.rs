@@ -1,1 +1,6 @@
+//! The engine in simulated time.
 
+mod property;
+mod restarts;
+mod rollouts;
+mod world;

@@ -1,0 +1,139 @@
+//! Random commands, releases, crashes and pauses. After every input the world checks that no worker
+//! is lost track of and no slot doubled. Here we add that every command is answered, and that all
+//! comes to rest once the trouble stops.
+
+use fastrand::Rng;
+use pmr_core::protocol::{Control, Size};
+use pmr_core::report::Status;
+use serde_json::{Value, json};
+
+use super::world::*;
+use crate::engine::Input;
+
+const SEEDS: u64 = 400;
+const STEPS: usize = 60;
+
+fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())].clone()
+}
+
+fn delay(rng: &mut Rng) -> u64 {
+    pick(rng, &[0, 1, 10, 100, 499, 500, 600, 2000, 5000, 12_000, 40_000])
+}
+
+/// `Some` delay, except one time in `odds`.
+fn mostly(rng: &mut Rng, odds: u32) -> Option<u64> {
+    (rng.u32(..odds) > 0).then(|| delay(rng))
+}
+
+fn code(rng: &mut Rng) -> Code {
+    if rng.bool() {
+        return Code { says_ready: Some(100), ..Code::server() };
+    }
+    let address = tcp(pick(rng, &["[::]:80", "[::]:80", "0.0.0.0:80", "[::]:81"]));
+    Code {
+        launches: rng.u32(..10) > 0,
+        listens: mostly(rng, 4).map(|at| (at, address)),
+        says_ready: mostly(rng, 3),
+        exits: rng.bool().then(|| (delay(rng), pick(rng, &[0, 1, 3]))),
+        drains: mostly(rng, 4),
+        stops: mostly(rng, 4),
+        lingers: mostly(rng, 6),
+        is_killable: rng.u32(..20) > 0,
+    }
+}
+
+fn some_settings(rng: &mut Rng) -> Value {
+    let mut settings = json!({
+        "instances": rng.u32(1..5),
+        "exec_mode": pick(rng, &["fork", "cluster", "cluster"]),
+        "wait_ready": rng.bool(),
+        "surge": rng.u32(1..4),
+        "autorestart": rng.bool(),
+        "max_restarts": rng.u32(..4),
+        "stop_exit_codes": [3],
+        "restart_delay": delay(rng),
+        "settle_time": delay(rng),
+        "listen_timeout": delay(rng),
+        "drain_timeout": delay(rng),
+        "kill_timeout": delay(rng),
+    });
+    settings.as_object_mut().unwrap().retain(|_, _| rng.u32(..4) == 0);
+    settings
+}
+
+fn command(rng: &mut Rng) -> Control {
+    let name = pick(rng, &["a", "b"]);
+    let target = pick(rng, &[name, name, name, "all", "0", "1", "3"]);
+    match rng.u32(..12) {
+        0..3 => {
+            let mut settings = some_settings(rng);
+            settings["instances"] = rng.u32(1..5).into();
+            start(name, settings)
+        }
+        3..8 => replace(target, rng.u32(..4) > 0, some_settings(rng)),
+        8 => Control::Scale { target: target.into(), size: Size::Exactly(rng.u32(..6)) },
+        9 => Control::Scale { target: target.into(), size: Size::By(rng.i32(-2..3)) },
+        10 => Control::Stop { targets: vec![target.into()] },
+        _ => Control::Delete { targets: vec![target.into()] },
+    }
+}
+
+fn play(seed: u64) -> World {
+    let rng = &mut Rng::with_seed(seed);
+    let mut world = World::running(Code::server(), json!({"instances": 3}));
+    for _ in 0..STEPS {
+        match rng.u32(..20) {
+            0..7 => drop(world.send(command(rng))),
+            7..10 => world.code = (0..rng.usize(1..5)).map(|_| code(rng)).collect(),
+            10..12 => rng
+                .choice(Vec::from_iter(world.processes.keys().copied()))
+                .into_iter()
+                .for_each(|w| world.crash(w)),
+            12 => {
+                (world.resolve_fails, world.room) =
+                    (rng.u32(..4) == 0, rng.bool().then(|| rng.u32(..3)))
+            }
+            13 => {
+                // The state is plain data: a new engine carries on from a copy of it.
+                world.engine =
+                    serde_json::from_slice(&serde_json::to_vec(&world.engine).unwrap()).unwrap();
+            }
+            _ => world.pass(delay(rng)),
+        }
+    }
+    if rng.u32(..4) == 0 {
+        world.feed(Input::Shutdown);
+    }
+
+    world.code = vec![Code { says_ready: Some(100), ..Code::server() }];
+    world.pass(86_400_000);
+    assert!(world.is_at_rest(), "it does not settle");
+    for slot in world.slots() {
+        let is_alive = world.processes.values().any(|process| process.launch.slot == slot.id);
+        // One that was launched from code that never says "ready" stays `launching`.
+        let should_be = matches!(slot.status, Status::Online | Status::Launching);
+        assert!(should_be || matches!(slot.status, Status::Stopped | Status::Errored), "{slot:?}");
+        assert_eq!(is_alive, should_be, "{slot:?}");
+    }
+
+    world.feed(Input::Shutdown);
+    world.pass(86_400_000);
+    assert!(world.engine.is_finished() && world.processes.is_empty());
+    assert!(
+        world.seatings.values().all(|seating| seating.seats.is_empty()),
+        "a port is still held"
+    );
+    world
+}
+
+#[test]
+fn the_engine_keeps_its_accounts_and_settles_whatever_happens() {
+    let mut seen = std::collections::HashSet::new();
+    for seed in 0..SEEDS {
+        let world =
+            std::panic::catch_unwind(|| play(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
+        seen.extend(world.events.iter().map(|(_, event)| std::mem::discriminant(&event.change)));
+    }
+    assert_eq!(seen.len(), 16, "the runs no longer reach every kind of event");
+}

@@ -1,0 +1,181 @@
+//! Reloading, restarting and scaling.
+
+use pmr_core::event::Change;
+use pmr_core::protocol::{Control, Outcome, Size};
+use pmr_core::report::Status::*;
+use serde_json::{Value, json};
+
+use super::world::*;
+
+fn cluster() -> World {
+    World::running(Code::server(), json!({"instances": 4}))
+}
+
+fn reload(world: &mut World, code: Code, changes: Value) -> Outcome {
+    world.code = vec![code];
+    world.run(replace("web", true, changes))
+}
+
+fn scale(size: Size) -> Control {
+    Control::Scale { target: "web".into(), size }
+}
+
+fn swaps(world: &World) -> Vec<u64> {
+    world.times(|change| matches!(change, Change::Swapped { .. }))
+}
+
+fn generations(world: &World) -> Vec<u32> {
+    world.slots().iter().map(|slot| slot.generation.unwrap()).collect()
+}
+
+#[test]
+fn a_reload_swaps_once_all_have_settled_and_ends_when_the_old_are_gone() {
+    let mut world = cluster();
+    let began = world.time + 1;
+    assert_eq!(reload(&mut world, Code::server(), json!({})).error, None);
+    assert_eq!(swaps(&world), [began + 100 + 500]);
+    assert_eq!(world.times(|change| *change == Change::Stopping), [began + 650; 4]);
+    assert_eq!((world.most_at_once, world.processes.len()), (8, 4));
+    assert_eq!((world.statuses(), generations(&world)), (vec![Online; 4], vec![2; 4]));
+    assert!(world.slots().iter().all(|slot| slot.restarts == 1));
+}
+
+#[test]
+fn a_worker_that_never_drains_is_stopped_at_the_deadline() {
+    let mut world =
+        World::running(Code { drains: None, ..Code::server() }, json!({"instances": 2}));
+    reload(&mut world, Code::server(), json!({}));
+    assert_eq!(world.times(|change| *change == Change::Stopping), [swaps(&world)[0] + 10_000; 2]);
+}
+
+#[test]
+fn a_bad_release_changes_nothing() {
+    let server = Code::server;
+    let elsewhere = |address| Code { listens: Some((100, tcp(address))), ..server() };
+    for (code, wait_ready, cause) in [
+        (Code::exiting(20, 1), false, "exited with code 1"),
+        (Code { exits: Some((599, 0)), ..server() }, false, "exited with code 0"),
+        (Code { launches: false, ..server() }, false, "could not be launched"),
+        (Code { listens: None, ..server() }, false, "did not listen on [::]:80 within 30s"),
+        (elsewhere("[::]:81"), false, "did not listen on [::]:80"),
+        (server(), true, "did not send \"ready\" within 30s"),
+        (elsewhere("0.0.0.0:80"), true, "did not send \"ready\" within 5s"),
+    ] {
+        let mut world = cluster();
+        let (pids, seatings) = (world.pids(), world.seatings.clone());
+        let outcome = reload(&mut world, code, json!({"wait_ready": wait_ready, "instances": 6}));
+        assert!(outcome.error.as_ref().unwrap().cause.contains(cause), "{outcome:?}");
+        assert!(outcome.notices[0].contains("changed in place"));
+        assert_eq!((world.pids(), &world.seatings, world.processes.len()), (pids, &seatings, 4));
+
+        // The rejected settings are forgotten too.
+        assert_eq!(reload(&mut world, server(), json!({})).error, None);
+        assert_eq!(world.statuses(), [Online; 4]);
+    }
+}
+
+#[test]
+fn a_respawn_after_a_failed_reload_uses_the_release_that_serves() {
+    let mut world = cluster();
+    let outcome = reload(&mut world, Code::exiting(20, 1), json!({"cwd": "/releases/2"}));
+    assert!(outcome.error.is_some() && outcome.notices.is_empty());
+    world.code = vec![Code::server()];
+    world.crash(*world.processes.keys().next().unwrap());
+    world.pass(1000);
+    assert!(world.processes.values().all(|process| process.launch.generation.number == 1));
+}
+
+#[test]
+fn a_spec_that_changes_may_move_the_port() {
+    let mut world = cluster();
+    let moved = Code { listens: Some((100, tcp("[::]:81"))), ..Code::server() };
+    assert_eq!(reload(&mut world, moved, json!({"args": ["81"]})).error, None);
+    assert_eq!(world.slots()[0].addresses, [tcp("[::]:81")]);
+}
+
+#[test]
+fn surge_or_free_memory_caps_the_new_workers() {
+    for (changes, room, most, batches) in [
+        (json!({"surge": 3}), Some(1), 7, 2),
+        (json!({}), Some(2), 6, 2),
+        (json!({}), Some(0), 5, 4),
+    ] {
+        let mut world = cluster();
+        world.room = room;
+        assert_eq!(reload(&mut world, Code::server(), changes).error, None);
+        assert_eq!((world.most_at_once, swaps(&world).len()), (most, batches));
+    }
+}
+
+#[test]
+fn a_failure_in_a_later_batch_takes_the_earlier_ones_back() {
+    let mut world = cluster();
+    world.code = vec![Code::server(), Code::server(), Code::exiting(20, 1), Code::server()];
+    let outcome = world.run(replace("web", true, json!({"surge": 1})));
+    assert_eq!(outcome.error.unwrap().cause, "worker 2 exited with code 1");
+    assert_eq!((world.statuses(), generations(&world)), (vec![Online; 4], vec![1; 4]));
+}
+
+#[test]
+fn a_restart_ends_every_old_worker_first_and_keeps_the_seats() {
+    let mut world = cluster();
+    let seatings = world.seatings.clone();
+    assert_eq!(world.run(replace("web", false, json!({}))).error, None);
+    let last_exit = *world.times(|change| matches!(change, Change::Exited(_))).last().unwrap();
+    assert_eq!(world.times(|change| *change == Change::Launched { generation: 2 }), [last_exit; 4]);
+    assert_eq!((world.most_at_once, &world.seatings), (4, &seatings));
+}
+
+#[test]
+fn a_reload_in_fork_mode_is_a_restart_and_says_so() {
+    let mut world = World::running(Code::server(), json!({}));
+    let outcome = reload(&mut world, Code::server(), json!({}));
+    assert!(outcome.notices[0].contains("pmr restart web --cluster"));
+    assert_eq!((world.most_at_once, generations(&world)), (1, vec![2]));
+}
+
+#[test]
+fn operations_queue_up_and_stop_cuts_in() {
+    let mut world = cluster();
+    let tickets = [world.send(replace("web", true, json!({}))), world.send(scale(Size::By(1)))];
+    assert_eq!(tickets.map(|ticket| world.outcome(ticket).error), [None, None]);
+    assert_eq!(generations(&world), [2; 5]);
+
+    let tickets = [world.send(replace("web", true, json!({}))), world.send(scale(Size::By(1)))];
+    world.pass(200);
+    let asked = world.time;
+    assert_eq!(world.run(Control::Stop { targets: vec!["web".into()] }).error, None);
+    assert_eq!((world.time - asked, world.statuses()), (10, vec![Stopped; 5]));
+    for ticket in tickets {
+        assert_eq!(world.outcome(ticket).error.unwrap().cause, "interrupted by `pmr stop`");
+    }
+}
+
+#[test]
+fn a_full_queue_refuses_at_once_but_never_a_stop() {
+    let mut world = cluster();
+    (0..32).for_each(|_| _ = world.send(replace("web", true, json!({}))));
+    let asked = world.time;
+    assert!(world.run(scale(Size::By(1))).error.unwrap().cause.contains("already waiting"));
+    assert_eq!(world.time, asked);
+    assert_eq!(world.run(Control::Stop { targets: vec![] }).error, None);
+}
+
+#[test]
+fn scaling_down_drains_the_last_instances_and_a_cluster_of_one_stays_a_cluster() {
+    let mut world = cluster();
+    let first = world.pids()[0];
+    world.run(scale(Size::Exactly(1)));
+    assert_eq!(world.pids(), [first]);
+    assert_eq!(world.times(|change| *change == Change::Draining).len(), 3);
+    assert_eq!(reload(&mut world, Code::server(), json!({})).notices, [""; 0]);
+    assert_eq!((swaps(&world).len(), world.statuses()), (1, vec![Online]));
+    assert!(world.run(scale(Size::By(-1))).error.is_some());
+}
+
+#[test]
+fn scaling_up_a_fork_makes_it_a_cluster() {
+    let mut world = World::running(Code::server(), json!({}));
+    assert!(world.run(scale(Size::Exactly(3))).notices[0].contains("cluster mode"));
+    assert_eq!((world.most_at_once, generations(&world)), (3, vec![2; 3]));
+}

@@ -1,0 +1,383 @@
+//! A pretend machine for the engine to run. It carries out effects as the supervisor would, and
+//! checks on each that the engine keeps its promises.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pmr_core::Error;
+use pmr_core::event::{Address, Change, Ending, Event};
+use pmr_core::plan::{Command, HandOver, Plan};
+use pmr_core::protocol::{Amendment, Control, Outcome};
+use pmr_core::report::{SlotReport, Status};
+use pmr_core::spec::{Caller, Mode, Settings, Spec};
+use serde_json::Value;
+
+use crate::engine::*;
+
+/// How a release behaves. Times count from the launch, or from the request concerned.
+#[derive(Clone, Debug)]
+pub(super) struct Code {
+    pub(super) launches: bool,
+    pub(super) listens: Option<(u64, Address)>,
+    pub(super) says_ready: Option<u64>,
+    pub(super) exits: Option<(u64, u8)>,
+    pub(super) drains: Option<u64>,
+    pub(super) stops: Option<u64>,
+    /// How long its children outlive it. With `None`, until SIGKILL.
+    pub(super) lingers: Option<u64>,
+    pub(super) is_killable: bool,
+}
+
+pub(super) fn tcp(address: &str) -> Address {
+    Address::Tcp(address.parse().unwrap())
+}
+
+impl Code {
+    pub(super) fn server() -> Self {
+        Self {
+            launches: true,
+            listens: Some((100, tcp("[::]:80"))),
+            says_ready: None,
+            exits: None,
+            drains: Some(50),
+            stops: Some(10),
+            lingers: Some(0),
+            is_killable: true,
+        }
+    }
+
+    pub(super) fn exiting(after: u64, code: u8) -> Self {
+        Self { listens: None, exits: Some((after, code)), ..Self::server() }
+    }
+}
+
+pub(super) struct Process {
+    pub(super) launch: Launch,
+    code: Code,
+    has_exited: bool,
+    was_told_to_go: bool,
+}
+
+enum Due {
+    Fact(WorkerId, Fact),
+    Resolve(ResolveId, Box<Spec>),
+}
+
+#[derive(Default)]
+pub(super) struct World {
+    pub(super) engine: Engine,
+    pub(super) time: u64,
+    /// What the next workers run. Each launch takes the first, but for the last, which stays.
+    pub(super) code: Vec<Code>,
+    pub(super) room: Option<u32>,
+    pub(super) resolve_fails: bool,
+    pub(super) processes: BTreeMap<WorkerId, Process>,
+    pub(super) most_at_once: usize,
+    pub(super) events: Vec<(u64, Event)>,
+    pub(super) seatings: BTreeMap<AppId, Seating>,
+    agenda: BTreeMap<(u64, u64), Due>,
+    serial: u64,
+    awaited: BTreeMap<Ticket, Option<usize>>,
+    outcomes: BTreeMap<Ticket, Vec<Outcome>>,
+}
+
+pub(super) fn settings(settings: Value) -> Settings {
+    serde_json::from_value(settings).unwrap()
+}
+
+pub(super) fn start(name: &str, mut given: Value) -> Control {
+    given["script"] = "app".into();
+    Control::Start(Box::new(Spec {
+        name: name.into(),
+        settings: settings(given),
+        caller: Caller::default(),
+    }))
+}
+
+pub(super) fn replace(target: &str, overlap: bool, changes: Value) -> Control {
+    let amendment = Box::new(Amendment { settings: settings(changes), caller: None });
+    Control::Replace { targets: vec![target.into()], overlap, amendment }
+}
+
+impl World {
+    pub(super) fn new(code: Code) -> Self {
+        Self { code: vec![code], ..Self::default() }
+    }
+
+    /// A world in which the app "web" has been started.
+    pub(super) fn running(code: Code, settings: Value) -> Self {
+        let mut world = Self::new(code);
+        world.run(start("web", settings));
+        world
+    }
+
+    pub(super) fn send(&mut self, command: Control) -> Ticket {
+        self.serial += 1;
+        let ticket = Ticket(self.serial);
+        self.awaited.insert(ticket, None);
+        self.feed(Input::Command { ticket, command });
+        ticket
+    }
+
+    /// Lets time pass until the command is answered.
+    pub(super) fn outcome(&mut self, ticket: Ticket) -> Outcome {
+        let deadline = self.time + 3_600_000;
+        while self.awaited.contains_key(&ticket) {
+            assert!(self.step(deadline), "the command is never answered");
+        }
+        self.outcomes.remove(&ticket).unwrap().remove(0)
+    }
+
+    pub(super) fn run(&mut self, command: Control) -> Outcome {
+        let ticket = self.send(command);
+        self.outcome(ticket)
+    }
+
+    pub(super) fn pass(&mut self, millis: u64) {
+        let until = self.time + millis;
+        while self.step(until) {}
+        self.time = until;
+    }
+
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.agenda.is_empty() && self.awaited.is_empty() && self.engine.wake_at().is_none()
+    }
+
+    /// Jumps to the next thing that is due no later than `until`, if there is one.
+    fn step(&mut self, until: u64) -> bool {
+        let due = self.agenda.first_key_value().map(|(&(at, _), _)| at);
+        let wake = self.engine.wake_at().map(|tick| tick.0);
+        let Some(next) = due.into_iter().chain(wake).min().filter(|&next| next <= until) else {
+            return false;
+        };
+        self.time = next;
+        if due != Some(next) {
+            self.feed(Input::Time);
+            assert!(self.engine.wake_at().is_none_or(|at| at.0 > next), "the engine would spin");
+            return true;
+        }
+        match self.agenda.pop_first().unwrap().1 {
+            Due::Fact(worker, fact) => self.happen(worker, fact),
+            Due::Resolve(request, spec) => {
+                let resolution = Box::new(Resolution { plan: plan(&spec), room: self.room });
+                let result = if self.resolve_fails {
+                    Err(Error::new("no such script"))
+                } else {
+                    Ok(resolution)
+                };
+                self.feed(Input::Resolved { request, result });
+            }
+        }
+        true
+    }
+
+    pub(super) fn crash(&mut self, worker: WorkerId) {
+        self.schedule(1, worker, Fact::Exited(Ending::Code(1)));
+    }
+
+    /// Delivers a fact, unless a real process could not produce it any more.
+    fn happen(&mut self, worker: WorkerId, fact: Fact) {
+        match (&fact, self.processes.get_mut(&worker)) {
+            (Fact::Exited(_), Some(process)) if !process.has_exited => {
+                process.has_exited = true;
+                if let Some(delay) = process.code.lingers {
+                    self.schedule(delay, worker, Fact::Gone);
+                }
+            }
+            (Fact::Exited(_), _) => return,
+            (Fact::Gone, _) => drop(self.processes.remove(&worker)),
+            // These travel by another queue, and may overtake or trail the rest.
+            _ => {}
+        }
+        self.feed(Input::Worker(worker, fact));
+    }
+
+    fn schedule(&mut self, delay: u64, worker: WorkerId, fact: Fact) {
+        self.serial += 1;
+        self.agenda.insert((self.time + delay, self.serial), Due::Fact(worker, fact));
+    }
+
+    pub(super) fn feed(&mut self, input: Input) {
+        for effect in self.engine.handle(input, self.now()) {
+            self.carry_out(effect);
+        }
+        self.most_at_once = self.most_at_once.max(self.processes.len());
+        self.check_accounts();
+    }
+
+    fn now(&self) -> Now {
+        Now { tick: Tick(self.time), wall: self.time }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Resolve { request, spec, .. } => {
+                self.serial += 1;
+                self.agenda.insert((self.time + 1, self.serial), Due::Resolve(request, spec));
+            }
+            Effect::Launch(launch) => self.launch(launch),
+            Effect::Arrange(app, seating) => drop(self.seatings.insert(app, seating)),
+            Effect::Drain(worker) => {
+                if let Some(delay) = self.dismiss(worker).drains {
+                    self.schedule(delay, worker, Fact::Drained);
+                }
+            }
+            Effect::Stop(worker) => {
+                if let Some(delay) = self.dismiss(worker).stops {
+                    self.schedule(delay, worker, Fact::Exited(Ending::Code(0)));
+                }
+            }
+            Effect::Kill(worker) if self.processes[&worker].code.is_killable => {
+                self.schedule(1, worker, Fact::Exited(Ending::by_signal(9)));
+                self.schedule(1, worker, Fact::Gone);
+            }
+            Effect::Kill(_) => {}
+            Effect::Abandon(worker) => drop(self.processes.remove(&worker).unwrap()),
+            Effect::Emit(event) => self.events.push((self.time, event)),
+            Effect::Answer(ticket, answer) => self.answer(ticket, answer),
+        }
+    }
+
+    fn launch(&mut self, launch: Launch) {
+        for other in self.processes.values().map(|process| &process.launch) {
+            assert_ne!(other.seat, launch.seat, "two workers in one seat");
+            if other.slot == launch.slot {
+                assert_eq!(
+                    launch.generation.plan.command.mode,
+                    Mode::Cluster,
+                    "overlap in fork mode"
+                );
+            }
+        }
+        assert!(
+            self.standing(launch.seat).is_some(),
+            "a launch into a seat that was not announced"
+        );
+        let code = if self.code.len() > 1 { self.code.remove(0) } else { self.code[0].clone() };
+        let worker = launch.worker;
+        if code.launches {
+            self.schedule(0, worker, Fact::Launched { pid: worker.serial as u32 });
+            let listens =
+                code.listens.clone().map(|(at, address)| (at, Fact::Listening(vec![address])));
+            let ready = code.says_ready.map(|at| (at, Fact::SaidReady));
+            let exits = code.exits.map(|(at, code)| (at, Fact::Exited(Ending::Code(code))));
+            [listens, ready, exits]
+                .into_iter()
+                .flatten()
+                .for_each(|(at, fact)| self.schedule(at, worker, fact));
+        } else {
+            self.schedule(0, worker, Fact::Exited(Ending::LaunchError("no".into())));
+        }
+        self.processes
+            .insert(worker, Process { launch, code, has_exited: false, was_told_to_go: false });
+    }
+
+    fn dismiss(&mut self, worker: WorkerId) -> Code {
+        let seat = self.processes[&worker].launch.seat;
+        assert_ne!(
+            self.standing(seat),
+            Some(Standing::Serving),
+            "told to go while it gets traffic"
+        );
+        let process = self.processes.get_mut(&worker).unwrap();
+        process.was_told_to_go = true;
+        process.code.clone()
+    }
+
+    fn answer(&mut self, ticket: Ticket, answer: Answer) {
+        let awaited = self.awaited.remove(&ticket).expect("an answer too many");
+        let outcomes = self.outcomes.entry(ticket).or_default();
+        let left = match (answer, awaited) {
+            (Answer::Accepted { apps }, None) => apps.len(),
+            (Answer::Refused(error), None) => {
+                outcomes.push(Outcome {
+                    app: String::new(),
+                    notices: vec![],
+                    error: Some(error),
+                    output: vec![],
+                });
+                0
+            }
+            (Answer::Concluded { outcome, .. }, Some(count)) => {
+                outcomes.push(outcome);
+                count - 1
+            }
+            (answer, _) => panic!("{answer:?} is out of order"),
+        };
+        if left > 0 {
+            self.awaited.insert(ticket, Some(left));
+        }
+    }
+
+    pub(super) fn standing(&self, seat: SeatId) -> Option<Standing> {
+        self.seatings
+            .get(&seat.app)?
+            .seats
+            .iter()
+            .find(|(s, _)| *s == seat)
+            .map(|&(_, standing)| standing)
+    }
+
+    fn check_accounts(&self) {
+        let slots = || self.engine.apps.values().flat_map(|app| &app.slots);
+        let tracked: BTreeSet<_> =
+            slots().flat_map(|slot| slot.workers()).map(|worker| worker.id).collect();
+        assert!(tracked.iter().eq(self.processes.keys()), "the engine has lost track of a worker");
+
+        let ids: BTreeSet<_> = slots().map(|slot| slot.id).collect();
+        assert_eq!(ids.len(), slots().count(), "two slots share an id");
+        for app in self.engine.apps.values() {
+            assert!(
+                app.slots.is_sorted_by(|a, b| a.instance < b.instance),
+                "two slots share a number"
+            );
+        }
+
+        let mut filled = BTreeSet::new();
+        for process in self.processes.values().filter(|p| !p.has_exited && !p.was_told_to_go) {
+            let on_trial = self.standing(process.launch.seat) == Some(Standing::OnTrial);
+            assert!(filled.insert((process.launch.slot, on_trial)), "a slot is doubled");
+        }
+        for &(seat, standing) in self.seatings.values().flat_map(|seating| &seating.seats) {
+            let is_alive = self.processes.values().any(|p| p.launch.seat == seat && !p.has_exited);
+            assert!(standing != Standing::Serving || is_alive, "traffic goes to an empty seat");
+        }
+    }
+
+    pub(super) fn slots(&self) -> Vec<SlotReport> {
+        self.engine
+            .report(&[], false, self.now())
+            .unwrap()
+            .into_iter()
+            .flat_map(|(app, _)| app.slots)
+            .collect()
+    }
+
+    pub(super) fn statuses(&self) -> Vec<Status> {
+        self.slots().iter().map(|slot| slot.status).collect()
+    }
+
+    pub(super) fn pids(&self) -> Vec<Option<u32>> {
+        self.slots().iter().map(|slot| slot.pid).collect()
+    }
+
+    /// When each of the events that `matches` took place.
+    pub(super) fn times(&self, matches: impl Fn(&Change) -> bool) -> Vec<u64> {
+        self.events.iter().filter(|(_, event)| matches(&event.change)).map(|&(at, _)| at).collect()
+    }
+}
+
+fn plan(spec: &Spec) -> Plan {
+    let implied = if spec.instance_count() > 1 { Mode::Cluster } else { Mode::Fork };
+    let command = Command {
+        script: "app".into(),
+        interpreter: None,
+        argv: vec!["app".into()],
+        cwd: spec.settings.cwd.clone().unwrap_or_default().into(),
+        version: None,
+        mode: spec.settings.exec_mode.unwrap_or(implied),
+        hand_over: HandOver::Intercept,
+        channel: false,
+        may_run_node: false,
+    };
+    Plan { command, env: Default::default(), notices: Vec::new() }
+}
