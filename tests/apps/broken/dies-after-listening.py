@@ -1,0 +1,8 @@
+import sys
+import time
+
+import web
+
+web.serve()
+time.sleep(0.1)
+sys.exit("this release is broken")

@@ -1,0 +1,2 @@
+console.error('this release is broken');
+require('./web.js').stayAlive();

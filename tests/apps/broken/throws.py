@@ -1,0 +1,1 @@
+raise RuntimeError("this release is broken")

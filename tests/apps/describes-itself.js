@@ -1,0 +1,10 @@
+// Prints how it was run.
+console.log(
+  JSON.stringify({
+    isMain: require.main === module,
+    argv: process.argv.slice(1),
+    execArgv: process.execArgv,
+    cwd: process.cwd(),
+  }),
+);
+require('./web.js').stayAlive();

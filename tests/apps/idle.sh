@@ -1,0 +1,3 @@
+#!/bin/sh
+# Does nothing, as one process.
+exec sleep 600

@@ -1,0 +1,22 @@
+// Tells its pid on the kind of socket that its argument names.
+const dgram = require('node:dgram');
+const http = require('node:http');
+const net = require('node:net');
+const web = require('./web.js');
+
+const kinds = {
+  udp() {
+    const socket = dgram.createSocket('udp4');
+    socket.on('message', (_, peer) => socket.send(`${process.pid}`, peer.port, peer.address));
+    socket.bind(Number(process.env.PORT), '127.0.0.1');
+  },
+  unix() {
+    net.createServer((socket) => socket.end(`${process.pid}`)).listen('app.sock');
+  },
+  any() {
+    const server = http.createServer(web.answer);
+    server.listen(0, '127.0.0.1', () => console.log(server.address().port));
+  },
+};
+
+kinds[process.argv[2]]();

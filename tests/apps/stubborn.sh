@@ -1,0 +1,5 @@
+#!/bin/sh
+# Ignores every polite request to stop.
+trap '' INT TERM
+echo started
+exec sleep 600

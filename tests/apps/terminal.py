@@ -1,0 +1,26 @@
+"""terminal.py COLUMNS COMMAND...: runs a command on a terminal, and prints what it showed."""
+
+import contextlib
+import fcntl
+import os
+import struct
+import subprocess
+import sys
+import termios
+
+screen, terminal = os.openpty()
+fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 50, int(sys.argv[1]), 0, 0))
+command = subprocess.Popen(
+    sys.argv[2:],
+    stdin=terminal,
+    stdout=terminal,
+    stderr=terminal,
+    env={**os.environ, "TERM": "xterm"},
+    start_new_session=True,
+)
+os.close(terminal)
+# Reading fails once the command has closed the terminal.
+with contextlib.suppress(OSError):
+    while shown := os.read(screen, 4096):
+        os.write(1, shown)
+sys.exit(command.wait())

@@ -1,0 +1,210 @@
+//! Targets, and what the commands print.
+
+use serde_json::json;
+
+use crate::harness::{Sandbox, assert_contains, until};
+
+const ESCAPE: char = '\x1b';
+
+/// `web` has the ids 0 and 1; `mail` (2) and `index` (3) share the namespace `jobs`.
+fn three_apps() -> Sandbox {
+    let pmr = Sandbox::new();
+    for flags in ["-n web -i 2", "-n mail --namespace jobs", "-n index --namespace jobs"] {
+        pmr.ok(&format!("start idle.sh --settle-time 0 {flags}"));
+    }
+    pmr
+}
+
+fn restarts(pmr: &Sandbox) -> Vec<u64> {
+    pmr.slots().iter().map(|slot| slot.restarts).collect()
+}
+
+/// The text of a terminal's output, without its control sequences.
+fn visible(shown: &str) -> String {
+    let mut pieces = shown.split(ESCAPE);
+    let first = pieces.next().unwrap_or_default();
+    let rest = pieces.filter_map(|piece| piece.split_once(|c: char| c.is_ascii_alphabetic()));
+    rest.fold(first.to_owned(), |text, (_, piece)| text + piece)
+}
+
+#[test]
+fn a_target_is_a_name_an_id_a_namespace_or_all() {
+    let pmr = three_apps();
+    for (targets, expected) in [
+        ("web", [1, 1, 0, 0]),
+        ("1", [1, 2, 0, 0]),
+        ("jobs", [1, 2, 1, 1]),
+        ("0 index", [2, 2, 1, 2]),
+        ("all", [3, 3, 2, 3]),
+    ] {
+        pmr.ok(&format!("restart {targets}"));
+        assert_eq!(restarts(&pmr), expected, "after restart {targets}");
+    }
+}
+
+#[test]
+fn reload_with_no_target_means_all() {
+    let pmr = three_apps();
+    pmr.ok("reload");
+    assert_eq!(restarts(&pmr), [1; 4]);
+}
+
+#[test]
+fn stop_keeps_an_app_listed_and_delete_does_not() {
+    let pmr = three_apps();
+    let before = pmr.slots();
+    pmr.ok("stop 1 mail");
+    pmr.ok("stop mail");
+    pmr.ok("delete index");
+
+    let after: Vec<_> = pmr.slots().into_iter().map(|slot| slot.status).collect();
+    assert_eq!(after, ["online", "stopped", "stopped"]);
+    let alive: Vec<_> = before.iter().map(|slot| slot.process.is_alive()).collect();
+    assert_eq!(alive, [true, false, false, false]);
+}
+
+#[test]
+fn an_unknown_target_is_an_error_that_names_it_and_the_next_step() {
+    let pmr = three_apps();
+    for command in [
+        "stop ghost",
+        "restart ghost",
+        "reload ghost",
+        "delete ghost",
+        "describe ghost",
+        "scale ghost 2",
+    ] {
+        let output = pmr.fails(command);
+        assert_contains(&output.stderr, "ghost");
+        assert_contains(&output.stderr, "pmr list");
+        assert_eq!(output.stdout, "", "{command}");
+    }
+}
+
+#[test]
+fn jlist_has_the_fields_of_pm2() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("COLOUR", "red");
+    pmr.serve("server.js -i 2 --namespace shop --node-args=--no-deprecation -- one two");
+    let slot = pmr.slots().remove(1);
+    assert_eq!((slot.name.as_str(), slot.id), ("server", 1));
+
+    let expected = json!({
+        "status": "online",
+        "restart_time": 0,
+        "unstable_restarts": 0,
+        "exec_mode": "cluster_mode",
+        "instances": 2,
+        "namespace": "shop",
+        "pm_exec_path": pmr.folder().join("server.js"),
+        "pm_cwd": pmr.folder(),
+        "args": ["one", "two"],
+        "node_args": ["--no-deprecation"],
+        "pm_out_log_path": pmr.home().join("logs/server-out.log"),
+        "pm_err_log_path": pmr.home().join("logs/server-error.log"),
+        "version": "1.2.3",
+        "NODE_APP_INSTANCE": 1,
+    });
+    for (field, value) in expected.as_object().unwrap() {
+        assert_eq!(slot.pm2_env(field), value, "{field}");
+    }
+    assert_eq!(slot.pm2_env("env")["COLOUR"], "red");
+    assert!(slot.pm2_env("exec_interpreter").as_str().unwrap().ends_with("node"));
+    let [created, launched] =
+        ["created_at", "pm_uptime"].map(|f| slot.pm2_env(f).as_u64().unwrap());
+    assert!(0 < created && created <= launched);
+    assert!(slot.json["monit"]["memory"].as_u64().unwrap() > 1 << 20);
+    assert!(slot.json["monit"]["cpu"].is_number());
+}
+
+#[test]
+fn with_json_stdout_is_nothing_else() {
+    let pmr = Sandbox::new();
+    for command in [
+        "start idle.sh -i 2 --settle-time 0",
+        "list",
+        "describe idle",
+        "restart idle",
+        "reload idle",
+        "scale idle 3",
+        "stop idle",
+    ] {
+        let json = pmr.ok(&format!("{command} --json")).json();
+        assert_eq!(json[0]["name"], "idle", "{command}");
+        assert!(json[0]["pm2_env"]["env"].is_null(), "{command} shows the environment");
+    }
+    for command in ["pid", "ping", "delete idle", "kill"] {
+        pmr.ok(&format!("{command} --json")).json();
+    }
+}
+
+#[test]
+fn pid_prints_the_pids_of_the_target() {
+    let pmr = three_apps();
+    let slots = pmr.slots();
+    assert_eq!(
+        pmr.ok("pid web").stdout,
+        format!("{}\n{}\n", slots[0].process.0, slots[1].process.0)
+    );
+    assert_eq!(pmr.ok("pid").stdout.lines().count(), 4);
+}
+
+#[test]
+fn list_has_a_row_for_each_worker_and_no_colour_in_a_pipe() {
+    let pmr = three_apps();
+    let table = pmr.ok("list").stdout;
+    for slot in pmr.slots() {
+        let parts = [slot.name, slot.status, slot.process.0.to_string()];
+        let is_its_row = |row: &str| parts.iter().all(|part| row.contains(part));
+        assert!(table.lines().any(is_its_row), "no row with {parts:?} in:\n{table}");
+    }
+    for command in ["list", "describe web", "restart web", "logs --nostream"] {
+        let output = pmr.ok(command);
+        assert!(!(output.stdout + &output.stderr).contains(ESCAPE), "{command}");
+    }
+}
+
+#[test]
+fn on_a_terminal_tables_fit_and_have_colour() {
+    let pmr = Sandbox::new();
+    pmr.ok(&format!("start idle.sh --settle-time 0 --name {}", "long".repeat(12)));
+    for (columns, command) in [(40, "list"), (80, "list"), (60, "describe 0")] {
+        let shown = pmr.sh(&format!("python3 terminal.py {columns} pmr {command}")).stdout;
+        assert!(shown.contains(ESCAPE), "{command} has no colour");
+        let text = visible(&shown);
+        assert_contains(&text, "online");
+        assert!(
+            text.lines().all(|line| line.chars().count() <= columns),
+            "{columns} columns:\n{text}"
+        );
+    }
+}
+
+#[test]
+fn a_slow_command_shows_progress_as_it_goes() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.js -i 2");
+    pmr.sh("touch pause");
+    let mut reload = pmr.shell("exec python3 terminal.py 80 pmr reload");
+    until("it shows progress", || reload.stdout().contains("server"));
+    assert!(reload.is_running());
+    pmr.sh("rm pause");
+    reload.succeeds();
+}
+
+#[test]
+fn events_tell_the_life_of_the_chosen_app() {
+    let pmr = three_apps();
+    let events = pmr.events_of("mail");
+    let old = pmr.slots().remove(2);
+    pmr.ok("restart all");
+    pmr.ok("delete all");
+    events.first("deleted");
+
+    assert!(events.all().iter().all(|event| event["app"] == "mail" && event["time"].is_u64()));
+    let life = events.sequence(&["stopping", "exited", "launched", "online", "deleted"]);
+    assert_eq!(life, ["stopping", "exited", "launched", "online", "stopping", "exited", "deleted"]);
+    let exit = events.first("exited");
+    assert_eq!([&exit["id"], &exit["pid"]], [old.id, old.process.0.into()]);
+    assert_eq!([&exit["signal"], &exit["reason"]], ["SIGINT", "restart"]);
+}

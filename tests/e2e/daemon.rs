@@ -1,0 +1,199 @@
+//! The daemon's life, its home and its control socket.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+
+use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getsid};
+use pmr_core::protocol::{MAX_REQUEST_BYTES, VERSION};
+use serde_json::{Value, json};
+
+use crate::harness::{
+    NOBODY, PATIENCE, Sandbox, assert_contains, is_refused, running_as_root, until, who_answers,
+};
+
+fn connect(pmr: &Sandbox) -> UnixStream {
+    let stream = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_write_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+fn ping(protocol: u32) -> Value {
+    json!({ "protocol": protocol, "request": "ping" })
+}
+
+#[test]
+fn only_start_spawns_a_daemon() {
+    let pmr = Sandbox::new();
+    for command in ["list", "jlist", "pid", "kill"] {
+        pmr.ok(command);
+    }
+    for command in ["ping", "events", "describe app", "restart app"] {
+        pmr.fails(command);
+    }
+    pmr.sh("pmr logs --nostream; pmr stop all; pmr delete all; pmr reload; true");
+    assert_eq!(pmr.ok("jlist").json(), json!([]));
+    assert_eq!(pmr.processes(), []);
+    assert!(!pmr.home().exists());
+}
+
+#[test]
+fn the_daemon_is_detached_from_its_caller() {
+    let pmr = Sandbox::new();
+    // `cat` ends only if the daemon has kept no copy of the pipe.
+    pmr.sh("pmr start idle.sh --settle-time 0 2>&1 7>&1 | cat");
+    let daemon = pmr.daemon();
+    assert_ne!(getsid(Some(Pid::from_raw(daemon.0 as i32))), getsid(None));
+    assert_eq!(pmr.slot().process.parent(), Some(daemon));
+    assert_contains(&pmr.ok("ping --json").json().to_string(), &daemon.0.to_string());
+}
+
+#[test]
+fn the_home_is_private_and_by_default_in_the_users_own() {
+    let pmr = Sandbox::new();
+    pmr.sh("unset PMR_HOME; umask 0; pmr start idle.sh --settle-time 0");
+    let home = pmr.home().with_file_name(".pmr");
+    assert_eq!(fs::metadata(&home).unwrap().mode() & 0o7777, 0o700);
+    for file in ["pmr.pid", "pmr.sock", "pmr.log", "logs"] {
+        assert!(home.join(file).exists(), "{file}");
+    }
+}
+
+#[test]
+fn the_home_may_be_deeper_than_a_socket_address_is_long() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("PMR_HOME", pmr.home().join("deep".repeat(40)));
+    pmr.ok("start idle.sh --settle-time 0");
+    assert_eq!(pmr.slot().status, "online");
+}
+
+#[test]
+fn twenty_commands_at_once_make_one_daemon() {
+    let pmr = Sandbox::new();
+    let start = |n| pmr.spawn(&format!("start idle.sh --name app{n} --settle-time 0"));
+    for start in (0..20).map(start).collect::<Vec<_>>() {
+        start.succeeds();
+    }
+    let workers = pmr.workers();
+    assert_eq!(workers.len(), 20);
+    assert!(workers.iter().all(|worker| worker.parent() == Some(pmr.daemon())));
+    until("no other daemon is left", || pmr.processes().len() == 21);
+}
+
+#[test]
+fn a_second_daemon_gives_way() {
+    let pmr = Sandbox::new().with_daemon();
+    let first = pmr.daemon();
+    assert_contains(&pmr.fails("daemon").stderr, "already");
+    assert_eq!(pmr.daemon(), first);
+    pmr.ok("ping");
+}
+
+#[test]
+fn kill_stops_the_apps_and_the_daemon() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.js -i 2");
+    let workers = pmr.workers();
+    pmr.ok("kill");
+    assert!(workers.iter().all(|worker| worker.is_gone()));
+    assert!(is_refused(pmr.address));
+    pmr.fails("ping");
+    until("the daemon is gone", || pmr.processes().is_empty());
+}
+
+#[test]
+fn start_works_straight_after_kill() {
+    let pmr = Sandbox::new();
+    pmr.sh("for n in 1 2 3; do pmr kill && pmr start idle.sh --settle-time 0 || exit; done");
+    assert_eq!(pmr.slot().status, "online");
+}
+
+#[test]
+fn the_files_of_a_dead_daemon_are_no_obstacle() {
+    let pmr = Sandbox::new().with_daemon();
+    let dead = pmr.daemon();
+    dead.signal(Signal::SIGKILL);
+    until("the daemon is dead", || !dead.is_alive() && dead.status("Threads").unwrap() == "1");
+
+    pmr.fails("ping");
+    pmr.ok("start idle.sh --settle-time 0");
+    assert_ne!(pmr.daemon(), dead);
+}
+
+#[test]
+fn another_protocol_version_is_refused() {
+    let pmr = Sandbox::new().with_daemon();
+    for (protocol, frame) in [(VERSION, "pong"), (VERSION + 1, "refused")] {
+        let mut stream = connect(&pmr);
+        stream.write_all(format!("{}\n", ping(protocol)).as_bytes()).unwrap();
+        let answer = BufReader::new(stream).lines().next().unwrap().unwrap();
+        assert!(answer.starts_with(&format!(r#"{{"{frame}":"#)), "{answer}");
+    }
+}
+
+#[test]
+fn another_user_is_refused_even_if_the_files_let_them_in() {
+    if !running_as_root() {
+        return;
+    }
+    let pmr = Sandbox::new().with_daemon();
+    pmr.sh("chmod 711 $PMR_HOME && chmod 666 $PMR_HOME/pmr.sock");
+    let answer = pmr.sh(&format!("python3 stranger.py {NOBODY} '{}'", ping(VERSION))).json();
+    assert!(answer["refused"].is_object(), "{answer}");
+}
+
+#[test]
+fn clients_that_stall_or_send_garbage_harm_nothing() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    let (daemon, worker) = (pmr.daemon(), pmr.slot().process);
+
+    let mut stalled: Vec<_> = (0..20).map(|_| connect(&pmr)).collect();
+    stalled[0].write_all(br#"{"protocol":"#).unwrap();
+    let unknown = format!("{}\n", json!({ "protocol": VERSION, "request": "dance" }));
+    let endless = vec![b'['; MAX_REQUEST_BYTES + 1];
+    for garbage in [b"", &b"\n"[..], b"\xff\x00\xfe\n", b"[]\n", unknown.as_bytes(), &endless] {
+        // The daemon may hang up before it has heard everything.
+        let _ = connect(&pmr).write_all(garbage);
+    }
+
+    assert_eq!(pmr.slot().process, worker);
+    pmr.ok("restart idle");
+    assert_eq!(pmr.daemon(), daemon);
+    pmr.ok("kill");
+}
+
+#[test]
+fn a_reload_carries_on_when_its_client_dies() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.js -i 2");
+    let (old, events) = (pmr.workers(), pmr.events());
+    pmr.sh("touch pause");
+    let reload = pmr.spawn("reload");
+    events.first("launched");
+    drop(reload);
+
+    pmr.sh("rm pause");
+    events.first("rollout_finished");
+    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+}
+
+#[test]
+fn the_daemon_leaks_no_descriptors() {
+    let pmr = Sandbox::new().with_daemon();
+    pmr.compile("server");
+    let cycle = || {
+        pmr.serve("./server -i 3 --settle-time 50");
+        pmr.ok("reload");
+        pmr.ok("delete all");
+    };
+    // Some are opened on first use and kept.
+    cycle();
+    let open = || pmr.daemon().descriptors().len();
+    let before = open();
+    (0..3).for_each(|_| cycle());
+    until("it holds no more than before", || open() <= before);
+}

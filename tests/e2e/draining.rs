@@ -1,0 +1,98 @@
+//! What becomes of the connections that an old worker holds.
+
+use std::io::ErrorKind;
+
+use crate::harness::{Connection, Sandbox, Server, for_each_server, until, who_answers};
+
+for_each_server!(a_request_in_flight_finishes_before_any_signal);
+
+fn a_request_in_flight_finishes_before_any_signal(server: Server) {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!("{} --drain-timeout 1h", server.times(1)));
+    let (old, events) = (pmr.slot().process, pmr.events());
+    let mut held = Connection::open(pmr.address).unwrap();
+    held.request("/hold").unwrap();
+    pmr.wait_for_log("server-out.log", "holding");
+
+    let mut reload = pmr.spawn("reload");
+    events.first("draining");
+    assert!(!who_answers(pmr.address, 1).contains(&old));
+    assert!(reload.is_running(), "the old worker is still there");
+
+    pmr.sh("touch release");
+    assert_eq!(held.answer().unwrap().process, old);
+    drop(held);
+    reload.succeeds();
+    assert!(old.is_gone());
+}
+
+#[test]
+fn a_websocket_runs_until_the_drain_deadline() {
+    let pmr = Sandbox::new();
+    pmr.serve("websocket.js -i 1 --drain-timeout 1s --kill-timeout 1h");
+    let (old, events) = (pmr.slot().process, pmr.events());
+    let mut socket = Connection::open(pmr.address).unwrap();
+    socket
+        .send("GET / HTTP/1.1\r\nHost: test\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n")
+        .unwrap();
+    while !socket.line().unwrap().is_empty() {}
+    let mut assert_echoes = || {
+        socket.send("hello\n").unwrap();
+        assert_eq!(socket.line().unwrap(), "hello");
+    };
+
+    let reload = pmr.spawn("reload");
+    let drain_began = events.first("draining")["time"].as_u64().unwrap();
+    assert!(!who_answers(pmr.address, 1).contains(&old));
+    assert_echoes();
+
+    // The deadline counts from the start of the drain, not of the connection or the reload.
+    let drained_for = events.first("stopping")["time"].as_u64().unwrap() - drain_began;
+    assert!(drained_for >= 900, "signalled after only {drained_for} ms");
+    pmr.wait_for_log("websocket-out.log", "got SIGINT");
+    assert_echoes();
+
+    pmr.sh("touch release");
+    reload.succeeds();
+    assert_eq!(pmr.slot().last_exit()["code"], 0);
+}
+
+fn keep_alive_connections_are_told_to_close(args: &str) {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!("{args} --name server --cluster --drain-timeout 1h"));
+    let [mut busy, mut held] = [(); 2].map(|()| Connection::open(pmr.address).unwrap());
+    assert!(!busy.get("/").unwrap().closing);
+    held.request("/hold").unwrap();
+    pmr.wait_for_log("server-out.log", "holding");
+
+    let reload = pmr.spawn("reload");
+    until("a response says Connection: close", || busy.get("/").unwrap().closing);
+    pmr.sh("touch release");
+    assert!(held.answer().unwrap().closing, "a response begun before the drain is the last too");
+    for mut connection in [busy, held] {
+        assert_eq!(connection.line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+    }
+    reload.succeeds();
+}
+
+#[test]
+fn node_tells_keep_alive_connections_to_close() {
+    keep_alive_connections_are_told_to_close("server.js");
+}
+
+#[test]
+fn node_behind_npm_tells_keep_alive_connections_to_close() {
+    keep_alive_connections_are_told_to_close("'npm start'");
+}
+
+#[test]
+fn an_idle_connection_is_retired() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.js -i 1 --drain-timeout 500");
+    let mut idle = Connection::open(pmr.address).unwrap();
+    idle.get("/").unwrap();
+
+    pmr.ok("reload");
+    assert_eq!(idle.line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+    assert_eq!(pmr.slot().last_exit()["forced"], false);
+}

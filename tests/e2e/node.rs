@@ -1,0 +1,131 @@
+//! What a Node app may expect of its cluster primary, and of pm2's messages.
+
+use std::collections::BTreeSet;
+use std::io::read_to_string;
+use std::net::UdpSocket;
+use std::os::unix::net::UnixStream;
+
+use serde_json::{Value, json};
+
+use crate::harness::{
+    Load, PATIENCE, Process, Sandbox, assert_contains, eventually, ipv4, until, who_answers,
+};
+
+#[test]
+fn the_script_is_the_main_module_in_both_modes() {
+    let pmr = Sandbox::new();
+    for (name, mode) in [("fork", "-x"), ("cluster", "-i 1")] {
+        let flags = format!("--name {name} {mode} --settle-time 0 --node-args=--no-deprecation");
+        pmr.ok(&format!("start describes-itself.js {flags} -- one 'two words' -i"));
+        let report = pmr.wait_for_log(&format!("{name}-out.log"), "\n");
+        let expected = json!({
+            "isMain": true,
+            "argv": [pmr.folder().join("describes-itself.js"), "one", "two words", "-i"],
+            "execArgv": ["--no-deprecation"],
+            "cwd": pmr.folder(),
+        });
+        assert_eq!(serde_json::from_str::<Value>(&report).unwrap(), expected, "{name} mode");
+    }
+}
+
+#[test]
+fn an_es_module_runs_as_a_cluster() {
+    let pmr = Sandbox::new();
+    pmr.serve("module.mjs -i 2");
+    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+}
+
+#[test]
+fn start_waits_for_the_ready_message() {
+    for mode in ["-x", "-i 1"] {
+        let pmr = Sandbox::new();
+        let mut start = pmr.spawn(&format!("start ready.js {mode} --wait-ready --settle-time 0"));
+        pmr.wait_for_log("ready-out.log", "listening");
+        assert_eq!(pmr.slot().status, "launching");
+        assert!(start.is_running());
+
+        pmr.sh("touch release");
+        start.succeeds();
+        assert_eq!(pmr.slot().status, "online");
+    }
+}
+
+#[test]
+fn start_fails_if_the_ready_message_never_comes() {
+    let pmr = Sandbox::new();
+    assert_contains(&pmr.fails("start idle.sh --wait-ready --listen-timeout 300").stderr, "ready");
+    assert_ne!(pmr.slot().status, "online");
+}
+
+#[test]
+fn shutdown_with_message_replaces_the_signal() {
+    for mode in ["-x", "-i 1"] {
+        let pmr = Sandbox::new();
+        pmr.ok(&format!("start saves.js {mode} --shutdown-with-message --settle-time 0 -- 0"));
+        pmr.wait_for_log("saves-out.log", "started");
+        pmr.ok("stop saves");
+        assert_eq!(pmr.wait_for_log("saves-out.log", "saved"), "started\nsaved after shutdown\n");
+    }
+}
+
+#[test]
+fn a_declared_port_comes_as_descriptor_3_or_through_listen() {
+    for script in ["inherits.js", "server.js"] {
+        let pmr = Sandbox::new();
+        pmr.serve(&format!("{script} -i 2 --listen $LISTEN"));
+        let load = Load::on(pmr.address).with_keep_alive();
+        pmr.ok("reload");
+        load.assert_none_failed();
+        assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    }
+}
+
+/// On a shared socket the kernel picks who is woken. Freezing the others leaves it no choice.
+fn assert_each_worker_answers(pmr: &Sandbox, mut ask: impl FnMut() -> String) {
+    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+    let workers = pmr.workers();
+    for &worker in &workers {
+        let others = || workers.iter().filter(|&&other| other != worker);
+        others().for_each(|other| other.signal(SIGSTOP));
+        until("the worker answers", || Process(ask().parse().unwrap()) == worker);
+        others().for_each(|other| other.signal(SIGCONT));
+    }
+}
+
+#[test]
+fn a_cluster_shares_a_udp_socket() {
+    let pmr = Sandbox::new();
+    pmr.serve("shares.js -i 2 -- udp");
+    let client = UdpSocket::bind(ipv4(0)).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_each_worker_answers(&pmr, || {
+        let mut reply = [0; 16];
+        client.send_to(b"?", pmr.address).unwrap();
+        let length = client.recv(&mut reply).unwrap();
+        String::from_utf8_lossy(&reply[..length]).into_owned()
+    });
+}
+
+#[test]
+fn a_cluster_shares_a_unix_socket_across_a_reload() {
+    let pmr = Sandbox::new();
+    pmr.serve("shares.js -i 2 -- unix");
+    pmr.ok("reload");
+    assert_each_worker_answers(&pmr, || {
+        let stream = UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        read_to_string(stream).unwrap()
+    });
+}
+
+#[test]
+fn a_cluster_shares_port_0() {
+    let pmr = Sandbox::new();
+    pmr.serve("shares.js -i 2 -- any");
+    let log = eventually("both have told their port", || {
+        Some(pmr.log("shares-out.log")).filter(|log| log.lines().count() == 2)
+    });
+    let ports: BTreeSet<u16> = log.lines().map(|port| port.parse().unwrap()).collect();
+    assert_eq!(ports.len(), 1, "{ports:?}");
+    assert_eq!(who_answers(ipv4(*ports.first().unwrap()), 2), pmr.workers());
+}

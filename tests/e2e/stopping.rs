@@ -1,0 +1,119 @@
+//! Signals, deadlines, and leaving no descendant behind.
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{Process, Sandbox, assert_contains, eventually, get, is_refused, until};
+
+/// Starts `tree.sh` and returns its descendants.
+fn start_tree(pmr: &Sandbox, name: &str, flags: &str) -> Vec<Process> {
+    pmr.ok(&format!("start tree.sh --name {name} --settle-time 0 --kill-timeout 300 {flags}"));
+    eventually("all descendants are in place", || {
+        let log = pmr.log(&format!("{name}-out.log"));
+        let pids: Vec<_> = log.lines().map(|pid| Process(pid.parse().unwrap())).collect();
+        (pids.len() == 4).then_some(pids)
+    })
+}
+
+#[track_caller]
+fn assert_gone(processes: &[Process]) {
+    let left: Vec<_> = processes.iter().filter(|process| !process.is_gone()).collect();
+    assert!(left.is_empty(), "of {processes:?}, these are left: {left:?}");
+}
+
+#[test]
+fn a_handler_gets_sigint_and_time_to_save() {
+    let pmr = Sandbox::new();
+    // Longer than the 1.6 s that pm2 allows.
+    pmr.ok("start saves.js --settle-time 0 -- 2000");
+    pmr.wait_for_log("saves-out.log", "started");
+    pmr.ok("stop saves");
+
+    pmr.wait_for_log("saves-out.log", "saved after SIGINT");
+    let slot = pmr.slot();
+    assert_eq!((slot.status.as_str(), slot.process.0), ("stopped", 0));
+    assert_eq!(slot.last_exit()["code"], 0);
+    assert_eq!(slot.last_exit()["reason"], "stop");
+    assert_eq!(slot.last_exit()["forced"], false);
+}
+
+#[test]
+fn the_kill_signal_can_be_chosen() {
+    let pmr = Sandbox::new();
+    pmr.ok("start saves.js --kill-signal SIGTERM --settle-time 0 -- 0");
+    pmr.wait_for_log("saves-out.log", "started");
+    pmr.ok("stop saves");
+    pmr.wait_for_log("saves-out.log", "saved after SIGTERM");
+}
+
+#[test]
+fn a_forced_kill_goes_on_record() {
+    let pmr = Sandbox::new();
+    pmr.ok("start stubborn.sh --kill-timeout 400 --settle-time 0");
+    pmr.wait_for_log("stubborn-out.log", "started");
+    let (worker, events) = (pmr.slot().process, pmr.events());
+    pmr.ok("stop stubborn");
+    assert_gone(&[worker]);
+
+    let [asked, killed] =
+        ["stopping", "forced_kill"].map(|e| events.first(e)["time"].as_u64().unwrap());
+    assert!(killed - asked >= 350, "killed after only {} ms", killed - asked);
+    assert_eq!(pmr.slot().last_exit()["forced"], true);
+    assert_contains(&pmr.ok("describe stubborn").stdout, "SIGKILL");
+}
+
+#[test]
+fn stop_ends_every_descendant_of_that_app_and_of_no_other() {
+    for mode in ["-x", "--cluster"] {
+        let pmr = Sandbox::unprivileged();
+        let (doomed, spared) = (start_tree(&pmr, "doomed", mode), start_tree(&pmr, "spared", mode));
+        pmr.ok("stop doomed");
+        assert_gone(&doomed);
+        assert!(spared.iter().all(|process| process.is_alive()));
+    }
+}
+
+#[test]
+fn restart_delete_and_kill_end_every_descendant() {
+    for command in ["restart tree", "delete tree", "kill"] {
+        let pmr = Sandbox::new();
+        let descendants = start_tree(&pmr, "tree", "");
+        pmr.ok(command);
+        assert_gone(&descendants);
+    }
+}
+
+#[test]
+fn after_a_crash_the_tree_is_gone_before_the_replacement_starts() {
+    let pmr = Sandbox::new();
+    let descendants = start_tree(&pmr, "tree", "");
+    let events = pmr.events();
+    pmr.slot().process.signal(Signal::SIGKILL);
+    events.first("launched");
+    assert_gone(&descendants);
+}
+
+#[test]
+fn no_treekill_spares_the_descendants_and_reaps_them_later() {
+    let pmr = Sandbox::new();
+    let descendants = start_tree(&pmr, "tree", "--no-treekill");
+    let main = pmr.slot().process;
+    pmr.ok("stop tree");
+    assert_gone(&[main]);
+    assert!(descendants.iter().all(|process| process.is_alive()));
+
+    descendants.iter().for_each(|process| process.signal(Signal::SIGKILL));
+    until("no zombie is left", || descendants.iter().all(|process| process.is_gone()));
+}
+
+#[test]
+fn a_server_behind_a_launcher_frees_its_port_for_the_next_start() {
+    let pmr = Sandbox::new();
+    for command in ["start launcher.js --settle-time 0", "start launcher"] {
+        pmr.ok(command);
+        let server = eventually("it serves", || get(pmr.address, "/").ok());
+        pmr.ok("stop launcher");
+        assert_gone(&[server]);
+        assert!(is_refused(pmr.address));
+    }
+    assert_eq!(pmr.log("launcher-error.log"), "");
+}
