@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use pmr_core::home::Home;
-use pmr_core::plan::{Package, Plan};
+use pmr_core::plan::{Package, Plan, find_on_path};
 use pmr_core::protocol::{Amendment, Control};
 use pmr_core::spec::{Caller, Settings, Spec};
 use pmr_core::{Context, Error, Result};
@@ -19,10 +19,25 @@ pub(crate) fn run(
     Start { script, options }: Start,
 ) -> Result<(), Halt> {
     let mut settings = settings(&options)?;
-    let may_be_known =
-        !script.contains('/') && settings.name.as_ref().is_none_or(|name| *name == script);
+    let caller = Caller::capture();
+    // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
+    let is_command =
+        settings.args.is_some() && find_on_path(&script, Path::new("."), &caller.env).is_some();
+    let may_be_known = !is_command
+        && !script.contains('/')
+        && settings.name.as_ref().is_none_or(|name| *name == script);
     if may_be_known && (script == "all" || inspect::is_known(home, &script)?) {
         return replace(home, output, vec![script], false, options);
+    }
+
+    const PROCESS_FILES: [&str; 6] =
+        [".json", ".yml", ".yaml", ".config.js", ".config.cjs", ".config.mjs"];
+    if PROCESS_FILES.iter().any(|ending| script.ends_with(ending))
+        && Path::new(&script).is_file()
+        && settings.interpreter.is_none()
+    {
+        let error = Error::new(format!("{script} is a process file, which pmr does not read"));
+        return Err(error.next("Start each app by its script, with flags").into());
     }
 
     let cwd = match settings.cwd.take() {
@@ -39,11 +54,7 @@ pub(crate) fn run(
     }
     settings.script = Some(launch.script);
     settings.cwd = Some(text(launch.cwd)?);
-    let spec = Spec {
-        name: settings.name.clone().unwrap_or(launch.name),
-        settings,
-        caller: Caller::capture(),
-    };
+    let spec = Spec { name: settings.name.clone().unwrap_or(launch.name), settings, caller };
 
     // A typing mistake should not leave a daemon behind.
     Plan::resolve(&spec)?;

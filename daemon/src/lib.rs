@@ -52,7 +52,8 @@ pub fn run(home: &Home, on_ready: impl FnOnce()) -> Result<()> {
         .build()
         .cannot("start the runtime")?;
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
-        let (supervisor, handle) = Supervisor::new(home).cannot("set up supervision")?;
+        let (supervisor, handle) =
+            Supervisor::new(home, &residence.preload).cannot("set up supervision")?;
         let server = control::Server::bind(home)?;
         tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
         on_ready();

@@ -10,6 +10,19 @@ for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
   }
 }
 
+// Takes headers in any form that writeHead does: an object, a flat list, or a list of pairs.
+function withoutKeepAlive(headers) {
+  const closing = (name, value) =>
+    /^connection$/i.test(name) && /keep-alive/i.test(value) ? 'close' : value;
+  const pair = ([name, value]) => [name, closing(name, value)];
+  if (!Array.isArray(headers)) {
+    const isTable = headers && typeof headers === 'object';
+    return isTable ? Object.fromEntries(Object.entries(headers).map(pair)) : headers;
+  }
+  if (Array.isArray(headers[0])) return headers.map(pair);
+  return headers.map((item, index) => (index % 2 ? closing(headers[index - 1], item) : item));
+}
+
 // pmr says "drain" with SIGURG: it reaches a server behind npm, and other programs ignore it.
 process.once('SIGURG', function drain() {
   // A busy keep-alive connection never ends by itself, and closing it would race with the client's
@@ -21,14 +34,14 @@ process.once('SIGURG', function drain() {
     if (!this.headersSent && /keep-alive/i.test(this.getHeader('connection'))) {
       this.setHeader('Connection', 'close');
     }
-    return writeHead.apply(this, args);
+    return writeHead.apply(this, args.map(withoutKeepAlive));
   };
 
   // A cluster shares one Unix socket, so only the worker itself can stop taking connections there.
   if (require('cluster').isWorker) {
     const { Server } = require('net');
     for (const server of process._getActiveHandles()) {
-      if (server instanceof Server && typeof server.address() === 'string') server._handle?.close();
+      if (server instanceof Server && typeof server.address() === 'string') server._handle.close();
     }
   }
 });

@@ -1,6 +1,8 @@
 //! The daemon's hold on its home folder: the lock, the pid file, the preload and its own log.
 
 use std::fs::{self, File, TryLockError};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use pmr_core::home::Home;
@@ -12,6 +14,8 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Residence {
     home: Home,
+    /// The script that Node loads ahead of every app.
+    pub(crate) preload: PathBuf,
     _flushes_log: WorkerGuard,
     _lock: File,
 }
@@ -20,15 +24,9 @@ impl Residence {
     pub(crate) fn take(home: &Home) -> Result<Self> {
         home.prepare()?;
         let lock = lock(home)?;
-        let write = |path: std::path::PathBuf, text: &str| {
-            // Workers may be reading the old one.
-            let draft = path.with_extension("new");
-            let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path));
-            written.cannot(format_args!("write {}", path.display()))
-        };
-        write(home.pid_file(), &format!("{}\n", std::process::id()))?;
-        write(home.preload(), include_str!("preload.cjs"))?;
-        Ok(Self { home: home.clone(), _flushes_log: start_log(home)?, _lock: lock })
+        write(&home.pid_file(), &format!("{}\n", std::process::id()))?;
+        let preload = install_preload(home)?;
+        Ok(Self { home: home.clone(), preload, _flushes_log: start_log(home)?, _lock: lock })
     }
 }
 
@@ -36,6 +34,35 @@ impl Drop for Residence {
     fn drop(&mut self) {
         let _ = fs::remove_file(self.home.pid_file());
     }
+}
+
+/// Replaces the file in one step, since others may be reading it.
+fn write(path: &Path, text: &str) -> Result<()> {
+    if fs::read(path).is_ok_and(|present| present == text.as_bytes()) {
+        return Ok(());
+    }
+    let draft = path.with_extension(std::process::id().to_string());
+    let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, path));
+    written
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        .cannot(format_args!("write {}", path.display()))
+}
+
+/// Root's workers may become another user, who cannot enter the home, and Node refuses to start
+/// without its preload. So root's goes under `/run` if it can, by a name of its own for each version.
+fn install_preload(home: &Home) -> Result<PathBuf> {
+    const SCRIPT: &str = include_str!("preload.cjs");
+    const PUBLIC: &str = "/run/pmr";
+    let mut version = DefaultHasher::new();
+    SCRIPT.hash(&mut version);
+    let public = Path::new(PUBLIC).join(format!("preload-{:x}.cjs", version.finish()));
+    if nix::unistd::geteuid().is_root()
+        && fs::create_dir_all(PUBLIC).is_ok()
+        && write(&public, SCRIPT).is_ok()
+    {
+        return Ok(public);
+    }
+    write(&home.preload(), SCRIPT).map(|()| home.preload())
 }
 
 fn lock(home: &Home) -> Result<File> {

@@ -48,7 +48,8 @@ pub struct Command {
     pub version: Option<String>,
     pub mode: Mode,
     pub hand_over: HandOver,
-    /// Whether the worker gets Node's message channel.
+    /// Whether the worker gets Node's message channel. Most do not: a Node that they start would
+    /// abort on finding the variable without the descriptor.
     pub channel: bool,
     /// Whether Node may run somewhere in the worker's tree, and should find the preload.
     pub may_run_node: bool,
@@ -79,6 +80,10 @@ impl Plan {
         let mut notices = Vec::new();
         let (mode, hand_over) = choose_mode(spec, &program, &mut notices);
 
+        if settings.wait_ready() && program.is_package_manager() {
+            notices.push("npm and its like do not pass process.send on, so for --wait-ready start the script itself".to_owned());
+        }
+
         let mut env = spec.caller.env.clone();
         NOT_INHERITED.iter().for_each(|name| env.remove(name));
         env.set("PWD", &cwd);
@@ -95,8 +100,7 @@ impl Plan {
             }),
             channel: settings.wait_ready()
                 || settings.shutdown_with_message()
-                || program.origin == Origin::CommandLine
-                || program.runs_with(|name| is_node(name) || name == "bun"),
+                || program.leads_with(|name| is_node(name) || name == "bun"),
             may_run_node: program.origin != Origin::File
                 || program.interpreter.is_some()
                 || program.runs_with(is_node),

@@ -10,12 +10,13 @@ use crate::spec::{Environment, Settings};
 use crate::{Context, Error, Result};
 
 /// For each extension the interpreters to try, best first, with their arguments.
-const BY_EXTENSION: [(&[&str], &[&[&str]]); 8] = [
+const BY_EXTENSION: [(&[&str], &[&[&str]]); 9] = [
     (&["js", "cjs", "mjs"], &[&["node"], &["nodejs"]]),
     (&["ts", "mts", "cts"], &[&["bun"], &["node", "--experimental-strip-types"]]),
     (&["tsx"], &[&["bun"]]),
     (&["sh", "bash"], &[&["bash"], &["sh"]]),
     (&["py"], &[&["python"], &["python3"]]),
+    (&["jar"], &[&["java", "-jar"]]),
     (&["rb"], &[&["ruby"]]),
     (&["php"], &[&["php"]]),
     (&["pl"], &[&["perl"]]),
@@ -46,6 +47,10 @@ impl Program {
         let word = settings.script.as_deref().unwrap_or_default();
         let args = settings.args.as_deref().unwrap_or_default();
         let Some((script, origin)) = finder.script(word) else {
+            if cwd.join(word).is_dir() {
+                return Err(Error::new(format!("{word} is a folder with no package.json"))
+                    .next("Name the script to run"));
+            }
             if word.contains(char::is_whitespace) {
                 return finder.command_line(word, args);
             }
@@ -85,12 +90,25 @@ impl Program {
         self.executable().file_name().and_then(|name| name.to_str()).is_some_and(named)
     }
 
+    /// Like [`Self::runs_with`], but for a command line it is the first word that counts.
+    pub(super) fn leads_with(&self, named: impl Fn(&str) -> bool) -> bool {
+        let line = self.argv.get(2).filter(|_| self.origin == Origin::CommandLine);
+        let Some(line) = line else { return self.runs_with(named) };
+        let mut commands =
+            line.split_whitespace().filter(|word| *word != "exec" && !word.contains('='));
+        commands.next().and_then(|word| word.rsplit('/').next()).is_some_and(named)
+    }
+
+    pub(super) fn is_package_manager(&self) -> bool {
+        const TOOLS: [&str; 6] = ["npm", "npm-cli", "npx", "npx-cli", "pnpm", "yarn"];
+        self.script.file_stem().is_some_and(|stem| TOOLS.iter().any(|tool| stem == *tool))
+    }
+
     /// Whether this is a tool such as npm, which leaves the listening to a process that it starts.
     pub(super) fn is_launcher(&self) -> bool {
-        const TOOLS: [&str; 6] = ["npm", "npm-cli", "npx", "npx-cli", "pnpm", "yarn"];
         self.origin == Origin::SearchPath
             || self.script.parent().is_some_and(|folder| folder.ends_with("node_modules/.bin"))
-            || self.script.file_stem().is_some_and(|stem| TOOLS.iter().any(|tool| stem == *tool))
+            || self.is_package_manager()
     }
 
     pub(super) fn has_file_capabilities(&self) -> bool {

@@ -1,5 +1,6 @@
 // Takes as many milliseconds as its argument says to save its work when asked to stop.
 function save(cause) {
+  if (process.env.npm_command) console.log('asked');
   setTimeout(() => {
     console.log(`saved after ${cause}`);
     process.exit(0);

@@ -1,5 +1,6 @@
 // Tells its pid on the kind of socket that its argument names.
 const dgram = require('node:dgram');
+const fs = require('node:fs');
 const http = require('node:http');
 const net = require('node:net');
 const web = require('./web.js');
@@ -11,7 +12,9 @@ const kinds = {
     socket.bind(Number(process.env.PORT), '127.0.0.1');
   },
   unix() {
+    fs.rmSync('app.sock', { force: true });
     net.createServer((socket) => socket.end(`${process.pid}`)).listen('app.sock');
+    if (fs.existsSync('bad-release')) throw new Error('a bad release');
   },
   any() {
     const server = http.createServer(web.answer);

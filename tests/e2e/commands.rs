@@ -208,3 +208,12 @@ fn events_tell_the_life_of_the_chosen_app() {
     assert_eq!([&exit["id"], &exit["pid"]], [old.id, old.process.0.into()]);
     assert_eq!([&exit["signal"], &exit["reason"]], ["SIGINT", "restart"]);
 }
+
+#[test]
+fn a_second_command_with_the_same_program_does_not_replace_the_first() {
+    let pmr = Sandbox::new();
+    pmr.ok("start sleep --settle-time 0 -- 1000");
+    let first = pmr.workers();
+    assert_contains(&pmr.fails("start sleep -- 2000").stderr, "--name");
+    assert_eq!(pmr.workers(), first);
+}

@@ -179,3 +179,16 @@ fn a_worker_in_another_network_namespace_binds_there() {
         assert!(is_refused(pmr.address));
     });
 }
+
+#[test]
+fn a_server_that_listens_before_it_loads_the_app_must_accept_to_be_trusted() {
+    let pmr = Sandbox::new();
+    pmr.serve("preforks.py -i 2");
+    let load = Load::on(pmr.address);
+    // The second reload is the first to hand out sockets that already listen.
+    pmr.ok("reload");
+    pmr.ok("reload");
+    pmr.sh("touch bad-release");
+    assert_contains(&pmr.fails("reload").stderr, "the import failed");
+    load.assert_none_failed();
+}

@@ -111,6 +111,9 @@ fn a_cluster_shares_a_unix_socket_across_a_reload() {
     let pmr = Sandbox::new();
     pmr.serve("shares.js -i 2 -- unix");
     pmr.ok("reload");
+    // Each of these removes the socket's file before it fails.
+    pmr.sh("touch bad-release");
+    pmr.fails("reload");
     assert_each_worker_answers(&pmr, || {
         let stream = UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -128,4 +131,41 @@ fn a_cluster_shares_port_0() {
     let ports: BTreeSet<u16> = log.lines().map(|port| port.parse().unwrap()).collect();
     assert_eq!(ports.len(), 1, "{ports:?}");
     assert_eq!(who_answers(ipv4(*ports.first().unwrap()), 2), pmr.workers());
+}
+
+#[test]
+fn keep_alive_ends_even_where_the_app_insists_on_it() {
+    let pmr = Sandbox::new();
+    pmr.serve("insists.js -i 2 --drain-timeout 1h");
+    let load = Load::on(pmr.address).with_keep_alive();
+    pmr.ok("reload");
+    load.assert_none_failed();
+}
+
+#[test]
+fn node_runs_below_a_worker_that_closes_its_descriptors() {
+    let pmr = Sandbox::new();
+    pmr.sh(r#"echo 'import subprocess; subprocess.run(["node", "-p", "6 * 7"])' > parent.py"#);
+    pmr.ok("start 'python3 parent.py' --name parent --no-autorestart --settle-time 1h");
+    pmr.wait_for_log("parent-out.log", "42");
+}
+
+#[test]
+fn node_runs_in_a_worker_that_has_changed_user() {
+    if crate::harness::running_as_root() {
+        let pmr = Sandbox::new();
+        let line = "'setpriv --reuid 65534 --regid 65534 --clear-groups node -p 6*7'";
+        pmr.ok(&format!("start {line} --name other --no-autorestart --settle-time 1h"));
+        pmr.wait_for_log("other-out.log", "42");
+    }
+}
+
+#[test]
+fn a_server_behind_npm_gets_its_stop_signal_once() {
+    let pmr = Sandbox::new();
+    pmr.sh(r#"echo '{"scripts": {"start": "exec node saves.js 300"}}' > package.json"#);
+    pmr.ok("start npm --name saves --settle-time 0 -- start -s");
+    pmr.wait_for_log("saves-out.log", "started");
+    pmr.ok("stop saves");
+    assert_eq!(pmr.wait_for_log("saves-out.log", "saved"), "started\nasked\nsaved after SIGINT\n");
 }

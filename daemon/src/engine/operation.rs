@@ -18,6 +18,7 @@ use super::turn::Turn;
 use super::{Answer, Effect, Generation, Resolution, ResolveId, Ticket};
 
 const MAX_QUEUED: usize = 32;
+const RESTARTED_INTO_CLUSTER: &str = "it was restarted, to move from fork to cluster mode";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Selection {
@@ -210,6 +211,12 @@ impl App {
                 }
                 Step::Rolling(rollout) => {
                     rollout.abandon(&mut self.slots, turn);
+                    if rollout.has_moved_some() {
+                        reply.notices.push(
+                            "some workers already run the new code; reload again for the rest"
+                                .to_owned(),
+                        );
+                    }
                     turn.emit(None, None, Change::RolloutFailed { cause: cause.clone() });
                 }
             }
@@ -309,7 +316,9 @@ impl App {
             return Ok(Step::Rolling(Rollout::overlapping(generation, ids, surge, turn)));
         }
 
-        if reloads && new_mode == Mode::Fork {
+        if reloads && new_mode == Mode::Cluster {
+            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
+        } else if reloads {
             reply.notices.push(format!(
                 "it runs in fork mode, so the reload was a restart. For reloads with zero \
                  downtime, switch to cluster mode: pmr restart {} --cluster",
@@ -355,13 +364,16 @@ impl App {
                     .to_owned(),
             );
         }
-        failure.error.next_step = Some(if rollout.overlaps() {
-            "The old workers are still serving. Fix the fault and reload again".to_owned()
-        } else if self.slots.iter().any(Slot::wants_to_run) {
-            format!("pmr keeps trying. See `pmr logs {name}`, or end it with `pmr delete {name}`")
-        } else {
-            format!("See `pmr logs {name}`, fix the fault, and run `pmr restart {name}`")
-        });
+        failure.error.next_step =
+            Some(if rollout.overlaps() && self.slots.iter().any(Slot::is_running) {
+                "The old workers are still serving. Fix the fault and reload again".to_owned()
+            } else if self.slots.iter().any(Slot::wants_to_run) {
+                format!(
+                    "pmr keeps trying. See `pmr logs {name}`, or end it with `pmr delete {name}`"
+                )
+            } else {
+                format!("See `pmr logs {name}`, fix the fault, and run `pmr restart {name}`")
+            });
         reply.fail(failure)
     }
 
@@ -385,9 +397,7 @@ impl App {
             && settings.instances.is_none_or(|instances| instances.0 == 1)
             && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Fork);
         if becomes_cluster {
-            reply
-                .notices
-                .push("its worker was restarted, to move from fork to cluster mode".into());
+            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
             let mut spec = self.spec.clone();
             spec.settings.instances = Some(Instances(count as i32));
             return Ok(self.resolve(spec, Selection::All, Intent::Restart, turn));

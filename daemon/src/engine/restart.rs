@@ -18,6 +18,11 @@ pub(super) fn is_deliberate(settings: &Settings, ending: &Ending) -> bool {
     *ending == Ending::Code(0) || is_stop_code(settings, ending)
 }
 
+/// Not even a `min_uptime` of zero lets a broken app restart in a busy loop.
+pub(super) fn is_quick(settings: &Settings, uptime: Millis) -> bool {
+    uptime < settings.min_uptime().max(FIRST_DELAY)
+}
+
 fn is_stop_code(settings: &Settings, ending: &Ending) -> bool {
     settings.stop_exit_codes.iter().flatten().any(|&code| *ending == Ending::Code(code))
 }

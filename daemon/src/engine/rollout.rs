@@ -104,6 +104,10 @@ impl Rollout {
         matches!(self.stage, Stage::Trying(_) | Stage::Retiring)
     }
 
+    pub(super) fn has_moved_some(&self) -> bool {
+        !self.undo.is_empty()
+    }
+
     fn batch<'a>(&self, slots: &'a mut [Slot]) -> impl Iterator<Item = &'a mut Slot> {
         slots.iter_mut().filter(|slot| self.batch.contains(&slot.id))
     }
@@ -233,7 +237,15 @@ impl Trial {
             return Err(blame(slot, worker, &exit.ending.to_string()));
         }
         let settings = worker.settings();
-        let lack = match missing_port(slot, worker) {
+        // An old worker that has gone this long without a port is not going to have one.
+        let is_portless = |old: &Worker| {
+            old.is_wanted()
+                && old.addresses.is_empty()
+                && old.has_run_for(old.settings().listen_timeout(), turn)
+        };
+        let is_portless = slot.worker.as_ref().is_some_and(is_portless);
+        let missing = missing_port(slot, worker).filter(|_| !is_portless);
+        let lack = match missing {
             _ if worker.pid.is_none() => return Ok(false),
             Some(address) => format!("listen on {address}"),
             None if settings.wait_ready() && !worker.said_ready => "send \"ready\"".to_owned(),
@@ -246,7 +258,14 @@ impl Trial {
 
         let timeout = settings.listen_timeout();
         if worker.has_run_for(timeout, turn) {
-            return Err(blame(slot, worker, &format!("did not {lack} within {timeout}")));
+            let mut what = format!("did not {lack} within {timeout}");
+            let is_new = |new: &&Address| !slot.ports.iter().any(|old| old.same_port(new));
+            if let Some(new) = missing.and(worker.addresses.iter().find(is_new)) {
+                what += &format!(
+                    "; it listens on {new}, and a port that moves in the code takes a restart"
+                );
+            }
+            return Err(blame(slot, worker, &what));
         }
         let moved = |new: &Address| {
             !slot.ports.contains(new) && slot.ports.iter().any(|old| old.same_port(new))

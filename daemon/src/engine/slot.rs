@@ -26,7 +26,7 @@ pub(super) struct Slot {
     pub(super) candidate: Option<Worker>,
     /// Replaced workers and rejected candidates that have not ended yet.
     pub(super) retiring: Vec<Worker>,
-    /// Where the slot's worker listens, or last did.
+    /// Where the slot's worker listens, or the last that did.
     pub(super) ports: Vec<Address>,
     seat: SeatId,
     restarts: u32,
@@ -96,7 +96,10 @@ impl Slot {
 
         match fact {
             Fact::Launched { .. } if in_service => self.launched_at = Some(turn.now.wall),
-            Fact::Listening(addresses) if in_service => self.ports = addresses,
+            // Many workers close their listeners on the way to a crash.
+            Fact::Listening(addresses) if in_service && !addresses.is_empty() => {
+                self.ports = addresses
+            }
             _ => {}
         }
         if let Some(exit) = exit {
@@ -112,7 +115,7 @@ impl Slot {
 
     fn apply_restart_policy(&mut self, exit: &Exit, turn: &mut Turn) {
         let Some(settings) = self.worker.as_ref().map(Worker::settings) else { return };
-        let quick = exit.uptime < settings.min_uptime();
+        let quick = restart::is_quick(settings, exit.uptime);
         self.quick_deaths = if quick { self.quick_deaths.saturating_add(1) } else { 0 };
         self.want = match restart::sequel(settings, &exit.ending, self.quick_deaths) {
             Sequel::StayStopped => Want::Stopped,
@@ -180,7 +183,6 @@ impl Slot {
     /// Stops the worker so that one of `generation` can take its seat.
     pub(super) fn clear_for(&mut self, generation: &Arc<Generation>, why: Reason, turn: &mut Turn) {
         self.adopt(generation.clone(), Want::Reserved);
-        self.ports.clear();
         self.workers_mut().for_each(|worker| worker.stop(why, turn));
     }
 
@@ -239,7 +241,9 @@ impl Slot {
 
     pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, Standing)> {
         let own = match self.want {
-            _ if self.worker.as_ref().is_some_and(Worker::is_online) => Some(Standing::Serving),
+            _ if self.worker.as_ref().is_some_and(|w| w.is_online() && w.has_listened) => {
+                Some(Standing::Serving)
+            }
             Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(Standing::Waiting),
             Want::Stopped | Want::Errored | Want::Removed => {
                 self.worker.as_ref().map(|_| Standing::Leaving)
@@ -265,7 +269,7 @@ impl Slot {
 
     pub(super) fn report(&self, now: Now) -> SlotReport {
         let alive = self.worker.as_ref().filter(|worker| worker.exit.is_none());
-        let has_lasted = alive.is_some_and(|w| w.uptime(now) >= w.settings().min_uptime());
+        let has_lasted = alive.is_some_and(|w| !restart::is_quick(w.settings(), w.uptime(now)));
         SlotReport {
             id: self.id,
             instance: self.instance,

@@ -23,6 +23,7 @@ pub(super) struct Worker {
     pub(super) pid: Option<u32>,
     pub(super) launched: Option<Now>,
     pub(super) addresses: Vec<Address>,
+    pub(super) has_listened: bool,
     pub(super) said_ready: bool,
     /// Set once the main process has ended. Others in its tree may still run.
     pub(super) exit: Option<Exit>,
@@ -52,6 +53,7 @@ impl Worker {
             pid: None,
             launched: None,
             addresses: Vec::new(),
+            has_listened: false,
             said_ready: false,
             exit: None,
         }
@@ -98,10 +100,12 @@ impl Worker {
                 self.launched = Some(turn.now);
                 self.emit(Change::Launched { generation: self.generation.number }, turn);
             }
-            Fact::Listening(addresses) if self.exit.is_none() => {
+            Fact::Listening(mut addresses) if self.exit.is_none() => {
+                addresses.sort();
                 for address in addresses.iter().filter(|new| !self.addresses.contains(new)) {
                     self.emit(Change::Listening { address: address.clone() }, turn);
                 }
+                self.has_listened |= !addresses.is_empty();
                 self.addresses = addresses;
             }
             Fact::Listening(_) => {}

@@ -61,6 +61,10 @@ impl PoolSocket {
         Ok(Self { inode: nix::sys::stat::fstat(&socket)?.st_ino, socket: Rc::new(socket) })
     }
 
+    pub(super) fn is_listening(&self) -> bool {
+        self.socket.is_listener().unwrap_or(false)
+    }
+
     /// How many connections wait to be accepted.
     pub(super) fn queue_length(&self) -> u32 {
         // For a listener that is `tcpi_unacked`.

@@ -14,6 +14,7 @@ pub(crate) mod intercept;
 mod lease;
 pub(crate) mod node;
 mod pool;
+mod probe;
 mod shared;
 mod tenant;
 pub(crate) mod watch;

@@ -13,7 +13,7 @@ use super::endpoint::Endpoint;
 use super::group::{Group, PoolSocket};
 use super::lease::Lease;
 use super::shared::{self, Shared};
-use crate::engine::{AppId, SeatId, Seating};
+use crate::engine::{AppId, SeatId, Seating, Standing};
 
 /// Each costs the daemon a descriptor, and an app that binds in a loop must not use them all up.
 const MAX_ADDRESSES: usize = 256;
@@ -129,7 +129,7 @@ impl Pool {
         want: shared::Want,
     ) -> io::Result<(Address, PoolSocket)> {
         self.change(seat, |ports| {
-            let index = match ports.shared.iter().position(|s| s.name == name && s.is_reachable()) {
+            let index = match ports.shared.iter().position(|shared| shared.name == name) {
                 Some(index) => index,
                 None => {
                     ports.check_room()?;
@@ -171,6 +171,11 @@ impl Pool {
     pub(super) fn tcp_sockets(&self, seat: SeatId) -> impl Iterator<Item = &PoolSocket> {
         let groups = self.apps.get(&seat.app).into_iter().flat_map(|ports| &ports.groups);
         groups.filter_map(move |group| group.socket_of(seat))
+    }
+
+    pub(super) fn is_on_trial(&self, seat: SeatId) -> bool {
+        let seats = self.apps.get(&seat.app).map(|ports| &ports.seating.seats);
+        seats.is_some_and(|seats| seats.contains(&(seat, Standing::OnTrial)))
     }
 
     pub(super) fn next_expiry(&self) -> Option<Instant> {
@@ -224,6 +229,7 @@ impl AppPorts {
         let seating = &self.seating;
         self.shared.retain_mut(|shared| {
             shared.leases.retain(|lease| !lease.has_expired(seating));
+            shared.restore_file();
             !shared.leases.is_empty()
         });
         let mut freed = Vec::new();

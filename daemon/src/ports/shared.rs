@@ -3,6 +3,7 @@
 use std::fs;
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
 use pmr_core::event::Address;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -22,8 +23,7 @@ pub(super) struct Shared {
     pub(super) address: Address,
     pub(super) socket: PoolSocket,
     pub(super) leases: Vec<Lease>,
-    /// The path and inode of the file that binding made.
-    file: Option<(String, u64)>,
+    file: Option<SocketFile>,
 }
 
 impl Shared {
@@ -37,32 +37,60 @@ impl Shared {
                 (socket, address, None)
             }
             Want::Unix { path, mode } => {
-                let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-                socket.bind(&SockAddr::unix(&path)?)?;
-                let mut file = None;
-                if !path.starts_with('\0') {
-                    fs::set_permissions(&path, fs::Permissions::from_mode(mode))?;
-                    file = Some((path.clone(), fs::metadata(&path)?.ino()));
-                }
-                socket.listen(LONGEST_QUEUE)?;
+                // Another worker may remove the file before it has its second name.
+                let is_gone = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
+                let retry =
+                    |error| if is_gone(&error) { listen_at(&path, mode) } else { Err(error) };
+                let (socket, file) = listen_at(&path, mode).or_else(retry).or_else(retry)?;
                 (socket, Address::Unix(path), file)
             }
         };
         Ok(Self { name, address, socket: PoolSocket::new(socket)?, leases: Vec::new(), file })
     }
 
-    /// False once someone has removed its file, as many apps do before they listen.
-    pub(super) fn is_reachable(&self) -> bool {
-        let is_ours =
-            |(path, inode): &(String, u64)| fs::metadata(path).is_ok_and(|f| f.ino() == *inode);
-        self.file.as_ref().is_none_or(is_ours)
+    /// Many apps remove their socket's file before they listen, which would cut off the workers
+    /// that serve.
+    pub(super) fn restore_file(&self) {
+        if let Some(file) = &self.file {
+            let _ = fs::hard_link(&file.second_name, &file.path);
+        }
     }
 }
 
-impl Drop for Shared {
+fn listen_at(path: &str, mode: u32) -> io::Result<(Socket, Option<SocketFile>)> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    let is_abstract = path.starts_with('\0');
+    let file = (!is_abstract).then(|| SocketFile::adopt(path.as_ref(), mode)).transpose()?;
+    socket.listen(LONGEST_QUEUE)?;
+    Ok((socket, file))
+}
+
+/// The file that binding a Unix socket made, with a hidden second name to restore it from.
+struct SocketFile {
+    path: PathBuf,
+    second_name: PathBuf,
+    inode: u64,
+}
+
+impl SocketFile {
+    fn adopt(path: &Path, mode: u32) -> io::Result<Self> {
+        let name = path.file_name().unwrap_or_default().display();
+        let second_name = path.with_file_name(format!(".{name}.pmr"));
+        let file = Self { path: path.to_owned(), second_name, inode: fs::metadata(path)?.ino() };
+        fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+        let _ = fs::remove_file(&file.second_name);
+        fs::hard_link(path, &file.second_name)?;
+        Ok(file)
+    }
+}
+
+impl Drop for SocketFile {
     fn drop(&mut self) {
-        if let Some((path, _)) = self.file.as_ref().filter(|_| self.is_reachable()) {
-            let _ = fs::remove_file(path);
+        for path in [&self.path, &self.second_name] {
+            if fs::metadata(path).is_ok_and(|file| file.ino() == self.inode) {
+                let _ = fs::remove_file(path);
+            }
         }
     }
 }

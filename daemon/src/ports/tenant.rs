@@ -70,15 +70,21 @@ impl Tenant {
         let _ = self.inputs.send(Input::Worker(self.worker, fact)).await;
     }
 
-    pub(super) async fn opened(&self, inode: u64, address: Address) {
+    /// From now on it may hold connections to `address`, which a drain must wait for.
+    pub(super) fn may_serve(&self, address: Address) {
         const REMEMBERED: usize = 1024;
+        let mut history = self.history.borrow_mut();
+        history.retain(|known| *known != address);
+        history.insert(0, address);
+        history.truncate(REMEMBERED);
+    }
+
+    pub(super) async fn opened(&self, inode: u64, address: Address) {
         if self.listening.borrow().iter().any(|&(known, _)| known == inode) {
             return;
         }
         self.listening.borrow_mut().push((inode, address.clone()));
-        self.history.borrow_mut().retain(|known| *known != address);
-        self.history.borrow_mut().insert(0, address);
-        self.history.borrow_mut().truncate(REMEMBERED);
+        self.may_serve(address);
         self.announce().await;
     }
 

@@ -14,6 +14,7 @@ use rustix::process::{WaitOptions, wait};
 use super::tree::{Mark, Table, Tree};
 use super::{Message, Order, Report, StopPolicy};
 use crate::engine::WorkerId;
+use crate::procfs;
 use crate::sys::spawn::{self, Recipe, Step};
 
 /// The last of a tree is normally our own child, so SIGCHLD tells of its end. This covers the rest.
@@ -137,24 +138,32 @@ impl Reaper {
 }
 
 impl Family {
-    /// Returns the processes that were signalled.
+    /// Returns the processes that it has reached.
     fn signal(&mut self, signal: Signal, whole_tree: bool, table: &mut Option<Table>) -> Vec<Pid> {
         let leader = Some(self.tree.leader).filter(|_| self.state == State::Alive);
-        let mut signalled = Vec::new();
+        let mut others = Vec::new();
         if whole_tree {
             let table = table.get_or_insert_with(Table::scan);
             table.trace_ancestry(&mut self.tree);
-            for member in table.members(&self.tree).filter(|member| Some(member.pid) != leader) {
-                member.signal(signal);
-                signalled.push(member.pid);
-            }
+            others.extend(table.members(&self.tree).filter(|member| Some(member.pid) != leader));
         }
-        if let Some(leader) = leader {
+        let all: Vec<Pid> = others.iter().map(|other| other.pid).chain(leader).collect();
+        // npm passes these on, so its child would get them twice. It exits when that child does.
+        let is_passed_on = all.len() > 1 && matches!(signal, Signal::SIGINT | Signal::SIGTERM);
+        let mut spared: Vec<Pid> =
+            all.iter().copied().filter(|&pid| is_passed_on && is_npm(pid)).collect();
+        if spared.len() == all.len() {
+            spared.clear();
+        }
+        others
+            .iter()
+            .filter(|other| !spared.contains(&other.pid))
+            .for_each(|other| other.signal(signal));
+        if let Some(leader) = leader.filter(|leader| !spared.contains(leader)) {
             // We have not reaped it, so the pid is still its own.
             let _ = kill(leader, signal);
-            signalled.push(leader);
         }
-        signalled
+        all
     }
 
     /// Deals with what the main process left behind. Returns whether anything is left.
@@ -177,6 +186,11 @@ impl Family {
         }
         any_left
     }
+}
+
+/// By the title that npm gives itself, such as "npm start".
+fn is_npm(pid: Pid) -> bool {
+    procfs::field(pid, "comm", "npm ").is_some()
 }
 
 fn explain((step, errno): spawn::Failure, recipe: &Recipe) -> String {

@@ -4,6 +4,7 @@ mod workers;
 
 use std::collections::HashMap;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use pmr_core::Result;
@@ -78,7 +79,7 @@ struct Signals {
 }
 
 impl Supervisor {
-    pub(crate) fn new(home: &Home) -> io::Result<(Self, Handle)> {
+    pub(crate) fn new(home: &Home, preload: &Path) -> io::Result<(Self, Handle)> {
         let signals = Signals {
             child: signal(SignalKind::child())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -105,7 +106,7 @@ impl Supervisor {
         let supervisor = Self {
             engine: Engine::default(),
             clock: Clock::new(),
-            workers: Workers::new(home, processes, ports, logs, census, input_sender),
+            workers: Workers::new(preload.to_owned(), processes, ports, logs, census, input_sender),
             pending: HashMap::new(),
             last_ticket: 0,
             events,

@@ -9,7 +9,6 @@ use std::rc::Rc;
 use nix::sys::signal::Signal;
 use pmr_core::Result;
 use pmr_core::event::Ending;
-use pmr_core::home::Home;
 use pmr_core::plan::HandOver;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinSet, spawn_local};
@@ -51,15 +50,14 @@ struct Live {
 
 impl Workers {
     pub(super) fn new(
-        home: &Home,
+        preload: PathBuf,
         processes: Processes,
         ports: Ports,
         logs: Logs,
         census: Census,
         inputs: mpsc::Sender<Input>,
     ) -> Self {
-        let (live, preload, daemon_started) =
-            (HashMap::new(), home.preload(), clock::wall().as_secs());
+        let (live, daemon_started) = (HashMap::new(), clock::wall().as_secs());
         Self { processes, ports, logs, census, inputs, live, preload, daemon_started }
     }
 

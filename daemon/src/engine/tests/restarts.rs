@@ -53,7 +53,7 @@ fn quick_deaths_back_off_from_nothing_to_fifteen_seconds_and_never_give_up() {
         [0, 100, 150, 225, 337, 505, 757, 1135, 1702, 2553, 3829, 5743, 8614, 12921, 15000, 15000];
     assert_eq!(pauses(20, json!({}), 16), expected);
     assert_eq!(pauses(4000, json!({}), 16), expected);
-    assert_eq!(pauses(20, json!({"restart_delay": 0}), 16), expected);
+    assert_eq!(pauses(20, json!({"restart_delay": 0, "min_uptime": 0}), 16), expected);
 }
 
 #[test]

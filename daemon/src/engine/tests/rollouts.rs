@@ -6,6 +6,7 @@ use pmr_core::report::Status::*;
 use serde_json::{Value, json};
 
 use super::world::*;
+use crate::engine::{Fact, Input, Standing};
 
 fn cluster() -> World {
     World::running(Code::server(), json!({"instances": 4}))
@@ -83,6 +84,40 @@ fn a_respawn_after_a_failed_reload_uses_the_release_that_serves() {
     world.crash(*world.processes.keys().next().unwrap());
     world.pass(1000);
     assert!(world.processes.values().all(|process| process.launch.generation.number == 1));
+}
+
+#[test]
+fn a_slot_remembers_its_port_while_its_worker_is_down_or_starting() {
+    let deaf = Code { listens: None, ..Code::server() };
+    let mut world =
+        World::running(Code::server(), json!({"exec_mode": "cluster", "restart_delay": 60_000}));
+    let worker = *world.processes.keys().next().unwrap();
+    world.feed(Input::Worker(worker, Fact::Listening(vec![])));
+    world.crash(worker);
+    let error = reload(&mut world, deaf.clone(), json!({})).error.unwrap();
+    assert!(error.cause.contains("did not listen") && !error.to_string().contains("still serving"));
+
+    world.code = vec![Code { listens: Some((3000, tcp("[::]:80"))), ..Code::server() }];
+    world.run(replace("web", false, json!({})));
+    assert!(reload(&mut world, deaf.clone(), json!({})).error.is_some());
+
+    // A restart is the way to a release with no port, and reloads work again from there.
+    world.run(replace("web", false, json!({})));
+    assert_eq!(reload(&mut world, deaf, json!({})).error, None);
+}
+
+#[test]
+fn a_new_worker_that_has_settled_gets_no_traffic_until_it_listens() {
+    let mut world = cluster();
+    world.code = vec![Code { listens: Some((3000, tcp("[::]:80"))), ..Code::server() }];
+    world.run(scale(Size::By(1)));
+    let seat = world.processes.values().last().unwrap().launch.seat;
+    assert_eq!(
+        (world.statuses(), world.standing(seat)),
+        (vec![Online; 5], Some(Standing::Waiting))
+    );
+    world.pass(3000);
+    assert_eq!(world.standing(seat), Some(Standing::Serving));
 }
 
 #[test]

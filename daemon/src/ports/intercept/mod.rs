@@ -17,10 +17,12 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::event::Address;
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
-use super::{Tenant, bpf};
+use super::group::PoolSocket;
+use super::{Tenant, bpf, probe};
 use crate::clock::{blocking, sleep_until};
 use crate::process::{Census, Tree};
 use crate::procfs;
@@ -43,12 +45,24 @@ pub(crate) struct Interceptor {
 }
 
 /// A socket of the pool that the worker was given.
-#[derive(Clone)]
 struct Swapped {
-    inode: u64,
+    given: PoolSocket,
     endpoint: Endpoint,
     /// Where in `/proc` it was last seen open.
     link: PathBuf,
+    /// Holds the probe under way, and ends it when dropped.
+    probe: JoinSet<()>,
+}
+
+impl Swapped {
+    fn probe_after(&mut self, delay: Duration, tenant: &Rc<Tenant>) {
+        let probe = probe::await_acceptance(tenant.clone(), self.endpoint, self.given.clone());
+        self.probe = JoinSet::new();
+        self.probe.spawn_local(async move {
+            tokio::time::sleep(delay).await;
+            probe.await;
+        });
+    }
 }
 
 impl Interceptor {
@@ -111,7 +125,7 @@ impl Interceptor {
     /// `None` leaves the call to the kernel.
     async fn bind(&mut self, call: Call, listener: &Listener) -> Option<io::Result<()>> {
         let bind = blocking(move || inspect::bind(&call)).await.flatten()?;
-        if let Some(ours) = self.swapped.iter().find(|swapped| swapped.inode == bind.inode) {
+        if let Some(ours) = self.swapped.iter().find(|swapped| swapped.given.inode == bind.inode) {
             // A signal has made the worker repeat a call that we had carried out.
             return (ours.endpoint.address == bind.address).then_some(Ok(()));
         }
@@ -136,8 +150,15 @@ impl Interceptor {
         endpoint: Endpoint,
     ) -> io::Result<()> {
         let (_, given) = self.tenant.pool(|pool, seat| pool.claim(seat, endpoint, None))?;
-        self.swapped.retain(|swapped| swapped.inode != given.inode);
-        self.swapped.push(Swapped { inode: given.inode, endpoint, link: bind.link.clone() });
+        self.swapped.retain(|swapped| swapped.given.inode != given.inode);
+        let (link, probe) = (bind.link.clone(), JoinSet::new());
+        let mut swapped = Swapped { given: given.clone(), endpoint, link, probe };
+        if given.is_listening() {
+            // A server that sees this may never call `listen`.
+            self.tenant.may_serve(Address::Tcp(endpoint.address));
+            swapped.probe_after(Duration::from_millis(100), &self.tenant);
+        }
+        self.swapped.push(swapped);
         self.last_bind = Instant::now();
         bind.imitate(&given.socket)?;
         Ok(listener.replace_descriptor(call, bind.fd, given.socket.as_fd(), bind.close_on_exec)?)
@@ -146,9 +167,14 @@ impl Interceptor {
     /// We answer this ourselves, or a small backlog such as Python's 5 would shrink the queue.
     async fn listen(&mut self, call: Call) -> Option<io::Result<()>> {
         let inode = procfs::socket_inode(&inspect::descriptor_link(&call))?;
-        let endpoint = self.swapped.iter().find(|swapped| swapped.inode == inode)?.endpoint;
+        let swapped = self.swapped.iter_mut().find(|swapped| swapped.given.inode == inode)?;
+        let endpoint = swapped.endpoint;
         let result = self.tenant.pool(|pool, seat| pool.listen(seat, endpoint));
-        if result.is_ok() {
+        if result.is_ok() && self.tenant.inspect(|pool| pool.is_on_trial(self.tenant.seat)) {
+            // Workers that serve will be stopped on the strength of this, so we want proof.
+            swapped.probe_after(Duration::ZERO, &self.tenant);
+        } else if result.is_ok() {
+            swapped.probe.abort_all();
             self.tenant.opened(inode, Address::Tcp(endpoint.address)).await;
         }
         Some(result)
@@ -168,14 +194,19 @@ impl Interceptor {
             // One that was shut down has left the pool, and one that was connected is a client's.
             let is_usable = self.tenant.inspect(|pool| {
                 let mut sockets = pool.tcp_sockets(self.tenant.seat);
-                sockets.any(|ours| ours.inode == swapped.inode && ours.socket.peer_addr().is_err())
+                sockets.any(|ours| {
+                    ours.inode == swapped.given.inode && ours.socket.peer_addr().is_err()
+                })
             });
             match if is_usable { self.locate(&swapped).await } else { None } {
                 Some(link) => {
                     swapped.link = link;
                     still_open.push(swapped);
                 }
-                None => self.tenant.closed(swapped.inode).await,
+                None => {
+                    swapped.probe.abort_all();
+                    self.tenant.closed(swapped.given.inode).await;
+                }
             }
         }
         self.swapped = still_open;
@@ -183,7 +214,7 @@ impl Interceptor {
 
     /// Where the worker's tree has the socket open.
     async fn locate(&self, swapped: &Swapped) -> Option<PathBuf> {
-        let Swapped { inode, link, .. } = swapped.clone();
+        let (inode, link) = (swapped.given.inode, swapped.link.clone());
         if procfs::socket_inode(&link) == Some(inode) {
             return Some(link);
         }
