@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
+use crate::logs::Level;
 use crate::spec::Millis;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +40,10 @@ pub enum Change {
     Backoff {
         delay: Millis,
     },
+    /// Said once, when quick deaths begin to look like a pattern.
+    CrashLoop {
+        deaths: u32,
+    },
     GaveUp {
         restarts: u32,
     },
@@ -59,9 +64,40 @@ pub enum Change {
     RolloutFailed {
         cause: String,
     },
+    /// Lines are being dropped.
+    LogFault {
+        cause: String,
+    },
     Notice {
         message: String,
     },
+}
+
+impl Change {
+    /// Whatever someone should be woken for is `error` or worse.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::GaveUp { .. } => Level::Fatal,
+            Self::Exited(Exit { reason: Reason::Crash, .. })
+            | Self::CrashLoop { .. }
+            | Self::ForcedKill
+            | Self::LogFault { .. }
+            | Self::RolloutFailed { .. } => Level::Error,
+            Self::Backoff { .. } | Self::Notice { .. } => Level::Warn,
+            Self::Launched { .. } | Self::Online | Self::Exited(_) | Self::Swapped { .. } => {
+                Level::Info
+            }
+            Self::Stopped | Self::Deleted => Level::Info,
+            Self::Listening { .. } | Self::Draining | Self::Stopping => Level::Debug,
+            Self::RolloutStarted { .. } | Self::RolloutFinished { .. } => Level::Debug,
+        }
+    }
+
+    /// The value of the `event` field.
+    pub fn name(&self) -> String {
+        let json = serde_json::to_value(self).unwrap_or_default();
+        json["event"].as_str().unwrap_or_default().to_owned()
+    }
 }
 
 impl Display for Change {
@@ -75,7 +111,10 @@ impl Display for Change {
             Self::ForcedKill => f.write_str("did not stop in time and got SIGKILL"),
             Self::Exited(exit) => write!(f, "{} ({})", exit.ending, exit.reason),
             Self::Backoff { delay } => write!(f, "restarting in {delay}"),
-            Self::GaveUp { restarts } => write!(f, "given up after {restarts} restarts"),
+            Self::CrashLoop { deaths } => {
+                write!(f, "is in a crash loop: {deaths} quick deaths in a row")
+            }
+            Self::GaveUp { restarts } => write!(f, "is given up on, after {restarts} restarts"),
             Self::Stopped => f.write_str("stopped"),
             Self::Deleted => f.write_str("deleted"),
             Self::RolloutStarted { generation } => write!(f, "starting generation {generation}"),
@@ -84,6 +123,7 @@ impl Display for Change {
             }
             Self::RolloutFinished { generation } => write!(f, "generation {generation} is up"),
             Self::RolloutFailed { cause } => write!(f, "failed: {cause}"),
+            Self::LogFault { cause } => write!(f, "lines are being dropped: {cause}"),
             Self::Notice { message } => f.write_str(message),
         }
     }

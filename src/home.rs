@@ -27,11 +27,15 @@ impl Home {
                 .ok_or_else(|| Error::new("you have no home folder").next("Set PMR_HOME"))?
                 .join(".pmr"),
         };
+        Self::at(&root)
+    }
+
+    pub fn at(root: &Path) -> Result<Self> {
         if root.to_str().is_none() {
             return Err(Error::new(format!("{} is not valid UTF-8", root.display()))
                 .next("Set PMR_HOME to another folder"));
         }
-        let root = std::path::absolute(&root).cannot(format_args!("locate {}", root.display()))?;
+        let root = std::path::absolute(root).cannot(format_args!("locate {}", root.display()))?;
         Ok(Self { root })
     }
 
@@ -92,6 +96,20 @@ impl Home {
     /// The script that Node loads ahead of every app.
     pub fn preload(&self) -> PathBuf {
         self.root.join("preload.cjs")
+    }
+
+    /// Every app's lifecycle events, as lines of JSON.
+    pub fn event_log(&self) -> PathBuf {
+        self.root.join("events.log")
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.root.join("config.toml")
+    }
+
+    /// Holds a folder for each [`crate::logs::Ledger`].
+    pub fn ledgers(&self) -> PathBuf {
+        self.root.join("index")
     }
 
     pub fn logs(&self) -> PathBuf {

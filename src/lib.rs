@@ -10,12 +10,15 @@
 #![forbid(unsafe_code)]
 
 pub mod client;
+pub mod config;
 mod error;
 pub mod event;
 pub mod home;
+pub mod logs;
 pub mod plan;
 pub mod protocol;
 pub mod report;
 pub mod spec;
+mod text;
 
 pub use error::{Context, Error, Result};

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::event::Event;
+use crate::logs::Origin;
 use crate::report::AppReport;
 use crate::spec::{Caller, Settings, Spec};
 
@@ -29,10 +30,19 @@ pub struct Envelope<R> {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Ping,
-    List { targets: Vec<String>, with_env: bool, with_usage: bool },
-    Control { command: Control, wait: bool },
-    Events { targets: Vec<String> },
-    Logs { targets: Vec<String> },
+    List {
+        targets: Vec<String>,
+        with_env: bool,
+        with_usage: bool,
+    },
+    Control {
+        command: Control,
+        wait: bool,
+    },
+    Events(Interest),
+    Logs(Interest),
+    /// Read `config.toml` again, and reopen every log file.
+    ReloadLogs,
     Kill,
 }
 
@@ -81,11 +91,15 @@ pub enum Frame {
     Pong(DaemonInfo),
     Apps(Vec<AppReport>),
     /// A stream has begun: nothing that happens from now on is missed.
-    Following,
+    /// For logs, all up to this stamp is in the files, and all after it will follow here.
+    Following {
+        after: u64,
+    },
     Event(Event),
-    /// Followed by `bytes` bytes of whole lines.
+    /// Followed by the `bytes` bytes of a [`crate::logs::Batch`].
     Output {
-        source: OutputSource,
+        app: String,
+        origin: Origin,
         bytes: usize,
     },
     /// The client read too slowly, and this many events or lines were left out.
@@ -109,18 +123,31 @@ pub struct Outcome {
     pub output: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OutputSource {
-    pub app: String,
-    pub id: u32,
-    pub stream: Stream,
-    /// Milliseconds since the Unix epoch.
-    pub time: u64,
+/// The apps and slots that a reader wants to hear of. Naming none means all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Interest {
+    pub apps: Vec<String>,
+    /// Single slots, each with its app if that is known.
+    pub slots: Vec<(Option<String>, u32)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Stream {
-    Out,
-    Err,
+impl Interest {
+    pub fn covers(&self, app: &str, slot: Option<u32>) -> bool {
+        self.covers_whole(app) || self.slots_of(app).any(|id| Some(id) == slot)
+    }
+
+    /// Whether it covers any slot of `app`.
+    pub fn may_cover(&self, app: &str) -> bool {
+        self.covers_whole(app) || self.slots_of(app).next().is_some()
+    }
+
+    fn covers_whole(&self, app: &str) -> bool {
+        (self.apps.is_empty() && self.slots.is_empty()) || self.apps.iter().any(|name| name == app)
+    }
+
+    fn slots_of(&self, app: &str) -> impl Iterator<Item = u32> {
+        let of_app =
+            move |(owner, _): &&(Option<String>, u32)| owner.as_ref().is_none_or(|o| o == app);
+        self.slots.iter().filter(of_app).map(|&(_, id)| id)
+    }
 }

@@ -1,14 +1,12 @@
 //! What the daemon says about the apps that it runs.
 
 use std::fmt::{self, Display};
-use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, Exit};
-use crate::home::Home;
-use crate::plan::Command;
-use crate::spec::{Environment, Settings};
+use crate::plan::{Command, LogPaths};
+use crate::spec::{Environment, Settings, TransportSpec};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AppReport {
@@ -22,6 +20,21 @@ pub struct AppReport {
     /// Milliseconds since the Unix epoch, like the other times in a report.
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
+    pub logs: LogReport,
+}
+
+impl AppReport {
+    /// Leaves out the transports as written, and masks the variables that they name.
+    pub fn conceal_secrets(&mut self, daemon_wide: &[TransportSpec]) {
+        for transport in self.settings.transports.take().iter().flatten().chain(daemon_wide) {
+            for name in transport.variables() {
+                self.env
+                    .iter_mut()
+                    .filter(|env| env.get(name).is_some())
+                    .for_each(|env| env.set(name, "***"));
+            }
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,7 +54,7 @@ pub struct SlotReport {
     /// The latest few, oldest first.
     pub exits: Vec<PastExit>,
     pub usage: Usage,
-    pub logs: LogPaths,
+    pub logs: Option<LogPaths>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,19 +74,30 @@ pub struct Usage {
     pub memory: u64,
 }
 
+/// What has become of an app's output since the app was started.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct LogPaths {
-    pub out: PathBuf,
-    pub error: PathBuf,
+pub struct LogReport {
+    /// Lines that could not be written to its files.
+    pub dropped_lines: u64,
+    /// Why a file cannot be written, for as long as that lasts.
+    pub fault: Option<String>,
+    /// Its own, and then the daemon's.
+    pub transports: Vec<TransportReport>,
 }
 
-impl LogPaths {
-    pub fn by_default(home: &Home, app: &str) -> Self {
-        let is_plain = |c: char| c.is_alphanumeric() || c == '.' || c == '-';
-        let name: String = app.chars().map(|c| if is_plain(c) { c } else { '-' }).collect();
-        let path = |suffix| home.logs().join(format!("{name}-{suffix}.log"));
-        Self { out: path("out"), error: path("error") }
-    }
+/// The counts are of lines and events.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TransportReport {
+    /// As much of its URL as can hold no secret.
+    pub name: String,
+    pub level: String,
+    /// Whether it comes from `config.toml`, and so counts every app's lines.
+    pub daemon_wide: bool,
+    pub sent: u64,
+    pub queued: u64,
+    pub dropped: u64,
+    /// Why the latest attempt failed, if it did.
+    pub fault: Option<String>,
 }
 
 /// The words are pm2's.

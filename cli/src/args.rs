@@ -1,7 +1,9 @@
 //! What can be typed. The flags for an app's settings come from [`crate::settings`].
 
 use clap::{ArgAction, Args, Parser, Subcommand};
+use pmr_core::logs::{DateFormat, Level};
 use pmr_core::protocol::Size;
+use regex_lite::Regex;
 
 use crate::settings::SettingFlags;
 
@@ -77,9 +79,17 @@ pub(crate) enum Command {
     Jlist,
     /// Print the pids of workers, 0 for one that is not running
     Pid { target: Option<String> },
-    /// Show the latest output, and follow it
+    /// Show output and events as one timeline, and follow it
     #[command(alias = "log")]
     Logs(LogOptions),
+    /// Empty log files; their archives stay
+    Flush {
+        #[arg(value_name = "TARGET")]
+        targets: Vec<String>,
+    },
+    /// Reopen every log file, and read config.toml again
+    #[command(name = "reloadLogs", alias = "reload-logs")]
+    ReloadLogs,
     /// Follow what happens to workers
     Events {
         #[arg(value_name = "TARGET")]
@@ -126,9 +136,21 @@ pub(crate) struct LaunchOptions {
 pub(crate) struct LogOptions {
     #[arg(value_name = "TARGET")]
     pub(crate) targets: Vec<String>,
-    /// How many past lines to show
-    #[arg(long, default_value_t = 15, value_name = "N")]
-    pub(crate) lines: usize,
+    /// How many past lines to show [default: 15, or with --since all]
+    #[arg(long, value_name = "N")]
+    pub(crate) lines: Option<usize>,
+    /// Begin so long ago (10m), or at this local time (03:04, 2030-01-02, "2030-01-02 03:04")
+    #[arg(long, value_name = "WHEN", value_parser = crate::logs::parse_since)]
+    pub(crate) since: Option<u64>,
+    /// Only this level and above: trace, debug, info, warn, error or fatal
+    #[arg(long)]
+    pub(crate) level: Option<Level>,
+    /// Only lines that match
+    #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
+    pub(crate) grep: Option<Regex>,
+    /// Show when each line was captured
+    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = DateFormat::USUAL)]
+    pub(crate) timestamp: Option<String>,
     /// Show the past lines and exit
     #[arg(long)]
     pub(crate) nostream: bool,
@@ -138,7 +160,7 @@ pub(crate) struct LogOptions {
     /// Only standard error
     #[arg(long)]
     pub(crate) err: bool,
-    /// Only the app's own text, with no prefix
+    /// Lines as they stand in the files, with no label and no events
     #[arg(long)]
     pub(crate) raw: bool,
 }

@@ -2,7 +2,7 @@
 
 use pmr_core::client::Client;
 use pmr_core::home::Home;
-use pmr_core::protocol::{Frame, Request};
+use pmr_core::protocol::{Frame, Interest, Request};
 use pmr_core::report::AppReport;
 use pmr_core::{Error, Result};
 use serde_json::json;
@@ -46,6 +46,28 @@ pub(crate) fn is_known(home: &Home, target: &str) -> Result<bool> {
     Ok(!find(home, target)?.is_empty())
 }
 
+/// What `targets` stand for. One that is not in the list may name an app to come, or one that was.
+pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
+    let mut interest = Interest::default();
+    for target in targets.iter().filter(|_| targets.iter().all(|target| target != "all")) {
+        let apps = find(home, target)?;
+        if apps.is_empty() {
+            interest.apps.push(target.clone());
+            interest.slots.extend(target.parse().ok().map(|id| (None, id)));
+        }
+        for app in apps {
+            if app.name == *target || app.settings.namespace() == target {
+                interest.apps.push(app.name);
+            } else {
+                interest
+                    .slots
+                    .extend(app.slots.iter().map(|slot| (Some(app.name.clone()), slot.id)));
+            }
+        }
+    }
+    Ok(interest)
+}
+
 pub(crate) fn list(home: &Home, output: &Output, targets: Vec<String>) -> Result<(), Halt> {
     let apps = apps(home, targets, Detail::Usage)?;
     if output.json {
@@ -87,10 +109,10 @@ pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
 }
 
 pub(crate) fn events(home: &Home, output: &Output, targets: Vec<String>) -> Result<(), Halt> {
-    let mut client = require(home, &Request::Events { targets })?;
+    let mut client = require(home, &Request::Events(interest(home, &targets)?))?;
     while let Some(frame) = client.receive()? {
         match frame {
-            Frame::Following => output.aside("Following events. Press Ctrl-C to leave.\n"),
+            Frame::Following { .. } => output.aside("Following events. Press Ctrl-C to leave.\n"),
             Frame::Event(event) if output.json => output.json(&event)?,
             Frame::Event(event) => output.line(format_args!(
                 "{} {}",

@@ -63,6 +63,8 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Jlist => inspect::jlist(home, output),
         Command::Pid { target } => inspect::pid(home, output, target),
         Command::Logs(options) => logs::run(home, output, options),
+        Command::Flush { targets } => logs::flush(home, output, &targets),
+        Command::ReloadLogs => logs::reload(home, output),
         Command::Events { targets } => inspect::events(home, output, targets),
         Command::Ping => inspect::ping(home, output),
         Command::Kill => control::kill(home, output),

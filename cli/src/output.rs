@@ -36,7 +36,6 @@ pub(crate) struct Style(pub(crate) u8);
 impl Style {
     pub(crate) const DIM: Self = Self(2);
     pub(crate) const RED: Self = Self(31);
-    pub(crate) const GREEN: Self = Self(32);
     pub(crate) const YELLOW: Self = Self(33);
 }
 

@@ -35,9 +35,12 @@ fn argument((setting, flag): (&'static Setting, &'static Flag)) -> Arg {
     if flag.means.is_some() {
         return arg.action(ArgAction::SetTrue).overrides_with(flag.long);
     }
-    // Values such as `-1` and `--max-old-space-size=512` begin with a dash.
-    let arg =
-        arg.action(ArgAction::Append).value_name(setting.placeholder).allow_hyphen_values(true);
+    let arg = arg.action(ArgAction::Append).value_name(setting.placeholder);
+    let arg = match flag.alone_means {
+        Some(value) => arg.num_args(0..=1).default_missing_value(value),
+        // Values such as `-1` and `--max-old-space-size=512` begin with a dash.
+        None => arg.allow_hyphen_values(true),
+    };
     match setting.default {
         Some(default) => arg.help(format!("{help} [default: {}]", default())),
         None => arg,

@@ -57,7 +57,7 @@ pub(crate) fn run(
     let spec = Spec { name: settings.name.clone().unwrap_or(launch.name), settings, caller };
 
     // A typing mistake should not leave a daemon behind.
-    Plan::resolve(&spec)?;
+    Plan::resolve(&spec, home)?;
     daemon::ensure(home)?;
     control::run(home, output, Control::Start(Box::new(spec)), !options.no_wait)
 }

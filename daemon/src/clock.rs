@@ -34,6 +34,11 @@ pub(crate) fn wall() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
+/// The same in microseconds, as logs count.
+pub(crate) fn stamp() -> u64 {
+    wall().as_micros() as u64
+}
+
 /// Without a deadline, sleeps for ever.
 pub(crate) async fn sleep_until(deadline: Option<Instant>) {
     match deadline {

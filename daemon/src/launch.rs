@@ -17,7 +17,7 @@ use crate::engine::Launch;
 use crate::ports::activation::{self, Declared};
 use crate::ports::{Tenant, intercept};
 use crate::process::Mark;
-use crate::sys::spawn::Recipe;
+use crate::sys::spawn::{self, Recipe};
 
 /// A worker's recipe, and the daemon's ends of its descriptors.
 pub(crate) struct Prepared {
@@ -77,12 +77,9 @@ pub(crate) fn prepare(
     let mut affinity = CpuSet::new();
     spec.caller.affinity.iter().for_each(|&cpu| _ = affinity.set(cpu));
     let text = |bytes: &[u8]| CString::new(bytes).cannot("pass text that holds a NUL byte");
-    let variable = |(name, value): (&std::ffi::OsStr, &std::ffi::OsStr)| {
-        text(&[name.as_bytes(), b"=", value.as_bytes()].concat())
-    };
     let recipe = Recipe {
         argv: command.argv.iter().map(|word| text(word.as_bytes())).collect::<Result<_>>()?,
-        env: env.iter().map(variable).collect::<Result<_>>()?,
+        env: spawn::variables(&env).cannot("pass the environment")?,
         with_listen_pid: !ports.is_empty(),
         cwd: text(command.cwd.as_os_str().as_bytes())?,
         descriptors,

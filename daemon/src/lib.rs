@@ -52,8 +52,7 @@ pub fn run(home: &Home, on_ready: impl FnOnce()) -> Result<()> {
         .build()
         .cannot("start the runtime")?;
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
-        let (supervisor, handle) =
-            Supervisor::new(home, &residence.preload).cannot("set up supervision")?;
+        let (supervisor, handle) = Supervisor::new(home, &residence)?;
         let server = control::Server::bind(home)?;
         tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
         on_ready();

@@ -9,6 +9,8 @@ use pmr_core::home::Home;
 use pmr_core::{Context, Error, Result};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
+use crate::logs::{Archivist, OwnLog};
+
 /// A daemon that has just closed its socket needs a moment more to let go of the lock.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -16,6 +18,7 @@ pub(crate) struct Residence {
     home: Home,
     /// The script that Node loads ahead of every app.
     pub(crate) preload: PathBuf,
+    pub(crate) archivist: Archivist,
     _flushes_log: WorkerGuard,
     _lock: File,
 }
@@ -25,8 +28,14 @@ impl Residence {
         home.prepare()?;
         let lock = lock(home)?;
         write(&home.pid_file(), &format!("{}\n", std::process::id()))?;
-        let preload = install_preload(home)?;
-        Ok(Self { home: home.clone(), preload, _flushes_log: start_log(home)?, _lock: lock })
+        let (preload, archivist) = (install_preload(home)?, Archivist::new(home));
+        Ok(Self {
+            home: home.clone(),
+            preload,
+            _flushes_log: start_log(home, &archivist)?,
+            archivist,
+            _lock: lock,
+        })
     }
 }
 
@@ -87,8 +96,8 @@ fn lock(home: &Home) -> Result<File> {
 }
 
 /// The engine's thread must not wait for a disk, so the log has a thread and a bounded queue.
-fn start_log(home: &Home) -> Result<WorkerGuard> {
-    let file = File::options().create(true).append(true).open(home.daemon_log());
+fn start_log(home: &Home, archivist: &Archivist) -> Result<WorkerGuard> {
+    let file = OwnLog::open(home, archivist.clone());
     let file = file.cannot(format_args!("open {}", home.daemon_log().display()))?;
     let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(4096).finish(file);
     tracing_subscriber::fmt().with_writer(writer).with_target(false).init();

@@ -1,17 +1,20 @@
 //! From a spec to something that can be launched: symlinks followed, interpreter found, mode
 //! chosen, environment built. Resolving reads the file system and changes nothing.
 
+mod logs;
 mod program;
 
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub use logs::{LogPaths, LogPlan};
 pub use program::find_on_path;
 use program::{Origin, Program};
 
+use crate::home::Home;
 use crate::spec::{Environment, Mode, Spec};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Result, text};
 
 /// Variables that describe descriptors or sockets of the caller, which a worker does not have.
 const NOT_INHERITED: [&str; 9] = [
@@ -31,6 +34,7 @@ const NOT_INHERITED: [&str; 9] = [
 pub struct Plan {
     pub command: Command,
     pub env: Environment,
+    pub logs: LogPlan,
     /// What the user should know about the choices made.
     pub notices: Vec<String>,
 }
@@ -70,12 +74,14 @@ pub enum HandOver {
 }
 
 impl Plan {
-    pub fn resolve(spec: &Spec) -> Result<Self> {
+    pub fn resolve(spec: &Spec, home: &Home) -> Result<Self> {
         spec.check()?;
         let settings = &spec.settings;
         let logical_cwd = settings.cwd.as_deref().unwrap_or("/");
         let cwd = real_folder(Path::new(logical_cwd))?;
         let program = Program::find(settings, &cwd, &spec.caller.env)?;
+
+        let logs = LogPlan::resolve(spec, &cwd, home)?;
 
         let mut notices = Vec::new();
         let (mode, hand_over) = choose_mode(spec, &program, &mut notices);
@@ -111,7 +117,7 @@ impl Plan {
             mode,
             hand_over,
         };
-        Ok(Self { command, env, notices })
+        Ok(Self { command, env, logs, notices })
     }
 }
 
@@ -171,17 +177,9 @@ pub struct Package {
 impl Package {
     /// The package in `folder`, or `None` if there is none.
     pub fn read(folder: &Path) -> Result<Option<Self>> {
-        const LARGEST: u64 = 4 << 20;
         let path = folder.join("package.json");
-        let Some(found) = path.metadata().ok().filter(std::fs::Metadata::is_file) else {
-            return Ok(None);
-        };
-        if found.len() > LARGEST {
-            return Err(Error::new(format!("{} is larger than 4 MiB", path.display())));
-        }
-        let act = format!("read {}", path.display());
-        let text = std::fs::read_to_string(&path).cannot(&act)?;
-        serde_json::from_str(text.trim_start_matches('\u{feff}')).cannot(&act).map(Some)
+        let Some(text) = text::read(&path)? else { return Ok(None) };
+        serde_json::from_str(&text).cannot(format_args!("read {}", path.display())).map(Some)
     }
 }
 

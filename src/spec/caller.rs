@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+use jiff::tz::TimeZone;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{Mode, umask};
@@ -87,6 +88,14 @@ impl Environment {
 
     pub fn remove(&mut self, name: &str) {
         self.0.remove(OsStr::new(name));
+    }
+
+    /// The zone that `TZ` names, or else the machine's.
+    pub fn time_zone(&self) -> TimeZone {
+        let name = self.get("TZ").and_then(OsStr::to_str).map(|name| name.trim_start_matches(':'));
+        let named =
+            name.and_then(|name| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok());
+        named.unwrap_or_else(TimeZone::system)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&OsStr, &OsStr)> {

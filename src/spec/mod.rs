@@ -1,6 +1,8 @@
 //! What an app is: a name, its settings, and the surroundings of whoever started it.
 
 mod caller;
+mod logging;
+mod schedule;
 mod settings;
 mod units;
 mod value;
@@ -8,8 +10,10 @@ mod value;
 use serde::{Deserialize, Serialize};
 
 pub use caller::{Caller, Environment, Limit};
+pub use logging::{DatePattern, LogType, TransportSpec};
+pub use schedule::Schedule;
 pub use settings::{Flag, SETTINGS, Setting, Settings};
-pub use units::Millis;
+pub use units::{Bytes, Millis};
 pub use value::{Instances, ListenAddress, MAX_INSTANCES, Mode, StopSignal};
 
 use crate::{Error, Result};

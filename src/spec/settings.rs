@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::value::Kind;
-use super::{Instances, ListenAddress, Millis, Mode, StopSignal};
+use super::{
+    Bytes, DatePattern, Instances, ListenAddress, LogType, Millis, Mode, Schedule, StopSignal,
+    TransportSpec,
+};
 
 /// The description of one setting.
 pub struct Setting {
@@ -19,14 +22,17 @@ pub struct Setting {
     pub repeats: bool,
     pub default: Option<fn() -> String>,
     forms: &'static str,
+    is_secret: bool,
     assign: fn(&mut Settings, &Value) -> Option<()>,
 }
 
 impl Setting {
     /// Stores `value` in `settings`, or says what was expected instead.
     pub fn assign(&self, settings: &mut Settings, value: &Value) -> Result<(), String> {
-        (self.assign)(settings, value)
-            .ok_or_else(|| format!("expected {}, not {value}", self.forms))
+        (self.assign)(settings, value).ok_or_else(|| match self.is_secret {
+            true => format!("expected {}", self.forms),
+            false => format!("expected {}, not {value}", self.forms),
+        })
     }
 }
 
@@ -37,12 +43,14 @@ pub struct Flag {
     pub aliases: &'static [&'static str],
     /// For a flag that takes no value, the value that it stands for.
     pub means: Option<&'static str>,
+    /// For a flag whose value may be left out, the value that it then stands for.
+    pub alone_means: Option<&'static str>,
     /// Replaces the setting's help where that would describe the opposite of the flag.
     pub help: Option<&'static str>,
 }
 
 const fn flag(long: &'static str) -> Flag {
-    Flag { long, short: None, aliases: &[], means: None, help: None }
+    Flag { long, short: None, aliases: &[], means: None, alone_means: None, help: None }
 }
 
 const fn switch(long: &'static str) -> Flag {
@@ -56,6 +64,10 @@ impl Flag {
 
     const fn aliases(self, aliases: &'static [&'static str]) -> Self {
         Self { aliases, ..self }
+    }
+
+    const fn alone_means(self, value: &'static str) -> Self {
+        Self { alone_means: Some(value), ..self }
     }
 
     const fn means(self, value: &'static str, help: &'static str) -> Self {
@@ -99,6 +111,7 @@ macro_rules! settings {
             repeats: <$kind>::REPEATS,
             default: settings!(@shown $($default)?),
             forms: <$kind>::FORMS,
+            is_secret: <$kind>::IS_SECRET,
             assign: |settings, value| {
                 settings.$key = Some(Kind::from_value(value)?);
                 Some(())
@@ -174,6 +187,41 @@ settings! {
     ];
     /// Ask a worker to stop with the message "shutdown" instead of a signal
     shutdown_with_message: bool = false, [switch("shutdown-with-message")];
+
+    /// The file for standard output, or /dev/null; by default logs/NAME-out.log in pmr's home
+    out_file: String, [flag("output").short('o').aliases(&["out-file"])];
+    /// The file for standard error, or /dev/null; by default logs/NAME-error.log in pmr's home
+    error_file: String, [flag("error").short('e').aliases(&["error-file"])];
+    /// A further file that gets both streams; true means logs/NAME.log in pmr's home
+    log_file: String, [flag("log").short('l').aliases(&["log-file"]).alone_means("true")];
+    /// Let all workers write to the same files
+    merge_logs: bool = true, [
+        switch("merge-logs"),
+        flag("no-merge-logs").means("false", "Give each worker its own files, with its id in their names")
+    ];
+    /// Put the time in front of each line
+    time: bool = false, [switch("time")];
+    /// Put the time in front of each line in this format, such as "YYYY-MM-DD HH:mm:ss Z"
+    log_date_format: DatePattern, [flag("log-date-format")];
+    /// raw writes lines as they are; json wraps each in an object
+    log_type: LogType, [flag("log-type")];
+    /// Discard all output
+    disable_logs: bool = false, [switch("disable-logs")];
+    /// Rotate a log file at this size, or never if 0
+    log_max_size: Bytes = Bytes(10 << 20), [flag("log-max-size")];
+    /// How many archives of each log file to keep
+    log_retain: u32 = 30, [flag("log-retain")];
+    /// Also rotate on this schedule, such as "0 0 * * *"
+    log_rotate: Schedule, [flag("log-rotate")];
+    /// Compress archives with gzip
+    log_compress: bool = false, [
+        switch("log-compress"),
+        flag("no-log-compress").means("false", "Do not compress archives")
+    ];
+    /// Delete the oldest archives to keep all of the app's logs within this size
+    log_max_total: Bytes, [flag("log-max-total")];
+    /// Also send lines and events here, such as syslog+udp://127.0.0.1:514?level=warn
+    transports: Vec<TransportSpec>, [flag("transport")];
 }
 
 impl Settings {

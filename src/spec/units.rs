@@ -27,12 +27,8 @@ impl FromStr for Millis {
 }
 
 impl Display for Millis {
-    /// Uses the largest unit that loses nothing.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let exact =
-            TIME_UNITS.iter().find(|(_, scale)| self.0 > 0 && self.0.is_multiple_of(*scale));
-        let (unit, scale) = exact.unwrap_or(&("ms", 1));
-        write!(f, "{}{unit}", self.0 / scale)
+        show_exactly(self.0, &TIME_UNITS, f)
     }
 }
 
@@ -40,6 +36,46 @@ impl From<Millis> for Duration {
     fn from(millis: Millis) -> Self {
         Self::from_millis(millis.0)
     }
+}
+
+/// A size, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Bytes(pub u64);
+
+const SIZE_UNITS: [(&str, u64); 5] =
+    [("T", 1 << 40), ("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10), ("", 1)];
+
+impl FromStr for Bytes {
+    type Err = ();
+
+    /// `K`, `KB` and `KiB` all mean 1024, as in pm2.
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let scale = |unit: &str| {
+            let unit = unit
+                .strip_suffix("ib")
+                .filter(|u| !u.is_empty())
+                .or(unit.strip_suffix('b'))
+                .unwrap_or(unit);
+            SIZE_UNITS
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(unit))
+                .map(|&(_, scale)| scale)
+        };
+        quantity(text, scale).map(Self).ok_or(())
+    }
+}
+
+impl Display for Bytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        show_exactly(self.0, &SIZE_UNITS, f)
+    }
+}
+
+/// Uses the largest of the `units` that loses nothing.
+fn show_exactly(value: u64, units: &[(&str, u64)], f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let fits =
+        |&&(_, scale): &&(&str, u64)| scale == 1 || (value > 0 && value.is_multiple_of(scale));
+    units.iter().find(fits).map_or(Ok(()), |(unit, scale)| write!(f, "{}{unit}", value / scale))
 }
 
 /// A decimal number times the `scale` of the unit, in lower case, that follows it.
@@ -67,6 +103,19 @@ mod tests {
         }
         for text in ["", "s", "-1", "1e3", "1.2.3", "5 weeks", "99999999999999999999"] {
             assert_eq!(text.parse::<Millis>(), Err(()), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_count_in_powers_of_1024() {
+        for (text, bytes) in
+            [("0", 0), ("100b", 100), ("2K", 2048), ("500mb", 500 << 20), ("1.5 GiB", 3 << 29)]
+        {
+            assert_eq!(text.parse(), Ok(Bytes(bytes)), "{text}");
+            assert_eq!(Bytes(bytes).to_string().parse(), Ok(Bytes(bytes)));
+        }
+        for text in ["M", "1ib", "1 MM", "-1K"] {
+            assert_eq!(text.parse::<Bytes>(), Err(()), "{text}");
         }
     }
 

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Millis;
+use super::{Bytes, Millis};
 
 /// The most workers that one app may have. The kernel limits the size of a steering program.
 pub const MAX_INSTANCES: u32 = 512;
@@ -21,6 +21,8 @@ pub(super) trait Kind: Sized {
     const FORMS: &'static str;
     /// Whether its flag may be given several times.
     const REPEATS: bool = false;
+    /// Whether a value may hold a password, and so must not be shown in an error.
+    const IS_SECRET: bool = false;
 
     fn from_text(text: &str) -> Option<Self>;
 
@@ -29,7 +31,7 @@ pub(super) trait Kind: Sized {
     }
 }
 
-fn scalar(value: &Value) -> Option<String> {
+pub(super) fn scalar(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(text.clone()),
         Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
@@ -76,6 +78,15 @@ impl Kind for NonZeroU32 {
 impl Kind for Millis {
     const PLACEHOLDER: &'static str = "TIME";
     const FORMS: &'static str = "milliseconds, or a number with ms, s, m, h or d";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse().ok()
+    }
+}
+
+impl Kind for Bytes {
+    const PLACEHOLDER: &'static str = "SIZE";
+    const FORMS: &'static str = "bytes, or a number with K, M or G";
 
     fn from_text(text: &str) -> Option<Self> {
         text.parse().ok()

@@ -15,6 +15,23 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
     );
     let mut text = format!("{} worker {}\n{facts}", app.name, slot.id);
 
+    if !app.logs.transports.is_empty() {
+        let mut transports = table(screen);
+        transports.set_header(["to", "level", "sent", "queued", "dropped", "fault"]);
+        for transport in &app.logs.transports {
+            let scope = if transport.daemon_wide { " (all apps)" } else { "" };
+            let counts = [transport.sent, transport.queued, transport.dropped]
+                .map(|count| count.to_string());
+            let names = [format!("{}{scope}", transport.name), transport.level.clone()];
+            transports.add_row(
+                names
+                    .into_iter()
+                    .chain(counts)
+                    .chain([transport.fault.clone().unwrap_or_default()]),
+            );
+        }
+        text += &format!("\nTransports\n{transports}");
+    }
     if !slot.exits.is_empty() {
         let mut exits = table(screen);
         exits.set_header(["time", "pid", "ending", "reason", "ran for"]);
@@ -67,8 +84,14 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("interpreter", command.and_then(|command| path(command.interpreter.as_ref()?))),
         ("interpreter args", words(&app.settings.node_args)),
         ("exec cwd", command.and_then(|command| path(&command.cwd))),
-        ("out log path", path(&slot.logs.out)),
-        ("error log path", path(&slot.logs.error)),
+        ("out log path", slot.logs.as_ref().and_then(|logs| path(super::log_path(&logs.out)))),
+        ("error log path", slot.logs.as_ref().and_then(|logs| path(super::log_path(&logs.error)))),
+        ("entire log path", slot.logs.as_ref().and_then(|logs| path(logs.combined.as_ref()?))),
+        (
+            "dropped log lines",
+            Some(app.logs.dropped_lines).filter(|&lines| lines > 0).map(|lines| lines.to_string()),
+        ),
+        ("log fault", app.logs.fault.clone()),
         ("created at", Some(clock_time(app.created_at))),
     ]
 }

@@ -39,13 +39,16 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>) -> Value {
         "exec_interpreter": app.settings.interpreter.as_deref().or(interpreter).unwrap_or("none"),
         "args": args(app).unwrap_or_default(),
         "node_args": app.settings.node_args.as_deref().unwrap_or_default(),
-        "pm_out_log_path": slot.logs.out,
-        "pm_err_log_path": slot.logs.error,
+        "pm_out_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.out)),
+        "pm_err_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.error)),
         "version": command.and_then(|command| command.version.as_deref()).unwrap_or("N/A"),
         "username": user,
         "autorestart": app.settings.autorestart(),
         "watch": false,
     });
+    if let Some(combined) = slot.logs.as_ref().and_then(|logs| logs.combined.as_ref()) {
+        settings["pm_log_path"] = json!(combined);
+    }
     if let Some(last) = slot.exits.last() {
         settings["exit_code"] = last.exit.ending.exit_code().into();
     }
@@ -72,6 +75,7 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>) -> Value {
             "addresses": slot.addresses.iter().map(ToString::to_string).collect::<Vec<_>>(),
             "next_launch_at": slot.next_launch_at,
             "exits": slot.exits,
+            "logs": app.logs,
         },
     })
 }

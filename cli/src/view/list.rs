@@ -1,6 +1,6 @@
 //! The table of workers.
 
-use comfy_table::{Attribute, Cell, Row, Table};
+use comfy_table::{Attribute, Cell, Color, Row, Table};
 use pmr_core::event::Address;
 use pmr_core::report::{AppReport, SlotReport};
 
@@ -14,7 +14,7 @@ struct Column {
     cell: fn(&AppReport, &SlotReport) -> Cell,
 }
 
-const COLUMNS: [Column; 12] = [
+const COLUMNS: [Column; 13] = [
     Column { title: "id", worth: None, cell: |_, slot| Cell::new(slot.id) },
     Column { title: "name", worth: None, cell: |app, _| Cell::new(&app.name) },
     Column {
@@ -47,7 +47,18 @@ const COLUMNS: [Column; 12] = [
         worth: Some(6),
         cell: |_, slot| Cell::new(super::size(slot.usage.memory)),
     },
+    Column {
+        title: "dropped",
+        worth: Some(9),
+        cell: |app, _| optional(Some(dropped(app)).filter(|&lines| lines > 0)).fg(Color::Red),
+    },
 ];
+
+/// The lines that the app's files and its own transports have lost.
+fn dropped(app: &AppReport) -> u64 {
+    let own = app.logs.transports.iter().filter(|transport| !transport.daemon_wide);
+    app.logs.dropped_lines + own.map(|transport| transport.dropped).sum::<u64>()
+}
 
 fn optional(value: Option<impl ToString>) -> Cell {
     Cell::new(value.map(|value| value.to_string()).unwrap_or_default())

@@ -4,6 +4,9 @@ mod describe;
 mod json;
 mod list;
 mod progress;
+mod timeline;
+
+use std::path::{Path, PathBuf};
 
 use comfy_table::{Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
 use jiff::Timestamp;
@@ -15,6 +18,7 @@ pub(crate) use describe::describe;
 pub(crate) use json::json;
 pub(crate) use list::list;
 pub(crate) use progress::Progress;
+pub(crate) use timeline::Timeline;
 
 use crate::output::Screen;
 
@@ -60,6 +64,10 @@ fn size(bytes: u64) -> String {
         Some((unit, scale)) => format!("{:.1}{unit}", bytes as f64 / scale as f64),
         None => format!("{bytes}b"),
     }
+}
+
+fn log_path(path: &Option<PathBuf>) -> &Path {
+    path.as_deref().unwrap_or("/dev/null".as_ref())
 }
 
 fn status(status: Status) -> Cell {

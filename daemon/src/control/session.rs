@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use interprocess::local_socket::tokio::Stream;
 use pmr_core::event::{Change, Event};
+use pmr_core::logs::Batch;
 use pmr_core::protocol::{
-    Control, DaemonInfo, Envelope, Frame, MAX_REQUEST_BYTES, Request, VERSION,
+    Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Request, VERSION,
 };
 use pmr_core::report::AppReport;
 use pmr_core::{Context, Error, Result};
@@ -18,7 +19,7 @@ use tokio::time::timeout;
 
 use crate::clock::blocking;
 use crate::engine::Answer;
-use crate::logs::{Delivery, Interest};
+use crate::logs::Delivery;
 use crate::process;
 use crate::supervisor::{Call, Handle, Snapshot};
 
@@ -62,8 +63,12 @@ impl Session<'_> {
                 self.send(Frame::Apps(self.list(targets, with_env, with_usage).await?)).await
             }
             Request::Control { command, wait } => self.control(command, wait).await,
-            Request::Events { targets } => self.stream_events(self.interest(targets).await).await,
-            Request::Logs { targets } => self.stream_logs(self.interest(targets).await).await,
+            Request::Events(interest) => self.stream_events(interest).await,
+            Request::Logs(interest) => self.stream_logs(interest).await,
+            Request::ReloadLogs => {
+                self.handle.logs.reload().await?;
+                self.send(Frame::Done(Vec::new())).await
+            }
             Request::Kill => {
                 let events = self.subscribe()?;
                 self.call(Call::Shutdown).await?;
@@ -140,25 +145,6 @@ impl Session<'_> {
         Ok(apps)
     }
 
-    /// What `targets` stand for now. One that stands for nothing may be the name of an app to come.
-    async fn interest(&self, targets: Vec<String>) -> Interest {
-        let mut interest = Interest::default();
-        if targets.iter().any(|target| target == "all") {
-            return interest;
-        }
-        for target in targets {
-            for app in self.list(vec![target.clone()], false, false).await.unwrap_or_default() {
-                if app.name == target || app.settings.namespace() == target {
-                    interest.apps.push(app.name);
-                } else {
-                    interest.slots.extend(app.slots.iter().map(|slot| slot.id));
-                }
-            }
-            interest.apps.push(target);
-        }
-        interest
-    }
-
     async fn control(&self, command: Control, wait: bool) -> Result<()> {
         // Even without waiting, a start sees its workers launched: then they have pids to list.
         let mut launches = match &command {
@@ -201,7 +187,7 @@ impl Session<'_> {
 
     async fn stream_events(&self, interest: Interest) -> Result<()> {
         let events = self.subscribe()?;
-        self.send(Frame::Following).await?;
+        self.send(Frame::Following { after: crate::clock::stamp() }).await?;
         self.forward(events, &interest).await
     }
 
@@ -225,12 +211,12 @@ impl Session<'_> {
     }
 
     async fn stream_logs(&self, interest: Interest) -> Result<()> {
-        let mut feed = self.handle.logs.follow(interest);
-        self.send(Frame::Following).await?;
+        let (after, mut feed) = self.handle.logs.follow(interest).await?;
+        self.send(Frame::Following { after }).await?;
         loop {
             match tokio::select! { next = feed.next() => next, () = self.hang_up() => None } {
-                Some(Delivery::Lines(source, lines)) => {
-                    self.send(Frame::Output { source, bytes: lines.len() }).await?;
+                Some(Delivery::Lines(Batch { app, origin, bytes: lines })) => {
+                    self.send(Frame::Output { app, origin, bytes: lines.len() }).await?;
                     { self.stream }.write_all(&lines).await.cannot("answer")?;
                 }
                 Some(Delivery::Missed(lines)) => self.send(Frame::Missed(lines)).await?,

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pmr_core::event::Change;
-use pmr_core::report::AppReport;
+use pmr_core::report::{AppReport, LogReport};
 use pmr_core::spec::Spec;
 use serde::{Deserialize, Serialize};
 
@@ -71,7 +71,7 @@ impl App {
             turn.wake_at = None;
             self.slots.iter_mut().for_each(|slot| slot.advance(turn));
             for slot in self.slots.extract_if(.., |s| s.want == Want::Removed && s.is_empty()) {
-                turn.emit(Some(slot.id), None, Change::Deleted);
+                turn.emit(Some(slot.id), Change::Deleted);
             }
             if !self.advance_operation(turn) {
                 break;
@@ -128,6 +128,7 @@ impl App {
             instances: self.lasting_slots().count() as u32,
             command: plan.map(|plan| plan.command.clone()),
             env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
+            logs: LogReport::default(),
             created_at: self.created_at,
             slots: slots().map(|slot| slot.report(now)).collect(),
         };

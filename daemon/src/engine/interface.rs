@@ -64,7 +64,10 @@ pub(crate) enum Effect {
     Kill(WorkerId),
     /// Stop waiting for a worker that not even SIGKILL ends.
     Abandon(WorkerId),
-    Emit(Event),
+    /// With the worker whose output bears on the event, if there is one.
+    Emit(Event, Option<WorkerId>),
+    /// This generation is now the named app's own. `None` says that the app is gone.
+    Adopt(String, Option<Arc<Generation>>),
     Answer(Ticket, Answer),
 }
 

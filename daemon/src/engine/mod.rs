@@ -127,6 +127,7 @@ impl Engine {
         effects.extend(app.rearrange().map(|seating| Effect::Arrange(id, seating)));
         effects.append(&mut turn.effects);
         if app.is_gone() {
+            effects.push(Effect::Adopt(app.name().to_owned(), None));
             self.apps.remove(&id);
         }
         if self.apps.is_empty() {

@@ -217,7 +217,7 @@ impl App {
                                 .to_owned(),
                         );
                     }
-                    turn.emit(None, None, Change::RolloutFailed { cause: cause.clone() });
+                    turn.emit(None, Change::RolloutFailed { cause: cause.clone() });
                 }
             }
             reply.fail(Error::new(cause));
@@ -334,6 +334,7 @@ impl App {
     fn adopt(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
         self.spec = generation.spec.clone();
         self.serving = Some(generation.clone());
+        turn.effects.push(Effect::Adopt(self.spec.name.clone(), self.serving.clone()));
         self.surplus(generation.spec.instance_count()).for_each(|slot| slot.dismiss(turn));
     }
 
@@ -349,10 +350,15 @@ impl App {
             if rollout.overlaps() {
                 self.adopt(new, turn);
             }
-            turn.emit(None, None, Change::RolloutFinished { generation: new.number });
+            turn.emit(None, Change::RolloutFinished { generation: new.number });
             return Step::Emptying;
         };
-        turn.emit(None, None, Change::RolloutFailed { cause: failure.error.cause.clone() });
+        turn.emit_about(
+            failure.culprit,
+            None,
+            None,
+            Change::RolloutFailed { cause: failure.error.cause.clone() },
+        );
 
         let name = self.spec.quoted_name();
         let place = |g: &Generation| (g.plan.command.cwd.clone(), g.plan.command.argv.clone());

@@ -3,6 +3,8 @@
 use pmr_core::event::Ending;
 use pmr_core::spec::{Millis, Settings};
 
+/// So many quick deaths in a row are worth an alert of their own.
+pub(super) const CRASH_LOOP: u32 = 3;
 const FIRST_DELAY: Millis = Millis(100);
 const LONGEST_DELAY: Millis = Millis(15_000);
 

@@ -95,7 +95,7 @@ impl Rollout {
     }
 
     fn new(generation: Arc<Generation>, stage: Stage, batch: Vec<u32>, turn: &mut Turn) -> Self {
-        turn.emit(None, None, Change::RolloutStarted { generation: generation.number });
+        turn.emit(None, Change::RolloutStarted { generation: generation.number });
         let (queue, undo) = (VecDeque::new(), Vec::new());
         Self { generation, stage, batch, queue, surge: 0, undo, failure: None }
     }
@@ -167,7 +167,7 @@ impl Rollout {
     fn swap(&mut self, slots: &mut [Slot], turn: &mut Turn) {
         let newcomer = self.batch(slots).find_map(|slot| slot.candidate.as_ref());
         if let Some(generation) = newcomer.map(|worker| worker.generation.number) {
-            turn.emit(None, None, Change::Swapped { generation, workers: self.batch.len() as u32 });
+            turn.emit(None, Change::Swapped { generation, workers: self.batch.len() as u32 });
         }
         let before: Vec<_> = self.batch(slots).map(|s| (s.id, s.generation.clone())).collect();
         self.batch(slots).for_each(|slot| slot.promote(turn));

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pmr_core::event::{Address, Change, Exit, Reason};
-use pmr_core::report::{LogPaths, PastExit, SlotReport, Status, Usage};
+use pmr_core::report::{PastExit, SlotReport, Status, Usage};
 use serde::{Deserialize, Serialize};
 
 use super::restart::{self, Sequel};
@@ -114,19 +114,23 @@ impl Slot {
     }
 
     fn apply_restart_policy(&mut self, exit: &Exit, turn: &mut Turn) {
-        let Some(settings) = self.worker.as_ref().map(Worker::settings) else { return };
+        let Some(worker) = &self.worker else { return };
+        let settings = worker.settings();
         let quick = restart::is_quick(settings, exit.uptime);
         self.quick_deaths = if quick { self.quick_deaths.saturating_add(1) } else { 0 };
         self.want = match restart::sequel(settings, &exit.ending, self.quick_deaths) {
             Sequel::StayStopped => Want::Stopped,
             Sequel::GiveUp => {
                 let restarts = self.quick_deaths.saturating_sub(1);
-                turn.emit(Some(self.id), None, Change::GaveUp { restarts });
+                worker.emit(Change::GaveUp { restarts }, turn);
                 Want::Errored
             }
             Sequel::RestartAfter(delay) => {
+                if self.quick_deaths == restart::CRASH_LOOP {
+                    worker.emit(Change::CrashLoop { deaths: self.quick_deaths }, turn);
+                }
                 if delay.0 > 0 {
-                    turn.emit(Some(self.id), None, Change::Backoff { delay });
+                    turn.emit(Some(self.id), Change::Backoff { delay });
                 }
                 Want::RespawnAt(turn.now.tick + delay)
             }
@@ -142,7 +146,7 @@ impl Slot {
                 // A replacement would run beside whatever is left.
                 self.want = Want::Errored;
             } else if self.want == Want::Stopped {
-                turn.emit(Some(self.id), None, Change::Stopped);
+                turn.emit(Some(self.id), Change::Stopped);
             }
         }
 
@@ -221,7 +225,7 @@ impl Slot {
     pub(super) fn stop(&mut self, turn: &mut Turn) {
         if self.want != Want::Removed {
             if self.want != Want::Stopped && self.worker.is_none() {
-                turn.emit(Some(self.id), None, Change::Stopped);
+                turn.emit(Some(self.id), Change::Stopped);
             }
             self.want = Want::Stopped;
         }
@@ -286,7 +290,7 @@ impl Slot {
             addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
             usage: Usage::default(),
-            logs: LogPaths::default(),
+            logs: self.generation.as_ref().map(|generation| generation.plan.logs.paths(self.id)),
         }
     }
 }

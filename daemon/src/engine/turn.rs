@@ -54,9 +54,19 @@ impl<'a> Turn<'a> {
         deadline <= self.now.tick
     }
 
-    pub(super) fn emit(&mut self, id: Option<u32>, pid: Option<u32>, change: Change) {
+    pub(super) fn emit(&mut self, id: Option<u32>, change: Change) {
+        self.emit_about(None, id, None, change);
+    }
+
+    pub(super) fn emit_about(
+        &mut self,
+        worker: Option<WorkerId>,
+        id: Option<u32>,
+        pid: Option<u32>,
+        change: Change,
+    ) {
         let event = Event { time: self.now.wall, app: self.name.clone(), id, pid, change };
-        self.effects.push(Effect::Emit(event));
+        self.effects.push(Effect::Emit(event, worker));
     }
 
     pub(super) fn new_worker(&mut self) -> WorkerId {

@@ -198,7 +198,7 @@ impl Worker {
         Phase::Stopping { kill_at: turn.now.tick + self.settings().kill_timeout(), reason }
     }
 
-    fn emit(&self, change: Change, turn: &mut Turn) {
-        turn.emit(Some(self.slot), self.pid, change);
+    pub(super) fn emit(&self, change: Change, turn: &mut Turn) {
+        turn.emit_about(Some(self.id), Some(self.slot), self.pid, change);
     }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pmr_core::protocol::OutputSource;
+use pmr_core::logs::{self, Batch, Origin};
+use pmr_core::protocol::Interest;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 /// How many bytes may wait for one follower.
@@ -11,23 +12,8 @@ const BACKLOG: usize = 4 << 20;
 /// What a delivery costs beside its lines.
 const OVERHEAD: usize = 256;
 
-/// The apps and slots that a client wants to hear of. Naming none means all.
-#[derive(Default)]
-pub(crate) struct Interest {
-    pub(crate) apps: Vec<String>,
-    pub(crate) slots: Vec<u32>,
-}
-
-impl Interest {
-    pub(crate) fn covers(&self, app: &str, slot: Option<u32>) -> bool {
-        (self.apps.is_empty() && self.slots.is_empty())
-            || self.apps.iter().any(|name| name == app)
-            || slot.is_some_and(|slot| self.slots.contains(&slot))
-    }
-}
-
 pub(crate) enum Delivery {
-    Lines(OutputSource, Vec<u8>),
+    Lines(Batch),
     Missed(u64),
 }
 
@@ -52,27 +38,37 @@ pub(super) fn pair(interest: Interest) -> (Follower, Feed) {
 }
 
 impl Follower {
+    pub(super) fn is_listening(&self) -> bool {
+        !self.queue.is_closed()
+    }
+
     /// Returns false once the client has left.
-    pub(super) fn offer(&self, source: &OutputSource, lines: &[u8]) -> bool {
-        if self.interest.covers(&source.app, Some(source.id)) {
+    pub(super) fn offer(&self, app: &str, origin: Origin, lines: &[u8]) -> bool {
+        if self.interest.covers(app, origin.slot) {
             let cost = (lines.len() + OVERHEAD).min(BACKLOG) as u32;
+            // A batch that is larger than that goes if nothing else waits.
             // After a gap nothing is queued until the client has caught up and heard of it.
             let in_gap = self.missed.load(Ordering::SeqCst) > 0;
             match self.room.clone().try_acquire_many_owned(cost).ok().filter(|_| !in_gap) {
                 Some(room) => {
-                    _ = self
-                        .queue
-                        .send((Delivery::Lines(source.clone(), lines.to_vec()), Some(room)))
+                    _ = self.queue.send((
+                        Delivery::Lines(Batch {
+                            app: app.to_owned(),
+                            origin,
+                            bytes: lines.to_vec(),
+                        }),
+                        Some(room),
+                    ))
                 }
                 None => {
-                    let count = memchr::memchr_iter(b'\n', lines).count().max(1) as u64;
+                    let count = logs::count_lines(lines);
                     if self.missed.fetch_add(count, Ordering::SeqCst) == 0 {
                         let _ = self.queue.send((Delivery::Missed(0), None));
                     }
                 }
             }
         }
-        !self.queue.is_closed()
+        self.is_listening()
     }
 }
 

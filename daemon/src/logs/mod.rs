@@ -1,100 +1,183 @@
-//! Workers' output, from their pipes to files and followers.
+//! Workers' output and lifecycle events, on their way to files, followers and transports.
 //!
-//! One thread reads every pipe and writes every file. A slow disk therefore slows the apps that
-//! write, and loses nothing, and never delays the engine.
+//! One thread, the [`hub`], reads every pipe and writes every file. That gives everything one order.
+//! It also means that a slow disk slows the apps that write, loses nothing, and never delays the
+//! engine. Whatever else may be slow is kept from that thread: followers and [`transports`] sit behind
+//! bounded queues, and the [`archivist`] compresses and deletes.
 
-mod capture;
+mod archivist;
 mod file;
+mod files;
 mod follow;
+mod hub;
+mod own;
+mod pipe;
+mod status;
+mod transports;
 
 use std::io::{self, PipeReader};
+use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use pmr_core::event::Event;
 use pmr_core::home::Home;
-use pmr_core::report::LogPaths;
-use tokio::sync::oneshot;
+use pmr_core::protocol::Interest;
+use pmr_core::report::AppReport;
+use pmr_core::spec::{Environment, Settings};
+use pmr_core::{Context, Result, config};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
 
-pub(crate) use follow::{Delivery, Feed, Interest};
+pub(crate) use archivist::Archivist;
+pub(crate) use follow::{Delivery, Feed};
+pub(crate) use own::OwnLog;
+use status::Status;
+pub(crate) use transports::{Setting as TransportSetting, check as check_transports};
 
-use crate::engine::{Launch, WorkerId};
+use crate::clock::blocking;
+use crate::engine::{Generation, Launch, WorkerId};
 
-/// How long anyone waits for the log thread, which may be waiting for a disk.
+/// How long anyone waits for the hub, which may be waiting for a disk.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// How many events may wait for it meanwhile.
+const EVENT_BACKLOG: usize = 16_384;
 
 enum Order {
-    Attach {
-        worker: WorkerId,
-        app: String,
-        slot: u32,
-        paths: LogPaths,
-        pipes: [PipeReader; 2],
-    },
-    /// The worker has ended: take what it left in its pipes.
+    /// Reading begins with the worker's first event, so that its launch comes before its output.
+    Attach(Launch, [PipeReader; 2]),
+    Event(Arc<Event>, Option<WorkerId>, OwnedSemaphorePermit),
     Finish(WorkerId),
+    /// The generation whose transports get an app's events, or `None` once the app is gone.
+    Serve(String, Option<Arc<Generation>>),
     LastLines(WorkerId, oneshot::Sender<Vec<String>>),
-    Follow(follow::Follower),
+    /// The answer is the last stamp that the follower will not get.
+    Follow(follow::Follower, oneshot::Sender<u64>),
+    /// From a file transport. The answer is why the lines could not be written.
+    Append {
+        path: PathBuf,
+        owner: Option<Arc<Generation>>,
+        lines: Vec<u8>,
+        reply: mpsc::SyncSender<Option<file::Loss>>,
+    },
+    Reload(Box<Settings>, oneshot::Sender<()>),
     /// The daemon is exiting.
-    Flush(oneshot::Sender<()>),
+    Close(oneshot::Sender<()>),
 }
 
 #[derive(Clone)]
 pub(crate) struct Logs {
-    /// Bounded by the descriptors that the daemon may open: workers and clients each hold some.
+    /// Events have their own bound. Every other order stands for descriptors or a thread that wait.
     orders: mpsc::Sender<Order>,
+    room_for_events: Arc<Semaphore>,
     doorbell: Arc<EventFd>,
+    status: Status,
+    /// Each transport's thread holds a receiver.
+    transports_at_work: watch::Sender<()>,
     home: Home,
 }
 
 impl Logs {
-    pub(crate) fn start(home: &Home) -> io::Result<Self> {
-        let doorbell =
-            Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
-        let (orders, inbox) = mpsc::channel();
-        let capture = capture::Capture::new(doorbell.clone())?;
-        std::thread::Builder::new().name("logs".into()).spawn(move || capture.run(&inbox))?;
-        Ok(Self { orders, doorbell, home: home.clone() })
-    }
-
-    pub(crate) fn paths(&self, app: &str) -> LogPaths {
-        LogPaths::by_default(&self.home, app)
+    /// Faults of its own go to `events` as well.
+    pub(crate) fn start(
+        home: &Home,
+        archivist: Archivist,
+        events: broadcast::WeakSender<Arc<Event>>,
+    ) -> Result<Self> {
+        let config = load_config(home)?;
+        let start = || -> io::Result<Self> {
+            let (orders, inbox) = mpsc::channel();
+            let logs = Self {
+                orders,
+                room_for_events: Arc::new(Semaphore::new(EVENT_BACKLOG)),
+                doorbell: Arc::new(EventFd::from_flags(
+                    EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK,
+                )?),
+                status: Status::default(),
+                transports_at_work: watch::Sender::new(()),
+                home: home.clone(),
+            };
+            let (epoll, own) = (hub::Hub::epoll(&logs.doorbell)?, logs.clone());
+            let run = move || hub::Hub::new(own, epoll, archivist, events, config).run(&inbox);
+            std::thread::Builder::new().name("logs".into()).spawn(run)?;
+            Ok(logs)
+        };
+        start().cannot("start the log thread")
     }
 
     pub(crate) fn attach(&self, launch: &Launch, stdout: PipeReader, stderr: PipeReader) {
-        let app = launch.generation.spec.name.clone();
-        let (worker, slot, paths) = (launch.worker, launch.slot, self.paths(&app));
-        self.order(Order::Attach { worker, app, slot, paths, pipes: [stdout, stderr] });
+        self.order(Order::Attach(launch.clone(), [stdout, stderr]));
+    }
+
+    /// Puts an event on the timeline, after all that the worker it is `about` has written so far.
+    pub(crate) fn event(&self, event: Arc<Event>, about: Option<WorkerId>) {
+        match self.room_for_events.clone().try_acquire_owned() {
+            Ok(room) => self.order(Order::Event(event, about, room)),
+            Err(_) => self.status.count_dropped(&event.app, 1),
+        }
     }
 
     pub(crate) fn finish(&self, worker: WorkerId) {
         self.order(Order::Finish(worker));
     }
 
+    pub(crate) fn serve(&self, app: String, generation: Option<Arc<Generation>>) {
+        self.order(Order::Serve(app, generation));
+    }
+
+    /// Adds to a report what has become of the app's output, and takes transports' secrets out of it.
+    pub(crate) fn complete(&self, report: &mut AppReport) {
+        self.status.complete(report);
+    }
+
     /// The last that a worker wrote, if it runs or has lately ended.
     pub(crate) async fn last_lines(&self, worker: WorkerId) -> Vec<String> {
-        self.ask(|reply| Order::LastLines(worker, reply)).await
+        self.ask(|reply| Order::LastLines(worker, reply)).await.unwrap_or_default()
     }
 
-    pub(crate) fn follow(&self, interest: Interest) -> Feed {
+    /// Returns the stamp after which the feed begins. All before it is in the files.
+    pub(crate) async fn follow(&self, interest: Interest) -> Result<(u64, Feed)> {
         let (follower, feed) = follow::pair(interest);
-        self.order(Order::Follow(follower));
-        feed
+        Ok((self.ask(|reply| Order::Follow(follower, reply)).await?, feed))
     }
 
-    pub(crate) async fn flush(&self) {
-        self.ask(Order::Flush).await;
+    /// Reads `config.toml` again and reopens every file. A faulty file changes nothing.
+    pub(crate) async fn reload(&self) -> Result<()> {
+        let home = self.home.clone();
+        let config = blocking(move || load_config(&home))
+            .await
+            .ok_or("it is exiting")
+            .cannot("reload")??;
+        self.ask(|reply| Order::Reload(Box::new(config), reply)).await
     }
 
-    async fn ask<T: Default>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Order) -> T {
+    /// Writes what is left, and gives the transports a moment to send it.
+    pub(crate) async fn close(&self) {
+        let _ = self.ask(Order::Close).await;
+        let _ = timeout(transports::FAREWELL * 3 / 2, self.transports_at_work.closed()).await;
+    }
+
+    async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.order(question(reply));
-        timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or_default()
+        let answer = timeout(PATIENCE, answer).await.ok().and_then(Result::ok);
+        answer.ok_or("the disk that they are on does not answer").cannot("reach the logs")
     }
 
     fn order(&self, order: Order) {
         let _ = self.orders.send(order);
         let _ = self.doorbell.write(1);
     }
+}
+
+fn load_config(home: &Home) -> Result<Settings> {
+    let (config, env) = (config::load(home)?, daemon_environment());
+    let setting = TransportSetting { env: &env, cwd: home.root() };
+    check_transports(&config, setting).cannot(format_args!("use {}", home.config().display()))?;
+    Ok(config)
+}
+
+fn daemon_environment() -> Environment {
+    std::env::vars_os().collect()
 }

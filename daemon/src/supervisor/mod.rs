@@ -4,23 +4,23 @@ mod workers;
 
 use std::collections::HashMap;
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 
-use pmr_core::Result;
 use pmr_core::event::Event;
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
 use pmr_core::protocol::Control;
 use pmr_core::report::AppReport;
+use pmr_core::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use crate::clock::{Clock, blocking, sleep_until};
 use crate::engine::{Answer, Effect, Engine, Input, Resolution, Ticket, WorkerId};
-use crate::logs::Logs;
+use crate::logs::{Logs, TransportSetting, check_transports};
 use crate::ports::Ports;
 use crate::process::{self, Census, Gauge, Processes, Report};
+use crate::residence::Residence;
 use workers::Workers;
 
 const QUEUE: usize = 1024;
@@ -57,6 +57,7 @@ pub(crate) struct Snapshot {
 }
 
 pub(crate) struct Supervisor {
+    home: Home,
     engine: Engine,
     clock: Clock,
     workers: Workers,
@@ -74,39 +75,57 @@ struct Signals {
     child: Signal,
     interrupt: Signal,
     terminate: Signal,
+    reload_logs: Signal,
     /// Caught and never looked at, so that they do not end the daemon.
-    _harmless: [Signal; 4],
+    _harmless: [Signal; 3],
 }
 
-impl Supervisor {
-    pub(crate) fn new(home: &Home, preload: &Path) -> io::Result<(Self, Handle)> {
-        let signals = Signals {
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        let file_too_large = SignalKind::from_raw(libc::SIGXFSZ);
+        Ok(Self {
             child: signal(SignalKind::child())?,
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
+            reload_logs: signal(SignalKind::user_defined2())?,
             _harmless: [
                 signal(SignalKind::hangup())?,
                 signal(SignalKind::user_defined1())?,
-                signal(SignalKind::user_defined2())?,
-                signal(SignalKind::from_raw(libc::SIGXFSZ))?,
+                signal(file_too_large)?,
             ],
-        };
+        })
+    }
+}
+
+impl Supervisor {
+    pub(crate) fn new(home: &Home, residence: &Residence) -> Result<(Self, Handle)> {
+        let signals = Signals::catch().cannot("catch signals")?;
         let (call_sender, calls) = mpsc::channel(QUEUE);
         let (input_sender, inputs) = mpsc::channel(QUEUE);
         let (report_sender, reports) = mpsc::channel(QUEUE);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
-        let (logs, census) = (Logs::start(home)?, Census::default());
+        let logs = Logs::start(home, residence.archivist.clone(), events.downgrade())?;
+        let census = Census::default();
         let handle = Handle {
             calls: call_sender,
             events: events.downgrade(),
             logs: logs.clone(),
             census: census.clone(),
         };
-        let (processes, ports) = (Processes::start(report_sender)?, Ports::start()?);
+        let processes = Processes::start(report_sender).cannot("start the process thread")?;
+        let ports = Ports::start().cannot("set up the socket pool")?;
         let supervisor = Self {
+            home: home.clone(),
             engine: Engine::default(),
             clock: Clock::new(),
-            workers: Workers::new(preload.to_owned(), processes, ports, logs, census, input_sender),
+            workers: Workers::new(
+                residence.preload.clone(),
+                processes,
+                ports,
+                logs,
+                census,
+                input_sender,
+            ),
             pending: HashMap::new(),
             last_ticket: 0,
             events,
@@ -132,6 +151,7 @@ impl Supervisor {
                 }
                 _ = self.signals.interrupt.recv() => self.feed(Input::Shutdown),
                 _ = self.signals.terminate.recv() => self.feed(Input::Shutdown),
+                _ = self.signals.reload_logs.recv() => self.reload_logs(),
                 () = sleep_until(wake_at) => self.feed(Input::Time),
                 // These two take turns, so that no flood from a worker or a client starves the other.
                 next = async { tokio::select! {
@@ -143,7 +163,14 @@ impl Supervisor {
                 },
             }
         }
-        self.workers.logs.flush().await;
+        self.workers.logs.close().await;
+    }
+
+    fn reload_logs(&self) {
+        let logs = self.workers.logs.clone();
+        tokio::task::spawn_local(async move {
+            logs.reload().await.inspect_err(|error| tracing::error!("{error}"))
+        });
     }
 
     fn take_call(&mut self, call: Call) {
@@ -164,7 +191,7 @@ impl Supervisor {
     fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
         let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
         for (mut app, workers) in self.engine.report(targets, with_env, self.clock.now())? {
-            app.slots.iter_mut().for_each(|slot| slot.logs = self.workers.logs.paths(&app.name));
+            self.workers.logs.complete(&mut app);
             snapshot.apps.push(app);
             snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
         }
@@ -182,8 +209,13 @@ impl Supervisor {
                         running.iter().filter_map(|&w| self.workers.gauge(w)).collect();
                     let (census, inputs) =
                         (self.workers.census.clone(), self.workers.inputs.clone());
+                    let home = self.home.clone();
                     let resolve = move || {
-                        let plan = Plan::resolve(&spec)?;
+                        let plan = Plan::resolve(&spec, &home)?;
+                        check_transports(
+                            &spec.settings,
+                            TransportSetting { env: &plan.env, cwd: &plan.command.cwd },
+                        )?;
                         let room = process::room_for_more(&census, &gauges, resolving as u32);
                         Ok(Box::new(Resolution { plan, room }))
                     };
@@ -198,15 +230,18 @@ impl Supervisor {
                 Effect::Stop(worker) => self.workers.stop(worker),
                 Effect::Kill(worker) => self.workers.kill(worker),
                 Effect::Abandon(worker) => self.workers.abandon(worker),
-                Effect::Emit(event) => self.emit(event),
+                Effect::Emit(event, about) => self.emit(event, about),
+                Effect::Adopt(app, generation) => self.workers.logs.serve(app, generation),
                 Effect::Answer(ticket, answer) => self.answer(ticket, answer),
             }
         }
     }
 
-    fn emit(&self, event: Event) {
+    fn emit(&self, event: Event, about: Option<WorkerId>) {
         tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
-        let _ = self.events.send(Arc::new(event));
+        let event = Arc::new(event);
+        self.workers.logs.event(event.clone(), about);
+        let _ = self.events.send(event);
     }
 
     fn answer(&mut self, ticket: Ticket, answer: Answer) {

@@ -6,9 +6,10 @@
 
 use std::cell::Cell;
 use std::convert::Infallible;
-use std::ffi::{CString, c_char};
+use std::ffi::{CString, NulError, c_char};
 use std::io::Write;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::ptr::{null, null_mut};
 
 use nix::errno::Errno;
@@ -17,7 +18,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Pid, chdir, getpid, setsid};
-use pmr_core::spec::Limit;
+use pmr_core::spec::{Environment, Limit};
 
 use super::seccomp::Listener;
 
@@ -32,6 +33,7 @@ pub(crate) struct Recipe {
     pub(crate) descriptors: Vec<OwnedFd>,
     pub(crate) limits: Vec<(Resource, Limit)>,
     pub(crate) umask: Mode,
+    /// An empty set leaves it as ours.
     pub(crate) affinity: CpuSet,
     /// A seccomp program whose notifications we want.
     pub(crate) filter: Option<Vec<libc::sock_filter>>,
@@ -82,6 +84,13 @@ pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure>
     let listener = child.listener.map(|fd| Listener(unsafe { OwnedFd::from_raw_fd(fd) }));
     let pid = pid.map_err(at(Step::Create))?;
     failure.get().map_or(Ok((pid, listener)), Err)
+}
+
+/// The environment as `exec` takes it.
+pub(crate) fn variables(env: &Environment) -> Result<Vec<CString>, NulError> {
+    env.iter()
+        .map(|(name, value)| CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()))
+        .collect()
 }
 
 fn at(step: Step) -> impl Fn(Errno) -> Failure {

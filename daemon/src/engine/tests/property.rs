@@ -135,5 +135,5 @@ fn the_engine_keeps_its_accounts_and_settles_whatever_happens() {
             std::panic::catch_unwind(|| play(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
         seen.extend(world.events.iter().map(|(_, event)| std::mem::discriminant(&event.change)));
     }
-    assert_eq!(seen.len(), 16, "the runs no longer reach every kind of event");
+    assert_eq!(seen.len(), 17, "the runs no longer reach every kind of event");
 }

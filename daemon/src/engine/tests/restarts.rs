@@ -57,6 +57,14 @@ fn quick_deaths_back_off_from_nothing_to_fifteen_seconds_and_never_give_up() {
 }
 
 #[test]
+fn a_crash_loop_is_announced_once() {
+    let mut world = World::running(Code::exiting(20, 1), json!({}));
+    world.pass(600_000);
+    let exits = world.times(|change| matches!(change, Change::Exited(_)));
+    assert_eq!(world.times(|change| matches!(change, Change::CrashLoop { .. })), [exits[2]]);
+}
+
+#[test]
 fn a_run_that_lasted_is_replaced_at_once() {
     assert_eq!(pauses(10_000, json!({}), 5), [0; 5]);
     assert_eq!(pauses(2000, json!({"min_uptime": 1000, "max_restarts": 1}), 5), [0; 5]);

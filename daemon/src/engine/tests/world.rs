@@ -232,7 +232,8 @@ impl World {
             }
             Effect::Kill(_) => {}
             Effect::Abandon(worker) => drop(self.processes.remove(&worker).unwrap()),
-            Effect::Emit(event) => self.events.push((self.time, event)),
+            Effect::Emit(event, _) => self.events.push((self.time, event)),
+            Effect::Adopt(..) => {}
             Effect::Answer(ticket, answer) => self.answer(ticket, answer),
         }
     }
@@ -379,5 +380,5 @@ fn plan(spec: &Spec) -> Plan {
         channel: false,
         may_run_node: false,
     };
-    Plan { command, env: Default::default(), notices: Vec::new() }
+    Plan { command, env: Default::default(), logs: Default::default(), notices: Vec::new() }
 }

@@ -1,0 +1,187 @@
+//! Filters and prints batches of log lines, past or live alike.
+
+use std::borrow::Cow;
+use std::io::{self, BufWriter, StdoutLock, Write};
+
+use jiff::tz::TimeZone;
+use pmr_core::event::Event;
+use pmr_core::logs::{self, Batch, DateFormat, JsonLine, Kind, Level};
+use serde_json::{Value, json};
+
+use crate::args::LogOptions;
+use crate::output::{Output, Style};
+
+/// Red is kept for standard error.
+const APP_COLOURS: [Style; 10] = [
+    Style(36),
+    Style(32),
+    Style(35),
+    Style(33),
+    Style(34),
+    Style(96),
+    Style(92),
+    Style(95),
+    Style(93),
+    Style(94),
+];
+
+pub(crate) struct Timeline<'a> {
+    output: &'a Output,
+    options: &'a LogOptions,
+    date: Option<DateFormat>,
+    stdout: BufWriter<StdoutLock<'static>>,
+    /// Apps get their colours in the order that they appear.
+    apps: Vec<String>,
+    to_skip: usize,
+    /// Whose line was printed last, if it has not ended.
+    unfinished: Option<(String, Option<u32>, Kind)>,
+}
+
+/// A line that has passed the filters.
+struct Line<'a> {
+    /// As it stands in the file.
+    text: &'a [u8],
+    /// What the app wrote.
+    message: Cow<'a, [u8]>,
+    continues: bool,
+}
+
+impl<'a> Timeline<'a> {
+    pub(crate) fn new(output: &'a Output, options: &'a LogOptions) -> Self {
+        let date =
+            options.timestamp.as_ref().map(|format| DateFormat::new(format, TimeZone::system()));
+        let stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+        Self { output, options, date, stdout, apps: Vec::new(), to_skip: 0, unfinished: None }
+    }
+
+    pub(crate) fn kinds(&self) -> Vec<Kind> {
+        let LogOptions { out, err, raw, .. } = *self.options;
+        let kinds = [
+            (Kind::Out, out || !err),
+            (Kind::Err, err || !out),
+            (Kind::Event, !(out || err || raw)),
+        ];
+        kinds.into_iter().filter_map(|(kind, is_wanted)| is_wanted.then_some(kind)).collect()
+    }
+
+    /// How many of the batch's lines would be shown.
+    pub(crate) fn count(&self, batch: &Batch) -> usize {
+        match batch.origin.kind {
+            Kind::Event => self.event(batch).iter().count(),
+            Kind::Out | Kind::Err => lines(self.options, batch).count(),
+        }
+    }
+
+    /// Leaves out the first `count` lines of output.
+    pub(crate) fn skip(&mut self, count: usize) {
+        self.to_skip = count;
+    }
+
+    fn event(&self, batch: &Batch) -> Option<Event> {
+        let event: Event = serde_json::from_slice(&batch.bytes).ok()?;
+        let matches =
+            self.options.grep.as_ref().is_none_or(|grep| grep.is_match(&event.change.to_string()));
+        (matches && event.change.level() >= self.options.level.unwrap_or(Level::Info))
+            .then_some(event)
+    }
+
+    pub(crate) fn show(&mut self, batch: &Batch) -> io::Result<()> {
+        let Batch { app, origin, .. } = batch;
+        if !self.kinds().contains(&origin.kind)
+            || self.options.since.is_some_and(|since| origin.stamp < since)
+        {
+            return Ok(());
+        }
+        let time = self.date.as_ref().map(|format| format.show(origin.stamp));
+        if origin.kind == Kind::Event {
+            return self.event(batch).map_or(Ok(()), |event| self.show_event(batch, &event, time));
+        }
+
+        let label = self.label(batch, time.as_deref());
+        let time = time.unwrap_or_else(|| DateFormat::iso(origin.stamp));
+        let speaker = Some((app.clone(), origin.slot, origin.kind));
+        for Line { text, message, continues } in lines(self.options, batch) {
+            if self.to_skip > 0 {
+                self.to_skip -= 1;
+            } else if self.output.json {
+                let mut json = json!(JsonLine::new(&message, &time, app, origin));
+                json["level"] = Level::of(&message, origin.kind).name().into();
+                writeln!(self.stdout, "{json}")?;
+            } else {
+                if !(continues && self.unfinished == speaker) {
+                    self.break_line()?;
+                    self.stdout.write_all(label.as_bytes())?;
+                }
+                self.stdout.write_all(text)?;
+                self.unfinished = if text.ends_with(b"\n") { None } else { speaker.clone() };
+            }
+        }
+        Ok(())
+    }
+
+    fn show_event(&mut self, batch: &Batch, event: &Event, time: Option<String>) -> io::Result<()> {
+        let level = event.change.level();
+        if self.output.json {
+            let json: Value = json!({
+                "timestamp": time.unwrap_or_else(|| DateFormat::iso(batch.origin.stamp)),
+                "type": "process_event",
+                "status": event.change.name(),
+                "app_name": event.app,
+                "process_id": event.id,
+                "level": level.name(),
+                "message": event.change.to_string(),
+            });
+            return writeln!(self.stdout, "{json}");
+        }
+        let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
+        let style = if level >= Level::Error { Style::RED } else { Style::DIM };
+        let text = self.output.stdout.paint(style, &format!("[pmr] {pid}{}", event.change));
+        let label = self.label(batch, time.as_deref());
+        self.break_line()?;
+        writeln!(self.stdout, "{label}{text}")
+    }
+
+    fn label(&mut self, Batch { app, origin, .. }: &Batch, time: Option<&str>) -> String {
+        let screen = self.output.stdout;
+        let time = time.map(|time| screen.paint(Style::DIM, time) + " ").unwrap_or_default();
+        if self.options.raw {
+            return time;
+        }
+        let rank = self.apps.iter().position(|known| known == app).unwrap_or_else(|| {
+            self.apps.push(app.clone());
+            self.apps.len() - 1
+        });
+        let colour = APP_COLOURS[rank % APP_COLOURS.len()];
+        let id = origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
+        let bar = screen.paint(if origin.kind == Kind::Err { Style::RED } else { colour }, "|");
+        format!("{time}{} {bar} ", screen.paint(colour, &format!("{id}{app}")))
+    }
+
+    fn break_line(&mut self) -> io::Result<()> {
+        self.unfinished.take().map_or(Ok(()), |_| self.stdout.write_all(b"\n"))
+    }
+
+    /// Leaves the screen at the start of a line.
+    pub(crate) fn end_line(&mut self) -> io::Result<()> {
+        self.break_line().and_then(|()| self.flush())
+    }
+
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
+        self.stdout.flush()
+    }
+}
+
+fn lines<'a>(options: &'a LogOptions, batch: &'a Batch) -> impl Iterator<Item = Line<'a>> {
+    let line = |(number, text)| Line {
+        text,
+        message: batch.message(number, text),
+        continues: number == 0 && batch.origin.continues,
+    };
+    logs::lines(&batch.bytes).enumerate().map(line).filter(|Line { message, .. }| {
+        options.level.is_none_or(|least| Level::of(message, batch.origin.kind) >= least)
+            && options
+                .grep
+                .as_ref()
+                .is_none_or(|grep| grep.is_match(&String::from_utf8_lossy(message)))
+    })
+}

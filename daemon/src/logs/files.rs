@@ -1,0 +1,116 @@
+//! The open log files. However a file is named, and by however many apps, it has one writer.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use pmr_core::home::Home;
+use pmr_core::logs::Writer;
+use pmr_core::spec::Settings;
+
+use super::archivist::Archivist;
+use super::file::{Entry, LogFile, Loss, Rotation};
+use super::status::Status;
+use crate::engine::Generation;
+
+/// The right to write to a file. The file stays open while any exists.
+#[derive(Clone)]
+pub(super) struct Pen {
+    file: Rc<RefCell<LogFile>>,
+    pub(super) writer: Writer,
+}
+
+impl Pen {
+    pub(super) fn is_alone(&self) -> bool {
+        // The other is the one in `Files`.
+        Rc::strong_count(&self.file) == 2
+    }
+
+    pub(super) fn shares_file_with(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.file, &other.file)
+    }
+
+    pub(super) fn path(&self) -> PathBuf {
+        self.file.borrow().path().to_owned()
+    }
+}
+
+pub(super) struct Files {
+    open: HashMap<PathBuf, Rc<RefCell<LogFile>>>,
+    /// From `config.toml`.
+    pub(super) defaults: Settings,
+    home: Home,
+    archivist: Archivist,
+    status: Status,
+}
+
+impl Files {
+    pub(super) fn new(home: Home, archivist: Archivist, status: Status) -> Self {
+        Self { open: HashMap::new(), defaults: Settings::default(), home, archivist, status }
+    }
+
+    pub(super) fn rotation(&self, owner: Option<&Generation>) -> Rotation {
+        let mut settings = self.defaults.clone();
+        settings.overlay(owner.map(|owner| owner.spec.settings.clone()).unwrap_or_default());
+        Rotation::new(&settings, || {
+            owner.map_or_else(TimeZone::system, |owner| owner.plan.env.time_zone())
+        })
+    }
+
+    /// A file that cannot be opened now is tried again at each write.
+    pub(super) fn pen(&mut self, path: &Path, writer: Writer, rotation: Rotation) -> Pen {
+        let path = true_name(path);
+        let new = || {
+            Rc::new(
+                LogFile::new(&self.home, &path, rotation.clone(), self.archivist.clone()).into(),
+            )
+        };
+        let pen = Pen { file: self.open.entry(path.clone()).or_insert_with(new).clone(), writer };
+        self.reopen(&pen, rotation);
+        pen
+    }
+
+    pub(super) fn reopen(&self, pen: &Pen, rotation: Rotation) {
+        let admitted = pen.file.borrow_mut().admit(&pen.writer, rotation);
+        if let Err(error) = admitted {
+            tracing::warn!("cannot open {}: {error}", pen.path().display());
+        }
+    }
+
+    pub(super) fn append(&self, pen: &Pen, entry: Entry, lines: &[u8]) -> Result<(), Loss> {
+        self.settling(&pen.file, |file| file.append(entry, lines))
+    }
+
+    /// Clears the file's fault if `act` has marked the lines that it cost.
+    fn settling<T>(&self, file: &RefCell<LogFile>, act: impl FnOnce(&mut LogFile) -> T) -> T {
+        let mut file = file.borrow_mut();
+        let was_in_debt = file.is_in_debt();
+        let result = act(&mut file);
+        if was_in_debt && !file.is_in_debt() {
+            self.status.clear_fault(file.path());
+        }
+        result
+    }
+
+    /// Closes the files that nobody needs. Returns how long until one needs attention again.
+    pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
+        self.open.retain(|_, file| Rc::strong_count(file) > 1 || file.borrow().is_in_debt());
+        self.open
+            .values()
+            .filter_map(|file| self.settling(file, |file| file.do_chores(stamp)))
+            .min()
+    }
+}
+
+/// With symlinks followed, so that rotation renames the file and not a link to it.
+fn true_name(path: &Path) -> PathBuf {
+    let in_true_folder = || {
+        let folder = path.parent()?;
+        std::fs::create_dir_all(folder).ok()?;
+        Some(folder.canonicalize().ok()?.join(path.file_name()?))
+    };
+    path.canonicalize().ok().or_else(in_true_folder).unwrap_or_else(|| path.to_owned())
+}

@@ -1,0 +1,400 @@
+//! The log thread. Every batch of lines and every event passes through here, and gets its stamp.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::io::{self, PipeReader};
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::eventfd::EventFd;
+use pmr_core::event::{Change, Event};
+use pmr_core::logs::{Form, Index, Kind, Ledger, Origin, Writer};
+use pmr_core::spec::Settings;
+use tokio::sync::broadcast;
+
+use super::archivist::Archivist;
+use super::file::{Entry, Loss};
+use super::files::{Files, Pen};
+use super::follow::Follower;
+use super::pipe::{Cut, Flow, Pipe};
+use super::transports::{Routes, Subject, Switchboard};
+use super::{Logs, Order, own};
+use crate::clock;
+use crate::engine::{Generation, Launch, WorkerId};
+
+/// Its key in the epoll set. A pipe's is twice its worker's serial, plus 1 for stderr.
+const DOORBELL: u64 = 0;
+/// The most that all unfinished lines together may hold.
+const MOST_HELD: usize = 64 << 20;
+/// How long an unfinished line, such as a prompt, is kept out of a file that nobody else writes to.
+const PROMPT_PATIENCE: Duration = Duration::from_secs(2);
+const TAIL_BYTES: usize = 4096;
+/// How many workers that have ended keep their last output.
+const TAILS_KEPT: usize = 256;
+
+pub(super) struct Hub {
+    logs: Logs,
+    epoll: Epoll,
+    buffer: Vec<u8>,
+    sources: BTreeMap<u64, Source>,
+    held: usize,
+    files: Files,
+    event_log: Pen,
+    followers: Vec<Follower>,
+    switchboard: Switchboard,
+    workers: HashMap<WorkerId, Tail>,
+    ended: VecDeque<WorkerId>,
+    events: broadcast::WeakSender<Arc<Event>>,
+    last_stamp: u64,
+    next_chores: Option<Instant>,
+}
+
+/// A pipe, and where its lines go.
+struct Source {
+    pipe: Pipe,
+    launch: Launch,
+    pens: Vec<Pen>,
+    routes: Routes,
+}
+
+/// What an alert or a failed command tells of a worker.
+struct Tail {
+    instance: u32,
+    pid: Option<u32>,
+    bytes: Vec<u8>,
+}
+
+impl Hub {
+    pub(super) fn epoll(doorbell: &EventFd) -> io::Result<Epoll> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        epoll.add(doorbell, EpollEvent::new(EpollFlags::EPOLLIN, DOORBELL))?;
+        Ok(epoll)
+    }
+
+    pub(super) fn new(
+        logs: Logs,
+        epoll: Epoll,
+        archivist: Archivist,
+        events: broadcast::WeakSender<Arc<Event>>,
+        config: Settings,
+    ) -> Self {
+        let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
+        let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
+        let event_log = files.pen(&logs.home.event_log(), writer, own::rotation());
+        // If the clock has been set back since the last daemon, the order must still hold.
+        let last_event =
+            Index::open(&Ledger::of(&logs.home, &event_log.path()).current_index(), false);
+        let last_stamp =
+            last_event.ok().and_then(|index| index.last()).map_or(0, |last| last.origin.stamp);
+        let mut hub = Self {
+            switchboard: Switchboard::new(logs.clone()),
+            logs,
+            epoll,
+            buffer: vec![0; 64 << 10],
+            sources: BTreeMap::new(),
+            held: 0,
+            files,
+            event_log,
+            followers: Vec::new(),
+            workers: HashMap::new(),
+            ended: VecDeque::new(),
+            events,
+            last_stamp,
+            next_chores: None,
+        };
+        hub.configure(config);
+        hub
+    }
+
+    pub(super) fn run(mut self, inbox: &mpsc::Receiver<Order>) {
+        let mut ready = [EpollEvent::empty(); 64];
+        loop {
+            let wait = self
+                .next_chores
+                .map(|at| at.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
+            let timeout = wait.and_then(|wait| wait.try_into().ok()).unwrap_or(EpollTimeout::NONE);
+            let count = self.epoll.wait(&mut ready, timeout).unwrap_or(0);
+            for key in ready[..count].iter().map(EpollEvent::data) {
+                if key == DOORBELL {
+                    let _ = self.logs.doorbell.read();
+                    inbox.try_iter().for_each(|order| self.obey(order));
+                } else {
+                    self.read(key);
+                }
+            }
+            if self.next_chores.take_if(|at| *at <= Instant::now()).is_some() {
+                self.do_chores();
+            }
+        }
+    }
+
+    fn obey(&mut self, order: Order) {
+        match order {
+            Order::Attach(launch, pipes) => self.attach(&launch, pipes),
+            Order::Event(event, about, _room) => {
+                if let (Change::Launched { .. }, Some(worker)) = (&event.change, about) {
+                    self.workers.entry(worker).and_modify(|tail| tail.pid = event.pid);
+                    self.watch(worker);
+                } else if let Some(worker) = about {
+                    self.catch_up(worker);
+                }
+                self.publish_event(&event, about);
+            }
+            Order::Finish(worker) => {
+                self.watch(worker);
+                self.catch_up(worker);
+                self.ended.push_back(worker);
+                if self.ended.len() > TAILS_KEPT {
+                    self.ended.pop_front().and_then(|oldest| self.workers.remove(&oldest));
+                }
+            }
+            Order::Serve(app, generation) => self.switchboard.serve(&app, generation),
+            Order::LastLines(worker, reply) => {
+                self.catch_up(worker);
+                let _ = reply.send(self.workers.get(&worker).map(Tail::lines).unwrap_or_default());
+            }
+            Order::Follow(follower, reply) => {
+                self.followers.retain(Follower::is_listening);
+                self.followers.push(follower);
+                let _ = reply.send(self.stamp());
+            }
+            Order::Append { path, owner, lines, reply } => {
+                let _ = reply.send(self.append_copy(&path, owner.as_deref(), &lines).err());
+            }
+            Order::Reload(config, reply) => {
+                self.configure(*config);
+                let _ = reply.send(());
+            }
+            Order::Close(reply) => {
+                // These are left by `--no-treekill`.
+                Vec::from_iter(self.sources.keys().copied())
+                    .into_iter()
+                    .for_each(|key| self.close(key));
+                self.followers.clear();
+                self.switchboard = Switchboard::new(self.logs.clone());
+                self.do_chores();
+                let _ = reply.send(());
+            }
+        }
+    }
+
+    fn configure(&mut self, config: Settings) {
+        self.switchboard.configure(&config);
+        self.files.defaults = config;
+        self.files.reopen(&self.event_log, own::rotation());
+        for source in self.sources.values() {
+            let rotation = self.files.rotation(Some(&source.launch.generation));
+            source.pens.iter().for_each(|pen| self.files.reopen(pen, rotation.clone()));
+        }
+        self.chores_within(Duration::ZERO);
+    }
+
+    fn attach(&mut self, launch: &Launch, [stdout, stderr]: [PipeReader; 2]) {
+        let generation = &launch.generation;
+        let (paths, rotation) =
+            (generation.plan.logs.paths(launch.slot), self.files.rotation(Some(generation)));
+        let streams = [(stdout, Kind::Out, &paths.out), (stderr, Kind::Err, &paths.error)];
+        for (key, (reader, kind, own_path)) in keys(launch.worker).into_iter().zip(streams) {
+            let mut pens: Vec<Pen> = Vec::new();
+            for path in [own_path, &paths.combined].into_iter().flatten() {
+                let writer =
+                    Writer { app: generation.spec.name.clone(), kind, is_copy: !pens.is_empty() };
+                pens.push(self.files.pen(path, writer, rotation.clone()));
+            }
+            pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
+            let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
+            let (pipe, routes) =
+                (Pipe::new(reader, kind, launch), self.switchboard.routes(generation));
+            self.sources.insert(key, Source { pipe, launch: launch.clone(), pens, routes });
+        }
+        self.workers.insert(
+            launch.worker,
+            Tail { instance: launch.instance, pid: None, bytes: Vec::new() },
+        );
+        self.chores_within(Duration::from_millis(100));
+    }
+
+    fn watch(&self, worker: WorkerId) {
+        for (key, source) in
+            keys(worker).into_iter().filter_map(|key| Some((key, self.sources.get(&key)?)))
+        {
+            // This fails, and need not succeed, if the pipe is watched already.
+            let _ = self.epoll.add(&source.pipe.reader, EpollEvent::new(EpollFlags::EPOLLIN, key));
+        }
+    }
+
+    /// Takes what the worker has written so far, though not for ever if it goes on writing.
+    fn catch_up(&mut self, worker: WorkerId) {
+        const READS_FOR_THE_LARGEST_PIPE: usize = 17;
+        for key in keys(worker) {
+            (0..READS_FOR_THE_LARGEST_PIPE)
+                .take_while(|_| self.read(key) == Flow::Going)
+                .for_each(drop);
+        }
+    }
+
+    fn read(&mut self, key: u64) -> Flow {
+        let Some(Source { pipe, .. }) = self.sources.get_mut(&key) else { return Flow::Ended };
+        self.held -= pipe.held();
+        let (flow, cut) = pipe.read(&mut self.buffer);
+        self.held += pipe.held();
+        if pipe.held() > 0 {
+            self.chores_within(PROMPT_PATIENCE);
+        }
+        self.publish(key, cut);
+        if flow == Flow::Ended {
+            self.close(key);
+        } else if self.held > MOST_HELD {
+            let greediest = self.sources.iter().max_by_key(|(_, source)| source.pipe.held());
+            greediest.map(|(&key, _)| key).into_iter().for_each(|key| self.release(key));
+        }
+        flow
+    }
+
+    fn release(&mut self, key: u64) {
+        let cut = self.sources.get_mut(&key).and_then(|source| source.pipe.release());
+        self.held -= cut.as_ref().map_or(0, |cut| cut.text.len());
+        self.publish(key, cut);
+    }
+
+    fn close(&mut self, key: u64) {
+        self.release(key);
+        if let Some(source) = self.sources.remove(&key) {
+            // A child on its way to `exec` may hold a copy, and keep it in the set.
+            let _ = self.epoll.delete(&source.pipe.reader);
+            self.chores_within(Duration::from_millis(100));
+        }
+    }
+
+    fn stamp(&mut self) -> u64 {
+        self.last_stamp = clock::stamp().max(self.last_stamp + 1);
+        self.last_stamp
+    }
+
+    fn publish(&mut self, key: u64, cut: Option<Cut>) {
+        let stamp = self.stamp();
+        let (Some(cut), Some(source)) = (cut, self.sources.get(&key)) else { return };
+        let (launch, spec) = (&source.launch, &source.launch.generation.spec);
+        let pid = self.workers.get_mut(&launch.worker).and_then(|tail| tail.extend(&cut.text));
+        if spec.settings.disable_logs() {
+            return;
+        }
+
+        let (origin, lines) = source.pipe.dress(&cut, launch, stamp);
+        let write = |pen: &Pen| {
+            let entry = Entry { author: key, app: &spec.name, origin, is_copy: pen.writer.is_copy };
+            self.files.append(pen, entry, &lines).err().map(|loss| (pen.path(), loss))
+        };
+        let losses: Vec<_> = source.pens.iter().filter_map(write).collect();
+        self.followers.retain(|follower| follower.offer(&spec.name, origin, &lines));
+        let subject = Subject {
+            app: &spec.name,
+            id: Some(launch.slot),
+            instance: Some(launch.instance),
+            pid,
+            stamp,
+        };
+        self.switchboard.send_output(&source.routes, subject, origin.kind, &cut.text);
+
+        if let Some(most) = losses.iter().map(|(_, loss)| loss.lines).max() {
+            let app = spec.name.clone();
+            self.logs.status.count_dropped(&app, most);
+            losses.iter().for_each(|(path, loss)| self.report_fault(&app, path, loss));
+        }
+    }
+
+    fn report_fault(&mut self, app: &str, path: &Path, loss: &Loss) {
+        self.chores_within(Duration::from_secs(1));
+        let cause = format!("cannot write {}: {}", path.display(), loss.reason);
+        if self.logs.status.set_fault(app, path, &cause) {
+            tracing::error!(app, "{cause}");
+            let (time, change) = (clock::stamp() / 1000, Change::LogFault { cause });
+            let event = Event { time, app: app.to_owned(), id: None, pid: None, change };
+            self.publish_event(&event, None);
+            self.events.upgrade().map(|events| events.send(Arc::new(event)));
+        }
+    }
+
+    fn publish_event(&mut self, event: &Event, about: Option<WorkerId>) {
+        let stamp = self.stamp();
+        let origin =
+            Origin { stamp, slot: event.id, kind: Kind::Event, form: Form::Json, continues: false };
+        let mut line = serde_json::to_vec(event).unwrap_or_default();
+        line.push(b'\n');
+        let entry = Entry { author: 1, app: &event.app, origin, is_copy: false };
+        if self.files.append(&self.event_log, entry, &line).is_err() {
+            self.chores_within(Duration::from_secs(1));
+        }
+        self.followers.retain(|follower| follower.offer(&event.app, origin, &line));
+
+        let tail = about.and_then(|worker| self.workers.get(&worker));
+        let instance = tail.filter(|_| event.id.is_some()).map(|tail| tail.instance);
+        let subject = Subject { app: &event.app, id: event.id, instance, pid: event.pid, stamp };
+        self.switchboard
+            .send_event(subject, &event.change, || tail.map(Tail::lines).unwrap_or_default());
+    }
+
+    fn append_copy(
+        &mut self,
+        path: &Path,
+        owner: Option<&Generation>,
+        lines: &[u8],
+    ) -> Result<(), Loss> {
+        let app = owner.map_or("", |owner| &owner.spec.name);
+        let writer = Writer { app: app.to_owned(), kind: Kind::Out, is_copy: true };
+        let pen = self.files.pen(path, writer, self.files.rotation(owner));
+        let origin = Origin {
+            stamp: self.stamp(),
+            slot: None,
+            kind: Kind::Out,
+            form: Form::Raw,
+            continues: false,
+        };
+        self.chores_within(Duration::from_secs(1));
+        self.files.append(&pen, Entry { author: 1, app, origin, is_copy: true }, lines)
+    }
+
+    fn chores_within(&mut self, wait: Duration) {
+        let at = Instant::now() + wait;
+        self.next_chores = Some(self.next_chores.map_or(at, |other| other.min(at)));
+    }
+
+    fn do_chores(&mut self) {
+        let may_prompt = |source: &Source| {
+            source.pipe.can_write_pieces() && source.pens.iter().all(Pen::is_alone)
+        };
+        let waited = |(&key, source): (&u64, &Source)| {
+            Some((key, source.pipe.held_since.filter(|_| may_prompt(source))?.elapsed()))
+        };
+        for (key, waited) in Vec::from_iter(self.sources.iter().filter_map(waited)) {
+            match PROMPT_PATIENCE.checked_sub(waited) {
+                Some(left) => self.chores_within(left),
+                None => self.release(key),
+            }
+        }
+        let stamp = self.stamp();
+        self.files.do_chores(stamp).into_iter().for_each(|wait| self.chores_within(wait));
+    }
+}
+
+fn keys(worker: WorkerId) -> [u64; 2] {
+    [2 * worker.serial, 2 * worker.serial + 1]
+}
+
+impl Tail {
+    /// Returns the worker's pid, which whoever has its output wants too.
+    fn extend(&mut self, text: &[u8]) -> Option<u32> {
+        self.bytes.extend_from_slice(&text[text.len().saturating_sub(TAIL_BYTES)..]);
+        self.bytes.extend((!text.ends_with(b"\n")).then_some(b'\n'));
+        self.bytes.drain(..self.bytes.len().saturating_sub(TAIL_BYTES));
+        self.pid
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let text = String::from_utf8_lossy(&self.bytes);
+        let first_is_cut = self.bytes.len() == TAIL_BYTES && text.lines().nth(1).is_some();
+        text.lines().skip(first_is_cut.into()).map(str::to_owned).collect()
+    }
+}

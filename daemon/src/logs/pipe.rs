@@ -1,0 +1,129 @@
+//! One stream of one worker: cuts what comes into whole lines, and dresses them for the files.
+
+use std::borrow::Cow;
+use std::io::{ErrorKind, PipeReader, Read};
+use std::time::Instant;
+
+use pmr_core::logs::{self, DateFormat, Form, JsonLine, Kind, Origin};
+use pmr_core::spec::LogType;
+
+use crate::engine::Launch;
+
+/// A line that grows past this is passed on in pieces.
+const LONGEST_HELD: usize = 16 << 20;
+
+pub(super) struct Pipe {
+    pub(super) reader: PipeReader,
+    pub(super) kind: Kind,
+    date: Option<DateFormat>,
+    is_json: bool,
+    /// What has been read and not passed on.
+    held: Vec<u8>,
+    /// When an unfinished line was last added to.
+    pub(super) held_since: Option<Instant>,
+    /// Whether what was last passed on ended in the middle of a line.
+    is_mid_line: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Flow {
+    /// There may be more.
+    Going,
+    Dry,
+    Ended,
+}
+
+/// Lines to pass on.
+pub(super) struct Cut {
+    pub(super) text: Vec<u8>,
+    continues: bool,
+}
+
+impl Pipe {
+    pub(super) fn new(reader: PipeReader, kind: Kind, launch: &Launch) -> Self {
+        let settings = &launch.generation.spec.settings;
+        let given = settings.log_date_format.as_ref().map(|pattern| pattern.0.as_str());
+        let pattern =
+            if settings.time() { Some(DateFormat::USUAL) } else { given.filter(|p| !p.is_empty()) };
+        let date =
+            pattern.map(|pattern| DateFormat::new(pattern, launch.generation.plan.env.time_zone()));
+        let is_json = settings.log_type == Some(LogType::Json);
+        Self { reader, kind, date, is_json, held: Vec::new(), held_since: None, is_mid_line: false }
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Whether a line written in pieces is still one line in the file.
+    pub(super) fn can_write_pieces(&self) -> bool {
+        !self.is_json
+    }
+
+    /// Reads once, and returns the lines that are now whole.
+    pub(super) fn read(&mut self, buffer: &mut [u8]) -> (Flow, Option<Cut>) {
+        let fresh = match self.reader.read(buffer) {
+            Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                return (Flow::Dry, None);
+            }
+            Ok(0) | Err(_) => return (Flow::Ended, self.release()),
+            Ok(count) => &buffer[..count],
+        };
+        let whole = memchr::memrchr(b'\n', fresh).map_or(0, |last| last + 1);
+        self.held.extend_from_slice(&fresh[..whole]);
+        let cut = if whole > 0 || self.held.len() >= LONGEST_HELD { self.release() } else { None };
+        self.held.extend_from_slice(&fresh[whole..]);
+        self.held_since = (!self.held.is_empty()).then(Instant::now);
+        (Flow::Going, cut)
+    }
+
+    /// Lets go of all that is held, whole or not.
+    pub(super) fn release(&mut self) -> Option<Cut> {
+        let continues = self.is_mid_line;
+        self.is_mid_line = *self.held.last()? != b'\n';
+        self.held_since = None;
+        Some(Cut { text: std::mem::take(&mut self.held), continues })
+    }
+
+    /// The lines as they are to stand in a file.
+    pub(super) fn dress<'a>(
+        &self,
+        cut: &'a Cut,
+        launch: &Launch,
+        stamp: u64,
+    ) -> (Origin, Cow<'a, [u8]>) {
+        let Cut { text, continues } = cut;
+        let mut origin = Origin {
+            stamp,
+            slot: Some(launch.slot),
+            kind: self.kind,
+            form: Form::Raw,
+            continues: *continues,
+        };
+        let date = self.date.as_ref().map(|format| format.show(stamp));
+        if !self.is_json && date.is_none() {
+            return (origin, text.into());
+        }
+
+        let mut dressed = Vec::with_capacity(text.len() * 3 / 2);
+        if self.is_json {
+            (origin.form, origin.continues) = (Form::Json, false);
+            let (date, app) =
+                (date.unwrap_or_else(|| DateFormat::iso(stamp)), &launch.generation.spec.name);
+            for line in logs::lines(text) {
+                JsonLine::new(logs::without_newline(line), &date, app, &origin)
+                    .append_to(&mut dressed);
+            }
+        } else {
+            let prefix = date.unwrap_or_default() + ": ";
+            origin.form = Form::Prefixed(prefix.len() as u16);
+            for (number, line) in logs::lines(text).enumerate() {
+                if number > 0 || !continues {
+                    dressed.extend_from_slice(prefix.as_bytes());
+                }
+                dressed.extend_from_slice(line);
+            }
+        }
+        (origin, dressed.into())
+    }
+}

@@ -1,0 +1,136 @@
+//! JSON lines to the standard input of any program.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, PipeWriter, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sched::CpuSet;
+use nix::sys::signal::{Signal, killpg};
+use nix::sys::stat::Mode;
+use nix::unistd::Pid;
+use pmr_core::plan::find_on_path;
+use rustix::process::{PidfdFlags, pidfd_open};
+
+use super::record::Layout;
+use super::{Context, Receipt, Record, Sink, Target};
+use crate::logs::daemon_environment;
+use crate::sys::spawn::{self, Recipe};
+
+struct Command {
+    words: Vec<String>,
+    cwd: PathBuf,
+    child: Option<Child>,
+}
+
+/// The daemon reaps it, like any other child.
+struct Child {
+    stdin: Option<PipeWriter>,
+    /// Its pid, which is also its process group's, and a pidfd to tell whether it still is.
+    process: Option<(Pid, OwnedFd)>,
+}
+
+pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
+    let words = Some(target.words()?)
+        .filter(|words| !words.is_empty())
+        .ok_or("its URL names no program")?;
+    Ok(Box::new(Command { words, cwd: target.cwd().to_owned(), child: None }))
+}
+
+impl Sink for Command {
+    /// A record counts as sent once the program has read it, so those that a dying one leaves in
+    /// the pipe go to its successor.
+    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
+        let child = self
+            .child
+            .take()
+            .filter(|child| child.stdin.as_ref().is_some_and(|stdin| !is_broken(stdin, 0)));
+        let child = child
+            .map_or_else(|| self.start(context), Ok)
+            .map_err(|error| format!("cannot start it: {error}"))?;
+        let lines: Vec<String> = batch.iter().map(|record| record.line(Layout::Json)).collect();
+        let text = lines.concat();
+        let mut taken =
+            child.stdin.as_ref().map_or(0, |stdin| feed(stdin, text.as_bytes(), context));
+        if taken == text.len() {
+            self.child = Some(child);
+        }
+        let is_taken =
+            |line: &&String| taken.checked_sub(line.len()).inspect(|&rest| taken = rest).is_some();
+        match lines.iter().take_while(is_taken).count() {
+            0 => Err("it ended without reading its input".to_owned()),
+            sent => Ok(Receipt::sent(sent)),
+        }
+    }
+}
+
+impl Command {
+    /// It gets the environment of the app, or else of the daemon.
+    fn start(&self, context: &Context) -> io::Result<Child> {
+        let env =
+            context.owner.as_ref().map_or_else(daemon_environment, |owner| owner.plan.env.clone());
+        let program = find_on_path(&self.words[0], &self.cwd, &env)
+            .unwrap_or_else(|| self.cwd.join(&self.words[0]));
+        let program = CString::new(program.into_os_string().into_encoded_bytes());
+        let (their_stdin, stdin) = io::pipe()?;
+        fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        let null = || File::options().write(true).open("/dev/null").map(OwnedFd::from);
+        let recipe = Recipe {
+            argv: [program]
+                .into_iter()
+                .chain(self.words[1..].iter().cloned().map(CString::new))
+                .collect::<Result<_, _>>()?,
+            env: spawn::variables(&env)?,
+            with_listen_pid: false,
+            cwd: CString::new(self.cwd.clone().into_os_string().into_encoded_bytes())?,
+            descriptors: vec![their_stdin.into(), null()?, null()?],
+            limits: Vec::new(),
+            umask: Mode::from_bits_truncate(
+                context.owner.as_ref().map_or(0o022, |owner| owner.spec.caller.umask),
+            ),
+            affinity: CpuSet::new(),
+            filter: None,
+        };
+        let (pid, _) = spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
+        let pidfd = rustix::process::Pid::from_raw(pid.as_raw())
+            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        Ok(Child { stdin: Some(stdin), process: pidfd.map(|pidfd| (pid, pidfd)) })
+    }
+}
+
+/// Waits up to `millis` for the pipe to lose its reader.
+fn is_broken(pipe: &PipeWriter, millis: u16) -> bool {
+    poll(&mut [PollFd::new(pipe.as_fd(), PollFlags::empty())], millis) == Ok(1)
+}
+
+/// Returns how much of `text` the program has read: all of it, unless it ends or time runs out.
+fn feed(mut stdin: &PipeWriter, text: &[u8], context: &Context) -> usize {
+    let (mut written, mut pause) = (0, 1);
+    loop {
+        // Room in the pipe can be waited for. Its being empty can only be looked for.
+        let interest = if written < text.len() { PollFlags::POLLOUT } else { PollFlags::empty() };
+        let _ = poll(&mut [PollFd::new(stdin.as_fd(), interest)], pause);
+        pause = (pause * 2).min(200u16);
+        written += stdin.write(&text[written..]).unwrap_or(0);
+        let is_over = is_broken(stdin, 0) || context.queue.is_out_of_time();
+        let taken = written.saturating_sub(rustix::io::ioctl_fionread(stdin).unwrap_or(0) as usize);
+        if taken == text.len() || is_over {
+            return taken;
+        }
+    }
+}
+
+impl Drop for Child {
+    /// The end of its input asks it to finish.
+    fn drop(&mut self) {
+        self.stdin = None;
+        if let Some((pid, pidfd)) = &self.process
+            && poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], 500u16) != Ok(1)
+        {
+            let _ = killpg(*pid, Signal::SIGKILL);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! One table to query, which forgets its oldest rows.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pmr_core::logs::DateFormat;
+use rusqlite::{Connection, params};
+
+use super::{Context, Pace, Receipt, Record, Sink, Target};
+use crate::clock;
+
+/// With a write-ahead log, someone's long query does not hold up the inserts.
+const SCHEMA: &str = "
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = NORMAL;
+    CREATE TABLE IF NOT EXISTS logs (
+        time TEXT NOT NULL, app TEXT NOT NULL, id INTEGER, instance INTEGER, pid INTEGER,
+        source TEXT NOT NULL, level TEXT NOT NULL, message TEXT NOT NULL
+    );
+    CREATE INDEX IF NOT EXISTS logs_by_time ON logs (time);";
+
+struct Sqlite {
+    path: PathBuf,
+    keep: Duration,
+    max_rows: u32,
+    /// With the inode of its file, to notice when someone removes that.
+    connection: Option<(Connection, u64)>,
+}
+
+pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
+    let max_rows =
+        target.parsed::<std::num::NonZeroU32>("max_rows", "a whole number, 1 or more")?;
+    Ok(Box::new(Sqlite {
+        path: target.path().ok_or("its URL names no file")?,
+        keep: target.duration("keep", Duration::from_secs(30 * 24 * 3600))?,
+        max_rows: max_rows.map_or(1_000_000, Into::into),
+        connection: None,
+    }))
+}
+
+impl Sink for Sqlite {
+    fn deliver(&mut self, batch: &[Record], _: &Context) -> Result<Receipt, String> {
+        self.insert(batch).map(|()| Receipt::sent(batch.len())).map_err(|error| error.to_string())
+    }
+
+    fn pace(&self) -> Pace {
+        Pace { batch: 5000, linger: Duration::from_millis(100), ..Pace::default() }
+    }
+}
+
+impl Sqlite {
+    fn inode(&self) -> u64 {
+        self.path.metadata().map_or(0, |file| file.ino())
+    }
+
+    fn insert(&mut self, batch: &[Record]) -> rusqlite::Result<()> {
+        let (mut connection, inode) =
+            match self.connection.take().filter(|(_, inode)| *inode == self.inode()) {
+                Some(open) => open,
+                None => {
+                    let _ = self.path.parent().map(std::fs::create_dir_all);
+                    let connection = Connection::open(&self.path)?;
+                    connection.execute_batch(SCHEMA)?;
+                    (connection, self.inode())
+                }
+            };
+        let transaction = connection.transaction()?;
+        let mut insert = transaction.prepare("INSERT INTO logs (time, app, id, instance, pid, source, level, message) VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?;
+        for record in batch {
+            let Record { app, id, instance, pid, source, level, .. } = record;
+            insert.execute(params![
+                record.time(),
+                app,
+                id,
+                instance,
+                pid,
+                source,
+                level.name(),
+                record.whole_message()
+            ])?;
+        }
+        drop(insert);
+        let oldest = DateFormat::iso(
+            u128::from(clock::stamp()).saturating_sub(self.keep.as_micros()) as u64,
+        );
+        transaction.execute("DELETE FROM logs WHERE time < ?", [oldest])?;
+        transaction.execute(
+            "DELETE FROM logs WHERE rowid <= (SELECT max(rowid) FROM logs) - ?",
+            [self.max_rows],
+        )?;
+        transaction.commit()?;
+        self.connection = Some((connection, inode));
+        Ok(())
+    }
+}
