@@ -3,8 +3,11 @@
 mod events;
 mod http;
 mod load;
+mod logs;
 mod network;
+mod parrot;
 mod process;
+mod receiver;
 mod running;
 mod sandbox;
 mod server;
@@ -13,8 +16,12 @@ mod wait;
 
 pub(crate) use http::{Connection, get, is_refused, who_answers};
 pub(crate) use load::Load;
+pub(crate) use logs::{assert_same, json_lines, numbered, texts};
 pub(crate) use network::{free_port, in_private_network, ipv4, ipv6};
+pub(crate) use parrot::Parrot;
 pub(crate) use process::Process;
+pub(crate) use receiver::Receiver;
+pub(crate) use running::Running;
 pub(crate) use sandbox::{NOBODY, Sandbox};
 pub(crate) use server::{Server, for_each_server};
 pub(crate) use slots::Slot;

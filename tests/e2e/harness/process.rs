@@ -42,6 +42,11 @@ impl Process {
         Some(value.trim().to_owned())
     }
 
+    /// The most memory that it has ever had resident, in KiB.
+    pub(crate) fn peak_memory(self) -> u64 {
+        self.status("VmHWM").expect("a live process").trim_end_matches(" kB").parse().unwrap()
+    }
+
     pub(crate) fn env(self) -> BTreeMap<String, String> {
         let block = self.read("environ");
         let pairs = block.split('\0').filter_map(|entry| entry.split_once('='));

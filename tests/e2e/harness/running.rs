@@ -7,6 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
+use super::Process;
 use super::wait::poll;
 
 /// Its output goes to files, which can be read at any time and never fill up as a pipe would.
@@ -41,6 +42,19 @@ impl Running {
 
     pub(crate) fn stderr(&self) -> String {
         read(&self.stderr)
+    }
+
+    /// Waits until its stdout holds `text`, and returns all of it.
+    #[track_caller]
+    pub(crate) fn wait_for(&self, text: &str) -> String {
+        let Some(stdout) = poll(|| Some(self.stdout()).filter(|all| all.contains(text))) else {
+            panic!("`{}` does not print {text:?}:\n{}{}", self.line, self.stdout(), self.stderr());
+        };
+        stdout
+    }
+
+    pub(crate) fn process(&self) -> Process {
+        Process(self.child.id())
     }
 
     pub(crate) fn is_running(&mut self) -> bool {

@@ -32,6 +32,8 @@ pub(crate) struct Sandbox {
     env: BTreeMap<String, OsString>,
     user: Option<u32>,
     foreground_daemon: Option<Running>,
+    /// Holds the mount namespace that commands run in, if they have one.
+    mounts: Option<Running>,
     root: PathBuf,
     _scratch: TempDir,
 }
@@ -59,6 +61,7 @@ impl Sandbox {
             env: BTreeMap::new(),
             user,
             foreground_daemon: None,
+            mounts: None,
             root: root.clone(),
             _scratch: scratch,
         };
@@ -86,6 +89,20 @@ impl Sandbox {
         self
     }
 
+    /// Puts the home on a filesystem of `size` at `$DISK`, which only this sandbox can see.
+    pub(crate) fn with_small_disk(mut self, size: &str) -> Self {
+        self.set_env("DISK", self.root.join("disk"));
+        self.set_env("PMR_HOME", self.root.join("disk/home"));
+        let as_root = if geteuid().is_root() { "" } else { "--map-root-user" };
+        let holder = self.shell(&format!(
+            r#"mkdir "$DISK" && exec unshare --mount {as_root} sh -c \
+            'mount -n -t tmpfs -o size={size} tmpfs "$DISK" && echo mounted && exec sleep 600'"#
+        ));
+        holder.wait_for("mounted");
+        self.mounts = Some(holder);
+        self
+    }
+
     /// Changes the environment of later commands.
     pub(crate) fn set_env(&mut self, name: &str, value: impl Into<OsString>) {
         self.env.insert(name.to_owned(), value.into());
@@ -101,6 +118,14 @@ impl Sandbox {
     /// Starts a shell line.
     pub(crate) fn shell(&self, line: &str) -> Running {
         let mut command = Command::new("/bin/sh");
+        if let Some(holder) = &self.mounts {
+            command = Command::new("nsenter");
+            command.args(["--target", &holder.process().0.to_string(), "--mount", "--wd"]);
+            if !geteuid().is_root() {
+                command.args(["--user", "--preserve-credentials"]);
+            }
+            command.arg("/bin/sh");
+        }
         command.args(["-c", line]).current_dir(self.folder()).env_clear().envs(&self.env);
         if let Some(user) = self.user {
             command.uid(user).gid(user);
@@ -141,12 +166,19 @@ impl Sandbox {
     }
 
     pub(crate) fn home(&self) -> PathBuf {
-        PathBuf::from(&self.env["PMR_HOME"])
+        let way_in = self.mounts.as_ref().map(|it| format!("/proc/{}/root", it.process().0));
+        let mut home = OsString::from(way_in.unwrap_or_default());
+        home.push(&self.env["PMR_HOME"]);
+        home.into()
     }
 
     /// A file in [`Self::folder`]. One that does not exist yet is empty.
     pub(crate) fn read(&self, path: impl AsRef<Path>) -> String {
-        fs::read_to_string(self.folder().join(path)).unwrap_or_default()
+        String::from_utf8_lossy(&self.read_bytes(path)).into_owned()
+    }
+
+    pub(crate) fn read_bytes(&self, path: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.folder().join(path)).unwrap_or_default()
     }
 
     /// A file in the home's `logs`.
@@ -177,9 +209,12 @@ impl Sandbox {
 
     fn print_logs(&self) {
         let logs = fs::read_dir(self.home().join("logs")).into_iter().flatten().flatten();
-        for path in logs.map(|entry| entry.path()).chain([self.home().join("pmr.log")]) {
+        let is_small = |path: &PathBuf| path.metadata().is_ok_and(|it| it.len() < 16 << 20);
+        let is_current = |path: &PathBuf| !path.to_string_lossy().contains("__2");
+        let logs = logs.map(|entry| entry.path()).filter(is_current).filter(is_small);
+        for path in logs.chain([self.home().join("pmr.log")]) {
             let text = self.read(&path);
-            let lines: Vec<&str> = text.lines().collect();
+            let lines: Vec<String> = text.lines().map(|line| format!("{line:.300}")).collect();
             let tail = lines[lines.len().saturating_sub(40)..].join("\n");
             eprintln!("--- {}\n{tail}", path.display());
         }

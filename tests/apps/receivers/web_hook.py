@@ -1,0 +1,49 @@
+"""web_hook.py PORT [tls]: appends each POST to received-PORT.jsonl, and answers it.
+
+The status is 200, or what the file status-PORT holds. While that says `hang`, no answer comes.
+"""
+
+import json
+import ssl
+import sys
+import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from socketserver import TCPServer, ThreadingMixIn
+
+port = int(sys.argv[1])
+
+
+def wanted_status():
+    file = Path(f"status-{port}")
+    return (file.read_text().strip() if file.exists() else "") or "200"
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        while (status := wanted_status()) == "hang":
+            time.sleep(0.02)
+        headers = {name.lower(): value for name, value in self.headers.items()}
+        request = {"path": self.path, "headers": headers, "body": body, "status": int(status)}
+        with open(f"received-{port}.jsonl", "ab", buffering=0) as file:
+            file.write(json.dumps(request).encode() + b"\n")
+        self.send_response(int(status))
+        self.send_header("Content-Length", "0")
+        self.end_headers()
+
+
+class Server(ThreadingMixIn, HTTPServer):
+    # HTTPServer's own would look up the name of the host.
+    server_bind = TCPServer.server_bind
+
+
+server = Server(("127.0.0.1", port), Handler)
+if "tls" in sys.argv:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("server.pem", "server.key")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+print("ready", flush=True)
+server.serve_forever()

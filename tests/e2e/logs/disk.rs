@@ -1,0 +1,111 @@
+//! A disk that is full or slow.
+
+use std::os::unix::fs::FileTypeExt;
+
+use nix::sys::signal::Signal;
+
+use super::{assert_matches, json_file, number_in, records_up_to};
+use crate::harness::{Sandbox, assert_contains, numbered, texts, until};
+
+fn fill(pmr: &Sandbox) {
+    assert_contains(&pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails().stderr, "No space");
+}
+
+fn make_room(pmr: &Sandbox) {
+    pmr.sh(r#"rm "$DISK/ballast""#);
+}
+
+#[test]
+fn on_a_full_disk_supervision_goes_on_and_every_lost_line_is_counted() {
+    let pmr = Sandbox::new().with_small_disk("2m");
+    let alarm = json_file(&pmr, "alerts") + "&level=error&only=events";
+    let app = pmr.parrot("app", &format!("--transport '{alarm}'"));
+    app.out("1\n");
+    pmr.expect_log("app-out.log", "1\n");
+    assert!(!pmr.ok("list").stdout.contains("dropped"));
+
+    fill(&pmr);
+    // Far more than a pipe holds, so the app would hang if it were not drained.
+    app.run("seq 2 100000");
+    let stored = || pmr.log("app-out.log").matches('\n').count();
+    let slot = pmr.wait_for_slot("every line is stored or counted", |slot| {
+        slot.pmr("logs")["dropped_lines"] == 100_000 - stored()
+    });
+    let (stored, dropped) = (stored() as u32, 100_000 - stored());
+    assert!(dropped > 90_000);
+    assert_contains(slot.pmr("logs")["fault"].as_str().unwrap(), "No space left");
+    assert_matches(&pmr.ok("list").stdout, &format!(r"(?s)dropped.*\b{dropped}\b"));
+    let described = pmr.ok("describe app").stdout;
+    assert_contains(&described, &dropped.to_string());
+    assert_contains(&described, "No space left");
+    assert_eq!(texts(&records_up_to(&pmr, "alerts", "No space left"), "source")[0], "log_fault");
+
+    slot.process.signal(Signal::SIGKILL);
+    pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1 && slot.status == "online");
+    // A Python that is stopped while it starts would print a traceback.
+    app.out("");
+    pmr.ok("restart app");
+
+    make_room(&pmr);
+    app.out("back\n");
+    let mark = "lines were dropped here: No space left on device (os error 28)";
+    pmr.expect_log(
+        "app-out.log",
+        format!("{}[pmr] {dropped} {mark}\nback\n", numbered(1..=stored)),
+    );
+    let slot = pmr.wait_for_slot("the fault is over", |slot| slot.pmr("logs")["fault"].is_null());
+    assert_eq!(slot.pmr("logs")["dropped_lines"], dropped);
+    pmr.expect_timeline("--raw --lines 1", "back\n");
+}
+
+#[test]
+fn an_app_can_be_started_and_followed_on_a_full_disk() {
+    let pmr = Sandbox::new().with_small_disk("2m");
+    let old = pmr.parrot("old", "");
+    old.out("before\n");
+    let follower = pmr.follow("--raw", "before\n");
+
+    fill(&pmr);
+    let new = pmr.parrot("new", "");
+    new.out(numbered(1..=3));
+    assert_eq!(follower.wait_for("3\n"), "before\n1\n2\n3\n");
+    until("the lines are counted", || pmr.slots()[1].pmr("logs")["dropped_lines"] == 3);
+
+    make_room(&pmr);
+    new.out("back\n");
+    assert_eq!(number_in(&pmr.wait_for_log("new-out.log", "back\n")), 3);
+}
+
+#[test]
+fn an_archive_that_there_is_no_room_to_compress_is_not_lost() {
+    let pmr = Sandbox::new().with_small_disk("2m");
+    pmr.sh("base64 /dev/urandom | head -n 17300 >noise");
+    // The first archive takes over half of the disk, and hardly shrinks.
+    let app = pmr.parrot("app", "--log-max-size 1300K --log-compress");
+    app.run("cat noise");
+    until("it has tried", || pmr.read(pmr.home().join("pmr.log")).contains("cannot compress"));
+    app.out("there is room again\n");
+    pmr.expect_history("app-out.log", pmr.read("noise") + "there is room again\n");
+}
+
+#[test]
+fn a_slow_file_slows_the_app_and_loses_nothing() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkfifo slow");
+    let reader = pmr.shell(
+        "exec 3<>slow; echo open; until test -e release; do sleep 0.01; done; exec cat <&3 >copy",
+    );
+    reader.wait_for("open");
+    pmr.ok("start 'seq 2000000; touch finished' --name app -o slow --log-max-size 1K \
+        --no-autorestart --settle-time 0");
+
+    // Supervision must not wait for the file.
+    pmr.ok("start idle.sh --settle-time 200");
+    pmr.ok("restart idle");
+    assert!(!pmr.folder().join("finished").exists(), "the app was not held back");
+
+    pmr.sh("touch release");
+    pmr.expect_log(pmr.folder().join("copy").to_str().unwrap(), numbered(1..=2_000_000));
+    assert_eq!(pmr.slots()[0].pmr("logs")["dropped_lines"], 0);
+    assert!(pmr.folder().join("slow").metadata().unwrap().file_type().is_fifo());
+}

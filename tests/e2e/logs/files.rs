@@ -1,0 +1,240 @@
+//! Which files output goes to, and that it gets there whole.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::{json_file, records_up_to, run_once};
+use crate::harness::{Sandbox, assert_contains, texts, until};
+
+#[test]
+fn the_files_hold_whole_lines_of_all_workers() {
+    let pmr = Sandbox::new();
+    pmr.ok("start stutters.py -i 3 --no-autorestart --settle-time 1h");
+    until("the last bytes are in", || {
+        pmr.log("stutters-out.log").matches("unfinished").count() == 3
+    });
+
+    for (file, last_word) in [("stutters-out.log", "end"), ("stutters-error.log", "END")] {
+        let log = pmr.log(file);
+        let mut counts = BTreeMap::new();
+        for line in log.lines().filter(|&line| line != "unfinished") {
+            let pid = line.split(' ').next().unwrap();
+            let count = counts.entry(pid).or_insert(0);
+            assert_eq!(line, format!("{pid} {count} {last_word}"));
+            *count += 1;
+        }
+        assert_eq!(counts.into_values().collect::<Vec<_>>(), [100; 3], "{file}");
+    }
+}
+
+#[test]
+fn node_loses_no_line_when_it_exits_abruptly() {
+    let pmr = Sandbox::new();
+    for (name, args) in
+        [("fork", "flood.js"), ("cluster", "flood.js -i 1"), ("npm", "'npm run -s flood'")]
+    {
+        pmr.ok(&format!("start {args} --name {name} --no-autorestart --settle-time 1h"));
+        let log = pmr.wait_for_log(&format!("{name}-out.log"), "line 20000 ");
+        assert_eq!(log.lines().count(), 20_000, "{name}");
+    }
+}
+
+#[test]
+fn a_restart_appends() {
+    let pmr = Sandbox::new();
+    run_once(&pmr, "job", "echo ran");
+    pmr.ok("restart job");
+    pmr.wait_for_log("job-out.log", "ran\nran\n");
+}
+
+#[test]
+fn a_held_line_is_not_cut_by_another_workers() {
+    let pmr = Sandbox::new();
+    let (first, second) = (pmr.parrot("app", "-i 2"), pmr.parrot_at("app", 1));
+    first.out("begun");
+    second.out("other\n");
+    first.out(" and ended\n");
+    pmr.expect_log("app-out.log", "other\nbegun and ended\n");
+}
+
+#[test]
+fn a_prompt_is_written_without_waiting_for_its_end() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    app.out("name? ");
+    pmr.expect_log("app-out.log", "name? ");
+    app.out("nobody\n");
+    pmr.expect_log("app-out.log", "name? nobody\n");
+}
+
+#[test]
+fn a_successor_does_not_continue_an_unfinished_line() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    app.out("last words");
+    app.exit(1);
+    pmr.expect_log("app-out.log", "last words");
+    app.out("first words\n");
+    pmr.expect_log("app-out.log", "last words\nfirst words\n");
+}
+
+#[test]
+fn a_line_too_long_to_hold_still_arrives_whole() {
+    let pmr = Sandbox::new();
+    let line = "x".repeat(17 << 20) + "\nnext\n";
+    pmr.parrot("app", "").out(&line);
+    pmr.expect_history("app-out.log", line);
+}
+
+#[test]
+fn paths_start_from_the_apps_folder_and_missing_folders_are_made() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "-o a/b/out.txt -e a/err.log --log c/both.log");
+    app.out("one\n");
+    app.err("two\n");
+    app.out("three\n");
+    for (field, file, text) in [
+        ("pm_out_log_path", "a/b/out.txt", "one\nthree\n"),
+        ("pm_err_log_path", "a/err.log", "two\n"),
+        ("pm_log_path", "c/both.log", "one\ntwo\nthree\n"),
+    ] {
+        let path = pmr.folder().join(file).display().to_string();
+        pmr.expect_log(&path, text);
+        assert_eq!(pmr.slot().pm2_env(field), &path);
+    }
+    assert!(!pmr.log_path("app-out.log").exists());
+    // Each line is in two files, and once in the timeline.
+    pmr.expect_timeline("--raw", "one\ntwo\nthree\n");
+}
+
+#[test]
+fn both_streams_can_share_a_file() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "--output all.log --error all.log -l");
+    app.out("one\n");
+    app.err("two\n");
+    pmr.expect_log("app.log", "one\ntwo\n");
+    pmr.expect_log(pmr.folder().join("all.log").to_str().unwrap(), "one\ntwo\n");
+    pmr.expect_timeline("--raw --err", "two\n");
+}
+
+#[test]
+fn a_path_that_cannot_be_a_file_is_refused_at_the_start() {
+    let pmr = Sandbox::new();
+    for path in ["broken", "idle.sh/out.log"] {
+        assert_contains(&pmr.fails(&format!("start idle.sh -o {path}")).stderr, path);
+    }
+}
+
+#[test]
+fn workers_can_have_files_of_their_own() {
+    let pmr = Sandbox::new();
+    pmr.parrot("other", "");
+    pmr.parrot("app", "-i 2 --no-merge-logs").out("first\n");
+    pmr.parrot_at("app", 1).err("second\n");
+    pmr.expect_log("app-out-1.log", "first\n");
+    pmr.expect_log("app-error-2.log", "second\n");
+    pmr.expect_timeline("app --raw", "first\nsecond\n");
+}
+
+#[test]
+fn dev_null_keeps_no_file_but_followers_and_transports_get_the_lines() {
+    let pmr = Sandbox::new();
+    let url = json_file(&pmr, "sent") + "&only=output";
+    let app = pmr.parrot("app", &format!("-o /dev/null -e NULL --transport '{url}'"));
+    let follower = pmr.spawn("logs --raw");
+    // There is no past to tell by that it has begun to follow.
+    until("it follows", || {
+        app.out("knock\n");
+        follower.stdout().contains("knock")
+    });
+    app.err("trouble\n");
+    follower.wait_for("trouble\n");
+    assert_eq!(texts(&records_up_to(&pmr, "sent", "trouble"), "message")[0], "knock");
+    assert_eq!(fs::read_dir(pmr.log_path("")).unwrap().count(), 0);
+    assert!(!pmr.folder().join("NULL").exists());
+    assert_eq!(pmr.slot().pmr("logs")["dropped_lines"], 0);
+}
+
+#[test]
+fn disable_logs_keeps_output_from_everything_and_does_not_block_the_app() {
+    let pmr = Sandbox::new();
+    pmr.configure(&format!("transports = ['{}']", json_file(&pmr, "sent")));
+    let loud = pmr.parrot("loud", "");
+    loud.out("before\n");
+    let follower = pmr.follow("--raw", "before\n");
+    pmr.parrot("quiet", "--disable-logs").run("yes hidden | head -n 50000; echo hidden >&2");
+    loud.out("after\n");
+
+    assert_eq!(follower.wait_for("after\n"), "before\nafter\n");
+    assert!(!texts(&records_up_to(&pmr, "sent", "after"), "message").contains(&"hidden"));
+    assert!(!pmr.log_path("quiet-out.log").exists() && !pmr.log_path("quiet-error.log").exists());
+}
+
+#[test]
+fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    app.out("at first\n");
+    pmr.expect_log("app-out.log", "at first\n");
+    for change in [
+        "mv app-out.log moved",
+        ": >app-out.log",
+        "rm app-out.log",
+        "mv app-out.log moved-too && touch app-out.log",
+        "mv moved .. && rm -r ../logs",
+    ] {
+        pmr.sh(&format!(r#"cd "$PMR_HOME/logs" && {change}"#));
+        let line = format!("after {change}\n");
+        app.out(&line);
+        pmr.expect_log("app-out.log", &line);
+        pmr.expect_timeline("--raw --lines 1", &line);
+    }
+    assert_eq!(pmr.read(pmr.home().join("moved")), "at first\n");
+    assert_eq!(pmr.slot().pmr("logs")["dropped_lines"], 0);
+}
+
+#[test]
+fn flush_empties_the_targets_files_and_keeps_their_archives() {
+    let pmr = Sandbox::new();
+    let (app, other) = (pmr.parrot("app", "--log-max-size 1K"), pmr.parrot("other", ""));
+    let archived = "x".repeat(1020) + "\n";
+    app.out(format!("{archived}current\n"));
+    app.err("trouble\n");
+    other.out("kept\n");
+    pmr.expect_timeline("--raw", format!("{archived}current\ntrouble\nkept\n"));
+
+    pmr.ok("flush app");
+    assert_eq!([pmr.log("app-out.log"), pmr.log("app-error.log")], ["", ""]);
+    app.out("new\n");
+    pmr.expect_history("app-out.log", format!("{archived}new\n"));
+    pmr.expect_timeline("--raw", format!("{archived}kept\nnew\n"));
+
+    pmr.ok("stop other");
+    pmr.ok("flush");
+    assert_eq!([pmr.log("app-out.log"), pmr.log("other-out.log")], ["", ""]);
+    pmr.fails("flush nobody");
+}
+
+#[test]
+fn reload_logs_and_sigusr2_let_go_of_a_moved_file() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    let holds_it = || {
+        let open = pmr.sh(&format!("ls -l /proc/{}/fd || true", pmr.daemon().0)).stdout;
+        open.contains("logs/moved")
+    };
+    let ways: [&dyn Fn(); 2] =
+        [&|| drop(pmr.ok("reloadLogs")), &|| pmr.daemon().signal(Signal::SIGUSR2)];
+    for reopen in ways {
+        app.out("line\n");
+        pmr.expect_log("app-out.log", "line\n");
+        fs::rename(pmr.log_path("app-out.log"), pmr.log_path("moved")).unwrap();
+        reopen();
+        until("the daemon has closed the moved file", || !holds_it());
+    }
+    app.out("still here\n");
+    pmr.expect_log("app-out.log", "still here\n");
+}

@@ -1,0 +1,227 @@
+//! When files are rotated, and which archives stay.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::assert_matches;
+use crate::harness::{Sandbox, assert_contains, eventually, json_lines, numbered, until};
+
+const MIB: u64 = 1 << 20;
+
+/// A line that fills a file of 1K by itself.
+fn filler(number: u32) -> String {
+    format!("{number:01000}\n")
+}
+
+fn fillers(numbers: std::ops::RangeInclusive<u32>) -> String {
+    numbers.map(filler).collect()
+}
+
+fn size(path: impl AsRef<Path>) -> u64 {
+    fs::metadata(path).map_or(0, |found| found.len())
+}
+
+fn is_compressed(path: &Path) -> bool {
+    path.extension().unwrap() == "gz"
+}
+
+#[test]
+fn numbered_lines_cross_rotations_with_no_gap() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "--log-max-size 2K --log-retain 100").run("seq 20000");
+    pmr.expect_history("app-out.log", numbered(1..=20_000));
+
+    let archives = pmr.archives("app-out.log");
+    assert!(archives.len() > 50, "{archives:?}");
+    for archive in archives {
+        let name = archive.file_name().unwrap().to_str().unwrap();
+        assert_matches(name, r"^app-out__\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d-\d{3}\.log$");
+        assert!((2040..=2048).contains(&size(&archive)), "{name} has {} bytes", size(&archive));
+        assert!(pmr.read(&archive).ends_with('\n'), "{name} ends in mid-line");
+    }
+}
+
+#[test]
+fn only_a_longer_single_line_passes_the_size() {
+    let pmr = Sandbox::new();
+    let long = "x".repeat(5000) + "\n";
+    pmr.parrot("app", "--log-max-size 1K").out(format!("before\n{long}after\n"));
+    pmr.expect_log("app-out.log", "after\n");
+    let archives: Vec<String> = pmr.archives("app-out.log").iter().map(|it| pmr.read(it)).collect();
+    assert_eq!(archives, ["before\n", &long]);
+}
+
+#[test]
+fn a_file_far_over_the_limit_is_renamed_at_the_next_write() {
+    let pmr = Sandbox::new().with_daemon();
+    // Sparse, so that it costs nothing unless pmr copies it.
+    let huge = File::create(pmr.log_path("app-out.log")).unwrap();
+    huge.set_len(20 << 30).unwrap();
+    pmr.sh(r#"echo >>"$PMR_HOME/logs/app-out.log""#);
+
+    pmr.parrot("app", "").out("new\n");
+    until("it is rotated", || size(pmr.log_path("app-out.log")) < MIB);
+    pmr.expect_log("app-out.log", "new\n");
+    let [archive] = pmr.archives("app-out.log").try_into().unwrap();
+    assert_eq!(fs::metadata(&archive).unwrap().ino(), huge.metadata().unwrap().ino());
+    assert_eq!(size(archive), (20 << 30) + 1);
+}
+
+#[test]
+fn three_workers_with_separate_files_each_rotate_by_default() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "-i 3 --cluster --no-merge-logs");
+    for id in 0..3 {
+        let lines = fillers(id..=id + 11_000);
+        pmr.parrot_at("app", id).out(&lines);
+        let file = format!("app-out-{id}.log");
+        pmr.expect_history(&file, lines);
+        let [archive] = pmr.archives(&file).try_into().unwrap();
+        assert_eq!(size(archive), 10 * MIB / 1001 * 1001);
+    }
+}
+
+#[test]
+fn the_daemons_own_logs_are_bounded() {
+    let pmr = Sandbox::new();
+    pmr.configure("");
+    let files = ["pmr.log", "events.log"].map(|name| pmr.home().join(name));
+    for round in 1..=5 {
+        // Stands in for months of events.
+        pmr.sh(r#"cd "$PMR_HOME" && for f in pmr events; do truncate -s 10M $f.log; echo >>$f.log; done"#);
+        pmr.ok("start idle.sh --settle-time 0");
+        for file in &files {
+            until(&format!("{file:?} is rotated, and at most three archives are left"), || {
+                let archives = pmr.archives(file.to_str().unwrap()).len();
+                size(file) < MIB && pmr.read(file).contains("idle") && archives == round.min(3)
+            });
+        }
+        pmr.ok("kill");
+    }
+    assert!(json_lines(&pmr.read(&files[1])).iter().any(|event| event["event"] == "online"));
+}
+
+#[test]
+fn thirty_archives_are_kept_by_default() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "--log-max-size 1K").out(fillers(1..=40));
+    pmr.expect_history("app-out.log", fillers(10..=40));
+}
+
+#[test]
+fn a_size_of_zero_never_rotates() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "--log-max-size 0").out(fillers(1..=11_000));
+    pmr.expect_log("app-out.log", fillers(1..=11_000));
+}
+
+#[test]
+fn only_archives_that_pmr_made_are_deleted_even_by_a_later_daemon() {
+    let pmr = Sandbox::new().with_daemon();
+    let strangers = [
+        "app-out__2001-01-01_00-00-00-000.log",
+        "app-out__2001-01-01_00-00-00-001.log.gz",
+        "app-out__2001-01-01_00-00-00.log",
+        "app-out.log.1",
+    ];
+    for name in strangers {
+        fs::write(pmr.log_path(name), "").unwrap();
+    }
+    let flags = "--log-max-size 1K --log-retain 2";
+    pmr.parrot("app", flags).out(fillers(1..=6));
+    pmr.expect_history("app-out.log", fillers(4..=6));
+    pmr.ok("kill");
+    pmr.parrot("app", flags).out(fillers(7..=8));
+    pmr.expect_history("app-out.log", fillers(6..=8));
+    for name in strangers {
+        assert!(pmr.log_path(name).exists(), "{name} is gone");
+    }
+
+    pmr.ok("kill");
+    fs::remove_dir_all(pmr.home().join("index")).unwrap();
+    pmr.parrot("app", flags).out(fillers(9..=12));
+    pmr.expect_history("app-out.log", fillers(6..=7) + &fillers(10..=12));
+}
+
+#[test]
+fn archives_are_compressed_and_still_count() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "--log-max-size 1K --log-retain 5 --log-compress").out(fillers(1..=20));
+    pmr.expect_log("app-out.log", filler(20));
+    until("five compressed archives are left", || {
+        let archives = pmr.archives("app-out.log");
+        archives.len() == 5 && archives.iter().all(|it| is_compressed(it))
+    });
+    pmr.sh(r#"gzip --test "$PMR_HOME"/logs/app-out__*.log.gz"#);
+    pmr.expect_history("app-out.log", fillers(15..=20));
+    pmr.expect_timeline("--raw --lines 100", fillers(15..=20));
+}
+
+#[test]
+fn the_total_budget_covers_all_of_an_apps_files() {
+    let pmr = Sandbox::new();
+    let other = pmr.parrot("other", "--log-max-size 1K");
+    other.out(fillers(1..=3));
+    let app = pmr.parrot("app", "--log-max-size 1K --log-max-total 8K");
+    app.err(fillers(1..=5));
+    pmr.expect_history("app-error.log", fillers(1..=5));
+    app.out(fillers(6..=25));
+    pmr.expect_log("app-out.log", filler(25));
+
+    // The budget is checked at a rotation, when the new file is still empty.
+    let kept = eventually("the app fits its budget", || {
+        Some(pmr.archives("app-out.log").len() as u32).filter(|&count| count <= 7)
+    });
+    assert!(kept >= 6, "only {kept} archives are left");
+    pmr.expect_history("app-out.log", fillers(25 - kept..=25));
+    pmr.expect_history("app-error.log", filler(5));
+    pmr.expect_history("other-out.log", fillers(1..=3));
+}
+
+#[test]
+fn a_schedule_rotates_without_a_write_and_spares_empty_files() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "--log-rotate '* * * * * *'");
+    for count in 1..=2 {
+        app.out(format!("{count}\n"));
+        until("the line is archived", || pmr.archives("app-out.log").len() == count);
+    }
+    pmr.expect_history("app-out.log", "1\n2\n");
+    assert_eq!(pmr.log("app-out.log"), "");
+    assert_eq!(pmr.archives("app-error.log"), Vec::<PathBuf>::new());
+}
+
+#[test]
+fn the_config_gives_defaults_that_an_app_can_override() {
+    let pmr = Sandbox::new();
+    pmr.configure("log_max_size = '1K'\nlog_retain = 1");
+    pmr.parrot("plain", "").out(fillers(1..=5));
+    pmr.parrot("keen", "--log-retain 3").out(fillers(1..=5));
+    pmr.expect_history("plain-out.log", fillers(4..=5));
+    pmr.expect_history("keen-out.log", fillers(2..=5));
+}
+
+#[test]
+fn apps_that_share_a_file_share_the_policy_of_the_last_to_start() {
+    let pmr = Sandbox::new();
+    let first = pmr.parrot("first", "-o shared.log");
+    let second = pmr.parrot("second", "-o shared.log --log-max-size 1K");
+    first.out(fillers(1..=2));
+    second.out(fillers(3..=4));
+    first.out(filler(5));
+
+    let file = pmr.folder().join("shared.log").display().to_string();
+    pmr.expect_history(&file, fillers(1..=5));
+    assert_eq!(pmr.archives(&file).len(), 4);
+    pmr.expect_timeline("second --raw", fillers(3..=4));
+}
+
+#[test]
+fn bad_settings_are_refused_by_name() {
+    let pmr = Sandbox::new();
+    for flag in ["max-size big", "retain many", "rotate '61 * * * *'", "max-total 1X", "type xml"] {
+        let error = pmr.fails(&format!("start idle.sh --log-{flag}")).stderr.replace('_', "-");
+        assert_contains(&error, &format!("log-{}", flag.split(' ').next().unwrap()));
+    }
+}

@@ -1,0 +1,94 @@
+//! The database, as the `sqlite3` shell sees it.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Parrot, Sandbox, assert_same, numbered, until};
+use crate::logs::{assert_hostile_intact, hostile_text};
+
+fn app_with(pmr: &Sandbox, options: &str) -> Parrot {
+    let url = format!("sqlite://{}/logs.db?{options}", pmr.folder().display());
+    pmr.parrot("app", &format!("--transport '{url}'"))
+}
+
+fn query(pmr: &Sandbox, flags: &str, sql: &str) -> String {
+    pmr.sh(&format!("sqlite3 -cmd '.timeout 30000' {flags} logs.db \"{sql}\"")).stdout
+}
+
+fn messages(pmr: &Sandbox) -> String {
+    query(pmr, "", "SELECT message FROM logs ORDER BY rowid")
+}
+
+#[test]
+#[ignore = "second tier"]
+fn rows_can_be_queried_and_text_stays_text() {
+    let pmr = Sandbox::new();
+    let app = app_with(&pmr, "only=output");
+    app.out(hostile_text());
+    app.err("WARN careful\n");
+    pmr.wait_for_sent(0, 13);
+
+    let sql = "SELECT app, id, instance, pid, source, level, message FROM logs \
+        WHERE level = 'warn' AND datetime(time) > datetime('now', '-1 hour')";
+    let expected = json!([{
+        "app": "app", "id": 0, "instance": 0, "pid": pmr.slot().process.0,
+        "source": "err", "level": "warn", "message": "WARN careful",
+    }]);
+    assert_eq!(query(&pmr, "-json", sql).parse::<Value>().unwrap(), expected);
+
+    // The shell would cut a text at its NUL.
+    let rows = query(&pmr, "", "SELECT hex(message) FROM logs WHERE source = 'out' ORDER BY rowid");
+    let decode = |row: &str| {
+        let bytes = (0..row.len()).step_by(2).map(|at| u8::from_str_radix(&row[at..at + 2], 16));
+        String::from_utf8(bytes.map(Result::unwrap).collect()).unwrap()
+    };
+    let rows: Vec<String> = rows.lines().map(decode).collect();
+    assert_hostile_intact(&rows.iter().map(String::as_str).collect::<Vec<_>>());
+}
+
+#[test]
+#[ignore = "second tier"]
+fn the_oldest_rows_go_when_there_are_too_many() {
+    let pmr = Sandbox::new();
+    app_with(&pmr, "only=output&max_rows=100").out(numbered(1..=2000));
+    pmr.wait_for_sent(0, 2000);
+    until("the last hundred are left", || messages(&pmr) == numbered(1901..=2000));
+}
+
+#[test]
+#[ignore = "second tier"]
+fn rows_go_when_they_are_too_old() {
+    let pmr = Sandbox::new();
+    let app = app_with(&pmr, "only=output&keep=2s");
+    app.out("old\n");
+    pmr.wait_for_sent(0, 1);
+    until("only newer rows are left", || {
+        app.out("new\n");
+        messages(&pmr).starts_with("new\n")
+    });
+}
+
+#[test]
+#[ignore = "second tier"]
+fn nothing_is_lost_to_a_lock_or_a_new_daemon() {
+    let pmr = Sandbox::new();
+    let app = app_with(&pmr, "only=output");
+    app.out(numbered(1..=100));
+    pmr.wait_for_sent(0, 100);
+
+    let locker = pmr.shell(
+        "exec sqlite3 -cmd '.timeout 30000' logs.db 'BEGIN EXCLUSIVE' \
+        '.shell echo locked; until test -e release; do sleep 0.01; done' COMMIT",
+    );
+    locker.wait_for("locked");
+    app.out(numbered(101..=200));
+    pmr.expect_log("app-out.log", numbered(1..=200));
+    assert_eq!(pmr.wait_for_fault(0)["queued"], 100);
+    pmr.sh("touch release");
+    locker.succeeds();
+    pmr.wait_for_sent(0, 200);
+
+    pmr.ok("kill");
+    app_with(&pmr, "only=output").out(numbered(201..=300));
+    pmr.wait_for_sent(0, 100);
+    assert_same(messages(&pmr), numbered(1..=300));
+}

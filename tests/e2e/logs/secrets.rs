@@ -1,0 +1,94 @@
+//! Credentials reach the receiver, and nobody else.
+
+use crate::harness::{Sandbox, assert_contains, free_port, ipv4};
+
+/// Every place in a URL where a service may want its secret.
+fn urls_with(secret: &str, port: u16) -> [String; 5] {
+    let here = ipv4(port);
+    [
+        format!("http://me:{secret}@{here}/"),
+        format!("http://{here}/hooks/{secret}"),
+        format!("http://{here}/?token={secret}"),
+        format!("http://{here}/?header=Authorization:%20Bearer%20{secret}"),
+        format!("http://{here}/?template={secret}%20{{{{message}}}}"),
+    ]
+}
+
+fn flags(urls: &[String]) -> String {
+    urls.iter().map(|url| format!(" --transport '{url}'")).collect()
+}
+
+#[test]
+fn a_secret_in_a_url_is_not_shown_even_when_sending_fails() {
+    let pmr = Sandbox::new();
+    let hook = pmr.web_hook("");
+    hook.answer("401");
+    let mut urls = [hook.port, free_port()].map(|port| urls_with("hunter2", port)).concat();
+    urls.push("command:./missing --token hunter2".to_owned());
+    urls.push(format!("smtp://me:hunter2@{}?to=ops@example.org", pmr.address));
+    let started = pmr.ok(&format!("start idle.sh --settle-time 0 {}", flags(&urls)));
+    assert!(!format!("{started:?}").contains("hunter2"), "{started:?}");
+
+    for index in 0..10 {
+        assert_contains(pmr.wait_for_fault(index)["name"].as_str().unwrap(), "http://127.0.0.1");
+    }
+    pmr.assert_never_shown("hunter2");
+}
+
+#[test]
+fn a_secret_from_the_environment_is_sent_and_masked() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("DAEMONS", "hunter2-daemon");
+    let port = free_port();
+    pmr.set_env("WHOLE_URL", format!("http://127.0.0.1:{port}/hunter2-url"));
+    pmr.configure(&format!(
+        "transports = ['${{WHOLE_URL}}', 'http://127.0.0.1:{port}/${{DAEMONS}}']"
+    ));
+    let mut pmr = pmr.with_daemon();
+    pmr.set_env("TOKEN", "hunter2app");
+    let hook = pmr.web_hook("");
+    pmr.parrot("app", &flags(&urls_with("${TOKEN}", hook.port))).out("line\n");
+
+    for index in 0..5 {
+        pmr.wait_for_transport(index, "has sent", |report| report["sent"] != 0);
+    }
+    let received = format!("{:?}", hook.received());
+    for place in
+        ["bWU6aHVudGVyMmFwcA==", "/hooks/hunter2app", "?token=hunter2app", "Bearer hunter2app"]
+    {
+        assert_contains(&received, place);
+    }
+    pmr.wait_for_fault(5);
+    pmr.wait_for_fault(6);
+    assert_eq!(pmr.slot().process.env()["TOKEN"], "hunter2app");
+    pmr.assert_never_shown("hunter2");
+}
+
+#[test]
+fn the_error_for_a_faulty_transport_does_not_quote_its_secret() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("TOKEN", "hunter2");
+    let pmr = pmr.with_daemon();
+    let here = pmr.address;
+    for url in [
+        "hunter2".to_owned(),
+        "${TOKEN}".to_owned(),
+        format!("me:hunter2@{here}"),
+        format!("pigeon://me:hunter2@{here}"),
+        "http://me:hunter2@127.0.0.1:99999/".to_owned(),
+        format!("http://me:hunter2@{here}/?level=loud"),
+        format!("http://{here}/?header=hunter2"),
+        format!("http://{here}/?level=${{TOKEN}}"),
+        format!("smtp://me:hunter2@{here}"),
+        "command:tee 'hunter2".to_owned(),
+    ] {
+        let by_flag =
+            pmr.fails(&format!("start idle.sh --transport {}", shlex::try_quote(&url).unwrap()));
+        pmr.configure(&format!("transports = [\"{url}\"]"));
+        for output in [by_flag, pmr.fails("reloadLogs")] {
+            assert!(!format!("{output:?}").contains("hunter2"), "{url}: {output:?}");
+        }
+        pmr.configure("");
+    }
+    assert!(!pmr.read(pmr.home().join("pmr.log")).contains("hunter2"));
+}

@@ -1,0 +1,268 @@
+//! The past, as `pmr logs` shows it.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{assert_matches, run_once};
+use crate::harness::{Sandbox, assert_contains, eventually, json_lines, numbered, texts, until};
+
+#[test]
+fn logs_shows_the_tail_of_the_chosen_app_and_stream() {
+    let pmr = Sandbox::new();
+    run_once(&pmr, "counter", "seq 50; echo trouble >&2");
+    run_once(&pmr, "other", "echo unrelated");
+    pmr.wait_for_log("counter-out.log", "50\n");
+    pmr.wait_for_log("counter-error.log", "trouble");
+    pmr.wait_for_log("other-out.log", "unrelated");
+
+    assert_eq!(pmr.ok("logs counter --nostream --raw --out --lines 3").stdout, "48\n49\n50\n");
+    assert_eq!(pmr.ok("logs counter --nostream --raw --err").stdout, "trouble\n");
+    let everything = pmr.ok("logs --nostream").stdout;
+    for (name, text) in [("counter", "50"), ("counter", "trouble"), ("other", "unrelated")] {
+        let labelled = |line: &str| line.contains(name) && line.ends_with(text);
+        assert!(everything.lines().any(labelled), "no {text} from {name} in:\n{everything}");
+    }
+}
+
+#[test]
+fn streams_workers_apps_and_events_form_one_timeline() {
+    let pmr = Sandbox::new();
+    let (first, second) = (pmr.parrot("web", "-i 2"), pmr.parrot_at("web", 1));
+    let other = pmr.parrot("other", "");
+    first.out("a\n");
+    first.err("b\n");
+    other.out("c\n");
+    second.err("d\n");
+    pmr.ok("restart other");
+    other.err("e\n");
+    second.out("f\n");
+    pmr.expect_timeline("--raw", "a\nb\nc\nd\ne\nf\n");
+
+    let story = || {
+        let records = json_lines(&pmr.timeline("--json"));
+        let told = records.iter().skip_while(|record| record["message"] != "a").map(|record| {
+            let what = if record["type"] == "process_event" { "status" } else { "message" };
+            let parts =
+                [&record["app_name"], &record["process_id"], &record["type"], &record[what]];
+            parts.map(|part| part.to_string().replace('"', "")).join(" ")
+        });
+        let is_minor = |line: &String| line.ends_with("stopped") || line.ends_with("swapped");
+        told.filter(|line| !is_minor(line)).collect::<Vec<_>>()
+    };
+    let expected = [
+        "web 0 out a",
+        "web 0 err b",
+        "other 2 out c",
+        "web 1 err d",
+        "other 2 process_event exited",
+        "other 2 process_event launched",
+        "other 2 process_event online",
+        "other 2 err e",
+        "web 1 out f",
+    ];
+    assert_eq!(story(), expected);
+    assert_eq!(pmr.timeline("1 other --raw"), "c\nd\ne\nf\n");
+    assert_matches(&pmr.timeline("other"), r"(?s)other[^\n]* c\n.*online.*other[^\n]* e\n");
+
+    pmr.ok("kill");
+    assert_eq!(story()[..expected.len()], expected);
+}
+
+#[test]
+fn last_words_come_before_the_exit_and_the_successor() {
+    let pmr = Sandbox::new();
+    pmr.ok("start exits.sh --no-wait --max-restarts 4 --restart-delay 1 -- 3");
+    pmr.wait_for_status("errored");
+    let records = eventually("it is on record", || {
+        Some(pmr.timeline("--json --lines 100")).filter(|text| text.contains("gave_up"))
+    });
+    let records = json_lines(&records);
+    let kinds = records.iter().map(|record| record["status"].as_str().unwrap_or("output"));
+    let steps = ["launched", "output", "exited"];
+    assert_eq!(kinds.filter(|kind| steps.contains(kind)).collect::<Vec<_>>(), steps.repeat(5));
+}
+
+#[test]
+fn lines_reach_into_archives_and_events_do_not_count() {
+    for flags in ["", "--log-compress"] {
+        let pmr = Sandbox::new();
+        let app = pmr.parrot("app", &format!("--log-max-size 100 {flags}"));
+        app.out(numbered(1..=95));
+        pmr.ok("restart app");
+        app.out(numbered(96..=100));
+        pmr.expect_timeline("--raw --lines 100", numbered(1..=100));
+        assert_eq!(
+            pmr.archives("app-out.log")
+                .iter()
+                .map(|it| it.file_prefix())
+                .collect::<BTreeSet<_>>()
+                .len(),
+            2
+        );
+
+        assert_eq!(pmr.timeline("--raw"), numbered(86..=100));
+        assert_eq!(pmr.timeline("--raw --lines 5000"), numbered(1..=100));
+        assert_eq!(pmr.timeline("--raw --lines 0"), "");
+        let records = json_lines(&pmr.timeline("--json --lines 10"));
+        assert_eq!(texts(&records, "type").iter().filter(|&&kind| kind == "out").count(), 10);
+        assert!(texts(&records, "status").contains(&"exited"));
+    }
+}
+
+#[test]
+fn with_no_daemon_it_shows_the_past_and_exits() {
+    let pmr = Sandbox::new();
+    pmr.parrot("gone", "-o elsewhere.log").out("one\n");
+    pmr.parrot("app", "").out("two\n");
+    pmr.ok("delete gone");
+    pmr.expect_timeline("--raw", "two\n");
+    pmr.ok("kill");
+
+    assert_eq!(pmr.ok("logs --raw").stdout, "one\ntwo\n");
+    assert_eq!(pmr.ok("logs gone --raw").stdout, "one\n");
+    assert_contains(&pmr.fails("logs nobody").stderr, "nobody");
+    assert!(!pmr.home().join("pmr.sock").exists());
+}
+
+#[test]
+fn what_a_file_held_before_pmr_is_in_the_timeline() {
+    let pmr = Sandbox::new();
+    fs::write(pmr.folder().join("old.log"), numbered(1..=5)).unwrap();
+    pmr.parrot("app", "-o old.log").out("6\n");
+    pmr.expect_timeline("--raw --lines 4", numbered(3..=6));
+}
+
+#[test]
+fn a_level_comes_from_json_then_the_leading_word_then_the_stream() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    let lines = [
+        ("out", r#"{"level":10,"msg":"pino"}"#, "trace"),
+        ("err", "[debug] brackets", "debug"),
+        ("out", "plain", "info"),
+        ("out", "errors are no level word", "info"),
+        ("err", r#"{"level":30,"msg":"ERROR inside"}"#, "info"),
+        ("out", r#"{"message":"winston","level":"warn"}"#, "warn"),
+        ("err", "WARN word", "warn"),
+        ("out", "Error: colon", "error"),
+        ("err", "plain", "error"),
+        ("out", r#"{"level":60}"#, "fatal"),
+    ];
+    for (stream, line, _) in lines {
+        let line = format!("{line}\n");
+        if stream == "out" { app.out(line) } else { app.err(line) }
+    }
+    let from =
+        |first: usize| lines[first..].iter().map(|it| format!("{}\n", it.1)).collect::<String>();
+    pmr.expect_timeline("--raw", from(0));
+    for (level, first) in [("debug", 1), ("info", 2), ("warn", 5), ("error", 7), ("fatal", 9)] {
+        assert_eq!(pmr.timeline(&format!("--raw --level {level}")), from(first), "{level}");
+    }
+    let mut records = json_lines(&pmr.timeline("--json"));
+    records.retain(|record| record["type"] != "process_event");
+    assert_eq!(texts(&records, "level"), lines.map(|it| it.2));
+}
+
+#[test]
+fn events_are_chosen_by_level_and_left_out_of_a_single_stream() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "--no-autorestart");
+    app.out("line\n");
+    app.exit(3);
+    until("the crash is on record", || pmr.timeline("--json").contains("exited"));
+    let events = |flags: &str| {
+        texts(&json_lines(&pmr.timeline(&format!("--json {flags}"))), "status").join(" ")
+    };
+    assert_eq!(events("--level error"), "exited");
+    assert!(events("").contains("online") && !events("").contains("rollout_started"));
+    assert_contains(&events("--level debug"), "rollout_started");
+    assert_eq!([events("--out"), events("--err")], ["", ""]);
+}
+
+#[test]
+fn grep_finds_the_last_matches_however_far_back() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "--log-max-size 1K");
+    app.out("Needle\n");
+    app.out(numbered(1..=2000));
+    pmr.expect_timeline("--raw --grep '^1.00$' --lines 3", "1700\n1800\n1900\n");
+    assert_eq!(pmr.timeline("--raw --grep needle"), "");
+    assert_eq!(pmr.timeline("--raw --grep '(?i)needle'"), "Needle\n");
+}
+
+#[test]
+fn since_takes_an_age_or_a_local_time() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("TZ", "<+05>-5");
+    let app = pmr.parrot("app", "");
+    app.out("early\n");
+    until("the line is a second old", || {
+        pmr.timeline("--raw") == "early\n" && pmr.timeline("--raw --since 1s").is_empty()
+    });
+    let between = Timestamp::now();
+    app.out(numbered(1..=40));
+    let all = format!("early\n{}", numbered(1..=40));
+    pmr.expect_timeline("--raw --since 10m", &all);
+    assert_eq!(pmr.timeline("--raw --since 10m --lines 2"), "39\n40\n");
+    // The command takes a while to start, and then counts from a later moment.
+    until("an age parts the lines", || {
+        let age = Timestamp::now().duration_since(between).as_millis() + 900;
+        pmr.timeline(&format!("--raw --since {age}ms")) == numbered(1..=40)
+    });
+
+    let local = |minutes: i64| {
+        let time = between + SignedDuration::from_mins(5 * 60 + minutes);
+        pmr.timeline(&format!("--raw --since '{}'", time.strftime("%Y-%m-%d %H:%M")))
+    };
+    assert_eq!([local(-10), local(10)], [all.as_str(), ""]);
+    assert_eq!(pmr.timeline("--raw --since 2001-01-02"), all);
+}
+
+#[test]
+fn timestamp_shows_the_time_of_capture() {
+    let pmr = Sandbox::new();
+    let before = Timestamp::now().as_millisecond();
+    pmr.parrot("app", "").out("line\n");
+    pmr.expect_timeline("--raw", "line\n");
+    let captured = before..=Timestamp::now().as_millisecond();
+
+    assert_matches(
+        &pmr.timeline("--out --timestamp"),
+        r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d.*app.*line\n$",
+    );
+    let shown = pmr.timeline("--out --timestamp 'YYYY-MM-DDTHH:mm:ss.SSSZ'");
+    let time: Timestamp = shown[.."2030-01-02T03:04:05.678+00:00".len()].parse().unwrap();
+    assert!(captured.contains(&time.as_millisecond()), "{shown}");
+}
+
+#[test]
+fn on_a_terminal_each_app_has_a_colour() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("TERM", "xterm");
+    let (web, api) = (pmr.parrot("web", ""), pmr.parrot("api", ""));
+    web.out("1\n");
+    api.out("2\n");
+    web.out("3\n");
+    pmr.expect_timeline("--raw", numbered(1..=3));
+    let on_terminal = |flags: &str| {
+        let pty = "import pty, sys; pty.spawn(sys.argv[1:])";
+        pmr.sh(&format!("python3 -c '{pty}' pmr logs --nostream --out {flags}")).stdout
+    };
+
+    let shown = on_terminal("");
+    let escape = regex_lite::Regex::new("\x1b\\[[0-9;]*m").unwrap();
+    let colours = |line| escape.find_iter(line).map(|it| it.as_str()).collect::<String>();
+    let colours: Vec<String> = shown.lines().map(colours).collect();
+    assert!(colours[0] == colours[2] && colours[0] != colours[1], "{shown:?}");
+    assert!(!on_terminal("--no-color").contains('\x1b') && !pmr.timeline("").contains('\x1b'));
+}
+
+#[test]
+fn bad_filters_are_refused() {
+    let pmr = Sandbox::new().with_daemon();
+    for flag in ["--grep", "--since", "--level", "--lines"] {
+        assert_contains(&pmr.fails(&format!("logs --nostream {flag} '(what'")).stderr, flag);
+    }
+}
