@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, Exit};
 use crate::plan::{Command, LogPaths};
-use crate::spec::{Environment, Settings, TransportSpec};
+use crate::spec::{Environment, Settings};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AppReport {
     pub name: String,
+    /// Its transports may hold passwords, and are never shown.
     pub settings: Settings,
     pub instances: u32,
     /// Absent until the app's first generation is resolved.
@@ -21,20 +22,6 @@ pub struct AppReport {
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
     pub logs: LogReport,
-}
-
-impl AppReport {
-    /// Leaves out the transports as written, and masks the variables that they name.
-    pub fn conceal_secrets(&mut self, daemon_wide: &[TransportSpec]) {
-        for transport in self.settings.transports.take().iter().flatten().chain(daemon_wide) {
-            for name in transport.variables() {
-                self.env
-                    .iter_mut()
-                    .filter(|env| env.get(name).is_some())
-                    .for_each(|env| env.set(name, "***"));
-            }
-        }
-    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -125,15 +125,18 @@ pub(crate) fn flush(home: &Home, output: &Output, targets: &[String]) -> Result<
             .iter()
             .any(|writer| covers(&writer.app) && (writer.kind != Kind::Event || covers("")))
     };
-    let mut paths: BTreeSet<_> =
-        Ledger::all(home).filter(is_meant).map(|l| l.log().to_owned()).collect();
+    let mut paths: BTreeSet<_> = Ledger::all(home)
+        .filter(is_meant)
+        .filter(Ledger::owns_log)
+        .map(|l| l.log().to_owned())
+        .collect();
     for (_, id) in &interest.slots {
         let slots = inspect::find(home, &id.to_string())?.into_iter().flat_map(|app| app.slots);
         paths.extend(
             slots.filter_map(|slot| slot.logs).flat_map(|l| [l.out, l.error, l.combined]).flatten(),
         );
     }
-    paths.retain(|path| path.is_file());
+    paths.retain(|path| path.symlink_metadata().is_ok_and(|file| file.is_file()));
     for path in &paths {
         let emptied = File::options()
             .write(true)

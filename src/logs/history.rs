@@ -31,7 +31,7 @@ pub struct History {
 }
 
 impl History {
-    /// Goes back until `lines` lines of output lie ahead, and at most as many events. `count` tells
+    /// Goes back until `lines` lines of output lie ahead, with the events among them. `count` tells
     /// how many wanted lines a batch has.
     pub fn seek(home: &Home, query: Query, lines: usize, count: impl Fn(&Batch) -> usize) -> Self {
         let cursors = Ledger::all(home).filter_map(|ledger| Cursor::new(ledger, &query)).collect();
@@ -61,7 +61,10 @@ impl History {
             let found = found.map_or(0, |batch| count(&batch));
             if record.origin.kind == Kind::Event {
                 events_found += found;
-                if events_found >= lines {
+                // Among the lines they may be many more, short of a flood from a silent crash loop.
+                let most =
+                    if behind.is_empty() { lines } else { lines.saturating_mul(10).max(100) };
+                if events_found >= most {
                     continue;
                 }
             } else {

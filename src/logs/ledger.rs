@@ -5,7 +5,7 @@
 //! | File | |
 //! |---|---|
 //! | `log.json` | The log's path and its writers |
-//! | `current` | The [`Index`](super::Index) of the log itself |
+//! | `current` | The [`Index`] of the log itself |
 //! | `DATE` | The index of the archive `NAME__DATE.log`. An archive without one is not pmr's |
 
 use std::ffi::OsString;
@@ -16,8 +16,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Kind;
 use super::index::stable_hash;
+use super::{Index, Kind};
 use crate::home::Home;
 
 const DESCRIPTION: &str = "log.json";
@@ -101,6 +101,14 @@ impl Ledger {
 
     pub fn current_index(&self) -> PathBuf {
         self.folder.join("current")
+    }
+
+    /// Whether the file by the log's name is still the one that pmr wrote.
+    pub fn owns_log(&self) -> bool {
+        let index = Index::open(&self.current_index(), false);
+        index.is_ok_and(|index| {
+            self.log.metadata().is_ok_and(|file| index.describes() == (&file).into())
+        })
     }
 
     /// Oldest first.

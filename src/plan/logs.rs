@@ -75,6 +75,15 @@ fn unwritable(path: &Path) -> Option<String> {
     let shown = existing.display();
     match (existing == path, existing.is_dir()) {
         _ if path.to_str().is_none() => Some("it is not valid UTF-8".to_owned()),
+        // These would be the daemon's own sockets and pipes.
+        _ if path
+            .parent()
+            .is_some_and(|folder| folder == "/dev/fd" || folder == "/proc/self/fd") =>
+        {
+            (!path.ends_with("1") && !path.ends_with("2"))
+                .then(|| "it is not a descriptor of yours".to_owned())
+        }
+        _ if path == "/dev/stdout" || path == "/dev/stderr" => None,
         (true, true) => Some("it is a folder".to_owned()),
         (false, false) => Some(format!("{shown} is not a folder")),
         _ => access(existing, AccessFlags::W_OK)

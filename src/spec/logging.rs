@@ -77,8 +77,7 @@ impl TransportSpec {
 
 impl Kind for Vec<TransportSpec> {
     const PLACEHOLDER: &'static str = "URL";
-    const FORMS: &'static str =
-        "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables with a url and options";
+    const FORMS: &'static str = "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables that each have a url and options";
     const REPEATS: bool = true;
     const IS_SECRET: bool = true;
 

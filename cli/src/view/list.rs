@@ -14,7 +14,7 @@ struct Column {
     cell: fn(&AppReport, &SlotReport) -> Cell,
 }
 
-const COLUMNS: [Column; 13] = [
+const COLUMNS: [Column; 14] = [
     Column { title: "id", worth: None, cell: |_, slot| Cell::new(slot.id) },
     Column { title: "name", worth: None, cell: |app, _| Cell::new(&app.name) },
     Column {
@@ -52,7 +52,17 @@ const COLUMNS: [Column; 13] = [
         worth: Some(9),
         cell: |app, _| optional(Some(dropped(app)).filter(|&lines| lines > 0)).fg(Color::Red),
     },
+    Column {
+        title: "logs",
+        worth: Some(9),
+        cell: |app, _| optional(is_failing(app).then_some("failing")).fg(Color::Red),
+    },
 ];
+
+fn is_failing(app: &AppReport) -> bool {
+    app.logs.fault.is_some()
+        || app.logs.transports.iter().any(|transport| transport.fault.is_some())
+}
 
 /// The lines that the app's files and its own transports have lost.
 fn dropped(app: &AppReport) -> u64 {

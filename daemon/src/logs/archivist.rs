@@ -3,21 +3,22 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use pmr_core::home::Home;
-use pmr_core::logs::{Archive, Ledger};
+use pmr_core::logs::{AppKey, Archive, Ledger, Writer};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Retention {
     pub(super) keep: usize,
     pub(super) compress: bool,
     pub(super) max_size: u64,
-    /// For all the files and archives of the apps that write to this file.
-    pub(super) max_total: Option<u64>,
+    /// For all the files, archives and indexes of this app.
+    pub(super) max_total: Option<(AppKey, u64)>,
 }
 
 #[derive(Clone)]
@@ -103,12 +104,11 @@ impl Archivist {
         compressed
     }
 
-    fn keep_within(&self, budget: u64, rotated: &Ledger, max_size: u64) {
+    fn keep_within(&self, (app, budget): (AppKey, u64), rotated: &Ledger, max_size: u64) {
+        let is_the_apps =
+            |writer: &Writer| !writer.app.is_empty() && AppKey::of(&writer.app) == app;
         let is_related = |other: &Ledger| {
-            let mut apps =
-                rotated.writers().iter().map(|writer| &writer.app).filter(|app| !app.is_empty());
-            other.log() == rotated.log()
-                || apps.any(|app| other.writers().iter().any(|w| w.app == *app))
+            other.log() == rotated.log() || other.writers().iter().any(is_the_apps)
         };
         let family: Vec<Ledger> = Ledger::all(&self.home).filter(is_related).collect();
         let mut archives: Vec<Archive> = family.iter().flat_map(Ledger::archives).collect();
@@ -121,7 +121,7 @@ impl Archivist {
         };
         let mut total: u64 = family.iter().map(allowance).sum();
         for archive in archives {
-            total += size(&archive);
+            total += size(&archive) + file_size(&archive.index);
             if total > budget {
                 delete(&archive);
             }
@@ -161,6 +161,7 @@ fn compress(archive: &Archive) -> io::Result<()> {
     let copy = || {
         let mut original = File::open(&archive.plain)?;
         let (copy, found) = (File::create(&draft)?, original.metadata()?);
+        let _ = fchown(&copy, Some(found.uid()), Some(found.gid()));
         copy.set_permissions(found.permissions())?;
         let mut encoder = GzEncoder::new(copy, Compression::default());
         io::copy(&mut original, &mut encoder)?;

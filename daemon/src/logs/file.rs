@@ -1,13 +1,13 @@
 //! The one writer of a log file: it appends, indexes, rotates, and accounts for what it cannot write.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, fchown};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use jiff::{Timestamp, civil};
 use pmr_core::home::Home;
 use pmr_core::logs::{
     self, AppKey, DateFormat, FileIdentity, Form, Index, JsonLine, Ledger, Origin, Record, Writer,
@@ -15,8 +15,10 @@ use pmr_core::logs::{
 use pmr_core::spec::{Schedule, Settings};
 
 use super::archivist::{Archivist, Retention};
+use super::open::Open;
 use crate::clock;
 
+const ARCHIVE_DATE: &str = "%Y-%m-%d_%H-%M-%S-%3f";
 /// How much the timeline takes of what others wrote to the file.
 const ADOPTED: u64 = 1 << 20;
 /// How far past its limit a file may grow while it waits for the end of a line.
@@ -29,7 +31,7 @@ pub(super) struct Rotation {
 }
 
 impl Rotation {
-    pub(super) fn new(settings: &Settings, zone: impl FnOnce() -> TimeZone) -> Self {
+    pub(super) fn new(app: &str, settings: &Settings, zone: impl FnOnce() -> TimeZone) -> Self {
         let max_total = settings.log_max_total.map(|total| total.0).filter(|&total| total > 0);
         let max_size = Some(settings.log_max_size().0).filter(|&size| size > 0);
         // The budget is kept by deleting archives, so it must leave room for some.
@@ -41,7 +43,7 @@ impl Rotation {
                 keep,
                 compress,
                 max_size: max_size.unwrap_or(u64::MAX),
-                max_total,
+                max_total: max_total.map(|total| (AppKey::of(app), total)),
             },
         }
     }
@@ -79,24 +81,18 @@ pub(super) struct LogFile {
     last_archive: Timestamp,
 }
 
-struct Open {
-    file: File,
-    /// `None` for a device or a FIFO, which is only written to.
-    identity: Option<FileIdentity>,
-    size: u64,
-    index: Option<Index>,
-    /// The offset up to which the index accounts for the file.
-    indexed: u64,
-    /// The author of an unfinished last line.
-    unfinished_by: Option<u64>,
-    rotate_at: Option<Timestamp>,
-}
-
 impl LogFile {
     pub(super) fn new(home: &Home, path: &Path, rotation: Rotation, archivist: Archivist) -> Self {
         let ledger = Ledger::of(home, path);
         let ledger_is_stored = ledger.is_stored();
-        let (debt, last_archive) = (None, Timestamp::UNIX_EPOCH);
+        // Names must go on rising even if the clock has been set back, or the newest would go first.
+        let newest = ledger
+            .archives()
+            .pop()
+            .and_then(|archive| civil::DateTime::strptime(ARCHIVE_DATE, archive.date).ok());
+        let last_archive =
+            newest.and_then(|date| TimeZone::UTC.to_timestamp(date).ok()).unwrap_or_default();
+        let debt = None;
         Self {
             ledger,
             ledger_is_stored,
@@ -127,6 +123,9 @@ impl LogFile {
     }
 
     fn reopen(&mut self) -> io::Result<()> {
+        if self.is_backed_up() {
+            return Ok(());
+        }
         let old = self.open.take();
         let mut open = Open::new(&self.ledger)?;
         if let Some(old) = old.filter(|old| (old.identity, old.size) == (open.identity, open.size))
@@ -168,6 +167,15 @@ impl LogFile {
         Err(Loss { lines, reason })
     }
 
+    /// Whether it is a stream whose reader is behind.
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| !open.backlog.is_empty())
+    }
+
+    pub(super) fn is_stream(&self) -> bool {
+        self.open.as_ref().is_some_and(|open| open.identity.is_none())
+    }
+
     pub(super) fn is_in_debt(&self) -> bool {
         self.debt.is_some()
     }
@@ -191,6 +199,14 @@ impl LogFile {
 
     /// Does what is due by the clock, and returns how long until something is again.
     pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
+        if let Some(open) = self.open.as_mut().filter(|open| !open.backlog.is_empty()) {
+            let before = open.backlog.len();
+            if open.pass_on().is_err() {
+                // The next write finds the same fault, and reports it.
+                open.backlog.clear();
+            }
+            return Some(Duration::from_millis(if open.backlog.len() < before { 1 } else { 20 }));
+        }
         if self.pay_debt(stamp).is_err() {
             return Some(Duration::from_secs(1));
         }
@@ -338,9 +354,7 @@ impl LogFile {
                 .checked_add(Duration::from_millis(1))
                 .map_err(io::Error::other)?;
             self.last_archive = next.max(Timestamp::now());
-            let archive = self
-                .ledger
-                .archive(self.last_archive.strftime("%Y-%m-%d_%H-%M-%S-%3f").to_string());
+            let archive = self.ledger.archive(self.last_archive.strftime(ARCHIVE_DATE).to_string());
             if [&archive.index, &archive.plain, &archive.compressed]
                 .iter()
                 .all(|path| !path.exists())
@@ -348,81 +362,21 @@ impl LogFile {
                 break archive;
             }
         };
+        let found = fs::symlink_metadata(self.path())?;
+        if self.open.as_ref().and_then(|open| open.identity) != Some(FileIdentity::from(&found)) {
+            return Err(io::Error::other("that name is not the file that was written to"));
+        }
         fs::rename(self.path(), &archive.plain)?;
         self.open = None;
         let sealed = fs::rename(self.ledger.current_index(), &archive.index);
         self.archivist.tidy(&self.ledger, self.rotation.retention);
-        self.reopen().and(sealed)
-    }
-}
-
-impl Open {
-    fn new(ledger: &Ledger) -> io::Result<Self> {
-        let path = ledger.log();
-        // Not to wait for the reader of a FIFO, nor to take a terminal for our own.
-        let mut options = File::options();
-        options
-            .read(true)
-            .append(true)
-            .create(true)
-            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
-        let file = options.open(path).or_else(|_| {
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            options.open(path).or_else(|_| options.read(false).open(path))
-        })?;
-        let found = file.metadata()?;
-        let identity = found.is_file().then(|| FileIdentity::from(&found));
-        let size = identity.map_or(0, |_| found.len());
-
-        let indexed = |index: &Index| index.last().map_or(0, |last| last.end());
-        let index = Index::open(&ledger.current_index(), true).ok();
-        let index =
-            index.filter(|index| Some(index.describes()) == identity && indexed(index) <= size);
-        if index.is_none() {
-            // It is about a file that is gone, or was emptied and may fill again.
-            let _ = fs::remove_file(ledger.current_index());
+        self.reopen()?;
+        if let Some(Open { file, .. }) = &self.open {
+            let _ = (
+                fchown(file, Some(found.uid()), Some(found.gid())),
+                file.set_permissions(found.permissions()),
+            );
         }
-        let mut last = [b'\n'];
-        let _ = size.checked_sub(1).map(|at| file.read_exact_at(&mut last, at));
-        let unfinished_by = (last != *b"\n").then_some(0);
-        Ok(Self {
-            file,
-            identity,
-            size,
-            indexed: index.as_ref().map_or(0, indexed),
-            index,
-            unfinished_by,
-            rotate_at: None,
-        })
-    }
-
-    fn is_due(&self) -> bool {
-        self.rotate_at.is_some_and(|moment| moment <= Timestamp::now())
-    }
-
-    /// Leaves in `bytes` what it could not write. A line that fitted only in part is taken back.
-    fn write(&mut self, bytes: &mut &[u8], author: u64) -> io::Result<()> {
-        let (mut written, mut result) = (0, Ok(()));
-        while written < bytes.len() && result.is_ok() {
-            match self.file.write(&bytes[written..]) {
-                Ok(0) => result = Err(io::ErrorKind::WriteZero.into()),
-                Ok(count) => written += count,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => result = Err(error),
-            }
-        }
-        let whole = match result {
-            Ok(()) => written,
-            Err(_) => memchr::memrchr(b'\n', &bytes[..written]).map_or(0, |last| last + 1),
-        };
-        if let Some(last) = whole.checked_sub(1) {
-            self.unfinished_by = (bytes[last] != b'\n').then_some(author);
-        }
-        self.size += whole as u64;
-        if whole < written && self.file.set_len(self.size).is_err() {
-            self.unfinished_by = Some(0);
-        }
-        *bytes = &bytes[whole..];
-        result
+        sealed
     }
 }

@@ -13,6 +13,7 @@ use pmr_core::spec::Settings;
 
 use super::archivist::Archivist;
 use super::file::{Entry, LogFile, Loss, Rotation};
+use super::open::names_descriptor;
 use super::status::Status;
 use crate::engine::Generation;
 
@@ -27,6 +28,14 @@ impl Pen {
     pub(super) fn is_alone(&self) -> bool {
         // The other is the one in `Files`.
         Rc::strong_count(&self.file) == 2
+    }
+
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.file.borrow().is_backed_up()
+    }
+
+    pub(super) fn is_stream(&self) -> bool {
+        self.file.borrow().is_stream()
     }
 
     pub(super) fn shares_file_with(&self, other: &Self) -> bool {
@@ -55,7 +64,7 @@ impl Files {
     pub(super) fn rotation(&self, owner: Option<&Generation>) -> Rotation {
         let mut settings = self.defaults.clone();
         settings.overlay(owner.map(|owner| owner.spec.settings.clone()).unwrap_or_default());
-        Rotation::new(&settings, || {
+        Rotation::new(owner.map_or("", |owner| &owner.spec.name), &settings, || {
             owner.map_or_else(TimeZone::system, |owner| owner.plan.env.time_zone())
         })
     }
@@ -95,9 +104,15 @@ impl Files {
         result
     }
 
+    pub(super) fn any_is_backed_up(&self) -> bool {
+        self.open.values().any(|file| file.borrow().is_backed_up())
+    }
+
     /// Closes the files that nobody needs. Returns how long until one needs attention again.
     pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
-        self.open.retain(|_, file| Rc::strong_count(file) > 1 || file.borrow().is_in_debt());
+        self.open.retain(|_, file| {
+            Rc::strong_count(file) > 1 || file.borrow().is_in_debt() || file.borrow().is_backed_up()
+        });
         self.open
             .values()
             .filter_map(|file| self.settling(file, |file| file.do_chores(stamp)))
@@ -107,10 +122,16 @@ impl Files {
 
 /// With symlinks followed, so that rotation renames the file and not a link to it.
 fn true_name(path: &Path) -> PathBuf {
+    // One link at a time, to stop at a `/dev/stdout` that `app.log` points to.
+    let follow = |link: &PathBuf| {
+        Some(link.parent()?.join(link.read_link().ok().filter(|_| !names_descriptor(link))?))
+    };
+    let path =
+        std::iter::successors(Some(path.to_owned()), follow).take(16).last().unwrap_or_default();
     let in_true_folder = || {
-        let folder = path.parent()?;
+        let folder = path.parent().filter(|_| !names_descriptor(&path))?;
         std::fs::create_dir_all(folder).ok()?;
         Some(folder.canonicalize().ok()?.join(path.file_name()?))
     };
-    path.canonicalize().ok().or_else(in_true_folder).unwrap_or_else(|| path.to_owned())
+    in_true_folder().unwrap_or(path)
 }

@@ -19,7 +19,7 @@ use super::file::{Entry, Loss};
 use super::files::{Files, Pen};
 use super::follow::Follower;
 use super::pipe::{Cut, Flow, Pipe};
-use super::transports::{Routes, Subject, Switchboard};
+use super::transports::{FAREWELL, Routes, Subject, Switchboard};
 use super::{Logs, Order, own};
 use crate::clock;
 use crate::engine::{Generation, Launch, WorkerId};
@@ -57,12 +57,16 @@ struct Source {
     launch: Launch,
     pens: Vec<Pen>,
     routes: Routes,
+    /// Whether it is out of the epoll set until a stream that it writes to has caught up.
+    is_paused: bool,
 }
 
 /// What an alert or a failed command tells of a worker.
 struct Tail {
     instance: u32,
     pid: Option<u32>,
+    /// Under `disable_logs` only the command that started the worker may see it.
+    is_private: bool,
     bytes: Vec<u8>,
 }
 
@@ -175,6 +179,11 @@ impl Hub {
                 self.followers.clear();
                 self.switchboard = Switchboard::new(self.logs.clone());
                 self.do_chores();
+                let began = Instant::now();
+                while self.files.any_is_backed_up() && began.elapsed() < FAREWELL {
+                    std::thread::sleep(Duration::from_millis(2));
+                    self.do_chores();
+                }
                 let _ = reply.send(());
             }
         }
@@ -199,19 +208,30 @@ impl Hub {
         for (key, (reader, kind, own_path)) in keys(launch.worker).into_iter().zip(streams) {
             let mut pens: Vec<Pen> = Vec::new();
             for path in [own_path, &paths.combined].into_iter().flatten() {
-                let writer =
-                    Writer { app: generation.spec.name.clone(), kind, is_copy: !pens.is_empty() };
+                let writer = Writer {
+                    app: generation.spec.name.clone(),
+                    kind,
+                    is_copy: pens.iter().any(|pen| !pen.is_stream()),
+                };
                 pens.push(self.files.pen(path, writer, rotation.clone()));
             }
             pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
             let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
             let (pipe, routes) =
                 (Pipe::new(reader, kind, launch), self.switchboard.routes(generation));
-            self.sources.insert(key, Source { pipe, launch: launch.clone(), pens, routes });
+            self.sources.insert(
+                key,
+                Source { pipe, launch: launch.clone(), pens, routes, is_paused: false },
+            );
         }
         self.workers.insert(
             launch.worker,
-            Tail { instance: launch.instance, pid: None, bytes: Vec::new() },
+            Tail {
+                instance: launch.instance,
+                pid: None,
+                is_private: generation.spec.settings.disable_logs(),
+                bytes: Vec::new(),
+            },
         );
         self.chores_within(Duration::from_millis(100));
     }
@@ -254,8 +274,9 @@ impl Hub {
     }
 
     fn release(&mut self, key: u64) {
-        let cut = self.sources.get_mut(&key).and_then(|source| source.pipe.release());
-        self.held -= cut.as_ref().map_or(0, |cut| cut.text.len());
+        let Some(Source { pipe, .. }) = self.sources.get_mut(&key) else { return };
+        self.held -= pipe.held();
+        let cut = pipe.release();
         self.publish(key, cut);
     }
 
@@ -288,7 +309,8 @@ impl Hub {
             self.files.append(pen, entry, &lines).err().map(|loss| (pen.path(), loss))
         };
         let losses: Vec<_> = source.pens.iter().filter_map(write).collect();
-        self.followers.retain(|follower| follower.offer(&spec.name, origin, &lines));
+        self.followers
+            .retain(|follower| lines.is_empty() || follower.offer(&spec.name, origin, &lines));
         let subject = Subject {
             app: &spec.name,
             id: Some(launch.slot),
@@ -296,12 +318,20 @@ impl Hub {
             pid,
             stamp,
         };
-        self.switchboard.send_output(&source.routes, subject, origin.kind, &cut.text);
+        self.switchboard.send_output(&source.routes, subject, origin.kind, &cut.whole_lines());
 
         if let Some(most) = losses.iter().map(|(_, loss)| loss.lines).max() {
             let app = spec.name.clone();
             self.logs.status.count_dropped(&app, most);
             losses.iter().for_each(|(path, loss)| self.report_fault(&app, path, loss));
+        }
+        // A slow reader holds up the workers that write to it, and nobody else.
+        if let Some(source) =
+            self.sources.get_mut(&key).filter(|s| s.pens.iter().any(Pen::is_backed_up))
+        {
+            source.is_paused = true;
+            let _ = self.epoll.delete(&source.pipe.reader);
+            self.chores_within(Duration::ZERO);
         }
     }
 
@@ -332,8 +362,9 @@ impl Hub {
         let tail = about.and_then(|worker| self.workers.get(&worker));
         let instance = tail.filter(|_| event.id.is_some()).map(|tail| tail.instance);
         let subject = Subject { app: &event.app, id: event.id, instance, pid: event.pid, stamp };
-        self.switchboard
-            .send_event(subject, &event.change, || tail.map(Tail::lines).unwrap_or_default());
+        self.switchboard.send_event(subject, &event.change, || {
+            tail.filter(|tail| !tail.is_private).map(Tail::lines).unwrap_or_default()
+        });
     }
 
     fn append_copy(
@@ -371,11 +402,21 @@ impl Hub {
         for (key, waited) in Vec::from_iter(self.sources.iter().filter_map(waited)) {
             match PROMPT_PATIENCE.checked_sub(waited) {
                 Some(left) => self.chores_within(left),
-                None => self.release(key),
+                None => {
+                    let cut = self.sources.get_mut(&key).and_then(|source| source.pipe.preview());
+                    self.publish(key, cut);
+                }
             }
         }
         let stamp = self.stamp();
         self.files.do_chores(stamp).into_iter().for_each(|wait| self.chores_within(wait));
+        for (&key, source) in self.sources.iter_mut().filter(|(_, source)| source.is_paused) {
+            source.is_paused = source.pens.iter().any(Pen::is_backed_up);
+            if !source.is_paused {
+                let _ =
+                    self.epoll.add(&source.pipe.reader, EpollEvent::new(EpollFlags::EPOLLIN, key));
+            }
+        }
     }
 }
 
@@ -387,7 +428,7 @@ impl Tail {
     /// Returns the worker's pid, which whoever has its output wants too.
     fn extend(&mut self, text: &[u8]) -> Option<u32> {
         self.bytes.extend_from_slice(&text[text.len().saturating_sub(TAIL_BYTES)..]);
-        self.bytes.extend((!text.ends_with(b"\n")).then_some(b'\n'));
+        self.bytes.extend(text.last().filter(|&&last| last != b'\n').map(|_| b'\n'));
         self.bytes.drain(..self.bytes.len().saturating_sub(TAIL_BYTES));
         self.pid
     }

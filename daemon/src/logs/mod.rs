@@ -10,6 +10,7 @@ mod file;
 mod files;
 mod follow;
 mod hub;
+mod open;
 mod own;
 mod pipe;
 mod status;
@@ -123,6 +124,9 @@ impl Logs {
     }
 
     pub(crate) fn serve(&self, app: String, generation: Option<Arc<Generation>>) {
+        generation
+            .iter()
+            .for_each(|generation| self.status.note_secrets(&generation.spec.settings));
         self.order(Order::Serve(app, generation));
     }
 
@@ -174,7 +178,16 @@ impl Logs {
 fn load_config(home: &Home) -> Result<Settings> {
     let (config, env) = (config::load(home)?, daemon_environment());
     let setting = TransportSetting { env: &env, cwd: home.root() };
-    check_transports(&config, setting).cannot(format_args!("use {}", home.config().display()))?;
+    check_transports(&config, setting)
+        .cannot(format_args!("use {}", home.config().display()))
+        .map_err(|error| {
+            let lacks_variable = error.cause.contains("is not set");
+            if lacks_variable {
+                error.next("That file takes its variables from the shell that starts the daemon")
+            } else {
+                error
+            }
+        })?;
     Ok(config)
 }
 

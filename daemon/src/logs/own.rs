@@ -12,7 +12,7 @@ use super::file::{Entry, LogFile, Rotation};
 use crate::clock;
 
 pub(super) fn rotation() -> Rotation {
-    Rotation::new(&Settings { log_retain: Some(3), ..Settings::default() }, || TimeZone::UTC)
+    Rotation::new("", &Settings { log_retain: Some(3), ..Settings::default() }, || TimeZone::UTC)
 }
 
 /// `pmr.log`, for `tracing` to write to from its own thread.

@@ -19,8 +19,10 @@ pub(super) struct Pipe {
     is_json: bool,
     /// What has been read and not passed on.
     held: Vec<u8>,
-    /// When an unfinished line was last added to.
+    /// When the oldest of that was read.
     pub(super) held_since: Option<Instant>,
+    /// The start of the line at hand, which the files have been shown early.
+    shown: Vec<u8>,
     /// Whether what was last passed on ended in the middle of a line.
     is_mid_line: bool,
 }
@@ -37,6 +39,19 @@ pub(super) enum Flow {
 pub(super) struct Cut {
     pub(super) text: Vec<u8>,
     continues: bool,
+    /// What belongs in front of `text` for those who take whole lines. `None` if the line goes on.
+    start: Option<Vec<u8>>,
+}
+
+impl Cut {
+    /// The same for those who are not shown a line before its end.
+    pub(super) fn whole_lines(&self) -> Cow<'_, [u8]> {
+        match self.start.as_deref() {
+            None => Cow::default(),
+            Some([]) => self.text.as_slice().into(),
+            Some(start) => [start, &self.text].concat().into(),
+        }
+    }
 }
 
 impl Pipe {
@@ -48,11 +63,20 @@ impl Pipe {
         let date =
             pattern.map(|pattern| DateFormat::new(pattern, launch.generation.plan.env.time_zone()));
         let is_json = settings.log_type == Some(LogType::Json);
-        Self { reader, kind, date, is_json, held: Vec::new(), held_since: None, is_mid_line: false }
+        Self {
+            reader,
+            kind,
+            date,
+            is_json,
+            held: Vec::new(),
+            shown: Vec::new(),
+            held_since: None,
+            is_mid_line: false,
+        }
     }
 
     pub(super) fn held(&self) -> usize {
-        self.held.len()
+        self.held.len() + self.shown.len()
     }
 
     /// Whether a line written in pieces is still one line in the file.
@@ -71,18 +95,26 @@ impl Pipe {
         };
         let whole = memchr::memrchr(b'\n', fresh).map_or(0, |last| last + 1);
         self.held.extend_from_slice(&fresh[..whole]);
-        let cut = if whole > 0 || self.held.len() >= LONGEST_HELD { self.release() } else { None };
+        let cut = if whole > 0 || self.held() >= LONGEST_HELD { self.release() } else { None };
         self.held.extend_from_slice(&fresh[whole..]);
-        self.held_since = (!self.held.is_empty()).then(Instant::now);
+        self.held_since = self.held_since.or_else(|| (!self.held.is_empty()).then(Instant::now));
         (Flow::Going, cut)
     }
 
     /// Lets go of all that is held, whole or not.
     pub(super) fn release(&mut self) -> Option<Cut> {
+        let (text, start) = (std::mem::take(&mut self.held), std::mem::take(&mut self.shown));
         let continues = self.is_mid_line;
-        self.is_mid_line = *self.held.last()? != b'\n';
+        self.is_mid_line = *text.last().or(start.last())? != b'\n';
         self.held_since = None;
-        Some(Cut { text: std::mem::take(&mut self.held), continues })
+        Some(Cut { text, continues, start: Some(start) })
+    }
+
+    /// Lets the files have an unfinished line, such as a prompt.
+    pub(super) fn preview(&mut self) -> Option<Cut> {
+        let Cut { text, continues, start } = self.release()?;
+        self.shown = [start?, text.clone()].concat();
+        Some(Cut { text, continues, start: None })
     }
 
     /// The lines as they are to stand in a file.
@@ -92,7 +124,7 @@ impl Pipe {
         launch: &Launch,
         stamp: u64,
     ) -> (Origin, Cow<'a, [u8]>) {
-        let Cut { text, continues } = cut;
+        let Cut { text, continues, .. } = cut;
         let mut origin = Origin {
             stamp,
             slot: Some(launch.slot),

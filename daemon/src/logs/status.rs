@@ -1,12 +1,13 @@
 //! The counts that `list` and `describe` show. They are shared, and not asked of the hub, because a
 //! stuck disk is just when they are wanted.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pmr_core::report::{AppReport, LogReport};
-use pmr_core::spec::TransportSpec;
+
+use pmr_core::spec::{Settings, TransportSpec};
 
 use super::transports::Queue;
 
@@ -17,8 +18,8 @@ pub(super) struct Status(Arc<Mutex<Counts>>);
 struct Counts {
     apps: HashMap<String, AppCounts>,
     daemon_wide: Vec<Arc<Queue>>,
-    /// Apps often have the daemon's variables too, having come from the same shell.
-    daemon_wide_specs: Vec<TransportSpec>,
+    /// The variables that any transport has named. Other apps from the same shell have them too.
+    secrets: BTreeSet<String>,
 }
 
 #[derive(Default)]
@@ -52,9 +53,15 @@ impl Status {
         self.counts().apps.entry(app.to_owned()).or_default().transports = queues;
     }
 
-    pub(super) fn set_daemon_wide(&self, specs: Vec<TransportSpec>, queues: Vec<Arc<Queue>>) {
-        let mut counts = self.counts();
-        (counts.daemon_wide_specs, counts.daemon_wide) = (specs, queues);
+    pub(super) fn set_daemon_wide(&self, queues: Vec<Arc<Queue>>) {
+        self.counts().daemon_wide = queues;
+    }
+
+    pub(super) fn note_secrets(&self, settings: &Settings) {
+        let names = settings.transports.iter().flatten().flat_map(TransportSpec::variables);
+        // These say where things are.
+        let names = names.filter(|name| !["HOME", "PWD", "PATH", "USER"].contains(name));
+        self.counts().secrets.extend(names.map(str::to_owned));
     }
 
     pub(super) fn forget(&self, app: &str) {
@@ -63,7 +70,13 @@ impl Status {
 
     pub(super) fn complete(&self, report: &mut AppReport) {
         let counts = self.counts();
-        report.conceal_secrets(&counts.daemon_wide_specs);
+        for name in &counts.secrets {
+            report
+                .env
+                .iter_mut()
+                .filter(|env| env.get(name).is_some())
+                .for_each(|env| env.set(name, "***"));
+        }
         let own = counts.apps.get(&report.name);
         let transports =
             own.into_iter().flat_map(|own| &own.transports).map(|queue| queue.report(false));

@@ -8,7 +8,8 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -18,8 +19,7 @@ use nix::unistd::{Pid, getpid, getsid};
 use pmr_core::spec::Limit;
 use rustix::process::{PidfdFlags, pidfd_open, pidfd_send_signal};
 
-use crate::engine::WorkerId;
-use crate::{procfs, sys};
+use crate::{clock, procfs, sys};
 
 /// A huge, unique value for `RLIMIT_LOCKS`, a limit that Linux has not enforced since 2.4.
 ///
@@ -29,10 +29,13 @@ use crate::{procfs, sys};
 pub(crate) struct Mark(u64);
 
 impl Mark {
-    /// Daemons differ by their pid and, should that be reused, by the low bits of their start time.
-    pub(crate) fn new(daemon_started: u64, worker: WorkerId) -> Self {
-        let daemon = (daemon_started & 0xff) << 22 | getpid().as_raw() as u64;
-        Self(1 << 62 | daemon << 32 | worker.serial & 0xffff_ffff)
+    pub(crate) fn unique() -> Self {
+        /// Daemons differ by their pid and, should that be reused, by the low bits of their start time.
+        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| {
+            let daemon = (clock::wall().as_secs() & 0xff) << 22 | getpid().as_raw() as u64;
+            AtomicU64::new(1 << 62 | daemon << 32)
+        });
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 
     pub(crate) fn as_limit(self) -> (Resource, Limit) {
@@ -62,6 +65,23 @@ pub(crate) struct Tree {
 impl Tree {
     pub(super) fn new(leader: Pid, mark: Mark) -> Self {
         Self { leader, mark, sessions: vec![leader] }
+    }
+
+    /// For a helper of the daemon's own. Nobody notes when its leader ends and its session's id
+    /// becomes free, so only the mark counts.
+    pub(crate) fn marked(leader: Pid, mark: Mark) -> Self {
+        Self { leader, mark, sessions: Vec::new() }
+    }
+
+    /// Blocks until the tree has ended, or for `grace`, and kills what is left.
+    pub(crate) fn kill_after(&self, grace: Duration) {
+        let began = Instant::now();
+        let mut table = Table::scan();
+        while table.members(self).next().is_some() && began.elapsed() < grace {
+            std::thread::sleep(Duration::from_millis(10));
+            table = Table::scan();
+        }
+        table.members(self).for_each(|member| member.signal(Signal::SIGKILL));
     }
 
     fn holds(&self, process: &Process) -> bool {

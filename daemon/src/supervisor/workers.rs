@@ -15,13 +15,13 @@ use tokio::task::{JoinSet, spawn_local};
 
 use crate::channel::Channel;
 use crate::engine::{Fact, Input, Launch, WorkerId};
+use crate::launch;
 use crate::logs::Logs;
 use crate::ports::intercept::Interceptor;
 use crate::ports::node::Primary;
 use crate::ports::{Ports, Tenant, activation, watch};
 use crate::process::{Census, Gauge, Mark, Order, Processes, Report, StopPolicy, Tree};
 use crate::sys::seccomp::Listener;
-use crate::{clock, launch};
 
 pub(super) struct Workers {
     pub(super) processes: Processes,
@@ -31,7 +31,6 @@ pub(super) struct Workers {
     pub(super) inputs: mpsc::Sender<Input>,
     live: HashMap<WorkerId, Live>,
     preload: PathBuf,
-    daemon_started: u64,
 }
 
 struct Live {
@@ -57,8 +56,7 @@ impl Workers {
         census: Census,
         inputs: mpsc::Sender<Input>,
     ) -> Self {
-        let (live, daemon_started) = (HashMap::new(), clock::wall().as_secs());
-        Self { processes, ports, logs, census, inputs, live, preload, daemon_started }
+        Self { processes, ports, logs, census, inputs, live: HashMap::new(), preload }
     }
 
     pub(super) fn gauge(&self, worker: WorkerId) -> Option<Gauge> {
@@ -80,7 +78,7 @@ impl Workers {
 
     fn try_launch(&mut self, launch: Launch, tenant: Rc<Tenant>) -> Result<()> {
         let (worker, settings) = (launch.worker, &launch.generation.spec.settings);
-        let mark = Mark::new(self.daemon_started, worker);
+        let mark = Mark::unique();
         let launch::Prepared { recipe, stdin, stdout, stderr, channel, declared } =
             launch::prepare(&launch, &tenant, mark, &self.preload)?;
         self.logs.attach(&launch, stdout, stderr);

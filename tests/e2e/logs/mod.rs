@@ -1,6 +1,7 @@
 //! Files, rotation, `pmr logs` and transports.
 
 mod alerts;
+mod bystanders;
 mod disk;
 mod files;
 mod following;

@@ -5,23 +5,22 @@ use std::fs::File;
 use std::io::{self, PipeWriter, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sched::CpuSet;
-use nix::sys::signal::{Signal, killpg};
 use nix::sys::stat::Mode;
-use nix::unistd::Pid;
-use pmr_core::plan::find_on_path;
-use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::record::Layout;
 use super::{Context, Receipt, Record, Sink, Target};
 use crate::logs::daemon_environment;
+use crate::process::{Mark, Tree};
 use crate::sys::spawn::{self, Recipe};
 
 struct Command {
-    words: Vec<String>,
+    program: PathBuf,
+    args: Vec<String>,
     cwd: PathBuf,
     child: Option<Child>,
 }
@@ -29,15 +28,19 @@ struct Command {
 /// The daemon reaps it, like any other child.
 struct Child {
     stdin: Option<PipeWriter>,
-    /// Its pid, which is also its process group's, and a pidfd to tell whether it still is.
-    process: Option<(Pid, OwnedFd)>,
+    tree: Tree,
 }
 
 pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let words = Some(target.words()?)
-        .filter(|words| !words.is_empty())
-        .ok_or("its URL names no program")?;
-    Ok(Box::new(Command { words, cwd: target.cwd().to_owned(), child: None }))
+    let words = target.words()?;
+    let (name, args) = words.split_first().ok_or("its URL names no program")?;
+    let program = target.program(name).ok_or("that program is not on PATH")?;
+    Ok(Box::new(Command {
+        program,
+        args: args.to_vec(),
+        cwd: target.cwd().to_owned(),
+        child: None,
+    }))
 }
 
 impl Sink for Command {
@@ -72,22 +75,21 @@ impl Command {
     fn start(&self, context: &Context) -> io::Result<Child> {
         let env =
             context.owner.as_ref().map_or_else(daemon_environment, |owner| owner.plan.env.clone());
-        let program = find_on_path(&self.words[0], &self.cwd, &env)
-            .unwrap_or_else(|| self.cwd.join(&self.words[0]));
-        let program = CString::new(program.into_os_string().into_encoded_bytes());
+        let program = CString::new(self.program.clone().into_os_string().into_encoded_bytes());
+        let mark = Mark::unique();
         let (their_stdin, stdin) = io::pipe()?;
         fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let null = || File::options().write(true).open("/dev/null").map(OwnedFd::from);
         let recipe = Recipe {
             argv: [program]
                 .into_iter()
-                .chain(self.words[1..].iter().cloned().map(CString::new))
+                .chain(self.args.iter().cloned().map(CString::new))
                 .collect::<Result<_, _>>()?,
             env: spawn::variables(&env)?,
             with_listen_pid: false,
             cwd: CString::new(self.cwd.clone().into_os_string().into_encoded_bytes())?,
             descriptors: vec![their_stdin.into(), null()?, null()?],
-            limits: Vec::new(),
+            limits: vec![mark.as_limit()],
             umask: Mode::from_bits_truncate(
                 context.owner.as_ref().map_or(0o022, |owner| owner.spec.caller.umask),
             ),
@@ -95,9 +97,7 @@ impl Command {
             filter: None,
         };
         let (pid, _) = spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
-        let pidfd = rustix::process::Pid::from_raw(pid.as_raw())
-            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-        Ok(Child { stdin: Some(stdin), process: pidfd.map(|pidfd| (pid, pidfd)) })
+        Ok(Child { stdin: Some(stdin), tree: Tree::marked(pid, mark) })
     }
 }
 
@@ -127,10 +127,6 @@ impl Drop for Child {
     /// The end of its input asks it to finish.
     fn drop(&mut self) {
         self.stdin = None;
-        if let Some((pid, pidfd)) = &self.process
-            && poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], 500u16) != Ok(1)
-        {
-            let _ = killpg(*pid, Signal::SIGKILL);
-        }
+        self.tree.kill_after(Duration::from_millis(500));
     }
 }

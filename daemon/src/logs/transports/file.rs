@@ -14,7 +14,7 @@ struct File {
 }
 
 pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let path = target.path().ok_or("its URL names no file")?;
+    let path = target.file()?;
     Ok(Box::new(File {
         path,
         layout: target.one_of("format", &Layout::NAMES)?.unwrap_or(Layout::Text),

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use ureq::Agent;
 use ureq::http::header::{AUTHORIZATION, CONTENT_TYPE};
@@ -192,9 +191,7 @@ impl Template {
         fields["message"] = record.whole_message().into();
         let value = |field: &str| match (&fields[field], escape) {
             (Value::String(text), Escape::None) => text.clone(),
-            (Value::String(text), Escape::Form) => {
-                utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
-            }
+            (Value::String(text), Escape::Form) => super::target::encode(text),
             (Value::String(_), Escape::Json) => {
                 let quoted = fields[field].to_string();
                 quoted[1..quoted.len() - 1].to_owned()

@@ -116,6 +116,8 @@ impl Mail {
         let mailer =
             SmtpTransport::builder_dangerous(host).port(*port).tls(tls).timeout(Some(TIMEOUT));
         let mailer = mailer.hello_name(ClientId::Domain(HOST.clone()));
+        // One address that has gone must not cost the others their alerts.
+        let mailer = mailer.allow_partial_recipients(true);
         Ok(self
             .login
             .iter()

@@ -18,7 +18,8 @@ const SCHEMA: &str = "
         time TEXT NOT NULL, app TEXT NOT NULL, id INTEGER, instance INTEGER, pid INTEGER,
         source TEXT NOT NULL, level TEXT NOT NULL, message TEXT NOT NULL
     );
-    CREATE INDEX IF NOT EXISTS logs_by_time ON logs (time);";
+    CREATE INDEX IF NOT EXISTS logs_by_time ON logs (time);
+    CREATE INDEX IF NOT EXISTS logs_by_app ON logs (app);";
 
 struct Sqlite {
     path: PathBuf,
@@ -32,7 +33,7 @@ pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
     let max_rows =
         target.parsed::<std::num::NonZeroU32>("max_rows", "a whole number, 1 or more")?;
     Ok(Box::new(Sqlite {
-        path: target.path().ok_or("its URL names no file")?,
+        path: target.file()?,
         keep: target.duration("keep", Duration::from_secs(30 * 24 * 3600))?,
         max_rows: max_rows.map_or(1_000_000, Into::into),
         connection: None,
@@ -40,8 +41,10 @@ pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
 }
 
 impl Sink for Sqlite {
-    fn deliver(&mut self, batch: &[Record], _: &Context) -> Result<Receipt, String> {
-        self.insert(batch).map(|()| Receipt::sent(batch.len())).map_err(|error| error.to_string())
+    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
+        self.insert(batch, context.owner.as_ref().map(|owner| owner.spec.name.as_str()))
+            .map(|()| Receipt::sent(batch.len()))
+            .map_err(|error| error.to_string())
     }
 
     fn pace(&self) -> Pace {
@@ -54,7 +57,7 @@ impl Sqlite {
         self.path.metadata().map_or(0, |file| file.ino())
     }
 
-    fn insert(&mut self, batch: &[Record]) -> rusqlite::Result<()> {
+    fn insert(&mut self, batch: &[Record], owner: Option<&str>) -> rusqlite::Result<()> {
         let (mut connection, inode) =
             match self.connection.take().filter(|(_, inode)| *inode == self.inode()) {
                 Some(open) => open,
@@ -81,13 +84,24 @@ impl Sqlite {
             ])?;
         }
         drop(insert);
-        let oldest = DateFormat::iso(
-            u128::from(clock::stamp()).saturating_sub(self.keep.as_micros()) as u64,
+        // Several apps may share the file, each with a retention of its own.
+        let (scope, app) = owner.map_or(("?1 = ''", ""), |app| ("app = ?1", app));
+        if !self.keep.is_zero() {
+            let oldest = DateFormat::iso(
+                u128::from(clock::stamp()).saturating_sub(self.keep.as_micros()) as u64,
+            );
+            transaction.execute(
+                &format!("DELETE FROM logs WHERE time < ?2 AND {scope}"),
+                params![app, oldest],
+            )?;
+        }
+        let span = "(SELECT max(rowid) FROM logs) - (SELECT min(rowid) FROM logs)";
+        let last_to_go = format!(
+            "SELECT rowid FROM logs WHERE {span} >= ?2 AND {scope} ORDER BY rowid DESC LIMIT 1 OFFSET ?2"
         );
-        transaction.execute("DELETE FROM logs WHERE time < ?", [oldest])?;
         transaction.execute(
-            "DELETE FROM logs WHERE rowid <= (SELECT max(rowid) FROM logs) - ?",
-            [self.max_rows],
+            &format!("DELETE FROM logs WHERE {scope} AND rowid <= ({last_to_go})"),
+            params![app, self.max_rows],
         )?;
         transaction.commit()?;
         self.connection = Some((connection, inode));

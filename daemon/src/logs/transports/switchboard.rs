@@ -42,12 +42,10 @@ impl Switchboard {
     }
 
     pub(in crate::logs) fn configure(&mut self, config: &Settings) {
+        self.logs.status.note_secrets(config);
         let (env, cwd) = (daemon_environment(), self.logs.home.root().to_owned());
         self.daemon_wide = self.connect(config, Setting { env: &env, cwd: &cwd }, None);
-        self.logs.status.set_daemon_wide(
-            config.transports.clone().unwrap_or_default(),
-            self.daemon_wide.queues().cloned().collect(),
-        );
+        self.logs.status.set_daemon_wide(self.daemon_wide.queues().cloned().collect());
     }
 
     pub(in crate::logs) fn routes(&mut self, generation: &Arc<Generation>) -> Routes {

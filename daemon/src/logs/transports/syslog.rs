@@ -34,6 +34,7 @@ pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
         ("syslog+udp", address) | ("syslog", address @ Ok(_)) => {
             Place::Network(Type::DGRAM, address?)
         }
+        ("syslog", Err(fault)) if target.url().is_err() => return Err(fault),
         _ => Place::Local(target.path().unwrap_or_else(|| "/dev/log".into())),
     };
     let facility = target.one_of("facility", &FACILITIES)?.unwrap_or(1);

@@ -2,17 +2,19 @@
 //!
 //! Any part of these may be a secret, so no message from here quotes them.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use pmr_core::plan::find_on_path;
 use pmr_core::spec::{Environment, Millis, TransportSpec};
 use url::Url;
 
 use super::Setting;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(super) struct Target {
     scheme: String,
     /// What follows the scheme's colon, as written, less the options.
@@ -22,8 +24,20 @@ pub(super) struct Target {
     /// The values of the variables that it names, by name.
     variables: Vec<(String, String)>,
     cwd: PathBuf,
+    home: Option<PathBuf>,
+    search_path: Option<OsString>,
     /// The options that were asked for, to name in an error.
     known: Vec<&'static str>,
+}
+
+/// The folder counts only where there may be a relative path, so that a new release keeps the queue
+/// of a network transport.
+impl PartialEq for Target {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.scheme, &self.body, &self.options, &self.variables)
+            == (&other.scheme, &other.body, &other.options, &other.variables)
+            && (self.cwd == other.cwd || self.body.starts_with('/'))
+    }
 }
 
 #[derive(Clone, PartialEq)]
@@ -47,6 +61,8 @@ impl Target {
             options: Vec::new(),
             variables,
             cwd: cwd.to_owned(),
+            home: env.get("HOME").map(PathBuf::from),
+            search_path: env.get("PATH").map(OsString::from),
             known: Vec::new(),
         };
         // A variable at the very front holds a URL, and not a part of one.
@@ -54,13 +70,19 @@ impl Target {
             spec.url.find('}').filter(|_| spec.url.starts_with("${")).map_or(0, |end| end + 1);
         let url = target.fill(&spec.url[..front]) + &spec.url[front..];
 
-        let (address, pairs) =
-            url.split_once('#').or_else(|| url.split_once('?')).unwrap_or((&url, ""));
+        let (address, pairs) = split_options(&url);
+        if pairs.split('=').next().is_some_and(|key| key.contains('@')) {
+            return Err(
+                "a # or ? in a password must be written %23 or %3F, or come from a ${VARIABLE}"
+                    .into(),
+            );
+        }
         let (scheme, body) = address.split_once(':').unwrap_or((address, ""));
         (target.scheme, target.body) = (scheme.to_ascii_lowercase(), body.to_owned());
         for pair in pairs.split('&').filter(|pair| !pair.is_empty()) {
             let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
-            let in_query = (!url.contains('#')).then(|| target.fill_with(pair, encode));
+            let in_query =
+                url[address.len()..].starts_with('?').then(|| target.fill_with(pair, encode));
             target.options.push(Choice {
                 key: decode(key),
                 value: target.fill(&decode(value)),
@@ -102,15 +124,15 @@ impl Target {
 
     /// As much as can be shown: a host but not its path, a local path, a program but not its arguments.
     pub(super) fn name(&self) -> String {
-        let host = self.url().ok().filter(|url| url.has_host() && self.body.starts_with("//"));
-        let place = match host {
+        let word = self.body.split_whitespace().next().unwrap_or_default();
+        let place = match self.url().ok().filter(|url| url.has_host()) {
             Some(url) => {
                 let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
                 format!("//{}{port}", url.host_str().unwrap_or_default())
             }
-            // What does not parse may be anything.
-            None if self.body.starts_with("//") && !self.body.starts_with("///") => "//".to_owned(),
-            None => self.body.split_whitespace().next().unwrap_or_default().to_owned(),
+            // A URL that was mistyped may have its password anywhere.
+            None if word.contains([':', '@', '=']) => "//".to_owned(),
+            None => word.to_owned(),
         };
         format!("{}:{place}", self.scheme)
     }
@@ -150,7 +172,24 @@ impl Target {
     /// The body as a local path. `None` if it is empty.
     pub(super) fn path(&self) -> Option<PathBuf> {
         let path = self.fill(&decode(self.body.strip_prefix("//").unwrap_or(&self.body)));
-        (!path.is_empty()).then(|| self.cwd.join(path))
+        let in_home =
+            path.strip_prefix("~/").zip(self.home.as_ref()).map(|(rest, home)| home.join(rest));
+        in_home.or_else(|| (!path.is_empty()).then(|| self.cwd.join(path)))
+    }
+
+    /// The same, where it must name a file to write.
+    pub(super) fn file(&self) -> Result<PathBuf, String> {
+        self.path()
+            .filter(|path| !path.is_dir())
+            .ok_or_else(|| "its URL must name a file".to_owned())
+    }
+
+    /// Where the program that a word names is.
+    pub(super) fn program(&self, word: &str) -> Option<PathBuf> {
+        let mut env = Environment::default();
+        self.search_path.iter().for_each(|folders| env.set("PATH", folders));
+        find_on_path(word, &self.cwd, &env)
+            .or_else(|| Some(self.cwd.join(word)).filter(|path| path.is_file()))
     }
 
     /// The body as words. They are split before variables are filled in, so a value stays one word.
@@ -225,11 +264,24 @@ impl Target {
     }
 
     pub(super) fn refuse_unused_options(&self) -> Result<(), String> {
+        // Text in a URL that is not `name=value` may be the rest of a password with a `#` in it.
         let refuse = |choice: &Choice| {
-            Err(format!("unknown option {:?}; expected {}", choice.key, self.known.join(", ")))
+            let name =
+                Some(&choice.key).filter(|key| !choice.value.is_empty() && !key.contains('@'));
+            let name = name.map(|key| format!(" {key:?}")).unwrap_or_default();
+            Err(format!("unknown option{name}; expected {}", self.known.join(", ")))
         };
         self.options.first().map_or(Ok(()), refuse)
     }
+}
+
+/// At the first `#`, else the first `?`, that is not within the quotes of a command.
+fn split_options(url: &str) -> (&str, &str) {
+    let unquoted = |mark: char| {
+        let mut marks = url.match_indices(mark).map(|(at, _)| at);
+        marks.find(|&at| !url.starts_with("command:") || shlex::split(&url[..at]).is_some())
+    };
+    unquoted('#').or_else(|| unquoted('?')).map_or((url, ""), |at| (&url[..at], &url[at + 1..]))
 }
 
 fn look_up(name: &str, env: &Environment) -> Result<(String, String), String> {
@@ -237,8 +289,10 @@ fn look_up(name: &str, env: &Environment) -> Result<(String, String), String> {
     Ok((name.to_owned(), value.to_string_lossy().into_owned()))
 }
 
-fn encode(text: &str) -> String {
-    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+pub(super) fn encode(text: &str) -> String {
+    const RESERVED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED).to_string()
 }
 
 fn decode(text: &str) -> String {
@@ -290,6 +344,10 @@ mod tests {
             ("${HOOK}", "https://chat.example"),
             ("smtp://me:hunter2@mail.example:25", "smtp://mail.example:25"),
             ("smtp://me:hun/ter2@mail.example", "smtp://"),
+            ("smtp:me:hunter2@mail.example", "smtp://"),
+            ("http:/me:hunter2@chat.example/token", "http://chat.example"),
+            ("command:TOKEN=hunter2 ship", "command://"),
+            ("command:grep 'a?b#c'#level=warn", "command:grep"),
             ("command:ship --key hunter2", "command:ship"),
             ("sqlite:///var/logs.db?keep=1d", "sqlite:///var/logs.db"),
         ] {
