@@ -72,6 +72,7 @@ impl LogPlan {
 /// Why the file could not be opened, even after making the folders that it lacks.
 fn unwritable(path: &Path) -> Option<String> {
     let existing = path.ancestors().find(|ancestor| ancestor.exists())?;
+    let is_standard_stream = |path: &Path| path == "/dev/stdout" || path == "/dev/stderr";
     let shown = existing.display();
     match (existing == path, existing.is_dir()) {
         _ if path.to_str().is_none() => Some("it is not valid UTF-8".to_owned()),
@@ -83,7 +84,12 @@ fn unwritable(path: &Path) -> Option<String> {
             (!path.ends_with("1") && !path.ends_with("2"))
                 .then(|| "it is not a descriptor of yours".to_owned())
         }
-        _ if path == "/dev/stdout" || path == "/dev/stderr" => None,
+        // Whether we may write to ours says nothing of the daemon's.
+        _ if is_standard_stream(path)
+            || path.read_link().is_ok_and(|to| is_standard_stream(&to)) =>
+        {
+            None
+        }
         (true, true) => Some("it is a folder".to_owned()),
         (false, false) => Some(format!("{shown} is not a folder")),
         _ => access(existing, AccessFlags::W_OK)

@@ -169,11 +169,11 @@ fn the_total_budget_covers_all_of_an_apps_files() {
     app.out(fillers(6..=25));
     pmr.expect_log("app-out.log", filler(25));
 
-    // The budget is checked at a rotation, when the new file is still empty.
+    // Each file may fill up to 1K, and an archive is 1001 bytes and an index of 64.
     let kept = eventually("the app fits its budget", || {
-        Some(pmr.archives("app-out.log").len() as u32).filter(|&count| count <= 7)
+        Some(pmr.archives("app-out.log").len() as u32).filter(|&count| count <= 5)
     });
-    assert!(kept >= 6, "only {kept} archives are left");
+    assert_eq!(kept, 5);
     pmr.expect_history("app-out.log", fillers(25 - kept..=25));
     pmr.expect_history("app-error.log", filler(5));
     pmr.expect_history("other-out.log", fillers(1..=3));

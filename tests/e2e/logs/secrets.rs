@@ -24,7 +24,7 @@ fn a_secret_in_a_url_is_not_shown_even_when_sending_fails() {
     let hook = pmr.web_hook("");
     hook.answer("401");
     let mut urls = [hook.port, free_port()].map(|port| urls_with("hunter2", port)).concat();
-    urls.push("command:./missing --token hunter2".to_owned());
+    urls.push("command:false --token hunter2".to_owned());
     urls.push(format!("smtp://me:hunter2@{}?to=ops@example.org", pmr.address));
     let started = pmr.ok(&format!("start idle.sh --settle-time 0 {}", flags(&urls)));
     assert!(!format!("{started:?}").contains("hunter2"), "{started:?}");
