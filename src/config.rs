@@ -6,8 +6,8 @@ use serde_json::Value;
 use toml::Spanned;
 
 use crate::home::Home;
-use crate::spec::{SETTINGS, Settings};
-use crate::{Error, Result, text};
+use crate::spec::{SETTINGS, Setting, Settings};
+use crate::{Context, Error, Result, text};
 
 /// The transports get every app's lines. The other keys are defaults that an app can override.
 const KEYS: [&str; 6] =
@@ -18,8 +18,7 @@ pub fn load(home: &Home) -> Result<Settings> {
     let path = home.config();
     let text = text::read(&path)?.unwrap_or_default();
     let fault = |offset: usize, what: &str| {
-        let line = text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-        format!("{}:{line}: {what}", path.display())
+        format!("{}:{}: {what}", path.display(), text::line_at(&text, offset))
     };
     let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
         Error::new(fault(error.span().map_or(0, |span| span.start), error.message()))
@@ -38,6 +37,28 @@ pub fn load(home: &Home) -> Result<Settings> {
         Some(fault(key.span().start, &format!("{name}: {what}")))
     });
     Error::all(faults.collect()).map(|()| settings)
+}
+
+/// Sets one of the plain keys, or with `None` removes it. The rest of the file stays as it is.
+pub fn set(home: &Home, key: &str, value: Option<&str>) -> Result<()> {
+    load(home)?;
+    if let Some((setting, value)) = Setting::named(key).zip(value) {
+        setting
+            .assign(&mut Settings::default(), &value.into())
+            .map_err(|fault| Error::new(format!("{key}: {fault}")))?;
+    }
+    let path = home.config();
+    let text = text::read(&path)?.unwrap_or_default();
+    let sets_key = |line: &&str| {
+        line.split_once('=').is_some_and(|(name, _)| name.trim().trim_matches(['"', '\'']) == key)
+    };
+    // At the very top it cannot fall into a table.
+    let own = value.map(|value| format!("{key} = {}\n", Value::from(value))).unwrap_or_default();
+    let text = own + &text.split_inclusive('\n').filter(|line| !sets_key(line)).collect::<String>();
+    let draft = path.with_extension("new");
+    std::fs::write(&draft, text)
+        .and_then(|()| std::fs::rename(draft, &path))
+        .cannot(format_args!("write {}", path.display()))
 }
 
 #[cfg(test)]

@@ -64,6 +64,9 @@ pub enum Change {
     RolloutFailed {
         cause: String,
     },
+    FileChanged {
+        path: String,
+    },
     /// Lines are being dropped.
     LogFault {
         cause: String,
@@ -87,7 +90,7 @@ impl Change {
             Self::Launched { .. } | Self::Online | Self::Exited(_) | Self::Swapped { .. } => {
                 Level::Info
             }
-            Self::Stopped | Self::Deleted => Level::Info,
+            Self::Stopped | Self::Deleted | Self::FileChanged { .. } => Level::Info,
             Self::Listening { .. } | Self::Draining | Self::Stopping => Level::Debug,
             Self::RolloutStarted { .. } | Self::RolloutFinished { .. } => Level::Debug,
         }
@@ -123,6 +126,7 @@ impl Display for Change {
             }
             Self::RolloutFinished { generation } => write!(f, "generation {generation} is up"),
             Self::RolloutFailed { cause } => write!(f, "failed: {cause}"),
+            Self::FileChanged { path } => write!(f, "restarting, as {path} has changed"),
             Self::LogFault { cause } => write!(f, "lines are being dropped: {cause}"),
             Self::Notice { message } => f.write_str(message),
         }
@@ -192,6 +196,9 @@ pub enum Reason {
     Restart,
     Reload,
     Scale,
+    Watch,
+    Cron,
+    Memory,
     /// It belonged to a rollout that failed.
     Rejected,
 }
@@ -206,6 +213,9 @@ impl Display for Reason {
             Self::Restart => "restart",
             Self::Reload => "reload",
             Self::Scale => "scale",
+            Self::Watch => "watch",
+            Self::Cron => "cron",
+            Self::Memory => "memory",
             Self::Rejected => "rejected",
         })
     }

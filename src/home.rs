@@ -112,6 +112,15 @@ impl Home {
         self.root.join("index")
     }
 
+    pub fn pids(&self) -> PathBuf {
+        self.root.join("pids")
+    }
+
+    /// What `pmr save` writes.
+    pub fn snapshot(&self) -> PathBuf {
+        self.root.join("snapshot.json")
+    }
+
     pub fn logs(&self) -> PathBuf {
         self.root.join("logs")
     }

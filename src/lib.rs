@@ -13,6 +13,7 @@ pub mod client;
 pub mod config;
 mod error;
 pub mod event;
+pub mod file;
 pub mod home;
 pub mod logs;
 pub mod plan;

@@ -16,7 +16,7 @@ use crate::spec::{Caller, Settings, Spec};
 
 pub const VERSION: u32 = 1;
 
-/// The longest request. It holds the caller's environment, which Linux limits to a few MiB.
+/// The longest request. It holds the caller's environment once for each app.
 pub const MAX_REQUEST_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -43,6 +43,10 @@ pub enum Request {
     Logs(Interest),
     /// Read `config.toml` again, and reopen every log file.
     ReloadLogs,
+    Tell {
+        targets: Vec<String>,
+        message: Message,
+    },
     Kill,
 }
 
@@ -51,6 +55,14 @@ pub enum Request {
 #[serde(rename_all = "snake_case")]
 pub enum Control {
     Start(Box<Spec>),
+    /// Starts the apps that are missing, and gives the others these specs whole.
+    Apply {
+        specs: Vec<Spec>,
+        overlap: bool,
+    },
+    Reset {
+        targets: Vec<String>,
+    },
     /// `reload` with `overlap`, `restart` without.
     Replace {
         targets: Vec<String>,
@@ -67,6 +79,29 @@ pub enum Control {
     Delete {
         targets: Vec<String>,
     },
+}
+
+/// Something for running workers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message {
+    Signal(i32),
+    /// A line for standard input.
+    Input(String),
+    /// One that the app has registered through its channel.
+    Action {
+        name: String,
+        parameter: Option<String>,
+    },
+}
+
+/// What one worker made of a [`Message`].
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Response {
+    pub app: String,
+    pub namespace: String,
+    pub id: u32,
+    pub result: Result<serde_json::Value, String>,
 }
 
 /// Changes to a stored spec.
@@ -106,6 +141,7 @@ pub enum Frame {
     Missed(u64),
     /// A [`Control`] has ended, with one outcome for each app.
     Done(Vec<Outcome>),
+    Responses(Vec<Response>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -114,7 +150,7 @@ pub struct DaemonInfo {
     pub version: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
     pub app: String,
     pub notices: Vec<String>,

@@ -1,12 +1,13 @@
 //! What the daemon says about the apps that it runs.
 
 use std::fmt::{self, Display};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, Exit};
 use crate::plan::{Command, LogPaths};
-use crate::spec::{Environment, Settings};
+use crate::spec::{Caller, Environment, Settings};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AppReport {
@@ -18,6 +19,10 @@ pub struct AppReport {
     pub command: Option<Command>,
     /// Present only on request: it is most of the bytes.
     pub env: Option<Environment>,
+    /// Present with `env`.
+    pub caller: Option<Caller>,
+    /// The process file that it came from.
+    pub file: Option<String>,
     /// Milliseconds since the Unix epoch, like the other times in a report.
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
@@ -42,6 +47,7 @@ pub struct SlotReport {
     pub exits: Vec<PastExit>,
     pub usage: Usage,
     pub logs: Option<LogPaths>,
+    pub pid_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,29 +1,55 @@
 //! Reads the files that people write, however their editor saved them.
 
+use std::fs::File;
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 
 use crate::{Context, Error, Result};
 
-const LARGEST: u64 = 4 << 20;
+pub(crate) const LARGEST: u64 = 4 << 20;
 
-/// UTF-8, or UTF-16 with a byte-order mark. `None` if there is no such file.
+/// `None` if there is no such file.
 pub(crate) fn read(path: &Path) -> Result<Option<String>> {
-    let shown = path.display();
-    let Some(found) = path.metadata().ok().filter(std::fs::Metadata::is_file) else {
-        return Ok(None);
-    };
-    if found.len() > LARGEST {
+    let (name, mut bytes) = (path.display().to_string(), Vec::new());
+    let act = format!("read {name}");
+    match path.metadata() {
+        Err(e)
+            if matches!(
+                e.kind(),
+                ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename
+            ) =>
+        {
+            return Ok(None);
+        }
+        // Opening a FIFO could wait for ever.
+        found => {
+            found.cannot(&act)?.is_file().then_some(()).ok_or("it is not a file").cannot(&act)?
+        }
+    }
+    File::open(path)
+        .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
+        .cannot(&act)?;
+    decode(&bytes, &name).map(Some)
+}
+
+/// The number of the line that holds the byte at `offset`.
+pub(crate) fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+}
+
+/// UTF-8, or UTF-16 with a byte-order mark.
+pub(crate) fn decode(bytes: &[u8], shown: &str) -> Result<String> {
+    if bytes.len() as u64 > LARGEST {
         return Err(Error::new(format!("{shown} is larger than {} MiB", LARGEST >> 20)));
     }
-    let bytes = std::fs::read(path).cannot(format_args!("read {shown}"))?;
     let utf16 = |pairs: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&pairs.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
     };
-    let text = match bytes.as_slice() {
+    let text = match bytes {
         [0xff, 0xfe, pairs @ ..] => utf16(pairs, u16::from_le_bytes),
         [0xfe, 0xff, pairs @ ..] => utf16(pairs, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
     };
     let fault = || Error::new(format!("{shown} is not Unicode text")).next("Save it as UTF-8");
-    text.filter(|text| !text.contains('\0')).map(Some).ok_or_else(fault)
+    text.filter(|text| !text.contains('\0')).ok_or_else(fault)
 }

@@ -1,17 +1,22 @@
 //! What can be typed. The flags for an app's settings come from [`crate::settings`].
 
+use std::path::PathBuf;
+
 use clap::{ArgAction, Args, Parser, Subcommand};
 use pmr_core::logs::{DateFormat, Level};
 use pmr_core::protocol::Size;
 use regex_lite::Regex;
 
 use crate::settings::SettingFlags;
+use crate::view::{Order, Secrets};
 
 /// Runs servers in any language as clusters of workers, keeps them up, and reloads them without
 /// losing a request
 #[derive(Parser)]
 #[command(name = "pmr", version, disable_version_flag = true, max_term_width = 100)]
-#[command(after_help = "A TARGET is an app's name, a namespace, a worker's id, or all.")]
+#[command(
+    after_help = "A TARGET is an app's name, a namespace, a worker's id, all, a /regex/, a process file or a script."
+)]
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
@@ -21,6 +26,9 @@ pub(crate) struct Cli {
     /// Print no colour, even on a terminal
     #[arg(long, global = true)]
     pub(crate) no_color: bool,
+    /// Print nothing but errors and what was asked for
+    #[arg(short, long, global = true)]
+    pub(crate) silent: bool,
     /// Print the version
     #[arg(short = 'v', short_alias = 'V', long, action = ArgAction::Version)]
     version: (),
@@ -28,34 +36,37 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Start an app, and wait until its workers are up
-    Start(Box<Start>),
+    /// Start apps, and wait until their workers are up
+    Start {
+        /// A script, an executable, a program on PATH, a quoted command line, a folder with a
+        /// package.json, a process file, or an app in the list; by default pmr.toml or ecosystem.config.js
+        what: Vec<String>,
+        #[command(flatten)]
+        options: Box<LaunchOptions>,
+    },
     /// Replace workers with new ones while the old go on serving; keep the old if the new fail
+    #[command(visible_alias = "startOrReload", alias = "startOrGracefulReload")]
     Reload {
-        /// By default, all
+        /// By default, all. Of a process file, the apps that are missing are started
         #[arg(value_name = "TARGET")]
         targets: Vec<String>,
         #[command(flatten)]
         options: Box<LaunchOptions>,
     },
     /// Stop workers, then start new ones
+    #[command(visible_alias = "startOrRestart")]
     Restart {
+        /// Of a process file, the apps that are missing are started
         #[arg(required = true, value_name = "TARGET")]
         targets: Vec<String>,
         #[command(flatten)]
         options: Box<LaunchOptions>,
     },
     /// Stop workers, and keep them in the list
-    Stop {
-        #[arg(required = true, value_name = "TARGET")]
-        targets: Vec<String>,
-    },
+    Stop(Chosen),
     /// Stop workers, and remove them from the list
     #[command(visible_alias = "del")]
-    Delete {
-        #[arg(required = true, value_name = "TARGET")]
-        targets: Vec<String>,
-    },
+    Delete(Chosen),
     /// Change how many workers an app has
     Scale {
         target: String,
@@ -65,10 +76,7 @@ pub(crate) enum Command {
     },
     /// Show a table of workers
     #[command(visible_aliases = ["ls", "status"], aliases = ["l", "ps"])]
-    List {
-        #[arg(value_name = "TARGET")]
-        targets: Vec<String>,
-    },
+    List(ListOptions),
     /// Show workers in detail, with their recent exits
     #[command(visible_alias = "show", aliases = ["desc", "info"])]
     Describe {
@@ -76,7 +84,17 @@ pub(crate) enum Command {
         targets: Vec<String>,
     },
     /// Print all workers as JSON, with their environments
-    Jlist,
+    Jlist(Secrets),
+    /// The same, indented
+    Prettylist(Secrets),
+    /// Print a worker's variables
+    Env {
+        target: String,
+        #[command(flatten)]
+        secrets: Secrets,
+    },
+    /// Print the ids of an app's workers
+    Id { target: String },
     /// Print the pids of workers, 0 for one that is not running
     Pid { target: Option<String> },
     /// Show output and events as one timeline, and follow it
@@ -95,6 +113,69 @@ pub(crate) enum Command {
         #[arg(value_name = "TARGET")]
         targets: Vec<String>,
     },
+    /// Zero the restart counts
+    Reset(Chosen),
+    /// Signal each worker's main process
+    #[command(name = "sendSignal", alias = "signal")]
+    SendSignal {
+        #[arg(value_parser = crate::tell::parse_signal)]
+        signal: i32,
+        #[arg(required = true, value_name = "TARGET")]
+        targets: Vec<String>,
+    },
+    /// Write a line to workers' standard input
+    Send {
+        target: String,
+        #[arg(allow_hyphen_values = true)]
+        line: String,
+    },
+    /// Type to a worker's standard input, and see its output
+    Attach { target: String },
+    /// Run an action that workers have registered, and print their replies
+    Trigger { target: String, action: String, parameter: Option<String> },
+    /// Show what a process file would run and change, and change nothing
+    Check(CheckOptions),
+    /// Write a pmr.toml to start from
+    #[command(alias = "ecosystem")]
+    Init {
+        #[arg(hide = true)]
+        template: Option<String>,
+    },
+    /// Print a JSON Schema of process files
+    Schema,
+    /// Run apps in the foreground, and restart them when their files change
+    #[command(disable_help_flag = true)]
+    Dev {
+        /// See `pmr dev --help`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        words: Vec<String>,
+    },
+    /// Take a snapshot of the list
+    #[command(alias = "dump")]
+    Save {
+        /// Even if the list is empty
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// Start the apps of the snapshot that are not in the list
+    Resurrect,
+    /// Print a process file for the apps that pm2 has saved
+    Import {
+        #[arg(value_parser = ["pm2"])]
+        from: String,
+        /// By default the dump.pm2 in pm2's home
+        dump: Option<PathBuf>,
+    },
+    /// Stand in for `pm2 install pm2-logrotate`
+    #[command(alias = "module:install")]
+    Install { module: String },
+    /// Set a key of pm2-logrotate, such as pm2-logrotate:max_size
+    Set { key: String, value: String },
+    /// Put a key of pm2-logrotate back to its default
+    Unset { key: String },
+    /// Print the keys of pm2-logrotate
+    #[command(aliases = ["conf", "config"])]
+    Get { key: Option<String> },
     /// Check that the daemon answers
     Ping,
     /// Stop every app, and then the daemon
@@ -105,16 +186,69 @@ pub(crate) enum Command {
         /// Leave the terminal once ready
         #[arg(long)]
         detach: bool,
+        /// End with the parent process, and remove the home
+        #[arg(long, hide = true)]
+        tied: bool,
     },
+    #[command(external_subcommand)]
+    Other(Vec<String>),
 }
 
 #[derive(Args)]
-pub(crate) struct Start {
-    /// A script, an executable, a program on PATH, a quoted command line, a folder with a
-    /// package.json, or an app that is already in the list
-    pub(crate) script: String,
+pub(crate) struct Chosen {
+    #[arg(required = true, value_name = "TARGET")]
+    pub(crate) targets: Vec<String>,
     #[command(flatten)]
-    pub(crate) options: LaunchOptions,
+    pub(crate) file: FileChoice,
+    /// In pm2 this turns watching off as well. Here a stop always does.
+    #[arg(long, hide = true)]
+    watch: bool,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct FileChoice {
+    /// Add a process file's env_NAME to its apps' variables
+    #[arg(long, value_name = "NAME")]
+    pub(crate) env: Option<String>,
+    /// Only these apps of a process file
+    #[arg(long, value_name = "APPS", value_delimiter = ',')]
+    pub(crate) only: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct CheckOptions {
+    /// By default pmr.toml or ecosystem.config.js
+    pub(crate) file: Option<String>,
+    #[command(flatten)]
+    pub(crate) choice: FileChoice,
+    /// Compare as if running apps got this shell's environment
+    #[arg(short = 'a', long)]
+    pub(crate) update_env: bool,
+    #[command(flatten)]
+    pub(crate) secrets: Secrets,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct ListOptions {
+    #[arg(value_name = "TARGET")]
+    pub(crate) targets: Vec<String>,
+    /// name, namespace, id, pid, status, uptime, cpu or memory; add :desc to reverse
+    #[arg(long, value_name = "FIELD")]
+    pub(crate) sort: Option<Order>,
+    /// Print "key : value" lines instead of a table
+    #[arg(short, long)]
+    pub(crate) mini_list: bool,
+}
+
+/// Flags of pm2's that scripts pass, and that change nothing here.
+#[derive(Args)]
+pub(crate) struct Pm2Flags {
+    #[arg(long, hide = true, action = ArgAction::Count)]
+    #[arg(aliases = ["no-pmx", "no-automation", "source-map-support", "disable-source-map-support"])]
+    no_vizion: u8,
+    /// This one would change something, and is refused.
+    #[arg(long, hide = true)]
+    pub(crate) no_daemon: bool,
 }
 
 #[derive(Args)]
@@ -125,6 +259,19 @@ pub(crate) struct LaunchOptions {
     /// Give an existing app this shell's environment and limits
     #[arg(short = 'a', long)]
     pub(crate) update_env: bool,
+    /// Follow the apps' output afterwards
+    #[arg(long)]
+    pub(crate) attach: bool,
+    /// Start a copy, under a name of its own, of an app that already runs
+    #[arg(short, long)]
+    pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) file: FileChoice,
+    /// Delete the apps that have left the process file
+    #[arg(long)]
+    pub(crate) prune: bool,
+    #[command(flatten)]
+    pub(crate) pm2: Pm2Flags,
     /// Arguments for the script
     #[arg(last = true)]
     pub(crate) args: Vec<String>,
@@ -132,7 +279,7 @@ pub(crate) struct LaunchOptions {
     pub(crate) settings: SettingFlags,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct LogOptions {
     #[arg(value_name = "TARGET")]
     pub(crate) targets: Vec<String>,
@@ -163,6 +310,11 @@ pub(crate) struct LogOptions {
     /// Lines as they stand in the files, with no label and no events
     #[arg(long)]
     pub(crate) raw: bool,
+    /// Print key=value pairs
+    #[arg(long, conflicts_with = "raw")]
+    pub(crate) format: bool,
+    #[arg(skip)]
+    pub(crate) is_for_dev: bool,
 }
 
 fn parse_size(text: &str) -> Result<Size, &'static str> {

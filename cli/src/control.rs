@@ -3,54 +3,90 @@
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::Error;
 use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Frame, Outcome, Request};
+use pmr_core::protocol::{Control, Frame, Outcome, Request, Size};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::json;
 
+use crate::args::{Chosen, ListOptions};
 use crate::output::{Halt, Output};
+use crate::targets::{self, Catalog};
 use crate::view::Progress;
 use crate::{daemon, inspect};
 
 /// How much of a failed worker's output is shown.
 const EVIDENCE_LINES: usize = 30;
 
-pub(crate) fn run(home: &Home, output: &Output, command: Control, wait: bool) -> Result<(), Halt> {
-    // Stopping nothing succeeds. Restarting nothing fails, for `pmr restart all || pmr start ...`.
-    let (targets, needs_an_app) = match &command {
-        Control::Start(_) => (&[][..], true),
-        Control::Scale { target, .. } => (std::slice::from_ref(target), true),
-        Control::Replace { targets, .. } => (&targets[..], true),
-        Control::Stop { targets } | Control::Delete { targets } => (&targets[..], false),
-    };
-    let request = Request::Control { command: command.clone(), wait };
-    let outcomes = match daemon::ask(home, &request)? {
-        None => inspect::match_nothing(targets).map(|()| Vec::new())?,
-        Some(mut client) => {
-            let mut progress = Progress::new(output);
-            loop {
-                match daemon::expect(&mut client)? {
-                    Frame::Event(event) => progress.show(&event),
-                    Frame::Done(outcomes) => break outcomes,
-                    _ => return Err(daemon::out_of_turn().into()),
-                }
-            }
+/// Acts on the targets that are known, and fails for the rest: `pmr delete a b || true` must delete `a`.
+pub(crate) fn on_targets(
+    home: &Home,
+    output: &Output,
+    chosen: &Chosen,
+    command: fn(Vec<String>) -> Control,
+) -> Result<(), Halt> {
+    let catalog = Catalog::fetch(home)?;
+    let (mut known, mut outcomes) = (Vec::new(), Vec::new());
+    for word in &chosen.targets {
+        match catalog.expand(word, &chosen.file)? {
+            Some(targets) => known.extend(targets),
+            None => outcomes.push(unknown(word)),
         }
-    };
-    if needs_an_app && outcomes.is_empty() && !inspect::is_known(home, "all")? {
-        return Err(Error::new("there are no apps").next("Start one with `pmr start`").into());
     }
+    // To the daemon no target means all. Stopping nothing succeeds.
+    if !known.is_empty() && !catalog.0.is_empty() {
+        outcomes.extend(send(home, output, command(known), true)?);
+    }
+    conclude(home, output, outcomes)
+}
 
+pub(crate) fn scale(home: &Home, output: &Output, word: String, size: Size) -> Result<(), Halt> {
+    let mut outcomes = Vec::new();
+    for target in targets::resolve(home, &[word])? {
+        outcomes.extend(send(home, output, Control::Scale { target, size }, true)?);
+    }
+    conclude(home, output, outcomes)
+}
+
+pub(crate) fn unknown(target: &str) -> Outcome {
+    Outcome { error: Some(Error::unknown_target(target)), ..Outcome::default() }
+}
+
+/// Shows the command's progress until it ends.
+pub(crate) fn send(
+    home: &Home,
+    output: &Output,
+    command: Control,
+    wait: bool,
+) -> pmr_core::Result<Vec<Outcome>> {
+    let mut client = daemon::require(home, &Request::Control { command, wait })?;
+    let mut progress = Progress::new(output);
+    loop {
+        match daemon::expect(&mut client)? {
+            Frame::Event(event) => progress.show(&event),
+            Frame::Done(outcomes) => return Ok(outcomes),
+            _ => return Err(daemon::out_of_turn()),
+        }
+    }
+}
+
+/// Shows the list as it now is, and how each app fared.
+pub(crate) fn conclude(home: &Home, output: &Output, outcomes: Vec<Outcome>) -> Result<(), Halt> {
     let failed = outcomes.iter().any(|outcome| outcome.error.is_some());
+    let did_nothing = failed && outcomes.iter().all(|outcome| outcome.app.is_empty());
     // After a failure the table would push the reason out of sight.
+    let is_wanted = if output.json { !did_nothing } else { !failed && !output.silent };
     let shown =
-        if failed && !output.json { Ok(()) } else { inspect::list(home, output, Vec::new()) };
+        if is_wanted { inspect::list(home, output, &ListOptions::default()) } else { Ok(()) };
     outcomes.into_iter().for_each(|outcome| report(output, outcome));
     if failed { Err(Halt::Reported) } else { shown }
 }
 
 fn report(output: &Output, Outcome { app, notices, error, output: lines }: Outcome) {
     if let Some(error) = &error {
-        output.error(Some(&app), error, &lines[lines.len().saturating_sub(EVIDENCE_LINES)..]);
+        output.error(
+            Some(app.as_str()).filter(|app| !app.is_empty()),
+            error,
+            &lines[lines.len().saturating_sub(EVIDENCE_LINES)..],
+        );
         let is_taken =
             |line: &String| line.contains("EADDRINUSE") || line.contains("ddress already in use");
         if lines.iter().any(is_taken) {
@@ -87,7 +123,7 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
     }
     match pid {
         _ if output.json => output.json(&json!({ "pid": pid })),
-        Some(_) => output.line("The apps and the daemon have stopped."),
-        None => output.line("No daemon was running."),
+        Some(_) => output.confirm("The apps and the daemon have stopped."),
+        None => output.confirm("No daemon was running."),
     }
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use pmr_core::client::Client;
@@ -13,6 +13,8 @@ use pmr_core::{Context, Error, Result};
 
 use crate::output::Halt;
 
+/// How the name of a tied daemon's home begins.
+pub(crate) const TIED_HOME: &str = "pmr-dev-";
 const READY: &str = "ready\n";
 
 /// Sends `request` to the daemon, if one runs.
@@ -35,9 +37,12 @@ pub(crate) fn out_of_turn() -> Error {
         .next("Check that `pmr ping` names this version")
 }
 
-pub(crate) fn not_running(home: &Home) -> Error {
-    Error::new(format!("no daemon runs in {}", home.root().display()))
-        .next("`pmr start` starts one")
+pub(crate) fn require(home: &Home, request: &Request) -> Result<Client> {
+    let absent = || {
+        Error::new(format!("no daemon runs in {}", home.root().display()))
+            .next("`pmr start` starts one")
+    };
+    ask(home, request)?.ok_or_else(absent)
 }
 
 /// Starts the daemon unless it runs.
@@ -53,12 +58,18 @@ pub(crate) fn ensure(home: &Home) -> Result<()> {
     if Client::connect(home)?.is_some() {
         return Ok(());
     }
+    spawn(home, false).map(drop)
+}
 
+/// Starts a daemon, and waits until it is ready. One that is `tied` does not outlive us.
+pub(crate) fn spawn(home: &Home, tied: bool) -> Result<Child> {
     let act = "start the daemon";
     let (mut report, writer) = std::io::pipe().cannot(act)?;
     let mut daemon = Command::new(std::env::current_exe().cannot(act)?)
         .arg0("pmr")
         .args(["daemon", "--detach"])
+        .args(tied.then_some("--tied"))
+        .env("PMR_HOME", home.root())
         .stdin(Stdio::null())
         .stdout(writer.try_clone().cannot(act)?)
         .stderr(writer)
@@ -67,7 +78,7 @@ pub(crate) fn ensure(home: &Home) -> Result<()> {
     let mut said = String::new();
     report.read_to_string(&mut said).cannot(act)?;
     if said == READY {
-        return Ok(());
+        return Ok(daemon);
     }
     let status = daemon.wait().cannot(act)?.to_string();
     Err(if said.is_empty() { &status } else { said.trim_start_matches("error: ") }.trim_end())
@@ -75,9 +86,13 @@ pub(crate) fn ensure(home: &Home) -> Result<()> {
 }
 
 /// Runs the daemon in this process.
-pub(crate) fn run(home: &Home, detach: bool) -> Result<(), Halt> {
+pub(crate) fn run(home: &Home, detach: bool, tied: bool) -> Result<(), Halt> {
     if detach {
         setsid().cannot("leave the terminal")?;
+    }
+    if tied {
+        nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGTERM)
+            .cannot("tie the daemon to its parent")?;
     }
     let on_ready = || {
         let _ = std::io::stdout().write_all(READY.as_bytes());
@@ -86,5 +101,15 @@ pub(crate) fn run(home: &Home, detach: bool) -> Result<(), Halt> {
             let _ = (dup2_stdout(&null), dup2_stderr(&null));
         }
     };
-    Ok(pmr_daemon::run(home, on_ready)?)
+    let result = pmr_daemon::run(home, on_ready);
+    // Only ever a folder that `pmr dev` has made.
+    if tied
+        && home
+            .root()
+            .file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(TIED_HOME.as_bytes()))
+    {
+        let _ = std::fs::remove_dir_all(home.root());
+    }
+    Ok(result?)
 }

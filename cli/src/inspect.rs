@@ -1,19 +1,21 @@
 //! Commands that only look. None of them starts the daemon.
 
-use pmr_core::client::Client;
 use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Interest, Request};
 use pmr_core::report::AppReport;
 use pmr_core::{Error, Result};
 use serde_json::json;
 
+use crate::args::ListOptions;
 use crate::output::{Halt, Output};
-use crate::{daemon, view};
+use crate::view::{Order, Secrets};
+use crate::{daemon, targets, view};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Detail {
     Bare,
     Usage,
+    /// With the usage.
     Environment,
 }
 
@@ -29,7 +31,7 @@ pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<
 }
 
 /// What a daemon with no apps would make of `targets`.
-pub(crate) fn match_nothing(targets: &[String]) -> Result<()> {
+fn match_nothing(targets: &[String]) -> Result<()> {
     let unknown = targets.iter().find(|target| *target != "all");
     unknown.map_or(Ok(()), |target| Err(Error::unknown_target(target)))
 }
@@ -68,38 +70,84 @@ pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
     Ok(interest)
 }
 
-pub(crate) fn list(home: &Home, output: &Output, targets: Vec<String>) -> Result<(), Halt> {
-    let apps = apps(home, targets, Detail::Usage)?;
-    if output.json {
-        output.json(&view::json(&apps))
-    } else {
-        output.line(view::list(&apps, output.stdout))
+pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Result<(), Halt> {
+    let apps = apps(home, targets::resolve(home, &options.targets)?, Detail::Usage)?;
+    let mut slots = view::by_id(&apps);
+    // JSON is in order of id unless asked otherwise, as in pm2.
+    options
+        .sort
+        .or((!output.json).then(Order::default))
+        .into_iter()
+        .for_each(|order| order.apply(&mut slots));
+    match () {
+        () if output.json => output.json(&view::json(&slots, Secrets::default())),
+        () if options.mini_list => {
+            slots.iter().try_for_each(|(app, slot)| output.line(view::mini_list(app, slot)))
+        }
+        () => output.line(view::list(&slots, output.stdout)),
     }
 }
 
-pub(crate) fn describe(home: &Home, output: &Output, targets: Vec<String>) -> Result<(), Halt> {
-    let apps = apps(home, targets, Detail::Usage)?;
+pub(crate) fn describe(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {
+    let apps = apps(home, targets::resolve(home, words)?, Detail::Usage)?;
+    let slots = view::by_id(&apps);
     if output.json {
-        return output.json(&view::json(&apps));
+        return output.json(&view::json(&slots, Secrets::default()));
     }
-    view::by_id(&apps)
+    slots
         .into_iter()
         .try_for_each(|(app, slot)| output.line(view::describe(app, slot, output.stdout)))
 }
 
-pub(crate) fn jlist(home: &Home, output: &Output) -> Result<(), Halt> {
-    output.json(&view::json(&apps(home, Vec::new(), Detail::Environment)?))
+pub(crate) fn jlist(
+    home: &Home,
+    output: &Output,
+    secrets: Secrets,
+    indented: bool,
+) -> Result<(), Halt> {
+    let workers =
+        json!(view::json(&view::by_id(&apps(home, Vec::new(), Detail::Environment)?), secrets));
+    if indented { output.line(format_args!("{workers:#}")) } else { output.json(&workers) }
+}
+
+/// Of the first worker that `target` names.
+pub(crate) fn env(
+    home: &Home,
+    output: &Output,
+    target: String,
+    secrets: Secrets,
+) -> Result<(), Halt> {
+    let apps = apps(home, targets::resolve(home, &[target])?, Detail::Environment)?;
+    let variables = view::by_id(&apps)
+        .first()
+        .map(|(app, slot)| view::variables(app, slot, secrets))
+        .unwrap_or_default();
+    if output.json {
+        return output.json(&variables);
+    }
+    variables.iter().try_for_each(|(name, value)| {
+        output.line(format_args!("{name}: {}", value.as_str().unwrap_or_default()))
+    })
 }
 
 /// An unknown name prints nothing and succeeds: scripts test for empty output.
 pub(crate) fn pid(home: &Home, output: &Output, target: Option<String>) -> Result<(), Halt> {
-    let apps = find(home, target.as_deref().unwrap_or("all"))?;
+    let mut apps = Vec::new();
+    for target in targets::resolve_known(home, &[target.unwrap_or_else(|| "all".to_owned())])? {
+        apps.extend(find(home, &target)?);
+    }
     let pids: Vec<u32> = view::by_id(&apps).iter().map(|(_, slot)| slot.pid.unwrap_or(0)).collect();
     if output.json { output.json(&pids) } else { pids.iter().try_for_each(|pid| output.line(pid)) }
 }
 
+pub(crate) fn id(home: &Home, output: &Output, target: String) -> Result<(), Halt> {
+    let apps = apps(home, targets::resolve(home, &[target])?, Detail::Bare)?;
+    let ids: Vec<String> = view::by_id(&apps).iter().map(|(_, slot)| slot.id.to_string()).collect();
+    output.line(format_args!("[ {} ]", ids.join(", ")))
+}
+
 pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
-    let Frame::Pong(info) = daemon::expect(&mut require(home, &Request::Ping)?)? else {
+    let Frame::Pong(info) = daemon::expect(&mut daemon::require(home, &Request::Ping)?)? else {
         return Err(daemon::out_of_turn().into());
     };
     if output.json {
@@ -108,8 +156,9 @@ pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
     output.line(format_args!("pong from pmr {}, pid {}", info.version, info.pid))
 }
 
-pub(crate) fn events(home: &Home, output: &Output, targets: Vec<String>) -> Result<(), Halt> {
-    let mut client = require(home, &Request::Events(interest(home, &targets)?))?;
+pub(crate) fn events(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {
+    let interest = interest(home, &targets::resolve_known(home, words)?)?;
+    let mut client = daemon::require(home, &Request::Events(interest))?;
     while let Some(frame) = client.receive()? {
         match frame {
             Frame::Following { .. } => output.aside("Following events. Press Ctrl-C to leave.\n"),
@@ -125,8 +174,4 @@ pub(crate) fn events(home: &Home, output: &Output, targets: Vec<String>) -> Resu
         }
     }
     Ok(())
-}
-
-fn require(home: &Home, request: &Request) -> Result<Client> {
-    daemon::ask(home, request)?.ok_or_else(|| daemon::not_running(home))
 }

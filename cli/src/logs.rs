@@ -26,7 +26,7 @@ use crate::{daemon, inspect};
 
 const USUAL_LINES: usize = 15;
 
-pub(crate) fn run(home: &Home, output: &Output, options: LogOptions) -> Result<(), Halt> {
+pub(crate) fn run(home: &Home, output: &Output, options: &LogOptions) -> Result<(), Halt> {
     let interest = known_interest(home, &options.targets)?;
     let mut past = interest.clone();
     if past.apps.is_empty() && past.slots.is_empty() {
@@ -45,7 +45,7 @@ pub(crate) fn run(home: &Home, output: &Output, options: LogOptions) -> Result<(
     // Two descriptors for each log file.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-    let mut timeline = Timeline::new(output, &options);
+    let mut timeline = Timeline::new(output, options);
     let lines =
         options.lines.unwrap_or(if options.since.is_some() { usize::MAX } else { USUAL_LINES });
     let query = Query {
@@ -65,14 +65,26 @@ pub(crate) fn run(home: &Home, output: &Output, options: LogOptions) -> Result<(
     }
 
     match client {
-        Some(client) => follow(client, &mut timeline, output)?,
+        Some(client) => show_live(client, &mut timeline, output)?,
         None if options.nostream => {}
         None => output.note("no daemon runs, so there is nothing to follow"),
     }
     Ok(timeline.end_line()?)
 }
 
-fn follow(mut client: Client, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
+/// Begins to follow the apps that `targets` name. [`follow`] shows what comes.
+pub(crate) fn subscribe(home: &Home, targets: &[String]) -> Result<Client> {
+    let mut client = daemon::require(home, &Request::Logs(inspect::interest(home, targets)?))?;
+    daemon::expect(&mut client).map(|_| client)
+}
+
+pub(crate) fn follow(client: Client, output: &Output, options: &LogOptions) -> Result<(), Halt> {
+    let mut timeline = Timeline::new(output, options);
+    show_live(client, &mut timeline, output)?;
+    Ok(timeline.end_line()?)
+}
+
+fn show_live(mut client: Client, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
     // A quiet app would leave `pmr logs | head` hanging, with no write to fail.
     std::thread::spawn(|| {
         if poll(&mut [PollFd::new(io::stdout().as_fd(), PollFlags::empty())], PollTimeout::NONE)
@@ -99,7 +111,8 @@ fn follow(mut client: Client, timeline: &mut Timeline, output: &Output) -> Resul
 }
 
 /// Each target must be in the list, or have left logs behind.
-fn known_interest(home: &Home, targets: &[String]) -> Result<Interest> {
+fn known_interest(home: &Home, words: &[String]) -> Result<Interest> {
+    let targets = &crate::targets::resolve_known(home, words)?;
     let has_logs =
         |app: &str| Ledger::all(home).any(|ledger| ledger.writers().iter().any(|w| w.app == app));
     for target in targets.iter().filter(|target| *target != "all") {
@@ -148,7 +161,7 @@ pub(crate) fn flush(home: &Home, output: &Output, targets: &[String]) -> Result<
     if output.json {
         output.json(&json!({ "emptied": paths }))
     } else {
-        output.line(format_args!("Emptied {} log files.", paths.len()))
+        output.confirm(&format!("Emptied {} log files.", paths.len()))
     }
 }
 
@@ -160,8 +173,8 @@ pub(crate) fn reload(home: &Home, output: &Output) -> Result<(), Halt> {
         .is_some();
     match reopened {
         _ if output.json => output.json(&json!({ "reopened": reopened })),
-        true => output.line("The log files have been reopened."),
-        false => output.line("No daemon runs, so no log file is open."),
+        true => output.confirm("The log files have been reopened."),
+        false => output.confirm("No daemon runs, so no log file is open."),
     }
 }
 

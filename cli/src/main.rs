@@ -3,26 +3,34 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod check;
 mod control;
 mod daemon;
+mod dev;
+mod file;
 mod inspect;
 mod logs;
 mod output;
+mod pm2;
 mod settings;
+mod snapshot;
 mod start;
+mod targets;
+mod tell;
 mod view;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use pmr_core::home::Home;
-use pmr_core::protocol::Control;
+use pmr_core::protocol::{Control, Message};
 
 use args::{Cli, Command};
 use output::{Halt, Output};
+use start::Verb;
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match Cli::try_parse_from(pm2::rearrange(std::env::args_os().collect())) {
         Ok(cli) => cli,
         Err(error) => {
             let _ = error.print();
@@ -30,7 +38,7 @@ fn main() -> ExitCode {
             return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
         }
     };
-    let output = Output::new(cli.json, cli.no_color);
+    let output = Output::new(cli.json, cli.no_color, cli.silent);
     match run(cli.command, &output) {
         Ok(()) | Err(Halt::PipeClosed) => ExitCode::SUCCESS,
         Err(Halt::Reported) => ExitCode::FAILURE,
@@ -44,30 +52,61 @@ fn main() -> ExitCode {
 fn run(command: Command, output: &Output) -> Result<(), Halt> {
     let home = &Home::locate()?;
     match command {
-        Command::Start(start) => start::run(home, output, *start),
-        Command::Stop { targets } => control::run(home, output, Control::Stop { targets }, true),
-        Command::Delete { targets } => {
-            control::run(home, output, Control::Delete { targets }, true)
-        }
+        Command::Start { what, options } => start::run(home, output, Verb::Start, what, &options),
         Command::Restart { targets, options } => {
-            start::replace(home, output, targets, false, *options)
+            start::run(home, output, Verb::Restart, targets, &options)
         }
         Command::Reload { targets, options } => {
-            start::replace(home, output, targets, true, *options)
+            start::run(home, output, Verb::Reload, targets, &options)
         }
-        Command::Scale { target, size } => {
-            control::run(home, output, Control::Scale { target, size }, true)
+        Command::Stop(chosen) => {
+            control::on_targets(home, output, &chosen, |targets| Control::Stop { targets })
         }
-        Command::List { targets } => inspect::list(home, output, targets),
-        Command::Describe { targets } => inspect::describe(home, output, targets),
-        Command::Jlist => inspect::jlist(home, output),
+        Command::Delete(chosen) => {
+            control::on_targets(home, output, &chosen, |targets| Control::Delete { targets })
+        }
+        Command::Reset(chosen) => {
+            control::on_targets(home, output, &chosen, |targets| Control::Reset { targets })
+        }
+        Command::Scale { target, size } => control::scale(home, output, target, size),
+        Command::Kill => control::kill(home, output),
+
+        Command::List(options) => inspect::list(home, output, &options),
+        Command::Describe { targets } => inspect::describe(home, output, &targets),
+        Command::Jlist(secrets) => inspect::jlist(home, output, secrets, false),
+        Command::Prettylist(secrets) => inspect::jlist(home, output, secrets, true),
+        Command::Env { target, secrets } => inspect::env(home, output, target, secrets),
         Command::Pid { target } => inspect::pid(home, output, target),
-        Command::Logs(options) => logs::run(home, output, options),
+        Command::Id { target } => inspect::id(home, output, target),
+        Command::Events { targets } => inspect::events(home, output, &targets),
+        Command::Ping => inspect::ping(home, output),
+
+        Command::Logs(options) => logs::run(home, output, &options),
         Command::Flush { targets } => logs::flush(home, output, &targets),
         Command::ReloadLogs => logs::reload(home, output),
-        Command::Events { targets } => inspect::events(home, output, targets),
-        Command::Ping => inspect::ping(home, output),
-        Command::Kill => control::kill(home, output),
-        Command::Daemon { detach } => daemon::run(home, detach),
+
+        Command::SendSignal { signal, targets } => {
+            tell::run(home, output, &targets, Message::Signal(signal))
+        }
+        Command::Send { target, line } => tell::run(home, output, &[target], Message::Input(line)),
+        Command::Trigger { target, action, parameter } => {
+            tell::run(home, output, &[target], Message::Action { name: action, parameter })
+        }
+        Command::Attach { target } => tell::attach(home, output, target),
+
+        Command::Check(options) => check::run(home, output, &options),
+        Command::Init { .. } => file::init(output),
+        Command::Schema => output.line(format_args!("{:#}", pmr_core::spec::schema())),
+        Command::Dev { words } => dev::run(output, words),
+        Command::Save { force } => snapshot::save(home, output, force),
+        Command::Resurrect => snapshot::resurrect(home, output),
+
+        Command::Import { dump, .. } => pm2::import(output, dump),
+        Command::Install { module } => pm2::logrotate::install(home, output, &module),
+        Command::Set { key, value } => pm2::logrotate::set(home, output, &key, Some(&value)),
+        Command::Unset { key } => pm2::logrotate::set(home, output, &key, None),
+        Command::Get { key } => pm2::logrotate::get(home, output, key.as_deref()),
+        Command::Daemon { detach, tied } => daemon::run(home, detach, tied),
+        Command::Other(words) => Err(pm2::lacking(words.first().map_or("", String::as_str)).into()),
     }
 }

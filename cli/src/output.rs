@@ -65,16 +65,19 @@ impl Screen {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Output {
     pub(crate) json: bool,
+    pub(crate) silent: bool,
     pub(crate) stdout: Screen,
     pub(crate) stderr: Screen,
 }
 
 impl Output {
-    pub(crate) fn new(json: bool, no_color: bool) -> Self {
+    pub(crate) fn new(json: bool, no_color: bool, silent: bool) -> Self {
         Self {
             json,
+            silent,
             stdout: Screen::of(io::stdout(), no_color),
             stderr: Screen::of(io::stderr(), no_color),
         }
@@ -88,13 +91,28 @@ impl Output {
         self.line(serde_json::to_string(value).map_err(io::Error::from)?)
     }
 
+    /// Says that a command has done its work.
+    pub(crate) fn confirm(&self, text: &str) -> Result<(), Halt> {
+        if self.silent || self.json { Ok(()) } else { self.line(text) }
+    }
+
     /// A failure to write here has nowhere to be reported.
     pub(crate) fn aside(&self, text: &str) {
         let _ = io::stderr().write_all(text.as_bytes());
     }
 
     pub(crate) fn note(&self, text: &str) {
-        self.aside(&format!("{} {text}\n", self.stderr.paint(Style::YELLOW, "note:")));
+        self.remark("note:", text);
+    }
+
+    pub(crate) fn warn(&self, text: &str) {
+        self.remark("warning:", text);
+    }
+
+    fn remark(&self, label: &str, text: &str) {
+        if !self.silent {
+            self.aside(&format!("{} {text}\n", self.stderr.paint(Style::YELLOW, label)));
+        }
     }
 
     /// Shows the cause, then any `evidence` from the app, then the next step.

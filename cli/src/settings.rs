@@ -62,7 +62,10 @@ impl FromArgMatches for SettingFlags {
         let value = |setting: &Setting, flag: &Flag| match flag.means {
             Some(meaning) => matches.get_flag(flag.long).then(|| meaning.into()),
             None => {
-                let mut texts = matches.get_many::<String>(flag.long)?.cloned().map(Value::String);
+                let unit = |text: &str| if text.parse::<f64>().is_ok() { flag.unit } else { "" };
+                let mut texts = matches
+                    .get_many::<String>(flag.long)?
+                    .map(|text| Value::String(text.clone() + unit(text)));
                 if setting.repeats { Some(texts.collect()) } else { texts.next_back() }
             }
         };

@@ -1,148 +1,179 @@
-//! `start`, `restart` and `reload`: from what was typed to a spec, or to changes in one.
+//! `start`, `restart` and `reload`: each word is a process file, an app in the list, or a script.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
+use pmr_core::file::{is_process_file, usual_file};
 use pmr_core::home::Home;
-use pmr_core::plan::{Package, Plan, find_on_path};
-use pmr_core::protocol::{Amendment, Control};
-use pmr_core::spec::{Caller, Settings, Spec};
-use pmr_core::{Context, Error, Result};
+use pmr_core::plan::{Plan, find_on_path};
+use pmr_core::protocol::{Amendment, Control, Outcome};
+use pmr_core::report::AppReport;
+use pmr_core::spec::{Caller, Settings, Spec, Watch};
+use pmr_core::{Error, Result};
 
-use crate::args::{LaunchOptions, Start};
+use crate::args::{LaunchOptions, LogOptions};
 use crate::output::{Halt, Output};
-use crate::{control, daemon, inspect};
+use crate::targets::Catalog;
+use crate::{control, daemon, file, logs, pm2};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Verb {
+    Start,
+    Restart,
+    Reload,
+}
 
 pub(crate) fn run(
     home: &Home,
     output: &Output,
-    Start { script, options }: Start,
+    verb: Verb,
+    mut words: Vec<String>,
+    options: &LaunchOptions,
 ) -> Result<(), Halt> {
-    let mut settings = settings(&options)?;
-    let caller = Caller::capture();
-    // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
-    let is_command =
-        settings.args.is_some() && find_on_path(&script, Path::new("."), &caller.env).is_some();
-    let may_be_known = !is_command
-        && !script.contains('/')
-        && settings.name.as_ref().is_none_or(|name| *name == script);
-    if may_be_known && (script == "all" || inspect::is_known(home, &script)?) {
-        return replace(home, output, vec![script], false, options);
+    if options.pm2.no_daemon {
+        return Err(pm2::lacking("--no-daemon").into());
     }
-
-    const PROCESS_FILES: [&str; 6] =
-        [".json", ".yml", ".yaml", ".config.js", ".config.cjs", ".config.mjs"];
-    if PROCESS_FILES.iter().any(|ending| script.ends_with(ending))
-        && Path::new(&script).is_file()
-        && settings.interpreter.is_none()
-    {
-        let error = Error::new(format!("{script} is a process file, which pmr does not read"));
-        return Err(error.next("Start each app by its script, with flags").into());
-    }
-
-    let cwd = match settings.cwd.take() {
-        Some(cwd) => PathBuf::from(cwd),
-        None => working_folder()?,
-    };
-    let launch = match in_package(&cwd, &script)? {
-        Some(package) => package,
-        None => Launch { name: default_name(&script), script, leading_args: Vec::new(), cwd },
-    };
-    if !launch.leading_args.is_empty() {
-        let given = settings.args.take().map(|args| [vec!["--".to_owned()], args].concat());
-        settings.args = Some([launch.leading_args, given.unwrap_or_default()].concat());
-    }
-    settings.script = Some(launch.script);
-    settings.cwd = Some(text(launch.cwd)?);
-    let spec = Spec { name: settings.name.clone().unwrap_or(launch.name), settings, caller };
-
-    // A typing mistake should not leave a daemon behind.
-    Plan::resolve(&spec, home)?;
-    daemon::ensure(home)?;
-    control::run(home, output, Control::Start(Box::new(spec)), !options.no_wait)
-}
-
-pub(crate) fn replace(
-    home: &Home,
-    output: &Output,
-    targets: Vec<String>,
-    overlap: bool,
-    options: LaunchOptions,
-) -> Result<(), Halt> {
-    let amendment = Amendment {
-        settings: settings(&options)?,
-        caller: options.update_env.then(Caller::capture),
-    };
-    let command = Control::Replace { targets, overlap, amendment: Box::new(amendment) };
-    control::run(home, output, command, !options.no_wait)
-}
-
-fn settings(options: &LaunchOptions) -> Result<Settings> {
     let mut settings = options.settings.check()?;
     settings.args = Some(options.args.clone()).filter(|args| !args.is_empty());
-    if let Some(cwd) = settings.cwd.as_mut().filter(|cwd| Path::new(cwd).is_relative()) {
-        *cwd = text(working_folder()?.join(&cwd))?;
+    if let Some(cwd) = settings.cwd.as_mut().filter(|cwd| !cwd.starts_with('~')) {
+        *cwd = file::working_folder()?.join(&cwd).display().to_string();
     }
-    Ok(settings)
-}
-
-struct Launch {
-    name: String,
-    script: String,
-    leading_args: Vec<String>,
-    cwd: PathBuf,
-}
-
-/// How to run `word` if it is a folder with a `package.json`: by its start script, else its main file.
-fn in_package(cwd: &Path, word: &str) -> Result<Option<Launch>> {
-    let folder: PathBuf = cwd.join(word).components().collect();
-    let package = match Package::read(&folder)? {
-        Some(package) if !word.is_empty() => package,
-        _ => return Ok(None),
-    };
-    let real = folder.canonicalize().cannot(format_args!("enter {}", folder.display()))?;
-    let name = package.name.as_deref().and_then(|name| name.rsplit('/').next());
-    let name = name.or_else(|| real.file_name()?.to_str()).unwrap_or("app").to_owned();
-    if package.scripts.contains_key("start") {
-        return Ok(Some(Launch {
-            name,
-            script: "npm".into(),
-            leading_args: vec!["start".into()],
-            cwd: folder,
-        }));
+    if words.is_empty() {
+        words.push(match verb {
+            Verb::Start => swallowed_script(&mut settings)
+                .map_or_else(|| usual_file().map(str::to_owned), Ok)?,
+            Verb::Restart | Verb::Reload => "all".to_owned(),
+        });
     }
-    let usual = ["server.js", "index.js"].into_iter().find(|file| folder.join(file).is_file());
-    let script = package.main.or(usual.map(str::to_owned)).ok_or_else(|| {
-        Error::new(format!(
-            "the package.json in {} has no start script and no main file",
-            folder.display()
-        ))
-        .next("Add one, or name the script to run")
-    })?;
-    Ok(Some(Launch { name, script, leading_args: Vec::new(), cwd: folder }))
+
+    let began = jiff::Timestamp::now().as_microsecond() as u64;
+    let launcher = Launcher { home, output, verb, options, settings };
+    let (mut outcomes, mut listed) = (Vec::new(), Vec::new());
+    for word in &words {
+        let catalog = Catalog::fetch(home)?;
+        if !catalog.knows(word)
+            && is_process_file(word)
+            && (verb != Verb::Start || launcher.settings.interpreter.is_none())
+        {
+            let overlap = verb == Verb::Reload;
+            outcomes.extend(file::apply(
+                home,
+                output,
+                word,
+                launcher.settings.clone(),
+                options,
+                overlap,
+            )?);
+        } else if verb == Verb::Start && !launcher.means_an_app(word, &catalog) {
+            outcomes.extend(launcher.start(word, &catalog)?);
+        } else if word == "all" && catalog.0.is_empty() {
+            // For `pmr restart all || pmr start ...`.
+            return Err(Error::new("there are no apps").next("Start one with `pmr start`").into());
+        } else {
+            match catalog.expand(word, &options.file)? {
+                Some(targets) => listed.extend(targets),
+                None => outcomes.push(control::unknown(word)),
+            }
+        }
+    }
+    if !listed.is_empty() {
+        outcomes.extend(launcher.replace(listed)?);
+    }
+
+    let targets = outcomes.iter().map(|outcome| outcome.app.clone()).collect();
+    control::conclude(home, output, outcomes)?;
+    if options.attach {
+        logs::run(
+            home,
+            output,
+            &LogOptions { targets, since: Some(began), ..LogOptions::default() },
+        )
+    } else {
+        Ok(())
+    }
 }
 
-/// As in pm2: the last part of the path, less its extension.
-fn default_name(script: &str) -> String {
-    const LONGEST: usize = 48;
-    let stem = Path::new(script).file_stem().and_then(|stem| stem.to_str()).unwrap_or(script);
-    let name: String =
-        stem.chars().map(|c| if c.is_control() { ' ' } else { c }).take(LONGEST).collect();
-    name.trim().to_owned()
+/// In `start --watch app.js`, the script has passed for the path to watch.
+fn swallowed_script(settings: &mut Settings) -> Option<String> {
+    let Watch(paths) = settings.watch.as_mut()?;
+    let last = paths.last_mut().filter(|last| Path::new(last).is_file())?;
+    Some(std::mem::replace(last, ".".to_owned()))
 }
 
-/// The folder as the shell names it, so that a `current` symlink in it is followed on each reload.
-fn working_folder() -> Result<PathBuf> {
-    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    let real = std::env::current_dir().cannot("find the current folder")?;
-    let logical = std::env::var_os("PWD").map(PathBuf::from);
-    Ok(logical
-        .filter(|path| path.is_absolute() && identity(path) == identity(&real))
-        .unwrap_or(real))
+struct Launcher<'a> {
+    home: &'a Home,
+    output: &'a Output,
+    verb: Verb,
+    options: &'a LaunchOptions,
+    settings: Settings,
 }
 
-fn text(path: PathBuf) -> Result<String> {
-    path.into_os_string().into_string().map_err(|path| {
-        Error::new(format!("{} is not valid UTF-8", path.display())).next("Rename it")
-    })
+impl Launcher<'_> {
+    fn means_an_app(&self, word: &str, catalog: &Catalog) -> bool {
+        // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
+        let is_command = || {
+            self.settings.args.is_some()
+                && find_on_path(word, ".".as_ref(), &Caller::capture().env).is_some()
+        };
+        catalog.knows(word)
+            && !self.options.force
+            && self.settings.name.as_ref().is_none_or(|name| name == word)
+            && !is_command()
+    }
+
+    fn replace(&self, targets: Vec<String>) -> Result<Vec<Outcome>> {
+        if self.options.file.env.is_some() {
+            return Err(Error::new("--env chooses among the variables of a process file")
+                .next("Name the file, and the app with --only"));
+        }
+        let amendment = Amendment {
+            settings: self.settings.clone(),
+            caller: self.options.update_env.then(Caller::capture),
+        };
+        let command = Control::Replace {
+            targets,
+            overlap: self.verb == Verb::Reload,
+            amendment: Box::new(amendment),
+        };
+        control::send(self.home, self.output, command, !self.options.no_wait)
+    }
+
+    fn start(&self, script: &str, catalog: &Catalog) -> Result<Vec<Outcome>> {
+        let settings = Settings { script: Some(script.to_owned()), ..self.settings.clone() };
+        let mut spec = Spec::new(settings, &file::working_folder()?, Caller::capture())?;
+        // A typing mistake should not leave a daemon behind.
+        let plan = pmr_daemon::check(&spec, self.home)?;
+        if self.options.file.env.is_some() {
+            self.output.note("--env chooses among the variables of a process file, and does nothing for a script.");
+        }
+
+        if self.options.force || self.settings.name.is_none() {
+            let is_free = |name: &String| {
+                catalog
+                    .named(name)
+                    .is_none_or(|app| !self.options.force && runs_the_same(app, &spec, &plan))
+            };
+            let others = (2..).map(|number| format!("{}-{number}", spec.name));
+            let name =
+                [spec.name.clone()].into_iter().chain(others).find(is_free).unwrap_or_default();
+            if name != spec.name {
+                self.output
+                    .note(&format!("another app is called {}, so this one is {name}.", spec.name));
+            }
+            spec.name = name;
+        }
+        daemon::ensure(self.home)?;
+        control::send(self.home, self.output, Control::Start(Box::new(spec)), !self.options.no_wait)
+    }
+}
+
+fn runs_the_same(app: &AppReport, spec: &Spec, plan: &Plan) -> bool {
+    let (old, new) = (&app.settings, &spec.settings);
+    let is_same_file =
+        app.command.as_ref().is_some_and(|command| command.script == plan.command.script);
+    if plan.command.script.starts_with(&plan.command.cwd) {
+        is_same_file || (&old.cwd, &old.script) == (&new.cwd, &new.script)
+    } else {
+        // A program from elsewhere, such as npm, is what its folder and its arguments make it.
+        (&old.cwd, &old.script, &old.args) == (&new.cwd, &new.script, &new.args)
+    }
 }

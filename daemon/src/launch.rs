@@ -4,9 +4,11 @@ use std::ffi::{CString, OsString};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sched::CpuSet;
 use nix::sys::stat::Mode;
 use pmr_core::plan::HandOver;
@@ -39,9 +41,13 @@ pub(crate) fn prepare(
     let (spec, plan) = (&launch.generation.spec, &launch.generation.plan);
     let command = &plan.command;
     let mut env = plan.env.clone();
-    env.set("NODE_APP_INSTANCE", launch.instance.to_string());
-    env.set("pm_id", launch.slot.to_string());
-    env.set("name", &spec.name);
+    spec.settings.number_worker(&mut env, launch.slot, launch.instance);
+    if !plan.declared.iter().any(|name| name == "name") {
+        env.set("name", &spec.name);
+    }
+    if command.logs_rejections {
+        env.set("PMR_LOG_REJECTIONS", "1");
+    }
     if command.may_run_node {
         add_preload(&mut env, preload);
     }
@@ -51,6 +57,14 @@ pub(crate) fn prepare(
         (pipe()?, pipe()?, pipe()?);
     let mut descriptors: Vec<OwnedFd> =
         vec![their_stdin.into(), their_stdout.into(), their_stderr.into()];
+
+    if let Some(identity) = &command.identity {
+        // Or the worker could not open its own `/dev/stdout`.
+        descriptors
+            .iter()
+            .for_each(|pipe| _ = fchown(pipe, Some(identity.uid), Some(identity.gid)));
+    }
+    fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).cannot("set up a pipe")?;
 
     let ports = spec.settings.listen.as_deref().unwrap_or_default();
     let (declared, sockets): (Vec<_>, Vec<_>) =
@@ -86,6 +100,7 @@ pub(crate) fn prepare(
         limits: spec.caller.limits().chain([mark.as_limit()]).collect(),
         umask: Mode::from_bits_truncate(spec.caller.umask),
         affinity,
+        identity: command.identity.clone(),
         filter: (command.hand_over == HandOver::Intercept).then(intercept::filter),
     };
     Ok(Prepared { recipe, stdin, stdout, stderr, channel, declared })

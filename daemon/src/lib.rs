@@ -11,6 +11,7 @@ mod channel;
 mod clock;
 mod control;
 mod engine;
+mod errand;
 mod launch;
 mod logs;
 mod ports;
@@ -19,16 +20,29 @@ mod procfs;
 mod residence;
 mod supervisor;
 mod sys;
+mod triggers;
 
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
 use pmr_core::home::Home;
+use pmr_core::plan::Plan;
+use pmr_core::spec::Spec;
 use pmr_core::{Context, Result};
 
 use residence::Residence;
 use supervisor::Supervisor;
+
+/// Finds the faults that the daemon would in `spec`, and has no side effect.
+pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
+    let plan = Plan::resolve(spec, home, None)?;
+    // A transport may name a variable that only running the command would give.
+    if spec.settings.env_command.is_none() {
+        logs::check_transports(spec, &plan)?;
+    }
+    Ok(plan)
+}
 
 /// Runs the daemon of `home` until it is told to stop. It calls `on_ready` once clients can connect.
 ///

@@ -10,6 +10,14 @@ for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
   }
 }
 
+// As under pm2. The variable goes, so that the script's children behave as they would without us.
+if (process.env.PMR_LOG_REJECTIONS) {
+  delete process.env.PMR_LOG_REJECTIONS;
+  process.on('unhandledRejection', (reason) => {
+    if (process.listenerCount('unhandledRejection') === 1) console.error('Unhandled rejection:', reason);
+  });
+}
+
 // Takes headers in any form that writeHead does: an object, a flat list, or a list of pairs.
 function withoutKeepAlive(headers) {
   const closing = (name, value) =>

@@ -31,3 +31,8 @@ pub(crate) fn is_running(pid: Pid) -> bool {
 pub(crate) fn socket_inode(link: &Path) -> Option<u64> {
     fs::read_link(link).ok()?.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
 }
+
+/// One of the numbers under `/proc/sys/net`.
+pub(crate) fn net_setting(name: &str) -> Option<u32> {
+    fs::read_to_string(format!("/proc/sys/net/{name}")).ok()?.trim().parse().ok()
+}

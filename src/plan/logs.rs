@@ -1,4 +1,4 @@
-//! Which files an app's output goes to.
+//! Which files an app's output and pids go to.
 
 use std::path::{Path, PathBuf};
 
@@ -12,6 +12,7 @@ use crate::{Error, Result};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LogPlan {
     paths: LogPaths,
+    pid_file: Option<PathBuf>,
     /// Whether each slot has files of its own.
     per_slot: bool,
 }
@@ -31,42 +32,59 @@ impl LogPlan {
         let is_plain = |c: char| c.is_alphanumeric() || c == '.' || c == '-';
         let name: String = spec.name.chars().map(|c| if is_plain(c) { c } else { '-' }).collect();
         let mut faults = Vec::new();
-        let mut path = |given: Option<&str>, suffix: &str| match given {
-            _ if settings.disable_logs() => None,
-            None | Some("true" | "") => Some(home.logs().join(format!("{name}{suffix}.log"))),
+        let mut path = |given: Option<&str>, usual: PathBuf| match given {
+            None | Some("true" | "") => Some(usual),
             Some("/dev/null" | "NULL" | "false") => None,
             Some(given) => {
-                let in_home = given.strip_prefix("~/").zip(spec.caller.env.get("HOME"));
-                let path = in_home
-                    .map_or_else(|| cwd.join(given), |(rest, home)| Path::new(home).join(rest));
+                let path = spec.caller.locate(cwd, given);
                 let fault = if given.ends_with('/') {
                     Some("it is a folder".to_owned())
                 } else {
                     unwritable(&path)
                 };
-                faults.extend(fault.map(|why| format!("cannot log to {}: {why}", path.display())));
-                Some(path.components().collect())
+                faults
+                    .extend(fault.map(|why| format!("cannot write to {}: {why}", path.display())));
+                Some(path)
             }
         };
-        let paths = LogPaths {
-            out: path(settings.out_file.as_deref(), "-out"),
-            error: path(settings.error_file.as_deref(), "-error"),
-            combined: path(settings.log_file.as_deref().or(Some("false")), ""),
+        let pid_file = path(settings.pid_file.as_deref(), home.pids().join(format!("{name}.pid")));
+        let mut log = |given: Option<&str>, suffix: &str| match settings.disable_logs() {
+            true => None,
+            false => path(given, home.logs().join(format!("{name}{suffix}.log"))),
         };
-        Error::all(faults).map(|()| Self { paths, per_slot: !settings.merge_logs() })
+        let paths = LogPaths {
+            out: log(settings.out_file.as_deref(), "-out"),
+            error: log(settings.error_file.as_deref(), "-error"),
+            combined: log(settings.log_file.as_deref().or(Some("false")), ""),
+        };
+        Error::all(faults).map(|()| Self { paths, pid_file, per_slot: !settings.merge_logs() })
     }
 
-    /// As in pm2, a slot's id goes before `.log`, and other names are left alone.
+    pub fn pid_file(&self, slot: u32) -> Option<PathBuf> {
+        self.pid_file.as_ref().map(|path| numbered(path, ".pid", slot))
+    }
+
+    /// Each of the files, without any slot's id.
+    pub fn all(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.paths.out, &self.paths.error, &self.paths.combined, &self.pid_file]
+            .into_iter()
+            .flatten()
+    }
+
     pub fn paths(&self, slot: u32) -> LogPaths {
         let own = |path: &Option<PathBuf>| {
-            let stem = path.as_ref()?.to_str().and_then(|path| path.strip_suffix(".log"));
-            stem.filter(|_| self.per_slot)
-                .map(|stem| format!("{stem}-{slot}.log").into())
-                .or(path.clone())
+            path.as_ref()
+                .map(|path| if self.per_slot { numbered(path, ".log", slot) } else { path.clone() })
         };
         let LogPaths { out, error, combined } = &self.paths;
         LogPaths { out: own(out), error: own(error), combined: own(combined) }
     }
+}
+
+/// As in pm2, the slot's id goes before the usual `ending`, and other names are left alone.
+fn numbered(path: &Path, ending: &str, slot: u32) -> PathBuf {
+    let stem = path.to_str().and_then(|path| path.strip_suffix(ending));
+    stem.map_or_else(|| path.to_owned(), |stem| format!("{stem}-{slot}{ending}").into())
 }
 
 /// Why the file could not be opened, even after making the folders that it lacks.

@@ -1,39 +1,36 @@
 //! From a spec to something that can be launched: symlinks followed, interpreter found, mode
 //! chosen, environment built. Resolving reads the file system and changes nothing.
 
+mod dotenv;
+mod environment;
+mod identity;
 mod logs;
+mod package;
 mod program;
 
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub use identity::Identity;
 pub use logs::{LogPaths, LogPlan};
+pub(crate) use package::Package;
 pub use program::find_on_path;
 use program::{Origin, Program};
 
 use crate::home::Home;
-use crate::spec::{Environment, Mode, Spec};
+use crate::spec::{Caller, Environment, Mode, Rejections, Spec, Variables};
 use crate::{Context, Error, Result, text};
-
-/// Variables that describe descriptors or sockets of the caller, which a worker does not have.
-const NOT_INHERITED: [&str; 9] = [
-    "LISTEN_FDNAMES",
-    "LISTEN_FDS",
-    "LISTEN_PID",
-    "NODE_CHANNEL_FD",
-    "NODE_CHANNEL_SERIALIZATION_MODE",
-    "NODE_UNIQUE_ID",
-    "NOTIFY_SOCKET",
-    "WATCHDOG_PID",
-    "WATCHDOG_USEC",
-];
 
 /// Everything that the workers of one generation have in common.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub command: Command,
     pub env: Environment,
+    /// The names in `env` that the app sets, and does not just have from the shell.
+    pub declared: Vec<String>,
+    /// As `env_file` names them.
+    pub missing_env_files: Vec<String>,
     pub logs: LogPlan,
     /// What the user should know about the choices made.
     pub notices: Vec<String>,
@@ -57,6 +54,10 @@ pub struct Command {
     pub channel: bool,
     /// Whether Node may run somewhere in the worker's tree, and should find the preload.
     pub may_run_node: bool,
+    /// Whether the preload is to keep an unhandled rejection from ending the script.
+    pub logs_rejections: bool,
+    /// Who to become, if not the daemon's own user.
+    pub identity: Option<Identity>,
 }
 
 /// How a worker gets its listening sockets from the daemon.
@@ -73,31 +74,62 @@ pub enum HandOver {
     Intercept,
 }
 
+/// A command line to run for what it prints.
+pub struct Errand<'a> {
+    pub line: &'a str,
+    pub cwd: &'a Path,
+    pub env: &'a Environment,
+    pub caller: &'a Caller,
+    pub identity: Option<&'a Identity>,
+}
+
+pub type RunErrand<'a> = &'a dyn Fn(&Errand) -> Result<String>;
+
 impl Plan {
-    pub fn resolve(spec: &Spec, home: &Home) -> Result<Self> {
+    /// Without a way to `run` it, `env_command` is left out, and resolving has no side effect.
+    pub fn resolve(spec: &Spec, home: &Home, run: Option<RunErrand>) -> Result<Self> {
         spec.check()?;
         let settings = &spec.settings;
-        let logical_cwd = settings.cwd.as_deref().unwrap_or("/");
-        let cwd = real_folder(Path::new(logical_cwd))?;
-        let program = Program::find(settings, &cwd, &spec.caller.env)?;
+        let cwd = real_folder(Path::new(settings.cwd.as_deref().unwrap_or("/")))?;
+        let identity = Identity::resolve(settings);
+        // `env_command` must never run as anyone but the app's user.
+        let built = environment::build(
+            spec,
+            &cwd,
+            identity.as_ref().ok().and_then(Option::as_ref),
+            run.filter(|_| identity.is_ok()),
+        );
+        // `filter_env` may have taken PATH from the app, but its interpreter must still be found.
+        let own_path =
+            built.as_ref().ok().map(|built| &built.env).filter(|env| env.get("PATH").is_some());
+        let program = Program::find(spec, &cwd, own_path.unwrap_or(&spec.caller.env));
+        let ((identity, built), (program, (logs, ()))) = both(
+            both(identity, built),
+            both(program, both(LogPlan::resolve(spec, &cwd, home), check_watch(spec, &cwd))),
+        )?;
+        let environment::Built { mut env, declared, missing_files } = built;
 
-        let logs = LogPlan::resolve(spec, &cwd, home)?;
-
-        let mut notices = Vec::new();
+        let mut notices: Vec<String> = missing_files
+            .iter()
+            .map(|file| format!("the env_file {file} does not exist"))
+            .collect();
         let (mode, hand_over) = choose_mode(spec, &program, &mut notices);
-
         if settings.wait_ready() && program.is_package_manager() {
-            notices.push("npm and its like do not pass process.send on, so for --wait-ready start the script itself".to_owned());
+            let notice = "npm and its like do not pass process.send on, so for --wait-ready start the script itself";
+            notices.push(notice.to_owned());
         }
-
-        let mut env = spec.caller.env.clone();
-        NOT_INHERITED.iter().for_each(|name| env.remove(name));
-        env.set("PWD", &cwd);
         if program.runs_with(|name| name.contains("python"))
             && env.get("PYTHONUNBUFFERED").is_none()
         {
             env.set("PYTHONUNBUFFERED", "1");
         }
+        let node_options = env.get("NODE_OPTIONS").unwrap_or_default().to_string_lossy();
+        let has_own_rule = program
+            .argv
+            .iter()
+            .map(String::as_str)
+            .chain([&*node_options])
+            .any(|words| words.contains("--unhandled-rejections"));
 
         let command = Command {
             version: package_version(match program.origin {
@@ -110,6 +142,11 @@ impl Plan {
             may_run_node: program.origin != Origin::File
                 || program.interpreter.is_some()
                 || program.runs_with(is_node),
+            logs_rejections: program.is_node_script()
+                && !program.is_package_manager()
+                && !has_own_rule
+                && settings.unhandled_rejections != Some(Rejections::Exit),
+            identity,
             script: program.script,
             interpreter: program.interpreter,
             argv: program.argv,
@@ -117,17 +154,46 @@ impl Plan {
             mode,
             hand_over,
         };
-        Ok(Self { command, env, logs, notices })
+        Ok(Self { command, env, declared, missing_env_files: missing_files, logs, notices })
     }
 }
 
+/// Both values, or the faults of both.
+fn both<A, B>(first: Result<A>, second: Result<B>) -> Result<(A, B)> {
+    match (first, second) {
+        (Err(first), Err(second)) => {
+            Err(Error { cause: format!("{first}\n{}", second.cause), ..second })
+        }
+        (first, second) => Ok((first?, second?)),
+    }
+}
+
+pub(crate) fn read_env_file(path: &Path) -> Result<Variables> {
+    dotenv::parse(&text::read(path)?.unwrap_or_default()).map_err(|(_, fault)| Error::new(fault))
+}
+
+fn check_watch(spec: &Spec, cwd: &Path) -> Result<()> {
+    let is_root = |path: &String| {
+        spec.caller.locate(cwd, path).canonicalize().is_ok_and(|real| real.parent().is_none())
+    };
+    if spec.settings.watched_paths().iter().any(is_root) {
+        return Err(Error::new("pmr will not watch the whole file system, /")
+            .next("Name the folders to watch, or give the app a cwd"));
+    }
+    Ok(())
+}
+
 fn real_folder(logical: &Path) -> Result<PathBuf> {
-    let real = logical.canonicalize().cannot(format_args!("run in {}", logical.display()))?;
+    let is_for_windows = logical.to_string_lossy().contains(":\\");
+    let hint = if is_for_windows { "That is a Windows path: change cwd" } else { "Check cwd" };
+    let real = logical
+        .canonicalize()
+        .cannot(format_args!("run in {}", logical.display()))
+        .map_err(|error| error.next(hint))?;
     if real.is_dir() && real.to_str().is_some() {
         return Ok(real);
     }
-    Err(Error::new(format!("{} is not a folder with a UTF-8 name", real.display()))
-        .next("Check --cwd"))
+    Err(Error::new(format!("{} is not a folder with a UTF-8 name", real.display())).next(hint))
 }
 
 fn is_node(name: &str) -> bool {
@@ -136,10 +202,13 @@ fn is_node(name: &str) -> bool {
 
 fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mode, HandOver) {
     let settings = &spec.settings;
-    let node_script = program.interpreter.is_some() && program.runs_with(is_node);
+    let node_script = program.is_node_script();
     let declares_ports = settings.listen.as_ref().is_some_and(|ports| !ports.is_empty());
     // `-i max` is a cluster on a machine with one CPU too, so that an app behaves alike everywhere.
     let implied = settings.sticky() || settings.instances.is_some_and(|n| n.0 != 1 || node_script);
+    // Workers with a port each have nothing to share.
+    let implied =
+        implied && (settings.increment_var.is_none() || (node_script && !program.is_launcher()));
     let mode = settings.exec_mode.unwrap_or(if implied { Mode::Cluster } else { Mode::Fork });
 
     let hand_over = match mode {
@@ -162,25 +231,6 @@ fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mo
 fn package_version(folder: &Path) -> Option<String> {
     let package = folder.ancestors().find_map(|folder| Package::read(folder).ok().flatten())?;
     package.version
-}
-
-/// The parts of a `package.json` that tell how to run it.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Package {
-    pub name: Option<String>,
-    pub version: Option<String>,
-    pub main: Option<String>,
-    pub scripts: serde_json::Map<String, serde_json::Value>,
-}
-
-impl Package {
-    /// The package in `folder`, or `None` if there is none.
-    pub fn read(folder: &Path) -> Result<Option<Self>> {
-        let path = folder.join("package.json");
-        let Some(text) = text::read(&path)? else { return Ok(None) };
-        serde_json::from_str(&text).cannot(format_args!("read {}", path.display())).map(Some)
-    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 
-use crate::spec::{Environment, Settings};
+use crate::spec::{Caller, Environment, Spec};
 use crate::{Context, Error, Result};
 
 /// For each extension the interpreters to try, best first, with their arguments.
@@ -42,16 +42,16 @@ struct Interpreter {
 }
 
 impl Program {
-    pub(super) fn find(settings: &Settings, cwd: &Path, env: &Environment) -> Result<Self> {
-        let finder = Finder { cwd, env };
+    pub(super) fn find(spec: &Spec, cwd: &Path, env: &Environment) -> Result<Self> {
+        let (settings, finder) = (&spec.settings, Finder { cwd, env, caller: &spec.caller });
         let word = settings.script.as_deref().unwrap_or_default();
-        let args = settings.args.as_deref().unwrap_or_default();
+        let mut args = settings.args.as_deref().unwrap_or_default();
         let Some((script, origin)) = finder.script(word) else {
             if cwd.join(word).is_dir() {
                 return Err(Error::new(format!("{word} is a folder with no package.json"))
                     .next("Name the script to run"));
             }
-            if word.contains(char::is_whitespace) {
+            if word.contains(|c: char| c.is_whitespace() || "$|;&".contains(c)) {
                 return finder.command_line(word, args);
             }
             return Err(Error::new(format!(
@@ -63,12 +63,28 @@ impl Program {
 
         let interpreter = match settings.interpreter.as_deref() {
             Some("none" | "") => None,
+            // pm2's users write this for `yarn` and its like, which need no help here.
+            Some("bash" | "/bin/bash") if origin == Origin::SearchPath => {
+                finder.interpreter_of(&script)?
+            }
+            Some(name) if name.starts_with("node@") => {
+                return Err(Error::new(format!("pmr does not install {name}"))
+                    .next("Give the path of that Node as the interpreter"));
+            }
             Some(name) => Some(finder.interpreter(&[&[name]], &script)?),
             None => finder.interpreter_of(&script)?,
         };
         let mut argv = Vec::new();
         if let Some(interpreter) = &interpreter {
             argv.push(text(&interpreter.path)?);
+            // In `--interpreter npx -- tsx`, the tool that npx is to run comes before the script.
+            if interpreter.path.ends_with("npx")
+                && settings.node_args.is_none()
+                && let [tool, rest @ ..] = args
+            {
+                argv.push(tool.clone());
+                args = rest;
+            }
             argv.extend(
                 interpreter.args.iter().chain(settings.node_args.iter().flatten()).cloned(),
             );
@@ -90,6 +106,10 @@ impl Program {
         self.executable().file_name().and_then(|name| name.to_str()).is_some_and(named)
     }
 
+    pub(super) fn is_node_script(&self) -> bool {
+        self.interpreter.is_some() && self.runs_with(super::is_node)
+    }
+
     /// Like [`Self::runs_with`], but for a command line it is the first word that counts.
     pub(super) fn leads_with(&self, named: impl Fn(&str) -> bool) -> bool {
         let line = self.argv.get(2).filter(|_| self.origin == Origin::CommandLine);
@@ -101,7 +121,10 @@ impl Program {
 
     pub(super) fn is_package_manager(&self) -> bool {
         const TOOLS: [&str; 6] = ["npm", "npm-cli", "npx", "npx-cli", "pnpm", "yarn"];
-        self.script.file_stem().is_some_and(|stem| TOOLS.iter().any(|tool| stem == *tool))
+        [&self.script, self.executable()]
+            .iter()
+            .filter_map(|path| path.file_stem())
+            .any(|stem| TOOLS.iter().any(|tool| stem == *tool))
     }
 
     /// Whether this is a tool such as npm, which leaves the listening to a process that it starts.
@@ -120,11 +143,13 @@ impl Program {
 struct Finder<'a> {
     cwd: &'a Path,
     env: &'a Environment,
+    caller: &'a Caller,
 }
 
 impl Finder<'_> {
     fn script(&self, word: &str) -> Option<(PathBuf, Origin)> {
-        let file = |name: &str| Some(self.cwd.join(name)).filter(|path| path.is_file());
+        let file =
+            |name: &str| Some(self.caller.locate(self.cwd, name)).filter(|path| path.is_file());
         let (path, origin) = file(word)
             .or_else(|| ["js", "mjs", "cjs"].iter().find_map(|ext| file(&format!("{word}.{ext}"))))
             .map(|path| (path, Origin::File))
@@ -185,8 +210,9 @@ impl Finder<'_> {
     fn interpreter(&self, choices: &[&[&str]], script: &Path) -> Result<Interpreter> {
         let found = choices.iter().find_map(|words| {
             let (name, args) = words.split_first()?;
-            let path = find_on_path(name, self.cwd, self.env)
-                .or_else(|| Some(self.cwd.join(name)).filter(|path| is_executable(path)))?;
+            let path = find_on_path(name, self.cwd, self.env).or_else(|| {
+                Some(self.caller.locate(self.cwd, name)).filter(|path| is_executable(path))
+            })?;
             let args = args.iter().map(|&arg| arg.to_owned()).collect();
             Some(Interpreter { path: pin_folder(&path), args })
         });

@@ -34,8 +34,12 @@ impl Project {
         let mut caller = Caller::default();
         caller.env.set("PATH", self.0.path().join("bin"));
         let settings = serde_json::from_value(settings).unwrap();
-        Plan::resolve(&Spec { name: "app".into(), settings, caller }, &Home::at(self.0.path())?)
-            .map(|plan| plan.command)
+        Plan::resolve(
+            &Spec { name: "app".into(), settings, caller, file: None },
+            &Home::at(self.0.path())?,
+            None,
+        )
+        .map(|plan| plan.command)
     }
 
     fn argv(&self, settings: Value) -> String {

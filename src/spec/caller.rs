@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 
 use jiff::tz::TimeZone;
 use nix::sched::{CpuSet, sched_getaffinity};
@@ -67,6 +68,16 @@ impl Caller {
         }
     }
 
+    /// A path as the caller means it: from `base`, or with `~` from their home folder.
+    pub fn locate(&self, base: &Path, path: &str) -> PathBuf {
+        let in_home =
+            path.strip_prefix("~/").or((path == "~").then_some("")).zip(self.env.get("HOME"));
+        in_home
+            .map_or_else(|| base.join(path), |(rest, home)| Path::new(home).join(rest))
+            .components()
+            .collect()
+    }
+
     pub fn limits(&self) -> impl Iterator<Item = (Resource, Limit)> {
         LIMITS.iter().filter_map(|&(name, resource)| Some((resource, *self.limits.get(name)?)))
     }
@@ -80,6 +91,10 @@ pub struct Environment(BTreeMap<OsString, OsString>);
 impl Environment {
     pub fn get(&self, name: &str) -> Option<&OsStr> {
         self.0.get(OsStr::new(name)).map(OsString::as_os_str)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u32> {
+        self.get(name)?.to_str()?.trim().parse().ok()
     }
 
     pub fn set(&mut self, name: &str, value: impl Into<OsString>) {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{Kind, scalar};
+use super::value::{Kind, by_name, scalar};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -17,7 +17,7 @@ impl Kind for LogType {
     const FORMS: &'static str = "raw or json";
 
     fn from_text(text: &str) -> Option<Self> {
-        serde_json::from_value(text.trim().to_ascii_lowercase().into()).ok()
+        by_name(text)
     }
 }
 
@@ -27,6 +27,7 @@ pub struct DatePattern(pub String);
 
 impl Kind for DatePattern {
     const PLACEHOLDER: &'static str = "FORMAT";
+    const JSON_TYPES: &'static [&'static str] = &["string", "boolean"];
     const FORMS: &'static str = "one line of at most 200 bytes, such as \"YYYY-MM-DD HH:mm:ss Z\"";
 
     fn from_text(text: &str) -> Option<Self> {
@@ -78,6 +79,7 @@ impl TransportSpec {
 impl Kind for Vec<TransportSpec> {
     const PLACEHOLDER: &'static str = "URL";
     const FORMS: &'static str = "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables that each have a url and options";
+    const JSON_TYPES: &'static [&'static str] = &["string", "object", "array"];
     const REPEATS: bool = true;
     const IS_SECRET: bool = true;
 

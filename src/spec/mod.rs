@@ -2,20 +2,29 @@
 
 mod caller;
 mod logging;
+mod reference;
 mod schedule;
 mod settings;
 mod units;
 mod value;
+mod variables;
+mod watching;
+
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 pub use caller::{Caller, Environment, Limit};
 pub use logging::{DatePattern, LogType, TransportSpec};
+pub use reference::schema;
 pub use schedule::Schedule;
 pub use settings::{Flag, SETTINGS, Setting, Settings};
 pub use units::{Bytes, Millis};
-pub use value::{Instances, ListenAddress, MAX_INSTANCES, Mode, StopSignal};
+pub use value::{Instances, ListenAddress, MAX_APPS, MAX_INSTANCES, Mode, Rejections, StopSignal};
+pub use variables::{CommandLine, EnvFilter, Paths, VariableName, Variables};
+pub use watching::{Extensions, Patterns, Watch, WatchOptions};
 
+use crate::plan::Package;
 use crate::{Error, Result};
 
 /// An app as the user asked for it. Paths are kept as typed, so that each generation follows
@@ -25,9 +34,33 @@ pub struct Spec {
     pub name: String,
     pub settings: Settings,
     pub caller: Caller,
+    /// The process file that it came from.
+    #[serde(default)]
+    pub file: Option<String>,
 }
 
 impl Spec {
+    /// Completes what was given for a new app: its folder, from `base`; its name; and how to run it
+    /// if its script is a folder with a `package.json`.
+    pub fn new(mut settings: Settings, base: &Path, caller: Caller) -> Result<Self> {
+        let script = settings.script.clone().unwrap_or_default();
+        let mut cwd = caller.locate(base, settings.cwd.as_deref().unwrap_or("."));
+        let mut name = default_name(&script);
+        let folder = caller.locate(&cwd, &script);
+        if !script.is_empty()
+            && folder.is_dir()
+            && let Some(package) = Package::read(&folder)?
+        {
+            name = package.app_name(&folder);
+            package.fill_in(&mut settings, &folder)?;
+            cwd = folder;
+        }
+        let fault =
+            || Error::new(format!("{} is not valid UTF-8", cwd.display())).next("Rename it");
+        settings.cwd = Some(cwd.to_str().ok_or_else(fault)?.to_owned());
+        Ok(Self { name: settings.name.take().unwrap_or(name), settings, caller, file: None })
+    }
+
     /// How many workers the app is to have.
     pub fn instance_count(&self) -> u32 {
         self.settings.instances.map_or(1, |instances| instances.count(self.caller.cpus))
@@ -54,6 +87,15 @@ impl Spec {
         }
         Error::all(faults)
     }
+}
+
+/// As in pm2: the last part of the path, less its extension.
+pub fn default_name(script: &str) -> String {
+    const LONGEST: usize = 48;
+    let stem = Path::new(script).file_stem().and_then(|stem| stem.to_str()).unwrap_or(script);
+    let name: String =
+        stem.chars().map(|c| if c.is_control() { ' ' } else { c }).take(LONGEST).collect();
+    name.trim().to_owned()
 }
 
 fn name_fault(name: &str) -> Option<&'static str> {

@@ -1,4 +1,4 @@
-//! A cron pattern.
+//! A cron pattern, or `0` for one that never comes.
 
 use croner::Cron;
 use jiff::Timestamp;
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::value::Kind;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Schedule(String);
+pub struct Schedule(pub String);
 
 impl Schedule {
     /// The first time that it names after `moment`, on the clocks of `zone`.
@@ -27,6 +27,9 @@ impl Kind for Schedule {
 
     fn from_text(text: &str) -> Option<Self> {
         let schedule = Self(text.trim().to_owned());
+        if matches!(schedule.0.as_str(), "0" | "false") {
+            return Some(schedule);
+        }
         schedule.next_after(Timestamp::now(), &TimeZone::UTC).map(|_| schedule)
     }
 }

@@ -8,25 +8,33 @@ use serde_json::Value;
 
 use super::value::Kind;
 use super::{
-    Bytes, DatePattern, Instances, ListenAddress, LogType, Millis, Mode, Schedule, StopSignal,
-    TransportSpec,
+    Bytes, CommandLine, DatePattern, EnvFilter, Environment, Extensions, Instances, ListenAddress,
+    LogType, Millis, Mode, Paths, Patterns, Rejections, Schedule, StopSignal, TransportSpec,
+    VariableName, Variables, Watch, WatchOptions,
 };
 
 /// The description of one setting.
 pub struct Setting {
     pub key: &'static str,
+    /// Its other keys.
+    pub aliases: &'static [&'static str],
     pub help: &'static str,
     pub flags: &'static [Flag],
     pub placeholder: &'static str,
     /// Whether its flag may be given several times.
     pub repeats: bool,
     pub default: Option<fn() -> String>,
-    forms: &'static str,
+    pub(super) forms: &'static str,
+    pub(super) json_types: &'static [&'static str],
     is_secret: bool,
     assign: fn(&mut Settings, &Value) -> Option<()>,
 }
 
 impl Setting {
+    pub fn named(key: &str) -> Option<&'static Self> {
+        SETTINGS.iter().find(|setting| setting.key == key || setting.aliases.contains(&key))
+    }
+
     /// Stores `value` in `settings`, or says what was expected instead.
     pub fn assign(&self, settings: &mut Settings, value: &Value) -> Result<(), String> {
         (self.assign)(settings, value).ok_or_else(|| match self.is_secret {
@@ -45,12 +53,14 @@ pub struct Flag {
     pub means: Option<&'static str>,
     /// For a flag whose value may be left out, the value that it then stands for.
     pub alone_means: Option<&'static str>,
+    /// The unit of a bare number, where it is not that of a process file.
+    pub unit: &'static str,
     /// Replaces the setting's help where that would describe the opposite of the flag.
     pub help: Option<&'static str>,
 }
 
 const fn flag(long: &'static str) -> Flag {
-    Flag { long, short: None, aliases: &[], means: None, alone_means: None, help: None }
+    Flag { long, short: None, aliases: &[], means: None, alone_means: None, unit: "", help: None }
 }
 
 const fn switch(long: &'static str) -> Flag {
@@ -70,6 +80,10 @@ impl Flag {
         Self { alone_means: Some(value), ..self }
     }
 
+    const fn unit(self, unit: &'static str, help: &'static str) -> Self {
+        Self { unit, help: Some(help), ..self }
+    }
+
     const fn means(self, value: &'static str, help: &'static str) -> Self {
         Self { means: Some(value), help: Some(help), ..self }
     }
@@ -78,7 +92,7 @@ impl Flag {
 /// From each entry this makes a field of [`Settings`], a row of [`SETTINGS`] and, if the entry
 /// has a default, a method that applies it.
 macro_rules! settings {
-    ($($(#[doc = $help:literal])+ $key:ident: $kind:ty $(= $default:expr)?, [$($flag:expr),*];)*) => {
+    ($($(#[doc = $help:literal])+ $key:ident $(| $alias:ident)*: $kind:ty $(= $default:expr)?, [$($flag:expr),*];)*) => {
         /// What the user set. `None` means that they said nothing.
         #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
         #[serde(default)]
@@ -105,12 +119,14 @@ macro_rules! settings {
 
         pub static SETTINGS: &[Setting] = &[$(Setting {
             key: stringify!($key),
+            aliases: &[$(stringify!($alias)),*],
             help: concat!($($help),+).trim_ascii(),
             flags: &[$($flag),*],
             placeholder: <$kind>::PLACEHOLDER,
             repeats: <$kind>::REPEATS,
             default: settings!(@shown $($default)?),
             forms: <$kind>::FORMS,
+            json_types: <$kind>::JSON_TYPES,
             is_secret: <$kind>::IS_SECRET,
             assign: |settings, value| {
                 settings.$key = Some(Kind::from_value(value)?);
@@ -124,7 +140,7 @@ macro_rules! settings {
 
 settings! {
     /// What to run: a script, an executable, a program on PATH or a command line
-    script: String, [];
+    script | exec | cmd | command: String, [];
     /// Arguments for the script
     args: Vec<String>, [];
     /// The app's name; by default the script's, less its extension
@@ -134,9 +150,32 @@ settings! {
     /// The folder to run in; by default the current one
     cwd: String, [flag("cwd")];
     /// The program that runs the script, or none; by default chosen by shebang or extension
-    interpreter: String, [flag("interpreter")];
+    interpreter | exec_interpreter: String, [flag("interpreter")];
     /// Arguments for the interpreter
-    node_args: Vec<String>, [flag("node-args").aliases(&["interpreter-args"])];
+    node_args | interpreter_args: Vec<String>, [flag("node-args").aliases(&["interpreter-args"])];
+    /// The user to run as, if the daemon is root
+    user | uid: String, [flag("user").short('u').aliases(&["uid"])];
+    /// The group to run as; by default the user's
+    group | gid: String, [flag("group").aliases(&["gid"])];
+    /// Where to write each worker's pid, with its id before .pid; by default pids/NAME.pid in pmr's home
+    pid_file | pid: String, [flag("pid").short('p').aliases(&["pid-file"])];
+    /// Whether an unhandled rejection in a Node script is only logged, which is the default, or ends it
+    unhandled_rejections: Rejections, [flag("unhandled-rejections")];
+
+    /// Variables to set; env_NAME adds to them under --env NAME
+    env: Variables, [];
+    /// Files of variables, read again for each start and reload
+    env_file: Paths, [flag("env-file")];
+    /// A command that prints variables, run again for each start and reload
+    env_command: CommandLine, [flag("env-command")];
+    /// Which of the shell's variables to leave out
+    filter_env: EnvFilter, [flag("filter-env")];
+    /// The value of PORT
+    port: u16, [flag("port")];
+    /// The variable that holds a worker's instance number; by default NODE_APP_INSTANCE
+    instance_var: VariableName, [flag("instance-var")];
+    /// A variable that each worker gets with its instance number added
+    increment_var: VariableName, [flag("increment-var")];
 
     /// How many workers to run: a number, max or 0 for one per CPU, or -N for N fewer than that
     instances: Instances, [flag("instances").short('i')];
@@ -162,6 +201,10 @@ settings! {
     /// The most new workers that a reload runs beside the old; by default all that fit in memory
     surge: NonZeroU32, [flag("surge").aliases(&["parallel"])];
 
+    /// Run the app as soon as it is added to the list
+    autostart: bool = true, [
+        flag("no-autostart").means("false", "Add the app to the list without running it")
+    ];
     /// Replace a worker that exits
     autorestart: bool = true, [
         flag("no-autorestart").means("false", "Do not replace a worker that exits")
@@ -176,6 +219,23 @@ settings! {
     exp_backoff_restart_delay: Millis, [flag("exp-backoff-restart-delay")];
     /// Exit codes after which a worker stays stopped
     stop_exit_codes: Vec<u8>, [flag("stop-exit-codes")];
+    /// Replace a worker whose processes together use more memory than this
+    max_memory_restart: Bytes, [flag("max-memory-restart")];
+    /// Restart the app on this schedule, or never if 0
+    cron_restart | cron: Schedule, [flag("cron-restart").short('c').aliases(&["cron"])];
+
+    /// Restart the app when a file changes in its folder, or at these paths
+    watch: Watch, [flag("watch").alone_means("true"), flag("no-watch").means("false", "Stop watching")];
+    /// What not to watch
+    ignore_watch: Patterns, [flag("ignore-watch")];
+    /// Watch only files with these extensions
+    ext: Extensions, [flag("ext")];
+    /// How long files must be quiet before the restart
+    watch_delay: Millis, [
+        flag("watch-delay").unit("s", "How long files must be quiet before the restart; a bare number is seconds")
+    ];
+    /// Look for changes at intervals, where the file system reports none
+    watch_options: WatchOptions, [flag("poll").alone_means("1s")];
 
     /// The signal that asks a worker to stop
     kill_signal: StopSignal = StopSignal(Signal::SIGINT), [flag("kill-signal")];
@@ -189,13 +249,13 @@ settings! {
     shutdown_with_message: bool = false, [switch("shutdown-with-message")];
 
     /// The file for standard output, or /dev/null; by default logs/NAME-out.log in pmr's home
-    out_file: String, [flag("output").short('o').aliases(&["out-file"])];
+    out_file | out | output | out_log: String, [flag("output").short('o').aliases(&["out-file"])];
     /// The file for standard error, or /dev/null; by default logs/NAME-error.log in pmr's home
-    error_file: String, [flag("error").short('e').aliases(&["error-file"])];
+    error_file | error | err | err_file | err_log: String, [flag("error").short('e').aliases(&["error-file"])];
     /// A further file that gets both streams; true means logs/NAME.log in pmr's home
-    log_file: String, [flag("log").short('l').aliases(&["log-file"]).alone_means("true")];
+    log_file | log: String, [flag("log").short('l').aliases(&["log-file"]).alone_means("true")];
     /// Let all workers write to the same files
-    merge_logs: bool = true, [
+    merge_logs | combine_logs: bool = true, [
         switch("merge-logs"),
         flag("no-merge-logs").means("false", "Give each worker its own files, with its id in their names")
     ];
@@ -225,6 +285,22 @@ settings! {
 }
 
 impl Settings {
+    /// Adds the variables in which an app's workers differ.
+    pub fn number_worker(&self, env: &mut Environment, slot: u32, instance: u32) {
+        env.set(
+            self.instance_var.as_ref().map_or("NODE_APP_INSTANCE", |name| &name.0),
+            instance.to_string(),
+        );
+        if let Some(VariableName(name)) = &self.increment_var {
+            env.set(name, env.number(name).unwrap_or(0).saturating_add(instance).to_string());
+        }
+        env.set("pm_id", slot.to_string());
+    }
+
+    pub fn watched_paths(&self) -> &[String] {
+        self.watch.as_ref().map_or(&[], |watch| &watch.0)
+    }
+
     pub fn namespace(&self) -> &str {
         self.namespace.as_deref().unwrap_or("default")
     }

@@ -13,12 +13,17 @@ use super::{Bytes, Millis};
 /// The most workers that one app may have. The kernel limits the size of a steering program.
 pub const MAX_INSTANCES: u32 = 512;
 
+/// The most apps that one daemon runs.
+pub const MAX_APPS: usize = 4096;
+
 /// A type that a setting can have.
 pub(super) trait Kind: Sized {
     /// What stands for the value in help text.
     const PLACEHOLDER: &'static str;
     /// The accepted forms, to complete "expected ...".
     const FORMS: &'static str;
+    /// What it may be in a JSON Schema. Anything may be written in quotes.
+    const JSON_TYPES: &'static [&'static str] = &["string", "number"];
     /// Whether its flag may be given several times.
     const REPEATS: bool = false;
     /// Whether a value may hold a password, and so must not be shown in an error.
@@ -39,9 +44,20 @@ pub(super) fn scalar(value: &Value) -> Option<String> {
     }
 }
 
+/// One scalar, or a list of them.
+pub(super) fn texts(value: &Value) -> Option<Vec<String>> {
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+        .iter()
+        .map(String::from_value)
+        .collect()
+}
+
 impl Kind for String {
     const PLACEHOLDER: &'static str = "TEXT";
     const FORMS: &'static str = "text";
+    const JSON_TYPES: &'static [&'static str] = &["string", "number", "boolean"];
 
     fn from_text(text: &str) -> Option<Self> {
         (!text.contains('\0')).then(|| text.to_owned())
@@ -51,9 +67,14 @@ impl Kind for String {
 impl Kind for bool {
     const PLACEHOLDER: &'static str = "BOOL";
     const FORMS: &'static str = "true or false";
+    const JSON_TYPES: &'static [&'static str] = &["boolean", "string"];
 
     fn from_text(text: &str) -> Option<Self> {
-        text.trim().to_ascii_lowercase().parse().ok()
+        match text.trim().to_ascii_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Some(true),
+            "false" | "no" | "off" | "0" => Some(false),
+            _ => None,
+        }
     }
 }
 
@@ -69,6 +90,15 @@ impl Kind for u32 {
 impl Kind for NonZeroU32 {
     const PLACEHOLDER: &'static str = "N";
     const FORMS: &'static str = "a whole number, 1 or more";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.trim().parse().ok()
+    }
+}
+
+impl Kind for u16 {
+    const PLACEHOLDER: &'static str = "PORT";
+    const FORMS: &'static str = "a port, up to 65535";
 
     fn from_text(text: &str) -> Option<Self> {
         text.trim().parse().ok()
@@ -97,9 +127,12 @@ impl Kind for Bytes {
 impl Kind for Vec<String> {
     const PLACEHOLDER: &'static str = "WORDS";
     const FORMS: &'static str = "a list of words, or a string with its quotes closed";
+    const JSON_TYPES: &'static [&'static str] = &["string", "number", "array"];
 
     fn from_text(text: &str) -> Option<Self> {
-        shlex::split(text)
+        // To a shell, a word that begins with `#` would begin a comment.
+        let words = shlex::split(&text.replace('#', "\0"))?;
+        Some(words.iter().map(|word| word.replace('\0', "#")).collect())
     }
 
     fn from_value(value: &Value) -> Option<Self> {
@@ -121,6 +154,7 @@ pub(super) trait Item: Sized {
 impl<T: Item> Kind for Vec<T> {
     const PLACEHOLDER: &'static str = T::PLACEHOLDER;
     const FORMS: &'static str = T::FORMS;
+    const JSON_TYPES: &'static [&'static str] = &["string", "number", "array"];
     const REPEATS: bool = true;
 
     fn from_text(text: &str) -> Option<Self> {
@@ -128,9 +162,7 @@ impl<T: Item> Kind for Vec<T> {
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        let texts: Vec<String> = items.iter().map(scalar).collect::<Option<_>>()?;
-        Self::from_text(&texts.join(","))
+        Self::from_text(&texts(value)?.join(","))
     }
 }
 
@@ -194,6 +226,28 @@ impl Kind for Mode {
             _ => None,
         }
     }
+}
+
+/// What an unhandled rejection does to a Node script.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rejections {
+    Log,
+    Exit,
+}
+
+impl Kind for Rejections {
+    const PLACEHOLDER: &'static str = "WHAT";
+    const FORMS: &'static str = "log or exit";
+
+    fn from_text(text: &str) -> Option<Self> {
+        by_name(text)
+    }
+}
+
+/// The variant of an enum that `text` names.
+pub(super) fn by_name<T: serde::de::DeserializeOwned>(text: &str) -> Option<T> {
+    serde_json::from_value(text.trim().to_ascii_lowercase().into()).ok()
 }
 
 /// The signal that asks a worker to stop.

@@ -92,6 +92,15 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
             Some(app.logs.dropped_lines).filter(|&lines| lines > 0).map(|lines| lines.to_string()),
         ),
         ("log fault", app.logs.fault.clone()),
+        ("pid path", slot.pid_file.as_deref().and_then(path)),
+        ("user", app.settings.user.clone()),
+        ("process file", app.file.clone()),
+        (
+            "watching",
+            Some(app.settings.watched_paths().join(", ")).filter(|paths| !paths.is_empty()),
+        ),
+        ("cron restart", app.settings.cron_restart.clone().map(|schedule| schedule.0)),
+        ("max memory restart", app.settings.max_memory_restart.map(|limit| limit.to_string())),
         ("created at", Some(clock_time(app.created_at))),
     ]
 }

@@ -1,12 +1,32 @@
 //! Workers as JSON, in the shape of pm2's `jlist`. What pm2 has no field for is under `pmr`.
 
+use std::ffi::OsStr;
+
 use nix::unistd::{User, geteuid};
 use pmr_core::report::{AppReport, SlotReport};
 use serde_json::{Map, Value, json};
 
-pub(crate) fn json(apps: &[AppReport]) -> Vec<Value> {
+use super::{Secrets, Worker};
+
+pub(crate) fn json(workers: &[Worker], secrets: Secrets) -> Vec<Value> {
     let user = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
-    super::by_id(apps).into_iter().map(|(app, slot)| worker(app, slot, user.as_deref())).collect()
+    workers.iter().map(|(app, slot)| worker(app, slot, user.as_deref(), secrets)).collect()
+}
+
+/// The environment of one worker, if the report has it.
+pub(crate) fn variables(
+    app: &AppReport,
+    slot: &SlotReport,
+    secrets: Secrets,
+) -> Map<String, Value> {
+    let Some(mut env) = app.env.clone() else { return Map::new() };
+    app.settings.number_worker(&mut env, slot.id, slot.instance);
+    let shown = |(name, value): (&OsStr, &OsStr)| {
+        let name = name.to_string_lossy().into_owned();
+        let value = secrets.show(&name, &value.to_string_lossy());
+        (name, value.into())
+    };
+    env.iter().map(shown).collect()
 }
 
 /// What follows the script. For a command line that is the shell's `-c` and the line.
@@ -18,7 +38,7 @@ pub(super) fn args(app: &AppReport) -> Option<Vec<String>> {
     Some(args).filter(|args| !args.is_empty())
 }
 
-fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>) -> Value {
+fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secrets) -> Value {
     let command = app.command.as_ref();
     let interpreter =
         command.and_then(|command| command.interpreter.as_ref()?.file_name()?.to_str());
@@ -42,21 +62,31 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>) -> Value {
         "pm_out_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.out)),
         "pm_err_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.error)),
         "version": command.and_then(|command| command.version.as_deref()).unwrap_or("N/A"),
-        "username": user,
+        "username": app.settings.user.as_deref().or(user),
         "autorestart": app.settings.autorestart(),
-        "watch": false,
+        "watch": match app.settings.watched_paths() {
+            [] => json!(false),
+            [only] if only == "." => json!(true),
+            paths => json!(paths),
+        },
+        "pm_pid_path": slot.pid_file,
     });
     if let Some(combined) = slot.logs.as_ref().and_then(|logs| logs.combined.as_ref()) {
         settings["pm_log_path"] = json!(combined);
     }
+    for (key, value) in [
+        ("max_memory_restart", json!(app.settings.max_memory_restart)),
+        ("cron_restart", json!(app.settings.cron_restart)),
+    ] {
+        if !value.is_null() {
+            settings[key] = value;
+        }
+    }
     if let Some(last) = slot.exits.last() {
         settings["exit_code"] = last.exit.ending.exit_code().into();
     }
-    if let (Some(env), Some(settings)) = (&app.env, settings.as_object_mut()) {
-        let variables = env
-            .iter()
-            .map(|(name, value)| (name.to_string_lossy().into(), value.to_string_lossy().into()));
-        let variables: Map<String, Value> = variables.collect();
+    if let (Some(_), Some(settings)) = (&app.env, settings.as_object_mut()) {
+        let variables = variables(app, slot, secrets);
         // pm2 has each variable at this level too. Here one never hides a setting.
         for (name, value) in &variables {
             settings.entry(name).or_insert_with(|| value.clone());

@@ -1,9 +1,13 @@
 //! The table of workers.
 
+use std::cmp::Ordering;
+use std::str::FromStr;
+
 use comfy_table::{Attribute, Cell, Color, Row, Table};
 use pmr_core::event::Address;
 use pmr_core::report::{AppReport, SlotReport};
 
+use super::Worker;
 use crate::output::Screen;
 
 struct Column {
@@ -84,9 +88,70 @@ fn ports(slot: &SlotReport) -> String {
     ports.join(",")
 }
 
-pub(crate) fn list(apps: &[AppReport], screen: Screen) -> Table {
-    let mut slots = super::by_id(apps);
-    slots.sort_by_key(|(app, _)| &app.name);
+/// How to sort workers. Those that tie stay in order of id.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    compare: fn(&Worker, &Worker) -> Ordering,
+    descending: bool,
+}
+
+impl Default for Order {
+    fn default() -> Self {
+        Self { compare: |a, b| a.0.name.cmp(&b.0.name), descending: false }
+    }
+}
+
+impl FromStr for Order {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORMS: &str = "expected name, namespace, id, pid, status, uptime, cpu or memory, with :asc or :desc if you like";
+        let (field, direction) = text.split_once(':').unwrap_or((text, "asc"));
+        let compare: fn(&Worker, &Worker) -> Ordering = match field {
+            "name" => Self::default().compare,
+            "namespace" => |a, b| a.0.settings.namespace().cmp(b.0.settings.namespace()),
+            "id" => |a, b| a.1.id.cmp(&b.1.id),
+            "pid" => |a, b| a.1.pid.cmp(&b.1.pid),
+            "status" => |a, b| a.1.status.to_string().cmp(&b.1.status.to_string()),
+            "uptime" => |a, b| {
+                (a.1.pid.is_some(), b.1.launched_at).cmp(&(b.1.pid.is_some(), a.1.launched_at))
+            },
+            "cpu" => |a, b| a.1.usage.cpu.total_cmp(&b.1.usage.cpu),
+            "memory" => |a, b| a.1.usage.memory.cmp(&b.1.usage.memory),
+            _ => return Err(FORMS),
+        };
+        ["asc", "desc"]
+            .contains(&direction)
+            .then_some(Self { compare, descending: direction == "desc" })
+            .ok_or(FORMS)
+    }
+}
+
+impl Order {
+    pub(crate) fn apply(self, workers: &mut [Worker]) {
+        workers.sort_by(
+            |a, b| if self.descending { (self.compare)(b, a) } else { (self.compare)(a, b) },
+        );
+    }
+}
+
+/// A worker's row of the table, as lines.
+pub(crate) fn mini_list(app: &AppReport, slot: &SlotReport) -> String {
+    let line = |column: &Column| {
+        let title = match column.title {
+            "id" => "pm2 id",
+            "↺" => "restarted",
+            "mem" => "memory usage",
+            title => title,
+        };
+        Some((column.cell)(app, slot).content())
+            .filter(|text| !text.is_empty())
+            .map(|text| format!("{title} : {text}\n"))
+    };
+    format!("+--- {}\n{}", app.name, COLUMNS.iter().filter_map(line).collect::<String>().trim_end())
+}
+
+pub(crate) fn list(slots: &[Worker], screen: Screen) -> Table {
     let mut columns: Vec<(&Column, Vec<Cell>)> = COLUMNS
         .iter()
         .map(|column| (column, slots.iter().map(|(app, slot)| (column.cell)(app, slot)).collect()))

@@ -4,6 +4,7 @@ mod describe;
 mod json;
 mod list;
 mod progress;
+mod secrets;
 mod timeline;
 
 use std::path::{Path, PathBuf};
@@ -15,14 +16,17 @@ use pmr_core::event::Event;
 use pmr_core::report::{AppReport, SlotReport, Status};
 
 pub(crate) use describe::describe;
-pub(crate) use json::json;
-pub(crate) use list::list;
+pub(crate) use json::{json, variables};
+pub(crate) use list::{Order, list, mini_list};
 pub(crate) use progress::Progress;
+pub(crate) use secrets::Secrets;
 pub(crate) use timeline::Timeline;
 
 use crate::output::Screen;
 
-pub(crate) fn by_id(apps: &[AppReport]) -> Vec<(&AppReport, &SlotReport)> {
+pub(crate) type Worker<'a> = (&'a AppReport, &'a SlotReport);
+
+pub(crate) fn by_id(apps: &[AppReport]) -> Vec<Worker<'_>> {
     let mut slots: Vec<_> =
         apps.iter().flat_map(|app| app.slots.iter().map(move |slot| (app, slot))).collect();
     slots.sort_by_key(|(_, slot)| slot.id);

@@ -18,6 +18,9 @@ impl<'a> Progress<'a> {
     }
 
     pub(crate) fn show(&mut self, event: &Event) {
+        if self.output.silent {
+            return;
+        }
         let screen = self.output.stderr;
         let width = screen.width.filter(|_| screen.colour);
         let text = super::event(event);

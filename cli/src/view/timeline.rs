@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use jiff::tz::TimeZone;
-use pmr_core::event::Event;
+use pmr_core::event::{Change, Event};
 use pmr_core::logs::{self, Batch, DateFormat, JsonLine, Kind, Level};
 use serde_json::{Value, json};
 
@@ -55,11 +55,11 @@ impl<'a> Timeline<'a> {
     }
 
     pub(crate) fn kinds(&self) -> Vec<Kind> {
-        let LogOptions { out, err, raw, .. } = *self.options;
+        let LogOptions { out, err, raw, format, .. } = *self.options;
         let kinds = [
             (Kind::Out, out || !err),
             (Kind::Err, err || !out),
-            (Kind::Event, !(out || err || raw)),
+            (Kind::Event, !(out || err || raw || format)),
         ];
         kinds.into_iter().filter_map(|(kind, is_wanted)| is_wanted.then_some(kind)).collect()
     }
@@ -103,6 +103,14 @@ impl<'a> Timeline<'a> {
         for Line { text, message, continues } in lines(self.options, batch) {
             if self.to_skip > 0 {
                 self.to_skip -= 1;
+            } else if self.options.format {
+                let id = origin.slot.map(|id| id.to_string()).unwrap_or_default();
+                let kind = if origin.kind == Kind::Err { "error" } else { "out" };
+                writeln!(
+                    self.stdout,
+                    "timestamp={time} app={app} id={id} type={kind} message={}",
+                    String::from_utf8_lossy(&message)
+                )?;
             } else if self.output.json {
                 let mut json = json!(JsonLine::new(&message, &time, app, origin));
                 json["level"] = Level::of(&message, origin.kind).name().into();
@@ -135,7 +143,12 @@ impl<'a> Timeline<'a> {
         }
         let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
         let style = if level >= Level::Error { Style::RED } else { Style::DIM };
-        let text = self.output.stdout.paint(style, &format!("[pmr] {pid}{}", event.change));
+        let text = match event.change {
+            Change::Online | Change::Deleted if self.options.is_for_dev => return Ok(()),
+            Change::Stopped if self.options.is_for_dev => "[pmr] waiting for a change".to_owned(),
+            _ => format!("[pmr] {pid}{}", event.change),
+        };
+        let text = self.output.stdout.paint(style, &text);
         let label = self.label(batch, time.as_deref());
         self.break_line()?;
         writeln!(self.stdout, "{label}{text}")

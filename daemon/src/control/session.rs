@@ -7,7 +7,8 @@ use interprocess::local_socket::tokio::Stream;
 use pmr_core::event::{Change, Event};
 use pmr_core::logs::Batch;
 use pmr_core::protocol::{
-    Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Request, VERSION,
+    Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
+    VERSION,
 };
 use pmr_core::report::AppReport;
 use pmr_core::{Context, Error, Result};
@@ -69,6 +70,7 @@ impl Session<'_> {
                 self.handle.logs.reload().await?;
                 self.send(Frame::Done(Vec::new())).await
             }
+            Request::Tell { targets, message } => self.tell(targets, message).await,
             Request::Kill => {
                 let events = self.subscribe()?;
                 self.call(Call::Shutdown).await?;
@@ -149,6 +151,9 @@ impl Session<'_> {
         // Even without waiting, a start sees its workers launched: then they have pids to list.
         let mut launches = match &command {
             Control::Start(spec) => spec.instance_count(),
+            Control::Apply { specs, overlap: false, .. } => {
+                specs.iter().map(|spec| spec.instance_count()).sum()
+            }
             _ => 0,
         };
         let mut events = self.subscribe()?;
@@ -182,7 +187,32 @@ impl Session<'_> {
                 },
             }
         }
+        if !wait {
+            let unfinished: Vec<_> =
+                apps.into_iter().filter(|app| outcomes.iter().all(|o| o.app != *app)).collect();
+            outcomes
+                .extend(unfinished.into_iter().map(|app| Outcome { app, ..Outcome::default() }));
+        }
         self.send(Frame::Done(outcomes)).await
+    }
+
+    async fn tell(&self, targets: Vec<String>, message: Message) -> Result<()> {
+        const PATIENCE: Duration = Duration::from_secs(30);
+        let (reply, awaited) = oneshot::channel();
+        self.call(Call::Tell { targets, message, reply }).await?;
+        let (deadline, mut responses) = (tokio::time::Instant::now() + PATIENCE, Vec::new());
+        for (mut response, result) in awaited.await.map_err(shutting_down)?? {
+            match tokio::time::timeout_at(deadline, result).await {
+                Ok(Ok(result)) => response.result = result,
+                Ok(Err(_)) => {}
+                Err(_) => {
+                    response.result =
+                        Err(format!("it did not answer within {} s", PATIENCE.as_secs()))
+                }
+            }
+            responses.push(response);
+        }
+        self.send(Frame::Responses(responses)).await
     }
 
     async fn stream_events(&self, interest: Interest) -> Result<()> {

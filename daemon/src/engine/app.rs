@@ -129,6 +129,8 @@ impl App {
             command: plan.map(|plan| plan.command.clone()),
             env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
             logs: LogReport::default(),
+            caller: with_env.then(|| self.spec.caller.clone()),
+            file: self.spec.file.clone(),
             created_at: self.created_at,
             slots: slots().map(|slot| slot.report(now)).collect(),
         };

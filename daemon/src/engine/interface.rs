@@ -22,10 +22,25 @@ pub(crate) enum Input {
         result: Result<Box<Resolution>, Error>,
     },
     Worker(WorkerId, Fact),
+    Trigger(AppId, Trigger),
     /// Nothing has happened but the passing of time.
     Time,
     /// Remove every app and take no more commands.
     Shutdown,
+}
+
+/// A reason to replace workers that is not a command.
+#[derive(Clone, Debug)]
+pub(crate) enum Trigger {
+    /// The watched file at this path has changed.
+    Changed(String),
+    Schedule,
+    Memory {
+        worker: WorkerId,
+        used: u64,
+    },
+    /// Only something to tell the user.
+    Notice(String),
 }
 
 /// Something that has happened to a worker. Each launch is answered by `Exited` and then `Gone`,
@@ -66,8 +81,8 @@ pub(crate) enum Effect {
     Abandon(WorkerId),
     /// With the worker whose output bears on the event, if there is one.
     Emit(Event, Option<WorkerId>),
-    /// This generation is now the named app's own. `None` says that the app is gone.
-    Adopt(String, Option<Arc<Generation>>),
+    /// This generation is now the named app's own. `None` says that it is gone, at least by that name.
+    Adopt(AppId, String, Option<Arc<Generation>>),
     Answer(Ticket, Answer),
 }
 

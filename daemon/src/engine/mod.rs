@@ -10,6 +10,7 @@
 
 mod app;
 mod interface;
+mod jobs;
 mod operation;
 mod restart;
 mod rollout;
@@ -21,7 +22,7 @@ use std::collections::BTreeMap;
 
 use pmr_core::protocol::Control;
 use pmr_core::report::AppReport;
-use pmr_core::spec::Spec;
+use pmr_core::spec::{MAX_APPS, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -29,8 +30,6 @@ use app::App;
 pub(crate) use interface::*;
 use operation::{Job, Selection};
 use turn::{Serials, Turn};
-
-const MAX_APPS: usize = 4096;
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Engine {
@@ -43,7 +42,7 @@ impl Engine {
     pub(crate) fn handle(&mut self, input: Input, now: Now) -> Vec<Effect> {
         let mut effects = Vec::new();
         match input {
-            Input::Command { ticket, command } => match self.admit(command, now) {
+            Input::Command { ticket, command } => match self.admit(command, now, &mut effects) {
                 Err(error) => effects.push(Effect::Answer(ticket, Answer::Refused(error))),
                 Ok(jobs) => {
                     let names = jobs.iter().filter_map(|(id, _)| self.apps.get(id)).map(App::name);
@@ -65,6 +64,9 @@ impl Engine {
                 self.update(worker.app, now, &mut effects, |app, turn| {
                     app.observe(worker, fact, turn);
                 });
+            }
+            Input::Trigger(id, trigger) => {
+                self.update(id, now, &mut effects, |app, turn| app.trigger(trigger, turn));
             }
             Input::Time => {
                 for id in self.app_ids(|app| app.wake_at.is_some_and(|at| at <= now.tick)) {
@@ -127,7 +129,7 @@ impl Engine {
         effects.extend(app.rearrange().map(|seating| Effect::Arrange(id, seating)));
         effects.append(&mut turn.effects);
         if app.is_gone() {
-            effects.push(Effect::Adopt(app.name().to_owned(), None));
+            effects.push(Effect::Adopt(id, app.name().to_owned(), None));
             self.apps.remove(&id);
         }
         if self.apps.is_empty() {
@@ -136,15 +138,29 @@ impl Engine {
     }
 
     /// Turns a command into a job for each app concerned, or refuses it whole.
-    fn admit(&mut self, command: Control, now: Now) -> Result<Vec<(AppId, Job)>> {
+    fn admit(
+        &mut self,
+        mut command: Control,
+        now: Now,
+        effects: &mut Vec<Effect>,
+    ) -> Result<Vec<(AppId, Job)>> {
         if self.shutting_down {
             return Err(Error::new("the daemon is shutting down").next("Try again in a moment"));
+        }
+        if let Control::Replace { targets, amendment, .. } = &mut command
+            && let Some(name) = amendment.settings.name.take()
+        {
+            *targets = vec![self.rename(targets, name, effects)?];
         }
         let for_each = |targets: &[String], job: &dyn Fn(Selection) -> Job| -> Result<Vec<_>> {
             Ok(self.select(targets)?.into_iter().map(|(id, slots)| (id, job(slots))).collect())
         };
         let jobs = match command {
-            Control::Start(spec) => vec![(self.find_or_add(&spec, now)?, Job::Start(spec))],
+            Control::Start(spec) => return self.admit_specs(vec![*spec], now, Job::Start),
+            Control::Apply { specs, overlap } => {
+                return self.admit_specs(specs, now, |spec| Job::Apply { spec, overlap });
+            }
+            Control::Reset { targets } => for_each(&targets, &Job::Reset)?,
             Control::Replace { targets, overlap, amendment } => for_each(&targets, &|slots| {
                 Job::Replace { slots, overlap, amendment: amendment.clone() }
             })?,
@@ -158,18 +174,65 @@ impl Engine {
         Ok(jobs)
     }
 
-    fn find_or_add(&mut self, spec: &Spec, now: Now) -> Result<AppId> {
-        spec.check()?;
-        if let Some(&id) = self.app_ids(|app| app.name() == spec.name).first() {
-            return Ok(id);
+    fn named(&self, name: &str) -> Option<AppId> {
+        self.apps.iter().find(|(_, app)| app.name() == name).map(|(&id, _)| id)
+    }
+
+    /// Adds the apps that are new, but only once nothing can refuse the command any more.
+    fn admit_specs(
+        &mut self,
+        specs: Vec<Spec>,
+        now: Now,
+        job: impl Fn(Box<Spec>) -> Job,
+    ) -> Result<Vec<(AppId, Job)>> {
+        let mut new = 0;
+        for spec in &specs {
+            spec.check()?;
+            match self.named(&spec.name).and_then(|id| self.apps.get(&id)) {
+                Some(app) => app.has_room_for(&job(Box::new(spec.clone())))?,
+                None => new += 1,
+            }
         }
-        if self.apps.len() >= MAX_APPS {
+        if self.apps.len() + new > MAX_APPS {
             return Err(Error::new(format!("a daemon runs at most {MAX_APPS} apps"))
                 .next("Delete some, or run a second daemon with another PMR_HOME"));
         }
-        let id = self.serials.app();
-        self.apps.insert(id, App::new(spec.clone(), now));
-        Ok(id)
+        let admit = |spec: Spec| {
+            let id = self.named(&spec.name).unwrap_or_else(|| self.serials.app());
+            self.apps.entry(id).or_insert_with(|| App::new(spec.clone(), now));
+            (id, job(Box::new(spec)))
+        };
+        Ok(specs.into_iter().map(admit).collect())
+    }
+
+    /// Gives the one app that `targets` name its new `name`, and returns that.
+    fn rename(
+        &mut self,
+        targets: &[String],
+        name: String,
+        effects: &mut Vec<Effect>,
+    ) -> Result<String> {
+        let (selected, holder) =
+            (Vec::from_iter(self.select(targets)?.into_keys()), self.named(&name));
+        let ([id], Some(app)) =
+            (&selected[..], selected.first().and_then(|id| self.apps.get_mut(id)))
+        else {
+            return Err(Error::new("--name renames one app, and the targets are not one"));
+        };
+        if holder == Some(*id) {
+            return Ok(name);
+        } else if holder.is_some() || !app.operations.is_empty() {
+            let cause = if holder.is_some() {
+                "another app has that name"
+            } else {
+                "another command is under way"
+            };
+            return Err(Error::new(format!("cannot rename {} to {name}: {cause}", app.name())));
+        }
+        Spec { name: name.clone(), ..app.spec.clone() }.check()?;
+        effects.push(Effect::Adopt(*id, std::mem::replace(&mut app.spec.name, name.clone()), None));
+        effects.push(Effect::Adopt(*id, name.clone(), app.serving.clone()));
+        Ok(name)
     }
 
     /// As in pm2, a word is tried as a name, then as a namespace, then as an id.

@@ -3,22 +3,22 @@
 //! Operations run one at a time. `stop` and `delete` cut in: they take effect at once, and call off
 //! whatever was starting workers or waiting to.
 
-use std::sync::Arc;
+use std::mem::discriminant;
 
 use pmr_core::event::{Change, Reason};
 use pmr_core::protocol::{Amendment, Outcome, Size};
-use pmr_core::spec::{Instances, MAX_INSTANCES, Mode, Spec};
+use pmr_core::spec::{Bytes, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::app::App;
+use super::jobs::{Intent, Resolving};
 use super::rollout::{Failure, Progress, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
-use super::{Answer, Effect, Generation, Resolution, ResolveId, Ticket};
+use super::{Answer, Effect, Resolution, ResolveId, Ticket, Trigger, WorkerId};
 
 const MAX_QUEUED: usize = 32;
-const RESTARTED_INTO_CLUSTER: &str = "it was restarted, to move from fork to cluster mode";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Selection {
@@ -39,8 +39,21 @@ impl Selection {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Job {
     Start(Box<Spec>),
-    Replace { slots: Selection, overlap: bool, amendment: Box<Amendment> },
+    Replace {
+        slots: Selection,
+        overlap: bool,
+        amendment: Box<Amendment>,
+    },
+    Apply {
+        spec: Box<Spec>,
+        overlap: bool,
+    },
     Scale(Size),
+    Reset(Selection),
+    Refresh,
+    Scheduled,
+    /// For a worker that has outgrown its memory limit.
+    Relieve(WorkerId),
     Stop(Selection),
     Delete(Selection),
 }
@@ -58,14 +71,14 @@ pub(super) struct Operation {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Reply {
+pub(super) struct Reply {
     ticket: Option<Ticket>,
-    notices: Vec<String>,
+    pub(super) notices: Vec<String>,
     failure: Option<Failure>,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Step {
+pub(super) enum Step {
     Queued(Job),
     Resolving(Resolving),
     Rolling(Rollout),
@@ -73,24 +86,9 @@ enum Step {
     Emptying,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Resolving {
-    request: ResolveId,
-    spec: Box<Spec>,
-    slots: Selection,
-    intent: Intent,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Intent {
-    Start,
-    Restart,
-    Reload,
-}
-
 impl Reply {
     /// Records a failure. What is left of the operation is to clean up.
-    fn fail(&mut self, failure: impl Into<Failure>) -> Step {
+    pub(super) fn fail(&mut self, failure: impl Into<Failure>) -> Step {
         self.failure.get_or_insert(failure.into());
         Step::Emptying
     }
@@ -125,6 +123,41 @@ impl App {
         self.operations.push_back(Operation { step, reply });
     }
 
+    /// A trigger that is already waiting is not queued again.
+    pub(super) fn trigger(&mut self, trigger: Trigger, turn: &mut Turn) {
+        let is_queued = |job: &Job| {
+            let is_alike = |op: &Operation| matches!(&op.step, Step::Queued(other) if discriminant(other) == discriminant(job));
+            self.operations.iter().any(is_alike)
+        };
+        let (job, change) = match trigger {
+            Trigger::Notice(message) => return turn.emit(None, Change::Notice { message }),
+            Trigger::Schedule => (Job::Scheduled, None),
+            Trigger::Changed(_) if self.refreshable().is_empty() => return,
+            Trigger::Changed(path) => (Job::Refresh, Some(Change::FileChanged { path })),
+            // It will be measured again when the app is at rest.
+            Trigger::Memory { .. } if !self.operations.is_empty() => return,
+            Trigger::Memory { worker, used } => {
+                let limit = self.spec.settings.max_memory_restart.unwrap_or(Bytes(0));
+                let message = format!(
+                    "a worker uses {}M of memory, and max_memory_restart is {limit}",
+                    used >> 20
+                );
+                (Job::Relieve(worker), Some(Change::Notice { message }))
+            }
+        };
+        if is_queued(&job) {
+            return;
+        }
+        change.into_iter().for_each(|change| turn.emit(None, change));
+        // Nobody wants to see the code that has just been changed come up first.
+        if let (Job::Refresh, Some(Operation { step, .. })) = (&job, self.operations.front_mut())
+            && matches!(step, Step::Rolling(rollout) if rollout.reason == Reason::Watch && rollout.is_starting())
+        {
+            *step = Step::Emptying;
+        }
+        self.submit(None, job, turn);
+    }
+
     pub(super) fn resolved(
         &mut self,
         request: ResolveId,
@@ -136,6 +169,9 @@ impl App {
             Step::Resolving(resolving) if resolving.request == request => result
                 .and_then(|resolution| self.roll_out(resolving, *resolution, &mut reply, turn))
                 .unwrap_or_else(|error| {
+                    if reply.ticket.is_none() {
+                        turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
+                    }
                     // An app that never ran leaves no trace.
                     let reserved = self.slots.iter_mut().filter(|s| s.want == Want::Reserved);
                     reserved.for_each(|slot| slot.delete(turn));
@@ -176,10 +212,17 @@ impl App {
     fn begin(&mut self, job: Job, reply: &mut Reply, turn: &mut Turn) -> Step {
         let begun = match job {
             Job::Start(spec) => self.start(*spec, turn),
-            Job::Replace { slots, overlap, amendment } => {
-                let intent = if overlap { Intent::Reload } else { Intent::Restart };
-                self.amended(*amendment).map(|spec| self.resolve(spec, slots, intent, turn))
+            Job::Replace { slots, overlap, amendment } => self
+                .amended(*amendment)
+                .map(|spec| self.resolve(spec, slots, Intent::replacing(overlap), turn)),
+            Job::Apply { spec, overlap } => self.apply(*spec, overlap, turn),
+            Job::Reset(slots) => {
+                self.slots.iter_mut().filter(|s| slots.includes(s.id)).for_each(Slot::reset_counts);
+                Ok(Step::Emptying)
             }
+            Job::Refresh => Ok(self.refresh(turn)),
+            Job::Scheduled => Ok(self.run_on_schedule(turn)),
+            Job::Relieve(worker) => Ok(self.relieve(worker, turn)),
             Job::Scale(size) => self.scale(size, reply, turn),
             Job::Stop(slots) => {
                 self.call_off("stop", turn);
@@ -222,218 +265,6 @@ impl App {
             }
             reply.fail(Error::new(cause));
             reply.send(self.name(), turn);
-        }
-    }
-
-    fn start(&mut self, spec: Spec, turn: &mut Turn) -> Result<Step> {
-        if self.slots.iter().any(Slot::is_running) {
-            let name = self.spec.quoted_name();
-            return Err(Error::new("an app of this name is already running").next(format!(
-                "Use `pmr restart {name}` or `pmr reload {name}`, or start another with --name"
-            )));
-        }
-        let spec = if self.slots.is_empty() {
-            // Slots come first, so that ids follow the order of commands.
-            self.grow(spec.instance_count(), Want::Reserved, turn);
-            self.serving = None;
-            self.spec = spec.clone();
-            spec
-        } else {
-            self.amended(Amendment { settings: spec.settings, caller: Some(spec.caller) })?
-        };
-        Ok(self.resolve(spec, Selection::All, Intent::Start, turn))
-    }
-
-    fn amended(&self, amendment: Amendment) -> Result<Spec> {
-        self.must_exist()?;
-        if amendment.settings.name.as_ref().is_some_and(|name| name != self.name()) {
-            return Err(Error::new("an app cannot be renamed")
-                .next("Delete it, and start it under the new name"));
-        }
-        let mut spec = self.spec.clone();
-        spec.settings.overlay(amendment.settings);
-        spec.caller = amendment.caller.unwrap_or(spec.caller);
-        Ok(spec)
-    }
-
-    fn must_exist(&self) -> Result<()> {
-        if self.slots.is_empty() { Err(Error::new("it has been deleted")) } else { Ok(()) }
-    }
-
-    fn resolve(&self, spec: Spec, slots: Selection, intent: Intent, turn: &mut Turn) -> Step {
-        let (request, spec) = (turn.new_resolve(), Box::new(spec));
-        let workers = self.slots.iter().flat_map(Slot::workers).map(|worker| worker.id);
-        let running = if intent == Intent::Reload { workers.collect() } else { Vec::new() };
-        turn.effects.push(Effect::Resolve { request, spec: spec.clone(), running });
-        Step::Resolving(Resolving { request, spec, slots, intent })
-    }
-
-    fn roll_out(
-        &mut self,
-        Resolving { spec, slots, intent, .. }: Resolving,
-        Resolution { plan, room }: Resolution,
-        reply: &mut Reply,
-        turn: &mut Turn,
-    ) -> Result<Step> {
-        if let (Intent::Start, Some(old)) = (intent, &self.serving) {
-            let named = |spec: &Spec| (spec.settings.cwd.clone(), spec.settings.script.clone());
-            if old.plan.command.script != plan.command.script && named(&old.spec) != named(&spec) {
-                let script = old.plan.command.script.display();
-                return Err(Error::new(format!("this name is taken by a stopped app, {script}"))
-                    .next(format!(
-                        "Choose another with --name, or `pmr delete {}`",
-                        spec.quoted_name()
-                    )));
-            }
-        }
-        reply.notices.extend(plan.notices.iter().cloned());
-        self.generations_resolved += 1;
-        let generation =
-            Arc::new(Generation { number: self.generations_resolved, spec: *spec, plan });
-        let count = generation.spec.instance_count();
-
-        let kept = || self.lasting_slots().take(count as usize).filter(|s| slots.includes(s.id));
-        let mut ids: Vec<u32> = kept().map(|slot| slot.id).collect();
-        let old = kept().filter(|slot| slot.wants_to_run()).flat_map(|slot| &slot.generation);
-        let old_modes: Vec<Mode> = old.map(|old| old.plan.command.mode).collect();
-        let reloads = intent == Intent::Reload && !old_modes.is_empty();
-        let new_mode = generation.plan.command.mode;
-        ids.extend(self.grow(count, Want::Reserved, turn));
-
-        if reloads && new_mode == Mode::Cluster && !old_modes.contains(&Mode::Fork) {
-            let surge = match (generation.spec.settings.surge, room) {
-                (Some(surge), _) => surge.get() as usize,
-                (None, Some(room)) if (room as usize) < ids.len() => {
-                    let room = room.max(1);
-                    reply.notices.push(format!(
-                        "free memory does not hold both generations, so workers were replaced \
-                         {room} at a time"
-                    ));
-                    room as usize
-                }
-                (None, _) => ids.len(),
-            };
-            return Ok(Step::Rolling(Rollout::overlapping(generation, ids, surge, turn)));
-        }
-
-        if reloads && new_mode == Mode::Cluster {
-            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
-        } else if reloads {
-            reply.notices.push(format!(
-                "it runs in fork mode, so the reload was a restart. For reloads with zero \
-                 downtime, switch to cluster mode: pmr restart {} --cluster",
-                self.spec.quoted_name()
-            ));
-        }
-        let reason = if intent == Intent::Reload { Reason::Reload } else { Reason::Restart };
-        self.adopt(&generation, turn);
-        Ok(Step::Rolling(Rollout::in_place(generation, ids, &mut self.slots, reason, turn)))
-    }
-
-    /// Makes `generation` the app's own.
-    fn adopt(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
-        self.spec = generation.spec.clone();
-        self.serving = Some(generation.clone());
-        turn.effects.push(Effect::Adopt(self.spec.name.clone(), self.serving.clone()));
-        self.surplus(generation.spec.instance_count()).for_each(|slot| slot.dismiss(turn));
-    }
-
-    fn conclude(
-        &mut self,
-        rollout: &Rollout,
-        result: Result<(), Failure>,
-        reply: &mut Reply,
-        turn: &mut Turn,
-    ) -> Step {
-        let new = &rollout.generation;
-        let Err(mut failure) = result else {
-            if rollout.overlaps() {
-                self.adopt(new, turn);
-            }
-            turn.emit(None, Change::RolloutFinished { generation: new.number });
-            return Step::Emptying;
-        };
-        turn.emit_about(
-            failure.culprit,
-            None,
-            None,
-            Change::RolloutFailed { cause: failure.error.cause.clone() },
-        );
-
-        let name = self.spec.quoted_name();
-        let place = |g: &Generation| (g.plan.command.cwd.clone(), g.plan.command.argv.clone());
-        if rollout.overlaps() && self.serving.as_deref().is_some_and(|old| place(old) == place(new))
-        {
-            reply.notices.push(
-                "if the code was changed in place, a worker that respawns will load the rejected \
-                 files. Restore them now; release folders behind a symlink avoid this"
-                    .to_owned(),
-            );
-        }
-        failure.error.next_step =
-            Some(if rollout.overlaps() && self.slots.iter().any(Slot::is_running) {
-                "The old workers are still serving. Fix the fault and reload again".to_owned()
-            } else if self.slots.iter().any(Slot::wants_to_run) {
-                format!(
-                    "pmr keeps trying. See `pmr logs {name}`, or end it with `pmr delete {name}`"
-                )
-            } else {
-                format!("See `pmr logs {name}`, fix the fault, and run `pmr restart {name}`")
-            });
-        reply.fail(failure)
-    }
-
-    fn scale(&mut self, size: Size, reply: &mut Reply, turn: &mut Turn) -> Result<Step> {
-        self.must_exist()?;
-        let count = match size {
-            Size::Exactly(count) => i64::from(count),
-            Size::By(change) => self.lasting_slots().count() as i64 + i64::from(change),
-        };
-        let Some(count) = u32::try_from(count).ok().filter(|n| (1..=MAX_INSTANCES).contains(n))
-        else {
-            return Err(Error::new(format!(
-                "an app has 1 to {MAX_INSTANCES} workers, not {count}"
-            ))
-            .next("To run none, use `pmr stop`"));
-        };
-        let serving = self.serving.clone().filter(|_| self.slots.iter().any(Slot::wants_to_run));
-        let settings = &self.spec.settings;
-        let becomes_cluster = count > 1
-            && settings.exec_mode.is_none()
-            && settings.instances.is_none_or(|instances| instances.0 == 1)
-            && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Fork);
-        if becomes_cluster {
-            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
-            let mut spec = self.spec.clone();
-            spec.settings.instances = Some(Instances(count as i32));
-            return Ok(self.resolve(spec, Selection::All, Intent::Restart, turn));
-        }
-
-        self.surplus(count).for_each(|slot| slot.dismiss(turn));
-        let added = self.grow(count, Want::Stopped, turn);
-        self.remember_size();
-        Ok(match serving {
-            Some(serving) if !added.is_empty() => Step::Rolling(Rollout::in_place(
-                serving,
-                added,
-                &mut self.slots,
-                Reason::Scale,
-                turn,
-            )),
-            _ => Step::Emptying,
-        })
-    }
-
-    /// Writes the number of slots into the spec, so that the next generation has as many.
-    fn remember_size(&mut self) {
-        let count = self.lasting_slots().count() as u32;
-        if count == 0 || count == self.spec.instance_count() {
-            return;
-        }
-        self.spec.settings.instances = Some(Instances(count as i32));
-        // A cluster that shrinks to one worker stays a cluster.
-        if self.serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Cluster) {
-            self.spec.settings.exec_mode = Some(Mode::Cluster);
         }
     }
 }

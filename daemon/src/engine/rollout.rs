@@ -24,6 +24,7 @@ const INTERFACE_MOVE_PATIENCE: Millis = Millis(5000);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Rollout {
     pub(super) generation: Arc<Generation>,
+    pub(super) reason: Reason,
     stage: Stage,
     /// The slots being dealt with.
     batch: Vec<u32>,
@@ -79,7 +80,7 @@ impl Rollout {
         reason: Reason,
         turn: &mut Turn,
     ) -> Self {
-        let rollout = Self::new(generation, Stage::Clearing, ids, turn);
+        let rollout = Self::new(generation, reason, Stage::Clearing, ids, turn);
         rollout.batch(slots).for_each(|slot| slot.clear_for(&rollout.generation, reason, turn));
         rollout
     }
@@ -88,20 +89,31 @@ impl Rollout {
         generation: Arc<Generation>,
         ids: Vec<u32>,
         surge: usize,
+        reason: Reason,
         turn: &mut Turn,
     ) -> Self {
         let queue = ids.into_iter().map(|id| (id, generation.clone())).collect();
-        Self { queue, surge, ..Self::new(generation, Stage::Retiring, Vec::new(), turn) }
+        Self { queue, surge, ..Self::new(generation, reason, Stage::Retiring, Vec::new(), turn) }
     }
 
-    fn new(generation: Arc<Generation>, stage: Stage, batch: Vec<u32>, turn: &mut Turn) -> Self {
+    fn new(
+        generation: Arc<Generation>,
+        reason: Reason,
+        stage: Stage,
+        batch: Vec<u32>,
+        turn: &mut Turn,
+    ) -> Self {
         turn.emit(None, Change::RolloutStarted { generation: generation.number });
         let (queue, undo) = (VecDeque::new(), Vec::new());
-        Self { generation, stage, batch, queue, surge: 0, undo, failure: None }
+        Self { generation, reason, stage, batch, queue, surge: 0, undo, failure: None }
     }
 
     pub(super) fn overlaps(&self) -> bool {
         matches!(self.stage, Stage::Trying(_) | Stage::Retiring)
+    }
+
+    pub(super) fn is_starting(&self) -> bool {
+        matches!(self.stage, Stage::Starting)
     }
 
     pub(super) fn has_moved_some(&self) -> bool {
@@ -170,7 +182,7 @@ impl Rollout {
             turn.emit(None, Change::Swapped { generation, workers: self.batch.len() as u32 });
         }
         let before: Vec<_> = self.batch(slots).map(|s| (s.id, s.generation.clone())).collect();
-        self.batch(slots).for_each(|slot| slot.promote(turn));
+        self.batch(slots).for_each(|slot| slot.promote(self.reason, turn));
         self.undo.extend(before);
     }
 
@@ -298,7 +310,10 @@ fn missing_port<'a>(slot: &'a Slot, candidate: &Worker) -> Option<&'a Address> {
             return None;
         }
     }
-    let may_have_moved = old_settings.args != new_settings.args || !old.same_variables(new);
+    let may_have_moved = old_settings.args != new_settings.args
+        || old_settings.script != new_settings.script
+        || old_settings.increment_var != new_settings.increment_var
+        || !old.same_variables(new);
     let has_new_port = candidate.addresses.iter().any(|port| absent(&slot.ports, port));
     (!(may_have_moved && has_new_port)).then_some(missing)
 }

@@ -28,6 +28,8 @@ pub(super) struct Slot {
     pub(super) retiring: Vec<Worker>,
     /// Where the slot's worker listens, or the last that did.
     pub(super) ports: Vec<Address>,
+    /// Whether a person has stopped it. Then no trigger starts it.
+    pub(super) is_held: bool,
     seat: SeatId,
     restarts: u32,
     quick_deaths: u32,
@@ -59,6 +61,7 @@ impl Slot {
             candidate: None,
             retiring: Vec::new(),
             ports: Vec::new(),
+            is_held: false,
             seat: turn.new_seat(),
             restarts: 0,
             quick_deaths: 0,
@@ -195,7 +198,7 @@ impl Slot {
     }
 
     /// Puts the candidate in service and drains the worker that was.
-    pub(super) fn promote(&mut self, turn: &mut Turn) {
+    pub(super) fn promote(&mut self, why: Reason, turn: &mut Turn) {
         let Some(mut candidate) = self.candidate.take() else { return };
         self.adopt(candidate.generation.clone(), Want::Running);
         self.seat = candidate.seat;
@@ -203,7 +206,7 @@ impl Slot {
         self.launched_at = candidate.launched.map(|launched| launched.wall);
         candidate.go_online(turn);
         if let Some(mut old) = self.worker.replace(candidate) {
-            old.drain(Reason::Reload, turn);
+            old.drain(why, turn);
             self.retiring.push(old);
         }
     }
@@ -217,12 +220,21 @@ impl Slot {
 
     fn adopt(&mut self, generation: Arc<Generation>, want: Want) {
         self.restarts = self.restarts.saturating_add(self.is_running().into());
-        self.quick_deaths = 0;
+        (self.quick_deaths, self.is_held) = (0, false);
         self.generation = Some(generation);
         self.want = want;
     }
 
+    pub(super) fn has_ever_run(&self) -> bool {
+        self.launched_at.is_some() || !self.exits.is_empty()
+    }
+
+    pub(super) fn reset_counts(&mut self) {
+        (self.restarts, self.quick_deaths) = (0, 0);
+    }
+
     pub(super) fn stop(&mut self, turn: &mut Turn) {
+        self.is_held = true;
         if self.want != Want::Removed {
             if self.want != Want::Stopped && self.worker.is_none() {
                 turn.emit(Some(self.id), Change::Stopped);
@@ -290,6 +302,10 @@ impl Slot {
             addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
             usage: Usage::default(),
+            pid_file: self
+                .generation
+                .as_ref()
+                .and_then(|generation| generation.plan.logs.pid_file(self.id)),
             logs: self.generation.as_ref().map(|generation| generation.plan.logs.paths(self.id)),
         }
     }

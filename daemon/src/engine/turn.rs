@@ -35,7 +35,7 @@ pub(super) struct Turn<'a> {
     pub(super) wake_at: Option<Tick>,
     /// A failure that the command under way should report, though it can go on.
     pub(super) trouble: Option<Error>,
-    app: AppId,
+    pub(super) app: AppId,
     name: String,
     serials: &'a mut Serials,
 }

@@ -24,9 +24,10 @@ use std::time::Duration;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use pmr_core::event::Event;
 use pmr_core::home::Home;
+use pmr_core::plan::Plan;
 use pmr_core::protocol::Interest;
 use pmr_core::report::AppReport;
-use pmr_core::spec::{Environment, Settings};
+use pmr_core::spec::{Environment, Settings, Spec};
 use pmr_core::{Context, Result, config};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
@@ -35,7 +36,7 @@ pub(crate) use archivist::Archivist;
 pub(crate) use follow::{Delivery, Feed};
 pub(crate) use own::OwnLog;
 use status::Status;
-pub(crate) use transports::{Setting as TransportSetting, check as check_transports};
+use transports::Setting;
 
 use crate::clock::blocking;
 use crate::engine::{Generation, Launch, WorkerId};
@@ -175,10 +176,19 @@ impl Logs {
     }
 }
 
+pub(crate) fn check_transports(spec: &Spec, plan: &Plan) -> Result<()> {
+    transports::check(&spec.settings, Setting::of(plan))
+}
+
+/// The files that an app's own transports write.
+pub(crate) fn transport_files(generation: &Generation) -> Vec<PathBuf> {
+    transports::files(&generation.spec.settings, Setting::of(&generation.plan))
+}
+
 fn load_config(home: &Home) -> Result<Settings> {
     let (config, env) = (config::load(home)?, daemon_environment());
-    let setting = TransportSetting { env: &env, cwd: home.root() };
-    check_transports(&config, setting)
+    let setting = Setting { env: &env, cwd: home.root() };
+    transports::check(&config, setting)
         .cannot(format_args!("use {}", home.config().display()))
         .map_err(|error| {
             let lacks_variable = error.cause.contains("is not set");

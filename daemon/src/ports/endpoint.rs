@@ -39,6 +39,11 @@ impl Endpoint {
         }
     }
 
+    pub(super) fn needs_privilege(&self) -> bool {
+        let lowest = crate::procfs::net_setting("ipv4/ip_unprivileged_port_start").unwrap_or(1024);
+        (1..lowest).contains(&self.address.port().into())
+    }
+
     /// An address by which this machine reaches it.
     pub(super) fn local_route(&self) -> SocketAddr {
         let port = self.address.port();

@@ -10,6 +10,7 @@ use std::rc::Rc;
 
 use nix::errno::Errno;
 use pmr_core::event::Address;
+use pmr_core::plan::Identity;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use socket2::Socket;
@@ -19,6 +20,7 @@ use super::activation::Declared;
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::shared::Want;
+use crate::engine::Generation;
 
 /// A message for the worker, and the socket that goes with it.
 pub(crate) struct Reply {
@@ -30,6 +32,7 @@ pub(crate) struct Primary {
     tenant: Rc<Tenant>,
     declared: Vec<Declared>,
     umask: u32,
+    identity: Option<Identity>,
     /// The sockets that the worker has, by the key that it knows them by.
     handed: HashMap<String, (Address, PoolSocket)>,
 }
@@ -78,8 +81,14 @@ impl Message {
 }
 
 impl Primary {
-    pub(crate) fn new(tenant: Rc<Tenant>, declared: Vec<Declared>, umask: u32) -> Self {
-        Self { tenant, declared, umask, handed: HashMap::new() }
+    pub(crate) fn new(
+        tenant: Rc<Tenant>,
+        declared: Vec<Declared>,
+        generation: &Generation,
+    ) -> Self {
+        let (umask, identity) =
+            (generation.spec.caller.umask, generation.plan.command.identity.clone());
+        Self { tenant, declared, umask, identity, handed: HashMap::new() }
     }
 
     /// Takes a message whose `cmd` is `NODE_CLUSTER`.
@@ -133,13 +142,17 @@ impl Primary {
             (Value::String(_), _) => {
                 const UV_UDP_REUSEADDR: u32 = 4;
                 let reuse_address = query.flags.unwrap_or_default() & UV_UDP_REUSEADDR != 0;
-                let want = Want::Udp { endpoint: query.endpoint()?, reuse_address };
+                let want = Want::Udp { endpoint: self.permit(query.endpoint()?)?, reuse_address };
                 ("dgram.Native", Value::Null, self.share(&key, want)?)
             }
             (kind, Some(path)) if *kind == -1 => {
                 let for_all =
                     0o444 * u32::from(query.readable_all) + 0o222 * u32::from(query.writable_all);
-                let want = Want::Unix { path: path.clone(), mode: 0o777 & !self.umask | for_all };
+                let want = Want::Unix {
+                    path: path.clone(),
+                    mode: 0o777 & !self.umask | for_all,
+                    owner: self.identity.clone(),
+                };
                 ("net.Native", Value::Null, self.share(&key, want)?)
             }
             _ => {
@@ -150,6 +163,16 @@ impl Primary {
         let socket = given.socket.clone();
         self.handed.insert(key.clone(), (address, given));
         Ok((key, kind, data, socket))
+    }
+
+    /// A root daemon must not bind for a worker what the worker could not.
+    fn permit(&self, endpoint: Endpoint) -> io::Result<Endpoint> {
+        let is_unprivileged = self.identity.as_ref().is_some_and(|identity| identity.uid != 0);
+        if is_unprivileged && endpoint.needs_privilege() {
+            Err(Errno::EACCES.into())
+        } else {
+            Ok(endpoint)
+        }
     }
 
     fn share(&self, key: &str, want: Want) -> io::Result<(Address, PoolSocket)> {
@@ -164,7 +187,9 @@ impl Primary {
                 let asked = query.endpoint()?;
                 let mut declared = self.declared.iter().map(|declared| declared.endpoint);
                 let exact = declared.clone().find(|&endpoint| endpoint == asked);
-                exact.or_else(|| declared.find(|d| d.overlaps(&asked))).unwrap_or(asked)
+                exact
+                    .or_else(|| declared.find(|d| d.overlaps(&asked)))
+                    .map_or_else(|| self.permit(asked), Ok)?
             }
         };
         if self.handed.values().any(|(address, _)| *address == Address::Tcp(endpoint.address)) {

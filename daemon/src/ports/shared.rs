@@ -5,7 +5,9 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use pmr_core::event::Address;
+use pmr_core::plan::Identity;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::endpoint::Endpoint;
@@ -14,7 +16,7 @@ use super::lease::Lease;
 
 pub(super) enum Want {
     Udp { endpoint: Endpoint, reuse_address: bool },
-    Unix { path: String, mode: u32 },
+    Unix { path: String, mode: u32, owner: Option<Identity> },
 }
 
 pub(super) struct Shared {
@@ -36,12 +38,14 @@ impl Shared {
                 let address = Address::Udp(endpoint.as_bound(&socket)?.address);
                 (socket, address, None)
             }
-            Want::Unix { path, mode } => {
+            Want::Unix { path, mode, owner } => {
+                let _rights = FileRights::of(owner.as_ref());
                 // Another worker may remove the file before it has its second name.
                 let is_gone = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
                 let retry =
                     |error| if is_gone(&error) { listen_at(&path, mode) } else { Err(error) };
-                let (socket, file) = listen_at(&path, mode).or_else(retry).or_else(retry)?;
+                let (socket, mut file) = listen_at(&path, mode).or_else(retry).or_else(retry)?;
+                file.iter_mut().for_each(|file| file.owner.clone_from(&owner));
                 (socket, Address::Unix(path), file)
             }
         };
@@ -52,7 +56,25 @@ impl Shared {
     /// that serve.
     pub(super) fn restore_file(&self) {
         if let Some(file) = &self.file {
+            let _rights = FileRights::of(file.owner.as_ref());
             let _ = fs::hard_link(&file.second_name, &file.path);
+        }
+    }
+}
+
+/// While this lives, the thread has a worker's rights to files in place of root's.
+struct FileRights(Option<(Gid, Uid)>);
+
+impl FileRights {
+    fn of(owner: Option<&Identity>) -> Self {
+        Self(owner.map(|owner| (setfsgid(owner.gid.into()), setfsuid(owner.uid.into()))))
+    }
+}
+
+impl Drop for FileRights {
+    fn drop(&mut self) {
+        if let Some((gid, uid)) = self.0 {
+            let _ = (setfsuid(uid), setfsgid(gid));
         }
     }
 }
@@ -71,13 +93,19 @@ struct SocketFile {
     path: PathBuf,
     second_name: PathBuf,
     inode: u64,
+    owner: Option<Identity>,
 }
 
 impl SocketFile {
     fn adopt(path: &Path, mode: u32) -> io::Result<Self> {
         let name = path.file_name().unwrap_or_default().display();
         let second_name = path.with_file_name(format!(".{name}.pmr"));
-        let file = Self { path: path.to_owned(), second_name, inode: fs::metadata(path)?.ino() };
+        let file = Self {
+            path: path.to_owned(),
+            second_name,
+            inode: fs::metadata(path)?.ino(),
+            owner: None,
+        };
         fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
         let _ = fs::remove_file(&file.second_name);
         fs::hard_link(path, &file.second_name)?;
@@ -87,6 +115,7 @@ impl SocketFile {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
+        let _rights = FileRights::of(self.owner.as_ref());
         for path in [&self.path, &self.second_name] {
             if fs::metadata(path).is_ok_and(|file| file.ino() == self.inode) {
                 let _ = fs::remove_file(path);

@@ -43,6 +43,10 @@ impl Tenant {
         self.has_left.set(true);
     }
 
+    pub(crate) fn is_on_trial(&self) -> bool {
+        self.inspect(|pool| pool.is_on_trial(self.seat))
+    }
+
     pub(super) fn has_left(&self) -> bool {
         self.has_left.get()
     }

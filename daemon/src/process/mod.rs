@@ -12,10 +12,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 use pmr_core::event::Ending;
 
 pub(crate) use tree::{Census, HeldSockets, Mark, Tree};
-pub(crate) use usage::{Gauge, measure, room_for_more};
+pub(crate) use usage::{Gauge, measure, memory, room_for_more};
 
 use crate::engine::WorkerId;
 use crate::sys::seccomp::Listener;
@@ -44,6 +45,8 @@ pub(crate) enum Order {
     /// Send the stop signal.
     Stop,
     Kill,
+    /// Signal only the main process.
+    Signal(Signal),
     /// Send a signal that processes ignore by default to the whole tree.
     Notify(Signal),
     Abandon,
@@ -51,9 +54,12 @@ pub(crate) enum Order {
 
 enum Message {
     Order(WorkerId, Order),
+    /// Start a process that is no worker, and tell how it ends.
+    Run(Box<Recipe>, mpsc::SyncSender<Result<Pid, String>>, mpsc::SyncSender<Ending>),
     ChildChanged,
 }
 
+#[derive(Clone)]
 pub(crate) struct Processes {
     /// Bounded by the number of workers: each is the subject of a handful of orders.
     messages: mpsc::Sender<Message>,
@@ -75,6 +81,18 @@ impl Processes {
 
     pub(crate) fn order(&self, worker: WorkerId, order: Order) {
         let _ = self.messages.send(Message::Order(worker, order));
+    }
+
+    /// Starts a helper, and blocks until it runs. Only the reaper can learn how a child ends.
+    pub(crate) fn run(
+        &self,
+        recipe: Recipe,
+        mark: Mark,
+    ) -> Result<(Tree, mpsc::Receiver<Ending>), String> {
+        let ((on_start, started), (on_end, ended)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
+        let _ = self.messages.send(Message::Run(Box::new(recipe), on_start, on_end));
+        let pid = started.recv().map_err(|error| error.to_string())??;
+        Ok((Tree::marked(pid, mark), ended))
     }
 
     /// To be called on SIGCHLD.

@@ -22,6 +22,7 @@ const RECHECK: Duration = Duration::from_millis(250);
 
 pub(super) struct Reaper {
     families: BTreeMap<WorkerId, Family>,
+    helpers: BTreeMap<Pid, mpsc::SyncSender<Ending>>,
     reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
     reap_due: Arc<AtomicBool>,
     /// One scan serves a burst of orders, such as stopping a thousand apps.
@@ -50,7 +51,7 @@ impl Reaper {
         reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
         reap_due: Arc<AtomicBool>,
     ) -> Self {
-        Self { families: BTreeMap::new(), reports, reap_due, table: None }
+        Self { families: BTreeMap::new(), helpers: BTreeMap::new(), reports, reap_due, table: None }
     }
 
     pub(super) fn run(mut self, inbox: &mpsc::Receiver<Message>) {
@@ -65,6 +66,11 @@ impl Reaper {
             for message in burst {
                 match message {
                     Message::Order(worker, order) => self.obey(worker, order),
+                    Message::Run(recipe, on_start, on_end) => {
+                        let started = spawn::spawn(&recipe).map(|(pid, _)| pid);
+                        self.helpers.extend(started.ok().map(|pid| (pid, on_end)));
+                        let _ = on_start.send(started.map_err(|failure| explain(failure, &recipe)));
+                    }
                     Message::ChildChanged => self.reap(),
                 }
             }
@@ -90,8 +96,9 @@ impl Reaper {
                 family.signal(Signal::SIGKILL, family.policy.whole_tree, table);
             }
             (Order::Notify(signal), Some(family)) => drop(family.signal(signal, true, table)),
+            (Order::Signal(signal), Some(family)) => drop(family.signal(signal, false, table)),
             (Order::Abandon, _) => drop(self.families.remove(&worker)),
-            (Order::Stop | Order::Kill | Order::Notify(_), _) => {}
+            (Order::Stop | Order::Kill | Order::Notify(_) | Order::Signal(_), _) => {}
         }
     }
 
@@ -113,18 +120,18 @@ impl Reaper {
     fn reap(&mut self) {
         self.reap_due.store(false, Ordering::SeqCst);
         while let Ok(Some((pid, status))) = wait(WaitOptions::NOHANG) {
-            let leads = |family: &Family| {
-                family.state == State::Alive && family.tree.leader.as_raw() == pid.as_raw_pid()
-            };
-            let Some((&worker, family)) = self.families.iter_mut().find(|(_, f)| leads(f)) else {
-                continue;
-            };
-            family.state = State::JustExited;
+            let pid = Pid::from_raw(pid.as_raw_pid());
             let ending = match status.terminating_signal() {
                 Some(signal) => Ending::by_signal(signal),
                 None => Ending::Code(status.exit_status().unwrap_or_default() as u8),
             };
-            self.report(worker, Report::Exited(ending));
+            let leads = |family: &Family| family.state == State::Alive && family.tree.leader == pid;
+            if let Some((&worker, family)) = self.families.iter_mut().find(|(_, f)| leads(f)) {
+                family.state = State::JustExited;
+                self.report(worker, Report::Exited(ending));
+            } else if let Some(on_end) = self.helpers.remove(&pid) {
+                let _ = on_end.send(ending);
+            }
         }
 
         self.table = None;
@@ -198,6 +205,7 @@ fn explain((step, errno): spawn::Failure, recipe: &Recipe) -> String {
     match step {
         Step::Create => format!("cannot create a process: {reason}"),
         Step::Descriptors => format!("cannot pass descriptors: {reason}"),
+        Step::Identity => format!("cannot change user and groups: {reason}"),
         Step::EnterFolder => format!("cannot enter {}: {reason}", recipe.cwd.to_string_lossy()),
         Step::Execute => {
             let path = recipe.argv.first().map(|path| path.to_string_lossy()).unwrap_or_default();

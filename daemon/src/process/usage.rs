@@ -67,6 +67,10 @@ pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
     gauges.iter().zip(resident_memory(&members)).map(usage).collect()
 }
 
+pub(crate) fn memory(census: &Census, gauge: &Gauge, max_age: Duration) -> u64 {
+    resident_memory(&[census.members(&gauge.tree, max_age)]).into_iter().sum()
+}
+
 /// How many more workers like these fit in the memory that is free, or in `1/sharers` of it.
 pub(crate) fn room_for_more(census: &Census, gauges: &[Gauge], sharers: u32) -> Option<u32> {
     gauges.first()?;

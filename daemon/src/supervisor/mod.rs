@@ -1,26 +1,32 @@
 //! The task that owns the engine: it feeds it inputs and carries out its effects.
 
+mod pid_files;
 mod workers;
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use pmr_core::event::Event;
+use pmr_core::event::{Change, Event};
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
-use pmr_core::protocol::Control;
+use pmr_core::protocol::{Control, Message, Response};
 use pmr_core::report::AppReport;
+use pmr_core::spec::Spec;
 use pmr_core::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
+use crate::channel::Responder;
 use crate::clock::{Clock, blocking, sleep_until};
-use crate::engine::{Answer, Effect, Engine, Input, Resolution, Ticket, WorkerId};
-use crate::logs::{Logs, TransportSetting, check_transports};
+use crate::engine::{Answer, Effect, Engine, Input, Resolution, ResolveId, Ticket, WorkerId};
+use crate::errand;
+use crate::logs::{Logs, check_transports};
 use crate::ports::Ports;
 use crate::process::{self, Census, Gauge, Processes, Report};
 use crate::residence::Residence;
+use crate::triggers::Triggers;
+use pid_files::PidFiles;
 use workers::Workers;
 
 const QUEUE: usize = 1024;
@@ -47,8 +53,16 @@ pub(crate) enum Call {
         with_env: bool,
         reply: oneshot::Sender<Result<Snapshot>>,
     },
+    /// The reply has, for each worker, a response whose result is yet to come.
+    Tell {
+        targets: Vec<String>,
+        message: Message,
+        reply: oneshot::Sender<Result<Vec<Awaited>>>,
+    },
     Shutdown,
 }
+
+pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value, String>>);
 
 /// Reports, and for each of their slots in turn the means to measure its worker.
 pub(crate) struct Snapshot {
@@ -61,9 +75,13 @@ pub(crate) struct Supervisor {
     engine: Engine,
     clock: Clock,
     workers: Workers,
+    triggers: Triggers,
+    pid_files: PidFiles,
     /// Commands that have not had their last answer, and how many apps each still waits for.
     pending: HashMap<Ticket, (mpsc::UnboundedSender<Answer>, usize)>,
     last_ticket: u64,
+    /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
+    slow_resolves: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
     calls: mpsc::Receiver<Call>,
     inputs: mpsc::Receiver<Input>,
@@ -118,6 +136,8 @@ impl Supervisor {
             home: home.clone(),
             engine: Engine::default(),
             clock: Clock::new(),
+            triggers: Triggers::new(home.clone(), input_sender.clone()),
+            pid_files: PidFiles::start().cannot("start the thread for pid files")?,
             workers: Workers::new(
                 residence.preload.clone(),
                 processes,
@@ -128,6 +148,7 @@ impl Supervisor {
             ),
             pending: HashMap::new(),
             last_ticket: 0,
+            slow_resolves: Arc::new(Semaphore::new(8)),
             events,
             calls,
             inputs,
@@ -164,6 +185,8 @@ impl Supervisor {
             }
         }
         self.workers.logs.close().await;
+        let pid_files = blocking(move || self.pid_files.finish());
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(2), pid_files).await;
     }
 
     fn reload_logs(&self) {
@@ -184,8 +207,58 @@ impl Supervisor {
             Call::Report { targets, with_env, reply } => {
                 let _ = reply.send(self.snapshot(&targets, with_env));
             }
+            Call::Tell { targets, message, reply } => {
+                drop(reply.send(self.tell(&targets, &message)))
+            }
             Call::Shutdown => self.feed(Input::Shutdown),
         }
+    }
+
+    fn tell(&self, targets: &[String], message: &Message) -> Result<Vec<Awaited>> {
+        let mut awaited = Vec::new();
+        for (app, workers) in self.engine.report(targets, false, self.clock.now())? {
+            for (slot, worker) in app.slots.iter().zip(workers) {
+                let (responder, result): (Responder, _) = oneshot::channel();
+                if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
+                    self.workers.tell(worker, message, responder);
+                }
+                let (name, namespace) = (app.name.clone(), app.settings.namespace().to_owned());
+                awaited.push((
+                    Response {
+                        app: name,
+                        namespace,
+                        id: slot.id,
+                        result: Err("it is not running".into()),
+                    },
+                    result,
+                ));
+            }
+        }
+        Ok(awaited)
+    }
+
+    /// The result comes back as an input.
+    fn resolve(&self, request: ResolveId, spec: Box<Spec>, running: &[WorkerId], sharers: u32) {
+        let Workers { census, inputs, processes, .. } = &self.workers;
+        let (census, inputs, processes, home) =
+            (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
+        let gauges: Vec<_> =
+            running.iter().filter_map(|&worker| self.workers.gauge(worker)).collect();
+        let is_slow = spec.settings.env_command.is_some();
+        let resolve = move || {
+            let plan =
+                Plan::resolve(&spec, &home, Some(&|errand| errand::run(errand, &processes)))?;
+            check_transports(&spec, &plan)?;
+            Ok(Box::new(Resolution {
+                plan,
+                room: process::room_for_more(&census, &gauges, sharers),
+            }))
+        };
+        let slow_resolves = self.slow_resolves.clone();
+        tokio::task::spawn_local(async move {
+            let _turn = if is_slow { slow_resolves.acquire().await.ok() } else { None };
+            inputs.send(Input::Resolved { request, result: blocking(resolve).await? }).await.ok()
+        });
     }
 
     fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
@@ -205,24 +278,7 @@ impl Supervisor {
         for effect in effects {
             match effect {
                 Effect::Resolve { request, spec, running } => {
-                    let gauges: Vec<_> =
-                        running.iter().filter_map(|&w| self.workers.gauge(w)).collect();
-                    let (census, inputs) =
-                        (self.workers.census.clone(), self.workers.inputs.clone());
-                    let home = self.home.clone();
-                    let resolve = move || {
-                        let plan = Plan::resolve(&spec, &home)?;
-                        check_transports(
-                            &spec.settings,
-                            TransportSetting { env: &plan.env, cwd: &plan.command.cwd },
-                        )?;
-                        let room = process::room_for_more(&census, &gauges, resolving as u32);
-                        Ok(Box::new(Resolution { plan, room }))
-                    };
-                    tokio::task::spawn_local(async move {
-                        let result = blocking(resolve).await?;
-                        inputs.send(Input::Resolved { request, result }).await.ok()
-                    });
+                    self.resolve(request, spec, &running, resolving as u32)
                 }
                 Effect::Arrange(app, seating) => self.workers.ports.arrange(app, seating),
                 Effect::Launch(launch) => self.workers.launch(launch),
@@ -231,7 +287,10 @@ impl Supervisor {
                 Effect::Kill(worker) => self.workers.kill(worker),
                 Effect::Abandon(worker) => self.workers.abandon(worker),
                 Effect::Emit(event, about) => self.emit(event, about),
-                Effect::Adopt(app, generation) => self.workers.logs.serve(app, generation),
+                Effect::Adopt(app, name, generation) => {
+                    self.triggers.adopt(app, generation.as_deref());
+                    self.workers.logs.serve(name, generation);
+                }
                 Effect::Answer(ticket, answer) => self.answer(ticket, answer),
             }
         }
@@ -239,6 +298,19 @@ impl Supervisor {
 
     fn emit(&self, event: Event, about: Option<WorkerId>) {
         tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
+        if let (Some(worker), Some(pid)) = (about, event.pid) {
+            let is_running = match event.change {
+                Change::Launched { .. } if !self.workers.is_on_trial(worker) => Some(true),
+                Change::Online => Some(true),
+                Change::Exited(_) => Some(false),
+                _ => None,
+            };
+            if let Some((is_running, path)) =
+                is_running.and_then(|is| Some((is, self.workers.pid_file(worker)?)))
+            {
+                self.pid_files.note(path, pid, is_running);
+            }
+        }
         let event = Arc::new(event);
         self.workers.logs.event(event.clone(), about);
         let _ = self.events.send(event);

@@ -2,7 +2,7 @@
 //! tasks that attend to them.
 
 use std::collections::HashMap;
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::rc::Rc;
 
@@ -10,18 +10,19 @@ use nix::sys::signal::Signal;
 use pmr_core::Result;
 use pmr_core::event::Ending;
 use pmr_core::plan::HandOver;
+use pmr_core::protocol::Message;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinSet, spawn_local};
 
-use crate::channel::Channel;
+use crate::channel::{Action, Channel, MOST_ACTIONS, Responder};
 use crate::engine::{Fact, Input, Launch, WorkerId};
-use crate::launch;
 use crate::logs::Logs;
 use crate::ports::intercept::Interceptor;
 use crate::ports::node::Primary;
 use crate::ports::{Ports, Tenant, activation, watch};
 use crate::process::{Census, Gauge, Mark, Order, Processes, Report, StopPolicy, Tree};
 use crate::sys::seccomp::Listener;
+use crate::{launch, triggers};
 
 pub(super) struct Workers {
     pub(super) processes: Processes,
@@ -44,7 +45,8 @@ struct Live {
     shutdown: Rc<Notify>,
     /// They end when this is dropped.
     tasks: JoinSet<()>,
-    _stdin: io::PipeWriter,
+    stdin: io::PipeWriter,
+    actions: Option<mpsc::Sender<Action>>,
 }
 
 impl Workers {
@@ -61,6 +63,36 @@ impl Workers {
 
     pub(super) fn gauge(&self, worker: WorkerId) -> Option<Gauge> {
         self.live.get(&worker)?.running.as_ref().map(|(_, gauge)| gauge.clone())
+    }
+
+    pub(super) fn is_on_trial(&self, worker: WorkerId) -> bool {
+        self.live.get(&worker).is_some_and(|live| live.tenant.is_on_trial())
+    }
+
+    pub(super) fn pid_file(&self, worker: WorkerId) -> Option<PathBuf> {
+        let launch = &self.live.get(&worker)?.launch;
+        launch.generation.plan.logs.pid_file(launch.slot)
+    }
+
+    pub(super) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {
+        let Some(live) = self.live.get(&worker) else { return };
+        let result = match (message.clone(), live.actions.as_ref().map(mpsc::Sender::try_reserve)) {
+            (Message::Signal(number), _) => Signal::try_from(number)
+                .map(|signal| self.processes.order(worker, Order::Signal(signal)))
+                .map_err(|_| "there is no such signal"),
+            // A pipe takes up to `PIPE_BUF` bytes whole or not at all.
+            (Message::Input(line), _) if line.len() >= libc::PIPE_BUF => {
+                Err("a line can have at most 4095 bytes")
+            }
+            (Message::Input(line), _) => (&live.stdin)
+                .write_all(format!("{line}\n").as_bytes())
+                .map_err(|_| "it does not read its standard input"),
+            (Message::Action { name, parameter }, Some(Ok(room))) => {
+                return room.send(Action { name, parameter, responder });
+            }
+            (Message::Action { .. }, _) => Err("it is not listening on Node's message channel"),
+        };
+        let _ = responder.send(result.map(|()| serde_json::Value::Null).map_err(str::to_owned));
     }
 
     pub(super) fn launch(&mut self, launch: Launch) {
@@ -86,8 +118,17 @@ impl Workers {
             StopPolicy { signal: settings.kill_signal().0, whole_tree: settings.treekill() };
         self.processes.order(worker, Order::Launch { recipe: Box::new(recipe), mark, policy });
         let (running, shutdown, tasks) = Default::default();
-        let live =
-            Live { launch, tenant, running, channel, declared, shutdown, tasks, _stdin: stdin };
+        let live = Live {
+            launch,
+            tenant,
+            running,
+            channel,
+            declared,
+            shutdown,
+            tasks,
+            stdin,
+            actions: None,
+        };
         self.live.insert(worker, live);
         Ok(())
     }
@@ -98,7 +139,7 @@ impl Workers {
             Report::Launched { tree, filter } => {
                 let pid = tree.leader.as_raw() as u32;
                 if let Some(live) = self.live.get_mut(&worker) {
-                    live.attend(tree, filter, &self.census);
+                    live.attend(tree, filter, &self.census, &self.inputs);
                 }
                 Fact::Launched { pid }
             }
@@ -151,7 +192,13 @@ impl Workers {
 
 impl Live {
     /// Starts the tasks that serve and watch a worker whose process now runs.
-    fn attend(&mut self, tree: Tree, filter: Option<Listener>, census: &Census) {
+    fn attend(
+        &mut self,
+        tree: Tree,
+        filter: Option<Listener>,
+        census: &Census,
+        inputs: &mpsc::Sender<Input>,
+    ) {
         let (spec, tenant) = (&self.launch.generation.spec, &self.tenant);
         let hand_over = self.launch.generation.plan.command.hand_over;
         let declared = std::mem::take(&mut self.declared);
@@ -182,12 +229,25 @@ impl Live {
         }
         if let Some(stream) = self.channel.take() {
             let primary = (hand_over == HandOver::NodeCluster)
-                .then(|| Primary::new(tenant.clone(), declared, spec.caller.umask));
-            let channel =
-                Channel { tenant: tenant.clone(), primary, shutdown: self.shutdown.clone() };
+                .then(|| Primary::new(tenant.clone(), declared, &self.launch.generation));
+            let (actions, inbox) = mpsc::channel(MOST_ACTIONS);
+            self.actions = Some(actions);
+            let serve =
+                Channel::new(tenant.clone(), primary).serve(stream, self.shutdown.clone(), inbox);
             // An error means that the worker has closed its end.
-            self.tasks.spawn_local(async move { drop(channel.serve(stream).await) });
+            self.tasks.spawn_local(async move { drop(serve.await) });
         }
-        self.running = Some((tree.clone(), Gauge::new(tree)));
+        let gauge = Gauge::new(tree.clone());
+        if let Some(limit) = spec.settings.max_memory_restart.filter(|limit| limit.0 > 0) {
+            let worker = self.launch.worker;
+            self.tasks.spawn_local(triggers::guard_memory(
+                worker,
+                gauge.clone(),
+                limit,
+                census.clone(),
+                inputs.clone(),
+            ));
+        }
+        self.running = Some((tree, gauge));
     }
 }

@@ -18,6 +18,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Pid, chdir, getpid, setsid};
+use pmr_core::plan::Identity;
 use pmr_core::spec::{Environment, Limit};
 
 use super::seccomp::Listener;
@@ -35,6 +36,7 @@ pub(crate) struct Recipe {
     pub(crate) umask: Mode,
     /// An empty set leaves it as ours.
     pub(crate) affinity: CpuSet,
+    pub(crate) identity: Option<Identity>,
     /// A seccomp program whose notifications we want.
     pub(crate) filter: Option<Vec<libc::sock_filter>>,
 }
@@ -44,6 +46,7 @@ pub(crate) enum Step {
     Create,
     Filter,
     Descriptors,
+    Identity,
     EnterFolder,
     Execute,
 }
@@ -120,7 +123,6 @@ impl Child<'_> {
             .map_err(at(Step::Filter))?;
         }
         self.place_descriptors().map_err(at(Step::Descriptors))?;
-        chdir(recipe.cwd.as_c_str()).map_err(at(Step::EnterFolder))?;
 
         umask(recipe.umask);
         // These fail where the caller may have more than the daemon can give. The worker then
@@ -131,6 +133,9 @@ impl Child<'_> {
                 getrlimit(resource).and_then(|(_, most)| setrlimit(resource, soft.min(most), most))
             });
         }
+
+        recipe.identity.as_ref().map_or(Ok(()), assume).map_err(at(Step::Identity))?;
+        chdir(recipe.cwd.as_c_str()).map_err(at(Step::EnterFolder))?;
 
         let mut listen_pid = [0u8; 32];
         if let (true, [.., spare, _]) = (recipe.with_listen_pid, self.env.as_mut_slice()) {
@@ -189,6 +194,16 @@ fn install_filter(program: &[libc::sock_filter]) -> nix::Result<RawFd> {
         result => result,
     }
     .map(|fd| fd as RawFd)
+}
+
+/// By bare system calls: the C library's wrappers would try to change all of the daemon's threads.
+fn assume(&Identity { uid, gid, ref groups, .. }: &Identity) -> nix::Result<()> {
+    // SAFETY: the kernel reads as many ids as `groups` has; the other calls take only numbers.
+    unsafe {
+        Errno::result(libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()))?;
+        Errno::result(libc::syscall(libc::SYS_setresgid, gid, gid, gid))?;
+        Errno::result(libc::syscall(libc::SYS_setresuid, uid, uid, uid)).map(drop)
+    }
 }
 
 /// Ignored signals and the mask would otherwise survive the exec.

@@ -3,4 +3,5 @@
 mod property;
 mod restarts;
 mod rollouts;
+mod triggers;
 mod world;

@@ -8,7 +8,7 @@ use pmr_core::report::Status;
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::Input;
+use crate::engine::{Input, Trigger};
 
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;
@@ -50,6 +50,7 @@ fn some_settings(rng: &mut Rng) -> Value {
         "wait_ready": rng.bool(),
         "surge": rng.u32(1..4),
         "autorestart": rng.bool(),
+        "autostart": rng.bool(),
         "max_restarts": rng.u32(..4),
         "stop_exit_codes": [3],
         "restart_delay": delay(rng),
@@ -69,11 +70,17 @@ fn command(rng: &mut Rng) -> Control {
         0..3 => {
             let mut settings = some_settings(rng);
             settings["instances"] = rng.u32(1..5).into();
-            start(name, settings)
+            match start(name, settings) {
+                Control::Start(spec) if rng.bool() => {
+                    Control::Apply { specs: vec![*spec], overlap: rng.bool() }
+                }
+                start => start,
+            }
         }
         3..8 => replace(target, rng.u32(..4) > 0, some_settings(rng)),
         8 => Control::Scale { target: target.into(), size: Size::Exactly(rng.u32(..6)) },
         9 => Control::Scale { target: target.into(), size: Size::By(rng.i32(-2..3)) },
+        10 if rng.u32(..4) == 0 => Control::Reset { targets: vec![target.into()] },
         10 => Control::Stop { targets: vec![target.into()] },
         _ => Control::Delete { targets: vec![target.into()] },
     }
@@ -83,7 +90,7 @@ fn play(seed: u64) -> World {
     let rng = &mut Rng::with_seed(seed);
     let mut world = World::running(Code::server(), json!({"instances": 3}));
     for _ in 0..STEPS {
-        match rng.u32(..20) {
+        match rng.u32(..22) {
             0..7 => drop(world.send(command(rng))),
             7..10 => world.code = (0..rng.usize(1..5)).map(|_| code(rng)).collect(),
             10..12 => rng
@@ -98,6 +105,12 @@ fn play(seed: u64) -> World {
                 // The state is plain data: a new engine carries on from a copy of it.
                 world.engine =
                     serde_json::from_slice(&serde_json::to_vec(&world.engine).unwrap()).unwrap();
+            }
+            14 => world.trigger(pick(rng, &[Trigger::Changed("app.js".into()), Trigger::Schedule])),
+            15 => {
+                if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
+                    world.trigger(Trigger::Memory { worker, used: 1 << 30 });
+                }
             }
             _ => world.pass(delay(rng)),
         }
@@ -135,5 +148,5 @@ fn the_engine_keeps_its_accounts_and_settles_whatever_happens() {
             std::panic::catch_unwind(|| play(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
         seen.extend(world.events.iter().map(|(_, event)| std::mem::discriminant(&event.change)));
     }
-    assert_eq!(seen.len(), 17, "the runs no longer reach every kind of event");
+    assert_eq!(seen.len(), 18, "the runs no longer reach every kind of event");
 }

@@ -90,6 +90,7 @@ pub(super) fn start(name: &str, mut given: Value) -> Control {
         name: name.into(),
         settings: settings(given),
         caller: Caller::default(),
+        file: None,
     }))
 }
 
@@ -168,6 +169,12 @@ impl World {
             }
         }
         true
+    }
+
+    pub(super) fn trigger(&mut self, trigger: Trigger) {
+        for app in Vec::from_iter(self.seatings.keys().copied()) {
+            self.feed(Input::Trigger(app, trigger.clone()));
+        }
     }
 
     pub(super) fn crash(&mut self, worker: WorkerId) {
@@ -379,6 +386,15 @@ fn plan(spec: &Spec) -> Plan {
         hand_over: HandOver::Intercept,
         channel: false,
         may_run_node: false,
+        logs_rejections: false,
+        identity: None,
     };
-    Plan { command, env: Default::default(), logs: Default::default(), notices: Vec::new() }
+    Plan {
+        command,
+        env: Default::default(),
+        declared: Vec::new(),
+        missing_env_files: Vec::new(),
+        logs: Default::default(),
+        notices: Vec::new(),
+    }
 }

@@ -94,6 +94,7 @@ impl Command {
                 context.owner.as_ref().map_or(0o022, |owner| owner.spec.caller.umask),
             ),
             affinity: CpuSet::new(),
+            identity: context.owner.as_ref().and_then(|owner| owner.plan.command.identity.clone()),
             filter: None,
         };
         let (pid, _) = spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;

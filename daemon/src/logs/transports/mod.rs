@@ -17,11 +17,12 @@ mod switchboard;
 mod syslog;
 mod target;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use pmr_core::Error;
+use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
 
 use queue::Filter;
@@ -122,9 +123,15 @@ struct Context {
 
 /// Where a transport's variables and relative paths come from.
 #[derive(Clone, Copy)]
-pub(crate) struct Setting<'a> {
-    pub(crate) env: &'a Environment,
-    pub(crate) cwd: &'a Path,
+pub(super) struct Setting<'a> {
+    pub(super) env: &'a Environment,
+    pub(super) cwd: &'a Path,
+}
+
+impl<'a> Setting<'a> {
+    pub(super) fn of(plan: &'a Plan) -> Self {
+        Self { env: &plan.env, cwd: &plan.command.cwd }
+    }
 }
 
 /// A transport that is ready to start.
@@ -156,8 +163,17 @@ impl Blueprint {
     }
 }
 
+pub(super) fn files(settings: &Settings, setting: Setting) -> Vec<PathBuf> {
+    let targets =
+        settings.transports.iter().flatten().filter_map(|spec| Target::parse(spec, setting).ok());
+    targets
+        .filter(|target| matches!(target.scheme(), "file" | "sqlite"))
+        .filter_map(|target| target.path())
+        .collect()
+}
+
 /// Reports every fault in the transports of `settings`, and starts nothing.
-pub(crate) fn check(settings: &Settings, setting: Setting) -> pmr_core::Result<()> {
+pub(super) fn check(settings: &Settings, setting: Setting) -> pmr_core::Result<()> {
     let specs = (1..).zip(settings.transports.iter().flatten());
     let fault = |(number, spec)| {
         Some(format!("transport {number}: {}", Blueprint::new(spec, setting).err()?))

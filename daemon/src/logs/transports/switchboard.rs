@@ -49,8 +49,7 @@ impl Switchboard {
     }
 
     pub(in crate::logs) fn routes(&mut self, generation: &Arc<Generation>) -> Routes {
-        let setting = Setting { env: &generation.plan.env, cwd: &generation.plan.command.cwd };
-        self.connect(&generation.spec.settings, setting, Some(generation))
+        self.connect(&generation.spec.settings, Setting::of(&generation.plan), Some(generation))
     }
 
     pub(in crate::logs) fn serve(&mut self, app: &str, generation: Option<Arc<Generation>>) {

@@ -12,6 +12,7 @@ use nix::unistd::{Pid, getpid};
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 use socket2::Socket;
 
+use crate::ports::endpoint::Endpoint;
 use crate::procfs;
 use crate::sys::seccomp::Call;
 use crate::sys::socket::{OptionName, option, set_option};
@@ -99,7 +100,7 @@ pub(super) fn bind(call: &Call) -> Option<Bind> {
     };
     let raw = read_memory(call, call.args[1], (call.args[2] as u32).min(28) as usize)?;
     let address = socket_address(&raw).filter(|at| at.port() != 0 && at.is_ipv6() == is_v6)?;
-    if !in_our_namespace(thread, "net") || !may_bind_port(thread, address.port()) {
+    if !in_our_namespace(thread, "net") || !may_bind(thread, address) {
         return None;
     }
 
@@ -124,7 +125,7 @@ pub(super) fn bind(call: &Call) -> Option<Bind> {
         link: format!("/proc/{process}/fd/{fd}").into(),
         inode: procfs::socket_inode(&descriptor_link(call))?,
         close_on_exec: flags & libc::O_CLOEXEC != 0,
-        v6_only: v6_only.unwrap_or_else(|| sysctl("ipv6/bindv6only") == Some(1)),
+        v6_only: v6_only.unwrap_or_else(|| procfs::net_setting("ipv6/bindv6only") == Some(1)),
         reuse_port: original.as_ref().is_none_or(|socket| socket.reuse_port().unwrap_or(true)),
         nonblocking: flags & libc::O_NONBLOCK != 0,
         original,
@@ -182,14 +183,11 @@ fn in_our_namespace(thread: Pid, kind: &str) -> bool {
 }
 
 /// A root daemon's worker may have dropped its privileges.
-fn may_bind_port(thread: Pid, port: u16) -> bool {
+fn may_bind(thread: Pid, address: SocketAddr) -> bool {
     const CAP_NET_BIND_SERVICE: u64 = 1 << 10;
-    u32::from(port) >= sysctl("ipv4/ip_unprivileged_port_start").unwrap_or(1024)
-        || (in_our_namespace(thread, "user")
-            && procfs::status_mask(thread, "CapEff:")
-                .is_some_and(|caps| caps & CAP_NET_BIND_SERVICE != 0))
-}
-
-fn sysctl(name: &str) -> Option<u32> {
-    fs::read_to_string(format!("/proc/sys/net/{name}")).ok()?.trim().parse().ok()
+    let is_capable = || {
+        procfs::status_mask(thread, "CapEff:").is_some_and(|caps| caps & CAP_NET_BIND_SERVICE != 0)
+    };
+    !Endpoint::new(address, false).needs_privilege()
+        || (in_our_namespace(thread, "user") && is_capable())
 }

@@ -170,7 +170,7 @@ impl Interceptor {
         let swapped = self.swapped.iter_mut().find(|swapped| swapped.given.inode == inode)?;
         let endpoint = swapped.endpoint;
         let result = self.tenant.pool(|pool, seat| pool.listen(seat, endpoint));
-        if result.is_ok() && self.tenant.inspect(|pool| pool.is_on_trial(self.tenant.seat)) {
+        if result.is_ok() && self.tenant.is_on_trial() {
             // Workers that serve will be stopped on the strength of this, so we want proof.
             swapped.probe_after(Duration::ZERO, &self.tenant);
         } else if result.is_ok() {

@@ -1,0 +1,152 @@
+//! `pmr check`: what a process file would run, and how that differs from what does.
+
+use std::collections::BTreeSet;
+
+use pmr_core::Error;
+use pmr_core::file::{is_process_file, usual_file};
+use pmr_core::home::Home;
+use pmr_core::plan::Plan;
+use pmr_core::report::AppReport;
+use pmr_core::spec::{Environment, Settings, Spec};
+use serde_json::{Map, Value, json};
+
+use crate::args::CheckOptions;
+use crate::file::{self, Vetted};
+use crate::output::{Halt, Output};
+use crate::view::Secrets;
+
+pub(crate) fn run(home: &Home, output: &Output, options: &CheckOptions) -> Result<(), Halt> {
+    let word = if let Some(word) = &options.file { word } else { usual_file()? };
+    if !is_process_file(word) {
+        return Err(Error::new(format!("{word} is not named like a process file"))
+            .next("Its name must end in .toml, .json, .yml or .config.js, or be Procfile")
+            .into());
+    }
+    let loaded = file::load(word, &options.choice, Settings::default())?;
+    let Vetted { apps, listed, removed } = file::vet(home, output, loaded, options.update_env)?;
+    let mut reports = Vec::new();
+    for (entry, plan) in &apps {
+        plan.notices
+            .iter()
+            .for_each(|notice| output.warn(&format!("{}: {notice}", entry.spec.name)));
+        let running = listed.iter().find(|app| app.name == entry.spec.name);
+        reports.push(report(&entry.spec, plan, running, options.secrets));
+    }
+    if output.json {
+        return output.json(&json!({"apps": reports, "removed": removed}));
+    }
+
+    reports.iter().try_for_each(|report| output.line(describe(report)))?;
+    removed.iter().try_for_each(|name| {
+        output.line(format_args!("{name}: removed from the file; --prune would delete it"))
+    })?;
+    if reports.is_empty() { output.line(format_args!("{word} has no apps.")) } else { Ok(()) }
+}
+
+fn report(spec: &Spec, plan: &Plan, running: Option<&AppReport>, secrets: Secrets) -> Value {
+    let transports = || spec.settings.transports.iter().flatten();
+    let variable = |env: &Environment, name: &str| match env.get(name) {
+        Some(_)
+            if transports().any(|transport| transport.variables().any(|named| named == name)) =>
+        {
+            json!("***")
+        }
+        value => json!(value.map(|value| secrets.show(name, &value.to_string_lossy()))),
+    };
+    let mut changes = Vec::new();
+    if let Some(running) = running {
+        let [mut old, mut new] = [&running.settings, &spec.settings].map(shown_settings);
+        for (settings, command) in
+            [(&mut old, running.command.as_ref()), (&mut new, Some(&plan.command))]
+        {
+            // These show a `current` link that has moved.
+            settings.insert("cwd".into(), json!(command.map(|command| &command.cwd)));
+            settings.insert("script".into(), json!(command.map(|command| &command.script)));
+        }
+        if running.settings.script != spec.settings.script {
+            old.insert("script".into(), json!(running.settings.script));
+            new.insert("script".into(), json!(spec.settings.script));
+        }
+        for key in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
+            let is_hidden_change =
+                key == "transports" && running.settings.transports != spec.settings.transports;
+            if old.get(key) != new.get(key) || is_hidden_change {
+                changes.push(json!({"key": key, "from": old.get(key), "to": new.get(key)}));
+            }
+        }
+
+        let old = running.env.clone().unwrap_or_default();
+        let names = old.iter().chain(plan.env.iter()).filter_map(|(name, _)| name.to_str());
+        // What `env_command` gives is not known here, and the daemon hides some values even from us.
+        let is_comparable = |name: &&str| {
+            let is_known = spec.settings.env_command.is_none()
+                || spec.settings.env.iter().any(|env| env.0.contains_key(*name));
+            is_known && *name != "PWD" && old.get(name).is_none_or(|value| value != "***")
+        };
+        for name in names.filter(is_comparable).collect::<BTreeSet<_>>() {
+            if old.get(name) != plan.env.get(name) {
+                changes.push(json!({"key": format!("env.{name}"), "from": variable(&old, name), "to": variable(&plan.env, name)}));
+            }
+        }
+    }
+    json!({
+        "name": spec.name,
+        "state": running.map_or("new", |_| if changes.is_empty() { "unchanged" } else { "changed" }),
+        "mode": plan.command.mode,
+        "instances": spec.instance_count(),
+        "cwd": plan.command.cwd,
+        "argv": plan.command.argv,
+        "settings": shown_settings(&spec.settings),
+        "env": Map::from_iter(plan.declared.iter().map(|name| (name.clone(), variable(&plan.env, name)))),
+        "changes": changes,
+    })
+}
+
+/// Less `env`, which is shown apart, and with no more of a transport than its scheme.
+fn shown_settings(settings: &Settings) -> Map<String, Value> {
+    let Value::Object(mut shown) = json!(Settings { env: None, ..settings.clone() }) else {
+        return Map::new();
+    };
+    if let Some(transports) = &settings.transports {
+        let schemes =
+            transports.iter().map(|transport| transport.url.split(':').next().unwrap_or_default());
+        shown.insert("transports".into(), schemes.collect());
+    }
+    shown
+}
+
+fn describe(report: &Value) -> String {
+    let text = |value: &Value| match value {
+        Value::String(text) => text.clone(),
+        Value::Null => "(none)".to_owned(),
+        other => other.to_string(),
+    };
+    let words = report["argv"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let mut lines = vec![
+        format!("{}: {}", text(&report["name"]), text(&report["state"])),
+        format!("  runs     {}", shlex::try_join(words).unwrap_or_default()),
+        format!("  in       {}", text(&report["cwd"])),
+        format!("  workers  {}, in {} mode", report["instances"], text(&report["mode"])),
+    ];
+    let entries = |field: &str| report[field].as_object().into_iter().flatten();
+    let is_told = |key: &str| {
+        ["script", "args", "cwd", "interpreter", "node_args", "instances", "exec_mode"]
+            .contains(&key)
+    };
+    lines.extend(
+        entries("settings")
+            .filter(|(key, _)| !is_told(key))
+            .map(|(key, value)| format!("  set      {key} = {}", text(value))),
+    );
+    lines.extend(entries("env").map(|(name, value)| format!("  env      {name}={}", text(value))));
+    let changes = report["changes"].as_array().into_iter().flatten();
+    lines.extend(changes.map(|change| {
+        format!(
+            "  change   {}: {} -> {}",
+            text(&change["key"]),
+            text(&change["from"]),
+            text(&change["to"])
+        )
+    }));
+    lines.join("\n")
+}

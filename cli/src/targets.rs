@@ -1,0 +1,97 @@
+//! The daemon knows names, namespaces and ids. The other kinds of target are turned into those here.
+
+use std::path::Path;
+
+use pmr_core::file::is_process_file;
+use pmr_core::home::Home;
+use pmr_core::report::AppReport;
+use pmr_core::spec::Settings;
+use pmr_core::{Context, Error, Result};
+use regex_lite::Regex;
+
+use crate::args::FileChoice;
+use crate::file;
+use crate::inspect::{self, Detail};
+
+/// The apps in the list.
+pub(crate) struct Catalog(pub(crate) Vec<AppReport>);
+
+impl Catalog {
+    pub(crate) fn fetch(home: &Home) -> Result<Self> {
+        inspect::apps(home, Vec::new(), Detail::Bare).map(Self)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<&AppReport> {
+        self.0.iter().find(|app| app.name == name)
+    }
+
+    /// Whether the daemon knows what `word` means.
+    pub(crate) fn knows(&self, word: &str) -> bool {
+        let has_id = |app: &AppReport| app.slots.iter().any(|slot| word.parse() == Ok(slot.id));
+        word == "all"
+            || self
+                .0
+                .iter()
+                .any(|app| app.name == word || app.settings.namespace() == word || has_id(app))
+    }
+
+    /// `None` for an unknown target. A process file stands for those of its apps that are in the list,
+    /// which may be none.
+    pub(crate) fn expand(&self, word: &str, choice: &FileChoice) -> Result<Option<Vec<String>>> {
+        let names = |wanted: &dyn Fn(&AppReport) -> bool| {
+            self.0.iter().filter(|app| wanted(app)).map(|app| app.name.clone()).collect::<Vec<_>>()
+        };
+        let pattern = word.strip_prefix('/').and_then(|rest| rest.strip_suffix('/'));
+        let found = if self.knows(word) {
+            vec![word.to_owned()]
+        } else if let Some(pattern) = pattern.filter(|pattern| !pattern.is_empty()) {
+            let regex =
+                Regex::new(pattern).cannot(format_args!("read {word} as a regular expression"))?;
+            names(&|app| regex.is_match(&app.name))
+        } else if is_process_file(word) {
+            // What is wrong with its settings must not keep its apps from being stopped.
+            let file = file::load(word, choice, Settings::default())?;
+            let is_chosen = |name: &String| {
+                choice.only.is_empty()
+                    || choice.only.contains(name)
+                    || file.apps.iter().any(|e| e.spec.name == *name)
+            };
+            return Ok(Some(names(&|app| file.names.contains(&app.name) && is_chosen(&app.name))));
+        } else {
+            let real = |path: &Path| path.canonicalize().ok();
+            let as_typed = |app: &AppReport| {
+                Some(Path::new(app.settings.cwd.as_ref()?).join(app.settings.script.as_ref()?))
+            };
+            let scripts = |app: &AppReport| {
+                [app.command.as_ref().map(|command| command.script.clone()), as_typed(app)]
+            };
+            let script = real(word.as_ref());
+            names(&|app| {
+                script.is_some() && scripts(app).iter().flatten().any(|path| real(path) == script)
+            })
+        };
+        Ok(Some(found).filter(|found| !found.is_empty()))
+    }
+}
+
+/// For commands that need every one of `words` to stand for something.
+pub(crate) fn resolve(home: &Home, words: &[String]) -> Result<Vec<String>> {
+    if words.is_empty() {
+        return Ok(Vec::new());
+    }
+    let catalog = Catalog::fetch(home)?;
+    let expand = |word: &String| {
+        let found = catalog.expand(word, &FileChoice::default())?.filter(|found| !found.is_empty());
+        found.ok_or_else(|| Error::unknown_target(word))
+    };
+    Ok(words.iter().map(expand).collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// The same, but a word that stands for nothing is left as it is.
+pub(crate) fn resolve_known(home: &Home, words: &[String]) -> Result<Vec<String>> {
+    let resolve_one = |word: &String| match resolve(home, std::slice::from_ref(word)) {
+        Err(error) if error == Error::unknown_target(word) => Ok(vec![word.clone()]),
+        resolved => resolved,
+    };
+    Ok(words.iter().map(resolve_one).collect::<Result<Vec<_>>>()?.concat())
+}

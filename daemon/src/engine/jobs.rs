@@ -1,0 +1,347 @@
+//! What each kind of operation does: which spec it resolves, and which rollout follows.
+
+use std::sync::Arc;
+
+use pmr_core::event::{Change, Reason};
+use pmr_core::protocol::{Amendment, Size};
+use pmr_core::spec::{Instances, MAX_INSTANCES, Mode, Spec};
+use pmr_core::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+use super::app::App;
+use super::operation::{Reply, Selection, Step};
+use super::rollout::{Failure, Rollout};
+use super::slot::{Slot, Want};
+use super::turn::Turn;
+use super::{Effect, Generation, Resolution, ResolveId, WorkerId};
+
+const RESTARTED_INTO_CLUSTER: &str = "it was restarted, to move from fork to cluster mode";
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Resolving {
+    pub(super) request: ResolveId,
+    spec: Box<Spec>,
+    slots: Selection,
+    intent: Intent,
+    /// Whether the spec comes whole from a file, which does not start what has `autostart` off.
+    applies: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Intent {
+    Start,
+    Restart,
+    Reload,
+    /// A restart because a file has changed.
+    Refresh,
+}
+
+impl Intent {
+    pub(super) fn replacing(overlap: bool) -> Self {
+        if overlap { Self::Reload } else { Self::Restart }
+    }
+}
+
+impl App {
+    pub(super) fn start(&mut self, spec: Spec, turn: &mut Turn) -> Result<Step> {
+        if self.slots.iter().any(Slot::is_running) {
+            let name = self.spec.quoted_name();
+            return Err(Error::new("an app of this name is already running").next(format!(
+                "Use `pmr restart {name}` or `pmr reload {name}`, or start another with --name"
+            )));
+        }
+        let spec = if self.slots.is_empty() {
+            // Slots come first, so that ids follow the order of commands.
+            self.grow(spec.instance_count(), Want::Reserved, turn);
+            self.serving = None;
+            self.spec = spec.clone();
+            spec
+        } else {
+            self.amended(Amendment { settings: spec.settings, caller: Some(spec.caller) })?
+        };
+        Ok(self.resolve(spec, Selection::All, Intent::Start, turn))
+    }
+
+    pub(super) fn amended(&self, amendment: Amendment) -> Result<Spec> {
+        self.must_exist()?;
+        let mut spec = self.spec.clone();
+        spec.settings.overlay(amendment.settings);
+        spec.caller = amendment.caller.unwrap_or(spec.caller);
+        Ok(spec)
+    }
+
+    /// Starts an app from a file, or gives it the file's spec whole.
+    pub(super) fn apply(&mut self, spec: Spec, overlap: bool, turn: &mut Turn) -> Result<Step> {
+        if self.slots.is_empty() {
+            return self.start(spec, turn);
+        }
+        Ok(match self.resolve(spec, Selection::All, Intent::replacing(overlap), turn) {
+            Step::Resolving(resolving) => Step::Resolving(Resolving { applies: true, ..resolving }),
+            other => other,
+        })
+    }
+
+    /// The slots that a changed file restarts.
+    pub(super) fn refreshable(&self) -> Vec<u32> {
+        let is_active =
+            |slot: &&Slot| !slot.is_held && (slot.has_ever_run() || slot.want != Want::Stopped);
+        self.lasting_slots().filter(is_active).map(|slot| slot.id).collect()
+    }
+
+    pub(super) fn refresh(&self, turn: &mut Turn) -> Step {
+        match self.refreshable() {
+            none if none.is_empty() => Step::Emptying,
+            slots => self.resolve(self.spec.clone(), Selection::Only(slots), Intent::Refresh, turn),
+        }
+    }
+
+    pub(super) fn run_on_schedule(&mut self, turn: &mut Turn) -> Step {
+        let ids: Vec<u32> =
+            self.lasting_slots().filter(|slot| !slot.is_held).map(|slot| slot.id).collect();
+        match self.serving.clone().filter(|_| !ids.is_empty()) {
+            Some(serving) => {
+                Step::Rolling(Rollout::in_place(serving, ids, &mut self.slots, Reason::Cron, turn))
+            }
+            None => Step::Emptying,
+        }
+    }
+
+    /// Replaces one worker with another of its own generation.
+    pub(super) fn relieve(&mut self, worker: WorkerId, turn: &mut Turn) -> Step {
+        let holds = |slot: &&Slot| {
+            slot.is_running() && slot.worker.as_ref().is_some_and(|w| w.id == worker)
+        };
+        let Some((id, generation)) =
+            self.slots.iter().find(holds).and_then(|s| Some((s.id, s.generation.clone()?)))
+        else {
+            return Step::Emptying;
+        };
+        Step::Rolling(match generation.plan.command.mode {
+            Mode::Cluster => Rollout::overlapping(generation, vec![id], 1, Reason::Memory, turn),
+            Mode::Fork => {
+                Rollout::in_place(generation, vec![id], &mut self.slots, Reason::Memory, turn)
+            }
+        })
+    }
+
+    fn must_exist(&self) -> Result<()> {
+        if self.slots.is_empty() { Err(Error::new("it has been deleted")) } else { Ok(()) }
+    }
+
+    pub(super) fn resolve(
+        &self,
+        spec: Spec,
+        slots: Selection,
+        intent: Intent,
+        turn: &mut Turn,
+    ) -> Step {
+        let (request, spec) = (turn.new_resolve(), Box::new(spec));
+        let workers = self.slots.iter().flat_map(Slot::workers).map(|worker| worker.id);
+        let running = if intent == Intent::Reload { workers.collect() } else { Vec::new() };
+        turn.effects.push(Effect::Resolve { request, spec: spec.clone(), running });
+        Step::Resolving(Resolving { request, spec, slots, intent, applies: false })
+    }
+
+    pub(super) fn roll_out(
+        &mut self,
+        Resolving { spec, slots, intent, applies, .. }: Resolving,
+        Resolution { plan, room }: Resolution,
+        reply: &mut Reply,
+        turn: &mut Turn,
+    ) -> Result<Step> {
+        if let (Intent::Start, Some(old)) = (intent, &self.serving) {
+            let named = |spec: &Spec| (spec.settings.cwd.clone(), spec.settings.script.clone());
+            if old.plan.command.script != plan.command.script && named(&old.spec) != named(&spec) {
+                let script = old.plan.command.script.display();
+                return Err(Error::new(format!("this name is taken by a stopped app, {script}"))
+                    .next(format!(
+                        "Choose another with --name, or `pmr delete {}`",
+                        spec.quoted_name()
+                    )));
+            }
+        }
+        if let Some(old) = self.serving.as_ref().filter(|_| self.slots.iter().any(Slot::is_running))
+        {
+            let was_read = |file: &&String| {
+                old.spec.settings.env_file.iter().any(|files| files.0.contains(file))
+                    && !old.plan.missing_env_files.contains(file)
+            };
+            if let Some(file) = plan.missing_env_files.iter().find(was_read) {
+                return Err(Error::new(format!(
+                    "the env_file {file} is gone, so the workers that have it stay"
+                ))
+                .next("Put it back, or take it out of the settings"));
+            }
+        }
+        reply.notices.extend(plan.notices.iter().cloned());
+        self.generations_resolved += 1;
+        let generation =
+            Arc::new(Generation { number: self.generations_resolved, spec: *spec, plan });
+        let count = generation.spec.instance_count();
+
+        let kept = || self.lasting_slots().take(count as usize).filter(|s| slots.includes(s.id));
+        let mut ids: Vec<u32> = kept().map(|slot| slot.id).collect();
+        let old = kept().filter(|slot| slot.wants_to_run()).flat_map(|slot| &slot.generation);
+        let old_modes: Vec<Mode> = old.map(|old| old.plan.command.mode).collect();
+        let reloads = intent == Intent::Reload && !old_modes.is_empty();
+        let new_mode = generation.plan.command.mode;
+        ids.extend(self.grow(count, Want::Reserved, turn));
+
+        if reloads && new_mode == Mode::Cluster && !old_modes.contains(&Mode::Fork) {
+            let surge = match (generation.spec.settings.surge, room) {
+                (Some(surge), _) => surge.get() as usize,
+                (None, Some(room)) if (room as usize) < ids.len() => {
+                    let room = room.max(1);
+                    reply.notices.push(format!(
+                        "free memory does not hold both generations, so workers were replaced \
+                         {room} at a time"
+                    ));
+                    room as usize
+                }
+                (None, _) => ids.len(),
+            };
+            return Ok(Step::Rolling(Rollout::overlapping(
+                generation,
+                ids,
+                surge,
+                Reason::Reload,
+                turn,
+            )));
+        }
+
+        if reloads && new_mode == Mode::Cluster {
+            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
+        } else if reloads {
+            reply.notices.push(format!(
+                "it runs in fork mode, so the reload was a restart. For reloads with zero \
+                 downtime, switch to cluster mode: pmr restart {} --cluster",
+                self.spec.quoted_name()
+            ));
+        }
+        let reason = match intent {
+            Intent::Reload => Reason::Reload,
+            Intent::Refresh => Reason::Watch,
+            Intent::Start | Intent::Restart => Reason::Restart,
+        };
+        let waits =
+            !generation.spec.settings.autostart() && !self.slots.iter().any(Slot::has_ever_run);
+        let is_by_name = self.serving.is_some() && !applies;
+        self.adopt(&generation, turn);
+        if waits && !is_by_name {
+            let idle =
+                self.slots.iter_mut().filter(|slot| slot.want != Want::Removed && slot.is_empty());
+            idle.for_each(|slot| {
+                (slot.want, slot.generation) = (Want::Stopped, Some(generation.clone()))
+            });
+            return Ok(Step::Emptying);
+        }
+        Ok(Step::Rolling(Rollout::in_place(generation, ids, &mut self.slots, reason, turn)))
+    }
+
+    /// Makes `generation` the app's own.
+    fn adopt(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
+        self.spec = generation.spec.clone();
+        self.serving = Some(generation.clone());
+        turn.effects.push(Effect::Adopt(turn.app, self.spec.name.clone(), self.serving.clone()));
+        self.surplus(generation.spec.instance_count()).for_each(|slot| slot.dismiss(turn));
+    }
+
+    pub(super) fn conclude(
+        &mut self,
+        rollout: &Rollout,
+        result: Result<(), Failure>,
+        reply: &mut Reply,
+        turn: &mut Turn,
+    ) -> Step {
+        let new = &rollout.generation;
+        let Err(mut failure) = result else {
+            if rollout.overlaps() && rollout.reason == Reason::Reload {
+                self.adopt(new, turn);
+            }
+            turn.emit(None, Change::RolloutFinished { generation: new.number });
+            return Step::Emptying;
+        };
+        turn.emit_about(
+            failure.culprit,
+            None,
+            None,
+            Change::RolloutFailed { cause: failure.error.cause.clone() },
+        );
+
+        let name = self.spec.quoted_name();
+        let place = |g: &Generation| (g.plan.command.cwd.clone(), g.plan.command.argv.clone());
+        if rollout.overlaps() && self.serving.as_deref().is_some_and(|old| place(old) == place(new))
+        {
+            reply.notices.push(
+                "if the code was changed in place, a worker that respawns will load the rejected \
+                 files. Restore them now; release folders behind a symlink avoid this"
+                    .to_owned(),
+            );
+        }
+        failure.error.next_step =
+            Some(if rollout.overlaps() && self.slots.iter().any(Slot::is_running) {
+                "The old workers are still serving. Fix the fault and reload again".to_owned()
+            } else if self.slots.iter().any(Slot::wants_to_run) {
+                format!(
+                    "pmr keeps trying. See `pmr logs {name}`, or end it with `pmr delete {name}`"
+                )
+            } else {
+                format!("See `pmr logs {name}`, fix the fault, and run `pmr restart {name}`")
+            });
+        reply.fail(failure)
+    }
+
+    pub(super) fn scale(&mut self, size: Size, reply: &mut Reply, turn: &mut Turn) -> Result<Step> {
+        self.must_exist()?;
+        let count = match size {
+            Size::Exactly(count) => i64::from(count),
+            Size::By(change) => self.lasting_slots().count() as i64 + i64::from(change),
+        };
+        let Some(count) = u32::try_from(count).ok().filter(|n| (1..=MAX_INSTANCES).contains(n))
+        else {
+            return Err(Error::new(format!(
+                "an app has 1 to {MAX_INSTANCES} workers, not {count}"
+            ))
+            .next("To run none, use `pmr stop`"));
+        };
+        let serving = self.serving.clone().filter(|_| self.slots.iter().any(Slot::wants_to_run));
+        let settings = &self.spec.settings;
+        let becomes_cluster = count > 1
+            && settings.exec_mode.is_none()
+            && settings.instances.is_none_or(|instances| instances.0 == 1)
+            && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Fork);
+        if becomes_cluster {
+            reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
+            let mut spec = self.spec.clone();
+            spec.settings.instances = Some(Instances(count as i32));
+            return Ok(self.resolve(spec, Selection::All, Intent::Restart, turn));
+        }
+
+        self.surplus(count).for_each(|slot| slot.dismiss(turn));
+        let added = self.grow(count, Want::Stopped, turn);
+        self.remember_size();
+        Ok(match serving {
+            Some(serving) if !added.is_empty() => Step::Rolling(Rollout::in_place(
+                serving,
+                added,
+                &mut self.slots,
+                Reason::Scale,
+                turn,
+            )),
+            _ => Step::Emptying,
+        })
+    }
+
+    /// Writes the number of slots into the spec, so that the next generation has as many.
+    pub(super) fn remember_size(&mut self) {
+        let count = self.lasting_slots().count() as u32;
+        if count == 0 || count == self.spec.instance_count() {
+            return;
+        }
+        self.spec.settings.instances = Some(Instances(count as i32));
+        // A cluster that shrinks to one worker stays a cluster.
+        if self.serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Cluster) {
+            self.spec.settings.exec_mode = Some(Mode::Cluster);
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Reads the keys of one app.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use super::Options;
+use super::format::Document;
+use crate::spec::{Mode, SETTINGS, Setting, Settings, Spec, Variables, default_name};
+
+/// pm2's keys for things that have no part in supervision here.
+#[rustfmt::skip]
+const INERT: [&str; 19] = [
+    "automation", "deep_monitoring", "disable_source_map_support", "disable_trace", "event_loop_inspector", "force",
+    "install_url", "io", "kill_retry_time", "name_prefix", "pmx", "post_update", "source_map_support", "trace", "username",
+    "v8", "vizion", "windows_hide", "write",
+];
+
+/// Keys that people believe in, and that are too far from the real one to be found by spelling.
+const MISTAKEN: [(&str, &str); 9] = [
+    ("compress", "log_compress"),
+    ("env_vars", "env"),
+    ("environment", "env"),
+    ("error_log", "error_file"),
+    ("ignore", "ignore_watch"),
+    ("max_memory", "max_memory_restart"),
+    ("max_size", "log_max_size"),
+    ("mode", "exec_mode"),
+    ("retain", "log_retain"),
+];
+
+pub struct Reader<'a> {
+    options: &'a Options,
+    /// Gives the file and line of a key.
+    locate: &'a dyn Fn(&str) -> String,
+    pub warnings: Vec<Remark>,
+    pub faults: Vec<Remark>,
+    /// Whether the app has variables for the `--env` given.
+    pub(super) knows_env: bool,
+}
+
+pub struct Remark {
+    place: String,
+    text: String,
+}
+
+impl Remark {
+    pub fn about(&self, app: &str) -> String {
+        format!("{}: {app}: {}", self.place, self.text)
+    }
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(options: &'a Options, locate: &'a dyn Fn(&str) -> String) -> Self {
+        Self { options, locate, warnings: Vec::new(), faults: Vec::new(), knows_env: false }
+    }
+
+    pub(super) fn fault(&mut self, key: &str, text: &str) {
+        self.faults.push(Remark { place: (self.locate)(key), text: text.to_owned() });
+    }
+
+    fn warn(&mut self, key: &str, text: String) {
+        self.warnings.push(Remark { place: (self.locate)(key), text });
+    }
+
+    /// The app's name, and its spec if there is enough of one to look for further faults in.
+    pub(super) fn app(
+        &mut self,
+        app: &Value,
+        document: &Document,
+        file: Option<&Path>,
+    ) -> (String, Option<Spec>) {
+        let options = self.options;
+        let mut settings = self.settings(app);
+        let mut env = document.variables.clone();
+        env.0.extend(settings.env.take().unwrap_or_default().0);
+        let chosen = options
+            .env
+            .iter()
+            .flat_map(|name| [&document.value["deploy"][name]["env"], &app[format!("env_{name}")]]);
+        for variables in chosen.filter_map(Variables::from_json) {
+            self.knows_env = true;
+            env.0.extend(variables.0);
+        }
+        settings.env = Some(env).filter(|env| !env.0.is_empty());
+        settings.overlay(options.overrides.clone());
+
+        let script = settings.script.clone().unwrap_or_default();
+        let appends =
+            ["append_env_to_name", "appendEnvToName"].iter().any(|key| is_true(&app[key]));
+        if let (Some(env), true) = (&options.env, appends) {
+            settings.name = Some(format!(
+                "{}-{env}",
+                settings.name.take().unwrap_or_else(|| default_name(&script))
+            ));
+        }
+        let name = settings.name.clone().unwrap_or_else(|| default_name(&script));
+        if script.is_empty() {
+            self.fault("name", "it has no script");
+            return (if name.is_empty() { "an app".to_owned() } else { name }, None);
+        }
+
+        let folder = self.folder(&settings, file);
+        match Spec::new(settings, &folder, options.caller.clone()) {
+            Ok(spec) => (
+                spec.name.clone(),
+                Some(Spec { file: file.map(|file| file.display().to_string()), ..spec }),
+            ),
+            Err(error) => {
+                self.fault("script", &error.to_string());
+                (name, None)
+            }
+        }
+    }
+
+    pub fn settings(&mut self, app: &Value) -> Settings {
+        let mut settings = Settings::default();
+        let mut given: Vec<(&str, &str)> = Vec::new();
+        for (key, value) in app.as_object().into_iter().flatten() {
+            // That is how JavaScript and YAML say nothing.
+            if value.is_null() || value == "" {
+                continue;
+            }
+            let snake = snake_case(key);
+            let Some(setting) = Setting::named(&snake) else {
+                self.other_key(key, &snake, value, &mut settings);
+                continue;
+            };
+            if let Some((_, first)) = given.iter().find(|(taken, _)| *taken == setting.key) {
+                self.warn(key, format!("{key} is ignored: it is another name for {first}"));
+            } else if let Err(fault) = setting.assign(&mut settings, value) {
+                self.fault(key, &format!("{key}: {fault}"));
+            }
+            given.push((setting.key, key));
+        }
+        settings
+    }
+
+    fn other_key(&mut self, key: &str, snake: &str, value: &Value, settings: &mut Settings) {
+        let meant =
+            MISTAKEN.iter().find(|(mistaken, _)| *mistaken == snake).map(|&(_, meant)| meant);
+        if snake == "execute_command" {
+            settings.exec_mode = is_true(value).then_some(Mode::Fork).or(settings.exec_mode);
+        } else if key.starts_with("env_") && meant.is_none() && value.is_object() {
+            if Variables::from_json(value).is_none() {
+                self.fault(key, &format!("{key}: a name holds = or is empty"));
+            }
+            let is_setting =
+                |name: &&String| !value[name].is_string() && Setting::named(name).is_some();
+            for name in
+                value.as_object().into_iter().flat_map(|table| table.keys()).filter(is_setting)
+            {
+                self.warn(key, format!("{name} in {key} is a variable, and changes no setting"));
+            }
+        } else if snake != "append_env_to_name" && !INERT.contains(&snake) {
+            let known =
+                SETTINGS.iter().flat_map(|s| [s.key].into_iter().chain(s.aliases.iter().copied()));
+            let likeness = |known: &str| strsim::normalized_damerau_levenshtein(snake, known);
+            let nearest = known
+                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+                .filter(|known| likeness(known) >= 0.5);
+            let hint = meant
+                .or(nearest)
+                .map(|meant| format!("; did you mean {meant}?"))
+                .unwrap_or_default();
+            self.warn(key, format!("unknown key {key} is ignored{hint}"));
+        }
+    }
+
+    /// Where `cwd` starts from: the caller's folder, unless only the file's has what the app needs.
+    fn folder(&self, settings: &Settings, file: Option<&Path>) -> PathBuf {
+        let Options { caller, folder, .. } = self.options;
+        let script = settings.script.as_deref().unwrap_or_default();
+        let fit = |base: &Path| {
+            let cwd = caller.locate(base, settings.cwd.as_deref().unwrap_or("."));
+            let has = |name: &str| caller.locate(&cwd, name).exists();
+            // For `npm start` or `node server.js` it is what they run that tells.
+            let words =
+                script.split_whitespace().chain(settings.args.iter().flatten().map(String::as_str));
+            let needs_package = ["npm", "npx", "pnpm", "yarn"]
+                .iter()
+                .any(|tool| script.split(' ').next() == Some(tool));
+            let has_operand = words.filter(|word| word.contains('.')).any(has)
+                || (needs_package && has("package.json"));
+            (has(script) || has(&format!("{script}.js")), has_operand, cwd.is_dir())
+        };
+        file.and_then(Path::parent)
+            .filter(|beside| fit(beside) > fit(folder))
+            .unwrap_or(folder)
+            .to_owned()
+    }
+}
+
+fn is_true(value: &Value) -> bool {
+    value == true || value == "true"
+}
+
+/// `killTimeout` and `kill-timeout` are `kill_timeout`.
+fn snake_case(key: &str) -> String {
+    let mut snake = String::new();
+    for (previous, c) in [' '].into_iter().chain(key.chars()).zip(key.chars()) {
+        snake.extend((c.is_ascii_uppercase() && previous.is_ascii_lowercase()).then_some('_'));
+        snake.push(if c == '-' { '_' } else { c.to_ascii_lowercase() });
+    }
+    snake
+}

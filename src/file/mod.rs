@@ -1,0 +1,160 @@
+//! From a process file to specs.
+//!
+//! Every [`format`] is first made into plain JSON values. From there on they are all alike: the
+//! [`app`]s are picked out, their keys read, and each fault given the [`line`] that it is on.
+
+mod app;
+mod format;
+mod javascript;
+mod line;
+pub mod nodemon;
+mod procfile;
+
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+pub use app::Reader;
+use format::{Document, Format};
+
+use crate::spec::{Caller, MAX_APPS, Settings, Spec};
+use crate::{Error, Result};
+
+/// What `start` and `check` look for when they are given nothing.
+const USUAL_NAMES: [&str; 7] = [
+    "pmr.toml",
+    "ecosystem.config.js",
+    "ecosystem.config.cjs",
+    "ecosystem.config.mjs",
+    "ecosystem.json",
+    "ecosystem.yml",
+    "Procfile",
+];
+
+/// What the command line says about a file.
+pub struct Options {
+    pub caller: Caller,
+    /// The folder that the caller is in.
+    pub folder: PathBuf,
+    pub env: Option<String>,
+    pub only: Vec<String>,
+    /// These win over the file.
+    pub overrides: Settings,
+}
+
+pub struct ProcessFile {
+    /// Absolute, with its symlinks as typed. `None` for standard input.
+    pub path: Option<String>,
+    /// Those that `--only` leaves, in the file's order.
+    pub apps: Vec<Entry>,
+    /// Of all its apps.
+    pub names: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The file must not be applied unless there are none. They are kept, and not returned as an
+    /// error, so that the caller can add those that it finds in `apps`.
+    pub faults: Vec<String>,
+}
+
+pub struct Entry {
+    pub spec: Spec,
+    /// Such as `pmr.toml:12`.
+    pub place: String,
+    /// It must run to its end before the others start.
+    pub is_prerequisite: bool,
+}
+
+/// By its name, and not by what is in it: `server.js` is a script, whatever it exports.
+pub fn is_process_file(word: &str) -> bool {
+    let is_command_line = word.contains(char::is_whitespace) && !Path::new(word).exists();
+    Format::of(word).is_some() && !is_command_line
+}
+
+pub fn usual_file() -> Result<&'static str> {
+    USUAL_NAMES.into_iter().find(|name| Path::new(name).is_file()).ok_or_else(|| {
+        Error::new("nothing was named, and this folder has no pmr.toml or ecosystem.config.js")
+            .next("Name a script or a process file, or write one with `pmr init`")
+    })
+}
+
+impl ProcessFile {
+    pub fn load(word: &str, options: &Options) -> Result<Self> {
+        let path =
+            (word != "-").then(|| options.folder.join(word).components().collect::<PathBuf>());
+        let document = Document::read(word, path.as_deref(), &options.caller)?;
+        let mut file = Self {
+            path: path.as_ref().map(|path| path.display().to_string()),
+            apps: Vec::new(),
+            names: Vec::new(),
+            warnings: document.warnings.clone(),
+            faults: Vec::new(),
+        };
+        let entries = file.pick_apps(&document)?;
+        let mut knows_env = false;
+        for number in 0..entries.len() {
+            let locate =
+                |key: &str| document.place(line::find(&document.text, entries, number, key));
+            let mut reader = Reader::new(options, &locate);
+            let (name, spec) = reader.app(&entries[number], &document, path.as_deref());
+            if file.names.contains(&name) {
+                reader.fault("name", "another app in this file has this name");
+            }
+            knows_env |= reader.knows_env;
+            if options.only.is_empty()
+                || options.only.iter().any(|only| *only == name || entries[number]["name"] == *only)
+            {
+                let is_prerequisite = document.prerequisite == Some(number);
+                file.apps.extend(spec.map(|spec| Entry {
+                    spec,
+                    place: locate("script"),
+                    is_prerequisite,
+                }));
+                file.warnings.extend(reader.warnings.iter().map(|remark| remark.about(&name)));
+                file.faults.extend(reader.faults.iter().map(|remark| remark.about(&name)));
+            }
+            file.names.push(name);
+        }
+
+        let is_listed = |only: &&String| {
+            file.names.contains(only) || entries.iter().any(|entry| entry["name"] == **only)
+        };
+        let strangers = options.only.iter().filter(|only| !is_listed(only));
+        file.faults.extend(strangers.map(|only| {
+            format!("--only: {} has no app {only:?}, but {}", document.name, file.names.join(", "))
+        }));
+        if let Some(env) = options.env.as_ref().filter(|_| !knows_env) {
+            file.warnings.push(format!("--env: no app in {} has env_{env}", document.name));
+        }
+        Ok(file)
+    }
+
+    fn pick_apps<'a>(&mut self, document: &'a Document) -> Result<&'a [Value]> {
+        let (top, name) = (&document.value, &document.name);
+        let held = top.get("apps").or_else(|| top.get("pm2"));
+        for key in top.as_object().filter(|_| held.is_some()).into_iter().flat_map(|top| top.keys())
+        {
+            let what = match key.as_str() {
+                "apps" | "pm2" | "deploy" | "$schema" => continue,
+                // A home for YAML anchors.
+                key if key.starts_with("x-") => continue,
+                "static" => "pmr serves no static files",
+                _ => "it belongs to no app",
+            };
+            let place = document.place(line::find_outermost(&document.text, key));
+            self.warnings.push(format!("{place}: {key} is ignored: {what}"));
+        }
+        let only_deploys = |top: &serde_json::Map<_, _>| top.keys().all(|key| key == "deploy");
+        match held.unwrap_or(top) {
+            Value::Array(apps) if apps.len() > MAX_APPS => {
+                Err(Error::new(format!("{name} has more than {MAX_APPS} apps")))
+            }
+            Value::Array(apps) => Ok(apps),
+            Value::Object(app) if only_deploys(app) => Ok(&[]),
+            app @ Value::Object(_) => Ok(std::slice::from_ref(app)),
+            _ => Err(Error::new(format!("{name} holds no apps"))
+                .next("It should have `apps`, a list of apps that each have a script")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
