@@ -214,6 +214,6 @@ fn a_second_command_with_the_same_program_does_not_replace_the_first() {
     let pmr = Sandbox::new();
     pmr.ok("start sleep --settle-time 0 -- 1000");
     let first = pmr.workers();
-    assert_contains(&pmr.fails("start sleep -- 2000").stderr, "--name");
-    assert_eq!(pmr.workers(), first);
+    assert_contains(&pmr.ok("start sleep --settle-time 0 -- 2000").stderr, "sleep-2");
+    assert!(pmr.workers().len() == 2 && pmr.workers().is_superset(&first));
 }

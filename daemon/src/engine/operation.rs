@@ -123,12 +123,13 @@ impl App {
         self.operations.push_back(Operation { step, reply });
     }
 
+    fn is_queued(&self, job: &Job) -> bool {
+        let is_alike = |op: &Operation| matches!(&op.step, Step::Queued(other) if discriminant(other) == discriminant(job));
+        self.operations.iter().any(is_alike)
+    }
+
     /// A trigger that is already waiting is not queued again.
     pub(super) fn trigger(&mut self, trigger: Trigger, turn: &mut Turn) {
-        let is_queued = |job: &Job| {
-            let is_alike = |op: &Operation| matches!(&op.step, Step::Queued(other) if discriminant(other) == discriminant(job));
-            self.operations.iter().any(is_alike)
-        };
         let (job, change) = match trigger {
             Trigger::Notice(message) => return turn.emit(None, Change::Notice { message }),
             Trigger::Schedule => (Job::Scheduled, None),
@@ -145,16 +146,10 @@ impl App {
                 (Job::Relieve(worker), Some(Change::Notice { message }))
             }
         };
-        if is_queued(&job) {
+        if self.is_queued(&job) {
             return;
         }
         change.into_iter().for_each(|change| turn.emit(None, change));
-        // Nobody wants to see the code that has just been changed come up first.
-        if let (Job::Refresh, Some(Operation { step, .. })) = (&job, self.operations.front_mut())
-            && matches!(step, Step::Rolling(rollout) if rollout.reason == Reason::Watch && rollout.is_starting())
-        {
-            *step = Step::Emptying;
-        }
         self.submit(None, job, turn);
     }
 
@@ -192,6 +187,14 @@ impl App {
         let (step, moved) = match step {
             Step::Queued(job) => (self.begin(job, &mut reply, turn), true),
             Step::Resolving(_) => (step, false),
+            // Nobody wants to wait for code that has been changed again since.
+            Step::Rolling(rollout)
+                if rollout.reason == Reason::Watch
+                    && rollout.is_starting()
+                    && self.is_queued(&Job::Refresh) =>
+            {
+                (Step::Emptying, true)
+            }
             Step::Rolling(mut rollout) => match rollout.advance(&mut self.slots, turn) {
                 Progress::Waiting => (Step::Rolling(rollout), false),
                 Progress::Moved => (Step::Rolling(rollout), true),
