@@ -18,6 +18,7 @@ mod ports;
 mod process;
 mod procfs;
 mod residence;
+mod rights;
 mod supervisor;
 mod sys;
 mod triggers;

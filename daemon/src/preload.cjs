@@ -14,7 +14,13 @@ for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
 if (process.env.PMR_LOG_REJECTIONS) {
   delete process.env.PMR_LOG_REJECTIONS;
   process.on('unhandledRejection', (reason) => {
-    if (process.listenerCount('unhandledRejection') === 1) console.error('Unhandled rejection:', reason);
+    if (process.listenerCount('unhandledRejection') > 1) return;
+    console.error('Unhandled rejection:', reason);
+    // If its start-up has failed, our channel must not be all that keeps it alive and "online".
+    // A cluster worker has one listener of Node's own.
+    const { worker } = require('cluster');
+    const listeners = process.listenerCount('message') + (worker ? worker.listenerCount('message') - 1 : 0);
+    if (listeners === 0) process.channel?.unref();
   });
 }
 

@@ -11,9 +11,14 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use pmr_core::home::Home;
 use pmr_core::logs::{AppKey, Archive, Ledger, Writer};
+use pmr_core::plan::Identity;
 
-#[derive(Clone, Copy, PartialEq)]
+use crate::rights::FileRights;
+
+#[derive(Clone, PartialEq)]
 pub(super) struct Retention {
+    /// Whose rights the file and its archives are handled with, if not the daemon's.
+    pub(super) writer: Option<Identity>,
     pub(super) keep: usize,
     pub(super) compress: bool,
     pub(super) max_size: u64,
@@ -50,7 +55,8 @@ impl Archivist {
         self.desk.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn tidy(&self, ledger: &Ledger, retention: Retention) {
+    pub(super) fn tidy(&self, ledger: &Ledger, retention: &Retention) {
+        let retention = retention.clone();
         let mut desk = self.desk();
         match desk.jobs.iter_mut().find(|(queued, _)| queued.log() == ledger.log()) {
             Some(job) => *job = (ledger.clone(), retention),
@@ -73,7 +79,7 @@ impl Archivist {
                 return;
             };
             drop(desk);
-            if self.take_turn(&ledger, retention) {
+            if self.take_turn(&ledger, &retention) {
                 // To the back of the queue, so that one file's backlog holds up no other's deletions.
                 let mut desk = self.desk();
                 if desk.jobs.iter().all(|(queued, _)| queued.log() != ledger.log()) {
@@ -84,7 +90,7 @@ impl Archivist {
     }
 
     /// Deletes what is too much, and compresses one archive. Returns whether it did the latter.
-    fn take_turn(&self, ledger: &Ledger, retention: Retention) -> bool {
+    fn take_turn(&self, ledger: &Ledger, retention: &Retention) -> bool {
         let (mut archives, vanished): (Vec<_>, Vec<_>) =
             ledger.archives().into_iter().partition(|a| size(a) > 0);
         let excess = archives.len().saturating_sub(retention.keep);
@@ -96,6 +102,7 @@ impl Archivist {
         let compressed = next.is_some_and(|archive| {
             let complain =
                 |error: &_| tracing::warn!("cannot compress {}: {error}", archive.plain.display());
+            let _rights = FileRights::of(retention.writer.as_ref());
             compress(archive).inspect_err(complain).is_ok()
         });
         if let Some(budget) = retention.max_total {

@@ -12,11 +12,13 @@ use pmr_core::home::Home;
 use pmr_core::logs::{
     self, AppKey, DateFormat, FileIdentity, Form, Index, JsonLine, Ledger, Origin, Record, Writer,
 };
+use pmr_core::plan::Identity;
 use pmr_core::spec::{Schedule, Settings};
 
 use super::archivist::{Archivist, Retention};
 use super::open::Open;
 use crate::clock;
+use crate::rights::FileRights;
 
 const ARCHIVE_DATE: &str = "%Y-%m-%d_%H-%M-%S-%3f";
 /// How much the timeline takes of what others wrote to the file.
@@ -40,12 +42,22 @@ impl Rotation {
         Self {
             schedule: settings.log_rotate.clone().map(|schedule| (schedule, zone())),
             retention: Retention {
+                writer: None,
                 keep,
                 compress,
                 max_size: max_size.unwrap_or(u64::MAX),
                 max_total: max_total.map(|total| (AppKey::of(app), total)),
             },
         }
+    }
+
+    pub(super) fn written_by(mut self, writer: Option<Identity>) -> Self {
+        self.retention.writer = writer;
+        self
+    }
+
+    pub(super) fn writer(&self) -> Option<&Identity> {
+        self.retention.writer.as_ref()
     }
 
     fn next_after(&self, moment: Timestamp) -> Option<Timestamp> {
@@ -105,6 +117,10 @@ impl LogFile {
         }
     }
 
+    pub(super) fn writer(&self) -> Option<Identity> {
+        self.rotation.writer().cloned()
+    }
+
     pub(super) fn path(&self) -> &Path {
         self.ledger.log()
     }
@@ -114,7 +130,7 @@ impl LogFile {
         let is_changed = rotation.retention != self.rotation.retention;
         self.rotation = rotation;
         if self.ledger_is_stored && (is_changed || self.open.is_none()) {
-            self.archivist.tidy(&self.ledger, self.rotation.retention);
+            self.archivist.tidy(&self.ledger, &self.rotation.retention);
         }
         self.ledger_is_stored &= !self.ledger.enrol(writer);
         self.reopen()?;
@@ -127,7 +143,7 @@ impl LogFile {
             return Ok(());
         }
         let old = self.open.take();
-        let mut open = Open::new(&self.ledger)?;
+        let mut open = Open::new(&self.ledger, self.rotation.writer())?;
         if let Some(old) = old.filter(|old| (old.identity, old.size) == (open.identity, open.size))
         {
             open.unfinished_by = old.unfinished_by;
@@ -366,10 +382,12 @@ impl LogFile {
         if self.open.as_ref().and_then(|open| open.identity) != Some(FileIdentity::from(&found)) {
             return Err(io::Error::other("that name is not the file that was written to"));
         }
+        let rights = FileRights::of(self.rotation.writer());
         fs::rename(self.path(), &archive.plain)?;
+        drop(rights);
         self.open = None;
         let sealed = fs::rename(self.ledger.current_index(), &archive.index);
-        self.archivist.tidy(&self.ledger, self.rotation.retention);
+        self.archivist.tidy(&self.ledger, &self.rotation.retention);
         self.reopen()?;
         if let Some(Open { file, .. }) = &self.open {
             let _ = (

@@ -16,6 +16,7 @@ use super::file::{Entry, LogFile, Loss, Rotation};
 use super::open::names_descriptor;
 use super::status::Status;
 use crate::engine::Generation;
+use crate::rights::{self, FileRights};
 
 /// The right to write to a file. The file stays open while any exists.
 #[derive(Clone)]
@@ -70,19 +71,34 @@ impl Files {
     }
 
     /// A file that cannot be opened now is tried again at each write.
-    pub(super) fn pen(&mut self, path: &Path, writer: Writer, rotation: Rotation) -> Pen {
+    pub(super) fn pen(
+        &mut self,
+        path: &Path,
+        writer: Writer,
+        rotation: Rotation,
+        owner: Option<&Generation>,
+    ) -> Pen {
+        let identity = owner.and_then(|owner| owner.plan.command.identity.as_ref());
+        let rotation = rotation.written_by(rights::writer_of(path, identity, &self.home));
+        let rights = FileRights::of(rotation.writer());
         let path = true_name(path);
+        drop(rights);
         let new = || {
             Rc::new(
                 LogFile::new(&self.home, &path, rotation.clone(), self.archivist.clone()).into(),
             )
         };
         let pen = Pen { file: self.open.entry(path.clone()).or_insert_with(new).clone(), writer };
-        self.reopen(&pen, rotation);
+        self.admit(&pen, rotation);
         pen
     }
 
     pub(super) fn reopen(&self, pen: &Pen, rotation: Rotation) {
+        let writer = pen.file.borrow().writer();
+        self.admit(pen, rotation.written_by(writer));
+    }
+
+    fn admit(&self, pen: &Pen, rotation: Rotation) {
         let admitted = pen.file.borrow_mut().admit(&pen.writer, rotation);
         if let Err(error) = admitted {
             tracing::warn!("cannot open {}: {error}", pen.path().display());

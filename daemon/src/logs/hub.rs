@@ -86,7 +86,7 @@ impl Hub {
     ) -> Self {
         let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
         let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
-        let event_log = files.pen(&logs.home.event_log(), writer, own::rotation());
+        let event_log = files.pen(&logs.home.event_log(), writer, own::rotation(), None);
         // If the clock has been set back since the last daemon, the order must still hold.
         let last_event =
             Index::open(&Ledger::of(&logs.home, &event_log.path()).current_index(), false);
@@ -213,7 +213,7 @@ impl Hub {
                     kind,
                     is_copy: pens.iter().any(|pen| !pen.is_stream()),
                 };
-                pens.push(self.files.pen(path, writer, rotation.clone()));
+                pens.push(self.files.pen(path, writer, rotation.clone(), Some(generation)));
             }
             pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
             let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
@@ -375,7 +375,7 @@ impl Hub {
     ) -> Result<(), Loss> {
         let app = owner.map_or("", |owner| &owner.spec.name);
         let writer = Writer { app: app.to_owned(), kind: Kind::Out, is_copy: true };
-        let pen = self.files.pen(path, writer, self.files.rotation(owner));
+        let pen = self.files.pen(path, writer, self.files.rotation(owner), owner);
         let origin = Origin {
             stamp: self.stamp(),
             slot: None,

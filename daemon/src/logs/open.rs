@@ -8,6 +8,9 @@ use std::path::Path;
 
 use jiff::Timestamp;
 use pmr_core::logs::{FileIdentity, Index, Ledger};
+use pmr_core::plan::Identity;
+
+use crate::rights::FileRights;
 
 /// Workers wait while their stream has a backlog, so only those that end meanwhile add to it.
 const LONGEST_BACKLOG: usize = 32 << 20;
@@ -33,7 +36,7 @@ pub(super) struct Open {
 }
 
 impl Open {
-    pub(super) fn new(ledger: &Ledger) -> io::Result<Self> {
+    pub(super) fn new(ledger: &Ledger, writer: Option<&Identity>) -> io::Result<Self> {
         let path = ledger.log();
         // Not to wait for the reader of a FIFO, nor to take a terminal for our own.
         let mut options = File::options();
@@ -42,6 +45,7 @@ impl Open {
             .append(true)
             .create(true)
             .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
+        let rights = FileRights::of(writer);
         let file = options.open(path).or_else(|error| {
             if names_descriptor(path) {
                 return own_descriptor(path).unwrap_or(Err(error));
@@ -49,6 +53,7 @@ impl Open {
             path.parent().map_or(Ok(()), fs::create_dir_all)?;
             options.open(path).or_else(|_| options.read(false).open(path))
         })?;
+        drop(rights);
         let found = file.metadata()?;
         let identity =
             (found.is_file() && !names_descriptor(path)).then(|| FileIdentity::from(&found));

@@ -5,7 +5,6 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use pmr_core::event::Address;
 use pmr_core::plan::Identity;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -13,6 +12,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::lease::Lease;
+use crate::rights::FileRights;
 
 pub(super) enum Want {
     Udp { endpoint: Endpoint, reuse_address: bool },
@@ -58,23 +58,6 @@ impl Shared {
         if let Some(file) = &self.file {
             let _rights = FileRights::of(file.owner.as_ref());
             let _ = fs::hard_link(&file.second_name, &file.path);
-        }
-    }
-}
-
-/// While this lives, the thread has a worker's rights to files in place of root's.
-struct FileRights(Option<(Gid, Uid)>);
-
-impl FileRights {
-    fn of(owner: Option<&Identity>) -> Self {
-        Self(owner.map(|owner| (setfsgid(owner.gid.into()), setfsuid(owner.uid.into()))))
-    }
-}
-
-impl Drop for FileRights {
-    fn drop(&mut self) {
-        if let Some((gid, uid)) = self.0 {
-            let _ = (setfsuid(uid), setfsgid(gid));
         }
     }
 }

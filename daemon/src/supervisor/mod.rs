@@ -137,7 +137,7 @@ impl Supervisor {
             engine: Engine::default(),
             clock: Clock::new(),
             triggers: Triggers::new(home.clone(), input_sender.clone()),
-            pid_files: PidFiles::start().cannot("start the thread for pid files")?,
+            pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
             workers: Workers::new(
                 residence.preload.clone(),
                 processes,
@@ -305,10 +305,8 @@ impl Supervisor {
                 Change::Exited(_) => Some(false),
                 _ => None,
             };
-            if let Some((is_running, path)) =
-                is_running.and_then(|is| Some((is, self.workers.pid_file(worker)?)))
-            {
-                self.pid_files.note(path, pid, is_running);
+            if let Some((is_running, launch)) = is_running.zip(self.workers.launch_of(worker)) {
+                self.pid_files.note(launch, pid, is_running);
             }
         }
         let event = Arc::new(event);

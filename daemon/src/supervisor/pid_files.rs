@@ -2,20 +2,31 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
+use pmr_core::home::Home;
+
+use crate::engine::Launch;
+use crate::rights::{self, FileRights};
+
 pub(super) struct PidFiles {
-    changes: SyncSender<(PathBuf, u32, bool)>,
+    /// A worker, its pid, and whether it has come or gone.
+    changes: SyncSender<(Launch, u32, bool)>,
     thread: JoinHandle<()>,
 }
 
 impl PidFiles {
-    pub(super) fn start() -> io::Result<Self> {
-        let (changes, inbox) = sync_channel::<(PathBuf, u32, bool)>(4096);
+    pub(super) fn start(home: Home) -> io::Result<Self> {
+        let (changes, inbox) = sync_channel::<(Launch, u32, bool)>(4096);
         let work = move || {
-            for (path, pid, is_running) in inbox {
+            for (launch, pid, is_running) in inbox {
+                let plan = &launch.generation.plan;
+                let Some(path) = plan.logs.pid_file(launch.slot) else { continue };
+                let _rights = FileRights::of(
+                    rights::writer_of(&path, plan.command.identity.as_ref(), &home).as_ref(),
+                );
                 if let Err(error) = if is_running { write(&path, pid) } else { remove(&path, pid) }
                 {
                     tracing::warn!("cannot update {}: {error}", path.display());
@@ -28,8 +39,8 @@ impl PidFiles {
         })
     }
 
-    pub(super) fn note(&self, path: PathBuf, pid: u32, is_running: bool) {
-        if self.changes.try_send((path, pid, is_running)).is_err() {
+    pub(super) fn note(&self, launch: &Launch, pid: u32, is_running: bool) {
+        if self.changes.try_send((launch.clone(), pid, is_running)).is_err() {
             tracing::warn!("the pid file for {pid} is not updated: its disk does not keep up");
         }
     }

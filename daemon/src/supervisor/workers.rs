@@ -69,9 +69,8 @@ impl Workers {
         self.live.get(&worker).is_some_and(|live| live.tenant.is_on_trial())
     }
 
-    pub(super) fn pid_file(&self, worker: WorkerId) -> Option<PathBuf> {
-        let launch = &self.live.get(&worker)?.launch;
-        launch.generation.plan.logs.pid_file(launch.slot)
+    pub(super) fn launch_of(&self, worker: WorkerId) -> Option<&Launch> {
+        self.live.get(&worker).map(|live| &live.launch)
     }
 
     pub(super) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {

@@ -9,6 +9,7 @@ use rusqlite::{Connection, params};
 
 use super::{Context, Pace, Receipt, Record, Sink, Target};
 use crate::clock;
+use crate::rights::{self, FileRights};
 
 /// With a write-ahead log, someone's long query does not hold up the inserts.
 const SCHEMA: &str = "
@@ -42,6 +43,10 @@ pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
 
 impl Sink for Sqlite {
     fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
+        let identity =
+            context.owner.as_ref().and_then(|owner| owner.plan.command.identity.as_ref());
+        let _rights =
+            FileRights::of(rights::writer_of(&self.path, identity, &context.logs.home).as_ref());
         self.insert(batch, context.owner.as_ref().map(|owner| owner.spec.name.as_str()))
             .map(|()| Receipt::sent(batch.len()))
             .map_err(|error| error.to_string())
