@@ -5,16 +5,22 @@
 
 mod harness;
 
+mod command_line;
 mod commands;
 mod daemon;
 mod draining;
+mod environment;
 mod intercept;
 mod launch;
 mod logs;
 mod node;
+mod pm2_comparison;
 mod ports;
+mod process_files;
 mod restart_policy;
+mod rights;
 mod rollout;
 mod stopping;
+mod watch;
 mod workers;
 mod zero_downtime;

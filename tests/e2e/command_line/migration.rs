@@ -1,0 +1,133 @@
+//! `import pm2`, pm2-logrotate's commands, and what pmr does not have.
+
+use serde_json::{Value, json};
+
+use super::with_pm2_link;
+use crate::harness::{Sandbox, assert_contains, assert_has, assert_lacks, assert_line, until};
+
+/// One process as pm2 saves it: settings and variables side by side, and the variables again.
+fn saved(pmr: &Sandbox, name: &str, script: &str, instance: u32, more: Value) -> Value {
+    let env =
+        json!({ "SHADE": "teal", "API_TOKEN": "hush", "PM2_HOME": "/old", "SSH_TTY": "/old" });
+    let mut process = json!({
+        "name": name, "namespace": "default", "status": "online", "exec_mode": "fork_mode",
+        "pm_exec_path": pmr.absolute(script), "pm_cwd": pmr.absolute(""),
+        "exec_interpreter": "bash", "node_args": [], "autorestart": true, "watch": false,
+        "vizion": true, "restart_time": 4, "NODE_APP_INSTANCE": instance, "env": env,
+    });
+    for part in [env, more] {
+        process.as_object_mut().unwrap().extend(part.as_object().unwrap().clone());
+    }
+    process
+}
+
+#[test]
+fn import_regroups_a_dump_into_a_file_that_runs() {
+    let pmr = Sandbox::new();
+    let web = json!({
+        "exec_mode": "cluster_mode", "exec_interpreter": "node", "args": ["a", "b c"],
+        "max_memory_restart": 300 << 20, "namespace": "shop",
+    });
+    let dump = json!([
+        saved(&pmr, "web", "server.js", 0, web.clone()),
+        saved(&pmr, "paused", "idle.sh", 0, json!({ "status": "stopped", "trace": true })),
+        saved(&pmr, "web", "server.js", 1, web),
+    ]);
+    pmr.put("../.pm2/dump.pm2", dump.to_string());
+    let pm2_home = || pmr.sh("ls -lA --full-time ~/.pm2; cat ~/.pm2/*").stdout;
+    let before = pm2_home();
+
+    let imported = pmr.ok("import pm2");
+    assert_line(&imported.stderr, &["paused", "trace"]);
+    assert_lacks(&imported.stdout, "/old");
+    assert_eq!(pm2_home(), before);
+    assert_eq!(pmr.processes(), []);
+
+    pmr.sh("mv ~/.pm2 moved");
+    assert_contains(&pmr.fails("import pm2").stderr, "dump.pm2");
+    for line in ["PM2_HOME=$PWD/moved pmr import pm2", "pmr import pm2 moved/dump.pm2"] {
+        let settings = |file: &str| file.parse::<toml::Table>().unwrap();
+        assert_eq!(settings(&pmr.sh(line).stdout), settings(&imported.stdout));
+    }
+
+    pmr.put("pmr.toml", &imported.stdout);
+    let web = json!({
+        "name": "web", "mode": "cluster", "instances": 2,
+        "settings": { "max_memory_restart": 300 << 20, "namespace": "shop", "args": ["a", "b c"] },
+    });
+    assert_has(&pmr.checked("pmr.toml").into(), &json!([web, { "name": "paused" }]));
+    assert_lacks(&pmr.ok("start pmr.toml").stderr, "unknown");
+    assert_eq!(pmr.statuses(), ["online", "online", "stopped"]);
+    pmr.slots()[1].assert_variables(&["SHADE=teal", "API_TOKEN=hush", "NODE_APP_INSTANCE=1"]);
+}
+
+#[test]
+fn import_refuses_what_is_not_a_dump() {
+    let pmr = Sandbox::new();
+    for content in ["[{\"name\": \"cut", "7"] {
+        pmr.put("dump.pm2", content);
+        let output = pmr.fails("import pm2 dump.pm2");
+        assert_contains(&output.stderr, "dump.pm2");
+        assert_eq!((output.stdout.as_str(), pmr.read("dump.pm2").as_str()), ("", content));
+    }
+}
+
+#[test]
+fn logrotate_lines_set_the_built_in_rotation() {
+    let pmr = with_pm2_link(Sandbox::new());
+    pmr.put("talk.sh", "while read -r count; do seq $count; done");
+    pmr.ok("start talk.sh --settle-time 0");
+    pmr.sh("set -e; pm2 install pm2-logrotate
+        pm2 set pm2-logrotate:max_size 1K
+        pm2 set pm2-logrotate:retain 2
+        pm2 set pm2-logrotate:compress true");
+    assert_contains(&pmr.sh("pm2 set pm2-logrotate:dateFormat YYYY").stderr, "dateFormat");
+    assert_contains(&pmr.read(pmr.home().join("config.toml")), "log_rotate");
+    assert_contains(&pmr.fails("set pm2-logrotate:max_size plenty").stderr, "plenty");
+    assert_contains(&pmr.ok("get pm2-logrotate:max_size").stdout, "1K");
+    assert_eq!(pmr.names(), ["talk"]);
+
+    // They hold for an app that was running already.
+    pmr.ok("send talk 3000");
+    pmr.wait_for_log("talk-out.log", "3000\n");
+    until("two compressed archives are left", || {
+        let files = pmr.sh("ls $PMR_HOME/logs").stdout;
+        let archives: Vec<_> = files.lines().filter(|file| file.contains("__")).collect();
+        archives.len() == 2 && archives.iter().all(|file| file.ends_with(".gz"))
+    });
+
+    pmr.ok("unset pm2-logrotate:retain");
+    assert_lacks(&pmr.read(pmr.home().join("config.toml")), "log_retain");
+}
+
+#[test]
+fn set_keeps_the_rest_of_the_configuration() {
+    let pmr = Sandbox::new();
+    let config = pmr.home().join("config.toml");
+    pmr.sh("mkdir -m 700 $PMR_HOME");
+    std::fs::write(&config, "# Mine\n[[transports]]\nurl = \"console://\"\n").unwrap();
+    pmr.ok("set pm2-logrotate:rotateInterval '0 3 * * *'");
+    let table: toml::Table = pmr.read(&config).parse().unwrap();
+    assert_eq!(table["log_rotate"].as_str(), Some("0 3 * * *"));
+    assert_eq!(table["transports"][0]["url"].as_str(), Some("console://"));
+    assert_contains(&pmr.read(&config), "# Mine");
+}
+
+#[test]
+fn commands_that_pmr_lacks_say_so() {
+    let pmr = Sandbox::new();
+    for (command, named) in [
+        ("deploy production setup", "deploy"),
+        ("monit", "monit"),
+        ("update", "update"),
+        ("install some-module", "some-module"),
+        ("plus", "plus"),
+        ("profile:cpu", "profile"),
+    ] {
+        let stderr = pmr.fails(command).stderr;
+        assert_contains(&stderr, named);
+        assert_lacks(&stderr, "unrecognized");
+    }
+    assert_contains(&pmr.fails("deploy production").stderr, "pmr reload");
+    assert_eq!(pmr.processes(), []);
+}

@@ -1,0 +1,14 @@
+//! What variables a worker gets, where it runs, and as whom.
+
+mod releases;
+mod secrets;
+mod sources;
+mod users;
+mod workers;
+
+use crate::harness::Sandbox;
+
+/// Writes `app.yml`, for one idle app named `app` with these further keys.
+fn put_app(pmr: &Sandbox, keys: &str) {
+    pmr.put("app.yml", format!("{{ name: app, script: idle.sh, settle_time: 0, {keys} }}"));
+}

@@ -1,0 +1,68 @@
+//! Secrets reach the app, and neither the screen nor more files than need be.
+
+use std::os::unix::fs::MetadataExt;
+
+use super::put_app;
+use crate::harness::{Sandbox, assert_contains, assert_lacks};
+
+/// Every secret has `hush` in it, and says where it is from.
+fn app_with_secrets() -> Sandbox {
+    let pmr = Sandbox::new();
+    pmr.put(".env", "SIGNING_KEY=hush-file\n");
+    pmr.put("sealed", "MY_SECRET_WORD=hush-command\n");
+    put_app(
+        &pmr,
+        "env_file: .env, env_command: cat sealed, env: {
+            DB_PASSWORD: hush-env, DB_URL: 'postgres://me:hush-url@localhost/shop', SHADE: teal }",
+    );
+    pmr.sh("API_TOKEN=hush-shell pmr start app.yml");
+    pmr
+}
+
+#[test]
+fn they_are_masked_unless_revealed() {
+    let pmr = app_with_secrets();
+    pmr.slot().assert_variables(&["API_TOKEN=hush-shell", "SIGNING_KEY=hush-file"]);
+    for command in ["env 0", "jlist", "prettylist", "check app.yml", "check app.yml --json"] {
+        let masked = pmr.ok(command).stdout;
+        assert_lacks(&masked, "hush");
+        for part in ["teal", "DB_PASSWORD", "@localhost/shop"] {
+            assert_contains(&masked, part);
+        }
+        let revealed = pmr.ok(&format!("{command} --reveal")).stdout;
+        for secret in ["hush-file", "hush-env", "hush-url"] {
+            assert_contains(&revealed, secret);
+        }
+    }
+    assert_lacks(&pmr.ok("describe app").stdout, "hush");
+}
+
+#[test]
+fn a_changed_secret_is_not_shown_as_a_difference() {
+    let pmr = app_with_secrets();
+    put_app(&pmr, "env: { DB_PASSWORD: hush-new }");
+    for command in ["check app.yml", "check app.yml --json", "reload app.yml"] {
+        let output = pmr.ok(command);
+        assert_lacks(&(output.stdout + &output.stderr), "hush");
+    }
+    pmr.slot().assert_variables(&["DB_PASSWORD=hush-new"]);
+    assert_lacks(&pmr.sh("cat $PMR_HOME/*.log").stdout, "hush");
+}
+
+#[test]
+fn the_saved_list_is_private_and_names_env_files_instead_of_their_values() {
+    let pmr = app_with_secrets();
+    pmr.ok("save");
+    let snapshot = pmr.home().join("snapshot.json");
+    assert_eq!(snapshot.metadata().unwrap().mode() & 0o777, 0o600);
+    let saved = pmr.read(snapshot);
+    assert_contains(&saved, ".env");
+    assert_lacks(&saved, "hush-file");
+    assert_lacks(&saved, "hush-command");
+
+    pmr.ok("kill");
+    pmr.put(".env", "SIGNING_KEY=rotated\n");
+    pmr.ok("resurrect");
+    let expected = ["API_TOKEN=hush-shell", "SIGNING_KEY=rotated", "MY_SECRET_WORD=hush-command"];
+    pmr.slot().assert_variables(&expected);
+}

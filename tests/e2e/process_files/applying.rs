@@ -1,0 +1,162 @@
+//! `start`, `reload` and the others, given a file.
+
+use serde_json::json;
+
+use super::put_apps;
+use crate::harness::{Load, Sandbox, assert_contains, assert_has, assert_line, until, who_answers};
+
+#[test]
+fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
+    for command in ["start", "restart", "reload", "startOrReload", "startOrRestart"] {
+        println!("{command}");
+        let pmr = Sandbox::new();
+        pmr.put("next/other.sh", r#"echo "other $1"; exec sleep 600"#);
+        put_apps(&pmr, json!([{ "name": "web", "autorestart": false, "env": { "OLD": 1 } }]));
+        pmr.ok(&format!("{command} apps.json"));
+        let old = pmr.slot().process;
+
+        let web = json!({
+            "name": "web", "script": "other.sh", "cwd": "next", "args": "x", "instances": 2,
+            "exec_mode": "cluster", "out_file": "out.log", "namespace": "moved",
+        });
+        put_apps(&pmr, json!([web, { "name": "added" }]));
+        pmr.ok(&format!("{command} apps.json"));
+
+        assert!(!old.is_alive());
+        let (web, added): (Vec<_>, Vec<_>) =
+            pmr.slots().into_iter().partition(|slot| slot.name == "web");
+        assert_eq!((web.len(), added.len()), (2, 1));
+        for slot in web {
+            let expected = json!({
+                "status": "online", "exec_mode": "cluster_mode", "namespace": "moved",
+                "autorestart": true,
+            });
+            assert_has(&slot.json["pm2_env"], &expected);
+            assert_eq!(slot.process.cwd(), Some(pmr.folder().join("next")));
+            slot.assert_variables(&["OLD"]);
+        }
+        until("both have written", || pmr.read("next/out.log") == "other x\nother x\n");
+
+        put_apps(&pmr, json!([{ "name": "web" }]));
+        pmr.ok(&format!("{command} apps.json"));
+        assert_eq!(pmr.names().iter().filter(|&name| name == "web").count(), 1);
+        assert_eq!(pmr.slot_of("web").pm2_env("exec_mode"), "fork_mode");
+    }
+}
+
+#[test]
+fn a_new_script_and_count_are_rolled_out_with_no_failed_request() {
+    let pmr = Sandbox::new();
+    pmr.sh("cp server.js next.js");
+    let put = |script: &str, instances: usize| {
+        let app = json!({ "name": "web", "script": script, "instances": instances });
+        pmr.put("apps.json", app.to_string());
+    };
+    put("server.js", 2);
+    pmr.serve("apps.json");
+    let load = Load::on(pmr.address);
+    for (script, instances) in [("next.js", 3), ("server.js", 1)] {
+        put(script, instances);
+        pmr.ok("reload apps.json");
+        let serving = who_answers(pmr.address, instances);
+        assert_eq!(serving, pmr.workers());
+        serving.iter().for_each(|worker| assert_contains(&worker.read("cmdline"), script));
+    }
+    load.assert_none_failed();
+}
+
+#[test]
+fn a_reload_shows_what_has_changed() {
+    let pmr = Sandbox::new();
+    pmr.sh("cp idle.sh next.sh");
+    put_apps(&pmr, json!([{ "name": "web" }]));
+    pmr.ok("start apps.json");
+    put_apps(&pmr, json!([{ "name": "web", "script": "next.sh" }]));
+    assert_line(&pmr.ok("reload apps.json").stderr, &["script", "next.sh"]);
+}
+
+#[test]
+fn a_rejected_reload_keeps_the_workers_their_settings_and_the_apps_to_prune() {
+    let pmr = Sandbox::new();
+    let web =
+        |script| json!({ "name": "web", "script": script, "instances": 1, "settle_time": "1h" });
+    put_apps(&pmr, json!([web("server.js"), { "name": "left" }]));
+    pmr.ok("start apps.json");
+    let workers = pmr.workers();
+
+    put_apps(&pmr, json!([web("broken/throws.js")]));
+    assert_contains(&pmr.fails("reload apps.json --prune").stderr, "this release is broken");
+    assert_eq!(pmr.workers(), workers);
+    pmr.ok("restart web");
+    assert_contains(&pmr.slot_of("web").process.read("cmdline"), "server.js");
+}
+
+#[test]
+fn a_renamed_app_is_reported_and_pruned_only_on_request() {
+    let pmr = Sandbox::new();
+    pmr.put("other.yml", "{ name: foreign, script: idle.sh }");
+    pmr.ok("start other.yml --settle-time 0");
+    pmr.ok("start idle.sh --name by-hand --settle-time 0");
+    put_apps(&pmr, json!([{ "name": "before" }, { "name": "stays" }]));
+    pmr.ok("start apps.json");
+    let old = pmr.slot_of("before").process;
+
+    put_apps(&pmr, json!([{ "name": "after" }, { "name": "stays" }]));
+    assert_line(&pmr.ok("reload apps.json").stderr, &["before", "--prune"]);
+    assert!(old.is_alive());
+
+    // What `--only` leaves out has not left the file.
+    pmr.ok("reload ./apps.json --prune --only after");
+    assert_eq!(pmr.names(), ["foreign", "by-hand", "stays", "after"]);
+    assert!(!old.is_alive());
+}
+
+#[test]
+fn only_picks_apps_and_refuses_unknown_names() {
+    let pmr = Sandbox::new();
+    put_apps(&pmr, json!([{ "name": "a" }, { "name": "b" }, { "name": "c" }]));
+    assert_contains(&pmr.fails("start apps.json --only a,ghost").stderr, "ghost");
+    assert_eq!(pmr.names(), [""; 0]);
+    pmr.ok("start apps.json --only a,c");
+    pmr.ok("restart apps.json --only c");
+    assert_eq!(pmr.names(), ["a", "c"]);
+    assert_eq!(pmr.restart_counts(), [0, 1]);
+}
+
+#[test]
+fn stop_and_delete_act_on_the_apps_that_are_in_the_list() {
+    let pmr = Sandbox::new();
+    pmr.sh("cp idle.sh gone.sh");
+    put_apps(&pmr, json!([{ "name": "a" }, { "script": "gone.sh" }, { "name": "never" }]));
+    pmr.ok("stop apps.json");
+    pmr.ok("start apps.json --only a,gone");
+    pmr.ok("start idle.sh --settle-time 0");
+    // An app can be taken down after its script has been removed.
+    pmr.sh("rm gone.sh");
+
+    pmr.ok("stop apps.json --only a");
+    assert_eq!(pmr.statuses(), ["stopped", "online", "online"]);
+    pmr.ok("stop apps.json");
+    assert_eq!(pmr.statuses(), ["stopped", "stopped", "online"]);
+    pmr.ok("delete apps.json");
+    assert_eq!(pmr.names(), ["idle"]);
+}
+
+#[test]
+fn flags_override_the_file() {
+    let pmr = Sandbox::new();
+    put_apps(&pmr, json!([{ "name": "a", "namespace": "file" }, { "name": "b" }]));
+    pmr.ok("start apps.json --namespace flag -i 2");
+    let namespaces: Vec<_> = pmr.slots().iter().map(|it| it.pm2_env("namespace").clone()).collect();
+    assert_eq!(namespaces, ["flag"; 4]);
+}
+
+#[test]
+fn an_app_without_autostart_is_listed_and_starts_by_name() {
+    let pmr = Sandbox::new();
+    put_apps(&pmr, json!([{ "name": "later", "autostart": false }]));
+    pmr.ok("start apps.json");
+    assert_eq!(pmr.statuses(), ["stopped"]);
+    pmr.ok("start later");
+    assert!(pmr.slot().process.is_alive());
+}

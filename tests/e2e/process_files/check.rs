@@ -1,0 +1,89 @@
+//! `pmr check`, `init` and `schema`.
+
+use serde_json::json;
+
+use super::put_apps;
+use crate::harness::{Sandbox, assert_contains, assert_has, assert_line};
+
+#[test]
+fn check_has_no_side_effects() {
+    let pmr = Sandbox::new();
+    let app = json!({
+        "name": "web", "out_file": "~/made/out.log", "pid_file": "run/web.pid",
+        "env_command": "touch ran",
+    });
+    put_apps(&pmr, json!([app]));
+    // The harness keeps commands' output in `.tmp*`.
+    let files = || pmr.sh("find $HOME ! -name '.tmp*' | sort").stdout;
+    let before = files();
+    assert_contains(&pmr.ok("check apps.json").stdout, "web");
+    assert_eq!(files(), before);
+    assert_eq!(pmr.processes(), []);
+}
+
+#[test]
+fn check_shows_how_the_file_differs_from_what_runs() {
+    let pmr = Sandbox::new();
+    let before =
+        json!([{ "name": "same" }, { "name": "edited", "kill_timeout": 700 }, { "name": "left" }]);
+    put_apps(&pmr, before);
+    pmr.ok("start apps.json");
+    let workers = pmr.workers();
+    let edited = json!({ "name": "edited", "kill_timeout": "2s" });
+    let after = json!([{ "name": "same" }, edited, { "name": "added" }]);
+    put_apps(&pmr, after);
+
+    let expected = json!({
+        "apps": [
+            { "name": "same", "state": "unchanged", "changes": [], "cwd": pmr.absolute("") },
+            { "state": "changed", "changes": [{ "key": "kill_timeout", "from": 700, "to": 2000 }] },
+            { "name": "added", "state": "new" },
+        ],
+        "removed": ["left"],
+    });
+    let report = pmr.ok("check apps.json --json").json();
+    assert_has(&report, &expected);
+    assert_contains(&report["apps"][0]["argv"].to_string(), "idle.sh");
+
+    let shown = pmr.ok("check apps.json");
+    let shown = shown.stdout + &shown.stderr;
+    for part in ["same", "edited", "kill_timeout", "added", "left"] {
+        assert_contains(&shown, part);
+    }
+    assert_eq!(pmr.workers(), workers);
+}
+
+#[test]
+fn check_notices_a_changed_variable() {
+    let pmr = Sandbox::new();
+    put_apps(&pmr, json!([{ "env": { "SHADE": "red" } }]));
+    pmr.ok("start apps.json");
+    assert_eq!(pmr.checked("apps.json")[0]["state"], "unchanged");
+    put_apps(&pmr, json!([{ "env": { "SHADE": "blue" } }]));
+    assert_eq!(pmr.checked("apps.json")[0]["state"], "changed");
+    assert_line(&pmr.ok("check apps.json").stdout, &["SHADE", "red", "blue"]);
+}
+
+#[test]
+fn init_writes_a_file_that_works_and_never_overwrites_one() {
+    let pmr = Sandbox::new();
+    pmr.ok("init");
+    assert_eq!(pmr.ok("check pmr.toml").stderr, "");
+    assert_eq!(pmr.checked("").len(), 1);
+
+    pmr.put("pmr.toml", "# mine");
+    assert_contains(&pmr.fails("init").stderr, "pmr.toml");
+    assert_eq!(pmr.read("pmr.toml"), "# mine");
+}
+
+#[test]
+fn the_schema_that_ships_is_the_one_that_is_printed() {
+    let schema = Sandbox::new().ok("schema").json();
+    assert_contains(schema["$schema"].as_str().unwrap(), "json-schema.org");
+    for key in ["script", "max_memory_restart", "env_file", "ignore_watch"] {
+        assert_contains(&schema.to_string(), &format!("\"{key}\":"));
+    }
+    let shipped = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/pmr.schema.json");
+    let shipped = std::fs::read_to_string(shipped).unwrap();
+    assert!(schema == serde_json::from_str::<serde_json::Value>(&shipped).unwrap());
+}

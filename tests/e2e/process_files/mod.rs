@@ -1,0 +1,29 @@
+//! Reading process files, and applying them.
+
+mod applying;
+mod check;
+mod faults;
+mod formats;
+mod procfile;
+mod values;
+
+use serde_json::Value;
+
+use crate::harness::Sandbox;
+
+/// Writes a file, and returns the list of apps that it resolves to.
+#[track_caller]
+fn resolve(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) -> Value {
+    pmr.put(file, content);
+    pmr.checked(file).into()
+}
+
+/// Writes `apps.json`. Its apps run `idle.sh` unless they say otherwise, and are up at once.
+fn put_apps(pmr: &Sandbox, mut apps: Value) {
+    for app in apps.as_array_mut().unwrap() {
+        let app = app.as_object_mut().unwrap();
+        app.entry("script").or_insert("idle.sh".into());
+        app.entry("settle_time").or_insert(0.into());
+    }
+    pmr.put("apps.json", format!("{apps:#}"));
+}

@@ -1,0 +1,155 @@
+//! What a change leads to.
+
+use std::fs;
+
+use super::Site;
+use crate::harness::{assert_contains, until};
+
+#[test]
+fn however_an_editor_saves_there_is_one_restart_that_names_the_file() {
+    let site = Site::with(&["page.txt"]);
+    site.start("app.sh --watch --watch-delay 0.3");
+    let path = |file: &str| site.pmr.folder().join("site").join(file);
+    let rename = |from: &str, to: &str| fs::rename(path(from), path(to)).unwrap();
+    let remove = |file: &str| fs::remove_file(path(file)).unwrap();
+
+    site.assert_restarts_for("page.txt");
+
+    site.edit("page.txt.tmp81");
+    rename("page.txt.tmp81", "page.txt");
+    site.expect_restart("page.txt");
+
+    // As Vim does: a swap file, a probe of the folder, and a backup.
+    site.edit(".page.txt.swp");
+    site.edit("4913");
+    remove("4913");
+    rename("page.txt", "page.txt~");
+    site.edit("page.txt");
+    remove("page.txt~");
+    site.expect_restart("page.txt");
+
+    remove("page.txt");
+    site.expect_restart("page.txt");
+
+    site.expect_calm();
+    assert!(
+        site.events("app", "file_changed")
+            .iter()
+            .all(|change| { change["path"].as_str().unwrap().ends_with("page.txt") })
+    );
+    let slot = site.pmr.slot_of("app");
+    assert_eq!(slot.restarts, 4);
+    assert_eq!(slot.last_exit()["reason"], "watch");
+    assert_contains(&site.pmr.ok("logs app --nostream").stdout, "page.txt");
+}
+
+#[test]
+fn a_checkout_of_many_files_is_one_restart() {
+    let site = Site::with(&[]);
+    site.start("app.sh --watch --watch-delay 1");
+    for number in 0..600 {
+        site.edit(&format!("src/{}/{}/file{number}", number % 7, number % 5));
+    }
+    site.expect_restart("src/");
+    site.assert_restarts_for("src/6/4/last");
+    assert_eq!(site.pmr.restart_counts(), [2]);
+}
+
+#[test]
+fn new_moved_and_remade_folders_are_picked_up() {
+    let site = Site::with(&[]);
+    site.start("app.sh --watch --watch-delay 0.3");
+    site.assert_restarts_for("new/deep/one");
+    site.assert_restarts_for("new/deep/two");
+
+    let folder = site.pmr.folder().join("site");
+    fs::rename(folder.join("new"), folder.join("moved")).unwrap();
+    site.expect_restart("");
+    site.assert_restarts_for("moved/deep/one");
+
+    fs::remove_dir_all(folder.join("moved")).unwrap();
+    site.edit("moved/deep/one");
+    site.expect_restart("moved/deep");
+    site.assert_restarts_for("moved/deep/one");
+}
+
+#[test]
+fn an_app_that_was_given_up_on_starts_at_the_next_change() {
+    let site = Site::with(&[]);
+    site.pmr.put("site/app.sh", "exit 1");
+    site.start("app.sh --watch --max-restarts 0 --no-wait");
+    site.pmr.wait_for_status("errored");
+    site.pmr.put("site/app.sh", "echo mended; exec sleep 600");
+    site.pmr.wait_for_log("app-out.log", "mended");
+    site.pmr.wait_for_status("online");
+}
+
+#[test]
+fn a_change_cuts_short_a_backoff_and_a_restart_that_hangs() {
+    let site = Site::with(&[]);
+    let pmr = &site.pmr;
+    pmr.put("site/app.sh", "exit 1");
+    site.start("app.sh --watch --restart-delay 1h --wait-ready --listen-timeout 1h --no-wait");
+    pmr.wait_for_status("waiting restart");
+    pmr.put("site/app.sh", "echo never ready; exec sleep 600");
+    pmr.wait_for_log("app-out.log", "never ready");
+    pmr.put("site/app.sh", r#"echo '"ready"' >&"$NODE_CHANNEL_FD"; exec sleep 600"#);
+    pmr.wait_for_status("online");
+}
+
+#[test]
+fn a_stopped_app_stays_stopped_and_is_watched_again_once_started() {
+    let site = Site::with(&[]);
+    site.start("app.sh --watch");
+    site.pmr.ok("stop app");
+    site.assert_ignores(&["a"]);
+    assert_eq!(site.pmr.slot_of("app").status, "stopped");
+
+    site.pmr.ok("start app");
+    site.assert_restarts_for("b");
+    site.pmr.ok("delete app");
+    until("its watches are given back", || !site.has_watch_on(""));
+}
+
+#[test]
+fn a_file_turns_watching_on_and_off() {
+    let site = Site::with(&[]);
+    site.pmr.put("app.yml", "{ script: app.sh, watch: true }");
+    site.start("../app.yml");
+    site.assert_restarts_for("a");
+    site.pmr.put("app.yml", "{ script: app.sh }");
+    site.start("../app.yml");
+    site.assert_ignores(&["b"]);
+}
+
+#[test]
+fn a_changed_env_file_is_read_even_if_git_ignores_it() {
+    let site = Site::with(&[".env"]);
+    site.pmr.put("site/.gitignore", ".env\n");
+    site.start("app.sh --watch --env-file .env");
+    site.pmr.put("site/.env", "SHADE=teal\n");
+    site.expect_restart(".env");
+    site.pmr.slot().assert_variables(&["SHADE=teal"]);
+}
+
+#[test]
+fn an_app_that_restarts_itself_is_told_which_file_does_it() {
+    let site = Site::with(&[]);
+    site.pmr.put("site/app.sh", "echo $$ >> visits.txt; exec sleep 600");
+    site.start("app.sh --watch");
+    // Its first write may have come before the watch.
+    site.edit("page");
+    until("a notice names the file", || {
+        site.events("app", "notice").iter().any(|notice| notice.to_string().contains("visits.txt"))
+    });
+}
+
+#[test]
+fn the_root_folder_is_refused() {
+    let site = Site::with(&[]);
+    for line in ["app=$PWD/idle.sh; cd / && pmr start $app --watch", "pmr start idle.sh --watch /"]
+    {
+        assert_contains(&site.pmr.shell(line).fails().stderr, "watch");
+        assert!(site.pmr.workers().is_empty());
+    }
+}

@@ -1,0 +1,180 @@
+//! `pmr dev` on a terminal.
+
+use std::fs::File;
+use std::io::Write;
+
+use nix::sys::signal::Signal;
+
+use crate::harness::{
+    Process, Running, Sandbox, assert_contains, assert_lacks, assert_line, until,
+};
+
+const CTRL_C: &str = "\x03";
+
+/// A command on a terminal, in the folder `site`.
+pub(super) struct Terminal {
+    keyboard: Running,
+    keys: File,
+}
+
+impl Terminal {
+    pub(super) fn run(pmr: &Sandbox, command: &str) -> Self {
+        pmr.sh("rm -f keys && mkfifo keys");
+        // With reading too, opening does not wait for a reader.
+        let keys = File::options().read(true).write(true).open(pmr.folder().join("keys")).unwrap();
+        let keyboard =
+            pmr.shell(&format!("cd site && exec python3 ../keyboard.py ../keys {command}"));
+        Self { keyboard, keys }
+    }
+
+    fn screen(&self) -> String {
+        self.keyboard.stdout()
+    }
+
+    #[track_caller]
+    pub(super) fn see(&self, text: &str) -> String {
+        self.see_times(text, 1)
+    }
+
+    #[track_caller]
+    pub(super) fn see_times(&self, text: &str, times: usize) -> String {
+        until(&format!("the screen has {times} of {text:?}"), || {
+            let screen = self.screen();
+            let found = screen.matches(text).count() >= times;
+            assert!(found || !screen.contains("ended with"), "it has ended");
+            found
+        });
+        self.screen()
+    }
+
+    pub(super) fn press(&self, keys: &str) {
+        (&self.keys).write_all(keys.as_bytes()).unwrap();
+    }
+
+    /// Presses Ctrl-C, and returns all that was shown.
+    #[track_caller]
+    pub(super) fn quit(self) -> String {
+        self.press(CTRL_C);
+        self.see("ended with")
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- the screen\n{}", self.screen());
+        }
+    }
+}
+
+fn sleepers(pmr: &Sandbox) -> Vec<Process> {
+    pmr.processes().into_iter().filter(|process| process.read("comm") == "sleep\n").collect()
+}
+
+#[test]
+fn it_labels_and_colours_the_output_of_all_apps() {
+    let pmr = Sandbox::new();
+    pmr.put("site/talk.sh", "echo said $TIER; echo moaned >&2; exec sleep 600");
+    pmr.put(
+        "site/apps.yml",
+        "- { name: front, script: talk.sh, env_qa: { TIER: one } }
+- { name: back, script: talk.sh, env_qa: { TIER: two }, out_file: out.log, pid_file: back.pid }
+- { name: unwanted, script: talk.sh }",
+    );
+    let terminal = Terminal::run(&pmr, "pmr dev apps.yml --env qa --only front,back");
+    terminal.see_times("said", 2);
+    terminal.see_times("moaned", 2);
+    assert_eq!(pmr.sh("ls -A site").stdout, "apps.yml\ntalk.sh\n");
+    let screen = terminal.quit();
+    assert_line(&screen, &["\x1b[", "front", "said one"]);
+    assert_line(&screen, &["\x1b[", "back", "said two"]);
+    assert_lacks(&screen, "unwanted");
+
+    let piped = pmr.shell("cd site && exec pmr dev apps.yml --only front");
+    assert_lacks(&piped.wait_for("said"), "\x1b");
+}
+
+#[test]
+fn a_change_or_rs_restarts_and_other_lines_go_to_the_app() {
+    let pmr = Sandbox::new();
+    pmr.put("site/app.sh", r#"echo began; while read -r line; do echo "heard $line"; done"#);
+    let terminal = Terminal::run(&pmr, "pmr dev app.sh");
+    terminal.see("began");
+    pmr.put("site/helper.sh", "# It has the extension of the script.");
+    assert_contains(&terminal.see_times("began", 2), "helper.sh");
+    terminal.press("rs\n");
+    terminal.see_times("began", 3);
+    terminal.press("hello\n");
+    terminal.see("heard hello");
+    let screen = terminal.quit();
+    assert_lacks(&screen, "heard rs");
+    assert_eq!(screen.matches("began").count(), 3);
+}
+
+#[test]
+fn ctrl_c_leaves_nothing_behind() {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("TMPDIR", pmr.absolute("tmp"));
+    pmr.sh("mkdir site tmp && cp tree.sh site");
+    let terminal = Terminal::run(&pmr, "pmr dev tree.sh");
+    until("the whole tree is there", || sleepers(&pmr).len() == 5);
+    terminal.quit();
+    assert_eq!(sleepers(&pmr), []);
+    until("its daemon is gone", || pmr.processes().is_empty());
+    assert_eq!(pmr.sh("ls -A tmp").stdout, "");
+    assert!(!pmr.home().exists());
+}
+
+#[test]
+fn the_apps_end_with_it_however_it_ends() {
+    for signal in [Signal::SIGTERM, Signal::SIGHUP, Signal::SIGKILL] {
+        let pmr = Sandbox::new();
+        let dev = pmr.spawn("dev tree.sh");
+        until("the whole tree is there", || sleepers(&pmr).len() == 5);
+        dev.process().signal(signal);
+        until(&format!("nothing is left after {signal}"), || pmr.processes().is_empty());
+    }
+}
+
+#[test]
+fn it_never_touches_the_background_daemons_apps() {
+    let pmr = Sandbox::new();
+    pmr.put("site/app.sh", "echo began; exec sleep 600");
+    pmr.sh("cd site && pmr start app.sh --settle-time 0");
+    let (daemon, worker) = (pmr.daemon(), pmr.slot().process);
+
+    let terminal = Terminal::run(&pmr, "pmr dev app.sh");
+    terminal.see("began");
+    terminal.press("rs\n");
+    terminal.see_times("began", 2);
+    assert_eq!(pmr.slot().process, worker);
+    terminal.quit();
+    assert!(daemon.is_alive() && worker.is_alive());
+    assert_eq!(pmr.log("app-out.log"), "began\n");
+}
+
+#[test]
+fn after_a_crash_it_waits_for_a_change() {
+    let pmr = Sandbox::new();
+    pmr.put(
+        "site/app.js",
+        "console.log('began'); Promise.reject(new Error('not ' + 'caught'));
+        setInterval(() => {}, 1000);",
+    );
+    let terminal = Terminal::run(&pmr, "pmr dev app.js --delay 1");
+    terminal.see("not caught");
+    terminal.see("waiting");
+    // The delay gives a loop the time to show itself.
+    pmr.put("site/app.js", "console.log('mended');");
+    terminal.see("mended");
+    terminal.see_times("waiting", 2);
+    let screen = terminal.quit();
+    assert_eq!((screen.matches(" began").count(), screen.matches("mended").count()), (1, 1));
+}
+
+#[test]
+fn a_missing_script_ends_it_with_an_error() {
+    let pmr = Sandbox::new();
+    assert_contains(&pmr.fails("dev absent.js").stderr, "absent.js");
+    until("nothing is left", || pmr.processes().is_empty());
+}
