@@ -36,7 +36,7 @@ pub(crate) fn run(home: &Home, output: &Output, options: &CheckOptions) -> Resul
         return output.json(&json!({"apps": reports, "removed": removed}));
     }
 
-    reports.iter().try_for_each(|report| output.line(describe(report)))?;
+    reports.iter().try_for_each(|report| output.line(options.secrets.within(&describe(report))))?;
     removed.iter().try_for_each(|name| {
         output.line(format_args!("{name}: removed from the file; --prune would delete it"))
     })?;
@@ -115,12 +115,30 @@ fn shown_settings(settings: &Settings) -> Map<String, Value> {
     shown
 }
 
-fn describe(report: &Value) -> String {
-    let text = |value: &Value| match value {
+/// What applying `spec` changes, a line each.
+pub(crate) fn changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<String> {
+    let secrets = Secrets::default();
+    change_lines(&report(spec, plan, Some(running), secrets))
+        .map(|line| secrets.within(&line))
+        .collect()
+}
+
+fn change_lines(report: &Value) -> impl Iterator<Item = String> {
+    let changes = report["changes"].as_array().into_iter().flatten();
+    changes.map(|change| {
+        format!("{}: {} -> {}", text(&change["key"]), text(&change["from"]), text(&change["to"]))
+    })
+}
+
+fn text(value: &Value) -> String {
+    match value {
         Value::String(text) => text.clone(),
         Value::Null => "(none)".to_owned(),
         other => other.to_string(),
-    };
+    }
+}
+
+fn describe(report: &Value) -> String {
     let words = report["argv"].as_array().into_iter().flatten().filter_map(Value::as_str);
     let mut lines = vec![
         format!("{}: {}", text(&report["name"]), text(&report["state"])),
@@ -139,14 +157,6 @@ fn describe(report: &Value) -> String {
             .map(|(key, value)| format!("  set      {key} = {}", text(value))),
     );
     lines.extend(entries("env").map(|(name, value)| format!("  env      {name}={}", text(value))));
-    let changes = report["changes"].as_array().into_iter().flatten();
-    lines.extend(changes.map(|change| {
-        format!(
-            "  change   {}: {} -> {}",
-            text(&change["key"]),
-            text(&change["from"]),
-            text(&change["to"])
-        )
-    }));
+    lines.extend(change_lines(report).map(|line| format!("  change   {line}")));
     lines.join("\n")
 }

@@ -1,20 +1,24 @@
 //! `pmr dev`: apps in the foreground, restarted on each change, under a daemon of their own.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use clap::{CommandFactory, Parser};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
 use pmr_core::file::{Entry, ProcessFile, Reader, is_process_file, nodemon, usual_file};
 use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Message};
-use pmr_core::spec::{Extensions, Rejections, Settings, Spec, Watch};
+use pmr_core::protocol::{Control, Message, Request};
+use pmr_core::spec::{Extensions, Patterns, Rejections, Settings, Spec, Watch};
 use pmr_core::{Context, Error, Result};
 use serde_json::{Value, json};
 
 use crate::args::{FileChoice, LogOptions};
 use crate::output::{Halt, Output};
 use crate::{control, daemon, file, logs, tell};
+
+/// npm passes on a Ctrl-C that we have had from the terminal already, so two this close are one.
+const SAME_INTERRUPTION: Duration = Duration::from_millis(500);
 
 /// Runs apps in the foreground, and restarts them when their files change. Type rs to restart them
 #[derive(Parser)]
@@ -51,6 +55,14 @@ struct Flags {
     /// The file with nodemon's settings; by default nodemon.json
     #[arg(long, value_name = "FILE")]
     config: Option<String>,
+    /// The folder to run in
+    #[arg(long, value_name = "DIR")]
+    cwd: Option<String>,
+    /// Do not read standard input
+    #[arg(short = 'I', long)]
+    no_stdin: bool,
+    #[arg(long, hide = true)]
+    exitcrash: bool,
     #[arg(short = 'V', long, hide = true)]
     verbose: bool,
     #[command(flatten)]
@@ -69,8 +81,8 @@ struct Words {
 impl Words {
     /// Like nodemon, we take our flags from anywhere, and pass on those that we do not know.
     fn sort(words: Vec<String>) -> Self {
-        const NODE_FLAGS_WITH_A_VALUE: [&str; 5] =
-            ["-r", "--require", "--import", "--loader", "--env-file"];
+        const NODE_FLAGS_WITH_A_VALUE: [&str; 6] =
+            ["-r", "--require", "--import", "--loader", "--env-file", "--inspect-port"];
         let mut flags = Flags::command();
         flags.build();
         let (mut sorted, mut words) = (Self::default(), words.into_iter());
@@ -111,13 +123,22 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), Halt> {
         let _ = error.print();
         if error.use_stderr() { Halt::Reported } else { Halt::PipeClosed }
     })?;
+    if flags.exitcrash {
+        return Err(Error::new("pmr dev has no --exitcrash")
+            .next("Leave it out: an app that exits waits for a change")
+            .into());
+    }
+    flags
+        .cwd
+        .iter()
+        .try_for_each(|cwd| std::env::set_current_dir(cwd).cannot(format_args!("enter {cwd}")))?;
     let folder = tempfile::Builder::new()
         .prefix(daemon::TIED_HOME)
         .tempdir()
         .cannot("make a scratch folder")?;
     let home = Home::at(folder.path())?;
     let mut apps = load(&flags, words)?;
-    apps.apps.iter_mut().for_each(|entry| adapt(entry, output));
+    apps.apps.iter_mut().for_each(|entry| adapt(entry, &flags, output));
     let entries: Vec<Entry> =
         file::vet(&home, output, apps, true)?.apps.into_iter().map(|(entry, _)| entry).collect();
 
@@ -128,13 +149,14 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), Halt> {
     let own_home = home.clone();
     std::thread::spawn(move || {
         let _ = interruptions.wait().and_then(|_| kill(pid, Signal::SIGTERM));
+        let began = Instant::now();
+        while interruptions.wait().is_ok() && began.elapsed() < SAME_INTERRUPTION {}
         // Whoever asks twice does not want to wait for `kill_timeout`.
-        let _ = interruptions
-            .wait()
-            .map(|_| tell::send(&own_home, Vec::new(), Message::Signal(Signal::SIGKILL as i32)));
+        let _ = tell::send(&own_home, Vec::new(), Message::Signal(Signal::SIGKILL as i32));
     });
+    let reads_input = !flags.no_stdin;
     let (own_home, own_output) = (home.clone(), output.clone());
-    std::thread::spawn(move || converse(&own_home, &own_output, entries));
+    std::thread::spawn(move || converse(&own_home, &own_output, entries, reads_input));
 
     if !flags.quiet {
         output.aside("Watching for changes. Type rs to restart, or press Ctrl-C to stop.\n");
@@ -151,7 +173,7 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), Halt> {
 }
 
 /// Starts the apps, and then obeys standard input. What goes wrong shows in the timeline.
-fn converse(home: &Home, output: &Output, entries: Vec<Entry>) -> Result<()> {
+fn converse(home: &Home, output: &Output, entries: Vec<Entry>, reads_input: bool) -> Result<()> {
     let hushed = Output { silent: true, ..output.clone() };
     let (first, rest): (Vec<_>, Vec<_>) =
         entries.into_iter().partition(|entry| entry.is_prerequisite);
@@ -159,10 +181,17 @@ fn converse(home: &Home, output: &Output, entries: Vec<Entry>) -> Result<()> {
         let specs: Vec<Spec> = entries.into_iter().map(|entry| entry.spec).collect();
         for outcome in control::send(home, &hushed, Control::Apply { specs, overlap: false }, wait)?
         {
-            outcome.error.iter().for_each(|error| output.error(Some(&outcome.app), error, &[]));
+            let Some(error) = outcome.error else { continue };
+            // The next step would name commands that reach the other daemon.
+            output.error(Some(&outcome.app), &Error::new(error.cause), &[]);
+            if wait {
+                return daemon::ask(home, &Request::Kill).map(drop);
+            }
         }
     }
-    for line in std::io::stdin().lines().map_while(Result::ok) {
+    for line in
+        reads_input.then(|| std::io::stdin().lines().map_while(Result::ok)).into_iter().flatten()
+    {
         if line.trim() == "rs" {
             let restart =
                 Control::Replace { targets: Vec::new(), overlap: false, amendment: Box::default() };
@@ -177,6 +206,11 @@ fn converse(home: &Home, output: &Output, entries: Vec<Entry>) -> Result<()> {
 fn load(flags: &Flags, words: Words) -> Result<ProcessFile> {
     let process_file =
         words.script.as_deref().filter(|word| is_process_file(word) && flags.exec.is_none());
+    if process_file.is_some() && flags.config.is_some() {
+        return Err(Error::new(
+            "--config is for nodemon's settings, which a process file does not use",
+        ));
+    }
     let (mut config, mut warnings) = (
         if process_file.is_some() { json!({}) } else { nodemon::find(flags.config.as_deref())? },
         Vec::new(),
@@ -186,7 +220,7 @@ fn load(flags: &Flags, words: Words) -> Result<ProcessFile> {
     });
     let given = json!({
         "script": words.script.as_ref().filter(|_| process_file.is_none()), "exec": flags.exec, "args": words.app,
-        "nodeArgs": words.interpreter, "watch": flags.watch, "ignore": flags.ignore, "ext": flags.ext, "delay": delay,
+        "nodeArgs": words.interpreter, "watch": flags.watch,  "ext": flags.ext, "delay": delay,
         "signal": flags.signal, "legacyWatch": flags.legacy_watch.then_some(true),
     });
     let is_given = |(_, value): &(&String, &Value)| {
@@ -198,6 +232,10 @@ fn load(flags: &Flags, words: Words) -> Result<ProcessFile> {
         .flatten()
         .filter(is_given)
         .for_each(|(key, value)| config[key] = value.clone());
+    if process_file.is_none() && words.script.is_some() && flags.file.env.is_some() {
+        warnings
+            .push("--env is for a process file; to pass it to the app, put it after --".to_owned());
+    }
     let mut app = nodemon::to_app(&config, &mut warnings);
     if config["watch"].is_null() {
         app["watch"] = Value::Null;
@@ -215,7 +253,7 @@ fn load(flags: &Flags, words: Words) -> Result<ProcessFile> {
                 vec![spec.name.clone()],
                 Entry { spec, place: "pmr dev".to_owned(), is_prerequisite: false },
             );
-            Ok(ProcessFile { path: None, apps: vec![entry], names, warnings, faults: Vec::new() })
+            Ok(ProcessFile { apps: vec![entry], names, warnings, ..ProcessFile::default() })
         }
         named => file::load(
             if let Some(word) = named { word } else { usual_file()? },
@@ -226,12 +264,15 @@ fn load(flags: &Flags, words: Words) -> Result<ProcessFile> {
 }
 
 /// Makes an app that is set up for production fit for a terminal.
-fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, output: &Output) {
+fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, flags: &Flags, output: &Output) {
     let settings = &mut spec.settings;
+    // A process file that names paths means all that is in them, and so does a pattern.
+    let is_precise =
+        |path: &String| (spec.file.is_some() && path != ".") || path.contains(['*', '?']);
     if settings.watched_paths().is_empty() && !*is_prerequisite {
         settings.watch = Some(Watch(vec![".".to_owned()]));
     }
-    if settings.ext.is_none() && settings.watched_paths() == ["."] {
+    if settings.ext.is_none() && !settings.watched_paths().iter().any(is_precise) {
         let words = settings
             .script
             .iter()
@@ -246,7 +287,19 @@ fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, output: &Output) {
     (settings.out_file, settings.error_file, settings.pid_file) = (nowhere(), nowhere(), nowhere());
     (settings.log_file, settings.log_type, settings.disable_logs, settings.transports) =
         (None, None, None, None);
-    settings.autorestart = Some(false);
+    // The process file is read once, so a restart for it would only seem to apply it.
+    let Patterns(ignored) = settings.ignore_watch.get_or_insert(Patterns(Vec::new()));
+    ignored.extend(flags.ignore.iter().chain(&spec.file).cloned());
+    (settings.autorestart, settings.autostart, settings.treekill) = (Some(false), None, None);
+    // As under nodemon, `--exec ts-node` finds the project's own.
+    let tools = Path::new(settings.cwd.as_deref().unwrap_or(".")).join("node_modules/.bin");
+    let rest =
+        std::env::split_paths(spec.caller.env.get("PATH").unwrap_or_default()).collect::<Vec<_>>();
+    if let (true, Ok(path)) =
+        (tools.is_dir(), std::env::join_paths([tools].into_iter().chain(rest)))
+    {
+        spec.caller.env.set("PATH", path);
+    }
     settings.unhandled_rejections.get_or_insert(Rejections::Exit);
     // The app writes to a pipe, and cannot see that it ends at a terminal.
     if output.stdout.colour && spec.caller.env.get("FORCE_COLOR").is_none() {

@@ -15,7 +15,7 @@ use pmr_core::{Context, Error, Result};
 use crate::args::{FileChoice, LaunchOptions};
 use crate::inspect::{self, Detail};
 use crate::output::{Halt, Output};
-use crate::{control, daemon};
+use crate::{check, control, daemon};
 
 /// The folder as the shell names it, so that a `current` symlink in it is followed on each reload.
 pub(crate) fn working_folder() -> Result<PathBuf> {
@@ -78,11 +78,9 @@ pub(crate) fn vet(
     let is_from_here = |app: &&AppReport| {
         file.path.is_some() && (app.file == file.path || real(&app.file) == real(&file.path))
     };
-    let removed = listed
-        .iter()
-        .filter(is_from_here)
-        .map(|app| app.name.clone())
-        .filter(|name| !file.names.contains(name));
+    let removed = listed.iter().filter(is_from_here).map(|app| app.name.clone()).filter(|name| {
+        !file.only_deploys && !file.names.contains(name) && !file.other_names.contains(name)
+    });
     Ok(Vetted { apps, removed: removed.collect(), listed })
 }
 
@@ -94,8 +92,19 @@ pub(crate) fn apply(
     options: &LaunchOptions,
     overlap: bool,
 ) -> Result<Vec<Outcome>> {
-    let Vetted { apps, removed, .. } =
-        vet(home, output, load(word, &options.file, overrides)?, options.update_env)?;
+    let file = load(word, &options.file, overrides)?;
+    if file.only_deploys {
+        return Err(Error::new(format!("{word} has a deploy section, and no apps"))
+            .next("Add `apps` to it"));
+    }
+    let Vetted { apps, removed, listed } = vet(home, output, file, options.update_env)?;
+    for (Entry { spec, .. }, plan) in apps.iter().filter(|_| !output.silent) {
+        let changes = listed
+            .iter()
+            .filter(|app| app.name == spec.name)
+            .flat_map(|app| check::changes(spec, plan, app));
+        changes.for_each(|change| output.aside(&format!("{}: {change}\n", spec.name)));
+    }
     if apps.is_empty() {
         output.note(&format!("{word} has no apps to start."));
     }

@@ -65,7 +65,8 @@ impl FromArgMatches for SettingFlags {
                 let unit = |text: &str| if text.parse::<f64>().is_ok() { flag.unit } else { "" };
                 let mut texts = matches
                     .get_many::<String>(flag.long)?
-                    .map(|text| Value::String(text.clone() + unit(text)));
+                    .flat_map(|text| text.split(|c| c == ' ' && flag.splits))
+                    .map(|text| Value::String(format!("{text}{}", unit(text))));
                 if setting.repeats { Some(texts.collect()) } else { texts.next_back() }
             }
         };

@@ -7,7 +7,7 @@ use pmr_core::home::Home;
 use pmr_core::plan::{Plan, find_on_path};
 use pmr_core::protocol::{Amendment, Control, Outcome};
 use pmr_core::report::AppReport;
-use pmr_core::spec::{Caller, Settings, Spec, Watch};
+use pmr_core::spec::{Caller, Settings, Spec, Watch, unique_name};
 use pmr_core::{Error, Result};
 
 use crate::args::{LaunchOptions, LogOptions};
@@ -147,14 +147,12 @@ impl Launcher<'_> {
         }
 
         if self.options.force || self.settings.name.is_none() {
-            let is_free = |name: &String| {
+            let is_free = |name: &str| {
                 catalog
                     .named(name)
                     .is_none_or(|app| !self.options.force && runs_the_same(app, &spec, &plan))
             };
-            let others = (2..).map(|number| format!("{}-{number}", spec.name));
-            let name =
-                [spec.name.clone()].into_iter().chain(others).find(is_free).unwrap_or_default();
+            let name = unique_name(&spec.name, is_free);
             if name != spec.name {
                 self.output
                     .note(&format!("another app is called {}, so this one is {name}.", spec.name));

@@ -10,14 +10,14 @@ use crate::spec::{Mode, SETTINGS, Setting, Settings, Spec, Variables, default_na
 
 /// pm2's keys for things that have no part in supervision here.
 #[rustfmt::skip]
-const INERT: [&str; 19] = [
+const INERT: [&str; 18] = [
     "automation", "deep_monitoring", "disable_source_map_support", "disable_trace", "event_loop_inspector", "force",
-    "install_url", "io", "kill_retry_time", "name_prefix", "pmx", "post_update", "source_map_support", "trace", "username",
+    "install_url", "io", "kill_retry_time", "name_prefix", "pmx", "post_update", "source_map_support", "trace",
     "v8", "vizion", "windows_hide", "write",
 ];
 
 /// Keys that people believe in, and that are too far from the real one to be found by spelling.
-const MISTAKEN: [(&str, &str); 9] = [
+const MISTAKEN: [(&str, &str); 10] = [
     ("compress", "log_compress"),
     ("env_vars", "env"),
     ("environment", "env"),
@@ -27,6 +27,7 @@ const MISTAKEN: [(&str, &str); 9] = [
     ("max_size", "log_max_size"),
     ("mode", "exec_mode"),
     ("retain", "log_retain"),
+    ("username", "user"),
 ];
 
 pub struct Reader<'a> {
@@ -37,6 +38,8 @@ pub struct Reader<'a> {
     pub faults: Vec<Remark>,
     /// Whether the app has variables for the `--env` given.
     pub(super) knows_env: bool,
+    /// What `append_env_to_name` can make of its name.
+    pub(super) other_names: Vec<String>,
 }
 
 pub struct Remark {
@@ -52,7 +55,14 @@ impl Remark {
 
 impl<'a> Reader<'a> {
     pub fn new(options: &'a Options, locate: &'a dyn Fn(&str) -> String) -> Self {
-        Self { options, locate, warnings: Vec::new(), faults: Vec::new(), knows_env: false }
+        Self {
+            options,
+            locate,
+            warnings: Vec::new(),
+            faults: Vec::new(),
+            knows_env: false,
+            other_names: Vec::new(),
+        }
     }
 
     pub(super) fn fault(&mut self, key: &str, text: &str) {
@@ -77,7 +87,7 @@ impl<'a> Reader<'a> {
         let chosen = options
             .env
             .iter()
-            .flat_map(|name| [&document.value["deploy"][name]["env"], &app[format!("env_{name}")]]);
+            .flat_map(|name| [&document.value["deploy"][name]["env"], env_set(app, name)]);
         for variables in chosen.filter_map(Variables::from_json) {
             self.knows_env = true;
             env.0.extend(variables.0);
@@ -88,6 +98,17 @@ impl<'a> Reader<'a> {
         let script = settings.script.clone().unwrap_or_default();
         let appends =
             ["append_env_to_name", "appendEnvToName"].iter().any(|key| is_true(&app[key]));
+        if appends {
+            let stem = settings.name.clone().unwrap_or_else(|| default_name(&script));
+            let keys = [app, &document.value["deploy"]]
+                .into_iter()
+                .filter_map(Value::as_object)
+                .flat_map(|table| table.keys());
+            self.other_names.extend(
+                keys.map(|key| format!("{stem}-{}", snake_case(key).trim_start_matches("env_"))),
+            );
+            self.other_names.push(stem);
+        }
         if let (Some(env), true) = (&options.env, appends) {
             settings.name = Some(format!(
                 "{}-{env}",
@@ -117,6 +138,12 @@ impl<'a> Reader<'a> {
         let mut settings = Settings::default();
         let mut given: Vec<(&str, &str)> = Vec::new();
         for (key, value) in app.as_object().into_iter().flatten() {
+            if value == "" && matches!(key.as_str(), "user" | "uid") {
+                self.fault(
+                    key,
+                    &format!("{key} is empty; leave it out to run as the daemon's own user"),
+                );
+            }
             // That is how JavaScript and YAML say nothing.
             if value.is_null() || value == "" {
                 continue;
@@ -141,7 +168,7 @@ impl<'a> Reader<'a> {
             MISTAKEN.iter().find(|(mistaken, _)| *mistaken == snake).map(|&(_, meant)| meant);
         if snake == "execute_command" {
             settings.exec_mode = is_true(value).then_some(Mode::Fork).or(settings.exec_mode);
-        } else if key.starts_with("env_") && meant.is_none() && value.is_object() {
+        } else if snake.starts_with("env_") && meant.is_none() && value.is_object() {
             if Variables::from_json(value).is_none() {
                 self.fault(key, &format!("{key}: a name holds = or is empty"));
             }
@@ -189,6 +216,14 @@ impl<'a> Reader<'a> {
             .unwrap_or(folder)
             .to_owned()
     }
+}
+
+/// The app's `env_NAME`, or `envName`.
+fn env_set<'a>(app: &'a Value, name: &str) -> &'a Value {
+    let wanted = format!("env_{name}");
+    let respelt =
+        || app.as_object()?.iter().find(|(key, _)| snake_case(key) == wanted).map(|(_, set)| set);
+    app.get(&wanted).or_else(respelt).unwrap_or(&Value::Null)
 }
 
 fn is_true(value: &Value) -> bool {

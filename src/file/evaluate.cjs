@@ -45,7 +45,11 @@ async function load() {
 }
 
 function answer(value) {
-  const plain = (_, item) => (item instanceof RegExp ? `regex:${item.ignoreCase ? '(?i)' : ''}${item.source}` : item);
+  const plain = (_, item) => {
+    if (item instanceof RegExp) return `regex:${item.ignoreCase ? '(?i)' : ''}${item.source}`;
+    // JSON would make it null, which passes for "not set".
+    return Number.isNaN(item) ? 'NaN' : item;
+  };
   fs.writeFileSync(3, `${JSON.stringify(value, plain)}\n`);
   process.exit();
 }

@@ -75,8 +75,8 @@ impl Document {
         let parsed = match (Format::of(word).unwrap_or(Format::Json), path) {
             (_, None) if !text.trim_start().starts_with(['{', '[', '/']) => yaml(text),
             (Format::Json, _) | (_, None) => json(text),
-            (Format::Yaml, _) => yaml(text),
-            (Format::Toml, _) => toml(text),
+            (Format::Yaml, _) => yaml(text).map(|value| as_written(value, text, false)),
+            (Format::Toml, _) => toml(text).map(|value| as_written(value, text, false)),
             (Format::Nodemon, _) => {
                 json(text).map(|config| nodemon::to_app(&config, &mut document.warnings))
             }
@@ -155,6 +155,49 @@ fn yaml(text: &str) -> Result<Value, Fault> {
             None => (error.location().map(|location| location.line() as usize), error.to_string()),
         }
     })
+}
+
+/// A variable is text to its app, so `VERSION: 1.10` must not become 1.1, nor a date a table.
+/// The search is by text, so very large files do without it.
+fn as_written(value: Value, text: &str, is_variable: bool) -> Value {
+    let spelling = |name: &str, number: f64| {
+        let after_name = text
+            .split(name)
+            .skip(1)
+            .filter_map(|rest| rest.trim_start_matches(['"', '\'', ' ']).strip_prefix([':', '=']));
+        let mut words = after_name.filter_map(|rest| {
+            rest.trim_start().split(|c: char| c.is_whitespace() || ",}".contains(c)).next()
+        });
+        words.find(|word| {
+            word.parse() == Ok(number)
+                || word
+                    .strip_prefix("0x")
+                    .is_some_and(|hex| u32::from_str_radix(hex, 16).map(f64::from) == Ok(number))
+        })
+    };
+    match value {
+        Value::Array(items) => {
+            items.into_iter().map(|item| as_written(item, text, false)).collect()
+        }
+        Value::Object(mut table) if table.contains_key("$__toml_private_datetime") => {
+            table.values_mut().next().map(Value::take).unwrap_or_default()
+        }
+        Value::Object(table) => {
+            let entry = |(key, value): (String, Value)| match value
+                .as_f64()
+                .filter(|_| is_variable && text.len() < 256 << 10)
+                .and_then(|n| spelling(&key, n))
+            {
+                Some(word) => (key, word.into()),
+                None => {
+                    let value = as_written(value, text, key.starts_with("env"));
+                    (key, value)
+                }
+            };
+            Value::Object(table.into_iter().map(entry).collect())
+        }
+        other => other,
+    }
 }
 
 fn toml(text: &str) -> Result<Value, Fault> {

@@ -17,7 +17,7 @@ use serde_json::Value;
 pub use app::Reader;
 use format::{Document, Format};
 
-use crate::spec::{Caller, MAX_APPS, Settings, Spec};
+use crate::spec::{Caller, MAX_APPS, Settings, Spec, unique_name};
 use crate::{Error, Result};
 
 /// What `start` and `check` look for when they are given nothing.
@@ -42,6 +42,7 @@ pub struct Options {
     pub overrides: Settings,
 }
 
+#[derive(Default)]
 pub struct ProcessFile {
     /// Absolute, with its symlinks as typed. `None` for standard input.
     pub path: Option<String>,
@@ -49,6 +50,10 @@ pub struct ProcessFile {
     pub apps: Vec<Entry>,
     /// Of all its apps.
     pub names: Vec<String>,
+    /// The names that its apps would have under another `--env`.
+    pub other_names: Vec<String>,
+    /// It has a `deploy` section, and says nothing of apps.
+    pub only_deploys: bool,
     pub warnings: Vec<String>,
     /// The file must not be applied unless there are none. They are kept, and not returned as an
     /// error, so that the caller can add those that it finds in `apps`.
@@ -83,10 +88,8 @@ impl ProcessFile {
         let document = Document::read(word, path.as_deref(), &options.caller)?;
         let mut file = Self {
             path: path.as_ref().map(|path| path.display().to_string()),
-            apps: Vec::new(),
-            names: Vec::new(),
             warnings: document.warnings.clone(),
-            faults: Vec::new(),
+            ..Self::default()
         };
         let entries = file.pick_apps(&document)?;
         let mut knows_env = false;
@@ -94,7 +97,12 @@ impl ProcessFile {
             let locate =
                 |key: &str| document.place(line::find(&document.text, entries, number, key));
             let mut reader = Reader::new(options, &locate);
-            let (name, spec) = reader.app(&entries[number], &document, path.as_deref());
+            let (mut name, mut spec) = reader.app(&entries[number], &document, path.as_deref());
+            if entries[number]["name"].is_null() && options.overrides.name.is_none() {
+                name = unique_name(&name, |name| !file.names.iter().any(|taken| taken == name));
+                spec.iter_mut().for_each(|spec| spec.name.clone_from(&name));
+            }
+            file.other_names.append(&mut reader.other_names);
             if file.names.contains(&name) {
                 reader.fault("name", "another app in this file has this name");
             }
@@ -142,14 +150,17 @@ impl ProcessFile {
             let place = document.place(line::find_outermost(&document.text, key));
             self.warnings.push(format!("{place}: {key} is ignored: {what}"));
         }
-        let only_deploys = |top: &serde_json::Map<_, _>| top.keys().all(|key| key == "deploy");
         match held.unwrap_or(top) {
             Value::Array(apps) if apps.len() > MAX_APPS => {
                 Err(Error::new(format!("{name} has more than {MAX_APPS} apps")))
             }
             Value::Array(apps) => Ok(apps),
-            Value::Object(app) if only_deploys(app) => Ok(&[]),
-            app @ Value::Object(_) => Ok(std::slice::from_ref(app)),
+            Value::Object(app) if app.len() == 1 && app.contains_key("deploy") => {
+                self.only_deploys = true;
+                Ok(&[])
+            }
+            // A mistyped `module.exports` looks like this, and `--prune` would believe it.
+            app @ Value::Object(keys) if !keys.is_empty() => Ok(std::slice::from_ref(app)),
             _ => Err(Error::new(format!("{name} holds no apps"))
                 .next("It should have `apps`, a list of apps that each have a script")),
         }

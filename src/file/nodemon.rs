@@ -8,6 +8,7 @@ use super::format;
 use crate::plan::Package;
 use crate::{Error, Result, text};
 
+const FILENAME: &str = "{{filename}}";
 const RENAMED: [(&str, &str); 8] = [
     ("watch", "watch"),
     ("ext", "ext"),
@@ -62,7 +63,11 @@ pub fn to_app(config: &Value, warnings: &mut Vec<String>) -> Value {
     }
 
     let (exec, script) = (config["exec"].as_str(), config["script"].as_str().map(str::to_owned));
-    let script = script.or_else(|| usual_script().filter(|_| exec.is_none()));
+    // A bare program, such as `node`, still needs something to run.
+    let needs_script = exec.is_none_or(|exec| !exec.contains(' ') || exec.contains(FILENAME));
+    let script = script.filter(|script| script != ".").or_else(|| {
+        usual_script().filter(|found| needs_script && (exec.is_none() || found != "."))
+    });
     let by_extension =
         || config["execMap"][Path::new(script.as_ref()?).extension()?.to_str()?].as_str();
     app["args"] = config["args"].clone();
@@ -76,7 +81,13 @@ pub fn to_app(config: &Value, warnings: &mut Vec<String>) -> Value {
                 .or(exec.split_whitespace().next_back())
                 .map(crate::spec::default_name);
             app["name"] = config["name"].as_str().map(str::to_owned).or(named).into();
-            app["script"] = format!("{exec} {operands}").trim().into();
+            app["script"] = if exec.contains(FILENAME) {
+                exec.replace(FILENAME, &operands)
+            } else {
+                format!("{exec} {operands}")
+            }
+            .trim()
+            .into();
         }
         (None, _) => {
             (app["script"], app["node_args"]) = (script.into(), config["nodeArgs"].clone())
@@ -91,15 +102,12 @@ fn usual_script() -> Option<String> {
     // A start script that runs us would never get any further.
     let runs_a_watcher =
         |line: &str| ["nodemon", "pmr ", "pm2"].iter().any(|tool| line.contains(tool));
-    let has_start = package
-        .scripts
-        .get("start")
-        .and_then(Value::as_str)
-        .is_some_and(|line| !runs_a_watcher(line));
-    let exists = |file: &String| Path::new(file).is_file();
-    package
-        .main
-        .filter(exists)
-        .or(has_start.then(|| ".".to_owned()))
-        .or(Some("index.js".to_owned()).filter(exists))
+    let start = package.scripts.get("start").and_then(Value::as_str);
+    let exists =
+        |file: &String| Path::new(file).is_file() || Path::new(&format!("{file}.js")).is_file();
+    let by_start = start.and_then(|line| match runs_a_watcher(line) {
+        true => line.split_whitespace().rev().map(str::to_owned).find(exists),
+        false => Some(".".to_owned()),
+    });
+    package.main.clone().filter(exists).or(by_start).or(Some("index.js".to_owned()).filter(exists))
 }

@@ -40,6 +40,9 @@ pub(super) fn parse(
         }
         apps.push(app);
     }
+    if apps.is_empty() {
+        return Err((None, "it has no `name: command` line".to_owned()));
+    }
     let release = apps.iter().position(|app| app["name"] == "release");
     Ok((apps.into(), release))
 }

@@ -36,6 +36,36 @@ fn unknown_keys_get_the_nearest() {
 }
 
 #[test]
+fn variables_keep_their_spelling() {
+    let yaml = "script: a.js\nenv:\n  A: 1.10\n  B: 1e3\n  C: +44\n  D: 0x1F\n  E: 2030-01-02";
+    let toml = "script = 'a.js'\nenv = { A = 1.10, B = 1e3, C = +44, D = 0x1F, E = 2030-01-02 }";
+    for (name, text) in [("a.yml", yaml), ("a.toml", toml)] {
+        let env = load(name, text).unwrap().apps.remove(0).spec.settings.env.unwrap();
+        assert_eq!(
+            Vec::from_iter(env.0.values()),
+            ["1.10", "1e3", "+44", "0x1F", "2030-01-02"],
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_file_that_says_nothing_is_not_one_with_no_apps() {
+    for (name, text) in [("a.json", "{}"), ("a.toml", ""), ("a.yml", ""), ("Procfile", "# web: x")]
+    {
+        assert!(load(name, text).is_err(), "{name}");
+    }
+    assert!(load("a.json", "{apps: []}").unwrap().apps.is_empty());
+}
+
+#[test]
+fn names_are_made_unique_and_are_known_under_every_env() {
+    let file = load("a.json", "[{script: 'a.js'}, {script: 'a.js'}, {name: 'b', script: 'a.js', append_env_to_name: true, envLive: {}}]").unwrap();
+    assert_eq!((file.names, file.warnings), (vec!["a".into(), "a-2".into(), "b".into()], vec![]));
+    assert!(file.other_names.contains(&"b-live".into()));
+}
+
+#[test]
 fn deep_nesting_is_refused_in_every_format() {
     for depth in [40, 200_000] {
         let nested = "[".repeat(depth) + &"]".repeat(depth);

@@ -1,12 +1,14 @@
 //! The user that an app runs as.
 
 use std::ffi::CString;
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid, getgrouplist};
 use serde::{Deserialize, Serialize};
 
-use crate::spec::Settings;
+use crate::spec::{Environment, Settings};
 use crate::{Context, Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,6 +55,25 @@ impl Identity {
             groups: groups.into_iter().map(Gid::as_raw).collect(),
             login: account.map(|account| (account.name, account.dir)),
         }))
+    }
+
+    /// Takes out of PATH the folders that this user cannot enter, such as those in root's home.
+    pub(super) fn narrow_search_path(&self, env: &mut Environment) {
+        let may_enter = |folder: Metadata| {
+            let shift = if folder.uid() == self.uid {
+                6
+            } else {
+                3 * u32::from(self.groups.contains(&folder.gid()))
+            };
+            self.uid == 0 || folder.mode() >> shift & 1 == 1
+        };
+        let is_reachable = |folder: &PathBuf| {
+            folder.ancestors().filter_map(|part| part.metadata().ok()).all(may_enter)
+        };
+        let narrowed = env.get("PATH").and_then(|path| {
+            std::env::join_paths(std::env::split_paths(path).filter(is_reachable)).ok()
+        });
+        narrowed.into_iter().for_each(|path| env.set("PATH", path));
     }
 }
 

@@ -102,7 +102,9 @@ impl Plan {
         // `filter_env` may have taken PATH from the app, but its interpreter must still be found.
         let own_path =
             built.as_ref().ok().map(|built| &built.env).filter(|env| env.get("PATH").is_some());
-        let program = Program::find(spec, &cwd, own_path.unwrap_or(&spec.caller.env));
+        let mut lookup = own_path.unwrap_or(&spec.caller.env).clone();
+        identity.iter().flatten().for_each(|identity| identity.narrow_search_path(&mut lookup));
+        let program = Program::find(spec, &cwd, &lookup);
         let ((identity, built), (program, (logs, ()))) = both(
             both(identity, built),
             both(program, both(LogPlan::resolve(spec, &cwd, home), check_watch(spec, &cwd))),
@@ -114,6 +116,15 @@ impl Plan {
             .map(|file| format!("the env_file {file} does not exist"))
             .collect();
         let (mode, hand_over) = choose_mode(spec, &program, &mut notices);
+        if program.origin == Origin::CommandLine
+            && (settings.node_args.iter().flatten().next().is_some()
+                || settings.interpreter.as_ref().is_some_and(|name| name != "none"))
+        {
+            notices.push(
+                "interpreter and node_args do nothing for a command line; write them into it"
+                    .to_owned(),
+            );
+        }
         if settings.wait_ready() && program.is_package_manager() {
             let notice = "npm and its like do not pass process.send on, so for --wait-ready start the script itself";
             notices.push(notice.to_owned());

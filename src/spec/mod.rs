@@ -98,6 +98,13 @@ pub fn default_name(script: &str) -> String {
     name.trim().to_owned()
 }
 
+/// `name`, or the first of `name-2`, `name-3` and so on that is free.
+pub fn unique_name(name: &str, is_free: impl Fn(&str) -> bool) -> String {
+    let mut names =
+        [name.to_owned()].into_iter().chain((2..).map(|number| format!("{name}-{number}")));
+    names.find(|name| is_free(name)).unwrap_or_default()
+}
+
 fn name_fault(name: &str) -> Option<&'static str> {
     // Log and archive names are built from it, and must fit the 255 bytes of a file name.
     const LONGEST: usize = 200;

@@ -55,12 +55,23 @@ pub struct Flag {
     pub alone_means: Option<&'static str>,
     /// The unit of a bare number, where it is not that of a process file.
     pub unit: &'static str,
+    /// Whether one value may be several, with spaces between.
+    pub splits: bool,
     /// Replaces the setting's help where that would describe the opposite of the flag.
     pub help: Option<&'static str>,
 }
 
 const fn flag(long: &'static str) -> Flag {
-    Flag { long, short: None, aliases: &[], means: None, alone_means: None, unit: "", help: None }
+    Flag {
+        long,
+        short: None,
+        aliases: &[],
+        means: None,
+        alone_means: None,
+        unit: "",
+        splits: false,
+        help: None,
+    }
 }
 
 const fn switch(long: &'static str) -> Flag {
@@ -227,7 +238,7 @@ settings! {
     /// Restart the app when a file changes in its folder, or at these paths
     watch: Watch, [flag("watch").alone_means("true"), flag("no-watch").means("false", "Stop watching")];
     /// What not to watch
-    ignore_watch: Patterns, [flag("ignore-watch")];
+    ignore_watch: Patterns, [Flag { splits: true, ..flag("ignore-watch") }];
     /// Watch only files with these extensions
     ext: Extensions, [flag("ext")];
     /// How long files must be quiet before the restart

@@ -1,8 +1,8 @@
 //! Makes a process file of what `pm2 save` wrote.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
-use pmr_core::spec::Setting;
+use pmr_core::spec::{Setting, unique_name};
 use pmr_core::{Context, Error, Result};
 use serde_json::{Map, Value, json};
 
@@ -46,6 +46,10 @@ const NOT_CARRIED: [&str; 7] = [
     "append_env_to_name",
 ];
 
+/// Text that pm2 keeps about a process.
+const BOOKKEEPING: [&str; 5] =
+    ["_pm2_version", "install_url", "node_version", "username", "version"];
+
 /// Variables that belong to pm2, or to the login session that happened to start it.
 fn is_noise(name: &str) -> bool {
     #[rustfmt::skip]
@@ -81,12 +85,7 @@ pub(crate) fn import(output: &Output, dump: Option<PathBuf>) -> Result<(), Halt>
     let mut apps: Vec<Value> = Vec::new();
     for group in groups {
         let given = group[0]["name"].as_str().unwrap_or("app");
-        let is_free = |name: &String| apps.iter().all(|app| app["name"] != *name);
-        let name = [given.to_owned()]
-            .into_iter()
-            .chain((2..).map(|n| format!("{given}-{n}")))
-            .find(is_free)
-            .unwrap_or_default();
+        let name = unique_name(given, |name| apps.iter().all(|app| app["name"] != name));
         let mut remarks = Vec::from_iter(
             (name != given).then(|| format!("it was one of several apps called {given}")),
         );
@@ -182,9 +181,15 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
         put("autostart", json!(false));
     }
 
-    let pm2_home = first["env"]["PM2_HOME"]
+    let pm2_home = first["PM2_HOME"]
         .as_str()
-        .map_or_else(|| "/.pm2/".to_owned(), |home| format!("{home}/"));
+        .or(first["env"]["PM2_HOME"].as_str())
+        .map(|home| without_dots(home.as_ref()));
+    let is_in_pm2_home = |path: &str| {
+        pm2_home
+            .as_ref()
+            .map_or(path.contains("/.pm2/"), |home| without_dots(path.as_ref()).starts_with(home))
+    };
     let is_merged = first["merge_logs"] == true;
     for (key, theirs) in [
         ("out_file", "pm_out_log_path"),
@@ -193,7 +198,7 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
         ("pid_file", "pm_pid_path"),
     ] {
         match first[theirs].as_str() {
-            Some(path) if path.contains(&pm2_home) => {
+            Some(path) if is_in_pm2_home(path) => {
                 put(key, json!((key == "log_file").then_some(true)))
             }
             Some(path) if is_merged && key != "pid_file" => put(key, json!(path)),
@@ -208,6 +213,20 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
         }
     }
 
+    // After a reload from a file, `env` has only the file's variables. The shell's are beside it.
+    let is_variable = |(key, value): &(&String, &Value)| {
+        let is_listed = first["env"].get(key).is_some();
+        (is_listed && !value.is_object())
+            || (value.is_string()
+                && Setting::named(key).is_none()
+                && !BOOKKEEPING.contains(&key.as_str()))
+    };
+    let loose = first.as_object().into_iter().flatten().filter(is_variable);
+    let shadowed = ["user", "uid", "gid"].into_iter().filter(|key| first["env"].get(key).is_some());
+    remarks.extend(
+        shadowed
+            .map(|key| format!("{key} is taken for a variable; if it was the setting, add that")),
+    );
     let is_kept = |(variable, value): &(&String, &Value)| {
         !is_noise(variable)
             && *variable != counter
@@ -221,10 +240,25 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
     put(
         "env",
         Value::Object(
-            first["env"].as_object().into_iter().flatten().filter(is_kept).map(text).collect(),
+            first["env"]
+                .as_object()
+                .into_iter()
+                .flatten()
+                .chain(loose)
+                .filter(is_kept)
+                .map(text)
+                .collect(),
         ),
     );
     Some(app.into())
+}
+
+fn without_dots(path: &Path) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for part in path.components() {
+        if part == Component::ParentDir { _ = plain.pop() } else { plain.push(part) }
+    }
+    plain
 }
 
 /// `out-3.log` is `out.log`.

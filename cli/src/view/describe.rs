@@ -4,7 +4,7 @@ use comfy_table::Cell;
 use pmr_core::plan::HandOver;
 use pmr_core::report::{AppReport, SlotReport};
 
-use super::{clock_time, size, table};
+use super::{Secrets, clock_time, size, table};
 use crate::output::Screen;
 
 pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> String {
@@ -54,7 +54,9 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
     let command = app.command.as_ref();
     let path = |path: &std::path::Path| Some(path.display().to_string());
     let words = |words: &Option<Vec<String>>| {
-        shlex::try_join(words.as_ref()?.iter().map(String::as_str)).ok()
+        shlex::try_join(words.as_ref()?.iter().map(String::as_str))
+            .ok()
+            .map(|line| Secrets::default().within(&line))
     };
     let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
     let sharing = command.and_then(|command| match command.hand_over {

@@ -1,6 +1,9 @@
 //! Keeps what looks secret off the screen.
 
+use std::sync::LazyLock;
+
 use clap::Args;
+use regex_lite::Regex;
 
 const MASK: &str = "***";
 /// Anywhere in a name.
@@ -22,17 +25,26 @@ impl Secrets {
         let name = name.to_ascii_uppercase();
         let is_secret = PARTS.iter().any(|part| name.contains(part))
             || (name != "PWD" && name.split(['_', '-', '.']).any(|word| WORDS.contains(&word)));
-        let without_password = || {
-            let (scheme, rest) = value.split_once("://")?;
-            let (login, place) = rest.rsplit_once('@')?;
-            let (user, _) = login.split_once(':').filter(|(user, _)| !user.contains('/'))?;
-            Some(format!("{scheme}://{user}:{MASK}@{place}"))
-        };
         match () {
             () if self.reveal || value.is_empty() => value.to_owned(),
             () if is_secret || value.contains("PRIVATE KEY-----") => MASK.to_owned(),
-            () => without_password().unwrap_or_else(|| value.to_owned()),
+            () => self.within(value),
         }
+    }
+
+    /// Any text, less the logins of URLs and the values of pairs such as `password=x`.
+    pub(crate) fn within(self, text: &str) -> String {
+        const BEFORE_A_SECRET: [&str; 2] = [
+            r"(://(?:[^/:@\s]*:)?)[^/\s]+(@)",
+            r#"(?i)((?:pass\w*|secret\w*|token|key)(?:=|"\s*:\s*")"?)[^\s"&;]+()"#,
+        ];
+        static PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
+            BEFORE_A_SECRET.iter().flat_map(|pattern| Regex::new(pattern)).collect()
+        });
+        let patterns = PATTERNS.iter().filter(|_| !self.reveal && text.contains(['@', '=', '"']));
+        patterns.fold(text.to_owned(), |text, pattern| {
+            pattern.replace_all(&text, "${1}***${2}").into_owned()
+        })
     }
 }
 
@@ -45,6 +57,10 @@ mod tests {
             ("dbPassword", "p", "***"),
             ("DATABASE_URL", "postgres://me:p@ss@db/app", "postgres://me:***@db/app"),
             ("SITE", "https://example.org/@me", "https://example.org/@me"),
+            ("REPO", "https://t0ken@git/x", "https://***@git/x"),
+            ("DB", "Server=x;Password=p;Port=1", "Server=x;Password=***;Port=1"),
+            ("DB", r#"{"password": "p"}"#, r#"{"password": "***"}"#),
+            ("PATH", "/opt/key:/bin", "/opt/key:/bin"),
             ("KEYBOARD", "us", "us"),
             ("PWD", "/app", "/app"),
         ] {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use ignore::WalkBuilder;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -13,7 +13,6 @@ use pmr_core::spec::{Millis, Patterns, WatchOptions};
 use regex_lite::Regex;
 
 use crate::engine::Generation;
-use crate::logs;
 
 /// Past this, further files are left out.
 pub(super) const MOST_FILES: usize = 200_000;
@@ -25,6 +24,9 @@ const ALWAYS_IGNORED: [&str; 13] = [
     "*~", "*.sw[a-px]", "4913", ".#*", "\\#*#", "*___jb_*___", ".goutputstream-*", "*.kate-swp", "*.crswap",
 ];
 
+/// The log and pid files of all apps: several may share a folder.
+pub(super) type OwnFiles = Arc<Mutex<BTreeSet<PathBuf>>>;
+
 #[derive(Clone, PartialEq)]
 pub(super) struct Rules {
     pub(super) cwd: PathBuf,
@@ -34,8 +36,6 @@ pub(super) struct Rules {
     ignored: Vec<String>,
     extensions: Vec<String>,
     home: PathBuf,
-    /// pmr's log and pid files.
-    own_files: Vec<PathBuf>,
     pub(super) delay: Millis,
     pub(super) options: WatchOptions,
 }
@@ -80,6 +80,12 @@ impl Rules {
         let (settings, cwd) = (&spec.settings, &plan.command.cwd);
         let locate = |path: &String| spec.caller.locate(cwd, path);
         settings.watched_paths().first()?;
+        let words = plan.command.argv.iter().flat_map(|word| word.splitn(2, '='));
+        let node_env_files = words
+            .clone()
+            .zip(words.skip(1))
+            .filter(|(flag, _)| *flag == "--env-file")
+            .map(|(_, file)| cwd.join(file));
         let script = Some(plan.command.script.clone()).filter(|script| script.starts_with(cwd));
         Some(Self {
             cwd: cwd.clone(),
@@ -89,21 +95,21 @@ impl Rules {
                 .iter()
                 .flat_map(|files| &files.0)
                 .map(locate)
+                .chain(node_env_files)
                 .chain(script)
                 .collect(),
             ignored: settings.ignore_watch.clone().map(|patterns| patterns.0).unwrap_or_default(),
             extensions: settings.ext.clone().map(|extensions| extensions.0).unwrap_or_default(),
             home: home.root().to_owned(),
-            own_files: plan.logs.all().cloned().chain(logs::transport_files(generation)).collect(),
             delay: settings.watch_delay.unwrap_or_default(),
             options: settings.watch_options.unwrap_or_default(),
         })
     }
 
     /// Ignored folders are not entered.
-    pub(super) fn scan(&self) -> Snapshot {
+    pub(super) fn scan(&self, own_files: &OwnFiles) -> Snapshot {
         let mut snapshot = Snapshot::default();
-        let sieve = Arc::new(Sieve::new(self));
+        let sieve = Arc::new(Sieve::new(self, own_files));
         for root in self.roots.iter().chain(&self.essentials) {
             let is_plain = |part: &&Path| {
                 part.exists() || !part.to_string_lossy().contains(['*', '?', '[', '{'])
@@ -129,13 +135,14 @@ impl Rules {
         let pattern = Some(pattern.to_string_lossy()).filter(|pattern| !pattern.is_empty());
         let pattern = pattern.map(|pattern| matcher(base, [format!("/{pattern}").as_str()]));
         // Whoever names `dist` wants what is in it, whatever git thinks of `dist/**` or `*.js`.
-        let (gitignore, _) = Gitignore::new(self.cwd.join(".gitignore"));
-        let is_named_anyway = |inside: &Path| {
-            gitignore.matched_path_or_any_parents(inside.join("\0"), false).is_ignore()
+        let is_ignored_in = |folder: &Path| {
+            let (gitignore, _) = Gitignore::new(folder.join(".gitignore"));
+            base.strip_prefix(folder).is_ok_and(|inside| {
+                gitignore.matched_path_or_any_parents(inside, true).is_ignore()
+                    || gitignore.matched(inside.join("\0"), false).is_ignore()
+            })
         };
-        let heeds_git = !base
-            .strip_prefix(&self.cwd)
-            .is_ok_and(|inside| inside != "" && is_named_anyway(inside));
+        let heeds_git = !base.ancestors().skip(1).any(is_ignored_in);
         // Outside a repository, a `.gitignore` further up is about something else.
         let in_repository = base.ancestors().any(|folder| folder.join(".git").exists());
 
@@ -159,7 +166,7 @@ impl Rules {
             } else if pattern
                 .as_ref()
                 .is_none_or(|pattern| pattern.matched_path_or_any_parents(path, false).is_ignore())
-                && (pattern.is_some() || self.has_watched_extension(path))
+                && self.has_watched_extension(path)
                 && let Some(file) = path.metadata().ok().filter(Metadata::is_file)
             {
                 snapshot.files.insert(entry.into_path(), file.into());
@@ -191,7 +198,7 @@ struct Sieve {
 }
 
 impl Sieve {
-    fn new(rules: &Rules) -> Self {
+    fn new(rules: &Rules, own_files: &OwnFiles) -> Self {
         let anchored = |pattern: &String| {
             let inside = pattern
                 .strip_prefix("./")
@@ -199,7 +206,7 @@ impl Sieve {
             inside.map_or_else(|| pattern.clone(), |inside| format!("/{inside}"))
         };
         let (regexes, globs): (Vec<_>, Vec<_>) =
-            rules.ignored.iter().map(anchored).partition(|p| p.starts_with(Patterns::REGEX));
+            rules.ignored.iter().map(anchored).partition(|pattern| is_regex(pattern));
         let true_name =
             |path: &PathBuf| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
         Self {
@@ -209,11 +216,12 @@ impl Sieve {
             ),
             regexes: regexes
                 .iter()
-                .filter_map(|regex| Regex::new(&regex[Patterns::REGEX.len()..]).ok())
+                .filter_map(|regex| Regex::new(regex.trim_start_matches(Patterns::REGEX)).ok())
                 .collect(),
             home: rules.home.canonicalize().unwrap_or_default(),
-            own_files: rules
-                .own_files
+            own_files: own_files
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
                 .iter()
                 .map(|path| true_name(path).unwrap_or_else(|| path.clone()))
                 .collect(),
@@ -226,6 +234,13 @@ impl Sieve {
             && !self.regexes.iter().any(|regex| regex.is_match(&path.to_string_lossy()))
             && (is_folder || !self.own_files.iter().any(|own| is_made_from(path, own)))
     }
+}
+
+/// pm2's manual has people write regular expressions as strings.
+fn is_regex(pattern: &str) -> bool {
+    [Patterns::REGEX, "^", "[\\/", "[/\\"].iter().any(|start| pattern.starts_with(start))
+        || pattern.ends_with('$')
+        || pattern.contains('|')
 }
 
 /// Whether `path` is `own`, or one of a slot's, an archive of it, or SQLite's journal for it.

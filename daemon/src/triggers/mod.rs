@@ -5,6 +5,7 @@ mod files;
 mod watch;
 
 use std::collections::HashMap;
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -17,19 +18,27 @@ use tokio::time::sleep;
 
 use crate::clock::blocking;
 use crate::engine::{AppId, Generation, Input, Trigger, WorkerId};
+use crate::logs;
 use crate::process::{self, Census, Gauge};
 
 pub(crate) struct Triggers {
     home: Home,
     inputs: mpsc::Sender<Input>,
     watchers: HashMap<AppId, watch::Watcher>,
+    own_files: files::OwnFiles,
     /// Each set holds one task, and ends it when dropped.
     schedules: HashMap<AppId, JoinSet<()>>,
 }
 
 impl Triggers {
     pub(crate) fn new(home: Home, inputs: mpsc::Sender<Input>) -> Self {
-        Self { home, inputs, watchers: HashMap::new(), schedules: HashMap::new() }
+        Self {
+            home,
+            inputs,
+            watchers: HashMap::new(),
+            own_files: Default::default(),
+            schedules: HashMap::new(),
+        }
     }
 
     /// Sets up what an app's generation asks for, in place of what the last did.
@@ -43,13 +52,23 @@ impl Triggers {
             self.schedules.entry(app).or_default().spawn_local(task);
         }
 
+        if let Some(generation) = generation {
+            let files =
+                generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
+            let mut own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner);
+            own_files.extend(files.filter(|path| !path.starts_with(self.home.root())));
+        }
         // One that stays keeps its picture of the files, so no change falls between two restarts.
         let rules = generation.and_then(|generation| files::Rules::new(generation, &self.home));
         if self.watchers.get(&app).map(watch::Watcher::rules) != rules.as_ref() {
             self.watchers.remove(&app);
             let inputs = self.inputs.clone();
             let report = move |trigger| drop(inputs.blocking_send(Input::Trigger(app, trigger)));
-            self.watchers.extend(rules.map(|rules| (app, watch::Watcher::start(rules, report))));
+            self.watchers.extend(
+                rules.map(|rules| {
+                    (app, watch::Watcher::start(rules, self.own_files.clone(), report))
+                }),
+            );
         }
     }
 }

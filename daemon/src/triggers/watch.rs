@@ -13,7 +13,7 @@ use notify::event::ModifyKind;
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
 use pmr_core::spec::{Millis, WatchOptions};
 
-use super::files::{MOST_FILES, Rules, Snapshot};
+use super::files::{MOST_FILES, OwnFiles, Rules, Snapshot};
 use crate::engine::Trigger;
 
 const SHORTEST_QUIET: Millis = Millis(150);
@@ -27,7 +27,11 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
-    pub(super) fn start(rules: Rules, report: impl Fn(Trigger) + Send + 'static) -> Self {
+    pub(super) fn start(
+        rules: Rules,
+        own_files: OwnFiles,
+        report: impl Fn(Trigger) + Send + 'static,
+    ) -> Self {
         let (bell, rung) = sync_channel(1);
         let bell = Arc::new(bell);
         let (own_rules, weak_bell) = (rules.clone(), Arc::downgrade(&bell));
@@ -42,6 +46,7 @@ impl Watcher {
             let config = Config::default().with_event_kinds(EventKindMask::CORE);
             let mut watch = Watch {
                 rules: own_rules,
+                own_files,
                 report,
                 rung,
                 kernel: None,
@@ -77,6 +82,7 @@ fn calls_for_a_look(event: notify::Result<notify::Event>, known: &BTreeSet<PathB
 
 struct Watch<R> {
     rules: Rules,
+    own_files: OwnFiles,
     report: R,
     rung: Receiver<()>,
     /// `None` while polling.
@@ -133,7 +139,7 @@ impl<R: Fn(Trigger)> Watch<R> {
 
     /// Takes a snapshot, and has the kernel watch its folders and no others.
     fn scan(&mut self) -> Snapshot {
-        let snapshot = self.rules.scan();
+        let snapshot = self.rules.scan(&self.own_files);
         *self.known.lock().unwrap_or_else(PoisonError::into_inner) =
             snapshot.files.keys().cloned().collect();
         let Some(kernel) = &mut self.kernel else { return snapshot };
@@ -167,10 +173,11 @@ impl<R: Fn(Trigger)> Watch<R> {
         // NFS, SMB, CIFS, 9p, FUSE (with virtiofs) and VirtualBox's shared folders.
         const REMOTE: [u32; 6] =
             [0x6969, 0xfe53_4d42, 0xff53_4d42, 0x0102_1997, 0x6573_5546, 0x786f_4256];
-        let is_remote = rustix::fs::statfs(&self.rules.cwd)
-            .is_ok_and(|found| REMOTE.contains(&(found.f_type as u32)));
-        if is_remote && self.kernel.is_some() {
-            let notice = "its folder is on a shared file system, where changes made elsewhere may go unnoticed; if so, use --poll";
+        let is_remote = |folder: &PathBuf| {
+            rustix::fs::statfs(folder).is_ok_and(|found| REMOTE.contains(&(found.f_type as u32)))
+        };
+        if self.kernel.is_some() && snapshot.folders.iter().any(is_remote) {
+            let notice = "a watched folder is on a shared file system, where changes made elsewhere may go unnoticed; if so, use --poll";
             (self.report)(Trigger::Notice(notice.to_owned()));
         }
         if snapshot.files.len() + snapshot.folders.len() >= MOST_FILES {

@@ -126,6 +126,20 @@ fn ctrl_c_leaves_nothing_behind() {
 }
 
 #[test]
+fn another_ctrl_c_does_not_wait_for_the_kill_timeout() {
+    let pmr = Sandbox::new();
+    pmr.put("site/deaf.sh", "trap '' INT TERM; echo began; exec sleep 600");
+    pmr.put("site/app.yml", "{ script: deaf.sh, kill_timeout: 10m }");
+    let terminal = Terminal::run(&pmr, "pmr dev app.yml");
+    terminal.see("began");
+    until("it has ended", || {
+        terminal.press(CTRL_C);
+        terminal.screen().contains("ended with")
+    });
+    assert_eq!(sleepers(&pmr), []);
+}
+
+#[test]
 fn the_apps_end_with_it_however_it_ends() {
     for signal in [Signal::SIGTERM, Signal::SIGHUP, Signal::SIGKILL] {
         let pmr = Sandbox::new();

@@ -41,6 +41,16 @@ fn pmrs_own_files_are_ignored() {
 }
 
 #[test]
+fn the_log_of_another_app_is_ignored() {
+    let site = Site::with(&[]);
+    site.pmr.put("talk.sh", "while read -r line; do echo \"$line\"; done");
+    site.start("app.sh --watch");
+    site.pmr.sh("pmr start talk.sh -o site/talk.txt --settle-time 0");
+    site.assert_ignores(&["talk.txt"]);
+    assert_eq!(site.pmr.slot_of("app").restarts, 0);
+}
+
+#[test]
 fn ignore_watch_adds_bare_names_globs_and_regular_expressions() {
     let ignored = ["a/b/cache/x", "a.bak", "themes/dark/out/x", "a/draft-12.js", "node_modules/x"];
     let site = Site::with(&ignored);
