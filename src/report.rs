@@ -23,6 +23,8 @@ pub struct AppReport {
     pub caller: Option<Caller>,
     /// The process file that it came from.
     pub file: Option<String>,
+    /// The `--env` that the file was read with.
+    pub env_name: Option<String>,
     /// Milliseconds since the Unix epoch, like the other times in a report.
     pub created_at: u64,
     pub slots: Vec<SlotReport>,

@@ -54,10 +54,15 @@ pub(crate) fn vet(
     let listed = inspect::apps(home, Vec::new(), Detail::Environment)?;
     let mut apps = Vec::new();
     for mut entry in file.apps {
-        let stored = listed
-            .iter()
-            .find(|app| app.name == entry.spec.name)
-            .and_then(|app| app.caller.clone());
+        let running = listed.iter().find(|app| app.name == entry.spec.name);
+        let env_name = running.and_then(|app| app.env_name.as_ref());
+        if let (Some(name), None) = (env_name, &entry.spec.env_name) {
+            file.warnings.push(format!(
+                "{} has the variables of --env {name}, and loses them without that flag",
+                entry.spec.name
+            ));
+        }
+        let stored = running.and_then(|app| app.caller.clone());
         entry.spec.caller = stored.filter(|_| !update_env).unwrap_or(entry.spec.caller);
         match pmr_daemon::check(&entry.spec, home) {
             Ok(plan) => apps.push((entry, plan)),

@@ -40,6 +40,7 @@ pub(crate) fn save(home: &Home, output: &Output, force: bool) -> Result<(), Halt
             settings: app.settings,
             caller: app.caller.unwrap_or_default(),
             file: app.file,
+            env_name: app.env_name,
         },
     };
     let apps: Vec<Saved> =

@@ -88,8 +88,10 @@ impl<'a> Reader<'a> {
             .env
             .iter()
             .flat_map(|name| [&document.value["deploy"][name]["env"], env_set(app, name)]);
+        let mut env_name = None;
         for variables in chosen.filter_map(Variables::from_json) {
             self.knows_env = true;
+            env_name.clone_from(&options.env);
             env.0.extend(variables.0);
         }
         settings.env = Some(env).filter(|env| !env.0.is_empty());
@@ -125,7 +127,7 @@ impl<'a> Reader<'a> {
         match Spec::new(settings, &folder, options.caller.clone()) {
             Ok(spec) => (
                 spec.name.clone(),
-                Some(Spec { file: file.map(|file| file.display().to_string()), ..spec }),
+                Some(Spec { file: file.map(|file| file.display().to_string()), env_name, ..spec }),
             ),
             Err(error) => {
                 self.fault("script", &error.to_string());

@@ -35,7 +35,7 @@ impl Project {
         caller.env.set("PATH", self.0.path().join("bin"));
         let settings = serde_json::from_value(settings).unwrap();
         Plan::resolve(
-            &Spec { name: "app".into(), settings, caller, file: None },
+            &Spec { name: "app".into(), settings, caller, file: None, env_name: None },
             &Home::at(self.0.path())?,
             None,
         )

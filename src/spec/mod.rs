@@ -37,6 +37,9 @@ pub struct Spec {
     /// The process file that it came from.
     #[serde(default)]
     pub file: Option<String>,
+    /// The `--env` that the file was read with.
+    #[serde(default)]
+    pub env_name: Option<String>,
 }
 
 impl Spec {
@@ -58,7 +61,13 @@ impl Spec {
         let fault =
             || Error::new(format!("{} is not valid UTF-8", cwd.display())).next("Rename it");
         settings.cwd = Some(cwd.to_str().ok_or_else(fault)?.to_owned());
-        Ok(Self { name: settings.name.take().unwrap_or(name), settings, caller, file: None })
+        Ok(Self {
+            name: settings.name.take().unwrap_or(name),
+            settings,
+            caller,
+            file: None,
+            env_name: None,
+        })
     }
 
     /// How many workers the app is to have.

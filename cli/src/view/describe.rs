@@ -97,6 +97,7 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("pid path", slot.pid_file.as_deref().and_then(path)),
         ("user", app.settings.user.clone()),
         ("process file", app.file.clone()),
+        ("--env", app.env_name.clone()),
         (
             "watching",
             Some(app.settings.watched_paths().join(", ")).filter(|paths| !paths.is_empty()),

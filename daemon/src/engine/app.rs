@@ -131,6 +131,7 @@ impl App {
             logs: LogReport::default(),
             caller: with_env.then(|| self.spec.caller.clone()),
             file: self.spec.file.clone(),
+            env_name: self.spec.env_name.clone(),
             created_at: self.created_at,
             slots: slots().map(|slot| slot.report(now)).collect(),
         };

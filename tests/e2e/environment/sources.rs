@@ -57,6 +57,21 @@ fn values_become_text_in_env_and_in_a_named_set() {
 }
 
 #[test]
+fn leaving_out_the_earlier_env_flag_warns() {
+    let pmr = Sandbox::new();
+    put_app(&pmr, "env: { Y: 1 }, env_live: { Y: 2, Z: 2 }");
+    let warning = "has the variables of --env live";
+    pmr.ok("start app.yml --env live");
+    pmr.sh("set -e; pmr save; pmr kill; pmr resurrect; pmr reload all");
+    pmr.slot().assert_variables(&["Y=2", "Z=2"]);
+    assert!(!pmr.ok("check app.yml --env live").stderr.contains(warning));
+    assert_contains(&pmr.ok("check app.yml").stderr, warning);
+    assert_contains(&pmr.ok("reload app.yml").stderr, warning);
+    pmr.slot().assert_variables(&["Y=1", "Z"]);
+    assert!(!pmr.ok("reload app.yml").stderr.contains(warning));
+}
+
+#[test]
 fn a_variable_that_leaves_the_file_goes_away() {
     let pmr = Sandbox::new();
     for command in ["restart", "reload"] {

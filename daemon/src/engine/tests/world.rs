@@ -91,6 +91,7 @@ pub(super) fn start(name: &str, mut given: Value) -> Control {
         settings: settings(given),
         caller: Caller::default(),
         file: None,
+        env_name: None,
     }))
 }
 
