@@ -11,16 +11,18 @@ use crate::output::{Halt, Output};
 use crate::view::{Order, Secrets};
 use crate::{daemon, targets, view};
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy)]
 pub(crate) enum Detail {
     Bare,
+    /// It costs a scan of the machine's processes, and may wait for a second sample.
     Usage,
-    /// With the usage.
     Environment,
+    Everything,
 }
 
 pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<Vec<AppReport>> {
-    let (with_usage, with_env) = (detail >= Detail::Usage, detail >= Detail::Environment);
+    let with_usage = matches!(detail, Detail::Usage | Detail::Everything);
+    let with_env = matches!(detail, Detail::Environment | Detail::Everything);
     match daemon::ask(home, &Request::List { targets: targets.clone(), with_env, with_usage })? {
         None => match_nothing(&targets).map(|()| Vec::new()),
         Some(mut client) => match daemon::expect(&mut client)? {
@@ -106,7 +108,7 @@ pub(crate) fn jlist(
     indented: bool,
 ) -> Result<(), Halt> {
     let workers =
-        json!(view::json(&view::by_id(&apps(home, Vec::new(), Detail::Environment)?), secrets));
+        json!(view::json(&view::by_id(&apps(home, Vec::new(), Detail::Everything)?), secrets));
     if indented { output.line(format_args!("{workers:#}")) } else { output.json(&workers) }
 }
 

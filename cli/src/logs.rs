@@ -165,12 +165,14 @@ pub(crate) fn flush(home: &Home, output: &Output, targets: &[String]) -> Result<
     }
 }
 
+/// Has the daemon read `config.toml` again and reopen its files. Returns whether one runs.
+pub(crate) fn reopen(home: &Home) -> Result<bool> {
+    let Some(mut client) = daemon::ask(home, &Request::ReloadLogs)? else { return Ok(false) };
+    daemon::expect(&mut client).map(|_| true)
+}
+
 pub(crate) fn reload(home: &Home, output: &Output) -> Result<(), Halt> {
-    let reopened = daemon::ask(home, &Request::ReloadLogs)?
-        .as_mut()
-        .map(daemon::expect)
-        .transpose()?
-        .is_some();
+    let reopened = reopen(home)?;
     match reopened {
         _ if output.json => output.json(&json!({ "reopened": reopened })),
         true => output.confirm("The log files have been reopened."),

@@ -76,22 +76,28 @@ impl Catalog {
 
 /// For commands that need every one of `words` to stand for something.
 pub(crate) fn resolve(home: &Home, words: &[String]) -> Result<Vec<String>> {
-    if words.is_empty() {
-        return Ok(Vec::new());
-    }
-    let catalog = Catalog::fetch(home)?;
-    let expand = |word: &String| {
-        let found = catalog.expand(word, &FileChoice::default())?.filter(|found| !found.is_empty());
-        found.ok_or_else(|| Error::unknown_target(word))
-    };
-    Ok(words.iter().map(expand).collect::<Result<Vec<_>>>()?.concat())
+    resolve_or(home, words, |word| Err(Error::unknown_target(word)))
 }
 
 /// The same, but a word that stands for nothing is left as it is.
 pub(crate) fn resolve_known(home: &Home, words: &[String]) -> Result<Vec<String>> {
-    let resolve_one = |word: &String| match resolve(home, std::slice::from_ref(word)) {
-        Err(error) if error == Error::unknown_target(word) => Ok(vec![word.clone()]),
-        resolved => resolved,
-    };
-    Ok(words.iter().map(resolve_one).collect::<Result<Vec<_>>>()?.concat())
+    resolve_or(home, words, |word| Ok(word.to_owned()))
+}
+
+fn resolve_or(
+    home: &Home,
+    words: &[String],
+    if_unknown: fn(&str) -> Result<String>,
+) -> Result<Vec<String>> {
+    if words.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (catalog, mut targets) = (Catalog::fetch(home)?, Vec::new());
+    for word in words {
+        match catalog.expand(word, &FileChoice::default())? {
+            Some(found) if !found.is_empty() => targets.extend(found),
+            _ => targets.push(if_unknown(word)?),
+        }
+    }
+    Ok(targets)
 }

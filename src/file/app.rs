@@ -109,13 +109,10 @@ impl<'a> Reader<'a> {
             self.other_names.extend(
                 keys.map(|key| format!("{stem}-{}", snake_case(key).trim_start_matches("env_"))),
             );
+            if let Some(env) = &options.env {
+                settings.name = Some(format!("{stem}-{env}"));
+            }
             self.other_names.push(stem);
-        }
-        if let (Some(env), true) = (&options.env, appends) {
-            settings.name = Some(format!(
-                "{}-{env}",
-                settings.name.take().unwrap_or_else(|| default_name(&script))
-            ));
         }
         let name = settings.name.clone().unwrap_or_else(|| default_name(&script));
         if script.is_empty() {

@@ -24,6 +24,13 @@ pub struct Origin {
     pub continues: bool,
 }
 
+impl Origin {
+    /// Of whole, plain lines that belong to no slot.
+    pub fn raw(stamp: u64, kind: Kind) -> Self {
+        Self { stamp, slot: None, kind, form: Form::Raw, continues: false }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {

@@ -1,11 +1,10 @@
 //! Maps the pm2-logrotate module's commands onto `config.toml`.
 
 use pmr_core::home::Home;
-use pmr_core::protocol::Request;
 use pmr_core::{Error, Result, config};
 use serde_json::{Map, Value, json};
 
-use crate::daemon;
+use crate::logs;
 use crate::output::{Halt, Output};
 
 const MODULE: &str = "pm2-logrotate";
@@ -79,7 +78,7 @@ pub(crate) fn set(
 fn store(home: &Home, key: &str, value: Option<&str>) -> Result<()> {
     home.prepare()?;
     config::set(home, key, value)?;
-    daemon::ask(home, &Request::ReloadLogs)?.as_mut().map(daemon::expect).transpose().map(drop)
+    logs::reopen(home).map(drop)
 }
 
 pub(crate) fn get(home: &Home, output: &Output, word: Option<&str>) -> Result<(), Halt> {

@@ -333,8 +333,7 @@ impl LogFile {
         let previous =
             open.index.as_ref().and_then(Index::last).map_or(0, |last| last.origin.stamp);
         let stamp = (written.as_micros() as u64).min(now).max(previous);
-        let origin =
-            Origin { stamp, slot: None, kind: writer.kind, form: Form::Raw, continues: false };
+        let origin = Origin::raw(stamp, writer.kind);
         self.record(
             Entry { author: 0, app: &writer.app, origin, is_copy: writer.is_copy },
             start + skipped as u64,

@@ -376,13 +376,7 @@ impl Hub {
         let app = owner.map_or("", |owner| &owner.spec.name);
         let writer = Writer { app: app.to_owned(), kind: Kind::Out, is_copy: true };
         let pen = self.files.pen(path, writer, self.files.rotation(owner), owner);
-        let origin = Origin {
-            stamp: self.stamp(),
-            slot: None,
-            kind: Kind::Out,
-            form: Form::Raw,
-            continues: false,
-        };
+        let origin = Origin::raw(self.stamp(), Kind::Out);
         self.chores_within(Duration::from_secs(1));
         self.files.append(&pen, Entry { author: 1, app, origin, is_copy: true }, lines)
     }

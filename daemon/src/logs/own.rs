@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use jiff::tz::TimeZone;
 use pmr_core::home::Home;
-use pmr_core::logs::{Form, Kind, Origin, Writer};
+use pmr_core::logs::{Kind, Origin, Writer};
 use pmr_core::spec::Settings;
 
 use super::archivist::Archivist;
@@ -30,13 +30,7 @@ impl OwnLog {
 impl Write for OwnLog {
     /// What cannot be written is marked in the file later, so there is no error to pass on.
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
-        let origin = Origin {
-            stamp: clock::stamp(),
-            slot: None,
-            kind: Kind::Out,
-            form: Form::Raw,
-            continues: false,
-        };
+        let origin = Origin::raw(clock::stamp(), Kind::Out);
         let _ = self.0.append(Entry { author: 1, app: "", origin, is_copy: true }, lines);
         Ok(lines.len())
     }
