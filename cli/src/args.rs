@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use clap::{ArgAction, Args, Parser, Subcommand};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 use pmr_core::logs::{DateFormat, Level};
 use pmr_core::protocol::Size;
 use regex_lite::Regex;
 
+use crate::completion::Shell;
 use crate::settings::SettingFlags;
 use crate::view::{Order, Secrets};
 
@@ -159,6 +160,20 @@ pub(crate) enum Command {
     },
     /// Start the apps of the snapshot that are not in the list
     Resurrect,
+    /// Install a systemd unit that starts the apps at boot
+    Startup(StartupOptions),
+    /// Stop that unit with its apps, and remove it
+    Unstartup(UnitChoice),
+    /// Print a script that has a shell complete commands, flags and app names
+    Completion {
+        shell: Shell,
+        /// The script passes what has been typed.
+        #[arg(last = true, hide = true)]
+        typed: Vec<String>,
+    },
+    /// Write man pages, for a package
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
     /// Print a process file for the apps that pm2 has saved
     Import {
         #[arg(value_parser = ["pm2"])]
@@ -238,6 +253,48 @@ pub(crate) struct ListOptions {
     /// Print "key : value" lines instead of a table
     #[arg(short, long)]
     pub(crate) mini_list: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct StartupOptions {
+    #[command(flatten)]
+    pub(crate) choice: UnitChoice,
+    /// At boot, wait until the network is up
+    #[arg(long, conflicts_with = "user_unit")]
+    pub(crate) wait_ip: bool,
+    /// Print the unit, and change nothing
+    #[arg(long)]
+    pub(crate) print: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct UnitChoice {
+    /// The init system
+    pub(crate) platform: Option<Platform>,
+    /// Whose apps the unit runs [default: yours]
+    #[arg(short, long)]
+    pub(crate) user: Option<String>,
+    /// The folder that holds that user's .pmr
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) hp: Option<PathBuf>,
+    /// The unit's name [default: pmr-USER, or pmr for a user unit]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) service_name: Option<String>,
+    /// A unit of your own systemd, with lingering; it needs no root
+    #[arg(long, conflicts_with = "user")]
+    pub(crate) user_unit: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Platform {
+    /// Whichever runs; the default
+    #[value(aliases = ["ubuntu", "debian", "centos", "arch", "oracle", "amazon"])]
+    Auto,
+    /// Even if it does not run now, as in an image
+    Systemd,
+    /// Only name the command that it must run
+    #[value(aliases = ["openrc", "runit", "s6", "systemv", "upstart", "launchd", "rcd", "rcd-openbsd", "smf"])]
+    Other,
 }
 
 /// Flags of pm2's that scripts pass, and that change nothing here.

@@ -11,7 +11,8 @@ use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Request};
 use pmr_core::{Context, Error, Result};
 
-use crate::output::Halt;
+use crate::boot;
+use crate::output::{Halt, Output};
 
 /// How the name of a tied daemon's home begins.
 pub(crate) const TIED_HOME: &str = "pmr-dev-";
@@ -45,8 +46,8 @@ pub(crate) fn require(home: &Home, request: &Request) -> Result<Client> {
     ask(home, request)?.ok_or_else(absent)
 }
 
-/// Starts the daemon unless it runs.
-pub(crate) fn ensure(home: &Home) -> Result<()> {
+/// Starts the daemon unless it runs: through its unit, if it has one and we may.
+pub(crate) fn ensure(home: &Home, output: &Output) -> Result<()> {
     if Client::connect(home)?.is_some() {
         return Ok(());
     }
@@ -58,6 +59,18 @@ pub(crate) fn ensure(home: &Home) -> Result<()> {
     if Client::connect(home)?.is_some() {
         return Ok(());
     }
+    if let Some(unit) = boot::unit_of(home) {
+        let started = boot::refresh_copy(home).and_then(|()| unit.start());
+        if Client::connect(home)?.is_some() {
+            return Ok(());
+        }
+        let why = started.map_or_else(|error| error.cause, |()| format!("{unit} has no daemon"));
+        output.note(&format!(
+            "{why}. The daemon runs outside the unit until the next boot, or `pmr kill && {}`.",
+            unit.command("start")
+        ));
+    }
+    boot::logout_warning().iter().for_each(|warning| output.warn(warning));
     spawn(home, false).map(drop)
 }
 

@@ -149,7 +149,7 @@ pub(crate) fn send_specs(
         specs.iter().map(|spec| serde_json::to_vec(spec).map_or(1, |json| json.len())).max();
     let mut outcomes = Vec::new();
     for part in specs.chunks((MAX_REQUEST_BYTES / 2 / largest.unwrap_or(1)).max(1)) {
-        daemon::ensure(home)?;
+        daemon::ensure(home, output)?;
         outcomes.extend(control::send(
             home,
             output,

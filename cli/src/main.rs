@@ -3,13 +3,16 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod boot;
 mod check;
+mod completion;
 mod control;
 mod daemon;
 mod dev;
 mod file;
 mod inspect;
 mod logs;
+mod manual;
 mod output;
 mod pm2;
 mod settings;
@@ -100,6 +103,10 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Dev { words } => dev::run(output, words),
         Command::Save { force } => snapshot::save(home, output, force),
         Command::Resurrect => snapshot::resurrect(home, output),
+        Command::Startup(options) => boot::startup(home, output, &options),
+        Command::Unstartup(choice) => boot::unstartup(home, output, &choice),
+        Command::Completion { shell, typed } => completion::run(output, shell, &typed),
+        Command::ManPages { folder } => Ok(manual::write(&folder)?),
 
         Command::Import { dump, .. } => pm2::import(output, dump),
         Command::Install { module } => pm2::logrotate::install(home, output, &module),

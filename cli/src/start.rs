@@ -159,7 +159,7 @@ impl Launcher<'_> {
             }
             spec.name = name;
         }
-        daemon::ensure(self.home)?;
+        daemon::ensure(self.home, self.output)?;
         control::send(self.home, self.output, Control::Start(Box::new(spec)), !self.options.no_wait)
     }
 }

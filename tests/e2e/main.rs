@@ -5,11 +5,13 @@
 
 mod harness;
 
+mod boot;
 mod command_line;
 mod commands;
 mod daemon;
 mod draining;
 mod environment;
+mod install;
 mod intercept;
 mod launch;
 mod logs;

@@ -15,10 +15,9 @@ use crate::args::Cli;
 
 /// pm2's commands that pmr lacks, and what to do instead.
 #[rustfmt::skip]
-const LACKING: [(&[&str], &str); 11] = [
+const LACKING: [(&[&str], &str); 10] = [
     (&["serve", "expose"], "Start any static server: pmr start \"python3 -m http.server 8080 -d DIR\" --name site"),
     (&["deploy", "pull", "forward", "backward"], "Put the release in place with git or rsync over ssh, and run `pmr reload FILE` there"),
-    (&["startup", "unstartup"], "Run `pmr save`, and have your init system or an @reboot crontab line run `pmr resurrect`"),
     (&["update", "updatePM2", "deepUpdate"], "Run `pmr save && pmr kill && pmr resurrect`, which restarts the apps"),
     (&["monit", "imonit", "dashboard", "dash", "slist", "sysinfos", "report"], "Use `watch pmr list`, `pmr describe` and `pmr logs`"),
     (&["--no-daemon", "runtime", "pm2-runtime", "pm2-docker"], "Use `pmr start --attach` or `pmr dev`, or run `pmr daemon`, which stays in the foreground"),
@@ -28,7 +27,7 @@ const LACKING: [(&[&str], &str); 11] = [
      "It has no hosted service: send logs and alerts anywhere with --transport"),
     (&["inspect", "profile:cpu", "profile:mem"], "Use `pmr sendSignal SIGUSR1 ID` to open Node's inspector, or --node-args=--cpu-prof"),
     (&["logrotate"], "Logs rotate by themselves; see --log-max-size in `pmr help start`"),
-    (&["cleardump", "completion", "examples", "create"], "See `pmr help`; `pmr save --force` with no apps empties the snapshot"),
+    (&["cleardump", "examples", "create"], "See `pmr help`; `pmr save --force` with no apps empties the snapshot"),
 ];
 
 pub(crate) fn lacking(word: &str) -> Error {

@@ -1,0 +1,3 @@
+//! What comes with an installed pmr.
+
+mod completion;
