@@ -1,10 +1,12 @@
 //! `config.toml` in the home: log settings for the whole daemon.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 
 use serde_json::Value;
 use toml::Spanned;
 
+use crate::draft::Draft;
 use crate::home::Home;
 use crate::spec::{SETTINGS, Setting, Settings};
 use crate::{Context, Error, Result, text};
@@ -55,9 +57,9 @@ pub fn set(home: &Home, key: &str, value: Option<&str>) -> Result<()> {
     // At the very top it cannot fall into a table.
     let own = value.map(|value| format!("{key} = {}\n", Value::from(value))).unwrap_or_default();
     let text = own + &text.split_inclusive('\n').filter(|line| !sets_key(line)).collect::<String>();
-    let draft = path.with_extension("new");
-    std::fs::write(&draft, text)
-        .and_then(|()| std::fs::rename(draft, &path))
+    let mode = path.metadata().map_or(0o600, |file| file.mode());
+    Draft::write(&path, text.as_bytes(), mode)
+        .and_then(Draft::publish)
         .cannot(format_args!("write {}", path.display()))
 }
 

@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display};
 use std::net::SocketAddr;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
@@ -21,6 +23,15 @@ pub struct Event {
     pub pid: Option<u32>,
     #[serde(flatten)]
     pub change: Change,
+}
+
+impl Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.app)?;
+        self.id.iter().try_for_each(|id| write!(f, " worker {id}"))?;
+        self.pid.iter().try_for_each(|pid| write!(f, " (pid {pid})"))?;
+        write!(f, ": {}", self.change)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -152,12 +163,20 @@ pub enum Ending {
     Signal(String),
     /// It never ran.
     LaunchError(String),
+    /// It ended while init was its parent, on a kernel that tells only the parent how.
+    Unknown,
 }
 
 impl Ending {
     pub fn by_signal(number: i32) -> Self {
         let name = Signal::try_from(number).map(|signal| signal.to_string());
         Self::Signal(name.unwrap_or_else(|_| format!("signal {number}")))
+    }
+
+    /// From a status as `wait` gives it.
+    pub fn of_status(status: i32) -> Self {
+        let status = ExitStatus::from_raw(status);
+        status.signal().map_or(Self::Code(status.code().unwrap_or_default() as u8), Self::by_signal)
     }
 
     /// As a shell would report it.
@@ -169,6 +188,7 @@ impl Ending {
                 128 + name.parse::<Signal>().map(|s| s as u8).ok().or_else(unnamed).unwrap_or(0)
             }
             Self::LaunchError(_) => 127,
+            Self::Unknown => 255,
         }
     }
 }
@@ -179,6 +199,7 @@ impl Display for Ending {
             Self::Code(code) => write!(f, "exited with code {code}"),
             Self::Signal(name) => write!(f, "was ended by {name}"),
             Self::LaunchError(cause) => write!(f, "could not be launched: {cause}"),
+            Self::Unknown => f.write_str("has ended, and its status is not known"),
         }
     }
 }

@@ -84,7 +84,7 @@ impl Home {
         self.root.join("pmr.pid")
     }
 
-    /// The file that a daemon keeps locked for as long as it lives.
+    /// The file that a keeper and its daemon have locked for as long as either lives.
     pub fn lock_file(&self) -> PathBuf {
         self.root.join("pmr.lock")
     }
@@ -119,6 +119,26 @@ impl Home {
     /// What `pmr save` writes.
     pub fn snapshot(&self) -> PathBuf {
         self.root.join("snapshot.json")
+    }
+
+    /// The list as it was at its last change.
+    pub fn live_list(&self) -> PathBuf {
+        self.root.join("state.json")
+    }
+
+    /// Is there if the live list's daemon was stopped on purpose.
+    pub fn stop_mark(&self) -> PathBuf {
+        self.root.join("pmr.stopped")
+    }
+
+    /// The processes that run, for a daemon that finds them left behind.
+    pub fn roster(&self) -> PathBuf {
+        self.root.join("roster.json")
+    }
+
+    /// Holds the sockets on which workers report that they are ready.
+    pub fn notify_sockets(&self) -> PathBuf {
+        self.root.join("notify")
     }
 
     pub fn logs(&self) -> PathBuf {

@@ -11,6 +11,7 @@
 
 pub mod client;
 pub mod config;
+pub mod draft;
 mod error;
 pub mod event;
 pub mod file;
@@ -19,6 +20,7 @@ pub mod logs;
 pub mod plan;
 pub mod protocol;
 pub mod report;
+pub mod saved;
 pub mod spec;
 mod text;
 

@@ -4,7 +4,10 @@
 //! each, and closes the connection. A request that was received is carried out whether or not the
 //! client stays to hear the answer.
 //!
-//! Only the envelope's `protocol` field and [`Frame::Refused`] are the same in every version.
+//! The envelope, `Ping`, `Update` and `Kill`, and the frames `Pong` and `Refused` are the same in
+//! every version, so that any pmr can replace any daemon.
+
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +15,7 @@ use crate::Error;
 use crate::event::Event;
 use crate::logs::Origin;
 use crate::report::AppReport;
+use crate::saved::SavedApp;
 use crate::spec::{Caller, Settings, Spec};
 
 pub const VERSION: u32 = 1;
@@ -22,6 +26,9 @@ pub const MAX_REQUEST_BYTES: usize = 8 << 20;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope<R> {
     pub protocol: u32,
+    /// A request that is sent again with the same ticket is carried out only once.
+    #[serde(default)]
+    pub ticket: Option<u64>,
     pub request: R,
 }
 
@@ -47,7 +54,18 @@ pub enum Request {
         targets: Vec<String>,
         message: Message,
     },
+    /// Hand everything over to this binary. The answer is its `Pong`.
+    Update {
+        binary: PathBuf,
+    },
     Kill,
+}
+
+impl Request {
+    /// Whether it is understood whatever the envelope's `protocol`.
+    pub fn is_timeless(&self) -> bool {
+        matches!(self, Self::Ping | Self::Update { .. } | Self::Kill)
+    }
 }
 
 /// A request that changes what runs.
@@ -60,6 +78,8 @@ pub enum Control {
         specs: Vec<Spec>,
         overlap: bool,
     },
+    /// Adds those that are not in the list. One that cannot be started stays there, as errored.
+    Restore(Vec<SavedApp>),
     Reset {
         targets: Vec<String>,
     },
@@ -125,7 +145,9 @@ pub enum Frame {
     Refused(Error),
     Pong(DaemonInfo),
     Apps(Vec<AppReport>),
-    /// A stream has begun: nothing that happens from now on is missed.
+    /// A [`Control`] is under way. Only a client that has given a ticket is told.
+    Accepted,
+    /// A stream has begun: nothing that happens from now on is missed, unless this comes again.
     /// For logs, all up to this stamp is in the files, and all after it will follow here.
     Following {
         after: u64,
@@ -148,6 +170,11 @@ pub enum Frame {
 pub struct DaemonInfo {
     pub pid: u32,
     pub version: String,
+    #[serde(default)]
+    pub keeper: Option<u32>,
+    /// Whether its binary has been replaced since it started.
+    #[serde(default)]
+    pub is_outdated: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

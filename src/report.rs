@@ -36,6 +36,9 @@ pub struct SlotReport {
     pub id: u32,
     pub instance: u32,
     pub status: Status,
+    /// Whether a person has stopped it.
+    #[serde(default)]
+    pub is_held: bool,
     pub pid: Option<u32>,
     pub generation: Option<u32>,
     /// When the slot's latest worker was launched.

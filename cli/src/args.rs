@@ -158,8 +158,24 @@ pub(crate) enum Command {
         #[arg(short, long)]
         force: bool,
     },
-    /// Start the apps of the snapshot that are not in the list
-    Resurrect,
+    /// Start the apps of the snapshot, or else of the last list, that are not in the list
+    Resurrect {
+        /// Run them as `pmr runtime` does
+        #[arg(long)]
+        no_daemon: bool,
+    },
+    /// Move the daemon to this binary, and restart no worker
+    #[command(aliases = ["updatePM2", "deepUpdate"])]
+    Update,
+    /// Run apps in the foreground, as a container's command
+    Runtime {
+        /// What `start` takes
+        what: Vec<String>,
+        #[command(flatten)]
+        flags: RuntimeFlags,
+        #[command(flatten)]
+        options: Box<LaunchOptions>,
+    },
     /// Install a systemd unit that starts the apps at boot
     Startup(StartupOptions),
     /// Stop that unit with its apps, and remove it
@@ -195,16 +211,8 @@ pub(crate) enum Command {
     Ping,
     /// Stop every app, and then the daemon
     Kill,
-    /// Run the daemon in the foreground; other commands start it by themselves
-    #[command(hide = true)]
-    Daemon {
-        /// Leave the terminal once ready
-        #[arg(long)]
-        detach: bool,
-        /// End with the parent process, and remove the home
-        #[arg(long, hide = true)]
-        tied: bool,
-    },
+    /// Run the daemon in the foreground, for an init system; other commands start it by themselves
+    Daemon(DaemonOptions),
     #[command(external_subcommand)]
     Other(Vec<String>),
 }
@@ -297,14 +305,43 @@ pub(crate) enum Platform {
     Other,
 }
 
-/// Flags of pm2's that scripts pass, and that change nothing here.
+#[derive(Args)]
+pub(crate) struct DaemonOptions {
+    /// Bring back the last list of apps, even after `pmr kill`
+    #[arg(long, conflicts_with = "detach")]
+    pub(crate) restore: bool,
+    /// Leave the terminal once ready
+    #[arg(long, hide = true)]
+    pub(crate) detach: bool,
+    /// End with the parent process, and remove the home
+    #[arg(long, hide = true)]
+    pub(crate) tied: bool,
+    /// Only try whether this binary could take over, for `pmr update`
+    #[arg(long, hide = true)]
+    pub(crate) rehearse: bool,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct RuntimeFlags {
+    /// Stay, even when nothing is left to run
+    #[arg(long)]
+    pub(crate) no_auto_exit: bool,
+    /// Wait so long before starting
+    #[arg(long, value_name = "SECONDS", default_value_t = 0, hide_default_value = true)]
+    pub(crate) delay: u64,
+    /// Print the apps' lines as they are; the default
+    #[arg(long)]
+    raw: bool,
+}
+
+/// Flags of pm2's that scripts pass.
 #[derive(Args)]
 pub(crate) struct Pm2Flags {
     #[arg(long, hide = true, action = ArgAction::Count)]
     #[arg(aliases = ["no-pmx", "no-automation", "source-map-support", "disable-source-map-support"])]
     no_vizion: u8,
-    /// This one would change something, and is refused.
-    #[arg(long, hide = true)]
+    /// Stay in the foreground, as `pmr runtime` does
+    #[arg(long)]
     pub(crate) no_daemon: bool,
 }
 

@@ -3,8 +3,9 @@
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::Error;
 use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Frame, Outcome, Request, Size};
+use pmr_core::protocol::{Control, Frame, MAX_REQUEST_BYTES, Outcome, Request, Size};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde::Serialize;
 use serde_json::json;
 
 use crate::args::{Chosen, ListOptions};
@@ -61,11 +62,30 @@ pub(crate) fn send(
     let mut progress = Progress::new(output);
     loop {
         match daemon::expect(&mut client)? {
+            Frame::Accepted => {}
             Frame::Event(event) => progress.show(&event),
             Frame::Done(outcomes) => return Ok(outcomes),
             _ => return Err(daemon::out_of_turn()),
         }
     }
+}
+
+/// The same for a command that adds apps, and so may have to start the daemon. Each app carries an
+/// environment, so a thousand may not fit one request.
+pub(crate) fn send_in_parts<App: Clone + Serialize>(
+    home: &Home,
+    output: &Output,
+    apps: &[App],
+    command: impl Fn(Vec<App>) -> Control,
+    wait: bool,
+) -> pmr_core::Result<Vec<Outcome>> {
+    let largest = apps.iter().map(|app| serde_json::to_vec(app).map_or(1, |json| json.len())).max();
+    let mut outcomes = Vec::new();
+    for part in apps.chunks((MAX_REQUEST_BYTES / 2 / largest.unwrap_or(1)).max(1)) {
+        daemon::ensure(home, output)?;
+        outcomes.extend(send(home, output, command(part.to_vec()), wait)?);
+    }
+    Ok(outcomes)
 }
 
 /// Shows the list as it now is, and how each app fared.
@@ -106,7 +126,7 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
         let Frame::Pong(info) = daemon::expect(&mut client)? else {
             return Err(daemon::out_of_turn().into());
         };
-        let process = Pid::from_raw(info.pid as i32)
+        let process = Pid::from_raw(info.keeper.unwrap_or(info.pid) as i32)
             .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
         let mut progress = Progress::new(output);
         while let Some(frame) = client.receive()? {
@@ -121,9 +141,13 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
         }
         pid = Some(info.pid);
     }
+    let survivors = if pid.is_none() { pmr_daemon::stop_survivors(home)? } else { 0 };
     match pid {
         _ if output.json => output.json(&json!({ "pid": pid })),
         Some(_) => output.confirm("The apps and the daemon have stopped."),
+        None if survivors > 0 => output.confirm(&format!(
+            "No daemon was running. {survivors} workers had outlived it, and have stopped."
+        )),
         None => output.confirm("No daemon was running."),
     }
 }

@@ -8,9 +8,11 @@ use std::process::{Child, Command, Stdio};
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use pmr_core::client::Client;
 use pmr_core::home::Home;
-use pmr_core::protocol::{Frame, Request};
+use pmr_core::protocol::{DaemonInfo, Frame, Request};
 use pmr_core::{Context, Error, Result};
+use pmr_daemon::{Departure, Role};
 
+use crate::args::DaemonOptions;
 use crate::boot;
 use crate::output::{Halt, Output};
 
@@ -33,17 +35,33 @@ pub(crate) fn expect(client: &mut Client) -> Result<Frame> {
     })
 }
 
+pub(crate) fn ask_for_pong(home: &Home, request: &Request) -> Result<Option<DaemonInfo>> {
+    match ask(home, request)?.as_mut().map(expect).transpose()? {
+        Some(Frame::Pong(info)) => Ok(Some(info)),
+        Some(_) => Err(out_of_turn()),
+        None => Ok(None),
+    }
+}
+
 pub(crate) fn out_of_turn() -> Error {
     Error::new("the daemon's answer does not fit the question")
         .next("Check that `pmr ping` names this version")
 }
 
 pub(crate) fn require(home: &Home, request: &Request) -> Result<Client> {
-    let absent = || {
-        Error::new(format!("no daemon runs in {}", home.root().display()))
-            .next("`pmr start` starts one")
-    };
-    ask(home, request)?.ok_or_else(absent)
+    ask(home, request)?.ok_or_else(|| absent(home))
+}
+
+pub(crate) fn absent(home: &Home) -> Error {
+    Error::new(format!("no daemon runs in {}", home.root().display())).next(match has_died(home) {
+        true => "The last one did not get to stop its apps: `pmr resurrect` replaces them, and `pmr kill` stops them",
+        false => "`pmr start` starts one",
+    })
+}
+
+/// Given that no daemon runs: whether the last one ended without stopping its apps.
+pub(crate) fn has_died(home: &Home) -> bool {
+    home.roster().exists()
 }
 
 /// Starts the daemon unless it runs: through its unit, if it has one and we may.
@@ -98,8 +116,12 @@ pub(crate) fn spawn(home: &Home, tied: bool) -> Result<Child> {
         .cannot(act)
 }
 
-/// Runs the daemon in this process.
-pub(crate) fn run(home: &Home, detach: bool, tied: bool) -> Result<(), Halt> {
+/// Makes this process the keeper of a daemon.
+pub(crate) fn run(home: &Home, output: &Output, options: &DaemonOptions) -> Result<(), Halt> {
+    let &DaemonOptions { restore, detach, tied, rehearse } = options;
+    if rehearse {
+        return Ok(std::io::stdout().write_all(pmr_daemon::rehearse()?.as_bytes())?);
+    }
     if detach {
         setsid().cannot("leave the terminal")?;
     }
@@ -114,7 +136,13 @@ pub(crate) fn run(home: &Home, detach: bool, tied: bool) -> Result<(), Halt> {
             let _ = (dup2_stdout(&null), dup2_stderr(&null));
         }
     };
-    let result = pmr_daemon::run(home, on_ready);
+    let role = match () {
+        () if tied => Role::Dev,
+        () if detach => Role::Detached,
+        () if restore => Role::Boot,
+        () => Role::Foreground,
+    };
+    let departure = pmr_daemon::run(home, role, &[], on_ready);
     // Only ever a folder that `pmr dev` has made.
     if tied
         && home
@@ -124,5 +152,10 @@ pub(crate) fn run(home: &Home, detach: bool, tied: bool) -> Result<(), Halt> {
     {
         let _ = std::fs::remove_dir_all(home.root());
     }
-    Ok(result?)
+    depart(output, departure)
+}
+
+pub(crate) fn depart(output: &Output, Departure { code, error }: Departure) -> Result<(), Halt> {
+    error.iter().for_each(|error| output.error(None, error, &[]));
+    if code == 0 { Ok(()) } else { Err(Halt::Code(code)) }
 }

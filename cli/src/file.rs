@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use pmr_core::file::{Entry, Options, ProcessFile};
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
-use pmr_core::protocol::{Control, MAX_REQUEST_BYTES, Outcome};
+use pmr_core::protocol::{Control, Outcome};
 use pmr_core::report::AppReport;
 use pmr_core::spec::{Caller, Settings, Spec};
 use pmr_core::{Context, Error, Result};
@@ -15,7 +15,7 @@ use pmr_core::{Context, Error, Result};
 use crate::args::{FileChoice, LaunchOptions};
 use crate::inspect::{self, Detail};
 use crate::output::{Halt, Output};
-use crate::{check, control, daemon};
+use crate::{check, control};
 
 /// The folder as the shell names it, so that a `current` symlink in it is followed on each reload.
 pub(crate) fn working_folder() -> Result<PathBuf> {
@@ -119,8 +119,9 @@ pub(crate) fn apply(
     let has_failed = |outcomes: &[Outcome]| outcomes.iter().any(|outcome| outcome.error.is_some());
     for (entries, overlap, wait) in [(first, false, true), (rest, overlap, !options.no_wait)] {
         if !has_failed(&outcomes) {
-            let specs = entries.into_iter().map(|entry| entry.spec).collect();
-            outcomes.extend(send_specs(home, output, specs, overlap, wait)?);
+            let specs: Vec<Spec> = entries.into_iter().map(|entry| entry.spec).collect();
+            let apply = |specs| Control::Apply { specs, overlap };
+            outcomes.extend(control::send_in_parts(home, output, &specs, apply, wait)?);
         }
     }
 
@@ -132,30 +133,6 @@ pub(crate) fn apply(
             "no longer in {word}, and left in the list: {}. --prune deletes them.",
             removed.join(", ")
         ));
-    }
-    Ok(outcomes)
-}
-
-/// Each spec has the caller that its app is to have.
-pub(crate) fn send_specs(
-    home: &Home,
-    output: &Output,
-    specs: Vec<Spec>,
-    overlap: bool,
-    wait: bool,
-) -> Result<Vec<Outcome>> {
-    // Each carries an environment, so a thousand may not fit one request.
-    let largest =
-        specs.iter().map(|spec| serde_json::to_vec(spec).map_or(1, |json| json.len())).max();
-    let mut outcomes = Vec::new();
-    for part in specs.chunks((MAX_REQUEST_BYTES / 2 / largest.unwrap_or(1)).max(1)) {
-        daemon::ensure(home, output)?;
-        outcomes.extend(control::send(
-            home,
-            output,
-            Control::Apply { specs: part.to_vec(), overlap },
-            wait,
-        )?);
     }
     Ok(outcomes)
 }

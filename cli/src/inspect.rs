@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::args::ListOptions;
 use crate::output::{Halt, Output};
 use crate::view::{Order, Secrets};
-use crate::{daemon, targets, view};
+use crate::{daemon, targets, update, view};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Detail {
@@ -74,6 +74,11 @@ pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
 
 pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Result<(), Halt> {
     let apps = apps(home, targets::resolve(home, &options.targets)?, Detail::Usage)?;
+    match daemon::ask_for_pong(home, &Request::Ping)? {
+        Some(info) => update::remind(output, &info),
+        None if daemon::has_died(home) => output.note(&format!("{}.", daemon::absent(home))),
+        None => {}
+    }
     let mut slots = view::by_id(&apps);
     // JSON is in order of id unless asked otherwise, as in pm2.
     options
@@ -149,11 +154,10 @@ pub(crate) fn id(home: &Home, output: &Output, target: String) -> Result<(), Hal
 }
 
 pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
-    let Frame::Pong(info) = daemon::expect(&mut daemon::require(home, &Request::Ping)?)? else {
-        return Err(daemon::out_of_turn().into());
-    };
+    let info = daemon::ask_for_pong(home, &Request::Ping)?.ok_or_else(|| daemon::absent(home))?;
+    update::remind(output, &info);
     if output.json {
-        return output.json(&json!({"msg": "pong", "pid": info.pid, "version": info.version}));
+        return output.json(&json!({"msg": "pong", "pid": info.pid, "keeper": info.keeper, "version": info.version}));
     }
     output.line(format_args!("pong from pmr {}, pid {}", info.version, info.pid))
 }
@@ -161,15 +165,17 @@ pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
 pub(crate) fn events(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {
     let interest = interest(home, &targets::resolve_known(home, words)?)?;
     let mut client = daemon::require(home, &Request::Events(interest))?;
+    let mut has_begun = false;
     while let Some(frame) = client.receive()? {
         match frame {
+            Frame::Following { .. } if std::mem::replace(&mut has_begun, true) => {
+                output.note("the daemon was replaced; `pmr logs` has any event from that moment");
+            }
             Frame::Following { .. } => output.aside("Following events. Press Ctrl-C to leave.\n"),
             Frame::Event(event) if output.json => output.json(&event)?,
-            Frame::Event(event) => output.line(format_args!(
-                "{} {}",
-                view::clock_time(event.time),
-                view::event(&event)
-            ))?,
+            Frame::Event(event) => {
+                output.line(format_args!("{} {}", view::clock_time(event.time), event))?
+            }
             Frame::Missed(count) => output
                 .note(&format!("{count} events were missed: they came faster than they were read")),
             _ => return Err(daemon::out_of_turn().into()),

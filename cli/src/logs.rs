@@ -34,13 +34,8 @@ pub(crate) fn run(home: &Home, output: &Output, options: &LogOptions) -> Result<
         past.apps = inspect::find(home, "all")?.into_iter().map(|app| app.name).collect();
     }
     // Following begins first, so that the past can end exactly where it does.
-    let mut client =
-        if options.nostream { None } else { daemon::ask(home, &Request::Logs(interest))? };
-    let until = match client.as_mut().map(daemon::expect).transpose()? {
-        Some(Frame::Following { after }) => after,
-        Some(_) => return Err(daemon::out_of_turn().into()),
-        None => u64::MAX,
-    };
+    let feed = if options.nostream { None } else { Feed::open(home, interest)? };
+    let until = feed.as_ref().map_or(u64::MAX, |feed| feed.seen);
 
     // Two descriptors for each log file.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
@@ -64,27 +59,49 @@ pub(crate) fn run(home: &Home, output: &Output, options: &LogOptions) -> Result<
         ));
     }
 
-    match client {
-        Some(client) => show_live(client, &mut timeline, output)?,
+    match feed {
+        Some(feed) => show_live(feed, &mut timeline, output)?,
         None if options.nostream => {}
         None => output.note("no daemon runs, so there is nothing to follow"),
     }
     Ok(timeline.end_line()?)
 }
 
-/// Begins to follow the apps that `targets` name. [`follow`] shows what comes.
-pub(crate) fn subscribe(home: &Home, targets: &[String]) -> Result<Client> {
-    let mut client = daemon::require(home, &Request::Logs(inspect::interest(home, targets)?))?;
-    daemon::expect(&mut client).map(|_| client)
+/// The daemon's live output.
+pub(crate) struct Feed {
+    client: Client,
+    home: Home,
+    interest: Interest,
+    /// The stamp up to which nothing is still to come.
+    seen: u64,
 }
 
-pub(crate) fn follow(client: Client, output: &Output, options: &LogOptions) -> Result<(), Halt> {
+impl Feed {
+    fn open(home: &Home, interest: Interest) -> Result<Option<Self>> {
+        let Some(mut client) = daemon::ask(home, &Request::Logs(interest.clone()))? else {
+            return Ok(None);
+        };
+        match daemon::expect(&mut client)? {
+            Frame::Following { after } => {
+                Ok(Some(Self { client, home: home.clone(), interest, seen: after }))
+            }
+            _ => Err(daemon::out_of_turn()),
+        }
+    }
+}
+
+/// Begins to follow the apps that `targets` name. [`follow`] shows what comes.
+pub(crate) fn subscribe(home: &Home, targets: &[String]) -> Result<Feed> {
+    Feed::open(home, inspect::interest(home, targets)?)?.ok_or_else(|| daemon::absent(home))
+}
+
+pub(crate) fn follow(feed: Feed, output: &Output, options: &LogOptions) -> Result<(), Halt> {
     let mut timeline = Timeline::new(output, options);
-    show_live(client, &mut timeline, output)?;
+    show_live(feed, &mut timeline, output)?;
     Ok(timeline.end_line()?)
 }
 
-fn show_live(mut client: Client, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
+fn show_live(feed: Feed, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
     // A quiet app would leave `pmr logs | head` hanging, with no write to fail.
     std::thread::spawn(|| {
         if poll(&mut [PollFd::new(io::stdout().as_fd(), PollFlags::empty())], PollTimeout::NONE)
@@ -93,12 +110,26 @@ fn show_live(mut client: Client, timeline: &mut Timeline, output: &Output) -> Re
             std::process::exit(0);
         }
     });
+    let Feed { mut client, home, interest, mut seen } = feed;
     while let Some(frame) = client.receive()? {
         match frame {
             Frame::Output { app, origin, bytes } => {
-                let bytes = client.receive_bytes(bytes).cannot("read from the daemon")?;
+                let Some(bytes) = client.receive_bytes(bytes) else { continue };
+                seen = origin.stamp;
                 timeline.show(&Batch { app, origin, bytes })?;
                 timeline.flush()?;
+            }
+            // A new daemon has taken over, and what lies between the two is in the files.
+            Frame::Following { after } => {
+                let query = Query {
+                    interest: interest.clone(),
+                    kinds: timeline.kinds(),
+                    stamps: seen + 1..=after,
+                };
+                History::seek(&home, query, usize::MAX, |_| 0)
+                    .try_for_each(|batch| timeline.show(&batch))?;
+                timeline.flush()?;
+                seen = after;
             }
             Frame::Missed(count) => {
                 timeline.end_line()?;

@@ -15,11 +15,13 @@ mod logs;
 mod manual;
 mod output;
 mod pm2;
+mod runtime;
 mod settings;
 mod snapshot;
 mod start;
 mod targets;
 mod tell;
+mod update;
 mod view;
 
 use std::process::ExitCode;
@@ -45,6 +47,7 @@ fn main() -> ExitCode {
     match run(cli.command, &output) {
         Ok(()) | Err(Halt::PipeClosed) => ExitCode::SUCCESS,
         Err(Halt::Reported) => ExitCode::FAILURE,
+        Err(Halt::Code(code)) => code.into(),
         Err(Halt::Error(error)) => {
             output.error(None, &error, &[]);
             ExitCode::FAILURE
@@ -55,6 +58,16 @@ fn main() -> ExitCode {
 fn run(command: Command, output: &Output) -> Result<(), Halt> {
     let home = &Home::locate()?;
     match command {
+        Command::Start { what, options }
+        | Command::Restart { targets: what, options }
+        | Command::Reload { targets: what, options }
+            if options.pm2.no_daemon =>
+        {
+            runtime::run(home, output, what, &options, &Default::default())
+        }
+        Command::Runtime { what, options, flags } => {
+            runtime::run(home, output, what, &options, &flags)
+        }
         Command::Start { what, options } => start::run(home, output, Verb::Start, what, &options),
         Command::Restart { targets, options } => {
             start::run(home, output, Verb::Restart, targets, &options)
@@ -102,7 +115,9 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Schema => output.line(format_args!("{:#}", pmr_core::spec::schema())),
         Command::Dev { words } => dev::run(output, words),
         Command::Save { force } => snapshot::save(home, output, force),
-        Command::Resurrect => snapshot::resurrect(home, output),
+        Command::Resurrect { no_daemon: true } => runtime::resurrect(home, output),
+        Command::Resurrect { .. } => snapshot::resurrect(home, output),
+        Command::Update => update::run(home, output),
         Command::Startup(options) => boot::startup(home, output, &options),
         Command::Unstartup(choice) => boot::unstartup(home, output, &choice),
         Command::Completion { shell, typed } => completion::run(output, shell, &typed),
@@ -113,7 +128,7 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Set { key, value } => pm2::logrotate::set(home, output, &key, Some(&value)),
         Command::Unset { key } => pm2::logrotate::set(home, output, &key, None),
         Command::Get { key } => pm2::logrotate::get(home, output, key.as_deref()),
-        Command::Daemon { detach, tied } => daemon::run(home, detach, tied),
+        Command::Daemon(options) => daemon::run(home, output, &options),
         Command::Other(words) => Err(pm2::lacking(words.first().map_or("", String::as_str)).into()),
     }
 }

@@ -10,6 +10,8 @@ pub(crate) enum Halt {
     Error(Error),
     /// It has failed, and has said why.
     Reported,
+    /// The same, with this exit code in place of 1.
+    Code(u8),
     /// Nobody reads our output any more, as after `| head`.
     PipeClosed,
 }

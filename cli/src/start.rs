@@ -13,13 +13,25 @@ use pmr_core::{Error, Result};
 use crate::args::{LaunchOptions, LogOptions};
 use crate::output::{Halt, Output};
 use crate::targets::Catalog;
-use crate::{control, daemon, file, logs, pm2};
+use crate::{control, daemon, file, logs};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Verb {
     Start,
     Restart,
     Reload,
+}
+
+impl LaunchOptions {
+    /// What the flags say of an app.
+    pub(crate) fn given_settings(&self) -> Result<Settings> {
+        let mut settings = self.settings.check()?;
+        settings.args = Some(self.args.clone()).filter(|args| !args.is_empty());
+        if let Some(cwd) = settings.cwd.as_mut().filter(|cwd| !cwd.starts_with('~')) {
+            *cwd = file::working_folder()?.join(&cwd).display().to_string();
+        }
+        Ok(settings)
+    }
 }
 
 pub(crate) fn run(
@@ -29,14 +41,7 @@ pub(crate) fn run(
     mut words: Vec<String>,
     options: &LaunchOptions,
 ) -> Result<(), Halt> {
-    if options.pm2.no_daemon {
-        return Err(pm2::lacking("--no-daemon").into());
-    }
-    let mut settings = options.settings.check()?;
-    settings.args = Some(options.args.clone()).filter(|args| !args.is_empty());
-    if let Some(cwd) = settings.cwd.as_mut().filter(|cwd| !cwd.starts_with('~')) {
-        *cwd = file::working_folder()?.join(&cwd).display().to_string();
-    }
+    let mut settings = options.given_settings()?;
     if words.is_empty() {
         words.push(match verb {
             Verb::Start => swallowed_script(&mut settings)
@@ -64,7 +69,7 @@ pub(crate) fn run(
                 overlap,
             )?);
         } else if verb == Verb::Start && !launcher.means_an_app(word, &catalog) {
-            outcomes.extend(launcher.start(word, &catalog)?);
+            outcomes.extend(launcher.start(word)?);
         } else if word == "all" && catalog.0.is_empty() {
             // For `pmr restart all || pmr start ...`.
             return Err(Error::new("there are no apps").next("Start one with `pmr start`").into());
@@ -137,7 +142,7 @@ impl Launcher<'_> {
         control::send(self.home, self.output, command, !self.options.no_wait)
     }
 
-    fn start(&self, script: &str, catalog: &Catalog) -> Result<Vec<Outcome>> {
+    fn start(&self, script: &str) -> Result<Vec<Outcome>> {
         let settings = Settings { script: Some(script.to_owned()), ..self.settings.clone() };
         let mut spec = Spec::new(settings, &file::working_folder()?, Caller::capture())?;
         // A typing mistake should not leave a daemon behind.
@@ -146,7 +151,10 @@ impl Launcher<'_> {
             self.output.note("--env chooses among the variables of a process file, and does nothing for a script.");
         }
 
+        daemon::ensure(self.home, self.output)?;
         if self.options.force || self.settings.name.is_none() {
+            // A daemon that has just started may have restored apps.
+            let catalog = Catalog::fetch(self.home)?;
             let is_free = |name: &str| {
                 catalog
                     .named(name)
@@ -159,7 +167,6 @@ impl Launcher<'_> {
             }
             spec.name = name;
         }
-        daemon::ensure(self.home, self.output)?;
         control::send(self.home, self.output, Control::Start(Box::new(spec)), !self.options.no_wait)
     }
 }

@@ -5,15 +5,16 @@ use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, BufReader, Interest};
+use tokio::io::Interest;
 use tokio::net::UnixStream;
 use tokio::sync::{Notify, mpsc, oneshot};
 
-use crate::engine::Fact;
+use crate::journal::{Entry, Record};
 use crate::ports::Tenant;
-use crate::ports::node::{Primary, Reply};
+use crate::ports::node::{Handed, Primary, Reply};
 
 /// Longer messages are skipped.
 const LONGEST_MESSAGE: usize = 1 << 20;
@@ -34,13 +35,31 @@ pub(crate) struct Channel {
     tenant: Rc<Tenant>,
     /// Present for a worker of a Node cluster.
     primary: Option<Primary>,
-    registered: Vec<String>,
+    talk: Talk,
+    entry: Entry<Talk>,
     awaited: VecDeque<(String, Responder)>,
 }
 
+/// What has been said on a channel.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Talk {
+    handed: Handed,
+    registered: Vec<String>,
+    said_shutdown: bool,
+}
+
+impl Record for Talk {
+    const KIND: &str = "channel";
+}
+
 impl Channel {
-    pub(crate) fn new(tenant: Rc<Tenant>, primary: Option<Primary>) -> Self {
-        Self { tenant, primary, registered: Vec::new(), awaited: VecDeque::new() }
+    pub(crate) fn new(
+        tenant: Rc<Tenant>,
+        primary: Option<Primary>,
+        talk: Talk,
+        entry: Entry<Talk>,
+    ) -> Self {
+        Self { tenant, primary, talk, entry, awaited: VecDeque::new() }
     }
 
     /// Serves the channel until the worker closes it. A worker that stops reading holds up only this.
@@ -51,33 +70,40 @@ impl Channel {
         mut actions: mpsc::Receiver<Action>,
     ) -> io::Result<()> {
         stream.set_nonblocking(true)?;
-        let mut stream = BufReader::with_capacity(1024, UnixStream::from_std(stream)?);
+        let stream = UnixStream::from_std(stream)?;
         let mut line = Vec::new();
         loop {
-            let reply = tokio::select! {
-                () = shutdown.notified() => Some(Reply { message: json!("shutdown"), socket: None }),
-                Some(action) = actions.recv() => self.request(action).map(|message| Reply { message, socket: None }),
-                bytes = stream.fill_buf() => {
-                    let Some(part) = bytes?.split_inclusive(|&byte| byte == b'\n').next() else {
-                        return Ok(());
-                    };
-                    let (taken, is_whole) = (part.len(), part.ends_with(b"\n"));
-                    if line.len() < LONGEST_MESSAGE {
-                        line.extend_from_slice(part);
-                    }
-                    stream.consume(taken);
-                    if is_whole { self.handle(&std::mem::take(&mut line)).await } else { None }
+            tokio::select! {
+                () = shutdown.notified(), if !self.talk.said_shutdown => {
+                    send(&stream, Reply { message: json!("shutdown"), socket: None }).await?;
+                    self.talk.said_shutdown = true;
+                    self.entry.put(&self.talk);
                 }
-            };
-            if let Some(reply) = reply {
-                send(stream.get_ref(), reply).await?;
+                Some(action) = actions.recv() => if let Some(message) = self.request(action) {
+                    send(&stream, Reply { message, socket: None }).await?;
+                },
+                part = stream.async_io(Interest::READABLE, || peek_line(&stream)) => {
+                    let mut part = part?;
+                    if line.len() < LONGEST_MESSAGE {
+                        line.extend_from_slice(&part);
+                    }
+                    if part.ends_with(b"\n") && let Some(reply) = self.handle(&std::mem::take(&mut line)).await {
+                        send(&stream, reply).await?;
+                    }
+                    // Only now is it taken. Had we died, the next daemon would have answered it.
+                    let mut rest = part.as_mut_slice();
+                    while !rest.is_empty() {
+                        let taken = recv(stream.as_raw_fd(), rest, MsgFlags::empty())?;
+                        rest = &mut rest[taken..];
+                    }
+                }
             }
         }
     }
 
     fn request(&mut self, Action { name, parameter, responder }: Action) -> Option<Value> {
         self.awaited.retain(|(_, responder)| !responder.is_closed());
-        let refusal = match self.registered.as_slice() {
+        let refusal = match self.talk.registered.as_slice() {
             [] => "it has registered no actions".to_owned(),
             known if !known.contains(&name) => {
                 format!("it has no action {name:?}, but {}", known.join(", "))
@@ -99,12 +125,16 @@ impl Channel {
         let message: Value = serde_json::from_slice(line).ok()?;
         let action = message["data"]["action_name"].as_str().filter(|name| name.len() < 256);
         if message == "ready" {
-            self.tenant.tell(Fact::SaidReady).await;
+            self.tenant.said_ready().await;
         } else if message["cmd"] == "NODE_CLUSTER" {
-            return self.primary.as_mut()?.handle(message).await;
-        } else if message["type"] == "axm:action" && self.registered.len() < MOST_ACTIONS {
-            self.registered
-                .extend(action.map(str::to_owned).filter(|name| !self.registered.contains(name)));
+            let reply = self.primary.as_ref()?.handle(message, &mut self.talk.handed).await;
+            self.entry.put(&self.talk);
+            return reply;
+        } else if message["type"] == "axm:action" && self.talk.registered.len() < MOST_ACTIONS {
+            let name =
+                action.map(str::to_owned).filter(|name| !self.talk.registered.contains(name))?;
+            self.talk.registered.push(name);
+            self.entry.put(&self.talk);
         } else if message["type"] == "axm:reply" {
             let first = self
                 .awaited
@@ -114,6 +144,14 @@ impl Channel {
         }
         None
     }
+}
+
+/// What has come of the next line, which stays in the socket.
+fn peek_line(stream: &UnixStream) -> io::Result<Vec<u8>> {
+    let mut bytes = [0; 8 << 10];
+    let length = recv(stream.as_raw_fd(), &mut bytes, MsgFlags::MSG_PEEK)?;
+    let part = bytes[..length].split_inclusive(|&byte| byte == b'\n').next();
+    Ok(part.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
 }
 
 async fn send(stream: &UnixStream, Reply { message, mut socket }: Reply) -> io::Result<()> {

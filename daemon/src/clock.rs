@@ -2,31 +2,28 @@
 
 use std::time::{Duration, SystemTime};
 
+use nix::time::{ClockId, clock_gettime};
 use tokio::time::Instant;
 
 use crate::engine::{Now, Tick};
 
-/// Gives the engine its time.
-pub(crate) struct Clock {
-    origin: Instant,
+pub(crate) fn now() -> Now {
+    Now { tick: tick(), wall: wall().as_millis() as u64 }
 }
 
-impl Clock {
-    pub(crate) fn new() -> Self {
-        Self { origin: Instant::now() }
-    }
+/// Ticks count from the machine's start, so they mean the same to one daemon and the next.
+pub(crate) fn tick() -> Tick {
+    Tick(monotonic().as_millis() as u64)
+}
 
-    pub(crate) fn now(&self) -> Now {
-        Now {
-            tick: Tick(self.origin.elapsed().as_millis() as u64),
-            wall: wall().as_millis() as u64,
-        }
-    }
+fn monotonic() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default()
+}
 
-    /// `None` for a moment too far off to ever come.
-    pub(crate) fn instant(&self, tick: Tick) -> Option<Instant> {
-        self.origin.checked_add(Duration::from_millis(tick.0))
-    }
+/// `None` for a moment too far off to ever come.
+pub(crate) fn instant(tick: Tick) -> Option<Instant> {
+    let wait = Duration::from_millis(tick.0).saturating_sub(monotonic());
+    Instant::now().checked_add(wait)
 }
 
 /// The time since the Unix epoch.

@@ -1,51 +1,50 @@
-//! Runs an app's `env_command`, and returns what it printed. This blocks.
+//! Runs a program for what it prints: an app's `env_command`, or a new pmr on trial. This blocks.
 
-use std::ffi::CString;
 use std::fs::File;
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sched::CpuSet;
-use nix::sys::stat::Mode;
 use pmr_core::event::Ending;
 use pmr_core::plan::Errand;
 use pmr_core::{Context, Error, Result};
 
-use crate::process::{Mark, Processes};
-use crate::sys::spawn::{self, Recipe};
+use crate::process::{Mark, Processes, Tree};
+use crate::sys::spawn::Recipe;
 
-const PATIENCE: Duration = Duration::from_secs(30);
 const MOST_OUTPUT: usize = 1 << 20;
 
-pub(crate) fn run(errand: &Errand, processes: &Processes) -> Result<String> {
-    let act = "run env_command";
-    let ((stdout, their_stdout), (stderr, their_stderr)) =
-        (io::pipe().cannot(act)?, io::pipe().cannot(act)?);
-    let mark = Mark::unique();
+pub(crate) fn env_command(errand: &Errand, processes: &Processes) -> Result<String> {
+    let (act, mark) = ("run env_command", Mark::unique());
+    let recipe = Recipe::new(
+        ["/bin/sh", "-c", errand.line],
+        errand.env,
+        errand.cwd,
+        errand.caller,
+        mark.as_limit(),
+    );
     let recipe = Recipe {
-        argv: ["/bin/sh", "-c", errand.line]
-            .into_iter()
-            .map(CString::new)
-            .collect::<Result<_, _>>()
-            .cannot(act)?,
-        env: spawn::variables(errand.env).cannot(act)?,
-        with_listen_pid: false,
-        cwd: CString::new(errand.cwd.as_os_str().as_bytes()).cannot(act)?,
-        descriptors: vec![
-            File::open("/dev/null").cannot(act)?.into(),
-            their_stdout.into(),
-            their_stderr.into(),
-        ],
-        limits: errand.caller.limits().chain([mark.as_limit()]).collect(),
-        umask: Mode::from_bits_truncate(errand.caller.umask),
-        affinity: CpuSet::new(),
+        descriptors: vec![File::open("/dev/null").cannot(act)?.into()],
         identity: errand.identity.cloned(),
-        filter: None,
+        ..recipe.cannot(act)?
     };
-    let (tree, ended) = processes.run(recipe, mark).cannot(act)?;
+    run("env_command", recipe, mark, Duration::from_secs(30), processes)
+}
+
+/// The recipe has the standard input, and no other descriptor.
+pub(crate) fn run(
+    name: &str,
+    mut recipe: Recipe,
+    mark: Mark,
+    patience: Duration,
+    processes: &Processes,
+) -> Result<String> {
+    let act = format!("run {name}");
+    let ((stdout, their_stdout), (stderr, their_stderr)) =
+        (io::pipe().cannot(&act)?, io::pipe().cannot(&act)?);
+    recipe.descriptors.extend([their_stdout.into(), their_stderr.into()]);
+    let ended = processes.run(recipe).cannot(&act)?;
 
     // It is the end of the process that counts: an agent that it leaves behind may hold the pipes.
     let (began, mut pipes) =
@@ -53,8 +52,8 @@ pub(crate) fn run(errand: &Errand, processes: &Processes) -> Result<String> {
     let mut ending = None;
     while ending.is_none() || pipes.iter_mut().any(take_some) {
         let fault = match () {
-            () if began.elapsed() > PATIENCE => {
-                Some(format!("did not finish within {} s", PATIENCE.as_secs()))
+            () if began.elapsed() > patience => {
+                Some(format!("did not finish within {} s", patience.as_secs()))
             }
             () if pipes.iter().any(|(_, text)| text.len() > MOST_OUTPUT) => {
                 Some("printed more than 1 MiB".to_owned())
@@ -62,8 +61,8 @@ pub(crate) fn run(errand: &Errand, processes: &Processes) -> Result<String> {
             () => None,
         };
         if let Some(fault) = fault {
-            tree.kill_after(Duration::ZERO);
-            return Err(Error::new(format!("env_command {fault}")));
+            Tree::marked(mark).kill_after(Duration::ZERO);
+            return Err(Error::new(format!("{name} {fault}")));
         }
         let is_flowing =
             pipes.iter_mut().filter_map(|pipe| take_some(pipe).then_some(())).count() > 0;
@@ -75,14 +74,14 @@ pub(crate) fn run(errand: &Errand, processes: &Processes) -> Result<String> {
     let [(_, printed), (_, complaints)] = pipes;
     match ending {
         Some(Ending::Code(0)) | None => {
-            String::from_utf8(printed).cannot("read what env_command printed")
+            String::from_utf8(printed).cannot(format_args!("read what {name} printed"))
         }
         Some(ending) => {
             let complaints = String::from_utf8_lossy(&complaints);
             let last: Vec<&str> = complaints.lines().rev().take(5).collect();
             let said: String =
-                last.iter().rev().map(|line| format!("\nenv_command said: {line}")).collect();
-            Err(Error::new(format!("env_command {ending}{said}")))
+                last.iter().rev().map(|line| format!("\n{name} said: {line}")).collect();
+            Err(Error::new(format!("{name} {ending}{said}")))
         }
     }
 }

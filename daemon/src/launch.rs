@@ -1,41 +1,39 @@
 //! Prepares everything that a new worker starts with: descriptors, variables and limits.
 
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sched::CpuSet;
-use nix::sys::stat::Mode;
+use pmr_core::home::Home;
 use pmr_core::plan::HandOver;
 use pmr_core::spec::Environment;
 use pmr_core::{Context, Result};
 
 use crate::engine::Launch;
-use crate::ports::activation::{self, Declared};
+use crate::ports::activation;
 use crate::ports::{Tenant, intercept};
 use crate::process::Mark;
-use crate::sys::spawn::{self, Recipe};
+use crate::readiness::NotifySocket;
+use crate::supervisor::Ends;
+use crate::sys::spawn::Recipe;
 
 /// A worker's recipe, and the daemon's ends of its descriptors.
 pub(crate) struct Prepared {
     pub(crate) recipe: Recipe,
-    /// Kept open, as some servers exit when their input ends.
-    pub(crate) stdin: io::PipeWriter,
     pub(crate) stdout: io::PipeReader,
     pub(crate) stderr: io::PipeReader,
-    pub(crate) channel: Option<UnixStream>,
-    pub(crate) declared: Vec<Declared>,
+    pub(crate) ends: Ends,
 }
 
 pub(crate) fn prepare(
     launch: &Launch,
     tenant: &Tenant,
     mark: Mark,
+    home: &Home,
     preload: &Path,
 ) -> Result<Prepared> {
     let (spec, plan) = (&launch.generation.spec, &launch.generation.plan);
@@ -88,22 +86,23 @@ pub(crate) fn prepare(
         env.set("NODE_UNIQUE_ID", (launch.instance + 1).to_string());
     }
 
-    let mut affinity = CpuSet::new();
-    spec.caller.affinity.iter().for_each(|&cpu| _ = affinity.set(cpu));
-    let text = |bytes: &[u8]| CString::new(bytes).cannot("pass text that holds a NUL byte");
+    let mut notify = None;
+    if spec.settings.wait_ready() {
+        let (socket, name) = NotifySocket::open(home, mark, command.identity.as_ref())
+            .cannot("make a socket for NOTIFY_SOCKET")?;
+        env.set("NOTIFY_SOCKET", name);
+        notify = Some(socket);
+    }
+
+    let recipe = Recipe::new(&command.argv, &env, &command.cwd, &spec.caller, mark.as_limit());
     let recipe = Recipe {
-        argv: command.argv.iter().map(|word| text(word.as_bytes())).collect::<Result<_>>()?,
-        env: spawn::variables(&env).cannot("pass the environment")?,
         with_listen_pid: !ports.is_empty(),
-        cwd: text(command.cwd.as_os_str().as_bytes())?,
         descriptors,
-        limits: spec.caller.limits().chain([mark.as_limit()]).collect(),
-        umask: Mode::from_bits_truncate(spec.caller.umask),
-        affinity,
         identity: command.identity.clone(),
         filter: (command.hand_over == HandOver::Intercept).then(intercept::filter),
+        ..recipe.cannot("pass text that holds a NUL byte")?
     };
-    Ok(Prepared { recipe, stdin, stdout, stderr, channel, declared })
+    Ok(Prepared { recipe, stdout, stderr, ends: Ends { stdin, channel, notify, declared } })
 }
 
 fn add_preload(env: &mut Environment, preload: &Path) {

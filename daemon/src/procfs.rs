@@ -27,6 +27,28 @@ pub(crate) fn is_running(pid: Pid) -> bool {
     field(pid, "status", "VmSize:").is_some()
 }
 
+/// A field of `stat`, numbered as in `proc_pid_stat(5)`.
+fn stat<T: std::str::FromStr>(pid: Pid, number: usize) -> Option<T> {
+    let bytes = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
+    after_name.split_whitespace().nth(number - 3)?.parse().ok()
+}
+
+/// When it started, in clock ticks since boot. With the pid, this tells it from any other.
+pub(crate) fn birth(pid: Pid) -> Option<u64> {
+    stat(pid, 22)
+}
+
+/// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
+pub(crate) fn failed_status(pid: Pid) -> Option<i32> {
+    stat(pid, 52).filter(|&status| status != 0)
+}
+
+/// It is new with each start of the machine.
+pub(crate) fn boot_id() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
+}
+
 /// The inode of the socket behind a link in `/proc/PID/fd`, if it is a socket.
 pub(crate) fn socket_inode(link: &Path) -> Option<u64> {
     fs::read_link(link).ok()?.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()

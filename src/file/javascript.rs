@@ -53,7 +53,7 @@ pub(super) fn evaluate(path: &Path, shell: &Environment) -> Result<(Value, Varia
 
     let (sender, printed) = mpsc::channel();
     let stdout = child.stdout.take();
-    std::thread::spawn(move || {
+    let reader = std::thread::spawn(move || {
         let mut line = Vec::new();
         let _ = stdout.map(|out| {
             io::BufRead::read_until(
@@ -64,7 +64,8 @@ pub(super) fn evaluate(path: &Path, shell: &Environment) -> Result<(Value, Varia
         });
         sender.send(line)
     });
-    let printed = printed.recv_timeout(PATIENCE);
+    // `pmr runtime` goes on to fork, and must have no other thread by then.
+    let printed = printed.recv_timeout(PATIENCE).inspect(|_| drop(reader.join()));
     let _ = killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL);
     let _ = child.wait();
 

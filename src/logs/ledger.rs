@@ -17,7 +17,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::index::stable_hash;
-use super::{Index, Kind};
+use super::{FileIdentity, Index, Kind};
+use crate::draft::Draft;
 use crate::home::Home;
 
 const DESCRIPTION: &str = "log.json";
@@ -82,9 +83,7 @@ impl Ledger {
 
     pub fn store(&self) -> io::Result<()> {
         fs::create_dir_all(&self.folder)?;
-        let draft = self.folder.join("log.new");
-        fs::write(&draft, serde_json::to_vec(self)?)?;
-        fs::rename(draft, self.folder.join(DESCRIPTION))
+        Draft::write(&self.folder.join(DESCRIPTION), &serde_json::to_vec(self)?, 0o644)?.publish()
     }
 
     pub fn discard(self) -> io::Result<()> {
@@ -109,6 +108,23 @@ impl Ledger {
         index.is_ok_and(|index| {
             self.log.metadata().is_ok_and(|file| index.describes() == (&file).into())
         })
+    }
+
+    /// Rotation renames the log and then its index. This finishes one that a crash has cut in two.
+    pub fn finish_rotation(&self) {
+        let index = Index::open(&self.current_index(), false).ok().filter(|_| !self.owns_log());
+        let Some(indexed) = index.map(|index| index.describes()) else { return };
+        let folder = self.log.parent().and_then(|folder| fs::read_dir(folder).ok());
+        let archive_at = |path: PathBuf| {
+            let date = path.to_str()?.strip_suffix(".log")?.rsplit_once("__")?.1;
+            let is_it = path.metadata().is_ok_and(|file| FileIdentity::from(&file) == indexed);
+            Some(self.archive(date.to_owned())).filter(|archive| is_it && archive.plain == path)
+        };
+        if let Some(archive) =
+            folder.into_iter().flatten().flatten().find_map(|entry| archive_at(entry.path()))
+        {
+            let _ = fs::rename(self.current_index(), archive.index);
+        }
     }
 
     /// Oldest first.

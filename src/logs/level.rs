@@ -3,12 +3,14 @@
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
-use serde::Deserialize;
 use serde_json::Value;
+
+use serde::{Deserialize, Serialize};
 
 use super::Kind;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Level {
     Trace,
     Debug,

@@ -58,14 +58,23 @@ impl Caller {
             let (soft, hard) = getrlimit(resource).ok()?;
             Some((name.to_owned(), Limit { soft, hard }))
         });
+        let (env, limits) = (std::env::vars_os().collect(), limits.collect());
+        let mut caller = Self { env, limits, umask: mask.bits(), ..Self::default() };
+        caller.use_own_cpus();
+        caller
+    }
+
+    /// One that changes nothing for a child of the daemon.
+    pub fn plain() -> Self {
+        Self { umask: 0o022, ..Self::default() }
+    }
+
+    /// Gives it the CPUs of this process.
+    pub(crate) fn use_own_cpus(&mut self) {
         let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
-        Self {
-            env: std::env::vars_os().collect(),
-            limits: limits.collect(),
-            umask: mask.bits(),
-            cpus: std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32),
-            affinity: (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect(),
-        }
+        self.cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
+        self.affinity =
+            (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
     }
 
     /// A path as the caller means it: from `base`, or with `~` from their home folder.

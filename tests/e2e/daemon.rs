@@ -5,7 +5,6 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
-use nix::sys::signal::Signal;
 use nix::unistd::{Pid, getsid};
 use pmr_core::protocol::{MAX_REQUEST_BYTES, VERSION};
 use serde_json::{Value, json};
@@ -80,7 +79,7 @@ fn twenty_commands_at_once_make_one_daemon() {
     let workers = pmr.workers();
     assert_eq!(workers.len(), 20);
     assert!(workers.iter().all(|worker| worker.parent() == Some(pmr.daemon())));
-    until("no other daemon is left", || pmr.processes().len() == 21);
+    until("no other daemon or keeper is left", || pmr.processes().len() == 22);
 }
 
 #[test]
@@ -115,8 +114,7 @@ fn start_works_straight_after_kill() {
 fn the_files_of_a_dead_daemon_are_no_obstacle() {
     let pmr = Sandbox::new().with_daemon();
     let dead = pmr.daemon();
-    dead.signal(Signal::SIGKILL);
-    until("the daemon is dead", || !dead.is_alive() && dead.status("Threads").unwrap() == "1");
+    pmr.kill_daemon_and_keeper();
 
     pmr.fails("ping");
     pmr.ok("start idle.sh --settle-time 0");
@@ -124,13 +122,23 @@ fn the_files_of_a_dead_daemon_are_no_obstacle() {
 }
 
 #[test]
-fn another_protocol_version_is_refused() {
+fn a_newer_command_is_told_to_update_the_daemon() {
     let pmr = Sandbox::new().with_daemon();
-    for (protocol, frame) in [(VERSION, "pong"), (VERSION + 1, "refused")] {
+    let newer = VERSION + 1;
+    for (protocol, request, expected) in [
+        (newer, "ping", r#"{"pong":"#),
+        (newer, "reload_logs", "`pmr update`"),
+        (VERSION, "reload_logs", r#"{"done":"#),
+        (VERSION, "dance", "`pmr update`"),
+    ] {
         let mut stream = connect(&pmr);
-        stream.write_all(format!("{}\n", ping(protocol)).as_bytes()).unwrap();
+        stream
+            .write_all(
+                format!("{}\n", json!({ "protocol": protocol, "request": request })).as_bytes(),
+            )
+            .unwrap();
         let answer = BufReader::new(stream).lines().next().unwrap().unwrap();
-        assert!(answer.starts_with(&format!(r#"{{"{frame}":"#)), "{answer}");
+        assert_contains(&answer, expected);
     }
 }
 

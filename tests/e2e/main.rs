@@ -5,6 +5,7 @@
 
 mod harness;
 
+mod always_up;
 mod boot;
 mod command_line;
 mod commands;

@@ -184,7 +184,7 @@ fn cut_into_a_reload(pmr: &Sandbox, command: &str) {
     pmr.ok(command);
     reload.fails();
     drop(events);
-    assert_eq!(pmr.processes(), [pmr.daemon()]);
+    assert_eq!(pmr.processes(), pmr.supervisors());
     assert!(is_refused(pmr.address));
 }
 

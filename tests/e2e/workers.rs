@@ -124,7 +124,11 @@ fn scaling_adds_and_removes_the_highest_instances() {
             slots.iter().map(|s| s.pm2_env("NODE_APP_INSTANCE").clone()).collect();
         assert_eq!(instances, (0..count).collect::<Vec<u64>>(), "after scale {size}");
         assert_eq!(slots[0].process, first);
-        assert_eq!(pmr.processes().len() as u64, count + 1, "the workers and the daemon");
+        assert_eq!(
+            pmr.processes().len() as u64,
+            count + 2,
+            "the workers, the daemon and its keeper"
+        );
     }
 }
 

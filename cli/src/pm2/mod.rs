@@ -15,12 +15,10 @@ use crate::args::Cli;
 
 /// pm2's commands that pmr lacks, and what to do instead.
 #[rustfmt::skip]
-const LACKING: [(&[&str], &str); 10] = [
+const LACKING: [(&[&str], &str); 8] = [
     (&["serve", "expose"], "Start any static server: pmr start \"python3 -m http.server 8080 -d DIR\" --name site"),
     (&["deploy", "pull", "forward", "backward"], "Put the release in place with git or rsync over ssh, and run `pmr reload FILE` there"),
-    (&["update", "updatePM2", "deepUpdate"], "Run `pmr save && pmr kill && pmr resurrect`, which restarts the apps"),
     (&["monit", "imonit", "dashboard", "dash", "slist", "sysinfos", "report"], "Use `watch pmr list`, `pmr describe` and `pmr logs`"),
-    (&["--no-daemon", "runtime", "pm2-runtime", "pm2-docker"], "Use `pmr start --attach` or `pmr dev`, or run `pmr daemon`, which stays in the foreground"),
     (&["uninstall", "module:update", "module:uninstall", "module:generate", "package", "publish", "module:publish", "multiset", "autoinstall"],
      "It has no modules: rotation and log shipping are built in, and `pmr set` takes pm2-logrotate's keys"),
     (&["link", "unlink", "plus", "register", "login", "logout", "open", "monitor", "unmonitor", "install-otel", "uninstall-otel"],
@@ -56,7 +54,9 @@ pub(crate) fn rearrange(mut words: Vec<OsString>) -> Vec<OsString> {
         words.get(1).is_some_and(|word| word.as_encoded_bytes().starts_with(b"-"));
     match called.as_str() {
         "pm2-dev" | "nodemon" => words.insert(1, "dev".into()),
-        "pm2-runtime" | "pm2-docker" => words.insert(1, called.into()),
+        _ if words.len() == 2 && ["-v", "-V", "--version"].iter().any(|flag| words[1] == *flag) => {
+        }
+        "pm2-runtime" | "pm2-docker" => words.insert(1, "runtime".into()),
         _ if begins_with_flag => {
             let cli = Cli::command();
             let is_command = |word: &OsString| cli.find_subcommand(word).is_some();

@@ -12,7 +12,6 @@ use std::path::{Path, PathBuf};
 use comfy_table::{Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pmr_core::event::Event;
 use pmr_core::report::{AppReport, SlotReport, Status};
 
 pub(crate) use describe::describe;
@@ -31,12 +30,6 @@ pub(crate) fn by_id(apps: &[AppReport]) -> Vec<Worker<'_>> {
         apps.iter().flat_map(|app| app.slots.iter().map(move |slot| (app, slot))).collect();
     slots.sort_by_key(|(_, slot)| slot.id);
     slots
-}
-
-pub(crate) fn event(event: &Event) -> String {
-    let worker = event.id.map(|id| format!(" worker {id}")).unwrap_or_default();
-    let pid = event.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
-    format!("{}{worker}{pid}: {}", event.app, event.change)
 }
 
 /// A moment, given in milliseconds since the epoch, in local time.

@@ -23,7 +23,7 @@ impl<'a> Progress<'a> {
         }
         let screen = self.output.stderr;
         let width = screen.width.filter(|_| screen.colour);
-        let text = super::event(event);
+        let text = event.to_string();
         let stays = match event.change {
             Change::ForcedKill | Change::Notice { .. } | Change::Swapped { .. } => true,
             Change::RolloutStarted { .. } | Change::RolloutFinished { .. } => width.is_none(),

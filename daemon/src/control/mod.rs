@@ -2,14 +2,16 @@
 
 mod session;
 
+use std::convert::Infallible;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 use std::time::Duration;
 
 use interprocess::local_socket::tokio::{Listener, Stream, prelude::*};
-use interprocess::local_socket::{GenericFilePath, ListenerOptions};
+use interprocess::os::unix::uds_local_socket;
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
-use pmr_core::{Context, Error, Result};
+use pmr_core::{Context, Error, Result, client};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -19,35 +21,30 @@ const MAX_CLIENTS: usize = 512;
 
 pub(crate) struct Server {
     listener: Listener,
-    home: Home,
 }
 
 impl Server {
-    /// The caller holds the home's lock, so a socket that is there already is a dead daemon's.
-    pub(crate) fn bind(home: &Home) -> Result<Self> {
-        let _ = std::fs::remove_file(home.socket());
-        let listener = home.with_socket_path(|path| {
-            let name = path.to_fs_name::<GenericFilePath>()?;
-            ListenerOptions::new().name(name).reclaim_name(false).create_tokio()
-        });
-        let listener = listener.cannot(format_args!("listen on {}", home.socket().display()))?;
-        Ok(Self { listener, home: home.clone() })
+    /// Takes the clients of the keeper's socket.
+    pub(crate) fn new(socket: &UnixListener) -> Result<Self> {
+        let listener = socket
+            .try_clone()
+            .and_then(|own| uds_local_socket::tokio::Listener::try_from(OwnedFd::from(own)));
+        Ok(Self { listener: listener.cannot("listen for clients")?.into() })
     }
 
     /// Serves clients until `life` ends, and lets them have their last answers.
-    pub(crate) async fn serve_during(self, handle: Handle, life: impl Future<Output = ()>) {
+    pub(crate) async fn serve_during<T>(self, handle: Handle, life: impl Future<Output = T>) -> T {
         let handle = Rc::new(handle);
         let mut sessions = JoinSet::new();
-        tokio::select! {
-            () = life => {}
-            () = self.accept(&handle, &mut sessions) => {}
-        }
-        let _ = std::fs::remove_file(self.home.socket());
-        drop(self.listener);
+        let result = tokio::select! {
+            result = life => result,
+            never = self.accept(&handle, &mut sessions) => match never {},
+        };
         let _ = timeout(Duration::from_millis(500), sessions.join_all()).await;
+        result
     }
 
-    async fn accept(&self, handle: &Rc<Handle>, sessions: &mut JoinSet<()>) {
+    async fn accept(&self, handle: &Rc<Handle>, sessions: &mut JoinSet<()>) -> Infallible {
         loop {
             let accepted = self.listener.accept().await;
             while sessions.try_join_next().is_some() {}
@@ -68,8 +65,8 @@ impl Server {
 
 /// A client can run any program as the daemon's user, so it must be that user already, or root.
 fn admit(stream: &Stream, clients: usize) -> Result<()> {
-    let peer = stream.peer_creds().cannot("identify you")?.euid();
-    if peer != Some(geteuid().as_raw()) && peer != Some(0) {
+    let Stream::UdSocket(socket) = stream;
+    if ![geteuid().as_raw(), 0].contains(&client::peer(socket).cannot("identify you")?.uid()) {
         return Err(Error::new(format!("this daemon belongs to uid {}", geteuid()))
             .next("Run pmr as that user, or set PMR_HOME to a folder of your own"));
     }

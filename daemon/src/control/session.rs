@@ -1,5 +1,7 @@
 //! One client's connection. However it behaves, it can hold up nothing but its own task.
 
+use std::hash::{BuildHasher, RandomState};
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +21,7 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::clock::blocking;
-use crate::engine::Answer;
+use crate::engine::{Answer, Ticket};
 use crate::logs::Delivery;
 use crate::process;
 use crate::supervisor::{Call, Handle, Snapshot};
@@ -54,16 +56,25 @@ struct Session<'a> {
 
 impl Session<'_> {
     async fn serve(&self) -> Result<()> {
-        let request =
+        let Envelope { ticket, request, .. } =
             timeout(REQUEST_PATIENCE, self.receive()).await.cannot("wait for a request")??;
-        let info =
-            || DaemonInfo { pid: std::process::id(), version: env!("CARGO_PKG_VERSION").into() };
+        let (may_repeat, ticket) =
+            (ticket.is_some(), Ticket(ticket.unwrap_or_else(|| RandomState::new().hash_one(0))));
+        let info = || DaemonInfo {
+            pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            keeper: Some(self.handle.keeper.as_raw() as u32),
+            is_outdated: std::fs::metadata("/proc/self/exe")
+                .is_ok_and(|binary| binary.nlink() == 0),
+        };
         match request {
             Request::Ping => self.send(Frame::Pong(info())).await,
             Request::List { targets, with_env, with_usage } => {
                 self.send(Frame::Apps(self.list(targets, with_env, with_usage).await?)).await
             }
-            Request::Control { command, wait } => self.control(command, wait).await,
+            Request::Control { command, wait } => {
+                self.control(ticket, command, wait, may_repeat).await
+            }
             Request::Events(interest) => self.stream_events(interest).await,
             Request::Logs(interest) => self.stream_logs(interest).await,
             Request::ReloadLogs => {
@@ -71,16 +82,22 @@ impl Session<'_> {
                 self.send(Frame::Done(Vec::new())).await
             }
             Request::Tell { targets, message } => self.tell(targets, message).await,
+            Request::Update { binary } => {
+                let (reply, result) = oneshot::channel();
+                self.call(Call::Update { ticket, binary, reply }).await?;
+                result.await.map_err(shutting_down)??;
+                self.send(Frame::Pong(info())).await
+            }
             Request::Kill => {
                 let events = self.subscribe()?;
-                self.call(Call::Shutdown).await?;
+                self.call(Call::Kill).await?;
                 self.send(Frame::Pong(info())).await?;
                 self.forward(events, &Interest::default()).await
             }
         }
     }
 
-    async fn receive(&self) -> Result<Request> {
+    async fn receive(&self) -> Result<Envelope<Request>> {
         let mut line = Vec::new();
         let mut limited = BufReader::new(self.stream.take(MAX_REQUEST_BYTES as u64));
         limited.read_until(b'\n', &mut line).await.cannot("read the request")?;
@@ -91,15 +108,21 @@ impl Session<'_> {
         let act = "understand the request";
         let protocol =
             serde_json::from_slice::<Envelope<Option<IgnoredAny>>>(&line).cannot(act)?.protocol;
-        if protocol != VERSION {
-            return Err(Error::new(format!(
-                "the daemon (pmr {}, pid {}) speaks protocol {VERSION}, and this command {protocol}",
-                env!("CARGO_PKG_VERSION"),
-                std::process::id()
+        let advice = format!(
+            "The daemon is pmr {}, pid {}. `pmr update` moves it to the pmr that you run, and restarts no worker",
+            env!("CARGO_PKG_VERSION"),
+            std::process::id()
+        );
+        match serde_json::from_slice::<Envelope<Request>>(&line) {
+            Ok(envelope) if protocol == VERSION || envelope.request.is_timeless() => Ok(envelope),
+            Err(error) if protocol == VERSION => {
+                Err(error).cannot(act).map_err(|error| error.next(advice))
+            }
+            _ => Err(Error::new(format!(
+                "the daemon speaks protocol {VERSION}, and this command {protocol}"
             ))
-            .next("Use the pmr that started it, or end it with SIGTERM and start the apps again"));
+            .next(advice)),
         }
-        Ok(serde_json::from_slice::<Envelope<Request>>(&line).cannot(act)?.request)
     }
 
     async fn send(&self, frame: Frame) -> Result<()> {
@@ -147,7 +170,13 @@ impl Session<'_> {
         Ok(apps)
     }
 
-    async fn control(&self, command: Control, wait: bool) -> Result<()> {
+    async fn control(
+        &self,
+        ticket: Ticket,
+        command: Control,
+        wait: bool,
+        may_repeat: bool,
+    ) -> Result<()> {
         // Even without waiting, a start sees its workers launched: then they have pids to list.
         let mut launches = match &command {
             Control::Start(spec) => spec.instance_count(),
@@ -158,21 +187,21 @@ impl Session<'_> {
         };
         let mut events = self.subscribe()?;
         let (sender, mut answers) = mpsc::unbounded_channel();
-        self.call(Call::Control { command, answers: sender }).await?;
+        self.call(Call::Control { ticket, command, answers: sender }).await?;
         let apps = match answers.recv().await.ok_or(()).map_err(shutting_down)? {
             Answer::Accepted { apps } => apps,
             Answer::Refused(error) => return Err(error),
             Answer::Concluded { .. } => Vec::new(),
         };
 
-        let mut outcomes = Vec::new();
-        while wait || launches > 0 {
+        if may_repeat {
+            self.send(Frame::Accepted).await?;
+        }
+        let (mut outcomes, mut is_closed) = (Vec::new(), false);
+        while (wait || launches > 0) && (outcomes.len() < apps.len() || !events.is_empty()) {
             tokio::select! {
                 biased;
-                Ok(event) = async { loop { match events.recv().await {
-                    Err(RecvError::Lagged(_)) => {}
-                    received => break received,
-                } } } => if apps.contains(&event.app) {
+                received = events.recv(), if !is_closed => if let Ok(event) = received.inspect_err(|error| is_closed = *error == RecvError::Closed) && apps.contains(&event.app) {
                     launches = launches.saturating_sub(matches!(event.change, Change::Launched { .. }).into());
                     self.send(Frame::Event(Event::clone(&event))).await?;
                 },
@@ -193,7 +222,21 @@ impl Session<'_> {
             outcomes
                 .extend(unfinished.into_iter().map(|app| Outcome { app, ..Outcome::default() }));
         }
+        if let Some(first) = outcomes.first_mut() {
+            first.notices.extend(self.await_saved().await);
+        }
         self.send(Frame::Done(outcomes)).await
+    }
+
+    /// A command is not over until a reboot would bring back what it has done.
+    async fn await_saved(&self) -> Vec<String> {
+        const PATIENCE: Duration = Duration::from_secs(5);
+        let (reply, saved) = oneshot::channel();
+        let _ = self.call(Call::Saved(reply)).await;
+        match timeout(PATIENCE, saved).await {
+            Ok(notices) => notices.unwrap_or_default(),
+            Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],
+        }
     }
 
     async fn tell(&self, targets: Vec<String>, message: Message) -> Result<()> {

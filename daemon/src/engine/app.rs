@@ -1,7 +1,6 @@
 //! An app: its spec, its slots, and the queue of operations on it.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use pmr_core::event::Change;
 use pmr_core::report::{AppReport, LogReport};
@@ -14,19 +13,24 @@ use super::turn::Turn;
 use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct App {
+pub(crate) struct App {
     pub(super) spec: Spec,
     /// The generation that new slots get.
-    pub(super) serving: Option<Arc<Generation>>,
+    pub(super) serving: Option<Generation>,
     pub(super) generations_resolved: u32,
     /// In order of instance number.
     pub(super) slots: Vec<Slot>,
     /// The first is under way.
     pub(super) operations: VecDeque<Operation>,
     pub(super) wake_at: Option<Tick>,
+    /// Whether it comes from a saved list.
+    pub(super) is_restored: bool,
+    /// See [`super::Input::Presume`].
+    pub(super) is_presumed: bool,
+    pub(super) is_closing: bool,
     created_at: u64,
     /// As last announced.
-    seating: Seating,
+    pub(super) seating: Seating,
 }
 
 impl App {
@@ -38,6 +42,9 @@ impl App {
             slots: Vec::new(),
             operations: VecDeque::new(),
             wake_at: None,
+            is_restored: false,
+            is_presumed: false,
+            is_closing: false,
             created_at: now.wall,
             seating: Seating::default(),
         }
@@ -57,6 +64,15 @@ impl App {
 
     pub(super) fn is_gone(&self) -> bool {
         self.slots.is_empty() && self.operations.is_empty()
+    }
+
+    /// Whether a worker runs, or will without a command.
+    pub(super) fn has_work_ahead(&self) -> bool {
+        let settings = &self.spec.settings;
+        let has_trigger = self.serving.is_some()
+            && (settings.cron_restart.is_some() || !settings.watched_paths().is_empty());
+        let may_run = |s: &Slot| s.wants_to_run() || !s.is_empty() || (has_trigger && !s.is_held);
+        !self.operations.is_empty() || self.slots.iter().any(may_run)
     }
 
     pub(super) fn observe(&mut self, worker: WorkerId, fact: Fact, turn: &mut Turn) {
@@ -86,6 +102,7 @@ impl App {
             seats: self.slots.iter().flat_map(Slot::seats).collect(),
             sticky: self.spec.settings.sticky(),
             patience: restart::longest_absence(&self.spec.settings),
+            is_closing: self.is_closing,
         };
         (seating != self.seating).then(|| {
             self.seating = seating.clone();

@@ -1,7 +1,6 @@
 //! The engine's vocabulary: what goes in and what comes out.
 
 use std::ops::Add;
-use std::sync::Arc;
 
 use pmr_core::Error;
 use pmr_core::event::{Address, Ending, Event};
@@ -9,6 +8,8 @@ use pmr_core::plan::Plan;
 use pmr_core::protocol::{Control, Outcome};
 use pmr_core::spec::{Millis, Spec};
 use serde::{Deserialize, Serialize};
+
+use super::Generation;
 
 pub(crate) enum Input {
     /// Always answered: see [`Answer`].
@@ -25,8 +26,15 @@ pub(crate) enum Input {
     Trigger(AppId, Trigger),
     /// Nothing has happened but the passing of time.
     Time,
-    /// Remove every app and take no more commands.
-    Shutdown,
+    /// Remove every app and take no more commands. With `drains`, requests may finish first.
+    Shutdown {
+        drains: bool,
+    },
+    /// The engine has been read back from its record. It asks again for every effect that may not
+    /// have been carried out, and facts that it has had before may come again.
+    Resume,
+    /// The apps in the list were restored though nobody asked, so `start` may replace each once.
+    Presume,
 }
 
 /// A reason to replace workers that is not a command.
@@ -35,6 +43,8 @@ pub(crate) enum Trigger {
     /// The watched file at this path has changed.
     Changed(String),
     Schedule,
+    /// A signal asks for what `pmr reload` does.
+    Reload,
     Memory {
         worker: WorkerId,
         used: u64,
@@ -82,12 +92,12 @@ pub(crate) enum Effect {
     /// With the worker whose output bears on the event, if there is one.
     Emit(Event, Option<WorkerId>),
     /// This generation is now the named app's own. `None` says that it is gone, at least by that name.
-    Adopt(AppId, String, Option<Arc<Generation>>),
+    Adopt(AppId, String, Option<Generation>),
     Answer(Ticket, Answer),
 }
 
 /// A command is either `Refused`, or `Accepted` and then `Concluded` once for each of its apps.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Answer {
     Refused(Error),
     Accepted {
@@ -106,21 +116,13 @@ pub(crate) struct Resolution {
     pub(crate) room: Option<u32>,
 }
 
-/// A spec as it resolved at one moment.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Generation {
-    pub(crate) number: u32,
-    pub(crate) spec: Spec,
-    pub(crate) plan: Plan,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Launch {
     pub(crate) worker: WorkerId,
     pub(crate) seat: SeatId,
     pub(crate) slot: u32,
     pub(crate) instance: u32,
-    pub(crate) generation: Arc<Generation>,
+    pub(crate) generation: Generation,
 }
 
 /// Who may get an app's traffic.
@@ -131,6 +133,8 @@ pub(crate) struct Seating {
     pub(crate) sticky: bool,
     /// How long a socket waits for a replacement worker to ask for it.
     pub(crate) patience: Millis,
+    /// Whether the app takes no new connections, so that its last workers can drain.
+    pub(crate) is_closing: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,11 +149,15 @@ pub(crate) enum Standing {
     Leaving,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct AppId(pub(super) u64);
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(crate) struct AppId(pub(crate) u64);
 
 /// Never reused by one engine, like the other ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct WorkerId {
     pub(crate) app: AppId,
     pub(crate) serial: u64,
@@ -158,7 +166,9 @@ pub(crate) struct WorkerId {
 /// A set of listening sockets, one for each address, that outlives its worker. A replacement
 /// takes over the seat, and so the connections queued there. A worker that overlaps with the one
 /// it replaces gets a new seat.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct SeatId {
     pub(crate) app: AppId,
     pub(super) serial: u64,
@@ -170,7 +180,7 @@ pub(crate) struct ResolveId {
     pub(super) serial: u64,
 }
 
-/// Ties answers to their command.
+/// Ties answers to their command. The client chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Ticket(pub(crate) u64);
 

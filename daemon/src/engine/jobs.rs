@@ -1,7 +1,5 @@
 //! What each kind of operation does: which spec it resolves, and which rollout follows.
 
-use std::sync::Arc;
-
 use pmr_core::event::{Change, Reason};
 use pmr_core::protocol::{Amendment, Size};
 use pmr_core::spec::{Instances, MAX_INSTANCES, Mode, Spec};
@@ -34,6 +32,15 @@ pub(super) enum Intent {
     Reload,
     /// A restart because a file has changed.
     Refresh,
+    Restore,
+}
+
+impl Resolving {
+    pub(super) fn effect(&self, slots: &[Slot]) -> Effect {
+        let workers = slots.iter().flat_map(Slot::workers).map(|worker| worker.id);
+        let running = workers.filter(|_| self.intent == Intent::Reload).collect();
+        Effect::Resolve { request: self.request, spec: self.spec.clone(), running }
+    }
 }
 
 impl Intent {
@@ -44,7 +51,9 @@ impl Intent {
 
 impl App {
     pub(super) fn start(&mut self, spec: Spec, turn: &mut Turn) -> Result<Step> {
-        if self.slots.iter().any(Slot::is_running) {
+        if std::mem::take(&mut self.is_presumed) && !self.slots.is_empty() {
+            return self.apply(spec, false, turn);
+        } else if self.slots.iter().any(Slot::is_running) {
             let name = self.spec.quoted_name();
             return Err(Error::new("an app of this name is already running").next(format!(
                 "Use `pmr restart {name}` or `pmr reload {name}`, or start another with --name"
@@ -136,15 +145,14 @@ impl App {
         turn: &mut Turn,
     ) -> Step {
         let (request, spec) = (turn.new_resolve(), Box::new(spec));
-        let workers = self.slots.iter().flat_map(Slot::workers).map(|worker| worker.id);
-        let running = if intent == Intent::Reload { workers.collect() } else { Vec::new() };
-        turn.effects.push(Effect::Resolve { request, spec: spec.clone(), running });
-        Step::Resolving(Resolving { request, spec, slots, intent, applies: false })
+        let resolving = Resolving { request, spec, slots, intent, applies: false };
+        turn.effects.push(resolving.effect(&self.slots));
+        Step::Resolving(resolving)
     }
 
     pub(super) fn roll_out(
         &mut self,
-        Resolving { spec, slots, intent, applies, .. }: Resolving,
+        Resolving { request, spec, slots, intent, applies }: Resolving,
         Resolution { plan, room }: Resolution,
         reply: &mut Reply,
         turn: &mut Turn,
@@ -175,8 +183,10 @@ impl App {
         }
         reply.notices.extend(plan.notices.iter().cloned());
         self.generations_resolved += 1;
-        let generation =
-            Arc::new(Generation { number: self.generations_resolved, spec: *spec, plan });
+        let generation = Generation::new(request, self.generations_resolved, *spec, plan);
+        if intent == Intent::Restore {
+            return Ok(self.fill_restored(generation, turn));
+        }
         let count = generation.spec.instance_count();
 
         let kept = || self.lasting_slots().take(count as usize).filter(|s| slots.includes(s.id));
@@ -221,7 +231,7 @@ impl App {
         let reason = match intent {
             Intent::Reload => Reason::Reload,
             Intent::Refresh => Reason::Watch,
-            Intent::Start | Intent::Restart => Reason::Restart,
+            Intent::Start | Intent::Restart | Intent::Restore => Reason::Restart,
         };
         let waits =
             !generation.spec.settings.autostart() && !self.slots.iter().any(Slot::has_ever_run);
@@ -239,7 +249,7 @@ impl App {
     }
 
     /// Makes `generation` the app's own.
-    fn adopt(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
+    pub(super) fn adopt(&mut self, generation: &Generation, turn: &mut Turn) {
         self.spec = generation.spec.clone();
         self.serving = Some(generation.clone());
         turn.effects.push(Effect::Adopt(turn.app, self.spec.name.clone(), self.serving.clone()));
@@ -270,8 +280,7 @@ impl App {
 
         let name = self.spec.quoted_name();
         let place = |g: &Generation| (g.plan.command.cwd.clone(), g.plan.command.argv.clone());
-        if rollout.overlaps() && self.serving.as_deref().is_some_and(|old| place(old) == place(new))
-        {
+        if rollout.overlaps() && self.serving.as_ref().is_some_and(|old| place(old) == place(new)) {
             reply.notices.push(
                 "if the code was changed in place, a worker that respawns will load the rejected \
                  files. Restore them now; release folders behind a symlink avoid this"

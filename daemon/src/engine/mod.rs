@@ -9,33 +9,41 @@
 //! a deadline exists only as long as some state still asks whether it has been reached.
 
 mod app;
+mod generation;
 mod interface;
 mod jobs;
 mod operation;
+mod record;
 mod restart;
+mod restore;
 mod rollout;
 mod slot;
 mod turn;
 mod worker;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pmr_core::protocol::Control;
 use pmr_core::report::AppReport;
+use pmr_core::saved::SavedApp;
 use pmr_core::spec::{MAX_APPS, Spec};
 use pmr_core::{Error, Result};
-use serde::{Deserialize, Serialize};
 
-use app::App;
+pub(crate) use app::App;
+pub(crate) use generation::{Generation, Resolved};
 pub(crate) use interface::*;
 use operation::{Job, Selection};
+pub(crate) use record::Head;
+use slot::Slot;
 use turn::{Serials, Turn};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(crate) struct Engine {
     apps: BTreeMap<AppId, App>,
     serials: Serials,
     shutting_down: bool,
+    /// The apps that have had an input since they were last recorded.
+    touched: BTreeSet<AppId>,
 }
 
 impl Engine {
@@ -73,13 +81,24 @@ impl Engine {
                     self.update(id, now, &mut effects, |_, _| {});
                 }
             }
-            Input::Shutdown if self.shutting_down => {}
-            Input::Shutdown => {
-                self.shutting_down = true;
+            Input::Shutdown { drains } => {
+                // One that does not drain cuts short one that does.
+                let is_first = !std::mem::replace(&mut self.shutting_down, true);
+                let hurries =
+                    |app: &App| !drains && app.is_closing && app.has_room_for(&Job::Close).is_ok();
+                for id in self.app_ids(|app| is_first || hurries(app)) {
+                    let job = if drains { Job::Close } else { Job::Delete(Selection::All) };
+                    self.update(id, now, &mut effects, |app, turn| app.submit(None, job, turn));
+                }
+            }
+            Input::Resume => {
                 for id in self.app_ids(|_| true) {
-                    self.update(id, now, &mut effects, |app, turn| {
-                        app.submit(None, Job::Delete(Selection::All), turn);
-                    });
+                    self.update(id, now, &mut effects, App::resume);
+                }
+            }
+            Input::Presume => {
+                for id in self.app_ids(|app| app.is_restored) {
+                    self.update(id, now, &mut effects, |app, _| app.is_presumed = true);
                 }
             }
         }
@@ -96,6 +115,19 @@ impl Engine {
         self.shutting_down && self.apps.is_empty()
     }
 
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        self.shutting_down
+    }
+
+    /// Once nothing runs or will run by itself: the code of the last worker that failed, or 0.
+    pub(crate) fn final_status(&self) -> Option<u8> {
+        if self.apps.values().any(App::has_work_ahead) {
+            return None;
+        }
+        let failures = self.apps.values().flat_map(|app| &app.slots).filter_map(Slot::failure);
+        Some(failures.max_by_key(|past| past.time).map_or(0, |past| past.exit.ending.exit_code()))
+    }
+
     /// Describes the apps that `targets` name. Beside each stand the workers that fill its slots,
     /// for the caller to measure.
     pub(crate) fn report(
@@ -109,7 +141,7 @@ impl Engine {
         Ok(apps.map(|(app, slots)| app.report(slots, with_env, now)).collect())
     }
 
-    fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
+    pub(crate) fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
         self.apps.iter().filter(|(_, app)| wanted(app)).map(|(&id, _)| id).collect()
     }
 
@@ -122,6 +154,7 @@ impl Engine {
         change: impl FnOnce(&mut App, &mut Turn),
     ) {
         let Some(app) = self.apps.get_mut(&id) else { return };
+        self.touched.insert(id);
         let mut turn = Turn::new(id, app.name(), now, &mut self.serials);
         change(app, &mut turn);
         app.advance(&mut turn);
@@ -156,9 +189,16 @@ impl Engine {
             Ok(self.select(targets)?.into_iter().map(|(id, slots)| (id, job(slots))).collect())
         };
         let jobs = match command {
-            Control::Start(spec) => return self.admit_specs(vec![*spec], now, Job::Start),
+            Control::Start(spec) => {
+                return self.admit_specs(vec![((*spec).clone(), Job::Start(spec))], now);
+            }
             Control::Apply { specs, overlap } => {
-                return self.admit_specs(specs, now, |spec| Job::Apply { spec, overlap });
+                let job = |spec: Spec| (spec.clone(), Job::Apply { spec: Box::new(spec), overlap });
+                return self.admit_specs(specs.into_iter().map(job).collect(), now);
+            }
+            Control::Restore(apps) => {
+                let job = |app: SavedApp| (app.spec.clone(), Job::Restore(Box::new(app)));
+                return self.admit_specs(apps.into_iter().map(job).collect(), now);
             }
             Control::Reset { targets } => for_each(&targets, &Job::Reset)?,
             Control::Replace { targets, overlap, amendment } => for_each(&targets, &|slots| {
@@ -179,17 +219,12 @@ impl Engine {
     }
 
     /// Adds the apps that are new, but only once nothing can refuse the command any more.
-    fn admit_specs(
-        &mut self,
-        specs: Vec<Spec>,
-        now: Now,
-        job: impl Fn(Box<Spec>) -> Job,
-    ) -> Result<Vec<(AppId, Job)>> {
+    fn admit_specs(&mut self, jobs: Vec<(Spec, Job)>, now: Now) -> Result<Vec<(AppId, Job)>> {
         let mut new = 0;
-        for spec in &specs {
+        for (spec, job) in &jobs {
             spec.check()?;
             match self.named(&spec.name).and_then(|id| self.apps.get(&id)) {
-                Some(app) => app.has_room_for(&job(Box::new(spec.clone())))?,
+                Some(app) => app.has_room_for(job)?,
                 None => new += 1,
             }
         }
@@ -197,12 +232,12 @@ impl Engine {
             return Err(Error::new(format!("a daemon runs at most {MAX_APPS} apps"))
                 .next("Delete some, or run a second daemon with another PMR_HOME"));
         }
-        let admit = |spec: Spec| {
+        let admit = |(spec, job): (Spec, Job)| {
             let id = self.named(&spec.name).unwrap_or_else(|| self.serials.app());
-            self.apps.entry(id).or_insert_with(|| App::new(spec.clone(), now));
-            (id, job(Box::new(spec)))
+            self.apps.entry(id).or_insert_with(|| App::new(spec, now));
+            (id, job)
         };
-        Ok(specs.into_iter().map(admit).collect())
+        Ok(jobs.into_iter().map(admit).collect())
     }
 
     /// Gives the one app that `targets` name its new `name`, and returns that.
@@ -232,6 +267,7 @@ impl Engine {
         Spec { name: name.clone(), ..app.spec.clone() }.check()?;
         effects.push(Effect::Adopt(*id, std::mem::replace(&mut app.spec.name, name.clone()), None));
         effects.push(Effect::Adopt(*id, name.clone(), app.serving.clone()));
+        self.touched.insert(*id);
         Ok(name)
     }
 

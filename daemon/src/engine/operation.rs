@@ -7,6 +7,7 @@ use std::mem::discriminant;
 
 use pmr_core::event::{Change, Reason};
 use pmr_core::protocol::{Amendment, Outcome, Size};
+use pmr_core::saved::SavedApp;
 use pmr_core::spec::{Bytes, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
@@ -48,6 +49,7 @@ pub(super) enum Job {
         spec: Box<Spec>,
         overlap: bool,
     },
+    Restore(Box<SavedApp>),
     Scale(Size),
     Reset(Selection),
     Refresh,
@@ -56,17 +58,19 @@ pub(super) enum Job {
     Relieve(WorkerId),
     Stop(Selection),
     Delete(Selection),
+    /// Delete all, once their connections are finished.
+    Close,
 }
 
 impl Job {
     fn cuts_in(&self) -> bool {
-        matches!(self, Self::Stop(_) | Self::Delete(_))
+        matches!(self, Self::Stop(_) | Self::Delete(_) | Self::Close)
     }
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Operation {
-    step: Step,
+    pub(super) step: Step,
     reply: Reply,
 }
 
@@ -133,6 +137,10 @@ impl App {
         let (job, change) = match trigger {
             Trigger::Notice(message) => return turn.emit(None, Change::Notice { message }),
             Trigger::Schedule => (Job::Scheduled, None),
+            Trigger::Reload => (
+                Job::Replace { slots: Selection::All, overlap: true, amendment: Box::default() },
+                None,
+            ),
             Trigger::Changed(_) if self.refreshable().is_empty() => return,
             Trigger::Changed(path) => (Job::Refresh, Some(Change::FileChanged { path })),
             // It will be measured again when the app is at rest.
@@ -164,12 +172,14 @@ impl App {
             Step::Resolving(resolving) if resolving.request == request => result
                 .and_then(|resolution| self.roll_out(resolving, *resolution, &mut reply, turn))
                 .unwrap_or_else(|error| {
-                    if reply.ticket.is_none() {
+                    if reply.ticket.is_none() || self.is_restored {
                         turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
                     }
-                    // An app that never ran leaves no trace.
-                    let reserved = self.slots.iter_mut().filter(|s| s.want == Want::Reserved);
-                    reserved.for_each(|slot| slot.delete(turn));
+                    // An app that never ran leaves no trace. One that ran before a reboot must
+                    // not be forgotten because its disk is not mounted.
+                    for slot in self.slots.iter_mut().filter(|s| s.want == Want::Reserved) {
+                        if self.is_restored { slot.want = Want::Errored } else { slot.delete(turn) }
+                    }
                     reply.fail(error)
                 }),
             // The operation that asked has been called off.
@@ -219,6 +229,7 @@ impl App {
                 .amended(*amendment)
                 .map(|spec| self.resolve(spec, slots, Intent::replacing(overlap), turn)),
             Job::Apply { spec, overlap } => self.apply(*spec, overlap, turn),
+            Job::Restore(saved) => Ok(self.restore(*saved, turn)),
             Job::Reset(slots) => {
                 self.slots.iter_mut().filter(|s| slots.includes(s.id)).for_each(Slot::reset_counts);
                 Ok(Step::Emptying)
@@ -236,6 +247,12 @@ impl App {
                 self.call_off("delete", turn);
                 self.slots.iter_mut().filter(|s| slots.includes(s.id)).for_each(|s| s.delete(turn));
                 self.remember_size();
+                Ok(Step::Emptying)
+            }
+            Job::Close => {
+                self.call_off("kill", turn);
+                self.is_closing = true;
+                self.slots.iter_mut().for_each(|slot| slot.close(turn));
                 Ok(Step::Emptying)
             }
         };

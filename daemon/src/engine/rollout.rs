@@ -5,7 +5,6 @@
 //! starts, and the new ones take over their seats.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
 use pmr_core::Error;
 use pmr_core::event::{Address, Change, Reason};
@@ -23,16 +22,16 @@ const INTERFACE_MOVE_PATIENCE: Millis = Millis(5000);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Rollout {
-    pub(super) generation: Arc<Generation>,
+    pub(super) generation: Generation,
     pub(super) reason: Reason,
     stage: Stage,
     /// The slots being dealt with.
     batch: Vec<u32>,
     /// The slots yet to be dealt with, and the generation that each is to get.
-    queue: VecDeque<(u32, Arc<Generation>)>,
+    queue: VecDeque<(u32, Generation)>,
     surge: usize,
     /// The slots that have moved, and the generation to take each back to.
-    undo: Vec<(u32, Option<Arc<Generation>>)>,
+    undo: Vec<(u32, Option<Generation>)>,
     failure: Option<Failure>,
 }
 
@@ -74,7 +73,7 @@ pub(super) enum Progress {
 
 impl Rollout {
     pub(super) fn in_place(
-        generation: Arc<Generation>,
+        generation: Generation,
         ids: Vec<u32>,
         slots: &mut [Slot],
         reason: Reason,
@@ -86,7 +85,7 @@ impl Rollout {
     }
 
     pub(super) fn overlapping(
-        generation: Arc<Generation>,
+        generation: Generation,
         ids: Vec<u32>,
         surge: usize,
         reason: Reason,
@@ -97,7 +96,7 @@ impl Rollout {
     }
 
     fn new(
-        generation: Arc<Generation>,
+        generation: Generation,
         reason: Reason,
         stage: Stage,
         batch: Vec<u32>,
@@ -118,6 +117,13 @@ impl Rollout {
 
     pub(super) fn has_moved_some(&self) -> bool {
         !self.undo.is_empty()
+    }
+
+    /// Time in which nobody watched the candidates proves nothing.
+    pub(super) fn resume(&mut self) {
+        if let Stage::Trying(trials) = &mut self.stage {
+            trials.values_mut().for_each(|trial| trial.ready_since = None);
+        }
     }
 
     fn batch<'a>(&self, slots: &'a mut [Slot]) -> impl Iterator<Item = &'a mut Slot> {

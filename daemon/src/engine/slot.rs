@@ -1,10 +1,10 @@
 //! A slot: one id of an app, and the workers that fill it in turn.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use pmr_core::event::{Address, Change, Exit, Reason};
 use pmr_core::report::{PastExit, SlotReport, Status, Usage};
+use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
 use super::restart::{self, Sequel};
@@ -13,6 +13,8 @@ use super::worker::Worker;
 use super::{Fact, Generation, Launch, Now, SeatId, Standing, Tick, WorkerId};
 
 const EXITS_KEPT: usize = 10;
+/// With the usual `kill_timeout` after it, this fits the 10 s that Docker allows for stopping.
+const LAST_DRAIN: Millis = Millis(4000);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Slot {
@@ -20,7 +22,7 @@ pub(super) struct Slot {
     pub(super) instance: u32,
     pub(super) want: Want,
     /// What a respawn launches. Absent until the slot is first filled.
-    pub(super) generation: Option<Arc<Generation>>,
+    pub(super) generation: Option<Generation>,
     pub(super) worker: Option<Worker>,
     /// The worker that a rollout is trying out beside `worker`.
     pub(super) candidate: Option<Worker>,
@@ -86,13 +88,16 @@ impl Slot {
         self.worker.iter().chain(&self.candidate).chain(&self.retiring)
     }
 
-    fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
+    pub(super) fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
         self.worker.iter_mut().chain(&mut self.candidate).chain(&mut self.retiring)
     }
 
     pub(super) fn observe(&mut self, id: WorkerId, fact: Fact, turn: &mut Turn) {
         let in_service = self.worker.as_ref().is_some_and(|w| w.id == id && w.is_wanted());
         let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
+        if worker.has_heard(&fact) {
+            return;
+        }
         let had_exited = worker.exit.is_some();
         worker.observe(fact.clone(), turn);
         let (pid, exit) = (worker.pid, worker.exit.clone().filter(|_| !had_exited));
@@ -182,18 +187,18 @@ impl Slot {
         }
     }
 
-    fn launch(&self, seat: SeatId, generation: &Arc<Generation>, turn: &mut Turn) -> Worker {
+    fn launch(&self, seat: SeatId, generation: &Generation, turn: &mut Turn) -> Worker {
         let (slot, instance, generation) = (self.id, self.instance, generation.clone());
         Worker::launch(Launch { worker: turn.new_worker(), seat, slot, instance, generation }, turn)
     }
 
     /// Stops the worker so that one of `generation` can take its seat.
-    pub(super) fn clear_for(&mut self, generation: &Arc<Generation>, why: Reason, turn: &mut Turn) {
+    pub(super) fn clear_for(&mut self, generation: &Generation, why: Reason, turn: &mut Turn) {
         self.adopt(generation.clone(), Want::Reserved);
         self.workers_mut().for_each(|worker| worker.stop(why, turn));
     }
 
-    pub(super) fn try_out(&mut self, generation: &Arc<Generation>, turn: &mut Turn) {
+    pub(super) fn try_out(&mut self, generation: &Generation, turn: &mut Turn) {
         self.candidate = Some(self.launch(turn.new_seat(), generation, turn));
     }
 
@@ -206,7 +211,7 @@ impl Slot {
         self.launched_at = candidate.launched.map(|launched| launched.wall);
         candidate.go_online(turn);
         if let Some(mut old) = self.worker.replace(candidate) {
-            old.drain(why, turn);
+            old.drain(why, old.settings().drain_timeout(), turn);
             self.retiring.push(old);
         }
     }
@@ -218,7 +223,7 @@ impl Slot {
         }
     }
 
-    fn adopt(&mut self, generation: Arc<Generation>, want: Want) {
+    fn adopt(&mut self, generation: Generation, want: Want) {
         self.restarts = self.restarts.saturating_add(self.is_running().into());
         (self.quick_deaths, self.is_held) = (0, false);
         self.generation = Some(generation);
@@ -227,6 +232,13 @@ impl Slot {
 
     pub(super) fn has_ever_run(&self) -> bool {
         self.launched_at.is_some() || !self.exits.is_empty()
+    }
+
+    /// Its last exit, if the worker ended by itself and not with 0.
+    pub(super) fn failure(&self) -> Option<&PastExit> {
+        self.exits.back().filter(|PastExit { exit, .. }| {
+            matches!(exit.reason, Reason::Crash | Reason::Finished) && exit.ending.exit_code() != 0
+        })
     }
 
     pub(super) fn reset_counts(&mut self) {
@@ -252,7 +264,19 @@ impl Slot {
     /// Removes the slot once its worker has finished its connections.
     pub(super) fn dismiss(&mut self, turn: &mut Turn) {
         self.want = Want::Removed;
-        self.workers_mut().for_each(|worker| worker.drain(Reason::Scale, turn));
+        self.workers_mut().for_each(|w| w.drain(Reason::Scale, w.settings().drain_timeout(), turn));
+    }
+
+    /// The same for a shutdown, which has less time.
+    pub(super) fn close(&mut self, turn: &mut Turn) {
+        self.want = Want::Removed;
+        for worker in self.workers_mut() {
+            worker.drain(
+                Reason::Delete,
+                worker.settings().drain_timeout.unwrap_or(LAST_DRAIN),
+                turn,
+            );
+        }
     }
 
     pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, Standing)> {
@@ -290,6 +314,7 @@ impl Slot {
             id: self.id,
             instance: self.instance,
             status: self.status(),
+            is_held: self.is_held,
             pid: alive.and_then(|worker| worker.pid),
             generation: self.generation.as_ref().map(|generation| generation.number),
             launched_at: self.launched_at,

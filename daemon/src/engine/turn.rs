@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{AppId, Effect, Now, ResolveId, SeatId, Tick, WorkerId};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Serials {
-    last: u64,
+    pub(super) last: u64,
     next_slot: u32,
 }
 

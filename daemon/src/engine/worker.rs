@@ -1,7 +1,5 @@
 //! One worker, from its launch until its whole tree is gone.
 
-use std::sync::Arc;
-
 use pmr_core::Error;
 use pmr_core::event::{Address, Change, Ending, Exit, Reason};
 use pmr_core::spec::{Millis, Settings};
@@ -12,12 +10,14 @@ use super::{Effect, Fact, Generation, Launch, Now, SeatId, Tick, WorkerId, resta
 
 /// How long SIGKILL may take. Only a process stuck in the kernel, or another user's, outlasts it.
 const KILL_PATIENCE: Millis = Millis(10_000);
+/// A worker may have ended while no daemon ran. No deadline counts until that can be known.
+const TIME_FOR_NEWS: Millis = Millis(1000);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Worker {
     pub(super) id: WorkerId,
     pub(super) seat: SeatId,
-    pub(super) generation: Arc<Generation>,
+    pub(super) generation: Generation,
     slot: u32,
     phase: Phase,
     pub(super) pid: Option<u32>,
@@ -93,6 +93,15 @@ impl Worker {
         self.launched.is_some_and(|launched| turn.reached(launched.tick + span))
     }
 
+    /// Whether `fact` can happen only once, and has.
+    pub(super) fn has_heard(&self, fact: &Fact) -> bool {
+        match fact {
+            Fact::Launched { .. } => self.pid.is_some(),
+            Fact::Exited(_) => self.exit.is_some(),
+            Fact::Listening(_) | Fact::SaidReady | Fact::Drained | Fact::Gone => false,
+        }
+    }
+
     pub(super) fn observe(&mut self, fact: Fact, turn: &mut Turn) {
         match fact {
             Fact::Launched { pid } => {
@@ -166,6 +175,34 @@ impl Worker {
         }
     }
 
+    /// See [`super::Input::Resume`].
+    pub(super) fn resume(&mut self, instance: u32, turn: &mut Turn) {
+        let Self { id, seat, slot, .. } = *self;
+        if self.pid.is_none() && self.exit.is_none() {
+            let generation = self.generation.clone();
+            turn.effects.push(Effect::Launch(Launch {
+                worker: id,
+                seat,
+                slot,
+                instance,
+                generation,
+            }));
+        }
+        let not_before = turn.now.tick + TIME_FOR_NEWS;
+        match &mut self.phase {
+            Phase::Draining { .. } => turn.effects.push(Effect::Drain(id)),
+            Phase::Stopping { kill_at, .. } => {
+                *kill_at = not_before.max(*kill_at);
+                turn.effects.extend(self.exit.is_none().then_some(Effect::Stop(id)));
+            }
+            Phase::Killed { abandon_at, .. } => {
+                *abandon_at = not_before.max(*abandon_at);
+                turn.effects.push(Effect::Kill(id));
+            }
+            Phase::Starting | Phase::Online | Phase::Gone | Phase::Abandoned => {}
+        }
+    }
+
     pub(super) fn go_online(&mut self, turn: &mut Turn) {
         if self.is_starting() {
             self.phase = Phase::Online;
@@ -174,10 +211,9 @@ impl Worker {
     }
 
     /// Lets it finish its connections, then stops it.
-    pub(super) fn drain(&mut self, reason: Reason, turn: &mut Turn) {
+    pub(super) fn drain(&mut self, reason: Reason, patience: Millis, turn: &mut Turn) {
         if self.is_wanted() {
-            let until = turn.now.tick + self.settings().drain_timeout();
-            self.phase = Phase::Draining { until, reason };
+            self.phase = Phase::Draining { until: turn.now.tick + patience, reason };
             turn.effects.push(Effect::Drain(self.id));
             self.emit(Change::Draining, turn);
         }

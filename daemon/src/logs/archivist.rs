@@ -40,12 +40,13 @@ struct Desk {
 }
 
 impl Archivist {
-    /// Also throws away the ledgers of logs of which nothing is left.
+    /// Also mends the ledgers after a crash, and throws away those of logs of which nothing is left.
     pub(crate) fn new(home: &Home) -> Self {
         let has_content = |ledger: &Ledger| ledger.log().exists() || !ledger.archives().is_empty();
         // A folder that is missing altogether may be on a disk that is not mounted yet.
         let is_reachable = |ledger: &Ledger| ledger.log().parent().is_some_and(Path::exists);
         Ledger::all(home)
+            .inspect(Ledger::finish_rotation)
             .filter(|l| is_reachable(l) && !has_content(l))
             .for_each(|l| drop(l.discard()));
         Self { home: home.clone(), desk: Arc::default() }

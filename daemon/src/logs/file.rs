@@ -188,8 +188,13 @@ impl LogFile {
         self.open.as_ref().is_some_and(|open| !open.backlog.is_empty())
     }
 
-    pub(super) fn is_stream(&self) -> bool {
-        self.open.as_ref().is_some_and(|open| open.identity.is_none())
+    /// What a stream has not taken yet.
+    pub(super) fn backlog(&mut self) -> Option<&mut Vec<u8>> {
+        self.open.as_mut().filter(|open| open.identity.is_none()).map(|open| &mut open.backlog)
+    }
+
+    pub(super) fn stream(&self) -> Option<&fs::File> {
+        self.open.as_ref().filter(|open| open.identity.is_none()).map(|open| &open.file)
     }
 
     pub(super) fn is_in_debt(&self) -> bool {

@@ -17,6 +17,7 @@ use super::open::names_descriptor;
 use super::status::Status;
 use crate::engine::Generation;
 use crate::rights::{self, FileRights};
+use crate::sys::table::Descriptor;
 
 /// The right to write to a file. The file stays open while any exists.
 #[derive(Clone)]
@@ -36,7 +37,7 @@ impl Pen {
     }
 
     pub(super) fn is_stream(&self) -> bool {
-        self.file.borrow().is_stream()
+        self.file.borrow().stream().is_some()
     }
 
     pub(super) fn shares_file_with(&self, other: &Self) -> bool {
@@ -52,6 +53,8 @@ pub(super) struct Files {
     open: HashMap<PathBuf, Rc<RefCell<LogFile>>>,
     /// From `config.toml`.
     pub(super) defaults: Settings,
+    /// The backlogs of the daemon before, until their streams are opened again.
+    inherited: Vec<(PathBuf, Vec<u8>)>,
     home: Home,
     archivist: Archivist,
     status: Status,
@@ -59,7 +62,31 @@ pub(super) struct Files {
 
 impl Files {
     pub(super) fn new(home: Home, archivist: Archivist, status: Status) -> Self {
-        Self { open: HashMap::new(), defaults: Settings::default(), home, archivist, status }
+        Self {
+            open: HashMap::new(),
+            defaults: Settings::default(),
+            inherited: Vec::new(),
+            home,
+            archivist,
+            status,
+        }
+    }
+
+    pub(super) fn inherit(&mut self, backlogs: Vec<(PathBuf, Vec<u8>)>) {
+        self.inherited = backlogs;
+    }
+
+    pub(super) fn streams(&self) -> Vec<Descriptor> {
+        self.open.values().filter_map(|file| file.borrow().stream().map(Descriptor::of)).collect()
+    }
+
+    pub(super) fn take_backlogs(&mut self) -> Vec<(PathBuf, Vec<u8>)> {
+        let backed_up = self.open.iter().filter(|(_, file)| file.borrow().is_backed_up());
+        backed_up
+            .filter_map(|(path, file)| {
+                Some((path.clone(), std::mem::take(file.borrow_mut().backlog()?)))
+            })
+            .collect()
     }
 
     pub(super) fn rotation(&self, owner: Option<&Generation>) -> Rotation {
@@ -90,6 +117,9 @@ impl Files {
         };
         let pen = Pen { file: self.open.entry(path.clone()).or_insert_with(new).clone(), writer };
         self.admit(&pen, rotation);
+        for (_, bytes) in self.inherited.extract_if(.., |(stream, _)| *stream == path) {
+            pen.file.borrow_mut().backlog().into_iter().for_each(|backlog| backlog.extend(&bytes));
+        }
         pen
     }
 

@@ -15,14 +15,19 @@ use pmr_core::spec::Settings;
 use tokio::sync::broadcast;
 
 use super::archivist::Archivist;
+use super::console::Console;
 use super::file::{Entry, Loss};
 use super::files::{Files, Pen};
 use super::follow::Follower;
-use super::pipe::{Cut, Flow, Pipe};
+use super::open::names_descriptor;
+use super::pipe::{Cut, Flow, Pipe, Unfinished};
+use super::records::{Config, Standing, Tap, Undelivered};
+use super::tail::Tail;
 use super::transports::{FAREWELL, Routes, Subject, Switchboard};
 use super::{Logs, Order, own};
-use crate::clock;
 use crate::engine::{Generation, Launch, WorkerId};
+use crate::sys::table::Descriptor;
+use crate::{clock, journal};
 
 /// Its key in the epoll set. A pipe's is twice its worker's serial, plus 1 for stderr.
 const DOORBELL: u64 = 0;
@@ -30,7 +35,6 @@ const DOORBELL: u64 = 0;
 const MOST_HELD: usize = 64 << 20;
 /// How long an unfinished line, such as a prompt, is kept out of a file that nobody else writes to.
 const PROMPT_PATIENCE: Duration = Duration::from_secs(2);
-const TAIL_BYTES: usize = 4096;
 /// How many workers that have ended keep their last output.
 const TAILS_KEPT: usize = 256;
 
@@ -42,6 +46,7 @@ pub(super) struct Hub {
     held: usize,
     files: Files,
     event_log: Pen,
+    console: Option<(Console, Pen)>,
     followers: Vec<Follower>,
     switchboard: Switchboard,
     workers: HashMap<WorkerId, Tail>,
@@ -49,25 +54,20 @@ pub(super) struct Hub {
     events: broadcast::WeakSender<Arc<Event>>,
     last_stamp: u64,
     next_chores: Option<Instant>,
+    /// As last recorded.
+    standing: Standing,
+    is_suspended: bool,
 }
 
 /// A pipe, and where its lines go.
 struct Source {
+    entry: journal::Entry<Tap>,
     pipe: Pipe,
     launch: Launch,
     pens: Vec<Pen>,
     routes: Routes,
     /// Whether it is out of the epoll set until a stream that it writes to has caught up.
     is_paused: bool,
-}
-
-/// What an alert or a failed command tells of a worker.
-struct Tail {
-    instance: u32,
-    pid: Option<u32>,
-    /// Under `disable_logs` only the command that started the worker may see it.
-    is_private: bool,
-    bytes: Vec<u8>,
 }
 
 impl Hub {
@@ -83,17 +83,21 @@ impl Hub {
         archivist: Archivist,
         events: broadcast::WeakSender<Arc<Event>>,
         config: Settings,
+        undelivered: Undelivered,
     ) -> Self {
         let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
         let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
-        let event_log = files.pen(&logs.home.event_log(), writer, own::rotation(), None);
+        files.inherit(undelivered.to_streams);
+        let mut pen = |path: &Path| files.pen(path, writer.clone(), own::rotation(), None);
+        let event_log = pen(&logs.home.event_log());
+        let console = logs.console.map(|console| (console, pen(Console::path(Kind::Err))));
         // If the clock has been set back since the last daemon, the order must still hold.
         let last_event =
             Index::open(&Ledger::of(&logs.home, &event_log.path()).current_index(), false);
         let last_stamp =
             last_event.ok().and_then(|index| index.last()).map_or(0, |last| last.origin.stamp);
         let mut hub = Self {
-            switchboard: Switchboard::new(logs.clone()),
+            switchboard: Switchboard::new(logs.clone(), undelivered.to_transports),
             logs,
             epoll,
             buffer: vec![0; 64 << 10],
@@ -101,12 +105,15 @@ impl Hub {
             held: 0,
             files,
             event_log,
+            console,
             followers: Vec::new(),
             workers: HashMap::new(),
             ended: VecDeque::new(),
             events,
             last_stamp,
             next_chores: None,
+            standing: Standing::default(),
+            is_suspended: false,
         };
         hub.configure(config);
         hub
@@ -136,18 +143,20 @@ impl Hub {
 
     fn obey(&mut self, order: Order) {
         match order {
-            Order::Attach(launch, pipes) => self.attach(&launch, pipes),
+            Order::Attach(key, launch, pipe, unfinished) => {
+                self.attach(key, launch, pipe, unfinished)
+            }
+            Order::Resume(worker, pid) => self.watch(worker, Some(pid)),
             Order::Event(event, about, _room) => {
                 if let (Change::Launched { .. }, Some(worker)) = (&event.change, about) {
-                    self.workers.entry(worker).and_modify(|tail| tail.pid = event.pid);
-                    self.watch(worker);
+                    self.watch(worker, event.pid);
                 } else if let Some(worker) = about {
                     self.catch_up(worker);
                 }
                 self.publish_event(&event, about);
             }
             Order::Finish(worker) => {
-                self.watch(worker);
+                self.watch(worker, None);
                 self.catch_up(worker);
                 self.ended.push_back(worker);
                 if self.ended.len() > TAILS_KEPT {
@@ -165,11 +174,29 @@ impl Hub {
                 let _ = reply.send(self.stamp());
             }
             Order::Append { path, owner, lines, reply } => {
-                let _ = reply.send(self.append_copy(&path, owner.as_deref(), &lines).err());
+                let _ = reply.send(self.append_copy(&path, owner.as_ref(), &lines).err());
             }
             Order::Reload(config, reply) => {
                 self.configure(*config);
                 let _ = reply.send(());
+            }
+            Order::Release(old_streams) => {
+                self.do_chores();
+                drop(old_streams);
+            }
+            Order::Suspend(reply) => {
+                self.suspend();
+                let _ = reply.send(self.switchboard.halt());
+            }
+            Order::Leave(to_transports, reply) => {
+                self.do_chores();
+                let to_streams = self.files.take_backlogs();
+                self.logs.journal.put(0, &Undelivered { to_transports, to_streams });
+                let _ = reply.send(());
+                // The process is about to end, and must not do so in the middle of a write.
+                loop {
+                    std::thread::park();
+                }
             }
             Order::Close(reply) => {
                 // These are left by `--no-treekill`.
@@ -177,7 +204,7 @@ impl Hub {
                     .into_iter()
                     .for_each(|key| self.close(key));
                 self.followers.clear();
-                self.switchboard = Switchboard::new(self.logs.clone());
+                self.switchboard = Switchboard::new(self.logs.clone(), Vec::new());
                 self.do_chores();
                 let began = Instant::now();
                 while self.files.any_is_backed_up() && began.elapsed() < FAREWELL {
@@ -190,6 +217,7 @@ impl Hub {
     }
 
     fn configure(&mut self, config: Settings) {
+        self.logs.journal.put(0, &Config(config.clone()));
         self.switchboard.configure(&config);
         self.files.defaults = config;
         self.files.reopen(&self.event_log, own::rotation());
@@ -200,43 +228,58 @@ impl Hub {
         self.chores_within(Duration::ZERO);
     }
 
-    fn attach(&mut self, launch: &Launch, [stdout, stderr]: [PipeReader; 2]) {
+    fn attach(&mut self, key: u64, launch: Launch, reader: PipeReader, unfinished: Unfinished) {
         let generation = &launch.generation;
         let (paths, rotation) =
             (generation.plan.logs.paths(launch.slot), self.files.rotation(Some(generation)));
-        let streams = [(stdout, Kind::Out, &paths.out), (stderr, Kind::Err, &paths.error)];
-        for (key, (reader, kind, own_path)) in keys(launch.worker).into_iter().zip(streams) {
-            let mut pens: Vec<Pen> = Vec::new();
-            for path in [own_path, &paths.combined].into_iter().flatten() {
-                let writer = Writer {
-                    app: generation.spec.name.clone(),
-                    kind,
-                    is_copy: pens.iter().any(|pen| !pen.is_stream()),
-                };
-                pens.push(self.files.pen(path, writer, rotation.clone(), Some(generation)));
-            }
-            pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
-            let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
-            let (pipe, routes) =
-                (Pipe::new(reader, kind, launch), self.switchboard.routes(generation));
-            self.sources.insert(
-                key,
-                Source { pipe, launch: launch.clone(), pens, routes, is_paused: false },
-            );
+        let (kind, own_path) = if key == keys(launch.worker)[0] {
+            (Kind::Out, paths.out)
+        } else {
+            (Kind::Err, paths.error)
+        };
+        let mut pens: Vec<Pen> = Vec::new();
+        let mut add_pen = |path: &Path, pens: &mut Vec<Pen>| {
+            let is_copy = pens.iter().any(|pen| !pen.is_stream());
+            let writer = Writer { app: generation.spec.name.clone(), kind, is_copy };
+            pens.push(self.files.pen(path, writer, rotation.clone(), Some(generation)));
+        };
+        [own_path, paths.combined].iter().flatten().for_each(|path| add_pen(path, &mut pens));
+        pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
+        if self.logs.console.is_some() && !pens.iter().any(|pen| names_descriptor(&pen.path())) {
+            add_pen(Console::path(kind), &mut pens);
         }
-        self.workers.insert(
-            launch.worker,
-            Tail {
-                instance: launch.instance,
-                pid: None,
-                is_private: generation.spec.settings.disable_logs(),
-                bytes: Vec::new(),
-            },
+
+        let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
+        let pipe = Pipe::new(
+            reader,
+            kind,
+            &launch,
+            self.logs.console.is_some_and(|console| console.json),
+            unfinished,
         );
+        self.held += pipe.held();
+        let (routes, entry) = (self.switchboard.routes(generation), self.logs.journal.entry(key));
+        self.workers.insert(launch.worker, Tail::new(&launch));
+        self.sources.insert(key, Source { entry, pipe, launch, pens, routes, is_paused: false });
         self.chores_within(Duration::from_millis(100));
     }
 
-    fn watch(&self, worker: WorkerId) {
+    /// Reads no more, and records the lines that are not whole yet.
+    fn suspend(&mut self) {
+        self.is_suspended = true;
+        for Source { entry, pipe, launch, is_paused, .. } in self.sources.values_mut() {
+            let _ = (self.epoll.delete(&pipe.reader), std::mem::take(is_paused));
+            let unfinished = pipe.take_unfinished();
+            entry.put(&Tap {
+                launch: launch.clone(),
+                pipe: Descriptor::of(&pipe.reader),
+                unfinished,
+            });
+        }
+    }
+
+    fn watch(&mut self, worker: WorkerId, pid: Option<u32>) {
+        self.workers.entry(worker).and_modify(|tail| tail.pid = pid.or(tail.pid));
         for (key, source) in
             keys(worker).into_iter().filter_map(|key| Some((key, self.sources.get(&key)?)))
         {
@@ -256,6 +299,9 @@ impl Hub {
     }
 
     fn read(&mut self, key: u64) -> Flow {
+        if self.is_suspended {
+            return Flow::Dry;
+        }
         let Some(Source { pipe, .. }) = self.sources.get_mut(&key) else { return Flow::Ended };
         self.held -= pipe.held();
         let (flow, cut) = pipe.read(&mut self.buffer);
@@ -358,6 +404,14 @@ impl Hub {
             self.chores_within(Duration::from_secs(1));
         }
         self.followers.retain(|follower| follower.offer(&event.app, origin, &line));
+        if let Some((line, pen)) = self
+            .console
+            .as_ref()
+            .and_then(|(console, pen)| Some((console.line(event, &line)?, pen)))
+        {
+            let _ = self.files.append(pen, entry, &line);
+            self.chores_within(Duration::ZERO);
+        }
 
         let tail = about.and_then(|worker| self.workers.get(&worker));
         let instance = tail.filter(|_| event.id.is_some()).map(|tail| tail.instance);
@@ -402,6 +456,12 @@ impl Hub {
                 }
             }
         }
+        let standing =
+            Standing { losses: self.logs.status.losses(), streams: self.files.streams() };
+        if standing != self.standing {
+            self.logs.journal.put(0, &standing);
+            self.standing = standing;
+        }
         let stamp = self.stamp();
         self.files.do_chores(stamp).into_iter().for_each(|wait| self.chores_within(wait));
         for (&key, source) in self.sources.iter_mut().filter(|(_, source)| source.is_paused) {
@@ -414,22 +474,6 @@ impl Hub {
     }
 }
 
-fn keys(worker: WorkerId) -> [u64; 2] {
+pub(super) fn keys(worker: WorkerId) -> [u64; 2] {
     [2 * worker.serial, 2 * worker.serial + 1]
-}
-
-impl Tail {
-    /// Returns the worker's pid, which whoever has its output wants too.
-    fn extend(&mut self, text: &[u8]) -> Option<u32> {
-        self.bytes.extend_from_slice(&text[text.len().saturating_sub(TAIL_BYTES)..]);
-        self.bytes.extend(text.last().filter(|&&last| last != b'\n').map(|_| b'\n'));
-        self.bytes.drain(..self.bytes.len().saturating_sub(TAIL_BYTES));
-        self.pid
-    }
-
-    fn lines(&self) -> Vec<String> {
-        let text = String::from_utf8_lossy(&self.bytes);
-        let first_is_cut = self.bytes.len() == TAIL_BYTES && text.lines().nth(1).is_some();
-        text.lines().skip(first_is_cut.into()).map(str::to_owned).collect()
-    }
 }

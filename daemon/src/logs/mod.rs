@@ -6,6 +6,7 @@
 //! bounded queues, and the [`archivist`] compresses and deletes.
 
 mod archivist;
+mod console;
 mod file;
 mod files;
 mod follow;
@@ -13,10 +14,13 @@ mod hub;
 mod open;
 mod own;
 mod pipe;
+mod records;
 mod status;
+mod tail;
 mod transports;
 
 use std::io::{self, PipeReader};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -33,13 +37,20 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
 
 pub(crate) use archivist::Archivist;
+pub(crate) use console::Console;
 pub(crate) use follow::{Delivery, Feed};
 pub(crate) use own::OwnLog;
+use pipe::Unfinished;
+use records::{Config, Standing, Tap, Undelivered};
+pub(crate) use records::{Records, Taps, take_records};
 use status::Status;
-use transports::Setting;
+use transports::{Queue, Setting, Unsent};
 
 use crate::clock::blocking;
 use crate::engine::{Generation, Launch, WorkerId};
+use crate::journal::Journal;
+use crate::keeper;
+use crate::sys::table::Descriptor;
 
 /// How long anyone waits for the hub, which may be waiting for a disk.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -48,22 +59,29 @@ const EVENT_BACKLOG: usize = 16_384;
 
 enum Order {
     /// Reading begins with the worker's first event, so that its launch comes before its output.
-    Attach(Launch, [PipeReader; 2]),
+    Attach(u64, Launch, PipeReader, Unfinished),
+    /// In place of that event, for a worker of the daemon before. With its pid.
+    Resume(WorkerId, u32),
     Event(Arc<Event>, Option<WorkerId>, OwnedSemaphorePermit),
     Finish(WorkerId),
     /// The generation whose transports get an app's events, or `None` once the app is gone.
-    Serve(String, Option<Arc<Generation>>),
+    Serve(String, Option<Generation>),
     LastLines(WorkerId, oneshot::Sender<Vec<String>>),
     /// The answer is the last stamp that the follower will not get.
     Follow(follow::Follower, oneshot::Sender<u64>),
     /// From a file transport. The answer is why the lines could not be written.
     Append {
         path: PathBuf,
-        owner: Option<Arc<Generation>>,
+        owner: Option<Generation>,
         lines: Vec<u8>,
         reply: mpsc::SyncSender<Option<file::Loss>>,
     },
     Reload(Box<Settings>, oneshot::Sender<()>),
+    /// The streams that it had open, now that they are opened again.
+    Release(Vec<OwnedFd>),
+    /// The two steps of a hand-over. Between them the transports end.
+    Suspend(oneshot::Sender<Vec<(Option<String>, Arc<Queue>)>>),
+    Leave(Vec<Unsent>, oneshot::Sender<()>),
     /// The daemon is exiting.
     Close(oneshot::Sender<()>),
 }
@@ -78,6 +96,8 @@ pub(crate) struct Logs {
     /// Each transport's thread holds a receiver.
     transports_at_work: watch::Sender<()>,
     home: Home,
+    journal: Journal,
+    console: Option<Console>,
 }
 
 impl Logs {
@@ -86,8 +106,11 @@ impl Logs {
         home: &Home,
         archivist: Archivist,
         events: broadcast::WeakSender<Arc<Event>>,
+        console: Option<Console>,
+        journal: Journal,
+        Records { config, undelivered }: Records,
     ) -> Result<Self> {
-        let config = load_config(home)?;
+        let Config(config) = config.map_or_else(|| load_config(home).map(Config), Ok)?;
         let start = || -> io::Result<Self> {
             let (orders, inbox) = mpsc::channel();
             let logs = Self {
@@ -99,9 +122,13 @@ impl Logs {
                 status: Status::default(),
                 transports_at_work: watch::Sender::new(()),
                 home: home.clone(),
+                journal,
+                console,
             };
             let (epoll, own) = (hub::Hub::epoll(&logs.doorbell)?, logs.clone());
-            let run = move || hub::Hub::new(own, epoll, archivist, events, config).run(&inbox);
+            let run = move || {
+                hub::Hub::new(own, epoll, archivist, events, config, undelivered).run(&inbox)
+            };
             std::thread::Builder::new().name("logs".into()).spawn(run)?;
             Ok(logs)
         };
@@ -109,7 +136,57 @@ impl Logs {
     }
 
     pub(crate) fn attach(&self, launch: &Launch, stdout: PipeReader, stderr: PipeReader) {
-        self.order(Order::Attach(launch.clone(), [stdout, stderr]));
+        for (key, pipe) in hub::keys(launch.worker).into_iter().zip([stdout, stderr]) {
+            self.tap(key, launch.clone(), pipe, Unfinished::default());
+        }
+    }
+
+    fn tap(&self, key: u64, launch: Launch, pipe: PipeReader, unfinished: Unfinished) {
+        let tap = Tap { launch, pipe: Descriptor::of(&pipe), unfinished: Unfinished::default() };
+        self.journal.put(key, &tap);
+        self.order(Order::Attach(key, tap.launch, pipe, unfinished));
+    }
+
+    /// Reads on where the daemon before left off. `pid_of` is `None` for a worker that is gone.
+    pub(crate) fn inherit(
+        &self,
+        taps: Taps,
+        is_void: impl Fn(WorkerId) -> bool,
+        pid_of: impl Fn(WorkerId) -> Option<u32>,
+    ) {
+        self.journal.remove::<Undelivered>(0);
+        let Standing { losses, streams } = taps.standing;
+        losses.iter().for_each(|(app, &lines)| self.status.count_dropped(app, lines));
+        let mut workers = Vec::new();
+        for (key, Tap { launch, pipe, unfinished }) in taps.pipes {
+            match pipe.claim().filter(|_| !is_void(launch.worker)) {
+                Some(pipe) => {
+                    workers.push(launch.worker);
+                    self.tap(key, launch, pipe, unfinished);
+                }
+                None => self.journal.remove::<Tap>(key),
+            }
+        }
+        self.order(Order::Release(streams.into_iter().filter_map(Descriptor::claim).collect()));
+        workers.dedup();
+        for worker in workers {
+            self.order(
+                pid_of(worker).map_or(Order::Finish(worker), |pid| Order::Resume(worker, pid)),
+            );
+        }
+    }
+
+    /// Fails if the log thread is stuck, and so could not hand over.
+    pub(crate) async fn check_pulse(&self) -> Result<()> {
+        self.follow(Interest::default()).await.map(drop)
+    }
+
+    /// Leaves to the next daemon all that is not delivered yet.
+    pub(crate) async fn hand_over(&self) {
+        let queues = self.ask(Order::Suspend).await.unwrap_or_default();
+        let _ = timeout(transports::FAREWELL, self.transports_at_work.closed()).await;
+        let unsent = queues.into_iter().map(|(app, queue)| queue.take_unsent(app)).collect();
+        let _ = self.ask(|reply| Order::Leave(unsent, reply)).await;
     }
 
     /// Puts an event on the timeline, after all that the worker it is `about` has written so far.
@@ -124,7 +201,7 @@ impl Logs {
         self.order(Order::Finish(worker));
     }
 
-    pub(crate) fn serve(&self, app: String, generation: Option<Arc<Generation>>) {
+    pub(crate) fn serve(&self, app: String, generation: Option<Generation>) {
         generation
             .iter()
             .for_each(|generation| self.status.note_secrets(&generation.spec.settings));
@@ -201,6 +278,6 @@ fn load_config(home: &Home) -> Result<Settings> {
     Ok(config)
 }
 
-fn daemon_environment() -> Environment {
-    std::env::vars_os().collect()
+pub(crate) fn daemon_environment() -> Environment {
+    std::env::vars_os().filter(|(name, _)| !keeper::is_private(name)).collect()
 }

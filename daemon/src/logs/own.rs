@@ -19,11 +19,12 @@ pub(super) fn rotation() -> Rotation {
 pub(crate) struct OwnLog(LogFile);
 
 impl OwnLog {
-    pub(crate) fn open(home: &Home, archivist: Archivist) -> io::Result<Self> {
+    pub(crate) fn new(home: &Home, archivist: Archivist) -> Self {
         let mut file = LogFile::new(home, &home.daemon_log(), rotation(), archivist);
-        // As a copy, since it is no part of the timeline.
-        file.admit(&Writer { app: String::new(), kind: Kind::Out, is_copy: true }, rotation())?;
-        Ok(Self(file))
+        // As a copy, since it is no part of the timeline. If it fails, each write tries again.
+        let _ =
+            file.admit(&Writer { app: String::new(), kind: Kind::Out, is_copy: true }, rotation());
+        Self(file)
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use pmr_core::logs::{self, DateFormat, Form, JsonLine, Kind, Origin};
 use pmr_core::spec::LogType;
+use serde::{Deserialize, Serialize};
 
 use crate::engine::Launch;
 
@@ -25,6 +26,13 @@ pub(super) struct Pipe {
     shown: Vec<u8>,
     /// Whether what was last passed on ended in the middle of a line.
     is_mid_line: bool,
+}
+
+/// The start of a line, on its way from one daemon to the next.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Unfinished {
+    held: Vec<u8>,
+    shown: Vec<u8>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,24 +63,35 @@ impl Cut {
 }
 
 impl Pipe {
-    pub(super) fn new(reader: PipeReader, kind: Kind, launch: &Launch) -> Self {
+    pub(super) fn new(
+        reader: PipeReader,
+        kind: Kind,
+        launch: &Launch,
+        as_json: bool,
+        Unfinished { held, shown }: Unfinished,
+    ) -> Self {
         let settings = &launch.generation.spec.settings;
         let given = settings.log_date_format.as_ref().map(|pattern| pattern.0.as_str());
         let pattern =
             if settings.time() { Some(DateFormat::USUAL) } else { given.filter(|p| !p.is_empty()) };
         let date =
             pattern.map(|pattern| DateFormat::new(pattern, launch.generation.plan.env.time_zone()));
-        let is_json = settings.log_type == Some(LogType::Json);
+        let is_json = as_json || settings.log_type == Some(LogType::Json);
         Self {
             reader,
             kind,
             date,
             is_json,
-            held: Vec::new(),
-            shown: Vec::new(),
-            held_since: None,
+            held_since: (!held.is_empty()).then(Instant::now),
+            held,
+            shown,
             is_mid_line: false,
         }
+    }
+
+    pub(super) fn take_unfinished(&mut self) -> Unfinished {
+        self.held_since = None;
+        Unfinished { held: std::mem::take(&mut self.held), shown: std::mem::take(&mut self.shown) }
     }
 
     pub(super) fn held(&self) -> usize {

@@ -38,6 +38,12 @@ impl Status {
         self.counts().apps.entry(app.to_owned()).or_default().dropped_lines += lines;
     }
 
+    pub(super) fn losses(&self) -> BTreeMap<String, u64> {
+        let counts = self.counts();
+        let lossy = counts.apps.iter().filter(|(_, app)| app.dropped_lines > 0);
+        lossy.map(|(name, app)| (name.clone(), app.dropped_lines)).collect()
+    }
+
     /// Returns whether this is news.
     pub(super) fn set_fault(&self, app: &str, file: &Path, fault: &str) -> bool {
         let mut counts = self.counts();

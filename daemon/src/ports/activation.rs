@@ -7,20 +7,20 @@ use std::rc::Rc;
 
 use pmr_core::spec::ListenAddress;
 use pmr_core::{Context, Result};
+use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
-use super::group::PoolSocket;
 use super::{Tenant, probe};
 
 /// `SD_LISTEN_FDS_START`.
 const FIRST_DESCRIPTOR: RawFd = 3;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Declared {
     /// Its number in the worker.
     pub(super) fd: RawFd,
     pub(super) endpoint: Endpoint,
-    given: PoolSocket,
+    inode: u64,
 }
 
 /// Opens the declared ports, and returns beside each the descriptor to pass.
@@ -37,7 +37,7 @@ pub(crate) fn open(tenant: &Tenant, ports: &[ListenAddress]) -> Result<Vec<(Decl
         tenant.pool(|pool, seat| pool.listen(seat, endpoint))?;
         given.socket.set_nonblocking(false)?;
         let copy = given.socket.try_clone()?.into();
-        Ok((Declared { fd, endpoint, given }, copy))
+        Ok((Declared { fd, endpoint, inode: given.inode }, copy))
     };
     (FIRST_DESCRIPTOR..)
         .zip(ports)
@@ -49,5 +49,5 @@ pub(crate) fn open(tenant: &Tenant, ports: &[ListenAddress]) -> Result<Vec<(Decl
 
 /// Reports the port once the worker accepts on it.
 pub(crate) async fn await_acceptance(tenant: Rc<Tenant>, port: Declared) {
-    probe::await_acceptance(tenant, port.endpoint, port.given).await;
+    probe::await_acceptance(tenant, port.endpoint, port.inode).await;
 }

@@ -3,9 +3,10 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, Socket, Type};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Endpoint {
     pub(super) address: SocketAddr,
     /// Whether `::` leaves out IPv4. False for every other address, where it makes no difference.

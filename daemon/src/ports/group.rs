@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::bpf::Steering;
@@ -16,6 +17,7 @@ use super::endpoint::Endpoint;
 use super::lease::Lease;
 use crate::engine::{SeatId, Seating, Standing};
 use crate::sys::socket::{option, set_option, steer_group};
+use crate::sys::table::Descriptor;
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 pub(super) const LONGEST_QUEUE: i32 = i32::MAX;
@@ -33,8 +35,21 @@ pub(super) struct Group {
     /// The source port of each probe under way, and the seat that it is for.
     pub(super) probes: Vec<(u16, SeatId)>,
     attached: Steering,
+    /// Whether connections may be queued on a spare.
+    has_new_spares: bool,
     /// Reports a worker's `shutdown` of a member, which takes it out of the kernel's array.
     hang_ups: Rc<Epoll>,
+}
+
+/// All of a group that the kernel cannot be asked for.
+#[derive(Serialize, Deserialize)]
+pub(super) struct GroupRecord {
+    endpoint: Endpoint,
+    alias: Option<String>,
+    node_data: serde_json::Value,
+    /// How many of the members listen. They come first, in their order.
+    listening: usize,
+    members: Vec<(Descriptor, Role)>,
 }
 
 struct Member {
@@ -42,6 +57,7 @@ struct Member {
     role: Role,
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
 enum Role {
     Leased(Lease),
     Spare,
@@ -59,6 +75,14 @@ pub(super) struct PoolSocket {
 impl PoolSocket {
     pub(super) fn new(socket: Socket) -> io::Result<Self> {
         Ok(Self { inode: nix::sys::stat::fstat(&socket)?.st_ino, socket: Rc::new(socket) })
+    }
+
+    pub(super) fn descriptor(&self) -> Descriptor {
+        Descriptor::known(&*self.socket, self.inode)
+    }
+
+    pub(super) fn inherit(descriptor: Descriptor) -> Option<Self> {
+        Self::new(descriptor.claim()?).ok()
     }
 
     pub(super) fn is_listening(&self) -> bool {
@@ -107,8 +131,37 @@ impl Group {
             bound: Vec::new(),
             probes: Vec::new(),
             attached: Steering::default(),
+            has_new_spares: false,
             hang_ups,
         }
+    }
+
+    pub(super) fn record(&self) -> GroupRecord {
+        let members = self.listening.iter().chain(&self.bound);
+        GroupRecord {
+            endpoint: self.endpoint,
+            alias: self.alias.clone(),
+            node_data: self.node_data.clone(),
+            listening: self.listening.len(),
+            members: members.map(|member| (member.socket.descriptor(), member.role)).collect(),
+        }
+    }
+
+    /// A socket that joined after the record was made came last, so closing it moves no other. One
+    /// that was shut down meanwhile is reported as soon as it is watched.
+    pub(super) fn inherit(record: GroupRecord, hang_ups: Rc<Epoll>) -> Self {
+        let GroupRecord { endpoint, alias, node_data, listening, members } = record;
+        let mut group =
+            Self { node_data, has_new_spares: true, ..Self::new(endpoint, alias, hang_ups) };
+        for (index, (descriptor, role)) in members.into_iter().enumerate() {
+            let Some(socket) = PoolSocket::inherit(descriptor) else { continue };
+            if index >= listening && !socket.is_listening() {
+                group.bound.push(Member { socket, role });
+            } else if let Err(error) = group.enlist(Member { socket, role }) {
+                tracing::warn!("cannot watch {}: {error}", endpoint.address);
+            }
+        }
+        group
     }
 
     pub(super) fn leases(&self) -> impl Iterator<Item = &Lease> {
@@ -158,8 +211,12 @@ impl Group {
     }
 
     fn join(&mut self, member: Member) -> io::Result<()> {
+        member.socket.socket.listen(LONGEST_QUEUE)?;
+        self.enlist(member)
+    }
+
+    fn enlist(&mut self, member: Member) -> io::Result<()> {
         let PoolSocket { socket, inode } = member.socket.clone();
-        socket.listen(LONGEST_QUEUE)?;
         self.listening.push(member);
         // Hang-ups are always reported. Asking for nothing else, we sleep through connections.
         Ok(self.hang_ups.add(&*socket, EpollEvent::new(EpollFlags::EPOLLONESHOT, inode))?)
@@ -178,15 +235,11 @@ impl Group {
         self.join(Member { socket, role: Role::Leased(lease) })
     }
 
-    /// Ends the leases that are `over`. Returns the sockets that have become spares.
-    pub(super) fn end_leases(&mut self, over: impl Fn(&Lease) -> bool) -> Vec<PoolSocket> {
+    /// Ends the leases that are `over`. Their sockets become spares.
+    pub(super) fn end_leases(&mut self, over: impl Fn(&Lease) -> bool) {
         self.bound.retain(|member| !member.lease().is_some_and(&over));
         let ended = self.listening.iter_mut().filter(|member| member.lease().is_some_and(&over));
-        let free = |member: &mut Member| {
-            member.role = Role::Spare;
-            member.socket.clone()
-        };
-        ended.map(free).collect()
+        ended.for_each(|member| (member.role, self.has_new_spares) = (Role::Spare, true));
     }
 
     /// Whether a slot's own worker listens here, or is about to.
@@ -195,19 +248,16 @@ impl Group {
         standings.into_iter().any(|s| matches!(s, Standing::Serving | Standing::Waiting))
     }
 
-    /// Sends new connections to the best seats there are, then empties the queues of `freed`.
+    /// Sends new connections to the best seats there are, then empties the spares' queues.
     ///
     /// The kernel picks a group by address before any program runs. So when a release moves from
     /// `::` to `0.0.0.0`, the new group takes all traffic as soon as it listens, ready or not.
     /// A group that must `give_way` to another therefore steers to a sink that drops the SYN. The
-    /// client sends it again a second later, to whichever group has won by then.
-    pub(super) fn steer(
-        &mut self,
-        seating: &Seating,
-        give_way: bool,
-        freed: &[PoolSocket],
-    ) -> io::Result<()> {
-        let mut targets = if give_way { vec![self.sink()?] } else { self.targets(seating) };
+    /// client sends it again a second later, to whichever group has won by then. An app
+    /// that is closing does the same, and that client is then refused.
+    pub(super) fn steer(&mut self, seating: &Seating, give_way: bool) -> io::Result<()> {
+        let mut targets =
+            if give_way || seating.is_closing { vec![self.sink()?] } else { self.targets(seating) };
         if targets.is_empty() {
             targets.push(0);
         }
@@ -217,7 +267,10 @@ impl Group {
             steer_group(&*any.socket.socket, &steering.program())?;
             self.attached = steering;
         }
-        freed.iter().for_each(PoolSocket::turn_away_queue);
+        if std::mem::take(&mut self.has_new_spares) {
+            let spares = self.listening.iter().filter(|member| matches!(member.role, Role::Spare));
+            spares.for_each(|spare| spare.socket.turn_away_queue());
+        }
         Ok(())
     }
 

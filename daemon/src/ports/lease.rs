@@ -3,24 +3,24 @@
 //! A port that nobody serves should refuse connections. But a replacement worker may be about to
 //! ask for the socket, and then they should wait.
 
-use std::time::Duration;
+use pmr_core::spec::Millis;
+use serde::{Deserialize, Serialize};
 
-use tokio::time::Instant;
-
-use crate::engine::{SeatId, Seating, Standing};
+use crate::clock::tick;
+use crate::engine::{SeatId, Seating, Standing, Tick};
 
 /// How long a socket outlasts its closing by a worker that lives on. A worker often closes its
 /// listener just before it exits, or to open it again.
-const GRACE: Duration = Duration::from_secs(2);
+const GRACE: Millis = Millis(2000);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Lease {
     pub(super) seat: SeatId,
     state: State,
-    since: Instant,
+    since: Tick,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 enum State {
     Held {
         inherited: bool,
@@ -34,7 +34,7 @@ enum State {
 
 impl Lease {
     pub(super) fn new(seat: SeatId) -> Self {
-        Self { seat, state: State::Held { inherited: false }, since: Instant::now() }
+        Self { seat, state: State::Held { inherited: false }, since: tick() }
     }
 
     pub(super) fn is_held(&self) -> bool {
@@ -47,7 +47,7 @@ impl Lease {
 
     pub(super) fn close(&mut self) {
         match self.state {
-            State::Held { inherited: false } if self.since.elapsed() < GRACE / 2 => {
+            State::Held { inherited: false } if tick().since(self.since).0 < GRACE.0 / 2 => {
                 self.enter(State::Tried);
             }
             State::Held { .. } | State::Orphaned => self.enter(State::Closed),
@@ -63,7 +63,7 @@ impl Lease {
     }
 
     fn enter(&mut self, state: State) {
-        (self.state, self.since) = (state, Instant::now());
+        (self.state, self.since) = (state, tick());
     }
 
     pub(super) fn standing(&self, seating: &Seating) -> Option<Standing> {
@@ -71,19 +71,19 @@ impl Lease {
     }
 
     /// When it ends, if nothing changes.
-    pub(super) fn expiry(&self, seating: &Seating) -> Option<Instant> {
+    pub(super) fn expiry(&self, seating: &Seating) -> Option<Tick> {
         let lasts = match (self.state, self.standing(seating)) {
-            (_, None) => Duration::ZERO,
+            (_, None) => Millis(0),
             (State::Held { .. }, Some(_)) => return None,
-            (_, Some(Standing::Leaving)) => Duration::ZERO,
-            (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience.into(),
+            (_, Some(Standing::Leaving)) => Millis(0),
+            (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience,
             (State::Closed, Some(Standing::Serving | Standing::OnTrial)) => GRACE,
-            (State::Tried, Some(Standing::Serving | Standing::OnTrial)) => Duration::ZERO,
+            (State::Tried, Some(Standing::Serving | Standing::OnTrial)) => Millis(0),
         };
-        self.since.checked_add(lasts)
+        Some(self.since + lasts)
     }
 
     pub(super) fn has_expired(&self, seating: &Seating) -> bool {
-        self.expiry(seating).is_some_and(|expiry| expiry <= Instant::now())
+        self.expiry(seating).is_some_and(|expiry| expiry <= tick())
     }
 }

@@ -28,10 +28,12 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
 use pool::Pool;
-pub(crate) use tenant::Tenant;
+pub(crate) use pool::PortsRecord;
+pub(crate) use tenant::{Tenancy, Tenant};
 
-use crate::clock::sleep_until;
+use crate::clock::{self, sleep_until};
 use crate::engine::{AppId, Seating};
+use crate::journal::Journal;
 
 /// A handle on the pool, shared by the tasks of the main thread.
 #[derive(Clone)]
@@ -41,13 +43,17 @@ pub(crate) struct Ports {
 }
 
 impl Ports {
-    pub(crate) fn start() -> io::Result<Self> {
+    pub(crate) fn start(journal: Journal) -> io::Result<Self> {
         let hang_ups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         let alarm = crate::sys::readiness(&hang_ups.0)?;
-        let pool = Rc::new(RefCell::new(Pool::new(Rc::new(hang_ups))));
+        let pool = Rc::new(RefCell::new(Pool::new(Rc::new(hang_ups), journal)));
         let ports = Self { pool, changed: Rc::default() };
         tokio::task::spawn_local(ports.clone().keep_house(alarm));
         Ok(ports)
+    }
+
+    pub(crate) fn inherit(&self, app: AppId, record: PortsRecord) {
+        self.with(|pool| pool.inherit(app, record));
     }
 
     pub(crate) fn arrange(&self, app: AppId, seating: Seating) {
@@ -61,7 +67,7 @@ impl Ports {
 
     async fn keep_house(self, hang_ups: AsyncFd<std::os::fd::OwnedFd>) {
         loop {
-            let next_expiry = self.pool.borrow().next_expiry();
+            let next_expiry = self.pool.borrow().next_expiry().and_then(clock::instant);
             tokio::select! {
                 () = self.changed.notified() => continue,
                 () = sleep_until(next_expiry) => {}

@@ -3,7 +3,7 @@
 //! A worker that finds `NODE_UNIQUE_ID` in its environment does not bind. It sends `queryServer`
 //! and expects a socket in return, then says `listening`, and at last `close`.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::rc::Rc;
@@ -33,9 +33,10 @@ pub(crate) struct Primary {
     declared: Vec<Declared>,
     umask: u32,
     identity: Option<Identity>,
-    /// The sockets that the worker has, by the key that it knows them by.
-    handed: HashMap<String, (Address, PoolSocket)>,
 }
+
+/// The addresses and inodes of the sockets that a worker has, by the key that it knows them by.
+pub(crate) type Handed = BTreeMap<String, (Address, u64)>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -88,15 +89,15 @@ impl Primary {
     ) -> Self {
         let (umask, identity) =
             (generation.spec.caller.umask, generation.plan.command.identity.clone());
-        Self { tenant, declared, umask, identity, handed: HashMap::new() }
+        Self { tenant, declared, umask, identity }
     }
 
-    /// Takes a message whose `cmd` is `NODE_CLUSTER`.
-    pub(crate) async fn handle(&mut self, message: Value) -> Option<Reply> {
+    /// Takes a message whose `cmd` is `NODE_CLUSTER`. After a change of daemon it may come twice.
+    pub(crate) async fn handle(&self, message: Value, handed: &mut Handed) -> Option<Reply> {
         let message: Message = serde_json::from_value(message).ok()?;
         let mut answer = json!({"cmd": "NODE_CLUSTER", "ack": message.seq});
         match message.act.as_str() {
-            "queryServer" => match self.provide(&message) {
+            "queryServer" => match self.provide(&message, handed) {
                 Ok((key, kind, data, socket)) => {
                     (answer["errno"], answer["key"], answer["data"]) = (json!(0), json!(key), data);
                     let message = json!({"cmd": "NODE_HANDLE", "type": kind, "msg": answer});
@@ -116,15 +117,15 @@ impl Primary {
                     };
                     key.starts_with(&format!("{server} ")) && same_port
                 };
-                let (_, (address, given)) = self.handed.iter().find(|(k, (a, _))| is_it(k, a))?;
+                let (_, (address, inode)) = handed.iter().find(|(k, (a, _))| is_it(k, a))?;
                 // Node's own `listen` has just shortened the queue.
-                let _ = given.socket.listen(LONGEST_QUEUE);
-                self.tenant.opened(given.inode, address.clone()).await;
+                let _ = self.tenant.socket(*inode)?.socket.listen(LONGEST_QUEUE);
+                self.tenant.opened(*inode, address.clone()).await;
                 return None;
             }
             "close" => {
-                let (_, given) = self.handed.remove(&message.key)?;
-                self.tenant.closed(given.inode).await;
+                let (_, inode) = handed.remove(&message.key)?;
+                self.tenant.closed(inode).await;
                 return None;
             }
             "exitedAfterDisconnect" => {}
@@ -134,8 +135,9 @@ impl Primary {
     }
 
     fn provide(
-        &mut self,
+        &self,
         query: &Message,
+        handed: &mut Handed,
     ) -> io::Result<(String, &'static str, Value, Rc<Socket>)> {
         let key = format!("{} {:?}", query.server(), query.port);
         let (kind, data, (address, given)) = match (&query.address_type, &query.address) {
@@ -156,13 +158,12 @@ impl Primary {
                 ("net.Native", Value::Null, self.share(&key, want)?)
             }
             _ => {
-                let (endpoint, given, data) = self.claim_tcp(query, &key)?;
+                let (endpoint, given, data) = self.claim_tcp(query, &key, handed)?;
                 ("net.Native", data, (Address::Tcp(endpoint.address), given))
             }
         };
-        let socket = given.socket.clone();
-        self.handed.insert(key.clone(), (address, given));
-        Ok((key, kind, data, socket))
+        handed.insert(key.clone(), (address, given.inode));
+        Ok((key, kind, data, given.socket))
     }
 
     /// A root daemon must not bind for a worker what the worker could not.
@@ -179,7 +180,12 @@ impl Primary {
         self.tenant.pool(|pool, seat| pool.share(seat, key.to_owned(), want))
     }
 
-    fn claim_tcp(&self, query: &Message, key: &str) -> io::Result<(Endpoint, PoolSocket, Value)> {
+    fn claim_tcp(
+        &self,
+        query: &Message,
+        key: &str,
+        handed: &Handed,
+    ) -> io::Result<(Endpoint, PoolSocket, Value)> {
         let endpoint = match query.fd.filter(|&fd| fd >= 0) {
             Some(fd) => self.declared.iter().find(|d| d.fd == fd).ok_or(Errno::EBADF)?.endpoint,
             None => {
@@ -192,7 +198,10 @@ impl Primary {
                     .map_or_else(|| self.permit(asked), Ok)?
             }
         };
-        if self.handed.values().any(|(address, _)| *address == Address::Tcp(endpoint.address)) {
+        if handed
+            .iter()
+            .any(|(other, (at, _))| other != key && *at == Address::Tcp(endpoint.address))
+        {
             return Err(Errno::EADDRINUSE.into());
         }
         let alias = (endpoint.address.port() == 0).then(|| key.to_owned());

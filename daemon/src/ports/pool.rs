@@ -7,13 +7,15 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 use pmr_core::event::Address;
-use tokio::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
-use super::group::{Group, PoolSocket};
+use super::group::{Group, GroupRecord, PoolSocket};
 use super::lease::Lease;
-use super::shared::{self, Shared};
-use crate::engine::{AppId, SeatId, Seating, Standing};
+use super::shared::{self, Shared, SharedRecord};
+use crate::clock::tick;
+use crate::engine::{AppId, SeatId, Seating, Standing, Tick};
+use crate::journal::{Entry, Journal, Record};
 
 /// Each costs the daemon a descriptor, and an app that binds in a loop must not use them all up.
 const MAX_ADDRESSES: usize = 256;
@@ -21,18 +23,43 @@ const MAX_ADDRESSES: usize = 256;
 pub(super) struct Pool {
     apps: BTreeMap<AppId, AppPorts>,
     hang_ups: Rc<Epoll>,
+    journal: Journal,
 }
 
-#[derive(Default)]
 struct AppPorts {
     seating: Seating,
     groups: Vec<Group>,
     shared: Vec<Shared>,
+    entry: Entry<PortsRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PortsRecord {
+    seating: Seating,
+    groups: Vec<GroupRecord>,
+    shared: Vec<SharedRecord>,
+}
+
+impl Record for PortsRecord {
+    const KIND: &str = "ports";
 }
 
 impl Pool {
-    pub(super) fn new(hang_ups: Rc<Epoll>) -> Self {
-        Self { apps: BTreeMap::new(), hang_ups }
+    pub(super) fn new(hang_ups: Rc<Epoll>, journal: Journal) -> Self {
+        Self { apps: BTreeMap::new(), hang_ups, journal }
+    }
+
+    /// Takes over an app's sockets, and leaves their steering as it is until the next change.
+    pub(super) fn inherit(
+        &mut self,
+        app: AppId,
+        PortsRecord { seating, groups, shared }: PortsRecord,
+    ) {
+        let groups =
+            groups.into_iter().map(|group| Group::inherit(group, self.hang_ups.clone())).collect();
+        let shared = shared.into_iter().filter_map(Shared::inherit).collect();
+        self.apps
+            .insert(app, AppPorts { seating, groups, shared, entry: self.journal.entry(app.0) });
     }
 
     pub(super) fn arrange(&mut self, app: AppId, seating: Seating) {
@@ -40,7 +67,10 @@ impl Pool {
         if seating.seats.is_empty() {
             self.apps.remove(&app);
         } else {
-            let ports = self.apps.entry(app).or_default();
+            let ports = self.apps.entry(app).or_insert_with(|| {
+                let (seating, groups, shared) = Default::default();
+                AppPorts { seating, groups, shared, entry: self.journal.entry(app.0) }
+            });
             ports.seating = seating;
             ports.settle();
         }
@@ -173,19 +203,24 @@ impl Pool {
         groups.filter_map(move |group| group.socket_of(seat))
     }
 
+    /// A socket of any kind that the seat's worker was given, unless it has left the pool.
+    pub(super) fn socket(&self, seat: SeatId, inode: u64) -> Option<PoolSocket> {
+        let shared = self.apps.get(&seat.app)?.shared.iter().map(|shared| &shared.socket);
+        self.tcp_sockets(seat).chain(shared).find(|socket| socket.inode == inode).cloned()
+    }
+
     pub(super) fn is_on_trial(&self, seat: SeatId) -> bool {
         let seats = self.apps.get(&seat.app).map(|ports| &ports.seating.seats);
         seats.is_some_and(|seats| seats.contains(&(seat, Standing::OnTrial)))
     }
 
-    pub(super) fn next_expiry(&self) -> Option<Instant> {
+    pub(super) fn next_expiry(&self) -> Option<Tick> {
         self.apps.values().filter_map(AppPorts::next_expiry).min()
     }
 
     pub(super) fn expire(&mut self) {
         self.notice_hang_ups();
-        let due =
-            |ports: &&mut AppPorts| ports.next_expiry().is_some_and(|at| at <= Instant::now());
+        let due = |ports: &&mut AppPorts| ports.next_expiry().is_some_and(|at| at <= tick());
         self.apps.values_mut().filter(due).for_each(AppPorts::settle);
     }
 
@@ -218,7 +253,7 @@ impl AppPorts {
         steered.chain(shared.filter(move |lease| lease.seat == seat))
     }
 
-    fn next_expiry(&self) -> Option<Instant> {
+    fn next_expiry(&self) -> Option<Tick> {
         let shared = self.shared.iter().flat_map(|shared| &shared.leases);
         let leases = self.groups.iter().flat_map(Group::leases).chain(shared);
         leases.filter_map(|lease| lease.expiry(&self.seating)).min()
@@ -232,20 +267,37 @@ impl AppPorts {
             shared.restore_file();
             !shared.leases.is_empty()
         });
-        let mut freed = Vec::new();
         self.groups.retain_mut(|group| {
-            let spares = group.end_leases(|lease| lease.has_expired(seating));
-            group.leases().next().map(|_| freed.push(spares)).is_some()
+            group.end_leases(|lease| lease.has_expired(seating));
+            group.leases().next().is_some()
         });
+        // No connection may go to a socket that the next daemon would not know.
+        self.record();
 
         let in_service = self.groups.iter().filter(|group| group.is_in_service(seating));
         let in_service: Vec<Endpoint> = in_service.map(|group| group.endpoint).collect();
-        for (group, freed) in self.groups.iter_mut().zip(freed) {
+        let mut may_have_new_sink = seating.is_closing;
+        for group in &mut self.groups {
             let give_way = !in_service.contains(&group.endpoint)
                 && in_service.iter().any(|other| other.overlaps(&group.endpoint));
-            if let Err(error) = group.steer(seating, give_way, &freed) {
+            may_have_new_sink |= give_way;
+            if let Err(error) = group.steer(seating, give_way) {
                 tracing::error!("cannot steer {}: {error}", group.endpoint.address);
             }
         }
+        if may_have_new_sink {
+            self.record();
+        }
+    }
+
+    fn record(&self) {
+        if self.groups.is_empty() && self.shared.is_empty() {
+            return self.entry.remove();
+        }
+        self.entry.put(&PortsRecord {
+            seating: self.seating.clone(),
+            groups: self.groups.iter().map(Group::record).collect(),
+            shared: self.shared.iter().map(Shared::record).collect(),
+        });
     }
 }

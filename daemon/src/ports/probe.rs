@@ -13,11 +13,12 @@ use tokio::net::{TcpSocket, TcpStream};
 
 use super::Tenant;
 use super::endpoint::Endpoint;
-use super::group::{Group, PoolSocket};
+use super::group::Group;
 use crate::clock::Pace;
 
 /// Reports the socket as listening once the worker has accepted on it.
-pub(super) async fn await_acceptance(tenant: Rc<Tenant>, endpoint: Endpoint, given: PoolSocket) {
+pub(super) async fn await_acceptance(tenant: Rc<Tenant>, endpoint: Endpoint, inode: u64) {
+    let Some(given) = tenant.socket(inode).filter(|_| !tenant.accepts_on(inode)) else { return };
     tenant.may_serve(Address::Tcp(endpoint.address));
     match connect(&tenant, endpoint).await {
         Ok(probe) => {

@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 
 use pmr_core::event::Address;
 use pmr_core::plan::Identity;
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::lease::Lease;
 use crate::rights::FileRights;
+use crate::sys::table::Descriptor;
 
 pub(super) enum Want {
     Udp { endpoint: Endpoint, reuse_address: bool },
@@ -28,7 +30,28 @@ pub(super) struct Shared {
     file: Option<SocketFile>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct SharedRecord {
+    name: String,
+    address: Address,
+    socket: Descriptor,
+    leases: Vec<Lease>,
+    file: Option<SocketFile>,
+}
+
 impl Shared {
+    pub(super) fn record(&self) -> SharedRecord {
+        let Self { name, address, socket, leases, file } = self;
+        let (name, address, leases, file) =
+            (name.clone(), address.clone(), leases.clone(), file.clone());
+        SharedRecord { name, address, socket: socket.descriptor(), leases, file }
+    }
+
+    pub(super) fn inherit(record: SharedRecord) -> Option<Self> {
+        let SharedRecord { name, address, socket, leases, file } = record;
+        Some(Self { socket: PoolSocket::inherit(socket)?, name, address, leases, file })
+    }
+
     pub(super) fn open(name: String, want: Want) -> io::Result<Self> {
         let (socket, address, file) = match want {
             Want::Udp { endpoint, reuse_address } => {
@@ -62,6 +85,12 @@ impl Shared {
     }
 }
 
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.file.iter().for_each(SocketFile::remove);
+    }
+}
+
 fn listen_at(path: &str, mode: u32) -> io::Result<(Socket, Option<SocketFile>)> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&SockAddr::unix(path)?)?;
@@ -72,6 +101,7 @@ fn listen_at(path: &str, mode: u32) -> io::Result<(Socket, Option<SocketFile>)> 
 }
 
 /// The file that binding a Unix socket made, with a hidden second name to restore it from.
+#[derive(Clone, Serialize, Deserialize)]
 struct SocketFile {
     path: PathBuf,
     second_name: PathBuf,
@@ -89,15 +119,14 @@ impl SocketFile {
             inode: fs::metadata(path)?.ino(),
             owner: None,
         };
-        fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
         let _ = fs::remove_file(&file.second_name);
-        fs::hard_link(path, &file.second_name)?;
+        fs::set_permissions(path, fs::Permissions::from_mode(mode))
+            .and_then(|()| fs::hard_link(path, &file.second_name))
+            .inspect_err(|_| file.remove())?;
         Ok(file)
     }
-}
 
-impl Drop for SocketFile {
-    fn drop(&mut self) {
+    fn remove(&self) {
         let _rights = FileRights::of(self.owner.as_ref());
         for path in [&self.path, &self.second_name] {
             if fs::metadata(path).is_ok_and(|file| file.ino() == self.inode) {

@@ -5,33 +5,73 @@ use std::io;
 
 use nix::errno::Errno;
 use pmr_core::event::Address;
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::Ports;
+use super::group::PoolSocket;
 use super::pool::Pool;
 use crate::engine::{Fact, Input, SeatId, WorkerId};
+use crate::journal::{Entry, Journal, Record};
 
 pub(crate) struct Tenant {
     ports: Ports,
     worker: WorkerId,
     pub(super) seat: SeatId,
     inputs: mpsc::Sender<Input>,
-    /// The sockets that it accepts on, by inode.
-    listening: RefCell<Vec<(u64, Address)>>,
-    /// Everywhere it has listened. It may hold connections from a listener that it has closed.
-    history: RefCell<Vec<Address>>,
+    tenancy: RefCell<Tenancy>,
+    entry: Entry<Tenancy>,
     has_left: Cell<bool>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Tenancy {
+    /// The sockets that it accepts on, by inode.
+    listening: Vec<(u64, Address)>,
+    /// Everywhere it has listened. It may hold connections from a listener that it has closed.
+    history: Vec<Address>,
+    said_ready: bool,
+}
+
+impl Record for Tenancy {
+    const KIND: &str = "tenancy";
 }
 
 impl Tenant {
     pub(crate) fn new(
         ports: Ports,
-        worker: WorkerId,
-        seat: SeatId,
+        (worker, seat): (WorkerId, SeatId),
         inputs: mpsc::Sender<Input>,
+        journal: &Journal,
+        tenancy: Tenancy,
     ) -> Self {
-        let (listening, history, has_left) = Default::default();
-        Self { ports, worker, seat, inputs, listening, history, has_left }
+        let (tenancy, entry) = (RefCell::new(tenancy), journal.entry(worker.serial));
+        Self { ports, worker, seat, inputs, tenancy, entry, has_left: Cell::new(false) }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Tenancy)) {
+        let mut tenancy = self.tenancy.borrow_mut();
+        change(&mut tenancy);
+        if !self.has_left() {
+            self.entry.put(&tenancy);
+        }
+    }
+
+    /// Tells the engine again what the daemon before may not have got to.
+    pub(crate) async fn repeat_facts(&self) {
+        if self.tenancy.borrow().said_ready {
+            self.tell(Fact::SaidReady).await;
+        }
+        if !self.history().is_empty() {
+            self.announce().await;
+        }
+    }
+
+    pub(crate) async fn said_ready(&self) {
+        if !self.tenancy.borrow().said_ready {
+            self.change(|tenancy| tenancy.said_ready = true);
+            self.tell(Fact::SaidReady).await;
+        }
     }
 
     /// The worker has ended. Whatever it left running has no more say over the seat.
@@ -41,6 +81,7 @@ impl Tenant {
             Ok(())
         });
         self.has_left.set(true);
+        self.entry.remove();
     }
 
     pub(crate) fn is_on_trial(&self) -> bool {
@@ -66,8 +107,12 @@ impl Tenant {
         look(&self.ports.pool.borrow())
     }
 
+    pub(super) fn socket(&self, inode: u64) -> Option<PoolSocket> {
+        self.inspect(|pool| pool.socket(self.seat, inode))
+    }
+
     pub(super) fn history(&self) -> Vec<Address> {
-        self.history.borrow().clone()
+        self.tenancy.borrow().history.clone()
     }
 
     pub(crate) async fn tell(&self, fact: Fact) {
@@ -77,19 +122,23 @@ impl Tenant {
     /// From now on it may hold connections to `address`, which a drain must wait for.
     pub(super) fn may_serve(&self, address: Address) {
         const REMEMBERED: usize = 1024;
-        let mut history = self.history.borrow_mut();
-        history.retain(|known| *known != address);
-        history.insert(0, address);
-        history.truncate(REMEMBERED);
+        self.change(|Tenancy { history, .. }| {
+            history.retain(|known| *known != address);
+            history.insert(0, address);
+            history.truncate(REMEMBERED);
+        });
+    }
+
+    pub(super) fn accepts_on(&self, inode: u64) -> bool {
+        self.tenancy.borrow().listening.iter().any(|&(known, _)| known == inode)
     }
 
     pub(super) async fn opened(&self, inode: u64, address: Address) {
-        if self.listening.borrow().iter().any(|&(known, _)| known == inode) {
-            return;
+        if !self.accepts_on(inode) {
+            self.may_serve(address.clone());
+            self.change(|tenancy| tenancy.listening.push((inode, address)));
+            self.announce().await;
         }
-        self.listening.borrow_mut().push((inode, address.clone()));
-        self.may_serve(address);
-        self.announce().await;
     }
 
     pub(super) async fn closed(&self, inode: u64) {
@@ -97,13 +146,13 @@ impl Tenant {
             pool.close(seat, inode);
             Ok(())
         });
-        self.listening.borrow_mut().retain(|&(known, _)| known != inode);
+        self.change(|tenancy| tenancy.listening.retain(|&(known, _)| known != inode));
         self.announce().await;
     }
 
     async fn announce(&self) {
         let addresses =
-            self.listening.borrow().iter().map(|(_, address)| address.clone()).collect();
+            self.tenancy.borrow().listening.iter().map(|(_, address)| address.clone()).collect();
         self.tell(Fact::Listening(addresses)).await;
     }
 }

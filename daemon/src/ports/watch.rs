@@ -26,16 +26,29 @@ pub(crate) async fn await_listening(
     let (began, mut pace) = (Instant::now(), Pace::default());
     while began.elapsed() < span {
         pace.wait().await;
-        let (tree, census) = (tree.clone(), census.clone());
-        let look = move || {
-            let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
-            diag::tcp_sockets(&[diag::LISTEN], |socket| held.contains_key(&socket.inode)).ok()
-        };
-        if let Some(found) = blocking(look).await.flatten().filter(|found| !found.is_empty()) {
-            let addresses = found.into_iter().map(|socket| Address::Tcp(socket.local)).collect();
+        let addresses = own_listeners(tree.clone(), census.clone()).await;
+        if !addresses.is_empty() {
             return tenant.tell(Fact::Listening(addresses)).await;
         }
     }
+}
+
+async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
+    let look = move || {
+        let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
+        diag::tcp_sockets(&[diag::LISTEN], |socket| held.contains_key(&socket.inode)).ok()
+    };
+    let found = blocking(look).await.flatten().unwrap_or_default();
+    found.into_iter().map(|socket| Address::Tcp(socket.local)).collect()
+}
+
+/// [`await_drained`] for a worker in fork mode. Nothing keeps new connections from it.
+pub(crate) async fn await_idle(tenant: Rc<Tenant>, tree: Tree, census: Census) {
+    own_listeners(tree.clone(), census.clone())
+        .await
+        .into_iter()
+        .for_each(|address| tenant.may_serve(address));
+    await_drained(tenant, tree, census).await;
 }
 
 /// Reports when a worker that is out of service holds no connection and has none coming. If there is

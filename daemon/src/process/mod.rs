@@ -4,36 +4,76 @@
 //! never waits for an `exec`, and a pid cannot be reaped between a decision to signal it and the
 //! signal.
 
+mod family;
 mod reaper;
+pub(crate) mod survivors;
 mod tree;
 mod usage;
 
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::Ending;
+use pmr_core::spec::{Millis, Settings, StopSignal};
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 
-pub(crate) use tree::{Census, HeldSockets, Mark, Tree};
+pub(crate) use family::Family;
+pub(crate) use tree::{Census, HeldSockets, Lineage, Mark, Tree};
 pub(crate) use usage::{Gauge, measure, memory, room_for_more};
 
 use crate::engine::WorkerId;
+use crate::journal::{Journal, Record};
+use crate::keeper::Link;
 use crate::sys::seccomp::Listener;
 use crate::sys::spawn::Recipe;
+use crate::sys::table::Descriptor;
 
 /// What becomes of a worker's processes. They come in the order that [`crate::engine::Fact`] asks.
 pub(crate) enum Report {
-    Launched { tree: Tree, filter: Option<Listener> },
+    Launched {
+        tree: Tree,
+        filter: Option<Listener>,
+    },
     Exited(Ending),
     Gone,
+    /// Its main process is neither our child nor the keeper's. This pidfd is for [`Processes::watch`].
+    Estranged(Pid, OwnedFd),
 }
 
-#[derive(Clone, Copy)]
+/// The listener of a worker's seccomp filter. All listeners have one inode, so the record must be
+/// removed before the descriptor is closed.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Filter(pub(crate) Descriptor);
+
+impl Record for Filter {
+    const KIND: &str = "filter";
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct StopPolicy {
-    pub(crate) signal: Signal,
+    signal: StopSignal,
     /// Whether descendants are signalled and waited for.
-    pub(crate) whole_tree: bool,
+    whole_tree: bool,
+    /// For when there is no engine to keep the time.
+    patience: Millis,
+}
+
+impl StopPolicy {
+    const AT_ONCE: Self =
+        Self { signal: StopSignal(Signal::SIGTERM), whole_tree: true, patience: Millis(0) };
+
+    pub(crate) fn of(settings: &Settings) -> Self {
+        Self {
+            signal: settings.kill_signal(),
+            whole_tree: settings.treekill(),
+            patience: settings.kill_timeout(),
+        }
+    }
 }
 
 pub(crate) enum Order {
@@ -49,14 +89,18 @@ pub(crate) enum Order {
     Signal(Signal),
     /// Send a signal that processes ignore by default to the whole tree.
     Notify(Signal),
+    /// Its main process, which was estranged, has ended.
+    Bury(Ending),
     Abandon,
 }
 
 enum Message {
     Order(WorkerId, Order),
     /// Start a process that is no worker, and tell how it ends.
-    Run(Box<Recipe>, mpsc::SyncSender<Result<Pid, String>>, mpsc::SyncSender<Ending>),
+    Run(Box<Recipe>, mpsc::SyncSender<Result<(), String>>, mpsc::SyncSender<Ending>),
     ChildChanged,
+    Adopt(BTreeMap<WorkerId, Family>, Vec<Mark>),
+    Halt(oneshot::Sender<()>),
 }
 
 #[derive(Clone)]
@@ -69,12 +113,14 @@ pub(crate) struct Processes {
 impl Processes {
     pub(crate) fn start(
         reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
+        journal: Journal,
+        link: &'static Link,
     ) -> std::io::Result<Self> {
         // Orphans come to us, not to init: we learn of their end, and they stay our descendants.
         nix::sys::prctl::set_child_subreaper(true)?;
         let (messages, inbox) = mpsc::channel();
         let reap_due = Arc::new(AtomicBool::new(false));
-        let reaper = reaper::Reaper::new(reports, reap_due.clone());
+        let reaper = reaper::Reaper::new(reports, reap_due.clone(), journal, link);
         std::thread::Builder::new().name("processes".into()).spawn(move || reaper.run(&inbox))?;
         Ok(Self { messages, reap_due })
     }
@@ -84,15 +130,40 @@ impl Processes {
     }
 
     /// Starts a helper, and blocks until it runs. Only the reaper can learn how a child ends.
-    pub(crate) fn run(
-        &self,
-        recipe: Recipe,
-        mark: Mark,
-    ) -> Result<(Tree, mpsc::Receiver<Ending>), String> {
+    pub(crate) fn run(&self, recipe: Recipe) -> Result<mpsc::Receiver<Ending>, String> {
         let ((on_start, started), (on_end, ended)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
         let _ = self.messages.send(Message::Run(Box::new(recipe), on_start, on_end));
-        let pid = started.recv().map_err(|error| error.to_string())??;
-        Ok((Tree::marked(pid, mark), ended))
+        started.recv().map_err(|error| error.to_string())?.map(|()| ended)
+    }
+
+    /// Takes over the workers of the daemon before. `strays` are those that it may have launched
+    /// without getting to record it: they are killed before anything else is launched.
+    pub(crate) fn adopt(&self, families: BTreeMap<WorkerId, Family>, strays: Vec<Mark>) {
+        let _ = self.messages.send(Message::Adopt(families, strays));
+    }
+
+    /// Waits for the end of an estranged worker's main process.
+    pub(crate) async fn watch(self, worker: WorkerId, leader: Pid, pidfd: OwnedFd) {
+        if let Ok(end) = crate::sys::readiness(&pidfd) {
+            let _ = end.readable().await;
+        }
+        // Its parent is about to reap it, or else never will.
+        let look = || {
+            crate::sys::status_of_reaped(&pidfd).or_else(|| crate::procfs::failed_status(leader))
+        };
+        let mut status = look();
+        if status.is_none() {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+            status = look();
+        }
+        self.order(worker, Order::Bury(status.map_or(Ending::Unknown, Ending::of_status)));
+    }
+
+    /// Returns once every order so far is carried out and recorded. No later one will be.
+    pub(crate) async fn halt(&self) {
+        let (reply, halted) = oneshot::channel();
+        let _ = self.messages.send(Message::Halt(reply));
+        let _ = halted.await;
     }
 
     /// To be called on SIGCHLD.

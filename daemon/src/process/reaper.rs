@@ -6,18 +6,22 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::Ending;
-use rustix::process::{WaitOptions, wait};
 
+use super::family::{Family, Parent};
 use super::tree::{Mark, Table, Tree};
-use super::{Message, Order, Report, StopPolicy};
+use super::{Filter, Message, Order, Report, StopPolicy, survivors};
 use crate::engine::WorkerId;
+use crate::journal::{Changes, Journal};
+use crate::keeper::Link;
 use crate::procfs;
 use crate::sys::spawn::{self, Recipe, Step};
+use crate::sys::{self, table::Descriptor};
 
-/// The last of a tree is normally our own child, so SIGCHLD tells of its end. This covers the rest.
+/// The last of a tree is normally a child of ours or of the keeper's, so SIGCHLD tells of its end.
+/// This covers the rest.
 const RECHECK: Duration = Duration::from_millis(250);
 
 pub(super) struct Reaper {
@@ -25,38 +29,26 @@ pub(super) struct Reaper {
     helpers: BTreeMap<Pid, mpsc::SyncSender<Ending>>,
     reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
     reap_due: Arc<AtomicBool>,
+    journal: Journal,
+    link: &'static Link,
     /// One scan serves a burst of orders, such as stopping a thousand apps.
     table: Option<Table>,
-}
-
-struct Family {
-    tree: Tree,
-    policy: StopPolicy,
-    state: State,
-    /// Those that have had the stop signal. Many programs take a second one as "exit now".
-    asked: Vec<Pid>,
-    killed: bool,
-}
-
-#[derive(PartialEq)]
-enum State {
-    Alive,
-    JustExited,
-    /// The main process is gone, and the others have been told to follow.
-    Lingering,
 }
 
 impl Reaper {
     pub(super) fn new(
         reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
         reap_due: Arc<AtomicBool>,
+        journal: Journal,
+        link: &'static Link,
     ) -> Self {
-        Self { families: BTreeMap::new(), helpers: BTreeMap::new(), reports, reap_due, table: None }
+        let (families, helpers, table) = Default::default();
+        Self { families, helpers, reports, reap_due, journal, link, table }
     }
 
     pub(super) fn run(mut self, inbox: &mpsc::Receiver<Message>) {
         loop {
-            let lingering = self.families.values().any(|family| family.state != State::Alive);
+            let lingering = self.families.values().any(|family| family.ending.is_some());
             let first = match inbox.recv_timeout(if lingering { RECHECK } else { Duration::MAX }) {
                 Ok(message) => message,
                 Err(mpsc::RecvTimeoutError::Timeout) => Message::ChildChanged,
@@ -69,9 +61,18 @@ impl Reaper {
                     Message::Run(recipe, on_start, on_end) => {
                         let started = spawn::spawn(&recipe).map(|(pid, _)| pid);
                         self.helpers.extend(started.ok().map(|pid| (pid, on_end)));
-                        let _ = on_start.send(started.map_err(|failure| explain(failure, &recipe)));
+                        let _ = on_start
+                            .send(started.map(drop).map_err(|failure| explain(failure, &recipe)));
                     }
                     Message::ChildChanged => self.reap(),
+                    Message::Adopt(families, strays) => self.adopt(families, strays),
+                    Message::Halt(reply) => {
+                        drop(reply);
+                        // Its children would get their parent-death signals if the thread ended.
+                        loop {
+                            std::thread::park();
+                        }
+                    }
                 }
             }
             self.table = None;
@@ -88,27 +89,43 @@ impl Reaper {
             (Order::Launch { recipe, mark, policy }, _) => {
                 self.launch(worker, *recipe, mark, policy)
             }
-            (Order::Stop, Some(family)) if family.state == State::Alive => {
-                family.asked = family.signal(family.policy.signal, family.policy.whole_tree, table);
+            (Order::Stop, Some(family)) => {
+                // Here the act comes first: a stop signal twice is better than none.
+                family.stop(table);
+                self.journal.put(worker.serial, family);
             }
             (Order::Kill, Some(family)) => {
-                family.killed = true;
+                family.is_killed = true;
                 family.signal(Signal::SIGKILL, family.policy.whole_tree, table);
             }
             (Order::Notify(signal), Some(family)) => drop(family.signal(signal, true, table)),
             (Order::Signal(signal), Some(family)) => drop(family.signal(signal, false, table)),
-            (Order::Abandon, _) => drop(self.families.remove(&worker)),
-            (Order::Stop | Order::Kill | Order::Notify(_) | Order::Signal(_), _) => {}
+            (Order::Bury(ending), Some(_)) => {
+                self.note_ending(worker, ending);
+                self.reap();
+            }
+            (Order::Abandon, _) => {
+                self.families.remove(&worker);
+                self.journal.remove::<Family>(worker.serial);
+            }
+            (
+                Order::Stop | Order::Kill | Order::Notify(_) | Order::Signal(_) | Order::Bury(_),
+                None,
+            ) => {}
         }
     }
 
     fn launch(&mut self, worker: WorkerId, recipe: Recipe, mark: Mark, policy: StopPolicy) {
         match spawn::spawn(&recipe) {
             Ok((leader, filter)) => {
-                let tree = Tree::new(leader, mark);
-                self.report(worker, Report::Launched { tree: tree.clone(), filter });
-                let (state, asked) = (State::Alive, Vec::new());
-                self.families.insert(worker, Family { tree, policy, state, asked, killed: false });
+                let (family, mut changes) =
+                    (Family::new(Tree::new(leader, mark), policy), Changes::default());
+                if let Some(listener) = &filter {
+                    changes.put(worker.serial, &Filter(Descriptor::of(listener)));
+                }
+                self.journal.commit(changes.put(worker.serial, &family));
+                self.report(worker, Report::Launched { tree: family.tree.clone(), filter });
+                self.families.insert(worker, family);
             }
             Err(failure) => {
                 self.report(worker, Report::Exited(Ending::LaunchError(explain(failure, &recipe))));
@@ -117,87 +134,83 @@ impl Reaper {
         }
     }
 
+    /// Takes over from the daemon before, and reports all that is known of each worker once more.
+    fn adopt(&mut self, families: BTreeMap<WorkerId, Family>, strays: Vec<Mark>) {
+        survivors::stop_all(
+            strays.into_iter().map(|mark| (Tree::marked(mark), StopPolicy::AT_ONCE)).collect(),
+        );
+        let mut vanished = Vec::new();
+        for (worker, mut family) in families {
+            self.report(worker, Report::Launched { tree: family.tree.clone(), filter: None });
+            let parent = procfs::parent(family.tree.leader()).filter(|_| family.tree.has_leader());
+            family.parent =
+                if parent == Some(self.link.keeper) { Parent::Keeper } else { Parent::Init };
+            if parent.is_none() {
+                family.tree.trust_only_the_living();
+            }
+            match (family.ending.clone(), family.parent) {
+                (Some(ending), _) => self.report(worker, Report::Exited(ending)),
+                (None, Parent::Init) => match family.tree.pin_leader() {
+                    Some(pidfd) => {
+                        self.report(worker, Report::Estranged(family.tree.leader(), pidfd))
+                    }
+                    None => vanished.push(worker),
+                },
+                (None, Parent::Daemon | Parent::Keeper) => {}
+            }
+            self.families.insert(worker, family);
+        }
+        // The keeper tells of a process before it reaps it, so those it has not told of were not its own.
+        self.take_endings();
+        vanished.into_iter().for_each(|worker| self.note_ending(worker, Ending::Unknown));
+        self.reap();
+    }
+
+    fn note_ending(&mut self, worker: WorkerId, ending: Ending) {
+        if let Some(family) =
+            self.families.get_mut(&worker).filter(|family| family.ending.is_none())
+        {
+            family.ending = Some(ending.clone());
+            self.journal.put(worker.serial, family);
+            self.report(worker, Report::Exited(ending));
+        }
+    }
+
+    fn led_by(&self, pid: Pid, is_our_child: bool) -> Option<WorkerId> {
+        let is_it = |family: &Family| {
+            family.ending.is_none()
+                && family.tree.leader() == pid
+                && (family.parent == Parent::Daemon) == is_our_child
+        };
+        self.families.iter().find(|(_, family)| is_it(family)).map(|(&worker, _)| worker)
+    }
+
+    fn take_endings(&mut self) {
+        while let Some((pid, status)) = sys::ended_child(None) {
+            if let Some(worker) = self.led_by(pid, true) {
+                self.note_ending(worker, Ending::of_status(status));
+            } else if let Some(on_end) = self.helpers.remove(&pid) {
+                let _ = on_end.send(Ending::of_status(status));
+            }
+            sys::reap(pid);
+        }
+        self.link.take_exits(|pid, status| {
+            if let Some(worker) = self.led_by(pid, false) {
+                self.note_ending(worker, Ending::of_status(status));
+            }
+        });
+    }
+
     fn reap(&mut self) {
         self.reap_due.store(false, Ordering::SeqCst);
-        while let Ok(Some((pid, status))) = wait(WaitOptions::NOHANG) {
-            let pid = Pid::from_raw(pid.as_raw_pid());
-            let ending = match status.terminating_signal() {
-                Some(signal) => Ending::by_signal(signal),
-                None => Ending::Code(status.exit_status().unwrap_or_default() as u8),
-            };
-            let leads = |family: &Family| family.state == State::Alive && family.tree.leader == pid;
-            if let Some((&worker, family)) = self.families.iter_mut().find(|(_, f)| leads(f)) {
-                family.state = State::JustExited;
-                self.report(worker, Report::Exited(ending));
-            } else if let Some(on_end) = self.helpers.remove(&pid) {
-                let _ = on_end.send(ending);
-            }
-        }
-
+        self.take_endings();
         self.table = None;
         let table = &mut self.table;
-        let over = |_: &WorkerId, family: &mut Family| {
-            family.state != State::Alive && !(family.policy.whole_tree && family.sweep(table))
-        };
+        let over =
+            |_: &WorkerId, family: &mut Family| family.ending.is_some() && !family.sweep(table);
         let gone: Vec<WorkerId> = self.families.extract_if(.., over).map(|(id, _)| id).collect();
         gone.into_iter().for_each(|worker| self.report(worker, Report::Gone));
     }
-}
-
-impl Family {
-    /// Returns the processes that it has reached.
-    fn signal(&mut self, signal: Signal, whole_tree: bool, table: &mut Option<Table>) -> Vec<Pid> {
-        let leader = Some(self.tree.leader).filter(|_| self.state == State::Alive);
-        let mut others = Vec::new();
-        if whole_tree {
-            let table = table.get_or_insert_with(Table::scan);
-            table.trace_ancestry(&mut self.tree);
-            others.extend(table.members(&self.tree).filter(|member| Some(member.pid) != leader));
-        }
-        let all: Vec<Pid> = others.iter().map(|other| other.pid).chain(leader).collect();
-        // npm passes these on, so its child would get them twice. It exits when that child does.
-        let is_passed_on = all.len() > 1 && matches!(signal, Signal::SIGINT | Signal::SIGTERM);
-        let mut spared: Vec<Pid> =
-            all.iter().copied().filter(|&pid| is_passed_on && is_npm(pid)).collect();
-        if spared.len() == all.len() {
-            spared.clear();
-        }
-        others
-            .iter()
-            .filter(|other| !spared.contains(&other.pid))
-            .for_each(|other| other.signal(signal));
-        if let Some(leader) = leader.filter(|leader| !spared.contains(leader)) {
-            // We have not reaped it, so the pid is still its own.
-            let _ = kill(leader, signal);
-        }
-        all
-    }
-
-    /// Deals with what the main process left behind. Returns whether anything is left.
-    fn sweep(&mut self, table: &mut Option<Table>) -> bool {
-        let table = table.get_or_insert_with(Table::scan);
-        table.forget_empty_sessions(&mut self.tree);
-        let first_sweep = std::mem::replace(&mut self.state, State::Lingering) == State::JustExited;
-        let mut any_left = false;
-        for member in table.members(&self.tree) {
-            any_left = true;
-            if self.killed {
-                member.signal(Signal::SIGKILL);
-            } else if first_sweep && member.ignores(self.policy.signal) {
-                // A shell starts background jobs with SIGINT ignored. They would sit out the whole
-                // `kill_timeout`, and hold up the replacement.
-                member.signal(Signal::SIGTERM);
-            } else if first_sweep && !self.asked.contains(&member.pid) {
-                member.signal(self.policy.signal);
-            }
-        }
-        any_left
-    }
-}
-
-/// By the title that npm gives itself, such as "npm start".
-fn is_npm(pid: Pid) -> bool {
-    procfs::field(pid, "comm", "npm ").is_some()
 }
 
 fn explain((step, errno): spawn::Failure, recipe: &Recipe) -> String {

@@ -4,20 +4,23 @@
 //! So each worker also gets a [`Mark`], which all its descendants inherit.
 
 use std::cell::OnceCell;
-use std::collections::HashMap;
-use std::fs;
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, RandomState};
 use std::io::ErrorKind;
+use std::ops::{Bound, RangeBounds};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
+use std::{fmt, fs};
 
 use nix::errno::Errno;
 use nix::sys::resource::{RLIM_INFINITY, Resource};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getpid, getsid};
+use nix::unistd::{Pid, getpid, getppid, getsid};
 use pmr_core::spec::Limit;
 use rustix::process::{PidfdFlags, pidfd_open, pidfd_send_signal};
+use serde::{Deserialize, Serialize};
 
 use crate::{clock, procfs, sys};
 
@@ -25,17 +28,33 @@ use crate::{clock, procfs, sys};
 ///
 /// Unlike a variable in the environment, it survives `env -i` and servers that overwrite their
 /// environment to set a title, and one system call reads it.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Mark(u64);
 
+/// The upper half of the marks that a keeper's daemons give to workers. The lower is the serial.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Lineage(u32);
+
+impl Lineage {
+    pub(crate) fn random() -> Self {
+        Self(1 << 30 | RandomState::new().hash_one(getpid()) as u32 >> 2)
+    }
+
+    pub(crate) fn mark(self, serial: u64) -> Mark {
+        Mark(u64::from(self.0) << 32 | u64::from(serial as u32))
+    }
+}
+
+impl fmt::Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:x}", self.0)
+    }
+}
+
 impl Mark {
+    /// For a process that is no worker.
     pub(crate) fn unique() -> Self {
-        /// Daemons differ by their pid and, should that be reused, by the low bits of their start time.
-        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| {
-            let daemon = (clock::wall().as_secs() & 0xff) << 22 | getpid().as_raw() as u64;
-            AtomicU64::new(1 << 62 | daemon << 32)
-        });
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+        Lineage::random().mark(clock::stamp())
     }
 
     pub(crate) fn as_limit(self) -> (Resource, Limit) {
@@ -54,23 +73,49 @@ impl Mark {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Tree {
-    pub(crate) leader: Pid,
+    leader: i32,
+    /// When the leader started. `None` if it is not known, and then the pid means nothing.
+    born: Option<u64>,
     mark: Mark,
     /// Sessions that were founded within the tree.
-    sessions: Vec<Pid>,
+    sessions: Vec<i32>,
 }
 
 impl Tree {
+    /// The leader must be a child that we have not reaped.
     pub(super) fn new(leader: Pid, mark: Mark) -> Self {
-        Self { leader, mark, sessions: vec![leader] }
+        let (born, leader) = (procfs::birth(leader), leader.as_raw());
+        Self { leader, born, mark, sessions: vec![leader] }
     }
 
-    /// For a helper of the daemon's own. Nobody notes when its leader ends and its session's id
-    /// becomes free, so only the mark counts.
-    pub(crate) fn marked(leader: Pid, mark: Mark) -> Self {
-        Self { leader, mark, sessions: Vec::new() }
+    /// One of which nobody notes when its leader ends and its session's id becomes free.
+    pub(crate) fn marked(mark: Mark) -> Self {
+        Self { leader: 0, born: None, mark, sessions: Vec::new() }
+    }
+
+    pub(crate) fn leader(&self) -> Pid {
+        Pid::from_raw(self.leader)
+    }
+
+    /// Whether the leader's pid is still its own, be it as a zombie.
+    pub(super) fn has_leader(&self) -> bool {
+        self.born.is_some() && procfs::birth(self.leader()) == self.born
+    }
+
+    /// A hold on the leader that no stranger with its pid can slip into.
+    pub(super) fn pin_leader(&self) -> Option<OwnedFd> {
+        pin(self.leader()).filter(|_| self.has_leader())
+    }
+
+    pub(super) fn signal_leader(&self, signal: Signal) {
+        signal_if(self.leader(), signal, || self.has_leader());
+    }
+
+    /// While nobody watched, a stranger may have taken the id of any session but a live leader's.
+    pub(super) fn trust_only_the_living(&mut self) {
+        self.sessions = Vec::from_iter(self.has_leader().then_some(self.leader));
     }
 
     /// Blocks until the tree has ended, or for `grace`, and kills what is left.
@@ -85,7 +130,7 @@ impl Tree {
     }
 
     fn holds(&self, process: &Process) -> bool {
-        process.mark == Some(self.mark) || self.sessions.contains(&process.session)
+        process.mark == Some(self.mark) || self.sessions.contains(&process.session.as_raw())
     }
 }
 
@@ -105,22 +150,32 @@ impl Process {
 
     /// Signals this process, and never a stranger that has got its pid since the scan.
     pub(super) fn signal(&self, signal: Signal) {
-        let Some(pid) = rustix::process::Pid::from_raw(self.pid.as_raw()) else { return };
-        let pinned = pidfd_open(pid, PidfdFlags::empty());
-        let same = |now: Self| now.session == self.session || now.mark == self.mark;
-        if !Self::look_up(self.pid).is_some_and(same) {
-            return;
-        }
-        match (pinned, rustix::process::Signal::from_named_raw(signal as i32)) {
-            (Ok(pidfd), Some(signal)) => drop(pidfd_send_signal(pidfd, signal)),
-            // Linux before 5.3, or out of descriptors.
-            _ => drop(kill(self.pid, signal)),
-        }
+        let same =
+            |now: Self| now.session == self.session || (now.mark == self.mark && self.is_marked());
+        signal_if(self.pid, signal, || Self::look_up(self.pid).is_some_and(same));
+    }
+
+    fn is_marked(&self) -> bool {
+        self.mark.is_some_and(|mark| mark.0 >> 62 == 1)
     }
 
     pub(super) fn ignores(&self, signal: Signal) -> bool {
         procfs::status_mask(self.pid, "SigIgn:")
             .is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
+    }
+}
+
+fn pin(pid: Pid) -> Option<OwnedFd> {
+    pidfd_open(rustix::process::Pid::from_raw(pid.as_raw())?, PidfdFlags::empty()).ok()
+}
+
+/// Pins the process before it asks `is_meant`, so that the answer is about the one that is signalled.
+fn signal_if(pid: Pid, signal: Signal, is_meant: impl FnOnce() -> bool) {
+    match (pin(pid), rustix::process::Signal::from_named_raw(signal as i32)) {
+        _ if !is_meant() => {}
+        (Some(pidfd), Some(signal)) => drop(pidfd_send_signal(pidfd, signal)),
+        // A sandbox without pidfds, or out of descriptors.
+        _ => drop(kill(pid, signal)),
     }
 }
 
@@ -135,7 +190,13 @@ impl Table {
     pub(super) fn scan() -> Self {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        let processes = pids.map(Pid::from_raw).filter_map(Process::look_up).collect();
+        // We and our keeper bear a worker's mark if it was a worker that ran `pmr start`.
+        let own = [getpid(), getppid()];
+        let processes = pids
+            .map(Pid::from_raw)
+            .filter(|pid| !own.contains(pid))
+            .filter_map(Process::look_up)
+            .collect();
         Self { processes, parents: OnceCell::new() }
     }
 
@@ -143,10 +204,22 @@ impl Table {
         self.processes.iter().filter(|process| tree.holds(process))
     }
 
+    /// The trees of `lineage` whose serial is past `latest`.
+    pub(super) fn launched_after(
+        &self,
+        lineage: Lineage,
+        latest: u64,
+    ) -> impl Iterator<Item = Tree> {
+        let later =
+            (Bound::Excluded(lineage.mark(latest)), Bound::Included(lineage.mark(u64::MAX)));
+        let marks = self.processes.iter().filter_map(|process| process.mark);
+        BTreeSet::from_iter(marks.filter(|mark| later.contains(mark))).into_iter().map(Tree::marked)
+    }
+
     /// Adds to `tree` the descendants that have both left its session and reset their limits.
     pub(super) fn trace_ancestry(&self, tree: &mut Tree) {
         let parents = self.parents.get_or_init(|| {
-            let unmarked = self.processes.iter().filter(|p| p.mark.is_none_or(|m| m.0 >> 62 != 1));
+            let unmarked = self.processes.iter().filter(|process| !process.is_marked());
             unmarked
                 .filter_map(|process| Some((process.pid, procfs::parent(process.pid)?)))
                 .collect()
@@ -158,7 +231,7 @@ impl Table {
                     && parents.get(&process.pid).is_some_and(|p| members.contains(p))
             };
             match self.processes.iter().find(is_stray) {
-                Some(stray) => tree.sessions.push(stray.session),
+                Some(stray) => tree.sessions.push(stray.session.as_raw()),
                 None => return,
             }
         }
@@ -166,7 +239,8 @@ impl Table {
 
     /// The id of a session with no member is free for a stranger to take.
     pub(super) fn forget_empty_sessions(&self, tree: &mut Tree) {
-        tree.sessions.retain(|&session| self.processes.iter().any(|p| p.session == session));
+        tree.sessions
+            .retain(|&session| self.processes.iter().any(|p| p.session.as_raw() == session));
     }
 }
 

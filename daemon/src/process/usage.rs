@@ -35,6 +35,17 @@ impl Gauge {
         Self { tree, last: Arc::new(Mutex::new(birth)) }
     }
 
+    /// For a tree that has run for some time already. Its first sample is stale, and so taken twice.
+    pub(crate) fn of_old(tree: Tree) -> Self {
+        let gauge = Self::new(tree);
+        gauge.last().at = Instant::now().checked_sub(2 * STALE).unwrap_or_else(Instant::now);
+        gauge
+    }
+
+    pub(crate) fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
     fn last(&self) -> MutexGuard<'_, Sample> {
         self.last.lock().unwrap_or_else(PoisonError::into_inner)
     }

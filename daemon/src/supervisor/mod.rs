@@ -1,253 +1,211 @@
 //! The task that owns the engine: it feeds it inputs and carries out its effects.
 
+mod calls;
+mod commands;
+mod estate;
+mod inherit;
+mod life;
+mod live;
+mod live_list;
+mod opening;
 mod pid_files;
+mod scribe;
+mod signals;
+mod succession;
 mod workers;
 
-use std::collections::HashMap;
-use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
+use pmr_core::Context;
 use pmr_core::event::{Change, Event};
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
-use pmr_core::protocol::{Control, Message, Response};
-use pmr_core::report::AppReport;
+use pmr_core::protocol::Control;
 use pmr_core::spec::Spec;
-use pmr_core::{Context, Result};
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
+use tokio::sync::{Semaphore, broadcast, mpsc};
 
-use crate::channel::Responder;
-use crate::clock::{Clock, blocking, sleep_until};
-use crate::engine::{Answer, Effect, Engine, Input, Resolution, ResolveId, Ticket, WorkerId};
-use crate::errand;
-use crate::logs::{Logs, check_transports};
-use crate::ports::Ports;
-use crate::process::{self, Census, Gauge, Processes, Report};
-use crate::residence::Residence;
+use crate::clock::{self, blocking, sleep_until};
+use crate::engine::{
+    Answer, App, Effect, Engine, Fact, Input, Resolution, ResolveId, Ticket, Trigger, WorkerId,
+};
+use crate::journal::Changes;
+use crate::keeper::{Commission, Word};
+use crate::logs::check_transports;
+use crate::process::{self, Family, Report};
 use crate::triggers::Triggers;
+use crate::{Role, errand};
+pub(crate) use calls::{Call, Handle, Snapshot};
+use commands::Commands;
+pub(crate) use estate::Estate;
+use estate::Memo;
+pub use estate::rehearse;
+pub(crate) use life::serve;
+pub(crate) use live::Ends;
+use live_list::LiveList;
 use pid_files::PidFiles;
+use scribe::Scribe;
+use signals::{Caught, Signals};
 use workers::Workers;
 
-const QUEUE: usize = 1024;
-/// How far a client may fall behind before it is told that it has missed events.
-const EVENT_BACKLOG: usize = 4096;
+/// Workers that the roster lacks are found by their marks, so there is no hurry.
+const ROSTER_LAG: Duration = Duration::from_millis(250);
 
-/// What the control socket needs of the supervisor.
-#[derive(Clone)]
-pub(crate) struct Handle {
-    pub(crate) calls: mpsc::Sender<Call>,
-    pub(crate) events: broadcast::WeakSender<Arc<Event>>,
-    pub(crate) logs: Logs,
-    pub(crate) census: Census,
+enum Leave {
+    ForGood,
+    ForBinary(PathBuf),
+    ToBecomeKeeper,
 }
 
-pub(crate) enum Call {
-    /// The channel closes after the last answer. It holds at most one for each app.
-    Control {
-        command: Control,
-        answers: mpsc::UnboundedSender<Answer>,
-    },
-    Report {
-        targets: Vec<String>,
-        with_env: bool,
-        reply: oneshot::Sender<Result<Snapshot>>,
-    },
-    /// The reply has, for each worker, a response whose result is yet to come.
-    Tell {
-        targets: Vec<String>,
-        message: Message,
-        reply: oneshot::Sender<Result<Vec<Awaited>>>,
-    },
-    Shutdown,
-}
-
-pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value, String>>);
-
-/// Reports, and for each of their slots in turn the means to measure its worker.
-pub(crate) struct Snapshot {
-    pub(crate) apps: Vec<AppReport>,
-    pub(crate) gauges: Vec<Option<Gauge>>,
-}
-
-pub(crate) struct Supervisor {
+struct Supervisor {
     home: Home,
+    commission: &'static Commission,
     engine: Engine,
-    clock: Clock,
+    memo: Memo,
+    /// The commands that the daemon begins with.
+    opening: Vec<Control>,
+    commands: Commands,
     workers: Workers,
     triggers: Triggers,
     pid_files: PidFiles,
-    /// Commands that have not had their last answer, and how many apps each still waits for.
-    pending: HashMap<Ticket, (mpsc::UnboundedSender<Answer>, usize)>,
-    last_ticket: u64,
+    live_list: LiveList,
+    roster: Scribe,
     /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
     slow_resolves: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
+    own_calls: mpsc::Sender<Call>,
     calls: mpsc::Receiver<Call>,
     inputs: mpsc::Receiver<Input>,
     reports: mpsc::Receiver<(WorkerId, Report)>,
     signals: Signals,
 }
 
-struct Signals {
-    child: Signal,
-    interrupt: Signal,
-    terminate: Signal,
-    reload_logs: Signal,
-    /// Caught and never looked at, so that they do not end the daemon.
-    _harmless: [Signal; 3],
-}
-
-impl Signals {
-    fn catch() -> io::Result<Self> {
-        let file_too_large = SignalKind::from_raw(libc::SIGXFSZ);
-        Ok(Self {
-            child: signal(SignalKind::child())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-            reload_logs: signal(SignalKind::user_defined2())?,
-            _harmless: [
-                signal(SignalKind::hangup())?,
-                signal(SignalKind::user_defined1())?,
-                signal(file_too_large)?,
-            ],
-        })
-    }
-}
-
 impl Supervisor {
-    pub(crate) fn new(home: &Home, residence: &Residence) -> Result<(Self, Handle)> {
-        let signals = Signals::catch().cannot("catch signals")?;
-        let (call_sender, calls) = mpsc::channel(QUEUE);
-        let (input_sender, inputs) = mpsc::channel(QUEUE);
-        let (report_sender, reports) = mpsc::channel(QUEUE);
-        let events = broadcast::Sender::new(EVENT_BACKLOG);
-        let logs = Logs::start(home, residence.archivist.clone(), events.downgrade())?;
-        let census = Census::default();
-        let handle = Handle {
-            calls: call_sender,
-            events: events.downgrade(),
-            logs: logs.clone(),
-            census: census.clone(),
-        };
-        let processes = Processes::start(report_sender).cannot("start the process thread")?;
-        let ports = Ports::start().cannot("set up the socket pool")?;
-        let supervisor = Self {
-            home: home.clone(),
-            engine: Engine::default(),
-            clock: Clock::new(),
-            triggers: Triggers::new(home.clone(), input_sender.clone()),
-            pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
-            workers: Workers::new(
-                residence.preload.clone(),
-                processes,
-                ports,
-                logs,
-                census,
-                input_sender,
-            ),
-            pending: HashMap::new(),
-            last_ticket: 0,
-            slow_resolves: Arc::new(Semaphore::new(8)),
-            events,
-            calls,
-            inputs,
-            reports,
-            signals,
-        };
-        Ok((supervisor, handle))
+    fn role(&self) -> Role {
+        self.commission.charter.role
     }
 
-    /// Returns once a shutdown has removed every app.
-    pub(crate) async fn run(mut self) {
-        while !self.engine.is_finished() {
-            let wake_at = self.engine.wake_at().and_then(|tick| self.clock.instant(tick));
+    async fn run(&mut self) -> Leave {
+        loop {
+            self.open();
+            self.stop_if_idle();
+            if self.engine.is_finished() {
+                return Leave::ForGood;
+            }
             tokio::select! {
                 // What has happened comes first: a decision is only as good as its facts.
                 biased;
-                _ = self.signals.child.recv() => self.workers.processes.reap(),
-                Some((worker, report)) = self.reports.recv() => {
-                    let fact = self.workers.note(worker, report);
-                    self.feed(Input::Worker(worker, fact));
-                }
-                _ = self.signals.interrupt.recv() => self.feed(Input::Shutdown),
-                _ = self.signals.terminate.recv() => self.feed(Input::Shutdown),
-                _ = self.signals.reload_logs.recv() => self.reload_logs(),
-                () = sleep_until(wake_at) => self.feed(Input::Time),
+                caught = self.signals.next() => self.take_signal(caught),
+                Some((worker, report)) = self.reports.recv() => self.take_report(worker, report),
+                () = sleep_until(self.engine.wake_at().and_then(clock::instant)) => self.feed(Input::Time),
+                finished = self.live_list.scribe.next() => self.live_list.proceed(finished, &self.engine),
+                finished = self.roster.next() => if finished.is_none() {
+                    let (roster, home) = (self.workers.roster(self.engine.last_serial()), self.home.clone());
+                    self.roster.begin(move || roster.store(&home).cannot("write the roster"));
+                },
                 // These two take turns, so that no flood from a worker or a client starves the other.
                 next = async { tokio::select! {
                     Some(input) = self.inputs.recv() => Ok(input),
                     Some(call) = self.calls.recv() => Err(call),
                 } } => match next {
                     Ok(input) => self.feed(input),
-                    Err(call) => self.take_call(call),
+                    Err(call) => if let Some(leave) = self.take_call(call) {
+                        return leave;
+                    },
                 },
             }
         }
-        self.workers.logs.close().await;
-        let pid_files = blocking(move || self.pid_files.finish());
-        let _ = tokio::time::timeout(std::time::Duration::from_secs(2), pid_files).await;
     }
 
-    fn reload_logs(&self) {
-        let logs = self.workers.logs.clone();
-        tokio::task::spawn_local(async move {
-            logs.reload().await.inspect_err(|error| tracing::error!("{error}"))
-        });
-    }
-
-    fn take_call(&mut self, call: Call) {
-        match call {
-            Call::Control { command, answers } => {
-                self.last_ticket += 1;
-                let ticket = Ticket(self.last_ticket);
-                self.pending.insert(ticket, (answers, 0));
-                self.feed(Input::Command { ticket, command });
+    fn take_signal(&mut self, caught: Caught) {
+        match caught {
+            Caught::Child => self.workers.processes.reap(),
+            Caught::Interrupt => self.shut_down(false),
+            Caught::Terminate => self.shut_down(self.role() != Role::Dev),
+            Caught::HangUp if matches!(self.role(), Role::Runtime { .. }) => {
+                self.trigger_all(&Trigger::Reload)
             }
-            Call::Report { targets, with_env, reply } => {
-                let _ = reply.send(self.snapshot(&targets, with_env));
+            Caught::HangUp => {}
+            Caught::ReloadLogs => {
+                let logs = self.workers.logs.clone();
+                tokio::task::spawn_local(async move {
+                    logs.reload().await.inspect_err(|error| tracing::error!("{error}"))
+                });
             }
-            Call::Tell { targets, message, reply } => {
-                drop(reply.send(self.tell(&targets, &message)))
-            }
-            Call::Shutdown => self.feed(Input::Shutdown),
         }
     }
 
-    fn tell(&self, targets: &[String], message: &Message) -> Result<Vec<Awaited>> {
-        let mut awaited = Vec::new();
-        for (app, workers) in self.engine.report(targets, false, self.clock.now())? {
-            for (slot, worker) in app.slots.iter().zip(workers) {
-                let (responder, result): (Responder, _) = oneshot::channel();
-                if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
-                    self.workers.tell(worker, message, responder);
-                }
-                let (name, namespace) = (app.name.clone(), app.settings.namespace().to_owned());
-                awaited.push((
-                    Response {
-                        app: name,
-                        namespace,
-                        id: slot.id,
-                        result: Err("it is not running".into()),
-                    },
-                    result,
-                ));
-            }
+    fn take_report(&mut self, worker: WorkerId, report: Report) {
+        let Some(fact) = self.workers.note(worker, report) else { return };
+        let is_gone = matches!(fact, Fact::Gone);
+        self.feed(Input::Worker(worker, fact));
+        if is_gone {
+            self.workers.journal.remove::<Family>(worker.serial);
         }
-        Ok(awaited)
+        self.roster.write_within(ROSTER_LAG);
+    }
+
+    fn submit(
+        &mut self,
+        ticket: Ticket,
+        command: Control,
+        client: Option<mpsc::UnboundedSender<Answer>>,
+    ) {
+        let mut changes = Changes::default();
+        self.commands.tidy(&mut changes);
+        self.workers.journal.commit(&changes);
+        if self.commands.attach(ticket, client) {
+            self.feed(Input::Command { ticket, command });
+        }
+    }
+
+    fn trigger_all(&mut self, trigger: &Trigger) {
+        for app in self.engine.app_ids(|_| true) {
+            self.feed(Input::Trigger(app, trigger.clone()));
+        }
+    }
+
+    fn shut_down(&mut self, drains: bool) {
+        self.commission.link.say(&Word::Stopping);
+        self.workers.journal.put(0, &self.memo);
+        self.live_list.freeze(&self.engine);
+        self.feed(Input::Shutdown { drains });
+    }
+
+    fn stop_if_idle(&mut self) {
+        let may_stop = matches!(self.role(), Role::Runtime { auto_exit: true, .. });
+        if may_stop
+            && self.memo.is_open
+            && !self.engine.is_shutting_down()
+            && let Some(status) = self.engine.final_status()
+        {
+            self.memo.exit_code = self.memo.exit_code.max(status);
+            self.shut_down(false);
+        }
     }
 
     /// The result comes back as an input.
-    fn resolve(&self, request: ResolveId, spec: Box<Spec>, running: &[WorkerId], sharers: u32) {
+    fn resolve(&self, request: ResolveId, mut spec: Box<Spec>, running: &[WorkerId], sharers: u32) {
         let Workers { census, inputs, processes, .. } = &self.workers;
         let (census, inputs, processes, home) =
             (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
         let gauges: Vec<_> =
             running.iter().filter_map(|&worker| self.workers.gauge(worker)).collect();
+        if let Role::Runtime { .. } = self.role() {
+            // The console has the output. A container's disk gets it only if the app names a file.
+            let settings = &mut spec.settings;
+            for file in [&mut settings.out_file, &mut settings.error_file] {
+                file.get_or_insert_with(|| "/dev/null".to_owned());
+            }
+        }
         let is_slow = spec.settings.env_command.is_some();
         let resolve = move || {
-            let plan =
-                Plan::resolve(&spec, &home, Some(&|errand| errand::run(errand, &processes)))?;
+            let plan = Plan::resolve(
+                &spec,
+                &home,
+                Some(&|errand| errand::env_command(errand, &processes)),
+            )?;
             check_transports(&spec, &plan)?;
             Ok(Box::new(Resolution {
                 plan,
@@ -261,18 +219,9 @@ impl Supervisor {
         });
     }
 
-    fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
-        let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
-        for (mut app, workers) in self.engine.report(targets, with_env, self.clock.now())? {
-            self.workers.logs.complete(&mut app);
-            snapshot.apps.push(app);
-            snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
-        }
-        Ok(snapshot)
-    }
-
     fn feed(&mut self, input: Input) {
-        let effects = self.engine.handle(input, self.clock.now());
+        let effects = self.engine.handle(input, clock::now());
+        self.record(&effects);
         // Apps that reload together share the free memory.
         let resolving = effects.iter().filter(|e| matches!(e, Effect::Resolve { .. })).count();
         for effect in effects {
@@ -281,19 +230,44 @@ impl Supervisor {
                     self.resolve(request, spec, &running, resolving as u32)
                 }
                 Effect::Arrange(app, seating) => self.workers.ports.arrange(app, seating),
+                // The daemon before may have got this far.
+                Effect::Launch(launch) if self.workers.live.contains_key(&launch.worker) => {}
                 Effect::Launch(launch) => self.workers.launch(launch),
-                Effect::Drain(worker) => self.workers.drain(worker),
+                Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
                 Effect::Stop(worker) => self.workers.stop(worker),
                 Effect::Kill(worker) => self.workers.kill(worker),
                 Effect::Abandon(worker) => self.workers.abandon(worker),
                 Effect::Emit(event, about) => self.emit(event, about),
                 Effect::Adopt(app, name, generation) => {
-                    self.triggers.adopt(app, generation.as_deref());
+                    self.triggers.adopt(app, generation.as_ref());
                     self.workers.logs.serve(name, generation);
                 }
-                Effect::Answer(ticket, answer) => self.answer(ticket, answer),
+                Effect::Answer(ticket, answer) => self.commands.deliver(ticket, answer),
             }
         }
+    }
+
+    /// Records what an input has changed, before any of its `effects` is carried out.
+    fn record(&mut self, effects: &[Effect]) {
+        let follows_list = self.role().keeps_list() && !self.engine.is_shutting_down();
+        let ((head, apps), mut changes) = (self.engine.changes(), Changes::default());
+        changes.put(0, &head);
+        for (id, app) in apps {
+            match app {
+                Some(app) => changes.put(id.0, app),
+                None => changes.remove::<App>(id.0),
+            };
+            if follows_list && self.live_list.note(id, app) && !self.memo.owns_list {
+                self.memo.owns_list = true;
+                changes.put(0, &self.memo);
+            }
+        }
+        for effect in effects {
+            if let Effect::Answer(ticket, answer) = effect {
+                self.commands.record(*ticket, answer, &mut changes);
+            }
+        }
+        self.workers.journal.commit(&changes);
     }
 
     fn emit(&self, event: Event, about: Option<WorkerId>) {
@@ -312,19 +286,5 @@ impl Supervisor {
         let event = Arc::new(event);
         self.workers.logs.event(event.clone(), about);
         let _ = self.events.send(event);
-    }
-
-    fn answer(&mut self, ticket: Ticket, answer: Answer) {
-        let Some((answers, awaited)) = self.pending.get_mut(&ticket) else { return };
-        *awaited = match &answer {
-            Answer::Refused(_) => 0,
-            Answer::Accepted { apps } => apps.len(),
-            Answer::Concluded { .. } => awaited.saturating_sub(1),
-        };
-        // The client may have left. The command goes on all the same.
-        let _ = answers.send(answer);
-        if *awaited == 0 {
-            self.pending.remove(&ticket);
-        }
     }
 }

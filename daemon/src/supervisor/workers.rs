@@ -1,68 +1,49 @@
-//! What the daemon holds for each worker, beside the engine's record of it: descriptors, and the
-//! tasks that attend to them.
+//! Carries out what the engine decides about workers.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::rc::Rc;
 
 use nix::sys::signal::Signal;
 use pmr_core::Result;
 use pmr_core::event::Ending;
-use pmr_core::plan::HandOver;
+use pmr_core::home::Home;
 use pmr_core::protocol::Message;
-use tokio::sync::{Notify, mpsc};
-use tokio::task::{JoinSet, spawn_local};
+use serde_json::Value;
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
 
-use crate::channel::{Action, Channel, MOST_ACTIONS, Responder};
-use crate::engine::{Fact, Input, Launch, WorkerId};
+use super::live::Live;
+use crate::channel::{Action, Responder, Talk};
+use crate::engine::{Fact, Input, Launch, SeatId, WorkerId};
+use crate::journal::Journal;
+use crate::keeper::Link;
 use crate::logs::Logs;
-use crate::ports::intercept::Interceptor;
-use crate::ports::node::Primary;
-use crate::ports::{Ports, Tenant, activation, watch};
-use crate::process::{Census, Gauge, Mark, Order, Processes, Report, StopPolicy, Tree};
-use crate::sys::seccomp::Listener;
-use crate::{launch, triggers};
+use crate::ports::intercept::{Dealings, Interceptor, Means};
+use crate::ports::{Ports, Tenancy, Tenant};
+use crate::process::survivors::Roster;
+use crate::process::{Census, Gauge, Lineage, Order, Processes, Report, StopPolicy, Tree};
+use crate::sys::seccomp::{Listener, Tray};
+use crate::{launch, procfs};
 
 pub(super) struct Workers {
+    pub(super) live: HashMap<WorkerId, Live>,
     pub(super) processes: Processes,
     pub(super) ports: Ports,
     pub(super) logs: Logs,
     pub(super) census: Census,
+    pub(super) journal: Journal,
     pub(super) inputs: mpsc::Sender<Input>,
-    live: HashMap<WorkerId, Live>,
-    preload: PathBuf,
-}
-
-struct Live {
-    launch: Launch,
-    tenant: Rc<Tenant>,
-    /// Present once its process runs.
-    running: Option<(Tree, Gauge)>,
-    /// Its channel, until there is a process to talk to.
-    channel: Option<std::os::unix::net::UnixStream>,
-    declared: Vec<activation::Declared>,
-    shutdown: Rc<Notify>,
-    /// They end when this is dropped.
-    tasks: JoinSet<()>,
-    stdin: io::PipeWriter,
-    actions: Option<mpsc::Sender<Action>>,
+    pub(super) link: &'static Link,
+    pub(super) tray: Tray,
+    pub(super) lineage: Lineage,
+    pub(super) home: Home,
+    pub(super) preload: PathBuf,
 }
 
 impl Workers {
-    pub(super) fn new(
-        preload: PathBuf,
-        processes: Processes,
-        ports: Ports,
-        logs: Logs,
-        census: Census,
-        inputs: mpsc::Sender<Input>,
-    ) -> Self {
-        Self { processes, ports, logs, census, inputs, live: HashMap::new(), preload }
-    }
-
     pub(super) fn gauge(&self, worker: WorkerId) -> Option<Gauge> {
-        self.live.get(&worker)?.running.as_ref().map(|(_, gauge)| gauge.clone())
+        self.live.get(&worker)?.gauge.clone()
     }
 
     pub(super) fn is_on_trial(&self, worker: WorkerId) -> bool {
@@ -73,31 +54,46 @@ impl Workers {
         self.live.get(&worker).map(|live| &live.launch)
     }
 
+    /// No worker has a serial past `latest`.
+    pub(super) fn roster(&self, latest: u64) -> Roster {
+        let member = |(worker, live): (&WorkerId, &Live)| {
+            let tree = live
+                .tree()
+                .cloned()
+                .unwrap_or_else(|| Tree::marked(self.lineage.mark(worker.serial)));
+            (tree, StopPolicy::of(&live.launch.generation.spec.settings))
+        };
+        let workers = self.live.iter().map(member).collect();
+        Roster { boot_id: procfs::boot_id(), lineage: self.lineage, latest, workers }
+    }
+
     pub(super) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {
         let Some(live) = self.live.get(&worker) else { return };
-        let result = match (message.clone(), live.actions.as_ref().map(mpsc::Sender::try_reserve)) {
-            (Message::Signal(number), _) => Signal::try_from(number)
+        let result = match message.clone() {
+            Message::Signal(number) => Signal::try_from(number)
                 .map(|signal| self.processes.order(worker, Order::Signal(signal)))
+                .map(|()| Value::Null)
                 .map_err(|_| "there is no such signal"),
-            // A pipe takes up to `PIPE_BUF` bytes whole or not at all.
-            (Message::Input(line), _) if line.len() >= libc::PIPE_BUF => {
-                Err("a line can have at most 4095 bytes")
+            Message::Input(line) => live.type_line(&line),
+            Message::Action { name, parameter } => {
+                return live.ask(Action { name, parameter, responder });
             }
-            (Message::Input(line), _) => (&live.stdin)
-                .write_all(format!("{line}\n").as_bytes())
-                .map_err(|_| "it does not read its standard input"),
-            (Message::Action { name, parameter }, Some(Ok(room))) => {
-                return room.send(Action { name, parameter, responder });
-            }
-            (Message::Action { .. }, _) => Err("it is not listening on Node's message channel"),
         };
-        let _ = responder.send(result.map(|()| serde_json::Value::Null).map_err(str::to_owned));
+        let _ = responder.send(result.map_err(str::to_owned));
+    }
+
+    pub(super) fn tenant(&self, worker: WorkerId, seat: SeatId, tenancy: Tenancy) -> Rc<Tenant> {
+        Rc::new(Tenant::new(
+            self.ports.clone(),
+            (worker, seat),
+            self.inputs.clone(),
+            &self.journal,
+            tenancy,
+        ))
     }
 
     pub(super) fn launch(&mut self, launch: Launch) {
-        let tenant =
-            Tenant::new(self.ports.clone(), launch.worker, launch.seat, self.inputs.clone());
-        let tenant = Rc::new(tenant);
+        let tenant = self.tenant(launch.worker, launch.seat, Tenancy::default());
         if let Err(error) = self.try_launch(launch, tenant.clone()) {
             tenant.leave();
             spawn_local(async move {
@@ -108,59 +104,74 @@ impl Workers {
     }
 
     fn try_launch(&mut self, launch: Launch, tenant: Rc<Tenant>) -> Result<()> {
-        let (worker, settings) = (launch.worker, &launch.generation.spec.settings);
-        let mark = Mark::unique();
-        let launch::Prepared { recipe, stdin, stdout, stderr, channel, declared } =
-            launch::prepare(&launch, &tenant, mark, &self.preload)?;
+        let (worker, mark) = (launch.worker, self.lineage.mark(launch.worker.serial));
+        let policy = StopPolicy::of(&launch.generation.spec.settings);
+        let launch::Prepared { recipe, stdout, stderr, ends } =
+            launch::prepare(&launch, &tenant, mark, &self.home, &self.preload)?;
         self.logs.attach(&launch, stdout, stderr);
-        let policy =
-            StopPolicy { signal: settings.kill_signal().0, whole_tree: settings.treekill() };
+        self.live.insert(worker, Live::new(launch, tenant, ends, &self.journal));
         self.processes.order(worker, Order::Launch { recipe: Box::new(recipe), mark, policy });
-        let (running, shutdown, tasks) = Default::default();
-        let live = Live {
-            launch,
-            tenant,
-            running,
-            channel,
-            declared,
-            shutdown,
-            tasks,
-            stdin,
-            actions: None,
-        };
-        self.live.insert(worker, live);
         Ok(())
     }
 
     /// Takes note of what happened to a worker's processes, and puts it in the engine's terms.
-    pub(super) fn note(&mut self, worker: WorkerId, report: Report) -> Fact {
+    pub(super) fn note(&mut self, worker: WorkerId, report: Report) -> Option<Fact> {
         match report {
             Report::Launched { tree, filter } => {
-                let pid = tree.leader.as_raw() as u32;
-                if let Some(live) = self.live.get_mut(&worker) {
-                    live.attend(tree, filter, &self.census, &self.inputs);
+                let pid = tree.leader().as_raw() as u32;
+                if self.gauge(worker).is_none()
+                    && let Some(mut live) = self.live.remove(&worker)
+                {
+                    if let Some(listener) = filter {
+                        self.intercept(
+                            worker.serial,
+                            listener,
+                            live.tenant.clone(),
+                            tree.clone(),
+                            Dealings::default(),
+                        );
+                    }
+                    live.attend(Gauge::new(tree), true, Talk::default(), self);
+                    self.live.insert(worker, live);
                 }
-                Fact::Launched { pid }
+                Some(Fact::Launched { pid })
             }
-            Report::Exited(ending) => Fact::Exited(ending),
+            Report::Estranged(leader, pidfd) => {
+                spawn_local(self.processes.clone().watch(worker, leader, pidfd));
+                None
+            }
+            Report::Exited(ending) => Some(Fact::Exited(ending)),
             Report::Gone => {
                 self.forget(worker);
-                Fact::Gone
+                Some(Fact::Gone)
             }
         }
     }
 
-    pub(super) fn drain(&mut self, worker: WorkerId) {
+    pub(super) fn intercept(
+        &self,
+        serial: u64,
+        listener: Listener,
+        tenant: Rc<Tenant>,
+        tree: Tree,
+        dealings: Dealings,
+    ) {
+        let means = Means { census: self.census.clone(), link: self.link, tray: self.tray };
+        let entries = (self.journal.entry(serial), self.journal.entry(serial));
+        let serve = Interceptor::new(listener, tenant, tree, means, dealings, entries).serve();
+        spawn_local(async move {
+            serve.await.unwrap_or_else(|error| {
+                tracing::error!("cannot answer a worker's system calls: {error}")
+            });
+        });
+    }
+
+    pub(super) fn drain(&mut self, worker: WorkerId, is_shutdown: bool) {
         let Some(live) = self.live.get_mut(&worker) else { return };
-        let tenant = live.tenant.clone();
-        let Some((tree, _)) = &live.running else {
-            live.tasks.spawn_local(async move { tenant.tell(Fact::Drained).await });
-            return;
-        };
-        if live.launch.generation.plan.command.may_run_node {
+        if live.tree().is_some() && live.launch.generation.plan.command.may_run_node {
             self.processes.order(worker, Order::Notify(Signal::SIGURG));
         }
-        live.tasks.spawn_local(watch::await_drained(tenant, tree.clone(), self.census.clone()));
+        live.await_drained(self.census.clone(), is_shutdown);
     }
 
     pub(super) fn stop(&mut self, worker: WorkerId) {
@@ -182,71 +193,10 @@ impl Workers {
     }
 
     fn forget(&mut self, worker: WorkerId) {
-        if let Some(live) = self.live.remove(&worker) {
+        if let Some(live) = self.live.get(&worker) {
             live.tenant.leave();
             self.logs.finish(worker);
+            self.live.remove(&worker);
         }
-    }
-}
-
-impl Live {
-    /// Starts the tasks that serve and watch a worker whose process now runs.
-    fn attend(
-        &mut self,
-        tree: Tree,
-        filter: Option<Listener>,
-        census: &Census,
-        inputs: &mpsc::Sender<Input>,
-    ) {
-        let (spec, tenant) = (&self.launch.generation.spec, &self.tenant);
-        let hand_over = self.launch.generation.plan.command.hand_over;
-        let declared = std::mem::take(&mut self.declared);
-
-        match hand_over {
-            HandOver::Activation => declared.iter().for_each(|port| {
-                self.tasks.spawn_local(activation::await_acceptance(tenant.clone(), port.clone()));
-            }),
-            HandOver::None => {
-                let (tree, census, span) =
-                    (tree.clone(), census.clone(), spec.settings.settle_time());
-                self.tasks.spawn_local(watch::await_listening(
-                    tenant.clone(),
-                    tree,
-                    census,
-                    span.into(),
-                ));
-            }
-            HandOver::NodeCluster | HandOver::Intercept => {}
-        }
-        if let Some(listener) = filter {
-            let interceptor = Interceptor::new(tenant.clone(), tree.clone(), census.clone());
-            spawn_local(async move {
-                if let Err(error) = interceptor.serve(listener).await {
-                    tracing::error!("cannot answer a worker's system calls: {error}");
-                }
-            });
-        }
-        if let Some(stream) = self.channel.take() {
-            let primary = (hand_over == HandOver::NodeCluster)
-                .then(|| Primary::new(tenant.clone(), declared, &self.launch.generation));
-            let (actions, inbox) = mpsc::channel(MOST_ACTIONS);
-            self.actions = Some(actions);
-            let serve =
-                Channel::new(tenant.clone(), primary).serve(stream, self.shutdown.clone(), inbox);
-            // An error means that the worker has closed its end.
-            self.tasks.spawn_local(async move { drop(serve.await) });
-        }
-        let gauge = Gauge::new(tree.clone());
-        if let Some(limit) = spec.settings.max_memory_restart.filter(|limit| limit.0 > 0) {
-            let worker = self.launch.worker;
-            self.tasks.spawn_local(triggers::guard_memory(
-                worker,
-                gauge.clone(),
-                limit,
-                census.clone(),
-                inputs.clone(),
-            ));
-        }
-        self.running = Some((tree, gauge));
     }
 }

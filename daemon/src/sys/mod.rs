@@ -5,10 +5,13 @@
 pub(crate) mod seccomp;
 pub(crate) mod socket;
 pub(crate) mod spawn;
+pub(crate) mod table;
 
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
+use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -29,18 +32,42 @@ pub(crate) fn lock_limit(pid: Pid) -> nix::Result<u64> {
     Errno::result(result).map(|_| limit.rlim_cur)
 }
 
-/// Closes whatever descriptors past the standard three this process was started with. One of them
-/// may be a pipe whose reader waits for its end, and none may reach a worker.
-///
-/// To be called before the process opens anything of its own.
-pub(crate) fn close_inherited_descriptors() -> std::io::Result<()> {
-    let number = |entry: std::fs::DirEntry| entry.file_name().to_str()?.parse().ok();
-    let open: Vec<RawFd> =
-        std::fs::read_dir("/proc/self/fd")?.flatten().filter_map(number).collect();
-    for fd in open.into_iter().filter(|&fd| fd > libc::STDERR_FILENO) {
-        // SAFETY: nothing in this process owns a descriptor yet. The listing's own is already
-        // closed, and closing it again fails harmlessly.
-        unsafe { libc::close(fd) };
+/// A child that has ended, and its status as `wait` gives it. It stays a zombie until [`reap`], so
+/// if we die before we have made a note of it, the next parent can.
+pub(crate) fn ended_child(only: Option<Pid>) -> Option<(Pid, i32)> {
+    let (kind, id) = only.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw() as u32));
+    // SAFETY: zeros are a valid `siginfo_t`, which `waitid` leaves or fills in as for SIGCHLD.
+    let (pid, code, status) = unsafe {
+        let mut info: libc::siginfo_t = std::mem::zeroed();
+        libc::waitid(kind, id, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+        (info.si_pid(), info.si_code, info.si_status())
+    };
+    (pid != 0)
+        .then(|| (Pid::from_raw(pid), if code == libc::CLD_EXITED { status << 8 } else { status }))
+}
+
+pub(crate) fn reap(child: Pid) {
+    // An error is about a status that nix has no name for. The child is reaped all the same.
+    let _ = waitpid(child, Some(WaitPidFlag::WNOHANG));
+}
+
+/// The status of a process that someone else has reaped. Linux keeps it from 6.15 on.
+pub(crate) fn status_of_reaped(pidfd: impl AsFd) -> Option<i32> {
+    // SAFETY: zeros are a valid `pidfd_info`, which is what this request reads and fills in.
+    let (result, info) = unsafe {
+        let mut info: libc::pidfd_info = std::mem::zeroed();
+        info.mask = libc::PIDFD_INFO_EXIT.into();
+        (libc::ioctl(pidfd.as_fd().as_raw_fd(), libc::PIDFD_GET_INFO, &mut info), info)
+    };
+    (result == 0 && info.mask & u64::from(libc::PIDFD_INFO_EXIT) != 0).then_some(info.exit_code)
+}
+
+/// Children must not be reaped before we have asked how they ended, and a closed pipe must be only
+/// an error. Whoever started us may have changed the one, and a failed `exec` changes the other.
+pub(crate) fn set_dispositions() -> nix::Result<()> {
+    // SAFETY: no handler is installed.
+    unsafe {
+        signal(Signal::SIGCHLD, SigHandler::SigDfl).and(signal(Signal::SIGPIPE, SigHandler::SigIgn))
     }
-    Ok(())
+    .map(drop)
 }

@@ -1,14 +1,48 @@
 //! The supervisor's end of seccomp user notification; see `seccomp_unotify(2)`.
 
+use std::num::NonZeroUsize;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::ptr::NonNull;
 
 use nix::errno::Errno;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap};
+use nix::unistd::ftruncate;
+use serde::{Deserialize, Serialize};
 
 /// Receives the system calls that a filter has held up.
-pub(crate) struct Listener(pub(super) OwnedFd);
+pub(crate) struct Listener(OwnedFd);
+
+impl From<OwnedFd> for Listener {
+    fn from(fd: OwnedFd) -> Self {
+        Self(fd)
+    }
+}
+
+/// Where calls are received. The kernel delivers each only once, and its caller waits for ever if
+/// nobody answers. So this is memory that outlives the daemon, and the next one finds the call.
+#[derive(Clone, Copy)]
+pub(crate) struct Tray(NonNull<libc::seccomp_notif>);
+
+impl Tray {
+    /// Maps `file` for the rest of the process's life. The pointer keeps it on this thread.
+    pub(crate) fn map(file: impl AsFd) -> nix::Result<Self> {
+        const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<libc::seccomp_notif>()).unwrap();
+        ftruncate(&file, SIZE.get() as libc::off_t)?;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, so no other memory is affected.
+        unsafe { mmap(None, SIZE, access, MapFlags::MAP_SHARED, file, 0) }.map(|at| Self(at.cast()))
+    }
+
+    /// The call that was received last, by this daemon or by the one before.
+    pub(crate) fn last(self) -> Call {
+        // SAFETY: it is mapped, any bytes are a valid value, and no other daemon runs.
+        let libc::seccomp_notif { id, pid, data, .. } = unsafe { self.0.read() };
+        Call { id, thread: pid, number: data.nr.into(), args: data.args }
+    }
+}
 
 /// A system call that waits for an answer.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Call {
     id: u64,
     pub(crate) thread: u32,
@@ -24,17 +58,14 @@ pub(crate) enum Verdict {
 
 impl Listener {
     /// Blocks unless the descriptor has polled readable.
-    pub(crate) fn receive(&self) -> nix::Result<Call> {
-        let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
-        let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
-        // SAFETY: this request fills in a `seccomp_notif`.
-        unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) }?;
-        Ok(Call {
-            id: call.id,
-            thread: call.pid,
-            number: call.data.nr.into(),
-            args: call.data.args,
-        })
+    pub(crate) fn receive(&self, mut tray: Tray) -> nix::Result<Call> {
+        // SAFETY: nothing else refers to the tray meanwhile, and this request fills in a
+        // `seccomp_notif` that is all zeros.
+        unsafe {
+            tray.0.write_bytes(0, 1);
+            self.ioctl(libc::SECCOMP_IOCTL_NOTIF_RECV, tray.0.as_mut())?;
+        }
+        Ok(tray.last())
     }
 
     /// Whether the caller is still blocked in the call. If so, its thread id has meant the same

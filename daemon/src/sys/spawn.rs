@@ -6,10 +6,11 @@
 
 use std::cell::Cell;
 use std::convert::Infallible;
-use std::ffi::{CString, NulError, c_char};
+use std::ffi::{CString, NulError, OsStr, c_char};
 use std::io::Write;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::ptr::{null, null_mut};
 
 use nix::errno::Errno;
@@ -17,9 +18,9 @@ use nix::sched::{CloneFlags, CpuSet, clone, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::stat::{Mode, umask};
-use nix::unistd::{Pid, chdir, getpid, setsid};
+use nix::unistd::{Pid, chdir, getpid, getppid, setsid};
 use pmr_core::plan::Identity;
-use pmr_core::spec::{Environment, Limit};
+use pmr_core::spec::{Caller, Environment, Limit};
 
 use super::seccomp::Listener;
 
@@ -32,6 +33,8 @@ pub(crate) struct Recipe {
     pub(crate) cwd: CString,
     /// These become descriptors 0, 1, 2 and so on. Ours are all close-on-exec.
     pub(crate) descriptors: Vec<OwnedFd>,
+    /// The limit by which its tree is known.
+    pub(crate) mark: (Resource, Limit),
     pub(crate) limits: Vec<(Resource, Limit)>,
     pub(crate) umask: Mode,
     /// An empty set leaves it as ours.
@@ -39,6 +42,35 @@ pub(crate) struct Recipe {
     pub(crate) identity: Option<Identity>,
     /// A seccomp program whose notifications we want.
     pub(crate) filter: Option<Vec<libc::sock_filter>>,
+}
+
+impl Recipe {
+    /// One with no descriptors yet, and with the surroundings of `caller`.
+    pub(crate) fn new(
+        argv: impl IntoIterator<Item = impl AsRef<OsStr>>,
+        env: &Environment,
+        cwd: &Path,
+        caller: &Caller,
+        mark: (Resource, Limit),
+    ) -> Result<Self, NulError> {
+        let text = |text: &OsStr| CString::new(text.as_bytes());
+        let variable = |(name, value): (&OsStr, &OsStr)| text(&[name, value].join(OsStr::new("=")));
+        let mut affinity = CpuSet::new();
+        caller.affinity.iter().for_each(|&cpu| _ = affinity.set(cpu));
+        Ok(Self {
+            argv: argv.into_iter().map(|word| text(word.as_ref())).collect::<Result<_, _>>()?,
+            env: env.iter().map(variable).collect::<Result<_, _>>()?,
+            with_listen_pid: false,
+            cwd: text(cwd.as_os_str())?,
+            descriptors: Vec::new(),
+            mark,
+            limits: caller.limits().collect(),
+            umask: Mode::from_bits_truncate(caller.umask),
+            affinity,
+            identity: None,
+            filter: None,
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -63,6 +95,7 @@ pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure>
         env: [pointers(&recipe.env), vec![null(); 2]].concat(),
         parked: vec![-1; recipe.descriptors.len()],
         listener: None,
+        parent: getpid(),
     };
     let mut flags = CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK;
     // The filter's descriptor can only be made by the child. With one table for both it is ours.
@@ -84,16 +117,9 @@ pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure>
     let _ = mask.thread_set_mask();
 
     // SAFETY: the child opened it in our table, and nothing else knows of it.
-    let listener = child.listener.map(|fd| Listener(unsafe { OwnedFd::from_raw_fd(fd) }));
+    let listener = child.listener.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }.into());
     let pid = pid.map_err(at(Step::Create))?;
     failure.get().map_or(Ok((pid, listener)), Err)
-}
-
-/// The environment as `exec` takes it.
-pub(crate) fn variables(env: &Environment) -> Result<Vec<CString>, NulError> {
-    env.iter()
-        .map(|(name, value)| CString::new([name.as_bytes(), b"=", value.as_bytes()].concat()))
-        .collect()
 }
 
 fn at(step: Step) -> impl Fn(Errno) -> Failure {
@@ -107,11 +133,17 @@ struct Child<'a> {
     env: Vec<*const c_char>,
     parked: Vec<RawFd>,
     listener: Option<RawFd>,
+    parent: Pid,
 }
 
 impl Child<'_> {
     fn become_program(&mut self) -> Result<Infallible, Failure> {
         let recipe = self.recipe;
+        set_limit(recipe.mark);
+        // A daemon that follows ours finds us by the mark, unless ours died before it was set.
+        if getppid() != self.parent {
+            return Err((Step::Create, Errno::ESRCH));
+        }
         setsid().map_err(at(Step::Create))?;
         if let Some(program) = &recipe.filter {
             self.listener = Some(install_filter(program).map_err(at(Step::Filter))?);
@@ -128,11 +160,7 @@ impl Child<'_> {
         // These fail where the caller may have more than the daemon can give. The worker then
         // gets as much as there is.
         let _ = sched_setaffinity(Pid::from_raw(0), &recipe.affinity);
-        for &(resource, Limit { soft, hard }) in &recipe.limits {
-            let _ = setrlimit(resource, soft, hard).or_else(|_| {
-                getrlimit(resource).and_then(|(_, most)| setrlimit(resource, soft.min(most), most))
-            });
-        }
+        recipe.limits.iter().copied().for_each(set_limit);
 
         recipe.identity.as_ref().map_or(Ok(()), assume).map_err(at(Step::Identity))?;
         chdir(recipe.cwd.as_c_str()).map_err(at(Step::EnterFolder))?;
@@ -164,6 +192,12 @@ impl Child<'_> {
         }
         Ok(())
     }
+}
+
+fn set_limit((resource, Limit { soft, hard }): (Resource, Limit)) {
+    let _ = setrlimit(resource, soft, hard).or_else(|_| {
+        getrlimit(resource).and_then(|(_, most)| setrlimit(resource, soft.min(most), most))
+    });
 }
 
 /// Takes no more from the process than it must: `no_new_privs` only without `CAP_SYS_ADMIN`, and

@@ -12,7 +12,7 @@ use pmr_core::home::Home;
 use pmr_core::spec::{Millis, Patterns, WatchOptions};
 use regex_lite::Regex;
 
-use crate::engine::Generation;
+use crate::engine::{Generation, Resolved};
 
 /// Past this, further files are left out.
 pub(super) const MOST_FILES: usize = 200_000;
@@ -76,7 +76,7 @@ impl Snapshot {
 impl Rules {
     /// `None` if the app is not to be watched.
     pub(super) fn new(generation: &Generation, home: &Home) -> Option<Self> {
-        let Generation { spec, plan, .. } = generation;
+        let Resolved { spec, plan, .. } = &**generation;
         let (settings, cwd) = (&spec.settings, &plan.command.cwd);
         let locate = |path: &String| spec.caller.locate(cwd, path);
         settings.watched_paths().first()?;

@@ -119,7 +119,6 @@ fn commands_that_pmr_lacks_say_so() {
     for (command, named) in [
         ("deploy production setup", "deploy"),
         ("monit", "monit"),
-        ("update", "update"),
         ("install some-module", "some-module"),
         ("plus", "plus"),
         ("profile:cpu", "profile"),

@@ -2,6 +2,7 @@
 
 mod events;
 mod http;
+mod keeper;
 mod load;
 mod logs;
 mod network;

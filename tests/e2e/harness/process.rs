@@ -57,6 +57,10 @@ impl Process {
         fs::read_link(self.path("cwd")).ok()
     }
 
+    pub(crate) fn binary(self) -> Option<PathBuf> {
+        fs::read_link(self.path("exe")).ok()
+    }
+
     pub(crate) fn descriptors(self) -> Vec<u32> {
         let entries = fs::read_dir(self.path("fd")).unwrap().flatten();
         let mut numbers: Vec<u32> =

@@ -78,7 +78,7 @@ impl Running {
     }
 
     #[track_caller]
-    fn exits_with(mut self, code: i32) -> Output {
+    pub(crate) fn exits_with(mut self, code: i32) -> Output {
         let Some(output) = self.try_finish() else {
             panic!("`{}` does not end:\n{}{}", self.line, self.stdout(), self.stderr());
         };

@@ -201,7 +201,7 @@ impl Sandbox {
     pub(crate) fn processes(&self) -> Vec<Process> {
         let inside = |path: &Path| path.starts_with(&self.root);
         let ours = |process: &Process| {
-            process.cwd().is_some_and(|cwd| inside(&cwd))
+            [process.cwd(), process.binary()].iter().flatten().any(|path| inside(path))
                 || process.env().get("HOME").is_some_and(|home| inside(home.as_ref()))
         };
         Process::all().filter(ours).collect()

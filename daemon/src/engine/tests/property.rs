@@ -1,10 +1,11 @@
-//! Random commands, releases, crashes and pauses. After every input the world checks that no worker
+//! Random commands, releases, pauses, and crashes of workers and of the daemon. After every input the world checks that no worker
 //! is lost track of and no slot doubled. Here we add that every command is answered, and that all
 //! comes to rest once the trouble stops.
 
 use fastrand::Rng;
 use pmr_core::protocol::{Control, Size};
 use pmr_core::report::Status;
+use pmr_core::saved::{SavedApp, Wish};
 use serde_json::{Value, json};
 
 use super::world::*;
@@ -74,6 +75,11 @@ fn command(rng: &mut Rng) -> Control {
                 Control::Start(spec) if rng.bool() => {
                     Control::Apply { specs: vec![*spec], overlap: rng.bool() }
                 }
+                Control::Start(spec) if rng.bool() => {
+                    let wishes = (0..rng.usize(..4))
+                        .map(|_| pick(rng, &[Wish::Running, Wish::Idle, Wish::Held]));
+                    Control::Restore(vec![SavedApp::new(*spec, wishes.collect())])
+                }
                 start => start,
             }
         }
@@ -90,7 +96,7 @@ fn play(seed: u64) -> World {
     let rng = &mut Rng::with_seed(seed);
     let mut world = World::running(Code::server(), json!({"instances": 3}));
     for _ in 0..STEPS {
-        match rng.u32(..22) {
+        match rng.u32(..24) {
             0..7 => drop(world.send(command(rng))),
             7..10 => world.code = (0..rng.usize(1..5)).map(|_| code(rng)).collect(),
             10..12 => rng
@@ -101,11 +107,7 @@ fn play(seed: u64) -> World {
                 (world.resolve_fails, world.room) =
                     (rng.u32(..4) == 0, rng.bool().then(|| rng.u32(..3)))
             }
-            13 => {
-                // The state is plain data: a new engine carries on from a copy of it.
-                world.engine =
-                    serde_json::from_slice(&serde_json::to_vec(&world.engine).unwrap()).unwrap();
-            }
+            13 | 16 | 17 => world.crash_in = Some((rng.usize(..6), delay(rng))),
             14 => world.trigger(pick(rng, &[Trigger::Changed("app.js".into()), Trigger::Schedule])),
             15 => {
                 if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
@@ -116,7 +118,7 @@ fn play(seed: u64) -> World {
         }
     }
     if rng.u32(..4) == 0 {
-        world.feed(Input::Shutdown);
+        world.feed(Input::Shutdown { drains: rng.bool() });
     }
 
     world.code = vec![Code { says_ready: Some(100), ..Code::server() }];
@@ -130,7 +132,7 @@ fn play(seed: u64) -> World {
         assert_eq!(is_alive, should_be, "{slot:?}");
     }
 
-    world.feed(Input::Shutdown);
+    world.feed(Input::Shutdown { drains: false });
     world.pass(86_400_000);
     assert!(world.engine.is_finished() && world.processes.is_empty());
     assert!(

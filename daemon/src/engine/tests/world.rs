@@ -70,6 +70,9 @@ pub(super) struct World {
     pub(super) code: Vec<Code>,
     pub(super) room: Option<u32>,
     pub(super) resolve_fails: bool,
+    /// The daemon dies after so many more effects, and the next comes so much later.
+    pub(super) crash_in: Option<(usize, u64)>,
+    is_resuming: bool,
     pub(super) processes: BTreeMap<WorkerId, Process>,
     pub(super) most_at_once: usize,
     pub(super) events: Vec<(u64, Event)>,
@@ -151,7 +154,7 @@ impl World {
         let Some(next) = due.into_iter().chain(wake).min().filter(|&next| next <= until) else {
             return false;
         };
-        self.time = next;
+        self.time = self.time.max(next);
         if due != Some(next) {
             self.feed(Input::Time);
             assert!(self.engine.wake_at().is_none_or(|at| at.0 > next), "the engine would spin");
@@ -205,11 +208,44 @@ impl World {
     }
 
     pub(super) fn feed(&mut self, input: Input) {
-        for effect in self.engine.handle(input, self.now()) {
+        let mut effects = self.engine.handle(input, self.now()).into_iter();
+        while let Some(effect) = effects.next() {
+            match &mut self.crash_in {
+                Some((0, _)) => return self.replace_daemon([effect].into_iter().chain(effects)),
+                Some((left, _)) => *left -= 1,
+                None => {}
+            }
             self.carry_out(effect);
         }
         self.most_at_once = self.most_at_once.max(self.processes.len());
         self.check_accounts();
+    }
+
+    /// A new engine carries on from the old one's record. Of the `lost` effects only the answers
+    /// are in that.
+    fn replace_daemon(&mut self, lost: impl Iterator<Item = Effect>) {
+        for effect in lost {
+            match effect {
+                Effect::Answer(..) | Effect::Abandon(_) => self.carry_out(effect),
+                Effect::Arrange(app, _) if !self.engine.has(app) => self.carry_out(effect),
+                _ => {}
+            }
+        }
+        self.seatings.retain(|&app, _| self.engine.has(app));
+        self.agenda.retain(|_, due| matches!(due, Due::Fact(..)));
+        self.time += self.crash_in.take().unwrap().1;
+
+        let (head, _) = self.engine.changes();
+        let (record, generations) =
+            Generation::mentioned_in(|| serde_json::to_vec(&(head, &self.engine.apps)).unwrap());
+        let mut known =
+            generations.into_iter().map(|generation| (generation.serial, generation)).collect();
+        let ((head, apps), _) =
+            Generation::among(&mut known, || serde_json::from_slice(&record).unwrap());
+        self.engine = Engine::assemble(head, apps);
+        self.is_resuming = true;
+        self.feed(Input::Resume);
+        self.is_resuming = false;
     }
 
     fn now(&self) -> Now {
@@ -222,6 +258,8 @@ impl World {
                 self.serial += 1;
                 self.agenda.insert((self.time + 1, self.serial), Due::Resolve(request, spec));
             }
+            Effect::Launch(launch)
+                if self.is_resuming && self.processes.contains_key(&launch.worker) => {}
             Effect::Launch(launch) => self.launch(launch),
             Effect::Arrange(app, seating) => drop(self.seatings.insert(app, seating)),
             Effect::Drain(worker) => {
@@ -234,7 +272,7 @@ impl World {
                     self.schedule(delay, worker, Fact::Exited(Ending::Code(0)));
                 }
             }
-            Effect::Kill(worker) if self.processes[&worker].code.is_killable => {
+            Effect::Kill(worker) if self.dismiss(worker).is_killable => {
                 self.schedule(1, worker, Fact::Exited(Ending::by_signal(9)));
                 self.schedule(1, worker, Fact::Gone);
             }

@@ -5,10 +5,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pmr_core::logs::{self, Kind, Level};
+use serde::{Deserialize, Serialize};
 
 use super::Record;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Backlog {
     parcels: VecDeque<Arc<Parcel>>,
     /// How much of the first parcel's text has been dealt with.
@@ -18,6 +19,7 @@ pub(super) struct Backlog {
 }
 
 /// An event, or lines that have all in common but their text and level.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Parcel {
     head: Record,
     /// Empty for an event.

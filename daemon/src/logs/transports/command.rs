@@ -1,6 +1,5 @@
 //! JSON lines to the standard input of any program.
 
-use std::ffi::CString;
 use std::fs::File;
 use std::io::{self, PipeWriter, Write};
 use std::os::fd::{AsFd, OwnedFd};
@@ -9,8 +8,7 @@ use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sched::CpuSet;
-use nix::sys::stat::Mode;
+use pmr_core::spec::Caller;
 
 use super::record::Layout;
 use super::{Context, Receipt, Record, Sink, Target};
@@ -75,30 +73,20 @@ impl Command {
     fn start(&self, context: &Context) -> io::Result<Child> {
         let env =
             context.owner.as_ref().map_or_else(daemon_environment, |owner| owner.plan.env.clone());
-        let program = CString::new(self.program.clone().into_os_string().into_encoded_bytes());
-        let mark = Mark::unique();
+        let (owner, mark, plain) = (context.owner.as_ref(), Mark::unique(), Caller::plain());
         let (their_stdin, stdin) = io::pipe()?;
         fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let null = || File::options().write(true).open("/dev/null").map(OwnedFd::from);
+        let argv =
+            [self.program.as_os_str()].into_iter().chain(self.args.iter().map(AsRef::as_ref));
+        let caller = owner.map_or(&plain, |owner| &owner.spec.caller);
         let recipe = Recipe {
-            argv: [program]
-                .into_iter()
-                .chain(self.args.iter().cloned().map(CString::new))
-                .collect::<Result<_, _>>()?,
-            env: spawn::variables(&env)?,
-            with_listen_pid: false,
-            cwd: CString::new(self.cwd.clone().into_os_string().into_encoded_bytes())?,
             descriptors: vec![their_stdin.into(), null()?, null()?],
-            limits: vec![mark.as_limit()],
-            umask: Mode::from_bits_truncate(
-                context.owner.as_ref().map_or(0o022, |owner| owner.spec.caller.umask),
-            ),
-            affinity: CpuSet::new(),
-            identity: context.owner.as_ref().and_then(|owner| owner.plan.command.identity.clone()),
-            filter: None,
+            identity: owner.and_then(|owner| owner.plan.command.identity.clone()),
+            ..Recipe::new(argv, &env, &self.cwd, caller, mark.as_limit())?
         };
-        let (pid, _) = spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
-        Ok(Child { stdin: Some(stdin), tree: Tree::marked(pid, mark) })
+        spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
+        Ok(Child { stdin: Some(stdin), tree: Tree::marked(mark) })
     }
 }
 

@@ -26,7 +26,7 @@ use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
 
 use queue::Filter;
-pub(super) use queue::{FAREWELL, Queue};
+pub(super) use queue::{FAREWELL, Queue, Unsent};
 use record::Record;
 pub(super) use record::Subject;
 pub(super) use switchboard::{Routes, Switchboard};
@@ -118,7 +118,7 @@ struct Context {
     logs: Logs,
     queue: Arc<Queue>,
     /// The app's generation; `None` for a transport of the whole daemon.
-    owner: Option<Arc<Generation>>,
+    owner: Option<Generation>,
 }
 
 /// Where a transport's variables and relative paths come from.

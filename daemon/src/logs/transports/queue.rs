@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use pmr_core::logs::{self, Kind, Level};
 use pmr_core::report::TransportReport;
+use serde::{Deserialize, Serialize};
 
 use super::backlog::{Backlog, Parcel};
 use super::{Context, Pace, Receipt, Record, Sink, Subject, Target};
@@ -61,6 +62,19 @@ struct State {
     /// By app and message.
     folds: HashMap<(String, String), Fold>,
     closed_at: Option<Instant>,
+    /// Whether the next daemon is to send the rest.
+    is_halted: bool,
+}
+
+/// A queue on its way from one daemon to the next.
+#[derive(Serialize, Deserialize)]
+pub(in crate::logs) struct Unsent {
+    /// Its app, if it has one, and its name.
+    pub(super) owner: (Option<String>, String),
+    backlog: Backlog,
+    sent: u64,
+    dropped: u64,
+    untold: (u64, String),
 }
 
 /// An alert that was sent lately.
@@ -71,8 +85,39 @@ struct Fold {
 }
 
 impl Queue {
-    pub(super) fn new(name: String, filter: Filter, pace: Pace) -> Self {
-        Self { name, filter, pace, state: Mutex::default(), changed: Condvar::new() }
+    pub(super) fn new(name: String, filter: Filter, pace: Pace, unsent: Option<Unsent>) -> Self {
+        let state = unsent.map(|Unsent { backlog, sent, dropped, untold, .. }| State {
+            backlog,
+            sent,
+            dropped,
+            untold,
+            ..State::default()
+        });
+        Self {
+            name,
+            filter,
+            pace,
+            state: Mutex::new(state.unwrap_or_default()),
+            changed: Condvar::new(),
+        }
+    }
+
+    /// Ends the thread once the delivery under way is over.
+    pub(super) fn halt(&self) {
+        self.state().is_halted = true;
+        self.close();
+    }
+
+    pub(in crate::logs) fn take_unsent(&self, app: Option<String>) -> Unsent {
+        let mut state = self.state();
+        let (backlog, untold) = (std::mem::take(&mut state.backlog), state.untold.clone());
+        Unsent {
+            owner: (app, self.name.clone()),
+            backlog,
+            sent: state.sent,
+            dropped: state.dropped,
+            untold,
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -174,8 +219,9 @@ impl Queue {
             }
             not_before = Instant::now() + pause;
         }
-        let left = self.state().backlog.records;
-        if left > 0 {
+        let state = self.state();
+        let left = state.backlog.records;
+        if left > 0 && !state.is_halted {
             tracing::warn!("{} closes with {left} records unsent", self.name);
         }
     }
@@ -191,7 +237,9 @@ impl Queue {
             let due = (state.backlog.records > 0)
                 .then(|| not_before.max(*waiting_since.get_or_insert_with(Instant::now) + linger));
             match state.closed_at {
-                Some(at) if at.elapsed() > FAREWELL || due.is_none() => return None,
+                Some(at) if at.elapsed() > FAREWELL || due.is_none() || state.is_halted => {
+                    return None;
+                }
                 Some(_) => break,
                 None if due.is_some_and(|due| due <= Instant::now()) => break,
                 None => {}

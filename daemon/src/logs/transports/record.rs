@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::sync::LazyLock;
 
 use pmr_core::logs::{DateFormat, Level};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 /// It fits a datagram, with room for what goes around it.
@@ -24,7 +25,7 @@ pub(in crate::logs) struct Subject<'a> {
     pub(in crate::logs) stamp: u64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Record {
     pub(super) stamp: u64,
     pub(super) app: String,

@@ -8,7 +8,7 @@ use pmr_core::event::Change;
 use pmr_core::logs::Kind;
 use pmr_core::spec::Settings;
 
-use super::{Blueprint, Context, Queue, Record, Setting, Subject, Target};
+use super::{Blueprint, Context, Queue, Record, Setting, Subject, Target, Unsent};
 use crate::engine::Generation;
 use crate::logs::{Logs, daemon_environment};
 
@@ -34,11 +34,20 @@ pub(in crate::logs) struct Switchboard {
     running: Vec<Weak<Transport>>,
     daemon_wide: Routes,
     serving: HashMap<String, Routes>,
+    /// The queues of the daemon before, until their transports start again.
+    inherited: Vec<Unsent>,
 }
 
 impl Switchboard {
-    pub(in crate::logs) fn new(logs: Logs) -> Self {
-        Self { logs, running: Vec::new(), daemon_wide: Routes::default(), serving: HashMap::new() }
+    pub(in crate::logs) fn new(logs: Logs, inherited: Vec<Unsent>) -> Self {
+        let (running, daemon_wide, serving) = Default::default();
+        Self { logs, running, daemon_wide, serving, inherited }
+    }
+
+    /// Returns each queue, with its app.
+    pub(in crate::logs) fn halt(&self) -> Vec<(Option<String>, Arc<Queue>)> {
+        let running = self.running.iter().filter_map(Weak::upgrade).inspect(|it| it.queue.halt());
+        running.map(|transport| (transport.app.clone(), transport.queue.clone())).collect()
     }
 
     pub(in crate::logs) fn configure(&mut self, config: &Settings) {
@@ -48,11 +57,11 @@ impl Switchboard {
         self.logs.status.set_daemon_wide(self.daemon_wide.queues().cloned().collect());
     }
 
-    pub(in crate::logs) fn routes(&mut self, generation: &Arc<Generation>) -> Routes {
+    pub(in crate::logs) fn routes(&mut self, generation: &Generation) -> Routes {
         self.connect(&generation.spec.settings, Setting::of(&generation.plan), Some(generation))
     }
 
-    pub(in crate::logs) fn serve(&mut self, app: &str, generation: Option<Arc<Generation>>) {
+    pub(in crate::logs) fn serve(&mut self, app: &str, generation: Option<Generation>) {
         let Some(generation) = generation else {
             self.serving.remove(app);
             return self.logs.status.forget(app);
@@ -66,7 +75,7 @@ impl Switchboard {
         &mut self,
         settings: &Settings,
         setting: Setting,
-        owner: Option<&Arc<Generation>>,
+        owner: Option<&Generation>,
     ) -> Routes {
         let mut routes = Vec::new();
         for spec in settings.transports.iter().flatten() {
@@ -85,7 +94,7 @@ impl Switchboard {
     fn find_or_start(
         &mut self,
         blueprint: Blueprint,
-        owner: Option<&Arc<Generation>>,
+        owner: Option<&Generation>,
     ) -> Result<Rc<Transport>, String> {
         let Blueprint { target, filter, mut sink } = blueprint;
         let app = owner.map(|owner| owner.spec.name.clone());
@@ -95,7 +104,9 @@ impl Switchboard {
             return Ok(same);
         }
 
-        let queue = Arc::new(Queue::new(target.name(), filter, sink.pace()));
+        let owner_and_name = (app.clone(), target.name());
+        let unsent = self.inherited.extract_if(.., |unsent| unsent.owner == owner_and_name).next();
+        let queue = Arc::new(Queue::new(target.name(), filter, sink.pace(), unsent));
         let context =
             Context { logs: self.logs.clone(), queue: queue.clone(), owner: owner.cloned() };
         let (at_work, own_target) = (self.logs.transports_at_work.subscribe(), target.clone());

@@ -9,9 +9,9 @@ use std::path::PathBuf;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use nix::unistd::{Pid, getpid};
-use rustix::process::{PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 use socket2::Socket;
 
+use crate::keeper::{Link, Secret};
 use crate::ports::endpoint::Endpoint;
 use crate::procfs;
 use crate::sys::seccomp::Call;
@@ -87,7 +87,7 @@ pub(super) fn descriptor_link(call: &Call) -> PathBuf {
 }
 
 /// `None` for anything but TCP to a fixed port, and for what the worker could not bind itself.
-pub(super) fn bind(call: &Call) -> Option<Bind> {
+pub(super) fn bind(call: &Call, link: &Link) -> Option<Bind> {
     let (thread, fd) = (thread(call), descriptor(call));
     let mut protocol = [0; 16];
     let length =
@@ -98,14 +98,15 @@ pub(super) fn bind(call: &Call) -> Option<Bind> {
         b"TCPv6\0" | b"MPTCPv6\0" => true,
         _ => return None,
     };
-    let raw = read_memory(call, call.args[1], (call.args[2] as u32).min(28) as usize)?;
+    let raw = read_memory(call, link, call.args[1], (call.args[2] as u32).min(28) as usize)?;
     let address = socket_address(&raw).filter(|at| at.port() != 0 && at.is_ipv6() == is_v6)?;
     if !in_our_namespace(thread, "net") || !may_bind(thread, address) {
         return None;
     }
 
     let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
-    let original = borrow_socket(process, fd);
+    let original =
+        link.open(Secret::Descriptor { process: process.as_raw(), fd }).map(Socket::from);
     let is_special = |socket: &Socket| {
         let is_bound =
             socket.local_addr().ok().and_then(|at| at.as_socket()).is_some_and(|at| at.port() != 0);
@@ -133,25 +134,21 @@ pub(super) fn bind(call: &Call) -> Option<Bind> {
 }
 
 /// The socket's inode, and the value that `IPV6_V6ONLY` is being set to.
-pub(super) fn v6_only_setting(call: &Call) -> Option<(u64, bool)> {
-    let value = read_memory(call, call.args[3], size_of::<libc::c_int>())?;
+pub(super) fn v6_only_setting(call: &Call, link: &Link) -> Option<(u64, bool)> {
+    let value = read_memory(call, link, call.args[3], size_of::<libc::c_int>())?;
     Some((procfs::socket_inode(&descriptor_link(call))?, value.iter().any(|&byte| byte != 0)))
 }
 
 /// Container runtimes refuse `pidfd_getfd` by default.
 pub(super) fn can_borrow_sockets() -> bool {
-    borrow_socket(getpid(), libc::STDIN_FILENO).is_some()
+    Secret::Descriptor { process: getpid().as_raw(), fd: libc::STDIN_FILENO }.open().is_ok()
 }
 
-fn borrow_socket(process: Pid, fd: RawFd) -> Option<Socket> {
-    let process = rustix::process::Pid::from_raw(process.as_raw())?;
-    let pidfd = pidfd_open(process, PidfdFlags::empty()).ok()?;
-    pidfd_getfd(pidfd, fd, PidfdGetfdFlags::empty()).ok().map(Socket::from)
-}
-
-fn read_memory(call: &Call, at: u64, length: usize) -> Option<Vec<u8>> {
+fn read_memory(call: &Call, link: &Link, at: u64, length: usize) -> Option<Vec<u8>> {
     let mut bytes = vec![0; length];
-    File::open(format!("/proc/{}/mem", call.thread)).ok()?.read_exact_at(&mut bytes, at).ok()?;
+    File::from(link.open(Secret::Memory { thread: call.thread })?)
+        .read_exact_at(&mut bytes, at)
+        .ok()?;
     Some(bytes)
 }
 

@@ -7,7 +7,7 @@
 
 mod inspect;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -17,16 +17,18 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::event::Address;
+use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
-use super::group::PoolSocket;
 use super::{Tenant, bpf, probe};
 use crate::clock::{blocking, sleep_until};
-use crate::process::{Census, Tree};
+use crate::journal::{Entry, Record};
+use crate::keeper::Link;
+use crate::process::{Census, Filter, Tree};
 use crate::procfs;
-use crate::sys::seccomp::{Call, Listener, Verdict};
+use crate::sys::seccomp::{Call, Listener, Tray, Verdict};
 
 /// The seccomp program for a worker.
 pub(crate) fn filter() -> Vec<libc::sock_filter> {
@@ -34,48 +36,112 @@ pub(crate) fn filter() -> Vec<libc::sock_filter> {
     bpf::interception(!inspect::can_borrow_sockets())
 }
 
+/// What all interceptors have in common.
+#[derive(Clone)]
+pub(crate) struct Means {
+    pub(crate) census: Census,
+    pub(crate) link: &'static Link,
+    pub(crate) tray: Tray,
+}
+
 pub(crate) struct Interceptor {
+    /// Before the listener, so as to be dropped first.
+    entries: (Entry<Dealings>, Entry<Filter>),
+    listener: Rc<Listener>,
     tenant: Rc<Tenant>,
     tree: Tree,
-    census: Census,
-    swapped: Vec<Swapped>,
-    /// The latest settings of `IPV6_V6ONLY` that were overheard, by socket inode.
-    v6_only: VecDeque<(u64, bool)>,
+    means: Means,
+    dealings: Dealings,
+    /// By inode. Each holds the probe under way, and ends it when dropped.
+    probes: HashMap<u64, JoinSet<()>>,
     last_bind: Instant,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Dealings {
+    swapped: Vec<Swapped>,
+    /// The latest settings of `IPV6_V6ONLY` that were overheard, by socket inode.
+    v6_only: VecDeque<(u64, bool)>,
+    /// The latest call. It may not have had its answer.
+    call: Option<Call>,
+}
+
+impl Record for Dealings {
+    const KIND: &str = "dealings";
+}
+
 /// A socket of the pool that the worker was given.
+#[derive(Clone, Serialize, Deserialize)]
 struct Swapped {
-    given: PoolSocket,
+    inode: u64,
     endpoint: Endpoint,
     /// Where in `/proc` it was last seen open.
     link: PathBuf,
-    /// Holds the probe under way, and ends it when dropped.
-    probe: JoinSet<()>,
-}
-
-impl Swapped {
-    fn probe_after(&mut self, delay: Duration, tenant: &Rc<Tenant>) {
-        let probe = probe::await_acceptance(tenant.clone(), self.endpoint, self.given.clone());
-        self.probe = JoinSet::new();
-        self.probe.spawn_local(async move {
-            tokio::time::sleep(delay).await;
-            probe.await;
-        });
-    }
 }
 
 impl Interceptor {
-    pub(crate) fn new(tenant: Rc<Tenant>, tree: Tree, census: Census) -> Self {
-        let (swapped, v6_only) = Default::default();
-        Self { tenant, tree, census, swapped, v6_only, last_bind: Instant::now() }
+    pub(crate) fn new(
+        listener: Listener,
+        tenant: Rc<Tenant>,
+        tree: Tree,
+        means: Means,
+        mut dealings: Dealings,
+        entries: (Entry<Dealings>, Entry<Filter>),
+    ) -> Self {
+        // The daemon before may have died between receiving a call and recording it.
+        dealings.call = [Some(means.tray.last()), dealings.call]
+            .into_iter()
+            .flatten()
+            .find(|call| listener.is_waiting(call));
+        if dealings.call.is_some() {
+            entries.0.put(&dealings);
+        }
+        let (listener, probes) = (Rc::new(listener), HashMap::new());
+        Self { entries, listener, tenant, tree, means, dealings, probes, last_bind: Instant::now() }
+    }
+
+    fn record(&self) {
+        self.entries.0.put(&self.dealings);
+    }
+
+    fn probe_after(&mut self, delay: Duration, endpoint: Endpoint, inode: u64) {
+        let (probe, mut task) =
+            (probe::await_acceptance(self.tenant.clone(), endpoint, inode), JoinSet::new());
+        task.spawn_local(async move {
+            tokio::time::sleep(delay).await;
+            probe.await;
+        });
+        self.probes.insert(inode, task);
+    }
+
+    /// A server that sees its socket listen already may never call `listen`.
+    fn probe_if_listening(&mut self, endpoint: Endpoint, inode: u64) {
+        if self.tenant.socket(inode).is_some_and(|given| given.is_listening()) {
+            self.tenant.may_serve(Address::Tcp(endpoint.address));
+            self.probe_after(Duration::from_millis(100), endpoint, inode);
+        }
+    }
+
+    async fn answer(&mut self, call: Call) {
+        self.dealings.call = Some(call);
+        self.record();
+        let (verdict, listener) = (self.judge(call).await, &self.listener);
+        // This fails only if the caller has been killed meanwhile.
+        let _ = listener.answer(&call, verdict);
     }
 
     /// Answers calls until the last process with the filter is gone, which under `--no-treekill`
     /// can be long after the worker.
-    pub(crate) async fn serve(mut self, listener: Listener) -> io::Result<()> {
-        let calls = crate::sys::readiness(&listener)?;
-        let mut next_check = None;
+    pub(crate) async fn serve(mut self) -> io::Result<()> {
+        let listener = self.listener.clone();
+        let calls = crate::sys::readiness(&*listener)?;
+        for Swapped { endpoint, inode, .. } in self.dealings.swapped.clone() {
+            self.probe_if_listening(endpoint, inode);
+        }
+        if let Some(call) = self.dealings.call {
+            self.answer(call).await;
+        }
+        let mut next_check = self.next_check();
         loop {
             tokio::select! {
                 ready = calls.readable() => {
@@ -84,9 +150,8 @@ impl Interceptor {
                     while poll(&mut state, PollTimeout::ZERO) == Err(Errno::EINTR) {}
                     let state = state[0].revents().unwrap_or(PollFlags::empty());
                     if state.contains(PollFlags::POLLIN) {
-                        // These fail only if the caller has been killed meanwhile.
-                        let Ok(call) = listener.receive() else { continue };
-                        let _ = listener.answer(&call, self.judge(call, &listener).await);
+                        let Ok(call) = listener.receive(self.means.tray) else { continue };
+                        self.answer(call).await;
                     } else if state.is_empty() {
                         ready.clear_ready();
                     } else {
@@ -102,18 +167,20 @@ impl Interceptor {
         }
     }
 
-    async fn judge(&mut self, call: Call, listener: &Listener) -> Verdict {
+    async fn judge(&mut self, call: Call) -> Verdict {
         let result = match call.number {
             _ if self.tenant.has_left() => None,
-            libc::SYS_bind => self.bind(call, listener).await,
+            libc::SYS_bind => self.bind(call).await,
             libc::SYS_listen => self.listen(call).await,
             _ => {
                 const REMEMBERED: usize = 64;
+                let link = self.means.link;
                 if let Some(setting) =
-                    blocking(move || inspect::v6_only_setting(&call)).await.flatten()
+                    blocking(move || inspect::v6_only_setting(&call, link)).await.flatten()
                 {
-                    self.v6_only.push_front(setting);
-                    self.v6_only.truncate(REMEMBERED);
+                    self.dealings.v6_only.push_front(setting);
+                    self.dealings.v6_only.truncate(REMEMBERED);
+                    self.record();
                 }
                 None
             }
@@ -123,58 +190,57 @@ impl Interceptor {
     }
 
     /// `None` leaves the call to the kernel.
-    async fn bind(&mut self, call: Call, listener: &Listener) -> Option<io::Result<()>> {
-        let bind = blocking(move || inspect::bind(&call)).await.flatten()?;
-        if let Some(ours) = self.swapped.iter().find(|swapped| swapped.given.inode == bind.inode) {
-            // A signal has made the worker repeat a call that we had carried out.
+    async fn bind(&mut self, call: Call) -> Option<io::Result<()>> {
+        let link = self.means.link;
+        let bind = blocking(move || inspect::bind(&call, link)).await.flatten()?;
+        let Dealings { swapped, v6_only, .. } = &self.dealings;
+        if let Some(ours) = swapped.iter().find(|swapped| swapped.inode == bind.inode) {
+            // A signal, or a change of daemon, has repeated a call that was carried out.
             return (ours.endpoint.address == bind.address).then_some(Ok(()));
         }
-        let overheard = self.v6_only.iter().find(|(inode, _)| *inode == bind.inode);
+        let overheard = v6_only.iter().find(|(inode, _)| *inode == bind.inode);
         let endpoint = Endpoint::new(bind.address, overheard.map_or(bind.v6_only, |&(_, on)| on));
 
         // Port finders bind, close and bind again.
-        if self.swapped.iter().any(|swapped| swapped.endpoint.overlaps(&endpoint)) {
+        if swapped.iter().any(|swapped| swapped.endpoint.overlaps(&endpoint)) {
             self.notice_closed().await;
         }
-        if !bind.reuse_port && self.swapped.iter().any(|swapped| swapped.endpoint == endpoint) {
+        if !bind.reuse_port
+            && self.dealings.swapped.iter().any(|swapped| swapped.endpoint == endpoint)
+        {
             return Some(Err(Errno::EADDRINUSE.into()));
         }
-        listener.is_waiting(&call).then(|| self.swap(&call, listener, &bind, endpoint))
+        self.listener.is_waiting(&call).then(|| self.swap(&call, &bind, endpoint))
     }
 
-    fn swap(
-        &mut self,
-        call: &Call,
-        listener: &Listener,
-        bind: &inspect::Bind,
-        endpoint: Endpoint,
-    ) -> io::Result<()> {
+    fn swap(&mut self, call: &Call, bind: &inspect::Bind, endpoint: Endpoint) -> io::Result<()> {
         let (_, given) = self.tenant.pool(|pool, seat| pool.claim(seat, endpoint, None))?;
-        self.swapped.retain(|swapped| swapped.given.inode != given.inode);
-        let (link, probe) = (bind.link.clone(), JoinSet::new());
-        let mut swapped = Swapped { given: given.clone(), endpoint, link, probe };
-        if given.is_listening() {
-            // A server that sees this may never call `listen`.
-            self.tenant.may_serve(Address::Tcp(endpoint.address));
-            swapped.probe_after(Duration::from_millis(100), &self.tenant);
-        }
-        self.swapped.push(swapped);
+        let inode = given.inode;
+        self.dealings.swapped.retain(|swapped| swapped.inode != inode);
+        self.dealings.swapped.push(Swapped { inode, endpoint, link: bind.link.clone() });
+        self.record();
+        self.probe_if_listening(endpoint, inode);
         self.last_bind = Instant::now();
         bind.imitate(&given.socket)?;
-        Ok(listener.replace_descriptor(call, bind.fd, given.socket.as_fd(), bind.close_on_exec)?)
+        Ok(self.listener.replace_descriptor(
+            call,
+            bind.fd,
+            given.socket.as_fd(),
+            bind.close_on_exec,
+        )?)
     }
 
     /// We answer this ourselves, or a small backlog such as Python's 5 would shrink the queue.
     async fn listen(&mut self, call: Call) -> Option<io::Result<()>> {
         let inode = procfs::socket_inode(&inspect::descriptor_link(&call))?;
-        let swapped = self.swapped.iter_mut().find(|swapped| swapped.given.inode == inode)?;
-        let endpoint = swapped.endpoint;
+        let endpoint =
+            self.dealings.swapped.iter().find(|swapped| swapped.inode == inode)?.endpoint;
         let result = self.tenant.pool(|pool, seat| pool.listen(seat, endpoint));
         if result.is_ok() && self.tenant.is_on_trial() {
             // Workers that serve will be stopped on the strength of this, so we want proof.
-            swapped.probe_after(Duration::ZERO, &self.tenant);
+            self.probe_after(Duration::ZERO, endpoint, inode);
         } else if result.is_ok() {
-            swapped.probe.abort_all();
+            self.probes.remove(&inode);
             self.tenant.opened(inode, Address::Tcp(endpoint.address)).await;
         }
         Some(result)
@@ -185,40 +251,40 @@ impl Interceptor {
     fn next_check(&self) -> Option<Instant> {
         let pause =
             (self.last_bind.elapsed() / 4).clamp(Duration::from_millis(50), Duration::from_secs(1));
-        (!self.swapped.is_empty() && !self.tenant.has_left()).then(|| Instant::now() + pause)
+        (!self.dealings.swapped.is_empty() && !self.tenant.has_left())
+            .then(|| Instant::now() + pause)
     }
 
     async fn notice_closed(&mut self) {
         let mut still_open = Vec::new();
-        for mut swapped in std::mem::take(&mut self.swapped) {
+        for swapped in self.dealings.swapped.clone() {
             // One that was shut down has left the pool, and one that was connected is a client's.
-            let is_usable = self.tenant.inspect(|pool| {
-                let mut sockets = pool.tcp_sockets(self.tenant.seat);
-                sockets.any(|ours| {
-                    ours.inode == swapped.given.inode && ours.socket.peer_addr().is_err()
-                })
-            });
+            let is_usable = self
+                .tenant
+                .socket(swapped.inode)
+                .is_some_and(|ours| ours.socket.peer_addr().is_err());
             match if is_usable { self.locate(&swapped).await } else { None } {
-                Some(link) => {
-                    swapped.link = link;
-                    still_open.push(swapped);
-                }
+                Some(link) => still_open.push(Swapped { link, ..swapped }),
                 None => {
-                    swapped.probe.abort_all();
-                    self.tenant.closed(swapped.given.inode).await;
+                    self.probes.remove(&swapped.inode);
+                    self.tenant.closed(swapped.inode).await;
                 }
             }
         }
-        self.swapped = still_open;
+        if std::mem::replace(&mut self.dealings.swapped, still_open).len()
+            != self.dealings.swapped.len()
+        {
+            self.record();
+        }
     }
 
     /// Where the worker's tree has the socket open.
     async fn locate(&self, swapped: &Swapped) -> Option<PathBuf> {
-        let (inode, link) = (swapped.given.inode, swapped.link.clone());
+        let (inode, link) = (swapped.inode, swapped.link.clone());
         if procfs::socket_inode(&link) == Some(inode) {
             return Some(link);
         }
-        let (census, tree) = (self.census.clone(), self.tree.clone());
+        let (census, tree) = (self.means.census.clone(), self.tree.clone());
         let search = move || {
             let look = || match census.sockets(&tree, Duration::ZERO) {
                 Some(mut held) => held.remove(&inode),

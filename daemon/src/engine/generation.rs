@@ -1,0 +1,90 @@
+//! A spec as it resolved at one moment.
+//!
+//! Every slot and worker refers to one, and each holds two environments. So a generation is
+//! serialised as its serial alone, and whoever keeps a record keeps the generations beside it.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use pmr_core::plan::Plan;
+use pmr_core::spec::Spec;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::ResolveId;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Generation(Arc<Resolved>);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Resolved {
+    /// Unique among all apps.
+    pub(crate) serial: u64,
+    /// Counts within the app.
+    pub(crate) number: u32,
+    pub(crate) spec: Spec,
+    pub(crate) plan: Plan,
+}
+
+// Serde has no other way to give a field its context.
+thread_local! {
+    static KNOWN: RefCell<BTreeMap<u64, Generation>> = const { RefCell::new(BTreeMap::new()) };
+    static MENTIONED: RefCell<BTreeMap<u64, Generation>> = const { RefCell::new(BTreeMap::new()) };
+}
+
+impl Generation {
+    pub(super) fn new(request: ResolveId, number: u32, spec: Spec, plan: Plan) -> Self {
+        Resolved { serial: request.serial, number, spec, plan }.into()
+    }
+
+    /// Also returns the generations that were serialised meanwhile.
+    pub(crate) fn mentioned_in<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
+        (serialise(), MENTIONED.take().into_values().collect())
+    }
+
+    /// The same for reading, where serials stand for those that are `known`.
+    pub(crate) fn among<T>(
+        known: &mut BTreeMap<u64, Self>,
+        deserialise: impl FnOnce() -> T,
+    ) -> (T, Vec<Self>) {
+        KNOWN.set(std::mem::take(known));
+        let result = Self::mentioned_in(deserialise);
+        *known = KNOWN.take();
+        result
+    }
+
+    fn mention(&self) {
+        MENTIONED.with_borrow_mut(|mentioned| mentioned.insert(self.serial, self.clone()));
+    }
+}
+
+impl From<Resolved> for Generation {
+    fn from(resolved: Resolved) -> Self {
+        Self(Arc::new(resolved))
+    }
+}
+
+impl Deref for Generation {
+    type Target = Resolved;
+
+    fn deref(&self) -> &Resolved {
+        &self.0
+    }
+}
+
+impl Serialize for Generation {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.mention();
+        serializer.serialize_u64(self.serial)
+    }
+}
+
+impl<'de> Deserialize<'de> for Generation {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let serial = u64::deserialize(deserializer)?;
+        let known = KNOWN.with_borrow(|known| known.get(&serial).cloned()).inspect(Self::mention);
+        known.ok_or_else(|| D::Error::custom(format_args!("generation {serial} is missing")))
+    }
+}

@@ -1,0 +1,58 @@
+//! From apps to a saved list, and back.
+
+use pmr_core::event::Reason;
+use pmr_core::saved::{SavedApp, Wish};
+
+use super::jobs::Intent;
+use super::operation::{Selection, Step};
+use super::rollout::Rollout;
+use super::slot::Want;
+use super::turn::Turn;
+use super::{App, Engine, Generation};
+
+impl Engine {
+    pub(crate) fn saved(&self) -> Vec<SavedApp> {
+        self.apps.values().filter_map(App::saved).collect()
+    }
+}
+
+impl App {
+    /// `None` for an app that is not yet known to be sound, or is being deleted.
+    pub(crate) fn saved(&self) -> Option<SavedApp> {
+        let wishes = self.lasting_slots().map(|s| Wish::of(s.want == Want::Stopped, s.is_held));
+        let wishes: Vec<Wish> = wishes.collect();
+        ((self.serving.is_some() || self.is_restored) && !wishes.is_empty())
+            .then(|| SavedApp::new(self.spec.clone(), wishes))
+    }
+
+    /// The slots get their wishes first, so that a list that is saved meanwhile is still true.
+    pub(super) fn restore(&mut self, saved: SavedApp, turn: &mut Turn) -> Step {
+        if !self.slots.is_empty() {
+            return Step::Emptying;
+        }
+        self.grow(saved.spec.instance_count(), Want::Reserved, turn);
+        for (slot, wish) in self.slots.iter_mut().zip(saved.wishes()) {
+            if wish != Wish::Running {
+                (slot.want, slot.is_held) = (Want::Stopped, wish == Wish::Held);
+            }
+        }
+        (self.spec, self.serving, self.is_restored) = (saved.spec.clone(), None, true);
+        self.resolve(saved.spec, Selection::All, Intent::Restore, turn)
+    }
+
+    pub(super) fn fill_restored(&mut self, generation: Generation, turn: &mut Turn) -> Step {
+        self.adopt(&generation, turn);
+        self.slots.iter_mut().for_each(|slot| slot.generation = Some(generation.clone()));
+        let to_run = self.slots.iter().filter(|slot| slot.want == Want::Reserved);
+        match Vec::from_iter(to_run.map(|slot| slot.id)) {
+            none if none.is_empty() => Step::Emptying,
+            ids => Step::Rolling(Rollout::in_place(
+                generation,
+                ids,
+                &mut self.slots,
+                Reason::Restart,
+                turn,
+            )),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The first process: it runs the daemon as its child, and another when that one ends.
+//!
+//! The two share one descriptor table. Whatever the daemon opens is thereby held by the keeper too,
+//! from the same instant and at no cost, so workers notice nothing when the daemon dies. They become
+//! the keeper's children, and the next daemon finds in the [`crate::journal`] what is what.
+//!
+//! The keeper has one thread, decides nothing about apps, and does as little as it can.
+
+mod backoff;
+mod holdings;
+mod init;
+mod link;
+mod vigil;
+
+use std::fs::{self, File};
+
+use nix::sys::signal::{SigSet, Signal};
+use pmr_core::home::Home;
+use pmr_core::{Context, Error, Result};
+use serde::{Deserialize, Serialize};
+
+use holdings::{Holdings, Will};
+pub(crate) use link::{HEARTBEAT, Link, Parting, Secret, Word};
+use vigil::Keeper;
+
+use crate::Role;
+use crate::process::{self, Lineage};
+use crate::sys::{self, table};
+
+/// Read from a descriptor, and never delivered. That also holds for PID 1, which gets no signal
+/// that it has left at its default.
+const SIGNALS: [Signal; 8] = {
+    use Signal::*;
+    [SIGCHLD, SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGUSR1, SIGUSR2, SIGXFSZ]
+};
+/// `EX_CONFIG`, which tells systemd that trying again will not help.
+const HOME_IS_TAKEN: u8 = 78;
+
+/// What one keeper passes on to the next, and to each of its daemons.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Charter {
+    pub(crate) role: Role,
+    pub(crate) lineage: Lineage,
+    /// Why a new daemon is needed. It stands until one is ready.
+    pub(crate) occasion: Occasion,
+    /// Whether we have been told to stop.
+    is_stopping: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Occasion {
+    First,
+    Update,
+    /// What became of the one before, or of its keeper.
+    Mishap(String),
+}
+
+/// What a daemon has from its keeper.
+pub(crate) struct Commission {
+    pub(crate) charter: Charter,
+    pub(crate) holdings: &'static Holdings,
+    pub(crate) link: Link,
+}
+
+impl Commission {
+    /// The variable that a new binary will find, for it to try out.
+    pub(crate) fn will(&self) -> (&'static str, String) {
+        let will = Will::new(&self.charter, self.holdings, None);
+        (holdings::WILL, serde_json::to_string(&will).unwrap_or_default())
+    }
+
+    /// Turns the daemon, which has lost its keeper, into one. It returns only if that fails.
+    pub(crate) fn become_keeper(&self, home: &Home) -> std::io::Error {
+        let occasion = Occasion::Mishap("the keeper has ended".to_owned());
+        let charter = Charter { occasion, ..self.charter.clone() };
+        Will::new(&charter, self.holdings, None).execute("/proc/self/exe".as_ref(), home)
+    }
+}
+
+/// Fails if this version cannot read the will that it would be left.
+pub(crate) fn check_will() -> Result<()> {
+    Will::parse(&std::env::var(holdings::WILL).unwrap_or_default()).map(drop)
+}
+
+/// Whether a variable of this process is about its place under an init, and not for its children.
+pub(crate) fn is_private(name: &std::ffi::OsStr) -> bool {
+    name == holdings::WILL || init::VARIABLES.iter().any(|private| name == *private)
+}
+
+/// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
+pub(crate) fn clear_home(home: &Home) -> Result<usize> {
+    home.prepare()?;
+    let Some(_lock) = holdings::lock(home)? else { return Ok(0) };
+    let _ = File::create(home.stop_mark());
+    Ok(process::survivors::stop(home))
+}
+
+/// How a keeper ends: with its exit code, and what to say if it has failed.
+pub struct Departure {
+    pub code: u8,
+    pub error: Option<Error>,
+}
+
+impl From<Error> for Departure {
+    fn from(error: Error) -> Self {
+        Self { code: 1, error: Some(error) }
+    }
+}
+
+/// Runs `daemon` in a child as often as it takes, which exits with the code that it returns. This
+/// returns only in the keeper.
+pub(crate) fn run<'a>(
+    home: &'a Home,
+    role: Role,
+    on_ready: impl FnOnce() + 'a,
+    daemon: &dyn Fn(Commission) -> u8,
+) -> Result<Departure, Departure> {
+    let signals = SigSet::from_iter(SIGNALS);
+    signals.thread_set_mask().and_then(|()| sys::set_dispositions()).cannot("catch signals")?;
+    table::take_stock(&[]).cannot("read /proc/self/fd")?;
+    let (charter, holdings, fallback, on_ready) = match Will::find()? {
+        Some(will) => {
+            table::keep_through_exec(false).cannot("read /proc/self/fd")?;
+            let holdings = Holdings::inherit(&will)
+                .ok_or("they are closed")
+                .cannot("find the keeper's descriptors")?;
+            (will.charter, holdings, will.fallback.and_then(table::Descriptor::claim), None)
+        }
+        None => {
+            // One may be a pipe whose reader waits for its end, and none may reach a worker.
+            table::close_unowned();
+            home.prepare()?;
+            let lock = holdings::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
+            let charter = Charter {
+                role,
+                lineage: Lineage::random(),
+                occasion: Occasion::First,
+                is_stopping: false,
+            };
+            (charter, Holdings::acquire(home, lock)?, None, Some(Box::new(on_ready) as _))
+        }
+    };
+    std::env::set_current_dir("/").cannot("leave the current folder")?;
+    nix::sys::prctl::set_child_subreaper(true).cannot("become a subreaper")?;
+    let _ = nix::sys::prctl::set_name(c"pmr-keeper");
+    let mut keeper = Keeper::new(home, charter, holdings, fallback, on_ready)?;
+    let departure = keeper.keep(daemon);
+    let _ = (fs::remove_file(home.socket()), fs::remove_file(home.pid_file()));
+    Ok(departure)
+}
+
+fn refuse_second(home: &Home, role: Role) -> Departure {
+    let error = holdings::already_runs(home);
+    match role {
+        Role::Boot => {
+            let step =
+                "Run `pmr kill` as its user, and start this again: it brings the same apps back";
+            Departure { code: HOME_IS_TAKEN, error: Some(error.next(step)) }
+        }
+        Role::Runtime { .. } => {
+            error.next("End it with `pmr kill`, or set PMR_HOME to another folder").into()
+        }
+        Role::Detached | Role::Foreground | Role::Dev => error.into(),
+    }
+}

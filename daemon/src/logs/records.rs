@@ -1,0 +1,93 @@
+//! What the logs keep in the journal.
+//!
+//! The pipes are always there. What has been read from them and not delivered is there only after an
+//! orderly hand-over: recording it as it passes would write every line twice.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use pmr_core::Result;
+use pmr_core::home::Home;
+use pmr_core::spec::Settings;
+use serde::{Deserialize, Serialize};
+
+use super::pipe::Unfinished;
+use super::transports::Unsent;
+use crate::engine::Launch;
+use crate::journal::{Pages, Record};
+use crate::sys::table::Descriptor;
+
+/// One pipe of one worker. It may outlast the worker.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Tap {
+    pub(super) launch: Launch,
+    pub(super) pipe: Descriptor,
+    pub(super) unfinished: Unfinished,
+}
+
+/// `config.toml` as it was last read. The file may be half edited when a daemon dies.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Config(pub(super) Settings);
+
+/// What changes rarely, and is recorded with the hub's other chores.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Standing {
+    /// How many lines each app has lost.
+    pub(super) losses: BTreeMap<String, u64>,
+    /// A FIFO that was closed for a moment would lose its content, and its reader would see the end.
+    pub(super) streams: Vec<Descriptor>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Undelivered {
+    pub(super) to_transports: Vec<Unsent>,
+    pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
+}
+
+impl Record for Tap {
+    const KIND: &str = "tap";
+}
+
+impl Record for Config {
+    const KIND: &str = "config";
+}
+
+impl Record for Standing {
+    const KIND: &str = "logs";
+}
+
+impl Record for Undelivered {
+    const KIND: &str = "undelivered";
+}
+
+pub(crate) struct Records {
+    pub(super) config: Option<Config>,
+    pub(super) undelivered: Undelivered,
+}
+
+impl Records {
+    /// For a boot: a fault in `config.toml` must not keep every app down until someone looks.
+    pub(crate) fn or_any_config(mut self, home: &Home) -> Self {
+        self.config.get_or_insert_with(|| {
+            Config(
+                super::load_config(home)
+                    .inspect_err(|error| tracing::error!("{error}"))
+                    .unwrap_or_default(),
+            )
+        });
+        self
+    }
+}
+
+/// The records that name descriptors.
+pub(crate) struct Taps {
+    /// By the keys that the hub knows them by.
+    pub(super) pipes: BTreeMap<u64, Tap>,
+    pub(super) standing: Standing,
+}
+
+pub(crate) fn take_records(pages: &mut Pages) -> Result<(Records, Taps)> {
+    let records =
+        Records { config: pages.take_one()?, undelivered: pages.take_one()?.unwrap_or_default() };
+    Ok((records, Taps { pipes: pages.take()?, standing: pages.take_one()?.unwrap_or_default() }))
+}

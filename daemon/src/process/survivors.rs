@@ -1,0 +1,76 @@
+//! Finds the workers that have outlived both their daemon and its keeper, and stops them.
+//!
+//! The journal has gone with those two, and so have the workers' pipes and channels: there is no
+//! taking them back. A roster on disk says who they are. It may lag, and need not be synced, as it
+//! is of no use after a reboot.
+
+use std::fs;
+use std::io;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use pmr_core::draft::Draft;
+use pmr_core::home::Home;
+use pmr_core::spec::Settings;
+use serde::{Deserialize, Serialize};
+
+use super::StopPolicy;
+use super::family::Family;
+use super::tree::{Lineage, Table, Tree};
+use crate::procfs;
+
+/// Only a process that is stuck in the kernel outlasts SIGKILL, and it will not run again.
+const KILL_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Roster {
+    pub(crate) boot_id: String,
+    pub(crate) lineage: Lineage,
+    /// Workers with a higher serial were launched since, and are known by their marks alone.
+    pub(crate) latest: u64,
+    pub(crate) workers: Vec<(Tree, StopPolicy)>,
+}
+
+impl Roster {
+    pub(crate) fn store(&self, home: &Home) -> io::Result<()> {
+        Draft::write(&home.roster(), &serde_json::to_vec(self)?, 0o600)?.publish()
+    }
+}
+
+/// Blocks until they are gone, and returns how many there were. The caller has the home's lock.
+pub(crate) fn stop(home: &Home) -> usize {
+    let roster = fs::read(home.roster()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+    let Some(Roster { lineage, latest, mut workers, .. }) =
+        roster.filter(|roster: &Roster| roster.boot_id == procfs::boot_id())
+    else {
+        let _ = fs::remove_file(home.roster());
+        return 0;
+    };
+    let usual = StopPolicy::of(&Settings::default());
+    workers.extend(Table::scan().launched_after(lineage, latest).map(|tree| (tree, usual)));
+    let count = stop_all(workers);
+    let _ = fs::remove_file(home.roster());
+    count
+}
+
+/// Blocks until they are gone, and returns how many were there.
+pub(super) fn stop_all(workers: Vec<(Tree, StopPolicy)>) -> usize {
+    let mut families: Vec<Family> =
+        workers.into_iter().map(|(tree, policy)| Family::stray(tree, policy)).collect();
+    let (began, mut table) = (Instant::now(), None);
+    families.retain_mut(|family| family.is_running(&mut table));
+    families.iter_mut().for_each(|family| family.stop(&mut table));
+    let count = families.len();
+    while !families.is_empty() {
+        std::thread::sleep(Duration::from_millis(10));
+        table = None;
+        families.retain_mut(|family| {
+            let overdue = began.elapsed().checked_sub(family.policy.patience.into());
+            if overdue.is_some() {
+                family.signal(Signal::SIGKILL, family.policy.whole_tree, &mut table);
+            }
+            family.is_running(&mut table) && overdue.is_none_or(|overdue| overdue < KILL_PATIENCE)
+        });
+    }
+    count
+}

@@ -1,0 +1,145 @@
+//! What other tasks can ask of the supervisor, and how it answers.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use nix::unistd::Pid;
+use pmr_core::event::Event;
+use pmr_core::protocol::{Control, Message, Response};
+use pmr_core::report::AppReport;
+use pmr_core::{Error, Result};
+use tokio::sync::{broadcast, mpsc, oneshot};
+
+use super::{Leave, Supervisor};
+use crate::channel::Responder;
+use crate::clock;
+use crate::engine::{Answer, Ticket};
+use crate::logs::Logs;
+use crate::process::{Census, Gauge};
+
+/// What the control socket needs of the supervisor.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(crate) calls: mpsc::Sender<Call>,
+    pub(crate) events: broadcast::WeakSender<Arc<Event>>,
+    pub(crate) logs: Logs,
+    pub(crate) census: Census,
+    pub(crate) keeper: Pid,
+}
+
+pub(crate) enum Call {
+    /// The channel holds at most one answer for each app, and one more.
+    Control {
+        ticket: Ticket,
+        command: Control,
+        answers: mpsc::UnboundedSender<Answer>,
+    },
+    Report {
+        targets: Vec<String>,
+        with_env: bool,
+        reply: oneshot::Sender<Result<Snapshot>>,
+    },
+    /// The reply has, for each worker, a response whose result is yet to come.
+    Tell {
+        targets: Vec<String>,
+        message: Message,
+        reply: oneshot::Sender<Result<Vec<Awaited>>>,
+    },
+    /// The reply comes when the live list is saved, with anything that the user should know.
+    Saved(oneshot::Sender<Vec<String>>),
+    /// This daemon replies only if the update fails. Else the call is made again, to its successor.
+    Update {
+        ticket: Ticket,
+        binary: PathBuf,
+        reply: oneshot::Sender<Result<()>>,
+    },
+    /// The same, once the binary has passed its rehearsal.
+    HandOver {
+        ticket: Ticket,
+        binary: PathBuf,
+        reply: oneshot::Sender<Result<()>>,
+    },
+    KeeperGone,
+    Kill,
+}
+
+pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value, String>>);
+
+/// Reports, and for each of their slots in turn the means to measure its worker.
+pub(crate) struct Snapshot {
+    pub(crate) apps: Vec<AppReport>,
+    pub(crate) gauges: Vec<Option<Gauge>>,
+}
+
+impl Supervisor {
+    pub(super) fn take_call(&mut self, call: Call) -> Option<Leave> {
+        match call {
+            Call::Control { ticket, command, answers } => {
+                self.submit(ticket, command, Some(answers))
+            }
+            Call::Report { targets, with_env, reply } => {
+                drop(reply.send(self.snapshot(&targets, with_env)))
+            }
+            Call::Tell { targets, message, reply } => {
+                drop(reply.send(self.tell(&targets, &message)))
+            }
+            Call::Saved(reply) => self.live_list.when_saved(reply),
+            Call::Update { reply, .. } | Call::HandOver { reply, .. }
+                if self.engine.is_shutting_down() =>
+            {
+                let _ = reply.send(Err(Error::new("the daemon is shutting down")));
+            }
+            Call::Update { ticket, binary, reply } => self.rehearse(ticket, binary, reply),
+            Call::HandOver { ticket, binary, reply } => {
+                // The client must hear nothing until its connection ends.
+                std::mem::forget(reply);
+                self.memo.update = Some((ticket, None));
+                return Some(Leave::ForBinary(binary));
+            }
+            // Apps that run in the foreground end with the command that runs them.
+            Call::KeeperGone if !self.role().keeps_list() => self.shut_down(false),
+            Call::KeeperGone if self.workers.journal.is_spoiled() => {
+                tracing::error!("the keeper has ended")
+            }
+            Call::KeeperGone => return Some(Leave::ToBecomeKeeper),
+            Call::Kill => {
+                self.memo.is_killed = true;
+                self.shut_down(false);
+            }
+        }
+        None
+    }
+
+    fn tell(&self, targets: &[String], message: &Message) -> Result<Vec<Awaited>> {
+        let mut awaited = Vec::new();
+        for (app, workers) in self.engine.report(targets, false, clock::now())? {
+            for (slot, worker) in app.slots.iter().zip(workers) {
+                let (responder, result): (Responder, _) = oneshot::channel();
+                if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
+                    self.workers.tell(worker, message, responder);
+                }
+                let (name, namespace) = (app.name.clone(), app.settings.namespace().to_owned());
+                awaited.push((
+                    Response {
+                        app: name,
+                        namespace,
+                        id: slot.id,
+                        result: Err("it is not running".into()),
+                    },
+                    result,
+                ));
+            }
+        }
+        Ok(awaited)
+    }
+
+    fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
+        let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
+        for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
+            self.workers.logs.complete(&mut app);
+            snapshot.apps.push(app);
+            snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
+        }
+        Ok(snapshot)
+    }
+}

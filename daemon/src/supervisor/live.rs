@@ -1,0 +1,185 @@
+//! What the daemon holds for one worker, beside the engine's record of it: descriptors, and the
+//! tasks that attend to them.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+
+use pmr_core::plan::HandOver;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::sync::{Notify, mpsc};
+use tokio::task::JoinSet;
+
+use super::workers::Workers;
+use crate::channel::{Action, Channel, MOST_ACTIONS, Talk};
+use crate::engine::{Fact, Launch};
+use crate::journal::{Entry, Journal, Record};
+use crate::ports::activation::{self, Declared};
+use crate::ports::node::Primary;
+use crate::ports::{Tenant, watch};
+use crate::process::{Census, Gauge, Tree};
+use crate::readiness::NotifySocket;
+use crate::sys::table::Descriptor;
+use crate::triggers;
+
+pub(super) struct Live {
+    _entry: Entry<Outfit>,
+    pub(super) launch: Launch,
+    pub(super) tenant: Rc<Tenant>,
+    /// Present once its process runs.
+    pub(super) gauge: Option<Gauge>,
+    ends: Ends,
+    pub(super) shutdown: Rc<Notify>,
+    actions: Option<mpsc::Sender<Action>>,
+    /// They end when this is dropped.
+    tasks: JoinSet<()>,
+}
+
+/// The daemon's ends of what a worker was launched with. Tasks take some once the process runs.
+pub(crate) struct Ends {
+    /// Kept open, as some servers exit when their input ends.
+    pub(crate) stdin: io::PipeWriter,
+    pub(crate) channel: Option<UnixStream>,
+    pub(crate) notify: Option<NotifySocket>,
+    pub(crate) declared: Vec<Declared>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Outfit {
+    pub(super) launch: Launch,
+    stdin: Descriptor,
+    channel: Option<Descriptor>,
+    notify: Option<Descriptor>,
+    declared: Vec<Declared>,
+}
+
+impl Record for Outfit {
+    const KIND: &str = "worker";
+}
+
+impl Ends {
+    pub(super) fn inherit(outfit: &Outfit) -> Option<Self> {
+        Some(Self {
+            stdin: outfit.stdin.claim()?,
+            channel: outfit.channel.and_then(Descriptor::claim),
+            notify: outfit.notify.and_then(Descriptor::claim),
+            declared: outfit.declared.clone(),
+        })
+    }
+}
+
+impl Live {
+    pub(super) fn new(launch: Launch, tenant: Rc<Tenant>, ends: Ends, journal: &Journal) -> Self {
+        let entry = journal.entry(launch.worker.serial);
+        entry.put(&Outfit {
+            launch: launch.clone(),
+            stdin: Descriptor::of(&ends.stdin),
+            channel: ends.channel.as_ref().map(Descriptor::of),
+            notify: ends.notify.as_ref().map(Descriptor::of),
+            declared: ends.declared.clone(),
+        });
+        let (gauge, shutdown, actions, tasks) = Default::default();
+        Self { _entry: entry, launch, tenant, gauge, ends, shutdown, actions, tasks }
+    }
+
+    pub(super) fn tree(&self) -> Option<&Tree> {
+        self.gauge.as_ref().map(Gauge::tree)
+    }
+
+    /// Starts the tasks that serve and watch a worker whose process runs.
+    pub(super) fn attend(
+        &mut self,
+        gauge: Gauge,
+        is_starting: bool,
+        talk: Talk,
+        workers: &Workers,
+    ) {
+        let Launch { worker, generation, .. } = &self.launch;
+        let (settings, command, tenant) =
+            (&generation.spec.settings, &generation.plan.command, &self.tenant);
+        let (declared, census) = (std::mem::take(&mut self.ends.declared), workers.census.clone());
+
+        match command.hand_over {
+            HandOver::Activation => declared.iter().for_each(|port| {
+                self.tasks.spawn_local(activation::await_acceptance(tenant.clone(), port.clone()));
+            }),
+            HandOver::None if is_starting => {
+                let (tree, span) = (gauge.tree().clone(), settings.settle_time().into());
+                self.tasks.spawn_local(watch::await_listening(
+                    tenant.clone(),
+                    tree,
+                    census.clone(),
+                    span,
+                ));
+            }
+            HandOver::None | HandOver::NodeCluster | HandOver::Intercept => {}
+        }
+        if let Some(stream) = self.ends.channel.take() {
+            let primary = (command.hand_over == HandOver::NodeCluster)
+                .then(|| Primary::new(tenant.clone(), declared, generation));
+            let (actions, inbox) = mpsc::channel(MOST_ACTIONS);
+            self.actions = Some(actions);
+            let channel =
+                Channel::new(tenant.clone(), primary, talk, workers.journal.entry(worker.serial));
+            let serve = channel.serve(stream, self.shutdown.clone(), inbox);
+            // An error means that the worker has closed its end.
+            self.tasks.spawn_local(async move { drop(serve.await) });
+        }
+        if let Some(socket) = self.ends.notify.take() {
+            let serve = socket.serve(tenant.clone(), command.identity.clone());
+            self.tasks.spawn_local(async move {
+                serve
+                    .await
+                    .unwrap_or_else(|error| tracing::error!("cannot read NOTIFY_SOCKET: {error}"));
+            });
+        }
+        if let Some(limit) = settings.max_memory_restart.filter(|limit| limit.0 > 0) {
+            let inputs = workers.inputs.clone();
+            self.tasks.spawn_local(triggers::guard_memory(
+                *worker,
+                gauge.clone(),
+                limit,
+                census,
+                inputs,
+            ));
+        }
+        self.gauge = Some(gauge);
+    }
+
+    pub(super) fn repeat_facts(&mut self) {
+        let tenant = self.tenant.clone();
+        self.tasks.spawn_local(async move { tenant.repeat_facts().await });
+    }
+
+    /// At a shutdown even a worker that binds its own sockets gets time for its connections.
+    pub(super) fn await_drained(&mut self, census: Census, is_shutdown: bool) {
+        let (tenant, hand_over) =
+            (self.tenant.clone(), self.launch.generation.plan.command.hand_over);
+        match self.tree().cloned() {
+            None => self.tasks.spawn_local(async move { tenant.tell(Fact::Drained).await }),
+            Some(tree) if is_shutdown && hand_over == HandOver::None => {
+                self.tasks.spawn_local(watch::await_idle(tenant, tree, census))
+            }
+            Some(tree) => self.tasks.spawn_local(watch::await_drained(tenant, tree, census)),
+        };
+    }
+
+    pub(super) fn type_line(&self, line: &str) -> Result<Value, &'static str> {
+        // A pipe takes up to `PIPE_BUF` bytes whole or not at all.
+        if line.len() >= libc::PIPE_BUF {
+            return Err("a line can have at most 4095 bytes");
+        }
+        let written = (&self.ends.stdin).write_all(format!("{line}\n").as_bytes());
+        written.map(|()| Value::Null).map_err(|_| "it does not read its standard input")
+    }
+
+    pub(super) fn ask(&self, action: Action) {
+        match self.actions.as_ref().map(mpsc::Sender::try_reserve) {
+            Some(Ok(room)) => room.send(action),
+            _ => drop(
+                action.responder.send(Err("it is not listening on Node's message channel".into())),
+            ),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What a daemon does before anyone asks: it restores the live list, or starts the apps it was given.
+
+use std::fs;
+
+use pmr_core::event::{Change, Event};
+use pmr_core::protocol::Control;
+use pmr_core::saved::SavedApp;
+use pmr_core::{Context, Result};
+
+use super::{Supervisor, live_list};
+use crate::clock::{self, blocking};
+use crate::engine::{Answer, Input, Ticket};
+use crate::keeper::Word;
+use crate::process::survivors;
+
+impl Supervisor {
+    pub(super) async fn begin_afresh(&mut self) -> Result<()> {
+        let (home, role, roster) = (self.home.clone(), self.role(), self.workers.roster(0));
+        let prepare = move || {
+            let recalled = role.keeps_list().then(|| live_list::recall(&home, role)).transpose()?;
+            let stopped = survivors::stop(&home);
+            let _ = fs::remove_dir_all(home.notify_sockets());
+            // It must name our lineage before the first worker is launched.
+            roster
+                .store(&home)
+                .unwrap_or_else(|error| tracing::warn!("cannot write the roster: {error}"));
+            Result::<_>::Ok((recalled.unwrap_or_default(), stopped))
+        };
+        let ((loaded, was_asked), stopped) =
+            blocking(prepare).await.ok_or("it is exiting").cannot("start")??;
+
+        let mut news = loaded.warnings;
+        let is_sound = |app: &SavedApp| {
+            let fault = app.spec.check().err();
+            news.extend(
+                fault
+                    .iter()
+                    .map(|fault| format!("{} is not restored: {}", app.spec.name, fault.cause)),
+            );
+            fault.is_none()
+        };
+        let apps: Vec<SavedApp> = loaded.apps.into_iter().flatten().filter(is_sound).collect();
+        news.extend(
+            (stopped > 0)
+                .then(|| format!("{stopped} workers had outlived their daemon, and were stopped")),
+        );
+        news.extend((!apps.is_empty() && !was_asked).then(|| {
+            format!(
+                "the last daemon was not ended by `pmr kill`, so its {} apps were restored",
+                apps.len()
+            )
+        }));
+        news.iter().for_each(|line| tracing::warn!("{line}"));
+        self.live_list.news = news;
+
+        self.opening.extend((!apps.is_empty()).then_some(Control::Restore(apps)));
+        self.open();
+        self.feed(if was_asked { Input::Time } else { Input::Presume });
+        Ok(())
+    }
+
+    /// Moves on through the commands that the daemon begins with. Each waits for the one before.
+    pub(super) fn open(&mut self) {
+        while !self.memo.is_open {
+            let ticket = Ticket(self.memo.opening as u64);
+            if !self.commands.knows(ticket) {
+                let Some(command) = self.opening.get(self.memo.opening).cloned() else {
+                    return self.finish_opening();
+                };
+                self.submit(ticket, command, None);
+            }
+            let Some(answers) = self.commands.answers(ticket) else { return };
+            if answers.into_iter().filter(|answer| self.report_failure(answer)).count() > 0 {
+                return self.finish_opening();
+            }
+            self.memo.opening += 1;
+            self.workers.journal.put(0, &self.memo);
+        }
+    }
+
+    fn finish_opening(&mut self) {
+        (self.memo.is_open, self.opening) = (true, Vec::new());
+        self.workers.journal.put(0, &self.memo);
+        self.commission.link.say(&Word::Started);
+    }
+
+    /// Returns whether it is one. No client hears these answers, so they go on the timeline.
+    fn report_failure(&mut self, answer: &Answer) -> bool {
+        let (app, error) = match answer.clone() {
+            Answer::Accepted { .. } => return false,
+            // The events have told of that worker, and of a restored app.
+            Answer::Concluded { outcome, culprit }
+                if culprit.is_some() || self.role().keeps_list() =>
+            {
+                return outcome.error.is_some();
+            }
+            Answer::Concluded { outcome, .. } => (outcome.app, outcome.error),
+            Answer::Refused(error) => ("pmr".to_owned(), Some(error)),
+        };
+        let Some(error) = error.filter(|_| !self.engine.is_shutting_down()) else { return false };
+        let change = Change::RolloutFailed { cause: error.cause };
+        self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
+        self.memo.exit_code = (!self.role().keeps_list()).into();
+        true
+    }
+}

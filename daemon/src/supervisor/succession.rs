@@ -1,0 +1,150 @@
+//! Leaving on purpose: for a new binary, or to become the keeper that has been lost.
+
+use std::convert::Infallible;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::unistd::getppid;
+use pmr_core::spec::Caller;
+use pmr_core::{Context, Error, Result};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::estate::FIT;
+use super::{Call, Leave, Supervisor};
+use crate::clock::blocking;
+use crate::engine::Ticket;
+use crate::keeper::{HEARTBEAT, Link, Occasion, Parting, Word};
+use crate::process::{Mark, Processes};
+use crate::sys::spawn::Recipe;
+use crate::{errand, logs, sys};
+
+const MOURNING: Duration = Duration::from_millis(500);
+const REHEARSAL_PATIENCE: Duration = Duration::from_secs(15);
+
+/// Tells the keeper that this thread is alive, for as long as there is a keeper.
+pub(super) async fn keep_in_touch(link: &Link, calls: mpsc::Sender<Call>) {
+    let pidfd = Pid::from_raw(link.keeper.as_raw())
+        .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+    let end = pidfd.and_then(|pidfd| sys::readiness(pidfd).ok());
+    while getppid() == link.keeper {
+        link.say(&Word::Alive);
+        tokio::select! {
+            Some(_) = async { end.as_ref()?.readable().await.ok() } => break,
+            () = tokio::time::sleep(HEARTBEAT) => {}
+        }
+    }
+    // Whoever kills the two of us in turn must not find a third in our place.
+    tokio::time::sleep(MOURNING).await;
+    let _ = calls.send(Call::KeeperGone).await;
+}
+
+impl Supervisor {
+    /// Has `binary` show that it can read all that it would be left. Then the call comes back.
+    pub(super) fn rehearse(
+        &self,
+        ticket: Ticket,
+        binary: PathBuf,
+        reply: oneshot::Sender<Result<()>>,
+    ) {
+        if let Some((_, Some(result))) =
+            self.memo.update.as_ref().filter(|(last, _)| *last == ticket)
+        {
+            return drop(reply.send(result.clone()));
+        }
+        let (logs, processes, calls) =
+            (self.workers.logs.clone(), self.workers.processes.clone(), self.own_calls.clone());
+        let (journal, will) = (self.workers.journal.clone(), self.commission.will());
+        tokio::task::spawn_local(async move {
+            let path = binary.clone();
+            let rehearsal = async {
+                logs.check_pulse().await?;
+                let run = move || {
+                    run_rehearsal(
+                        &path,
+                        journal.copy().cannot("read the journal")?,
+                        will,
+                        &processes,
+                    )
+                };
+                blocking(run).await.ok_or("it is exiting").cannot("update the daemon")?
+            };
+            match rehearsal.await {
+                Ok(()) => drop(calls.send(Call::HandOver { ticket, binary, reply }).await),
+                Err(error) => drop(reply.send(Err(setback(&error.cause)))),
+            }
+        });
+    }
+
+    /// Settles the update that the daemon before has begun, if it has.
+    pub(super) fn conclude_update(&mut self) {
+        if let Some((_, result @ None)) = &mut self.memo.update {
+            *result = Some(match &self.commission.charter.occasion {
+                Occasion::Mishap(cause) => Err(setback(cause)),
+                Occasion::First | Occasion::Update => Ok(()),
+            });
+        }
+    }
+
+    /// Brings every thread to rest with all it knows recorded, and ends the process as it stands.
+    /// Clients find their connections closed, and ask the successor.
+    pub(super) async fn hand_over(mut self, to: Leave, flush_log: impl FnOnce()) -> Infallible {
+        // What the process thread reports from now on, it has recorded too.
+        self.reports.close();
+        let files = async {
+            (
+                self.live_list.scribe.finish().await,
+                self.roster.finish().await,
+                self.pid_files.finish().await,
+            )
+        };
+        let rest = async { tokio::join!(self.workers.processes.halt(), files) };
+        let _ = timeout(Duration::from_secs(2), rest).await;
+        self.workers.logs.hand_over().await;
+        self.memo.has_handed_over = true;
+        self.workers.journal.put(0, &self.memo);
+        flush_log();
+        self.workers.journal.close(|| {
+            match to {
+                Leave::ForBinary(binary) if getppid() == self.commission.link.keeper => {
+                    self.commission.link.say(&Word::Last(Parting::HandOverTo(binary)));
+                }
+                _ => {
+                    let error = self.commission.become_keeper(&self.home);
+                    crate::residence::log_now(
+                        &self.home,
+                        &format!("cannot replace the keeper: {error}"),
+                    );
+                }
+            }
+            sys::table::exit(0)
+        })
+    }
+}
+
+fn run_rehearsal(
+    binary: &Path,
+    journal: std::fs::File,
+    (name, will): (&str, String),
+    processes: &Processes,
+) -> Result<()> {
+    let (mark, mut env, shown) =
+        (Mark::unique(), logs::daemon_environment(), binary.display().to_string());
+    env.set(name, will);
+    let argv = [binary.as_os_str(), "daemon".as_ref(), "--rehearse".as_ref()];
+    let recipe = Recipe::new(argv, &env, "/".as_ref(), &Caller::plain(), mark.as_limit());
+    let recipe =
+        Recipe { descriptors: vec![journal.into()], ..recipe.cannot(format_args!("run {shown}"))? };
+    let printed = errand::run(&shown, recipe, mark, REHEARSAL_PATIENCE, processes)?;
+    if printed == FIT {
+        Ok(())
+    } else {
+        Err(Error::new(format!("{shown} does not answer as pmr would")))
+    }
+}
+
+fn setback(cause: &str) -> Error {
+    Error::new(format!("the new binary has not taken over: {cause}"))
+        .next(format!("pmr {} goes on, and no worker was touched", env!("CARGO_PKG_VERSION")))
+}

@@ -1,0 +1,111 @@
+//! The keeper is killed, alone or with the daemon.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::harness::{Load, Process, Sandbox, assert_contains, until, who_answers};
+
+#[test]
+fn without_its_keeper_the_daemon_becomes_one() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.js -i 2");
+    let (workers, load, (daemon, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
+    keeper.signal(Signal::SIGKILL);
+    pmr.successor_of(daemon);
+    assert_eq!(pmr.pair().1, daemon);
+    pmr.kill_daemon();
+    assert_eq!(pmr.workers(), workers);
+    pmr.ok("reload");
+    load.assert_none_failed();
+    pmr.ok("kill");
+    until("nothing is left", || pmr.processes().is_empty());
+}
+
+#[test]
+fn the_children_of_a_dead_keeper_are_still_supervised() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    pmr.ok("start idle.sh --settle-time 0");
+    pmr.kill_daemon();
+    let ((daemon, keeper), idle) = (pmr.pair(), pmr.slot_of("idle").process);
+    keeper.signal(Signal::SIGKILL);
+    pmr.successor_of(daemon);
+
+    app.exit(7);
+    until("it is replaced", || pmr.slot_of("app").restarts == 1);
+    let exit = pmr.slot_of("app").last_exit().clone();
+    // Before Linux 6.15, it depends on how soon init reaps it.
+    assert!(exit["code"] == 7 || exit.get("unknown").is_some(), "{exit}");
+    pmr.ok("stop idle");
+    assert!(!idle.is_alive());
+}
+
+#[test]
+fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
+    let pmr = Sandbox::new();
+    pmr.serve("server.py -i 2");
+    pmr.ok("start tree.sh --settle-time 0");
+    pmr.ok("start stubborn.sh --kill-timeout 300 --settle-time 0");
+    until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
+    pmr.kill_daemon_and_keeper();
+    let survivors = pmr.processes();
+    assert_eq!(survivors.len(), 8);
+    assert_contains(&pmr.ok("list").stderr, "`pmr resurrect` replaces them");
+
+    let stderr = pmr.ok("start idle.sh --settle-time 0").stderr;
+    assert_contains(&stderr, "4 workers had outlived their daemon");
+    assert!(survivors.iter().all(|process| !process.is_alive()));
+    assert_eq!(pmr.names(), ["server", "server", "tree", "stubborn", "idle"]);
+    until("all are online", || pmr.statuses() == ["online"; 5]);
+    assert!(who_answers(pmr.address, 2).is_subset(&pmr.workers()));
+}
+
+#[test]
+fn a_script_that_starts_its_apps_works_after_the_loss_of_both() {
+    let pmr = Sandbox::new();
+    let script = "pmr start idle.sh --settle-time 0 && pmr start idle.sh --name b --settle-time 0";
+    pmr.sh(script);
+    pmr.kill_daemon_and_keeper();
+    pmr.sh(script);
+    assert_eq!(pmr.names(), ["idle", "b"]);
+    assert_eq!(pmr.processes().len(), 4);
+    assert_contains(&pmr.fails("start idle.sh").stderr, "already running");
+}
+
+#[test]
+fn kill_stops_the_survivors() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    pmr.kill_daemon_and_keeper();
+    assert_contains(&pmr.ok("kill").stdout, "1 workers had outlived it");
+    assert_eq!(pmr.processes(), []);
+    pmr.ok("start idle.sh --name other --settle-time 0");
+    assert_eq!(pmr.names(), ["other"]);
+}
+
+#[test]
+fn a_stranger_with_a_workers_pid_gets_no_signal() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 100");
+    let (worker, roster) = (pmr.slot().process, pmr.home().join("roster.json"));
+    let entry = |pid: Process| format!("\"leader\":{},", pid.0);
+    until("the roster has the worker", || pmr.read(&roster).contains(&entry(worker)));
+    pmr.kill_daemon_and_keeper();
+    worker.signal(Signal::SIGKILL);
+
+    // Pids cannot be chosen, so the roster is given the stranger's. It leads a session, as workers do.
+    let mut stranger = pmr.shell("exec setsid sh -c 'echo started; exec sleep 600'");
+    stranger.wait_for("started");
+    let mut record: Value = serde_json::from_str(&pmr.read(&roster)).unwrap();
+    let tree = &mut record["workers"][0][0];
+    (tree["leader"], tree["sessions"][0]) =
+        (stranger.process().0.into(), stranger.process().0.into());
+    fs::write(&roster, record.to_string()).unwrap();
+
+    pmr.ok("resurrect");
+    assert_eq!(pmr.statuses(), ["online"]);
+    pmr.ok("kill");
+    assert!(stranger.is_running());
+}

@@ -1,0 +1,25 @@
+//! Apps outlive the daemon, its keeper, an update and a reboot.
+
+mod crashes;
+mod formats;
+mod keeper;
+mod notify;
+mod runtime;
+mod saved;
+mod storm;
+mod update;
+
+use crate::harness::Sandbox;
+
+/// With a daemon that aborts at its start whenever the link `doomed` leads to its binary.
+fn sabotaged() -> Sandbox {
+    let pmr = Sandbox::new();
+    pmr.sh("cc -shared -fPIC -o sabotage.so sabotage.c");
+    pmr.with_daemon_from(
+        r#"ulimit -c 0; LD_PRELOAD="$PWD/sabotage.so" SABOTAGE="$PWD/doomed" exec pmr daemon"#,
+    )
+}
+
+fn own_log(pmr: &Sandbox) -> String {
+    pmr.read(pmr.home().join("pmr.log"))
+}

@@ -1,0 +1,163 @@
+//! `pmr runtime`, mostly as PID 1 of a private namespace, as in a container.
+
+use nix::sys::signal::Signal;
+use nix::unistd::geteuid;
+
+use crate::harness::{
+    Connection, Load, Process, Running, Sandbox, assert_contains, assert_lacks, assert_same,
+    eventually, get, json_lines, numbered, texts, until,
+};
+
+fn contain(pmr: &Sandbox, line: &str) -> Running {
+    let as_root = if geteuid().is_root() { "" } else { "--map-root-user" };
+    pmr.shell(&format!("exec unshare {as_root} --pid --mount-proc --kill-child {line}"))
+}
+
+fn children(parent: Process) -> Vec<Process> {
+    Process::all().filter(|process| process.parent() == Some(parent)).collect()
+}
+
+/// By its pid outside the namespace.
+fn init_of(container: &Running) -> Process {
+    eventually("PID 1 runs", || children(container.process()).pop())
+}
+
+fn wait_until_serving(pmr: &Sandbox, count: usize) {
+    until("the workers are there", || pmr.slots().len() == count);
+    pmr.wait_until_serving();
+}
+
+#[test]
+fn it_shows_the_output_and_exits_with_the_apps_status() {
+    let pmr = Sandbox::new();
+    pmr.put("app.sh", "seq 100000; echo oops >&2; printf last; exit 7");
+    let output = contain(&pmr, "pmr runtime app.sh --no-autorestart").exits_with(7);
+    assert_same(output.stdout, numbered(1..=100_000) + "last");
+    assert_contains(&output.stderr, "oops\n");
+    assert_contains(&output.stderr, "exited with code 7");
+    assert_eq!(std::fs::read_dir(pmr.home().join("logs")).unwrap().count(), 0);
+
+    contain(&pmr, "pmr runtime exits.sh --stop-exit-codes 0 -- 0").succeeds();
+    contain(&pmr, "pmr runtime exits.sh --max-restarts 2 -- 3").exits_with(3);
+    contain(&pmr, "pmr runtime 'kill -KILL $$' --no-autorestart").exits_with(137);
+}
+
+#[test]
+fn what_cannot_start_fails_it() {
+    let pmr = Sandbox::new();
+    assert_contains(&contain(&pmr, "pmr runtime missing.js").fails().stderr, "missing.js");
+    assert_contains(
+        &contain(&pmr, "pmr runtime idle.sh --env-command false").fails().stderr,
+        "env_command",
+    );
+    pmr.put("Procfile", "release: exit 4\nweb: touch ran");
+    contain(&pmr, "pmr runtime Procfile").exits_with(4);
+    assert!(!pmr.folder().join("ran").exists());
+}
+
+#[test]
+fn with_json_every_line_is_an_object_and_a_named_file_is_written_too() {
+    let pmr = Sandbox::new();
+    pmr.put(
+        "ecosystem.config.js",
+        "module.exports = {apps: [
+        {name: 'a', script: 'echo one; echo two >&2', autorestart: false, out_file: 'a.log'}]}",
+    );
+    pmr.sh("ln -s pmr ../bin/pm2-runtime");
+    let output = contain(&pmr, "pm2-runtime start ecosystem.config.js --json").succeeds();
+    assert_eq!(texts(&json_lines(&output.stdout), "message"), ["one"]);
+    assert_eq!(texts(&json_lines(&output.stderr), "message"), ["two"]);
+    assert!(texts(&json_lines(&output.stderr), "event").contains(&"exited"));
+    assert_contains(&pmr.read("a.log"), "one");
+}
+
+#[test]
+fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
+    let pmr = Sandbox::new();
+    let container =
+        contain(&pmr, "sh -c '(sleep 600 &); exec pmr runtime idle.sh --settle-time 0'");
+    until("the app runs", || pmr.statuses() == ["online"]);
+    let init = init_of(&container);
+    let orphan = children(init).into_iter().find(|child| child.read("comm") == "sleep\n").unwrap();
+    orphan.signal(Signal::SIGKILL);
+    until("it is reaped", || orphan.is_gone());
+    init.signal(Signal::SIGINT);
+    container.succeeds();
+}
+
+#[test]
+fn sigterm_lets_requests_finish_in_either_mode() {
+    for (args, count) in [("server.py -i 2", 2), ("server.js", 1)] {
+        let pmr = Sandbox::new();
+        let container = contain(&pmr, &format!("pmr runtime {args} --drain-timeout 1m"));
+        until("it serves", || {
+            get(pmr.address, "/").is_ok() && pmr.statuses() == vec!["online"; count]
+        });
+        let mut connection = Connection::open(pmr.address).unwrap();
+        connection.request("/hold").unwrap();
+        container.wait_for("holding");
+        init_of(&container).signal(Signal::SIGTERM);
+        until("it drains", || pmr.statuses().contains(&"stopping".into()));
+        pmr.sh("touch release");
+        connection.answer().unwrap();
+        drop(connection);
+        container.succeeds();
+    }
+}
+
+#[test]
+fn new_clients_do_not_prolong_the_drain_of_a_cluster() {
+    let pmr = Sandbox::new();
+    let container = contain(&pmr, "pmr runtime server.js -i 2 --drain-timeout 1h");
+    wait_until_serving(&pmr, 2);
+    let _load = Load::on(pmr.address).with_keep_alive();
+    init_of(&container).signal(Signal::SIGTERM);
+    container.succeeds();
+}
+
+#[test]
+fn it_reloads_on_sighup_and_on_command_and_survives_its_daemon_without_pidfd_getfd() {
+    let pmr = Sandbox::new();
+    pmr.compile("without");
+    let container = contain(&pmr, "./without pidfd_getfd pmr runtime server.py -i 2");
+    wait_until_serving(&pmr, 2);
+    let (init, load) = (init_of(&container), Load::on(pmr.address));
+    init.signal(Signal::SIGHUP);
+    until("it has reloaded", || pmr.restart_counts() == [1, 1]);
+    children(init).pop().unwrap().signal(Signal::SIGKILL);
+    pmr.ok("reload");
+    assert_eq!(pmr.restart_counts(), [2, 2]);
+    load.assert_none_failed();
+    init.signal(Signal::SIGTERM);
+    container.succeeds();
+}
+
+#[test]
+fn it_neither_saves_nor_restores() {
+    let pmr = Sandbox::new();
+    pmr.sh(
+        "pmr start idle.sh --name saved --settle-time 0 && pmr kill && rm $PMR_HOME/pmr.stopped",
+    );
+    let list = pmr.read(pmr.home().join("state.json"));
+    let runtime = pmr.spawn("start idle.sh --no-daemon --settle-time 0");
+    // Commands that only look do not race it for the home.
+    until("the app runs", || pmr.statuses() == ["online"]);
+    assert_eq!((pmr.names(), pmr.pair().1), (vec!["idle".into()], runtime.process()));
+    assert_contains(&pmr.fails("runtime idle.sh").stderr, "already runs");
+    pmr.ok("stop idle");
+    assert_lacks(&runtime.succeeds().stderr, "saved");
+    assert_eq!(pmr.read(pmr.home().join("state.json")), list);
+
+    let _again = pmr.spawn("resurrect --no-daemon");
+    until("the saved app runs", || pmr.names() == ["saved"]);
+}
+
+#[test]
+fn told_to_stay_it_does_and_its_apps_do_not_outlive_it() {
+    let pmr = Sandbox::new();
+    let runtime = pmr.spawn("runtime idle.sh --no-auto-exit --settle-time 0");
+    until("the app runs", || pmr.statuses() == ["online"]);
+    pmr.sh("pmr stop idle && pmr start idle");
+    runtime.process().signal(Signal::SIGKILL);
+    until("nothing is left", || pmr.processes().is_empty());
+}

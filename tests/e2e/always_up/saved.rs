@@ -1,0 +1,226 @@
+//! The live list, the snapshot, and what a new daemon makes of them.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use super::own_log;
+use crate::harness::{Running, Sandbox, assert_contains, assert_lacks, until};
+
+fn with_apps(names: &[&str]) -> Sandbox {
+    let pmr = Sandbox::new();
+    names
+        .iter()
+        .for_each(|name| drop(pmr.ok(&format!("start idle.sh --name {name} --settle-time 0"))));
+    pmr
+}
+
+fn listed(pmr: &Sandbox, file: &str) -> Vec<String> {
+    let list: Value = serde_json::from_str(&pmr.read(pmr.home().join(file))).unwrap();
+    list["apps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|app| app["spec"]["name"].as_str().unwrap().into())
+        .collect()
+}
+
+fn shut_down(pmr: &Sandbox) {
+    pmr.pair().1.signal(Signal::SIGTERM);
+    until("everything has ended", || pmr.processes().is_empty());
+}
+
+fn boot(pmr: &Sandbox) -> Running {
+    let keeper = pmr.spawn("daemon --restore");
+    keeper.wait_for("ready");
+    until("the apps have started", || !pmr.statuses().contains(&"launching".into()));
+    keeper
+}
+
+fn set_aside(pmr: &Sandbox) -> Vec<String> {
+    let paths = fs::read_dir(pmr.home()).unwrap().map(|entry| entry.unwrap().path());
+    paths
+        .filter(|path| path.to_str().unwrap().contains(".damaged-"))
+        .map(|path| pmr.read(path))
+        .collect()
+}
+
+#[test]
+fn every_change_is_on_the_disk_when_its_command_returns() {
+    let pmr = with_apps(&["a", "b"]);
+    assert_eq!(
+        (listed(&pmr, "state.json"), listed(&pmr, "state.json.bak")),
+        (vec!["a".into(), "b".into()], vec!["a".into()])
+    );
+    for file in ["state.json", "state.json.bak"] {
+        assert_eq!(pmr.home().join(file).metadata().unwrap().mode() & 0o777, 0o600);
+    }
+    pmr.ok("restart a --name c");
+    pmr.fails("start idle.sh --name d --env-command false");
+    assert_eq!(listed(&pmr, "state.json"), ["c", "b"]);
+    pmr.ok("delete all");
+    assert_eq!(listed(&pmr, "state.json"), [""; 0]);
+}
+
+#[test]
+fn values_from_an_env_file_are_not_stored() {
+    let pmr = Sandbox::new();
+    pmr.put("secrets.env", "TOKEN=hunter2");
+    pmr.sh("pmr start idle.sh --env-file secrets.env --settle-time 0 && pmr save");
+    assert_lacks(&pmr.sh("cat $PMR_HOME/*.json").stdout, "hunter2");
+}
+
+#[test]
+fn a_boot_brings_back_the_apps_and_stopped_ones_stay_stopped() {
+    let pmr = with_apps(&["web", "off"]);
+    pmr.sh("pmr scale web 3 && pmr stop 2 && pmr stop off");
+    pmr.ok("start 'echo ran' --name done --no-autorestart");
+    pmr.ok("start 'echo ran' --name held --no-autorestart --cron-restart '* * * * * *'");
+    pmr.ok("stop held");
+    pmr.ok("start 'echo ran' --name cron --no-autorestart --cron-restart '* * * * * *'");
+    shut_down(&pmr);
+    let runs = |name: &str| pmr.log(&format!("{name}-out.log")).lines().count();
+    let before = ["done", "held", "cron"].map(runs);
+
+    let _keeper = boot(&pmr);
+    assert_eq!(pmr.names(), ["web", "web", "web", "off", "done", "held", "cron"]);
+    assert_eq!(
+        pmr.statuses()[..6],
+        ["online", "stopped", "online", "stopped", "stopped", "stopped"]
+    );
+    until("the schedule has run twice", || runs("cron") >= before[2] + 2);
+    assert_eq!(["done", "held"].map(runs), before[..2]);
+    pmr.ok("start off");
+}
+
+#[test]
+fn after_kill_a_command_begins_empty_and_a_boot_does_not() {
+    let pmr = with_apps(&["a"]);
+    pmr.ok("kill");
+    pmr.fails("start idle.sh --name typo --env-command false");
+    assert_eq!(pmr.names(), [""; 0]);
+    pmr.kill_daemon();
+    pmr.ok("kill");
+
+    let keeper = boot(&pmr);
+    assert_eq!(pmr.names(), ["a"]);
+    pmr.ok("kill");
+    keeper.succeeds();
+    pmr.ok("start idle.sh --name b --settle-time 0");
+    assert_eq!(pmr.names(), ["b"]);
+}
+
+#[test]
+fn a_signal_counts_as_kill_until_the_next_boot() {
+    let pmr = with_apps(&["a"]);
+    shut_down(&pmr);
+    pmr.ok("start idle.sh --name b --settle-time 0");
+    assert_eq!(pmr.names(), ["b"]);
+
+    shut_down(&pmr);
+    fs::write(pmr.home().join("pmr.stopped"), "the id of another boot").unwrap();
+    assert_contains(&pmr.ok("start idle.sh --name c --settle-time 0").stderr, "were restored");
+    assert_eq!(pmr.names(), ["b", "c"]);
+}
+
+#[test]
+fn resurrect_takes_the_snapshot_or_else_the_last_list() {
+    let pmr = with_apps(&["a"]);
+    pmr.sh("pmr kill && pmr resurrect");
+    assert_eq!(pmr.names(), ["a"]);
+    pmr.sh("pmr save && pmr restart a --name b && pmr kill && pmr resurrect");
+    assert_eq!(pmr.names(), ["a"]);
+}
+
+#[test]
+fn an_app_that_cannot_start_at_boot_stays_in_the_list_and_says_why() {
+    let pmr = with_apps(&["other"]);
+    pmr.sh("mkdir tools && ln -s /bin/sh tools/special && PATH=$PWD/tools:$PATH pmr start idle.sh --interpreter special");
+    shut_down(&pmr);
+    pmr.sh("mv tools away");
+    pmr.configure("not TOML");
+    let _keeper = boot(&pmr);
+    assert_eq!(pmr.statuses(), ["online", "errored"]);
+    assert_contains(&pmr.timeline("idle"), "special");
+    assert_contains(&own_log(&pmr), "config.toml");
+    assert_eq!(listed(&pmr, "state.json"), ["other", "idle"]);
+    pmr.sh("mv away tools && pmr restart idle");
+}
+
+#[test]
+fn a_damaged_list_is_set_aside_and_its_backup_used() {
+    for damage in [
+        "",
+        r#"{"version":1,"apps":[{"spec":"hunter2"#,
+        "\0\0\0\0",
+        r#"{"version":1,"apps":"hunter2"}"#,
+    ] {
+        let pmr = with_apps(&["a", "b"]);
+        shut_down(&pmr);
+        fs::write(pmr.home().join("state.json"), damage).unwrap();
+        let _keeper = boot(&pmr);
+        assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec![damage.into()]));
+        let told = pmr.ok("restart a").stderr;
+        assert_contains(&told, "state.json is damaged");
+        assert_lacks(&told, "hunter2");
+    }
+}
+
+#[test]
+fn so_is_a_damaged_snapshot() {
+    let pmr = with_apps(&["a"]);
+    pmr.sh("pmr save && pmr restart a --name b && pmr save && pmr kill && echo '{' >$PMR_HOME/snapshot.json");
+    assert_contains(&pmr.ok("resurrect").stderr, "its backup is used");
+    assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec!["{\n".into()]));
+}
+
+#[test]
+fn a_list_from_a_newer_version_is_refused_untouched() {
+    const NEWER: &str = r#"{"version":2,"things":{}}"#;
+    let pmr = with_apps(&["a"]);
+    fs::write(pmr.home().join("snapshot.json"), NEWER).unwrap();
+    for command in ["save", "resurrect"] {
+        assert_contains(&pmr.fails(command).stderr, "snapshot.json is from a newer pmr");
+    }
+    pmr.ok("kill");
+    fs::write(pmr.home().join("state.json"), NEWER).unwrap();
+    for command in ["start idle.sh", "daemon --restore"] {
+        assert_contains(&pmr.fails(command).stderr, "state.json is from a newer pmr");
+    }
+    assert_eq!(pmr.sh("cat $PMR_HOME/state.json $PMR_HOME/snapshot.json").stdout, NEWER.repeat(2));
+    assert_eq!(pmr.processes(), []);
+}
+
+#[test]
+fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
+    let pmr = Sandbox::new().with_small_disk("1m");
+    pmr.sh("pmr start idle.sh --name a --settle-time 0 && pmr save");
+    pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+    let told = pmr.ok("start idle.sh --name b --settle-time 0").stderr;
+    assert_contains(&told, "the list is not saved");
+    assert_contains(&told, "No space left");
+    assert_contains(&pmr.fails("save").stderr, "No space left");
+    assert_eq!(["state.json", "snapshot.json"].map(|file| listed(&pmr, file)), [["a"], ["a"]]);
+
+    pmr.kill_daemon();
+    assert_eq!(pmr.daemon(), pmr.pair().0);
+    pmr.sh(r#"rm "$DISK/ballast""#);
+    until("it is saved after all", || listed(&pmr, "state.json") == ["a", "b"]);
+}
+
+#[test]
+fn a_machine_that_has_been_resized_gives_apps_the_cpus_that_it_has_now() {
+    let pmr = Sandbox::new();
+    let cpus = || pmr.slot().process.status("Cpus_allowed_list").unwrap();
+    let all =
+        pmr.sh("sed -n 's/^Cpus_allowed_list:\t//p' /proc/self/status").stdout.trim().to_owned();
+    let first = all.split(['-', ',']).next().unwrap();
+    pmr.sh(&format!(
+        "taskset -c {first} pmr start idle.sh --settle-time 0 && pmr kill && pmr resurrect"
+    ));
+    assert_eq!(cpus(), first);
+    pmr.sh(r#"pmr kill && sed -i 's/"processors":[0-9]*/"processors":9999/' $PMR_HOME/state.json && pmr resurrect"#);
+    assert_eq!(cpus(), all);
+}

@@ -1,0 +1,159 @@
+//! `pmr update`.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
+
+use serde_json::json;
+
+use super::sabotaged;
+use crate::harness::{
+    Load, Process, Sandbox, assert_contains, assert_lacks, assert_same, numbered, texts, until,
+};
+
+fn binary_of(process: Process) -> u64 {
+    std::fs::metadata(format!("/proc/{}/exe", process.0)).unwrap().ino()
+}
+
+fn inode(pmr: &Sandbox, path: &str) -> u64 {
+    pmr.folder().join(path).metadata().unwrap().ino()
+}
+
+/// The answer to what a `pmr` at that path would ask, in whatever version of the protocol.
+fn update_to(pmr: &Sandbox, binary: &str) -> String {
+    let request = json!({"protocol": 99, "request": {"update": {"binary": pmr.absolute(binary)}}});
+    let mut stream = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
+    writeln!(stream, "{request}").unwrap();
+    BufReader::new(stream).lines().next().unwrap().unwrap()
+}
+
+#[test]
+fn daemon_and_keeper_move_to_the_installed_binary_and_no_worker_restarts() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkdir usr && cp ../bin/pmr usr/pmr && PMR_HOME=../home usr/pmr start server.js -i 2");
+    pmr.wait_until_serving();
+    let (workers, (_, keeper)) = (pmr.workers(), pmr.pair());
+    let load = Load::on(pmr.address).with_keep_alive();
+    pmr.sh("cp ../bin/pmr usr/new && mv usr/new usr/pmr");
+    assert_contains(&pmr.ok("list").stderr, "`pmr update`");
+
+    pmr.sh("usr/pmr update");
+    assert_eq!(pmr.pair().1, keeper);
+    assert_eq!([keeper, pmr.daemon()].map(binary_of), [inode(&pmr, "usr/pmr"); 2]);
+    assert_eq!((pmr.workers(), pmr.restart_counts()), (workers, vec![0, 0]));
+    assert_lacks(&pmr.ok("list").stderr, "update");
+    pmr.ok("reload");
+    load.assert_none_failed();
+}
+
+#[test]
+fn with_no_daemon_there_is_nothing_to_do() {
+    let pmr = Sandbox::new();
+    assert_eq!(pmr.ok("update --json").json()["pid"], json!(null));
+    assert_eq!(pmr.processes(), []);
+}
+
+#[test]
+fn no_line_is_lost_or_torn() {
+    let pmr = Sandbox::new();
+    pmr.ok(
+        "start counts.py --settle-time 0 --log-max-size 200K --log-retain 1000 --no-wait -- 600000",
+    );
+    let worker = pmr.slot().process;
+    pmr.sh(
+        "for n in 1 2 3 4 5; do pmr update || exit; done; touch release; pmr update; pmr update",
+    );
+    pmr.wait_for_log("counts-error.log", "done");
+    pmr.expect_history(
+        "counts-out.log",
+        (1..=600_000).map(|n| format!("{} {n}\n", worker.0)).collect::<String>(),
+    );
+}
+
+#[test]
+fn an_unfinished_line_and_a_transports_queue_are_handed_over() {
+    let pmr = Sandbox::new();
+    let mut hook = pmr.web_hook("");
+    hook.stop();
+    let app = pmr.parrot(
+        "app",
+        &format!("--log both.log --transport 'http://127.0.0.1:{}/?only=output'", hook.port),
+    );
+    app.out(numbered(1..=1000) + "10");
+    pmr.ok("update");
+    app.out("01\n");
+    hook.start();
+    pmr.wait_for_sent(0, 1001);
+    assert_same(texts(&hook.records(), "message").join("\n") + "\n", numbered(1..=1001));
+    pmr.expect_log("app-out.log", numbered(1..=1001));
+}
+
+#[test]
+fn what_a_slow_reader_has_not_taken_is_handed_over() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkfifo slow");
+    pmr.put("app.sh", "seq 20000; touch wrote; exec sleep 600");
+    pmr.ok("start app.sh -o slow --settle-time 0");
+    until("it has written more than the FIFO holds", || pmr.folder().join("wrote").exists());
+    pmr.ok("update");
+    assert_same(pmr.sh("head -n 20000 slow").stdout, numbered(1..=20_000));
+}
+
+#[test]
+fn a_binary_that_fails_its_rehearsal_changes_nothing() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    let before = (pmr.pair(), pmr.workers());
+    pmr.put_program("fails", "echo 'no such library' >&2; exit 127");
+    pmr.put_program("stranger", "echo hello");
+    pmr.sh("head -c 100000 ../bin/pmr >cut && chmod +x cut");
+    for (binary, cause) in [
+        ("fails", "no such library"),
+        ("stranger", "does not answer as pmr"),
+        ("cut", "cut"),
+        ("missing", "No such file"),
+    ] {
+        let answer = update_to(&pmr, binary);
+        assert_contains(&answer, "the new binary has not taken over");
+        assert_contains(&answer, cause);
+    }
+    assert_eq!((pmr.pair(), pmr.workers()), before);
+}
+
+#[test]
+fn if_the_new_daemon_crashes_the_old_binary_goes_on_and_the_command_fails() {
+    let pmr = sabotaged();
+    pmr.serve("server.js -i 2");
+    let (workers, load, (_, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
+    let stderr = pmr.shell("cp ../bin/pmr new && ln -s new doomed && ./new update").fails().stderr;
+    assert_contains(&stderr, "has not taken over: the daemon was ended by SIGABRT");
+    assert_eq!([keeper, pmr.daemon()].map(binary_of), [inode(&pmr, "../bin/pmr"); 2]);
+    assert_eq!(pmr.workers(), workers);
+    pmr.sh("rm doomed && ./new update");
+    load.assert_none_failed();
+}
+
+#[test]
+fn a_daemon_from_before_keepers_is_met_with_advice() {
+    let pmr = Sandbox::new();
+    pmr.put("old.py", r#"
+import os, socket
+os.mkdir(os.environ["PMR_HOME"])
+server = socket.socket(socket.AF_UNIX)
+server.bind(os.environ["PMR_HOME"] + "/pmr.sock")
+server.listen()
+print("ready", flush=True)
+while True:
+    client = server.accept()[0].makefile("rw")
+    if '"ping"' in client.readline():
+        client.write('{"pong":{"pid":1,"version":"0.1.0"}}\n')
+    else:
+        client.write('{"refused":{"cause":"cannot understand the request: unknown variant `update`"}}\n')
+    client.close()
+"#);
+    let old = pmr.shell("exec python3 old.py");
+    old.wait_for("ready");
+    for stderr in [pmr.ok("ping").stderr, pmr.fails("update").stderr] {
+        assert_contains(&stderr, "`pmr save && pmr kill && pmr resurrect`");
+    }
+}
