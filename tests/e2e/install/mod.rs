@@ -1,3 +1,4 @@
 //! What comes with an installed pmr.
 
 mod completion;
+mod packages;

@@ -1,0 +1,77 @@
+//! Each package, installed in a scratch folder.
+
+use std::fs;
+
+use super::completion::assert_completes;
+use crate::harness::{Load, Sandbox, Server, assert_contains, assert_line, who_answers};
+
+const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/build");
+
+/// Builds a package of the binary under test, and names it `$PACKAGE`. From then on the only `pmr`
+/// is whichever appears in `prefix/bin`.
+fn with_package(format: &str, prefix: &str) -> Sandbox {
+    let mut pmr = Sandbox::new();
+    pmr.set_env("BUILD", BUILD);
+    // Compressing the debug symbols would take most of the time.
+    let build = format!(r#"strip -o pmr ../bin/pmr && "$BUILD" --binary pmr --out out {format}"#);
+    let package = pmr.sh(&build).stdout;
+    pmr.set_env("PACKAGE", package.trim_end());
+    pmr.sh(&format!("rm pmr && ln -sf ../apps/{prefix}/bin/pmr ../bin/pmr"));
+    pmr
+}
+
+#[track_caller]
+fn runs_a_cluster_and_reloads_it(pmr: &Sandbox, binary: &str) {
+    pmr.serve(&Server::NODE_CLUSTER.times(2));
+    let running = fs::read_link(format!("/proc/{}/exe", pmr.daemon().0)).unwrap();
+    assert_eq!(running, pmr.folder().join(binary));
+
+    let (old, load) = (who_answers(pmr.address, 2), Load::on(pmr.address));
+    pmr.ok("reload");
+    load.assert_none_failed();
+    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+}
+
+#[test]
+#[ignore = "second tier"]
+fn the_deb() {
+    let pmr = with_package("deb", "root/usr");
+    let control = pmr.sh(r#"dpkg-deb --field "$PACKAGE""#).stdout;
+    assert_contains(&control, concat!("\nVersion: ", env!("CARGO_PKG_VERSION"), "\n"));
+    assert_contains(&control, "\nDepends: libc6 (>= 2.");
+    let contents = pmr.sh(r#"dpkg-deb --contents "$PACKAGE""#).stdout;
+    for file in ["lib/systemd/system/pmr@.service", "share/man/man1/pmr-start.1.gz"] {
+        assert_line(&contents, &["-rw-r--r-- root/root", &format!("./usr/{file}")]);
+    }
+
+    pmr.sh(r#"dpkg-deb --extract "$PACKAGE" root"#);
+    runs_a_cluster_and_reloads_it(&pmr, "root/usr/bin/pmr");
+    for (shell, setup) in [
+        ("bash", "source root/usr/share/bash-completion/completions/pmr"),
+        (
+            "zsh",
+            "fpath+=($PWD/root/usr/share/zsh/vendor-completions); autoload compinit; compinit -uD",
+        ),
+        ("fish", "set fish_complete_path root/usr/share/fish/vendor_completions.d"),
+    ] {
+        assert_completes(&pmr, shell, setup, &[("pmr stop se", "[pmr][stop][server]")]);
+    }
+}
+
+#[test]
+fn the_tarball() {
+    let pmr = with_package("tar", "local");
+    pmr.sh(r#"mkdir local && tar -xf "$PACKAGE" -C local --strip-components 1"#);
+    assert_contains(&pmr.read("local/share/man/man1/pmr.1"), ".TH pmr 1");
+    runs_a_cluster_and_reloads_it(&pmr, "local/bin/pmr");
+}
+
+#[test]
+fn the_npm_package() {
+    let pmr = with_package("npm", "node");
+    pmr.sh(r#"npm install --global --prefix node --offline --ignore-scripts "$PACKAGE""#);
+    let binary = pmr.folder().join("node/bin/pmr").canonicalize().unwrap();
+    assert!(pmr.read_bytes(&binary).starts_with(b"\x7fELF"));
+    runs_a_cluster_and_reloads_it(&pmr, binary.to_str().unwrap());
+    assert_contains(&pmr.ok("startup --print").stdout, "/home/bin/pmr daemon --restore\n");
+}
