@@ -1,0 +1,309 @@
+#!/usr/bin/env bash
+# What the virtual machine does at each of its two boots. The checks build on each other, in the
+# order at the end of this file.
+#
+#   user    unit                                   serves on
+#   web     pmr-web, from `pmr startup`            3000 to 3002
+#   solo    a user unit                            3010
+#   packed  pmr@packed, from the package           3020, and 3021 with Node
+#   odd     pmr-odd, with its home at $odd_home    3030
+set -u
+[[ $0 == /check/guest.sh ]] || { echo "This is for the virtual machine: see tests/vm/run." && exit 1; }
+
+readonly failures=/check/failures
+readonly odd_home=$'/home/odd/it\'s "100%h" $HOME \\\nUser=root'
+
+# as USER LINE: in that user's copy of the apps.
+as() {
+    local home=/home/$1/.pmr
+    [[ $1 != odd ]] || home=$odd_home
+    setpriv --reuid "$1" --regid "$1" --init-groups --reset-env \
+        env --chdir "/home/$1/apps" PMR_HOME="$home" sh -c "$2"
+}
+
+eventually() {
+    local deadline=$((SECONDS + 120))
+    until "$@"; do
+        ((SECONDS < deadline)) || return 1
+        sleep 0.5
+    done
+}
+
+not() { ! "$@"; }
+property() { systemctl show --value --property "$2" "$1"; }
+has() { [[ $(property "$1" "$2") == "$3" ]]; }
+pid_of() { as "$1" 'pmr ping --json' | jq -e ".$2"; }
+workers() { as "$1" "pmr pid ${2-}" | sort; }
+status_is() { [[ $(as "$1" "pmr describe $2 --json" | jq -r '.[0].pm2_env.status') == "$3" ]]; }
+is_in() { grep -q "/$1\$" "/proc/$2/cgroup"; }
+
+# serves USER APP PORT: the app has two workers, and those and no others answer.
+serves() {
+    local expected answered
+    expected=$(workers "$1" "$2")
+    answered=$(curl -sS --fail-early -m 20 -w '\n' -H 'Connection: close' "http://127.0.0.1:$3/?[1-24]" | sort -u)
+    [[ $answered == "$expected" && $(wc -l <<<"$expected") == 2 ]]
+}
+
+# start USER SCRIPT NAME PORT
+start() {
+    as "$1" "LISTEN=127.0.0.1:$4 pmr start $2 --name $3 --cluster -i 2 --listen-timeout 3m --drain-timeout 1m"
+    eventually serves "$1" "$3" "$4"
+}
+
+web_serves() { serves web shop 3000 && serves web blog 3001; }
+
+# follow_advice USER LINE: the line fails, and the last line that it prints then succeeds.
+follow_advice() {
+    local said
+    if said=$(as "$1" "$2"); then return 1; fi
+    as "$1" "$(tail -n 1 <<<"$said")"
+}
+
+replace_daemon() {
+    local old
+    old=$(pid_of web pid)
+    kill -9 "$old"
+    eventually test ! -e "/proc/$old"
+    eventually as web 'pmr ping'
+}
+
+the_package_installs() {
+    dpkg --install /check/pmr_*.deb
+    for user in web solo packed odd; do
+        useradd --create-home "$user"
+        echo "$user ALL=(ALL) NOPASSWD: ALL" >"/etc/sudoers.d/$user"
+        cp -R /check/apps "/home/$user"
+        chown -R "$user:" "/home/$user/apps"
+    done
+}
+
+a_daemon_that_logout_would_end_warns() {
+    echo KillUserProcesses=yes >>/etc/systemd/logind.conf
+    su --login web -c 'pmr start apps/idle.sh --name doomed; pmr delete all; pmr kill' 2>/tmp/said
+    sed -i '$d' /etc/systemd/logind.conf
+    grep 'when you log out' /tmp/said
+}
+
+startup_installs_a_unit_through_sudo() {
+    start web server.py shop 3000
+    start web server.py blog 3001
+    as web 'pmr start idle.sh --name resting && pmr stop resting'
+    follow_advice web 'pmr startup' | tee /tmp/advice
+    systemctl is-enabled pmr-web
+    grep -x 'ExecStart=/usr/bin/pmr daemon --restore' /etc/systemd/system/pmr-web.service
+}
+
+the_unit_gives_way_to_a_daemon_started_by_hand() {
+    before=$(workers web)
+    not systemctl start pmr-web
+    has pmr-web ExecMainStatus 78
+    has pmr-web ActiveState failed
+    journalctl --sync
+    journalctl --unit pmr-web --grep 'pmr kill'
+    [[ $(workers web) == "$before" ]]
+}
+
+the_advice_of_startup_moves_the_apps_under_the_unit() {
+    as web "$(tail -n 1 /tmp/advice)"
+    eventually web_serves
+    is_in pmr-web.service "$(workers web shop | head -n 1)"
+    has pmr-web MainPID "$(pid_of web keeper)"
+}
+
+a_command_starts_the_user_unit() {
+    follow_advice solo 'pmr startup --user-unit'
+    eventually systemctl is-active "user@$(id -u solo)"
+    as solo 'pmr startup --user-unit'
+    start solo server.py python 3010
+    is_in pmr.service "$(pid_of solo pid)"
+}
+
+after_kill_that_command_finds_the_unit_empty() {
+    as solo 'pmr start idle.sh --name forgotten && pmr kill'
+    start solo server.py python 3010
+    is_in pmr.service "$(pid_of solo pid)"
+    [[ -z $(workers solo forgotten) ]]
+}
+
+the_template_runs_a_users_apps() {
+    systemctl enable --now pmr@packed
+    start packed server.py python 3020
+    is_in pmr@packed.service "$(pid_of packed pid)"
+}
+
+a_node_cluster_serves() { start packed server.js node 3021; }
+
+a_copy_in_an_odd_home_runs() {
+    as odd 'install -D /usr/bin/pmr ../node_modules/pmr'
+    follow_advice odd '../node_modules/pmr startup'
+    rm -r /home/odd/node_modules
+    systemctl start pmr-odd
+    start odd server.py python 3030
+    [[ $(readlink "/proc/$(property pmr-odd MainPID)/exe") == "$odd_home/bin/pmr" ]]
+}
+
+the_apps_serve_after_a_reboot() {
+    [[ $(sysctl -n kernel.yama.ptrace_scope) == 1 ]]
+    has pmr-web ActiveState active
+    status_is web shop online
+    eventually web_serves
+}
+
+a_stopped_app_is_still_stopped() { status_is web resting stopped; }
+
+the_other_units_serve_too() {
+    eventually serves solo python 3010
+    eventually serves packed python 3020
+    eventually serves odd python 3030
+}
+
+the_node_cluster_serves_too() { eventually serves packed node 3021; }
+
+the_watchdog_is_fed() {
+    eventually not has pmr-web WatchdogTimestampMonotonic "$(property pmr-web WatchdogTimestampMonotonic)"
+    has pmr-web NRestarts 0
+}
+
+systemctl_reload_replaces_the_workers() {
+    as web 'pmr delete resting'
+    before=$(workers web)
+    systemctl reload pmr-web pmr-odd
+    web_serves
+    [[ -z $(comm -12 <(workers web) - <<<"$before") ]]
+}
+
+killing_the_daemon_keeps_the_workers() {
+    before=$(workers web)
+    replace_daemon
+    web_serves
+    [[ $(workers web) == "$before" ]]
+    has pmr-web NRestarts 0
+}
+
+a_worker_that_binds_after_that_kill_shares_its_port() {
+    as web 'touch pause && LISTEN=127.0.0.1:3002 pmr start server.py --name late --cluster -i 2'
+    before=$(workers web late)
+    replace_daemon
+    rm /home/web/apps/pause
+    eventually serves web late 3002
+    [[ $(workers web late) == "$before" ]]
+    as web 'pmr delete late'
+}
+
+reinstalling_the_package_restarts_no_worker() {
+    everything() { workers web && workers solo && workers packed && property pmr-web MainPID; }
+    before=$(everything)
+    dpkg --install /check/pmr_*.deb
+    [[ $(everything) == "$before" ]]
+    for user in web solo packed; do
+        [[ /proc/$(pid_of "$user" pid)/exe -ef /usr/bin/pmr ]]
+        [[ /proc/$(pid_of "$user" keeper)/exe -ef /usr/bin/pmr ]]
+    done
+    web_serves
+    the_watchdog_is_fed
+}
+
+an_oom_kill_stays_with_its_app() {
+    before=$(workers web)
+    systemctl set-property --runtime pmr-web MemoryMax=500M
+    as web "pmr start --name hog --no-autorestart --no-wait 'choom -n 1000 tail /dev/zero'"
+    eventually grep '^oom_kill [1-9]' /sys/fs/cgroup/system.slice/pmr-web.service/memory.events
+    eventually journalctl --unit pmr-web --grep 'OOM killer'
+    as web 'pmr delete hog'
+    has pmr-web ActiveState active
+    has pmr-web NRestarts 0
+    [[ $(workers web) == "$before" ]]
+}
+
+killing_the_keeper_restarts_everything() {
+    before=$(workers web)
+    kill -9 "$(pid_of web keeper)"
+    eventually has pmr-web NRestarts 1
+    eventually has pmr-web ActiveState active
+    eventually web_serves
+    for pid in $before; do [[ ! -e /proc/$pid ]]; done
+}
+
+stopping_the_unit_lets_a_request_finish() {
+    curl -fsS http://127.0.0.1:3001/hold &
+    eventually grep -rq holding /home/web/.pmr/logs
+    before=$(workers web shop | head -n 1)
+    systemctl stop --no-block pmr-web
+    # An idle worker has nothing to wait for.
+    eventually test ! -e "/proc/$before"
+    touch /home/web/apps/release
+    wait $!
+    eventually has pmr-web ActiveState inactive
+    has pmr-web Result success
+}
+
+pmr_kill_leaves_the_unit_inactive() {
+    systemctl start pmr-web
+    eventually web_serves
+    as web 'pmr kill'
+    eventually has pmr-web ActiveState inactive
+    has pmr-web Result success
+}
+
+unstartup_and_removal_leave_nothing() {
+    follow_advice web 'pmr unstartup'
+    follow_advice odd 'pmr unstartup'
+    as solo 'pmr unstartup'
+    has pmr-web LoadState not-found
+    dpkg --purge pmr
+    not pgrep --list-full --uid web,solo,packed,odd 'pmr|node|python'
+    [[ -z $(find /etc/systemd /home/solo/.config -name 'pmr*') ]]
+}
+
+check() {
+    local name began
+    for name; do
+        began=$SECONDS
+        if timeout --foreground 240 "$0" "$name" &>/tmp/trace; then
+            echo "ok      $name ($((SECONDS - began)) s)"
+        else
+            echo "FAILED  $name" | tee -a "$failures"
+            tail -n 30 /tmp/trace
+            ps -N --ppid 2 -ww --forest -o user,pid,stat,wchan:20,args
+            journalctl --no-pager --lines 20
+            tail -n 12 /home/*/.pmr/pmr.log
+        fi
+    done
+}
+
+if (($#)); then
+    set -ex
+    "$1"
+elif [[ ! -e $failures ]]; then
+    touch "$failures"
+    check the_package_installs \
+        a_daemon_that_logout_would_end_warns \
+        startup_installs_a_unit_through_sudo \
+        the_unit_gives_way_to_a_daemon_started_by_hand \
+        the_advice_of_startup_moves_the_apps_under_the_unit \
+        a_command_starts_the_user_unit \
+        after_kill_that_command_finds_the_unit_empty \
+        the_template_runs_a_users_apps \
+        a_node_cluster_serves \
+        a_copy_in_an_odd_home_runs
+    echo Rebooting.
+    systemctl reboot
+else
+    check the_apps_serve_after_a_reboot \
+        a_stopped_app_is_still_stopped \
+        the_other_units_serve_too \
+        the_node_cluster_serves_too \
+        the_watchdog_is_fed \
+        systemctl_reload_replaces_the_workers \
+        killing_the_daemon_keeps_the_workers \
+        a_worker_that_binds_after_that_kill_shares_its_port \
+        reinstalling_the_package_restarts_no_worker \
+        an_oom_kill_stays_with_its_app \
+        killing_the_keeper_restarts_everything \
+        stopping_the_unit_lets_a_request_finish \
+        pmr_kill_leaves_the_unit_inactive \
+        unstartup_and_removal_leave_nothing
+    if [[ -s $failures ]]; then cat "$failures"; else echo 'All checks passed.'; fi
+    systemctl poweroff
+fi
