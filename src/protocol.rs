@@ -41,6 +41,10 @@ pub enum Request {
         targets: Vec<String>,
         with_env: bool,
         with_usage: bool,
+        #[serde(default)]
+        with_connections: bool,
+        #[serde(default)]
+        with_history: bool,
     },
     Control {
         command: Control,

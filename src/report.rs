@@ -1,7 +1,9 @@
 //! What the daemon says about the apps that it runs.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +31,12 @@ pub struct AppReport {
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
     pub logs: LogReport,
+    /// When `cron_restart` is next due.
+    #[serde(default)]
+    pub next_run_at: Option<u64>,
+    /// The apps in `depends_on` that keep it from starting.
+    #[serde(default)]
+    pub waits_for: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +61,58 @@ pub struct SlotReport {
     pub usage: Usage,
     pub logs: Option<LogPaths>,
     pub pid_file: Option<PathBuf>,
+    /// Absent while there is nothing to say: no check, or no result yet.
+    #[serde(default)]
+    pub health: Option<Health>,
+    /// What the worker has sent through pm2's `tx2` library, by name.
+    #[serde(default)]
+    pub metrics: BTreeMap<String, CustomMetric>,
+    /// The last hour of the slot's workers, oldest first. Present only on request.
+    #[serde(default)]
+    pub history: Vec<Sample>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "state", rename_all = "snake_case")]
+pub enum Health {
+    Passing,
+    Failing {
+        cause: String,
+    },
+    /// Connections wait for it, and it has not accepted one for seconds.
+    Stalled,
+}
+
+impl Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Passing => "passing",
+            Self::Failing { .. } => "failing",
+            Self::Stalled => "stalled",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CustomMetric {
+    /// A number, a boolean or a short text.
+    pub value: serde_json::Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unit: Option<String>,
+}
+
+/// A slot's use over the [`Sample::SPAN`] before `time`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sample {
+    pub time: u64,
+    pub cpu: f32,
+    pub memory: u64,
+}
+
+impl Sample {
+    pub const SPAN: Duration = Duration::from_secs(30);
+    /// How many make up the history.
+    pub const KEPT: usize = 120;
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +130,12 @@ pub struct Usage {
     pub cpu: f64,
     /// Resident bytes.
     pub memory: u64,
+    /// Since the worker was launched. It can fall, when a process ends that left no parent behind.
+    #[serde(default)]
+    pub cpu_seconds: f64,
+    /// The TCP connections that it has accepted and holds. Present only on request.
+    #[serde(default)]
+    pub connections: Option<u32>,
 }
 
 /// What has become of an app's output since the app was started.

@@ -16,14 +16,33 @@ pub(crate) enum Detail {
     Bare,
     /// It costs a scan of the machine's processes, and may wait for a second sample.
     Usage,
+    /// The same, and a look into every worker's descriptors.
+    #[expect(dead_code)]
+    Connections,
+    /// All that and the last hour.
+    History,
     Environment,
     Everything,
 }
 
 pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<Vec<AppReport>> {
-    let with_usage = matches!(detail, Detail::Usage | Detail::Everything);
+    let with_usage = matches!(
+        detail,
+        Detail::Usage | Detail::Connections | Detail::History | Detail::Everything
+    );
+    let with_connections = matches!(detail, Detail::Connections | Detail::History);
+    let with_history = matches!(detail, Detail::History);
     let with_env = matches!(detail, Detail::Environment | Detail::Everything);
-    match daemon::ask(home, &Request::List { targets: targets.clone(), with_env, with_usage })? {
+    match daemon::ask(
+        home,
+        &Request::List {
+            targets: targets.clone(),
+            with_env,
+            with_usage,
+            with_connections,
+            with_history,
+        },
+    )? {
         None => match_nothing(&targets).map(|()| Vec::new()),
         Some(mut client) => match daemon::expect(&mut client)? {
             Frame::Apps(apps) => Ok(apps),
@@ -96,7 +115,7 @@ pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Resul
 }
 
 pub(crate) fn describe(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {
-    let apps = apps(home, targets::resolve(home, words)?, Detail::Usage)?;
+    let apps = apps(home, targets::resolve(home, words)?, Detail::History)?;
     let slots = view::by_id(&apps);
     if output.json {
         return output.json(&view::json(&slots, Secrets::default()));

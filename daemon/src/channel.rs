@@ -1,13 +1,15 @@
 //! Node's message channel: one JSON value to a line, with sockets riding along.
 
-use std::collections::VecDeque;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
+use pmr_core::report::CustomMetric;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tokio::io::Interest;
 use tokio::net::UnixStream;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -24,6 +26,9 @@ pub(crate) const MOST_ACTIONS: usize = 256;
 /// Where the result of something that a worker was asked to do goes.
 pub(crate) type Responder = oneshot::Sender<Result<Value, String>>;
 
+/// The latest that a worker has sent of each. It sends them every second, so they are not recorded.
+pub(crate) type Metrics = Rc<RefCell<BTreeMap<String, CustomMetric>>>;
+
 /// A request to run something that the app has registered, as pm2's `tx2` library does.
 pub(crate) struct Action {
     pub(crate) name: String,
@@ -38,6 +43,7 @@ pub(crate) struct Channel {
     talk: Talk,
     entry: Entry<Talk>,
     awaited: VecDeque<(String, Responder)>,
+    metrics: Metrics,
 }
 
 /// What has been said on a channel.
@@ -58,8 +64,9 @@ impl Channel {
         primary: Option<Primary>,
         talk: Talk,
         entry: Entry<Talk>,
+        metrics: Metrics,
     ) -> Self {
-        Self { tenant, primary, talk, entry, awaited: VecDeque::new() }
+        Self { tenant, primary, talk, entry, awaited: VecDeque::new(), metrics }
     }
 
     /// Serves the channel until the worker closes it. A worker that stops reading holds up only this.
@@ -135,6 +142,8 @@ impl Channel {
                 action.map(str::to_owned).filter(|name| !self.talk.registered.contains(name))?;
             self.talk.registered.push(name);
             self.entry.put(&self.talk);
+        } else if message["type"] == "axm:monitor" {
+            note_metrics(&mut self.metrics.borrow_mut(), message["data"].as_object()?);
         } else if message["type"] == "axm:reply" {
             let first = self
                 .awaited
@@ -143,6 +152,23 @@ impl Channel {
             let _ = self.awaited.remove(first)?.1.send(Ok(message["data"]["return"].clone()));
         }
         None
+    }
+}
+
+fn note_metrics(known: &mut BTreeMap<String, CustomMetric>, sent: &Map<String, Value>) {
+    const MOST: usize = 256;
+    let is_short = |text: &str| text.len() <= 128 && !text.contains(char::is_control);
+    for (name, metric) in sent.iter().filter(|(name, _)| is_short(name)) {
+        let value = metric.get("value").unwrap_or(metric);
+        let is_plain =
+            value.is_number() || value.is_boolean() || value.as_str().is_some_and(is_short);
+        if is_plain && (known.len() < MOST || known.contains_key(name)) {
+            let unit = metric["unit"].as_str().filter(|unit| !unit.is_empty() && is_short(unit));
+            known.insert(
+                name.clone(),
+                CustomMetric { value: value.clone(), unit: unit.map(str::to_owned) },
+            );
+        }
     }
 }
 

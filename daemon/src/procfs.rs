@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 use nix::unistd::Pid;
 
@@ -27,21 +28,28 @@ pub(crate) fn is_running(pid: Pid) -> bool {
     field(pid, "status", "VmSize:").is_some()
 }
 
-/// A field of `stat`, numbered as in `proc_pid_stat(5)`.
-fn stat<T: std::str::FromStr>(pid: Pid, number: usize) -> Option<T> {
+/// `N` fields of `stat` in a row. They are numbered as in `proc_pid_stat(5)`.
+fn stat<const N: usize>(pid: Pid, first: usize) -> Option<[u64; N]> {
     let bytes = fs::read(format!("/proc/{pid}/stat")).ok()?;
     let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
-    after_name.split_whitespace().nth(number - 3)?.parse().ok()
+    let fields = after_name.split_whitespace().skip(first - 3).take(N);
+    fields.map_while(|field| field.parse().ok()).collect::<Vec<_>>().try_into().ok()
+}
+
+/// Of those that it has waited for.
+pub(crate) fn cpu_time_of_children(pid: Pid) -> Option<Duration> {
+    const MILLIS_PER_TICK: u64 = 10;
+    stat(pid, 16).map(|[user, system]| Duration::from_millis((user + system) * MILLIS_PER_TICK))
 }
 
 /// When it started, in clock ticks since boot. With the pid, this tells it from any other.
 pub(crate) fn birth(pid: Pid) -> Option<u64> {
-    stat(pid, 22)
+    stat(pid, 22).map(|[ticks]| ticks)
 }
 
 /// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
 pub(crate) fn failed_status(pid: Pid) -> Option<i32> {
-    stat(pid, 52).filter(|&status| status != 0)
+    stat(pid, 52).map(|[status]| status as i32).filter(|&status| status != 0)
 }
 
 /// It is new with each start of the machine.

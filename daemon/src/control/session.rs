@@ -12,7 +12,6 @@ use pmr_core::protocol::{
     Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
     VERSION,
 };
-use pmr_core::report::AppReport;
 use pmr_core::{Context, Error, Result};
 use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -23,8 +22,7 @@ use tokio::time::timeout;
 use crate::clock::blocking;
 use crate::engine::{Answer, Ticket};
 use crate::logs::Delivery;
-use crate::process;
-use crate::supervisor::{Call, Handle, Snapshot};
+use crate::supervisor::{Call, Handle};
 
 const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -69,8 +67,18 @@ impl Session<'_> {
         };
         match request {
             Request::Ping => self.send(Frame::Pong(info())).await,
-            Request::List { targets, with_env, with_usage } => {
-                self.send(Frame::Apps(self.list(targets, with_env, with_usage).await?)).await
+            Request::List { targets, with_env, with_usage, with_connections, with_history } => {
+                let (reply, snapshot) = oneshot::channel();
+                self.call(Call::Report { targets, with_env, with_history, reply }).await?;
+                let (snapshot, census) =
+                    (snapshot.await.map_err(shutting_down)??, self.handle.census.clone());
+                let apps = match with_usage {
+                    true => blocking(move || snapshot.measured(&census, with_connections))
+                        .await
+                        .unwrap_or_default(),
+                    false => snapshot.apps,
+                };
+                self.send(Frame::Apps(apps)).await
             }
             Request::Control { command, wait } => {
                 self.control(ticket, command, wait, may_repeat).await
@@ -145,29 +153,6 @@ impl Session<'_> {
     /// A client has nothing more to say after its request, so anything at all is its goodbye.
     async fn hang_up(&self) {
         let _ = { self.stream }.read(&mut [0]).await;
-    }
-
-    async fn list(
-        &self,
-        targets: Vec<String>,
-        with_env: bool,
-        with_usage: bool,
-    ) -> Result<Vec<AppReport>> {
-        let (reply, snapshot) = oneshot::channel();
-        self.call(Call::Report { targets, with_env, reply }).await?;
-        let Snapshot { mut apps, gauges } = snapshot.await.map_err(shutting_down)??;
-        if with_usage {
-            let slots = apps.iter_mut().flat_map(|app| &mut app.slots).zip(gauges);
-            let (slots, gauges): (Vec<_>, Vec<_>) =
-                slots.filter_map(|(s, g)| Some((s, g?))).unzip();
-            let census = self.handle.census.clone();
-            let usages = blocking(move || process::measure(&census, &gauges)).await;
-            slots
-                .into_iter()
-                .zip(usages.unwrap_or_default())
-                .for_each(|(s, usage)| s.usage = usage);
-        }
-        Ok(apps)
     }
 
     async fn control(

@@ -146,6 +146,8 @@ impl App {
             command: plan.map(|plan| plan.command.clone()),
             env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
             logs: LogReport::default(),
+            next_run_at: None,
+            waits_for: Vec::new(),
             caller: with_env.then(|| self.spec.caller.clone()),
             file: self.spec.file.clone(),
             env_name: self.spec.env_name.clone(),

@@ -141,6 +141,12 @@ impl Engine {
         Ok(apps.map(|(app, slots)| app.report(slots, with_env, now)).collect())
     }
 
+    /// The id of every slot, and the worker that fills it.
+    pub(crate) fn occupancy(&self) -> Vec<(u32, Option<WorkerId>)> {
+        let slots = self.apps.values().flat_map(|app| &app.slots);
+        slots.map(|slot| (slot.id, slot.worker.as_ref().map(|worker| worker.id))).collect()
+    }
+
     pub(crate) fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
         self.apps.iter().filter(|(_, app)| wanted(app)).map(|(&id, _)| id).collect()
     }

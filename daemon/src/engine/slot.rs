@@ -327,6 +327,9 @@ impl Slot {
             addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
             usage: Usage::default(),
+            health: None,
+            metrics: Default::default(),
+            history: Vec::new(),
             pid_file: self
                 .generation
                 .as_ref()

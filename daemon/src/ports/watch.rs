@@ -1,5 +1,6 @@
 //! Learns what a worker does with its sockets by looking, where it does not tell us.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -83,6 +84,31 @@ pub(crate) async fn await_drained(tenant: Rc<Tenant>, tree: Tree, census: Census
         was_idle = is_idle;
         pace.wait().await;
     }
+}
+
+/// How many connections each tree holds that came in on one of its addresses. This blocks.
+pub(crate) fn count_connections(
+    census: &Census,
+    workers: &[(&Tree, &[Address])],
+) -> Vec<Option<u32>> {
+    let sockets = diag::tcp_sockets(&[diag::LISTEN, diag::ESTABLISHED, diag::CLOSE_WAIT], |_| true);
+    let by_inode: Option<HashMap<u64, _>> =
+        sockets.ok().map(|all| all.into_iter().map(|it| (it.inode, it)).collect());
+    let began = Instant::now();
+    let count = |&(tree, addresses): &(&Tree, &[Address])| {
+        let (held, by_inode) =
+            (census.sockets(tree, began.elapsed() + Census::RECENT)?, by_inode.as_ref()?);
+        let own = held.keys().filter_map(|inode| by_inode.get(inode));
+        let (listeners, connections): (Vec<&diag::TcpSocket>, Vec<_>) =
+            own.partition(|it| it.state == diag::LISTEN);
+        // In fork mode we may not have seen it begin to listen.
+        let is_inbound = |local: SocketAddr| {
+            listeners.iter().any(|it| it.local.port() == local.port())
+                || addresses.iter().any(|it| it.same_port(&Address::Tcp(local)))
+        };
+        Some(connections.iter().filter(|it| is_inbound(it.local)).count() as u32)
+    };
+    workers.iter().map(count).collect()
 }
 
 struct Traffic {

@@ -24,7 +24,7 @@ use tokio::sync::oneshot;
 
 pub(crate) use family::Family;
 pub(crate) use tree::{Census, HeldSockets, Lineage, Mark, Tree};
-pub(crate) use usage::{Gauge, measure, memory, room_for_more};
+pub(crate) use usage::{Gauge, Meter, measure, memory, room_for_more};
 
 use crate::engine::WorkerId;
 use crate::journal::{Journal, Record};

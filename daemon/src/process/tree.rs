@@ -78,7 +78,7 @@ pub(crate) struct Tree {
     leader: i32,
     /// When the leader started. `None` if it is not known, and then the pid means nothing.
     born: Option<u64>,
-    mark: Mark,
+    pub(super) mark: Mark,
     /// Sessions that were founded within the tree.
     sessions: Vec<i32>,
 }

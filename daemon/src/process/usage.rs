@@ -1,6 +1,6 @@
-//! Measures the CPU and memory of process trees, on demand: an idle daemon samples nothing.
-//! These functions block.
+//! Measures the CPU and memory of process trees. These functions block.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,8 @@ use nix::unistd::Pid;
 use pmr_core::report::Usage;
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
-use super::{Census, Tree};
+use super::{Census, Mark, Tree};
+use crate::procfs;
 
 /// CPU use is a difference of two samples. One older than this says little about now.
 const STALE: Duration = Duration::from_secs(5);
@@ -20,6 +21,7 @@ const WINDOW: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub(crate) struct Gauge {
     tree: Tree,
+    launched: Option<Instant>,
     last: Arc<Mutex<Sample>>,
 }
 
@@ -32,12 +34,12 @@ struct Sample {
 impl Gauge {
     pub(crate) fn new(tree: Tree) -> Self {
         let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0 };
-        Self { tree, last: Arc::new(Mutex::new(birth)) }
+        Self { tree, launched: Some(birth.at), last: Arc::new(Mutex::new(birth)) }
     }
 
     /// For a tree that has run for some time already. Its first sample is stale, and so taken twice.
     pub(crate) fn of_old(tree: Tree) -> Self {
-        let gauge = Self::new(tree);
+        let gauge = Self { launched: None, ..Self::new(tree) };
         gauge.last().at = Instant::now().checked_sub(2 * STALE).unwrap_or_else(Instant::now);
         gauge
     }
@@ -57,8 +59,7 @@ impl Gauge {
         if span < WINDOW {
             return false;
         }
-        let clock = |&pid: &Pid| clock_getcpuclockid(pid).and_then(|clock| clock.now()).ok();
-        let cpu_time = members.iter().filter_map(clock).map(Duration::from).sum::<Duration>();
+        let cpu_time = cpu_time(members);
         let used = cpu_time.saturating_sub(last.cpu_time);
         let percent = (used.div_duration_f64(span) * 1000.0).round() / 10.0;
         *last = Sample { at: Instant::now(), cpu_time, percent };
@@ -74,8 +75,43 @@ pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
         std::thread::sleep(WINDOW);
         stale.into_iter().for_each(|(gauge, members)| _ = gauge.sample(members));
     }
-    let usage = |(gauge, memory): (&Gauge, u64)| Usage { cpu: gauge.last().percent, memory };
+    let usage = |(gauge, memory): (&Gauge, u64)| {
+        let last = gauge.last();
+        Usage {
+            cpu: last.percent,
+            memory,
+            cpu_seconds: last.cpu_time.as_secs_f64(),
+            connections: None,
+        }
+    };
     gauges.iter().zip(resident_memory(&members)).map(usage).collect()
+}
+
+/// For a reader that comes at its own pace: what each tree had used when it last came.
+#[derive(Default)]
+pub(crate) struct Meter(BTreeMap<Mark, (Instant, Duration)>);
+
+impl Meter {
+    /// Each tree's percent of a CPU since the last reading, or since its launch, and its memory.
+    /// `None` the first time for one that an earlier daemon launched.
+    pub(crate) fn read(&mut self, census: &Census, gauges: &[Gauge]) -> Vec<Option<(f32, u64)>> {
+        let (members, before) = (members(census, gauges), std::mem::take(&mut self.0));
+        let read = |((gauge, members), memory): ((&Gauge, &Vec<Pid>), u64)| {
+            let (mark, used) = (gauge.tree.mark, cpu_time(members));
+            self.0.insert(mark, (Instant::now(), used));
+            let (then, used_then) =
+                before.get(&mark).copied().or(gauge.launched.map(|at| (at, Duration::ZERO)))?;
+            Some((100.0 * used.saturating_sub(used_then).div_duration_f32(then.elapsed()), memory))
+        };
+        gauges.iter().zip(&members).zip(resident_memory(&members)).map(read).collect()
+    }
+}
+
+/// Children that have ended count too, or a script that runs short programs would seem idle.
+fn cpu_time(members: &[Pid]) -> Duration {
+    let own =
+        |pid: Pid| clock_getcpuclockid(pid).and_then(|clock| clock.now()).ok().map(Duration::from);
+    members.iter().filter_map(|&pid| Some(own(pid)? + procfs::cpu_time_of_children(pid)?)).sum()
 }
 
 pub(crate) fn memory(census: &Census, gauge: &Gauge, max_age: Duration) -> u64 {

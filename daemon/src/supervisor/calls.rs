@@ -15,7 +15,8 @@ use crate::channel::Responder;
 use crate::clock;
 use crate::engine::{Answer, Ticket};
 use crate::logs::Logs;
-use crate::process::{Census, Gauge};
+use crate::ports::watch;
+use crate::process::{self, Census, Gauge};
 
 /// What the control socket needs of the supervisor.
 #[derive(Clone)]
@@ -37,6 +38,7 @@ pub(crate) enum Call {
     Report {
         targets: Vec<String>,
         with_env: bool,
+        with_history: bool,
         reply: oneshot::Sender<Result<Snapshot>>,
     },
     /// The reply has, for each worker, a response whose result is yet to come.
@@ -60,6 +62,8 @@ pub(crate) enum Call {
         reply: oneshot::Sender<Result<()>>,
     },
     KeeperGone,
+    /// The history is due for its next samples.
+    Sample,
     Kill,
 }
 
@@ -68,7 +72,30 @@ pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value,
 /// Reports, and for each of their slots in turn the means to measure its worker.
 pub(crate) struct Snapshot {
     pub(crate) apps: Vec<AppReport>,
-    pub(crate) gauges: Vec<Option<Gauge>>,
+    gauges: Vec<Option<Gauge>>,
+}
+
+impl Snapshot {
+    /// This blocks.
+    pub(crate) fn measured(mut self, census: &Census, with_connections: bool) -> Vec<AppReport> {
+        let slots = self.apps.iter_mut().flat_map(|app| &mut app.slots).zip(self.gauges);
+        let (mut slots, gauges): (Vec<_>, Vec<_>) =
+            slots.filter_map(|(slot, gauge)| Some((slot, gauge?))).unzip();
+        slots
+            .iter_mut()
+            .zip(process::measure(census, &gauges))
+            .for_each(|(slot, usage)| slot.usage = usage);
+        if with_connections {
+            let workers: Vec<_> = gauges
+                .iter()
+                .zip(&slots)
+                .map(|(gauge, slot)| (gauge.tree(), &*slot.addresses))
+                .collect();
+            let counts = watch::count_connections(census, &workers);
+            slots.iter_mut().zip(counts).for_each(|(slot, count)| slot.usage.connections = count);
+        }
+        self.apps
+    }
 }
 
 impl Supervisor {
@@ -77,8 +104,8 @@ impl Supervisor {
             Call::Control { ticket, command, answers } => {
                 self.submit(ticket, command, Some(answers))
             }
-            Call::Report { targets, with_env, reply } => {
-                drop(reply.send(self.snapshot(&targets, with_env)))
+            Call::Report { targets, with_env, with_history, reply } => {
+                drop(reply.send(self.snapshot(&targets, with_env, with_history)))
             }
             Call::Tell { targets, message, reply } => {
                 drop(reply.send(self.tell(&targets, &message)))
@@ -102,6 +129,7 @@ impl Supervisor {
                 tracing::error!("the keeper has ended")
             }
             Call::KeeperGone => return Some(Leave::ToBecomeKeeper),
+            Call::Sample => self.sample(),
             Call::Kill => {
                 self.memo.is_killed = true;
                 self.shut_down(false);
@@ -133,10 +161,21 @@ impl Supervisor {
         Ok(awaited)
     }
 
-    fn snapshot(&self, targets: &[String], with_env: bool) -> Result<Snapshot> {
+    fn snapshot(&self, targets: &[String], with_env: bool, with_history: bool) -> Result<Snapshot> {
         let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
         for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
             self.workers.logs.complete(&mut app);
+            for (slot, worker) in app.slots.iter_mut().zip(&workers) {
+                slot.metrics = worker
+                    .and_then(|it| self.workers.live.get(&it))
+                    .map(|it| it.metrics.borrow().clone())
+                    .unwrap_or_default();
+                slot.history = if with_history {
+                    self.history.of(app.created_at, slot.id)
+                } else {
+                    Vec::new()
+                };
+            }
             snapshot.apps.push(app);
             snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
         }

@@ -8,6 +8,7 @@ use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::commands::Said;
+use super::history::Past;
 use super::inherit::Heirlooms;
 use crate::engine::{App, AppId, Engine, Head, Ticket};
 use crate::journal::{Pages, Record};
@@ -52,6 +53,7 @@ pub(crate) struct Estate {
     pub(super) memo: Memo,
     pub(super) answers: BTreeMap<u64, Said>,
     pub(super) logs: logs::Records,
+    pub(super) history: Past,
     pub(super) heirlooms: Heirlooms,
 }
 
@@ -65,6 +67,7 @@ impl Estate {
             memo: pages.take_one()?.unwrap_or_default(),
             answers: pages.take()?,
             logs,
+            history: pages.take_one()?.unwrap_or_default(),
             heirlooms: Heirlooms::take(&mut pages, taps)?,
             pages,
         };

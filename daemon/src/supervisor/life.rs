@@ -13,6 +13,7 @@ use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::time::timeout;
 
 use super::commands::Commands;
+use super::history::{self, History};
 use super::inherit::Heirlooms;
 use super::live_list::LiveList;
 use super::pid_files::PidFiles;
@@ -51,6 +52,7 @@ pub(crate) async fn serve(
     let (mut supervisor, handle, heirlooms) =
         Supervisor::new(home, commission, &residence, estate)?;
     tokio::task::spawn_local(succession::keep_in_touch(&commission.link, handle.calls.clone()));
+    tokio::task::spawn_local(history::keep_time(handle.calls.clone()));
     tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
 
     supervisor.opening = stages
@@ -89,7 +91,7 @@ impl Supervisor {
         residence: &Residence,
         estate: Estate,
     ) -> Result<(Self, Handle, Heirlooms)> {
-        let Estate { pages, engine, memo, answers, logs, heirlooms } = estate;
+        let Estate { pages, engine, memo, answers, logs, history, heirlooms } = estate;
         let Commission { charter, holdings, link } = commission;
         let signals = Signals::catch().cannot("catch signals")?;
         let (own_calls, calls) = mpsc::channel(QUEUE);
@@ -144,6 +146,7 @@ impl Supervisor {
             pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
             live_list: LiveList::new(home.clone()),
             roster: Scribe::default(),
+            history: History::new(history),
             slow_resolves: Arc::new(Semaphore::new(8)),
             events,
             own_calls,

@@ -12,7 +12,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use super::workers::Workers;
-use crate::channel::{Action, Channel, MOST_ACTIONS, Talk};
+use crate::channel::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
 use crate::engine::{Fact, Launch};
 use crate::journal::{Entry, Journal, Record};
 use crate::ports::activation::{self, Declared};
@@ -31,6 +31,7 @@ pub(super) struct Live {
     pub(super) gauge: Option<Gauge>,
     ends: Ends,
     pub(super) shutdown: Rc<Notify>,
+    pub(super) metrics: Metrics,
     actions: Option<mpsc::Sender<Action>>,
     /// They end when this is dropped.
     tasks: JoinSet<()>,
@@ -79,8 +80,8 @@ impl Live {
             notify: ends.notify.as_ref().map(Descriptor::of),
             declared: ends.declared.clone(),
         });
-        let (gauge, shutdown, actions, tasks) = Default::default();
-        Self { _entry: entry, launch, tenant, gauge, ends, shutdown, actions, tasks }
+        let (gauge, shutdown, metrics, actions, tasks) = Default::default();
+        Self { _entry: entry, launch, tenant, gauge, ends, shutdown, metrics, actions, tasks }
     }
 
     pub(super) fn tree(&self) -> Option<&Tree> {
@@ -120,8 +121,13 @@ impl Live {
                 .then(|| Primary::new(tenant.clone(), declared, generation));
             let (actions, inbox) = mpsc::channel(MOST_ACTIONS);
             self.actions = Some(actions);
-            let channel =
-                Channel::new(tenant.clone(), primary, talk, workers.journal.entry(worker.serial));
+            let channel = Channel::new(
+                tenant.clone(),
+                primary,
+                talk,
+                workers.journal.entry(worker.serial),
+                self.metrics.clone(),
+            );
             let serve = channel.serve(stream, self.shutdown.clone(), inbox);
             // An error means that the worker has closed its end.
             self.tasks.spawn_local(async move { drop(serve.await) });

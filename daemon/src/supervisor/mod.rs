@@ -3,6 +3,7 @@
 mod calls;
 mod commands;
 mod estate;
+mod history;
 mod inherit;
 mod life;
 mod live;
@@ -36,11 +37,12 @@ use crate::logs::check_transports;
 use crate::process::{self, Family, Report};
 use crate::triggers::Triggers;
 use crate::{Role, errand};
-pub(crate) use calls::{Call, Handle, Snapshot};
+pub(crate) use calls::{Call, Handle};
 use commands::Commands;
 pub(crate) use estate::Estate;
 use estate::Memo;
 pub use estate::rehearse;
+use history::History;
 pub(crate) use life::serve;
 pub(crate) use live::Ends;
 use live_list::LiveList;
@@ -71,6 +73,7 @@ struct Supervisor {
     pid_files: PidFiles,
     live_list: LiveList,
     roster: Scribe,
+    history: History,
     /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
     slow_resolves: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,

@@ -102,6 +102,7 @@ impl Supervisor {
         let rest = async { tokio::join!(self.workers.processes.halt(), files) };
         let _ = timeout(Duration::from_secs(2), rest).await;
         self.workers.logs.hand_over().await;
+        self.history.record(&self.workers.journal);
         self.memo.has_handed_over = true;
         self.workers.journal.put(0, &self.memo);
         flush_log();
