@@ -39,6 +39,7 @@ fn startup_says_how_to_move_a_daemon_under_the_unit() {
     assert_contains(&said, "started by hand");
     machine.run("root", said.lines().last().unwrap()).succeeds();
     assert_eq!(unit_of_daemon(&machine, "root").unwrap(), "pmr-root.service");
+    assert_contains(&machine.run("root", "pmr list").succeeds().stdout, "idle");
 }
 
 #[test]

@@ -1,9 +1,13 @@
 //! Each package, installed in a scratch folder.
 
 use std::fs;
+use std::path::PathBuf;
 
 use super::completion::assert_completes;
-use crate::harness::{Load, Sandbox, Server, assert_contains, assert_line, who_answers};
+use crate::harness::{
+    Load, NOBODY, Process, Sandbox, Server, assert_contains, assert_line, running_as_root,
+    who_answers,
+};
 
 const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/build");
 
@@ -20,11 +24,15 @@ fn with_package(format: &str, prefix: &str) -> Sandbox {
     pmr
 }
 
+/// It ends in " (deleted)" once the file has been replaced.
+fn binary_of(process: Process) -> PathBuf {
+    fs::read_link(format!("/proc/{}/exe", process.0)).unwrap()
+}
+
 #[track_caller]
 fn runs_a_cluster_and_reloads_it(pmr: &Sandbox, binary: &str) {
     pmr.serve(&Server::NODE_CLUSTER.times(2));
-    let running = fs::read_link(format!("/proc/{}/exe", pmr.daemon().0)).unwrap();
-    assert_eq!(running, pmr.folder().join(binary));
+    assert_eq!(binary_of(pmr.daemon()), pmr.folder().join(binary));
 
     let (old, load) = (who_answers(pmr.address, 2), Load::on(pmr.address));
     pmr.ok("reload");
@@ -56,6 +64,43 @@ fn the_deb() {
     ] {
         assert_completes(&pmr, shell, setup, &[("pmr stop se", "[pmr][stop][server]")]);
     }
+}
+
+#[test]
+#[ignore = "second tier"]
+fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
+    if !running_as_root() {
+        return;
+    }
+    let pmr = with_package("deb", "root/usr");
+    let unpack = || {
+        pmr.sh(r#"dpkg-deb --raw-extract "$PACKAGE" new && cp -a --remove-destination new/. root && rm -r new"#)
+    };
+    let configure = || pmr.sh("DPKG_ROOT=$PWD/root root/DEBIAN/postinst configure 0.0.1");
+    let as_nobody = |args: &str| {
+        let user = format!("setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups");
+        pmr.sh(&format!("PMR_HOME='their home' {user} pmr {args}"))
+    };
+    unpack();
+    pmr.sh(&format!("install -d -o {NOBODY} 'their home'"));
+    pmr.serve(&Server::INTERCEPT.times(2));
+    as_nobody("start idle.sh");
+    let workers = || (pmr.workers(), as_nobody("pid").stdout);
+    let (before, load) = (workers(), Load::on(pmr.address));
+
+    unpack();
+    configure();
+    let theirs = Process(as_nobody("ping --json").json()["pid"].as_u64().unwrap() as u32);
+    for process in [pmr.daemon(), theirs].into_iter().flat_map(|it| [it, it.parent().unwrap()]) {
+        assert_eq!(binary_of(process), pmr.folder().join("root/usr/bin/pmr"));
+    }
+    assert_eq!(workers(), before);
+
+    pmr.sh("rm root/usr/bin/pmr && install /bin/false root/usr/bin/pmr");
+    assert_line(&configure().stderr, &["their home", "stays on the old version"]);
+    unpack();
+    assert_eq!(workers(), before);
+    load.assert_none_failed();
 }
 
 #[test]
