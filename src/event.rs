@@ -44,6 +44,11 @@ pub enum Change {
         address: Address,
     },
     Online,
+    /// It gets no new connections, unless no other worker is any better.
+    Unhealthy {
+        cause: String,
+    },
+    Healthy,
     Draining,
     Stopping,
     ForcedKill,
@@ -92,16 +97,16 @@ impl Change {
     pub fn level(&self) -> Level {
         match self {
             Self::GaveUp { .. } => Level::Fatal,
-            Self::Exited(Exit { reason: Reason::Crash, .. })
+            Self::Exited(Exit { reason: Reason::Crash | Reason::Health, .. })
             | Self::CrashLoop { .. }
             | Self::ForcedKill
             | Self::LogFault { .. }
             | Self::RolloutFailed { .. } => Level::Error,
-            Self::Backoff { .. } | Self::Notice { .. } => Level::Warn,
+            Self::Backoff { .. } | Self::Unhealthy { .. } | Self::Notice { .. } => Level::Warn,
             Self::Launched { .. } | Self::Online | Self::Exited(_) | Self::Swapped { .. } => {
                 Level::Info
             }
-            Self::Stopped | Self::Deleted | Self::FileChanged { .. } => Level::Info,
+            Self::Healthy | Self::Stopped | Self::Deleted | Self::FileChanged { .. } => Level::Info,
             Self::Listening { .. } | Self::Draining | Self::Stopping => Level::Debug,
             Self::RolloutStarted { .. } | Self::RolloutFinished { .. } => Level::Debug,
         }
@@ -120,6 +125,8 @@ impl Display for Change {
             Self::Launched { generation } => write!(f, "launched from generation {generation}"),
             Self::Listening { address } => write!(f, "listening on {address}"),
             Self::Online => f.write_str("online"),
+            Self::Unhealthy { cause } => write!(f, "is unhealthy: {cause}"),
+            Self::Healthy => f.write_str("is healthy again"),
             Self::Draining => f.write_str("finishing its connections"),
             Self::Stopping => f.write_str("stopping"),
             Self::ForcedKill => f.write_str("did not stop in time and got SIGKILL"),
@@ -220,6 +227,7 @@ pub enum Reason {
     Watch,
     Cron,
     Memory,
+    Health,
     /// It belonged to a rollout that failed.
     Rejected,
 }
@@ -237,6 +245,7 @@ impl Display for Reason {
             Self::Watch => "watch",
             Self::Cron => "cron",
             Self::Memory => "memory",
+            Self::Health => "health",
             Self::Rejected => "rejected",
         })
     }

@@ -59,6 +59,18 @@ impl SavedApp {
         Self { spec, stopped: !slots.contains(&Wish::Running), slots }
     }
 
+    pub fn runs(&self) -> bool {
+        !self.stopped
+    }
+
+    /// Has it run, unless a person has stopped it.
+    pub fn wake(&mut self) {
+        let wishes = self.wishes().take(self.slots.len().max(1));
+        self.slots =
+            wishes.map(|wish| if wish == Wish::Idle { Wish::Running } else { wish }).collect();
+        self.stopped = !self.slots.contains(&Wish::Running);
+    }
+
     /// For each slot in turn, however many the app now has.
     pub fn wishes(&self) -> impl Iterator<Item = Wish> + use<> {
         let rest = if self.stopped {

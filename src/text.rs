@@ -53,3 +53,13 @@ pub(crate) fn decode(bytes: &[u8], shown: &str) -> Result<String> {
     let fault = || Error::new(format!("{shown} is not Unicode text")).next("Save it as UTF-8");
     text.filter(|text| !text.contains('\0')).ok_or_else(fault)
 }
+
+/// `killTimeout` and `kill-timeout` are `kill_timeout`.
+pub(crate) fn snake_case(key: &str) -> String {
+    let mut snake = String::new();
+    for (previous, c) in [' '].into_iter().chain(key.chars()).zip(key.chars()) {
+        snake.extend((c.is_ascii_uppercase() && previous.is_ascii_lowercase()).then_some('_'));
+        snake.push(if c == '-' { '_' } else { c.to_ascii_lowercase() });
+    }
+    snake
+}

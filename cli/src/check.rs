@@ -63,6 +63,12 @@ fn report(spec: &Spec, plan: &Plan, running: Option<&AppReport>, secrets: Secret
             settings.insert("cwd".into(), json!(command.map(|command| &command.cwd)));
             settings.insert("script".into(), json!(command.map(|command| &command.script)));
         }
+        if spec.settings.autoscale().is_some() {
+            // The daemon keeps the present number there.
+            [&mut old, &mut new].into_iter().for_each(|settings| {
+                settings.retain(|key, _| key != "instances" && key != "exec_mode")
+            });
+        }
         if running.settings.script != spec.settings.script {
             old.insert("script".into(), json!(running.settings.script));
             new.insert("script".into(), json!(spec.settings.script));

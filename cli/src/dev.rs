@@ -9,7 +9,7 @@ use nix::unistd::Pid;
 use pmr_core::file::{Entry, ProcessFile, Reader, is_process_file, nodemon, usual_file};
 use pmr_core::home::Home;
 use pmr_core::protocol::{Control, Message, Request};
-use pmr_core::spec::{Extensions, Patterns, Rejections, Settings, Spec, Watch};
+use pmr_core::spec::{Extensions, Patterns, Rejections, Settings, Spec, Switched, Watch};
 use pmr_core::{Context, Error, Result};
 use serde_json::{Value, json};
 
@@ -138,7 +138,28 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), Halt> {
         .cannot("make a scratch folder")?;
     let home = Home::at(folder.path())?;
     let mut apps = load(&flags, words)?;
-    apps.apps.iter_mut().for_each(|entry| adapt(entry, &flags, output));
+    // Nothing is restarted here, so an app that does not say when it is ready would pass for a job.
+    let is_silent = |spec: &&Spec| {
+        spec.settings.autorestart()
+            && !spec.settings.wait_ready()
+            && spec.settings.health_check().is_none()
+    };
+    let silent: Vec<String> = apps
+        .apps
+        .iter()
+        .map(|entry| &entry.spec)
+        .filter(is_silent)
+        .map(|spec| spec.name.clone())
+        .collect();
+    for entry in &mut apps.apps {
+        entry
+            .spec
+            .settings
+            .depends_on
+            .iter_mut()
+            .for_each(|names| names.0.retain(|name| !silent.contains(name)));
+        adapt(entry, &flags, output);
+    }
     let entries: Vec<Entry> =
         file::vet(&home, output, apps, true)?.apps.into_iter().map(|(entry, _)| entry).collect();
 
@@ -290,6 +311,12 @@ fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, flags: &Flags, output:
     // The process file is read once, so a restart for it would only seem to apply it.
     let Patterns(ignored) = settings.ignore_watch.get_or_insert(Patterns(Vec::new()));
     ignored.extend(flags.ignore.iter().chain(&spec.file).cloned());
+    // A breakpoint is no illness.
+    settings
+        .health_check
+        .iter_mut()
+        .filter_map(Switched::on_mut)
+        .for_each(|check| check.unhealthy_threshold = u32::MAX);
     (settings.autorestart, settings.autostart, settings.treekill) = (Some(false), None, None);
     // As under nodemon, `--exec ts-node` finds the project's own.
     let tools = Path::new(settings.cwd.as_deref().unwrap_or(".")).join("node_modules/.bin");

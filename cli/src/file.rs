@@ -9,7 +9,7 @@ use pmr_core::home::Home;
 use pmr_core::plan::Plan;
 use pmr_core::protocol::{Control, Outcome};
 use pmr_core::report::AppReport;
-use pmr_core::spec::{Caller, Settings, Spec};
+use pmr_core::spec::{Caller, Dependencies, Settings, Spec};
 use pmr_core::{Context, Error, Result};
 
 use crate::args::{FileChoice, LaunchOptions};
@@ -52,6 +52,21 @@ pub(crate) fn vet(
     update_env: bool,
 ) -> Result<Vetted> {
     let listed = inspect::apps(home, Vec::new(), Detail::Environment)?;
+    let mut graph =
+        Dependencies(listed.iter().map(|app| (&*app.name, app.settings.dependencies())).collect());
+    // `--only` may leave out some that the file has.
+    file.names.iter().for_each(|name| _ = graph.0.entry(name).or_default());
+    graph.0.extend(
+        file.apps.iter().map(|entry| (&*entry.spec.name, entry.spec.settings.dependencies())),
+    );
+    for Entry { spec, place, .. } in &file.apps {
+        file.faults.extend(
+            graph
+                .faults_of(&spec.name)
+                .iter()
+                .map(|fault| format!("{place}: {}: {fault}", spec.name)),
+        );
+    }
     let mut apps = Vec::new();
     for mut entry in file.apps {
         let running = listed.iter().find(|app| app.name == entry.spec.name);

@@ -2,7 +2,7 @@
 
 use pmr_core::file::{is_process_file, usual_file};
 use pmr_core::home::Home;
-use pmr_core::saved::Wish;
+use pmr_core::saved::SavedApp;
 use pmr_core::spec::{Caller, Settings, Spec};
 use pmr_core::{Error, Result};
 use pmr_daemon::Role;
@@ -47,9 +47,7 @@ pub(crate) fn run(
 /// For `resurrect --no-daemon`.
 pub(crate) fn resurrect(home: &Home, output: &Output) -> Result<(), Halt> {
     let apps = snapshot::load(home, output)?.into_iter();
-    let running = apps.filter(|app| {
-        app.wishes().take(app.spec.instance_count() as usize).any(|wish| wish == Wish::Running)
-    });
+    let running = apps.filter(SavedApp::runs);
     serve(home, output, &[running.map(|app| app.spec).collect()], &RuntimeFlags::default())
 }
 

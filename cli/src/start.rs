@@ -7,7 +7,7 @@ use pmr_core::home::Home;
 use pmr_core::plan::{Plan, find_on_path};
 use pmr_core::protocol::{Amendment, Control, Outcome};
 use pmr_core::report::AppReport;
-use pmr_core::spec::{Caller, Settings, Spec, Watch, unique_name};
+use pmr_core::spec::{Caller, Dependencies, Settings, Spec, Watch, unique_name};
 use pmr_core::{Error, Result};
 
 use crate::args::{LaunchOptions, LogOptions};
@@ -125,11 +125,25 @@ impl Launcher<'_> {
             && !is_command()
     }
 
+    /// Refuses a `--depends-on` that these apps could never get past.
+    fn check_dependencies(&self, names: &[&str]) -> Result<()> {
+        if self.settings.dependencies().is_empty() {
+            return Ok(());
+        }
+        let Catalog(listed) = Catalog::fetch(self.home)?;
+        let mut graph = Dependencies(
+            listed.iter().map(|app| (&*app.name, app.settings.dependencies())).collect(),
+        );
+        graph.0.extend(names.iter().map(|&name| (name, self.settings.dependencies())));
+        Error::all(names.iter().flat_map(|name| graph.faults_of(name)).collect())
+    }
+
     fn replace(&self, targets: Vec<String>) -> Result<Vec<Outcome>> {
         if self.options.file.env.is_some() {
             return Err(Error::new("--env chooses among the variables of a process file")
                 .next("Name the file, and the app with --only"));
         }
+        self.check_dependencies(&Vec::from_iter(targets.iter().map(String::as_str)))?;
         let amendment = Amendment {
             settings: self.settings.clone(),
             caller: self.options.update_env.then(Caller::capture),
@@ -151,6 +165,7 @@ impl Launcher<'_> {
             self.output.note("--env chooses among the variables of a process file, and does nothing for a script.");
         }
 
+        self.check_dependencies(&[&spec.name])?;
         daemon::ensure(self.home, self.output)?;
         if self.options.force || self.settings.name.is_none() {
             // A daemon that has just started may have restored apps.

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, poll};
 use pmr_core::event::Ending;
 use pmr_core::plan::Errand;
+use pmr_core::spec::Millis;
 use pmr_core::{Context, Error, Result};
 
 use crate::process::{Mark, Processes, Tree};
@@ -53,7 +54,7 @@ pub(crate) fn run(
     while ending.is_none() || pipes.iter_mut().any(take_some) {
         let fault = match () {
             () if began.elapsed() > patience => {
-                Some(format!("did not finish within {} s", patience.as_secs()))
+                Some(format!("did not finish within {}", Millis(patience.as_millis() as u64)))
             }
             () if pipes.iter().any(|(_, text)| text.len() > MOST_OUTPUT) => {
                 Some("printed more than 1 MiB".to_owned())

@@ -12,6 +12,7 @@ mod clock;
 mod control;
 mod engine;
 mod errand;
+mod health;
 mod journal;
 mod keeper;
 mod launch;
@@ -112,7 +113,7 @@ fn be_daemon(
     let estate = estate.inspect(|_| sys::table::close_unnamed())?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(16)
+        .max_blocking_threads(40)
         .thread_keep_alive(Duration::from_secs(2))
         .build()
         .cannot("start the runtime")?;

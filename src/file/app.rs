@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::Options;
 use super::format::Document;
 use crate::spec::{Mode, SETTINGS, Setting, Settings, Spec, Variables, default_name};
+use crate::text::snake_case;
 
 /// pm2's keys for things that have no part in supervision here.
 #[rustfmt::skip]
@@ -227,14 +228,4 @@ fn env_set<'a>(app: &'a Value, name: &str) -> &'a Value {
 
 fn is_true(value: &Value) -> bool {
     value == true || value == "true"
-}
-
-/// `killTimeout` and `kill-timeout` are `kill_timeout`.
-fn snake_case(key: &str) -> String {
-    let mut snake = String::new();
-    for (previous, c) in [' '].into_iter().chain(key.chars()).zip(key.chars()) {
-        snake.extend((c.is_ascii_uppercase() && previous.is_ascii_lowercase()).then_some('_'));
-        snake.push(if c == '-' { '_' } else { c.to_ascii_lowercase() });
-    }
-    snake
 }

@@ -19,7 +19,7 @@ pub use program::find_on_path;
 use program::{Origin, Program};
 
 use crate::home::Home;
-use crate::spec::{Caller, Environment, Mode, Rejections, Spec, Variables};
+use crate::spec::{Caller, Environment, HealthCheck, Mode, Probe, Rejections, Spec, Variables};
 use crate::{Context, Error, Result, text};
 
 /// Everything that the workers of one generation have in common.
@@ -125,8 +125,21 @@ impl Plan {
                     .to_owned(),
             );
         }
+        if let Some(HealthCheck { probe, .. }) = settings.health_check() {
+            let mut own = env.clone();
+            settings.number_worker(&mut own, 0, 0);
+            // What `env_command` would give is not known yet.
+            if run.is_some() || settings.env_command.is_none() {
+                probe.aim(&own).map_err(|fault| Error::new(format!("health_check: {fault}")))?;
+            }
+            if mode == Mode::Cluster
+                && matches!(probe, Probe::Command(line) if line.contains("curl ") || line.contains("wget "))
+            {
+                notices.push("a health check's command reaches whichever worker is in service; give it a path to probe each on its own".to_owned());
+            }
+        }
         if settings.wait_ready() && program.is_package_manager() {
-            let notice = "npm and its like do not pass process.send on, so for --wait-ready start the script itself";
+            let notice = "npm and its like do not pass process.send on, so for --wait-ready start the script itself, or use NOTIFY_SOCKET";
             notices.push(notice.to_owned());
         }
         if program.runs_with(|name| name.contains("python"))
@@ -216,7 +229,9 @@ fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mo
     let node_script = program.is_node_script();
     let declares_ports = settings.listen.as_ref().is_some_and(|ports| !ports.is_empty());
     // `-i max` is a cluster on a machine with one CPU too, so that an app behaves alike everywhere.
-    let implied = settings.sticky() || settings.instances.is_some_and(|n| n.0 != 1 || node_script);
+    let implied = settings.sticky()
+        || settings.autoscale().is_some()
+        || settings.instances.is_some_and(|n| n.0 != 1 || node_script);
     // Workers with a port each have nothing to share.
     let implied =
         implied && (settings.increment_var.is_none() || (node_script && !program.is_launcher()));

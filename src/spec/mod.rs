@@ -1,10 +1,14 @@
 //! What an app is: a name, its settings, and the surroundings of whoever started it.
 
 mod caller;
+mod dependencies;
+mod health;
 mod logging;
 mod reference;
+mod scaling;
 mod schedule;
 mod settings;
+mod table;
 mod units;
 mod value;
 mod variables;
@@ -15,10 +19,14 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 pub use caller::{Caller, Environment, Limit};
+pub use dependencies::{Dependencies, Names};
+pub use health::{Aim, HealthCheck, Probe};
 pub use logging::{DatePattern, LogType, TransportSpec};
 pub use reference::schema;
+pub use scaling::Autoscale;
 pub use schedule::Schedule;
 pub use settings::{Flag, SETTINGS, Setting, Settings};
+pub use table::Switched;
 pub use units::{Bytes, Millis};
 pub use value::{Instances, ListenAddress, MAX_APPS, MAX_INSTANCES, Mode, Rejections, StopSignal};
 pub use variables::{CommandLine, EnvFilter, Paths, VariableName, Variables};
@@ -72,7 +80,9 @@ impl Spec {
 
     /// How many workers the app is to have.
     pub fn instance_count(&self) -> u32 {
-        self.settings.instances.map_or(1, |instances| instances.count(self.caller.cpus))
+        let count =
+            self.settings.instances.map_or(1, |instances| instances.count(self.caller.cpus));
+        self.settings.autoscale().map_or(count, |rule| rule.clamp(count, self.caller.cpus))
     }
 
     /// The name as it would be typed in a shell.

@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::value::Kind;
 use super::{
-    Bytes, CommandLine, DatePattern, EnvFilter, Environment, Extensions, Instances, ListenAddress,
-    LogType, Millis, Mode, Paths, Patterns, Rejections, Schedule, StopSignal, TransportSpec,
-    VariableName, Variables, Watch, WatchOptions,
+    Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, Extensions, HealthCheck,
+    Instances, ListenAddress, LogType, Millis, Mode, Names, Paths, Patterns, Rejections, Schedule,
+    StopSignal, Switched, TransportSpec, VariableName, Variables, Watch, WatchOptions,
 };
 
 /// The description of one setting.
@@ -28,6 +28,7 @@ pub struct Setting {
     pub(super) json_types: &'static [&'static str],
     is_secret: bool,
     assign: fn(&mut Settings, &Value) -> Option<()>,
+    explain: fn(&Value) -> Option<String>,
 }
 
 impl Setting {
@@ -37,9 +38,10 @@ impl Setting {
 
     /// Stores `value` in `settings`, or says what was expected instead.
     pub fn assign(&self, settings: &mut Settings, value: &Value) -> Result<(), String> {
-        (self.assign)(settings, value).ok_or_else(|| match self.is_secret {
-            true => format!("expected {}", self.forms),
-            false => format!("expected {}, not {value}", self.forms),
+        (self.assign)(settings, value).ok_or_else(|| match (self.explain)(value) {
+            Some(fault) => fault,
+            None if self.is_secret => format!("expected {}", self.forms),
+            None => format!("expected {}, not {value}", self.forms),
         })
     }
 }
@@ -139,6 +141,7 @@ macro_rules! settings {
             forms: <$kind>::FORMS,
             json_types: <$kind>::JSON_TYPES,
             is_secret: <$kind>::IS_SECRET,
+            explain: <$kind>::explain,
             assign: |settings, value| {
                 settings.$key = Some(Kind::from_value(value)?);
                 Some(())
@@ -190,6 +193,8 @@ settings! {
 
     /// How many workers to run: a number, max or 0 for one per CPU, or -N for N fewer than that
     instances: Instances, [flag("instances").short('i')];
+    /// Add workers while they are busy, and drain them when that passes
+    autoscale: Switched<Autoscale>, [flag("autoscale")];
     /// cluster shares the app's ports between its workers; fork leaves ports to the app
     exec_mode: Mode, [
         flag("cluster").means("cluster", "Use cluster mode, even for one worker"),
@@ -203,6 +208,10 @@ settings! {
 
     /// Count a worker as ready only once it has sent "ready"
     wait_ready: bool = false, [switch("wait-ready")];
+    /// What a worker must pass to get connections, and to stay
+    health_check: Switched<HealthCheck>, [flag("health-check")];
+    /// Apps that must be ready first, or if they are jobs, have exited with 0
+    depends_on: Names, [flag("depends-on")];
     /// How long a new worker may take to become ready
     listen_timeout: Millis = Millis(30_000), [flag("listen-timeout")];
     /// How long a new worker must stay up to be trusted
@@ -306,6 +315,18 @@ impl Settings {
             env.set(name, env.number(name).unwrap_or(0).saturating_add(instance).to_string());
         }
         env.set("pm_id", slot.to_string());
+    }
+
+    pub fn health_check(&self) -> Option<&HealthCheck> {
+        self.health_check.as_ref()?.on()
+    }
+
+    pub fn autoscale(&self) -> Option<&Autoscale> {
+        self.autoscale.as_ref()?.on()
+    }
+
+    pub fn dependencies(&self) -> &[String] {
+        self.depends_on.as_ref().map_or(&[], |names| &names.0)
     }
 
     pub fn watched_paths(&self) -> &[String] {

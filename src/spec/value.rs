@@ -34,6 +34,11 @@ pub(super) trait Kind: Sized {
     fn from_value(value: &Value) -> Option<Self> {
         Self::from_text(&scalar(value)?)
     }
+
+    /// What is wrong with `value`, where more can be said than which forms are accepted.
+    fn explain(_value: &Value) -> Option<String> {
+        None
+    }
 }
 
 pub(super) fn scalar(value: &Value) -> Option<String> {

@@ -21,11 +21,11 @@ async function answer(request, response) {
 }
 
 // Resolves to the servers, once all of them listen.
-async function serve() {
+async function serve(handler = answer) {
   await until(() => !fs.existsSync('pause'));
   const servers = process.env.LISTEN.split(',').map((address) => {
     const [, host, port] = address.match(/^\[?(.*?)\]?:(\d+)$/);
-    return http.createServer(answer).listen(Number(port), host);
+    return http.createServer(handler).listen(Number(port), host);
   });
   await Promise.all(servers.map((server) => once(server, 'listening')));
   console.log('listening');

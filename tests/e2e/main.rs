@@ -12,6 +12,7 @@ mod commands;
 mod daemon;
 mod draining;
 mod environment;
+mod health;
 mod install;
 mod intercept;
 mod launch;

@@ -7,7 +7,10 @@ use pmr_core::report::{AppReport, LogReport};
 use pmr_core::spec::Spec;
 use serde::{Deserialize, Serialize};
 
+use super::autoscale::Demand;
+use super::health::Remedy;
 use super::operation::{Operation, Selection};
+use super::order::Deferred;
 use super::slot::{Slot, Want};
 use super::turn::Turn;
 use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
@@ -23,11 +26,17 @@ pub(crate) struct App {
     /// The first is under way.
     pub(super) operations: VecDeque<Operation>,
     pub(super) wake_at: Option<Tick>,
-    /// Whether it comes from a saved list.
+    /// Whether it stays in the list even if its spec does not resolve, as one from a saved list does.
     pub(super) is_restored: bool,
     /// See [`super::Input::Presume`].
     pub(super) is_presumed: bool,
     pub(super) is_closing: bool,
+    #[serde(default)]
+    pub(super) remedy: Remedy,
+    #[serde(default)]
+    pub(super) demand: Option<Demand>,
+    #[serde(default)]
+    pub(super) deferred: Vec<Deferred>,
     created_at: u64,
     /// As last announced.
     pub(super) seating: Seating,
@@ -45,6 +54,9 @@ impl App {
             is_restored: false,
             is_presumed: false,
             is_closing: false,
+            remedy: Remedy::default(),
+            demand: None,
+            deferred: Vec::new(),
             created_at: now.wall,
             seating: Seating::default(),
         }
@@ -63,7 +75,7 @@ impl App {
     }
 
     pub(super) fn is_gone(&self) -> bool {
-        self.slots.is_empty() && self.operations.is_empty()
+        self.slots.is_empty() && self.operations.is_empty() && self.deferred.is_empty()
     }
 
     /// Whether a worker runs, or will without a command.
@@ -72,12 +84,17 @@ impl App {
         let has_trigger = self.serving.is_some()
             && (settings.cron_restart.is_some() || !settings.watched_paths().is_empty());
         let may_run = |s: &Slot| s.wants_to_run() || !s.is_empty() || (has_trigger && !s.is_held);
-        !self.operations.is_empty() || self.slots.iter().any(may_run)
+        // What it waits for is either at work itself, or never will be.
+        (!self.operations.is_empty() && self.awaiting().is_none()) || self.slots.iter().any(may_run)
     }
 
     pub(super) fn observe(&mut self, worker: WorkerId, fact: Fact, turn: &mut Turn) {
+        let may_end_outage = matches!(fact, Fact::Probed(Ok(()))) && !self.has_passing_worker();
         if let Some(slot) = self.slots.iter_mut().find(|s| s.workers().any(|w| w.id == worker)) {
             slot.observe(worker, fact, turn);
+        }
+        if may_end_outage && self.has_passing_worker() {
+            self.forgive_outage();
         }
     }
 
@@ -103,11 +120,22 @@ impl App {
             sticky: self.spec.settings.sticky(),
             patience: restart::longest_absence(&self.spec.settings),
             is_closing: self.is_closing,
+            guarded_port: self.guarded_port(),
         };
         (seating != self.seating).then(|| {
             self.seating = seating.clone();
             seating
         })
+    }
+
+    /// Only a probe that the daemon steers can reach a worker that gets no traffic. A command, or a
+    /// URL that leads through a proxy, would never pass.
+    fn guarded_port(&self) -> Option<u16> {
+        let candidate = self.slots.iter().find_map(|slot| slot.candidate.as_ref());
+        let generation = candidate.map(|worker| &worker.generation).or(self.serving.as_ref())?;
+        let aim =
+            generation.spec.settings.health_check()?.probe.aim(&generation.plan.env).ok()??;
+        Some(aim.place.map_or(0, |(_, port)| port))
     }
 
     /// The slots that are not on their way out.
@@ -147,7 +175,7 @@ impl App {
             env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
             logs: LogReport::default(),
             next_run_at: None,
-            waits_for: Vec::new(),
+            waits_for: self.awaiting().map(|(_, hold)| hold.names.clone()).unwrap_or_default(),
             caller: with_env.then(|| self.spec.caller.clone()),
             file: self.spec.file.clone(),
             env_name: self.spec.env_name.clone(),

@@ -49,6 +49,8 @@ pub(crate) enum Trigger {
         worker: WorkerId,
         used: u64,
     },
+    /// The percent of a CPU that the workers in service have lately used, on average.
+    Load(f32),
     /// Only something to tell the user.
     Notice(String),
 }
@@ -63,12 +65,24 @@ pub(crate) enum Fact {
     /// Everything that it now listens on.
     Listening(Vec<Address>),
     SaidReady,
+    /// Passes need be reported only until there have been `healthy_threshold` in a row.
+    Probed(Result<(), Ailment>),
+    /// Whether connections have long been waiting for it to accept one.
+    Stalled(bool),
     /// It holds no more connections.
     Drained,
     /// Its main process has ended.
     Exited(Ending),
     /// So has every other process in its tree.
     Gone,
+}
+
+/// Why a probe has failed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Ailment {
+    pub(crate) cause: String,
+    /// Whether the worker did not so much as accept the connection.
+    pub(crate) is_stuck: bool,
 }
 
 #[derive(Debug)]
@@ -82,6 +96,8 @@ pub(crate) enum Effect {
     Launch(Launch),
     /// Steer the app's traffic, and free the sockets of seats that are no longer listed.
     Arrange(AppId, Seating),
+    /// Report [`Fact::Probed`] from now until it is told to go.
+    Probe(WorkerId),
     /// Report [`Fact::Drained`] once the worker holds no connection.
     Drain(WorkerId),
     /// Ask the worker to stop, in the way that its settings name.
@@ -135,12 +151,18 @@ pub(crate) struct Seating {
     pub(crate) patience: Millis,
     /// Whether the app takes no new connections, so that its last workers can drain.
     pub(crate) is_closing: bool,
+    /// A port whose connections must wait rather than meet a worker that has yet to pass its health
+    /// check. 0 stands for all.
+    #[serde(default)]
+    pub(crate) guarded_port: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Standing {
     /// Its worker is in service.
     Serving,
+    /// The same, but it fails its health check or accepts nothing.
+    Ailing,
     /// It is between workers, or its worker is not ready. Connections may queue here.
     Waiting,
     /// Its worker belongs to a rollout that has not been accepted yet.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::app::App;
 use super::operation::{Reply, Selection, Step};
+use super::order::Hold;
 use super::rollout::{Failure, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
@@ -36,6 +37,19 @@ pub(super) enum Intent {
 }
 
 impl Resolving {
+    pub(super) fn dependencies(&self) -> &[String] {
+        self.spec.settings.dependencies()
+    }
+
+    /// False if it is only going to put the app in the list.
+    pub(super) fn will_launch(&self, app: &App) -> bool {
+        if self.intent == Intent::Restore {
+            return app.slots.iter().any(|slot| slot.want == Want::Reserved);
+        }
+        let is_by_name = app.serving.is_some() && !self.applies;
+        self.spec.settings.autostart() || is_by_name || app.slots.iter().any(Slot::has_ever_run)
+    }
+
     pub(super) fn effect(&self, slots: &[Slot]) -> Effect {
         let workers = slots.iter().flat_map(Slot::workers).map(|worker| worker.id);
         let running = workers.filter(|_| self.intent == Intent::Reload).collect();
@@ -80,14 +94,19 @@ impl App {
     }
 
     /// Starts an app from a file, or gives it the file's spec whole.
-    pub(super) fn apply(&mut self, spec: Spec, overlap: bool, turn: &mut Turn) -> Result<Step> {
+    pub(super) fn apply(&mut self, mut spec: Spec, overlap: bool, turn: &mut Turn) -> Result<Step> {
         if self.slots.is_empty() {
             return self.start(spec, turn);
         }
-        Ok(match self.resolve(spec, Selection::All, Intent::replacing(overlap), turn) {
-            Step::Resolving(resolving) => Step::Resolving(Resolving { applies: true, ..resolving }),
-            other => other,
-        })
+        if spec.settings.autoscale().is_some() {
+            // A deploy must not take away the workers that the load has called for.
+            spec.settings.instances = Some(Instances(self.lasting_slots().count().max(1) as i32));
+        }
+        let mut step = self.resolve(spec, Selection::All, Intent::replacing(overlap), turn);
+        if let Step::Resolving(resolving) | Step::Awaiting(resolving, _) = &mut step {
+            resolving.applies = true;
+        }
+        Ok(step)
     }
 
     /// The slots that a changed file restarts.
@@ -125,12 +144,23 @@ impl App {
         else {
             return Step::Emptying;
         };
-        Step::Rolling(match generation.plan.command.mode {
-            Mode::Cluster => Rollout::overlapping(generation, vec![id], 1, Reason::Memory, turn),
-            Mode::Fork => {
-                Rollout::in_place(generation, vec![id], &mut self.slots, Reason::Memory, turn)
-            }
-        })
+        let overlap = generation.plan.command.mode == Mode::Cluster;
+        Step::Rolling(self.renew(generation, vec![id], overlap, Reason::Memory, turn))
+    }
+
+    /// Replaces workers with others of the `generation` that they have, so no new code is loaded.
+    pub(super) fn renew(
+        &mut self,
+        generation: Generation,
+        ids: Vec<u32>,
+        overlap: bool,
+        reason: Reason,
+        turn: &mut Turn,
+    ) -> Rollout {
+        match overlap {
+            true => Rollout::overlapping(generation, ids, usize::MAX, reason, turn),
+            false => Rollout::in_place(generation, ids, &mut self.slots, reason, turn),
+        }
     }
 
     fn must_exist(&self) -> Result<()> {
@@ -146,17 +176,22 @@ impl App {
     ) -> Step {
         let (request, spec) = (turn.new_resolve(), Box::new(spec));
         let resolving = Resolving { request, spec, slots, intent, applies: false };
+        if !resolving.dependencies().is_empty() {
+            return Step::Awaiting(resolving, Hold::default());
+        }
         turn.effects.push(resolving.effect(&self.slots));
         Step::Resolving(resolving)
     }
 
     pub(super) fn roll_out(
         &mut self,
-        Resolving { request, spec, slots, intent, applies }: Resolving,
+        resolving: Resolving,
         Resolution { plan, room }: Resolution,
         reply: &mut Reply,
         turn: &mut Turn,
     ) -> Result<Step> {
+        let will_launch = resolving.will_launch(self);
+        let Resolving { request, spec, slots, intent, .. } = resolving;
         if let (Intent::Start, Some(old)) = (intent, &self.serving) {
             let named = |spec: &Spec| (spec.settings.cwd.clone(), spec.settings.script.clone());
             if old.plan.command.script != plan.command.script && named(&old.spec) != named(&spec) {
@@ -233,11 +268,8 @@ impl App {
             Intent::Refresh => Reason::Watch,
             Intent::Start | Intent::Restart | Intent::Restore => Reason::Restart,
         };
-        let waits =
-            !generation.spec.settings.autostart() && !self.slots.iter().any(Slot::has_ever_run);
-        let is_by_name = self.serving.is_some() && !applies;
         self.adopt(&generation, turn);
-        if waits && !is_by_name {
+        if !will_launch {
             let idle =
                 self.slots.iter_mut().filter(|slot| slot.want != Want::Removed && slot.is_empty());
             idle.for_each(|slot| {
@@ -267,6 +299,9 @@ impl App {
         let Err(mut failure) = result else {
             if rollout.overlaps() && rollout.reason == Reason::Reload {
                 self.adopt(new, turn);
+            }
+            if rollout.reason == Reason::Health {
+                self.remedy = Default::default();
             }
             turn.emit(None, Change::RolloutFinished { generation: new.number });
             return Step::Emptying;
@@ -313,10 +348,22 @@ impl App {
             ))
             .next("To run none, use `pmr stop`"));
         };
+        if let Some(rule) = self
+            .spec
+            .settings
+            .autoscale()
+            .filter(|rule| rule.clamp(count, self.spec.caller.cpus) != count)
+        {
+            return Err(Error::new(format!("autoscale keeps it at {rule}")).next(format!(
+                "Change that with `pmr reload {} --autoscale MIN-MAX`",
+                self.spec.quoted_name()
+            )));
+        }
         let serving = self.serving.clone().filter(|_| self.slots.iter().any(Slot::wants_to_run));
         let settings = &self.spec.settings;
         let becomes_cluster = count > 1
             && settings.exec_mode.is_none()
+            && settings.autoscale().is_none()
             && settings.instances.is_none_or(|instances| instances.0 == 1)
             && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Fork);
         if becomes_cluster {

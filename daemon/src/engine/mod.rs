@@ -9,10 +9,13 @@
 //! a deadline exists only as long as some state still asks whether it has been reached.
 
 mod app;
+mod autoscale;
 mod generation;
+mod health;
 mod interface;
 mod jobs;
 mod operation;
+mod order;
 mod record;
 mod restart;
 mod restore;
@@ -33,7 +36,7 @@ pub(crate) use app::App;
 pub(crate) use generation::{Generation, Resolved};
 pub(crate) use interface::*;
 use operation::{Job, Selection};
-pub(crate) use record::Head;
+pub(crate) use record::{Belief, Head};
 use slot::Slot;
 use turn::{Serials, Turn};
 
@@ -56,11 +59,7 @@ impl Engine {
                     let names = jobs.iter().filter_map(|(id, _)| self.apps.get(id)).map(App::name);
                     let apps = names.map(str::to_owned).collect();
                     effects.push(Effect::Answer(ticket, Answer::Accepted { apps }));
-                    for (id, job) in jobs {
-                        self.update(id, now, &mut effects, |app, turn| {
-                            app.submit(Some(ticket), job, turn);
-                        });
-                    }
+                    self.dispatch(Some(ticket), jobs, now, &mut effects);
                 }
             },
             Input::Resolved { request, result } => {
@@ -84,12 +83,15 @@ impl Engine {
             Input::Shutdown { drains } => {
                 // One that does not drain cuts short one that does.
                 let is_first = !std::mem::replace(&mut self.shutting_down, true);
-                let hurries =
-                    |app: &App| !drains && app.is_closing && app.has_room_for(&Job::Close).is_ok();
-                for id in self.app_ids(|app| is_first || hurries(app)) {
-                    let job = if drains { Job::Close } else { Job::Delete(Selection::All) };
-                    self.update(id, now, &mut effects, |app, turn| app.submit(None, job, turn));
-                }
+                let hurries = |app: &App| {
+                    !drains
+                        && (app.is_closing || !app.deferred.is_empty())
+                        && app.has_room_for(&Job::Close).is_ok()
+                };
+                let job = |id| (id, if drains { Job::Close } else { Job::Delete(Selection::All) });
+                let jobs =
+                    self.app_ids(|app| is_first || hurries(app)).into_iter().map(job).collect();
+                self.dispatch(None, jobs, now, &mut effects);
             }
             Input::Resume => {
                 for id in self.app_ids(|_| true) {
@@ -102,6 +104,7 @@ impl Engine {
                 }
             }
         }
+        self.release(now, &mut effects);
         effects
     }
 
@@ -145,6 +148,14 @@ impl Engine {
     pub(crate) fn occupancy(&self) -> Vec<(u32, Option<WorkerId>)> {
         let slots = self.apps.values().flat_map(|app| &app.slots);
         slots.map(|slot| (slot.id, slot.worker.as_ref().map(|worker| worker.id))).collect()
+    }
+
+    pub(crate) fn workers_in_service(&self, app: AppId) -> impl Iterator<Item = WorkerId> {
+        let slots = self.apps.get(&app).into_iter().flat_map(|app| &app.slots);
+        slots
+            .filter_map(|slot| slot.worker.as_ref())
+            .filter(|it| it.is_online() && !it.vitals.has_relapsed())
+            .map(|it| it.id)
     }
 
     pub(crate) fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
@@ -202,7 +213,8 @@ impl Engine {
                 let job = |spec: Spec| (spec.clone(), Job::Apply { spec: Box::new(spec), overlap });
                 return self.admit_specs(specs.into_iter().map(job).collect(), now);
             }
-            Control::Restore(apps) => {
+            Control::Restore(mut apps) => {
+                order::rerun_needed_jobs(&mut apps);
                 let job = |app: SavedApp| (app.spec.clone(), Job::Restore(Box::new(app)));
                 return self.admit_specs(apps.into_iter().map(job).collect(), now);
             }
@@ -220,7 +232,7 @@ impl Engine {
         Ok(jobs)
     }
 
-    fn named(&self, name: &str) -> Option<AppId> {
+    pub(crate) fn named(&self, name: &str) -> Option<AppId> {
         self.apps.iter().find(|(_, app)| app.name() == name).map(|(&id, _)| id)
     }
 

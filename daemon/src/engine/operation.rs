@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::app::App;
 use super::jobs::{Intent, Resolving};
+use super::order::Hold;
 use super::rollout::{Failure, Progress, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
@@ -63,7 +64,7 @@ pub(super) enum Job {
 }
 
 impl Job {
-    fn cuts_in(&self) -> bool {
+    pub(super) fn cuts_in(&self) -> bool {
         matches!(self, Self::Stop(_) | Self::Delete(_) | Self::Close)
     }
 }
@@ -71,10 +72,10 @@ impl Job {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Operation {
     pub(super) step: Step,
-    reply: Reply,
+    pub(super) reply: Reply,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
     ticket: Option<Ticket>,
     pub(super) notices: Vec<String>,
@@ -84,6 +85,8 @@ pub(super) struct Reply {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Step {
     Queued(Job),
+    /// For the apps that it depends on.
+    Awaiting(Resolving, Hold),
     Resolving(Resolving),
     Rolling(Rollout),
     /// Waiting for the workers that were told to go, and then done.
@@ -95,6 +98,12 @@ impl Reply {
     pub(super) fn fail(&mut self, failure: impl Into<Failure>) -> Step {
         self.failure.get_or_insert(failure.into());
         Step::Emptying
+    }
+
+    /// Answers the command, while the operation goes on without it.
+    pub(super) fn leave_early(&mut self, error: Error, app: &str, turn: &mut Turn) {
+        self.fail(error);
+        std::mem::take(self).send(app, turn);
     }
 
     fn send(self, app: &str, turn: &mut Turn) {
@@ -113,7 +122,13 @@ impl Reply {
 impl App {
     pub(super) fn has_room_for(&self, job: &Job) -> Result<()> {
         let stays = |op: &&Operation| !job.cuts_in() || matches!(op.step, Step::Emptying);
-        if self.operations.iter().filter(stays).count() < MAX_QUEUED {
+        if let (Job::Scale(_) | Job::Reset(_), Some((_, Hold { names, trouble: Some(_) }))) =
+            (job, self.awaiting())
+        {
+            return Err(Error::new(format!("{} waits for {}", self.name(), names.join(", ")))
+                .next("Start that first"));
+        }
+        if self.operations.iter().filter(stays).count() + self.deferred.len() < MAX_QUEUED {
             return Ok(());
         }
         Err(Error::new(format!("{MAX_QUEUED} commands are already waiting for {}", self.name()))
@@ -136,6 +151,7 @@ impl App {
     pub(super) fn trigger(&mut self, trigger: Trigger, turn: &mut Turn) {
         let (job, change) = match trigger {
             Trigger::Notice(message) => return turn.emit(None, Change::Notice { message }),
+            Trigger::Load(cpu) => return self.weigh(cpu, turn),
             Trigger::Schedule => (Job::Scheduled, None),
             Trigger::Reload => (
                 Job::Replace { slots: Selection::All, overlap: true, amendment: Box::default() },
@@ -171,32 +187,49 @@ impl App {
         let step = match step {
             Step::Resolving(resolving) if resolving.request == request => result
                 .and_then(|resolution| self.roll_out(resolving, *resolution, &mut reply, turn))
-                .unwrap_or_else(|error| {
-                    if reply.ticket.is_none() || self.is_restored {
-                        turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
-                    }
-                    // An app that never ran leaves no trace. One that ran before a reboot must
-                    // not be forgotten because its disk is not mounted.
-                    for slot in self.slots.iter_mut().filter(|s| s.want == Want::Reserved) {
-                        if self.is_restored { slot.want = Want::Errored } else { slot.delete(turn) }
-                    }
-                    reply.fail(error)
-                }),
+                .unwrap_or_else(|error| self.turn_down(error, &mut reply, turn)),
             // The operation that asked has been called off.
             other => other,
         };
         self.operations.push_front(Operation { step, reply });
     }
 
+    /// Ends an operation that has not got as far as a generation.
+    pub(super) fn turn_down(&mut self, error: Error, reply: &mut Reply, turn: &mut Turn) -> Step {
+        if reply.ticket.is_none() || self.is_restored {
+            turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
+        }
+        // An app that never ran leaves no trace. One that ran before a reboot must not be forgotten
+        // because its disk is not mounted.
+        for slot in self.slots.iter_mut().filter(|slot| slot.want == Want::Reserved) {
+            if self.is_restored { slot.want = Want::Errored } else { slot.delete(turn) }
+        }
+        reply.fail(error)
+    }
+
     /// Moves the first operation one step, if it can.
     pub(super) fn advance_operation(&mut self, turn: &mut Turn) -> bool {
-        let Some(Operation { step, mut reply }) = self.operations.pop_front() else { return false };
+        let Some(Operation { step, mut reply }) = self.operations.pop_front() else {
+            let remedy = self
+                .tend(turn)
+                .map(|it| Operation { step: Step::Rolling(it), reply: Reply::default() });
+            self.operations.extend(remedy);
+            return !self.operations.is_empty();
+        };
         if let Some(trouble) = turn.trouble.take() {
             reply.failure.get_or_insert(trouble.into());
         }
         let (step, moved) = match step {
             Step::Queued(job) => (self.begin(job, &mut reply, turn), true),
-            Step::Resolving(_) => (step, false),
+            // What may never end must not hold up a command, which may be the one that mends it.
+            Step::Awaiting(_, Hold { trouble: Some(_), .. })
+                if self.operations.iter().any(|op| op.reply.ticket.is_some()) =>
+            {
+                let reserved = self.slots.iter_mut().filter(|slot| slot.want == Want::Reserved);
+                reserved.for_each(|slot| slot.want = Want::Errored);
+                (Step::Emptying, true)
+            }
+            Step::Awaiting(..) | Step::Resolving(_) => (step, false),
             // Nobody wants to wait for code that has been changed again since.
             Step::Rolling(rollout)
                 if rollout.reason == Reason::Watch
@@ -268,7 +301,7 @@ impl App {
                     continue;
                 }
                 Step::Queued(_) => {}
-                Step::Resolving(_) => {
+                Step::Awaiting(..) | Step::Resolving(_) => {
                     let reserved = self.slots.iter_mut().filter(|s| s.want == Want::Reserved);
                     reserved.for_each(|slot| slot.stop(turn));
                 }
@@ -289,7 +322,7 @@ impl App {
     }
 }
 
-fn is_emptying(slot: &Slot) -> bool {
+pub(super) fn is_emptying(slot: &Slot) -> bool {
     let told_to_go = matches!(slot.want, Want::Stopped | Want::Removed);
     !slot.retiring.is_empty() || (told_to_go && !slot.is_empty())
 }

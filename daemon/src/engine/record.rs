@@ -17,10 +17,17 @@ pub(crate) struct Head {
 }
 
 /// What the engine believes of a worker.
+#[derive(Clone, Copy)]
 pub(crate) struct Belief {
     /// Whether it has heard of the launch, or of its failure.
     pub(crate) has_begun: bool,
     pub(crate) is_starting: bool,
+    pub(crate) is_stalled: bool,
+}
+
+impl Belief {
+    pub(crate) const JUST_LAUNCHED: Self =
+        Self { has_begun: true, is_starting: true, is_stalled: false };
 }
 
 impl Engine {
@@ -53,7 +60,14 @@ impl Engine {
         workers
             .map(|worker| {
                 let has_begun = worker.pid.is_some() || worker.exit.is_some();
-                (worker.id, Belief { has_begun, is_starting: worker.is_starting() })
+                (
+                    worker.id,
+                    Belief {
+                        has_begun,
+                        is_starting: worker.is_starting(),
+                        is_stalled: worker.vitals.is_stalled,
+                    },
+                )
             })
             .collect()
     }
@@ -72,7 +86,7 @@ impl App {
         match self.operations.front_mut().map(|operation| &mut operation.step) {
             Some(Step::Resolving(resolving)) => turn.effects.push(resolving.effect(&self.slots)),
             Some(Step::Rolling(rollout)) => rollout.resume(),
-            Some(Step::Queued(_) | Step::Emptying) | None => {}
+            Some(Step::Queued(_) | Step::Awaiting(..) | Step::Emptying) | None => {}
         }
         for slot in &mut self.slots {
             let instance = slot.instance;

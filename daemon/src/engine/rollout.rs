@@ -240,7 +240,11 @@ fn has_started(slot: &Slot, turn: &mut Turn) -> Result<bool, Failure> {
         Some(exit) if exit.reason == Reason::Finished && slot.want == Want::Stopped => Ok(false),
         Some(exit) => Err(blame(slot, worker, &exit.ending.to_string())),
         None if worker.is_online() => Ok(true),
-        None if worker.settings().wait_ready() && worker.has_run_for(timeout, turn) => {
+        None if worker.is_lost(turn) => Err(blame(slot, worker, &worker.vitals.complaint())),
+        None if worker.settings().wait_ready()
+            && !worker.said_ready
+            && worker.has_run_for(timeout, turn) =>
+        {
             Err(blame(slot, worker, &format!("did not send \"ready\" within {timeout}")))
         }
         None => Ok(false),
@@ -253,6 +257,9 @@ impl Trial {
         let Some(worker) = &slot.candidate else { return Ok(false) };
         if let Some(exit) = &worker.exit {
             return Err(blame(slot, worker, &exit.ending.to_string()));
+        }
+        if worker.vitals.has_relapsed() || worker.is_lost(turn) {
+            return Err(blame(slot, worker, &worker.vitals.complaint()));
         }
         let settings = worker.settings();
         // An old worker that has gone this long without a port is not going to have one.
@@ -267,6 +274,7 @@ impl Trial {
             _ if worker.pid.is_none() => return Ok(false),
             Some(address) => format!("listen on {address}"),
             None if settings.wait_ready() && !worker.said_ready => "send \"ready\"".to_owned(),
+            None if !worker.is_fit() => return Ok(false),
             None => {
                 let since = *self.ready_since.get_or_insert(turn.now.tick);
                 return Ok(turn.reached(since + settings.settle_time()));

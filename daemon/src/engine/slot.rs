@@ -159,14 +159,8 @@ impl Slot {
         }
 
         match &mut self.worker {
-            Some(worker) if worker.is_starting() && worker.pid.is_some() => {
-                let settings = worker.settings();
-                let ready = if settings.wait_ready() {
-                    worker.said_ready
-                } else {
-                    !worker.addresses.is_empty() || worker.has_run_for(settings.settle_time(), turn)
-                };
-                if ready {
+            Some(worker) if worker.is_starting() => {
+                if worker.has_come_up(turn) && worker.is_fit() {
                     worker.go_online(turn);
                 }
             }
@@ -234,6 +228,16 @@ impl Slot {
         self.launched_at.is_some() || !self.exits.is_empty()
     }
 
+    /// Whether its last worker has ended by itself, with 0, and none is to follow.
+    pub(super) fn has_succeeded(&self) -> bool {
+        let is_success = |past: &PastExit| {
+            past.exit.reason == Reason::Finished && past.exit.ending.exit_code() == 0
+        };
+        self.want == Want::Stopped
+            && !self.is_running()
+            && self.exits.back().is_some_and(is_success)
+    }
+
     /// Its last exit, if the worker ended by itself and not with 0.
     pub(super) fn failure(&self) -> Option<&PastExit> {
         self.exits.back().filter(|PastExit { exit, .. }| {
@@ -280,10 +284,12 @@ impl Slot {
     }
 
     pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, Standing)> {
+        let in_service = self.worker.as_ref().filter(|w| w.is_online() && w.has_listened);
         let own = match self.want {
-            _ if self.worker.as_ref().is_some_and(|w| w.is_online() && w.has_listened) => {
-                Some(Standing::Serving)
+            _ if in_service.is_some_and(|worker| worker.vitals.is_ailing()) => {
+                Some(Standing::Ailing)
             }
+            _ if in_service.is_some() => Some(Standing::Serving),
             Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(Standing::Waiting),
             Want::Stopped | Want::Errored | Want::Removed => {
                 self.worker.as_ref().map(|_| Standing::Leaving)
@@ -327,7 +333,7 @@ impl Slot {
             addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
             usage: Usage::default(),
-            health: None,
+            health: alive.and_then(|worker| worker.vitals.report()),
             metrics: Default::default(),
             history: Vec::new(),
             pid_file: self

@@ -5,6 +5,7 @@ use pmr_core::event::{Address, Change, Ending, Exit, Reason};
 use pmr_core::spec::{Millis, Settings};
 use serde::{Deserialize, Serialize};
 
+use super::health::Vitals;
 use super::turn::Turn;
 use super::{Effect, Fact, Generation, Launch, Now, SeatId, Tick, WorkerId, restart};
 
@@ -27,6 +28,8 @@ pub(super) struct Worker {
     pub(super) said_ready: bool,
     /// Set once the main process has ended. Others in its tree may still run.
     pub(super) exit: Option<Exit>,
+    #[serde(default)]
+    pub(super) vitals: Vitals,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -56,6 +59,7 @@ impl Worker {
             has_listened: false,
             said_ready: false,
             exit: None,
+            vitals: Vitals::default(),
         }
     }
 
@@ -98,7 +102,12 @@ impl Worker {
         match fact {
             Fact::Launched { .. } => self.pid.is_some(),
             Fact::Exited(_) => self.exit.is_some(),
-            Fact::Listening(_) | Fact::SaidReady | Fact::Drained | Fact::Gone => false,
+            Fact::Listening(_)
+            | Fact::SaidReady
+            | Fact::Probed(_)
+            | Fact::Stalled(_)
+            | Fact::Drained
+            | Fact::Gone => false,
         }
     }
 
@@ -119,6 +128,18 @@ impl Worker {
             }
             Fact::Listening(_) => {}
             Fact::SaidReady => self.said_ready = true,
+            Fact::Probed(_) | Fact::Stalled(_) if !self.is_wanted() => {}
+            Fact::Probed(result) => {
+                let check = self.generation.spec.settings.health_check();
+                check
+                    .and_then(|check| self.vitals.note(result, check))
+                    .into_iter()
+                    .for_each(|news| self.emit(news, turn));
+            }
+            Fact::Stalled(is_stalled) => {
+                let news = self.vitals.note_stall(is_stalled).filter(|_| self.is_online());
+                news.into_iter().for_each(|news| self.emit(news, turn));
+            }
             Fact::Drained => {
                 if let Phase::Draining { reason, .. } = self.phase {
                     self.stop(reason, turn);
@@ -148,8 +169,38 @@ impl Worker {
         self.exit = Some(exit);
     }
 
+    /// Whether it has come as far as a worker with no health check must.
+    pub(super) fn has_come_up(&self, turn: &mut Turn) -> bool {
+        match self.settings().wait_ready() {
+            true => self.pid.is_some() && self.said_ready,
+            false => {
+                self.pid.is_some()
+                    && (!self.addresses.is_empty()
+                        || self.has_run_for(self.settings().settle_time(), turn))
+            }
+        }
+    }
+
+    /// One that never listens is probed in the end, and so found to fail.
+    fn may_be_probed(&self, turn: &mut Turn) -> bool {
+        let Some(check) = self.settings().health_check() else { return false };
+        let has_port = self.addresses.iter().any(|address| matches!(address, Address::Tcp(_)));
+        self.has_come_up(turn)
+            && (has_port
+                || !check.probe.needs_own_port()
+                || self.has_run_for(self.settings().listen_timeout(), turn))
+    }
+
+    pub(super) fn is_fit(&self) -> bool {
+        self.settings().health_check().is_none() || self.vitals.is_passing()
+    }
+
     /// Acts on the deadlines that have come.
     pub(super) fn advance(&mut self, turn: &mut Turn) {
+        if self.is_starting() && self.vitals.since.is_none() && self.may_be_probed(turn) {
+            self.vitals.since = Some(turn.now.tick);
+            turn.effects.push(Effect::Probe(self.id));
+        }
         if let Phase::Draining { until, reason } = self.phase
             && turn.reached(until)
         {
@@ -199,7 +250,10 @@ impl Worker {
                 *abandon_at = not_before.max(*abandon_at);
                 turn.effects.push(Effect::Kill(id));
             }
-            Phase::Starting | Phase::Online | Phase::Gone | Phase::Abandoned => {}
+            Phase::Starting | Phase::Online => {
+                turn.effects.extend(self.vitals.since.map(|_| Effect::Probe(id)))
+            }
+            Phase::Gone | Phase::Abandoned => {}
         }
     }
 

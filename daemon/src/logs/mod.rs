@@ -44,6 +44,7 @@ use pipe::Unfinished;
 use records::{Config, Standing, Tap, Undelivered};
 pub(crate) use records::{Records, Taps, take_records};
 use status::Status;
+pub(crate) use transports::tls_provider;
 use transports::{Queue, Setting, Unsent};
 
 use crate::clock::blocking;

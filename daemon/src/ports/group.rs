@@ -245,7 +245,9 @@ impl Group {
     /// Whether a slot's own worker listens here, or is about to.
     pub(super) fn is_in_service(&self, seating: &Seating) -> bool {
         let standings = self.leases().filter_map(|lease| lease.standing(seating));
-        standings.into_iter().any(|s| matches!(s, Standing::Serving | Standing::Waiting))
+        standings
+            .into_iter()
+            .any(|s| matches!(s, Standing::Serving | Standing::Ailing | Standing::Waiting))
     }
 
     /// Sends new connections to the best seats there are, then empties the spares' queues.
@@ -256,8 +258,10 @@ impl Group {
     /// client sends it again a second later, to whichever group has won by then. An app
     /// that is closing does the same, and that client is then refused.
     pub(super) fn steer(&mut self, seating: &Seating, give_way: bool) -> io::Result<()> {
-        let mut targets =
-            if give_way || seating.is_closing { vec![self.sink()?] } else { self.targets(seating) };
+        let mut targets = match self.targets(seating).filter(|_| !give_way && !seating.is_closing) {
+            Some(targets) => targets,
+            None => vec![self.sink()?],
+        };
         if targets.is_empty() {
             targets.push(0);
         }
@@ -278,29 +282,52 @@ impl Group {
         self.listening.iter().position(|member| member.belongs_to(seat)).map(|index| index as u32)
     }
 
-    fn targets(&self, seating: &Seating) -> Vec<u32> {
-        // Lower is better. Where no worker serves, connections queue for the replacements.
+    /// `None` if connections had better wait outside than meet any of the workers.
+    fn targets(&self, seating: &Seating) -> Option<Vec<u32>> {
+        // From best to worst. Where no worker serves, connections queue for the replacements.
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        enum Rank {
+            Sound,
+            Ailing,
+            Absent,
+            OnTrial,
+            Leaving,
+        }
         let rank = |&(seat, standing): &(SeatId, Standing)| {
             let index = self.index_of(seat)?;
-            let held = self.listening.get(index as usize)?.lease()?.is_held();
+            let lease = self.listening.get(index as usize)?.lease()?;
             let rank = match standing {
-                Standing::Serving if held => 0,
-                Standing::Serving | Standing::Waiting => 1,
-                Standing::OnTrial => 2,
-                Standing::Leaving => 3,
+                Standing::Serving | Standing::Ailing if !lease.is_held() => Rank::Absent,
+                // A sticky client would rather wait a moment than lose its worker.
+                Standing::Serving if !lease.is_suspect || seating.sticky => Rank::Sound,
+                Standing::Serving | Standing::Ailing => Rank::Ailing,
+                Standing::Waiting => Rank::Absent,
+                Standing::OnTrial => Rank::OnTrial,
+                Standing::Leaving => Rank::Leaving,
             };
             Some((rank, index))
         };
-        let ranked: Vec<(u8, u32)> = seating.seats.iter().filter_map(rank).collect();
-        let best = ranked.iter().map(|&(rank, _)| rank).min().unwrap_or_default();
+        let ranked: Vec<(Rank, u32)> = seating.seats.iter().filter_map(rank).collect();
+        let best = ranked.iter().map(|&(rank, _)| rank).min().unwrap_or(Rank::Absent);
+        let is_guarded = seating
+            .guarded_port
+            .is_some_and(|port| [0, self.endpoint.address.port()].contains(&port));
         let chosen: Vec<u32> = ranked.iter().filter(|r| r.0 == best).map(|r| r.1).collect();
-        if !seating.sticky || best > 0 {
-            return chosen;
+        if !seating.sticky || best > Rank::Ailing {
+            return (!is_guarded || best <= Rank::Ailing).then_some(chosen);
         }
         // A slot keeps its place while it is down, so that only its own clients move.
-        let stand_ins = chosen.iter().cycle();
-        let slots = ranked.iter().filter(|&&(rank, _)| rank <= 1).zip(stand_ins);
-        slots.map(|(&(rank, own), &stand_in)| if rank == 0 { own } else { stand_in }).collect()
+        let slots =
+            ranked.iter().filter(|&&(rank, _)| rank <= Rank::Absent).zip(chosen.iter().cycle());
+        Some(
+            slots
+                .map(|(&(rank, own), &stand_in)| if rank == best { own } else { stand_in })
+                .collect(),
+        )
+    }
+
+    pub(super) fn has_sink(&self) -> bool {
+        self.listening.iter().any(|member| matches!(member.role, Role::Sink))
     }
 
     fn sink(&mut self) -> io::Result<u32> {

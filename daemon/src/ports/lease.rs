@@ -18,6 +18,9 @@ pub(super) struct Lease {
     pub(super) seat: SeatId,
     state: State,
     since: Tick,
+    /// See [`super::stall`].
+    #[serde(skip)]
+    pub(super) is_suspect: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -34,7 +37,7 @@ enum State {
 
 impl Lease {
     pub(super) fn new(seat: SeatId) -> Self {
-        Self { seat, state: State::Held { inherited: false }, since: tick() }
+        Self { seat, state: State::Held { inherited: false }, since: tick(), is_suspect: false }
     }
 
     pub(super) fn is_held(&self) -> bool {
@@ -63,7 +66,7 @@ impl Lease {
     }
 
     fn enter(&mut self, state: State) {
-        (self.state, self.since) = (state, tick());
+        (self.state, self.since, self.is_suspect) = (state, tick(), false);
     }
 
     pub(super) fn standing(&self, seating: &Seating) -> Option<Standing> {
@@ -77,8 +80,12 @@ impl Lease {
             (State::Held { .. }, Some(_)) => return None,
             (_, Some(Standing::Leaving)) => Millis(0),
             (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience,
-            (State::Closed, Some(Standing::Serving | Standing::OnTrial)) => GRACE,
-            (State::Tried, Some(Standing::Serving | Standing::OnTrial)) => Millis(0),
+            (State::Closed, Some(Standing::Serving | Standing::Ailing | Standing::OnTrial)) => {
+                GRACE
+            }
+            (State::Tried, Some(Standing::Serving | Standing::Ailing | Standing::OnTrial)) => {
+                Millis(0)
+            }
         };
         Some(self.since + lasts)
     }

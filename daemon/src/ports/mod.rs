@@ -14,8 +14,9 @@ pub(crate) mod intercept;
 mod lease;
 pub(crate) mod node;
 mod pool;
-mod probe;
+pub(crate) mod probe;
 mod shared;
+pub(crate) mod stall;
 mod tenant;
 pub(crate) mod watch;
 

@@ -151,6 +151,34 @@ impl Pool {
         })
     }
 
+    /// For a change that bears only on the steering of one group, and is not worth recording.
+    pub(super) fn resteer(
+        &mut self,
+        seat: SeatId,
+        endpoint: Endpoint,
+        change: impl FnOnce(&mut Group),
+    ) -> io::Result<()> {
+        self.notice_hang_ups();
+        let ports = self.apps.get_mut(&seat.app).ok_or(Errno::EADDRNOTAVAIL)?;
+        change(
+            ports
+                .groups
+                .iter_mut()
+                .find(|group| group.endpoint == endpoint)
+                .ok_or(Errno::EADDRNOTAVAIL)?,
+        );
+        ports.steer();
+        Ok(())
+    }
+
+    /// Whether the seat's worker seems not to accept.
+    pub(super) fn suspect(&mut self, seat: SeatId, is_suspect: bool) -> io::Result<()> {
+        self.change(seat, |ports| {
+            ports.leases_of(seat).for_each(|lease| lease.is_suspect = is_suspect);
+            Ok(())
+        })
+    }
+
     /// Gives the seat the UDP or Unix socket that goes by `name`, opening it if need be.
     pub(super) fn share(
         &mut self,
@@ -198,9 +226,13 @@ impl Pool {
         });
     }
 
-    pub(super) fn tcp_sockets(&self, seat: SeatId) -> impl Iterator<Item = &PoolSocket> {
+    pub(super) fn endpoints(&self, seat: SeatId) -> impl Iterator<Item = (Endpoint, &PoolSocket)> {
         let groups = self.apps.get(&seat.app).into_iter().flat_map(|ports| &ports.groups);
-        groups.filter_map(move |group| group.socket_of(seat))
+        groups.filter_map(move |group| Some((group.endpoint, group.socket_of(seat)?)))
+    }
+
+    pub(super) fn tcp_sockets(&self, seat: SeatId) -> impl Iterator<Item = &PoolSocket> {
+        self.endpoints(seat).map(|(_, socket)| socket)
     }
 
     /// A socket of any kind that the seat's worker was given, unless it has left the pool.
@@ -273,19 +305,24 @@ impl AppPorts {
         });
         // No connection may go to a socket that the next daemon would not know.
         self.record();
+        self.steer();
+    }
 
+    fn steer(&mut self) {
+        let seating = &self.seating;
         let in_service = self.groups.iter().filter(|group| group.is_in_service(seating));
         let in_service: Vec<Endpoint> = in_service.map(|group| group.endpoint).collect();
-        let mut may_have_new_sink = seating.is_closing;
+        let mut has_new_sink = false;
         for group in &mut self.groups {
             let give_way = !in_service.contains(&group.endpoint)
                 && in_service.iter().any(|other| other.overlaps(&group.endpoint));
-            may_have_new_sink |= give_way;
+            let had_sink = group.has_sink();
             if let Err(error) = group.steer(seating, give_way) {
                 tracing::error!("cannot steer {}: {error}", group.endpoint.address);
             }
+            has_new_sink |= group.has_sink() != had_sink;
         }
-        if may_have_new_sink {
+        if has_new_sink {
             self.record();
         }
     }

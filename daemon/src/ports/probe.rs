@@ -1,10 +1,7 @@
-//! Finds out whether a worker accepts on a socket, by sending it a connection that says nothing.
-//!
-//! A listening socket proves little. An activated worker's listened before the worker existed, and
-//! a server such as gunicorn listens first and loads the app afterwards.
+//! Reaches one chosen worker on a shared port, whether or not it is in service.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::rc::Rc;
 
 use pmr_core::event::Address;
@@ -13,45 +10,86 @@ use tokio::net::{TcpSocket, TcpStream};
 
 use super::Tenant;
 use super::endpoint::Endpoint;
-use super::group::Group;
+use super::group::{Group, PoolSocket};
 use crate::clock::Pace;
 
-/// Reports the socket as listening once the worker has accepted on it.
+/// A worker's own socket on one address.
+pub(crate) struct Door {
+    endpoint: Endpoint,
+    socket: std::rc::Weak<socket2::Socket>,
+    inode: u64,
+}
+
+/// Reports the socket as listening once the worker has accepted a connection that says nothing.
+///
+/// A listening socket proves little. An activated worker's listened before the worker existed, and
+/// a server such as gunicorn listens first and loads the app afterwards.
 pub(super) async fn await_acceptance(tenant: Rc<Tenant>, endpoint: Endpoint, inode: u64) {
     let Some(given) = tenant.socket(inode).filter(|_| !tenant.accepts_on(inode)) else { return };
     tenant.may_serve(Address::Tcp(endpoint.address));
-    match connect(&tenant, endpoint).await {
-        Ok(probe) => {
-            let mut pace = Pace::default();
-            loop {
-                tokio::select! {
-                    _ = probe.readable() => break,
-                    () = pace.wait() => if given.queue_length() == 0 { break },
-                }
-            }
-        }
-        Err(error) => tracing::warn!("cannot probe {}: {error}", endpoint.address),
+    let door = Door::new(endpoint, &given);
+    if let Err(error) = async { door.await_accepted(door.connect(&tenant).await?).await }.await {
+        tracing::warn!("cannot probe {}: {error}", endpoint.address);
     }
     // A `shutdown` of the socket ends the probe too.
     if given.is_listening() {
-        tenant.opened(given.inode, Address::Tcp(endpoint.address)).await;
+        tenant.opened(inode, Address::Tcp(endpoint.address)).await;
     }
 }
 
-/// Connects to the tenant's own socket, whether or not it is in service.
-async fn connect(tenant: &Tenant, endpoint: Endpoint) -> io::Result<TcpStream> {
-    let route = endpoint.local_route();
-    // On the wildcard address the source port is ours alone, so the rule matches nobody else.
-    let (socket, anywhere) = match route {
-        SocketAddr::V4(_) => (TcpSocket::new_v4()?, Ipv4Addr::UNSPECIFIED.into()),
-        SocketAddr::V6(_) => (TcpSocket::new_v6()?, Ipv6Addr::UNSPECIFIED.into()),
-    };
-    socket.bind(SocketAddr::new(anywhere, 0))?;
-    let rule = Rule { tenant, endpoint, port: socket.local_addr()?.port() };
-    rule.with_group(|group| group.probes.push((rule.port, tenant.seat)))?;
-    let mut probe = socket.connect(route).await?;
-    probe.shutdown().await?;
-    Ok(probe)
+impl Door {
+    fn new(endpoint: Endpoint, given: &PoolSocket) -> Self {
+        Self { endpoint, socket: Rc::downgrade(&given.socket), inode: given.inode }
+    }
+
+    /// Those that the worker accepts on.
+    pub(crate) fn all(tenant: &Tenant) -> Vec<Self> {
+        tenant.inspect(|pool| {
+            let open =
+                pool.endpoints(tenant.seat).filter(|(_, given)| tenant.accepts_on(given.inode));
+            open.map(|(endpoint, given)| Self::new(endpoint, given)).collect()
+        })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.endpoint.address
+    }
+
+    /// Whether a connection to `address` would come to this port.
+    pub(crate) fn leads_to(&self, address: SocketAddr) -> bool {
+        self.endpoint.overlaps(&Endpoint::new(address, false))
+            && UdpSocket::bind((address.ip(), 0)).is_ok()
+    }
+
+    pub(crate) fn has_queue(&self) -> bool {
+        self.socket
+            .upgrade()
+            .is_some_and(|socket| PoolSocket { socket, inode: self.inode }.queue_length() > 0)
+    }
+
+    pub(crate) async fn connect(&self, tenant: &Tenant) -> io::Result<TcpStream> {
+        let route = self.endpoint.local_route();
+        // On the wildcard address the source port is ours alone, so the rule matches nobody else.
+        let (socket, anywhere) = match route {
+            SocketAddr::V4(_) => (TcpSocket::new_v4()?, Ipv4Addr::UNSPECIFIED.into()),
+            SocketAddr::V6(_) => (TcpSocket::new_v6()?, Ipv6Addr::UNSPECIFIED.into()),
+        };
+        socket.bind(SocketAddr::new(anywhere, 0))?;
+        let rule = Rule { tenant, endpoint: self.endpoint, port: socket.local_addr()?.port() };
+        rule.with_group(|group| group.probes.push((rule.port, tenant.seat)))?;
+        socket.connect(route).await
+    }
+
+    pub(crate) async fn await_accepted(&self, mut probe: TcpStream) -> io::Result<()> {
+        probe.shutdown().await?;
+        let mut pace = Pace::default();
+        loop {
+            tokio::select! {
+                _ = probe.readable() => return Ok(()),
+                () = pace.wait() => if !self.has_queue() { return Ok(()) },
+            }
+        }
+    }
 }
 
 /// Steers one source port to the tenant, until it is dropped.
@@ -63,7 +101,7 @@ struct Rule<'a> {
 
 impl Rule<'_> {
     fn with_group(&self, change: impl FnOnce(&mut Group)) -> io::Result<()> {
-        self.tenant.pool(|pool, seat| pool.with_group(seat, self.endpoint, change))
+        self.tenant.pool(|pool, seat| pool.resteer(seat, self.endpoint, change))
     }
 }
 

@@ -34,7 +34,7 @@ pub(crate) async fn await_listening(
     }
 }
 
-async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
+pub(crate) async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
     let look = move || {
         let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
         diag::tcp_sockets(&[diag::LISTEN], |socket| held.contains_key(&socket.inode)).ok()

@@ -126,7 +126,17 @@ impl Tree {
             std::thread::sleep(Duration::from_millis(10));
             table = Table::scan();
         }
-        table.members(self).for_each(|member| member.signal(Signal::SIGKILL));
+        // One may fork between a scan and its signal. One that is stuck in the kernel will not.
+        let mut killed = BTreeSet::new();
+        while table
+            .members(self)
+            .filter(|member| killed.insert(member.pid))
+            .inspect(|member| member.signal(Signal::SIGKILL))
+            .count()
+            > 0
+        {
+            table = Table::scan();
+        }
     }
 
     fn holds(&self, process: &Process) -> bool {

@@ -13,7 +13,7 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 use super::{Leave, Supervisor};
 use crate::channel::Responder;
 use crate::clock;
-use crate::engine::{Answer, Ticket};
+use crate::engine::{Answer, AppId, Ticket};
 use crate::logs::Logs;
 use crate::ports::watch;
 use crate::process::{self, Census, Gauge};
@@ -61,6 +61,8 @@ pub(crate) enum Call {
         binary: PathBuf,
         reply: oneshot::Sender<Result<()>>,
     },
+    /// Of the app's workers in service.
+    Gauges(AppId, oneshot::Sender<Vec<Gauge>>),
     KeeperGone,
     /// The history is due for its next samples.
     Sample,
@@ -129,6 +131,14 @@ impl Supervisor {
                 tracing::error!("the keeper has ended")
             }
             Call::KeeperGone => return Some(Leave::ToBecomeKeeper),
+            Call::Gauges(app, reply) => {
+                let _ = reply.send(
+                    self.engine
+                        .workers_in_service(app)
+                        .filter_map(|it| self.workers.gauge(it))
+                        .collect(),
+                );
+            }
             Call::Sample => self.sample(),
             Call::Kill => {
                 self.memo.is_killed = true;
@@ -165,6 +175,13 @@ impl Supervisor {
         let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
         for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
             self.workers.logs.complete(&mut app);
+            let is_held = app.slots.iter().all(|slot| slot.is_held);
+            app.next_run_at = app
+                .settings
+                .cron_restart
+                .as_ref()
+                .filter(|_| !is_held)
+                .and_then(|_| self.triggers.next_run(self.engine.named(&app.name)?));
             for (slot, worker) in app.slots.iter_mut().zip(&workers) {
                 slot.metrics = worker
                     .and_then(|it| self.workers.live.get(&it))

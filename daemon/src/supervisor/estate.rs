@@ -12,6 +12,7 @@ use super::history::Past;
 use super::inherit::Heirlooms;
 use crate::engine::{App, AppId, Engine, Head, Ticket};
 use crate::journal::{Pages, Record};
+use crate::triggers::Due;
 use crate::{keeper, logs};
 
 /// What a binary on trial prints if it could take over.
@@ -54,6 +55,7 @@ pub(crate) struct Estate {
     pub(super) answers: BTreeMap<u64, Said>,
     pub(super) logs: logs::Records,
     pub(super) history: Past,
+    pub(super) schedules: BTreeMap<u64, Due>,
     pub(super) heirlooms: Heirlooms,
 }
 
@@ -68,6 +70,7 @@ impl Estate {
             answers: pages.take()?,
             logs,
             history: pages.take_one()?.unwrap_or_default(),
+            schedules: pages.take()?,
             heirlooms: Heirlooms::take(&mut pages, taps)?,
             pages,
         };

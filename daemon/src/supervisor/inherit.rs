@@ -13,7 +13,7 @@ use pmr_core::event::Ending;
 use super::live::{Ends, Live, Outfit};
 use super::workers::Workers;
 use crate::channel::Talk;
-use crate::engine::{AppId, Engine, Fact, Input, Seating, WorkerId};
+use crate::engine::{AppId, Belief, Engine, Fact, Input, Seating, WorkerId};
 use crate::journal::{Changes, Pages, Record};
 use crate::logs::Taps;
 use crate::ports::intercept::Dealings;
@@ -62,12 +62,7 @@ impl Workers {
         for (worker, belief) in engine.beliefs() {
             let family = left.families.remove(&worker.serial);
             if let Some(outfit) = left.outfits.remove(&worker.serial) {
-                self.revive(
-                    outfit,
-                    family.as_ref().map(|family| &family.tree),
-                    belief.is_starting,
-                    &mut left,
-                );
+                self.revive(outfit, family.as_ref().map(|family| &family.tree), belief, &mut left);
             }
             match family {
                 Some(family) => drop(families.insert(worker, family)),
@@ -116,7 +111,7 @@ impl Workers {
         &mut self,
         outfit: Outfit,
         tree: Option<&Tree>,
-        is_starting: bool,
+        belief: Belief,
         left: &mut Heirlooms,
     ) {
         let (worker, serial) = (outfit.launch.worker, outfit.launch.worker.serial);
@@ -129,7 +124,7 @@ impl Workers {
         let mut live = Live::new(outfit.launch, Rc::clone(&tenant), ends, &self.journal);
         live.attend(
             Gauge::of_old(tree.clone()),
-            is_starting,
+            belief,
             left.talks.remove(&serial).unwrap_or_default(),
             self,
         );

@@ -91,7 +91,7 @@ impl Supervisor {
         residence: &Residence,
         estate: Estate,
     ) -> Result<(Self, Handle, Heirlooms)> {
-        let Estate { pages, engine, memo, answers, logs, history, heirlooms } = estate;
+        let Estate { pages, engine, memo, answers, logs, history, schedules, heirlooms } = estate;
         let Commission { charter, holdings, link } = commission;
         let signals = Signals::catch().cannot("catch signals")?;
         let (own_calls, calls) = mpsc::channel(QUEUE);
@@ -141,8 +141,9 @@ impl Supervisor {
             memo,
             opening: Vec::new(),
             commands: Commands::new(answers),
+            triggers: Triggers::new(home.clone(), input_sender, workers.journal.clone(), schedules),
+            loads: Default::default(),
             workers,
-            triggers: Triggers::new(home.clone(), input_sender),
             pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
             live_list: LiveList::new(home.clone()),
             roster: Scribe::default(),

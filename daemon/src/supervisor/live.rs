@@ -13,12 +13,13 @@ use tokio::task::JoinSet;
 
 use super::workers::Workers;
 use crate::channel::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
-use crate::engine::{Fact, Launch};
+use crate::engine::{Belief, Fact, Launch};
+use crate::health::Prober;
 use crate::journal::{Entry, Journal, Record};
 use crate::ports::activation::{self, Declared};
 use crate::ports::node::Primary;
-use crate::ports::{Tenant, watch};
-use crate::process::{Census, Gauge, Tree};
+use crate::ports::{Tenant, stall, watch};
+use crate::process::{Census, Gauge, Processes, Tree};
 use crate::readiness::NotifySocket;
 use crate::sys::table::Descriptor;
 use crate::triggers;
@@ -35,6 +36,10 @@ pub(super) struct Live {
     actions: Option<mpsc::Sender<Action>>,
     /// They end when this is dropped.
     tasks: JoinSet<()>,
+    /// These end already when it is told to go.
+    pub(super) watchers: JoinSet<()>,
+    /// Whether it had yet to go online when this daemon met it.
+    is_new: bool,
 }
 
 /// The daemon's ends of what a worker was launched with. Tasks take some once the process runs.
@@ -80,8 +85,20 @@ impl Live {
             notify: ends.notify.as_ref().map(Descriptor::of),
             declared: ends.declared.clone(),
         });
-        let (gauge, shutdown, metrics, actions, tasks) = Default::default();
-        Self { _entry: entry, launch, tenant, gauge, ends, shutdown, metrics, actions, tasks }
+        let (gauge, shutdown, metrics, actions, tasks, watchers) = Default::default();
+        Self {
+            _entry: entry,
+            launch,
+            tenant,
+            gauge,
+            ends,
+            shutdown,
+            metrics,
+            actions,
+            tasks,
+            watchers,
+            is_new: true,
+        }
     }
 
     pub(super) fn tree(&self) -> Option<&Tree> {
@@ -89,13 +106,7 @@ impl Live {
     }
 
     /// Starts the tasks that serve and watch a worker whose process runs.
-    pub(super) fn attend(
-        &mut self,
-        gauge: Gauge,
-        is_starting: bool,
-        talk: Talk,
-        workers: &Workers,
-    ) {
+    pub(super) fn attend(&mut self, gauge: Gauge, belief: Belief, talk: Talk, workers: &Workers) {
         let Launch { worker, generation, .. } = &self.launch;
         let (settings, command, tenant) =
             (&generation.spec.settings, &generation.plan.command, &self.tenant);
@@ -105,8 +116,15 @@ impl Live {
             HandOver::Activation => declared.iter().for_each(|port| {
                 self.tasks.spawn_local(activation::await_acceptance(tenant.clone(), port.clone()));
             }),
-            HandOver::None if is_starting => {
-                let (tree, span) = (gauge.tree().clone(), settings.settle_time().into());
+            HandOver::None if belief.is_starting || !settings.autorestart() => {
+                // For these it matters whether it listens, even after `settle_time`.
+                let matters = settings.health_check().is_some() || !settings.autorestart();
+                let span = if matters {
+                    settings.listen_timeout().max(settings.settle_time())
+                } else {
+                    settings.settle_time()
+                };
+                let (tree, span) = (gauge.tree().clone(), span.into());
                 self.tasks.spawn_local(watch::await_listening(
                     tenant.clone(),
                     tree,
@@ -115,6 +133,10 @@ impl Live {
                 ));
             }
             HandOver::None | HandOver::NodeCluster | HandOver::Intercept => {}
+        }
+        self.is_new = belief.is_starting;
+        if command.hand_over != HandOver::None {
+            self.watchers.spawn_local(stall::watch(tenant.clone(), belief.is_stalled));
         }
         if let Some(stream) = self.ends.channel.take() {
             let primary = (command.hand_over == HandOver::NodeCluster)
@@ -151,6 +173,20 @@ impl Live {
             ));
         }
         self.gauge = Some(gauge);
+    }
+
+    pub(super) fn probe(&mut self, census: Census, processes: Processes) {
+        let check = self.launch.generation.spec.settings.health_check().cloned();
+        if let Some((tree, check)) = self.tree().cloned().zip(check) {
+            let prober = Prober {
+                launch: self.launch.clone(),
+                tenant: self.tenant.clone(),
+                tree,
+                census,
+                processes,
+            };
+            self.watchers.spawn_local(prober.run(check, self.is_new));
+        }
     }
 
     pub(super) fn repeat_facts(&mut self) {

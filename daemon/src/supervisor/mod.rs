@@ -8,6 +8,7 @@ mod inherit;
 mod life;
 mod live;
 mod live_list;
+mod load;
 mod opening;
 mod pid_files;
 mod scribe;
@@ -15,6 +16,7 @@ mod signals;
 mod succession;
 mod workers;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,10 +28,12 @@ use pmr_core::plan::Plan;
 use pmr_core::protocol::Control;
 use pmr_core::spec::Spec;
 use tokio::sync::{Semaphore, broadcast, mpsc};
+use tokio::task::JoinSet;
 
 use crate::clock::{self, blocking, sleep_until};
 use crate::engine::{
-    Answer, App, Effect, Engine, Fact, Input, Resolution, ResolveId, Ticket, Trigger, WorkerId,
+    Answer, App, AppId, Effect, Engine, Fact, Input, Resolution, ResolveId, Ticket, Trigger,
+    WorkerId,
 };
 use crate::journal::Changes;
 use crate::keeper::{Commission, Word};
@@ -70,6 +74,8 @@ struct Supervisor {
     commands: Commands,
     workers: Workers,
     triggers: Triggers,
+    /// Each set holds one task, and ends it when dropped.
+    loads: HashMap<AppId, JoinSet<Option<()>>>,
     pid_files: PidFiles,
     live_list: LiveList,
     roster: Scribe,
@@ -236,6 +242,7 @@ impl Supervisor {
                 // The daemon before may have got this far.
                 Effect::Launch(launch) if self.workers.live.contains_key(&launch.worker) => {}
                 Effect::Launch(launch) => self.workers.launch(launch),
+                Effect::Probe(worker) => self.workers.probe(worker),
                 Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
                 Effect::Stop(worker) => self.workers.stop(worker),
                 Effect::Kill(worker) => self.workers.kill(worker),
@@ -243,6 +250,18 @@ impl Supervisor {
                 Effect::Emit(event, about) => self.emit(event, about),
                 Effect::Adopt(app, name, generation) => {
                     self.triggers.adopt(app, generation.as_ref());
+                    self.loads.remove(&app);
+                    if generation.as_ref().is_some_and(|it| it.spec.settings.autoscale().is_some())
+                    {
+                        let Workers { inputs, census, .. } = &self.workers;
+                        let watch = load::watch(
+                            app,
+                            self.own_calls.clone(),
+                            inputs.clone(),
+                            census.clone(),
+                        );
+                        self.loads.entry(app).or_default().spawn_local(watch);
+                    }
                     self.workers.logs.serve(name, generation);
                 }
                 Effect::Answer(ticket, answer) => self.commands.deliver(ticket, answer),

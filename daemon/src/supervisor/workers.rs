@@ -15,7 +15,7 @@ use tokio::task::spawn_local;
 
 use super::live::Live;
 use crate::channel::{Action, Responder, Talk};
-use crate::engine::{Fact, Input, Launch, SeatId, WorkerId};
+use crate::engine::{Belief, Fact, Input, Launch, SeatId, WorkerId};
 use crate::journal::Journal;
 use crate::keeper::Link;
 use crate::logs::Logs;
@@ -131,7 +131,7 @@ impl Workers {
                             Dealings::default(),
                         );
                     }
-                    live.attend(Gauge::new(tree), true, Talk::default(), self);
+                    live.attend(Gauge::new(tree), Belief::JUST_LAUNCHED, Talk::default(), self);
                     self.live.insert(worker, live);
                 }
                 Some(Fact::Launched { pid })
@@ -166,8 +166,15 @@ impl Workers {
         });
     }
 
+    pub(super) fn probe(&mut self, worker: WorkerId) {
+        if let Some(live) = self.live.get_mut(&worker) {
+            live.probe(self.census.clone(), self.processes.clone());
+        }
+    }
+
     pub(super) fn drain(&mut self, worker: WorkerId, is_shutdown: bool) {
         let Some(live) = self.live.get_mut(&worker) else { return };
+        live.watchers.abort_all();
         if live.tree().is_some() && live.launch.generation.plan.command.may_run_node {
             self.processes.order(worker, Order::Notify(Signal::SIGURG));
         }
@@ -175,6 +182,7 @@ impl Workers {
     }
 
     pub(super) fn stop(&mut self, worker: WorkerId) {
+        self.live.get_mut(&worker).into_iter().for_each(|live| live.watchers.abort_all());
         match self.live.get(&worker) {
             Some(live) if live.launch.generation.spec.settings.shutdown_with_message() => {
                 live.shutdown.notify_one();

@@ -2,54 +2,70 @@
 //! they see: whether and how to act on it is the engine's decision.
 
 mod files;
+mod schedule;
 mod watch;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::PoisonError;
 use std::time::Duration;
 
-use jiff::Timestamp;
-use jiff::tz::TimeZone;
 use pmr_core::home::Home;
-use pmr_core::spec::{Bytes, Schedule};
+use pmr_core::spec::Bytes;
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::clock::blocking;
 use crate::engine::{AppId, Generation, Input, Trigger, WorkerId};
+use crate::journal::Journal;
 use crate::logs;
 use crate::process::{self, Census, Gauge};
+pub(crate) use schedule::Due;
+use schedule::Timer;
 
 pub(crate) struct Triggers {
     home: Home,
     inputs: mpsc::Sender<Input>,
     watchers: HashMap<AppId, watch::Watcher>,
     own_files: files::OwnFiles,
-    /// Each set holds one task, and ends it when dropped.
-    schedules: HashMap<AppId, JoinSet<()>>,
+    schedules: HashMap<AppId, Timer>,
+    inherited: BTreeMap<u64, Due>,
+    journal: Journal,
 }
 
 impl Triggers {
-    pub(crate) fn new(home: Home, inputs: mpsc::Sender<Input>) -> Self {
+    pub(crate) fn new(
+        home: Home,
+        inputs: mpsc::Sender<Input>,
+        journal: Journal,
+        inherited: BTreeMap<u64, Due>,
+    ) -> Self {
         Self {
             home,
             inputs,
             watchers: HashMap::new(),
             own_files: Default::default(),
             schedules: HashMap::new(),
+            inherited,
+            journal,
         }
+    }
+
+    /// In milliseconds since the epoch.
+    pub(crate) fn next_run(&self, app: AppId) -> Option<u64> {
+        Some(self.schedules.get(&app)?.next.get()?.as_millisecond() as u64)
     }
 
     /// Sets up what an app's generation asks for, in place of what the last did.
     pub(crate) fn adopt(&mut self, app: AppId, generation: Option<&Generation>) {
-        self.schedules.remove(&app);
-        if let Some((schedule, generation)) =
-            generation.and_then(|g| Some((g.spec.settings.cron_restart.clone()?, g)))
-        {
-            let task =
-                keep_schedule(app, schedule, generation.plan.env.time_zone(), self.inputs.clone());
-            self.schedules.entry(app).or_default().spawn_local(task);
+        let setting = generation
+            .and_then(|g| Some((g.spec.settings.cron_restart.clone()?, g.plan.env.time_zone())));
+        if self.schedules.get(&app).map(|timer| &timer.setting) != setting.as_ref() {
+            self.schedules.remove(&app);
+            let (due, entry, inputs) =
+                (self.inherited.remove(&app.0), self.journal.entry(app.0), self.inputs.clone());
+            self.schedules.extend(
+                setting.map(|setting| (app, Timer::start(app, setting, due, entry, inputs))),
+            );
         }
 
         if let Some(generation) = generation {
@@ -70,21 +86,6 @@ impl Triggers {
                 }),
             );
         }
-    }
-}
-
-async fn keep_schedule(
-    app: AppId,
-    schedule: Schedule,
-    zone: TimeZone,
-    inputs: mpsc::Sender<Input>,
-) {
-    while let Some(next) = schedule.next_after(Timestamp::now(), &zone) {
-        // In steps, since the clock may be set or the machine suspended meanwhile.
-        while let Ok(left) = Duration::try_from(Timestamp::now().duration_until(next)) {
-            sleep(left.min(Duration::from_secs(60))).await;
-        }
-        let _ = inputs.send(Input::Trigger(app, Trigger::Schedule)).await;
     }
 }
 

@@ -1,5 +1,8 @@
 //! The engine in simulated time.
 
+mod autoscale;
+mod health;
+mod order;
 mod property;
 mod restarts;
 mod rollouts;

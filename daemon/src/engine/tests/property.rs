@@ -9,7 +9,7 @@ use pmr_core::saved::{SavedApp, Wish};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::{Input, Trigger};
+use crate::engine::{Fact, Input, Trigger};
 
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;
@@ -41,6 +41,7 @@ fn code(rng: &mut Rng) -> Code {
         stops: mostly(rng, 4),
         lingers: mostly(rng, 6),
         is_killable: rng.u32(..20) > 0,
+        ailment: ailment(rng.bool()).filter(|_| rng.u32(..4) == 0),
     }
 }
 
@@ -59,6 +60,12 @@ fn some_settings(rng: &mut Rng) -> Value {
         "listen_timeout": delay(rng),
         "drain_timeout": delay(rng),
         "kill_timeout": delay(rng),
+        "depends_on": [pick(rng, &["a", "b", "web"])],
+        "autoscale": {"min": 2, "max": 4, "cpu": 50, "up_after": delay(rng), "down_after": delay(rng)},
+        "health_check": {
+            "http": "/", "interval": 20_000, "timeout": 100, "grace_period": delay(rng),
+            "healthy_threshold": rng.u32(1..3), "unhealthy_threshold": rng.u32(1..3),
+        },
     });
     settings.as_object_mut().unwrap().retain(|_, _| rng.u32(..4) == 0);
     settings
@@ -96,7 +103,7 @@ fn play(seed: u64) -> World {
     let rng = &mut Rng::with_seed(seed);
     let mut world = World::running(Code::server(), json!({"instances": 3}));
     for _ in 0..STEPS {
-        match rng.u32(..24) {
+        match rng.u32(..28) {
             0..7 => drop(world.send(command(rng))),
             7..10 => world.code = (0..rng.usize(1..5)).map(|_| code(rng)).collect(),
             10..12 => rng
@@ -114,6 +121,14 @@ fn play(seed: u64) -> World {
                     world.trigger(Trigger::Memory { worker, used: 1 << 30 });
                 }
             }
+            18 => world
+                .afflict(&[rng.u32(..8), rng.u32(..8)], ailment(rng.bool()).filter(|_| rng.bool())),
+            20 => {
+                if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
+                    world.feed(Input::Worker(worker, Fact::Stalled(rng.bool())));
+                }
+            }
+            19 => world.trigger(Trigger::Load(rng.f32() * 100.0)),
             _ => world.pass(delay(rng)),
         }
     }
@@ -122,8 +137,15 @@ fn play(seed: u64) -> World {
     }
 
     world.code = vec![Code { says_ready: Some(100), ..Code::server() }];
-    world.pass(86_400_000);
-    assert!(world.is_at_rest(), "it does not settle");
+    world.processes.values_mut().for_each(|process| process.code.ailment = None);
+    world.pass(1_800_000);
+    // A job that never ends keeps those that depend on it waiting, and rightly so.
+    let waits = |world: &World| world.apps().into_iter().any(|app| !app.waits_for.is_empty());
+    if waits(&world) {
+        world.run(Control::Stop { targets: vec![] });
+        world.pass(100_000);
+    }
+    assert!(world.is_at_rest() && !waits(&world), "it does not settle");
     for slot in world.slots() {
         let is_alive = world.processes.values().any(|process| process.launch.slot == slot.id);
         // One that was launched from code that never says "ready" stays `launching`.
@@ -150,5 +172,5 @@ fn the_engine_keeps_its_accounts_and_settles_whatever_happens() {
             std::panic::catch_unwind(|| play(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
         seen.extend(world.events.iter().map(|(_, event)| std::mem::discriminant(&event.change)));
     }
-    assert_eq!(seen.len(), 18, "the runs no longer reach every kind of event");
+    assert_eq!(seen.len(), 20, "the runs no longer reach every kind of event");
 }

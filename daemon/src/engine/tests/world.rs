@@ -7,8 +7,8 @@ use pmr_core::Error;
 use pmr_core::event::{Address, Change, Ending, Event};
 use pmr_core::plan::{Command, HandOver, Plan};
 use pmr_core::protocol::{Amendment, Control, Outcome};
-use pmr_core::report::{SlotReport, Status};
-use pmr_core::spec::{Caller, Mode, Settings, Spec};
+use pmr_core::report::{AppReport, SlotReport, Status};
+use pmr_core::spec::{Caller, Mode, Setting, Settings, Spec};
 use serde_json::Value;
 
 use crate::engine::*;
@@ -25,10 +25,16 @@ pub(super) struct Code {
     /// How long its children outlive it. With `None`, until SIGKILL.
     pub(super) lingers: Option<u64>,
     pub(super) is_killable: bool,
+    /// What its probes find, until a test changes that.
+    pub(super) ailment: Option<Ailment>,
 }
 
 pub(super) fn tcp(address: &str) -> Address {
     Address::Tcp(address.parse().unwrap())
+}
+
+pub(super) fn ailment(is_stuck: bool) -> Option<Ailment> {
+    Some(Ailment { cause: "it answered 500".into(), is_stuck })
 }
 
 impl Code {
@@ -42,6 +48,7 @@ impl Code {
             stops: Some(10),
             lingers: Some(0),
             is_killable: true,
+            ailment: None,
         }
     }
 
@@ -52,7 +59,7 @@ impl Code {
 
 pub(super) struct Process {
     pub(super) launch: Launch,
-    code: Code,
+    pub(super) code: Code,
     has_exited: bool,
     was_told_to_go: bool,
 }
@@ -60,6 +67,7 @@ pub(super) struct Process {
 enum Due {
     Fact(WorkerId, Fact),
     Resolve(ResolveId, Box<Spec>),
+    Probe(WorkerId),
 }
 
 #[derive(Default)]
@@ -68,6 +76,8 @@ pub(super) struct World {
     pub(super) time: u64,
     /// What the next workers run. Each launch takes the first, but for the last, which stays.
     pub(super) code: Vec<Code>,
+    /// Takes the place of that for the app of this name.
+    pub(super) code_of: BTreeMap<&'static str, Code>,
     pub(super) room: Option<u32>,
     pub(super) resolve_fails: bool,
     /// The daemon dies after so many more effects, and the next comes so much later.
@@ -84,7 +94,11 @@ pub(super) struct World {
 }
 
 pub(super) fn settings(settings: Value) -> Settings {
-    serde_json::from_value(settings).unwrap()
+    let mut given = Settings::default();
+    for (key, value) in settings.as_object().unwrap() {
+        Setting::named(key).unwrap().assign(&mut given, value).unwrap();
+    }
+    given
 }
 
 pub(super) fn start(name: &str, mut given: Value) -> Control {
@@ -115,6 +129,12 @@ impl World {
         world
     }
 
+    /// One outcome for each app, in the order that they came.
+    pub(super) fn run_all(&mut self, command: Control) -> Vec<Outcome> {
+        let ticket = self.send(command);
+        self.outcomes_of(ticket)
+    }
+
     pub(super) fn send(&mut self, command: Control) -> Ticket {
         self.serial += 1;
         let ticket = Ticket(self.serial);
@@ -125,11 +145,15 @@ impl World {
 
     /// Lets time pass until the command is answered.
     pub(super) fn outcome(&mut self, ticket: Ticket) -> Outcome {
+        self.outcomes_of(ticket).remove(0)
+    }
+
+    fn outcomes_of(&mut self, ticket: Ticket) -> Vec<Outcome> {
         let deadline = self.time + 3_600_000;
         while self.awaited.contains_key(&ticket) {
             assert!(self.step(deadline), "the command is never answered");
         }
-        self.outcomes.remove(&ticket).unwrap().remove(0)
+        self.outcomes.remove(&ticket).unwrap()
     }
 
     pub(super) fn run(&mut self, command: Control) -> Outcome {
@@ -144,7 +168,9 @@ impl World {
     }
 
     pub(super) fn is_at_rest(&self) -> bool {
-        self.agenda.is_empty() && self.awaited.is_empty() && self.engine.wake_at().is_none()
+        self.agenda.values().all(|due| matches!(due, Due::Probe(_)))
+            && self.awaited.is_empty()
+            && self.engine.wake_at().is_none()
     }
 
     /// Jumps to the next thing that is due no later than `until`, if there is one.
@@ -162,6 +188,15 @@ impl World {
         }
         match self.agenda.pop_first().unwrap().1 {
             Due::Fact(worker, fact) => self.happen(worker, fact),
+            Due::Probe(worker) => {
+                if let Some(process) = self.processes.get(&worker).filter(|it| !it.was_told_to_go) {
+                    let check = process.launch.generation.spec.settings.health_check().unwrap();
+                    let (interval, result) =
+                        (check.interval.0, process.code.ailment.clone().map_or(Ok(()), Err));
+                    self.plan(interval, Due::Probe(worker));
+                    self.happen(worker, Fact::Probed(result));
+                }
+            }
             Due::Resolve(request, spec) => {
                 let resolution = Box::new(Resolution { plan: plan(&spec), room: self.room });
                 let result = if self.resolve_fails {
@@ -179,6 +214,22 @@ impl World {
         for app in Vec::from_iter(self.seatings.keys().copied()) {
             self.feed(Input::Trigger(app, trigger.clone()));
         }
+    }
+
+    /// Changes what the probes of the workers in these slots find.
+    pub(super) fn afflict(&mut self, slots: &[u32], ailment: Option<Ailment>) {
+        let chosen = self.processes.values_mut().filter(|it| slots.contains(&it.launch.slot));
+        chosen.for_each(|process| process.code.ailment.clone_from(&ailment));
+    }
+
+    /// Of each slot's own seat.
+    pub(super) fn standings(&self) -> Vec<Standing> {
+        let all = self
+            .seatings
+            .values()
+            .flat_map(|seating| &seating.seats)
+            .map(|&(_, standing)| standing);
+        all.filter(|standing| !matches!(standing, Standing::OnTrial | Standing::Leaving)).collect()
     }
 
     pub(super) fn crash(&mut self, worker: WorkerId) {
@@ -203,8 +254,12 @@ impl World {
     }
 
     fn schedule(&mut self, delay: u64, worker: WorkerId, fact: Fact) {
+        self.plan(delay, Due::Fact(worker, fact));
+    }
+
+    fn plan(&mut self, delay: u64, due: Due) {
         self.serial += 1;
-        self.agenda.insert((self.time + delay, self.serial), Due::Fact(worker, fact));
+        self.agenda.insert((self.time + delay, self.serial), due);
     }
 
     pub(super) fn feed(&mut self, input: Input) {
@@ -254,10 +309,8 @@ impl World {
 
     fn carry_out(&mut self, effect: Effect) {
         match effect {
-            Effect::Resolve { request, spec, .. } => {
-                self.serial += 1;
-                self.agenda.insert((self.time + 1, self.serial), Due::Resolve(request, spec));
-            }
+            Effect::Resolve { request, spec, .. } => self.plan(1, Due::Resolve(request, spec)),
+            Effect::Probe(worker) => self.plan(1, Due::Probe(worker)),
             Effect::Launch(launch)
                 if self.is_resuming && self.processes.contains_key(&launch.worker) => {}
             Effect::Launch(launch) => self.launch(launch),
@@ -300,6 +353,7 @@ impl World {
             "a launch into a seat that was not announced"
         );
         let code = if self.code.len() > 1 { self.code.remove(0) } else { self.code[0].clone() };
+        let code = self.code_of.get(&*launch.generation.spec.name).cloned().unwrap_or(code);
         let worker = launch.worker;
         if code.launches {
             self.schedule(0, worker, Fact::Launched { pid: worker.serial as u32 });
@@ -390,13 +444,17 @@ impl World {
         }
     }
 
-    pub(super) fn slots(&self) -> Vec<SlotReport> {
+    pub(super) fn apps(&self) -> Vec<AppReport> {
         self.engine
             .report(&[], false, self.now())
             .unwrap()
             .into_iter()
-            .flat_map(|(app, _)| app.slots)
+            .map(|(app, _)| app)
             .collect()
+    }
+
+    pub(super) fn slots(&self) -> Vec<SlotReport> {
+        self.apps().into_iter().flat_map(|app| app.slots).collect()
     }
 
     pub(super) fn statuses(&self) -> Vec<Status> {

@@ -128,14 +128,9 @@ fn agent(url: &str, extra_roots: &[Certificate<'static>]) -> Agent {
         .iter()
         .map(|der| Certificate::from_der(der).to_owned())
         .chain(extra_roots.iter().cloned());
-    #[expect(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the other is a large C build"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
     let tls = TlsConfig::builder()
         .root_certs(RootCerts::Specific(Arc::new(roots.collect())))
-        .unversioned_rustls_crypto_provider(Arc::new(provider));
+        .unversioned_rustls_crypto_provider(tls_provider());
     // The headers go to the address given and nowhere else: not by a redirect, and not through a
     // proxy that happened to be in the environment of whoever started the daemon.
     Agent::config_builder()
@@ -147,6 +142,15 @@ fn agent(url: &str, extra_roots: &[Certificate<'static>]) -> Agent {
         .user_agent(concat!("pmr/", env!("CARGO_PKG_VERSION")))
         .build()
         .into()
+}
+
+pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    #[expect(
+        deprecated,
+        reason = "it lacks post-quantum key exchange, but the other is a large C build"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    Arc::new(provider)
 }
 
 #[derive(Clone, Copy)]

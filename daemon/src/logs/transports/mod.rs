@@ -25,6 +25,7 @@ use pmr_core::Error;
 use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
 
+pub(crate) use http::tls_provider;
 use queue::Filter;
 pub(super) use queue::{FAREWELL, Queue, Unsent};
 use record::Record;

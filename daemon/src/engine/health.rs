@@ -1,0 +1,216 @@
+//! What a worker's probes add up to, and when one that fails them is replaced.
+
+use pmr_core::event::{Change, Reason};
+use pmr_core::report::Health;
+use pmr_core::spec::{HealthCheck, Millis, Mode};
+use serde::{Deserialize, Serialize};
+
+use super::app::App;
+use super::rollout::Rollout;
+use super::slot::Slot;
+use super::turn::Turn;
+use super::worker::Worker;
+use super::{Ailment, Tick};
+
+const FIRST_PAUSE: u64 = 15_000;
+const LONGEST_PAUSE: u64 = 300_000;
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Vitals {
+    /// When the probes began.
+    pub(super) since: Option<Tick>,
+    verdict: Verdict,
+    /// In a row.
+    passes: u32,
+    /// Since it was last in service. One pass among them is no recovery.
+    failures: u32,
+    ailment: Option<Ailment>,
+    pub(super) is_stalled: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+enum Verdict {
+    #[default]
+    Unproven,
+    Passing,
+    Failing,
+}
+
+impl Vitals {
+    /// Returns the news, if it is any.
+    pub(super) fn note(
+        &mut self,
+        result: Result<(), Ailment>,
+        check: &HealthCheck,
+    ) -> Option<Change> {
+        let before = self.verdict;
+        match result {
+            Ok(()) => {
+                self.passes = self.passes.saturating_add(1);
+                if self.passes >= check.healthy_threshold {
+                    (self.verdict, self.failures, self.ailment) = (Verdict::Passing, 0, None);
+                }
+                (before == Verdict::Failing && self.is_passing()).then_some(Change::Healthy)
+            }
+            Err(ailment) => {
+                (self.passes, self.failures) = (0, self.failures.saturating_add(1));
+                let cause = self.ailment.insert(ailment).cause.clone();
+                (before == Verdict::Passing).then(|| {
+                    self.verdict = Verdict::Failing;
+                    Change::Unhealthy { cause }
+                })
+            }
+        }
+    }
+
+    pub(super) fn note_stall(&mut self, is_stalled: bool) -> Option<Change> {
+        let is_news = std::mem::replace(&mut self.is_stalled, is_stalled) != is_stalled;
+        let cause = "connections wait for it, and it accepts none".to_owned();
+        (is_news && self.verdict != Verdict::Failing).then_some(if is_stalled {
+            Change::Unhealthy { cause }
+        } else {
+            Change::Healthy
+        })
+    }
+
+    pub(super) fn is_passing(&self) -> bool {
+        self.verdict == Verdict::Passing
+    }
+
+    pub(super) fn has_relapsed(&self) -> bool {
+        self.verdict == Verdict::Failing
+    }
+
+    /// Whether it should get connections only if no other can take them.
+    pub(super) fn is_ailing(&self) -> bool {
+        self.has_relapsed() || self.is_stalled
+    }
+
+    fn is_stuck(&self) -> bool {
+        self.is_stalled || self.ailment.as_ref().is_some_and(|ailment| ailment.is_stuck)
+    }
+
+    /// To complete "worker 3 ...".
+    pub(super) fn complaint(&self) -> String {
+        format!(
+            "fails its health check: {}",
+            self.ailment.as_ref().map_or("", |ailment| &ailment.cause)
+        )
+    }
+
+    pub(super) fn report(&self) -> Option<Health> {
+        match &self.ailment {
+            Some(ailment) => Some(Health::Failing { cause: ailment.cause.clone() }),
+            None if self.is_stalled => Some(Health::Stalled),
+            None => self.is_passing().then_some(Health::Passing),
+        }
+    }
+}
+
+impl Worker {
+    /// Whether it has failed for so long that it is not expected to recover.
+    pub(super) fn is_lost(&self, turn: &mut Turn) -> bool {
+        let (Some(check), Some(since), vitals) =
+            (self.settings().health_check(), self.vitals.since, &self.vitals)
+        else {
+            return false;
+        };
+        self.is_wanted()
+            && vitals.passes == 0
+            && vitals.failures >= check.unhealthy_threshold
+            && (vitals.has_relapsed() || turn.reached(since + check.grace_period))
+    }
+}
+
+/// An app's attempts to replace lost workers, since all were last well.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Remedy {
+    attempts: u32,
+    /// When the next was first seen to be needed.
+    needed_since: Option<Tick>,
+}
+
+impl App {
+    fn in_service(&self) -> impl Iterator<Item = &Worker> {
+        self.slots
+            .iter()
+            .filter_map(|slot| slot.worker.as_ref())
+            .filter(|worker| worker.is_wanted())
+    }
+
+    pub(super) fn has_passing_worker(&self) -> bool {
+        self.in_service().any(|worker| worker.vitals.is_passing())
+    }
+
+    /// The first worker is back after an outage. The others have not been asked since.
+    pub(super) fn forgive_outage(&mut self) {
+        let workers = self.slots.iter_mut().filter_map(|slot| slot.worker.as_mut());
+        workers.for_each(|worker| worker.vitals.failures = 0);
+        self.remedy = Remedy::default();
+    }
+
+    /// The rollout that replaces lost workers, if it is time for one. The app is at rest.
+    pub(super) fn tend(&mut self, turn: &mut Turn) -> Option<Rollout> {
+        let is_lost =
+            |slot: &&Slot| slot.worker.as_ref().is_some_and(|worker| worker.is_lost(turn));
+        let lost: Vec<(u32, &Worker)> = self
+            .slots
+            .iter()
+            .filter(is_lost)
+            .filter_map(|slot| Some((slot.id, slot.worker.as_ref()?)))
+            .collect();
+        let Some(&(_, first)) = lost.first() else {
+            self.remedy.needed_since = None;
+            if self.in_service().all(|worker| worker.vitals.is_passing()) {
+                self.remedy.attempts = 0;
+            }
+            return None;
+        };
+
+        // When all fail, the cause is most likely one that they share, and a restart will not help.
+        // One worker at a time is tried all the same, ever more rarely.
+        let all_fail = !self.has_passing_worker();
+        let is_blameless = all_fail
+            && !first.vitals.is_stuck()
+            && (self.in_service().count() > 1 || !first.is_online());
+        let pause = pause(self.remedy.attempts + u32::from(is_blameless));
+        let is_news = self.remedy.needed_since.is_none();
+        if !turn.reached(*self.remedy.needed_since.get_or_insert(turn.now.tick) + pause) {
+            if is_news && is_blameless && first.is_online() {
+                let message = format!(
+                    "every worker fails its health check, so all stay in service; one is replaced in {pause}"
+                );
+                turn.emit(None, Change::Notice { message });
+            }
+            return None;
+        }
+
+        // The successor of one that is stuck takes its seat, and so the connections that wait there.
+        let overlaps = |worker: &Worker| {
+            worker.generation.plan.command.mode == Mode::Cluster
+                && worker.is_online()
+                && !worker.vitals.is_stuck()
+        };
+        let is_alike = |(_, other): &&(u32, &Worker)| {
+            other.generation.serial == first.generation.serial && overlaps(other) == overlaps(first)
+        };
+        let ids: Vec<u32> = lost
+            .iter()
+            .filter(is_alike)
+            .map(|&(id, _)| id)
+            .take(if all_fail { 1 } else { usize::MAX })
+            .collect();
+        let (generation, overlap) = (first.generation.clone(), overlaps(first));
+        self.remedy =
+            Remedy { attempts: self.remedy.attempts.saturating_add(1), needed_since: None };
+        Some(self.renew(generation, ids, overlap, Reason::Health, turn))
+    }
+}
+
+fn pause(attempts: u32) -> Millis {
+    Millis(
+        attempts
+            .checked_sub(1)
+            .map_or(0, |earlier| (FIRST_PAUSE << earlier.min(8)).min(LONGEST_PAUSE)),
+    )
+}

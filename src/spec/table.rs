@@ -1,0 +1,100 @@
+//! Settings whose value is a small table, with a short form for the command line.
+
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::value::{Kind, scalar};
+use crate::text::snake_case;
+
+/// A setting that a later command can turn off again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Switched<T> {
+    Off(bool),
+    On(T),
+}
+
+impl<T> Switched<T> {
+    pub(super) fn on(&self) -> Option<&T> {
+        match self {
+            Self::On(value) => Some(value),
+            Self::Off(_) => None,
+        }
+    }
+
+    pub fn on_mut(&mut self) -> Option<&mut T> {
+        match self {
+            Self::On(value) => Some(value),
+            Self::Off(_) => None,
+        }
+    }
+}
+
+impl<T: Display> Display for Switched<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.on() {
+            Some(value) => value.fmt(f),
+            None => f.write_str("none"),
+        }
+    }
+}
+
+pub(super) trait Tabular: Sized {
+    const PLACEHOLDER: &'static str;
+    const FORMS: &'static str;
+    const KEYS: &'static [&'static str];
+
+    /// The table that the short form stands for.
+    fn expand(text: &str) -> Option<Value>;
+
+    fn from_table(table: &Table) -> Result<Self, String>;
+}
+
+/// Its keys are all known, and in their usual spelling.
+pub(super) struct Table(Map<String, Value>);
+
+impl Table {
+    pub(super) fn get<K: Kind>(&self, key: &str) -> Result<Option<K>, String> {
+        let read = |value| {
+            K::from_value(value).ok_or_else(|| format!("{key}: expected {}, not {value}", K::FORMS))
+        };
+        self.0.get(key).filter(|value| !value.is_null()).map(read).transpose()
+    }
+}
+
+fn parse<T: Tabular>(value: &Value) -> Result<Switched<T>, String> {
+    let expected = || format!("expected {}, not {value}", T::FORMS);
+    let table = match scalar(value).as_deref().map(str::trim) {
+        Some("none" | "false" | "off") => return Ok(Switched::Off(false)),
+        Some(text) if text.starts_with('{') => json5::from_str(text).map_err(|_| expected())?,
+        Some(text) => T::expand(text).ok_or_else(expected)?,
+        None => value.clone(),
+    };
+    let Value::Object(table) = table else { return Err(expected()) };
+    let table: Map<_, _> =
+        table.into_iter().map(|(key, value)| (snake_case(&key), value)).collect();
+    if let Some(stranger) = table.keys().find(|key| !T::KEYS.contains(&key.as_str())) {
+        return Err(format!("it has no key {stranger}, but {}", T::KEYS.join(", ")));
+    }
+    T::from_table(&Table(table)).map(Switched::On)
+}
+
+impl<T: Tabular> Kind for Switched<T> {
+    const PLACEHOLDER: &'static str = T::PLACEHOLDER;
+    const FORMS: &'static str = T::FORMS;
+    const JSON_TYPES: &'static [&'static str] = &["object", "string", "boolean"];
+
+    fn from_text(text: &str) -> Option<Self> {
+        Self::from_value(&text.into())
+    }
+
+    fn from_value(value: &Value) -> Option<Self> {
+        parse(value).ok()
+    }
+
+    fn explain(value: &Value) -> Option<String> {
+        parse::<T>(value).err()
+    }
+}

@@ -1,0 +1,219 @@
+//! `health_check`, and workers that accept nothing.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::hang;
+use crate::harness::{
+    Connection, Load, Process, Sandbox, Server, assert_contains, for_each_server, free_port, get,
+    ipv6, until, who_answers,
+};
+
+/// Quick to notice, and patient with a loaded machine.
+fn check(keys: Value) -> String {
+    let mut check = json!({"interval": 100, "timeout": "20s", "grace_period": "30s"});
+    check.as_object_mut().unwrap().extend(keys.as_object().unwrap().clone());
+    format!("--health-check '{check}'")
+}
+
+fn pid(event: &Value) -> Process {
+    Process(event["pid"].as_u64().unwrap() as u32)
+}
+
+for_each_server!(a_checked_cluster_starts_and_reloads);
+
+fn a_checked_cluster_starts_and_reloads(server: Server) {
+    for short_form in ["/", "tcp", "http://localhost:$PORT/"] {
+        let pmr = Sandbox::unprivileged();
+        pmr.ok(&format!("start {} --health-check {short_form}", server.times(2)));
+        let load = Load::on(pmr.address);
+        pmr.ok("reload");
+        assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+        load.assert_none_failed();
+    }
+}
+
+#[test]
+fn one_of_four_hung_in_a_loop_is_replaced_and_the_others_keep_their_pids() {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!(
+        "patient.js -i 4 {}",
+        check(json!({"http": "/health", "timeout": "2s", "unhealthy_threshold": 2}))
+    ));
+    let (mut others, events) = (pmr.workers(), pmr.events());
+    let hung = others.pop_last().unwrap();
+    hang(&pmr, hung);
+    // Those that wait at its socket are answered by its successor.
+    let load = Load::on(pmr.address);
+
+    let exit = events.first("exited");
+    assert_eq!((pid(&exit), &exit["reason"]), (hung, &"health".into()));
+    assert_contains(&pmr.timeline("patient"), "is unhealthy");
+    events.first("rollout_finished");
+    assert_eq!(who_answers(pmr.address, 4), pmr.workers());
+    assert!(others.is_subset(&pmr.workers()));
+    load.assert_none_failed();
+}
+
+#[test]
+fn a_release_that_answers_500_never_meets_a_user() {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!("server.js -i 2 {}", check(json!({"http": "/", "grace_period": "1s"}))));
+    let (old, load) = (pmr.workers(), Load::on(pmr.address).with_keep_alive());
+    pmr.sh("cp server.js good.js && cp broken/answers-500.js server.js");
+    assert_contains(&pmr.fails("reload").stderr, "fails its health check: it answered 500");
+    assert_eq!(pmr.workers(), old);
+    load.assert_none_failed();
+
+    // With no old worker left, a client waits for a good one.
+    assert_contains(&pmr.fails("restart server").stderr, "it answered 500");
+    let address = pmr.address;
+    let client = std::thread::spawn(move || get(address, "/"));
+    pmr.sh("cp good.js server.js && pmr restart server");
+    assert!(pmr.workers().contains(&client.join().unwrap().unwrap()));
+}
+
+#[test]
+fn a_failing_worker_leaves_service_and_returns_over_either_ip_version_and_through_a_crash() {
+    for is_v6 in [false, true] {
+        let mut pmr = Sandbox::new();
+        if is_v6 {
+            pmr.address = ipv6(free_port());
+            pmr.listen_on(&[pmr.address]);
+        }
+        pmr.serve(&format!(
+            "patient.js -i 2 {}",
+            check(json!({"http": "/health", "unhealthy_threshold": 9999}))
+        ));
+        let (workers, events) = (pmr.workers(), pmr.events());
+        let [sick, well] = Vec::from_iter(workers.clone()).try_into().unwrap();
+        pmr.sh(&format!("touch sick-{}", sick.0));
+        let event = events.first("unhealthy");
+        assert_eq!((pid(&event), &event["cause"]), (sick, &"it answered 503".into()));
+        pmr.kill_daemon();
+        assert!((0..40).all(|_| get(pmr.address, "/").unwrap() == well));
+
+        pmr.sh("rm sick-*");
+        assert_eq!(who_answers(pmr.address, 2), workers);
+    }
+}
+
+#[test]
+fn one_that_stays_sick_is_replaced_without_a_failed_request() {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!("patient.js -i 2 {}", check(json!({"http": "/health"}))));
+    let (sick, load) = (pmr.slots()[1].process, Load::on(pmr.address).with_keep_alive());
+    pmr.sh(&format!("touch sick-{}", sick.0));
+    until("it is gone", || sick.is_gone());
+    load.assert_none_failed();
+    assert_eq!(pmr.restart_counts(), [0, 1]);
+}
+
+#[test]
+fn when_all_fail_they_stay_in_service() {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!(
+        "patient.js -i 3 {}",
+        check(json!({"http": "/health", "unhealthy_threshold": 10}))
+    ));
+    let (workers, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
+    pmr.sh("touch sick");
+    assert_contains(events.first("notice")["message"].as_str().unwrap(), "all stay in service");
+    assert_eq!(who_answers(pmr.address, 3), workers);
+    pmr.sh("rm sick");
+    events.first_n("healthy", 3);
+    assert_eq!(pmr.workers(), workers);
+    load.assert_none_failed();
+}
+
+#[test]
+fn in_fork_mode_each_is_probed_on_the_port_that_it_has_bound() {
+    let pmr = Sandbox::new();
+    pmr.sh("touch pause");
+    let start = pmr
+        .spawn(&format!("start patient.js --settle-time 0 {}", check(json!({"http": "/health"}))));
+    until("it runs", || pmr.workers().len() == 1);
+    assert_eq!(pmr.statuses(), ["launching"]);
+    pmr.sh("rm pause");
+    start.succeeds();
+    pmr.sh(&format!("touch sick-{}", pmr.slot().process.0));
+    let slot =
+        pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1 && slot.status == "online");
+    assert_eq!(slot.last_exit()["reason"], "health");
+}
+
+#[test]
+fn a_command_runs_in_each_workers_surroundings_and_its_words_are_the_cause() {
+    let pmr = Sandbox::new();
+    let line = "echo $NODE_APP_INSTANCE $PMR_WORKER_PID >>asked; ls fine-$NODE_APP_INSTANCE";
+    pmr.sh("touch fine-0 fine-1");
+    pmr.ok(&format!("start idle.sh -i 2 --settle-time 0 {}", check(json!({"command": line}))));
+    let expected = pmr.slots().into_iter().map(|slot| format!("{} {}", slot.id, slot.process.0));
+    assert_eq!(
+        BTreeSet::from_iter(pmr.read("asked").lines().map(str::to_owned)),
+        expected.collect()
+    );
+    let events = pmr.events();
+    pmr.sh("rm fine-1");
+    let event = events.first("unhealthy");
+    assert_eq!(event["id"], 1);
+    assert_contains(event["cause"].as_str().unwrap(), "No such file");
+
+    let slow = check(json!({"command": "sleep 600", "timeout": 100, "grace_period": 0}));
+    assert_contains(
+        &pmr.fails(&format!("start idle.sh --name slow {slow}")).stderr,
+        "did not finish within 100ms",
+    );
+    pmr.ok("delete all");
+    until("no probe is left", || pmr.processes() == pmr.supervisors());
+}
+
+#[test]
+#[ignore = "second tier"]
+fn https_is_probed_whoever_signed_the_certificate() {
+    let pmr = Sandbox::new();
+    pmr.sh("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=shop.example -keyout key -out cert");
+    pmr.put("tls.js", "const read = require('fs').readFileSync;
+        require('https').createServer({key: read('key'), cert: read('cert')}, (request, response) => {
+            response.writeHead(request.url === '/up' ? 200 : 404).end('x'.repeat(200000));
+        }).listen(process.env.PORT);");
+    pmr.ok("start tls.js -i 2 --health-check 'https://localhost:${PORT}/up'");
+    let wrong = check(json!({"http": "https://localhost:${PORT}/down", "grace_period": 0}));
+    assert_contains(&pmr.fails(&format!("reload {wrong}")).stderr, "it answered 404");
+    pmr.ok("reload --health-check none");
+}
+
+#[test]
+fn a_faulty_check_starts_nothing() {
+    let pmr = Sandbox::new();
+    for (given, fault) in [
+        ("health", "such as /health"),
+        ("'{http: \"/\", retries: 3}'", "no key retries"),
+        ("'/${NOT_SET}'", "NOT_SET is not set"),
+    ] {
+        assert_contains(
+            &pmr.fails(&format!("start server.js --health-check {given}")).stderr,
+            fault,
+        );
+    }
+    assert_eq!(pmr.processes(), []);
+}
+
+#[test]
+fn with_no_check_one_of_eight_that_accepts_nothing_is_passed_over_until_it_does() {
+    let pmr = Sandbox::new();
+    pmr.serve("patient.js -i 8");
+    let (workers, events) = (pmr.workers(), pmr.events_of("0"));
+    let hung = pmr.slots()[0].process;
+    hang(&pmr, hung);
+    let mut early: Vec<Connection> =
+        (0..200).map(|_| Connection::open(pmr.address).unwrap()).collect();
+    assert_eq!(pid(&events.first("unhealthy")), hung);
+    assert!((0..100).all(|_| get(pmr.address, "/").unwrap() != hung));
+
+    pmr.sh("rm spin");
+    early.iter_mut().for_each(|connection| drop(connection.get("/").unwrap()));
+    events.first("healthy");
+    assert_eq!(who_answers(pmr.address, 8), workers);
+}
