@@ -43,7 +43,9 @@ impl Home {
     pub fn prepare(&self) -> Result<()> {
         let shown = self.root.display();
         let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
-        create(&self.root).cannot(format_args!("create {shown}"))?;
+        create(&self.root)
+            .cannot(format_args!("create {shown}"))
+            .map_err(|error| error.next("Set PMR_HOME to a folder that you can write to"))?;
         let found = fs::metadata(&self.root).cannot(format_args!("inspect {shown}"))?;
         if found.uid() != geteuid().as_raw() {
             return Err(Error::new(format!(
@@ -126,12 +128,7 @@ impl Home {
         self.root.join("state.json")
     }
 
-    /// Is there if the live list's daemon was stopped on purpose.
-    pub fn stop_mark(&self) -> PathBuf {
-        self.root.join("pmr.stopped")
-    }
-
-    /// The processes that run, for a daemon that finds them left behind.
+    /// The processes that run, for a daemon that finds them left behind. An orderly end removes it.
     pub fn roster(&self) -> PathBuf {
         self.root.join("roster.json")
     }

@@ -25,3 +25,4 @@ pub mod spec;
 mod text;
 
 pub use error::{Context, Error, Result};
+pub use text::counted;

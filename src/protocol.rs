@@ -185,6 +185,9 @@ pub struct DaemonInfo {
 pub struct Outcome {
     pub app: String,
     pub notices: Vec<String>,
+    /// About the daemon, and not this app.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub error: Option<Error>,
     /// The last lines from the worker that failed.
     pub output: Vec<String>,

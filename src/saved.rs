@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{SysconfVar, sysconf};
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use crate::draft::Draft;
@@ -108,8 +109,12 @@ pub fn load(path: &Path) -> Result<Loaded> {
             Err(error) if error.kind() == ErrorKind::NotFound => break,
             read => read.cannot(format_args!("read {}", candidate.display()))?,
         };
-        match decode(&bytes, candidate)? {
-            Ok(apps) => {
+        match decode::<SavedApp>(&bytes, candidate)? {
+            Ok(List { mut apps, processors: then, .. }) => {
+                // Or apps would go on using only the CPUs that the machine had before it was resized.
+                if then.is_some_and(|then| Some(then) != processors()) {
+                    apps.iter_mut().for_each(|app| app.spec.caller.use_own_cpus());
+                }
                 if let Some(warning) = loaded.warnings.last_mut() {
                     let _ = fs::hard_link(candidate, path);
                     *warning += "; its backup is used, which lacks the last change";
@@ -124,18 +129,14 @@ pub fn load(path: &Path) -> Result<Loaded> {
 }
 
 /// The inner error is damage. It names a place and quotes nothing, since the file holds secrets.
-fn decode(bytes: &[u8], path: &Path) -> Result<Result<Vec<SavedApp>, String>> {
+fn decode<App: DeserializeOwned>(
+    bytes: &[u8],
+    path: &Path,
+) -> Result<Result<List<Vec<App>>, String>> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     refuse_newer(bytes, path)?;
-    let mut list: List<Vec<SavedApp>> = match serde_json::from_slice(bytes) {
-        Ok(list) => list,
-        Err(error) => return Ok(Err(format!("line {}, column {}", error.line(), error.column()))),
-    };
-    // Or apps would go on using only the CPUs that the machine had before it was resized.
-    if list.processors.is_some_and(|then| Some(then) != processors()) {
-        list.apps.iter_mut().for_each(|app| app.spec.caller.use_own_cpus());
-    }
-    Ok(Ok(list.apps))
+    Ok(serde_json::from_slice(bytes)
+        .map_err(|error| format!("line {}, column {}", error.line(), error.column())))
 }
 
 fn refuse_newer(bytes: &[u8], path: &Path) -> Result<()> {
@@ -169,10 +170,11 @@ pub fn store(path: &Path, apps: &[SavedApp]) -> Result<()> {
     if present == bytes {
         return Ok(());
     }
-    refuse_newer(&present, path)?;
-    Draft::write(path, &bytes, 0o600)
-        .and_then(|draft| draft.publish_durably(&backup(path)))
-        .cannot(&act)
+    let damage = decode::<IgnoredAny>(&present, path)?.err().filter(|_| path.exists());
+    let draft = Draft::write(path, &bytes, 0o600).cannot(&act)?;
+    // It must not take the backup's place, and then be deleted with the next change.
+    damage.map(|fault| set_aside(path, &fault)).transpose()?;
+    draft.publish_durably(&backup(path)).cannot(&act)
 }
 
 fn backup(path: &Path) -> PathBuf {

@@ -1,4 +1,4 @@
-//! Reads the files that people write, however their editor saved them.
+//! Reads the files that people write, however their editor saved them, and words what they read.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -52,6 +52,11 @@ pub(crate) fn decode(bytes: &[u8], shown: &str) -> Result<String> {
     };
     let fault = || Error::new(format!("{shown} is not Unicode text")).next("Save it as UTF-8");
     text.filter(|text| !text.contains('\0')).ok_or_else(fault)
+}
+
+/// "1 app", "2 apps".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// `killTimeout` and `kill-timeout` are `kill_timeout`.

@@ -1,9 +1,9 @@
 //! Commands that change what runs: send one, show its progress, report how it went.
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use pmr_core::Error;
 use pmr_core::home::Home;
 use pmr_core::protocol::{Control, Frame, MAX_REQUEST_BYTES, Outcome, Request, Size};
+use pmr_core::{Error, counted};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::Serialize;
 use serde_json::json;
@@ -24,6 +24,7 @@ pub(crate) fn on_targets(
     chosen: &Chosen,
     command: fn(Vec<String>) -> Control,
 ) -> Result<(), Halt> {
+    daemon::revive(home, output)?;
     let catalog = Catalog::fetch(home)?;
     let (mut known, mut outcomes) = (Vec::new(), Vec::new());
     for word in &chosen.targets {
@@ -40,6 +41,7 @@ pub(crate) fn on_targets(
 }
 
 pub(crate) fn scale(home: &Home, output: &Output, word: String, size: Size) -> Result<(), Halt> {
+    daemon::revive(home, output)?;
     let mut outcomes = Vec::new();
     for target in targets::resolve(home, &[word])? {
         outcomes.extend(send(home, output, Control::Scale { target, size }, true)?);
@@ -100,7 +102,7 @@ pub(crate) fn conclude(home: &Home, output: &Output, outcomes: Vec<Outcome>) -> 
     if failed { Err(Halt::Reported) } else { shown }
 }
 
-fn report(output: &Output, Outcome { app, notices, error, output: lines }: Outcome) {
+fn report(output: &Output, Outcome { app, notices, warnings, error, output: lines }: Outcome) {
     if let Some(error) = &error {
         output.error(
             Some(app.as_str()).filter(|app| !app.is_empty()),
@@ -118,6 +120,7 @@ fn report(output: &Output, Outcome { app, notices, error, output: lines }: Outco
         }
     }
     notices.iter().for_each(|notice| output.note(&format!("{app}: {notice}.")));
+    warnings.iter().for_each(|warning| output.insist(&format!("{warning}.")));
 }
 
 pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
@@ -141,12 +144,14 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
         }
         pid = Some(info.pid);
     }
-    let survivors = if pid.is_none() { pmr_daemon::stop_survivors(home)? } else { 0 };
+    // There are some if the daemon and its keeper have died, be it just now.
+    let survivors = pmr_daemon::stop_survivors(home)?;
     match pid {
         _ if output.json => output.json(&json!({ "pid": pid })),
         Some(_) => output.confirm("The apps and the daemon have stopped."),
         None if survivors > 0 => output.confirm(&format!(
-            "No daemon was running. {survivors} workers had outlived it, and have stopped."
+            "No daemon was running. Stopped {} that had outlived it.",
+            counted(survivors, "worker")
         )),
         None => output.confirm("No daemon was running."),
     }

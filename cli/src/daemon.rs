@@ -64,6 +64,11 @@ pub(crate) fn has_died(home: &Home) -> bool {
     home.roster().exists()
 }
 
+/// A command that changes apps must find those that a dead daemon has left running.
+pub(crate) fn revive(home: &Home, output: &Output) -> Result<()> {
+    if has_died(home) { ensure(home, output) } else { Ok(()) }
+}
+
 /// Starts the daemon unless it runs: through its unit, if it has one and we may.
 pub(crate) fn ensure(home: &Home, output: &Output) -> Result<()> {
     if Client::connect(home)?.is_some() {

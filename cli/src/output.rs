@@ -111,6 +111,11 @@ impl Output {
         self.remark("warning:", text);
     }
 
+    /// A warning that `--silent` does not hide.
+    pub(crate) fn insist(&self, text: &str) {
+        Self { silent: false, ..*self }.warn(text);
+    }
+
     fn remark(&self, label: &str, text: &str) {
         if !self.silent {
             self.aside(&format!("{} {text}\n", self.stderr.paint(Style::YELLOW, label)));

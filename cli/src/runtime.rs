@@ -1,15 +1,23 @@
 //! `pmr runtime`: apps in the foreground, with this process as their keeper. It is fit to be PID 1.
 
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
 use pmr_core::file::{is_process_file, usual_file};
 use pmr_core::home::Home;
-use pmr_core::saved::SavedApp;
+use pmr_core::protocol::Control;
 use pmr_core::spec::{Caller, Settings, Spec};
-use pmr_core::{Error, Result};
+use pmr_core::{Context, Error, Result};
 use pmr_daemon::Role;
 
 use crate::args::{LaunchOptions, RuntimeFlags};
 use crate::output::{Halt, Output};
 use crate::{daemon, file, snapshot};
+
+const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
 
 pub(crate) fn run(
     home: &Home,
@@ -18,6 +26,10 @@ pub(crate) fn run(
     options: &LaunchOptions,
     flags: &RuntimeFlags,
 ) -> Result<(), Halt> {
+    // PID 1 gets no signal that it has left at its default, so it must keep them for later.
+    if std::process::id() == 1 {
+        SigSet::from_iter(STOP_SIGNALS).thread_block().cannot("catch signals")?;
+    }
     // As in `pm2-runtime start app.js`.
     if words.first().is_some_and(|word| word == "start") {
         words.remove(0);
@@ -40,28 +52,41 @@ pub(crate) fn run(
             rest.push(spec);
         }
     }
-    std::thread::sleep(std::time::Duration::from_secs(flags.delay));
-    serve(home, output, &[prerequisites, rest], flags)
+    if is_stopped_within(flags.delay)? {
+        return Ok(());
+    }
+    let stages = [prerequisites, rest].into_iter().filter(|specs| !specs.is_empty());
+    serve(
+        home,
+        output,
+        stages.map(|specs| Control::Apply { specs, overlap: false }).collect(),
+        flags,
+    )
+}
+
+fn is_stopped_within(seconds: u64) -> Result<bool> {
+    let signals = SignalFd::new(&SigSet::from_iter(STOP_SIGNALS)).cannot("catch signals")?;
+    let wait = PollTimeout::try_from(Duration::from_secs(seconds)).unwrap_or(PollTimeout::MAX);
+    Ok(poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], wait) == Ok(1))
 }
 
 /// For `resurrect --no-daemon`.
 pub(crate) fn resurrect(home: &Home, output: &Output) -> Result<(), Halt> {
-    let apps = snapshot::load(home, output)?.into_iter();
-    let running = apps.filter(SavedApp::runs);
-    serve(home, output, &[running.map(|app| app.spec).collect()], &RuntimeFlags::default())
+    let apps = Some(snapshot::load(home, output)?).filter(|apps| !apps.is_empty());
+    serve(home, output, Vec::from_iter(apps.map(Control::Restore)), &RuntimeFlags::default())
 }
 
 fn serve(
     home: &Home,
     output: &Output,
-    stages: &[Vec<Spec>],
+    opening: Vec<Control>,
     flags: &RuntimeFlags,
 ) -> Result<(), Halt> {
-    if stages.iter().all(Vec::is_empty) && !flags.no_auto_exit {
+    if opening.is_empty() && !flags.no_auto_exit {
         return Err(Error::new("there are no apps to run")
             .next("Check the file, and --only")
             .into());
     }
     let role = Role::Runtime { json: output.json, auto_exit: !flags.no_auto_exit };
-    daemon::depart(output, pmr_daemon::run(home, role, stages, || {}))
+    daemon::depart(output, pmr_daemon::run(home, role, &opening, || {}))
 }

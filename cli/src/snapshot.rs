@@ -1,9 +1,9 @@
 //! `save` and `resurrect`.
 
-use pmr_core::Result;
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
 use pmr_core::saved::{self, SavedApp};
+use pmr_core::{Result, counted};
 use serde_json::json;
 
 use crate::inspect::{self, Detail};
@@ -27,7 +27,7 @@ pub(crate) fn save(home: &Home, output: &Output, force: bool) -> Result<(), Halt
     if output.json {
         output.json(&json!({"apps": count, "path": path}))
     } else {
-        output.confirm(&format!("Saved {count} apps."))
+        output.confirm(&format!("Saved {}.", counted(count, "app")))
     }
 }
 

@@ -50,6 +50,7 @@ pub(crate) fn run(
         });
     }
 
+    daemon::revive(home, output)?;
     let began = jiff::Timestamp::now().as_microsecond() as u64;
     let launcher = Launcher { home, output, verb, options, settings };
     let (mut outcomes, mut listed) = (Vec::new(), Vec::new());

@@ -33,6 +33,7 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
+use pmr_core::protocol::Control;
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -44,8 +45,8 @@ pub use supervisor::rehearse;
 /// What a daemon is there for.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Role {
-    /// Started in the background by a command. It restores the live list unless the daemon before
-    /// it was stopped on purpose.
+    /// Started in the background by a command. It restores the live list only if the daemon before
+    /// it did not end in good order.
     Detached,
     /// The same, in the foreground.
     Foreground,
@@ -78,12 +79,12 @@ pub fn stop_survivors(home: &Home) -> Result<usize> {
     if home.roster().exists() { keeper::clear_home(home) } else { Ok(0) }
 }
 
-/// Makes this process the keeper of `home` until it is told to stop. The apps of each of `stages`
-/// are started once those before them are up. It calls `on_ready` when clients can connect.
+/// Makes this process the keeper of `home` until it is told to stop. It begins with the commands
+/// of `opening`, each once the one before has succeeded. It calls `on_ready` when clients can connect.
 ///
 /// This takes over the process: its signals, its children, and every descriptor but the standard
 /// three. The process must have no other thread, and no file open.
-pub fn run(home: &Home, role: Role, stages: &[Vec<Spec>], on_ready: impl FnOnce()) -> Departure {
+pub fn run(home: &Home, role: Role, opening: &[Control], on_ready: impl FnOnce()) -> Departure {
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
     // Each worker takes a handful of descriptors, and the journal counts as a file. Workers get
     // their caller's limits back.
@@ -92,7 +93,7 @@ pub fn run(home: &Home, role: Role, stages: &[Vec<Spec>], on_ready: impl FnOnce(
     }
     let daemon = |commission| {
         let commission: &Commission = Box::leak(Box::new(commission));
-        let Err(error) = be_daemon(home, commission, stages);
+        let Err(error) = be_daemon(home, commission, opening);
         commission.link.say(&Word::Last(Parting::Failed(error)));
         1
     };
@@ -104,7 +105,7 @@ pub fn run(home: &Home, role: Role, stages: &[Vec<Spec>], on_ready: impl FnOnce(
 fn be_daemon(
     home: &Home,
     commission: &'static Commission,
-    stages: &[Vec<Spec>],
+    opening: &[Control],
 ) -> Result<Infallible> {
     residence::die_on_panic(home);
     // A terminal's signals are for the keeper, which passes them on.
@@ -118,5 +119,5 @@ fn be_daemon(
         .build()
         .cannot("start the runtime")?;
     tokio::task::LocalSet::new()
-        .block_on(&runtime, supervisor::serve(home, commission, estate, stages))
+        .block_on(&runtime, supervisor::serve(home, commission, estate, opening))
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::rc::Rc;
@@ -11,13 +11,16 @@ use std::rc::Rc;
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt,
 };
-use nix::unistd::geteuid;
+use nix::unistd::{close, geteuid};
 use pmr_core::home::Home;
 use pmr_core::plan::Identity;
 use tokio::io::Interest;
 
 use crate::ports::Tenant;
 use crate::process::Mark;
+
+/// That one message can carry. Without room for them, its sender could not be read either.
+const MOST_DESCRIPTORS: usize = 253;
 
 pub(crate) struct NotifySocket(UnixDatagram);
 
@@ -69,14 +72,27 @@ impl NotifySocket {
     }
 
     fn peek(&self) -> io::Result<(Option<u32>, bool)> {
-        let (mut text, mut control) = ([0; 4096], nix::cmsg_space!(UnixCredentials));
+        let (mut text, mut control) =
+            ([0; 4096], nix::cmsg_space!(UnixCredentials, [RawFd; MOST_DESCRIPTORS]));
         let mut parts = [IoSliceMut::new(&mut text)];
-        let message =
-            recvmsg::<()>(self.0.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::MSG_PEEK)?;
-        let sender = message.cmsgs().into_iter().flatten().find_map(|control| match control {
-            ControlMessageOwned::ScmCredentials(sender) => Some(sender.uid()),
-            _ => None,
-        });
+        let message = recvmsg::<()>(
+            self.0.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::MSG_PEEK | MsgFlags::MSG_CMSG_CLOEXEC,
+        )?;
+        let mut sender = None;
+        for control in message.cmsgs().into_iter().flatten() {
+            match control {
+                ControlMessageOwned::ScmCredentials(credentials) => {
+                    sender = Some(credentials.uid())
+                }
+                ControlMessageOwned::ScmRights(copies) => {
+                    copies.into_iter().for_each(|copy| _ = close(copy))
+                }
+                _ => {}
+            }
+        }
         let length = message.bytes;
         Ok((sender, text[..length].split(|&byte| byte == b'\n').any(|line| line == b"READY=1")))
     }

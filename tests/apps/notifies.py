@@ -13,9 +13,10 @@ signal.signal(signal.SIGINT, signal.SIG_DFL)
 name = os.environ["NOTIFY_SOCKET"]
 
 
-def notify(text):
+def notify(text, descriptors=()):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as own:
-        own.sendto(text.encode(), "\0" + name[1:] if name.startswith("@") else name)
+        own.connect("\0" + name[1:] if name.startswith("@") else name)
+        socket.send_fds(own, [text.encode()], descriptors)
 
 
 if len(sys.argv) > 1:
@@ -28,5 +29,5 @@ for _ in range(1000):
 print(name)
 while not os.path.exists("release"):
     time.sleep(0.005)
-notify("STATUS=up\nREADY=1\n")
+notify("STATUS=up\nREADY=1\nFDSTORE=1", [0, 0])
 signal.pause()

@@ -121,6 +121,22 @@ fn a_cluster_shares_a_unix_socket_across_a_reload() {
     });
 }
 
+/// Node 18 leaves the flag as it finds it. This stands in for it, since later versions set it.
+#[test]
+fn a_socket_comes_non_blocking() {
+    let pmr = Sandbox::new();
+    pmr.put("asks.py", r#"import json, os, socket
+channel = socket.socket(fileno=int(os.environ["NODE_CHANNEL_FD"]))
+for seq, query in enumerate([{"addressType": 4, "port": 0}, {"addressType": -1, "address": "\0" + os.getcwd()}]):
+    channel.send(json.dumps({"cmd": "NODE_CLUSTER", "act": "queryServer", "seq": seq, **query}).encode() + b"\n")
+    print(os.get_blocking(socket.recv_fds(channel, 4096, 1)[1][0]), flush=True)
+    channel.send(b'{"cmd":"NODE_HANDLE_ACK"}\n')
+channel.recv(1)"#);
+    pmr.put_program("node", "exec python3 asks.py");
+    pmr.ok("start server.js -i 1 --interpreter ./node --no-wait");
+    assert_eq!(pmr.wait_for_log("server-out.log", "e\nFalse"), "False\nFalse\n");
+}
+
 #[test]
 fn a_cluster_shares_port_0() {
     let pmr = Sandbox::new();

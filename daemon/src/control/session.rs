@@ -208,7 +208,7 @@ impl Session<'_> {
                 .extend(unfinished.into_iter().map(|app| Outcome { app, ..Outcome::default() }));
         }
         if let Some(first) = outcomes.first_mut() {
-            first.notices.extend(self.await_saved().await);
+            first.warnings = self.await_saved().await;
         }
         self.send(Frame::Done(outcomes)).await
     }
@@ -219,7 +219,7 @@ impl Session<'_> {
         let (reply, saved) = oneshot::channel();
         let _ = self.call(Call::Saved(reply)).await;
         match timeout(PATIENCE, saved).await {
-            Ok(notices) => notices.unwrap_or_default(),
+            Ok(warnings) => warnings.unwrap_or_default(),
             Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],
         }
     }

@@ -110,6 +110,7 @@ impl Reply {
         let Some(ticket) = self.ticket else { return };
         let culprit = self.failure.as_ref().and_then(|failure| failure.culprit);
         let outcome = Outcome {
+            warnings: Vec::new(),
             app: app.to_owned(),
             notices: self.notices,
             error: self.failure.map(|failure| failure.error),
@@ -262,7 +263,7 @@ impl App {
                 .amended(*amendment)
                 .map(|spec| self.resolve(spec, slots, Intent::replacing(overlap), turn)),
             Job::Apply { spec, overlap } => self.apply(*spec, overlap, turn),
-            Job::Restore(saved) => Ok(self.restore(*saved, turn)),
+            Job::Restore(saved) => self.restore(*saved, turn),
             Job::Reset(slots) => {
                 self.slots.iter_mut().filter(|s| slots.includes(s.id)).for_each(Slot::reset_counts);
                 Ok(Step::Emptying)

@@ -2,11 +2,12 @@
 
 use pmr_core::event::Reason;
 use pmr_core::saved::{SavedApp, Wish};
+use pmr_core::{Error, Result};
 
 use super::jobs::Intent;
 use super::operation::{Selection, Step};
 use super::rollout::Rollout;
-use super::slot::Want;
+use super::slot::{Slot, Want};
 use super::turn::Turn;
 use super::{App, Engine, Generation};
 
@@ -26,9 +27,14 @@ impl App {
     }
 
     /// The slots get their wishes first, so that a list that is saved meanwhile is still true.
-    pub(super) fn restore(&mut self, saved: SavedApp, turn: &mut Turn) -> Step {
-        if !self.slots.is_empty() {
-            return Step::Emptying;
+    pub(super) fn restore(&mut self, saved: SavedApp, turn: &mut Turn) -> Result<Step> {
+        // Nobody has heard how the restore went that the daemon began by itself.
+        let is_down = |slot: &Slot| matches!(slot.want, Want::Errored | Want::RespawnAt(_));
+        if self.is_presumed && self.slots.iter().any(is_down) {
+            let next = format!("See `pmr logs {}`", self.spec.quoted_name());
+            return Err(Error::new("it was restored, and does not stay up").next(next));
+        } else if !self.slots.is_empty() {
+            return Ok(Step::Emptying);
         }
         self.grow(saved.spec.instance_count(), Want::Reserved, turn);
         for (slot, wish) in self.slots.iter_mut().zip(saved.wishes()) {
@@ -37,7 +43,7 @@ impl App {
             }
         }
         (self.spec, self.serving, self.is_restored) = (saved.spec.clone(), None, true);
-        self.resolve(saved.spec, Selection::All, Intent::Restore, turn)
+        Ok(self.resolve(saved.spec, Selection::All, Intent::Restore, turn))
     }
 
     pub(super) fn fill_restored(&mut self, generation: Generation, turn: &mut Turn) -> Step {

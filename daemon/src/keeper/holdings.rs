@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -115,6 +116,15 @@ impl Holdings {
             tray: tray.claim()?,
             talk: [talk[0].claim()?, talk[1].claim()?],
             exits: [ours.claim()?, theirs.claim()?],
+        })
+    }
+
+    /// Whether the home has been removed and another keeper has made it anew. Its files are not ours then.
+    pub(crate) fn is_evicted(&self, home: &Home) -> bool {
+        let identity = |file: fs::Metadata| (file.dev(), file.ino());
+        let present = fs::metadata(home.lock_file()).map(identity);
+        present.is_ok_and(|present| {
+            self.lock.metadata().map(identity).is_ok_and(|ours| ours != present)
         })
     }
 

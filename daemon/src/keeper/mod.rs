@@ -12,14 +12,15 @@ mod init;
 mod link;
 mod vigil;
 
-use std::fs::{self, File};
+use std::fs;
 
 use nix::sys::signal::{SigSet, Signal};
 use pmr_core::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use holdings::{Holdings, Will};
+pub(crate) use holdings::Holdings;
+use holdings::Will;
 pub(crate) use link::{HEARTBEAT, Link, Parting, Secret, Word};
 use vigil::Keeper;
 
@@ -91,8 +92,7 @@ pub(crate) fn is_private(name: &std::ffi::OsStr) -> bool {
 pub(crate) fn clear_home(home: &Home) -> Result<usize> {
     home.prepare()?;
     let Some(_lock) = holdings::lock(home)? else { return Ok(0) };
-    let _ = File::create(home.stop_mark());
-    Ok(process::survivors::stop(home))
+    Ok(process::survivors::stop_for_good(home))
 }
 
 /// How a keeper ends: with its exit code, and what to say if it has failed.
@@ -143,9 +143,13 @@ pub(crate) fn run<'a>(
     std::env::set_current_dir("/").cannot("leave the current folder")?;
     nix::sys::prctl::set_child_subreaper(true).cannot("become a subreaper")?;
     let _ = nix::sys::prctl::set_name(c"pmr-keeper");
+    // Each daemon has a copy of this value, and none may close what is in it.
+    let holdings = &*Box::leak(Box::new(holdings));
     let mut keeper = Keeper::new(home, charter, holdings, fallback, on_ready)?;
     let departure = keeper.keep(daemon);
-    let _ = (fs::remove_file(home.socket()), fs::remove_file(home.pid_file()));
+    if !holdings.is_evicted(home) {
+        let _ = (fs::remove_file(home.socket()), fs::remove_file(home.pid_file()));
+    }
     Ok(departure)
 }
 

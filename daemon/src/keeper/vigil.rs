@@ -1,15 +1,16 @@
 //! The keeper's one loop: start a daemon, listen to it, and decide what follows its end.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Pid, getpid};
+use nix::unistd::{Pid, getpid, isatty};
 use pmr_core::event::Ending;
 use pmr_core::home::Home;
 use pmr_core::protocol::Frame;
@@ -56,7 +57,7 @@ impl<'a> Keeper<'a> {
     pub(super) fn new(
         home: &'a Home,
         charter: Charter,
-        holdings: Holdings,
+        holdings: &'static Holdings,
         fallback: Option<File>,
         on_ready: Option<Box<dyn FnOnce() + 'a>>,
     ) -> Result<Self> {
@@ -65,8 +66,7 @@ impl<'a> Keeper<'a> {
             home,
             init: Init::find(!matches!(charter.role, Role::Detached | Role::Dev)),
             charter,
-            // Each daemon has a copy of this value, and none may close what is in it.
-            holdings: Box::leak(Box::new(holdings)),
+            holdings,
             signals: SignalFd::with_flags(&SigSet::from_iter(SIGNALS), flags)
                 .cannot("catch signals")?,
             fallback,
@@ -168,7 +168,10 @@ impl<'a> Keeper<'a> {
 
     fn take_signals(&mut self) {
         while let Ok(Some(info)) = self.signals.read_signal() {
-            match Signal::try_from(info.ssi_signo as i32) {
+            let signal = Signal::try_from(info.ssi_signo as i32);
+            // From a person it asks for a reload. From a terminal that has closed it does not.
+            let is_farewell = signal == Ok(Signal::SIGHUP) && has_lost_terminal();
+            match if is_farewell { Ok(Signal::SIGTERM) } else { signal } {
                 Ok(signal @ (Signal::SIGTERM | Signal::SIGINT | Signal::SIGQUIT)) => {
                     self.charter.is_stopping = true;
                     self.signal_daemon(if signal == Signal::SIGINT {
@@ -254,7 +257,9 @@ impl<'a> Keeper<'a> {
         }
         self.retry(&error.cause, is_ready.then(|| born.elapsed()));
         (self.charter.is_stopping && self.backoff.is_hopeless()).then(|| {
-            process::survivors::stop(self.home);
+            if !self.holdings.is_evicted(self.home) {
+                process::survivors::stop_for_good(self.home);
+            }
             error.into()
         })
     }
@@ -265,7 +270,7 @@ impl<'a> Keeper<'a> {
         binary: &Path,
         occasion: Occasion,
         fallback: Option<&File>,
-    ) -> std::io::Error {
+    ) -> io::Error {
         let charter = Charter { occasion, ..self.charter.clone() };
         Will::new(&charter, self.holdings, fallback).execute(binary, self.home)
     }
@@ -279,6 +284,11 @@ impl<'a> Keeper<'a> {
             &format!("{cause}; the next daemon starts in {} ms", pause.as_millis()),
         );
     }
+}
+
+fn has_lost_terminal() -> bool {
+    let streams: [&dyn AsFd; 3] = [&io::stdin(), &io::stdout(), &io::stderr()];
+    streams.iter().any(|stream| isatty(stream.as_fd()) == Err(Errno::EIO))
 }
 
 impl Daemon {

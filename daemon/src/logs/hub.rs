@@ -207,9 +207,13 @@ impl Hub {
                 self.switchboard = Switchboard::new(self.logs.clone(), Vec::new());
                 self.do_chores();
                 let began = Instant::now();
-                while self.files.any_is_backed_up() && began.elapsed() < FAREWELL {
+                let may_wait = |hub: &Self| hub.console.is_some() || began.elapsed() < FAREWELL;
+                while self.files.any_is_backed_up() && may_wait(self) {
                     std::thread::sleep(Duration::from_millis(2));
                     self.do_chores();
+                }
+                if self.files.any_is_backed_up() {
+                    tracing::warn!("the last output for a FIFO is lost, as nothing has read it");
                 }
                 let _ = reply.send(());
             }

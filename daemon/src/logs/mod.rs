@@ -235,9 +235,13 @@ impl Logs {
         self.ask(|reply| Order::Reload(Box::new(config), reply)).await
     }
 
-    /// Writes what is left, and gives the transports a moment to send it.
+    /// Writes what is left, and gives the transports a moment to send it. The reader of a console
+    /// has all the time it needs, as any program's has.
     pub(crate) async fn close(&self) {
-        let _ = self.ask(Order::Close).await;
+        let (reply, closed) = oneshot::channel();
+        self.order(Order::Close(reply));
+        let _ =
+            timeout(if self.console.is_some() { Duration::MAX } else { PATIENCE }, closed).await;
         let _ = timeout(transports::FAREWELL * 3 / 2, self.transports_at_work.closed()).await;
     }
 

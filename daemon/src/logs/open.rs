@@ -41,7 +41,8 @@ impl Open {
         // Not to wait for the reader of a FIFO, nor to take a terminal for our own.
         let mut options = File::options();
         options
-            .read(true)
+            // Or we would be a reader of our own output, and never notice that the real one has left.
+            .read(!names_descriptor(path))
             .append(true)
             .create(true)
             .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);

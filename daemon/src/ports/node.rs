@@ -162,6 +162,8 @@ impl Primary {
                 ("net.Native", data, (Address::Tcp(endpoint.address), given))
             }
         };
+        // Node before 20 takes it as it is, and would then block in `accept`.
+        given.socket.set_nonblocking(true)?;
         handed.insert(key.clone(), (address, given.inode));
         Ok((key, kind, data, given.socket))
     }

@@ -93,11 +93,28 @@ impl Drop for Shared {
 
 fn listen_at(path: &str, mode: u32) -> io::Result<(Socket, Option<SocketFile>)> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
-    let is_abstract = path.starts_with('\0');
+    let (address, is_abstract) = (SockAddr::unix(path)?, path.starts_with('\0'));
+    if !is_abstract && is_left_behind(path.as_ref(), &address)? {
+        fs::remove_file(path)?;
+    }
+    socket.bind(&address)?;
     let file = (!is_abstract).then(|| SocketFile::adopt(path.as_ref(), mode)).transpose()?;
     socket.listen(LONGEST_QUEUE)?;
     Ok((socket, file))
+}
+
+/// Whether the file is one that a daemon has made, and has died without removing.
+fn is_left_behind(path: &Path, address: &SockAddr) -> io::Result<bool> {
+    let inode = |path: &Path| fs::symlink_metadata(path).map(|file| file.ino()).ok();
+    if inode(path).is_none() || inode(path) != inode(&second_name(path)) {
+        return Ok(false);
+    }
+    let caller = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    Ok(caller.connect(address).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused))
+}
+
+fn second_name(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".{}.pmr", path.file_name().unwrap_or_default().display()))
 }
 
 /// The file that binding a Unix socket made, with a hidden second name to restore it from.
@@ -111,11 +128,9 @@ struct SocketFile {
 
 impl SocketFile {
     fn adopt(path: &Path, mode: u32) -> io::Result<Self> {
-        let name = path.file_name().unwrap_or_default().display();
-        let second_name = path.with_file_name(format!(".{name}.pmr"));
         let file = Self {
             path: path.to_owned(),
-            second_name,
+            second_name: second_name(path),
             inode: fs::metadata(path)?.ino(),
             owner: None,
         };

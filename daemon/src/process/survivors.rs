@@ -1,8 +1,8 @@
 //! Finds the workers that have outlived both their daemon and its keeper, and stops them.
 //!
 //! The journal has gone with those two, and so have the workers' pipes and channels: there is no
-//! taking them back. A roster on disk says who they are. It may lag, and need not be synced, as it
-//! is of no use after a reboot.
+//! taking them back. A roster on disk says who they are. It may lag, and is not synced, as no
+//! worker outlives a reboot.
 
 use std::fs;
 use std::io;
@@ -25,6 +25,8 @@ const KILL_PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Roster {
     pub(crate) boot_id: String,
+    /// Whether the live list is that of these workers' daemon.
+    pub(crate) owns_list: bool,
     pub(crate) lineage: Lineage,
     /// Workers with a higher serial were launched since, and are known by their marks alone.
     pub(crate) latest: u64,
@@ -32,6 +34,10 @@ pub(crate) struct Roster {
 }
 
 impl Roster {
+    pub(crate) fn load(home: &Home) -> Option<Self> {
+        serde_json::from_slice(&fs::read(home.roster()).ok()?).ok()
+    }
+
     pub(crate) fn store(&self, home: &Home) -> io::Result<()> {
         Draft::write(&home.roster(), &serde_json::to_vec(self)?, 0o600)?.publish()
     }
@@ -39,16 +45,19 @@ impl Roster {
 
 /// Blocks until they are gone, and returns how many there were. The caller has the home's lock.
 pub(crate) fn stop(home: &Home) -> usize {
-    let roster = fs::read(home.roster()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
     let Some(Roster { lineage, latest, mut workers, .. }) =
-        roster.filter(|roster: &Roster| roster.boot_id == procfs::boot_id())
+        Roster::load(home).filter(|roster| roster.boot_id == procfs::boot_id())
     else {
-        let _ = fs::remove_file(home.roster());
         return 0;
     };
     let usual = StopPolicy::of(&Settings::default());
     workers.extend(Table::scan().launched_after(lineage, latest).map(|tree| (tree, usual)));
-    let count = stop_all(workers);
+    stop_all(workers)
+}
+
+/// The same, as an orderly end would have: the next daemon restores nothing unasked.
+pub(crate) fn stop_for_good(home: &Home) -> usize {
+    let count = stop(home);
     let _ = fs::remove_file(home.roster());
     count
 }

@@ -118,6 +118,12 @@ impl Supervisor {
             {
                 let _ = reply.send(Err(Error::new("the daemon is shutting down")));
             }
+            // The apps that are yet to start are known to this binary's keeper alone.
+            Call::Update { reply, .. } if !self.memo.is_open && !self.role().keeps_list() => {
+                let _ = reply
+                    .send(Err(Error::new("its apps are still starting")
+                        .next("Try again once they are up")));
+            }
             Call::Update { ticket, binary, reply } => self.rehearse(ticket, binary, reply),
             Call::HandOver { ticket, binary, reply } => {
                 // The client must hear nothing until its connection ends.
@@ -140,10 +146,7 @@ impl Supervisor {
                 );
             }
             Call::Sample => self.sample(),
-            Call::Kill => {
-                self.memo.is_killed = true;
-                self.shut_down(false);
-            }
+            Call::Kill => self.shut_down(false),
         }
         None
     }

@@ -26,7 +26,6 @@ pub(super) struct Memo {
     pub(super) is_open: bool,
     /// Whether the list on disk is ours. Until our first change it is that of the daemon before.
     pub(super) owns_list: bool,
-    pub(super) is_killed: bool,
     pub(super) exit_code: u8,
     /// The latest update, and how it has ended.
     pub(super) update: Option<(Ticket, Option<Result<(), Error>>)>,

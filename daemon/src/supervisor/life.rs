@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
-use pmr_core::spec::Spec;
 use pmr_core::{Context, Result};
 use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::time::timeout;
@@ -44,7 +43,7 @@ pub(crate) async fn serve(
     home: &Home,
     commission: &'static Commission,
     estate: Estate,
-    stages: &[Vec<Spec>],
+    opening: &[Control],
 ) -> Result<Infallible> {
     let residence = Residence::take(home);
     let server = control::Server::new(&commission.holdings.control)?;
@@ -55,10 +54,7 @@ pub(crate) async fn serve(
     tokio::task::spawn_local(history::keep_time(handle.calls.clone()));
     tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
 
-    supervisor.opening = stages
-        .iter()
-        .map(|specs| Control::Apply { specs: specs.clone(), overlap: false })
-        .collect();
+    supervisor.opening = opening.to_vec();
     if is_fresh {
         supervisor.begin_afresh().await?;
     } else {
@@ -74,7 +70,9 @@ pub(crate) async fn serve(
             match supervisor.hand_over(leave, || drop(residence)).await {}
         }
         // From here on, a client whose connection ends must find no successor.
-        let _ = fs::remove_file(home.socket());
+        if !commission.holdings.is_evicted(home) {
+            let _ = fs::remove_file(home.socket());
+        }
         (supervisor.close().await, residence)
     };
     let (code, residence) = server.serve_during(handle, life).await;
@@ -145,7 +143,7 @@ impl Supervisor {
             loads: Default::default(),
             workers,
             pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
-            live_list: LiveList::new(home.clone()),
+            live_list: LiveList::new(home.clone(), holdings),
             roster: Scribe::default(),
             history: History::new(history),
             slow_resolves: Arc::new(Semaphore::new(8)),
@@ -194,14 +192,18 @@ impl Supervisor {
 
     /// Returns the code to exit with.
     async fn close(mut self) -> u8 {
-        self.workers.logs.close().await;
+        tokio::select! {
+            () = self.workers.logs.close() => {}
+            () = self.signals.impatience() => {}
+        }
         let files = async {
             if self.memo.owns_list {
-                self.live_list.close(&self.engine, self.memo.is_killed).await;
+                self.live_list.close(&self.engine).await;
             }
             tokio::join!(self.roster.finish(), self.pid_files.finish());
-            let roster = self.home.roster();
-            blocking(|| fs::remove_file(roster)).await;
+            let (home, holdings) = (self.home.clone(), self.commission.holdings);
+            blocking(move || holdings.is_evicted(&home) || fs::remove_file(home.roster()).is_ok())
+                .await;
         };
         let _ = timeout(DISK_PATIENCE, files).await;
         self.memo.exit_code

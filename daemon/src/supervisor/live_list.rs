@@ -1,22 +1,25 @@
 //! The list of apps on disk, which follows every change, and what a new daemon makes of it.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use pmr_core::Result;
 use pmr_core::home::Home;
 use pmr_core::saved::{self, Loaded, SavedApp};
+use pmr_core::{Error, Result};
 use tokio::sync::oneshot;
 
 use super::scribe::Scribe;
+use crate::Role;
 use crate::clock::blocking;
 use crate::engine::{App, AppId, Engine};
-use crate::{Role, procfs};
+use crate::keeper::Holdings;
+use crate::process::survivors::Roster;
 
 pub(super) struct LiveList {
     home: Home,
+    holdings: &'static Holdings,
     pub(super) scribe: Scribe,
     fingerprints: (RandomState, HashMap<AppId, u64>),
     /// The list as it was when a shutdown began to empty the engine.
@@ -36,16 +39,15 @@ pub(super) fn recall(home: &Home, role: Role) -> Result<(Loaded, bool)> {
     let is_for_a_command =
         || File::open(home.root()).is_ok_and(|folder| folder.try_lock().is_err());
     let is_boot = role == Role::Boot && !is_for_a_command();
-    let was_stopped = fs::read_to_string(home.stop_mark())
-        .is_ok_and(|boot| boot.is_empty() || boot == procfs::boot_id());
-    loaded.apps.take_if(|_| was_stopped && !is_boot);
+    let has_died = Roster::load(home).is_some_and(|roster| roster.owns_list);
+    loaded.apps.take_if(|_| !is_boot && !has_died);
     Ok((loaded, is_boot))
 }
 
 impl LiveList {
-    pub(super) fn new(home: Home) -> Self {
+    pub(super) fn new(home: Home, holdings: &'static Holdings) -> Self {
         let (scribe, fingerprints, frozen, waiting, fault, news) = Default::default();
-        Self { home, scribe, fingerprints, frozen, waiting, fault, news }
+        Self { home, holdings, scribe, fingerprints, frozen, waiting, fault, news }
     }
 
     /// Returns whether this changes the list.
@@ -105,22 +107,19 @@ impl LiveList {
     fn writer(&self, engine: &Engine) -> impl FnOnce() -> Result<()> + use<> {
         let (home, apps) =
             (self.home.clone(), self.frozen.clone().unwrap_or_else(|| engine.saved()));
-        move || {
-            saved::store(&home.live_list(), &apps).map(|()| _ = fs::remove_file(home.stop_mark()))
+        let holdings = self.holdings;
+        move || match holdings.is_evicted(&home) {
+            true => Err(Error::new("another daemon has taken over the home")),
+            false => saved::store(&home.live_list(), &apps),
         }
     }
 
-    /// Writes what is left to write, and marks the list as stopped: for good after `pmr kill`, and
-    /// until the next boot after a signal, which is what a machine sends when it shuts down.
-    pub(super) async fn close(&mut self, engine: &Engine, by_command: bool) {
-        let write = self.scribe.finish().await.then(|| self.writer(engine));
-        let mark = self.home.stop_mark();
-        blocking(move || {
-            write
-                .map_or(Ok(()), |write| write())
-                .unwrap_or_else(|error| tracing::error!("{error}"));
-            fs::write(mark, if by_command { String::new() } else { procfs::boot_id() })
-        })
-        .await;
+    /// Writes what is left to write.
+    pub(super) async fn close(&mut self, engine: &Engine) {
+        if self.scribe.finish().await
+            && let Some(Err(error)) = blocking(self.writer(engine)).await
+        {
+            tracing::error!("{error}");
+        }
     }
 }

@@ -110,8 +110,7 @@ impl Supervisor {
                 () = sleep_until(self.engine.wake_at().and_then(clock::instant)) => self.feed(Input::Time),
                 finished = self.live_list.scribe.next() => self.live_list.proceed(finished, &self.engine),
                 finished = self.roster.next() => if finished.is_none() {
-                    let (roster, home) = (self.workers.roster(self.engine.last_serial()), self.home.clone());
-                    self.roster.begin(move || roster.store(&home).cannot("write the roster"));
+                    self.write_roster();
                 },
                 // These two take turns, so that no flood from a worker or a client starves the other.
                 next = async { tokio::select! {
@@ -127,11 +126,23 @@ impl Supervisor {
         }
     }
 
+    fn write_roster(&mut self) {
+        let roster = self.workers.roster(self.engine.last_serial(), self.memo.owns_list);
+        let (home, holdings) = (self.home.clone(), self.commission.holdings);
+        self.roster.begin(move || match holdings.is_evicted(&home) {
+            true => Ok(()),
+            false => roster.store(&home).cannot("write the roster"),
+        });
+    }
+
     fn take_signal(&mut self, caught: Caught) {
         match caught {
             Caught::Child => self.workers.processes.reap(),
-            Caught::Interrupt => self.shut_down(false),
-            Caught::Terminate => self.shut_down(self.role() != Role::Dev),
+            Caught::Interrupt | Caught::Terminate => {
+                // It was asked to stop, and has not failed.
+                self.memo.exit_code *= u8::from(self.engine.is_shutting_down());
+                self.shut_down(matches!(caught, Caught::Terminate) && self.role() != Role::Dev);
+            }
             Caught::HangUp if matches!(self.role(), Role::Runtime { .. }) => {
                 self.trigger_all(&Trigger::Reload)
             }
@@ -282,6 +293,7 @@ impl Supervisor {
             if follows_list && self.live_list.note(id, app) && !self.memo.owns_list {
                 self.memo.owns_list = true;
                 changes.put(0, &self.memo);
+                self.roster.write_within(Duration::ZERO);
             }
         }
         for effect in effects {

@@ -5,7 +5,7 @@ use std::fs;
 use pmr_core::event::{Change, Event};
 use pmr_core::protocol::Control;
 use pmr_core::saved::SavedApp;
-use pmr_core::{Context, Result};
+use pmr_core::{Context, Result, counted};
 
 use super::{Supervisor, live_list};
 use crate::clock::{self, blocking};
@@ -15,11 +15,13 @@ use crate::process::survivors;
 
 impl Supervisor {
     pub(super) async fn begin_afresh(&mut self) -> Result<()> {
-        let (home, role, roster) = (self.home.clone(), self.role(), self.workers.roster(0));
+        let (home, role, mut roster) =
+            (self.home.clone(), self.role(), self.workers.roster(0, false));
         let prepare = move || {
             let recalled = role.keeps_list().then(|| live_list::recall(&home, role)).transpose()?;
             let stopped = survivors::stop(&home);
             let _ = fs::remove_dir_all(home.notify_sockets());
+            roster.owns_list = recalled.as_ref().is_some_and(|(loaded, _)| loaded.apps.is_some());
             // It must name our lineage before the first worker is launched.
             roster
                 .store(&home)
@@ -40,14 +42,13 @@ impl Supervisor {
             fault.is_none()
         };
         let apps: Vec<SavedApp> = loaded.apps.into_iter().flatten().filter(is_sound).collect();
-        news.extend(
-            (stopped > 0)
-                .then(|| format!("{stopped} workers had outlived their daemon, and were stopped")),
-        );
+        news.extend((stopped > 0).then(|| {
+            format!("stopped {} that had outlived the last daemon", counted(stopped, "worker"))
+        }));
         news.extend((!apps.is_empty() && !was_asked).then(|| {
             format!(
-                "the last daemon was not ended by `pmr kill`, so its {} apps were restored",
-                apps.len()
+                "the last daemon did not end in good order, so its list of {} was restored",
+                counted(apps.len(), "app")
             )
         }));
         news.iter().for_each(|line| tracing::warn!("{line}"));

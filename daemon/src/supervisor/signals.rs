@@ -39,6 +39,11 @@ impl Signals {
         Ok(signals)
     }
 
+    /// Returns when a daemon that is leaving is told once more to.
+    pub(super) async fn impatience(&mut self) {
+        while !matches!(self.next().await, Caught::Interrupt | Caught::Terminate) {}
+    }
+
     pub(super) async fn next(&mut self) -> Caught {
         tokio::select! {
             biased;

@@ -55,7 +55,7 @@ impl Workers {
     }
 
     /// No worker has a serial past `latest`.
-    pub(super) fn roster(&self, latest: u64) -> Roster {
+    pub(super) fn roster(&self, latest: u64, owns_list: bool) -> Roster {
         let member = |(worker, live): (&WorkerId, &Live)| {
             let tree = live
                 .tree()
@@ -64,7 +64,7 @@ impl Workers {
             (tree, StopPolicy::of(&live.launch.generation.spec.settings))
         };
         let workers = self.live.iter().map(member).collect();
-        Roster { boot_id: procfs::boot_id(), lineage: self.lineage, latest, workers }
+        Roster { boot_id: procfs::boot_id(), owns_list, lineage: self.lineage, latest, workers }
     }
 
     pub(super) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {

@@ -55,7 +55,7 @@ fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
     assert_contains(&pmr.ok("list").stderr, "`pmr resurrect` replaces them");
 
     let stderr = pmr.ok("start idle.sh --settle-time 0").stderr;
-    assert_contains(&stderr, "4 workers had outlived their daemon");
+    assert_contains(&stderr, "stopped 4 workers that had outlived");
     assert!(survivors.iter().all(|process| !process.is_alive()));
     assert_eq!(pmr.names(), ["server", "server", "tree", "stubborn", "idle"]);
     until("all are online", || pmr.statuses() == ["online"; 5]);
@@ -75,11 +75,46 @@ fn a_script_that_starts_its_apps_works_after_the_loss_of_both() {
 }
 
 #[test]
+fn so_do_the_commands_that_name_an_app() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    for (command, statuses) in [
+        ("restart idle", &["online"][..]),
+        ("scale idle 2", &["online"; 2]),
+        ("stop all", &["stopped"; 2]),
+    ] {
+        pmr.kill_daemon_and_keeper();
+        pmr.ok(command);
+        assert_eq!(pmr.statuses(), statuses, "{command}");
+    }
+    assert_eq!(pmr.processes(), pmr.supervisors());
+}
+
+#[test]
+fn resurrect_fails_if_an_app_does_not_come_back() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    pmr.kill_daemon_and_keeper();
+    pmr.sh("rm idle.sh");
+    assert_contains(&pmr.fails("resurrect").stderr, "idle: ");
+}
+
+#[test]
+fn the_file_of_a_unix_socket_that_was_left_behind_is_no_obstacle() {
+    let pmr = Sandbox::new();
+    pmr.put("unix.js", "require('net').createServer(client => client.end()).listen('app.sock')");
+    pmr.ok("start unix.js -i 2");
+    pmr.kill_daemon_and_keeper();
+    pmr.ok("resurrect");
+    std::os::unix::net::UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
+}
+
+#[test]
 fn kill_stops_the_survivors() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
     pmr.kill_daemon_and_keeper();
-    assert_contains(&pmr.ok("kill").stdout, "1 workers had outlived it");
+    assert_contains(&pmr.ok("kill").stdout, "Stopped 1 worker that had outlived it");
     assert_eq!(pmr.processes(), []);
     pmr.ok("start idle.sh --name other --settle-time 0");
     assert_eq!(pmr.names(), ["other"]);

@@ -43,6 +43,60 @@ fn it_shows_the_output_and_exits_with_the_apps_status() {
 }
 
 #[test]
+fn it_waits_for_a_slow_reader_and_not_for_one_that_has_left() {
+    let pmr = Sandbox::new();
+    // More than the reader's pipe holds, and less than keeps the app from ending.
+    let late = "pmr runtime 'seq 20000' --no-autorestart | { sleep 6; cat; }";
+    assert_same(pmr.sh(late).stdout, numbered(1..=20_000));
+    assert_eq!(pmr.sh("pmr runtime 'seq 200000' --no-autorestart | head -1").stdout, "1\n");
+}
+
+#[test]
+fn a_signal_ends_the_delay_of_pid_1() {
+    let pmr = Sandbox::new();
+    let container = contain(&pmr, "pmr runtime 'touch ran' --delay 600");
+    let init = init_of(&container);
+    until("it waits", || {
+        init.read("comm") == "pmr\n"
+            && init.status("SigBlk").is_some_and(|mask| mask.ends_with("4006"))
+    });
+    init.signal(Signal::SIGTERM);
+    container.succeeds();
+    assert!(!pmr.folder().join("ran").exists());
+}
+
+#[test]
+fn it_ends_with_its_terminal() {
+    let pmr = Sandbox::new();
+    pmr.put(
+        "terminal.py",
+        "import os, pty, signal
+pid, terminal = pty.fork()
+if pid == 0:
+    os.execlp('pmr', 'pmr', 'runtime', 'idle.sh', '--settle-time', '0')
+signal.pause()",
+    );
+    let terminal = pmr.shell("exec python3 terminal.py");
+    until("the app runs", || pmr.statuses() == ["online"]);
+    drop(terminal);
+    until("nothing is left", || pmr.processes().is_empty());
+}
+
+#[test]
+fn it_is_not_updated_while_apps_wait_for_their_turn() {
+    let pmr = Sandbox::new();
+    pmr.put(
+        "Procfile",
+        "release: until test -e release; do sleep 0.01; done\nweb: touch ran; sleep 600",
+    );
+    let _runtime = pmr.spawn("runtime Procfile");
+    until("the first one runs", || pmr.names() == ["release"]);
+    assert_contains(&pmr.fails("update").stderr, "still starting");
+    pmr.sh("touch release");
+    until("the second one runs", || pmr.folder().join("ran").exists());
+}
+
+#[test]
 fn what_cannot_start_fails_it() {
     let pmr = Sandbox::new();
     assert_contains(&contain(&pmr, "pmr runtime missing.js").fails().stderr, "missing.js");
@@ -135,9 +189,8 @@ fn it_reloads_on_sighup_and_on_command_and_survives_its_daemon_without_pidfd_get
 #[test]
 fn it_neither_saves_nor_restores() {
     let pmr = Sandbox::new();
-    pmr.sh(
-        "pmr start idle.sh --name saved --settle-time 0 && pmr kill && rm $PMR_HOME/pmr.stopped",
-    );
+    pmr.sh("pmr start idle.sh --name saved -i 2 --settle-time 0 && pmr stop 1");
+    pmr.kill_daemon_and_keeper();
     let list = pmr.read(pmr.home().join("state.json"));
     let runtime = pmr.spawn("start idle.sh --no-daemon --settle-time 0");
     // Commands that only look do not race it for the home.
@@ -149,7 +202,7 @@ fn it_neither_saves_nor_restores() {
     assert_eq!(pmr.read(pmr.home().join("state.json")), list);
 
     let _again = pmr.spawn("resurrect --no-daemon");
-    until("the saved app runs", || pmr.names() == ["saved"]);
+    until("the saved app runs as it did", || pmr.statuses() == ["online", "stopped"]);
 }
 
 #[test]

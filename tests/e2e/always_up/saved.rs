@@ -113,16 +113,41 @@ fn after_kill_a_command_begins_empty_and_a_boot_does_not() {
 }
 
 #[test]
-fn a_signal_counts_as_kill_until_the_next_boot() {
+fn a_command_restores_the_list_after_a_power_cut_and_not_after_a_shutdown() {
     let pmr = with_apps(&["a"]);
     shut_down(&pmr);
     pmr.ok("start idle.sh --name b --settle-time 0");
     assert_eq!(pmr.names(), ["b"]);
 
-    shut_down(&pmr);
-    fs::write(pmr.home().join("pmr.stopped"), "the id of another boot").unwrap();
-    assert_contains(&pmr.ok("start idle.sh --name c --settle-time 0").stderr, "were restored");
+    let worker = pmr.slot().process;
+    pmr.kill_daemon_and_keeper();
+    worker.signal(Signal::SIGKILL);
+    pmr.sh(r#"sed -i 's/"boot_id":"/&another/' $PMR_HOME/roster.json"#);
+    let told = pmr.ok("start idle.sh --name c --settle-time 0 --silent").stderr;
+    assert_contains(
+        &told,
+        "warning: the last daemon did not end in good order, so its list of 1 app was",
+    );
     assert_eq!(pmr.names(), ["b", "c"]);
+}
+
+#[test]
+fn a_daemon_whose_home_was_replaced_leaves_the_new_one_alone() {
+    let pmr = with_apps(&["old"]);
+    let (daemon, keeper) = pmr.pair();
+    pmr.sh("rm -r $PMR_HOME && pmr start idle.sh --name new --settle-time 0");
+    keeper.signal(Signal::SIGINT);
+    until("the old pair has ended", || !daemon.is_alive() && !keeper.is_alive());
+    assert_eq!((pmr.names(), listed(&pmr, "state.json")), (vec!["new".into()], vec!["new".into()]));
+    assert!(pmr.home().join("roster.json").exists());
+    assert_eq!(pmr.daemon(), pmr.pair().0);
+}
+
+#[test]
+fn saving_over_a_damaged_file_sets_it_aside_too() {
+    let pmr = with_apps(&["a", "b"]);
+    pmr.sh("echo '{' >$PMR_HOME/state.json && pmr stop a && pmr stop b");
+    assert_eq!(set_aside(&pmr), ["{\n"]);
 }
 
 #[test]

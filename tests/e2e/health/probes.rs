@@ -159,6 +159,7 @@ fn a_command_runs_in_each_workers_surroundings_and_its_words_are_the_cause() {
     let event = events.first("unhealthy");
     assert_eq!(event["id"], 1);
     assert_contains(event["cause"].as_str().unwrap(), "No such file");
+    drop(events);
 
     let slow = check(json!({"command": "sleep 600", "timeout": 100, "grace_period": 0}));
     assert_contains(
@@ -213,7 +214,7 @@ fn with_no_check_one_of_eight_that_accepts_nothing_is_passed_over_until_it_does(
     assert!((0..100).all(|_| get(pmr.address, "/").unwrap() != hung));
 
     pmr.sh("rm spin");
-    early.iter_mut().for_each(|connection| drop(connection.get("/").unwrap()));
+    early.iter_mut().for_each(|connection| _ = connection.get("/").unwrap());
     events.first("healthy");
     assert_eq!(who_answers(pmr.address, 8), workers);
 }

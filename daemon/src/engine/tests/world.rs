@@ -391,6 +391,7 @@ impl World {
             (Answer::Accepted { apps }, None) => apps.len(),
             (Answer::Refused(error), None) => {
                 outcomes.push(Outcome {
+                    warnings: Vec::new(),
                     app: String::new(),
                     notices: vec![],
                     error: Some(error),
