@@ -261,6 +261,11 @@ pub enum Address {
 }
 
 impl Address {
+    /// With no `port`, any will do.
+    pub fn is_tcp_on(&self, port: Option<u32>) -> bool {
+        matches!(self, Self::Tcp(at) if port.is_none_or(|port| port == u32::from(at.port())))
+    }
+
     /// Whether both are the same port, on whichever interface.
     pub fn same_port(&self, other: &Self) -> bool {
         match (self, other) {

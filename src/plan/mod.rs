@@ -138,6 +138,10 @@ impl Plan {
                 notices.push("a health check's command reaches whichever worker is in service; give it a path to probe each on its own".to_owned());
             }
         }
+        if settings.cron_restart.is_some() && env.get("TZ").is_some() && env.named_zone().is_none()
+        {
+            notices.push("TZ names no time zone that this machine knows".to_owned());
+        }
         if settings.wait_ready() && program.is_package_manager() {
             let notice = "npm and its like do not pass process.send on, so for --wait-ready start the script itself, or use NOTIFY_SOCKET";
             notices.push(notice.to_owned());

@@ -116,10 +116,12 @@ impl Environment {
 
     /// The zone that `TZ` names, or else the machine's.
     pub fn time_zone(&self) -> TimeZone {
-        let name = self.get("TZ").and_then(OsStr::to_str).map(|name| name.trim_start_matches(':'));
-        let named =
-            name.and_then(|name| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok());
-        named.unwrap_or_else(TimeZone::system)
+        self.named_zone().unwrap_or_else(TimeZone::system)
+    }
+
+    pub(crate) fn named_zone(&self) -> Option<TimeZone> {
+        let name = self.get("TZ")?.to_str()?.trim_start_matches(':');
+        TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&OsStr, &OsStr)> {

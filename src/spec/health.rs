@@ -75,6 +75,7 @@ impl Probe {
             }
             _ => None,
         };
+        let found = found.filter(|aim| aim.place.as_ref().is_none_or(|(_, port)| *port > 0));
         found.map(Some).ok_or_else(|| match self {
             Self::Tcp(_) => "tcp is not true, a port, or a host and a port".to_owned(),
             _ => "http is not a path that begins with /, or a URL with no login and no spaces"
@@ -151,12 +152,9 @@ impl Tabular for HealthCheck {
         let Ok([probe]) = <[Probe; 1]>::try_from(probes) else {
             return Err("it must have exactly one of http, tcp and command".to_owned());
         };
-        // Other supervisors count these in seconds, and `interval = 5` must not mean a flood.
-        let span = |key, usual| match table.get(key)? {
-            Some(Millis(short @ ..50)) => Err(format!(
-                "{key} is {short} ms, and must be at least 50; write seconds as \"5s\""
-            )),
-            given => Ok(given.unwrap_or(Millis(usual))),
+        let span = |key, usual| match table.span(key, usual)? {
+            Millis(..50) => Err(format!("{key} must be at least 50ms")),
+            span => Ok(span),
         };
         let count = |key, usual| Ok::<_, String>(table.get(key)?.map_or(usual, NonZeroU32::get));
         Ok(Self {
@@ -165,7 +163,7 @@ impl Tabular for HealthCheck {
             timeout: span("timeout", 3000)?,
             healthy_threshold: count("healthy_threshold", 1)?,
             unhealthy_threshold: count("unhealthy_threshold", 3)?,
-            grace_period: table.get("grace_period")?.unwrap_or(Millis(10_000)),
+            grace_period: table.span("grace_period", 10_000)?,
         })
     }
 }
@@ -226,6 +224,8 @@ mod tests {
             (json!("/a HTTP/1.1\r\nX: y"), "no spaces"),
             (json!("http://me:secret@host/"), "no login"),
             (json!("http://host:${NONE}/"), "NONE is not set"),
+            (json!({"http": "/", "grace_period": 30}), "write seconds"),
+            (json!({"tcp": 0}), "a host and a port"),
             (json!({"tcp": "host"}), "a host and a port"),
         ] {
             let fault = aim(given).unwrap_err();

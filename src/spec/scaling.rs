@@ -50,8 +50,8 @@ impl Tabular for Autoscale {
             min,
             max,
             cpu: table.get("cpu")?.map_or(70, NonZeroU32::get),
-            up_after: table.get("up_after")?.unwrap_or(Millis(10_000)),
-            down_after: table.get("down_after")?.unwrap_or(Millis(60_000)),
+            up_after: table.span("up_after", 10_000)?,
+            down_after: table.span("down_after", 60_000)?,
         })
     }
 }

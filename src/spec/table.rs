@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::Millis;
 use super::value::{Kind, scalar};
 use crate::text::snake_case;
 
@@ -56,6 +57,17 @@ pub(super) trait Tabular: Sized {
 pub(super) struct Table(Map<String, Value>);
 
 impl Table {
+    /// Other supervisors count these in seconds, and `interval = 5` must not mean a flood.
+    pub(super) fn span(&self, key: &str, usual: u64) -> Result<Millis, String> {
+        let is_bare = self.0.get(key).and_then(scalar).is_some_and(|text| !text.contains("ms"));
+        match self.get(key)? {
+            Some(Millis(short @ 1..100)) if is_bare => {
+                Err(format!("{key} would be {short} ms; write seconds as \"{short}s\""))
+            }
+            given => Ok(given.unwrap_or(Millis(usual))),
+        }
+    }
+
     pub(super) fn get<K: Kind>(&self, key: &str) -> Result<Option<K>, String> {
         let read = |value| {
             K::from_value(value).ok_or_else(|| format!("{key}: expected {}, not {value}", K::FORMS))

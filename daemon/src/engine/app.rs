@@ -31,6 +31,9 @@ pub(crate) struct App {
     /// See [`super::Input::Presume`].
     pub(super) is_presumed: bool,
     pub(super) is_closing: bool,
+    /// Whether the latest command to start it has come to nothing.
+    #[serde(default)]
+    pub(super) was_turned_down: bool,
     #[serde(default)]
     pub(super) remedy: Remedy,
     #[serde(default)]
@@ -54,6 +57,7 @@ impl App {
             is_restored: false,
             is_presumed: false,
             is_closing: false,
+            was_turned_down: false,
             remedy: Remedy::default(),
             demand: None,
             deferred: Vec::new(),

@@ -29,13 +29,16 @@ impl App {
         let Some(&rule) = self.spec.settings.autoscale().filter(|_| is_steady) else { return };
 
         let present = self.lasting_slots().count() as u32;
+        let idle = self.lasting_slots().filter(|slot| !slot.is_running()).count() as u32;
+        let load = cpu * (present - idle) as f32;
         let needed_at =
-            |share: f32| (cpu * present as f32 / (rule.cpu as f32 * share)).ceil() as u32;
+            |share: f32| idle.saturating_add((load / (rule.cpu as f32 * share)).ceil() as u32);
         // A worker at its limit does not show how far past it the load is, so growth goes in steps.
         let wanted = present.clamp(needed_at(1.0), needed_at(HEADROOM)).min(2 * present);
         let wanted = rule.clamp(wanted, self.spec.caller.cpus);
         let (demand, patience) = match earlier {
-            _ if wanted == present => return,
+            // It is the last slots that go, and they may be the only ones that serve.
+            _ if wanted == present || (wanted < present && idle > 0) => return,
             Some(Demand { count, since }) if wanted > present && count > present => {
                 (Demand { count: count.min(wanted), since }, rule.up_after)
             }

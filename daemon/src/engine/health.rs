@@ -14,6 +14,8 @@ use super::{Ailment, Tick};
 
 const FIRST_PAUSE: u64 = 15_000;
 const LONGEST_PAUSE: u64 = 300_000;
+/// A slot that needs no remedy for this long past its pause has recovered.
+const PROBATION: Millis = Millis(60_000);
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Vitals {
@@ -86,10 +88,6 @@ impl Vitals {
         self.has_relapsed() || self.is_stalled
     }
 
-    fn is_stuck(&self) -> bool {
-        self.is_stalled || self.ailment.as_ref().is_some_and(|ailment| ailment.is_stuck)
-    }
-
     /// To complete "worker 3 ...".
     pub(super) fn complaint(&self) -> String {
         format!(
@@ -108,6 +106,14 @@ impl Vitals {
 }
 
 impl Worker {
+    /// Whether it accepts no connections. A probe of its own port tells that best.
+    fn is_stuck(&self) -> bool {
+        let probe_tells =
+            self.settings().health_check().is_some_and(|it| it.probe.needs_own_port());
+        self.vitals.ailment.as_ref().is_some_and(|ailment| ailment.is_stuck)
+            || (self.vitals.is_stalled && !probe_tells)
+    }
+
     /// Whether it has failed for so long that it is not expected to recover.
     pub(super) fn is_lost(&self, turn: &mut Turn) -> bool {
         let (Some(check), Some(since), vitals) =
@@ -130,7 +136,33 @@ pub(super) struct Remedy {
     needed_since: Option<Tick>,
 }
 
+/// A slot's workers that were replaced for health or memory, each soon after the last.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Relapses {
+    count: u32,
+    latest: Tick,
+}
+
+impl Slot {
+    /// A successor that is as bad as the worker before must not mean a storm of restarts.
+    pub(super) fn may_be_remedied(&self, longest_pause: u64, turn: &mut Turn) -> bool {
+        let is_due =
+            |it: Relapses| turn.reached(it.latest + pause(it.count).min(Millis(longest_pause)));
+        self.retiring.is_empty() && self.relapses.is_none_or(is_due)
+    }
+
+    pub(super) fn note_remedy(&mut self, now: Tick) {
+        let is_recent = |it: &Relapses| now < it.latest + pause(it.count) + PROBATION;
+        let count = self.relapses.filter(is_recent).map_or(0, |it| it.count).saturating_add(1);
+        self.relapses = Some(Relapses { count, latest: now });
+    }
+}
+
 impl App {
+    pub(super) fn is_in_outage(&self) -> bool {
+        self.in_service().any(|worker| worker.vitals.has_relapsed()) && !self.has_passing_worker()
+    }
+
     fn in_service(&self) -> impl Iterator<Item = &Worker> {
         self.slots
             .iter()
@@ -149,16 +181,17 @@ impl App {
         self.remedy = Remedy::default();
     }
 
-    /// The rollout that replaces lost workers, if it is time for one. The app is at rest.
+    /// The rollout that replaces lost workers, if it is time for one.
     pub(super) fn tend(&mut self, turn: &mut Turn) -> Option<Rollout> {
         let is_lost =
             |slot: &&Slot| slot.worker.as_ref().is_some_and(|worker| worker.is_lost(turn));
-        let lost: Vec<(u32, &Worker)> = self
+        let mut lost: Vec<(&Slot, &Worker)> = self
             .slots
             .iter()
             .filter(is_lost)
-            .filter_map(|slot| Some((slot.id, slot.worker.as_ref()?)))
+            .filter_map(|slot| Some((slot, slot.worker.as_ref()?)))
             .collect();
+        lost.sort_by_cached_key(|(slot, _)| !slot.may_be_remedied(LONGEST_PAUSE, turn));
         let Some(&(_, first)) = lost.first() else {
             self.remedy.needed_since = None;
             if self.in_service().all(|worker| worker.vitals.is_passing()) {
@@ -170,9 +203,8 @@ impl App {
         // When all fail, the cause is most likely one that they share, and a restart will not help.
         // One worker at a time is tried all the same, ever more rarely.
         let all_fail = !self.has_passing_worker();
-        let is_blameless = all_fail
-            && !first.vitals.is_stuck()
-            && (self.in_service().count() > 1 || !first.is_online());
+        let is_blameless =
+            all_fail && !first.is_stuck() && (self.in_service().count() > 1 || !first.is_online());
         let pause = pause(self.remedy.attempts + u32::from(is_blameless));
         let is_news = self.remedy.needed_since.is_none();
         if !turn.reached(*self.remedy.needed_since.get_or_insert(turn.now.tick) + pause) {
@@ -189,17 +221,19 @@ impl App {
         let overlaps = |worker: &Worker| {
             worker.generation.plan.command.mode == Mode::Cluster
                 && worker.is_online()
-                && !worker.vitals.is_stuck()
+                && !worker.is_stuck()
         };
-        let is_alike = |(_, other): &&(u32, &Worker)| {
+        let is_alike = |(_, other): &&(&Slot, &Worker)| {
             other.generation.serial == first.generation.serial && overlaps(other) == overlaps(first)
         };
         let ids: Vec<u32> = lost
             .iter()
             .filter(is_alike)
-            .map(|&(id, _)| id)
+            .filter(|(slot, _)| slot.may_be_remedied(LONGEST_PAUSE, turn))
+            .map(|(slot, _)| slot.id)
             .take(if all_fail { 1 } else { usize::MAX })
             .collect();
+        ids.first()?;
         let (generation, overlap) = (first.generation.clone(), overlaps(first));
         self.remedy =
             Remedy { attempts: self.remedy.attempts.saturating_add(1), needed_since: None };

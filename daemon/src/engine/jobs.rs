@@ -2,7 +2,7 @@
 
 use pmr_core::event::{Change, Reason};
 use pmr_core::protocol::{Amendment, Size};
-use pmr_core::spec::{Instances, MAX_INSTANCES, Mode, Spec};
+use pmr_core::spec::{Bytes, Instances, MAX_INSTANCES, Mode, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -124,6 +124,13 @@ impl App {
     }
 
     pub(super) fn run_on_schedule(&mut self, turn: &mut Turn) -> Step {
+        // No new worker would pass its check, so none would serve.
+        if self.spec.settings.autorestart() && self.is_in_outage() {
+            let message =
+                "the scheduled restart is skipped, as every worker fails its health check";
+            turn.emit(None, Change::Notice { message: message.to_owned() });
+            return Step::Emptying;
+        }
         let ids: Vec<u32> =
             self.lasting_slots().filter(|slot| !slot.is_held).map(|slot| slot.id).collect();
         match self.serving.clone().filter(|_| !ids.is_empty()) {
@@ -134,18 +141,27 @@ impl App {
         }
     }
 
-    /// Replaces one worker with another of its own generation.
-    pub(super) fn relieve(&mut self, worker: WorkerId, turn: &mut Turn) -> Step {
+    /// Replaces a worker that has outgrown its memory limit, if it is time to.
+    pub(super) fn relieve(
+        &mut self,
+        worker: WorkerId,
+        used: u64,
+        turn: &mut Turn,
+    ) -> Option<Rollout> {
+        // A leak cannot wait for minutes.
+        const LONGEST_PAUSE: u64 = 30_000;
         let holds = |slot: &&Slot| {
             slot.is_running() && slot.worker.as_ref().is_some_and(|w| w.id == worker)
         };
-        let Some((id, generation)) =
-            self.slots.iter().find(holds).and_then(|s| Some((s.id, s.generation.clone()?)))
-        else {
-            return Step::Emptying;
-        };
+        let slot =
+            self.slots.iter().find(holds).filter(|it| it.may_be_remedied(LONGEST_PAUSE, turn))?;
+        let (id, generation) = (slot.id, slot.generation.clone()?);
+        let limit = generation.spec.settings.max_memory_restart.unwrap_or(Bytes(0));
+        let message =
+            format!("a worker uses {}M of memory, and max_memory_restart is {limit}", used >> 20);
+        turn.emit(None, Change::Notice { message });
         let overlap = generation.plan.command.mode == Mode::Cluster;
-        Step::Rolling(self.renew(generation, vec![id], overlap, Reason::Memory, turn))
+        Some(self.renew(generation, vec![id], overlap, Reason::Memory, turn))
     }
 
     /// Replaces workers with others of the `generation` that they have, so no new code is loaded.
@@ -157,6 +173,8 @@ impl App {
         reason: Reason,
         turn: &mut Turn,
     ) -> Rollout {
+        let chosen = self.slots.iter_mut().filter(|slot| ids.contains(&slot.id));
+        chosen.for_each(|slot| slot.note_remedy(turn.now.tick));
         match overlap {
             true => Rollout::overlapping(generation, ids, usize::MAX, reason, turn),
             false => Rollout::in_place(generation, ids, &mut self.slots, reason, turn),
@@ -216,6 +234,7 @@ impl App {
                 .next("Put it back, or take it out of the settings"));
             }
         }
+        self.was_turned_down = false;
         reply.notices.extend(plan.notices.iter().cloned());
         self.generations_resolved += 1;
         let generation = Generation::new(request, self.generations_resolved, *spec, plan);
@@ -284,6 +303,7 @@ impl App {
     pub(super) fn adopt(&mut self, generation: &Generation, turn: &mut Turn) {
         self.spec = generation.spec.clone();
         self.serving = Some(generation.clone());
+        self.slots.iter_mut().for_each(|slot| slot.relapses = None);
         turn.effects.push(Effect::Adopt(turn.app, self.spec.name.clone(), self.serving.clone()));
         self.surplus(generation.spec.instance_count()).for_each(|slot| slot.dismiss(turn));
     }

@@ -122,9 +122,9 @@ impl Engine {
         self.shutting_down
     }
 
-    /// Once nothing runs or will run by itself: the code of the last worker that failed, or 0.
+    /// Once nothing runs or will run by itself, or some app never will: the code of the last worker that failed, or 0.
     pub(crate) fn final_status(&self) -> Option<u8> {
-        if self.apps.values().any(App::has_work_ahead) {
+        if self.apps.values().any(App::has_work_ahead) && !self.is_stranded() {
             return None;
         }
         let failures = self.apps.values().flat_map(|app| &app.slots).filter_map(Slot::failure);

@@ -1,14 +1,14 @@
 //! Commands on one app, from their place in its queue to their answer.
 //!
 //! Operations run one at a time. `stop` and `delete` cut in: they take effect at once, and call off
-//! whatever was starting workers or waiting to.
+//! whatever was starting workers or waiting to. A remedy goes ahead of one that only waits.
 
 use std::mem::discriminant;
 
 use pmr_core::event::{Change, Reason};
 use pmr_core::protocol::{Amendment, Outcome, Size};
 use pmr_core::saved::SavedApp;
-use pmr_core::spec::{Bytes, Spec};
+use pmr_core::spec::Spec;
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +18,7 @@ use super::order::Hold;
 use super::rollout::{Failure, Progress, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
-use super::{Answer, Effect, Resolution, ResolveId, Ticket, Trigger, WorkerId};
+use super::{Answer, Effect, Resolution, ResolveId, Ticket, Trigger};
 
 const MAX_QUEUED: usize = 32;
 
@@ -55,8 +55,6 @@ pub(super) enum Job {
     Reset(Selection),
     Refresh,
     Scheduled,
-    /// For a worker that has outgrown its memory limit.
-    Relieve(WorkerId),
     Stop(Selection),
     Delete(Selection),
     /// Delete all, once their connections are finished.
@@ -160,15 +158,12 @@ impl App {
             ),
             Trigger::Changed(_) if self.refreshable().is_empty() => return,
             Trigger::Changed(path) => (Job::Refresh, Some(Change::FileChanged { path })),
-            // It will be measured again when the app is at rest.
-            Trigger::Memory { .. } if !self.operations.is_empty() => return,
+            // It will be measured again.
+            Trigger::Memory { .. } if !self.is_at_leisure() => return,
             Trigger::Memory { worker, used } => {
-                let limit = self.spec.settings.max_memory_restart.unwrap_or(Bytes(0));
-                let message = format!(
-                    "a worker uses {}M of memory, and max_memory_restart is {limit}",
-                    used >> 20
-                );
-                (Job::Relieve(worker), Some(Change::Notice { message }))
+                let remedy = self.relieve(worker, used, turn);
+                self.put_first(remedy);
+                return;
             }
         };
         if self.is_queued(&job) {
@@ -197,6 +192,7 @@ impl App {
 
     /// Ends an operation that has not got as far as a generation.
     pub(super) fn turn_down(&mut self, error: Error, reply: &mut Reply, turn: &mut Turn) -> Step {
+        self.was_turned_down = true;
         if reply.ticket.is_none() || self.is_restored {
             turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
         }
@@ -208,15 +204,34 @@ impl App {
         reply.fail(error)
     }
 
-    /// Moves the first operation one step, if it can.
+    /// Takes one step, if there is one to take.
     pub(super) fn advance_operation(&mut self, turn: &mut Turn) -> bool {
-        let Some(Operation { step, mut reply }) = self.operations.pop_front() else {
-            let remedy = self
-                .tend(turn)
-                .map(|it| Operation { step: Step::Rolling(it), reply: Reply::default() });
-            self.operations.extend(remedy);
-            return !self.operations.is_empty();
-        };
+        if self.advance_first(turn) {
+            return true;
+        }
+        let remedy = self.is_at_leisure().then(|| self.tend(turn)).flatten();
+        self.put_first(remedy)
+    }
+
+    /// Whether it only waits, for another app or for old workers to drain. That can take long, so
+    /// a worker that has to be replaced meanwhile goes first.
+    fn is_at_leisure(&self) -> bool {
+        self.operations.len() < MAX_QUEUED / 2
+            && self.operations.front().is_none_or(|first| match &first.step {
+                Step::Awaiting(..) | Step::Emptying => true,
+                Step::Rolling(rollout) => rollout.only_drains(),
+                Step::Queued(_) | Step::Resolving(_) => false,
+            })
+    }
+
+    /// Returns whether there is one.
+    fn put_first(&mut self, remedy: Option<Rollout>) -> bool {
+        let operation = |it| Operation { step: Step::Rolling(it), reply: Reply::default() };
+        remedy.map(|it| self.operations.push_front(operation(it))).is_some()
+    }
+
+    fn advance_first(&mut self, turn: &mut Turn) -> bool {
+        let Some(Operation { step, mut reply }) = self.operations.pop_front() else { return false };
         if let Some(trouble) = turn.trouble.take() {
             reply.failure.get_or_insert(trouble.into());
         }
@@ -270,7 +285,6 @@ impl App {
             }
             Job::Refresh => Ok(self.refresh(turn)),
             Job::Scheduled => Ok(self.run_on_schedule(turn)),
-            Job::Relieve(worker) => Ok(self.relieve(worker, turn)),
             Job::Scale(size) => self.scale(size, reply, turn),
             Job::Stop(slots) => {
                 self.call_off("stop", turn);
@@ -303,6 +317,7 @@ impl App {
                 }
                 Step::Queued(_) => {}
                 Step::Awaiting(..) | Step::Resolving(_) => {
+                    self.was_turned_down = true;
                     let reserved = self.slots.iter_mut().filter(|s| s.want == Want::Reserved);
                     reserved.for_each(|slot| slot.stop(turn));
                 }

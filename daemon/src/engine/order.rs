@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use pmr_core::Error;
 use pmr_core::event::Change;
 use pmr_core::saved::SavedApp;
-use pmr_core::spec::Dependencies;
+use pmr_core::spec::{Dependencies, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::jobs::Resolving;
@@ -116,6 +116,19 @@ impl Engine {
         }
     }
 
+    /// Whether some app waits for a job that has failed, and that only a command would run again.
+    pub(super) fn is_stranded(&self) -> bool {
+        let holds = self.apps.values().filter_map(App::awaiting);
+        let mut awaited = holds
+            .flat_map(|(_, hold)| &hold.names)
+            .filter_map(|name| self.apps.get(&self.named(name)?));
+        awaited.any(|job| {
+            job.operations.is_empty()
+                && !job.has_work_ahead()
+                && job.slots.iter().any(|slot| slot.failure().is_some())
+        })
+    }
+
     fn is_due(&self, Deferred { ticket, after, .. }: &Deferred) -> bool {
         // Only what came from the same command counts, or two commands could wait for each other.
         let is_stopping = |app: &App| {
@@ -178,8 +191,11 @@ impl App {
     }
 
     fn readiness(&self) -> Readiness {
+        let is_job =
+            may_be_job(&self.spec.settings) && self.slots.iter().all(|slot| slot.ports.is_empty());
         if let Some((_, Hold { trouble: Some(_), .. })) = self.awaiting() {
-            return Readiness::Unready("waits for another app".to_owned());
+            let verdict = if is_job { Readiness::FailedJob } else { Readiness::Unready };
+            return verdict("waits for another app".to_owned());
         }
         let mut workers = self
             .slots
@@ -194,6 +210,12 @@ impl App {
             }
             () if workers.clone().any(|it| it.is_online() && !it.vitals.is_ailing()) => {
                 Readiness::Ready
+            }
+            // That an earlier release's run has succeeded says nothing of this one.
+            () if is_job
+                && (self.was_turned_down || self.slots.iter().any(Slot::was_cut_short)) =>
+            {
+                Readiness::FailedJob("has not run to its end".to_owned())
             }
             () if self.slots.iter().all(Slot::has_succeeded) => Readiness::Ready,
             () if workers.next().is_some() => Readiness::Unready("is not ready".into()),
@@ -244,10 +266,10 @@ impl App {
 impl Worker {
     /// Whether it is only going to be ready by ending: it is not restarted, and shows no sign of being a server.
     fn is_job(&self) -> bool {
-        let settings = self.settings();
-        !settings.autorestart()
-            && !self.has_listened
-            && !settings.wait_ready()
-            && settings.health_check().is_none()
+        may_be_job(self.settings()) && !self.has_listened
     }
+}
+
+fn may_be_job(settings: &Settings) -> bool {
+    !settings.autorestart() && !settings.wait_ready() && settings.health_check().is_none()
 }

@@ -111,6 +111,15 @@ impl Rollout {
         matches!(self.stage, Stage::Trying(_) | Stage::Retiring)
     }
 
+    pub(super) fn only_drains(&self) -> bool {
+        matches!(self.stage, Stage::Retiring) && self.queue.is_empty()
+    }
+
+    /// Such a one does not wait for what goes on in other slots.
+    fn is_remedy(&self) -> bool {
+        matches!(self.reason, Reason::Health | Reason::Memory)
+    }
+
     pub(super) fn is_starting(&self) -> bool {
         matches!(self.stage, Stage::Starting)
     }
@@ -152,7 +161,7 @@ impl Rollout {
     }
 
     fn start_when_clear(&mut self, slots: &mut [Slot], turn: &mut Turn) -> Progress {
-        if slots.iter().any(|slot| slot.want == Want::Removed)
+        if (!self.is_remedy() && slots.iter().any(|slot| slot.want == Want::Removed))
             || self.batch(slots).any(|slot| !slot.is_empty())
         {
             return Progress::Waiting;
@@ -167,7 +176,8 @@ impl Rollout {
     }
 
     fn next_batch(&mut self, slots: &mut [Slot], turn: &mut Turn) -> Progress {
-        if slots.iter().any(|slot| !slot.retiring.is_empty()) {
+        let matters = |slot: &&Slot| !self.is_remedy() || self.batch.contains(&slot.id);
+        if slots.iter().filter(matters).any(|slot| !slot.retiring.is_empty()) {
             return Progress::Waiting;
         }
         if self.queue.is_empty() {

@@ -7,6 +7,7 @@ use pmr_core::report::{PastExit, SlotReport, Status, Usage};
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
+use super::health::Relapses;
 use super::restart::{self, Sequel};
 use super::turn::Turn;
 use super::worker::Worker;
@@ -32,6 +33,8 @@ pub(super) struct Slot {
     pub(super) ports: Vec<Address>,
     /// Whether a person has stopped it. Then no trigger starts it.
     pub(super) is_held: bool,
+    #[serde(default)]
+    pub(super) relapses: Option<Relapses>,
     seat: SeatId,
     restarts: u32,
     quick_deaths: u32,
@@ -64,6 +67,7 @@ impl Slot {
             retiring: Vec::new(),
             ports: Vec::new(),
             is_held: false,
+            relapses: None,
             seat: turn.new_seat(),
             restarts: 0,
             quick_deaths: 0,
@@ -236,6 +240,12 @@ impl Slot {
         self.want == Want::Stopped
             && !self.is_running()
             && self.exits.back().is_some_and(is_success)
+    }
+
+    /// Whether its last worker was stopped, and none has followed.
+    pub(super) fn was_cut_short(&self) -> bool {
+        !self.wants_to_run()
+            && self.exits.back().is_some_and(|past| past.exit.reason == Reason::Stop)
     }
 
     /// Its last exit, if the worker ended by itself and not with 0.

@@ -121,6 +121,15 @@ impl Worker {
             Fact::Listening(mut addresses) if self.exit.is_none() => {
                 addresses.sort();
                 for address in addresses.iter().filter(|new| !self.addresses.contains(new)) {
+                    if self.is_starting()
+                        && self
+                            .settings()
+                            .health_check()
+                            .is_some_and(|it| it.probe.needs_own_port())
+                    {
+                        // What it has passed so far may have been asked of a lesser port.
+                        self.vitals = Vitals::default();
+                    }
                     self.emit(Change::Listening { address: address.clone() }, turn);
                 }
                 self.has_listened |= !addresses.is_empty();
@@ -181,10 +190,18 @@ impl Worker {
         }
     }
 
+    fn named_port(&self) -> Option<u32> {
+        // With `increment_var` it is another for each worker.
+        let is_counted =
+            self.settings().increment_var.as_ref().is_some_and(|name| name.0 == "PORT");
+        self.generation.plan.env.number("PORT").filter(|&port| port > 0 && !is_counted)
+    }
+
     /// One that never listens is probed in the end, and so found to fail.
     fn may_be_probed(&self, turn: &mut Turn) -> bool {
         let Some(check) = self.settings().health_check() else { return false };
-        let has_port = self.addresses.iter().any(|address| matches!(address, Address::Tcp(_)));
+        let named = self.named_port();
+        let has_port = self.addresses.iter().any(|address| address.is_tcp_on(named));
         self.has_come_up(turn)
             && (has_port
                 || !check.probe.needs_own_port()

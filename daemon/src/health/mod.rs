@@ -37,6 +37,15 @@ pub(crate) struct Prober {
     pub(crate) processes: Processes,
 }
 
+/// What one probe leaves to the next.
+#[derive(Default)]
+struct Memory {
+    /// One that the worker has bound itself. Finding it takes a look at the whole machine.
+    own_port: Option<SocketAddr>,
+    /// The source port of the first in a row to time out. A worker that is only busy gets to it in the end.
+    unanswered: Option<u16>,
+}
+
 /// How to reach a worker.
 enum Route {
     /// Through its own socket of a shared port.
@@ -47,11 +56,12 @@ enum Route {
 impl Prober {
     pub(crate) async fn run(self, check: HealthCheck, is_new: bool) {
         let (began, mut passes, mut is_new) = (Instant::now(), 0, is_new);
-        // Finding a port that the worker has bound itself takes a look at the whole machine.
-        let mut own_port = None;
+        let mut memory = Memory::default();
         loop {
             let started = Instant::now();
-            let result = self.probe(&check, &mut own_port).await;
+            // A new one may yet open a port that comes before it.
+            memory.own_port.take_if(|_| is_new);
+            let result = self.probe(&check, &mut memory).await;
             passes = if result.is_ok() {
                 check.healthy_threshold.saturating_add(1).min(passes + 1)
             } else {
@@ -83,7 +93,7 @@ impl Prober {
     async fn probe(
         &self,
         check: &HealthCheck,
-        own_port: &mut Option<SocketAddr>,
+        Memory { own_port, unanswered }: &mut Memory,
     ) -> Result<(), Ailment> {
         let failure = |cause| Ailment { cause, is_stuck: false };
         let env = self.environment();
@@ -98,7 +108,9 @@ impl Prober {
             let (stream, host) = match self.route(&aim, &env, own_port).await? {
                 Route::Steered(found) => {
                     let door = door.insert(found);
-                    (door.connect(&self.tenant).await?, door.address())
+                    let stream = door.connect(&self.tenant).await?;
+                    unanswered.get_or_insert(stream.local_addr()?.port());
+                    (stream, door.address())
                 }
                 Route::Plain(addresses) => {
                     let stream =
@@ -123,10 +135,16 @@ impl Prober {
             }
         };
         match timeout(check.timeout.into(), attempt).await {
-            Ok(result) => result.map_err(|error| failure(error.to_string())),
+            Ok(result) => {
+                *unanswered = None;
+                result.map_err(|error| failure(error.to_string()))
+            }
             Err(_) => Err(Ailment {
                 cause: format!("no answer within {}", check.timeout),
-                is_stuck: door.is_some_and(|door| door.has_queue()),
+                is_stuck: match door.zip(*unanswered) {
+                    Some((door, port)) => door.keeps_waiting(port).await,
+                    None => false,
+                },
             }),
         }
     }

@@ -8,10 +8,10 @@ use pmr_core::event::Address;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::Tenant;
 use super::endpoint::Endpoint;
 use super::group::{Group, PoolSocket};
-use crate::clock::Pace;
+use super::{Tenant, diag};
+use crate::clock::{Pace, blocking};
 
 /// A worker's own socket on one address.
 pub(crate) struct Door {
@@ -61,7 +61,18 @@ impl Door {
             && UdpSocket::bind((address.ip(), 0)).is_ok()
     }
 
-    pub(crate) fn has_queue(&self) -> bool {
+    /// Whether the connection from that port is still not accepted.
+    pub(crate) async fn keeps_waiting(&self, source: u16) -> bool {
+        let ports = (self.address().port(), source);
+        let is_it =
+            move |it: &diag::TcpSocket| (it.local.port(), it.peer.port()) == ports && it.inode == 0;
+        let found =
+            blocking(move || diag::tcp_sockets(&[diag::ESTABLISHED, diag::CLOSE_WAIT], is_it))
+                .await;
+        self.has_queue() && !matches!(found, Some(Ok(none)) if none.is_empty())
+    }
+
+    fn has_queue(&self) -> bool {
         self.socket
             .upgrade()
             .is_some_and(|socket| PoolSocket { socket, inode: self.inode }.queue_length() > 0)

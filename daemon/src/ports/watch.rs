@@ -17,19 +17,25 @@ use crate::process::{Census, HeldSockets, Tree};
 /// Time for a handshake to finish, even with one lost packet. Some never do.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Reports where a worker in fork mode listens, if it begins to within `span`.
+/// Reports where a worker in fork mode listens, if it begins to within `span`. With a `named` port it
+/// goes on until that is among them.
 pub(crate) async fn await_listening(
     tenant: Rc<Tenant>,
     tree: Tree,
     census: Census,
     span: Duration,
+    named: Option<u32>,
 ) {
     let (began, mut pace) = (Instant::now(), Pace::default());
     while began.elapsed() < span {
         pace.wait().await;
         let addresses = own_listeners(tree.clone(), census.clone()).await;
+        let is_all = addresses.iter().any(|address| address.is_tcp_on(named));
         if !addresses.is_empty() {
-            return tenant.tell(Fact::Listening(addresses)).await;
+            tenant.tell(Fact::Listening(addresses)).await;
+        }
+        if is_all {
+            return;
         }
     }
 }

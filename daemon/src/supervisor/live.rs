@@ -9,7 +9,7 @@ use pmr_core::plan::HandOver;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::{Notify, mpsc};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 use super::workers::Workers;
 use crate::channel::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
@@ -38,6 +38,7 @@ pub(super) struct Live {
     tasks: JoinSet<()>,
     /// These end already when it is told to go.
     pub(super) watchers: JoinSet<()>,
+    prober: Option<AbortHandle>,
     /// Whether it had yet to go online when this daemon met it.
     is_new: bool,
 }
@@ -97,6 +98,7 @@ impl Live {
             actions,
             tasks,
             watchers,
+            prober: None,
             is_new: true,
         }
     }
@@ -130,6 +132,7 @@ impl Live {
                     tree,
                     census.clone(),
                     span,
+                    settings.health_check().and(generation.plan.env.number("PORT")),
                 ));
             }
             HandOver::None | HandOver::NodeCluster | HandOver::Intercept => {}
@@ -185,7 +188,8 @@ impl Live {
                 census,
                 processes,
             };
-            self.watchers.spawn_local(prober.run(check, self.is_new));
+            let task = self.watchers.spawn_local(prober.run(check, self.is_new));
+            self.prober.replace(task).iter().for_each(AbortHandle::abort);
         }
     }
 

@@ -75,6 +75,42 @@ fn a_release_that_answers_500_never_meets_a_user() {
 }
 
 #[test]
+fn a_lesser_port_that_opens_first_passes_no_release() {
+    for mode in ["-i 1", "-x"] {
+        let pmr = Sandbox::new();
+        pmr.put(
+            "two.js",
+            &format!(
+                "const serve = (port, status) => require('http').createServer((_, response) =>
+                response.writeHead(status).end()).listen(port, '127.0.0.1');
+            serve({}, 200);
+            setTimeout(serve, 700, process.env.PORT, process.argv[2]);",
+                free_port()
+            ),
+        );
+        let check = check(json!({"http": "/", "grace_period": "1s"}));
+        pmr.ok(&format!("start two.js {mode} {check} -- 200"));
+        assert_contains(&pmr.fails("reload two -- 500").stderr, "it answered 500");
+    }
+}
+
+#[test]
+fn one_whose_check_hangs_while_it_serves_stays_until_a_successor_passes() {
+    let pmr = Sandbox::new();
+    pmr.put("waits.js", "const web = require('./web.js');
+        web.serve((request, response) => request.url === '/health' && require('fs').existsSync('sick') || web.answer(request, response));");
+    let check = check(
+        json!({"http": "/health", "timeout": 500, "unhealthy_threshold": 2, "grace_period": "1s"}),
+    );
+    pmr.serve(&format!("waits.js -i 1 {check}"));
+    let (workers, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
+    pmr.sh("touch sick");
+    events.first("rollout_failed");
+    assert_eq!(pmr.workers(), workers);
+    load.assert_none_failed();
+}
+
+#[test]
 fn a_failing_worker_leaves_service_and_returns_over_either_ip_version_and_through_a_crash() {
     for is_v6 in [false, true] {
         let mut pmr = Sandbox::new();

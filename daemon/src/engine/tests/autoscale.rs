@@ -77,3 +77,10 @@ fn a_deploy_keeps_the_workers_and_a_person_keeps_to_the_range() {
     world.run(Control::Stop { targets: vec![] });
     assert_eq!(bear(&mut world, 600, || 0.0), [4]);
 }
+
+#[test]
+fn the_only_worker_that_serves_is_not_the_one_to_go() {
+    let mut world = World::running(Code::server(), json!({"autoscale": "1-3", "instances": 2}));
+    world.run(Control::Stop { targets: vec!["0".into()] });
+    assert_eq!(bear(&mut world, 600, || 0.0), [2]);
+}

@@ -162,3 +162,43 @@ fn a_stalled_worker_is_passed_over_and_not_replaced() {
     world.feed(Input::Worker(worker, Fact::Stalled(false)));
     assert_eq!((world.standings(), launches(&world).len()), (vec![Serving; 2], 2));
 }
+
+#[test]
+fn successors_that_pass_and_soon_fail_come_ever_more_slowly() {
+    let mut world = checked(1, json!({}));
+    for _ in 0..120 {
+        if world.processes.len() == 1 {
+            world.afflict(&[0], ailment(false));
+        }
+        world.pass(1000);
+    }
+    let pauses =
+        launches(&world).windows(2).map(|pair| (pair[1] - pair[0]) / 1000).collect::<Vec<_>>();
+    assert_eq!(pauses, [3, 15, 30, 60]);
+}
+
+#[test]
+fn a_long_drain_holds_up_no_remedy() {
+    let mut world = World::running(
+        Code { drains: None, ..Code::server() },
+        json!({"instances": 3, "drain_timeout": "1h", "health_check": {"http": "/", "interval": 1000}}),
+    );
+    let before = world.pids();
+    for (slot, is_stuck) in [(0, false), (1, true), (2, false)] {
+        world.afflict(&[slot], ailment(is_stuck));
+        world.pass(6000);
+        assert_ne!(world.pids()[slot as usize], before[slot as usize]);
+    }
+    assert_eq!(world.statuses(), [Online; 3]);
+}
+
+#[test]
+fn a_schedule_does_not_end_the_workers_that_serve_through_an_outage() {
+    let mut world = checked(2, json!({}));
+    let before = world.pids();
+    world.afflict(&[0, 1], ailment(false));
+    world.pass(2000);
+    world.trigger(crate::engine::Trigger::Schedule);
+    world.pass(2000);
+    assert_eq!(world.pids(), before);
+}

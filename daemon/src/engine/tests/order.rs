@@ -140,3 +140,55 @@ fn a_circle_hangs_no_command() {
     world.pass(1000);
     assert_eq!(world.statuses(), [Online, Online]);
 }
+
+#[test]
+fn no_release_goes_live_unless_its_migration_has_run_to_its_end() {
+    let obstacles: [fn(&mut World); 3] = [
+        |world| {
+            world.run(Control::Stop { targets: vec!["db".into()] });
+        },
+        |world| {
+            world.run(Control::Stop { targets: vec!["migrate".into()] });
+        },
+        |world| {
+            world.pass(22_000);
+            world.run(Control::Stop { targets: vec!["migrate".into()] });
+        },
+    ];
+    for obstacle in obstacles {
+        let mut world = shop();
+        world.run(file(false));
+        let before = world.pids()[..2].to_vec();
+        world.send(file(true));
+        obstacle(&mut world);
+        world.pass(120_000);
+        assert_eq!(world.pids()[..2], before);
+    }
+}
+
+#[test]
+fn a_worker_is_relieved_while_its_app_waits_for_a_migration() {
+    let mut world = shop();
+    world.run(file(false));
+    let (before, worker) =
+        (world.pids(), *world.processes.keys().find(|it| it.app.0 == 1).unwrap());
+    let reload = world.send(file(true));
+    world
+        .feed(Input::Trigger(worker.app, crate::engine::Trigger::Memory { worker, used: 1 << 30 }));
+    world.pass(5000);
+    assert!(world.pids()[0] != before[0] && world.slots()[0].generation == Some(1));
+    assert_eq!(world.outcome(reload).error, None);
+    world.pass(60_000);
+    assert_eq!(world.slots()[0].generation, Some(2));
+}
+
+#[test]
+fn a_failed_migration_ends_a_foreground_run_though_another_app_is_up() {
+    let mut world = shop();
+    world.code_of.insert("migrate", Code::exiting(5000, 3));
+    world.send(file(false));
+    world.pass(24_000);
+    assert_eq!(world.engine.final_status(), None);
+    world.pass(2000);
+    assert_eq!(world.engine.final_status(), Some(3));
+}

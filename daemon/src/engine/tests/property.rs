@@ -61,9 +61,9 @@ fn some_settings(rng: &mut Rng) -> Value {
         "drain_timeout": delay(rng),
         "kill_timeout": delay(rng),
         "depends_on": [pick(rng, &["a", "b", "web"])],
-        "autoscale": {"min": 2, "max": 4, "cpu": 50, "up_after": delay(rng), "down_after": delay(rng)},
+        "autoscale": {"min": 2, "max": 4, "cpu": 50, "up_after": format!("{}ms", delay(rng)), "down_after": format!("{}ms", delay(rng))},
         "health_check": {
-            "http": "/", "interval": 20_000, "timeout": 100, "grace_period": delay(rng),
+            "http": "/", "interval": 20_000, "timeout": 100, "grace_period": format!("{}ms", delay(rng)),
             "healthy_threshold": rng.u32(1..3), "unhealthy_threshold": rng.u32(1..3),
         },
     });

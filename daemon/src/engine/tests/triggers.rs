@@ -66,3 +66,15 @@ fn a_worker_over_its_memory_limit_is_reloaded_alone() {
         (Reason::Memory, Some(1))
     );
 }
+
+#[test]
+fn a_limit_below_what_the_app_needs_is_no_storm() {
+    let mut world = World::running(Code::server(), json!({"instances": 1}));
+    for _ in 0..50 {
+        let worker = *world.processes.keys().next().unwrap();
+        world.trigger(Trigger::Memory { worker, used: 1 << 30 });
+        world.pass(2000);
+    }
+    let launches = world.times(|change| matches!(change, Change::Launched { .. }));
+    assert_eq!(Vec::from_iter(launches.iter().map(|time| time / 1000)), [0, 0, 16, 46, 76]);
+}
