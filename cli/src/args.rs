@@ -1,5 +1,6 @@
 //! What can be typed. The flags for an app's settings come from [`crate::settings`].
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
@@ -83,6 +84,28 @@ pub(crate) enum Command {
     Describe {
         #[arg(required = true, value_name = "TARGET")]
         targets: Vec<String>,
+    },
+    /// Watch and steer the apps on a dashboard
+    #[command(visible_alias = "dashboard", aliases = ["dash", "imonit"])]
+    Monit,
+    /// Print metrics for Prometheus, or serve them
+    Metrics {
+        /// Stay, and answer GET /metrics at PORT on loopback, or at IP:PORT [default: 9209]
+        #[arg(long, value_name = "ADDRESS", num_args = 0..=1, default_missing_value = "9209")]
+        #[arg(value_parser = crate::metrics::parse_address)]
+        listen: Option<SocketAddr>,
+    },
+    /// Open the debugger of a running Node worker, and print its address
+    Inspect {
+        /// A worker's id, or an app that has one worker
+        target: String,
+    },
+    /// Look for what commonly goes wrong, and name the fixes
+    #[command(visible_alias = "report")]
+    Doctor {
+        /// Be the server of the trial of interception
+        #[arg(long, hide = true)]
+        trial_server: bool,
     },
     /// Print all workers as JSON, with their environments
     Jlist(Secrets),
@@ -356,6 +379,9 @@ pub(crate) struct LaunchOptions {
     /// Follow the apps' output afterwards
     #[arg(long)]
     pub(crate) attach: bool,
+    /// Open each Node worker's debugger, on a port of its own; short for --node-args=--inspect
+    #[arg(long)]
+    pub(crate) inspect: bool,
     /// Start a copy, under a name of its own, of an app that already runs
     #[arg(short, long)]
     pub(crate) force: bool,

@@ -17,20 +17,18 @@ pub(crate) enum Detail {
     /// It costs a scan of the machine's processes, and may wait for a second sample.
     Usage,
     /// The same, and a look into every worker's descriptors.
-    #[expect(dead_code)]
     Connections,
     /// All that and the last hour.
     History,
     Environment,
+    /// All but the last hour.
     Everything,
 }
 
 pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<Vec<AppReport>> {
-    let with_usage = matches!(
-        detail,
-        Detail::Usage | Detail::Connections | Detail::History | Detail::Everything
-    );
-    let with_connections = matches!(detail, Detail::Connections | Detail::History);
+    let with_connections =
+        matches!(detail, Detail::Connections | Detail::History | Detail::Everything);
+    let with_usage = with_connections || matches!(detail, Detail::Usage);
     let with_history = matches!(detail, Detail::History);
     let with_env = matches!(detail, Detail::Environment | Detail::Everything);
     match daemon::ask(
@@ -92,7 +90,8 @@ pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
 }
 
 pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Result<(), Halt> {
-    let apps = apps(home, targets::resolve(home, &options.targets)?, Detail::Usage)?;
+    let detail = if output.json { Detail::Connections } else { Detail::Usage };
+    let apps = apps(home, targets::resolve(home, &options.targets)?, detail)?;
     match daemon::ask_for_pong(home, &Request::Ping)? {
         Some(info) => update::remind(output, &info),
         None if daemon::has_died(home) => output.note(&format!("{}.", daemon::absent(home))),

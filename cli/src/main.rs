@@ -8,11 +8,15 @@ mod check;
 mod completion;
 mod control;
 mod daemon;
+mod debugger;
 mod dev;
+mod doctor;
 mod file;
 mod inspect;
 mod logs;
 mod manual;
+mod metrics;
+mod monit;
 mod output;
 mod pm2;
 mod runtime;
@@ -96,6 +100,13 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Id { target } => inspect::id(home, output, target),
         Command::Events { targets } => inspect::events(home, output, &targets),
         Command::Ping => inspect::ping(home, output),
+
+        Command::Monit => monit::run(home, output),
+        Command::Metrics { listen: None } => metrics::print(home, output),
+        Command::Metrics { listen: Some(address) } => metrics::serve(home, output, address),
+        Command::Inspect { target } => debugger::run(home, output, target),
+        Command::Doctor { trial_server: true } => Ok(pmr_daemon::trial::be_server()?),
+        Command::Doctor { .. } => doctor::run(home, output),
 
         Command::Logs(options) => logs::run(home, output, &options),
         Command::Flush { targets } => logs::flush(home, output, &targets),

@@ -27,6 +27,9 @@ impl LaunchOptions {
     pub(crate) fn given_settings(&self) -> Result<Settings> {
         let mut settings = self.settings.check()?;
         settings.args = Some(self.args.clone()).filter(|args| !args.is_empty());
+        if self.inspect {
+            settings.node_args.get_or_insert_default().push("--inspect".to_owned());
+        }
         if let Some(cwd) = settings.cwd.as_mut().filter(|cwd| !cwd.starts_with('~')) {
             *cwd = file::working_folder()?.join(&cwd).display().to_string();
         }

@@ -2,7 +2,7 @@
 
 use pmr_core::home::Home;
 use pmr_core::protocol::{DaemonInfo, Request};
-use pmr_core::{Context, Result};
+use pmr_core::{Context, Error, Result};
 use serde_json::json;
 
 use crate::output::{Halt, Output};
@@ -28,19 +28,23 @@ pub(crate) fn run(home: &Home, output: &Output) -> Result<(), Halt> {
 }
 
 /// Says so if the daemon does not run the pmr that is installed.
-pub(crate) fn remind(
-    output: &Output,
-    DaemonInfo { version, keeper, is_outdated, .. }: &DaemonInfo,
-) {
-    let advice = match keeper {
+pub(crate) fn remind(output: &Output, daemon: &DaemonInfo) {
+    due(daemon).iter().for_each(|reason| output.note(&format!("{reason}.")));
+}
+
+/// Why an update is due, if one is.
+pub(crate) fn due(DaemonInfo { version, keeper, is_outdated, .. }: &DaemonInfo) -> Option<Error> {
+    let cause = match is_outdated {
+        _ if version != OWN_VERSION => {
+            format!("the daemon is pmr {version}, and this is {OWN_VERSION}")
+        }
+        true => "the daemon's binary has been replaced since it started".to_owned(),
+        false => return None,
+    };
+    Some(Error::new(cause).next(match keeper {
         Some(_) => "`pmr update` moves it to this one, and restarts no worker",
         None => {
             "`pmr save && pmr kill && pmr resurrect` replaces it, and restarts the apps this once"
         }
-    };
-    if version != OWN_VERSION {
-        output.note(&format!("the daemon is pmr {version}, and this is {OWN_VERSION}. {advice}."));
-    } else if *is_outdated {
-        output.note(&format!("the daemon's binary has been replaced since it started. {advice}."));
-    }
+    }))
 }

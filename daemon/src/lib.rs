@@ -10,6 +10,7 @@
 mod channel;
 mod clock;
 mod control;
+pub mod debugger;
 mod engine;
 mod errand;
 mod health;
@@ -40,6 +41,7 @@ use serde::{Deserialize, Serialize};
 
 pub use keeper::Departure;
 use keeper::{Commission, Parting, Word};
+pub use ports::trial;
 pub use supervisor::rehearse;
 
 /// What a daemon is there for.

@@ -24,6 +24,34 @@ if (process.env.PMR_LOG_REJECTIONS) {
   });
 }
 
+// Each worker's debugger gets a port of its own, from a range that pmr knows not to be the app's.
+function openDebugger(host, waits) {
+  const [first, count] = [19229, 512];
+  const inspector = require('inspector');
+  let offset = Number(process.env.pm_id) || 0;
+  for (let tries = 0; tries < 16 && !inspector.url(); tries++) {
+    inspector.open(first + (offset % count), host, waits);
+    offset = Math.floor(Math.random() * count);
+  }
+}
+
+// Node has tried the port of --inspect by now, and of several workers only one can have got it.
+if (process.features.inspector) {
+  const options = [process.env.NODE_OPTIONS, ...process.execArgv].join(' ');
+  const asked = options.match(/(?:^| )--inspect(-brk|-wait)?(?:=(\S*))?(?= |$)/);
+  if (asked && require('worker_threads').isMainThread) {
+    const host = asked[2]?.replace(/(^|:)\d+$/, '').replace(/[[\]]/g, '');
+    openDebugger(host || '127.0.0.1', Boolean(asked[1]));
+  }
+
+  // `pmr inspect` asks with SIGWINCH. A worker has no terminal; in a child that has, it is a resize.
+  process.on('SIGWINCH', () => {
+    const stat = require('fs').readFileSync('/proc/self/stat', 'latin1');
+    const terminal = stat.slice(stat.lastIndexOf(')')).split(' ')[5];
+    if (terminal === '0') openDebugger('127.0.0.1', false);
+  });
+}
+
 // Takes headers in any form that writeHead does: an object, a flat list, or a list of pairs.
 function withoutKeepAlive(headers) {
   const closing = (name, value) =>

@@ -1,6 +1,6 @@
 //! End-to-end tests: the real binary, real processes and real sockets.
 //!
-//! They need `node`, `npm`, `python3` and `cc`. A few need root, and say so when they are skipped.
+//! They need `node`, `npm`, `python3`, `cc` and `tmux`. A few need root, and say so when they are skipped.
 //! Those that need installed servers are ignored here, and run by `tests/second-tier`.
 
 mod harness;
@@ -24,6 +24,7 @@ mod process_files;
 mod restart_policy;
 mod rights;
 mod rollout;
+mod seeing;
 mod stopping;
 mod watch;
 mod workers;

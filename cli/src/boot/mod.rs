@@ -14,6 +14,6 @@ pub(crate) use startup::{startup, unstartup};
 pub(crate) use unit::unit_of;
 
 /// Whether systemd is this machine's init, by the test that `sd_booted` makes.
-fn systemd_runs() -> bool {
+pub(crate) fn systemd_runs() -> bool {
     std::path::Path::new("/run/systemd/system").is_dir()
 }

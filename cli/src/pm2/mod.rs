@@ -18,12 +18,12 @@ use crate::args::Cli;
 const LACKING: [(&[&str], &str); 8] = [
     (&["serve", "expose"], "Start any static server: pmr start \"python3 -m http.server 8080 -d DIR\" --name site"),
     (&["deploy", "pull", "forward", "backward"], "Put the release in place with git or rsync over ssh, and run `pmr reload FILE` there"),
-    (&["monit", "imonit", "dashboard", "dash", "slist", "sysinfos", "report"], "Use `watch pmr list`, `pmr describe` and `pmr logs`"),
+    (&["slist", "sysinfos"], "Use `pmr monit` for the apps, and `pmr doctor` for the machine"),
     (&["uninstall", "module:update", "module:uninstall", "module:generate", "package", "publish", "module:publish", "multiset", "autoinstall"],
      "It has no modules: rotation and log shipping are built in, and `pmr set` takes pm2-logrotate's keys"),
     (&["link", "unlink", "plus", "register", "login", "logout", "open", "monitor", "unmonitor", "install-otel", "uninstall-otel"],
      "It has no hosted service: send logs and alerts anywhere with --transport"),
-    (&["inspect", "profile:cpu", "profile:mem"], "Use `pmr sendSignal SIGUSR1 ID` to open Node's inspector, or --node-args=--cpu-prof"),
+    (&["profile:cpu", "profile:mem"], "Profile in the debugger that `pmr inspect ID` opens, or use --node-args=--cpu-prof"),
     (&["logrotate"], "Logs rotate by themselves; see --log-max-size in `pmr help start`"),
     (&["cleardump", "examples", "create"], "See `pmr help`; `pmr save --force` with no apps empties the snapshot"),
 ];

@@ -2,9 +2,10 @@
 
 use comfy_table::Cell;
 use pmr_core::plan::HandOver;
-use pmr_core::report::{AppReport, SlotReport};
+use pmr_core::report::{AppReport, Sample, SlotReport};
 
-use super::{Secrets, clock_time, size, table};
+use super::chart::{self, Window};
+use super::{Secrets, clock_time, printable, size, table};
 use crate::output::Screen;
 
 pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> String {
@@ -15,6 +16,18 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
     );
     let mut text = format!("{} worker {}\n{facts}", app.name, slot.id);
 
+    if slot.pid.is_some() || !slot.history.is_empty() {
+        text += &format!("\nLast hour\n{}", last_hour(&slot.history, super::now(), screen));
+    }
+    if !slot.metrics.is_empty() {
+        let mut metrics = table(screen);
+        for (name, metric) in &slot.metrics {
+            let value = metric.value.as_str().map_or_else(|| metric.value.to_string(), printable);
+            let unit = metric.unit.as_deref().map(printable).unwrap_or_default();
+            metrics.add_row([&printable(name), format!("{value} {unit}").trim_end()]);
+        }
+        text += &format!("\nCustom metrics\n{metrics}");
+    }
     if !app.logs.transports.is_empty() {
         let mut transports = table(screen);
         transports.set_header(["to", "level", "sent", "queued", "dropped", "fault"]);
@@ -50,6 +63,27 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
     text
 }
 
+/// Not a table, and with no label of the rows above: a script that looks for those must find one.
+fn last_hour(history: &[Sample], now: u64, screen: Screen) -> String {
+    const MARGINS: u16 = 20;
+    let Some(first) = history.first() else {
+        return format!("  No samples yet: one is taken every {}s.", Sample::SPAN.as_secs());
+    };
+    let width = screen.width.map_or(60, |width| width.saturating_sub(MARGINS).clamp(10, 60));
+    let window = Window { end: now, span: chart::HOUR, width: width.into() };
+    let load = window.columns(history, |sample| sample.cpu.into());
+    let memory = window.columns(history, |sample| sample.memory as f64);
+    let (most_load, most_memory) = (chart::peak(&load), chart::peak(&memory));
+    format!(
+        "  CPU {} peak {most_load:.0}%\n  RSS {} peak {}\n      {:>width$}",
+        chart::bars(&load, most_load.max(chart::LEAST_CPU_SCALE)),
+        chart::bars(&memory, most_memory),
+        size(most_memory as u64),
+        format!("from {} ago to now", super::rough_span(now.saturating_sub(first.time))),
+        width = window.width,
+    )
+}
+
 fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>)> {
     let command = app.command.as_ref();
     let path = |path: &std::path::Path| Some(path.display().to_string());
@@ -66,6 +100,8 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         HandOver::Intercept => Some("by intercepting bind"),
     });
     vec![
+        ("health", slot.health.as_ref().map(super::diagnosis)),
+        ("waits for", Some(app.waits_for.join(", ")).filter(|names| !names.is_empty())),
         ("name", Some(app.name.clone())),
         ("namespace", Some(app.settings.namespace().to_owned())),
         ("version", command.and_then(|command| command.version.clone())),
@@ -79,6 +115,7 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("cpu", Some(format!("{}%", slot.usage.cpu))),
         ("memory", Some(size(slot.usage.memory))),
         ("listening on", Some(addresses.join(", ")).filter(|text| !text.is_empty())),
+        ("connections", slot.usage.connections.map(|count| count.to_string())),
         ("exec mode", command.map(|command| format!("{}_mode", command.mode))),
         ("port sharing", sharing.map(str::to_owned)),
         ("script path", command.and_then(|command| path(&command.script))),
@@ -103,7 +140,20 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
             Some(app.settings.watched_paths().join(", ")).filter(|paths| !paths.is_empty()),
         ),
         ("cron restart", app.settings.cron_restart.clone().map(|schedule| schedule.0)),
+        (
+            "next run",
+            app.next_run_at.map(|at| format!("{} ({})", clock_time(at), super::time_until(at))),
+        ),
         ("max memory restart", app.settings.max_memory_restart.map(|limit| limit.to_string())),
+        (
+            "health check",
+            app.settings.health_check().map(|check| Secrets::default().within(&check.to_string())),
+        ),
+        (
+            "depends on",
+            Some(app.settings.dependencies().join(", ")).filter(|names| !names.is_empty()),
+        ),
+        ("autoscale", app.settings.autoscale().map(ToString::to_string)),
         ("created at", Some(clock_time(app.created_at))),
     ]
 }

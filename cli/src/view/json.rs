@@ -70,6 +70,7 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secre
             paths => json!(paths),
         },
         "pm_pid_path": slot.pid_file,
+        "axm_monitor": slot.metrics,
     });
     if let Some(combined) = slot.logs.as_ref().and_then(|logs| logs.combined.as_ref()) {
         settings["pm_log_path"] = json!(combined);
@@ -93,7 +94,7 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secre
         }
         settings.insert("env".to_owned(), variables.into());
     }
-    json!({
+    let mut worker = json!({
         "name": app.name,
         "pm_id": slot.id,
         "pid": slot.pid.unwrap_or(0),
@@ -106,6 +107,15 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secre
             "next_launch_at": slot.next_launch_at,
             "exits": slot.exits,
             "logs": app.logs,
+            "health": slot.health,
+            "connections": slot.usage.connections,
+            "cpu_seconds": slot.usage.cpu_seconds,
+            "next_run_at": app.next_run_at,
+            "waits_for": app.waits_for,
         },
-    })
+    });
+    if !slot.history.is_empty() {
+        worker["pmr"]["history"] = json!(slot.history);
+    }
+    worker
 }

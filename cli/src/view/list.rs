@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use comfy_table::{Attribute, Cell, Color, Row, Table};
 use pmr_core::event::Address;
-use pmr_core::report::{AppReport, SlotReport};
+use pmr_core::report::{AppReport, Health, SlotReport};
 
 use super::Worker;
 use crate::output::Screen;
@@ -18,7 +18,7 @@ struct Column {
     cell: fn(&AppReport, &SlotReport) -> Cell,
 }
 
-const COLUMNS: [Column; 14] = [
+const COLUMNS: [Column; 17] = [
     Column { title: "id", worth: None, cell: |_, slot| Cell::new(slot.id) },
     Column { title: "name", worth: None, cell: |app, _| Cell::new(&app.name) },
     Column {
@@ -61,7 +61,23 @@ const COLUMNS: [Column; 14] = [
         worth: Some(9),
         cell: |app, _| optional(is_failing(app).then_some("failing")).fg(Color::Red),
     },
+    Column { title: "health", worth: Some(9), cell: |_, slot| health(slot) },
+    Column {
+        title: "waits for",
+        worth: Some(9),
+        cell: |app, _| Cell::new(app.waits_for.join(",")).fg(Color::Yellow),
+    },
+    Column {
+        title: "next run",
+        worth: Some(4),
+        cell: |app, _| optional(app.next_run_at.map(super::time_until)),
+    },
 ];
+
+fn health(slot: &SlotReport) -> Cell {
+    let colour = if slot.health == Some(Health::Passing) { Color::Green } else { Color::Red };
+    optional(slot.health.as_ref()).fg(colour)
+}
 
 fn is_failing(app: &AppReport) -> bool {
     app.logs.fault.is_some()

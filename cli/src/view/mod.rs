@@ -1,8 +1,10 @@
 //! Turns the daemon's reports and events into text.
 
+pub(crate) mod chart;
 mod describe;
 mod json;
 mod list;
+mod printable;
 mod progress;
 mod secrets;
 mod timeline;
@@ -12,11 +14,12 @@ use std::path::{Path, PathBuf};
 use comfy_table::{Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pmr_core::report::{AppReport, SlotReport, Status};
+use pmr_core::report::{AppReport, Health, SlotReport, Status};
 
 pub(crate) use describe::describe;
 pub(crate) use json::{json, variables};
 pub(crate) use list::{Order, list, mini_list};
+pub(crate) use printable::printable;
 pub(crate) use progress::Progress;
 pub(crate) use secrets::Secrets;
 pub(crate) use timeline::Timeline;
@@ -38,24 +41,38 @@ pub(crate) fn clock_time(millis: u64) -> String {
     moment.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
-fn now() -> u64 {
+pub(crate) fn now() -> u64 {
     Timestamp::now().as_millisecond() as u64
 }
 
 /// A length of time, in its largest whole unit.
-fn rough_span(millis: u64) -> String {
+pub(crate) fn rough_span(millis: u64) -> String {
     let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000)];
     let (unit, scale) =
         units.into_iter().find(|&(_, scale)| millis >= scale).unwrap_or(("s", 1000));
     format!("{}{unit}", millis / scale)
 }
 
-fn uptime(slot: &SlotReport) -> String {
+pub(crate) fn uptime(slot: &SlotReport) -> String {
     let since = slot.launched_at.filter(|_| slot.pid.is_some());
     since.map_or_else(|| "0".to_owned(), |since| rough_span(now().saturating_sub(since)))
 }
 
-fn size(bytes: u64) -> String {
+/// How long it is until a moment.
+pub(crate) fn time_until(moment: u64) -> String {
+    format!("in {}", rough_span(moment.saturating_sub(now())))
+}
+
+/// A worker's health, with the reason if it is poor.
+pub(crate) fn diagnosis(health: &Health) -> String {
+    match health {
+        Health::Passing => health.to_string(),
+        Health::Failing { cause } => format!("{health}: {}", printable(cause)),
+        Health::Stalled => format!("{health}: it does not accept its connections"),
+    }
+}
+
+pub(crate) fn size(bytes: u64) -> String {
     let units = [("gb", 1 << 30), ("mb", 1 << 20), ("kb", 1 << 10)];
     match units.into_iter().find(|&(_, scale)| bytes >= scale) {
         Some((unit, scale)) => format!("{:.1}{unit}", bytes as f64 / scale as f64),

@@ -7,6 +7,7 @@
 
 pub(crate) mod activation;
 mod bpf;
+pub(crate) mod debug_port;
 mod diag;
 mod endpoint;
 mod group;
@@ -18,6 +19,7 @@ pub(crate) mod probe;
 mod shared;
 pub(crate) mod stall;
 mod tenant;
+pub mod trial;
 pub(crate) mod watch;
 
 use std::cell::RefCell;

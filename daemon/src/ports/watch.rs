@@ -9,7 +9,7 @@ use std::time::Duration;
 use pmr_core::event::Address;
 use tokio::time::Instant;
 
-use super::{Tenant, diag};
+use super::{Tenant, debug_port, diag};
 use crate::clock::{Pace, blocking};
 use crate::engine::Fact;
 use crate::process::{Census, HeldSockets, Tree};
@@ -43,7 +43,7 @@ pub(crate) async fn await_listening(
 pub(crate) async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
     let look = move || {
         let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
-        diag::tcp_sockets(&[diag::LISTEN], |socket| held.contains_key(&socket.inode)).ok()
+        diag::tcp_sockets(&[diag::LISTEN], |socket| debug_port::is_for_clients(socket, &held)).ok()
     };
     let found = blocking(look).await.flatten().unwrap_or_default();
     found.into_iter().map(|socket| Address::Tcp(socket.local)).collect()
@@ -105,8 +105,9 @@ pub(crate) fn count_connections(
         let (held, by_inode) =
             (census.sockets(tree, began.elapsed() + Census::RECENT)?, by_inode.as_ref()?);
         let own = held.keys().filter_map(|inode| by_inode.get(inode));
-        let (listeners, connections): (Vec<&diag::TcpSocket>, Vec<_>) =
+        let (mut listeners, connections): (Vec<&diag::TcpSocket>, Vec<_>) =
             own.partition(|it| it.state == diag::LISTEN);
+        listeners.retain(|it| debug_port::is_for_clients(it, &held));
         // In fork mode we may not have seen it begin to listen.
         let is_inbound = |local: SocketAddr| {
             listeners.iter().any(|it| it.local.port() == local.port())

@@ -61,6 +61,11 @@ impl Mark {
         (Resource::RLIMIT_LOCKS, Limit { soft: self.0, hard: RLIM_INFINITY })
     }
 
+    /// `None` for a process that is no part of a worker.
+    pub(crate) fn borne_by(pid: Pid) -> Option<Self> {
+        Process::look_up(pid).filter(Process::is_marked)?.mark
+    }
+
     fn of(pid: Pid) -> Option<Self> {
         match sys::lock_limit(pid) {
             // It has changed its user, yet we may signal it: we are root, short of a capability.

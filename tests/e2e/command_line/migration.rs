@@ -118,7 +118,7 @@ fn commands_that_pmr_lacks_say_so() {
     let pmr = Sandbox::new();
     for (command, named) in [
         ("deploy production setup", "deploy"),
-        ("monit", "monit"),
+        ("sysinfos", "sysinfos"),
         ("install some-module", "some-module"),
         ("plus", "plus"),
         ("profile:cpu", "profile"),

@@ -80,7 +80,7 @@ fn a_lesser_port_that_opens_first_passes_no_release() {
         let pmr = Sandbox::new();
         pmr.put(
             "two.js",
-            &format!(
+            format!(
                 "const serve = (port, status) => require('http').createServer((_, response) =>
                 response.writeHead(status).end()).listen(port, '127.0.0.1');
             serve({}, 200);

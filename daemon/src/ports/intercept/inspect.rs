@@ -12,6 +12,7 @@ use nix::unistd::{Pid, getpid};
 use socket2::Socket;
 
 use crate::keeper::{Link, Secret};
+use crate::ports::debug_port;
 use crate::ports::endpoint::Endpoint;
 use crate::procfs;
 use crate::sys::seccomp::Call;
@@ -105,6 +106,10 @@ pub(super) fn bind(call: &Call, link: &Link) -> Option<Bind> {
     }
 
     let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
+    // Node's debugger has a thread of its own, and clients are not to be balanced across debuggers.
+    if thread != process && debug_port::is_debuggers(process, address.port()) {
+        return None;
+    }
     let original =
         link.open(Secret::Descriptor { process: process.as_raw(), fd }).map(Socket::from);
     let is_special = |socket: &Socket| {

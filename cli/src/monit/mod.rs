@@ -1,0 +1,58 @@
+//! `pmr monit`, the dashboard.
+//!
+//! This thread only draws. Whatever can wait, for a key or for the daemon, has a thread in
+//! [`sources`] and sends its [`News`] here, where it changes the [`Dashboard`].
+
+mod dashboard;
+mod draw;
+mod scrollback;
+mod sources;
+mod terminal;
+mod trends;
+
+use std::io::{IsTerminal, stdin, stdout};
+use std::sync::mpsc::sync_channel;
+use std::time::{Duration, Instant};
+
+use pmr_core::Error;
+use pmr_core::home::Home;
+
+use crate::output::{Halt, Output};
+use dashboard::{Dashboard, Wish};
+use sources::News;
+
+/// A flood of output is drawn no more often than this.
+const FRAME: Duration = Duration::from_millis(200);
+
+pub(crate) fn run(home: &Home, output: &Output) -> Result<(), Halt> {
+    let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
+    if !stdin().is_terminal() || !stdout().is_terminal() || is_dumb {
+        let error = Error::new("the dashboard needs a terminal");
+        return Err(error
+            .next("Over ssh, pass -t. In a script, use `pmr jlist` or `pmr metrics`")
+            .into());
+    }
+    let mut screen = terminal::Screen::take()?;
+    // When this is full the sources wait, and the daemon leaves out the lines that we miss.
+    let (sender, inbox) = sync_channel(16);
+    sources::start(home, &sender);
+
+    let (mut dashboard, mut due) = (Dashboard::default(), Some(Instant::now()));
+    loop {
+        if due.take_if(|due| *due <= Instant::now()).is_some() {
+            screen.draw(|frame| draw::draw(frame, &mut dashboard, output.stdout.colour))?;
+        }
+        let patience =
+            due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+        let Ok(news) = inbox.recv_timeout(patience) else { continue };
+        due = match news {
+            News::Lines(_) | News::Missed(_) => due.or(Some(Instant::now() + FRAME)),
+            _ => Some(Instant::now()),
+        };
+        match dashboard.learn(news) {
+            Some(Wish::Quit) => return Ok(()),
+            Some(Wish::Run(order)) => sources::carry_out(home, order, &sender),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! `pmr metrics`, printed and served.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::{exchange, start_measures};
+use crate::harness::{
+    PATIENCE, Running, Sandbox, assert_contains, assert_lacks, free_port, ipv4, until,
+};
+
+const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n";
+
+fn endpoint(pmr: &Sandbox) -> (Running, SocketAddr) {
+    let server = pmr.spawn("metrics --listen 0");
+    let said = server.wait_for("/metrics\n");
+    let address: SocketAddr = said.split('/').nth(2).unwrap().parse().unwrap();
+    assert!(address.ip().is_loopback());
+    (server, address)
+}
+
+#[test]
+fn workers_and_their_own_metrics_are_printed() {
+    let pmr = Sandbox::new();
+    assert!(pmr.ok("metrics").stdout.ends_with("\npmr_up 0\n"));
+    start_measures(&pmr, "-i 2 --name web");
+    pmr.ok("stop 1");
+    let text = pmr.ok("metrics").stdout;
+    for line in [
+        "pmr_up 1",
+        r#"pmr_app_instances{app="web"} 2"#,
+        r#"pmr_worker_up{app="web",id="0"} 1"#,
+        r#"pmr_worker_up{app="web",id="1"} 0"#,
+        r#"pmr_worker_status{app="web",id="1",status="stopped"} 1"#,
+        r#"pmr_worker_connections{app="web",id="0"} 0"#,
+        r#"pmr_custom_metric{app="web",id="0",name="Queue depth",unit="jobs"} 7"#,
+        r#"pmr_custom_metric{app="web",id="0",name="a \"quoted\\ name\"} ü"} 1.5"#,
+        r#"pmr_custom_metric{app="web",id="0",name="Leader"} 1"#,
+        r#"pmr_custom_metric_info{app="web",id="0",name="Mood",value="said \"fine\""} 1"#,
+    ] {
+        assert_contains(&text, &format!("\n{line}\n"));
+    }
+    assert_lacks(&text, r#"pmr_worker_memory_bytes{app="web",id="1"}"#);
+}
+
+#[test]
+fn the_endpoint_serves_one_page_and_starts_no_daemon() {
+    let pmr = Sandbox::new();
+    let (_server, address) = endpoint(&pmr);
+    assert!(exchange(address, SCRAPE).unwrap().ends_with("\npmr_up 0\n"));
+    let endless = format!("GET /metrics HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
+    for (request, status, ending) in [
+        ("HEAD /metrics?a=b HTTP/1.0\r\n\r\n", "200", "\r\n\r\n"),
+        ("GET / HTTP/1.1\r\n\r\n", "404", "Not Found\n"),
+        ("POST /metrics HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi", "405", "Not Allowed\n"),
+        ("\x16\x03\x01\r\n\r\n", "400", "Bad Request\n"),
+        (&endless, "431", "Too Large\n"),
+    ] {
+        let answer = exchange(address, request).unwrap();
+        assert!(
+            answer.starts_with(&format!("HTTP/1.1 {status}")) && answer.ends_with(ending),
+            "{answer}"
+        );
+    }
+    assert!(!pmr.home().exists());
+    assert_contains(&pmr.fails(&format!("metrics --listen {address}")).stderr, "already in use");
+    assert_contains(&pmr.fails("metrics --listen everywhere").stderr, "expected a port");
+}
+
+#[test]
+fn clients_that_never_finish_are_dropped() {
+    let pmr = Sandbox::new();
+    let (_server, address) = endpoint(&pmr);
+    let mut idlers: Vec<_> = (0..20).map(|_| TcpStream::connect(address).unwrap()).collect();
+    idlers[0].write_all(b"GET /met").unwrap();
+    assert_contains(&exchange(address, SCRAPE).unwrap(), "pmr_up 0");
+    idlers[0].set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(idlers[0].read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn the_endpoint_runs_as_an_app_and_comes_back_with_the_others() {
+    let (pmr, address) = (Sandbox::new(), ipv4(free_port()));
+    let sees_itself = || {
+        exchange(address, SCRAPE)
+            .is_ok_and(|it| it.contains(r#"pmr_worker_up{app="metrics",id="0"} 1"#))
+    };
+    pmr.ok(&format!("start pmr --name metrics -- metrics --listen {}", address.port()));
+    until("it is served", sees_itself);
+    pmr.ok("kill");
+    assert!(!sees_itself());
+    let _pmr = pmr.with_daemon_from("exec pmr daemon --restore");
+    until("it is served after a boot", sees_itself);
+}
