@@ -12,6 +12,7 @@ use pmr_core::protocol::{
     Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
     VERSION,
 };
+use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
 use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -163,11 +164,13 @@ impl Session<'_> {
         may_repeat: bool,
     ) -> Result<()> {
         // Even without waiting, a start sees its workers launched: then they have pids to list.
+        let at_once = |spec: &Spec| {
+            let waits = !spec.settings.dependencies().is_empty() || !spec.settings.autostart();
+            if waits { 0 } else { spec.instance_count() }
+        };
         let mut launches = match &command {
-            Control::Start(spec) => spec.instance_count(),
-            Control::Apply { specs, overlap: false, .. } => {
-                specs.iter().map(|spec| spec.instance_count()).sum()
-            }
+            Control::Start(spec) => at_once(spec),
+            Control::Apply { specs, overlap: false, .. } => specs.iter().map(at_once).sum(),
             _ => 0,
         };
         let mut events = self.subscribe()?;

@@ -85,3 +85,16 @@ fn cycles_and_unknown_names_are_refused() {
     pmr.sh("pmr start idle.sh --name a --settle-time 0 && pmr start idle.sh --name b --depends-on a --settle-time 0");
     assert_contains(&pmr.fails("restart a --depends-on b").stderr, "a -> b -> a");
 }
+
+#[test]
+fn told_not_to_wait_a_start_does_not_wait_for_a_dependency_either() {
+    let pmr = Sandbox::new();
+    pmr.put(
+        "apps.yml",
+        "apps:
+      - {name: db, script: idle.sh, wait_ready: true, listen_timeout: 1h}
+      - {name: web, script: idle.sh, depends_on: [db]}",
+    );
+    pmr.ok("start apps.yml --no-wait");
+    assert_eq!(pmr.statuses(), ["launching"; 2]);
+}
