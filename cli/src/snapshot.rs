@@ -3,7 +3,7 @@
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
 use pmr_core::saved::{self, SavedApp};
-use pmr_core::{Result, counted};
+use pmr_core::{Error, Result, counted};
 use serde_json::json;
 
 use crate::inspect::{self, Detail};
@@ -43,9 +43,15 @@ pub(crate) fn load(home: &Home, output: &Output) -> Result<Vec<SavedApp>> {
         // Root must not start what another user has written there.
         home.prepare()?;
         let loaded = saved::load(path)?;
-        loaded.warnings.iter().for_each(|warning| output.warn(&format!("{warning}.")));
+        loaded.warnings.iter().for_each(|warning| output.insist(&format!("{warning}.")));
         if let Some(apps) = loaded.apps {
             return Ok(apps);
+        } else if !loaded.warnings.is_empty() {
+            return Err(Error::new(format!(
+                "{} has no sound backup, so nothing was started",
+                path.display()
+            ))
+            .next("Run this again for the last live list, or mend the file"));
         }
     }
     output.note("there is no snapshot, and no list from an earlier daemon.");

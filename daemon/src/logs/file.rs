@@ -14,9 +14,11 @@ use pmr_core::logs::{
 };
 use pmr_core::plan::Identity;
 use pmr_core::spec::{Schedule, Settings};
+use serde::{Deserialize, Serialize};
 
 use super::archivist::{Archivist, Retention};
 use super::open::Open;
+use super::pipe::READ;
 use crate::clock;
 use crate::rights::FileRights;
 
@@ -75,10 +77,14 @@ pub(super) struct Entry<'a> {
     pub(super) is_copy: bool,
 }
 
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Loss {
     pub(super) lines: u64,
     pub(super) reason: String,
 }
+
+/// Lines that were dropped and are not yet marked in the file, and whose they were.
+pub(super) type Debt = (Loss, String, Origin);
 
 pub(super) struct LogFile {
     ledger: Ledger,
@@ -86,11 +92,12 @@ pub(super) struct LogFile {
     rotation: Rotation,
     archivist: Archivist,
     open: Option<Open>,
-    /// Lines that were dropped and are not yet marked in the file, and whose they were.
-    debt: Option<(Loss, String, Origin)>,
+    pub(super) debt: Option<Debt>,
     /// After a failed rotation, the size at which to try again.
     retry_rotation_at: u64,
     last_archive: Timestamp,
+    /// The stamp of the last write before which the file was found as it was left.
+    checked_at: u64,
 }
 
 impl LogFile {
@@ -114,6 +121,7 @@ impl LogFile {
             debt,
             retry_rotation_at: 0,
             last_archive,
+            checked_at: 0,
         }
     }
 
@@ -197,10 +205,6 @@ impl LogFile {
         self.open.as_ref().filter(|open| open.identity.is_none()).map(|open| &open.file)
     }
 
-    pub(super) fn is_in_debt(&self) -> bool {
-        self.debt.is_some()
-    }
-
     fn pay_debt(&mut self, stamp: u64) -> io::Result<()> {
         let Some((Loss { lines, reason }, app, origin)) = &self.debt else { return Ok(()) };
         let text = format!("[pmr] {lines} lines were dropped here: {reason}");
@@ -243,7 +247,14 @@ impl LogFile {
 
     /// Leaves in `lines` what it could not write.
     fn write(&mut self, mut entry: Entry, lines: &mut &[u8]) -> io::Result<()> {
-        self.check()?;
+        // In a flood, a look before each write would cost a twentieth of the time.
+        if self.open.is_none()
+            || lines.len() < READ / 2
+            || entry.origin.stamp.abs_diff(self.checked_at) > 1000
+        {
+            self.check()?;
+            self.checked_at = entry.origin.stamp;
+        }
         let max_size = self.rotation.retention.max_size;
         while !lines.is_empty() {
             let open = self.open.as_mut().ok_or(io::ErrorKind::NotFound)?;

@@ -1,7 +1,7 @@
 //! The open log files. However a file is named, and by however many apps, it has one writer.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use pmr_core::logs::Writer;
 use pmr_core::spec::Settings;
 
 use super::archivist::Archivist;
-use super::file::{Entry, LogFile, Loss, Rotation};
+use super::file::{Debt, Entry, LogFile, Loss, Rotation};
 use super::open::names_descriptor;
 use super::status::Status;
 use crate::engine::Generation;
@@ -55,6 +55,8 @@ pub(super) struct Files {
     pub(super) defaults: Settings,
     /// The backlogs of the daemon before, until their streams are opened again.
     inherited: Vec<(PathBuf, Vec<u8>)>,
+    /// Of the open files, and of those that the daemon before had open.
+    pub(super) debts: RefCell<BTreeMap<PathBuf, Debt>>,
     home: Home,
     archivist: Archivist,
     status: Status,
@@ -66,14 +68,19 @@ impl Files {
             open: HashMap::new(),
             defaults: Settings::default(),
             inherited: Vec::new(),
+            debts: RefCell::default(),
             home,
             archivist,
             status,
         }
     }
 
-    pub(super) fn inherit(&mut self, backlogs: Vec<(PathBuf, Vec<u8>)>) {
-        self.inherited = backlogs;
+    pub(super) fn inherit(
+        &mut self,
+        backlogs: Vec<(PathBuf, Vec<u8>)>,
+        debts: BTreeMap<PathBuf, Debt>,
+    ) {
+        (self.inherited, self.debts) = (backlogs, debts.into());
     }
 
     pub(super) fn streams(&self) -> Vec<Descriptor> {
@@ -111,9 +118,10 @@ impl Files {
         let path = true_name(path);
         drop(rights);
         let new = || {
-            Rc::new(
-                LogFile::new(&self.home, &path, rotation.clone(), self.archivist.clone()).into(),
-            )
+            let mut file =
+                LogFile::new(&self.home, &path, rotation.clone(), self.archivist.clone());
+            file.debt = self.debts.borrow().get(&path).cloned();
+            Rc::new(file.into())
         };
         let pen = Pen { file: self.open.entry(path.clone()).or_insert_with(new).clone(), writer };
         self.admit(&pen, rotation);
@@ -142,9 +150,12 @@ impl Files {
     /// Clears the file's fault if `act` has marked the lines that it cost.
     fn settling<T>(&self, file: &RefCell<LogFile>, act: impl FnOnce(&mut LogFile) -> T) -> T {
         let mut file = file.borrow_mut();
-        let was_in_debt = file.is_in_debt();
+        let was_in_debt = file.debt.is_some();
         let result = act(&mut file);
-        if was_in_debt && !file.is_in_debt() {
+        if let Some(debt) = &file.debt {
+            self.debts.borrow_mut().insert(file.path().to_owned(), debt.clone());
+        } else if was_in_debt {
+            self.debts.borrow_mut().remove(file.path());
             self.status.clear_fault(file.path());
         }
         result
@@ -157,7 +168,9 @@ impl Files {
     /// Closes the files that nobody needs. Returns how long until one needs attention again.
     pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
         self.open.retain(|_, file| {
-            Rc::strong_count(file) > 1 || file.borrow().is_in_debt() || file.borrow().is_backed_up()
+            Rc::strong_count(file) > 1
+                || file.borrow().debt.is_some()
+                || file.borrow().is_backed_up()
         });
         self.open
             .values()

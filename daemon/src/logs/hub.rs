@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io::{self, PipeReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use tokio::sync::broadcast;
 
 use super::archivist::Archivist;
 use super::console::Console;
-use super::file::{Entry, Loss};
+use super::file::{Debt, Entry, Loss};
 use super::files::{Files, Pen};
 use super::follow::Follower;
 use super::open::names_descriptor;
@@ -41,7 +41,6 @@ const TAILS_KEPT: usize = 256;
 pub(super) struct Hub {
     logs: Logs,
     epoll: Epoll,
-    buffer: Vec<u8>,
     sources: BTreeMap<u64, Source>,
     held: usize,
     files: Files,
@@ -84,10 +83,11 @@ impl Hub {
         events: broadcast::WeakSender<Arc<Event>>,
         config: Settings,
         undelivered: Undelivered,
+        debts: BTreeMap<PathBuf, Debt>,
     ) -> Self {
         let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
         let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
-        files.inherit(undelivered.to_streams);
+        files.inherit(undelivered.to_streams, debts.clone());
         let mut pen = |path: &Path| files.pen(path, writer.clone(), own::rotation(), None);
         let event_log = pen(&logs.home.event_log());
         let console = logs.console.map(|console| (console, pen(Console::path(Kind::Err))));
@@ -100,7 +100,6 @@ impl Hub {
             switchboard: Switchboard::new(logs.clone(), undelivered.to_transports),
             logs,
             epoll,
-            buffer: vec![0; 64 << 10],
             sources: BTreeMap::new(),
             held: 0,
             files,
@@ -112,7 +111,7 @@ impl Hub {
             events,
             last_stamp,
             next_chores: None,
-            standing: Standing::default(),
+            standing: Standing { debts, ..Standing::default() },
             is_suspended: false,
         };
         hub.configure(config);
@@ -308,7 +307,7 @@ impl Hub {
         }
         let Some(Source { pipe, .. }) = self.sources.get_mut(&key) else { return Flow::Ended };
         self.held -= pipe.held();
-        let (flow, cut) = pipe.read(&mut self.buffer);
+        let (flow, cut) = pipe.read();
         self.held += pipe.held();
         if pipe.held() > 0 {
             self.chores_within(PROMPT_PATIENCE);
@@ -374,6 +373,10 @@ impl Hub {
             let app = spec.name.clone();
             self.logs.status.count_dropped(&app, most);
             losses.iter().for_each(|(path, loss)| self.report_fault(&app, path, loss));
+        }
+        // A line that is dropped must be counted and marked, whatever becomes of this daemon.
+        if *self.files.debts.borrow() != self.standing.debts {
+            self.record_standing();
         }
         // A slow reader holds up the workers that write to it, and nobody else.
         if let Some(source) =
@@ -444,6 +447,15 @@ impl Hub {
         self.next_chores = Some(self.next_chores.map_or(at, |other| other.min(at)));
     }
 
+    fn record_standing(&mut self) {
+        let (losses, debts) = (self.logs.status.losses(), self.files.debts.borrow().clone());
+        let standing = Standing { losses, streams: self.files.streams(), debts };
+        if standing != self.standing {
+            self.logs.journal.put(0, &standing);
+            self.standing = standing;
+        }
+    }
+
     fn do_chores(&mut self) {
         let may_prompt = |source: &Source| {
             source.pipe.can_write_pieces() && source.pens.iter().all(Pen::is_alone)
@@ -460,14 +472,9 @@ impl Hub {
                 }
             }
         }
-        let standing =
-            Standing { losses: self.logs.status.losses(), streams: self.files.streams() };
-        if standing != self.standing {
-            self.logs.journal.put(0, &standing);
-            self.standing = standing;
-        }
         let stamp = self.stamp();
         self.files.do_chores(stamp).into_iter().for_each(|wait| self.chores_within(wait));
+        self.record_standing();
         for (&key, source) in self.sources.iter_mut().filter(|(_, source)| source.is_paused) {
             source.is_paused = source.pens.iter().any(Pen::is_backed_up);
             if !source.is_paused {

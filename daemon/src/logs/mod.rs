@@ -109,7 +109,7 @@ impl Logs {
         events: broadcast::WeakSender<Arc<Event>>,
         console: Option<Console>,
         journal: Journal,
-        Records { config, undelivered }: Records,
+        Records { config, undelivered, debts }: Records,
     ) -> Result<Self> {
         let Config(config) = config.map_or_else(|| load_config(home).map(Config), Ok)?;
         let start = || -> io::Result<Self> {
@@ -128,7 +128,7 @@ impl Logs {
             };
             let (epoll, own) = (hub::Hub::epoll(&logs.doorbell)?, logs.clone());
             let run = move || {
-                hub::Hub::new(own, epoll, archivist, events, config, undelivered).run(&inbox)
+                hub::Hub::new(own, epoll, archivist, events, config, undelivered, debts).run(&inbox)
             };
             std::thread::Builder::new().name("logs".into()).spawn(run)?;
             Ok(logs)
@@ -156,7 +156,7 @@ impl Logs {
         pid_of: impl Fn(WorkerId) -> Option<u32>,
     ) {
         self.journal.remove::<Undelivered>(0);
-        let Standing { losses, streams } = taps.standing;
+        let Standing { losses, streams, .. } = taps.standing;
         losses.iter().for_each(|(app, &lines)| self.status.count_dropped(app, lines));
         let mut workers = Vec::new();
         for (key, Tap { launch, pipe, unfinished }) in taps.pipes {

@@ -1,15 +1,19 @@
 //! One stream of one worker: cuts what comes into whole lines, and dresses them for the files.
 
 use std::borrow::Cow;
-use std::io::{ErrorKind, PipeReader, Read};
+use std::io::PipeReader;
 use std::time::Instant;
 
 use pmr_core::logs::{self, DateFormat, Form, JsonLine, Kind, Origin};
 use pmr_core::spec::LogType;
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Launch;
 
+/// The most that is read at once, and so what a kill of the daemon can lose.
+pub(super) const READ: usize = 64 << 10;
 /// A line that grows past this is passed on in pieces.
 const LONGEST_HELD: usize = 16 << 20;
 
@@ -104,18 +108,26 @@ impl Pipe {
     }
 
     /// Reads once, and returns the lines that are now whole.
-    pub(super) fn read(&mut self, buffer: &mut [u8]) -> (Flow, Option<Cut>) {
-        let fresh = match self.reader.read(buffer) {
-            Err(e) if matches!(e.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-                return (Flow::Dry, None);
-            }
+    pub(super) fn read(&mut self) -> (Flow, Option<Cut>) {
+        // What is read goes on to the file without a copy, unless it continues a long line.
+        let carried = if self.held.len() < READ / 16 { self.held.as_slice() } else { &[] };
+        let mut text = Vec::with_capacity(carried.len() + READ);
+        text.extend_from_slice(carried);
+        let fresh = match rustix::io::read(&self.reader, spare_capacity(&mut text)) {
+            Err(Errno::AGAIN | Errno::INTR) => return (Flow::Dry, None),
             Ok(0) | Err(_) => return (Flow::Ended, self.release()),
-            Ok(count) => &buffer[..count],
+            Ok(count) => text.len() - count,
         };
-        let whole = memchr::memrchr(b'\n', fresh).map_or(0, |last| last + 1);
-        self.held.extend_from_slice(&fresh[..whole]);
-        let cut = if whole > 0 || self.held() >= LONGEST_HELD { self.release() } else { None };
-        self.held.extend_from_slice(&fresh[whole..]);
+        let newline = memchr::memrchr(b'\n', &text[fresh..]);
+        let rest = text.split_off(newline.map_or(fresh, |last| fresh + last + 1));
+        if newline.is_some() && fresh == self.held.len() {
+            self.held = text;
+        } else {
+            self.held.extend_from_slice(&text[fresh..]);
+        }
+        let cut =
+            if newline.is_some() || self.held() >= LONGEST_HELD { self.release() } else { None };
+        self.held.extend(rest);
         self.held_since = self.held_since.or_else(|| (!self.held.is_empty()).then(Instant::now));
         (Flow::Going, cut)
     }

@@ -11,6 +11,7 @@ use pmr_core::home::Home;
 use pmr_core::spec::Settings;
 use serde::{Deserialize, Serialize};
 
+use super::file::Debt;
 use super::pipe::Unfinished;
 use super::transports::Unsent;
 use crate::engine::Launch;
@@ -29,13 +30,15 @@ pub(super) struct Tap {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Config(pub(super) Settings);
 
-/// What changes rarely, and is recorded with the hub's other chores.
+/// What changes rarely.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Standing {
     /// How many lines each app has lost.
     pub(super) losses: BTreeMap<String, u64>,
     /// A FIFO that was closed for a moment would lose its content, and its reader would see the end.
     pub(super) streams: Vec<Descriptor>,
+    #[serde(default)]
+    pub(super) debts: BTreeMap<PathBuf, Debt>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -63,6 +66,7 @@ impl Record for Undelivered {
 pub(crate) struct Records {
     pub(super) config: Option<Config>,
     pub(super) undelivered: Undelivered,
+    pub(super) debts: BTreeMap<PathBuf, Debt>,
 }
 
 impl Records {
@@ -87,7 +91,8 @@ pub(crate) struct Taps {
 }
 
 pub(crate) fn take_records(pages: &mut Pages) -> Result<(Records, Taps)> {
-    let records =
-        Records { config: pages.take_one()?, undelivered: pages.take_one()?.unwrap_or_default() };
-    Ok((records, Taps { pipes: pages.take()?, standing: pages.take_one()?.unwrap_or_default() }))
+    let standing: Standing = pages.take_one()?.unwrap_or_default();
+    let (config, undelivered) = (pages.take_one()?, pages.take_one()?.unwrap_or_default());
+    let records = Records { config, undelivered, debts: standing.debts.clone() };
+    Ok((records, Taps { pipes: pages.take()?, standing }))
 }

@@ -199,6 +199,10 @@ fn so_is_a_damaged_snapshot() {
     pmr.sh("pmr save && pmr restart a --name b && pmr save && pmr kill && echo '{' >$PMR_HOME/snapshot.json");
     assert_contains(&pmr.ok("resurrect").stderr, "its backup is used");
     assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec!["{\n".into()]));
+    pmr.sh(
+        "pmr kill && cd $PMR_HOME && rm snapshot.json.bak snapshot.json && echo '{' >snapshot.json",
+    );
+    assert_contains(&pmr.fails("resurrect --silent").stderr, "no sound backup");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileTypeExt;
 
 use nix::sys::signal::Signal;
+use serde_json::json;
 
 use super::{assert_matches, json_file, number_in, records_up_to};
 use crate::harness::{Sandbox, assert_contains, numbered, texts, until};
@@ -45,6 +46,8 @@ fn on_a_full_disk_supervision_goes_on_and_every_lost_line_is_counted() {
     // A Python that is stopped while it starts would print a traceback.
     app.out("");
     pmr.ok("restart app");
+    pmr.kill_daemon();
+    pmr.ok("update");
 
     make_room(&pmr);
     app.out("back\n");
@@ -54,7 +57,10 @@ fn on_a_full_disk_supervision_goes_on_and_every_lost_line_is_counted() {
         format!("{}[pmr] {dropped} {mark}\nback\n", numbered(1..=stored)),
     );
     let slot = pmr.wait_for_slot("the fault is over", |slot| slot.pmr("logs")["fault"].is_null());
-    assert_eq!(slot.pmr("logs")["dropped_lines"], dropped);
+    assert_eq!(
+        *slot.pmr("logs"),
+        json!({"dropped_lines": dropped, "fault": null, "transports": slot.pmr("logs")["transports"]})
+    );
     pmr.expect_timeline("--raw --lines 1", "back\n");
 }
 
