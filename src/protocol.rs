@@ -45,6 +45,9 @@ pub enum Request {
         with_connections: bool,
         #[serde(default)]
         with_history: bool,
+        /// Leave out what the table of workers does not show.
+        #[serde(default)]
+        is_brief: bool,
     },
     Control {
         command: Control,

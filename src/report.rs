@@ -15,28 +15,48 @@ use crate::spec::{Caller, Environment, Settings};
 pub struct AppReport {
     pub name: String,
     /// Its transports may hold passwords, and are never shown.
-    pub settings: Settings,
+    pub settings: Box<Settings>,
     pub instances: u32,
     /// Absent until the app's first generation is resolved.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<Command>,
     /// Present only on request: it is most of the bytes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub env: Option<Environment>,
     /// Present with `env`.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub caller: Option<Caller>,
     /// The process file that it came from.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<String>,
     /// The `--env` that the file was read with.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub env_name: Option<String>,
     /// Milliseconds since the Unix epoch, like the other times in a report.
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
     pub logs: LogReport,
     /// When `cron_restart` is next due.
-    #[serde(default)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub next_run_at: Option<u64>,
     /// The apps in `depends_on` that keep it from starting.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waits_for: Vec<String>,
+}
+
+impl AppReport {
+    /// Leaves what the table of workers shows, which is a third of the bytes.
+    pub fn abridge(&mut self) {
+        *self.settings =
+            Settings { namespace: self.settings.namespace.take(), ..Settings::default() };
+        self.file = None;
+        if let Some(Command { script, interpreter, argv, cwd, .. }) = &mut self.command {
+            (*script, *interpreter, *argv, *cwd) = Default::default();
+        }
+        for SlotReport { exits, logs, pid_file, metrics, .. } in &mut self.slots {
+            (*exits, *logs, *pid_file, *metrics) = Default::default();
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,10 +67,14 @@ pub struct SlotReport {
     /// Whether a person has stopped it.
     #[serde(default)]
     pub is_held: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub generation: Option<u32>,
     /// When the slot's latest worker was launched.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub launched_at: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub next_launch_at: Option<u64>,
     pub restarts: u32,
     /// How many runs in a row were shorter than `min_uptime`.
@@ -59,16 +83,18 @@ pub struct SlotReport {
     /// The latest few, oldest first.
     pub exits: Vec<PastExit>,
     pub usage: Usage,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub logs: Option<LogPaths>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub pid_file: Option<PathBuf>,
     /// Absent while there is nothing to say: no check, or no result yet.
-    #[serde(default)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub health: Option<Health>,
     /// What the worker has sent through pm2's `tx2` library, by name.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub metrics: BTreeMap<String, CustomMetric>,
     /// The last hour of the slot's workers, oldest first. Present only on request.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<Sample>,
 }
 
@@ -134,11 +160,11 @@ pub struct Usage {
     #[serde(default)]
     pub cpu_seconds: f64,
     /// The TCP connections that it has accepted and holds. Present only on request.
-    #[serde(default)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub connections: Option<u32>,
 }
 
-/// What has become of an app's output since the app was started.
+/// What has become of an app's output since the app was started. `jlist` shows it as it is.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LogReport {
     /// Lines that could not be written to its files.

@@ -88,7 +88,8 @@ impl From<AppReport> for SavedApp {
     fn from(app: AppReport) -> Self {
         let AppReport { name, settings, caller, file, env_name, slots, .. } = app;
         let wish = |slot: &SlotReport| Wish::of(slot.status == Status::Stopped, slot.is_held);
-        let spec = Spec { name, settings, caller: caller.unwrap_or_default(), file, env_name };
+        let spec =
+            Spec { name, settings: *settings, caller: caller.unwrap_or_default(), file, env_name };
         Self::new(spec, slots.iter().map(wish).collect())
     }
 }

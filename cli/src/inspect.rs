@@ -14,9 +14,9 @@ use crate::{daemon, targets, update, view};
 #[derive(Clone, Copy)]
 pub(crate) enum Detail {
     Bare,
-    /// It costs a scan of the machine's processes, and may wait for a second sample.
-    Usage,
-    /// The same, and a look into every worker's descriptors.
+    /// What the table of workers shows. It may scan the machine's processes, and wait for a second sample.
+    Table,
+    /// That, what is bare, and a look into every worker's descriptors.
     Connections,
     /// All that and the last hour.
     History,
@@ -28,7 +28,8 @@ pub(crate) enum Detail {
 pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<Vec<AppReport>> {
     let with_connections =
         matches!(detail, Detail::Connections | Detail::History | Detail::Everything);
-    let with_usage = with_connections || matches!(detail, Detail::Usage);
+    let is_brief = matches!(detail, Detail::Table);
+    let with_usage = with_connections || is_brief;
     let with_history = matches!(detail, Detail::History);
     let with_env = matches!(detail, Detail::Environment | Detail::Everything);
     match daemon::ask(
@@ -39,6 +40,7 @@ pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<
             with_usage,
             with_connections,
             with_history,
+            is_brief,
         },
     )? {
         None => match_nothing(&targets).map(|()| Vec::new()),
@@ -90,7 +92,7 @@ pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
 }
 
 pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Result<(), Halt> {
-    let detail = if output.json { Detail::Connections } else { Detail::Usage };
+    let detail = if output.json { Detail::Connections } else { Detail::Table };
     let apps = apps(home, targets::resolve(home, &options.targets)?, detail)?;
     match daemon::ask_for_pong(home, &Request::Ping)? {
         Some(info) => update::remind(output, &info),

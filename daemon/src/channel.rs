@@ -91,7 +91,7 @@ impl Channel {
                 },
                 part = stream.async_io(Interest::READABLE, || peek_line(&stream)) => {
                     let mut part = part?;
-                    if line.len() < LONGEST_MESSAGE {
+                    if line.len() <= LONGEST_MESSAGE {
                         line.extend_from_slice(&part);
                     }
                     if part.ends_with(b"\n") && let Some(reply) = self.handle(&std::mem::take(&mut line)).await {
@@ -129,7 +129,8 @@ impl Channel {
     }
 
     async fn handle(&mut self, line: &[u8]) -> Option<Reply> {
-        let message: Value = serde_json::from_slice(line).ok()?;
+        let message: Value =
+            serde_json::from_slice(line).ok().filter(|_| line.len() <= LONGEST_MESSAGE)?;
         let action = message["data"]["action_name"].as_str().filter(|name| name.len() < 256);
         if message == "ready" {
             self.tenant.said_ready().await;

@@ -3,7 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use nix::time::{ClockId, clock_gettime};
-use tokio::time::Instant;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
 
 use crate::engine::{Now, Tick};
 
@@ -45,10 +46,20 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
 }
 
 /// Runs `work` where it cannot hold up the engine. `None` if the daemon is exiting.
+///
+/// Quick jobs take turns, or a burst of them would start dozens of threads. One that turns out to be
+/// slow gives up its turn, and so holds up no other.
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
-    tokio::task::spawn_blocking(work).await.ok()
+    static TURNS: Semaphore = Semaphore::const_new(3);
+    let turn = TURNS.acquire().await;
+    let mut job = tokio::task::spawn_blocking(work);
+    if let Ok(result) = timeout(Duration::from_millis(10), &mut job).await {
+        return result.ok();
+    }
+    drop(turn);
+    job.await.ok()
 }
 
 /// The pauses between looks at something that will not announce itself: short at first, then longer.

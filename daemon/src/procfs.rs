@@ -1,10 +1,12 @@
 //! Single facts about a process, from `/proc`. Each is `None` once the process has gone.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-use nix::unistd::Pid;
+use nix::unistd::{Pid, SysconfVar, sysconf};
 
 /// What follows `label` on the line of `/proc/PID/file` that starts with it.
 pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
@@ -30,10 +32,18 @@ pub(crate) fn is_running(pid: Pid) -> bool {
 
 /// `N` fields of `stat` in a row. They are numbered as in `proc_pid_stat(5)`.
 fn stat<const N: usize>(pid: Pid, first: usize) -> Option<[u64; N]> {
-    let bytes = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
-    let fields = after_name.split_whitespace().skip(first - 3).take(N);
-    fields.map_while(|field| field.parse().ok()).collect::<Vec<_>>().try_into().ok()
+    line(pid, "stat", |bytes| {
+        let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
+        let fields = after_name.split_ascii_whitespace().skip(first - 3).take(N);
+        fields.map_while(|field| field.parse().ok()).collect::<Vec<_>>().try_into().ok()
+    })
+}
+
+/// A file of one short line, in half the system calls of [`fs::read`].
+fn line<T>(pid: Pid, file: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+    let mut bytes = [0; 2048];
+    let length = File::open(format!("/proc/{pid}/{file}")).ok()?.read(&mut bytes).ok()?;
+    parse(&bytes[..length])
 }
 
 /// Of those that it has waited for.
@@ -50,6 +60,26 @@ pub(crate) fn birth(pid: Pid) -> Option<u64> {
 /// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
 pub(crate) fn failed_status(pid: Pid) -> Option<i32> {
     stat(pid, 52).map(|[status]| status as i32).filter(|&status| status != 0)
+}
+
+/// The kernel gives a subreaper's orphans to its first thread, and ours starts no process itself.
+pub(crate) struct Orphans(Option<File>);
+
+impl Orphans {
+    pub(crate) fn open() -> Self {
+        Self(File::open(format!("/proc/self/task/{}/children", std::process::id())).ok())
+    }
+
+    pub(crate) fn may_exist(&self) -> bool {
+        self.0.as_ref().is_none_or(|list| list.read_at(&mut [0], 0).ok() != Some(0))
+    }
+}
+
+/// Resident bytes.
+pub(crate) fn memory(pid: Pid) -> Option<u64> {
+    let pages: u64 =
+        line(pid, "statm", |text| str::from_utf8(text).ok()?.split(' ').nth(1)?.parse().ok())?;
+    Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()?? as u64)
 }
 
 /// It is new with each start of the machine.

@@ -3,18 +3,44 @@
 //! It goes by the text and not by a parser's positions. That way it works alike for every format,
 //! and for JavaScript, whose values come from Node with no positions at all.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+
 use serde_json::Value;
 
-/// The line of `key` in the app with this `number`, or else of the app's name.
-pub(super) fn find(text: &str, apps: &[Value], number: usize, key: &str) -> Option<usize> {
-    let code = without_comments(text, false);
-    let lines: Vec<&str> = code.lines().collect();
-    let (app, found) = (&apps[number], occurrences(&lines, key));
-    // Where each app spells the key out, they come in the same order.
-    let has_key = |app: &&Value| app.get(key).is_some();
-    if has_key(&app) && found.len() == apps.iter().filter(has_key).count() {
-        return Some(found[apps[..number].iter().filter(has_key).count()] + 1);
+pub(super) struct Finder<'a> {
+    code: String,
+    apps: &'a [Value],
+    /// By key, what [`Self::in_order`] has found.
+    known: RefCell<HashMap<String, Vec<Option<usize>>>>,
+}
+
+impl<'a> Finder<'a> {
+    pub(super) fn new(text: &str, apps: &'a [Value]) -> Self {
+        Self { code: without_comments(text, false), apps, known: RefCell::default() }
     }
+
+    /// The line of `key` in the app with this `number`, or else of the app's name.
+    pub(super) fn find(&self, number: usize, key: &str) -> Option<usize> {
+        let mut known = self.known.borrow_mut();
+        let in_order = known.entry(key.to_owned()).or_insert_with(|| self.in_order(key));
+        in_order[number].or_else(|| guess(&self.code, &self.apps[number], key))
+    }
+
+    /// Where each app spells the key out, they come in the same order.
+    fn in_order(&self, key: &str) -> Vec<Option<usize>> {
+        let mut found = occurrences(&Vec::from_iter(self.code.lines()), key);
+        if found.len() != self.apps.iter().filter_map(|app| app.get(key)).count() {
+            found.clear();
+        }
+        let mut found = found.into_iter();
+        self.apps.iter().map(|app| app.get(key).and_then(|_| Some(found.next()? + 1))).collect()
+    }
+}
+
+fn guess(code: &str, app: &Value, key: &str) -> Option<usize> {
+    let lines: Vec<&str> = code.lines().collect();
+    let found = occurrences(&lines, key);
     let is_in_word = |c: char| c.is_alphanumeric() || c == '-' || c == '_';
     let names_app = |line: &&str| line.split(|c| !is_in_word(c)).any(|word| app["name"] == word);
     let named = lines.iter().position(names_app);
@@ -25,7 +51,7 @@ pub(super) fn find(text: &str, apps: &[Value], number: usize, key: &str) -> Opti
     };
     let best = found
         .into_iter()
-        .filter(|_| has_key(&app))
+        .filter(|_| app.get(key).is_some())
         .min_by_key(|&line| (!lines[line].contains(&value), distance(line)));
     let is_spelt_out = best.is_some_and(|line| {
         key != "script"

@@ -92,13 +92,12 @@ impl ProcessFile {
             ..Self::default()
         };
         let entries = file.pick_apps(&document)?;
-        let mut knows_env = false;
-        for number in 0..entries.len() {
-            let locate =
-                |key: &str| document.place(line::find(&document.text, entries, number, key));
+        let (lines, mut knows_env) = (line::Finder::new(&document.text, entries), false);
+        for (number, entry) in entries.iter().enumerate() {
+            let locate = |key: &str| document.place(lines.find(number, key));
             let mut reader = Reader::new(options, &locate);
-            let (mut name, mut spec) = reader.app(&entries[number], &document, path.as_deref());
-            if entries[number]["name"].is_null() && options.overrides.name.is_none() {
+            let (mut name, mut spec) = reader.app(entry, &document, path.as_deref());
+            if entry["name"].is_null() && options.overrides.name.is_none() {
                 name = unique_name(&name, |name| !file.names.iter().any(|taken| taken == name));
                 spec.iter_mut().for_each(|spec| spec.name.clone_from(&name));
             }
@@ -108,7 +107,7 @@ impl ProcessFile {
             }
             knows_env |= reader.knows_env;
             if options.only.is_empty()
-                || options.only.iter().any(|only| *only == name || entries[number]["name"] == *only)
+                || options.only.iter().any(|only| *only == name || entry["name"] == *only)
             {
                 let is_prerequisite = document.prerequisite == Some(number);
                 file.apps.extend(spec.map(|spec| Entry {

@@ -37,8 +37,8 @@ pub(super) fn build(
         !NOT_INHERITED.contains(&name)
             && !settings.filter_env.as_ref().is_some_and(|f| f.drops(name))
     };
-    let shell = spec.caller.env.iter().filter(|(name, _)| is_kept(&name.to_string_lossy()));
-    let env = shell.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
+    let mut env = spec.caller.env.clone();
+    env.retain(|name| is_kept(&name.to_string_lossy()));
     let mut built = Built { env, declared: Vec::new(), missing_files: Vec::new() };
     built.env.set("PWD", cwd);
     if let Some((name, home)) = identity.and_then(|identity| identity.login.as_ref()) {

@@ -2,6 +2,7 @@
 
 mod caller;
 mod dependencies;
+mod environment;
 mod health;
 mod logging;
 mod reference;
@@ -18,8 +19,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-pub use caller::{Caller, Environment, Limit};
+pub use caller::{Caller, Limit};
 pub use dependencies::{Dependencies, Names};
+pub use environment::Environment;
 pub use health::{Aim, HealthCheck, Probe};
 pub use logging::{DatePattern, LogType, TransportSpec};
 pub use reference::schema;

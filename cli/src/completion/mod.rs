@@ -52,7 +52,10 @@ pub(crate) fn run(output: &Output, shell: Shell, typed: &[String]) -> Result<(),
 
 /// What `show` makes of each word that fits, and of its help.
 fn offers(words: &[String], show: impl Fn(&str, &str) -> Option<String>) -> Vec<String> {
-    let mut cli = Cli::command().mut_subcommands(|command| command.mut_args(with_values));
+    let mut cli = Cli::command();
+    // A command's flags are made only when it is needed.
+    cli.build();
+    let mut cli = cli.mut_subcommands(|command| command.mut_args(with_values));
     let (typed, last) = (words.iter().map(Into::into).collect(), words.len() - 1);
     let found = complete(&mut cli, typed, last, std::env::current_dir().ok().as_deref());
     let offer = |candidate: &CompletionCandidate| {

@@ -1,5 +1,6 @@
 //! One client's connection. However it behaves, it can hold up nothing but its own task.
 
+use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
@@ -12,12 +13,13 @@ use pmr_core::protocol::{
     Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
     VERSION,
 };
+use pmr_core::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
 use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{Semaphore, SemaphorePermit, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::clock::blocking;
@@ -44,6 +46,27 @@ async fn send(mut stream: &Stream, frame: &Frame) -> Result<()> {
     stream.write_all(&line).await.cannot("answer")
 }
 
+/// A long one takes room that all clients share, or 512 of them could make us hold gigabytes.
+async fn read_request(stream: &Stream) -> Result<(Vec<u8>, Vec<SemaphorePermit<'static>>)> {
+    const PIECE: usize = 64 << 10;
+    static ROOM: Semaphore = Semaphore::const_new(4 * MAX_REQUEST_BYTES / PIECE);
+    let (mut line, mut room) = (Vec::new(), Vec::new());
+    let mut reader = BufReader::new(stream.take(MAX_REQUEST_BYTES as u64));
+    loop {
+        let mut piece = (&mut reader).take(PIECE as u64);
+        let length = piece.read_until(b'\n', &mut line).await.cannot("read the request")?;
+        if line.ends_with(b"\n") {
+            return Ok((line, room));
+        } else if length < PIECE {
+            let most = MAX_REQUEST_BYTES >> 20;
+            return Err(Error::new(format!("the request is cut short, or longer than {most} MiB")));
+        }
+        let is_full =
+            |_| Error::new("too many long requests are under way").next("Try again in a moment");
+        room.push(ROOM.try_acquire().map_err(is_full)?);
+    }
+}
+
 fn shutting_down<T>(_: T) -> Error {
     Error::new("the daemon is shutting down").next("Try again in a moment")
 }
@@ -68,17 +91,25 @@ impl Session<'_> {
         };
         match request {
             Request::Ping => self.send(Frame::Pong(info())).await,
-            Request::List { targets, with_env, with_usage, with_connections, with_history } => {
+            Request::List {
+                targets,
+                with_env,
+                with_usage,
+                with_connections,
+                with_history,
+                is_brief,
+            } => {
                 let (reply, snapshot) = oneshot::channel();
                 self.call(Call::Report { targets, with_env, with_history, reply }).await?;
                 let (snapshot, census) =
                     (snapshot.await.map_err(shutting_down)??, self.handle.census.clone());
-                let apps = match with_usage {
+                let mut apps = match with_usage {
                     true => blocking(move || snapshot.measured(&census, with_connections))
                         .await
                         .unwrap_or_default(),
                     false => snapshot.apps,
                 };
+                apps.iter_mut().filter(|_| is_brief).for_each(AppReport::abridge);
                 self.send(Frame::Apps(apps)).await
             }
             Request::Control { command, wait } => {
@@ -107,22 +138,21 @@ impl Session<'_> {
     }
 
     async fn receive(&self) -> Result<Envelope<Request>> {
-        let mut line = Vec::new();
-        let mut limited = BufReader::new(self.stream.take(MAX_REQUEST_BYTES as u64));
-        limited.read_until(b'\n', &mut line).await.cannot("read the request")?;
-        if !line.ends_with(b"\n") {
-            let most = MAX_REQUEST_BYTES >> 20;
-            return Err(Error::new(format!("the request is cut short, or longer than {most} MiB")));
-        }
+        let (line, _room) = read_request(self.stream).await?;
         let act = "understand the request";
-        let protocol =
-            serde_json::from_slice::<Envelope<Option<IgnoredAny>>>(&line).cannot(act)?.protocol;
+        let parsed = serde_json::from_slice::<Envelope<Request>>(&line);
+        let protocol = match &parsed {
+            Ok(envelope) => envelope.protocol,
+            Err(_) => {
+                serde_json::from_slice::<Envelope<Option<IgnoredAny>>>(&line).cannot(act)?.protocol
+            }
+        };
         let advice = format!(
             "The daemon is pmr {}, pid {}. `pmr update` moves it to the pmr that you run, and restarts no worker",
             env!("CARGO_PKG_VERSION"),
             std::process::id()
         );
-        match serde_json::from_slice::<Envelope<Request>>(&line) {
+        match parsed {
             Ok(envelope) if protocol == VERSION || envelope.request.is_timeless() => Ok(envelope),
             Err(error) if protocol == VERSION => {
                 Err(error).cannot(act).map_err(|error| error.next(advice))
@@ -185,11 +215,12 @@ impl Session<'_> {
         if may_repeat {
             self.send(Frame::Accepted).await?;
         }
+        let concerned: HashSet<&String> = apps.iter().collect();
         let (mut outcomes, mut is_closed) = (Vec::new(), false);
         while (wait || launches > 0) && (outcomes.len() < apps.len() || !events.is_empty()) {
             tokio::select! {
                 biased;
-                received = events.recv(), if !is_closed => if let Ok(event) = received.inspect_err(|error| is_closed = *error == RecvError::Closed) && apps.contains(&event.app) {
+                received = events.recv(), if !is_closed => if let Ok(event) = received.inspect_err(|error| is_closed = *error == RecvError::Closed) && concerned.contains(&event.app) {
                     launches = launches.saturating_sub(matches!(event.change, Change::Launched { .. }).into());
                     self.send(Frame::Event(Event::clone(&event))).await?;
                 },

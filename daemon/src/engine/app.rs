@@ -8,6 +8,7 @@ use pmr_core::spec::Spec;
 use serde::{Deserialize, Serialize};
 
 use super::autoscale::Demand;
+use super::generation::AppSpec;
 use super::health::Remedy;
 use super::operation::{Operation, Selection};
 use super::order::Deferred;
@@ -17,7 +18,7 @@ use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct App {
-    pub(super) spec: Spec,
+    pub(super) spec: AppSpec,
     /// The generation that new slots get.
     pub(super) serving: Option<Generation>,
     pub(super) generations_resolved: u32,
@@ -48,7 +49,7 @@ pub(crate) struct App {
 impl App {
     pub(super) fn new(spec: Spec, now: Now) -> Self {
         Self {
-            spec,
+            spec: spec.into(),
             serving: None,
             generations_resolved: 0,
             slots: Vec::new(),
@@ -115,6 +116,9 @@ impl App {
             }
         }
         self.wake_at = turn.wake_at;
+        if self.operations.is_empty() {
+            self.operations.shrink_to_fit();
+        }
     }
 
     /// The seating, if it has changed since the last call.
@@ -153,6 +157,8 @@ impl App {
         let unused = (0..).filter(|&number| self.slots.iter().all(|slot| slot.instance != number));
         let added: Vec<Slot> = unused.take(missing).map(|n| Slot::new(n, want, turn)).collect();
         let ids = added.iter().map(|slot| slot.id).collect();
+        // A slot is large, and most apps have one.
+        self.slots.reserve_exact(added.len());
         self.slots.extend(added);
         self.slots.sort_by_key(|slot| slot.instance);
         ids
@@ -173,7 +179,7 @@ impl App {
         let plan = self.serving.as_ref().map(|generation| &generation.plan);
         let report = AppReport {
             name: self.spec.name.clone(),
-            settings: self.spec.settings.clone(),
+            settings: self.spec.settings.clone().into(),
             instances: self.lasting_slots().count() as u32,
             command: plan.map(|plan| plan.command.clone()),
             env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),

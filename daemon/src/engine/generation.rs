@@ -88,3 +88,40 @@ impl<'de> Deserialize<'de> for Generation {
         known.ok_or_else(|| D::Error::custom(format_args!("generation {serial} is missing")))
     }
 }
+
+/// What an app is to be. Mostly that is what its generation was resolved from, and takes no room.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub(super) enum AppSpec {
+    Of(Generation),
+    Own(Box<Spec>),
+}
+
+impl From<Spec> for AppSpec {
+    fn from(spec: Spec) -> Self {
+        Self::Own(Box::new(spec))
+    }
+}
+
+impl Deref for AppSpec {
+    type Target = Spec;
+
+    fn deref(&self) -> &Spec {
+        match self {
+            Self::Of(generation) => &generation.spec,
+            Self::Own(spec) => spec,
+        }
+    }
+}
+
+impl AppSpec {
+    pub(super) fn to_mut(&mut self) -> &mut Spec {
+        match self {
+            Self::Own(spec) => spec,
+            Self::Of(generation) => {
+                *self = generation.spec.clone().into();
+                self.to_mut()
+            }
+        }
+    }
+}

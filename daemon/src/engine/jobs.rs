@@ -7,6 +7,7 @@ use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::app::App;
+use super::generation::AppSpec;
 use super::operation::{Reply, Selection, Step};
 use super::order::Hold;
 use super::rollout::{Failure, Rollout};
@@ -77,7 +78,7 @@ impl App {
             // Slots come first, so that ids follow the order of commands.
             self.grow(spec.instance_count(), Want::Reserved, turn);
             self.serving = None;
-            self.spec = spec.clone();
+            self.spec = spec.clone().into();
             spec
         } else {
             self.amended(Amendment { settings: spec.settings, caller: Some(spec.caller) })?
@@ -301,7 +302,7 @@ impl App {
 
     /// Makes `generation` the app's own.
     pub(super) fn adopt(&mut self, generation: &Generation, turn: &mut Turn) {
-        self.spec = generation.spec.clone();
+        self.spec = AppSpec::Of(generation.clone());
         self.serving = Some(generation.clone());
         self.slots.iter_mut().for_each(|slot| slot.relapses = None);
         turn.effects.push(Effect::Adopt(turn.app, self.spec.name.clone(), self.serving.clone()));
@@ -414,10 +415,10 @@ impl App {
         if count == 0 || count == self.spec.instance_count() {
             return;
         }
-        self.spec.settings.instances = Some(Instances(count as i32));
+        self.spec.to_mut().settings.instances = Some(Instances(count as i32));
         // A cluster that shrinks to one worker stays a cluster.
         if self.serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Cluster) {
-            self.spec.settings.exec_mode = Some(Mode::Cluster);
+            self.spec.to_mut().settings.exec_mode = Some(Mode::Cluster);
         }
     }
 }

@@ -47,6 +47,9 @@ pub(crate) struct Engine {
     shutting_down: bool,
     /// The apps that have had an input since they were last recorded.
     touched: BTreeSet<AppId>,
+    /// With these two, an input costs the same however many apps it is not about.
+    alarms: BTreeSet<(Tick, AppId)>,
+    waiting_for_others: BTreeSet<AppId>,
 }
 
 impl Engine {
@@ -76,7 +79,8 @@ impl Engine {
                 self.update(id, now, &mut effects, |app, turn| app.trigger(trigger, turn));
             }
             Input::Time => {
-                for id in self.app_ids(|app| app.wake_at.is_some_and(|at| at <= now.tick)) {
+                let due = self.alarms.iter().take_while(|(at, _)| *at <= now.tick);
+                for id in Vec::from_iter(due.map(|&(_, id)| id)) {
                     self.update(id, now, &mut effects, |_, _| {});
                 }
             }
@@ -110,7 +114,7 @@ impl Engine {
 
     /// When [`Input::Time`] is next due.
     pub(crate) fn wake_at(&self) -> Option<Tick> {
-        self.apps.values().filter_map(|app| app.wake_at).min()
+        self.alarms.first().map(|&(at, _)| at)
     }
 
     /// Whether a shutdown has run its course.
@@ -173,8 +177,15 @@ impl Engine {
         let Some(app) = self.apps.get_mut(&id) else { return };
         self.touched.insert(id);
         let mut turn = Turn::new(id, app.name(), now, &mut self.serials);
+        app.wake_at.map(|at| self.alarms.remove(&(at, id)));
         change(app, &mut turn);
         app.advance(&mut turn);
+        self.alarms.extend(app.wake_at.filter(|_| !app.is_gone()).map(|at| (at, id)));
+        if app.awaiting().is_some() || !app.deferred.is_empty() {
+            self.waiting_for_others.insert(id);
+        } else {
+            self.waiting_for_others.remove(&id);
+        }
         // Traffic moves before any worker hears of it.
         effects.extend(app.rearrange().map(|seating| Effect::Arrange(id, seating)));
         effects.append(&mut turn.effects);
@@ -283,7 +294,11 @@ impl Engine {
             return Err(Error::new(format!("cannot rename {} to {name}: {cause}", app.name())));
         }
         Spec { name: name.clone(), ..app.spec.clone() }.check()?;
-        effects.push(Effect::Adopt(*id, std::mem::replace(&mut app.spec.name, name.clone()), None));
+        effects.push(Effect::Adopt(
+            *id,
+            std::mem::replace(&mut app.spec.to_mut().name, name.clone()),
+            None,
+        ));
         effects.push(Effect::Adopt(*id, name.clone(), app.serving.clone()));
         self.touched.insert(*id);
         Ok(name)

@@ -97,7 +97,7 @@ impl Engine {
     pub(super) fn release(&mut self, now: Now, effects: &mut Vec<Effect>) {
         let mut has_moved = true;
         while std::mem::take(&mut has_moved) {
-            for id in self.app_ids(|app| app.awaiting().is_some() || !app.deferred.is_empty()) {
+            for id in self.waiting_for_others.clone() {
                 let Some(app) = self.apps.get(&id) else { continue };
                 if let Some(index) = app.deferred.iter().position(|it| self.is_due(it)) {
                     has_moved = true;

@@ -42,7 +42,7 @@ impl App {
                 (slot.want, slot.is_held) = (Want::Stopped, wish == Wish::Held);
             }
         }
-        (self.spec, self.serving, self.is_restored) = (saved.spec.clone(), None, true);
+        (self.spec, self.serving, self.is_restored) = (saved.spec.clone().into(), None, true);
         Ok(self.resolve(saved.spec, Selection::All, Intent::Restore, turn))
     }
 

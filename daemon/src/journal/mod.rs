@@ -90,6 +90,10 @@ impl Changes {
     }
 }
 
+fn size(places: &BTreeMap<Name, Place>) -> u64 {
+    places.values().map(|place| place.bytes.end - place.bytes.start).sum()
+}
+
 pub(crate) fn memory_file(name: &str) -> io::Result<File> {
     Ok(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into())
 }
@@ -99,8 +103,7 @@ impl Journal {
     pub(crate) fn resume(file: &'static File, pages: Pages) -> Self {
         let (length, places) = pages.into_index();
         let _ = file.set_len(length);
-        let current: u64 = places.values().map(|place| place.bytes.end - place.bytes.start).sum();
-        let compact_at = 2 * current + SLACK;
+        let compact_at = 2 * size(&places) + SLACK;
         Self(Arc::new(Mutex::new(Book { file, length, places, compact_at, is_spoiled: false })))
     }
 
@@ -131,6 +134,14 @@ impl Journal {
 
     pub(crate) fn entry<R: Record>(&self, key: u64) -> Entry<R> {
         Entry { journal: self.clone(), key, kind: PhantomData }
+    }
+
+    /// Drops what is obsolete, if that is much. For a quiet moment.
+    pub(crate) fn tidy(&self) {
+        let mut book = self.book();
+        if !book.is_spoiled && book.length > size(&book.places) * 9 / 8 {
+            book.compact();
+        }
     }
 
     pub(crate) fn is_spoiled(&self) -> bool {
@@ -188,9 +199,7 @@ impl Book {
             self.length += text.len() as u64;
         }
         if self.length > self.compact_at {
-            // Out of descriptors, most likely. The long file is as true as a short one.
-            let _ = self.compact();
-            self.compact_at = 2 * self.length + SLACK;
+            self.compact();
         }
         Ok(())
     }
@@ -210,11 +219,14 @@ impl Book {
         Ok(())
     }
 
-    fn compact(&mut self) -> io::Result<()> {
-        let (file, length, places) = self.extract()?;
-        crate::sys::table::replace(self.file, file)?;
-        (self.length, self.places) = (length, places);
-        Ok(())
+    /// It may fail for want of descriptors. The long file is as true as a short one.
+    fn compact(&mut self) {
+        if let Ok((file, length, places)) = self.extract()
+            && crate::sys::table::replace(self.file, file).is_ok()
+        {
+            (self.length, self.places) = (length, places);
+        }
+        self.compact_at = 2 * self.length + SLACK;
     }
 
     /// A file of only what is current, with its length and its index.

@@ -129,6 +129,7 @@ pub(crate) fn run<'a>(
         None => {
             // One may be a pipe whose reader waits for its end, and none may reach a worker.
             table::close_unowned();
+            table::make_room();
             home.prepare()?;
             let lock = holdings::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
             let charter = Charter {

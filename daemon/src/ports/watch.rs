@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::{Tenant, debug_port, diag};
 use crate::clock::{Pace, blocking};
 use crate::engine::Fact;
-use crate::process::{Census, HeldSockets, Tree};
+use crate::process::{Census, HeldSockets, Processes, Tree};
 
 /// Time for a handshake to finish, even with one lost packet. Some never do.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
@@ -22,13 +22,17 @@ const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) async fn await_listening(
     tenant: Rc<Tenant>,
     tree: Tree,
-    census: Census,
+    (census, processes): (Census, Processes),
     span: Duration,
     named: Option<u32>,
 ) {
     let (began, mut pace) = (Instant::now(), Pace::default());
     while began.elapsed() < span {
         pace.wait().await;
+        // The last look is never left out.
+        if processes.is_busy() && began.elapsed() < span {
+            continue;
+        }
         let addresses = own_listeners(tree.clone(), census.clone()).await;
         let is_all = addresses.iter().any(|address| address.is_tcp_on(named));
         if !addresses.is_empty() {

@@ -12,7 +12,7 @@ mod usage;
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
 use nix::sys::signal::Signal;
@@ -29,6 +29,7 @@ pub(crate) use usage::{Gauge, Meter, measure, memory, room_for_more};
 use crate::engine::WorkerId;
 use crate::journal::{Journal, Record};
 use crate::keeper::Link;
+use crate::sys::dock::Dock;
 use crate::sys::seccomp::Listener;
 use crate::sys::spawn::Recipe;
 use crate::sys::table::Descriptor;
@@ -107,7 +108,13 @@ enum Message {
 pub(crate) struct Processes {
     /// Bounded by the number of workers: each is the subject of a handful of orders.
     messages: mpsc::Sender<Message>,
-    reap_due: Arc<AtomicBool>,
+    backlog: Arc<Backlog>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    reap_due: AtomicBool,
+    launches: AtomicUsize,
 }
 
 impl Processes {
@@ -119,14 +126,21 @@ impl Processes {
         // Orphans come to us, not to init: we learn of their end, and they stay our descendants.
         nix::sys::prctl::set_child_subreaper(true)?;
         let (messages, inbox) = mpsc::channel();
-        let reap_due = Arc::new(AtomicBool::new(false));
-        let reaper = reaper::Reaper::new(reports, reap_due.clone(), journal, link);
+        let backlog = Arc::<Backlog>::default();
+        let reaper = reaper::Reaper::new(reports, backlog.clone(), Dock::open()?, journal, link);
         std::thread::Builder::new().name("processes".into()).spawn(move || reaper.run(&inbox))?;
-        Ok(Self { messages, reap_due })
+        Ok(Self { messages, backlog })
     }
 
     pub(crate) fn order(&self, worker: WorkerId, order: Order) {
+        let launches = matches!(order, Order::Launch { .. }).into();
+        self.backlog.launches.fetch_add(launches, Ordering::SeqCst);
         let _ = self.messages.send(Message::Order(worker, order));
+    }
+
+    /// Whether launches wait for their turn. What can be put off then should leave them the CPU.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.backlog.launches.load(Ordering::SeqCst) > 1
     }
 
     /// Starts a helper, and blocks until it runs. Only the reaper can learn how a child ends.
@@ -168,7 +182,7 @@ impl Processes {
 
     /// To be called on SIGCHLD.
     pub(crate) fn reap(&self) {
-        if !self.reap_due.swap(true, Ordering::SeqCst) {
+        if !self.backlog.reap_due.swap(true, Ordering::SeqCst) {
             let _ = self.messages.send(Message::ChildChanged);
         }
     }

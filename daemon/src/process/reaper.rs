@@ -1,7 +1,8 @@
 //! The thread that owns the workers' processes.
 
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -12,11 +13,12 @@ use pmr_core::event::Ending;
 
 use super::family::{Family, Parent};
 use super::tree::{Mark, Table, Tree};
-use super::{Filter, Message, Order, Report, StopPolicy, survivors};
+use super::{Backlog, Filter, Message, Order, Report, StopPolicy, survivors};
 use crate::engine::WorkerId;
 use crate::journal::{Changes, Journal};
 use crate::keeper::Link;
-use crate::procfs;
+use crate::procfs::{self, Orphans};
+use crate::sys::dock::Dock;
 use crate::sys::spawn::{self, Recipe, Step};
 use crate::sys::{self, table::Descriptor};
 
@@ -28,7 +30,9 @@ pub(super) struct Reaper {
     families: BTreeMap<WorkerId, Family>,
     helpers: BTreeMap<Pid, mpsc::SyncSender<Ending>>,
     reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
-    reap_due: Arc<AtomicBool>,
+    backlog: Arc<Backlog>,
+    dock: Dock,
+    orphans: Orphans,
     journal: Journal,
     link: &'static Link,
     /// One scan serves a burst of orders, such as stopping a thousand apps.
@@ -38,12 +42,23 @@ pub(super) struct Reaper {
 impl Reaper {
     pub(super) fn new(
         reports: tokio::sync::mpsc::Sender<(WorkerId, Report)>,
-        reap_due: Arc<AtomicBool>,
+        backlog: Arc<Backlog>,
+        dock: Dock,
         journal: Journal,
         link: &'static Link,
     ) -> Self {
         let (families, helpers, table) = Default::default();
-        Self { families, helpers, reports, reap_due, journal, link, table }
+        Self {
+            families,
+            helpers,
+            reports,
+            backlog,
+            dock,
+            orphans: Orphans::open(),
+            journal,
+            link,
+            table,
+        }
     }
 
     pub(super) fn run(mut self, inbox: &mpsc::Receiver<Message>) {
@@ -59,7 +74,7 @@ impl Reaper {
                 match message {
                     Message::Order(worker, order) => self.obey(worker, order),
                     Message::Run(recipe, on_start, on_end) => {
-                        let started = spawn::spawn(&recipe).map(|(pid, _)| pid);
+                        let started = self.dock.spawn(&recipe).map(|(pid, _)| pid);
                         self.helpers.extend(started.ok().map(|pid| (pid, on_end)));
                         let _ = on_start
                             .send(started.map(drop).map_err(|failure| explain(failure, &recipe)));
@@ -87,7 +102,8 @@ impl Reaper {
         let (family, table) = (self.families.get_mut(&worker), &mut self.table);
         match (order, family) {
             (Order::Launch { recipe, mark, policy }, _) => {
-                self.launch(worker, *recipe, mark, policy)
+                self.launch(worker, *recipe, mark, policy);
+                self.backlog.launches.fetch_sub(1, Ordering::SeqCst);
             }
             (Order::Stop, Some(family)) => {
                 // Here the act comes first: a stop signal twice is better than none.
@@ -116,7 +132,7 @@ impl Reaper {
     }
 
     fn launch(&mut self, worker: WorkerId, recipe: Recipe, mark: Mark, policy: StopPolicy) {
-        match spawn::spawn(&recipe) {
+        match self.dock.spawn(&recipe) {
             Ok((leader, filter)) => {
                 let (family, mut changes) =
                     (Family::new(Tree::new(leader, mark), policy), Changes::default());
@@ -202,12 +218,16 @@ impl Reaper {
     }
 
     fn reap(&mut self) {
-        self.reap_due.store(false, Ordering::SeqCst);
+        self.backlog.reap_due.store(false, Ordering::SeqCst);
         self.take_endings();
         self.table = None;
         let table = &mut self.table;
-        let over =
-            |_: &WorkerId, family: &mut Family| family.ending.is_some() && !family.sweep(table);
+        // All that our own child leaves behind comes to us. Mostly that is nothing, and needs no scan.
+        let has_orphans = LazyCell::new(|| self.orphans.may_exist());
+        let over = |_: &WorkerId, family: &mut Family| {
+            family.ending.is_some()
+                && ((family.parent == Parent::Daemon && !*has_orphans) || !family.sweep(table))
+        };
         let gone: Vec<WorkerId> = self.families.extract_if(.., over).map(|(id, _)| id).collect();
         gone.into_iter().for_each(|worker| self.report(worker, Report::Gone));
     }

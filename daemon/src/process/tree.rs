@@ -197,6 +197,9 @@ fn signal_if(pid: Pid, signal: Signal, is_meant: impl FnOnce() -> bool) {
 /// The machine's processes at one moment.
 pub(super) struct Table {
     processes: Vec<Process>,
+    /// Indexes into `processes`.
+    by_session: BTreeSet<(i32, usize)>,
+    by_mark: BTreeSet<(Mark, usize)>,
     /// Read only when needed: it costs a file for each process, where the rest costs two calls.
     parents: OnceCell<HashMap<Pid, Pid>>,
 }
@@ -207,16 +210,27 @@ impl Table {
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
         // We and our keeper bear a worker's mark if it was a worker that ran `pmr start`.
         let own = [getpid(), getppid()];
-        let processes = pids
+        let processes: Vec<Process> = pids
             .map(Pid::from_raw)
             .filter(|pid| !own.contains(pid))
             .filter_map(Process::look_up)
             .collect();
-        Self { processes, parents: OnceCell::new() }
+        let by_session = processes.iter().map(|it| it.session.as_raw()).zip(0..).collect();
+        let by_mark =
+            processes.iter().zip(0..).filter_map(|(it, index)| Some((it.mark?, index))).collect();
+        Self { processes, by_session, by_mark, parents: OnceCell::new() }
     }
 
     pub(super) fn members<'a>(&'a self, tree: &'a Tree) -> impl Iterator<Item = &'a Process> {
-        self.processes.iter().filter(|process| tree.holds(process))
+        let marked = self.by_mark.range((tree.mark, 0)..=(tree.mark, usize::MAX)).map(|it| it.1);
+        let in_sessions = tree.sessions.iter().flat_map(|&session| self.in_session(session));
+        BTreeSet::from_iter(marked.chain(in_sessions))
+            .into_iter()
+            .map(|index| &self.processes[index])
+    }
+
+    fn in_session(&self, session: i32) -> impl Iterator<Item = usize> {
+        self.by_session.range((session, 0)..=(session, usize::MAX)).map(|it| it.1)
     }
 
     /// The trees of `lineage` whose serial is past `latest`.
@@ -254,8 +268,7 @@ impl Table {
 
     /// The id of a session with no member is free for a stranger to take.
     pub(super) fn forget_empty_sessions(&self, tree: &mut Tree) {
-        tree.sessions
-            .retain(|&session| self.processes.iter().any(|p| p.session.as_raw() == session));
+        tree.sessions.retain(|&session| self.in_session(session).next().is_some());
     }
 }
 

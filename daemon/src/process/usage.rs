@@ -17,6 +17,9 @@ const STALE: Duration = Duration::from_secs(5);
 /// The shortest span that gives a steady figure.
 const WINDOW: Duration = Duration::from_millis(100);
 
+/// The kernel may take pages from a tree that does not run.
+const LONGEST_TRUST: Duration = Duration::from_secs(300);
+
 /// One tree, and the sample last taken of it.
 #[derive(Clone)]
 pub(crate) struct Gauge {
@@ -29,11 +32,31 @@ struct Sample {
     at: Instant,
     cpu_time: Duration,
     percent: f64,
+    reading: Reading,
+}
+
+/// What `/proc` says of a tree. One that has not run since is as it was, and need not be looked up.
+#[derive(Default)]
+struct Reading {
+    members: Vec<Pid>,
+    own_time: Option<Duration>,
+    /// Children that have ended count too, or a script that runs short programs would seem idle.
+    childrens_time: Duration,
+    memory: u64,
+    /// `None` if the tree ran while it was looked up, and so may have a member that was missed.
+    settled_at: Option<Instant>,
+}
+
+impl Reading {
+    fn cpu_time(&self) -> Duration {
+        self.own_time.unwrap_or_default() + self.childrens_time
+    }
 }
 
 impl Gauge {
     pub(crate) fn new(tree: Tree) -> Self {
-        let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0 };
+        let reading = Reading { members: vec![tree.leader()], ..Reading::default() };
+        let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0, reading };
         Self { tree, launched: Some(birth.at), last: Arc::new(Mutex::new(birth)) }
     }
 
@@ -53,38 +76,66 @@ impl Gauge {
     }
 
     /// Returns whether the figure is too old to use. An old one will do if the tree has hardly run.
-    fn sample(&self, members: &[Pid]) -> bool {
+    fn sample(&self) -> bool {
         let mut last = self.last();
         let span = last.at.elapsed();
         if span < WINDOW {
             return false;
         }
-        let cpu_time = cpu_time(members);
+        let cpu_time = last.reading.cpu_time();
         let used = cpu_time.saturating_sub(last.cpu_time);
         let percent = (used.div_duration_f64(span) * 1000.0).round() / 10.0;
-        *last = Sample { at: Instant::now(), cpu_time, percent };
+        (last.at, last.cpu_time, last.percent) = (Instant::now(), cpu_time, percent);
         span > STALE && used > STALE / 100
     }
 }
 
+/// Brings each gauge's reading up to date, with one scan for all that need one.
+fn read<'a>(census: &Census, gauges: impl IntoIterator<Item = &'a Gauge>) {
+    let has_changed = |gauge: &'a Gauge| {
+        let reading = &gauge.last().reading;
+        let now = own_time(&reading.members);
+        let holds = now == reading.own_time
+            && reading.settled_at.is_some_and(|at| at.elapsed() < LONGEST_TRUST);
+        (!holds).then_some((gauge, now))
+    };
+    let changed: Vec<_> = gauges.into_iter().filter_map(has_changed).collect();
+    let began = Instant::now();
+    for (gauge, before) in changed {
+        let members = census.members(&gauge.tree, began.elapsed());
+        let childrens_time =
+            members.iter().filter_map(|&pid| procfs::cpu_time_of_children(pid)).sum();
+        let memory = resident_memory(&members);
+        let own_time = Some(members.iter().filter_map(|&pid| own_time(&[pid])).sum());
+        let reading = &mut gauge.last().reading;
+        let settled_at = (members == reading.members && own_time == before).then_some(began);
+        *reading = Reading { members, own_time, childrens_time, memory, settled_at };
+    }
+}
+
+/// `None` if one of them has gone.
+fn own_time(members: &[Pid]) -> Option<Duration> {
+    members.iter().map(|&pid| clock_getcpuclockid(pid).ok()?.now().ok().map(Duration::from)).sum()
+}
+
 pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
-    let members = members(census, gauges);
-    let trees = || gauges.iter().zip(&members);
-    let stale: Vec<_> = trees().filter(|(gauge, members)| gauge.sample(members)).collect();
+    read(census, gauges);
+    let stale: Vec<&Gauge> = gauges.iter().filter(|gauge| gauge.sample()).collect();
     if !stale.is_empty() {
         std::thread::sleep(WINDOW);
-        stale.into_iter().for_each(|(gauge, members)| _ = gauge.sample(members));
+        read(census, stale.iter().copied());
+        stale.into_iter().for_each(|gauge| _ = gauge.sample());
     }
-    let usage = |(gauge, memory): (&Gauge, u64)| {
+    let usage = |gauge: &Gauge| {
         let last = gauge.last();
         Usage {
             cpu: last.percent,
-            memory,
+            memory: last.reading.memory,
             cpu_seconds: last.cpu_time.as_secs_f64(),
             connections: None,
         }
     };
-    gauges.iter().zip(resident_memory(&members)).map(usage).collect()
+    gauges.iter().map(usage).collect()
 }
 
 /// For a reader that comes at its own pace: what each tree had used when it last came.
@@ -95,37 +146,36 @@ impl Meter {
     /// Each tree's percent of a CPU since the last reading, or since its launch, and its memory.
     /// `None` the first time for one that an earlier daemon launched.
     pub(crate) fn read(&mut self, census: &Census, gauges: &[Gauge]) -> Vec<Option<(f32, u64)>> {
-        let (members, before) = (members(census, gauges), std::mem::take(&mut self.0));
-        let read = |((gauge, members), memory): ((&Gauge, &Vec<Pid>), u64)| {
-            let (mark, used) = (gauge.tree.mark, cpu_time(members));
+        read(census, gauges);
+        let before = std::mem::take(&mut self.0);
+        let since_then = |gauge: &Gauge| {
+            let (mark, reading) = (gauge.tree.mark, &gauge.last().reading);
+            let used = reading.cpu_time();
             self.0.insert(mark, (Instant::now(), used));
             let (then, used_then) =
                 before.get(&mark).copied().or(gauge.launched.map(|at| (at, Duration::ZERO)))?;
-            Some((100.0 * used.saturating_sub(used_then).div_duration_f32(then.elapsed()), memory))
+            Some((
+                100.0 * used.saturating_sub(used_then).div_duration_f32(then.elapsed()),
+                reading.memory,
+            ))
         };
-        gauges.iter().zip(&members).zip(resident_memory(&members)).map(read).collect()
+        gauges.iter().map(since_then).collect()
     }
 }
 
-/// Children that have ended count too, or a script that runs short programs would seem idle.
-fn cpu_time(members: &[Pid]) -> Duration {
-    let own =
-        |pid: Pid| clock_getcpuclockid(pid).and_then(|clock| clock.now()).ok().map(Duration::from);
-    members.iter().filter_map(|&pid| Some(own(pid)? + procfs::cpu_time_of_children(pid)?)).sum()
-}
-
 pub(crate) fn memory(census: &Census, gauge: &Gauge, max_age: Duration) -> u64 {
-    resident_memory(&[census.members(&gauge.tree, max_age)]).into_iter().sum()
+    resident_memory(&census.members(&gauge.tree, max_age))
 }
 
 /// How many more workers like these fit in the memory that is free, or in `1/sharers` of it.
 pub(crate) fn room_for_more(census: &Census, gauges: &[Gauge], sharers: u32) -> Option<u32> {
-    gauges.first()?;
-    let each = resident_memory(&members(census, gauges)).into_iter().max()?;
+    read(census, gauges);
+    let each = gauges.iter().map(|gauge| gauge.last().reading.memory).max()?;
     let mut system = System::new().ok()?;
     system.refresh_memory();
     let own = sysinfo::Pid::from_u32(std::process::id());
-    refresh(&mut system, &[own]);
+    let nothing = ProcessRefreshKind::nothing().without_tasks();
+    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[own]), false, nothing);
     // A cgroup's own figure for free memory counts the page cache as used.
     let in_cgroup = system.process(own).and_then(sysinfo::Process::cgroup_limits);
     let in_cgroup =
@@ -134,21 +184,6 @@ pub(crate) fn room_for_more(census: &Census, gauges: &[Gauge], sharers: u32) -> 
     u32::try_from(free.checked_div(each * u64::from(sharers))?).ok()
 }
 
-fn members(census: &Census, gauges: &[Gauge]) -> Vec<Vec<Pid>> {
-    let began = Instant::now();
-    // One scan for all, and no older than the question.
-    gauges.iter().map(|gauge| census.members(&gauge.tree, began.elapsed())).collect()
-}
-
-fn resident_memory(trees: &[Vec<Pid>]) -> Vec<u64> {
-    let Ok(mut system) = System::new() else { return vec![0; trees.len()] };
-    let id = |pid: &Pid| sysinfo::Pid::from_u32(pid.as_raw() as u32);
-    refresh(&mut system, &trees.iter().flatten().map(id).collect::<Vec<_>>());
-    let memory = |pid: &Pid| system.process(id(pid)).map_or(0, sysinfo::Process::memory);
-    trees.iter().map(|members| members.iter().map(memory).sum()).collect()
-}
-
-fn refresh(system: &mut System, pids: &[sysinfo::Pid]) {
-    let memory_only = ProcessRefreshKind::nothing().without_tasks().with_memory();
-    system.refresh_processes_specifics(ProcessesToUpdate::Some(pids), false, memory_only);
+fn resident_memory(members: &[Pid]) -> u64 {
+    members.iter().filter_map(|&pid| procfs::memory(pid)).sum()
 }

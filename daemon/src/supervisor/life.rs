@@ -9,7 +9,7 @@ use pmr_core::home::Home;
 use pmr_core::protocol::Control;
 use pmr_core::{Context, Result};
 use tokio::sync::{Semaphore, broadcast, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::commands::Commands;
 use super::history::{self, History};
@@ -19,7 +19,7 @@ use super::pid_files::PidFiles;
 use super::scribe::Scribe;
 use super::signals::Signals;
 use super::workers::Workers;
-use super::{Estate, Handle, Leave, Supervisor, succession};
+use super::{Estate, Handle, Leave, QUIET, Supervisor, succession};
 use crate::clock::{self, blocking};
 use crate::engine::{Input, Trigger};
 use crate::journal::Journal;
@@ -146,6 +146,7 @@ impl Supervisor {
             live_list: LiveList::new(home.clone(), holdings),
             roster: Scribe::default(),
             history: History::new(history),
+            tidy_at: Some(Instant::now() + QUIET),
             slow_resolves: Arc::new(Semaphore::new(8)),
             events,
             own_calls,

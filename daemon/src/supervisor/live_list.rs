@@ -17,6 +17,9 @@ use crate::engine::{App, AppId, Engine};
 use crate::keeper::Holdings;
 use crate::process::survivors::Roster;
 
+/// Starting a thousand apps is a thousand changes. A command that waits for the list has it at once.
+const LAG: Duration = Duration::from_millis(250);
+
 pub(super) struct LiveList {
     home: Home,
     holdings: &'static Holdings,
@@ -60,7 +63,7 @@ impl LiveList {
             None => known.remove(&id),
         };
         if before != fingerprint {
-            self.scribe.write_within(Duration::ZERO);
+            self.scribe.write_within(LAG);
         }
         before != fingerprint
     }

@@ -29,6 +29,7 @@ use pmr_core::protocol::Control;
 use pmr_core::spec::Spec;
 use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use crate::clock::{self, blocking, sleep_until};
 use crate::engine::{
@@ -40,7 +41,7 @@ use crate::keeper::{Commission, Word};
 use crate::logs::check_transports;
 use crate::process::{self, Family, Report};
 use crate::triggers::Triggers;
-use crate::{Role, errand};
+use crate::{Role, errand, sys};
 pub(crate) use calls::{Call, Handle};
 use commands::Commands;
 pub(crate) use estate::Estate;
@@ -57,6 +58,8 @@ use workers::Workers;
 
 /// Workers that the roster lacks are found by their marks, so there is no hurry.
 const ROSTER_LAG: Duration = Duration::from_millis(250);
+
+const QUIET: Duration = Duration::from_secs(1);
 
 enum Leave {
     ForGood,
@@ -80,6 +83,8 @@ struct Supervisor {
     live_list: LiveList,
     roster: Scribe,
     history: History,
+    /// When to give back the memory that the latest commands have needed.
+    tidy_at: Option<Instant>,
     /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
     slow_resolves: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
@@ -111,6 +116,11 @@ impl Supervisor {
                 finished = self.live_list.scribe.next() => self.live_list.proceed(finished, &self.engine),
                 finished = self.roster.next() => if finished.is_none() {
                     self.write_roster();
+                },
+                () = sleep_until(self.tidy_at) => {
+                    self.tidy_at = None;
+                    self.workers.journal.tidy();
+                    sys::trim_heap();
                 },
                 // These two take turns, so that no flood from a worker or a client starves the other.
                 next = async { tokio::select! {
@@ -275,7 +285,10 @@ impl Supervisor {
                     }
                     self.workers.logs.serve(name, generation);
                 }
-                Effect::Answer(ticket, answer) => self.commands.deliver(ticket, answer),
+                Effect::Answer(ticket, answer) => {
+                    self.tidy_at = Some(Instant::now() + QUIET);
+                    self.commands.deliver(ticket, answer);
+                }
             }
         }
     }

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub(crate) mod dock;
 pub(crate) mod seccomp;
 pub(crate) mod socket;
 pub(crate) mod spawn;
@@ -60,6 +61,24 @@ pub(crate) fn status_of_reaped(pidfd: impl AsFd) -> Option<i32> {
         (libc::ioctl(pidfd.as_fd().as_raw_fd(), libc::PIDFD_GET_INFO, &mut info), info)
     };
     (result == 0 && info.mask & u64::from(libc::PIDFD_INFO_EXIT) != 0).then_some(info.exit_code)
+}
+
+/// Each thread would get a heap of its own, and keep what it has once needed.
+pub(crate) fn use_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes two numbers.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
+}
+
+/// Gives the kernel the pages of the heap that hold nothing.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes a number, and touches no memory that is in use.
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }
 
 /// Children must not be reaped before we have asked how they ended, and a closed pipe must be only

@@ -12,6 +12,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr::{null, null_mut};
+use std::sync::LazyLock;
 
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, CpuSet, clone, sched_setaffinity};
@@ -88,18 +89,27 @@ pub(crate) type Failure = (Step, Errno);
 /// Returns once the program runs, as the leader of a new session. A child that failed is left for
 /// the caller's reaper.
 pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure> {
+    spawn_with(recipe, recipe.descriptors.iter().map(AsRawFd::as_raw_fd).collect())
+}
+
+/// `descriptors` stand in for the recipe's, and stay open until this returns.
+pub(super) fn spawn_with(
+    recipe: &Recipe,
+    descriptors: Vec<RawFd>,
+) -> Result<(Pid, Option<Listener>), Failure> {
     let pointers = |strings: &[CString]| strings.iter().map(|s| s.as_ptr()).collect::<Vec<_>>();
     let mut child = Child {
         recipe,
         argv: [pointers(&recipe.argv), vec![null()]].concat(),
         env: [pointers(&recipe.env), vec![null(); 2]].concat(),
-        parked: vec![-1; recipe.descriptors.len()],
+        descriptors,
+        shares_table: recipe.filter.is_some() || *HAS_CLOSE_RANGE,
         listener: None,
         parent: getpid(),
     };
     let mut flags = CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK;
     // The filter's descriptor can only be made by the child. With one table for both it is ours.
-    flags.set(CloneFlags::CLONE_FILES, recipe.filter.is_some());
+    flags.set(CloneFlags::CLONE_FILES, child.shares_table);
     let failure = Cell::new(None);
     let body = Box::new(|| {
         let Err(failed) = child.become_program();
@@ -122,6 +132,12 @@ pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure>
     failure.get().map_or(Ok((pid, listener)), Err)
 }
 
+/// An old container runtime may refuse it.
+static HAS_CLOSE_RANGE: LazyLock<bool> = LazyLock::new(|| {
+    // SAFETY: the range holds no descriptor.
+    unsafe { libc::syscall(libc::SYS_close_range, !0u32, !0u32, 0) == 0 }
+});
+
 fn at(step: Step) -> impl Fn(Errno) -> Failure {
     move |errno| (step, errno)
 }
@@ -131,7 +147,8 @@ struct Child<'a> {
     argv: Vec<*const c_char>,
     /// Ends in two nulls, the first of which makes room for `LISTEN_PID`.
     env: Vec<*const c_char>,
-    parked: Vec<RawFd>,
+    descriptors: Vec<RawFd>,
+    shares_table: bool,
     listener: Option<RawFd>,
     parent: Pid,
 }
@@ -147,12 +164,14 @@ impl Child<'_> {
         setsid().map_err(at(Step::Create))?;
         if let Some(program) = &recipe.filter {
             self.listener = Some(install_filter(program).map_err(at(Step::Filter))?);
-            // `unshare` would do, but container runtimes refuse it.
-            // SAFETY: the range holds no descriptor; the call only gives us a table of our own.
+        }
+        if self.shares_table {
+            let unwanted = self.descriptors.iter().max().map_or(0, |last| last + 1).max(3);
+            // SAFETY: this gives us a table of our own first, and closes descriptors only there.
             Errno::result(unsafe {
-                libc::syscall(libc::SYS_close_range, !0u32, !0u32, libc::CLOSE_RANGE_UNSHARE)
+                libc::syscall(libc::SYS_close_range, unwanted, !0u32, libc::CLOSE_RANGE_UNSHARE)
             })
-            .map_err(at(Step::Filter))?;
+            .map_err(at(Step::Descriptors))?;
         }
         self.place_descriptors().map_err(at(Step::Descriptors))?;
 
@@ -179,14 +198,14 @@ impl Child<'_> {
 
     /// In two passes, as one descriptor may sit where another is to go.
     fn place_descriptors(&mut self) -> nix::Result<()> {
-        let past_targets = self.parked.len() as libc::c_int;
-        for (parked, source) in self.parked.iter_mut().zip(&self.recipe.descriptors) {
+        let past_targets = self.descriptors.len() as libc::c_int;
+        for parked in &mut self.descriptors {
             // SAFETY: the table is the child's own by now, so no owner in the daemon is affected.
             *parked = Errno::result(unsafe {
-                libc::fcntl(source.as_raw_fd(), libc::F_DUPFD_CLOEXEC, past_targets)
+                libc::fcntl(*parked, libc::F_DUPFD_CLOEXEC, past_targets)
             })?;
         }
-        for (target, &parked) in (0..).zip(&self.parked) {
+        for (target, &parked) in (0..).zip(&self.descriptors) {
             // SAFETY: as above.
             Errno::result(unsafe { libc::dup2(parked, target) })?;
         }

@@ -77,6 +77,18 @@ pub(crate) fn take_stock(owned: &[BorrowedFd]) -> io::Result<()> {
     Ok(())
 }
 
+/// Grows the table while it is ours alone. Once it is shared, each doubling stalls for milliseconds.
+pub(crate) fn make_room() {
+    for size in [4096, 1024] {
+        // SAFETY: the new descriptor has no other owner.
+        let last = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(size - 1))
+            .map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
+        if last.is_ok() {
+            return;
+        }
+    }
+}
+
 /// Closes the unowned descriptors that no record has named.
 pub(crate) fn close_unnamed() {
     unowned().extract_if(.., |_, is_named| !*is_named).for_each(|(fd, _)| close(fd));
