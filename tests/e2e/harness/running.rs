@@ -62,7 +62,7 @@ impl Running {
     }
 
     /// Waits for the end, and gives `None` if it does not come.
-    pub(super) fn try_finish(&mut self) -> Option<Output> {
+    pub(crate) fn try_finish(&mut self) -> Option<Output> {
         let status = poll(|| self.child.try_wait().ok()?)?;
         Some(Output { status, stdout: self.stdout(), stderr: self.stderr() })
     }

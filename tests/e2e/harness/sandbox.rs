@@ -96,11 +96,16 @@ impl Sandbox {
         let as_root = if geteuid().is_root() { "" } else { "--map-root-user" };
         let holder = self.shell(&format!(
             r#"mkdir "$DISK" && exec unshare --mount {as_root} sh -c \
-            'mount -n -t tmpfs -o size={size} tmpfs "$DISK" && echo mounted && exec sleep 600'"#
+            'mount -n -t tmpfs -o size={size} tmpfs "$DISK" && echo mounted && exec sleep 86400'"#
         ));
         holder.wait_for("mounted");
         self.mounts = Some(holder);
         self
+    }
+
+    /// The process that keeps a small disk mounted.
+    pub(crate) fn disk_holder(&self) -> Option<Process> {
+        self.mounts.as_ref().map(Running::process)
     }
 
     /// Changes the environment of later commands.

@@ -1,0 +1,13 @@
+// Greets each connection with its pid. For each request it prints its pid and a count, and then
+// answers with that count.
+const [host, port] = process.env.LISTEN.split(':');
+let count = 0;
+
+require('http')
+  .createServer((request, response) => {
+    const number = ++count;
+    console.log(`${process.pid} ${number} is a line that has to be accounted for`);
+    setTimeout(() => response.end(`${number}`), request.url === '/slow' ? 200 : 0);
+  })
+  .on('connection', (socket) => socket.write(`${process.pid}\r\n`))
+  .listen(Number(port), host);

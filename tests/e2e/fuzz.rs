@@ -1,0 +1,161 @@
+//! Garbled input: to the parsers, and to a live daemon through both of its sockets. All is seeded.
+
+#[path = "../fuzz/targets.rs"]
+mod targets;
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::harness::{PATIENCE, Sandbox, in_private_network, until};
+
+/// `PMR_FUZZ_ROUNDS` makes a run that many times as long.
+fn seeds(count: u64) -> impl Iterator<Item = Rng> {
+    let rounds: u64 = std::env::var("PMR_FUZZ_ROUNDS").map_or(1, |it| it.parse().unwrap());
+    (0..count * rounds).map(Rng::with_seed)
+}
+
+fn garble_bytes(bytes: &mut Vec<u8>, rng: &mut Rng) {
+    let (at, other) = (rng.usize(1..bytes.len()), rng.usize(..bytes.len()));
+    match rng.u8(..4) {
+        0 => bytes[at] = rng.u8(..),
+        1 if bytes.len() > 2 => drop(bytes.remove(at)),
+        2 => drop(bytes.splice(at..at, *b"99999999999")),
+        _ => bytes.insert(at, bytes[other]),
+    }
+}
+
+/// Replaces one value somewhere in `json`, mostly by an extreme of its own type.
+fn garble(json: &mut Value, rng: &mut Rng) {
+    let numbers = json!([0, 1, -1, 255, 65_536, i32::MIN, i32::MAX, u32::MAX, i64::MAX, u64::MAX]);
+    let texts = json!(["", "all", "0", "idle", "\0", "\n", "é%", "::1%1", "${", "x".repeat(5000)]);
+    let others = json!([null, true, false, [], {}, [[]], 0.5]);
+    let mut parts: Vec<&mut Value> = match json {
+        Value::Array(items) => items.iter_mut().collect(),
+        Value::Object(fields) => fields.values_mut().collect(),
+        _ => Vec::new(),
+    };
+    if !parts.is_empty() && rng.u8(..20) > 0 {
+        return garble(parts.swap_remove(rng.usize(..parts.len())), rng);
+    }
+    let choices = match json {
+        _ if rng.u8(..8) == 0 => [numbers, texts, others][rng.usize(..3)].clone(),
+        Value::Number(_) => numbers,
+        Value::String(_) => texts,
+        _ => others,
+    };
+    *json = rng.choice(choices.as_array().unwrap()).unwrap().clone();
+}
+
+fn garbled(samples: &Value, rng: &mut Rng) -> Value {
+    let mut sample = rng.choice(samples.as_array().unwrap()).unwrap().clone();
+    (0..rng.u8(..3)).for_each(|_| garble(&mut sample, rng));
+    sample
+}
+
+#[test]
+fn the_parsers_survive_the_corpus_and_its_mutations() {
+    let corpus = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fuzz/corpus");
+    let samples = fs::read_dir(corpus).unwrap().map(|it| fs::read(it.unwrap().path()).unwrap());
+    let survived = samples.inspect(|sample| {
+        for mut rng in seeds(30) {
+            let mut input = sample.clone();
+            for _ in 0..4 {
+                targets::run(&input);
+                garble_bytes(&mut input, &mut rng);
+            }
+        }
+    });
+    assert!(survived.count() > 10);
+}
+
+#[test]
+fn no_request_ends_the_daemon() {
+    let pmr = Sandbox::unprivileged().with_daemon();
+    let before = pmr.pair();
+    let caller = json!({"env": [["PATH", "/usr/bin:/bin"], ["TZ", "UTC"]], "umask": 18, "cpus": 2,
+        "limits": {"nofile": {"soft": 100, "hard": 100}}, "affinity": [0]});
+    let settings = json!({"script": "idle.sh", "cwd": pmr.folder(), "instances": 1, "settle_time": 0,
+        "kill_timeout": 10, "min_uptime": 1, "listen_timeout": 1, "drain_timeout": 1, "surge": 1,
+        "exp_backoff_restart_delay": 100, "max_restarts": 1, "max_memory_restart": 1u64 << 40,
+        "log_max_size": 100, "log_max_total": 1000, "log_retain": 1, "log_date_format": "YY",
+        "cron_restart": "0 0 1 1 *", "depends_on": [], "namespace": "n", "args": ["a"],
+        "health_check": {"command": "true", "interval": 1000, "timeout": 1000, "grace_period": 1,
+            "healthy_threshold": 1, "unhealthy_threshold": 1},
+        "autoscale": {"min": 1, "max": 2, "cpu": 50, "up_after": 1, "down_after": 1}});
+    let spec = json!({"name": "idle", "settings": settings, "caller": caller});
+    let control = |command| json!({"control": {"command": command, "wait": false}});
+    let targets = json!({"targets": ["all"]});
+    let requests = json!([
+        control(json!({"start": spec})),
+        control(json!({"apply": {"specs": [spec], "overlap": true}})),
+        control(json!({"restore": [{"spec": spec, "stopped": false, "slots": ["running"]}]})),
+        control(json!({"replace": {"targets": ["0"], "overlap": true, "amendment": {"settings": settings}}})),
+        control(json!({"scale": {"target": "idle", "size": {"by": 1}}})),
+        control(json!({"stop": targets})),
+        control(json!({"reset": targets})),
+        control(json!({"delete": targets})),
+        {"list": {"targets": ["idle"], "with_env": true, "with_usage": true}},
+        {"logs": {"apps": ["idle"], "slots": [["idle", 0]]}},
+        {"tell": {"targets": ["0"], "message": {"signal": 28}}},
+        {"tell": {"targets": ["0"], "message": {"input": "a"}}},
+    ]);
+    let mut accepted = 0;
+    for mut rng in seeds(600) {
+        let request =
+            json!({"protocol": 1, "ticket": rng.u64(..), "request": garbled(&requests, &mut rng)});
+        let mut socket = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.write_all(format!("{request}\n").as_bytes()).unwrap();
+        let answer = BufReader::new(socket).lines().next();
+        let answer = answer.unwrap_or_else(|| panic!("{request:.3000}")).unwrap();
+        accepted += usize::from(!answer.starts_with("{\"refused\""));
+    }
+    assert!(accepted > 200, "only {accepted} got past the parser");
+    assert_eq!(pmr.pair(), before);
+}
+
+#[test]
+fn nothing_that_a_worker_says_on_its_channel_ends_the_daemon() {
+    // It may ask for any address.
+    in_private_network(|| {
+        let pmr = Sandbox::unprivileged().with_daemon();
+        let before = pmr.pair();
+        let cluster = |act: &str, kind: Value, address: &str| {
+            json!({"cmd": "NODE_CLUSTER", "act": act, "seq": 1, "index": 0, "addressType": kind,
+                "address": address, "port": 2000, "fd": -1, "flags": 0, "data": {"a": 1},
+                "key": "Some(\"::1\") 6 Some(-1) 0 Some(2000)", "readableAll": false})
+        };
+        let mut messages = vec![
+            json!("ready"),
+            json!({"type": "axm:action", "data": {"action_name": "a"}}),
+            json!({"type": "axm:reply", "data": {"action_name": "a", "return": 1}}),
+            json!({"type": "axm:monitor", "data": {"a": {"value": 1, "unit": "s"}, "b": 2}}),
+        ];
+        for act in ["queryServer", "listening", "close", "exitedAfterDisconnect"] {
+            let places =
+                [(json!(6), "::1"), (json!(4), "0.0.0.0"), (json!("udp4"), ""), (json!(-1), "s")];
+            messages.extend(places.map(|(kind, address)| cluster(act, kind, address)));
+        }
+        let (messages, mut said) = (Value::from(messages), Vec::new());
+        for mut rng in seeds(3000) {
+            let mut line = garbled(&messages, &mut rng).to_string().into_bytes();
+            if line.len() > 2 && rng.u8(..10) == 0 {
+                garble_bytes(&mut line, &mut rng);
+            }
+            said.extend(line.into_iter().chain(*b"\n"));
+        }
+        said.extend(br#"{"cmd":"NODE_CLUSTER","act":"exitedAfterDisconnect","seq":"the end"}"#);
+        fs::write(pmr.folder().join("said"), [said, b"\n".into()].concat()).unwrap();
+        pmr.put_program(
+            "node",
+            r#"cat said >&3 & grep -qa "the end" <&3 && touch heard; exec sleep 600"#,
+        );
+        pmr.ok("start server.js -i 1 --interpreter ./node --no-wait");
+        until("all is answered", || pmr.folder().join("heard").exists());
+        assert_eq!((pmr.pair(), pmr.restart_counts()), (before, vec![0]));
+    });
+}

@@ -1,0 +1,245 @@
+//! Every kind of fault and command at once, under constant load, and then the accounts.
+//!
+//! `PMR_SOAK_SECONDS` and `PMR_SOAK_SEED` choose another run. The seed fixes what is done and in
+//! which order, though not how it falls together.
+
+mod accounts;
+mod clients;
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::net::UnixStream;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use nix::sys::signal::Signal;
+
+use crate::harness::{Process, Receiver, Sandbox, eventually, free_port, ipv4, until};
+use accounts::Faults;
+
+const APPS: [&str; 2] = ["js", "py"];
+const WORKERS: usize = 2;
+
+struct Soak<'a> {
+    pmr: &'a Sandbox,
+    addresses: [SocketAddr; 2],
+    faults: Mutex<Faults>,
+}
+
+/// What could leak.
+#[derive(Debug)]
+struct Holdings {
+    descriptors: usize,
+    /// Of the daemon, the keeper and the journal, in KiB.
+    memory: u64,
+}
+
+/// Clients must end even if the test fails.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn option(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+#[test]
+#[ignore = "second tier"]
+fn every_request_and_line_is_accounted_for() {
+    let (seconds, seed) = (option("PMR_SOAK_SECONDS", 60), option("PMR_SOAK_SEED", 1));
+    let (elsewhere, pmr) = (Sandbox::new(), Sandbox::new().with_small_disk("128m"));
+    let mut sink = elsewhere.web_hook("");
+    let soak = Soak::start(&pmr, sink.port);
+    let (stop, mut rng) = (AtomicBool::new(false), Rng::with_seed(seed));
+    let at_first = soak.holdings();
+
+    let (requests, warm) = scope(|threads| {
+        let clients = [0, 1].map(|app| {
+            let (stop, address) = (&stop, soak.addresses[app]);
+            // Only Node's keep-alive connections are ended cleanly.
+            [("/", false), ("/slow", false), ("/", app == 0), ("/slow", app == 0)].map(
+                |(path, kept)| threads.spawn(move || clients::ask_until(stop, address, path, kept)),
+            )
+        });
+        let stop = Stop(&stop);
+        // A leak shows only in a daemon that lasts, so the last one does.
+        let part = Duration::from_secs(seconds) / 8;
+        soak.storm(part * 5, true, &mut rng, &mut sink);
+        soak.storm(part, false, &mut rng, &mut sink);
+        let warm = soak.memory();
+        soak.storm(part * 2, false, &mut rng, &mut sink);
+        drop(stop);
+        (clients.map(|app| Vec::from_iter(app.into_iter().flat_map(|it| it.join().unwrap()))), warm)
+    });
+
+    APPS.iter().for_each(|app| drop(pmr.ok(&format!("scale {app} {WORKERS}"))));
+    pmr.sh("pmr reload");
+    until("all is as it was", || {
+        let known = pmr.workers().into_iter().chain(pmr.supervisors()).chain(pmr.disk_holder());
+        BTreeSet::from_iter(pmr.processes()) == known.collect()
+            && pmr.statuses() == ["online"; 2 * WORKERS]
+    });
+    let at_last = eventually(&format!("no descriptor has leaked since {at_first:?}"), || {
+        Some(soak.holdings()).filter(|it| it.descriptors <= at_first.descriptors + SPARE)
+    });
+    assert!(at_last.memory <= warm + warm / 4 + 1024, "{warm} KiB have grown to {at_last:?}");
+
+    let mut faults = soak.faults.into_inner().unwrap();
+    let mut report = format!(
+        "soak of {seconds} s, seed {seed}: {} worker kills, {} daemon kills, {} full disks; \
+         {at_first:?}, then {warm} KiB, at last {at_last:?}\n",
+        faults.killed_workers.len(),
+        faults.daemon_kills.len(),
+        faults.full_disk.len()
+    );
+    for (app, requests) in APPS.iter().zip(&requests) {
+        let failed = faults.account_for_requests(requests);
+        let dropped = pmr.slot_of(app).pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
+        let dropped = dropped - accounts::marked(&pmr.history(&format!("{app}-error.log")));
+        let file = format!("{app}-out.log");
+        let log = eventually("the archives are at rest", || {
+            Some(pmr.history(&file)).filter(|log| !log.is_empty())
+        });
+        let lost = faults.account_for_lines(requests, &log, dropped);
+        report += &format!(
+            "{app}: {} requests, {failed} failed on killed workers; {} archives, {dropped} lines \
+             dropped and counted, {lost} lost with a daemon\n",
+            requests.len(),
+            pmr.archives(&file).len()
+        );
+    }
+    std::io::stderr().write_all(report.as_bytes()).unwrap();
+}
+
+/// Sockets are kept for reuse: as many as two generations of the most workers need, for each app.
+/// And a log has an index once it is written to.
+const SPARE: usize = APPS.len() * (2 * MOST_WORKERS + 1);
+const MOST_WORKERS: usize = 4;
+
+impl<'a> Soak<'a> {
+    fn start(pmr: &'a Sandbox, sink: u16) -> Self {
+        pmr.sh("mkdir bad && echo 'throw 1' >bad/server.js && echo 'exit(1)' >bad/server.py");
+        let addresses = APPS.map(|app| {
+            let address = ipv4(free_port());
+            pmr.sh(&format!(
+                "ln -s tally {app} && LISTEN={address} pmr start {app}/server.{app} --name {app} \
+                 -i {WORKERS} --settle-time 100 --restart-delay 0 --log-max-size 64K --log-compress \
+                 --log-retain 100000 --transport http://127.0.0.1:{sink}/"
+            ));
+            address
+        });
+        pmr.wait_until_serving();
+        Self { pmr, addresses, faults: Mutex::default() }
+    }
+
+    /// Leaves the disk and the sink in good order.
+    fn storm(&self, span: Duration, ends_daemons: bool, rng: &mut Rng, sink: &mut Receiver) {
+        let (end, mut own_rng) = (Instant::now() + span, rng.fork());
+        let repeat = |rng: &mut Rng, act: &mut dyn FnMut(&mut Rng)| {
+            while Instant::now() < end {
+                act(rng);
+                sleep(Duration::from_millis(rng.u64(..600)));
+            }
+        };
+        let mut rngs = [(); 2].map(|()| own_rng.fork());
+        let [operator, killer] = &mut rngs;
+        scope(|threads| {
+            threads.spawn(|| repeat(operator, &mut |rng| self.operate(rng, ends_daemons)));
+            threads.spawn(|| repeat(killer, &mut |rng| self.kill(rng, ends_daemons)));
+            repeat(&mut own_rng, &mut |rng| self.obstruct(rng, sink));
+        });
+    }
+
+    fn operate(&self, rng: &mut Rng, may_update: bool) {
+        let (app, began) = (APPS[rng.usize(..2)], Instant::now());
+        let (line, is_good) = match rng.u8(..6) {
+            0 if may_update => ("pmr update".to_owned(), true),
+            1 => (format!("ln -sfn bad {app}; pmr reload {app}"), false),
+            2 => (format!("pmr scale {app} {}", rng.usize(1..=MOST_WORKERS)), true),
+            3 => ("pmr reloadLogs".to_owned(), true),
+            _ => (format!("pmr reload {app}"), true),
+        };
+        let output = self.pmr.shell(&line).try_finish().unwrap_or_else(|| panic!("{line} hangs"));
+        self.pmr.sh(&format!("ln -sfn tally {app}"));
+        // A worker that is killed on its way up fails the command, as it should.
+        let faults = self.faults.lock().unwrap();
+        let was_disturbed = faults.killed_workers.last().is_some_and(|(_, it)| it.end >= began);
+        assert!(
+            output.status.success() == is_good || is_good && was_disturbed,
+            "{line}: {output:?}"
+        );
+    }
+
+    fn kill(&self, rng: &mut Rng, may_kill_daemon: bool) {
+        let (choice, workers) = (rng.u8(..6), Vec::from_iter(self.pmr.workers()));
+        let victim = workers.get(rng.usize(..) % workers.len().max(1));
+        let mut faults = self.faults.lock().unwrap();
+        if choice == 0 && may_kill_daemon {
+            self.pmr.pair().0.signal(Signal::SIGKILL);
+            faults.daemon_kills.push(Instant::now());
+        } else if let (1 | 2, Some(&victim)) = (choice, victim) {
+            let began = Instant::now();
+            victim.signal(Signal::SIGKILL);
+            until("the worker is dead", || victim.is_gone());
+            faults.killed_workers.push((victim, began..Instant::now()));
+        }
+    }
+
+    fn obstruct(&self, rng: &mut Rng, sink: &mut Receiver) {
+        let (began, span) = (Instant::now(), Duration::from_millis(rng.u64(200..2500)));
+        match rng.u8(..4) {
+            0 => {
+                self.pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+                sleep(span);
+                self.pmr.sh(r#"rm "$DISK/ballast""#);
+                // A line that was printed just before may have been on its way.
+                let full = began - Duration::from_secs(1)..Instant::now();
+                self.faults.lock().unwrap().full_disk.push(full);
+            }
+            1 => {
+                sink.stop();
+                sleep(span);
+                sink.start();
+            }
+            2 => {
+                sink.answer("hang");
+                sleep(span);
+                sink.answer("200");
+            }
+            _ => {
+                let follower = self.pmr.follow("--raw --lines 1", "\n");
+                follower.process().signal(Signal::SIGSTOP);
+                let mut mute = UnixStream::connect(self.pmr.home().join("pmr.sock")).unwrap();
+                let _ = mute.write_all(b"{\"protocol\":");
+                let _idle = self.addresses.map(|address| TcpStream::connect(address).unwrap());
+                sleep(span);
+            }
+        }
+    }
+
+    fn memory(&self) -> u64 {
+        let own = |process: Process| -> u64 {
+            process.status("RssAnon").unwrap().trim_end_matches(" kB").parse().unwrap()
+        };
+        let keeper = self.pmr.pair().1;
+        let size_in_memory = |fd: u32| {
+            let link = format!("/proc/{}/fd/{fd}", keeper.0);
+            std::fs::read_link(&link).ok()?.to_str()?.starts_with("/memfd:").then_some(())?;
+            Some(std::fs::metadata(link).ok()?.len() >> 10)
+        };
+        let files = keeper.descriptors().into_iter().filter_map(size_in_memory);
+        self.pmr.supervisors().map(own).into_iter().chain(files).sum()
+    }
+
+    fn holdings(&self) -> Holdings {
+        Holdings { descriptors: self.pmr.pair().1.descriptors().len(), memory: self.memory() }
+    }
+}
