@@ -29,6 +29,10 @@ impl Error {
             .next("See `pmr list` for those that exist")
     }
 
+    pub fn shutting_down() -> Self {
+        Self::new("the daemon is shutting down").next("Try again in a moment")
+    }
+
     /// One error that lists all of `faults`, or `Ok` if there are none.
     pub fn all(faults: Vec<String>) -> Result<()> {
         if faults.is_empty() { Ok(()) } else { Err(Self::new(faults.join("\n"))) }

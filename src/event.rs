@@ -135,7 +135,9 @@ impl Display for Change {
             Self::CrashLoop { deaths } => {
                 write!(f, "is in a crash loop: {deaths} quick deaths in a row")
             }
-            Self::GaveUp { restarts } => write!(f, "is given up on, after {restarts} restarts"),
+            Self::GaveUp { restarts } => {
+                write!(f, "is given up on, after {}", crate::counted(*restarts as usize, "restart"))
+            }
             Self::Stopped => f.write_str("stopped"),
             Self::Deleted => f.write_str("deleted"),
             Self::RolloutStarted { generation } => write!(f, "starting generation {generation}"),

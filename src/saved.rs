@@ -1,9 +1,10 @@
 //! Lists of apps on disk: the live list, which the daemon keeps up to date, and the snapshot that
 //! `pmr save` takes. They have one format, and every release reads that of every earlier one.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use nix::unistd::{SysconfVar, sysconf};
 use serde::de::{DeserializeOwned, IgnoredAny};
@@ -169,7 +170,8 @@ pub fn store(path: &Path, apps: &[SavedApp]) -> Result<()> {
     let bytes = serde_json::to_vec(&list).cannot(&act)?;
     let present = fs::read(path).unwrap_or_default();
     if present == bytes {
-        return Ok(());
+        // It is this writer's list now.
+        return File::open(path).and_then(|file| file.set_modified(SystemTime::now())).cannot(&act);
     }
     let damage = decode::<IgnoredAny>(&present, path)?.err().filter(|_| path.exists());
     let draft = Draft::write(path, &bytes, 0o600).cannot(&act)?;

@@ -358,7 +358,7 @@ pub(crate) struct RuntimeFlags {
     raw: bool,
 }
 
-/// Flags of pm2's that scripts pass.
+// Flags of pm2's that scripts pass. As a doc comment this would replace the commands' own help.
 #[derive(Args)]
 pub(crate) struct Pm2Flags {
     #[arg(long, hide = true, action = ArgAction::Count)]
@@ -453,5 +453,16 @@ mod tests {
     #[test]
     fn no_two_flags_collide() {
         super::Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn building_a_command_leaves_its_headline() {
+        let headlines = |cli: &clap::Command| {
+            let own = cli.get_subcommands().filter(|it| it.get_name() != "help");
+            Vec::from_iter(own.map(|it| it.get_about().map(ToString::to_string)))
+        };
+        let mut built = super::Cli::command();
+        built.build();
+        assert_eq!(headlines(&built), headlines(&super::Cli::command()));
     }
 }

@@ -14,14 +14,14 @@ use crate::{daemon, targets, update, view};
 #[derive(Clone, Copy)]
 pub(crate) enum Detail {
     Bare,
-    /// What the table of workers shows. It may scan the machine's processes, and wait for a second sample.
+    /// Only what the table of workers shows. It may scan the machine's processes, and wait for a second sample.
     Table,
-    /// That, what is bare, and a look into every worker's descriptors.
+    /// With usage and connections, which take a look into every worker's descriptors.
     Connections,
-    /// All that and the last hour.
+    /// With usage, connections and the last hour.
     History,
     Environment,
-    /// All but the last hour.
+    /// With usage, connections and the environment.
     Everything,
 }
 

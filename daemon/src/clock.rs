@@ -48,7 +48,7 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
 /// Runs `work` where it cannot hold up the engine. `None` if the daemon is exiting.
 ///
 /// Quick jobs take turns, or a burst of them would start dozens of threads. One that turns out to be
-/// slow gives up its turn, and so holds up no other.
+/// slow gives up its turn after a moment.
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
@@ -60,6 +60,13 @@ pub(crate) async fn blocking<T: Send + 'static>(
     }
     drop(turn);
     job.await.ok()
+}
+
+/// The same for what must not wait for a turn, or is known to be slow.
+pub(crate) async fn blocking_at_once<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    tokio::task::spawn_blocking(work).await.ok()
 }
 
 /// The pauses between looks at something that will not announce itself: short at first, then longer.

@@ -72,5 +72,5 @@ fn is_package_manager(process: Pid) -> bool {
 }
 
 fn catches(process: Pid, signal: Signal) -> bool {
-    procfs::status_mask(process, "SigCgt:").is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
+    procfs::has_signal(process, "SigCgt:", signal)
 }

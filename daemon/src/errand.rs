@@ -17,20 +17,18 @@ use crate::sys::spawn::Recipe;
 const MOST_OUTPUT: usize = 1 << 20;
 
 pub(crate) fn env_command(errand: &Errand, processes: &Processes) -> Result<String> {
-    let (act, mark) = ("run env_command", Mark::unique());
-    let recipe = Recipe::new(
-        ["/bin/sh", "-c", errand.line],
-        errand.env,
-        errand.cwd,
-        errand.caller,
-        mark.as_limit(),
-    );
-    let recipe = Recipe {
-        descriptors: vec![File::open("/dev/null").cannot(act)?.into()],
-        identity: errand.identity.cloned(),
-        ..recipe.cannot(act)?
-    };
-    run("env_command", recipe, mark, Duration::from_secs(30), processes)
+    let (name, mark) = ("env_command", Mark::unique());
+    run(name, in_shell(name, errand, mark)?, mark, Duration::from_secs(30), processes)
+}
+
+pub(crate) fn in_shell(name: &str, errand: &Errand, mark: Mark) -> Result<Recipe> {
+    let (act, &Errand { line, cwd, env, caller, identity }) = (format!("run {name}"), errand);
+    let recipe = Recipe::new(["/bin/sh", "-c", line], env, cwd, caller, mark.as_limit());
+    Ok(Recipe {
+        descriptors: vec![File::open("/dev/null").cannot(&act)?.into()],
+        identity: identity.cloned(),
+        ..recipe.cannot(&act)?
+    })
 }
 
 /// The recipe has the standard input, and no other descriptor.
@@ -51,7 +49,9 @@ pub(crate) fn run(
     let (began, mut pipes) =
         (Instant::now(), [(Some(stdout), Vec::new()), (Some(stderr), Vec::new())]);
     let mut ending = None;
-    while ending.is_none() || pipes.iter_mut().any(take_some) {
+    loop {
+        let is_flowing =
+            pipes.iter_mut().filter_map(|pipe| take_some(pipe).then_some(())).count() > 0;
         let fault = match () {
             () if began.elapsed() > patience => {
                 Some(format!("did not finish within {}", Millis(patience.as_millis() as u64)))
@@ -64,9 +64,9 @@ pub(crate) fn run(
         if let Some(fault) = fault {
             Tree::marked(mark).kill_after(Duration::ZERO);
             return Err(Error::new(format!("{name} {fault}")));
+        } else if ending.is_some() && !is_flowing {
+            break;
         }
-        let is_flowing =
-            pipes.iter_mut().filter_map(|pipe| take_some(pipe).then_some(())).count() > 0;
         ending = ending.or_else(|| {
             ended.recv_timeout(Duration::from_millis(if is_flowing { 0 } else { 10 })).ok()
         });

@@ -1,11 +1,11 @@
-//! Single facts about a process, from `/proc`. Each is `None` once the process has gone.
+//! Single facts from `/proc`. One about a process is `None` once that has gone.
 
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
 use nix::unistd::{Pid, SysconfVar, sysconf};
 
 /// What follows `label` on the line of `/proc/PID/file` that starts with it.
@@ -19,6 +19,10 @@ pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
 /// One of the hexadecimal signal or capability sets in `status`.
 pub(crate) fn status_mask(pid: Pid, label: &str) -> Option<u64> {
     u64::from_str_radix(&field(pid, "status", label)?, 16).ok()
+}
+
+pub(crate) fn has_signal(pid: Pid, label: &str, signal: Signal) -> bool {
+    status_mask(pid, label).is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
 }
 
 pub(crate) fn parent(pid: Pid) -> Option<Pid> {
@@ -60,19 +64,6 @@ pub(crate) fn birth(pid: Pid) -> Option<u64> {
 /// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
 pub(crate) fn failed_status(pid: Pid) -> Option<i32> {
     stat(pid, 52).map(|[status]| status as i32).filter(|&status| status != 0)
-}
-
-/// The kernel gives a subreaper's orphans to its first thread, and ours starts no process itself.
-pub(crate) struct Orphans(Option<File>);
-
-impl Orphans {
-    pub(crate) fn open() -> Self {
-        Self(File::open(format!("/proc/self/task/{}/children", std::process::id())).ok())
-    }
-
-    pub(crate) fn may_exist(&self) -> bool {
-        self.0.as_ref().is_none_or(|list| list.read_at(&mut [0], 0).ok() != Some(0))
-    }
 }
 
 /// Resident bytes.

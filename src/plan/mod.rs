@@ -224,14 +224,13 @@ fn real_folder(logical: &Path) -> Result<PathBuf> {
     Err(Error::new(format!("{} is not a folder with a UTF-8 name", real.display())).next(hint))
 }
 
-fn is_node(name: &str) -> bool {
+pub fn is_node(name: &str) -> bool {
     name == "node" || name == "nodejs"
 }
 
 fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mode, HandOver) {
     let settings = &spec.settings;
     let node_script = program.is_node_script();
-    let declares_ports = settings.listen.as_ref().is_some_and(|ports| !ports.is_empty());
     // `-i max` is a cluster on a machine with one CPU too, so that an app behaves alike everywhere.
     let implied = settings.sticky()
         || settings.autoscale().is_some()
@@ -243,7 +242,7 @@ fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mo
 
     let hand_over = match mode {
         Mode::Cluster if node_script && !program.is_launcher() => HandOver::NodeCluster,
-        _ if declares_ports => HandOver::Activation,
+        _ if settings.declares_ports() => HandOver::Activation,
         Mode::Cluster => HandOver::Intercept,
         Mode::Fork => HandOver::None,
     };

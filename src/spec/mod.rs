@@ -102,8 +102,8 @@ impl Spec {
         if settings.script.as_deref().is_none_or(str::is_empty) {
             faults.push("there is no script to run".to_owned());
         }
-        let declares_ports = settings.listen.as_ref().is_some_and(|ports| !ports.is_empty());
-        if settings.exec_mode == Some(Mode::Fork) && settings.sticky() && !declares_ports {
+        if settings.exec_mode == Some(Mode::Fork) && settings.sticky() && !settings.declares_ports()
+        {
             faults.push("--sticky needs cluster mode: leave out -x".to_owned());
         }
         Error::all(faults)

@@ -216,7 +216,7 @@ settings! {
     listen_timeout: Millis = Millis(30_000), [flag("listen-timeout")];
     /// How long a new worker must stay up to be trusted
     settle_time: Millis = Millis(500), [flag("settle-time")];
-    /// How long an old worker may take to finish its connections
+    /// How long an old worker may take to finish its connections; at a shutdown 4s, unless it is set
     drain_timeout: Millis = Millis(10_000), [flag("drain-timeout")];
     /// The most new workers that a reload runs beside the old; by default all that fit in memory
     surge: NonZeroU32, [flag("surge").aliases(&["parallel"])];
@@ -305,6 +305,10 @@ settings! {
 }
 
 impl Settings {
+    pub(crate) fn declares_ports(&self) -> bool {
+        self.listen.as_ref().is_some_and(|ports| !ports.is_empty())
+    }
+
     /// Adds the variables in which an app's workers differ.
     pub fn number_worker(&self, env: &mut Environment, slot: u32, instance: u32) {
         env.set(

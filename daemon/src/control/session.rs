@@ -68,7 +68,7 @@ async fn read_request(stream: &Stream) -> Result<(Vec<u8>, Vec<SemaphorePermit<'
 }
 
 fn shutting_down<T>(_: T) -> Error {
-    Error::new("the daemon is shutting down").next("Try again in a moment")
+    Error::shutting_down()
 }
 
 struct Session<'a> {

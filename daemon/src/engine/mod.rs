@@ -47,7 +47,7 @@ pub(crate) struct Engine {
     shutting_down: bool,
     /// The apps that have had an input since they were last recorded.
     touched: BTreeSet<AppId>,
-    /// With these two, an input costs the same however many apps it is not about.
+    /// With these two, an input costs nothing for the apps that are at rest.
     alarms: BTreeSet<(Tick, AppId)>,
     waiting_for_others: BTreeSet<AppId>,
 }
@@ -206,7 +206,7 @@ impl Engine {
         effects: &mut Vec<Effect>,
     ) -> Result<Vec<(AppId, Job)>> {
         if self.shutting_down {
-            return Err(Error::new("the daemon is shutting down").next("Try again in a moment"));
+            return Err(Error::shutting_down());
         }
         if let Control::Replace { targets, amendment, .. } = &mut command
             && let Some(name) = amendment.settings.name.take()

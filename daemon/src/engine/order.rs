@@ -46,8 +46,9 @@ impl Engine {
     /// Who waits for whom at this moment.
     fn waits(&self) -> Dependencies<'_> {
         Dependencies(
-            self.apps
-                .values()
+            self.waiting_for_others
+                .iter()
+                .filter_map(|id| self.apps.get(id))
                 .filter_map(|app| Some((app.name(), app.awaiting()?.0.dependencies())))
                 .collect(),
         )
@@ -141,7 +142,16 @@ impl Engine {
     /// is down would stand in the way of the very fix for it.
     fn hold_on(&self, app: &App, resolving: &Resolving) -> Result<Hold, Error> {
         let (mut hold, is_running) = (Hold::default(), app.slots.iter().any(Slot::is_running));
-        let circle = self.waits().path(app.name(), app.name());
+        // A circle needs one of those that it names to be waiting too.
+        let is_waiting = |name: &String| {
+            self.named(name).is_some_and(|id| self.waiting_for_others.contains(&id))
+        };
+        let circle = resolving
+            .dependencies()
+            .iter()
+            .any(is_waiting)
+            .then(|| self.waits().path(app.name(), app.name()))
+            .flatten();
         for name in resolving.dependencies().iter().filter(|_| resolving.will_launch(app)) {
             let other = self.named(name).and_then(|id| self.apps.get(&id));
             let trouble = match other

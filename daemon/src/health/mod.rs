@@ -2,26 +2,25 @@
 
 mod http;
 
-use std::fs::File;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
+use pmr_core::Result;
 use pmr_core::event::Address;
+use pmr_core::plan::Errand;
 use pmr_core::spec::{Aim, Environment, HealthCheck, Probe};
-use pmr_core::{Context, Result};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::clock::blocking;
+use crate::clock::blocking_at_once;
 use crate::engine::{Ailment, Fact, Launch};
 use crate::errand;
 use crate::ports::probe::Door;
 use crate::ports::{Tenant, watch};
 use crate::process::{Census, Mark, Processes, Tree};
-use crate::sys::spawn::Recipe;
 
 /// A start or a reload waits for the first pass, so until then the probes come this often.
 const EAGER: Duration = Duration::from_millis(250);
@@ -185,21 +184,21 @@ impl Prober {
 
     async fn run_command(&self, check: &HealthCheck, env: Environment) -> Result<()> {
         let (Probe::Command(line) | Probe::Http(line) | Probe::Tcp(line)) = &check.probe;
-        let (act, mark, generation) = ("run it", Mark::unique(), &self.launch.generation);
+        let (mark, generation) = (Mark::unique(), &self.launch.generation);
         let (command, caller) = (&generation.plan.command, &generation.spec.caller);
-        let recipe = Recipe {
-            descriptors: vec![File::open("/dev/null").cannot(act)?.into()],
-            identity: command.identity.clone(),
-            ..Recipe::new(["/bin/sh", "-c", line], &env, &command.cwd, caller, mark.as_limit())
-                .cannot(act)?
-        };
+        let (cwd, identity) = (&*command.cwd, command.identity.as_ref());
+        let recipe = errand::in_shell(
+            "the command",
+            &Errand { line, cwd, env: &env, caller, identity },
+            mark,
+        )?;
         let (processes, patience, turn) =
             (self.processes.clone(), check.timeout.into(), COMMANDS.acquire().await);
         let run = move || {
             (errand::run("the command", recipe, mark, patience, &processes), turn).0.map(drop)
         };
         let mut guard = Leash(Some(mark));
-        let result = blocking(run).await.unwrap_or(Ok(()));
+        let result = blocking_at_once(run).await.unwrap_or(Ok(()));
         guard.0 = None;
         result
     }

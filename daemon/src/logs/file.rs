@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, fchown};
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
@@ -83,8 +83,19 @@ pub(super) struct Loss {
     pub(super) reason: String,
 }
 
+impl Loss {
+    pub(super) fn cause(&self, file: &Path) -> String {
+        format!("cannot write {}: {}", file.display(), self.reason)
+    }
+}
+
 /// Lines that were dropped and are not yet marked in the file, and whose they were.
-pub(super) type Debt = (Loss, String, Origin);
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Debt {
+    pub(super) loss: Loss,
+    pub(super) app: String,
+    origin: Origin,
+}
 
 pub(super) struct LogFile {
     ledger: Ledger,
@@ -96,8 +107,8 @@ pub(super) struct LogFile {
     /// After a failed rotation, the size at which to try again.
     retry_rotation_at: u64,
     last_archive: Timestamp,
-    /// The stamp of the last write before which the file was found as it was left.
-    checked_at: u64,
+    /// When the file was last found as it was left.
+    checked_at: Instant,
 }
 
 impl LogFile {
@@ -121,7 +132,7 @@ impl LogFile {
             debt,
             retry_rotation_at: 0,
             last_archive,
-            checked_at: 0,
+            checked_at: Instant::now(),
         }
     }
 
@@ -182,12 +193,12 @@ impl LogFile {
             return Ok(());
         };
         let (lines, reason) = (logs::count_lines(lines), error.to_string());
-        let owed = self.debt.take().map_or(0, |(loss, ..)| loss.lines);
-        self.debt = Some((
-            Loss { lines: owed + lines, reason: reason.clone() },
-            entry.app.to_owned(),
-            entry.origin,
-        ));
+        let owed = self.debt.take().map_or(0, |debt| debt.loss.lines);
+        self.debt = Some(Debt {
+            loss: Loss { lines: owed + lines, reason: reason.clone() },
+            app: entry.app.to_owned(),
+            origin: entry.origin,
+        });
         Err(Loss { lines, reason })
     }
 
@@ -206,7 +217,9 @@ impl LogFile {
     }
 
     fn pay_debt(&mut self, stamp: u64) -> io::Result<()> {
-        let Some((Loss { lines, reason }, app, origin)) = &self.debt else { return Ok(()) };
+        let Some(Debt { loss: Loss { lines, reason }, app, origin }) = &self.debt else {
+            return Ok(());
+        };
         let text = format!("[pmr] {lines} lines were dropped here: {reason}");
         let (app, mut origin, mut mark) =
             (app.clone(), Origin { stamp, continues: false, ..*origin }, Vec::new());
@@ -250,10 +263,10 @@ impl LogFile {
         // In a flood, a look before each write would cost a twentieth of the time.
         if self.open.is_none()
             || lines.len() < READ / 2
-            || entry.origin.stamp.abs_diff(self.checked_at) > 1000
+            || self.checked_at.elapsed() > Duration::from_millis(1)
         {
             self.check()?;
-            self.checked_at = entry.origin.stamp;
+            self.checked_at = Instant::now();
         }
         let max_size = self.rotation.retention.max_size;
         while !lines.is_empty() {

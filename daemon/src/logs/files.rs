@@ -83,6 +83,11 @@ impl Files {
         (self.inherited, self.debts) = (backlogs, debts.into());
     }
 
+    /// For when all the inherited files that anyone writes to are open.
+    pub(super) fn forget_unclaimed(&mut self) {
+        self.debts.get_mut().retain(|path, _| self.open.contains_key(path));
+    }
+
     pub(super) fn streams(&self) -> Vec<Descriptor> {
         self.open.values().filter_map(|file| file.borrow().stream().map(Descriptor::of)).collect()
     }
@@ -121,6 +126,9 @@ impl Files {
             let mut file =
                 LogFile::new(&self.home, &path, rotation.clone(), self.archivist.clone());
             file.debt = self.debts.borrow().get(&path).cloned();
+            if let Some(Debt { app, loss, .. }) = &file.debt {
+                self.status.set_fault(app, &path, &loss.cause(&path));
+            }
             Rc::new(file.into())
         };
         let pen = Pen { file: self.open.entry(path.clone()).or_insert_with(new).clone(), writer };

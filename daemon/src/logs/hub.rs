@@ -180,6 +180,7 @@ impl Hub {
                 let _ = reply.send(());
             }
             Order::Release(old_streams) => {
+                self.files.forget_unclaimed();
                 self.do_chores();
                 drop(old_streams);
             }
@@ -390,7 +391,7 @@ impl Hub {
 
     fn report_fault(&mut self, app: &str, path: &Path, loss: &Loss) {
         self.chores_within(Duration::from_secs(1));
-        let cause = format!("cannot write {}: {}", path.display(), loss.reason);
+        let cause = loss.cause(path);
         if self.logs.status.set_fault(app, path, &cause) {
             tracing::error!(app, "{cause}");
             let (time, change) = (clock::stamp() / 1000, Change::LogFault { cause });

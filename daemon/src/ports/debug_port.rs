@@ -21,7 +21,7 @@ const OURS: Range<u16> = 19229..19229 + 512;
 pub(crate) fn is_node(process: Pid) -> bool {
     let binary = fs::read_link(format!("/proc/{process}/exe")).unwrap_or_default();
     let name = binary.file_name().unwrap_or_default().to_string_lossy();
-    matches!(name.trim_end_matches(" (deleted)"), "node" | "nodejs")
+    pmr_core::plan::is_node(name.trim_end_matches(" (deleted)"))
 }
 
 /// Whether `port` is one that the process would open its debugger on.

@@ -22,7 +22,8 @@ const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) async fn await_listening(
     tenant: Rc<Tenant>,
     tree: Tree,
-    (census, processes): (Census, Processes),
+    census: Census,
+    processes: Processes,
     span: Duration,
     named: Option<u32>,
 ) {

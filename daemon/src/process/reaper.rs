@@ -2,6 +2,8 @@
 
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -17,7 +19,7 @@ use super::{Backlog, Filter, Message, Order, Report, StopPolicy, survivors};
 use crate::engine::WorkerId;
 use crate::journal::{Changes, Journal};
 use crate::keeper::Link;
-use crate::procfs::{self, Orphans};
+use crate::procfs;
 use crate::sys::dock::Dock;
 use crate::sys::spawn::{self, Recipe, Step};
 use crate::sys::{self, table::Descriptor};
@@ -37,6 +39,19 @@ pub(super) struct Reaper {
     link: &'static Link,
     /// One scan serves a burst of orders, such as stopping a thousand apps.
     table: Option<Table>,
+}
+
+/// The kernel gives a subreaper's orphans to its first thread, and ours starts no process itself.
+struct Orphans(Option<File>);
+
+impl Orphans {
+    fn open() -> Self {
+        Self(File::open(format!("/proc/self/task/{}/children", std::process::id())).ok())
+    }
+
+    fn may_exist(&self) -> bool {
+        self.0.as_ref().is_none_or(|list| list.read_at(&mut [0], 0).ok() != Some(0))
+    }
 }
 
 impl Reaper {

@@ -6,7 +6,7 @@
 
 use std::fs;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::signal::Signal;
 use pmr_core::draft::Draft;
@@ -25,8 +25,8 @@ const KILL_PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Roster {
     pub(crate) boot_id: String,
-    /// Whether the live list is that of these workers' daemon.
-    pub(crate) owns_list: bool,
+    /// When the live list was written that these workers' daemon found and did not restore.
+    pub(crate) foreign_list: Option<SystemTime>,
     pub(crate) lineage: Lineage,
     /// Workers with a higher serial were launched since, and are known by their marks alone.
     pub(crate) latest: u64,

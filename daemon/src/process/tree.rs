@@ -19,10 +19,11 @@ use nix::sys::resource::{RLIM_INFINITY, Resource};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid, getppid, getsid};
 use pmr_core::spec::Limit;
-use rustix::process::{PidfdFlags, pidfd_open, pidfd_send_signal};
+use rustix::process::pidfd_send_signal;
 use serde::{Deserialize, Serialize};
 
-use crate::{clock, procfs, sys};
+use crate::sys::{self, pin};
+use crate::{clock, procfs};
 
 /// A huge, unique value for `RLIMIT_LOCKS`, a limit that Linux has not enforced since 2.4.
 ///
@@ -143,10 +144,6 @@ impl Tree {
             table = Table::scan();
         }
     }
-
-    fn holds(&self, process: &Process) -> bool {
-        process.mark == Some(self.mark) || self.sessions.contains(&process.session.as_raw())
-    }
 }
 
 #[derive(PartialEq)]
@@ -175,13 +172,8 @@ impl Process {
     }
 
     pub(super) fn ignores(&self, signal: Signal) -> bool {
-        procfs::status_mask(self.pid, "SigIgn:")
-            .is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
+        procfs::has_signal(self.pid, "SigIgn:", signal)
     }
-}
-
-fn pin(pid: Pid) -> Option<OwnedFd> {
-    pidfd_open(rustix::process::Pid::from_raw(pid.as_raw())?, PidfdFlags::empty()).ok()
 }
 
 /// Pins the process before it asks `is_meant`, so that the answer is about the one that is signalled.
@@ -256,7 +248,7 @@ impl Table {
         loop {
             let members: Vec<Pid> = self.members(tree).map(|member| member.pid).collect();
             let is_stray = |process: &&Process| {
-                !tree.holds(process)
+                !members.contains(&process.pid)
                     && parents.get(&process.pid).is_some_and(|p| members.contains(p))
             };
             match self.processes.iter().find(is_stray) {
@@ -286,11 +278,9 @@ impl Census {
     pub(crate) fn members(&self, tree: &Tree, max_age: Duration) -> Vec<Pid> {
         let asked = Instant::now();
         let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        latest.take_if(|(scanned, _)| *scanned + max_age < asked);
-        let (_, table) = latest.get_or_insert_with(|| {
-            let table = Table::scan();
-            (Instant::now(), table)
-        });
+        // A scan counts from its start, as it may miss whoever is born meanwhile.
+        latest.take_if(|(began, _)| *began + max_age < asked);
+        let (_, table) = latest.get_or_insert_with(|| (Instant::now(), Table::scan()));
         table.members(tree).map(|member| member.pid).collect()
     }
 

@@ -32,6 +32,7 @@ struct Sample {
     at: Instant,
     cpu_time: Duration,
     percent: f64,
+    /// The latest, which may be newer than the rest.
     reading: Reading,
 }
 
@@ -163,6 +164,7 @@ impl Meter {
     }
 }
 
+/// Each worker with a limit asks at its own moment, so this makes do with an old scan. A reading cannot.
 pub(crate) fn memory(census: &Census, gauge: &Gauge, max_age: Duration) -> u64 {
     resident_memory(&census.members(&gauge.tree, max_age))
 }

@@ -116,7 +116,7 @@ impl Supervisor {
             Call::Update { reply, .. } | Call::HandOver { reply, .. }
                 if self.engine.is_shutting_down() =>
             {
-                let _ = reply.send(Err(Error::new("the daemon is shutting down")));
+                let _ = reply.send(Err(Error::shutting_down()));
             }
             // The apps that are yet to start are known to this binary's keeper alone.
             Call::Update { reply, .. } if !self.memo.is_open && !self.role().keeps_list() => {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::time::SystemTime;
 
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,8 @@ pub(super) struct Memo {
     pub(super) is_open: bool,
     /// Whether the list on disk is ours. Until our first change it is that of the daemon before.
     pub(super) owns_list: bool,
+    /// For the roster.
+    pub(super) foreign_list: Option<SystemTime>,
     pub(super) exit_code: u8,
     /// The latest update, and how it has ended.
     pub(super) update: Option<(Ticket, Option<Result<(), Error>>)>,

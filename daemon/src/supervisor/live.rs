@@ -130,7 +130,8 @@ impl Live {
                 self.tasks.spawn_local(watch::await_listening(
                     tenant.clone(),
                     tree,
-                    (census.clone(), workers.processes.clone()),
+                    census.clone(),
+                    workers.processes.clone(),
                     span,
                     settings.health_check().and(generation.plan.env.number("PORT")),
                 ));

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pmr_core::home::Home;
 use pmr_core::saved::{self, Loaded, SavedApp};
@@ -42,9 +42,13 @@ pub(super) fn recall(home: &Home, role: Role) -> Result<(Loaded, bool)> {
     let is_for_a_command =
         || File::open(home.root()).is_ok_and(|folder| folder.try_lock().is_err());
     let is_boot = role == Role::Boot && !is_for_a_command();
-    let has_died = Roster::load(home).is_some_and(|roster| roster.owns_list);
+    let has_died = Roster::load(home).is_some_and(|roster| roster.foreign_list != written_at(home));
     loaded.apps.take_if(|_| !is_boot && !has_died);
     Ok((loaded, is_boot))
+}
+
+pub(super) fn written_at(home: &Home) -> Option<SystemTime> {
+    home.live_list().metadata().and_then(|file| file.modified()).ok()
 }
 
 impl LiveList {

@@ -11,6 +11,7 @@ mod live_list;
 mod load;
 mod opening;
 mod pid_files;
+mod resolve;
 mod scribe;
 mod signals;
 mod succession;
@@ -24,24 +25,18 @@ use std::time::Duration;
 use pmr_core::Context;
 use pmr_core::event::{Change, Event};
 use pmr_core::home::Home;
-use pmr_core::plan::Plan;
 use pmr_core::protocol::Control;
-use pmr_core::spec::Spec;
 use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::clock::{self, blocking, sleep_until};
-use crate::engine::{
-    Answer, App, AppId, Effect, Engine, Fact, Input, Resolution, ResolveId, Ticket, Trigger,
-    WorkerId,
-};
+use crate::clock::{self, sleep_until};
+use crate::engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
 use crate::journal::Changes;
 use crate::keeper::{Commission, Word};
-use crate::logs::check_transports;
-use crate::process::{self, Family, Report};
+use crate::process::{Family, Report};
 use crate::triggers::Triggers;
-use crate::{Role, errand, sys};
+use crate::{Role, sys};
 pub(crate) use calls::{Call, Handle};
 use commands::Commands;
 pub(crate) use estate::Estate;
@@ -137,7 +132,7 @@ impl Supervisor {
     }
 
     fn write_roster(&mut self) {
-        let roster = self.workers.roster(self.engine.last_serial(), self.memo.owns_list);
+        let roster = self.workers.roster(self.engine.last_serial(), self.memo.foreign_list);
         let (home, holdings) = (self.home.clone(), self.commission.holdings);
         self.roster.begin(move || match holdings.is_evicted(&home) {
             true => Ok(()),
@@ -215,40 +210,6 @@ impl Supervisor {
         }
     }
 
-    /// The result comes back as an input.
-    fn resolve(&self, request: ResolveId, mut spec: Box<Spec>, running: &[WorkerId], sharers: u32) {
-        let Workers { census, inputs, processes, .. } = &self.workers;
-        let (census, inputs, processes, home) =
-            (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
-        let gauges: Vec<_> =
-            running.iter().filter_map(|&worker| self.workers.gauge(worker)).collect();
-        if let Role::Runtime { .. } = self.role() {
-            // The console has the output. A container's disk gets it only if the app names a file.
-            let settings = &mut spec.settings;
-            for file in [&mut settings.out_file, &mut settings.error_file] {
-                file.get_or_insert_with(|| "/dev/null".to_owned());
-            }
-        }
-        let is_slow = spec.settings.env_command.is_some();
-        let resolve = move || {
-            let plan = Plan::resolve(
-                &spec,
-                &home,
-                Some(&|errand| errand::env_command(errand, &processes)),
-            )?;
-            check_transports(&spec, &plan)?;
-            Ok(Box::new(Resolution {
-                plan,
-                room: process::room_for_more(&census, &gauges, sharers),
-            }))
-        };
-        let slow_resolves = self.slow_resolves.clone();
-        tokio::task::spawn_local(async move {
-            let _turn = if is_slow { slow_resolves.acquire().await.ok() } else { None };
-            inputs.send(Input::Resolved { request, result: blocking(resolve).await? }).await.ok()
-        });
-    }
-
     fn feed(&mut self, input: Input) {
         let effects = self.engine.handle(input, clock::now());
         self.record(&effects);
@@ -306,7 +267,6 @@ impl Supervisor {
             if follows_list && self.live_list.note(id, app) && !self.memo.owns_list {
                 self.memo.owns_list = true;
                 changes.put(0, &self.memo);
-                self.roster.write_within(Duration::ZERO);
             }
         }
         for effect in effects {

@@ -16,20 +16,24 @@ use crate::process::survivors;
 impl Supervisor {
     pub(super) async fn begin_afresh(&mut self) -> Result<()> {
         let (home, role, mut roster) =
-            (self.home.clone(), self.role(), self.workers.roster(0, false));
+            (self.home.clone(), self.role(), self.workers.roster(0, None));
         let prepare = move || {
             let recalled = role.keeps_list().then(|| live_list::recall(&home, role)).transpose()?;
             let stopped = survivors::stop(&home);
             let _ = fs::remove_dir_all(home.notify_sockets());
-            roster.owns_list = recalled.as_ref().is_some_and(|(loaded, _)| loaded.apps.is_some());
+            let restores = recalled.as_ref().is_some_and(|(loaded, _)| loaded.apps.is_some());
+            roster.foreign_list = live_list::written_at(&home).filter(|_| !restores);
             // It must name our lineage before the first worker is launched.
             roster
                 .store(&home)
                 .unwrap_or_else(|error| tracing::warn!("cannot write the roster: {error}"));
-            Result::<_>::Ok((recalled.unwrap_or_default(), stopped))
+            Result::<_>::Ok((recalled.unwrap_or_default(), stopped, roster.foreign_list))
         };
-        let ((loaded, was_asked), stopped) =
+        let ((loaded, was_asked), stopped, foreign_list) =
             blocking(prepare).await.ok_or("it is exiting").cannot("start")??;
+
+        self.memo.foreign_list = foreign_list;
+        self.workers.journal.put(0, &self.memo);
 
         let mut news = loaded.warnings;
         let is_sound = |app: &SavedApp| {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use nix::unistd::getppid;
 use pmr_core::spec::Caller;
 use pmr_core::{Context, Error, Result};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -25,9 +24,7 @@ const REHEARSAL_PATIENCE: Duration = Duration::from_secs(15);
 
 /// Tells the keeper that this thread is alive, for as long as there is a keeper.
 pub(super) async fn keep_in_touch(link: &Link, calls: mpsc::Sender<Call>) {
-    let pidfd = Pid::from_raw(link.keeper.as_raw())
-        .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-    let end = pidfd.and_then(|pidfd| sys::readiness(pidfd).ok());
+    let end = sys::pin(link.keeper).and_then(|pidfd| sys::readiness(pidfd).ok());
     while getppid() == link.keeper {
         link.say(&Word::Alive);
         tokio::select! {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::time::SystemTime;
 
 use nix::sys::signal::Signal;
 use pmr_core::Result;
@@ -55,7 +56,7 @@ impl Workers {
     }
 
     /// No worker has a serial past `latest`.
-    pub(super) fn roster(&self, latest: u64, owns_list: bool) -> Roster {
+    pub(super) fn roster(&self, latest: u64, foreign_list: Option<SystemTime>) -> Roster {
         let member = |(worker, live): (&WorkerId, &Live)| {
             let tree = live
                 .tree()
@@ -64,7 +65,7 @@ impl Workers {
             (tree, StopPolicy::of(&live.launch.generation.spec.settings))
         };
         let workers = self.live.iter().map(member).collect();
-        Roster { boot_id: procfs::boot_id(), owns_list, lineage: self.lineage, latest, workers }
+        Roster { boot_id: procfs::boot_id(), foreign_list, lineage: self.lineage, latest, workers }
     }
 
     pub(super) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {

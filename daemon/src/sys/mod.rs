@@ -14,6 +14,7 @@ use nix::errno::Errno;
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
+use rustix::process::{PidfdFlags, pidfd_open};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -22,6 +23,11 @@ pub(crate) fn readiness(source: impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> 
     let copy = source.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as the `AsyncFd` owns it.
     Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE) }?)
+}
+
+/// A hold on a process that no other with its pid can slip into.
+pub(crate) fn pin(pid: Pid) -> Option<OwnedFd> {
+    pidfd_open(rustix::process::Pid::from_raw(pid.as_raw())?, PidfdFlags::empty()).ok()
 }
 
 /// Another process's soft `RLIMIT_LOCKS`.

@@ -171,7 +171,11 @@ impl Child<'_> {
             Errno::result(unsafe {
                 libc::syscall(libc::SYS_close_range, unwanted, !0u32, libc::CLOSE_RANGE_UNSHARE)
             })
-            .map_err(at(Step::Descriptors))?;
+            .map_err(at(if recipe.filter.is_some() {
+                Step::Filter
+            } else {
+                Step::Descriptors
+            }))?;
         }
         self.place_descriptors().map_err(at(Step::Descriptors))?;
 

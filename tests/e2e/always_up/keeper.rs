@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::harness::{Load, Process, Sandbox, assert_contains, until, who_answers};
+use crate::harness::{Load, Process, Sandbox, assert_contains, get, until, who_answers};
 
 #[test]
 fn without_its_keeper_the_daemon_becomes_one() {
@@ -59,6 +59,7 @@ fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
     assert!(survivors.iter().all(|process| !process.is_alive()));
     assert_eq!(pmr.names(), ["server", "server", "tree", "stubborn", "idle"]);
     until("all are online", || pmr.statuses() == ["online"; 5]);
+    until("it serves", || get(pmr.address, "/").is_ok());
     assert!(who_answers(pmr.address, 2).is_subset(&pmr.workers()));
 }
 
@@ -107,6 +108,24 @@ fn the_file_of_a_unix_socket_that_was_left_behind_is_no_obstacle() {
     pmr.kill_daemon_and_keeper();
     pmr.ok("resurrect");
     std::os::unix::net::UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
+}
+
+#[test]
+fn a_daemon_that_dies_before_its_first_change_brings_back_no_list_that_was_killed() {
+    let pmr = Sandbox::new();
+    pmr.sh("pmr start idle.sh --name old --settle-time 0 && pmr kill");
+    pmr.fails("start idle.sh --env-command false");
+    pmr.kill_daemon_and_keeper();
+    pmr.sh("pmr kill && pmr resurrect");
+    pmr.kill_daemon_and_keeper();
+    pmr.ok("stop all");
+    assert_eq!(pmr.names(), ["old"]);
+
+    pmr.ok("kill");
+    pmr.fails("start idle.sh --env-command false");
+    pmr.kill_daemon_and_keeper();
+    pmr.ok("start idle.sh --settle-time 0");
+    assert_eq!(pmr.names(), ["idle"]);
 }
 
 #[test]

@@ -48,6 +48,7 @@ fn on_a_full_disk_supervision_goes_on_and_every_lost_line_is_counted() {
     pmr.ok("restart app");
     pmr.kill_daemon();
     pmr.ok("update");
+    pmr.wait_for_slot("the fault is known again", |slot| slot.pmr("logs")["fault"].is_string());
 
     make_room(&pmr);
     app.out("back\n");

@@ -23,7 +23,7 @@ use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
 use super::{Tenant, bpf, probe};
-use crate::clock::{blocking, sleep_until};
+use crate::clock::{blocking, blocking_at_once, sleep_until};
 use crate::journal::{Entry, Record};
 use crate::keeper::Link;
 use crate::process::{Census, Filter, Tree};
@@ -176,7 +176,7 @@ impl Interceptor {
                 const REMEMBERED: usize = 64;
                 let link = self.means.link;
                 if let Some(setting) =
-                    blocking(move || inspect::v6_only_setting(&call, link)).await.flatten()
+                    blocking_at_once(move || inspect::v6_only_setting(&call, link)).await.flatten()
                 {
                     self.dealings.v6_only.push_front(setting);
                     self.dealings.v6_only.truncate(REMEMBERED);
@@ -192,7 +192,7 @@ impl Interceptor {
     /// `None` leaves the call to the kernel.
     async fn bind(&mut self, call: Call) -> Option<io::Result<()>> {
         let link = self.means.link;
-        let bind = blocking(move || inspect::bind(&call, link)).await.flatten()?;
+        let bind = blocking_at_once(move || inspect::bind(&call, link)).await.flatten()?;
         let Dealings { swapped, v6_only, .. } = &self.dealings;
         if let Some(ours) = swapped.iter().find(|swapped| swapped.inode == bind.inode) {
             // A signal, or a change of daemon, has repeated a call that was carried out.

@@ -1,0 +1,52 @@
+//! Resolves a spec for the engine, which may take a disk or an `env_command`.
+
+use pmr_core::plan::Plan;
+use pmr_core::spec::Spec;
+
+use super::{Supervisor, Workers};
+use crate::clock::blocking;
+use crate::engine::{Input, Resolution, ResolveId, WorkerId};
+use crate::logs::check_transports;
+use crate::{Role, errand, process};
+
+impl Supervisor {
+    /// The result comes back as an input.
+    pub(super) fn resolve(
+        &self,
+        request: ResolveId,
+        mut spec: Box<Spec>,
+        running: &[WorkerId],
+        sharers: u32,
+    ) {
+        let Workers { census, inputs, processes, .. } = &self.workers;
+        let (census, inputs, processes, home) =
+            (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
+        let gauges: Vec<_> =
+            running.iter().filter_map(|&worker| self.workers.gauge(worker)).collect();
+        if let Role::Runtime { .. } = self.role() {
+            // The console has the output. A container's disk gets it only if the app names a file.
+            let settings = &mut spec.settings;
+            for file in [&mut settings.out_file, &mut settings.error_file] {
+                file.get_or_insert_with(|| "/dev/null".to_owned());
+            }
+        }
+        let is_slow = spec.settings.env_command.is_some();
+        let resolve = move || {
+            let plan = Plan::resolve(
+                &spec,
+                &home,
+                Some(&|errand| errand::env_command(errand, &processes)),
+            )?;
+            check_transports(&spec, &plan)?;
+            Ok(Box::new(Resolution {
+                plan,
+                room: process::room_for_more(&census, &gauges, sharers),
+            }))
+        };
+        let slow_resolves = self.slow_resolves.clone();
+        tokio::task::spawn_local(async move {
+            let _turn = if is_slow { slow_resolves.acquire().await.ok() } else { None };
+            inputs.send(Input::Resolved { request, result: blocking(resolve).await? }).await.ok()
+        });
+    }
+}
