@@ -96,3 +96,41 @@ fn an_idle_connection_is_retired() {
     assert_eq!(idle.line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
     assert_eq!(pmr.slot().last_exit()["forced"], false);
 }
+
+for_each_server!(those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it);
+
+fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server: Server) {
+    let pmr = Sandbox::new();
+    pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
+    pmr.serve(&format!("{} --cwd current --drain-timeout 1m", server.times(1)));
+    pmr.sh("touch old/pause && ln -sfn new current");
+    pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
+    pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1);
+    let mut waiting = Connection::open(pmr.address).unwrap();
+    waiting.request("/").unwrap();
+
+    let events = pmr.events();
+    let reload = pmr.spawn("reload");
+    events.first("draining");
+    pmr.sh("rm old/pause");
+    waiting.answer().unwrap();
+    drop(waiting);
+    reload.succeeds();
+}
+
+for_each_server!(those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it);
+
+fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(server: Server) {
+    let pmr = Sandbox::new();
+    pmr.serve(&format!("{} --restart-delay 1h --drain-timeout 1m", server.times(1)));
+    pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
+    pmr.wait_for_slot("it is down", |slot| slot.status == "waiting restart");
+    let mut waiting = Connection::open(pmr.address).unwrap();
+    waiting.request("/").unwrap();
+
+    let reload = pmr.spawn("reload");
+    waiting.answer().unwrap();
+    drop(waiting);
+    reload.succeeds();
+    assert_eq!(pmr.statuses(), ["online"]);
+}

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use pmr_core::event::{Address, Change, Exit, Reason};
 use pmr_core::report::{PastExit, SlotReport, Status, Usage};
-use pmr_core::spec::Millis;
+use pmr_core::spec::{Millis, Mode};
 use serde::{Deserialize, Serialize};
 
 use super::health::Relapses;
@@ -203,6 +203,7 @@ impl Slot {
     /// Puts the candidate in service and drains the worker that was.
     pub(super) fn promote(&mut self, why: Reason, turn: &mut Turn) {
         let Some(mut candidate) = self.candidate.take() else { return };
+        self.respawn_early(&candidate.generation, turn);
         self.adopt(candidate.generation.clone(), Want::Running);
         self.seat = candidate.seat;
         self.ports.clone_from(&candidate.addresses);
@@ -211,6 +212,16 @@ impl Slot {
         if let Some(mut old) = self.worker.replace(candidate) {
             old.drain(why, old.settings().drain_timeout(), turn);
             self.retiring.push(old);
+        }
+    }
+
+    /// For a seat that is about to be given up. Connections may be waiting there for a respawn, and
+    /// no other socket can take them over.
+    fn respawn_early(&mut self, generation: &Generation, turn: &mut Turn) {
+        let has_queue = generation.plan.command.mode == Mode::Cluster && !self.ports.is_empty();
+        if has_queue && matches!(self.want, Want::RespawnAt(_)) {
+            let respawn = self.launch(self.seat, generation, turn);
+            self.retiring.extend(self.worker.replace(respawn));
         }
     }
 
@@ -277,6 +288,9 @@ impl Slot {
 
     /// Removes the slot once its worker has finished its connections.
     pub(super) fn dismiss(&mut self, turn: &mut Turn) {
+        if let Some(generation) = self.generation.clone() {
+            self.respawn_early(&generation, turn);
+        }
         self.want = Want::Removed;
         self.workers_mut().for_each(|w| w.drain(Reason::Scale, w.settings().drain_timeout(), turn));
     }

@@ -112,6 +112,14 @@ impl Worker {
     }
 
     pub(super) fn observe(&mut self, fact: Fact, turn: &mut Turn) {
+        // One that was told to drain before it had got this far has missed the cue.
+        let is_further = match &fact {
+            Fact::Listening(addresses) => !self.has_listened && !addresses.is_empty(),
+            fact => matches!(fact, Fact::Launched { .. }),
+        };
+        if is_further && matches!(self.phase, Phase::Draining { .. }) {
+            turn.effects.push(Effect::Drain(self.id));
+        }
         match fact {
             Fact::Launched { pid } => {
                 self.pid = Some(pid);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io::{self, PipeReader};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use tokio::sync::broadcast;
 
 use super::archivist::Archivist;
 use super::console::Console;
-use super::file::{Debt, Entry, Loss};
+use super::file::{Entry, Loss};
 use super::files::{Files, Pen};
 use super::follow::Follower;
 use super::open::names_descriptor;
@@ -55,6 +55,8 @@ pub(super) struct Hub {
     next_chores: Option<Instant>,
     /// As last recorded.
     standing: Standing,
+    /// Those of the daemon before. They stay on record until they are opened again.
+    old_streams: Vec<Descriptor>,
     is_suspended: bool,
 }
 
@@ -83,11 +85,11 @@ impl Hub {
         events: broadcast::WeakSender<Arc<Event>>,
         config: Settings,
         undelivered: Undelivered,
-        debts: BTreeMap<PathBuf, Debt>,
+        standing: Standing,
     ) -> Self {
         let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
         let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
-        files.inherit(undelivered.to_streams, debts.clone());
+        files.inherit(undelivered.to_streams, standing.debts.clone());
         let mut pen = |path: &Path| files.pen(path, writer.clone(), own::rotation(), None);
         let event_log = pen(&logs.home.event_log());
         let console = logs.console.map(|console| (console, pen(Console::path(Kind::Err))));
@@ -111,7 +113,8 @@ impl Hub {
             events,
             last_stamp,
             next_chores: None,
-            standing: Standing { debts, ..Standing::default() },
+            old_streams: standing.streams.clone(),
+            standing,
             is_suspended: false,
         };
         hub.configure(config);
@@ -181,6 +184,7 @@ impl Hub {
             }
             Order::Release(old_streams) => {
                 self.files.forget_unclaimed();
+                self.old_streams.clear();
                 self.do_chores();
                 drop(old_streams);
             }
@@ -450,7 +454,8 @@ impl Hub {
 
     fn record_standing(&mut self) {
         let (losses, debts) = (self.logs.status.losses(), self.files.debts.borrow().clone());
-        let standing = Standing { losses, streams: self.files.streams(), debts };
+        let streams = [self.old_streams.clone(), self.files.streams()].concat();
+        let standing = Standing { losses, streams, debts };
         if standing != self.standing {
             self.logs.journal.put(0, &standing);
             self.standing = standing;

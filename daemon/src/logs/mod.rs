@@ -41,7 +41,7 @@ pub(crate) use console::Console;
 pub(crate) use follow::{Delivery, Feed};
 pub(crate) use own::OwnLog;
 use pipe::Unfinished;
-use records::{Config, Standing, Tap, Undelivered};
+use records::{Config, Tap, Undelivered};
 pub(crate) use records::{Records, Taps, take_records};
 use status::Status;
 pub(crate) use transports::tls_provider;
@@ -109,7 +109,7 @@ impl Logs {
         events: broadcast::WeakSender<Arc<Event>>,
         console: Option<Console>,
         journal: Journal,
-        Records { config, undelivered, debts }: Records,
+        Records { config, undelivered, standing }: Records,
     ) -> Result<Self> {
         let Config(config) = config.map_or_else(|| load_config(home).map(Config), Ok)?;
         let start = || -> io::Result<Self> {
@@ -126,9 +126,11 @@ impl Logs {
                 journal,
                 console,
             };
+            standing.losses.iter().for_each(|(app, &lines)| logs.status.count_dropped(app, lines));
             let (epoll, own) = (hub::Hub::epoll(&logs.doorbell)?, logs.clone());
             let run = move || {
-                hub::Hub::new(own, epoll, archivist, events, config, undelivered, debts).run(&inbox)
+                hub::Hub::new(own, epoll, archivist, events, config, undelivered, standing)
+                    .run(&inbox)
             };
             std::thread::Builder::new().name("logs".into()).spawn(run)?;
             Ok(logs)
@@ -156,8 +158,6 @@ impl Logs {
         pid_of: impl Fn(WorkerId) -> Option<u32>,
     ) {
         self.journal.remove::<Undelivered>(0);
-        let Standing { losses, streams, .. } = taps.standing;
-        losses.iter().for_each(|(app, &lines)| self.status.count_dropped(app, lines));
         let mut workers = Vec::new();
         for (key, Tap { launch, pipe, unfinished }) in taps.pipes {
             match pipe.claim().filter(|_| !is_void(launch.worker)) {
@@ -168,7 +168,9 @@ impl Logs {
                 None => self.journal.remove::<Tap>(key),
             }
         }
-        self.order(Order::Release(streams.into_iter().filter_map(Descriptor::claim).collect()));
+        self.order(Order::Release(
+            taps.streams.into_iter().filter_map(Descriptor::claim).collect(),
+        ));
         workers.dedup();
         for worker in workers {
             self.order(

@@ -66,7 +66,7 @@ impl Record for Undelivered {
 pub(crate) struct Records {
     pub(super) config: Option<Config>,
     pub(super) undelivered: Undelivered,
-    pub(super) debts: BTreeMap<PathBuf, Debt>,
+    pub(super) standing: Standing,
 }
 
 impl Records {
@@ -87,12 +87,12 @@ impl Records {
 pub(crate) struct Taps {
     /// By the keys that the hub knows them by.
     pub(super) pipes: BTreeMap<u64, Tap>,
-    pub(super) standing: Standing,
+    pub(super) streams: Vec<Descriptor>,
 }
 
 pub(crate) fn take_records(pages: &mut Pages) -> Result<(Records, Taps)> {
     let standing: Standing = pages.take_one()?.unwrap_or_default();
     let (config, undelivered) = (pages.take_one()?, pages.take_one()?.unwrap_or_default());
-    let records = Records { config, undelivered, debts: standing.debts.clone() };
-    Ok((records, Taps { pipes: pages.take()?, standing }))
+    let taps = Taps { pipes: pages.take()?, streams: standing.streams.clone() };
+    Ok((Records { config, undelivered, standing }, taps))
 }

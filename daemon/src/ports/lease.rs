@@ -78,8 +78,9 @@ impl Lease {
         let lasts = match (self.state, self.standing(seating)) {
             (_, None) => Millis(0),
             (State::Held { .. }, Some(_)) => return None,
-            (_, Some(Standing::Leaving)) => Millis(0),
+            // Even a replacement that is told to leave before it is up answers those who wait for it.
             (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience,
+            (_, Some(Standing::Leaving)) => Millis(0),
             (State::Closed, Some(Standing::Serving | Standing::Ailing | Standing::OnTrial)) => {
                 GRACE
             }

@@ -13,7 +13,7 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::workers::Workers;
 use crate::channel::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
-use crate::engine::{Belief, Fact, Launch};
+use crate::engine::{Belief, Launch};
 use crate::health::Prober;
 use crate::journal::{Entry, Journal, Record};
 use crate::ports::activation::{self, Declared};
@@ -204,7 +204,8 @@ impl Live {
         let (tenant, hand_over) =
             (self.tenant.clone(), self.launch.generation.plan.command.hand_over);
         match self.tree().cloned() {
-            None => self.tasks.spawn_local(async move { tenant.tell(Fact::Drained).await }),
+            // The engine asks again once it is launched.
+            None => return,
             Some(tree) if is_shutdown && hand_over == HandOver::None => {
                 self.tasks.spawn_local(watch::await_idle(tenant, tree, census))
             }

@@ -1,7 +1,7 @@
 // Greets each connection with its pid. For each request it prints its pid and a count, and then
-// answers with that count.
+// answers with that count. The count begins by the clock, as a pid may be used again.
 const [host, port] = process.env.LISTEN.split(':');
-let count = 0;
+let count = (Math.floor(Date.now() / 1000) % 2000) * 1e6;
 
 require('http')
   .createServer((request, response) => {

@@ -10,7 +10,7 @@ import time
 
 signal.signal(signal.SIGINT, signal.SIG_DFL)
 host, port = os.environ["LISTEN"].split(":")
-numbers, turn = itertools.count(1), threading.Lock()
+numbers, turn = itertools.count(int(time.time()) % 2000 * 10**6), threading.Lock()
 
 
 def serve(client):

@@ -35,7 +35,7 @@ impl Faults {
     pub(super) fn account_for_requests(&self, requests: &[Request]) -> usize {
         let is_excused = |request: &Request| {
             self.killed_workers.iter().any(|(victim, dying)| match request.worker {
-                Some(worker) => worker == *victim,
+                Some(worker) => worker == *victim && request.span.end >= dying.start,
                 None => overlap(&request.span, dying),
             })
         };
@@ -53,7 +53,11 @@ impl Faults {
         log: &str,
         reported: usize,
     ) -> usize {
-        assert_eq!(marked(log), reported, "the marks in the files do not add up to the count");
+        // A daemon that is killed just after it has written a mark leaves it to be written again.
+        let mut marks = marks(log);
+        let at_most = marks.iter().sum();
+        marks.dedup();
+        assert!((marks.iter().sum()..=at_most).contains(&reported), "{marks:?}, but {reported}");
         let gaps = gaps(requests, &stored(log));
         let (on_full_disk, others): (Vec<&Gap>, Vec<_>) =
             gaps.iter().partition(|gap| self.full_disk.iter().any(|it| overlap(it, &gap.span)));
@@ -83,10 +87,10 @@ impl Faults {
     }
 }
 
-/// How many lines the marks say are not there.
-pub(super) fn marked(log: &str) -> usize {
+/// How many lines each mark says are not there.
+pub(super) fn marks(log: &str) -> Vec<usize> {
     let count = |line: &str| line.strip_prefix("[pmr] ")?.split(' ').next()?.parse::<usize>().ok();
-    log.lines().filter_map(count).sum()
+    log.lines().filter_map(count).collect()
 }
 
 fn stored(log: &str) -> BTreeSet<(Process, u32)> {

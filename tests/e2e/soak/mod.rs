@@ -103,7 +103,8 @@ fn every_request_and_line_is_accounted_for() {
     for (app, requests) in APPS.iter().zip(&requests) {
         let failed = faults.account_for_requests(requests);
         let dropped = pmr.slot_of(app).pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
-        let dropped = dropped - accounts::marked(&pmr.history(&format!("{app}-error.log")));
+        let dropped = dropped
+            - accounts::marks(&pmr.history(&format!("{app}-error.log"))).iter().sum::<usize>();
         let file = format!("{app}-out.log");
         let log = eventually("the archives are at rest", || {
             Some(pmr.history(&file)).filter(|log| !log.is_empty())
@@ -188,7 +189,8 @@ impl<'a> Soak<'a> {
         } else if let (1 | 2, Some(&victim)) = (choice, victim) {
             let began = Instant::now();
             victim.signal(Signal::SIGKILL);
-            until("the worker is dead", || victim.is_gone());
+            // Until then the kernel goes on giving it connections.
+            until("pmr knows of it", || victim.is_gone() && !self.pmr.workers().contains(&victim));
             faults.killed_workers.push((victim, began..Instant::now()));
         }
     }

@@ -209,6 +209,21 @@ fn scaling_down_drains_the_last_instances_and_a_cluster_of_one_stays_a_cluster()
 }
 
 #[test]
+fn a_seat_that_waits_for_a_respawn_gets_it_before_it_is_given_up() {
+    for command in [scale(Size::Exactly(1)), replace("web", true, json!({}))] {
+        let given = json!({"instances": 2, "restart_delay": 3_600_000});
+        let mut world = World::running(Code::server(), given);
+        world.crash(*world.processes.keys().last().unwrap());
+        world.pass(1000);
+        assert_eq!(world.run(command).error, None);
+        let drained = world.events.iter().filter(|(_, it)| it.change == Change::Draining);
+        assert_eq!(drained.filter(|(_, it)| it.id == Some(1)).count(), 1);
+        assert!(world.statuses().iter().all(|status| *status == Online));
+        assert_eq!(world.processes.len(), world.slots().len());
+    }
+}
+
+#[test]
 fn scaling_up_a_fork_makes_it_a_cluster() {
     let mut world = World::running(Code::server(), json!({}));
     assert!(world.run(scale(Size::Exactly(3))).notices[0].contains("cluster mode"));

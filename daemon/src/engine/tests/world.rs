@@ -338,8 +338,10 @@ impl World {
     }
 
     fn launch(&mut self, launch: Launch) {
-        for other in self.processes.values().map(|process| &process.launch) {
-            assert_ne!(other.seat, launch.seat, "two workers in one seat");
+        let only_drains = self.standing(launch.seat) == Some(Standing::Leaving);
+        for Process { launch: other, has_exited, .. } in self.processes.values() {
+            let has_made_room = *has_exited && only_drains;
+            assert!(other.seat != launch.seat || has_made_room, "two workers in one seat");
             if other.slot == launch.slot {
                 assert_eq!(
                     launch.generation.plan.command.mode,
