@@ -102,6 +102,7 @@ fn every_request_and_line_is_accounted_for() {
     );
     for (app, requests) in APPS.iter().zip(&requests) {
         let failed = faults.account_for_requests(requests);
+        until("every loss is marked", || pmr.slot_of(app).pmr("logs")["fault"].is_null());
         let dropped = pmr.slot_of(app).pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
         let dropped = dropped
             - accounts::marks(&pmr.history(&format!("{app}-error.log"))).iter().sum::<usize>();
