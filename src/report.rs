@@ -42,6 +42,9 @@ pub struct AppReport {
     /// The apps in `depends_on` that keep it from starting.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waits_for: Vec<String>,
+    /// Whether a command on it is under way.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_busy: bool,
 }
 
 impl AppReport {

@@ -38,3 +38,13 @@ from_npm() {
     mkdir -p "$servers/bin"
     [[ ! -x $servers/$program ]] || ln -sf "../$program" "$servers/bin/$1"
 }
+
+# from_pypi PACKAGE: its modules are importable by the command python-with-PACKAGE.
+from_pypi() {
+    [[ -d $servers/$1 ]] || PIP_ROOT_USER_ACTION=ignore PIP_DISABLE_PIP_VERSION_CHECK=1 \
+        python3 -m pip install --quiet --target "$servers/$1" "$1"
+    mkdir -p "$servers/bin"
+    printf '#!/usr/bin/env bash\nPYTHONPATH=%q exec %q "$@"\n' \
+        "$servers/$1" "$(python3 -c 'import sys; print(sys.executable)')" >"$servers/bin/python-with-$1"
+    chmod +x "$servers/bin/python-with-$1"
+}

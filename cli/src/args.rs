@@ -22,6 +22,9 @@ use crate::view::{Order, Secrets};
 pub(crate) struct Cli {
     #[command(subcommand)]
     pub(crate) command: Command,
+    /// Run the command on these hosts, over ssh; it must stand before the command
+    #[arg(long = "host", value_name = "HOSTS", value_delimiter = ',')]
+    pub(crate) hosts: Vec<String>,
     /// Print JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
@@ -200,6 +203,14 @@ pub(crate) enum Command {
         #[command(flatten)]
         options: Box<LaunchOptions>,
     },
+    /// Put a new release on the hosts of a process file's deploy section
+    #[command(override_usage = "pmr deploy [OPTIONS] [FILE] <ENV> [ACTION]", after_help = DEPLOY_ACTIONS)]
+    Deploy(DeployOptions),
+    /// Print a process file as manifests for Kubernetes
+    Export(ExportOptions),
+    /// Take orders from a pmr on another machine
+    #[command(hide = true)]
+    Agent,
     /// Install a systemd unit that starts the apps at boot
     Startup(StartupOptions),
     /// Stop that unit with its apps, and remove it
@@ -231,8 +242,8 @@ pub(crate) enum Command {
     /// Print the keys of pm2-logrotate
     #[command(aliases = ["conf", "config"])]
     Get { key: Option<String> },
-    /// Check that the daemon answers
-    Ping,
+    /// Check that the daemon answers, or that an app has a worker in service
+    Ping { target: Option<String> },
     /// Stop every app, and then the daemon
     Kill,
     /// Run the daemon in the foreground, for an init system; other commands start it by themselves
@@ -273,6 +284,39 @@ pub(crate) struct CheckOptions {
     pub(crate) update_env: bool,
     #[command(flatten)]
     pub(crate) secrets: Secrets,
+}
+
+const DEPLOY_ACTIONS: &str = "\
+Actions:
+  update, REF    Deploy the file's ref, which is the default, or this one
+  setup          Prepare the hosts, with the hooks pre-setup and post-setup
+  list           Show the releases on each host; current and previous show one
+  revert [N]     Go back by N releases, or by one
+  exec LINE      Run a command line in the current release of each host";
+
+#[derive(Args)]
+pub(crate) struct DeployOptions {
+    #[arg(hide = true)]
+    pub(crate) words: Vec<String>,
+    /// Print the plan, and connect to no host
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// In pm2 this overlooks changes that are not pushed. Here only the repo counts.
+    #[arg(short, long, hide = true)]
+    force: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct ExportOptions {
+    #[arg(value_parser = ["kubernetes"])]
+    to: String,
+    /// A process file
+    pub(crate) file: String,
+    /// The image that has pmr and the project
+    #[arg(long)]
+    pub(crate) image: String,
+    #[command(flatten)]
+    pub(crate) choice: FileChoice,
 }
 
 #[derive(Args, Default)]
@@ -434,6 +478,9 @@ pub(crate) struct LogOptions {
     /// Print key=value pairs
     #[arg(long, conflicts_with = "raw")]
     pub(crate) format: bool,
+    /// Put a stamp before each past line and a blank line after them, so that hosts can be merged
+    #[arg(long, hide = true)]
+    pub(crate) stamped: bool,
     #[arg(skip)]
     pub(crate) is_for_dev: bool,
 }

@@ -2,7 +2,7 @@
 
 use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Interest, Request};
-use pmr_core::report::AppReport;
+use pmr_core::report::{AppReport, Health, SlotReport, Status};
 use pmr_core::{Error, Result};
 use serde_json::json;
 
@@ -180,6 +180,19 @@ pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
         return output.json(&json!({"msg": "pong", "pid": info.pid, "keeper": info.keeper, "version": info.version}));
     }
     output.line(format_args!("pong from pmr {}, pid {}", info.version, info.pid))
+}
+
+/// Fails unless each app has a worker that is online and not ailing.
+pub(crate) fn ping_app(home: &Home, output: &Output, target: String) -> Result<(), Halt> {
+    daemon::ask_for_pong(home, &Request::Ping)?.ok_or_else(|| daemon::absent(home))?;
+    let apps = apps(home, targets::resolve(home, &[target])?, Detail::Bare)?;
+    let serves = |slot: &SlotReport| {
+        slot.status == Status::Online
+            && slot.health.as_ref().is_none_or(|it| *it == Health::Passing)
+    };
+    let down = apps.iter().filter(|app| !app.slots.iter().any(serves));
+    Error::all(down.map(|app| format!("{} has no worker in service", app.name)).collect())?;
+    ping(home, output)
 }
 
 pub(crate) fn events(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {

@@ -51,7 +51,7 @@ pub(crate) fn run(home: &Home, output: &Output, options: &LogOptions) -> Result<
     let mut history = History::seek(home, query, lines, |batch| timeline.count(batch));
     timeline.skip(history.surplus);
     history.by_ref().try_for_each(|batch| timeline.show(&batch))?;
-    timeline.flush()?;
+    timeline.end_past()?;
     for path in history.gaps() {
         output.note(&format!(
             "an archive of {} was deleted or is damaged, so lines are missing",
@@ -101,8 +101,8 @@ pub(crate) fn follow(feed: Feed, output: &Output, options: &LogOptions) -> Resul
     Ok(timeline.end_line()?)
 }
 
-fn show_live(feed: Feed, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
-    // A quiet app would leave `pmr logs | head` hanging, with no write to fail.
+/// A quiet app would leave `pmr logs | head` hanging, with no write to fail.
+pub(crate) fn end_with_reader() {
     std::thread::spawn(|| {
         if poll(&mut [PollFd::new(io::stdout().as_fd(), PollFlags::empty())], PollTimeout::NONE)
             == Ok(1)
@@ -110,6 +110,10 @@ fn show_live(feed: Feed, timeline: &mut Timeline, output: &Output) -> Result<(),
             std::process::exit(0);
         }
     });
+}
+
+fn show_live(feed: Feed, timeline: &mut Timeline, output: &Output) -> Result<(), Halt> {
+    end_with_reader();
     let Feed { mut client, home, interest, mut seen } = feed;
     while let Some(frame) = client.receive()? {
         match frame {

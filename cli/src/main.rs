@@ -9,16 +9,19 @@ mod completion;
 mod control;
 mod daemon;
 mod debugger;
+mod deploy;
 mod dev;
 mod doctor;
 mod file;
 mod inspect;
+mod kubernetes;
 mod logs;
 mod manual;
 mod metrics;
 mod monit;
 mod output;
 mod pm2;
+mod remote;
 mod runtime;
 mod settings;
 mod snapshot;
@@ -39,7 +42,8 @@ use output::{Halt, Output};
 use start::Verb;
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse_from(pm2::rearrange(std::env::args_os().collect())) {
+    let words = pm2::rearrange(std::env::args_os().collect());
+    let cli = match Cli::try_parse_from(&words) {
         Ok(cli) => cli,
         Err(error) => {
             let _ = error.print();
@@ -48,7 +52,11 @@ fn main() -> ExitCode {
         }
     };
     let output = Output::new(cli.json, cli.no_color, cli.silent);
-    match run(cli.command, &output) {
+    let result = match cli.hosts.is_empty() {
+        true => run(cli.command, &output),
+        false => remote::run(&output, cli.hosts, &cli.command, &words),
+    };
+    match result {
         Ok(()) | Err(Halt::PipeClosed) => ExitCode::SUCCESS,
         Err(Halt::Reported) => ExitCode::FAILURE,
         Err(Halt::Code(code)) => code.into(),
@@ -99,7 +107,8 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Pid { target } => inspect::pid(home, output, target),
         Command::Id { target } => inspect::id(home, output, target),
         Command::Events { targets } => inspect::events(home, output, &targets),
-        Command::Ping => inspect::ping(home, output),
+        Command::Ping { target: None } => inspect::ping(home, output),
+        Command::Ping { target: Some(target) } => inspect::ping_app(home, output, target),
 
         Command::Monit => monit::run(home, output),
         Command::Metrics { listen: None } => metrics::print(home, output),
@@ -133,6 +142,10 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Unstartup(choice) => boot::unstartup(home, output, &choice),
         Command::Completion { shell, typed } => completion::run(output, shell, &typed),
         Command::ManPages { folder } => Ok(manual::write(&folder)?),
+
+        Command::Deploy(options) => deploy::run(output, &options),
+        Command::Export(options) => kubernetes::export(output, &options),
+        Command::Agent => Ok(remote::agent::run(home)?),
 
         Command::Import { dump, .. } => pm2::import(output, dump),
         Command::Install { module } => pm2::logrotate::install(home, output, &module),

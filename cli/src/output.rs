@@ -85,6 +85,11 @@ impl Output {
         }
     }
 
+    /// For work that reports in its own way.
+    pub(crate) fn quiet() -> Self {
+        Self::new(false, true, true)
+    }
+
     pub(crate) fn line(&self, text: impl std::fmt::Display) -> Result<(), Halt> {
         Ok(io::stdout().write_all(format!("{text}\n").as_bytes())?)
     }

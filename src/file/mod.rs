@@ -4,6 +4,7 @@
 //! [`app`]s are picked out, their keys read, and each fault given the [`line`] that it is on.
 
 mod app;
+pub mod deploy;
 mod format;
 mod javascript;
 mod line;
@@ -17,7 +18,7 @@ use serde_json::Value;
 pub use app::Reader;
 use format::{Document, Format};
 
-use crate::spec::{Caller, MAX_APPS, Settings, Spec, unique_name};
+use crate::spec::{Caller, MAX_APPS, Settings, Spec, Variables, unique_name};
 use crate::{Error, Result};
 
 /// What `start` and `check` look for when they are given nothing.
@@ -54,6 +55,8 @@ pub struct ProcessFile {
     pub other_names: Vec<String>,
     /// It has a `deploy` section, and says nothing of apps.
     pub only_deploys: bool,
+    /// What a JavaScript file has put in `process.env`. It is in each app's `env` too.
+    pub variables: Variables,
     pub warnings: Vec<String>,
     /// The file must not be applied unless there are none. They are kept, and not returned as an
     /// error, so that the caller can add those that it finds in `apps`.
@@ -88,6 +91,7 @@ impl ProcessFile {
         let document = Document::read(word, path.as_deref(), &options.caller)?;
         let mut file = Self {
             path: path.as_ref().map(|path| path.display().to_string()),
+            variables: document.variables.clone(),
             warnings: document.warnings.clone(),
             ..Self::default()
         };
@@ -128,7 +132,8 @@ impl ProcessFile {
         file.faults.extend(strangers.map(|only| {
             format!("--only: {} has no app {only:?}, but {}", document.name, file.names.join(", "))
         }));
-        if let Some(env) = options.env.as_ref().filter(|_| !knows_env) {
+        let is_unknown = |env: &&String| !knows_env && document.value["deploy"][env].is_null();
+        if let Some(env) = options.env.as_ref().filter(is_unknown) {
             file.warnings.push(format!("--env: no app in {} has env_{env}", document.name));
         }
         Ok(file)

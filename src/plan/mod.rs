@@ -196,7 +196,7 @@ fn both<A, B>(first: Result<A>, second: Result<B>) -> Result<(A, B)> {
     }
 }
 
-pub(crate) fn read_env_file(path: &Path) -> Result<Variables> {
+pub fn read_env_file(path: &Path) -> Result<Variables> {
     dotenv::parse(&text::read(path)?.unwrap_or_default()).map_err(|(_, fault)| Error::new(fault))
 }
 

@@ -30,6 +30,7 @@ pub use schedule::Schedule;
 pub use settings::{Flag, SETTINGS, Setting, Settings};
 pub use table::Switched;
 pub use units::{Bytes, Millis};
+pub(crate) use value::Kind;
 pub use value::{Instances, ListenAddress, MAX_APPS, MAX_INSTANCES, Mode, Rejections, StopSignal};
 pub use variables::{CommandLine, EnvFilter, Paths, VariableName, Variables};
 pub use watching::{Extensions, Patterns, Watch, WatchOptions};

@@ -27,6 +27,12 @@ impl Schedule {
         Some(cron.find_next_occurrence(&start, false).ok()?.timestamp())
     }
 
+    /// Its pattern, and the name of its zone if it has one. `None` if it never comes.
+    pub fn in_words(&self) -> Option<(&str, Option<String>)> {
+        let (pattern, zone) = self.parts().filter(|_| !matches!(&*self.0, "0" | "false"))?;
+        Some((pattern, zone.and_then(|zone| zone.iana_name().map(str::to_owned))))
+    }
+
     /// The zone stands last, or first as in a crontab.
     fn parts(&self) -> Option<(&str, Option<TimeZone>)> {
         if let Some(rest) = ["CRON_TZ=", "TZ="].iter().find_map(|key| self.0.strip_prefix(key)) {

@@ -17,7 +17,7 @@ pub const MAX_INSTANCES: u32 = 512;
 pub const MAX_APPS: usize = 4096;
 
 /// A type that a setting can have.
-pub(super) trait Kind: Sized {
+pub(crate) trait Kind: Sized {
     /// What stands for the value in help text.
     const PLACEHOLDER: &'static str;
     /// The accepted forms, to complete "expected ...".

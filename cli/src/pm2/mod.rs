@@ -12,12 +12,13 @@ use pmr_core::Error;
 pub(crate) use import::import;
 
 use crate::args::Cli;
+use crate::remote::host_flags;
 
 /// pm2's commands that pmr lacks, and what to do instead.
 #[rustfmt::skip]
 const LACKING: [(&[&str], &str); 8] = [
     (&["serve", "expose"], "Start any static server: pmr start \"python3 -m http.server 8080 -d DIR\" --name site"),
-    (&["deploy", "pull", "forward", "backward"], "Put the release in place with git or rsync over ssh, and run `pmr reload FILE` there"),
+    (&["pull", "forward", "backward"], "Use `pmr deploy`, or update the files and run `pmr reload`"),
     (&["slist", "sysinfos"], "Use `pmr monit` for the apps, and `pmr doctor` for the machine"),
     (&["uninstall", "module:update", "module:uninstall", "module:generate", "package", "publish", "module:publish", "multiset", "autoinstall"],
      "It has no modules: rotation and log shipping are built in, and `pmr set` takes pm2-logrotate's keys"),
@@ -36,6 +37,7 @@ pub(crate) fn lacking(word: &str) -> Error {
     let distance = |name: &&str| strsim::damerau_levenshtein(name, word);
     let nearest = cli
         .get_subcommands()
+        .filter(|command| !command.is_hide_set())
         .map(clap::Command::get_name)
         .min_by_key(distance)
         .filter(|name| distance(name) <= 2);
@@ -63,7 +65,7 @@ pub(crate) fn rearrange(mut words: Vec<OsString>) -> Vec<OsString> {
             let before_operands = words.iter().take_while(|word| *word != "--");
             // In `--name logs start`, the first is a value.
             let is_a_value = |at: usize| {
-                ["--name", "-n", "--namespace", "--env", "--only"]
+                ["--host", "--name", "-n", "--namespace", "--env", "--only"]
                     .iter()
                     .any(|flag| words[at - 1] == *flag)
             };
@@ -72,10 +74,22 @@ pub(crate) fn rearrange(mut words: Vec<OsString>) -> Vec<OsString> {
                 .skip(1)
                 .find(|&(at, word)| is_command(word) && !is_a_value(at))
             {
-                words[1..=at].rotate_right(1);
+                put_command_first(&mut words[1..=at]);
             }
         }
         _ => {}
     }
     words
+}
+
+/// The command is the last of `words`. Only `--host` stays before it: after it, that is more likely
+/// meant for the app, and must not send it to another machine.
+fn put_command_first(words: &mut [OsString]) {
+    let last = words.len() - 1;
+    let find = |at: usize| Some((at, host_flags(&words[at..last]))).filter(|&(_, count)| count > 0);
+    if let Some((at, count)) = (0..last).find_map(find) {
+        words[..at + count].rotate_right(count);
+        return put_command_first(&mut words[count..]);
+    }
+    words.rotate_right(1);
 }

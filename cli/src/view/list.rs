@@ -145,9 +145,11 @@ impl FromStr for Order {
 
 impl Order {
     pub(crate) fn apply(self, workers: &mut [Worker]) {
-        workers.sort_by(
-            |a, b| if self.descending { (self.compare)(b, a) } else { (self.compare)(a, b) },
-        );
+        workers.sort_by(|a, b| self.between(a, b));
+    }
+
+    fn between(self, a: &Worker, b: &Worker) -> Ordering {
+        if self.descending { (self.compare)(b, a) } else { (self.compare)(a, b) }
     }
 }
 
@@ -168,31 +170,51 @@ pub(crate) fn mini_list(app: &AppReport, slot: &SlotReport) -> String {
 }
 
 pub(crate) fn list(slots: &[Worker], screen: Screen) -> Table {
-    let mut columns: Vec<(&Column, Vec<Cell>)> = COLUMNS
-        .iter()
-        .map(|column| (column, slots.iter().map(|(app, slot)| (column.cell)(app, slot)).collect()))
-        .collect();
-    columns.retain(|(column, cells)| {
-        column.worth.is_none() || cells.iter().any(|c| !c.content().is_empty())
+    table(None, slots, screen)
+}
+
+/// Host by host, unless there is an `order`.
+pub(crate) fn list_of_hosts(
+    hosts: &[(&str, &[AppReport])],
+    order: Option<Order>,
+    screen: Screen,
+) -> Table {
+    let mut rows = Vec::new();
+    for &(host, apps) in hosts {
+        let mut slots = super::by_id(apps);
+        Order::default().apply(&mut slots);
+        rows.extend(slots.into_iter().map(|slot| (Cell::new(host), slot)));
+    }
+    order.into_iter().for_each(|order| rows.sort_by(|a, b| order.between(&a.1, &b.1)));
+    let (hosts, slots): (Vec<Cell>, Vec<Worker>) = rows.into_iter().unzip();
+    table(Some(hosts), &slots, screen)
+}
+
+fn table(hosts: Option<Vec<Cell>>, slots: &[Worker], screen: Screen) -> Table {
+    let own = COLUMNS.iter().map(|Column { title, worth, cell }| {
+        (*title, *worth, Vec::from_iter(slots.iter().map(|(app, slot)| cell(app, slot))))
+    });
+    let mut columns =
+        Vec::from_iter(hosts.map(|cells| ("host", None, cells)).into_iter().chain(own));
+    columns.retain(|(_, worth, cells)| {
+        worth.is_none() || cells.iter().any(|c| !c.content().is_empty())
     });
 
     loop {
         let mut table = super::table(screen);
         table.set_header(
-            columns
-                .iter()
-                .map(|(column, _)| Cell::new(column.title).add_attribute(Attribute::Bold)),
+            columns.iter().map(|(title, ..)| Cell::new(title).add_attribute(Attribute::Bold)),
         );
         for index in 0..slots.len() {
-            let mut row = Row::from(columns.iter().map(|(_, cells)| cells[index].clone()));
+            let mut row = Row::from(columns.iter().map(|(.., cells)| cells[index].clone()));
             row.max_height(1);
             table.add_row(row);
         }
         let width =
             || table.column_max_content_widths().iter().map(|&w| u32::from(w) + 3).sum::<u32>() + 1;
-        match columns.iter().filter_map(|(column, _)| column.worth).min() {
+        match columns.iter().filter_map(|&(_, worth, _)| worth).min() {
             Some(least) if screen.width.is_some_and(|room| width() > room.into()) => {
-                columns.retain(|(column, _)| column.worth != Some(least));
+                columns.retain(|&(_, worth, _)| worth != Some(least));
             }
             _ => return table,
         }

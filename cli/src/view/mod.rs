@@ -11,18 +11,18 @@ mod timeline;
 
 use std::path::{Path, PathBuf};
 
-use comfy_table::{Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
+use comfy_table::{Attribute, Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use pmr_core::report::{AppReport, Health, SlotReport, Status};
 
 pub(crate) use describe::describe;
 pub(crate) use json::{json, variables};
-pub(crate) use list::{Order, list, mini_list};
+pub(crate) use list::{Order, list, list_of_hosts, mini_list};
 pub(crate) use printable::printable;
 pub(crate) use progress::Progress;
 pub(crate) use secrets::Secrets;
-pub(crate) use timeline::Timeline;
+pub(crate) use timeline::{Timeline, unstamp};
 
 use crate::output::Screen;
 
@@ -91,6 +91,17 @@ fn status(status: Status) -> Cell {
         Status::Stopped => Color::DarkGrey,
         Status::Errored => Color::Red,
     })
+}
+
+pub(crate) fn plain_table(
+    titles: &[&str],
+    rows: impl Iterator<Item = Vec<String>>,
+    screen: Screen,
+) -> Table {
+    let mut table = table(screen);
+    table.set_header(titles.iter().map(|title| Cell::new(title).add_attribute(Attribute::Bold)));
+    table.add_rows(rows);
+    table
 }
 
 /// Scripts cut pm2's tables at `│`, so ours are drawn with it too.

@@ -32,6 +32,19 @@ impl Secrets {
         }
     }
 
+    /// Whether a word of a command, which follows the word `before`, looks secret. It may be a whole line.
+    pub(crate) fn is_in_argument(before: &str, word: &str) -> bool {
+        let masks = |name: &str, value: &str| Self::default().show(name, value) != value;
+        let parts = Vec::from_iter([before].into_iter().chain(word.split_whitespace()));
+        let follows_flag = |pair: &[&str]| {
+            let is_flag = pair[0].starts_with('-') && !pair[0].contains('=');
+            !pair[1].starts_with('-') && (is_flag && masks(pair[0], pair[1]) || pair[0] == "Bearer")
+        };
+        let is_pair =
+            |part: &&str| part.split_once('=').is_some_and(|(name, value)| masks(name, value));
+        masks("", word) || parts.windows(2).any(follows_flag) || parts[1..].iter().any(is_pair)
+    }
+
     /// Any text, less the logins of URLs and the values of pairs such as `password=x`.
     pub(crate) fn within(self, text: &str) -> String {
         const BEFORE_A_SECRET: [&str; 2] = [

@@ -33,6 +33,8 @@ pub(crate) struct Timeline<'a> {
     /// Apps get their colours in the order that they appear.
     apps: Vec<String>,
     to_skip: usize,
+    /// Whether each line gets its stamp in front, for [`unstamp`].
+    is_stamping: bool,
     /// Whose line was printed last, if it has not ended.
     unfinished: Option<(String, Option<u32>, Kind)>,
 }
@@ -51,7 +53,8 @@ impl<'a> Timeline<'a> {
         let date =
             options.timestamp.as_ref().map(|format| DateFormat::new(format, TimeZone::system()));
         let stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
-        Self { output, options, date, stdout, apps: Vec::new(), to_skip: 0, unfinished: None }
+        let (apps, is_stamping) = (Vec::new(), options.stamped);
+        Self { output, options, date, stdout, apps, to_skip: 0, is_stamping, unfinished: None }
     }
 
     pub(crate) fn kinds(&self) -> Vec<Kind> {
@@ -104,6 +107,7 @@ impl<'a> Timeline<'a> {
             if self.to_skip > 0 {
                 self.to_skip -= 1;
             } else if self.options.format {
+                self.begin_line(batch)?;
                 let id = origin.slot.map(|id| id.to_string()).unwrap_or_default();
                 let kind = if origin.kind == Kind::Err { "error" } else { "out" };
                 writeln!(
@@ -114,10 +118,11 @@ impl<'a> Timeline<'a> {
             } else if self.output.json {
                 let mut json = json!(JsonLine::new(&message, &time, app, origin));
                 json["level"] = Level::of(&message, origin.kind).name().into();
+                self.begin_line(batch)?;
                 writeln!(self.stdout, "{json}")?;
             } else {
                 if !(continues && self.unfinished == speaker) {
-                    self.break_line()?;
+                    self.begin_line(batch)?;
                     self.stdout.write_all(label.as_bytes())?;
                 }
                 self.stdout.write_all(text)?;
@@ -139,6 +144,7 @@ impl<'a> Timeline<'a> {
                 "level": level.name(),
                 "message": event.change.to_string(),
             });
+            self.begin_line(batch)?;
             return writeln!(self.stdout, "{json}");
         }
         let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
@@ -150,7 +156,7 @@ impl<'a> Timeline<'a> {
         };
         let text = self.output.stdout.paint(style, &text);
         let label = self.label(batch, time.as_deref());
-        self.break_line()?;
+        self.begin_line(batch)?;
         writeln!(self.stdout, "{label}{text}")
     }
 
@@ -170,6 +176,19 @@ impl<'a> Timeline<'a> {
         format!("{time}{} {bar} ", screen.paint(colour, &format!("{id}{app}")))
     }
 
+    fn begin_line(&mut self, batch: &Batch) -> io::Result<()> {
+        self.break_line()?;
+        if self.is_stamping { write!(self.stdout, "{} ", batch.origin.stamp) } else { Ok(()) }
+    }
+
+    pub(crate) fn end_past(&mut self) -> io::Result<()> {
+        if std::mem::take(&mut self.is_stamping) {
+            self.break_line()?;
+            writeln!(self.stdout)?;
+        }
+        self.flush()
+    }
+
     fn break_line(&mut self) -> io::Result<()> {
         self.unfinished.take().map_or(Ok(()), |_| self.stdout.write_all(b"\n"))
     }
@@ -182,6 +201,12 @@ impl<'a> Timeline<'a> {
     pub(crate) fn flush(&mut self) -> io::Result<()> {
         self.stdout.flush()
     }
+}
+
+/// The stamp and the rest of a past line from `logs --stamped`. `None` at the end of the past.
+pub(crate) fn unstamp(line: &[u8]) -> Option<(u64, &[u8])> {
+    let space = line.iter().position(|&byte| byte == b' ')?;
+    Some((str::from_utf8(&line[..space]).ok()?.parse().ok()?, &line[space + 1..]))
 }
 
 fn lines<'a>(options: &'a LogOptions, batch: &'a Batch) -> impl Iterator<Item = Line<'a>> {

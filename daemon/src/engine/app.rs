@@ -89,8 +89,12 @@ impl App {
         let has_trigger = self.serving.is_some()
             && (settings.cron_restart.is_some() || !settings.watched_paths().is_empty());
         let may_run = |s: &Slot| s.wants_to_run() || !s.is_empty() || (has_trigger && !s.is_held);
-        // What it waits for is either at work itself, or never will be.
-        (!self.operations.is_empty() && self.awaiting().is_none()) || self.slots.iter().any(may_run)
+        self.is_busy() || self.slots.iter().any(may_run)
+    }
+
+    /// Waiting for another app does not count: that is either busy itself, or never will be.
+    fn is_busy(&self) -> bool {
+        !self.operations.is_empty() && self.awaiting().is_none()
     }
 
     pub(super) fn observe(&mut self, worker: WorkerId, fact: Fact, turn: &mut Turn) {
@@ -186,6 +190,7 @@ impl App {
             logs: LogReport::default(),
             next_run_at: None,
             waits_for: self.awaiting().map(|(_, hold)| hold.names.clone()).unwrap_or_default(),
+            is_busy: self.is_busy(),
             caller: with_env.then(|| self.spec.caller.clone()),
             file: self.spec.file.clone(),
             env_name: self.spec.env_name.clone(),

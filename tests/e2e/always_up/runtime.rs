@@ -1,26 +1,11 @@
 //! `pmr runtime`, mostly as PID 1 of a private namespace, as in a container.
 
 use nix::sys::signal::Signal;
-use nix::unistd::geteuid;
 
 use crate::harness::{
-    Connection, Load, Process, Running, Sandbox, assert_contains, assert_lacks, assert_same,
-    eventually, get, json_lines, numbered, texts, until,
+    Connection, Load, Sandbox, assert_contains, assert_lacks, assert_same, children, contain, get,
+    init_of, json_lines, numbered, texts, until,
 };
-
-fn contain(pmr: &Sandbox, line: &str) -> Running {
-    let as_root = if geteuid().is_root() { "" } else { "--map-root-user" };
-    pmr.shell(&format!("exec unshare {as_root} --pid --mount-proc --kill-child {line}"))
-}
-
-fn children(parent: Process) -> Vec<Process> {
-    Process::all().filter(|process| process.parent() == Some(parent)).collect()
-}
-
-/// By its pid outside the namespace.
-fn init_of(container: &Running) -> Process {
-    eventually("PID 1 runs", || children(container.process()).pop())
-}
 
 fn wait_until_serving(pmr: &Sandbox, count: usize) {
     until("the workers are there", || pmr.slots().len() == count);

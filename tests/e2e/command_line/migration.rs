@@ -117,7 +117,7 @@ fn set_keeps_the_rest_of_the_configuration() {
 fn commands_that_pmr_lacks_say_so() {
     let pmr = Sandbox::new();
     for (command, named) in [
-        ("deploy production setup", "deploy"),
+        ("pull app", "pull"),
         ("sysinfos", "sysinfos"),
         ("install some-module", "some-module"),
         ("plus", "plus"),
@@ -127,6 +127,6 @@ fn commands_that_pmr_lacks_say_so() {
         assert_contains(&stderr, named);
         assert_lacks(&stderr, "unrecognized");
     }
-    assert_contains(&pmr.fails("deploy production").stderr, "pmr reload");
+    assert_contains(&pmr.fails("pull app").stderr, "pmr deploy");
     assert_eq!(pmr.processes(), []);
 }

@@ -1,5 +1,6 @@
 //! What the tests drive pmr with. Start at [`Sandbox`].
 
+mod container;
 mod events;
 mod http;
 mod keeper;
@@ -16,6 +17,7 @@ mod server;
 mod slots;
 mod wait;
 
+pub(crate) use container::{children, contain, init_of};
 pub(crate) use http::{Connection, get, is_refused, who_answers};
 pub(crate) use load::Load;
 pub(crate) use logs::{assert_same, json_lines, numbered, texts};

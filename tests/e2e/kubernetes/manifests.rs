@@ -1,0 +1,208 @@
+//! What the manifests say.
+
+use serde_json::{Value, json};
+
+use super::{EXAMPLES, container, export, pod};
+use crate::harness::{Sandbox, assert_contains, assert_has, assert_lacks, assert_line};
+
+/// Every setting, and texts that YAML could take for something else.
+fn everything() -> Value {
+    let awkward = [
+        "on",
+        "No",
+        "y",
+        "null",
+        "~",
+        "1e3",
+        "0x1f",
+        "010",
+        "1_000",
+        "12:30",
+        "2030-01-02",
+        "",
+        " a",
+        "a: b",
+        "a #b",
+        "a\nb\n",
+        "\n",
+        "a\r\n\tb",
+        "=",
+        "<<",
+        "- a",
+        "\u{85}\u{2028}\u{feff}\u{7f}é",
+        "'\"\\",
+        "---",
+    ];
+    let mut apps: Value = serde_json::from_str(
+        r#"[
+        {
+            "name": "Front Desk", "script": "server.js", "namespace": "Shop.North", "instances": "max",
+            "node_args": ["--title", "two words"], "interpreter": "node", "sticky": true,
+            "listen": ["admin=127.0.0.1:9000"], "port": 8080, "wait_ready": true, "surge": 2,
+            "health_check": {"tcp": true, "healthy_threshold": 2}, "unhandled_rejections": "exit",
+            "drain_timeout": "30s", "kill_timeout": 1500, "kill_signal": "TERM", "treekill": false,
+            "shutdown_with_message": true, "listen_timeout": "10m", "settle_time": 0, "min_uptime": "5s",
+            "restart_delay": 10, "exp_backoff_restart_delay": 100, "max_restarts": 9, "stop_exit_codes": [0, 3],
+            "cron_restart": "0 4 * * *", "max_memory_restart": "1.5G", "time": true, "log_type": "json",
+            "log_date_format": "HH:mm", "disable_logs": true, "env_command": "sops -d secrets.env",
+            "env": {"not a name": "x", "ON": "on"}, "watch": true, "user": "www-data", "out_file": "out.log",
+            "log_retain": 3, "transports": "https://hooks.example.org/hunter2", "depends_on": "4 migrate",
+            "instance_var": "SLOT", "pid_file": "a.pid", "filter_env": true
+        },
+        {"name": "4 migrate", "script": "npm run migrate", "autorestart": false, "instances": 2},
+        {"name": "mailer", "script": "server.py", "autostart": false},
+        {"name": "sweep", "script": "date", "cron_restart": "30 0 3 * * 7", "autorestart": false, "env": {"TZ": "Asia/Tokyo"}},
+        {"name": "month's end", "script": "date", "cron_restart": "0 0 L * *", "autorestart": false}
+    ]"#,
+    ).unwrap();
+    apps[0]["args"] = json!(awkward);
+    apps
+}
+
+fn kinds(objects: &[Value]) -> Vec<String> {
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    objects.iter().map(|it| text(&it["kind"]) + " " + &text(&it["metadata"]["name"])).collect()
+}
+
+#[test]
+fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
+    let (objects, _) = export(&Sandbox::new(), &format!("{EXAMPLES}/pmr.toml --env production"));
+    let expected =
+        ["Deployment hello", "Service hello", "HorizontalPodAutoscaler hello", "CronJob nightly"];
+    assert_eq!(kinds(&objects), expected);
+    let rolling = json!({"rollingUpdate": {"maxUnavailable": 0}});
+    assert_has(&objects[0]["spec"], &json!({"replicas": null, "strategy": rolling}));
+    let probe = json!({"httpGet": {"path": "/", "port": 3000}, "periodSeconds": 5});
+    assert_has(
+        container(&objects[0]),
+        &json!({
+            "image": "example.org/app:1", "readinessProbe": probe, "livenessProbe": probe,
+            "resources": {"limits": {"memory": "300Mi"}},
+            "command": ["pmr", "runtime", "--name=hello", "--cluster", "--max-restarts=3", "--drain-timeout=10s", "hello.js"],
+        }),
+    );
+    assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 10 + 5 + 5);
+    let labels = &objects[0]["spec"]["template"]["metadata"]["labels"];
+    assert_has(&objects[1]["spec"], &json!({"selector": labels, "ports": [{"targetPort": 3000}]}));
+    let metric = json!({"resource": {"target": {"averageValue": "700m"}}});
+    assert_has(
+        &objects[2]["spec"],
+        &json!({"minReplicas": 2, "maxReplicas": 8, "metrics": [metric]}),
+    );
+    assert_has(&objects[3]["spec"], &json!({"schedule": "0 3 * * *", "timeZone": "Europe/Paris"}));
+}
+
+#[test]
+fn every_setting_is_carried_over_or_named() {
+    let pmr = Sandbox::new();
+    pmr.put("all.json", everything().to_string());
+    let (objects, notes) = export(&pmr, "all.json --silent");
+    let kinds = kinds(&objects);
+    assert_eq!(kinds[..2], ["Deployment front-desk", "Service front-desk"]);
+    assert!(kinds[2].starts_with("Job app-4-migrate-"), "{kinds:?}");
+    assert_eq!(kinds[3..], ["Deployment mailer", "CronJob sweep"]);
+    assert_has(&objects[0]["spec"], &json!({"replicas": 4, "minReadySeconds": 5}));
+    assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 30 + 2 + 5);
+    let ports = json!([{"port": 8080}, {"port": 9000}]);
+    assert_has(&objects[1]["spec"], &json!({"sessionAffinity": "ClientIP", "ports": ports}));
+    assert_eq!(objects[3]["spec"]["replicas"], 0);
+    assert_has(&objects[4]["spec"], &json!({"schedule": "0 3 * * 0", "timeZone": "Asia/Tokyo"}));
+
+    let left_out = [
+        "watch",
+        "user",
+        "out_file",
+        "log_retain",
+        "transports",
+        "depends_on",
+        "instance_var",
+        "pid_file",
+        "filter_env",
+        "not a name",
+    ];
+    left_out.iter().for_each(|key| assert_line(&notes, &["Front Desk: not carried over", key]));
+    assert_line(&notes, &["Front Desk", "a Secret called front-desk", "env_command"]);
+    assert_line(&notes, &["mailer: it has no Service"]);
+    assert_line(&notes, &["month's end: it is left out"]);
+    assert_lacks(&format!("{}{notes}", json!(objects)), "hunter2");
+
+    // `start` takes the same words, and can be asked what it has made of them.
+    let words = container(&objects[0])["command"].as_array().unwrap()[2..].iter();
+    let words = shlex::try_join(words.map(|word| word.as_str().unwrap())).unwrap();
+    pmr.sh(&format!(
+        "pmr start --no-autostart {} && pmr save",
+        words.replace("=9000", &format!("={}", pmr.address))
+    ));
+    let saved: Value = serde_json::from_str(&pmr.read(pmr.home().join("snapshot.json"))).unwrap();
+    let (arrived, given) = (
+        &saved["apps"][0]["spec"]["settings"],
+        &pmr.checked("all.json --only 'Front Desk'")[0]["settings"],
+    );
+    for key in [
+        "args",
+        "node_args",
+        "interpreter",
+        "wait_ready",
+        "unhandled_rejections",
+        "drain_timeout",
+        "kill_timeout",
+        "kill_signal",
+        "treekill",
+        "shutdown_with_message",
+        "listen_timeout",
+        "settle_time",
+        "min_uptime",
+        "restart_delay",
+        "exp_backoff_restart_delay",
+        "max_restarts",
+        "stop_exit_codes",
+        "cron_restart",
+        "time",
+        "log_type",
+        "log_date_format",
+        "disable_logs",
+    ] {
+        assert!(!given[key].is_null() && arrived[key] == given[key], "{key}: {}", arrived[key]);
+    }
+}
+
+#[test]
+fn a_faulty_file_prints_no_manifest() {
+    let pmr = Sandbox::new();
+    pmr.put("app.json", r#"[{"script": "a.js"}, {"script": "b.js", "instances": "many"}]"#);
+    for (words, fault) in [
+        ("app.json --image i", "instances"),
+        ("app.json --image 'a b'", "--image"),
+        ("app.json", "--image"),
+    ] {
+        let output = pmr.fails(&format!("export kubernetes {words}"));
+        assert_contains(&output.stderr, fault);
+        assert_eq!(output.stdout, "");
+    }
+}
+
+#[test]
+#[ignore = "second tier"]
+fn they_pass_strict_validation_and_yaml_says_what_json_does() {
+    const AS_JSON: &str =
+        "import json, sys, yaml; json.dump(list(yaml.safe_load_all(sys.stdin)), sys.stdout)";
+    let pmr = Sandbox::new();
+    pmr.put("all.json", everything().to_string());
+    pmr.put("Procfile", "release: date\nweb: node server.js\n");
+    let validate = |version| {
+        format!(
+            "python-with-kubernetes-validate -m kubernetes_validate --strict {version} out.yaml"
+        )
+    };
+    for words in [&format!("{EXAMPLES}/pmr.toml --env production"), "all.json", "Procfile"] {
+        pmr.ok(&format!("export kubernetes {words} --image example.org/app:1 >out.yaml"));
+        let (objects, _) = export(&pmr, words);
+        for version in ["-k 1.30", ""] {
+            assert_eq!(pmr.sh(&validate(version)).stdout.matches("passed").count(), objects.len());
+        }
+        let parsed = pmr.sh(&format!("python-with-kubernetes-validate -c '{AS_JSON}' <out.yaml"));
+        assert_eq!(parsed.json(), json!(objects));
+    }
+    pmr.sh("sed -i s/minReadySeconds/minReadySecs/ out.yaml");
+    pmr.shell(&validate("")).fails();
+}

@@ -1,0 +1,97 @@
+//! The containers of the manifests, at work.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use super::kubelet::{POD_IP, Pod};
+use super::{EXAMPLES, container, export};
+use crate::harness::{Connection, Sandbox, assert_contains, in_private_network, until};
+
+#[test]
+fn those_of_the_example_pass_their_own_probes() {
+    in_private_network(|| {
+        let pmr = Sandbox::new();
+        pmr.sh(&format!("cp {EXAMPLES}/* ."));
+        let (objects, _) = export(&pmr, "pmr.toml --env production");
+        // The image does not need it.
+        pmr.sh("rm pmr.toml");
+        let pod = Pod::run(&pmr, container(&objects[0]), &[]);
+        pod.wait_until_ready();
+        assert!(pod.passes("liveness"));
+        pod.init().signal(Signal::SIGTERM);
+        assert_contains(&pod.running.succeeds().stdout, "GET /\n");
+
+        let job = Pod::run(&pmr, container(objects.last().unwrap()), &[]);
+        assert_contains(&job.running.succeeds().stdout, ":");
+    });
+}
+
+#[test]
+fn one_is_ready_while_pmr_says_so_and_drains_at_the_end() {
+    let pmr = Sandbox::new();
+    let address = std::net::SocketAddr::from((POD_IP, pmr.address.port()));
+    let check =
+        json!({"command": "test ! -e ill", "interval": "50ms", "unhealthy_threshold": 100_000});
+    let app = json!({"script": "server.py", "instances": 3, "port": address.port(), "health_check": check,
+        "env": {"LISTEN": address}});
+    pmr.put("app.json", app.to_string());
+    let (objects, _) = export(&pmr, "app.json");
+    let pod = Pod::run(&pmr, container(&objects[0]), &[]);
+    pod.wait_until_ready();
+    pmr.put("ill", "");
+    until("it is not ready", || !pod.passes("readiness"));
+    pmr.sh("rm ill");
+    pod.wait_until_ready();
+
+    let mut held = Connection::open(address).unwrap();
+    held.request("/hold").unwrap();
+    pod.running.wait_for("holding");
+    pod.init().signal(Signal::SIGTERM);
+    until("it drains", || !pod.passes("readiness"));
+    pmr.put("release", "");
+    held.answer().unwrap();
+    drop(held);
+    pod.running.succeeds();
+}
+
+#[test]
+fn a_crash_loop_ends_the_container() {
+    let pmr = Sandbox::new();
+    pmr.put("app.json", r#"{"script": "exits.sh", "args": "7"}"#);
+    let (objects, _) = export(&pmr, "app.json");
+    Pod::run(&pmr, container(&objects[0]), &[]).running.exits_with(7);
+}
+
+#[test]
+fn words_and_values_arrive_as_they_were_and_secrets_from_the_secret() {
+    let mut pmr = Sandbox::new();
+    pmr.put(
+        "sub/show.sh",
+        r#"printf '%s\n' "$@" "$A" "$B" "$DB" "$COPIED" "$LOADED" "$FILED" "$(cat "$6")""#,
+    );
+    pmr.put("data.txt", "data");
+    pmr.put("sub/.env", "FILED=hunter5");
+    pmr.put(
+        "app.config.js",
+        r#"process.env.LOADED = 'hunter4';
+        module.exports = { script: `${__dirname}/sub/show.sh`, cwd: `${__dirname}/sub`, autorestart: false,
+          args: ['$(A)', '$$', '--token', 'hunter1', '--flag', `${__dirname}/data.txt`], env_file: '.env',
+          env: { A: 'no', B: '$(A) $ $$', DB: 'pg://me:hunter2@db', COPIED: process.env.CI_TOKEN } }"#,
+    );
+    pmr.set_env("CI_TOKEN", "hunter3");
+    let (objects, notes) = export(&pmr, "app.config.js");
+    for hidden in ["hunter", &pmr.absolute("")] {
+        crate::harness::assert_lacks(&format!("{}{notes}", objects[0]), hidden);
+    }
+    assert_contains(
+        &notes,
+        "a Secret called show, with COPIED, DB, LOADED, PMR_WORD_1 (word 4 of args), the variables of .env",
+    );
+    let secret =
+        [("PMR_WORD_1", "1"), ("DB", "2"), ("COPIED", "3"), ("LOADED", "4"), ("FILED", "5")];
+    let printed = Pod::run(&pmr, container(&objects[0]), &secret).running.succeeds().stdout;
+    assert_eq!(
+        printed,
+        "$(A)\n$$\n--token\n1\n--flag\n./../data.txt\nno\n$(A) $ $$\n2\n3\n4\n5\ndata\n"
+    );
+}

@@ -1,0 +1,192 @@
+//! Deploys that run their course, well or badly.
+
+use serde_json::json;
+
+use super::fleet::{Fleet, web};
+use crate::harness::{Load, assert_contains, assert_has, assert_lacks, assert_line, until};
+
+#[test]
+#[ignore = "second tier"]
+fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
+    let fleet = Fleet::new();
+    fleet.describe(json!([web()]), json!({}));
+    fleet.commit("v1");
+    fleet.deploy("setup").succeeds();
+    fleet.deploy("").succeeds();
+    fleet.hosts.iter().for_each(|host| host.pmr.wait_until_serving());
+    let loads = fleet.hosts.each_ref().map(|host| Load::on(host.pmr.address).with_keep_alive());
+
+    fleet.commit("v2");
+    assert_line(&fleet.deploy("").succeeds().stdout, &["b", "current", "v2", "web"]);
+    fleet.assert_serves("v2");
+
+    // It gets as far as serving on the first host.
+    fleet
+        .desk
+        .sh("sed -i '1i if (process.env.WHO === \"b\") throw new Error(\"no luck\");' server.js");
+    fleet.commit("v3");
+    let failed = fleet.deploy("").fails();
+    assert_line(&failed.stderr, &["b │", "no luck"]);
+    assert_line(&failed.stderr, &["a: going back to"]);
+    ["a", "b"].iter().for_each(|host| assert_line(&failed.stdout, &[host, "current", "v2", "web"]));
+    fleet.assert_serves("v2");
+    assert_eq!(fleet.hosts.each_ref().map(|host| host.releases()), [["v1", "v2"]; 2]);
+
+    let row = |host, age, subject| json!({"host": host, "age": age, "subject": subject});
+    let all = json!([row("a", 0, "v2"), row("a", 1, "v1"), row("b", 0, "v2"), row("b", 1, "v1")]);
+    assert_has(&fleet.deploy("list --json").succeeds().json(), &all);
+    assert_contains(&fleet.deploy("revert 2").fails().stderr, "it has 1 earlier release");
+    fleet.deploy("revert").succeeds();
+    fleet.assert_serves("v1");
+    let current = fleet.deploy("current --json").succeeds().json();
+    assert_has(&current, &json!([row("a", 0, "v1"), row("b", 0, "v1")]));
+    assert_eq!(current[0]["release"], current[1]["release"]);
+    assert_eq!(current[0]["commit"], fleet.desk.sh("git rev-parse main~2").stdout.trim());
+    loads.into_iter().for_each(Load::assert_none_failed);
+}
+
+#[test]
+#[ignore = "second tier"]
+fn hooks_run_in_their_order_and_their_places() {
+    let fleet = Fleet::new();
+    let trail = fleet.desk.absolute("../trail");
+    let hook =
+        |name: &str| format!(r#"echo "{name} $WHO $TIER $(basename "$PWD" | cut -c-3)" >>{trail}"#);
+    let post_deploy = format!("{} && git commit -q --allow-empty -m pushed", hook("post-deploy"))
+        .replace("git ", &format!("git -C {} ", fleet.desk.absolute("")));
+    fleet.describe(
+        json!([]),
+        json!({
+            "env": {"TIER": "gold"}, "ref": null, "pre-setup": hook("pre-setup"),
+            "post-setup": hook("post-setup"), "pre-deploy-local": hook("local"),
+            "pre-deploy": hook("pre-deploy"), "post-deploy": post_deploy,
+        }),
+    );
+    fleet.commit("v1");
+    assert_contains(&fleet.deploy("setup").fails().stderr, "the repo has no tag");
+    fleet.desk.sh("git tag one && rm ../trail");
+    fleet.deploy("setup").succeeds();
+    let deployed = fleet.deploy("main --json").succeeds().json();
+    assert_has(&deployed, &json!([{"subject": "v1"}, {"subject": "v1"}]));
+    let expected = "pre-setup a  pmr\npre-setup b  pmr\npost-setup a gold 202\npost-setup b gold 202\n\
+        local  gold app\npre-deploy a gold 202\npost-deploy a gold cur\n\
+        pre-deploy b gold 202\npost-deploy b gold cur\n";
+    let year = &jiff::Timestamp::now().to_string()[..3];
+    assert_eq!(fleet.desk.read("../trail"), expected.replace("202", year));
+    assert_eq!(fleet.hosts[0].releases(), ["v1"]);
+
+    let said = fleet.deploy("exec 'echo $WHO $TIER $(cat version); test $WHO = b'").fails();
+    assert_eq!(said.stdout, "a │ a gold v1\nb │ b gold v1\n");
+    assert_line(&said.stderr, &["error: a:", "code 1"]);
+    assert_contains(&fleet.deploy("no-such-branch").fails().stderr, "has no branch, tag or commit");
+}
+
+#[test]
+#[ignore = "second tier"]
+fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
+    let fleet = Fleet::new();
+    let [host, _] = &fleet.hosts;
+    let keys = json!({"host": "a", "keep": 1, "shared": [".env", "data/uploads/", "seeded"],
+        "post-deploy": "cat version >>data/uploads/trail && test -e ../shared/.env"});
+    fleet.describe(json!([]), keys);
+    fleet.desk.put("seeded", "at first");
+    fleet.commit("v1");
+    assert_contains(&fleet.deploy("").fails().stderr, "shared/.env does not exist");
+    host.pmr.put("site/shared/.env", "A=1");
+    fleet.deploy("").succeeds();
+    host.pmr.sh("cd site/current && pmr start date --cron '0 0 1 1 *' --no-autorestart");
+
+    fleet.desk.put("seeded", "later");
+    fleet.commit("v2");
+    fleet.deploy("").succeeds();
+    let squatter = host.pmr.shell("cd site/current && echo in && exec sleep 600");
+    squatter.wait_for("in");
+    for version in ["v3", "v4"] {
+        fleet.commit(version);
+        fleet.deploy("").succeeds();
+    }
+    assert_eq!(host.releases(), ["v1", "v2", "v4"]);
+    drop((squatter, host.pmr.ok("delete all")));
+    fleet.deploy("").succeeds();
+    assert_eq!(host.releases(), ["v4"]);
+    assert_eq!(host.pmr.read("site/shared/data/uploads/trail"), "v1v2v3v4v4");
+    assert_eq!(host.pmr.read("site/current/seeded"), "at first");
+}
+
+#[test]
+#[ignore = "second tier"]
+fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
+    let fleet = Fleet::new();
+    let pmr = &fleet.hosts[0].pmr;
+    let idle = |name| json!({"name": name, "script": "idle.sh", "settle_time": 0});
+    let keys = |hook| json!({"host": "a", "post-deploy": hook});
+    fleet.describe(
+        json!([idle("kept"), idle("dropped"), idle("held")]),
+        keys("pmr reload pmr.json"),
+    );
+    fleet.commit("v1");
+    fleet.deploy("").succeeds();
+    pmr.sh("pmr stop held && pmr start idle.sh --name stranger --settle-time 0");
+    let before = pmr.workers();
+
+    fleet.describe(json!([]), keys("echo the build has failed; false"));
+    fleet.commit("v2");
+    assert_line(&fleet.deploy("").fails().stderr, &["a │ the build has failed"]);
+    assert_eq!(pmr.workers(), before);
+
+    let mut kept = idle("kept");
+    kept["env"] = json!({"NEW": "yes"});
+    let hook = "pmr reload pmr.json --prune --no-wait; false";
+    fleet.describe(json!([kept, idle("held"), idle("added")]), keys(hook));
+    fleet.commit("v3");
+    fleet.deploy("").fails();
+    let mut found =
+        Vec::from_iter(pmr.slots().into_iter().map(|it| format!("{} {}", it.name, it.status)));
+    found.sort();
+    assert_eq!(found, ["dropped online", "held stopped", "kept online", "stranger online"]);
+    pmr.slot_of("kept").assert_variables(&["NEW"]);
+    assert_eq!(pmr.read(pmr.slot_of("kept").process.cwd().unwrap().join("version")), "v1");
+    assert!(before.contains(&pmr.slot_of("stranger").process));
+    assert_eq!(fleet.hosts[0].releases(), ["v1"]);
+}
+
+#[test]
+#[ignore = "second tier"]
+fn a_site_of_pm2s_is_taken_over_and_its_source_is_left() {
+    let fleet = Fleet::new();
+    let pmr = &fleet.hosts[0].pmr;
+    pmr.sh(r#"mkdir -p site/source && cp server.js web.js site/source && ln -s "$PWD/site/source" site/current"#);
+    pmr.serve("server.js --name web -i 2 --cwd site/current");
+    fleet.describe(
+        json!([web()]),
+        json!({"host": "a", "post-deploy": "pmr reload pmr.json && test -e ok"}),
+    );
+    fleet.commit("v1");
+    assert_line(&fleet.deploy("").fails().stdout, &["current", "source", "web"]);
+    until("it is back", || pmr.workers().iter().all(|it| it.cwd().unwrap().ends_with("source")));
+    fleet.desk.put("ok", "");
+    fleet.commit("v2");
+    assert_lacks(&fleet.deploy("").succeeds().stdout, "source");
+    assert_contains(&pmr.read("site/source/server.js"), "web.js");
+}
+
+#[test]
+#[ignore = "second tier"]
+fn no_path_or_value_is_read_by_a_shell() {
+    let fleet = Fleet::new();
+    let [host, _] = &fleet.hosts;
+    let odd = r#"it's "$(touch ~/boom)" `touch ~/boom`; *"#.replace('/', "_");
+    let keys = json!({
+        "host": "127.0.0.1", "user": "root", "port": host.port.to_string(),
+        "key": fleet.desk.absolute("../key-a"), "ssh_options": ["HostKeyAlias=a"],
+        "path": format!("~/apps/{odd}"), "env": {"ODD": odd}, "ref": "$(false)'",
+    });
+    fleet.describe(json!([{"script": "idle.sh", "settle_time": 0}]), keys);
+    fleet.commit("v1");
+    fleet.desk.sh(r#"git branch "\$(false)'""#);
+    fleet.deploy("").succeeds();
+    assert_eq!(host.pmr.read(format!("{odd}/current/version")), "v1");
+    host.pmr.slot().assert_variables(&[&format!("ODD={odd}")]);
+    assert_eq!(fleet.deploy("exec echo '$WHO; *'").succeeds().stdout, "127.0.0.1 │ $WHO; *\n");
+    assert_eq!(host.pmr.sh("find ~ -name '~_boom'").stdout, "");
+}
