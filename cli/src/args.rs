@@ -292,7 +292,7 @@ Actions:
   setup          Prepare the hosts, with the hooks pre-setup and post-setup
   list           Show the releases on each host; current and previous show one
   revert [N]     Go back by N releases, or by one
-  exec LINE      Run a command line in the current release of each host";
+  exec COMMAND   Run it in the current release of each host; pmr's flags go before exec";
 
 #[derive(Args)]
 pub(crate) struct DeployOptions {

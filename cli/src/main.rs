@@ -34,6 +34,7 @@ mod view;
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::error::ContextKind;
 use pmr_core::home::Home;
 use pmr_core::protocol::{Control, Message};
 
@@ -47,6 +48,10 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => {
             let _ = error.print();
+            if error.get(ContextKind::InvalidArg).is_some_and(|it| it.to_string() == "--host") {
+                Output::new(false, true, false)
+                    .note("to reach other machines, --host must stand before the command");
+            }
             // pm2 exits with 1 on a usage error, where clap would with 2.
             return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
         }

@@ -1,4 +1,4 @@
-//! The apps that run from a site, and how to put them back as they were.
+//! The apps of a host, the releases that they run from, and how to put them back as they were.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -8,6 +8,7 @@ use pmr_core::protocol::{Control, Outcome};
 use pmr_core::report::AppReport;
 use pmr_core::saved::SavedApp;
 use pmr_core::{Error, Result};
+use serde::{Deserialize, Serialize};
 
 use super::site::Site;
 use crate::inspect::{self, Detail};
@@ -17,6 +18,7 @@ use crate::{control, daemon};
 
 /// Every command on an app has its own timeouts, but a job may run for a day.
 const SETTLING_PATIENCE: Duration = Duration::from_secs(300);
+const STRANGERS_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Apps<'a> {
     pub(super) home: &'a Home,
@@ -24,11 +26,32 @@ pub(super) struct Apps<'a> {
     pub(super) link: &'a Link,
 }
 
-/// An app, and the name of the folder that its workers are launched from.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Resident {
     pub(super) saved: SavedApp,
-    pub(super) folder: String,
+    /// The release that its workers are launched from, if that is in this site.
+    pub(super) folder: Option<String>,
+    #[serde(skip)]
     is_busy: bool,
+}
+
+impl Resident {
+    pub(super) fn name(&self) -> &str {
+        &self.saved.spec.name
+    }
+
+    pub(super) fn is_in(&self, release: &str) -> bool {
+        self.folder.as_deref() == Some(release)
+    }
+
+    fn is_like(&self, other: &Self) -> bool {
+        let essence = |it: &Self| (it.folder.clone(), it.saved.spec.clone(), it.saved.runs());
+        essence(self) == essence(other)
+    }
+}
+
+fn named<'a>(apps: &'a [Resident], name: &str) -> Option<&'a Resident> {
+    apps.iter().find(|app| app.name() == name)
 }
 
 impl Apps<'_> {
@@ -36,69 +59,104 @@ impl Apps<'_> {
         let resident = |app: AppReport| {
             let resolved = app.command.iter().flat_map(|it| [it.script.as_path(), &it.cwd]);
             let typed = app.settings.cwd.iter().map(Path::new);
-            let folder = resolved.chain(typed).find_map(|path| self.site.folder_of(path))?;
-            Some(Resident { folder, is_busy: app.is_busy, saved: app.into() })
+            let folder = resolved.chain(typed).find_map(|path| self.site.folder_of(path));
+            Resident { folder, is_busy: app.is_busy, saved: app.into() }
         };
         let all = inspect::apps(self.home, Vec::new(), Detail::Environment)?;
-        Ok(all.into_iter().filter_map(resident).collect())
+        Ok(all.into_iter().map(resident).collect())
     }
 
-    /// A reload goes on in the daemon, though the hook that asked for it has ended.
-    fn settled(&self) -> Result<Vec<Resident>> {
+    /// A reload goes on in the daemon, though the hook that asked for it has ended. One that is to
+    /// bring an app into the site does not show as that yet, so other apps count too.
+    pub(super) fn settled(&self) -> Result<Vec<Resident>> {
         daemon::revive(self.home, &Output::quiet())?;
         let began = Instant::now();
         loop {
             let apps = self.list()?;
-            if !apps.iter().any(|app| app.is_busy) || began.elapsed() > SETTLING_PATIENCE {
+            let matters =
+                |app: &Resident| app.folder.is_some() || began.elapsed() < STRANGERS_PATIENCE;
+            if !apps.iter().any(|app| app.is_busy && matters(app))
+                || began.elapsed() > SETTLING_PATIENCE
+            {
                 return Ok(apps);
             }
             std::thread::sleep(Duration::from_millis(50));
         }
     }
 
-    pub(super) fn record(&self) -> Result<Vec<SavedApp>> {
-        Ok(self.settled()?.into_iter().map(|app| app.saved).collect())
+    /// Makes the apps of the site, and those that have been brought into it, what they were `before`.
+    pub(super) fn undo(&self, before: &[Resident]) -> Result<()> {
+        let present = self.settled()?;
+        let is_ours = |app: &&Resident| {
+            app.folder.is_some()
+                || named(&present, app.name()).is_some_and(|it| it.folder.is_some())
+        };
+        let is_new = |app: &&Resident| app.folder.is_some() && named(before, app.name()).is_none();
+        let wanted = Vec::from_iter(before.iter().filter(is_ours).cloned());
+        self.bring_about(&present, wanted, present.iter().filter(is_new))
     }
 
-    /// Makes the apps what the `record` says, now that `current` has moved. It leaves alone those that
-    /// already are: in fork mode a needless reload would be an outage.
-    pub(super) fn restore(&self, record: &[SavedApp]) -> Result<()> {
-        let (present, current) = (self.settled()?, self.site.current_name()?);
-        let is_in_place = |app: &Resident| Some(&app.folder) == current.as_ref();
-        let is_as_recorded = |wanted: &&SavedApp| {
-            present.iter().any(|app| {
-                is_in_place(app)
-                    && app.saved.spec == wanted.spec
-                    && app.saved.runs() == wanted.runs()
-            })
+    /// Gives the apps the settings that they had in `release`, and takes them out of the `newer` ones.
+    /// Which of them are stopped stays as it is now.
+    pub(super) fn revert(&self, release: &str, then: &[Resident], newer: &[String]) -> Result<()> {
+        let present = self.settled()?;
+        let as_now = |mut app: Resident| {
+            if let Some(now) = named(&present, app.name()) {
+                let spec = std::mem::replace(&mut app.saved, now.saved.clone()).spec;
+                app.saved.spec = spec;
+            }
+            app
+        };
+        let is_later = |app: &&Resident| {
+            newer.iter().any(|name| app.is_in(name)) && named(then, app.name()).is_none()
+        };
+        // What a process file has gained may not even have its script there. The rest comes along.
+        let (gained, rest): (Vec<_>, Vec<_>) = present
+            .iter()
+            .filter(is_later)
+            .partition(|app| app.saved.spec.file.is_some() && !then.is_empty());
+        let moved = |app: &Resident| Resident { folder: Some(release.to_owned()), ..app.clone() };
+        let wanted = then.iter().cloned().map(as_now).chain(rest.into_iter().map(moved));
+        self.bring_about(&present, wanted.collect(), gained.into_iter())
+    }
+
+    /// It leaves alone what is already as wanted: in fork mode a needless reload would be an outage.
+    fn bring_about<'r>(
+        &self,
+        present: &[Resident],
+        mut wanted: Vec<Resident>,
+        unwanted: impl Iterator<Item = &'r Resident>,
+    ) -> Result<()> {
+        wanted.retain(|app| !present.iter().any(|other| other.is_like(app)));
+        let current = self.site.current_name()?;
+        let anchored = |Resident { mut saved, folder, .. }| {
+            // One that an earlier deploy has left behind would otherwise move to `current`.
+            if let (Some(cwd), Some(folder)) =
+                (&mut saved.spec.settings.cwd, folder.filter(|it| Some(it) != current.as_ref()))
+            {
+                *cwd = self.site.pin(cwd, &folder);
+            }
+            saved
         };
         let (running, resting): (Vec<_>, Vec<_>) =
-            record.iter().filter(|app| !is_as_recorded(app)).cloned().partition(SavedApp::runs);
-        let find = |name: &str, apps: &[SavedApp]| apps.iter().any(|app| app.spec.name == name);
+            wanted.into_iter().map(anchored).partition(SavedApp::runs);
+        let say = |verb: &str, name: &str| self.link.progress(&format!("{verb} {name}"));
 
-        // One that the file has gained since may not even have its script here.
-        let (mut unwanted, mut by_hand) = (Vec::new(), Vec::new());
-        for app in &present {
-            let name = app.saved.spec.name.clone();
-            if find(&name, &resting) {
-                unwanted.push(name);
-            } else if find(&name, record) || is_in_place(app) {
-            } else if app.saved.spec.file.is_some() || current.is_none() || !app.saved.runs() {
-                self.link.progress(&format!("deleting {name}, which that release did not have"));
-                unwanted.push(name);
-            } else {
-                by_hand.push(app.saved.spec.clone());
-            }
+        // Only an app that is not in the list can be put there without running.
+        let mut targets = Vec::from_iter(unwanted.map(|app| app.name().to_owned()));
+        targets.iter().for_each(|name| say("deleting", name));
+        for app in resting.iter().filter_map(|app| named(present, &app.spec.name)) {
+            app.saved.runs().then(|| say("stopping", app.name()));
+            targets.push(app.name().to_owned());
         }
-
         let (home, quiet) = (self.home, &Output::quiet());
         let mut outcomes = Vec::new();
-        if !unwanted.is_empty() {
-            outcomes = control::send(home, quiet, Control::Delete { targets: unwanted }, true)?;
+        if !targets.is_empty() {
+            outcomes = control::send(home, quiet, Control::Delete { targets }, true)?;
         }
         outcomes.extend(control::send_in_parts(home, quiet, &resting, Control::Restore, true)?);
-        let specs = Vec::from_iter(running.into_iter().map(|app| app.spec).chain(by_hand));
-        specs.iter().for_each(|spec| self.link.progress(&format!("reloading {}", spec.name)));
+        let specs = Vec::from_iter(running.into_iter().map(|app| app.spec));
+        specs.iter().for_each(|spec| say("reloading", &spec.name));
         let apply = |specs| Control::Apply { specs, overlap: true };
         outcomes.extend(control::send_in_parts(home, quiet, &specs, apply, true)?);
         let fault = |Outcome { app, error, .. }| Some(format!("{app}: {}", error?.cause));

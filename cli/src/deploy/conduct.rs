@@ -99,8 +99,10 @@ impl<'a> Conductor<'a> {
 
     pub(super) fn revert(&self, steps: usize) -> Result<(), Halt> {
         let mut members = self.lock_all()?;
-        let see_list =
-            |cause| Error::new(cause).next("Nothing was changed. See `pmr deploy ENV list`");
+        let env_name = &self.deployment.recipe.env_name;
+        let see_list = |cause| {
+            Error::new(cause).next(format!("Nothing was changed. See `pmr deploy {env_name} list`"))
+        };
         let Member { host, standing, .. } = &members[0];
         let Some(Release { name, .. }) = standing.lineage().nth(steps).cloned() else {
             let earlier = counted(standing.lineage().skip(1).count(), "earlier release");
@@ -180,6 +182,12 @@ impl<'a> Conductor<'a> {
             true => Ok(()),
             false => survey::print(self.output, &found, Some(0)),
         };
+        for (host, standing) in found.iter().filter_map(|(host, it)| Some((host, it.as_ref()?))) {
+            let is_astray = |(_, folder): &&(_, String)| Some(folder) != standing.current.as_ref();
+            for (app, folder) in standing.apps.iter().filter(is_astray) {
+                self.output.insist(&format!("{}: {app} still runs from {folder}.", host.name));
+            }
+        }
         if found.iter().any(|(_, standing)| standing.is_none()) {
             self.output.aside("A host that was cut off goes back by itself, within a minute.\n");
         }

@@ -4,11 +4,12 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use pmr_core::draft::Draft;
-use pmr_core::saved::SavedApp;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::step::Release;
+use super::apps::Resident;
+use super::site::PM2_CHECKOUT;
+use super::step::{Commit, Release};
 
 const VERSION: u32 = 1;
 
@@ -24,7 +25,7 @@ pub(super) struct Ledger {
 pub(super) struct Chapter {
     pub(super) release: Release,
     /// As they ran in it, so that going back needs neither a hook nor a build.
-    pub(super) apps: Vec<SavedApp>,
+    pub(super) apps: Vec<Resident>,
 }
 
 /// A move that is not final yet, and the way back.
@@ -33,7 +34,8 @@ pub(super) struct Trial {
     pub(super) to: Release,
     /// What `current` said.
     pub(super) from: Option<PathBuf>,
-    pub(super) apps: Vec<SavedApp>,
+    /// All of the host's, as the deploy may take over one from elsewhere.
+    pub(super) apps: Vec<Resident>,
 }
 
 impl Ledger {
@@ -69,20 +71,25 @@ impl Ledger {
             .cannot(&act)
     }
 
-    /// Makes the trial final. `apps` are those that run now.
-    pub(super) fn confirm(&mut self, apps: Vec<SavedApp>, keep: usize) {
-        let Some(trial) = self.trial.take() else { return };
-        let left = trial.from.as_deref().and_then(Path::file_name);
-        // A release is best remembered as it was left, with whatever was changed by hand.
-        if let Some(chapter) =
-            self.history.iter_mut().find(|it| left == Some(it.release.name.as_ref()))
-            && !trial.apps.is_empty()
-        {
-            chapter.apps = trial.apps;
+    /// Makes the trial final. `apps` are all that the host has now.
+    pub(super) fn confirm(&mut self, mut apps: Vec<Resident>, keep: usize) {
+        let Some(Trial { to, from, apps: mut before }) = self.trial.take() else { return };
+        let left = from.as_deref().and_then(|from| from.file_name()?.to_str()).unwrap_or_default();
+        before.retain(|app| app.is_in(left));
+        apps.retain(|app| app.is_in(&to.name));
+        if left == PM2_CHECKOUT && self.history.is_empty() {
+            let commit = Commit { id: String::new(), subject: "pm2's checkout".to_owned() };
+            let release = Release { name: left.to_owned(), commit };
+            self.history.push(Chapter { release, apps: Vec::new() });
         }
-        let earlier = self.history.iter().position(|it| it.release.name == trial.to.name);
+        // A release is best remembered as it was left, with whatever was changed by hand.
+        let chapter = self.history.iter_mut().find(|it| it.release.name == left);
+        if let Some(chapter) = chapter.filter(|_| !before.is_empty()) {
+            chapter.apps = before;
+        }
+        let earlier = self.history.iter().position(|it| it.release.name == to.name);
         self.history.truncate(earlier.unwrap_or(usize::MAX));
-        self.history.push(Chapter { release: trial.to, apps });
+        self.history.push(Chapter { release: to, apps });
         self.history.drain(..self.history.len().saturating_sub(keep.max(1)));
     }
 }

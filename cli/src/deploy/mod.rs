@@ -101,7 +101,7 @@ impl Action {
                 Self::Revert(steps.parse().ok().filter(|&n| n > 0).ok_or_else(usage)?)
             }
             ["exec" | "run", _, ..] => Self::Exec(words[1..].to_vec()),
-            ["exec" | "run" | "ref"] => return Err(usage()),
+            ["exec" | "run" | "ref" | "rollback" | "ls" | "status"] => return Err(usage()),
             ["ref", git_ref] | [git_ref] => Self::Update(Some(git_ref.to_owned())),
             _ => return Err(usage()),
         })

@@ -28,7 +28,12 @@ pub(super) struct Repository<'a> {
 
 impl Repository<'_> {
     pub(super) fn resolve(&self, git_ref: Option<&str>) -> Result<Commit> {
-        self.fetch()?;
+        // Our own `HEAD` is whatever was checked out last. The repo's may lead nowhere, so it is
+        // fetched only when it is asked for.
+        let past_head =
+            git_ref.and_then(|it| it.trim_start_matches("origin/").strip_prefix("HEAD"));
+        let past_head = past_head.filter(|rest| rest.is_empty() || rest.starts_with(['~', '^']));
+        self.fetch(past_head.map(|_| "+HEAD:refs/their-head"))?;
         let latest_tag = || {
             let newest = ["--sort=-version:refname", "--sort=-creatordate", "--count=1"];
             self.ask(
@@ -39,7 +44,8 @@ impl Repository<'_> {
             })
         };
         let git_ref = git_ref.map_or_else(latest_tag, |given| Ok(given.to_owned()))?;
-        self.commit(&git_ref).ok_or_else(|| {
+        let wanted = past_head.map_or(git_ref.clone(), |rest| format!("refs/their-head{rest}"));
+        self.commit(&wanted).ok_or_else(|| {
             Error::new(format!("the repo has no branch, tag or commit {git_ref:?}"))
                 .next("Check that it is pushed")
         })
@@ -70,13 +76,18 @@ impl Repository<'_> {
         self.commit(&commit.id).map_or_else(|| self.resolve(Some(&commit.id)), Ok).map(drop)
     }
 
-    fn fetch(&self) -> Result<()> {
+    fn fetch(&self, also: Option<&str>) -> Result<()> {
         let repo = &self.recipe.repo;
         self.link.progress(&format!("fetching {}", Secrets::default().within(repo)));
         let mut init = self.git(&["init", "--quiet", "--bare", "--"]);
         init.arg(&self.folder);
         self.run(init)?;
-        self.run(self.bare(&[&["fetch", "--quiet", "--prune", "--", repo], &REFSPECS[..]].concat()))
+        self.run(
+            self.bare(
+                &[&["fetch", "--quiet", "--prune", "--", repo], &REFSPECS[..], also.as_slice()]
+                    .concat(),
+            ),
+        )
     }
 
     /// A git that was killed has left its locks.

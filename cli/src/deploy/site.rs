@@ -9,6 +9,9 @@ use pmr_core::spec::Caller;
 use pmr_core::{Context, Error, Result};
 use regex_lite::Regex;
 
+/// Beside `releases/`. It counts as a release, but is never removed.
+pub(super) const PM2_CHECKOUT: &str = "source";
+
 pub(super) struct Site {
     /// With no symlink in it, if it exists.
     root: PathBuf,
@@ -40,7 +43,7 @@ impl Site {
     }
 
     pub(super) fn release(&self, name: &str) -> PathBuf {
-        self.releases().join(name)
+        self.root.join(within_site(name))
     }
 
     fn releases(&self) -> PathBuf {
@@ -70,7 +73,7 @@ impl Site {
     }
 
     pub(super) fn point_to_release(&self, name: &str) -> Result<()> {
-        self.point_to(Some(&Path::new("releases").join(name)))
+        self.point_to(Some(&within_site(name)))
     }
 
     /// In one step: there is no moment without a `current`.
@@ -90,14 +93,24 @@ impl Site {
         root.and_then(|root| Ok(rustix::fs::syncfs(root)?)).cannot("write the release to disk")
     }
 
-    /// The name of the release that holds `path`. pm2's one folder, `source`, counts as one.
+    /// The name of the release that holds `path`. An app that has never run may say `current`.
     pub(super) fn folder_of(&self, path: &Path) -> Option<String> {
         let mut parts = path.strip_prefix(&self.root).ok()?.iter().map(|part| part.to_str());
         match (parts.next()??, parts.next().flatten()) {
             ("releases", Some(name)) if name != "shared" => Some(name.to_owned()),
-            (name @ ("source" | "current"), _) => Some(name.to_owned()),
+            (name @ (PM2_CHECKOUT | "current"), _) => Some(name.to_owned()),
             _ => None,
         }
+    }
+
+    /// `path`, leading into this release if it leads through `current`.
+    pub(super) fn pin(&self, path: &str, release: &str) -> String {
+        let inner =
+            Path::new(path).strip_prefix(self.current()).ok().filter(|_| release != "current");
+        inner.map_or_else(
+            || path.to_owned(),
+            |it| self.release(release).join(it).display().to_string(),
+        )
     }
 
     /// The folders in `releases/` that have a name of ours.
@@ -128,7 +141,15 @@ impl Site {
         let (release, lasting) = (self.release(release), self.shared().join(&inner));
         let own = release.join(&inner);
         let is_there = |path: &Path| path.symlink_metadata().is_ok();
-        if !(is_there(&lasting) || is_there(&own) || path.ends_with('/')) {
+        // A link that is committed would lead elsewhere from `shared/`, or to itself.
+        let is_content = |path: &Path| is_there(path) && !path.is_symlink();
+        let live = self.current().join(&inner);
+        if !is_there(&lasting) && is_content(&live) {
+            return Err(Error::new(format!("{} is not in shared/ yet", live.display())).next(
+                format!("Move it to {}, and leave a symlink in its place", lasting.display()),
+            ));
+        }
+        if !(is_there(&lasting) || is_content(&own) || path.ends_with('/')) {
             return Err(Error::new(format!("{} does not exist", lasting.display()))
                 .next("Put it there, or end its name in `shared` with / to have a folder made"));
         }
@@ -139,15 +160,19 @@ impl Site {
                 return Err(io::Error::other("a symlink leads to it"));
             }
             [&own, &lasting].iter().flat_map(|it| it.parent()).try_for_each(fs::create_dir_all)?;
-            match (is_there(&lasting), is_there(&own)) {
-                (true, _) => remove(&own)?,
+            match (is_there(&lasting), is_content(&own)) {
+                (true, _) => {}
                 (false, true) => fs::rename(&own, &lasting)?,
                 (false, false) => fs::create_dir(&lasting)?,
             }
-            symlink(&lasting, &own)
+            remove(&own).and_then(|()| symlink(&lasting, &own))
         };
         share().cannot(format_args!("share {path}"))
     }
+}
+
+fn within_site(release: &str) -> PathBuf {
+    Path::new(if release == PM2_CHECKOUT { "" } else { "releases" }).join(release)
 }
 
 /// Whatever it is, if it is there at all. No symlink is followed.

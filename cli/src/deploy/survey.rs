@@ -59,7 +59,7 @@ fn rows<'a>(host: &'a Host, standing: Option<&'a Standing>, wanted: Option<usize
                 .and_then(|it| it.lineage().position(|release| is_it(&release)))
                 .or(is_current.then_some(0)),
             release: name,
-            commit: commit.map(|commit| commit.id.as_str()),
+            commit: commit.map(|commit| commit.id.as_str()).filter(|id| !id.is_empty()),
             subject: commit.map(|commit| commit.subject.as_str()),
             apps: apps.filter(|(_, it)| Some(it.as_str()) == name).map(|(app, _)| &**app).collect(),
         }

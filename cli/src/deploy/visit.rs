@@ -124,7 +124,7 @@ impl<'a> Work<'a> {
             history: history.into_iter().map(|chapter| chapter.release).collect(),
             on_trial: trial.map(|trial| trial.to),
             folders: self.site.folders(),
-            apps: running.map(|app| (app.saved.spec.name, app.folder)).collect(),
+            apps: running.filter_map(|app| Some((app.saved.spec.name, app.folder?))).collect(),
         })
     }
 
@@ -172,13 +172,14 @@ impl<'a> Work<'a> {
         let (name, folder) = (release.name.clone(), site.release(&release.name));
         self.link.progress(&format!("checking out {name}"));
         self.repository().check_out(&release.commit, &folder)?;
-        shared.iter().try_for_each(|path| site.share(&name, path))?;
-        self.hook("pre-deploy", pre_deploy.as_deref(), &folder)?;
         if post_deploy.is_none() && !folder.join(file).is_file() {
             return Err(Error::new(format!("the commit has no {file} to reload"))
                 .next("Commit it, or add a post-deploy hook"));
         }
+        shared.iter().try_for_each(|path| site.share(&name, path))?;
         self.try_out(release, || {
+            self.hook("pre-deploy", pre_deploy.as_deref(), &folder)?;
+            self.move_to(&name)?;
             if post_deploy.is_some() {
                 return self.hook("post-deploy", post_deploy.as_deref(), &site.current());
             }
@@ -190,20 +191,27 @@ impl<'a> Work<'a> {
     }
 
     fn revert(&self, name: &str) -> Result<()> {
-        let chapter = self.ledger()?.history.into_iter().find(|it| it.release.name == name);
-        let chapter = chapter.filter(|_| self.site.release(name).is_dir());
+        let mut onward =
+            self.ledger()?.history.into_iter().skip_while(|it| it.release.name != name);
+        let chapter = onward.next().filter(|_| self.site.release(name).is_dir());
         let chapter = chapter.ok_or_else(|| Error::new(format!("it does not have {name}")))?;
-        self.try_out(chapter.release, || self.apps().restore(&chapter.apps))
+        let newer = Vec::from_iter(onward.map(|it| it.release.name));
+        self.try_out(chapter.release, || {
+            self.move_to(name)?;
+            self.apps().revert(name, &chapter.apps, &newer)
+        })
     }
 
-    /// Moves `current`, has `follow` bring the apps along, and goes back if that fails.
-    fn try_out(&self, to: Release, follow: impl FnOnce() -> Result<()>) -> Result<()> {
-        let (name, from, apps) = (to.name.clone(), self.site.target()?, self.apps().record()?);
-        self.amend_ledger(|ledger| ledger.trial = Some(Trial { to, from, apps }))?;
+    fn move_to(&self, name: &str) -> Result<()> {
         self.link.progress(&format!("moving current to {name}"));
-        let Err(mut error) = self.site.point_to_release(&name).and_then(|()| follow()) else {
-            return Ok(());
-        };
+        self.site.point_to_release(name)
+    }
+
+    /// Notes the way back, and takes it if the `attempt` fails.
+    fn try_out(&self, to: Release, attempt: impl FnOnce() -> Result<()>) -> Result<()> {
+        let (from, apps) = (self.site.target()?, self.apps().settled()?);
+        self.amend_ledger(|ledger| ledger.trial = Some(Trial { to, from, apps }))?;
+        let Err(mut error) = attempt() else { return Ok(()) };
         if let Err(worse) = self.go_back() {
             error.cause += &format!("\ngoing back has failed too: {}", worse.cause);
         }
@@ -224,12 +232,12 @@ impl<'a> Work<'a> {
         self.site.point_to(from.as_deref())?;
         let name = self.site.current_name()?;
         self.link.progress(&format!("going back to {}", name.as_deref().unwrap_or("no release")));
-        let restored = self.apps().restore(&apps);
+        let restored = self.apps().undo(&apps);
         self.amend_ledger(|ledger| ledger.trial = None).and(restored)
     }
 
     fn confirm(&self) -> Result<()> {
-        let apps = self.apps().record()?;
+        let apps = self.apps().settled()?;
         self.site.sync()?;
         self.amend_ledger(|ledger| ledger.confirm(apps, self.recipe.keep as usize))?;
         self.prune();
@@ -245,7 +253,7 @@ impl<'a> Work<'a> {
         };
         let mut needed = self.site.occupied();
         // An app with no process may still be respawned, or have a schedule.
-        needed.extend(apps.into_iter().map(|app| app.folder).chain(current));
+        needed.extend(apps.into_iter().filter_map(|app| app.folder).chain(current));
         needed.extend(ledger.history.into_iter().map(|chapter| chapter.release.name));
         for name in self.site.folders().into_iter().filter(|name| !needed.contains(name)) {
             if let Err(error) = site::remove(&self.site.release(&name)) {

@@ -1,60 +1,16 @@
 //! The `pmr runtime` command of a pod.
 
 use std::fmt::Display;
-use std::path::{Component, Path, PathBuf};
 
-use pmr_core::Result;
 use pmr_core::spec::{HealthCheck, ListenAddress, Millis, Mode, Setting};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::App;
-use super::environment::Environment;
-use crate::file;
+use super::environment::{Environment, literal};
 
 /// After these a crash loop ends the container, so that Kubernetes sees it and holds a rollout.
 const MOST_RESTARTS: u32 = 3;
-
-/// The folders that stand for the image's `WORKDIR`, under each of their names.
-pub(super) struct Project(Vec<PathBuf>);
-
-impl Project {
-    /// The folder that the user is in; or the process file's, for paths that are not in that.
-    pub(super) fn around(file: Option<&str>) -> Result<Self> {
-        let beside = file.and_then(|file| Path::new(file).parent()).map(Path::to_owned);
-        let folders = [file::working_folder()?].into_iter().chain(beside).map(|it| plain(&it));
-        let both_names = |folder: PathBuf| [folder.canonicalize().ok(), Some(folder)];
-        let folders = folders.filter(|folder| folder.parent().is_some());
-        Ok(Self(folders.flat_map(both_names).flatten().collect()))
-    }
-
-    fn within(&self, path: &str) -> Option<PathBuf> {
-        let path = plain(path.as_ref());
-        self.0.iter().find_map(|folder| path.strip_prefix(folder).ok().map(Path::to_owned))
-    }
-
-    /// `word`, with a path into the project made to start from `cwd`, which is within that too.
-    fn carry(&self, word: &str, cwd: Option<&Path>) -> String {
-        let (flag, path) = word.split_at(word.find("=/").map_or(0, |at| at + 1));
-        let (Some(inner), Some(cwd)) = (self.within(path), cwd) else { return word.to_owned() };
-        let common = inner.iter().zip(cwd).take_while(|(a, b)| a == b).count();
-        let up = cwd.iter().skip(common).map(|_| "..".as_ref());
-        let path = PathBuf::from_iter(
-            [".".as_ref()].into_iter().chain(up).chain(inner.iter().skip(common)),
-        );
-        format!("{flag}{}", path.display())
-    }
-}
-
-/// Without `..`.
-fn plain(path: &Path) -> PathBuf {
-    path.components().fold(PathBuf::new(), |mut plain, part| {
-        if part != Component::ParentDir || !plain.pop() {
-            plain.push(part);
-        }
-        plain
-    })
-}
 
 /// A bare number under 100 would be refused as a likely mistake for seconds.
 fn as_typed(check: &HealthCheck) -> Value {
@@ -77,7 +33,8 @@ impl Words<'_> {
     fn value(&mut self, key: &str, value: Option<impl Display>) {
         let flag = Setting::named(key).and_then(|setting| setting.flags.first());
         if let (Some(flag), Some(value)) = (flag, value) {
-            let value = self.env.words(key, &[value.to_string()]).concat();
+            let value =
+                self.env.words(&format!("all of --{}", flag.long), &[value.to_string()]).concat();
             self.words.push(format!("--{}={value}", flag.long));
         }
     }
@@ -94,26 +51,13 @@ impl Words<'_> {
 }
 
 /// `is_several` says that the app had more than one worker, or could have.
-pub(super) fn take(
-    app: &mut App,
-    env: &mut Environment,
-    project: &Project,
-    is_several: bool,
-) -> Vec<String> {
+pub(super) fn take(app: &mut App, env: &mut Environment, is_several: bool) -> Vec<String> {
     let mut line = Words { words: vec!["pmr".into(), "runtime".into()], env };
-    let cwd = app.settings.cwd.take().unwrap_or_default();
-    let inner = project.within(&cwd);
-    if inner.is_none() {
-        app.note(format!("it runs in {cwd}, which the image must have"));
-    }
-    let carry = |word: &String| project.carry(word, inner.as_deref());
     let s = &mut app.settings;
-
-    line.words.push(format!("--name={}", super::environment::literal(&app.name)));
-    let folder = inner.as_ref().map_or(cwd, |inner| inner.display().to_string());
-    line.value("cwd", Some(folder).filter(|folder| !folder.is_empty()));
-    line.value("interpreter", s.interpreter.take().as_ref().map(carry));
-    let node_args = Vec::from_iter(s.node_args.take().iter().flatten().map(carry));
+    line.words.push(format!("--name={}", literal(&app.name)));
+    line.value("cwd", s.cwd.take());
+    line.value("interpreter", s.interpreter.take());
+    let node_args = s.node_args.take().unwrap_or_default();
     let node_args = shlex::try_join(node_args.iter().map(String::as_str)).unwrap_or_default();
     line.value("node_args", Some(node_args).filter(|words| !words.is_empty()));
     match s.exec_mode.take().or(is_several.then_some(Mode::Cluster)) {
@@ -162,10 +106,10 @@ pub(super) fn take(
     line.json("log_type", s.log_type.take());
     line.switch("--disable-logs", s.disable_logs.take() == Some(true));
 
-    let script = Vec::from_iter(s.script.take().iter().map(carry));
-    let args = Vec::from_iter(s.args.take().iter().flatten().map(carry));
+    let script = Vec::from_iter(s.script.take());
+    let args = s.args.take().unwrap_or_default();
     let Words { mut words, env } = line;
-    words.extend(env.words("script", &script));
+    words.extend(env.words("the script", &script));
     words.extend((!args.is_empty()).then(|| "--".to_owned()));
     words.extend(env.words("args", &args));
     words

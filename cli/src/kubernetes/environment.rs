@@ -1,18 +1,36 @@
 //! A container's variables. Whatever may be secret, in them or in its command, is only referred to.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::PathBuf;
 
 use pmr_core::plan::read_env_file;
 use pmr_core::spec::{Caller, Variables};
+use regex_lite::Regex;
 use serde_json::{Value, json};
 
 use super::{App, names};
 use crate::view::Secrets;
 
-/// A shorter value is found in too many texts by chance.
+/// A shorter value is found within too many texts by chance.
 const SHORTEST_TRACEABLE: usize = 6;
+/// A value from a `.env` that is this long is traced whatever its name.
+const SHORTEST_UNIQUE: usize = 16;
+const NEVER_SECRET: [&str; 3] = ["PORT", "NODE_ENV", "TZ"];
+/// Copied from this shell, they would hide the image's own.
+const OF_THIS_MACHINE: [&str; 11] = [
+    "PATH", "HOME", "PWD", "OLDPWD", "PMR_HOME", "SHELL", "USER", "LOGNAME", "HOSTNAME", "TMPDIR",
+    "_",
+];
 
+/// What a file that `is_code` may have copied from.
+pub(super) struct Sources<'a> {
+    pub(super) caller: &'a Caller,
+    /// What it has put in `process.env`.
+    pub(super) loaded: &'a Variables,
+    pub(super) is_code: bool,
+}
+
+#[derive(Default)]
 pub(super) struct Environment {
     pub(super) port: Option<u16>,
     pub(super) time_zone: Option<String>,
@@ -22,60 +40,85 @@ pub(super) struct Environment {
     keys: Vec<String>,
     /// Where the rest of the Secret comes from.
     sources: Vec<String>,
-    /// A JavaScript file may have copied these anywhere, from the shell or from a `.env`.
+    /// Secret values that may have been copied anywhere.
     hidden: BTreeSet<String>,
 }
 
 impl Environment {
-    /// `loaded` is what a JavaScript file has put in `process.env`.
-    pub(super) fn take(app: &mut App, caller: &Caller, loaded: &Variables) -> Self {
-        let shell = caller
-            .env
-            .iter()
-            .map(|(name, value)| (name.to_string_lossy(), value.to_string_lossy()));
-        let shell = shell.filter(|(name, value)| Secrets::default().show(name, value) != *value);
-        let is_plain = |name: &str| ["PORT", "NODE_ENV", "TZ"].contains(&name);
-        let from_dotenv =
-            loaded.0.iter().filter(|(name, _)| !is_plain(name)).map(|(_, it)| it.clone());
-        let hidden = shell.map(|(_, value)| value.into_owned()).chain(from_dotenv);
+    /// Does what needs this machine's paths.
+    pub(super) fn begin(app: &mut App, &Sources { caller, loaded, is_code }: &Sources) -> Self {
+        let mut env = Self { secret: app.object.clone(), ..Self::default() };
+        let shell = caller.env.iter().filter(|_| is_code);
+        let shell = Vec::from_iter(shell.filter_map(|(name, it)| name.to_str().zip(it.to_str())))
+            .into_iter();
+        let from_dotenv = loaded.0.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let hidden =
+            from_dotenv.filter(|&(name, it)| looks_secret(name, it) || it.len() >= SHORTEST_UNIQUE);
+        let hidden = hidden.chain(shell.clone().filter(|&(name, value)| looks_secret(name, value)));
+        env.hidden = hidden.map(|(_, value)| value.to_owned()).collect();
 
-        let settings = &mut app.settings;
-        let mut variables = settings.env.take().unwrap_or_default().0;
-        variables.extend(settings.port.take().map(|port| ("PORT".to_owned(), port.to_string())));
-        let files = settings.env_file.take().map(|files| files.0).unwrap_or_default();
-        let cwd = Path::new(settings.cwd.as_deref().unwrap_or("/"));
-        let port_in =
-            |file: &String| read_env_file(&caller.locate(cwd, file)).ok()?.0.remove("PORT");
-        let port = variables.get("PORT").cloned().or_else(|| files.iter().rev().find_map(port_in));
-        let command = settings.env_command.take().filter(|line| !line.0.is_empty());
-
-        let mut env = Self {
-            port: port.and_then(|port| port.parse().ok()).filter(|&port| port > 0),
-            time_zone: variables.get("TZ").cloned(),
-            secret: app.object.clone(),
-            entries: Vec::new(),
-            keys: Vec::new(),
-            sources: files.into_iter().chain(command.map(|_| "env_command".into())).collect(),
-            hidden: hidden.filter(|value| value.len() >= SHORTEST_TRACEABLE).collect(),
+        let variables = &mut app.settings.env.get_or_insert_default().0;
+        let is_copied = |&(name, value): &(&str, &str)| {
+            OF_THIS_MACHINE.contains(&name)
+                && variables.get(name).is_some_and(|own| own.contains(value))
         };
-        for (name, value) in &variables {
-            let is_loaded = loaded.0.get(name) == Some(value) && !is_plain(name);
-            if !names::is_variable(name) {
-                app.note(format!("not carried over: the variable {name:?}, for its name"));
-            } else if is_loaded
-                || Secrets::default().show(name, value) != *value
-                || env.hides(value)
-            {
-                env.refer_to(name, name.clone());
-            } else {
-                env.entries.push(json!({"name": name, "value": literal(value)}));
-            }
+        let copied = Vec::from_iter(shell.filter(is_copied).map(|(name, _)| name));
+        variables.retain(|name, _| !copied.contains(&name.as_str()));
+        if !copied.is_empty() {
+            app.note(format!("not carried over: {}, which are this shell's", copied.join(", ")));
         }
+
+        let cwd = PathBuf::from(app.settings.cwd.clone().unwrap_or_default());
+        for file in app.settings.env_file.take().map(|files| files.0).unwrap_or_default() {
+            let path = caller.locate(&cwd, &file);
+            let Variables(filed) = read_env_file(&path).unwrap_or_default();
+            env.port = filed.get("PORT").and_then(|port| port.parse().ok()).or(env.port);
+            let text = std::fs::read_to_string(&path).ok().filter(|_| !filed.is_empty());
+            let is_bare = |(name, value)| {
+                text.iter().flat_map(|it| it.lines()).any(|it| it == format!("{name}={value}"))
+            };
+            if !filed.iter().all(is_bare) {
+                app.note(format!("`kubectl --from-env-file` would misread {file}: it takes only bare NAME=value lines"));
+            }
+            env.sources.push(file);
+        }
+        let command = app.settings.env_command.take().filter(|line| !line.0.is_empty());
+        env.sources.extend(command.map(|_| "env_command".into()));
         env
     }
 
+    pub(super) fn take_variables(&mut self, app: &mut App, Sources { loaded, .. }: &Sources) {
+        let mut variables = app.settings.env.take().unwrap_or_default().0;
+        variables.extend(app.settings.port.map(|port| ("PORT".to_owned(), port.to_string())));
+        let port = variables.get("PORT").map_or(self.port, |port| port.parse().ok());
+        (self.port, self.time_zone) = (port.filter(|&port| port > 0), variables.get("TZ").cloned());
+        for (name, value) in &variables {
+            let is_secret = loaded.0.get(name) == Some(value)
+                || looks_secret(name, value)
+                || !self.is_public(value);
+            if !names::is_variable(name) {
+                app.note(format!("not carried over: the variable {name:?}, for its name"));
+            } else if is_secret && !NEVER_SECRET.contains(&name.as_str()) {
+                self.refer_to(name, name.clone());
+            } else {
+                self.entries.push(json!({"name": name, "value": literal(value)}));
+            }
+        }
+
+        let words = app.settings.script.iter().chain(app.settings.args.iter().flatten()).cloned();
+        let all =
+            Vec::from_iter(words.chain(variables.iter().map(|(name, it)| format!("{name}={it}"))));
+        let loopback = r" (--?(host|hostname|bind|listen|b|H)[= ]|(HOST|BIND|LISTEN)=)(127\.|localhost|\[?::1)";
+        let binds_loopback =
+            Regex::new(loopback).is_ok_and(|it| it.is_match(&format!(" {}", all.join(" "))));
+        if binds_loopback {
+            app.note("it seems to listen on loopback, where no probe or Service can reach it");
+        }
+    }
+
     fn hides(&self, text: &str) -> bool {
-        self.hidden.iter().any(|hidden| text.contains(hidden))
+        let holds = |it: &String| it == text || it.len() >= SHORTEST_TRACEABLE && text.contains(it);
+        self.hidden.iter().any(holds)
     }
 
     fn refer_to(&mut self, name: &str, described: String) {
@@ -122,6 +165,10 @@ impl Environment {
         let env_from = json!([{"secretRef": {"name": self.secret}}]);
         (self.entries, Some(env_from).filter(|_| !self.sources.is_empty()))
     }
+}
+
+fn looks_secret(name: &str, value: &str) -> bool {
+    !matches!(value, "true" | "false") && Secrets::default().show(name, value) != value
 }
 
 /// Kubernetes replaces `$(NAME)` with a variable, and `$$` with `$`.

@@ -8,6 +8,7 @@ mod command;
 mod environment;
 mod names;
 mod probes;
+mod project;
 mod schedule;
 mod workload;
 
@@ -18,7 +19,7 @@ use serde_json::{Value, json};
 use crate::args::ExportOptions;
 use crate::file;
 use crate::output::{Halt, Output};
-use command::Project;
+use project::Project;
 
 /// One app on its way into manifests.
 struct App {
@@ -60,6 +61,7 @@ fn instead_of(key: &str) -> &'static str {
             "an image does not change"
         }
         "instance_var" | "increment_var" => "each pod has one worker, and that is instance 0",
+        "autoscale" => "a job does not scale",
         "transports" => "the cluster ships logs, and a transport may hold a password",
         key if key.contains("log") || key.ends_with("_file") && key != "pid_file" => {
             "output goes to `kubectl logs`"
@@ -82,6 +84,7 @@ pub(crate) fn export(output: &Output, options: &ExportOptions) -> Result<(), Hal
     Error::all(file.faults)?;
 
     let project = Project::around(file.path.as_deref())?;
+    let is_code = word.ends_with("js");
     let mut manifests = Vec::new();
     for entry in file.apps {
         let Spec { name, settings, caller, .. } = entry.spec;
@@ -93,8 +96,11 @@ pub(crate) fn export(output: &Output, options: &ExportOptions) -> Result<(), Hal
         if entry.is_prerequisite {
             app.note("the others do not wait for it; apply it first, with --only");
         }
-        let env = environment::Environment::take(&mut app, &caller, &file.variables);
-        manifests.extend(workload::manifests(&mut app, env, image, &project));
+        let sources = environment::Sources { caller: &caller, loaded: &file.variables, is_code };
+        let mut env = environment::Environment::begin(&mut app, &sources);
+        project.relocate(&mut app);
+        env.take_variables(&mut app, &sources);
+        manifests.extend(workload::manifests(&mut app, env, image));
         app.notes.iter().for_each(|note| output.insist(&format!("{}: {note}", app.name)));
     }
     if manifests.is_empty() {

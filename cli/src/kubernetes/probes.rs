@@ -6,6 +6,9 @@ use serde_json::{Value, json};
 use super::environment::{Environment, literal};
 use super::{App, seconds};
 
+/// The kubelet counts from the container's start, and pmr's own limits from the worker's.
+const HEAD_START_SECONDS: u64 = 10;
+
 #[derive(Default)]
 pub(super) struct Probes {
     pub(super) startup: Option<Value>,
@@ -29,8 +32,8 @@ pub(super) fn take(app: &mut App, env: &Environment, port: Option<u16>) -> Probe
     });
 
     let grace = check.as_ref().map_or(0, |check| seconds(check.grace_period));
-    let patience = seconds(settings.listen_timeout()) + grace;
-    let startup = |action: &Value| probe(action, (1, 3), 1, patience.max(1));
+    let patience = HEAD_START_SECONDS + seconds(settings.listen_timeout()) + grace;
+    let startup = |action: &Value| probe(action, (1, 3), 1, patience);
     let Some((check, request)) = check.zip(request) else {
         return Probes {
             // Only a connection shows that it listens where the Service can reach it.
@@ -45,7 +48,7 @@ pub(super) fn take(app: &mut App, env: &Environment, port: Option<u16>) -> Probe
     Probes {
         startup: Some(match settings.wait_ready() {
             true => startup(&ping),
-            false => probe(&request, (1, pace.1), 1, patience.max(1)),
+            false => probe(&request, (1, pace.1), 1, patience),
         }),
         readiness: Some(probe(&request, pace, healthy_threshold, 1)),
         liveness: Some(probe(&request, pace, 1, unhealthy_threshold.into())),

@@ -1,12 +1,11 @@
 //! The objects for one app: a Deployment with its Service and autoscaler, a CronJob, or a Job.
 
-use pmr_core::spec::{Autoscale, Bytes, Schedule};
+use pmr_core::spec::{Autoscale, Bytes, MAX_INSTANCES, Schedule};
 use serde_json::{Value, json};
 
-use super::command::{self, Project};
 use super::environment::Environment;
 use super::probes::{self, Probes};
-use super::{App, names, schedule, seconds};
+use super::{App, command, names, schedule, seconds};
 
 /// What `max` counts. A cluster has no such number.
 const ASSUMED_CPUS: u32 = 4;
@@ -20,7 +19,6 @@ const JOB_KEPT_SECONDS: u64 = 7 * 24 * 3600;
 struct Builder<'a> {
     app: &'a mut App,
     image: &'a str,
-    project: &'a Project,
     labels: Value,
 }
 
@@ -32,24 +30,24 @@ struct Serving {
     is_several: bool,
 }
 
-pub(super) fn manifests(
-    app: &mut App,
-    env: Environment,
-    image: &str,
-    project: &Project,
-) -> Vec<Value> {
+pub(super) fn manifests(app: &mut App, env: Environment, image: &str) -> Vec<Value> {
     let settings = &mut app.settings;
     let labels = json!({
         "app.kubernetes.io/name": app.object,
         "app.kubernetes.io/part-of": settings.namespace.take().as_deref().map(names::label),
     });
+    settings.cron_restart.take_if(|schedule| schedule.in_words().is_none());
     let is_job = !settings.autorestart()
         && !settings.wait_ready()
         && settings.health_check().is_none()
+        && (settings.port.is_none() || settings.cron_restart.is_some())
         && settings.listen.as_ref().is_none_or(Vec::is_empty);
-    settings.cron_restart.take_if(|schedule| schedule.in_words().is_none());
+    settings.port = None;
+    if is_job && env.port.is_some() && settings.cron_restart.is_none() {
+        app.note("it is taken for a job, as it has no autorestart; if it is a server, set `port`");
+    }
 
-    let mut builder = Builder { app, image, project, labels };
+    let mut builder = Builder { app, image, labels };
     let manifests = match builder.app.settings.cron_restart.take_if(|_| is_job) {
         Some(schedule) => Vec::from_iter(builder.cron_job(&schedule, env)),
         None if is_job => vec![builder.job(env)],
@@ -86,8 +84,10 @@ impl Builder<'_> {
         let is_sticky = settings.sticky.take() == Some(true);
         let is_several =
             rule.is_some() || is_sticky || settings.instances.is_some_and(|n| n.0 != 1);
+        let is_several = is_several && settings.increment_var.is_none();
         let runs = settings.autostart.take() != Some(false);
-        let surge = settings.surge.take().map_or(json!("25%"), |most| json!(most));
+        let surge =
+            settings.surge.take().map_or(json!("25%"), |most| json!(most.get().min(MAX_INSTANCES)));
         // A release that soon dies must not have replaced another pod by then.
         let min_ready = seconds(settings.min_uptime()).min(300);
         let deadline = 600.max(2 * (min_ready + seconds(settings.listen_timeout())));
@@ -157,7 +157,11 @@ impl Builder<'_> {
         if pattern.split_whitespace().count() > 5 && !pattern.starts_with("0 ") {
             self.app.note("it runs at the start of its minute, as Kubernetes has no seconds");
         }
-        let zone = zone.or(env.time_zone.clone().filter(|it| jiff::tz::TimeZone::get(it).is_ok()));
+        let zone = zone.or_else(|| {
+            // Kubernetes minds the case of its letters.
+            let found = jiff::tz::TimeZone::get(env.time_zone.as_ref()?).ok()?;
+            found.iana_name().map(str::to_owned)
+        });
         if zone.is_none() {
             self.app.note("its schedule names no time zone, so the cluster's applies");
         }
@@ -202,7 +206,7 @@ impl Builder<'_> {
                 "max_memory_restart is its memory limit, at which it is killed and not drained",
             );
         }
-        let command = command::take(app, &mut env, self.project, is_several);
+        let command = command::take(app, &mut env, is_several);
         let (env, env_from) = env.finish(app);
         let container = json!({
             "name": app.object,

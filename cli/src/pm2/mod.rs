@@ -79,6 +79,14 @@ pub(crate) fn rearrange(mut words: Vec<OsString>) -> Vec<OsString> {
         }
         _ => {}
     }
+    // In `deploy ENV exec ls -s`, the flag is not ours.
+    let exec =
+        words.iter().skip(3).position(|word| word == "exec" || word == "run").map(|at| at + 3);
+    if let Some(at) = exec
+        .filter(|&at| words[1] == "deploy" && words.iter().take(at + 2).all(|word| word != "--"))
+    {
+        words.insert(at + 1, "--".into());
+    }
     words
 }
 

@@ -37,12 +37,23 @@ impl Secrets {
         let masks = |name: &str, value: &str| Self::default().show(name, value) != value;
         let parts = Vec::from_iter([before].into_iter().chain(word.split_whitespace()));
         let follows_flag = |pair: &[&str]| {
-            let is_flag = pair[0].starts_with('-') && !pair[0].contains('=');
-            !pair[1].starts_with('-') && (is_flag && masks(pair[0], pair[1]) || pair[0] == "Bearer")
+            let (name, value) = (pair[0].trim_start_matches(['"', '\'']), pair[1]);
+            let is_named = name.starts_with('-') && !name.contains('=') || name.ends_with(':');
+            let is_login = matches!(name, "-u" | "--user") && value.contains(':');
+            !value.starts_with(['-', '$'])
+                && !value.starts_with("./")
+                && (is_named && masks(name.trim_end_matches(':'), value)
+                    || is_login
+                    || matches!(name, "Bearer" | "Basic"))
         };
+        // MySQL's programs take a password as `-pSECRET`. To `find`, `-print` is no such thing.
+        let is_mysql = word.contains("mysql") || word.contains("maria") || before.starts_with("-u");
+        let is_glued = |part: &&str| is_mysql && part.len() > 2 && part.starts_with("-p");
         let is_pair =
             |part: &&str| part.split_once('=').is_some_and(|(name, value)| masks(name, value));
-        masks("", word) || parts.windows(2).any(follows_flag) || parts[1..].iter().any(is_pair)
+        masks("", word)
+            || parts.windows(2).any(follows_flag)
+            || parts[1..].iter().any(|part| is_pair(part) || is_glued(part))
     }
 
     /// Any text, less the logins of URLs and the values of pairs such as `password=x`.
@@ -63,6 +74,21 @@ impl Secrets {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn secrets_are_found_in_command_lines() {
+        for (line, is_secret) in [
+            (r#"curl -H "X-Api-Key: k" x"#, true),
+            ("curl -u me:p x", true),
+            ("mysqldump -uroot -phunter2 db", true),
+            ("Basic dTpw", true),
+            ("app --token t", true),
+            ("DB_PASS=p app", true),
+            ("app -print -p 80 --key ./tls.key --token $TOKEN -u me", false),
+        ] {
+            assert_eq!(super::Secrets::is_in_argument("", line), is_secret, "{line}");
+        }
+    }
+
     #[test]
     fn secrets_are_masked_and_the_rest_is_not() {
         for (name, value, shown) in [

@@ -51,7 +51,7 @@ fn everything() -> Value {
         },
         {"name": "4 migrate", "script": "npm run migrate", "autorestart": false, "instances": 2},
         {"name": "mailer", "script": "server.py", "autostart": false},
-        {"name": "sweep", "script": "date", "cron_restart": "30 0 3 * * 7", "autorestart": false, "env": {"TZ": "Asia/Tokyo"}},
+        {"name": "sweep", "script": "date", "cron_restart": "30 0 3 * * 7", "autorestart": false, "env": {"TZ": "asia/tokyo"}},
         {"name": "month's end", "script": "date", "cron_restart": "0 0 L * *", "autorestart": false}
     ]"#,
     ).unwrap();
@@ -205,4 +205,31 @@ fn they_pass_strict_validation_and_yaml_says_what_json_does() {
     }
     pmr.sh("sed -i s/minReadySeconds/minReadySecs/ out.yaml");
     pmr.shell(&validate("")).fails();
+}
+
+#[test]
+fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
+    let mut pmr = Sandbox::new();
+    pmr.put(".env", "A='quoted'");
+    pmr.put(
+        "app.config.js",
+        r#"Object.assign(process.env, { APP_NAME: 'server', STAGE: 'production', PIN_KEY: '12345' });
+        module.exports = { name: 'app', script: `node ${__dirname}/server.js --bind 127.0.0.1:$PORT`,
+          port: 80, autorestart: false, env_file: '.env', health_check: { command: `${__dirname}/check.sh` },
+          env: { NODE_ENV: 'production', DATA: `${__dirname}/data`, PATH: process.env.PATH,
+            BYPASS_CACHE: true, CODE: process.env.PIN_KEY } }"#,
+    );
+    let (objects, notes) = export(&pmr, "app.config.js");
+    assert_eq!(kinds(&objects), ["Deployment app", "Service app"]);
+    assert_lacks(&objects[0].to_string(), &pmr.absolute(""));
+    assert_contains(&objects[0].to_string(), "node ./server.js");
+    for note in
+        ["with APP_NAME, CODE, PIN_KEY, STAGE, the", "over: PATH", "loopback", "misread .env"]
+    {
+        assert_contains(&notes, note);
+    }
+
+    pmr.set_env("POSTGRES_PASSWORD", "postgres");
+    pmr.put("app.json", r#"{"script": "a.js", "env": {"DB_HOST": "postgres"}}"#);
+    assert_lacks(&export(&pmr, "app.json").1, "Secret");
 }

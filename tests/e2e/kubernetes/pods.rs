@@ -92,6 +92,6 @@ fn words_and_values_arrive_as_they_were_and_secrets_from_the_secret() {
     let printed = Pod::run(&pmr, container(&objects[0]), &secret).running.succeeds().stdout;
     assert_eq!(
         printed,
-        "$(A)\n$$\n--token\n1\n--flag\n./../data.txt\nno\n$(A) $ $$\n2\n3\n4\n5\ndata\n"
+        "$(A)\n$$\n--token\n1\n--flag\n../data.txt\nno\n$(A) $ $$\n2\n3\n4\n5\ndata\n"
     );
 }

@@ -90,6 +90,7 @@ fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
         "post-deploy": "cat version >>data/uploads/trail && test -e ../shared/.env"});
     fleet.describe(json!([]), keys);
     fleet.desk.put("seeded", "at first");
+    fleet.desk.sh("ln -s ../shared/.env .env");
     fleet.commit("v1");
     assert_contains(&fleet.deploy("").fails().stderr, "shared/.env does not exist");
     host.pmr.put("site/shared/.env", "A=1");
@@ -111,6 +112,10 @@ fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
     assert_eq!(host.releases(), ["v4"]);
     assert_eq!(host.pmr.read("site/shared/data/uploads/trail"), "v1v2v3v4v4");
     assert_eq!(host.pmr.read("site/current/seeded"), "at first");
+
+    host.pmr.put("site/current/cache/precious", "");
+    fleet.describe(json!([]), json!({"host": "a", "shared": "cache/", "post-deploy": "true"}));
+    assert_contains(&fleet.deploy("").fails().stderr, "current/cache is not in shared/ yet");
 }
 
 #[test]
@@ -167,6 +172,7 @@ fn a_site_of_pm2s_is_taken_over_and_its_source_is_left() {
     fleet.desk.put("ok", "");
     fleet.commit("v2");
     assert_lacks(&fleet.deploy("").succeeds().stdout, "source");
+    assert_line(&fleet.deploy("revert").succeeds().stdout, &["current", "source", "web"]);
     assert_contains(&pmr.read("site/source/server.js"), "web.js");
 }
 
@@ -187,6 +193,59 @@ fn no_path_or_value_is_read_by_a_shell() {
     fleet.deploy("").succeeds();
     assert_eq!(host.pmr.read(format!("{odd}/current/version")), "v1");
     host.pmr.slot().assert_variables(&[&format!("ODD={odd}")]);
-    assert_eq!(fleet.deploy("exec echo '$WHO; *'").succeeds().stdout, "127.0.0.1 │ $WHO; *\n");
+    assert_eq!(
+        fleet.deploy("exec echo '$WHO; *' -s").succeeds().stdout,
+        "127.0.0.1 │ $WHO; * -s\n"
+    );
     assert_eq!(host.pmr.sh("find ~ -name '~_boom'").stdout, "");
+}
+
+#[test]
+#[ignore = "second tier"]
+fn an_app_that_is_taken_over_from_elsewhere_is_given_back() {
+    let fleet = Fleet::new();
+    let pmr = &fleet.hosts[0].pmr;
+    pmr.serve("server.js --name web -i 2");
+    let load = Load::on(pmr.address);
+    fleet.describe(
+        json!([web()]),
+        json!({"host": "a", "post-deploy": "pmr reload pmr.json; false"}),
+    );
+    fleet.commit("v1");
+    assert_line(&fleet.deploy("").fails().stdout, &["a", "none"]);
+    assert_eq!(pmr.slot_of("web").process.cwd(), Some(pmr.folder()));
+    load.assert_none_failed();
+}
+
+#[test]
+#[ignore = "second tier"]
+fn an_app_that_has_left_the_file_or_that_a_hook_stops_does_not_upset_going_back() {
+    let fleet = Fleet::new();
+    let pmr = &fleet.hosts[0].pmr;
+    let idle = |name, script| json!({"name": name, "script": script, "settle_time": 0});
+    fleet.desk.sh("cp idle.sh old.sh");
+    fleet.describe(json!([idle("kept", "idle.sh"), idle("old", "old.sh")]), json!({"host": "a"}));
+    fleet.commit("v1");
+    fleet.deploy("").succeeds();
+    let old = pmr.slot_of("old").process;
+
+    fleet.desk.sh("rm old.sh");
+    let describe = |hook| {
+        fleet.describe(json!([idle("kept", "idle.sh")]), json!({"host": "a", "pre-deploy": hook}))
+    };
+    describe("pmr stop kept");
+    for version in ["v2", "v3"] {
+        fleet.commit(version);
+        assert_line(&fleet.deploy("HEAD").succeeds().stderr, &["warning: a: old still runs from"]);
+    }
+    assert_line(&fleet.deploy("revert").succeeds().stdout, &["current", "v2", "kept"]);
+    assert_eq!(pmr.slot_of("old").process, old);
+
+    describe("pmr stop all; false");
+    assert_lacks(&fleet.deploy("").fails().stderr, "failed too");
+    assert_eq!(pmr.statuses(), ["online"; 2]);
+    assert_eq!(
+        pmr.slot_of("old").process.cwd().map(|it| pmr.read(it.join("version"))).unwrap(),
+        "v1"
+    );
 }
