@@ -34,6 +34,14 @@ def descendants(root: int) -> Iterator[int]:
                 yield from descendants(child)
 
 
+def cpu_ticks() -> tuple[int, int]:
+    """How long the machine has been busy, and how long it has waited for a hypervisor."""
+    user, nice, system, _, _, irq, soft_irq, steal = map(
+        int, Path("/proc/stat").read_text().split()[1:9]
+    )
+    return user + nice + system + irq + soft_irq, steal
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -3,13 +3,16 @@
 import argparse
 import signal
 import sys
+from collections.abc import Callable
 
 import table
 import work
-from arena import Arena, adopt_orphans
-from contenders import Bare, CrowdedPmr, Nodemon, Pm2, Pmr, Runit, Supervisor
+from arena import Arena, adopt_orphans, cpu_ticks
+from contenders import Bare, Contender, CrowdedPmr, Nodemon, Pm2, Pmr, Runit, Supervisor
 
 CONTENDERS = [Pmr(), Pm2(), Supervisor(), Runit(), Nodemon(), Bare(), CrowdedPmr()]
+ATTEMPTS = 3
+MOST_STOLEN = 0.05
 QUICK = work.Scale(
     apps=3,
     crowd=6,
@@ -20,6 +23,25 @@ QUICK = work.Scale(
     idle_seconds=0.1,
     rest_seconds=1.2,
 )
+
+
+def undisturbed(
+    task: Callable[[Arena, Contender, work.Scale], work.Samples],
+    contender: Contender,
+    scale: work.Scale,
+) -> list[tuple[str, float]]:
+    """Repeats a round during which the host of a virtual machine has given its cores to others."""
+    attempts = []
+    for _ in range(1 if task in work.ONCE or scale is QUICK else ATTEMPTS):
+        busy, stolen = cpu_ticks()
+        with Arena() as arena:
+            samples = list(task(arena, contender, scale))
+        busy_now, stolen_now = cpu_ticks()
+        attempts.append(((stolen_now - stolen) / max(100, busy_now - busy), samples))
+        if attempts[-1][0] <= MOST_STOLEN:
+            break
+        print(f"  the host has taken {attempts[-1][0]:.0%} of the time", file=sys.stderr)
+    return min(attempts)[1]
 
 
 def main() -> None:
@@ -40,9 +62,8 @@ def main() -> None:
         # They take turns, so that whatever else the machine does meets them all.
         for contender in field * (1 if task in work.ONCE else options.rounds or scale.rounds):
             print(f"{task.__name__}: {contender.name}", file=sys.stderr)
-            with Arena() as arena:
-                for row, sample in task(arena, contender, scale):
-                    results.setdefault((row, contender.name), []).append(sample)
+            for row, sample in undisturbed(task, contender, scale):
+                results.setdefault((row, contender.name), []).append(sample)
     print(*table.figures(results, names, scale), "", *table.verdicts(results), sep="\n")
 
 
