@@ -105,6 +105,11 @@ impl Tree {
         Pid::from_raw(self.leader)
     }
 
+    /// Whether it had a leader, and that has begun to exit.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.born.is_some() && !procfs::is_running(self.leader())
+    }
+
     /// Whether the leader's pid is still its own, be it as a zombie.
     pub(super) fn has_leader(&self) -> bool {
         self.born.is_some() && procfs::birth(self.leader()) == self.born

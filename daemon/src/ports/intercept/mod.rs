@@ -291,7 +291,8 @@ impl Interceptor {
                 None => Some(link.clone()),
             };
             // It may pass from parent to child while we look.
-            look().or_else(look)
+            // A worker that is dying has not given up its port, though we may hear of it only later.
+            look().or_else(look).or_else(|| tree.is_ending().then_some(link.clone()))
         };
         blocking(search).await.flatten()
     }
