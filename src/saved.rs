@@ -180,7 +180,7 @@ pub fn store(path: &Path, apps: &[SavedApp]) -> Result<()> {
     draft.publish_durably(&backup(path)).cannot(&act)
 }
 
-fn backup(path: &Path) -> PathBuf {
+pub fn backup(path: &Path) -> PathBuf {
     path.with_added_extension("bak")
 }
 

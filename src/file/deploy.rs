@@ -57,7 +57,7 @@ pub struct Recipe {
 
 /// Whether `ssh` can be given it as a host or a user. It may put either into a `ProxyCommand`,
 /// which a shell reads.
-pub fn is_ssh_name(name: &str) -> bool {
+fn is_ssh_name(name: &str) -> bool {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-:@%+/[]".contains(c);
     !name.is_empty() && !name.starts_with('-') && name.chars().all(is_plain)
 }

@@ -305,7 +305,7 @@ settings! {
 }
 
 impl Settings {
-    pub(crate) fn declares_ports(&self) -> bool {
+    pub fn declares_ports(&self) -> bool {
         self.listen.as_ref().is_some_and(|ports| !ports.is_empty())
     }
 

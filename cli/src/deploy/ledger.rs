@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use pmr_core::draft::Draft;
+use pmr_core::saved::backup;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -92,8 +93,4 @@ impl Ledger {
         self.history.push(Chapter { release: to, apps });
         self.history.drain(..self.history.len().saturating_sub(keep.max(1)));
     }
-}
-
-fn backup(path: &Path) -> PathBuf {
-    path.with_added_extension("bak")
 }

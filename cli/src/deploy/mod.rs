@@ -117,11 +117,8 @@ fn shell(line: &str) -> Command {
 }
 
 fn succeeded(what: &str, status: ExitStatus) -> Result<()> {
-    match (status.code(), status.signal()) {
-        (Some(0), _) => Ok(()),
-        (Some(code), _) => Err(Error::new(format!("{what} exited with code {code}"))),
-        (_, signal) => {
-            Err(Error::new(format!("{what} {}", Ending::by_signal(signal.unwrap_or(0)))))
-        }
+    match Ending::of_status(status.into_raw()) {
+        Ending::Code(0) => Ok(()),
+        ending => Err(Error::new(format!("{what} {ending}"))),
     }
 }

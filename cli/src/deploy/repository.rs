@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use pmr_core::file::deploy::Recipe;
-use pmr_core::{Context, Error, Result};
+use pmr_core::{Error, Result};
 
 use super::step::Commit;
 use super::succeeded;
@@ -125,7 +125,7 @@ impl Repository<'_> {
     }
 
     fn ask(&self, words: &[&str]) -> Option<String> {
-        let found = self.bare(words).output().cannot("run git").ok()?;
+        let found = self.bare(words).output().ok()?;
         let line = String::from_utf8_lossy(&found.stdout).trim_end().to_owned();
         (found.status.success() && !line.is_empty()).then_some(line)
     }

@@ -41,7 +41,7 @@ pub(super) fn manifests(app: &mut App, env: Environment, image: &str) -> Vec<Val
         && !settings.wait_ready()
         && settings.health_check().is_none()
         && (settings.port.is_none() || settings.cron_restart.is_some())
-        && settings.listen.as_ref().is_none_or(Vec::is_empty);
+        && !settings.declares_ports();
     settings.port = None;
     if is_job && env.port.is_some() && settings.cron_restart.is_none() {
         app.note("it is taken for a job, as it has no autorestart; if it is a server, set `port`");
