@@ -5,8 +5,9 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
@@ -26,6 +27,8 @@ pub(crate) struct Resolved {
     pub(crate) number: u32,
     pub(crate) spec: Spec,
     pub(crate) plan: Plan,
+    #[serde(skip)]
+    spec_digest: OnceLock<u64>,
 }
 
 // Serde has no other way to give a field its context.
@@ -36,7 +39,7 @@ thread_local! {
 
 impl Generation {
     pub(super) fn new(request: ResolveId, number: u32, spec: Spec, plan: Plan) -> Self {
-        Resolved { serial: request.serial, number, spec, plan }.into()
+        Resolved { serial: request.serial, number, spec, plan, spec_digest: OnceLock::new() }.into()
     }
 
     /// Also returns the generations that were serialised meanwhile.
@@ -115,6 +118,15 @@ impl Deref for AppSpec {
 }
 
 impl AppSpec {
+    pub(super) fn digest(&self) -> u64 {
+        let hasher = BuildHasherDefault::<DefaultHasher>::new();
+        let digest = || hasher.hash_one(serde_json::to_vec(&**self).ok());
+        match self {
+            Self::Of(generation) => *generation.spec_digest.get_or_init(digest),
+            Self::Own(_) => digest(),
+        }
+    }
+
     pub(super) fn to_mut(&mut self) -> &mut Spec {
         match self {
             Self::Own(spec) => spec,

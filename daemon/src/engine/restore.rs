@@ -18,12 +18,20 @@ impl Engine {
 }
 
 impl App {
-    /// `None` for an app that is not yet known to be sound, or is being deleted.
     pub(crate) fn saved(&self) -> Option<SavedApp> {
+        self.wishes().map(|wishes| SavedApp::new(self.spec.clone(), wishes))
+    }
+
+    /// Changes when [`Self::saved`] does, and is cheap enough to compare after every input.
+    pub(crate) fn fingerprint(&self) -> Option<(u64, Vec<Wish>)> {
+        self.wishes().map(|wishes| (self.spec.digest(), wishes))
+    }
+
+    /// `None` for an app that is not yet known to be sound, or is being deleted.
+    fn wishes(&self) -> Option<Vec<Wish>> {
         let wishes = self.lasting_slots().map(|s| Wish::of(s.want == Want::Stopped, s.is_held));
         let wishes: Vec<Wish> = wishes.collect();
-        ((self.serving.is_some() || self.is_restored) && !wishes.is_empty())
-            .then(|| SavedApp::new(self.spec.clone(), wishes))
+        ((self.serving.is_some() || self.is_restored) && !wishes.is_empty()).then_some(wishes)
     }
 
     /// The slots get their wishes first, so that a list that is saved meanwhile is still true.

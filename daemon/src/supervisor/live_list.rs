@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, SystemTime};
 
 use pmr_core::home::Home;
-use pmr_core::saved::{self, Loaded, SavedApp};
+use pmr_core::saved::{self, Loaded, SavedApp, Wish};
 use pmr_core::{Error, Result};
 use tokio::sync::oneshot;
 
@@ -24,7 +23,7 @@ pub(super) struct LiveList {
     home: Home,
     holdings: &'static Holdings,
     pub(super) scribe: Scribe,
-    fingerprints: (RandomState, HashMap<AppId, u64>),
+    fingerprints: HashMap<AppId, (u64, Vec<Wish>)>,
     /// The list as it was when a shutdown began to empty the engine.
     frozen: Option<Vec<SavedApp>>,
     /// Those who wait for the write under way, and for the next.
@@ -59,17 +58,16 @@ impl LiveList {
 
     /// Returns whether this changes the list.
     pub(super) fn note(&mut self, id: AppId, app: Option<&App>) -> bool {
-        let (hasher, known) = &mut self.fingerprints;
-        let fingerprint =
-            app.and_then(App::saved).map(|saved| hasher.hash_one(serde_json::to_vec(&saved).ok()));
-        let before = match fingerprint {
-            Some(fingerprint) => known.insert(id, fingerprint),
-            None => known.remove(&id),
-        };
-        if before != fingerprint {
-            self.scribe.write_within(LAG);
+        let fingerprint = app.and_then(App::fingerprint);
+        if self.fingerprints.get(&id) == fingerprint.as_ref() {
+            return false;
         }
-        before != fingerprint
+        match fingerprint {
+            Some(fingerprint) => self.fingerprints.insert(id, fingerprint),
+            None => self.fingerprints.remove(&id),
+        };
+        self.scribe.write_within(LAG);
+        true
     }
 
     pub(super) fn freeze(&mut self, engine: &Engine) {
