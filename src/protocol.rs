@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 use crate::event::Event;
 use crate::logs::Origin;
-use crate::report::AppReport;
+use crate::report::{AppReport, Row};
 use crate::saved::SavedApp;
 use crate::spec::{Caller, Settings, Spec};
 
@@ -45,9 +45,9 @@ pub enum Request {
         with_connections: bool,
         #[serde(default)]
         with_history: bool,
-        /// Leave out what the table of workers does not show.
+        /// Asks for [`Frame::Rows`] in place of all that. Version 0.1 overlooks it.
         #[serde(default)]
-        is_brief: bool,
+        as_rows: bool,
     },
     Control {
         command: Control,
@@ -152,6 +152,7 @@ pub enum Frame {
     Refused(Error),
     Pong(DaemonInfo),
     Apps(Vec<AppReport>),
+    Rows(Vec<Row>, DaemonInfo),
     /// A [`Control`] is under way. Only a client that has given a ticket is told.
     Accepted,
     /// A stream has begun: nothing that happens from now on is missed, unless this comes again.

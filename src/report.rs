@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, Exit};
 use crate::plan::{Command, LogPaths};
-use crate::spec::{Caller, Environment, Settings};
+use crate::spec::{Caller, Environment, Mode, Settings};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AppReport {
@@ -48,18 +48,69 @@ pub struct AppReport {
 }
 
 impl AppReport {
-    /// Leaves what the table of workers shows, which is a third of the bytes.
-    pub fn abridge(&mut self) {
-        *self.settings =
-            Settings { namespace: self.settings.namespace.take(), ..Settings::default() };
-        self.file = None;
-        if let Some(Command { script, interpreter, argv, cwd, .. }) = &mut self.command {
-            (*script, *interpreter, *argv, *cwd) = Default::default();
-        }
-        for SlotReport { exits, logs, pid_file, metrics, .. } in &mut self.slots {
-            (*exits, *logs, *pid_file, *metrics) = Default::default();
+    pub fn rows(&self) -> impl Iterator<Item = Row> {
+        self.slots.iter().map(|slot| self.row(slot))
+    }
+
+    pub fn row(&self, slot: &SlotReport) -> Row {
+        let LogReport { dropped_lines, fault, transports } = &self.logs;
+        let own = transports.iter().filter(|transport| !transport.daemon_wide);
+        Row {
+            id: slot.id,
+            name: self.name.clone(),
+            status: slot.status,
+            restarts: slot.restarts,
+            cpu: slot.usage.cpu,
+            memory: slot.usage.memory,
+            pid: slot.pid,
+            since: slot.running_since(),
+            mode: self.command.as_ref().map(|command| command.mode),
+            namespace: self.settings.namespace.clone(),
+            version: self.command.as_ref().and_then(|command| command.version.clone()),
+            addresses: slot.addresses.clone(),
+            dropped: dropped_lines + own.map(|transport| transport.dropped).sum::<u64>(),
+            logs_fail: fault.is_some() || transports.iter().any(|it| it.fault.is_some()),
+            health: slot.health.clone(),
+            waits_for: self.waits_for.clone(),
+            next_run_at: self.next_run_at,
         }
     }
+}
+
+/// What the table of workers shows of one. It is a tenth of the bytes of a whole report.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Row {
+    pub id: u32,
+    pub name: String,
+    pub status: Status,
+    pub restarts: u32,
+    pub cpu: f64,
+    pub memory: u64,
+    pub pid: Option<u32>,
+    /// When the worker that runs was launched.
+    pub since: Option<u64>,
+    pub mode: Option<Mode>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub namespace: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub addresses: Vec<Address>,
+    /// The lines that the app's files and its own transports have lost.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dropped: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub logs_fail: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub health: Option<Health>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub waits_for: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub next_run_at: Option<u64>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -99,6 +150,12 @@ pub struct SlotReport {
     /// The last hour of the slot's workers, oldest first. Present only on request.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<Sample>,
+}
+
+impl SlotReport {
+    pub fn running_since(&self) -> Option<u64> {
+        self.launched_at.filter(|_| self.pid.is_some())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -13,8 +13,8 @@ use pmr_core::{Context, Error, Result};
 use pmr_daemon::{Departure, Role};
 
 use crate::args::DaemonOptions;
-use crate::boot;
 use crate::output::{Halt, Output};
+use crate::{boot, update};
 
 /// How the name of a tied daemon's home begins.
 pub(crate) const TIED_HOME: &str = "pmr-dev-";
@@ -35,8 +35,17 @@ pub(crate) fn expect(client: &mut Client) -> Result<Frame> {
     })
 }
 
+/// [`ask`], for an answer of one frame.
+pub(crate) fn ask_once(home: &Home, request: &Request) -> Result<Option<Frame>> {
+    ask(home, request)?.as_mut().map(expect).transpose()
+}
+
+pub(crate) fn ping(home: &Home) -> Result<Option<DaemonInfo>> {
+    ask_for_pong(home, &Request::Ping)
+}
+
 pub(crate) fn ask_for_pong(home: &Home, request: &Request) -> Result<Option<DaemonInfo>> {
-    match ask(home, request)?.as_mut().map(expect).transpose()? {
+    match ask_once(home, request)? {
         Some(Frame::Pong(info)) => Ok(Some(info)),
         Some(_) => Err(out_of_turn()),
         None => Ok(None),
@@ -101,7 +110,7 @@ pub(crate) fn ensure(home: &Home, output: &Output) -> Result<()> {
 pub(crate) fn spawn(home: &Home, tied: bool) -> Result<Child> {
     let act = "start the daemon";
     let (mut report, writer) = std::io::pipe().cannot(act)?;
-    let mut daemon = Command::new(std::env::current_exe().cannot(act)?)
+    let mut daemon = Command::new(update::own_binary()?)
         .arg0("pmr")
         .args(["daemon", "--detach"])
         .args(tied.then_some("--tied"))

@@ -1,22 +1,21 @@
 //! Commands that only look. None of them starts the daemon.
 
 use pmr_core::home::Home;
-use pmr_core::protocol::{Frame, Interest, Request};
-use pmr_core::report::{AppReport, Health, SlotReport, Status};
+use pmr_core::protocol::{DaemonInfo, Frame, Interest, Request};
+use pmr_core::report::{AppReport, Health, Row, SlotReport, Status};
 use pmr_core::{Error, Result};
 use serde_json::json;
 
 use crate::args::ListOptions;
 use crate::output::{Halt, Output};
-use crate::view::{Order, Secrets};
+use crate::view::Secrets;
 use crate::{daemon, targets, update, view};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Detail {
     Bare,
-    /// Only what the table of workers shows. It may scan the machine's processes, and wait for a second sample.
-    Table,
-    /// With usage and connections, which take a look into every worker's descriptors.
+    /// With usage, which may scan the machine's processes and wait for a second sample, and with
+    /// connections, which take a look into every worker's descriptors.
     Connections,
     /// With usage, connections and the last hour.
     History,
@@ -28,26 +27,38 @@ pub(crate) enum Detail {
 pub(crate) fn apps(home: &Home, targets: Vec<String>, detail: Detail) -> Result<Vec<AppReport>> {
     let with_connections =
         matches!(detail, Detail::Connections | Detail::History | Detail::Everything);
-    let is_brief = matches!(detail, Detail::Table);
-    let with_usage = with_connections || is_brief;
-    let with_history = matches!(detail, Detail::History);
-    let with_env = matches!(detail, Detail::Environment | Detail::Everything);
-    match daemon::ask(
-        home,
-        &Request::List {
-            targets: targets.clone(),
-            with_env,
-            with_usage,
-            with_connections,
-            with_history,
-            is_brief,
-        },
-    )? {
+    let request = Request::List {
+        targets: targets.clone(),
+        with_env: matches!(detail, Detail::Environment | Detail::Everything),
+        with_usage: with_connections,
+        with_connections,
+        with_history: matches!(detail, Detail::History),
+        as_rows: false,
+    };
+    match daemon::ask_once(home, &request)? {
         None => match_nothing(&targets).map(|()| Vec::new()),
-        Some(mut client) => match daemon::expect(&mut client)? {
-            Frame::Apps(apps) => Ok(apps),
-            _ => Err(daemon::out_of_turn()),
-        },
+        Some(Frame::Apps(apps)) => Ok(apps),
+        Some(_) => Err(daemon::out_of_turn()),
+    }
+}
+
+/// What the table of workers shows, and the daemon that says so, if one runs.
+pub(crate) fn rows(home: &Home, targets: Vec<String>) -> Result<(Vec<Row>, Option<DaemonInfo>)> {
+    let request = Request::List {
+        targets: targets.clone(),
+        with_env: false,
+        with_usage: true,
+        with_connections: false,
+        with_history: false,
+        as_rows: true,
+    };
+    match daemon::ask_once(home, &request)? {
+        None => match_nothing(&targets).map(|()| (Vec::new(), None)),
+        Some(Frame::Rows(rows, info)) => Ok((rows, Some(info))),
+        Some(Frame::Apps(apps)) => {
+            Ok((apps.iter().flat_map(AppReport::rows).collect(), daemon::ping(home)?))
+        }
+        Some(_) => Err(daemon::out_of_turn()),
     }
 }
 
@@ -92,26 +103,28 @@ pub(crate) fn interest(home: &Home, targets: &[String]) -> Result<Interest> {
 }
 
 pub(crate) fn list(home: &Home, output: &Output, options: &ListOptions) -> Result<(), Halt> {
-    let detail = if output.json { Detail::Connections } else { Detail::Table };
-    let apps = apps(home, targets::resolve(home, &options.targets)?, detail)?;
-    match daemon::ask_for_pong(home, &Request::Ping)? {
+    let targets = targets::resolve(home, &options.targets)?;
+    let remark_on = |daemon: Option<DaemonInfo>| match daemon {
         Some(info) => update::remind(output, &info),
         None if daemon::has_died(home) => output.note(&format!("{}.", daemon::absent(home))),
         None => {}
-    }
-    let mut slots = view::by_id(&apps);
-    // JSON is in order of id unless asked otherwise, as in pm2.
-    options
-        .sort
-        .or((!output.json).then(Order::default))
-        .into_iter()
-        .for_each(|order| order.apply(&mut slots));
-    match () {
-        () if output.json => output.json(&view::json(&slots, Secrets::default())),
-        () if options.mini_list => {
-            slots.iter().try_for_each(|(app, slot)| output.line(view::mini_list(app, slot)))
+    };
+    if output.json {
+        let apps = apps(home, targets, Detail::Connections)?;
+        remark_on(daemon::ping(home)?);
+        // JSON is in order of id unless asked otherwise, as in pm2.
+        let mut slots = view::by_id(&apps);
+        if let Some(order) = options.sort {
+            slots.sort_by(|a, b| order.between(&a.0.row(a.1), &b.0.row(b.1)));
         }
-        () => output.line(view::list(&slots, output.stdout)),
+        return output.json(&view::json(&slots, Secrets::default()));
+    }
+    let (mut rows, daemon) = rows(home, targets)?;
+    remark_on(daemon);
+    options.sort.unwrap_or_default().apply(&mut rows);
+    match options.mini_list {
+        true => rows.iter().try_for_each(|row| output.line(view::mini_list(row))),
+        false => output.line(view::list(&rows, output.stdout)),
     }
 }
 
@@ -173,8 +186,9 @@ pub(crate) fn id(home: &Home, output: &Output, target: String) -> Result<(), Hal
     output.line(format_args!("[ {} ]", ids.join(", ")))
 }
 
-pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
-    let info = daemon::ask_for_pong(home, &Request::Ping)?.ok_or_else(|| daemon::absent(home))?;
+pub(crate) fn ping(home: &Home, output: &Output, target: Option<String>) -> Result<(), Halt> {
+    let info = daemon::ping(home)?.ok_or_else(|| daemon::absent(home))?;
+    target.map_or(Ok(()), |target| check_service(home, target))?;
     update::remind(output, &info);
     if output.json {
         return output.json(&json!({"msg": "pong", "pid": info.pid, "keeper": info.keeper, "version": info.version}));
@@ -183,16 +197,14 @@ pub(crate) fn ping(home: &Home, output: &Output) -> Result<(), Halt> {
 }
 
 /// Fails unless each app has a worker that is online and not ailing.
-pub(crate) fn ping_app(home: &Home, output: &Output, target: String) -> Result<(), Halt> {
-    daemon::ask_for_pong(home, &Request::Ping)?.ok_or_else(|| daemon::absent(home))?;
+fn check_service(home: &Home, target: String) -> Result<()> {
     let apps = apps(home, targets::resolve(home, &[target])?, Detail::Bare)?;
     let serves = |slot: &SlotReport| {
         slot.status == Status::Online
             && slot.health.as_ref().is_none_or(|it| *it == Health::Passing)
     };
     let down = apps.iter().filter(|app| !app.slots.iter().any(serves));
-    Error::all(down.map(|app| format!("{} has no worker in service", app.name)).collect())?;
-    ping(home, output)
+    Error::all(down.map(|app| format!("{} has no worker in service", app.name)).collect())
 }
 
 pub(crate) fn events(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {

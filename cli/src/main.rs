@@ -112,8 +112,7 @@ fn run(command: Command, output: &Output) -> Result<(), Halt> {
         Command::Pid { target } => inspect::pid(home, output, target),
         Command::Id { target } => inspect::id(home, output, target),
         Command::Events { targets } => inspect::events(home, output, &targets),
-        Command::Ping { target: None } => inspect::ping(home, output),
-        Command::Ping { target: Some(target) } => inspect::ping_app(home, output, target),
+        Command::Ping { target } => inspect::ping(home, output, target),
 
         Command::Monit => monit::run(home, output),
         Command::Metrics { listen: None } => metrics::print(home, output),

@@ -36,8 +36,10 @@ impl From<io::Error> for Halt {
 pub(crate) struct Style(pub(crate) u8);
 
 impl Style {
+    pub(crate) const BOLD: Self = Self(1);
     pub(crate) const DIM: Self = Self(2);
     pub(crate) const RED: Self = Self(31);
+    pub(crate) const GREEN: Self = Self(32);
     pub(crate) const YELLOW: Self = Self(33);
 }
 

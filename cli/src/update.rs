@@ -1,5 +1,7 @@
 //! `pmr update`, and the hint that it is due.
 
+use std::path::PathBuf;
+
 use pmr_core::home::Home;
 use pmr_core::protocol::{DaemonInfo, Request};
 use pmr_core::{Context, Error, Result};
@@ -10,8 +12,12 @@ use crate::{boot, daemon};
 
 const OWN_VERSION: &str = env!("CARGO_PKG_VERSION");
 
+pub(crate) fn own_binary() -> Result<PathBuf> {
+    std::env::current_exe().cannot("find pmr's own binary")
+}
+
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), Halt> {
-    let binary = std::env::current_exe().cannot("find pmr's own binary")?;
+    let binary = own_binary()?;
     let updated = daemon::ask_for_pong(home, &Request::Update { binary })?;
     boot::refresh_copy(home)?;
     match updated {

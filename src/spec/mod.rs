@@ -27,7 +27,7 @@ pub use logging::{DatePattern, LogType, TransportSpec};
 pub use reference::schema;
 pub use scaling::Autoscale;
 pub use schedule::Schedule;
-pub use settings::{Flag, SETTINGS, Setting, Settings};
+pub use settings::{DEFAULT_NAMESPACE, Flag, SETTINGS, Setting, Settings};
 pub use table::Switched;
 pub use units::{Bytes, Millis};
 pub(crate) use value::Kind;

@@ -13,6 +13,8 @@ use super::{
     StopSignal, Switched, TransportSpec, VariableName, Variables, Watch, WatchOptions,
 };
 
+pub const DEFAULT_NAMESPACE: &str = "default";
+
 /// The description of one setting.
 pub struct Setting {
     pub key: &'static str,
@@ -338,6 +340,6 @@ impl Settings {
     }
 
     pub fn namespace(&self) -> &str {
-        self.namespace.as_deref().unwrap_or("default")
+        self.namespace.as_deref().unwrap_or(DEFAULT_NAMESPACE)
     }
 }

@@ -14,14 +14,11 @@ use pmr_core::{Context, Result};
 use tempfile::NamedTempFile;
 
 use super::owner::Owner;
-
-pub(super) fn ours() -> Result<PathBuf> {
-    std::env::current_exe().cannot("find pmr's own binary")
-}
+use crate::update::own_binary;
 
 /// Where this very binary is installed, if that place will last and `owner` can rely on it.
 pub(super) fn installed(owner: &Owner) -> Result<Option<PathBuf>> {
-    let real = ours()?;
+    let real = own_binary()?;
     // Whoever can replace the binary can become the owner.
     let is_trusted =
         |part: &Path| part.metadata().is_ok_and(|it| [0, owner.uid()].contains(&it.uid()));

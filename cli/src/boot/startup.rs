@@ -16,6 +16,7 @@ use super::unit::{Manager, Unit, is_plain};
 use super::{logind, program, systemd_runs};
 use crate::args::{Platform, StartupOptions, UnitChoice};
 use crate::output::{Halt, Output};
+use crate::update::own_binary;
 
 pub(crate) fn startup(home: &Home, output: &Output, options: &StartupOptions) -> Result<(), Halt> {
     let subject = Subject::of(home, &options.choice)?;
@@ -40,7 +41,7 @@ pub(crate) fn startup(home: &Home, output: &Output, options: &StartupOptions) ->
     if !is_for_systemd {
         let step = format!("Have your init keep this in the foreground, as {}", owner.name());
         let error = Error::new("pmr installs units for systemd alone, as this machine's init");
-        let program = word(installed.map_or_else(program::ours, Ok)?);
+        let program = word(installed.map_or_else(own_binary, Ok)?);
         let line = format!("env PMR_HOME={} {program} daemon --restore", word(home.root()));
         return refer(output, error, &step, &line);
     }
@@ -63,7 +64,7 @@ pub(crate) fn startup(home: &Home, output: &Output, options: &StartupOptions) ->
         program::make_copy(home, owner)?;
         output.note(&format!(
             "{} may not be there at boot, so the unit runs a copy in {}. `pmr update` renews it.",
-            program::ours()?.display(),
+            own_binary()?.display(),
             home.root().display()
         ));
     }
@@ -207,7 +208,7 @@ impl<'a> Subject<'a> {
         let name = self.choice.service_name.as_ref().map(|it| format!(" --service-name {it}"));
         let line = format!(
             "sudo {setting}{} {verb}{platform} -u {}{folder}{}{flags}",
-            word(program::ours()?),
+            word(own_binary()?),
             word(self.owner.name()),
             name.unwrap_or_default(),
         );
@@ -229,7 +230,7 @@ impl<'a> Subject<'a> {
                 "A daemon that was started by hand runs them now. This restarts them under the \
                  unit, with the same list:\nPMR_HOME={} {} kill && {start}",
                 word(home.root()),
-                word(program::ours()?)
+                word(own_binary()?)
             ),
         })
     }

@@ -184,7 +184,7 @@ impl<'a> Work<'a> {
                 return self.hook("post-deploy", post_deploy.as_deref(), &site.current());
             }
             self.link.progress(&format!("reloading {file}"));
-            let mut pmr = agent::own_binary()?;
+            let mut pmr = agent::own_command()?;
             pmr.args(["reload", &format!("./{file}"), &format!("--env={env_name}")]);
             self.run("pmr reload", pmr, &site.current())
         })

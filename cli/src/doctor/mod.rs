@@ -5,7 +5,6 @@ mod machine;
 mod setup;
 
 use pmr_core::home::Home;
-use pmr_core::protocol::Request;
 use pmr_core::saved::SavedApp;
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
@@ -75,7 +74,7 @@ pub(crate) fn run(home: &Home, output: &Output) -> Result<(), Halt> {
 }
 
 fn examine(home: &Home) -> Vec<Entry> {
-    let answers = daemon::ask_for_pong(home, &Request::Ping)
+    let answers = daemon::ping(home)
         .and_then(|info| Ok((info, inspect::apps(home, Vec::new(), Detail::Environment)?)));
     let (info, reports) = answers.clone().unwrap_or_default();
     let specs = match info {

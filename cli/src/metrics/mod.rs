@@ -6,7 +6,6 @@ mod server;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
 use pmr_core::home::Home;
-use pmr_core::protocol::Request;
 use pmr_core::{Context, Error, Result};
 
 use crate::daemon;
@@ -35,7 +34,7 @@ pub(crate) fn serve(home: &Home, output: &Output, address: SocketAddr) -> Result
 }
 
 fn gather(home: &Home) -> Result<String> {
-    let daemon = daemon::ask_for_pong(home, &Request::Ping)?;
+    let daemon = daemon::ping(home)?;
     let apps = inspect::apps(home, Vec::new(), Detail::Connections)?;
     Ok(exposition::write(daemon.as_ref(), &apps))
 }

@@ -155,7 +155,7 @@ fn cells(row: Row) -> widgets::Row {
         health,
         connections.map(|count| count.to_string()).unwrap_or_default().into(),
         slots.iter().map(|slot| u64::from(slot.restarts)).sum::<u64>().to_string().into(),
-        only.map(view::uptime).unwrap_or_default().into(),
+        only.map(|slot| view::uptime(slot.running_since())).unwrap_or_default().into(),
         percent(slots.iter().map(|slot| slot.usage.cpu).sum()).into(),
         view::size(slots.iter().map(|slot| slot.usage.memory).sum()).into(),
     ])

@@ -56,7 +56,7 @@ fn poll_apps(home: &Home, news: &Sender) {
         let detail = if round == 0 { Detail::History } else { Detail::Connections };
         let apps = inspect::apps(home, Vec::new(), detail).and_then(|apps| {
             if apps.is_empty() {
-                daemon::ask_for_pong(home, &Request::Ping)?.ok_or_else(|| daemon::absent(home))?;
+                daemon::ping(home)?.ok_or_else(|| daemon::absent(home))?;
             }
             Ok(apps)
         });

@@ -3,14 +3,13 @@
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
+use pmr_core::Result;
 use pmr_core::home::Home;
-use pmr_core::{Context, Result};
 use serde_json::{Value, json};
 
 use super::{Link, Order};
 use crate::deploy::Visit;
-use crate::inspect::{self, Detail};
-use crate::targets;
+use crate::{inspect, targets, update};
 
 pub(crate) fn run(home: &Home) -> Result<()> {
     let link = Link::open()?;
@@ -25,19 +24,19 @@ pub(crate) fn run(home: &Home) -> Result<()> {
 fn obey(home: &Home, link: &Link, visit: &mut Visit, order: Order) -> Result<Value> {
     match order {
         Order::Run { words } => {
-            let mut pmr = own_binary()?;
+            let mut pmr = own_command()?;
             pmr.args(words).stdin(Stdio::null());
             Ok(link.run(pmr)?.success().into())
         }
         Order::List { targets } => {
-            Ok(json!(inspect::apps(home, targets::resolve(home, &targets)?, Detail::Table)?))
+            Ok(json!(inspect::rows(home, targets::resolve(home, &targets)?)?.0))
         }
         Order::Deploy(step) => visit.take(step),
     }
 }
 
-pub(crate) fn own_binary() -> Result<Command> {
-    let mut pmr = Command::new(std::env::current_exe().cannot("find pmr's binary")?);
+pub(crate) fn own_command() -> Result<Command> {
+    let mut pmr = Command::new(update::own_binary()?);
     pmr.arg0("pmr");
     Ok(pmr)
 }

@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 
 use pmr_core::file::deploy::{self, Login};
-use pmr_core::report::AppReport;
+use pmr_core::report::Row;
 use pmr_core::{Error, Result};
 use serde_json::{Map, Value, json};
 
@@ -48,7 +48,7 @@ type PastLine = (u64, Vec<u8>);
 struct Harvest {
     has_succeeded: bool,
     lines: Vec<Vec<u8>>,
-    apps: Option<Vec<AppReport>>,
+    rows: Option<Vec<Row>>,
 }
 
 /// `typed` is the whole command line, with `--host` first.
@@ -172,7 +172,7 @@ impl<'a> Job<'a> {
             })?,
         };
         if let Shape::Table(ListOptions { targets, .. }) = self.shape {
-            harvest.apps = Some(session.ask(&Order::List { targets: targets.clone() }, |_, _| {})?);
+            harvest.rows = Some(session.ask(&Order::List { targets: targets.clone() }, |_, _| {})?);
         }
         Ok(())
     }
@@ -184,7 +184,7 @@ impl<'a> Job<'a> {
             Shape::Table(_) if self.changes && (self.output.silent || !is_success) => Ok(()),
             Shape::Table(options) => {
                 let answered = harvests.iter().filter_map(|(host, harvest)| {
-                    Some((host.name.as_str(), harvest.apps.as_deref()?))
+                    Some((host.name.as_str(), harvest.rows.as_deref()?))
                 });
                 match Vec::from_iter(answered) {
                     answered if answered.is_empty() => Ok(()),

@@ -26,7 +26,7 @@ pub(crate) enum Order {
     Run {
         words: Vec<String>,
     },
-    /// The answer is the apps, as far as the table of workers shows them.
+    /// The answer is the rows of the table of workers.
     List {
         targets: Vec<String>,
     },

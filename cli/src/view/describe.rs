@@ -1,56 +1,55 @@
 //! One worker in detail. The row labels are pm2's, as scripts search for them.
 
-use comfy_table::Cell;
 use pmr_core::plan::HandOver;
 use pmr_core::report::{AppReport, Sample, SlotReport};
 
 use super::chart::{self, Window};
-use super::{Secrets, clock_time, printable, size, table};
+use super::table::{Cell, Overflow, Table};
+use super::{Secrets, clock_time, printable, size};
 use crate::output::Screen;
 
 pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> String {
-    let mut facts = table(screen);
-    facts.add_row([Cell::new("status"), super::status(slot.status)]);
-    facts.add_rows(
-        rows(app, slot).into_iter().filter_map(|(label, value)| Some([label.to_owned(), value?])),
-    );
-    let mut text = format!("{} worker {}\n{facts}", app.name, slot.id);
+    let mut facts = Table::new(&[], Overflow::Wrap);
+    facts.add([Cell::from("status"), super::status(slot.status)]);
+    for (label, value) in rows(app, slot) {
+        value.iter().for_each(|value| facts.add([label, value]));
+    }
+    let mut text = format!("{} worker {}\n{}", app.name, slot.id, facts.draw(screen));
 
     if slot.pid.is_some() || !slot.history.is_empty() {
         text += &format!("\nLast hour\n{}", last_hour(&slot.history, super::now(), screen));
     }
     if !slot.metrics.is_empty() {
-        let mut metrics = table(screen);
+        let mut metrics = Table::new(&[], Overflow::Wrap);
         for (name, metric) in &slot.metrics {
             let value = metric.value.as_str().map_or_else(|| metric.value.to_string(), printable);
             let unit = metric.unit.as_deref().map(printable).unwrap_or_default();
-            metrics.add_row([&printable(name), format!("{value} {unit}").trim_end()]);
+            metrics.add([&printable(name), format!("{value} {unit}").trim_end()]);
         }
-        text += &format!("\nCustom metrics\n{metrics}");
+        text += &format!("\nCustom metrics\n{}", metrics.draw(screen));
     }
     if !app.logs.transports.is_empty() {
-        let mut transports = table(screen);
-        transports.set_header(["to", "level", "sent", "queued", "dropped", "fault"]);
+        let titles = ["to", "level", "sent", "queued", "dropped", "fault"];
+        let mut transports = Table::new(&titles, Overflow::Wrap);
         for transport in &app.logs.transports {
             let scope = if transport.daemon_wide { " (all apps)" } else { "" };
             let counts = [transport.sent, transport.queued, transport.dropped]
                 .map(|count| count.to_string());
             let names = [format!("{}{scope}", transport.name), transport.level.clone()];
-            transports.add_row(
+            transports.add(
                 names
                     .into_iter()
                     .chain(counts)
                     .chain([transport.fault.clone().unwrap_or_default()]),
             );
         }
-        text += &format!("\nTransports\n{transports}");
+        text += &format!("\nTransports\n{}", transports.draw(screen));
     }
     if !slot.exits.is_empty() {
-        let mut exits = table(screen);
-        exits.set_header(["time", "pid", "ending", "reason", "ran for"]);
+        let mut exits = Table::new(&["time", "pid", "ending", "reason", "ran for"], Overflow::Wrap);
         for past in slot.exits.iter().rev() {
             let forced = if past.exit.forced { ", after kill_timeout" } else { "" };
-            exits.add_row([
+            exits.add([
                 clock_time(past.time),
                 past.pid.unwrap_or(0).to_string(),
                 format!("{}{forced}", past.exit.ending),
@@ -58,7 +57,7 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
                 format!("{:.1}s", past.exit.uptime.0 as f64 / 1000.0),
             ]);
         }
-        text += &format!("\nRecent exits\n{exits}");
+        text += &format!("\nRecent exits\n{}", exits.draw(screen));
     }
     text
 }
@@ -111,7 +110,7 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("restarts", Some(slot.restarts.to_string())),
         ("unstable restarts", Some(slot.quick_deaths.to_string())),
         ("next launch", slot.next_launch_at.map(clock_time)),
-        ("uptime", Some(super::uptime(slot))),
+        ("uptime", Some(super::uptime(slot.running_since()))),
         ("cpu", Some(format!("{}%", slot.usage.cpu))),
         ("memory", Some(size(slot.usage.memory))),
         ("listening on", Some(addresses.join(", ")).filter(|text| !text.is_empty())),

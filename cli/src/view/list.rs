@@ -3,117 +3,83 @@
 use std::cmp::Ordering;
 use std::str::FromStr;
 
-use comfy_table::{Attribute, Cell, Color, Row, Table};
 use pmr_core::event::Address;
-use pmr_core::report::{AppReport, Health, SlotReport};
+use pmr_core::report::{Health, Row};
+use pmr_core::spec::DEFAULT_NAMESPACE;
 
-use super::Worker;
-use crate::output::Screen;
+use super::table::{Cell, Overflow, Table};
+use crate::output::{Screen, Style};
 
 struct Column {
     title: &'static str,
     /// On a narrow terminal the columns with the lowest go first. Those with none always stay.
     worth: Option<u8>,
     /// An empty cell says nothing, and a column of them is left out.
-    cell: fn(&AppReport, &SlotReport) -> Cell,
+    cell: fn(&Row) -> Cell,
 }
 
+#[rustfmt::skip]
 const COLUMNS: [Column; 17] = [
-    Column { title: "id", worth: None, cell: |_, slot| Cell::new(slot.id) },
-    Column { title: "name", worth: None, cell: |app, _| Cell::new(&app.name) },
-    Column {
-        title: "namespace",
-        worth: Some(1),
-        cell: |app, _| optional(app.settings.namespace.as_ref()),
-    },
-    Column {
-        title: "version",
-        worth: Some(0),
-        cell: |app, _| optional(app.command.as_ref().and_then(|c| c.version.as_ref())),
-    },
-    Column {
-        title: "mode",
-        worth: Some(3),
-        cell: |app, _| optional(app.command.as_ref().map(|c| c.mode)),
-    },
-    Column { title: "port", worth: Some(2), cell: |_, slot| Cell::new(ports(slot)) },
-    Column { title: "pid", worth: Some(5), cell: |_, slot| Cell::new(slot.pid.unwrap_or(0)) },
-    Column { title: "uptime", worth: Some(7), cell: |_, slot| Cell::new(super::uptime(slot)) },
-    Column { title: "↺", worth: Some(8), cell: |_, slot| Cell::new(slot.restarts) },
-    Column { title: "status", worth: None, cell: |_, slot| super::status(slot.status) },
-    Column {
-        title: "cpu",
-        worth: Some(4),
-        cell: |_, slot| Cell::new(format!("{:.0}%", slot.usage.cpu)),
-    },
-    Column {
-        title: "mem",
-        worth: Some(6),
-        cell: |_, slot| Cell::new(super::size(slot.usage.memory)),
-    },
-    Column {
-        title: "dropped",
-        worth: Some(9),
-        cell: |app, _| optional(Some(dropped(app)).filter(|&lines| lines > 0)).fg(Color::Red),
-    },
-    Column {
-        title: "logs",
-        worth: Some(9),
-        cell: |app, _| optional(is_failing(app).then_some("failing")).fg(Color::Red),
-    },
-    Column { title: "health", worth: Some(9), cell: |_, slot| health(slot) },
-    Column {
-        title: "waits for",
-        worth: Some(9),
-        cell: |app, _| Cell::new(app.waits_for.join(",")).fg(Color::Yellow),
-    },
-    Column {
-        title: "next run",
-        worth: Some(4),
-        cell: |app, _| optional(app.next_run_at.map(super::time_until)),
-    },
+    Column { title: "id", worth: None, cell: |row| row.id.into() },
+    Column { title: "name", worth: None, cell: |row| (&row.name).into() },
+    Column { title: "namespace", worth: Some(1), cell: |row| optional(row.namespace.as_ref()) },
+    Column { title: "version", worth: Some(0), cell: |row| optional(row.version.as_ref()) },
+    Column { title: "mode", worth: Some(3), cell: |row| optional(row.mode) },
+    Column { title: "port", worth: Some(2), cell: ports },
+    Column { title: "pid", worth: Some(5), cell: |row| row.pid.unwrap_or(0).into() },
+    Column { title: "uptime", worth: Some(7), cell: |row| super::uptime(row.since).into() },
+    Column { title: "↺", worth: Some(8), cell: |row| row.restarts.into() },
+    Column { title: "status", worth: None, cell: |row| super::status(row.status) },
+    Column { title: "cpu", worth: Some(4), cell: |row| format_args!("{:.0}%", row.cpu).into() },
+    Column { title: "mem", worth: Some(6), cell: |row| super::size(row.memory).into() },
+    Column { title: "dropped", worth: Some(9), cell: |row| alarm(row.dropped > 0, row.dropped) },
+    Column { title: "logs", worth: Some(9), cell: |row| alarm(row.logs_fail, "failing") },
+    Column { title: "health", worth: Some(9), cell: health },
+    Column { title: "waits for", worth: Some(9), cell: waits_for },
+    Column { title: "next run", worth: Some(4), cell: |row| optional(row.next_run_at.map(super::time_until)) },
 ];
 
-fn health(slot: &SlotReport) -> Cell {
-    let colour = if slot.health == Some(Health::Passing) { Color::Green } else { Color::Red };
-    optional(slot.health.as_ref()).fg(colour)
+fn optional(value: Option<impl Into<Cell>>) -> Cell {
+    value.map(Into::into).unwrap_or_default()
 }
 
-fn is_failing(app: &AppReport) -> bool {
-    app.logs.fault.is_some()
-        || app.logs.transports.iter().any(|transport| transport.fault.is_some())
+fn alarm(is_raised: bool, text: impl Into<Cell>) -> Cell {
+    optional(is_raised.then_some(text)).styled(Style::RED)
 }
 
-/// The lines that the app's files and its own transports have lost.
-fn dropped(app: &AppReport) -> u64 {
-    let own = app.logs.transports.iter().filter(|transport| !transport.daemon_wide);
-    app.logs.dropped_lines + own.map(|transport| transport.dropped).sum::<u64>()
+fn health(row: &Row) -> Cell {
+    let style = if row.health == Some(Health::Passing) { Style::GREEN } else { Style::RED };
+    optional(row.health.as_ref()).styled(style)
 }
 
-fn optional(value: Option<impl ToString>) -> Cell {
-    Cell::new(value.map(|value| value.to_string()).unwrap_or_default())
+fn waits_for(row: &Row) -> Cell {
+    Cell::from(row.waits_for.join(",")).styled(Style::YELLOW)
 }
 
-fn ports(slot: &SlotReport) -> String {
+fn ports(row: &Row) -> Cell {
     let port = |address: &Address| match address {
         Address::Tcp(at) | Address::Udp(at) => at.port().to_string(),
         Address::Unix(_) => "unix".to_owned(),
     };
-    let mut ports: Vec<String> = slot.addresses.iter().map(port).collect();
+    let mut ports: Vec<String> = row.addresses.iter().map(port).collect();
     ports.dedup();
-    ports.join(",")
+    ports.join(",").into()
+}
+
+fn namespace(row: &Row) -> &str {
+    row.namespace.as_deref().unwrap_or(DEFAULT_NAMESPACE)
 }
 
 /// How to sort workers. Those that tie stay in order of id.
 #[derive(Clone, Copy)]
 pub(crate) struct Order {
-    compare: fn(&Worker, &Worker) -> Ordering,
+    compare: fn(&Row, &Row) -> Ordering,
     descending: bool,
 }
 
 impl Default for Order {
     fn default() -> Self {
-        Self { compare: |a, b| a.0.name.cmp(&b.0.name), descending: false }
+        Self { compare: |a, b| a.name.cmp(&b.name), descending: false }
     }
 }
 
@@ -123,17 +89,15 @@ impl FromStr for Order {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const FORMS: &str = "expected name, namespace, id, pid, status, uptime, cpu or memory, with :asc or :desc if you like";
         let (field, direction) = text.split_once(':').unwrap_or((text, "asc"));
-        let compare: fn(&Worker, &Worker) -> Ordering = match field {
+        let compare: fn(&Row, &Row) -> Ordering = match field {
             "name" => Self::default().compare,
-            "namespace" => |a, b| a.0.settings.namespace().cmp(b.0.settings.namespace()),
-            "id" => |a, b| a.1.id.cmp(&b.1.id),
-            "pid" => |a, b| a.1.pid.cmp(&b.1.pid),
-            "status" => |a, b| a.1.status.to_string().cmp(&b.1.status.to_string()),
-            "uptime" => |a, b| {
-                (a.1.pid.is_some(), b.1.launched_at).cmp(&(b.1.pid.is_some(), a.1.launched_at))
-            },
-            "cpu" => |a, b| a.1.usage.cpu.total_cmp(&b.1.usage.cpu),
-            "memory" => |a, b| a.1.usage.memory.cmp(&b.1.usage.memory),
+            "namespace" => |a, b| namespace(a).cmp(namespace(b)),
+            "id" => |a, b| a.id.cmp(&b.id),
+            "pid" => |a, b| a.pid.cmp(&b.pid),
+            "status" => |a, b| a.status.to_string().cmp(&b.status.to_string()),
+            "uptime" => |a, b| (a.since.is_some(), b.since).cmp(&(b.since.is_some(), a.since)),
+            "cpu" => |a, b| a.cpu.total_cmp(&b.cpu),
+            "memory" => |a, b| a.memory.cmp(&b.memory),
             _ => return Err(FORMS),
         };
         ["asc", "desc"]
@@ -144,17 +108,18 @@ impl FromStr for Order {
 }
 
 impl Order {
-    pub(crate) fn apply(self, workers: &mut [Worker]) {
-        workers.sort_by(|a, b| self.between(a, b));
+    pub(crate) fn between(self, a: &Row, b: &Row) -> Ordering {
+        let (first, second) = if self.descending { (b, a) } else { (a, b) };
+        (self.compare)(first, second)
     }
 
-    fn between(self, a: &Worker, b: &Worker) -> Ordering {
-        if self.descending { (self.compare)(b, a) } else { (self.compare)(a, b) }
+    pub(crate) fn apply(self, rows: &mut [Row]) {
+        rows.sort_by(|a, b| self.between(a, b).then(a.id.cmp(&b.id)));
     }
 }
 
 /// A worker's row of the table, as lines.
-pub(crate) fn mini_list(app: &AppReport, slot: &SlotReport) -> String {
+pub(crate) fn mini_list(row: &Row) -> String {
     let line = |column: &Column| {
         let title = match column.title {
             "id" => "pm2 id",
@@ -162,61 +127,53 @@ pub(crate) fn mini_list(app: &AppReport, slot: &SlotReport) -> String {
             "mem" => "memory usage",
             title => title,
         };
-        Some((column.cell)(app, slot).content())
+        Some((column.cell)(row).text)
             .filter(|text| !text.is_empty())
             .map(|text| format!("{title} : {text}\n"))
     };
-    format!("+--- {}\n{}", app.name, COLUMNS.iter().filter_map(line).collect::<String>().trim_end())
+    format!("+--- {}\n{}", row.name, COLUMNS.iter().filter_map(line).collect::<String>().trim_end())
 }
 
-pub(crate) fn list(slots: &[Worker], screen: Screen) -> Table {
-    table(None, slots, screen)
+pub(crate) fn list(rows: &[Row], screen: Screen) -> String {
+    table(None, rows, screen)
 }
 
 /// Host by host, unless there is an `order`.
 pub(crate) fn list_of_hosts(
-    hosts: &[(&str, &[AppReport])],
+    hosts: &[(&str, &[Row])],
     order: Option<Order>,
     screen: Screen,
-) -> Table {
-    let mut rows = Vec::new();
-    for &(host, apps) in hosts {
-        let mut slots = super::by_id(apps);
-        Order::default().apply(&mut slots);
-        rows.extend(slots.into_iter().map(|slot| (Cell::new(host), slot)));
+) -> String {
+    let mut all = Vec::new();
+    for &(host, rows) in hosts {
+        let mut rows = rows.to_vec();
+        Order::default().apply(&mut rows);
+        all.extend(rows.into_iter().map(|row| (Cell::from(host), row)));
     }
-    order.into_iter().for_each(|order| rows.sort_by(|a, b| order.between(&a.1, &b.1)));
-    let (hosts, slots): (Vec<Cell>, Vec<Worker>) = rows.into_iter().unzip();
-    table(Some(hosts), &slots, screen)
+    order.into_iter().for_each(|order| all.sort_by(|a, b| order.between(&a.1, &b.1)));
+    let (hosts, rows): (Vec<Cell>, Vec<Row>) = all.into_iter().unzip();
+    table(Some(hosts), &rows, screen)
 }
 
-fn table(hosts: Option<Vec<Cell>>, slots: &[Worker], screen: Screen) -> Table {
-    let own = COLUMNS.iter().map(|Column { title, worth, cell }| {
-        (*title, *worth, Vec::from_iter(slots.iter().map(|(app, slot)| cell(app, slot))))
-    });
-    let mut columns =
-        Vec::from_iter(hosts.map(|cells| ("host", None, cells)).into_iter().chain(own));
-    columns.retain(|(_, worth, cells)| {
-        worth.is_none() || cells.iter().any(|c| !c.content().is_empty())
-    });
+fn table(hosts: Option<Vec<Cell>>, rows: &[Row], screen: Screen) -> String {
+    let says_something = |column: &&Column| {
+        column.worth.is_none() || rows.iter().any(|row| !(column.cell)(row).text.is_empty())
+    };
+    let columns = Vec::from_iter(COLUMNS.iter().filter(says_something));
+    let heads = columns.iter().map(|column| (column.title, column.worth));
+    let (titles, mut worths): (Vec<_>, Vec<_>) =
+        hosts.iter().map(|_| ("host", None)).chain(heads).unzip();
 
-    loop {
-        let mut table = super::table(screen);
-        table.set_header(
-            columns.iter().map(|(title, ..)| Cell::new(title).add_attribute(Attribute::Bold)),
-        );
-        for index in 0..slots.len() {
-            let mut row = Row::from(columns.iter().map(|(.., cells)| cells[index].clone()));
-            row.max_height(1);
-            table.add_row(row);
-        }
-        let width =
-            || table.column_max_content_widths().iter().map(|&w| u32::from(w) + 3).sum::<u32>() + 1;
-        match columns.iter().filter_map(|&(_, worth, _)| worth).min() {
-            Some(least) if screen.width.is_some_and(|room| width() > room.into()) => {
-                columns.retain(|&(_, worth, _)| worth != Some(least));
-            }
-            _ => return table,
-        }
+    let (mut table, mut hosts) = (Table::new(&titles, Overflow::Cut), hosts.into_iter().flatten());
+    for row in rows {
+        table.add(hosts.next().into_iter().chain(columns.iter().map(|column| (column.cell)(row))));
     }
+    while !table.fits(screen)
+        && let Some(least) = worths.iter().flatten().min()
+        && let Some(column) = worths.iter().position(|worth| *worth == Some(*least))
+    {
+        worths.remove(column);
+        table.remove(column);
+    }
+    table.draw(screen)
 }

@@ -7,11 +7,11 @@ mod list;
 mod printable;
 mod progress;
 mod secrets;
+mod table;
 mod timeline;
 
 use std::path::{Path, PathBuf};
 
-use comfy_table::{Attribute, Cell, Color, ContentLineStyle, LineStyle, Table, TableStyle};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use pmr_core::report::{AppReport, Health, SlotReport, Status};
@@ -24,7 +24,8 @@ pub(crate) use progress::Progress;
 pub(crate) use secrets::Secrets;
 pub(crate) use timeline::{Timeline, unstamp};
 
-use crate::output::Screen;
+use crate::output::{Screen, Style};
+use table::{Cell, Overflow, Table};
 
 pub(crate) type Worker<'a> = (&'a AppReport, &'a SlotReport);
 
@@ -53,8 +54,7 @@ pub(crate) fn rough_span(millis: u64) -> String {
     format!("{}{unit}", millis / scale)
 }
 
-pub(crate) fn uptime(slot: &SlotReport) -> String {
-    let since = slot.launched_at.filter(|_| slot.pid.is_some());
+pub(crate) fn uptime(since: Option<u64>) -> String {
     since.map_or_else(|| "0".to_owned(), |since| rough_span(now().saturating_sub(since)))
 }
 
@@ -85,11 +85,11 @@ fn log_path(path: &Option<PathBuf>) -> &Path {
 }
 
 fn status(status: Status) -> Cell {
-    Cell::new(status).fg(match status {
-        Status::Online => Color::Green,
-        Status::Launching | Status::Stopping | Status::WaitingRestart => Color::Yellow,
-        Status::Stopped => Color::DarkGrey,
-        Status::Errored => Color::Red,
+    Cell::from(status).styled(match status {
+        Status::Online => Style::GREEN,
+        Status::Launching | Status::Stopping | Status::WaitingRestart => Style::YELLOW,
+        Status::Stopped => Style::DIM,
+        Status::Errored => Style::RED,
     })
 }
 
@@ -97,29 +97,8 @@ pub(crate) fn plain_table(
     titles: &[&str],
     rows: impl Iterator<Item = Vec<String>>,
     screen: Screen,
-) -> Table {
-    let mut table = table(screen);
-    table.set_header(titles.iter().map(|title| Cell::new(title).add_attribute(Attribute::Bold)));
-    table.add_rows(rows);
-    table
-}
-
-/// Scripts cut pm2's tables at `│`, so ours are drawn with it too.
-fn table(screen: Screen) -> Table {
-    const CELLS: ContentLineStyle = ContentLineStyle::new('│', '│', '│');
-    const STYLE: TableStyle = TableStyle::new()
-        .top_border(LineStyle::new('┌', '─', '┬', '┐'))
-        .header_lines(CELLS)
-        .header_separator(LineStyle::new('├', '─', '┼', '┤'))
-        .content_lines(CELLS)
-        .bottom_border(LineStyle::new('└', '─', '┴', '┘'));
-    let mut table = Table::new();
-    table.load_style(STYLE).force_no_tty();
-    if screen.colour {
-        table.enforce_styling();
-    }
-    if let Some(width) = screen.width {
-        table.set_width(width).set_content_arrangement(comfy_table::ContentArrangement::Dynamic);
-    }
-    table
+) -> String {
+    let mut table = Table::new(titles, Overflow::Wrap);
+    rows.for_each(|row| table.add(row));
+    table.draw(screen)
 }

@@ -13,7 +13,6 @@ use pmr_core::protocol::{
     Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
     VERSION,
 };
-use pmr_core::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
 use serde::de::IgnoredAny;
@@ -91,25 +90,23 @@ impl Session<'_> {
         };
         match request {
             Request::Ping => self.send(Frame::Pong(info())).await,
+            Request::List { targets, as_rows: true, .. } => {
+                let rows = self.ask(|reply| Call::Rows(targets, reply)).await?;
+                let census = self.handle.census.clone();
+                let rows = blocking(move || rows.measured(&census)).await.unwrap_or_default();
+                self.send(Frame::Rows(rows, info())).await
+            }
             Request::List {
-                targets,
-                with_env,
-                with_usage,
-                with_connections,
-                with_history,
-                is_brief,
+                targets, with_env, with_usage, with_connections, with_history, ..
             } => {
-                let (reply, snapshot) = oneshot::channel();
-                self.call(Call::Report { targets, with_env, with_history, reply }).await?;
-                let (snapshot, census) =
-                    (snapshot.await.map_err(shutting_down)??, self.handle.census.clone());
-                let mut apps = match with_usage {
+                let call = |reply| Call::Report { targets, with_env, with_history, reply };
+                let (snapshot, census) = (self.ask(call).await?, self.handle.census.clone());
+                let apps = match with_usage {
                     true => blocking(move || snapshot.measured(&census, with_connections))
                         .await
                         .unwrap_or_default(),
                     false => snapshot.apps,
                 };
-                apps.iter_mut().filter(|_| is_brief).for_each(AppReport::abridge);
                 self.send(Frame::Apps(apps)).await
             }
             Request::Control { command, wait } => {
@@ -123,9 +120,7 @@ impl Session<'_> {
             }
             Request::Tell { targets, message } => self.tell(targets, message).await,
             Request::Update { binary } => {
-                let (reply, result) = oneshot::channel();
-                self.call(Call::Update { ticket, binary, reply }).await?;
-                result.await.map_err(shutting_down)??;
+                self.ask(|reply| Call::Update { ticket, binary, reply }).await?;
                 self.send(Frame::Pong(info())).await
             }
             Request::Kill => {
@@ -170,6 +165,12 @@ impl Session<'_> {
 
     async fn call(&self, call: Call) -> Result<()> {
         self.handle.calls.send(call).await.map_err(shutting_down)
+    }
+
+    async fn ask<T>(&self, call: impl FnOnce(oneshot::Sender<Result<T>>) -> Call) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.call(call(reply)).await?;
+        answer.await.map_err(shutting_down)?
     }
 
     fn subscribe(&self) -> Result<broadcast::Receiver<Arc<Event>>> {
@@ -260,10 +261,9 @@ impl Session<'_> {
 
     async fn tell(&self, targets: Vec<String>, message: Message) -> Result<()> {
         const PATIENCE: Duration = Duration::from_secs(30);
-        let (reply, awaited) = oneshot::channel();
-        self.call(Call::Tell { targets, message, reply }).await?;
+        let awaited = self.ask(|reply| Call::Tell { targets, message, reply }).await?;
         let (deadline, mut responses) = (tokio::time::Instant::now() + PATIENCE, Vec::new());
-        for (mut response, result) in awaited.await.map_err(shutting_down)?? {
+        for (mut response, result) in awaited {
             match tokio::time::timeout_at(deadline, result).await {
                 Ok(Ok(result)) => response.result = result,
                 Ok(Err(_)) => {}

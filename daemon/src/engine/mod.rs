@@ -142,10 +142,10 @@ impl Engine {
         targets: &[String],
         with_env: bool,
         now: Now,
-    ) -> Result<Vec<(AppReport, Vec<Option<WorkerId>>)>> {
-        let selected = self.select(targets)?;
-        let apps = selected.iter().filter_map(|(id, slots)| Some((self.apps.get(id)?, slots)));
-        Ok(apps.map(|(app, slots)| app.report(slots, with_env, now)).collect())
+    ) -> Result<impl Iterator<Item = (AppReport, Vec<Option<WorkerId>>)> + use<'_>> {
+        let selected = self.select(targets)?.into_iter();
+        let apps = selected.filter_map(|(id, slots)| Some((self.apps.get(&id)?, slots)));
+        Ok(apps.map(move |(app, slots)| app.report(&slots, with_env, now)))
     }
 
     /// The id of every slot, and the worker that fills it.

@@ -6,17 +6,16 @@ use std::sync::Arc;
 use nix::unistd::Pid;
 use pmr_core::event::Event;
 use pmr_core::protocol::{Control, Message, Response};
-use pmr_core::report::AppReport;
 use pmr_core::{Error, Result};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
+use super::reports::{Rows, Snapshot};
 use super::{Leave, Supervisor};
 use crate::channel::Responder;
 use crate::clock;
 use crate::engine::{Answer, AppId, Ticket};
 use crate::logs::Logs;
-use crate::ports::watch;
-use crate::process::{self, Census, Gauge};
+use crate::process::{Census, Gauge};
 
 /// What the control socket needs of the supervisor.
 #[derive(Clone)]
@@ -41,6 +40,7 @@ pub(crate) enum Call {
         with_history: bool,
         reply: oneshot::Sender<Result<Snapshot>>,
     },
+    Rows(Vec<String>, oneshot::Sender<Result<Rows>>),
     /// The reply has, for each worker, a response whose result is yet to come.
     Tell {
         targets: Vec<String>,
@@ -71,35 +71,6 @@ pub(crate) enum Call {
 
 pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value, String>>);
 
-/// Reports, and for each of their slots in turn the means to measure its worker.
-pub(crate) struct Snapshot {
-    pub(crate) apps: Vec<AppReport>,
-    gauges: Vec<Option<Gauge>>,
-}
-
-impl Snapshot {
-    /// This blocks.
-    pub(crate) fn measured(mut self, census: &Census, with_connections: bool) -> Vec<AppReport> {
-        let slots = self.apps.iter_mut().flat_map(|app| &mut app.slots).zip(self.gauges);
-        let (mut slots, gauges): (Vec<_>, Vec<_>) =
-            slots.filter_map(|(slot, gauge)| Some((slot, gauge?))).unzip();
-        slots
-            .iter_mut()
-            .zip(process::measure(census, &gauges))
-            .for_each(|(slot, usage)| slot.usage = usage);
-        if with_connections {
-            let workers: Vec<_> = gauges
-                .iter()
-                .zip(&slots)
-                .map(|(gauge, slot)| (gauge.tree(), &*slot.addresses))
-                .collect();
-            let counts = watch::count_connections(census, &workers);
-            slots.iter_mut().zip(counts).for_each(|(slot, count)| slot.usage.connections = count);
-        }
-        self.apps
-    }
-}
-
 impl Supervisor {
     pub(super) fn take_call(&mut self, call: Call) -> Option<Leave> {
         match call {
@@ -109,6 +80,7 @@ impl Supervisor {
             Call::Report { targets, with_env, with_history, reply } => {
                 drop(reply.send(self.snapshot(&targets, with_env, with_history)))
             }
+            Call::Rows(targets, reply) => drop(reply.send(self.rows(&targets))),
             Call::Tell { targets, message, reply } => {
                 drop(reply.send(self.tell(&targets, &message)))
             }
@@ -172,33 +144,5 @@ impl Supervisor {
             }
         }
         Ok(awaited)
-    }
-
-    fn snapshot(&self, targets: &[String], with_env: bool, with_history: bool) -> Result<Snapshot> {
-        let mut snapshot = Snapshot { apps: Vec::new(), gauges: Vec::new() };
-        for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
-            self.workers.logs.complete(&mut app);
-            let is_held = app.slots.iter().all(|slot| slot.is_held);
-            app.next_run_at = app
-                .settings
-                .cron_restart
-                .as_ref()
-                .filter(|_| !is_held)
-                .and_then(|_| self.triggers.next_run(self.engine.named(&app.name)?));
-            for (slot, worker) in app.slots.iter_mut().zip(&workers) {
-                slot.metrics = worker
-                    .and_then(|it| self.workers.live.get(&it))
-                    .map(|it| it.metrics.borrow().clone())
-                    .unwrap_or_default();
-                slot.history = if with_history {
-                    self.history.of(app.created_at, slot.id)
-                } else {
-                    Vec::new()
-                };
-            }
-            snapshot.apps.push(app);
-            snapshot.gauges.extend(workers.into_iter().map(|worker| self.workers.gauge(worker?)));
-        }
-        Ok(snapshot)
     }
 }

@@ -106,7 +106,7 @@ mod tests {
             effects.iter().all(|effect| matches!(effect, Effect::Arrange(..) | Effect::Adopt(..)))
         );
 
-        let apps = engine.report(&[], false, now).unwrap();
+        let apps = Vec::from_iter(engine.report(&[], false, now).unwrap());
         let found =
             apps.iter().map(|(app, _)| (app.name.as_str(), app.slots[0].status, app.slots[0].pid));
         let expected = [

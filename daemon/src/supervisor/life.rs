@@ -171,7 +171,7 @@ impl Supervisor {
             self.live_list.scribe.write_within(Duration::ZERO);
         }
         self.roster.write_within(Duration::ZERO);
-        for (app, workers) in self.engine.report(&[], false, clock::now()).unwrap_or_default() {
+        for (app, workers) in self.engine.report(&[], false, clock::now()).into_iter().flatten() {
             let running =
                 app.slots.iter().zip(workers).filter_map(|(slot, worker)| {
                     Some((self.workers.launch_of(worker?)?, slot.pid?))

@@ -11,6 +11,7 @@ mod live_list;
 mod load;
 mod opening;
 mod pid_files;
+mod reports;
 mod resolve;
 mod scribe;
 mod signals;
