@@ -49,7 +49,7 @@ def free_port() -> int:
 
 
 class Arena:
-    """Only one exists at a time, so every descendant of the benchmark is its own."""
+    """It takes every descendant of the benchmark for its own: it measures them, and ends them."""
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="pmr-bench-"))

@@ -3,12 +3,17 @@
 import argparse
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from itertools import chain, cycle
 
 import table
 import work
 from arena import Arena, adopt_orphans, cpu_ticks
 from contenders import Bare, Contender, CrowdedPmr, Nodemon, Pm2, Pmr, Runit, Supervisor
+
+Task = Callable[[Arena, Contender, work.Scale], work.Samples]
+Turns = Iterator[tuple[Contender, tuple[str, float]]]
 
 CONTENDERS = [Pmr(), Pm2(), Supervisor(), Runit(), Nodemon(), Bare(), CrowdedPmr()]
 ATTEMPTS = 3
@@ -25,11 +30,7 @@ QUICK = work.Scale(
 )
 
 
-def undisturbed(
-    task: Callable[[Arena, Contender, work.Scale], work.Samples],
-    contender: Contender,
-    scale: work.Scale,
-) -> list[tuple[str, float]]:
+def undisturbed(task: Task, contender: Contender, scale: work.Scale) -> list[tuple[str, float]]:
     """Repeats a round during which the host of a virtual machine has given its cores to others."""
     attempts = []
     for _ in range(1 if task in work.ONCE or scale is QUICK else ATTEMPTS):
@@ -44,6 +45,22 @@ def undisturbed(
     return min(attempts)[1]
 
 
+def in_rounds(task: Task, field: list[Contender], scale: work.Scale) -> Turns:
+    """They take turns, so that whatever else the machine does meets them all."""
+    for contender in field * (1 if task in work.ONCE else scale.rounds):
+        print(f"{task.__name__}: {contender.name}", file=sys.stderr)
+        for sample in undisturbed(task, contender, scale):
+            yield contender, sample
+
+
+def together(task: Task, field: list[Contender], scale: work.Scale) -> Turns:
+    """All are up at once, and take a turn for each sample."""
+    print(f"{task.__name__}: all", file=sys.stderr)
+    with ExitStack() as arenas:
+        runs = [task(arenas.enter_context(Arena()), contender, scale) for contender in field]
+        yield from zip(cycle(field), chain.from_iterable(zip(*runs, strict=True)))
+
+
 def main() -> None:
     names = [contender.name for contender in CONTENDERS]
     parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__)
@@ -53,17 +70,16 @@ def main() -> None:
     parser.add_argument("--rounds", type=int)
     options = parser.parse_args()
     scale = QUICK if options.quick else work.Scale()
+    scale.rounds = options.rounds or scale.rounds
 
     adopt_orphans()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     results: table.Results = {}
     for task in (it for it in work.ALL if not options.work or it.__name__ in options.work):
         field = [it for it in CONTENDERS if it.name in options.only and work.takes_part(it, task)]
-        # They take turns, so that whatever else the machine does meets them all.
-        for contender in field * (1 if task in work.ONCE else options.rounds or scale.rounds):
-            print(f"{task.__name__}: {contender.name}", file=sys.stderr)
-            for row, sample in undisturbed(task, contender, scale):
-                results.setdefault((row, contender.name), []).append(sample)
+        take_turns = together if task in work.TOGETHER else in_rounds
+        for contender, (row, sample) in take_turns(task, field, scale):
+            results.setdefault((row, contender.name), []).append(sample)
     print(*table.figures(results, names, scale), "", *table.verdicts(results), sep="\n")
 
 

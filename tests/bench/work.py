@@ -147,9 +147,10 @@ def requests(arena: Arena, contender: Contender, scale: Scale) -> Samples:
         return float(re.findall(r"Requests/sec:\s*(\S+)", report)[0]) / 1000
 
     for row, options in ("connections", ["-H", "Connection: close"]), ("keep-alive", []):
-        # Node compiles what is hot first.
-        rate(1, *options)
-        yield row, rate(scale.load_seconds, *options)
+        # Node takes seconds to compile what is hot.
+        rate(scale.load_seconds, *options)
+        for _ in range(scale.rounds * scale.repeats):
+            yield row, rate(1, *options)
 
 
 @contextmanager
@@ -236,3 +237,5 @@ def takes_part(contender: Contender, work: object) -> bool:
 ALL = [many_apps, requests, lines, stamped_lines, idle, mishaps, saves]
 # These take long, and vary little.
 ONCE = [idle, mishaps, saves]
+# A machine's speed drifts by more than these contenders differ, so all stay up and take short turns.
+TOGETHER = [requests]
