@@ -32,6 +32,8 @@ pub(super) struct Group {
     listening: Vec<Member>,
     /// Bound, but their workers have not called `listen`.
     bound: Vec<Member>,
+    /// Between [`Self::hung_up`] and [`Self::reopen`].
+    socketless: Vec<Lease>,
     /// The source port of each probe under way, and the seat that it is for.
     pub(super) probes: Vec<(u16, SeatId)>,
     attached: Steering,
@@ -129,6 +131,7 @@ impl Group {
             node_data: serde_json::Value::Null,
             listening: Vec::new(),
             bound: Vec::new(),
+            socketless: Vec::new(),
             probes: Vec::new(),
             attached: Steering::default(),
             has_new_spares: false,
@@ -222,17 +225,35 @@ impl Group {
         Ok(self.hang_ups.add(&*socket, EpollEvent::new(EpollFlags::EPOLLONESHOT, inode))?)
     }
 
-    /// Follows the kernel in dropping a socket that a worker has shut down. Its seat gets a fresh
-    /// one, as listening again on the old would trap a thread that the shutdown was meant to wake.
-    pub(super) fn hung_up(&mut self, inode: u64) -> io::Result<()> {
+    /// Follows the kernel in dropping a socket that a worker has shut down. Its seat gets another,
+    /// as listening again on the old would trap a thread that the shutdown was meant to wake.
+    pub(super) fn hung_up(&mut self, inode: u64) {
         let Some(index) = self.listening.iter().position(|m| m.socket.inode == inode) else {
-            return Ok(());
+            return;
         };
-        self.attached = Steering::default();
-        let Role::Leased(mut lease) = self.listening.swap_remove(index).role else { return Ok(()) };
+        (self.attached, self.has_new_spares) = (Steering::default(), true);
+        let Role::Leased(mut lease) = self.listening.swap_remove(index).role else { return };
         lease.close();
-        let socket = PoolSocket::new(self.endpoint.bind_tcp(true)?)?;
-        self.join(Member { socket, role: Role::Leased(lease) })
+        match self.listening.get_mut(index) {
+            // It has been getting the seat's connections since it moved there.
+            Some(Member { role: role @ Role::Spare, .. }) => *role = Role::Leased(lease),
+            _ => self.socketless.push(lease),
+        }
+    }
+
+    /// For when every hang-up so far is known. If a socket joins while another leaves, nothing tells
+    /// which was first, so none joins for a seat that is over: more of its kind are about to leave.
+    pub(super) fn reopen(&mut self, seating: &Seating) -> io::Result<()> {
+        for lease in std::mem::take(&mut self.socketless) {
+            if !lease.has_expired(seating) {
+                self.add(Role::Leased(lease))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, role: Role) -> io::Result<()> {
+        self.join(Member { socket: PoolSocket::new(self.endpoint.bind_tcp(true)?)?, role })
     }
 
     /// Ends the leases that are `over`. Their sockets become spares.
@@ -265,6 +286,9 @@ impl Group {
         if targets.is_empty() {
             targets.push(0);
         }
+        if let Err(error) = self.shield(&targets) {
+            tracing::warn!("cannot add a spare socket on {}: {error}", self.endpoint.address);
+        }
         let probes = self.probes.iter().filter_map(|&(port, s)| Some((port, self.index_of(s)?)));
         let steering = Steering { targets, sticky: seating.sticky, probes: probes.collect() };
         if let Some(any) = self.listening.first().filter(|_| steering != self.attached) {
@@ -274,6 +298,20 @@ impl Group {
         if std::mem::take(&mut self.has_new_spares) {
             let spares = self.listening.iter().filter(|member| matches!(member.role, Role::Spare));
             spares.for_each(|spare| spare.socket.turn_away_queue());
+        }
+        Ok(())
+    }
+
+    /// Many servers shut their listener down as they stop, and the last socket then moves into its
+    /// place before we can know. So behind the `targets` stands one for each that may go like that.
+    fn shield(&mut self, targets: &[u32]) -> io::Result<()> {
+        let may_go = |&(index, member): &(u32, &Member)| {
+            member.lease().is_some_and(Lease::is_held) && !targets.contains(&index)
+        };
+        let exposed = (0..).zip(&self.listening).filter(may_go).count();
+        let last_target = targets.iter().max().map_or(0, |&index| index as usize);
+        while exposed > 0 && self.listening.len() <= last_target + exposed {
+            self.add(Role::Spare)?;
         }
         Ok(())
     }
@@ -326,8 +364,8 @@ impl Group {
         )
     }
 
-    pub(super) fn has_sink(&self) -> bool {
-        self.listening.iter().any(|member| matches!(member.role, Role::Sink))
+    pub(super) fn size(&self) -> usize {
+        self.listening.len()
     }
 
     fn sink(&mut self) -> io::Result<u32> {

@@ -261,14 +261,19 @@ impl Pool {
         let (mut event, mut any) = ([EpollEvent::empty()], false);
         while self.hang_ups.wait(&mut event, EpollTimeout::ZERO) == Ok(1) {
             any = true;
-            for group in self.apps.values_mut().flat_map(|ports| &mut ports.groups) {
-                if let Err(error) = group.hung_up(event[0].data()) {
+            let groups = self.apps.values_mut().flat_map(|ports| &mut ports.groups);
+            groups.for_each(|group| group.hung_up(event[0].data()));
+        }
+        if !any {
+            return;
+        }
+        for ports in self.apps.values_mut() {
+            for group in &mut ports.groups {
+                if let Err(error) = group.reopen(&ports.seating) {
                     tracing::warn!("cannot reopen {}: {error}", group.endpoint.address);
                 }
             }
-        }
-        if any {
-            self.apps.values_mut().for_each(AppPorts::settle);
+            ports.settle();
         }
     }
 }
@@ -312,17 +317,17 @@ impl AppPorts {
         let seating = &self.seating;
         let in_service = self.groups.iter().filter(|group| group.is_in_service(seating));
         let in_service: Vec<Endpoint> = in_service.map(|group| group.endpoint).collect();
-        let mut has_new_sink = false;
+        let mut has_grown = false;
         for group in &mut self.groups {
             let give_way = !in_service.contains(&group.endpoint)
                 && in_service.iter().any(|other| other.overlaps(&group.endpoint));
-            let had_sink = group.has_sink();
+            let size = group.size();
             if let Err(error) = group.steer(seating, give_way) {
                 tracing::error!("cannot steer {}: {error}", group.endpoint.address);
             }
-            has_new_sink |= group.has_sink() != had_sink;
+            has_grown |= group.size() > size;
         }
-        if has_new_sink {
+        if has_grown {
             self.record();
         }
     }
