@@ -1,8 +1,11 @@
 //! What becomes of the connections that an old worker holds.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use crate::harness::{Connection, Sandbox, Server, for_each_server, until, who_answers};
+use nix::sys::signal::Signal;
+
+use crate::harness::{Connection, Sandbox, Server, for_each_server, get, until, who_answers};
 
 for_each_server!(a_request_in_flight_finishes_before_any_signal);
 
@@ -104,7 +107,7 @@ fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server
     pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
     pmr.serve(&format!("{} --cwd current --drain-timeout 1m", server.times(1)));
     pmr.sh("touch old/pause && ln -sfn new current");
-    pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
+    pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1);
     let mut waiting = Connection::open(pmr.address).unwrap();
     waiting.request("/").unwrap();
@@ -123,7 +126,7 @@ for_each_server!(those_who_wait_out_a_crash_loop_are_answered_by_the_release_tha
 fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(server: Server) {
     let pmr = Sandbox::new();
     pmr.serve(&format!("{} --restart-delay 1h --drain-timeout 1m", server.times(1)));
-    pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
+    pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_slot("it is down", |slot| slot.status == "waiting restart");
     let mut waiting = Connection::open(pmr.address).unwrap();
     waiting.request("/").unwrap();
@@ -133,4 +136,44 @@ fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(serv
     drop(waiting);
     reload.succeeds();
     assert_eq!(pmr.statuses(), ["online"]);
+}
+
+#[test]
+fn those_who_wait_for_a_respawn_that_dies_are_answered_by_the_new_release() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
+    pmr.serve("server.py --cluster --cwd current --drain-timeout 1m");
+    pmr.sh("touch old/pause && ln -sfn new current");
+    pmr.slot().process.signal(Signal::SIGKILL);
+    let respawn = pmr.wait_for_slot("it is replaced", |it| it.restarts == 1 && it.process.0 > 0);
+    let mut waiting = Connection::open(pmr.address).unwrap();
+    waiting.request("/").unwrap();
+
+    let events = pmr.events();
+    let reload = pmr.spawn("reload");
+    events.first("draining");
+    respawn.process.signal(Signal::SIGKILL);
+    waiting.answer().unwrap();
+    drop(waiting);
+    reload.succeeds();
+    assert_eq!(pmr.statuses(), ["online"]);
+}
+
+#[test]
+fn a_server_that_shuts_its_listener_down_as_it_stops_costs_no_request() {
+    let pmr = Sandbox::new();
+    pmr.serve("shuts_down.py -i 2 --kill-timeout 1m");
+    let reload = pmr.spawn("reload");
+    until("it has its stop signal", || pmr.folder().join("told").exists());
+
+    // The kernel reorders the sockets, and a daemon that is held up cannot follow.
+    let (daemon, new) = (pmr.daemon(), pmr.workers());
+    daemon.signal(Signal::SIGSTOP);
+    pmr.sh("touch go");
+    until("it has shut down", || pmr.folder().join("shut").exists());
+    let answered = BTreeSet::from_iter((0..100).map(|_| get(pmr.address, "/").unwrap()));
+    daemon.signal(Signal::SIGCONT);
+    pmr.sh("touch end");
+    assert_eq!(answered, new);
+    reload.succeeds();
 }

@@ -152,7 +152,9 @@ impl Slot {
     /// Brings what is one step nearer to what is wanted.
     pub(super) fn advance(&mut self, turn: &mut Turn) {
         self.workers_mut().for_each(|worker| worker.advance(turn));
-        self.retiring.retain(|worker| !worker.is_over());
+        for ended in Vec::from_iter(self.retiring.extract_if(.., |worker| worker.is_over())) {
+            self.stand_in_for(&ended, turn);
+        }
         if let Some(ended) = self.worker.take_if(|worker| worker.is_over()) {
             if ended.is_abandoned() && self.want != Want::Removed {
                 // A replacement would run beside whatever is left.
@@ -203,6 +205,7 @@ impl Slot {
     /// Puts the candidate in service and drains the worker that was.
     pub(super) fn promote(&mut self, why: Reason, turn: &mut Turn) {
         let Some(mut candidate) = self.candidate.take() else { return };
+        let has_queue = self.has_queue(&candidate.generation);
         self.respawn_early(&candidate.generation, turn);
         self.adopt(candidate.generation.clone(), Want::Running);
         self.seat = candidate.seat;
@@ -210,18 +213,35 @@ impl Slot {
         self.launched_at = candidate.launched.map(|launched| launched.wall);
         candidate.go_online(turn);
         if let Some(mut old) = self.worker.replace(candidate) {
-            old.drain(why, old.settings().drain_timeout(), turn);
+            old.retire(why, has_queue, turn);
             self.retiring.push(old);
         }
+    }
+
+    /// Whether connections wait in the seat while it has no worker.
+    fn has_queue(&self, generation: &Generation) -> bool {
+        generation.plan.command.mode == Mode::Cluster && !self.ports.is_empty()
     }
 
     /// For a seat that is about to be given up. Connections may be waiting there for a respawn, and
     /// no other socket can take them over.
     fn respawn_early(&mut self, generation: &Generation, turn: &mut Turn) {
-        let has_queue = generation.plan.command.mode == Mode::Cluster && !self.ports.is_empty();
-        if has_queue && matches!(self.want, Want::RespawnAt(_)) {
+        if self.has_queue(generation) && matches!(self.want, Want::RespawnAt(_)) {
             let respawn = self.launch(self.seat, generation, turn);
             self.retiring.extend(self.worker.replace(respawn));
+        }
+    }
+
+    /// The old release may not come up at all. Then the new one answers in its seat.
+    fn stand_in_for(&mut self, ended: &Worker, turn: &mut Turn) {
+        if let Some(generation) = &self.generation
+            && generation.serial != ended.generation.serial
+            && ended.has_let_down()
+            && self.wants_to_run()
+        {
+            let mut stand_in = self.launch(ended.seat, generation, turn);
+            stand_in.retire(Reason::Reload, true, turn);
+            self.retiring.push(stand_in);
         }
     }
 
@@ -288,11 +308,10 @@ impl Slot {
 
     /// Removes the slot once its worker has finished its connections.
     pub(super) fn dismiss(&mut self, turn: &mut Turn) {
-        if let Some(generation) = self.generation.clone() {
-            self.respawn_early(&generation, turn);
-        }
+        let generation = self.generation.clone().filter(|it| self.has_queue(it));
+        generation.iter().for_each(|generation| self.respawn_early(generation, turn));
         self.want = Want::Removed;
-        self.workers_mut().for_each(|w| w.drain(Reason::Scale, w.settings().drain_timeout(), turn));
+        self.workers_mut().for_each(|w| w.retire(Reason::Scale, generation.is_some(), turn));
     }
 
     /// The same for a shutdown, which has less time.

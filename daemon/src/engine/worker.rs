@@ -30,6 +30,9 @@ pub(super) struct Worker {
     pub(super) exit: Option<Exit>,
     #[serde(default)]
     pub(super) vitals: Vitals,
+    /// Whether it was told to drain a queue that it had yet to listen to.
+    #[serde(default)]
+    is_awaited: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -60,6 +63,7 @@ impl Worker {
             said_ready: false,
             exit: None,
             vitals: Vitals::default(),
+            is_awaited: false,
         }
     }
 
@@ -296,6 +300,24 @@ impl Worker {
             turn.effects.push(Effect::Drain(self.id));
             self.emit(Change::Draining, turn);
         }
+    }
+
+    /// The same for a seat that is given up. If connections may wait there for it to listen, it gets
+    /// the time for that too.
+    pub(super) fn retire(&mut self, reason: Reason, may_be_awaited: bool, turn: &mut Turn) {
+        let (settings, uptime) = (self.settings(), self.uptime(turn.now));
+        let mut patience = settings.drain_timeout();
+        if may_be_awaited && self.is_wanted() && !self.has_listened {
+            let to_listen = settings.listen_timeout().0.saturating_sub(uptime.0);
+            (patience.0, self.is_awaited) = (patience.0.saturating_add(to_listen), true);
+        }
+        self.drain(reason, patience, turn);
+    }
+
+    /// Whether it has ended by itself, with those who waited for it still in their queue.
+    pub(super) fn has_let_down(&self) -> bool {
+        let by_itself = |exit: &Exit| matches!(exit.reason, Reason::Crash | Reason::Finished);
+        self.is_awaited && !self.has_listened && self.exit.as_ref().is_some_and(by_itself)
     }
 
     pub(super) fn stop(&mut self, reason: Reason, turn: &mut Turn) {

@@ -224,6 +224,27 @@ fn a_seat_that_waits_for_a_respawn_gets_it_before_it_is_given_up() {
 }
 
 #[test]
+fn a_respawn_that_is_overtaken_gets_time_to_listen_and_a_stand_in_if_it_dies() {
+    let slow = Code { listens: Some((20_000, tcp("[::]:80"))), drains: None, ..Code::server() };
+    for (respawn, expected) in [(slow, 2), (Code { drains: None, ..Code::exiting(2000, 1) }, 3)] {
+        let mut world = World::running(Code::server(), json!({"exec_mode": "cluster"}));
+        let seat = world.processes.values().next().unwrap().launch.seat;
+        world.code = vec![respawn, Code::server()];
+        world.events.clear();
+        world.crash(*world.processes.keys().next().unwrap());
+        world.pass(100);
+        world.code.last_mut().unwrap().drains = None;
+        assert_eq!(world.run(replace("web", true, json!({}))).error, None);
+        let count = |is_it: fn(&Change) -> bool| {
+            world.events.iter().filter(|(_, event)| is_it(&event.change)).count()
+        };
+        assert_eq!(count(|it| matches!(it, Change::Launched { .. })), expected);
+        assert_eq!(count(|it| matches!(it, Change::Listening { .. })), 2);
+        assert_eq!((world.statuses(), world.standing(seat)), (vec![Online], None));
+    }
+}
+
+#[test]
 fn scaling_up_a_fork_makes_it_a_cluster() {
     let mut world = World::running(Code::server(), json!({}));
     assert!(world.run(scale(Size::Exactly(3))).notices[0].contains("cluster mode"));

@@ -448,12 +448,7 @@ impl World {
     }
 
     pub(super) fn apps(&self) -> Vec<AppReport> {
-        self.engine
-            .report(&[], false, self.now())
-            .unwrap()
-            .into_iter()
-            .map(|(app, _)| app)
-            .collect()
+        self.engine.report(&[], false, self.now()).unwrap().map(|(app, _)| app).collect()
     }
 
     pub(super) fn slots(&self) -> Vec<SlotReport> {
