@@ -216,6 +216,12 @@ impl LogFile {
         self.open.as_ref().filter(|open| open.identity.is_none()).map(|open| &open.file)
     }
 
+    /// Lets `author` finish the line that a daemon before has left unfinished.
+    pub(super) fn resume_line(&mut self, author: u64) {
+        let unfinished_by = self.open.as_mut().and_then(|open| open.unfinished_by.as_mut());
+        unfinished_by.into_iter().filter(|by| **by == 0).for_each(|by| *by = author);
+    }
+
     fn pay_debt(&mut self, stamp: u64) -> io::Result<()> {
         let Some(Debt { loss: Loss { lines, reason }, app, origin }) = &self.debt else {
             return Ok(());

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use pmr_core::spec::Settings;
 
 use super::archivist::Archivist;
 use super::file::{Debt, Entry, LogFile, Loss, Rotation};
-use super::open::names_descriptor;
+use super::open::{is_unread, names_descriptor};
 use super::status::Status;
 use crate::engine::Generation;
 use crate::rights::{self, FileRights};
@@ -40,6 +41,10 @@ impl Pen {
         self.file.borrow().stream().is_some()
     }
 
+    pub(super) fn resume_line(&self, author: u64) {
+        self.file.borrow_mut().resume_line(author);
+    }
+
     pub(super) fn shares_file_with(&self, other: &Self) -> bool {
         Rc::ptr_eq(&self.file, &other.file)
     }
@@ -55,6 +60,8 @@ pub(super) struct Files {
     pub(super) defaults: Settings,
     /// The backlogs of the daemon before, until their streams are opened again.
     inherited: Vec<(PathBuf, Vec<u8>)>,
+    /// Streams that are kept open only until someone has read them.
+    unread: Vec<OwnedFd>,
     /// Of the open files, and of those that the daemon before had open.
     pub(super) debts: RefCell<BTreeMap<PathBuf, Debt>>,
     home: Home,
@@ -68,6 +75,7 @@ impl Files {
             open: HashMap::new(),
             defaults: Settings::default(),
             inherited: Vec::new(),
+            unread: Vec::new(),
             debts: RefCell::default(),
             home,
             archivist,
@@ -83,13 +91,28 @@ impl Files {
         (self.inherited, self.debts) = (backlogs, debts.into());
     }
 
-    /// For when all the inherited files that anyone writes to are open.
-    pub(super) fn forget_unclaimed(&mut self) {
-        self.debts.get_mut().retain(|path, _| self.open.contains_key(path));
+    /// Takes over the streams that the daemon before had open, now that the live ones are open again.
+    pub(super) fn hold(&mut self, streams: Vec<OwnedFd>) {
+        self.unread.extend(streams);
+    }
+
+    /// For an app that is deleted. Until then a mark that is owed is written when it next runs.
+    pub(super) fn forget(&mut self, app: &str) {
+        self.debts.get_mut().retain(|path, debt| debt.app != app || self.open.contains_key(path));
+    }
+
+    /// A file that nobody writes to any more is no fault of an app that `has_moved_on`.
+    pub(super) fn clear_stale_faults(&self, has_moved_on: impl Fn(&str) -> bool) {
+        for (path, file) in self.open.iter().filter(|(_, file)| Rc::strong_count(file) == 1) {
+            if file.borrow().debt.as_ref().is_some_and(|debt| has_moved_on(&debt.app)) {
+                self.status.clear_fault(path);
+            }
+        }
     }
 
     pub(super) fn streams(&self) -> Vec<Descriptor> {
-        self.open.values().filter_map(|file| file.borrow().stream().map(Descriptor::of)).collect()
+        let open = self.open.values().filter_map(|file| file.borrow().stream().map(Descriptor::of));
+        open.chain(self.unread.iter().map(Descriptor::of)).collect()
     }
 
     pub(super) fn take_backlogs(&mut self) -> Vec<(PathBuf, Vec<u8>)> {
@@ -175,15 +198,19 @@ impl Files {
 
     /// Closes the files that nobody needs. Returns how long until one needs attention again.
     pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
-        self.open.retain(|_, file| {
-            Rc::strong_count(file) > 1
-                || file.borrow().debt.is_some()
-                || file.borrow().is_backed_up()
+        let is_idle = |file: &Rc<RefCell<LogFile>>| Rc::strong_count(file) == 1;
+        let awaits_reader = |file: &LogFile| file.stream().is_some_and(is_unread);
+        self.open.retain(|_, shared| {
+            let file = shared.borrow();
+            !is_idle(shared) || file.debt.is_some() || file.is_backed_up() || awaits_reader(&file)
         });
-        self.open
-            .values()
-            .filter_map(|file| self.settling(file, |file| file.do_chores(stamp)))
-            .min()
+        self.unread.retain(|stream| is_unread(stream));
+        // Nothing tells when a pipe is empty, and its reader waits for the end.
+        let must_look = !self.unread.is_empty()
+            || self.open.values().any(|file| is_idle(file) && awaits_reader(&file.borrow()));
+        let waits =
+            self.open.values().filter_map(|file| self.settling(file, |file| file.do_chores(stamp)));
+        waits.chain(must_look.then_some(Duration::from_secs(1))).min()
     }
 }
 

@@ -165,7 +165,12 @@ impl Hub {
                     self.ended.pop_front().and_then(|oldest| self.workers.remove(&oldest));
                 }
             }
-            Order::Serve(app, generation) => self.switchboard.serve(&app, generation),
+            Order::Serve(app, generation) => {
+                if generation.is_none() {
+                    self.files.forget(&app);
+                }
+                self.switchboard.serve(&app, generation);
+            }
             Order::LastLines(worker, reply) => {
                 self.catch_up(worker);
                 let _ = reply.send(self.workers.get(&worker).map(Tail::lines).unwrap_or_default());
@@ -183,10 +188,9 @@ impl Hub {
                 let _ = reply.send(());
             }
             Order::Release(old_streams) => {
-                self.files.forget_unclaimed();
+                self.files.hold(old_streams);
                 self.old_streams.clear();
                 self.do_chores();
-                drop(old_streams);
             }
             Order::Suspend(reply) => {
                 self.suspend();
@@ -266,6 +270,7 @@ impl Hub {
             unfinished,
         );
         self.held += pipe.held();
+        pens.iter().filter(|_| pipe.is_mid_line()).for_each(|pen| pen.resume_line(key));
         let (routes, entry) = (self.switchboard.routes(generation), self.logs.journal.entry(key));
         self.workers.insert(launch.worker, Tail::new(&launch));
         self.sources.insert(key, Source { entry, pipe, launch, pens, routes, is_paused: false });
@@ -480,6 +485,8 @@ impl Hub {
         }
         let stamp = self.stamp();
         self.files.do_chores(stamp).into_iter().for_each(|wait| self.chores_within(wait));
+        let writers = self.sources.values().map(|source| &source.launch.generation.spec.name);
+        self.files.clear_stale_faults(|app| writers.clone().any(|name| name == app));
         self.record_standing();
         for (&key, source) in self.sources.iter_mut().filter(|(_, source)| source.is_paused) {
             source.is_paused = source.pens.iter().any(Pen::is_backed_up);

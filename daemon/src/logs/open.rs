@@ -9,6 +9,8 @@ use std::path::Path;
 use jiff::Timestamp;
 use pmr_core::logs::{FileIdentity, Index, Ledger};
 use pmr_core::plan::Identity;
+use rustix::fs::{FileType, Stat, fstat};
+use rustix::io::ioctl_fionread;
 
 use crate::rights::FileRights;
 
@@ -18,6 +20,12 @@ const LONGEST_BACKLOG: usize = 32 << 20;
 /// Whether `path` names a descriptor. What that leads to is someone else's, even if it is a file.
 pub(super) fn names_descriptor(path: &Path) -> bool {
     ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|start| path.starts_with(start))
+}
+
+/// Whether `stream` is a pipe with bytes in it. A FIFO loses them when its last holder closes it.
+pub(super) fn is_unread(stream: impl AsFd) -> bool {
+    let is_pipe = |found: Stat| FileType::from_raw_mode(found.st_mode) == FileType::Fifo;
+    fstat(&stream).is_ok_and(is_pipe) && ioctl_fionread(&stream).is_ok_and(|bytes| bytes > 0)
 }
 
 pub(super) struct Open {
@@ -47,13 +55,17 @@ impl Open {
             .create(true)
             .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
         let rights = FileRights::of(writer);
-        let file = options.open(path).or_else(|error| {
-            if names_descriptor(path) {
-                return own_descriptor(path).unwrap_or(Err(error));
-            }
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            options.open(path).or_else(|_| options.read(false).open(path))
-        })?;
+        let file = match own_descriptor(path) {
+            // Opened anew it would have an offset of its own, and whoever shares it would write over us.
+            Some(Ok(own)) if own.metadata().is_ok_and(|found| found.is_file()) => own,
+            // A socket, which is what systemd gives a service for its output, cannot be opened by name.
+            Some(own) => options.open(path).or(own)?,
+            None if names_descriptor(path) => options.open(path)?,
+            None => options.open(path).or_else(|_| {
+                path.parent().map_or(Ok(()), fs::create_dir_all)?;
+                options.open(path).or_else(|_| options.read(false).open(path))
+            })?,
+        };
         drop(rights);
         let found = file.metadata()?;
         let identity =
@@ -146,11 +158,14 @@ impl Open {
     }
 }
 
-/// A socket, which is what systemd gives a service for its output, cannot be opened by name.
 fn own_descriptor(path: &Path) -> Option<io::Result<File>> {
     let copy = match path.to_str()? {
-        "/dev/stdout" => io::stdout().as_fd().try_clone_to_owned(),
-        "/dev/stderr" => io::stderr().as_fd().try_clone_to_owned(),
+        "/dev/stdout" | "/dev/fd/1" | "/proc/self/fd/1" => {
+            io::stdout().as_fd().try_clone_to_owned()
+        }
+        "/dev/stderr" | "/dev/fd/2" | "/proc/self/fd/2" => {
+            io::stderr().as_fd().try_clone_to_owned()
+        }
         _ => return None,
     };
     Some(copy.map(File::from))

@@ -87,15 +87,19 @@ impl Pipe {
             date,
             is_json,
             held_since: (!held.is_empty()).then(Instant::now),
+            is_mid_line: !shown.is_empty(),
             held,
             shown,
-            is_mid_line: false,
         }
     }
 
     pub(super) fn take_unfinished(&mut self) -> Unfinished {
         self.held_since = None;
         Unfinished { held: std::mem::take(&mut self.held), shown: std::mem::take(&mut self.shown) }
+    }
+
+    pub(super) fn is_mid_line(&self) -> bool {
+        self.is_mid_line
     }
 
     pub(super) fn held(&self) -> usize {

@@ -106,7 +106,7 @@ enum Message {
 
 #[derive(Clone)]
 pub(crate) struct Processes {
-    /// Bounded by the number of workers: each is the subject of a handful of orders.
+    /// Bounded by workers and clients: each is the cause of a handful of orders.
     messages: mpsc::Sender<Message>,
     backlog: Arc<Backlog>,
 }

@@ -37,6 +37,13 @@ fn it_waits_for_a_slow_reader_and_not_for_one_that_has_left() {
 }
 
 #[test]
+fn it_shares_a_file_with_the_script_that_runs_it() {
+    let pmr = Sandbox::new();
+    pmr.sh("{ echo 0; pmr runtime 'seq 3' --no-autorestart; echo 4; } >shared");
+    assert_eq!(pmr.read("shared"), numbered(0..=4));
+}
+
+#[test]
 fn a_signal_ends_the_delay_of_pid_1() {
     let pmr = Sandbox::new();
     let container = contain(&pmr, "pmr runtime 'touch ran' --delay 600");

@@ -89,6 +89,17 @@ fn an_unfinished_line_and_a_transports_queue_are_handed_over() {
 }
 
 #[test]
+fn a_prompt_that_is_in_the_file_already_is_finished_after_an_update() {
+    let pmr = Sandbox::new();
+    let app = pmr.parrot("app", "");
+    app.out("start-");
+    pmr.expect_log("app-out.log", "start-");
+    pmr.ok("update");
+    app.out("end\n");
+    pmr.expect_log("app-out.log", "start-end\n");
+}
+
+#[test]
 fn what_a_slow_reader_has_not_taken_is_handed_over() {
     let pmr = Sandbox::new();
     pmr.sh("mkfifo slow");

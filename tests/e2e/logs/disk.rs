@@ -116,3 +116,37 @@ fn a_slow_file_slows_the_app_and_loses_nothing() {
     assert_eq!(pmr.slots()[0].pmr("logs")["dropped_lines"], 0);
     assert!(pmr.folder().join("slow").metadata().unwrap().file_type().is_fifo());
 }
+
+#[test]
+fn a_fifo_keeps_the_output_of_a_job_until_it_is_read_and_then_ends() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkfifo unread");
+    pmr.ok("start 'seq 100' --name job -o unread --no-autorestart");
+    pmr.wait_for_slot("it has ended", |slot| slot.status == "stopped");
+    pmr.ok("update");
+    pmr.ok("update");
+    assert_eq!(pmr.sh("cat unread").stdout, numbered(1..=100));
+}
+
+#[test]
+fn a_fault_ends_when_the_app_moves_to_another_file() {
+    let pmr = Sandbox::new();
+    pmr.parrot("app", "-o /dev/full").out("lost\n");
+    pmr.wait_for_slot("it is failing", |slot| slot.pmr("logs")["fault"].is_string());
+    pmr.ok("restart app -o good.log");
+    let slot = pmr.wait_for_slot("the fault is over", |slot| slot.pmr("logs")["fault"].is_null());
+    assert_eq!(slot.pmr("logs")["dropped_lines"], 1);
+}
+
+#[test]
+fn a_mark_that_a_stopped_app_is_owed_outlasts_an_update() {
+    let pmr = Sandbox::new().with_small_disk("2m");
+    let app = pmr.parrot("app", "");
+    fill(&pmr);
+    app.out(numbered(1..=3));
+    pmr.ok("stop app");
+    pmr.ok("update");
+    make_room(&pmr);
+    pmr.ok("start app");
+    assert_eq!(number_in(&pmr.wait_for_log("app-out.log", "dropped here")), 3);
+}
