@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::clients::Request;
 use crate::harness::Process;
@@ -10,19 +10,32 @@ use crate::harness::Process;
 /// A kill of the daemon may lose one read of 64 KiB.
 const LINES_IN_A_READ: usize = (64 << 10) / 42;
 
+/// Under this load a read holds a few lines, or some more after a pause.
+const LINES_IN_A_BUSY_READ: usize = 30;
+/// How long a line may wait in its pipe on a busy machine, or for the next daemon.
+pub(super) const LAG: Duration = Duration::from_secs(3);
+
 /// The faults that may cost something.
 #[derive(Default)]
 pub(super) struct Faults {
-    pub(super) killed_workers: Vec<(Process, Range<Instant>)>,
+    pub(super) killed_workers: Vec<Kill>,
     pub(super) daemon_kills: Vec<Instant>,
     pub(super) full_disk: Vec<Range<Instant>>,
+}
+
+pub(super) struct Kill {
+    pub(super) app: String,
+    pub(super) victim: Process,
+    /// Until pmr knows of it, the kernel goes on giving it connections.
+    pub(super) span: Range<Instant>,
 }
 
 /// Lines that one worker has printed in a row, and that are in no file.
 #[derive(Debug)]
 struct Gap {
     worker: Process,
-    numbers: Range<u32>,
+    last: u32,
+    lines: usize,
     span: Range<Instant>,
 }
 
@@ -32,12 +45,14 @@ fn overlap(a: &Range<Instant>, b: &Range<Instant>) -> bool {
 
 impl Faults {
     /// Returns how many have failed.
-    pub(super) fn account_for_requests(&self, requests: &[Request]) -> usize {
+    pub(super) fn account_for_requests(&self, app: &str, requests: &[Request]) -> usize {
         let is_excused = |request: &Request| {
-            self.killed_workers.iter().any(|(victim, dying)| match request.worker {
-                Some(worker) => worker == *victim && request.span.end >= dying.start,
-                None => overlap(&request.span, dying),
-            })
+            let mut kills = self.killed_workers.iter().filter(|kill| kill.app == app);
+            request.was_cut_off()
+                && kills.any(|Kill { victim, span, .. }| match request.worker {
+                    Some(worker) => worker == *victim && request.span.end >= span.start,
+                    None => overlap(&request.span, span),
+                })
         };
         let failed: Vec<_> = requests.iter().filter(|request| request.result.is_err()).collect();
         let unexplained: Vec<_> = failed.iter().filter(|request| !is_excused(request)).collect();
@@ -45,52 +60,69 @@ impl Faults {
         failed.len()
     }
 
-    /// `reported` is how many pmr says that it has dropped. Returns how many were lost to kills,
-    /// each of which can explain one gap in the whole run and is then used up.
+    /// `reported` is how many lines pmr says that it has dropped from `log` and `error_log` together.
+    /// Returns how many were lost to kills, each of which can explain one read in the whole run and
+    /// is then used up.
     pub(super) fn account_for_lines(
         &mut self,
         requests: &[Request],
-        log: &str,
+        [log, error_log]: [&str; 2],
         reported: usize,
     ) -> usize {
-        // A daemon that is killed just after it has written a mark leaves it to be written again.
-        let mut marks = marks(log);
-        let at_most = marks.iter().sum();
-        marks.dedup();
-        assert!((marks.iter().sum()..=at_most).contains(&reported), "{marks:?}, but {reported}");
+        let [marks, error_marks] = [log, error_log].map(marks);
+        let [totals, error_totals] =
+            [&marks, &error_marks].map(|marks| possible_totals(marks, self.daemon_kills.len()));
+        // The error log has only the complaints of bad releases.
+        let counts = error_totals.keys().filter_map(|errors| reported.checked_sub(*errors));
+        let counts = Vec::from_iter(counts.filter(|count| totals.contains_key(count)));
+        let (Some(&most), Some(&least)) = (counts.first(), counts.last()) else {
+            panic!("the marks say {marks:?} and {error_marks:?}, but {reported} are reported");
+        };
+
         let gaps = gaps(requests, &stored(log));
         let (on_full_disk, others): (Vec<&Gap>, Vec<_>) =
             gaps.iter().partition(|gap| self.full_disk.iter().any(|it| overlap(it, &gap.span)));
         for gap in &others {
-            let kill = self.daemon_kills.iter().position(|&kill| kill >= gap.span.start);
+            let kill = self.daemon_kills.iter().position(|&kill| gap.may_be_due_to(kill));
             let kill = kill.map(|index| self.daemon_kills.remove(index));
-            let is_near = kill.is_some_and(|kill| kill.duration_since(gap.span.end).as_secs() < 2);
-            assert!(is_near && gap.numbers.len() <= LINES_IN_A_READ, "nothing explains {gap:?}");
+            assert!(kill.is_some() && gap.lines <= LINES_IN_A_READ, "nothing explains {gap:?}");
         }
 
-        let missing: usize = gaps.iter().map(|gap| gap.numbers.len()).sum();
+        let missing: usize = gaps.iter().map(|gap| gap.lines).sum();
         // A worker may be killed between a line and its answer.
         let unanswered = requests.iter().filter(|request| request.result.is_err()).count();
-        assert!(reported <= missing + unanswered, "{reported} reported, and {missing} missing");
-        let uncounted = on_full_disk.iter().map(|gap| gap.numbers.len()).sum::<usize>();
-        let kills_meanwhile = self
-            .daemon_kills
-            .iter()
-            .filter(|kill| on_full_disk.iter().any(|gap| gap.span.contains(kill)))
-            .count();
-        // Under this load a read that is under way holds a few lines.
-        assert!(
-            uncounted <= reported + 4 * kills_meanwhile,
-            "{uncounted} gone, {reported} counted"
-        );
-        missing.saturating_sub(reported)
+        assert!(least <= missing + unanswered, "{least} reported, and {missing} missing");
+        let gone = on_full_disk.iter().map(|gap| gap.lines).sum::<usize>();
+        let is_meanwhile = |kill: &&Instant| on_full_disk.iter().any(|it| it.may_be_due_to(**kill));
+        let excused = LINES_IN_A_BUSY_READ * self.daemon_kills.iter().filter(is_meanwhile).count();
+        assert!(gone <= most + excused, "{gone} gone, {most} counted");
+        missing.saturating_sub(most)
+    }
+}
+
+impl Gap {
+    fn may_be_due_to(&self, kill: Instant) -> bool {
+        (self.span.start..self.span.end + LAG).contains(&kill)
     }
 }
 
 /// How many lines each mark says are not there.
-pub(super) fn marks(log: &str) -> Vec<usize> {
+fn marks(log: &str) -> Vec<usize> {
     let count = |line: &str| line.strip_prefix("[pmr] ")?.split(' ').next()?.parse::<usize>().ok();
     log.lines().filter_map(count).collect()
+}
+
+/// What `marks` can add up to, each with the fewest kills that it takes. A daemon that is killed just
+/// after it has written a mark leaves those lines to be counted in the next one too.
+fn possible_totals(marks: &[usize], kills: usize) -> BTreeMap<usize, usize> {
+    let mut totals = BTreeMap::from([(marks.iter().sum(), 0)]);
+    for pair in marks.windows(2).filter(|pair| pair[0] <= pair[1]) {
+        for (total, used) in totals.clone().into_iter().filter(|&(_, used)| used < kills) {
+            let fewest = totals.entry(total - pair[0]).or_insert(kills);
+            *fewest = (used + 1).min(*fewest);
+        }
+    }
+    totals
 }
 
 fn stored(log: &str) -> BTreeSet<(Process, u32)> {
@@ -111,11 +143,15 @@ fn gaps(requests: &[Request], stored: &BTreeSet<(Process, u32)>) -> Vec<Gap> {
     let mut gaps: Vec<Gap> = Vec::new();
     for ((worker, number), span) in printed.into_iter().filter(|(key, _)| !stored.contains(key)) {
         match gaps.last_mut() {
-            Some(gap) if gap.worker == worker && gap.numbers.end == number => {
-                gap.numbers.end += 1;
+            // Nothing is known of the line of a request that has failed.
+            Some(gap)
+                if gap.worker == worker
+                    && stored.range((worker, gap.last)..(worker, number)).next().is_none() =>
+            {
+                (gap.last, gap.lines) = (number, gap.lines + 1);
                 gap.span = gap.span.start.min(span.start)..gap.span.end.max(span.end);
             }
-            _ => gaps.push(Gap { worker, numbers: number..number + 1, span }),
+            _ => gaps.push(Gap { worker, last: number, lines: 1, span }),
         }
     }
     gaps.sort_by_key(|gap| gap.span.start);

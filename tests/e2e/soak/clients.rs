@@ -17,6 +17,15 @@ pub(super) struct Request {
     pub(super) result: io::Result<u32>,
 }
 
+impl Request {
+    /// A worker's death refuses nobody, and leaves nobody hanging.
+    pub(super) fn was_cut_off(&self) -> bool {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+        let kind = self.result.as_ref().err().map(io::Error::kind);
+        matches!(kind, Some(ConnectionReset | UnexpectedEof | BrokenPipe))
+    }
+}
+
 pub(super) fn ask_until(
     stop: &AtomicBool,
     server: SocketAddr,

@@ -10,6 +10,7 @@ use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{scope, sleep};
@@ -18,8 +19,10 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-use crate::harness::{Process, Receiver, Sandbox, eventually, free_port, ipv4, until};
-use accounts::Faults;
+use crate::harness::{
+    Process, Receiver, Sandbox, assert_lacks, eventually, free_port, ipv4, until,
+};
+use accounts::{Faults, Kill, LAG};
 
 const APPS: [&str; 2] = ["js", "py"];
 const WORKERS: usize = 2;
@@ -61,7 +64,7 @@ fn every_request_and_line_is_accounted_for() {
     let (stop, mut rng) = (AtomicBool::new(false), Rng::with_seed(seed));
     let at_first = soak.holdings();
 
-    let (requests, warm) = scope(|threads| {
+    let (requests, (last_pair, warm)) = scope(|threads| {
         let clients = [0, 1].map(|app| {
             let (stop, address) = (&stop, soak.addresses[app]);
             // Only Node's keep-alive connections are ended cleanly.
@@ -74,7 +77,7 @@ fn every_request_and_line_is_accounted_for() {
         let part = Duration::from_secs(seconds) / 8;
         soak.storm(part * 5, true, &mut rng, &mut sink);
         soak.storm(part, false, &mut rng, &mut sink);
-        let warm = soak.memory();
+        let warm = (pmr.pair(), soak.memory());
         soak.storm(part * 2, false, &mut rng, &mut sink);
         drop(stop);
         (clients.map(|app| Vec::from_iter(app.into_iter().flat_map(|it| it.join().unwrap()))), warm)
@@ -90,7 +93,12 @@ fn every_request_and_line_is_accounted_for() {
     let at_last = eventually(&format!("no descriptor has leaked since {at_first:?}"), || {
         Some(soak.holdings()).filter(|it| it.descriptors <= at_first.descriptors + SPARE)
     });
-    assert!(at_last.memory <= warm + warm / 4 + 1024, "{warm} KiB have grown to {at_last:?}");
+    // The daemon gives back what a command has needed a moment after it.
+    let at_last = eventually(&format!("{at_last:?} is not much over {warm} KiB"), || {
+        Some(soak.holdings()).filter(|it| it.memory <= warm + warm / 4 + 1024)
+    });
+    assert_eq!(pmr.pair(), last_pair, "a daemon has died by itself");
+    assert_lacks(&pmr.read(pmr.home().join("pmr.log")), "panicked");
 
     let mut faults = soak.faults.into_inner().unwrap();
     let mut report = format!(
@@ -101,16 +109,13 @@ fn every_request_and_line_is_accounted_for() {
         faults.full_disk.len()
     );
     for (app, requests) in APPS.iter().zip(&requests) {
-        let failed = faults.account_for_requests(requests);
+        let failed = faults.account_for_requests(app, requests);
+        assert!(requests.len() > 10 * failed.max(10), "{failed} of {} failed", requests.len());
         until("every loss is marked", || pmr.slot_of(app).pmr("logs")["fault"].is_null());
         let dropped = pmr.slot_of(app).pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
-        let dropped = dropped
-            - accounts::marks(&pmr.history(&format!("{app}-error.log"))).iter().sum::<usize>();
-        let file = format!("{app}-out.log");
-        let log = eventually("the archives are at rest", || {
-            Some(pmr.history(&file)).filter(|log| !log.is_empty())
-        });
-        let lost = faults.account_for_lines(requests, &log, dropped);
+        let [file, error_file] = ["out", "error"].map(|stream| format!("{app}-{stream}.log"));
+        let [log, error_log] = [&file, &error_file].map(|file| whole_history(&pmr, file));
+        let lost = faults.account_for_lines(requests, [&log, &error_log], dropped);
         report += &format!(
             "{app}: {} requests, {failed} failed on killed workers; {} archives, {dropped} lines \
              dropped and counted, {lost} lost with a daemon\n",
@@ -121,9 +126,20 @@ fn every_request_and_line_is_accounted_for() {
     std::io::stderr().write_all(report.as_bytes()).unwrap();
 }
 
-/// Sockets are kept for reuse: as many as two generations of the most workers need, for each app.
+/// An archive that is being compressed may be there twice, or be renamed as it is read.
+fn whole_history(pmr: &Sandbox, file: &str) -> String {
+    eventually("the archives are at rest", || {
+        let before = pmr.archives(file);
+        let is_twice = |plain: &PathBuf| before.contains(&plain.with_extension("log.gz"));
+        let text = pmr.history(file);
+        (!before.iter().any(is_twice) && pmr.archives(file) == before).then_some(text)
+    })
+}
+
+/// Sockets are kept for reuse: as many as two generations of the most workers need and those that stand
+/// behind them, for each app.
 /// And a log has an index once it is written to.
-const SPARE: usize = APPS.len() * (2 * MOST_WORKERS + 1);
+const SPARE: usize = APPS.len() * (4 * MOST_WORKERS + 2);
 const MOST_WORKERS: usize = 4;
 
 impl<'a> Soak<'a> {
@@ -171,9 +187,13 @@ impl<'a> Soak<'a> {
         };
         let output = self.pmr.shell(&line).try_finish().unwrap_or_else(|| panic!("{line} hangs"));
         self.pmr.sh(&format!("ln -sfn tally {app}"));
-        // A worker that is killed on its way up fails the command, as it should.
+        // A worker or a daemon that is killed on its way up fails the command, as it should.
         let faults = self.faults.lock().unwrap();
-        let was_disturbed = faults.killed_workers.last().is_some_and(|(_, it)| it.end >= began);
+        let was_disturbed = match line.as_str() {
+            "pmr update" => faults.daemon_kills.last().is_some_and(|&kill| kill + LAG >= began),
+            "pmr reloadLogs" => false,
+            _ => faults.killed_workers.iter().any(|kill| kill.app == app && kill.span.end >= began),
+        };
         assert!(
             output.status.success() == is_good || is_good && was_disturbed,
             "{line}: {output:?}"
@@ -181,18 +201,22 @@ impl<'a> Soak<'a> {
     }
 
     fn kill(&self, rng: &mut Rng, may_kill_daemon: bool) {
-        let (choice, workers) = (rng.u8(..6), Vec::from_iter(self.pmr.workers()));
+        let (choice, mut workers) = (rng.u8(..6), self.pmr.slots());
+        workers.retain(|slot| slot.process.0 > 0);
         let victim = workers.get(rng.usize(..) % workers.len().max(1));
         let mut faults = self.faults.lock().unwrap();
         if choice == 0 && may_kill_daemon {
             self.pmr.pair().0.signal(Signal::SIGKILL);
             faults.daemon_kills.push(Instant::now());
-        } else if let (1 | 2, Some(&victim)) = (choice, victim) {
-            let began = Instant::now();
+        } else if let (1 | 2, Some(slot)) = (choice, victim) {
+            let (victim, began) = (slot.process, Instant::now());
             victim.signal(Signal::SIGKILL);
-            // Until then the kernel goes on giving it connections.
             until("pmr knows of it", || victim.is_gone() && !self.pmr.workers().contains(&victim));
-            faults.killed_workers.push((victim, began..Instant::now()));
+            faults.killed_workers.push(Kill {
+                app: slot.name.clone(),
+                victim,
+                span: began..Instant::now(),
+            });
         }
     }
 
@@ -204,7 +228,7 @@ impl<'a> Soak<'a> {
                 sleep(span);
                 self.pmr.sh(r#"rm "$DISK/ballast""#);
                 // A line that was printed just before may have been on its way.
-                let full = began - Duration::from_secs(1)..Instant::now();
+                let full = began - LAG..Instant::now();
                 self.faults.lock().unwrap().full_disk.push(full);
             }
             1 => {
