@@ -22,7 +22,8 @@ pub(crate) fn run(home: &Home, output: &Output, options: &CheckOptions) -> Resul
             .next("Its name must end in .toml, .json, .yml or .config.js, or be Procfile")
             .into());
     }
-    let loaded = file::load(word, &options.choice, Settings::default())?;
+    let mut loaded = file::load(word, &options.choice, Settings::default())?;
+    loaded.warnings.append(&mut loaded.deploy_remarks);
     let Vetted { apps, listed, removed } = file::vet(home, output, loaded, options.update_env)?;
     let mut reports = Vec::new();
     for (entry, plan) in &apps {
@@ -36,7 +37,7 @@ pub(crate) fn run(home: &Home, output: &Output, options: &CheckOptions) -> Resul
         return output.json(&json!({"apps": reports, "removed": removed}));
     }
 
-    reports.iter().try_for_each(|report| output.line(options.secrets.within(&describe(report))))?;
+    reports.iter().try_for_each(|report| output.line(describe(report)))?;
     removed.iter().try_for_each(|name| {
         output.line(format_args!("{name}: removed from the file; --prune would delete it"))
     })?;
@@ -95,7 +96,7 @@ fn report(spec: &Spec, plan: &Plan, running: Option<&AppReport>, secrets: Secret
             }
         }
     }
-    json!({
+    let mut report = json!({
         "name": spec.name,
         "state": running.map_or("new", |_| if changes.is_empty() { "unchanged" } else { "changed" }),
         "mode": plan.command.mode,
@@ -105,7 +106,9 @@ fn report(spec: &Spec, plan: &Plan, running: Option<&AppReport>, secrets: Secret
         "settings": shown_settings(&spec.settings),
         "env": Map::from_iter(plan.declared.iter().map(|name| (name.clone(), variable(&plan.env, name)))),
         "changes": changes,
-    })
+    });
+    ["argv", "settings", "changes"].iter().for_each(|&field| secrets.redact(&mut report[field]));
+    report
 }
 
 /// Less `env`, which is shown apart, and with no more of a transport than its scheme.
@@ -123,10 +126,7 @@ fn shown_settings(settings: &Settings) -> Map<String, Value> {
 
 /// What applying `spec` changes, a line each.
 pub(crate) fn changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<String> {
-    let secrets = Secrets::default();
-    change_lines(&report(spec, plan, Some(running), secrets))
-        .map(|line| secrets.within(&line))
-        .collect()
+    change_lines(&report(spec, plan, Some(running), Secrets::default())).collect()
 }
 
 fn change_lines(report: &Value) -> impl Iterator<Item = String> {

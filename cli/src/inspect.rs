@@ -204,7 +204,19 @@ fn check_service(home: &Home, target: String) -> Result<()> {
             && slot.health.as_ref().is_none_or(|it| *it == Health::Passing)
     };
     let down = apps.iter().filter(|app| !app.slots.iter().any(serves));
-    Error::all(down.map(|app| format!("{} has no worker in service", app.name)).collect())
+    let state = |slot: &SlotReport| {
+        let health = slot.health.as_ref().filter(|_| slot.status == Status::Online);
+        format!(
+            ": worker {} is {}",
+            slot.id,
+            health.map_or(slot.status.to_string(), view::diagnosis)
+        )
+    };
+    let fault = |app: &AppReport| {
+        let example = app.slots.first().map(state).unwrap_or_default();
+        format!("{} has no worker in service{example}", app.name)
+    };
+    Error::all(down.map(fault).collect())
 }
 
 pub(crate) fn events(home: &Home, output: &Output, words: &[String]) -> Result<(), Halt> {

@@ -6,8 +6,8 @@ use std::path::{Component, Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Options;
 use super::format::Document;
+use super::{Options, line};
 use crate::spec::{Kind, Paths, Variables};
 use crate::text::snake_case;
 use crate::{Error, Result};
@@ -71,23 +71,40 @@ impl Deployment {
             Error::new(format!("{word} has no deploy section"))
                 .next(format!("Add deploy.{env_name} to it, with a host, a repo and a path"))
         })?;
-        let keys = environments.get(env_name).and_then(Value::as_object).ok_or_else(|| {
+        let keys = environments.get(env_name).filter(|keys| keys.is_object()).ok_or_else(|| {
             let known = environments.iter().filter(|(_, keys)| keys.is_object());
             let known = Vec::from_iter(known.map(|(name, _)| name.as_str())).join(", ");
             Error::new(format!("{word} has no table deploy.{env_name}"))
                 .next(format!("Its environments are: {known}"))
         })?;
+        let (deployment, faults) = Self::read(&document, env_name, keys);
+        Error::all(faults).map(|()| Self { path, ..deployment })
+    }
 
+    /// The faults and warnings of every environment.
+    pub(super) fn remarks(document: &Document) -> Vec<String> {
+        let environments = document.value["deploy"].as_object().into_iter().flatten();
+        let read = environments
+            .filter(|(_, keys)| keys.is_object())
+            .map(|(name, keys)| Self::read(document, name, keys));
+        read.flat_map(|(deployment, faults)| [faults, deployment.warnings].concat()).collect()
+    }
+
+    /// With its faults.
+    fn read(document: &Document, env_name: &str, keys: &Value) -> (Self, Vec<String>) {
         let mut deployment = Self {
-            path,
             has_apps: document.value.as_object().is_some_and(|top| top.len() > 1),
             recipe: Recipe { env_name: env_name.into(), keep: RELEASES_KEPT, ..Recipe::default() },
             ..Self::default()
         };
-        let about = |key: &str, text: &str| format!("{word}: deploy.{env_name}.{key}: {text}");
+        let about = |key: &str, text: &str| {
+            let line = keys.get(key).and(line::find_in(&document.text, &["deploy", env_name], key));
+            format!("{}: deploy.{env_name}.{key}: {text}", document.place(line))
+        };
         let mut faults = Vec::new();
         // That is how JavaScript and YAML say nothing.
-        let given = || keys.iter().filter(|(_, value)| !value.is_null() && *value != "");
+        let says_something = |(_, value): &(_, &Value)| !value.is_null() && *value != "";
+        let given = || keys.as_object().into_iter().flatten().filter(says_something);
         for (key, value) in given() {
             match deployment.assign(&snake_case(key), value) {
                 Ok(true) => {}
@@ -98,7 +115,7 @@ impl Deployment {
         let is_missing = |needed: &&str| !given().any(|(key, _)| key == needed);
         let missing = ["host", "repo", "path"].into_iter().filter(is_missing);
         faults.extend(missing.map(|key| about(key, "it is missing")));
-        Error::all(faults).map(|()| deployment)
+        (deployment, faults)
     }
 
     /// Returns whether the key is known.

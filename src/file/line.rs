@@ -70,6 +70,22 @@ pub(super) fn find_outermost(text: &str, key: &str) -> Option<usize> {
         .map(|line| line + 1)
 }
 
+/// The first line that has `key` after the `tables` have opened, each within the one before.
+pub(super) fn find_in(text: &str, tables: &[&str], key: &str) -> Option<usize> {
+    let code = without_comments(text, false);
+    let lines: Vec<&str> = code.lines().collect();
+    let opening = |from: usize, table: &&str| {
+        let is_header = |line: &str| {
+            line.trim_start().starts_with('[')
+                && line.split(['[', ']', '.', '"']).any(|it| it == *table)
+        };
+        (from..lines.len())
+            .find(|&at| is_header(lines[at]) || !occurrences(&lines[at..=at], table).is_empty())
+    };
+    let start = tables.iter().try_fold(0, opening)?;
+    occurrences(&lines[start..], key).first().map(|line| start + line + 1)
+}
+
 /// The index of the line, for each time that `key` stands before a `:` or a `=`.
 fn occurrences(lines: &[&str], key: &str) -> Vec<usize> {
     let is_key = |line: &str, at: usize| {

@@ -58,6 +58,8 @@ pub struct ProcessFile {
     /// What a JavaScript file has put in `process.env`. It is in each app's `env` too.
     pub variables: Variables,
     pub warnings: Vec<String>,
+    /// What is wrong with the `deploy` section. That is no reason not to run the apps.
+    pub deploy_remarks: Vec<String>,
     /// The file must not be applied unless there are none. They are kept, and not returned as an
     /// error, so that the caller can add those that it finds in `apps`.
     pub faults: Vec<String>,
@@ -93,6 +95,7 @@ impl ProcessFile {
             path: path.as_ref().map(|path| path.display().to_string()),
             variables: document.variables.clone(),
             warnings: document.warnings.clone(),
+            deploy_remarks: deploy::Deployment::remarks(&document),
             ..Self::default()
         };
         let entries = file.pick_apps(&document)?;

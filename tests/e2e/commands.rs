@@ -181,6 +181,16 @@ fn on_a_terminal_tables_fit_and_have_colour() {
 }
 
 #[test]
+fn a_narrow_table_shortens_names_and_keeps_what_shows_a_fault() {
+    let pmr = Sandbox::new();
+    pmr.parrot(&format!("{}-end", "long".repeat(14)), "-o /dev/full").out("lost\n");
+    pmr.wait_for_slot("it is failing", |slot| slot.pmr("logs")["fault"].is_string());
+    let text = visible(&pmr.sh("python3 terminal.py 60 pmr list").stdout);
+    ["failing", "-end"].iter().for_each(|part| assert_contains(&text, part));
+    assert!(text.lines().all(|line| line.chars().count() <= 60), "{text}");
+}
+
+#[test]
 fn a_slow_command_shows_progress_as_it_goes() {
     let pmr = Sandbox::new();
     pmr.serve("server.js -i 2");

@@ -87,9 +87,7 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
     let command = app.command.as_ref();
     let path = |path: &std::path::Path| Some(path.display().to_string());
     let words = |words: &Option<Vec<String>>| {
-        shlex::try_join(words.as_ref()?.iter().map(String::as_str))
-            .ok()
-            .map(|line| Secrets::default().within(&line))
+        shlex::try_join(Secrets::default().words(words.as_ref()?).iter().map(String::as_str)).ok()
     };
     let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
     let sharing = command.and_then(|command| match command.hand_over {

@@ -7,12 +7,16 @@ use pmr_core::event::Address;
 use pmr_core::report::{Health, Row};
 use pmr_core::spec::DEFAULT_NAMESPACE;
 
+use super::printable;
 use super::table::{Cell, Overflow, Table};
 use crate::output::{Screen, Style};
 
+/// A longer one is shortened before any column goes.
+const ENOUGH_OF_A_NAME: usize = 32;
+
 struct Column {
     title: &'static str,
-    /// On a narrow terminal the columns with the lowest go first. Those with none always stay.
+    /// On a narrow terminal the columns with the lowest go first. Those with none stay.
     worth: Option<u8>,
     /// An empty cell says nothing, and a column of them is left out.
     cell: fn(&Row) -> Cell,
@@ -32,10 +36,10 @@ const COLUMNS: [Column; 17] = [
     Column { title: "status", worth: None, cell: |row| super::status(row.status) },
     Column { title: "cpu", worth: Some(4), cell: |row| format_args!("{:.0}%", row.cpu).into() },
     Column { title: "mem", worth: Some(6), cell: |row| super::size(row.memory).into() },
-    Column { title: "dropped", worth: Some(9), cell: |row| alarm(row.dropped > 0, row.dropped) },
-    Column { title: "logs", worth: Some(9), cell: |row| alarm(row.logs_fail, "failing") },
-    Column { title: "health", worth: Some(9), cell: health },
-    Column { title: "waits for", worth: Some(9), cell: waits_for },
+    Column { title: "dropped", worth: None, cell: |row| alarm(row.dropped > 0, row.dropped) },
+    Column { title: "logs", worth: None, cell: |row| alarm(row.logs_fail, "failing") },
+    Column { title: "health", worth: None, cell: health },
+    Column { title: "waits for", worth: None, cell: waits_for },
     Column { title: "next run", worth: Some(4), cell: |row| optional(row.next_run_at.map(super::time_until)) },
 ];
 
@@ -97,7 +101,7 @@ impl FromStr for Order {
             "status" => |a, b| a.status.to_string().cmp(&b.status.to_string()),
             "uptime" => |a, b| (a.since.is_some(), b.since).cmp(&(b.since.is_some(), a.since)),
             "cpu" => |a, b| a.cpu.total_cmp(&b.cpu),
-            "memory" => |a, b| a.memory.cmp(&b.memory),
+            "memory" | "mem" => |a, b| a.memory.cmp(&b.memory),
             _ => return Err(FORMS),
         };
         ["asc", "desc"]
@@ -129,7 +133,7 @@ pub(crate) fn mini_list(row: &Row) -> String {
         };
         Some((column.cell)(row).text)
             .filter(|text| !text.is_empty())
-            .map(|text| format!("{title} : {text}\n"))
+            .map(|text| format!("{title} : {}\n", printable(&text)))
     };
     format!("+--- {}\n{}", row.name, COLUMNS.iter().filter_map(line).collect::<String>().trim_end())
 }
@@ -157,7 +161,8 @@ pub(crate) fn list_of_hosts(
 
 fn table(hosts: Option<Vec<Cell>>, rows: &[Row], screen: Screen) -> String {
     let says_something = |column: &&Column| {
-        column.worth.is_none() || rows.iter().any(|row| !(column.cell)(row).text.is_empty())
+        let is_basic = matches!(column.title, "id" | "name" | "status");
+        is_basic || rows.iter().any(|row| !(column.cell)(row).text.is_empty())
     };
     let columns = Vec::from_iter(COLUMNS.iter().filter(says_something));
     let heads = columns.iter().map(|column| (column.title, column.worth));
@@ -168,7 +173,7 @@ fn table(hosts: Option<Vec<Cell>>, rows: &[Row], screen: Screen) -> String {
     for row in rows {
         table.add(hosts.next().into_iter().chain(columns.iter().map(|column| (column.cell)(row))));
     }
-    while !table.fits(screen)
+    while !table.fits(screen, ENOUGH_OF_A_NAME)
         && let Some(least) = worths.iter().flatten().min()
         && let Some(column) = worths.iter().position(|worth| *worth == Some(*least))
     {

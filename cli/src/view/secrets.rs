@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use clap::Args;
 use regex_lite::Regex;
+use serde_json::Value;
 
 const MASK: &str = "***";
 /// Anywhere in a name.
@@ -56,6 +57,36 @@ impl Secrets {
             || parts[1..].iter().any(|part| is_pair(part) || is_glued(part))
     }
 
+    /// The words of a command, as they may be shown. Each may be a whole line.
+    pub(crate) fn words(self, words: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+        let mut before = String::new();
+        let mut part =
+            |part: &str| self.argument(&std::mem::replace(&mut before, part.into()), part);
+        let word = |line: String| Vec::from_iter(line.split(' ').map(&mut part)).join(" ");
+        words.into_iter().map(|word| self.within(word.as_ref())).map(word).collect()
+    }
+
+    fn argument(self, before: &str, word: &str) -> String {
+        if self.reveal || word.contains(MASK) || !Self::is_in_argument(before, word) {
+            return word.to_owned();
+        }
+        let named = word.split_once('=').filter(|_| Self::is_in_argument("", word));
+        named.map_or(MASK.to_owned(), |(name, _)| format!("{name}={MASK}"))
+    }
+
+    /// Masks within every text of `value`, and takes a list of them for a command.
+    pub(crate) fn redact(self, value: &mut Value) {
+        match value {
+            Value::String(text) => *text = self.words([&text]).concat(),
+            Value::Array(items) if items.iter().all(Value::is_string) => {
+                *value = self.words(items.iter().filter_map(Value::as_str)).into();
+            }
+            Value::Array(items) => items.iter_mut().for_each(|item| self.redact(item)),
+            Value::Object(fields) => fields.values_mut().for_each(|field| self.redact(field)),
+            Value::Null | Value::Bool(_) | Value::Number(_) => {}
+        }
+    }
+
     /// Any text, less the logins of URLs and the values of pairs such as `password=x`.
     pub(crate) fn within(self, text: &str) -> String {
         const BEFORE_A_SECRET: [&str; 2] = [
@@ -87,6 +118,23 @@ mod tests {
         ] {
             assert_eq!(super::Secrets::is_in_argument("", line), is_secret, "{line}");
         }
+    }
+
+    #[test]
+    fn only_the_secret_words_of_a_command_are_masked() {
+        let words =
+            ["--password=p", "--token", "t", "-p", "80", "a  --auth=x db://u:p@h --key k b"];
+        assert_eq!(
+            super::Secrets::default().words(words),
+            [
+                "--password=***",
+                "--token",
+                "***",
+                "-p",
+                "80",
+                "a  --auth=*** db://u:***@h --key *** b"
+            ]
+        );
     }
 
     #[test]

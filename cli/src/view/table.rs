@@ -2,11 +2,13 @@
 //!
 //! A general table crate took over half of the time of `pmr list`, as it allocates a dozen times a cell.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 
 use unicode_truncate::UnicodeTruncateStr;
 use unicode_width::UnicodeWidthStr;
 
+use super::printable;
 use crate::output::{Screen, Style};
 
 /// What a column takes beside its text: a rule and two spaces.
@@ -28,7 +30,11 @@ impl Cell {
 
 impl<T: Display> From<T> for Cell {
     fn from(text: T) -> Self {
-        Self { text: text.to_string(), style: None }
+        let mut text = text.to_string();
+        if text.contains(|c: char| !c.is_ascii() || c.is_control()) {
+            text = Vec::from_iter(text.split('\n').map(printable)).join("\n");
+        }
+        Self { text, style: None }
     }
 }
 
@@ -61,8 +67,10 @@ impl Table {
         self.rows.iter_mut().chain([&mut self.titles]).for_each(|row| drop(row.remove(column)));
     }
 
-    pub(super) fn fits(&self, screen: Screen) -> bool {
-        screen.width.is_none() || !is_too_wide(&self.natural_widths(), screen)
+    /// Whether it does with no column squeezed below `enough`.
+    pub(super) fn fits(&self, screen: Screen, enough: usize) -> bool {
+        let widths = || Vec::from_iter(self.natural_widths().iter().map(|&it| it.min(enough)));
+        screen.width.is_none() || !is_too_wide(&widths(), screen)
     }
 
     pub(super) fn draw(&self, screen: Screen) -> String {
@@ -90,7 +98,10 @@ impl Table {
         for row in self.rows.iter().chain([&self.titles]) {
             widths.resize(widths.len().max(row.len()), 0);
             for (cell, widest) in row.iter().zip(&mut widths) {
-                *widest = cell.text.split('\n').map(width).fold(*widest, usize::max);
+                *widest = match self.overflow {
+                    Overflow::Wrap => cell.text.split('\n').map(width).fold(*widest, usize::max),
+                    Overflow::Cut => width(&cell.text).max(*widest),
+                };
             }
         }
         widths
@@ -100,17 +111,16 @@ impl Table {
         let mut left = Vec::from_iter(row.iter().map(|cell| cell.text.as_str()));
         loop {
             for ((cell, rest), &room) in row.iter().zip(&mut left).zip(widths) {
-                let (line, mark) = match self.overflow {
-                    Overflow::Wrap => (take_line(rest, room), ""),
+                let line = match self.overflow {
+                    Overflow::Wrap => take_line(rest, room).into(),
                     Overflow::Cut => cut(std::mem::take(rest), room),
                 };
                 text.push_str("│ ");
                 match cell.style.filter(|_| screen.colour) {
-                    Some(style) => text.push_str(&screen.paint(style, line)),
-                    None => text.push_str(line),
+                    Some(style) => text.push_str(&screen.paint(style, &line)),
+                    None => text.push_str(&line),
                 }
-                text.push_str(mark);
-                let padding = room.saturating_sub(width(line) + width(mark));
+                let padding = room.saturating_sub(width(&line));
                 text.extend(std::iter::repeat_n(' ', padding + 1));
             }
             text.push_str("│\n");
@@ -146,12 +156,15 @@ fn take_line<'a>(text: &mut &'a str, room: usize) -> &'a str {
     line
 }
 
-/// As much as fits on one line, and a mark if that is not all.
-fn cut(text: &str, room: usize) -> (&str, &'static str) {
-    match text.split('\n').next().unwrap_or_default() {
-        line if line.len() == text.len() && width(line) <= room => (line, ""),
-        line => (line.unicode_truncate(room.saturating_sub(1)).0, "…"),
+/// On one line. The middle goes, since names that begin alike differ in their ends.
+fn cut(text: &str, room: usize) -> Cow<'_, str> {
+    if text.contains('\n') {
+        return cut(&text.replace('\n', " "), room).into_owned().into();
+    } else if width(text) <= room {
+        return text.into();
     }
+    let (start, used) = text.unicode_truncate(room / 2);
+    [start, "…", text.unicode_truncate_start(room.saturating_sub(used + 1)).0].concat().into()
 }
 
 #[cfg(test)]
@@ -183,11 +196,16 @@ mod tests {
     #[test]
     fn the_widest_column_gives_way() {
         let text = "a few words\nand/a/long/path";
-        assert_eq!(body(&draw(Overflow::Cut, Some(17), text)), ["│ 1  │ a few w… │"]);
+        assert_eq!(body(&draw(Overflow::Cut, Some(17), text)), ["│ 1  │ a fe…ath │"]);
         assert_eq!(
             body(&draw(Overflow::Wrap, Some(17), text)),
             ["│ 1  │ a few    │", "│    │ words    │", "│    │ and/a/lo │", "│    │ ng/path  │"]
         );
+    }
+
+    #[test]
+    fn nothing_in_a_cell_steers_the_terminal() {
+        assert_eq!(body(&draw(Overflow::Cut, None, "a\x1b[31mb\r\tc\nd")), ["│ 1  │ ab c d │"]);
     }
 
     #[test]

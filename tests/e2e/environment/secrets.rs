@@ -38,6 +38,22 @@ fn they_are_masked_unless_revealed() {
 }
 
 #[test]
+fn those_in_arguments_are_masked_too() {
+    let pmr = Sandbox::new();
+    let args = "[--password=hush-pair, --token, hush-word, 'db://me:hush-url@host', teal]";
+    pmr.put("app.yml", format!("script: idle.sh\nsettle_time: 0\nargs: {args}"));
+    pmr.ok("start app.yml");
+    for command in ["jlist", "list --json", "describe 0", "check app.yml", "check app.yml --json"] {
+        let masked = pmr.ok(command).stdout;
+        assert_lacks(&masked, "hush");
+        assert_contains(&masked, "teal");
+    }
+    for command in ["jlist --reveal", "check app.yml --reveal"] {
+        assert_contains(&pmr.ok(command).stdout, "hush-word");
+    }
+}
+
+#[test]
 fn a_changed_secret_is_not_shown_as_a_difference() {
     let pmr = app_with_secrets();
     put_app(&pmr, "env: { DB_PASSWORD: hush-new }");

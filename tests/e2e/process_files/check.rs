@@ -65,6 +65,17 @@ fn check_notices_a_changed_variable() {
 }
 
 #[test]
+fn faults_of_the_deploy_section_are_warnings_with_their_lines_and_stop_no_start() {
+    let pmr = Sandbox::new();
+    let apps = "[[apps]]\nscript = 'idle.sh'\nsettle_time = 0";
+    pmr.put("pmr.toml", format!("{apps}\n[deploy.a]\nkeep = 1\n[deploy.b]\nkeep = 'x'\n"));
+    let warnings = pmr.ok("check").stderr;
+    assert_contains(&warnings, "pmr.toml:7: deploy.b.keep: expected");
+    assert_contains(&warnings, "pmr.toml: deploy.a.host: it is missing");
+    assert!(!pmr.ok("start").stderr.contains("deploy"));
+}
+
+#[test]
 fn init_writes_a_file_that_works_and_never_overwrites_one() {
     let pmr = Sandbox::new();
     pmr.ok("init");
