@@ -110,7 +110,7 @@ fn be_daemon(
     opening: &[Control],
 ) -> Result<Infallible> {
     residence::die_on_panic(home);
-    sys::use_one_heap();
+    sys::tune_heap();
     // A terminal's signals are for the keeper, which passes them on.
     let _ = (nix::unistd::setsid(), nix::sys::prctl::set_name(c"pmr"));
     let estate = supervisor::Estate::read(&commission.holdings.journal);

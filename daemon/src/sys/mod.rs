@@ -69,13 +69,18 @@ pub(crate) fn status_of_reaped(pidfd: impl AsFd) -> Option<i32> {
     (result == 0 && info.mask & u64::from(libc::PIDFD_INFO_EXIT) != 0).then_some(info.exit_code)
 }
 
-/// Each thread would get a heap of its own, and keep what it has once needed.
-pub(crate) fn use_one_heap() {
+pub(crate) fn tune_heap() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes two numbers.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1)
-    };
+    for (option, value) in [
+        // Each thread would get a heap of its own, and keep what it has once needed.
+        (libc::M_ARENA_MAX, 1),
+        // The pages of each batch of lines would go back to the kernel, and be faulted in again.
+        (libc::M_TRIM_THRESHOLD, 1 << 20),
+        (libc::M_MMAP_THRESHOLD, 512 << 10),
+    ] {
+        // SAFETY: it takes two numbers.
+        unsafe { libc::mallopt(option, value) };
+    }
 }
 
 /// Gives the kernel the pages of the heap that hold nothing.
