@@ -237,5 +237,5 @@ def takes_part(contender: Contender, work: object) -> bool:
 ALL = [many_apps, requests, lines, stamped_lines, idle, mishaps, saves]
 # These take long, and vary little.
 ONCE = [idle, mishaps, saves]
-# A machine's speed drifts by more than these contenders differ, so all stay up and take short turns.
+# A machine's speed drifts by more than contenders differ, so all stay up and take short turns.
 TOGETHER = [requests]
