@@ -77,7 +77,7 @@ impl AppReport {
     }
 }
 
-/// What the table of workers shows of one. It is a tenth of the bytes of a whole report.
+/// What the table of workers shows of one. It is much shorter than a whole report.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Row {
     pub id: u32,

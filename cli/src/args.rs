@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use clap::{Arg, ArgAction, Args, Parser, Subcommand, ValueEnum};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 use pmr_core::logs::{DateFormat, Level};
 use pmr_core::protocol::Size;
 use regex_lite::Regex;
@@ -195,7 +195,6 @@ pub(crate) enum Command {
     #[command(aliases = ["updatePM2", "deepUpdate"])]
     Update,
     /// Run apps in the foreground, as a container's command
-    #[command(mut_args = hide_if_for_a_daemon)]
     Runtime {
         /// What `start` takes
         what: Vec<String>,
@@ -484,14 +483,6 @@ pub(crate) struct LogOptions {
     pub(crate) stamped: bool,
     #[arg(skip)]
     pub(crate) is_for_dev: bool,
-}
-
-/// `runtime` accepts them, so that it can stand in for `start`, and has no use for them.
-fn hide_if_for_a_daemon(arg: Arg) -> Arg {
-    match arg.get_id().as_str() {
-        "no_wait" | "update_env" | "attach" | "force" | "prune" | "no_daemon" => arg.hide(true),
-        _ => arg,
-    }
 }
 
 fn parse_size(text: &str) -> Result<Size, &'static str> {

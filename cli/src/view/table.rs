@@ -1,6 +1,6 @@
 //! Draws tables. Scripts cut pm2's at `│`, so ours are drawn with it too.
 //!
-//! A general table crate took over half of the time of `pmr list`, as it allocates a dozen times a cell.
+//! A general table crate took over half of the instructions of `pmr list`.
 
 use std::borrow::Cow;
 use std::fmt::Display;

@@ -103,7 +103,7 @@ impl Files {
 
     /// A file that nobody writes to any more is no fault of an app that `has_moved_on`.
     pub(super) fn clear_stale_faults(&self, has_moved_on: impl Fn(&str) -> bool) {
-        for (path, file) in self.open.iter().filter(|(_, file)| Rc::strong_count(file) == 1) {
+        for (path, file) in self.open.iter().filter(|(_, file)| is_idle(file)) {
             if file.borrow().debt.as_ref().is_some_and(|debt| has_moved_on(&debt.app)) {
                 self.status.clear_fault(path);
             }
@@ -198,7 +198,6 @@ impl Files {
 
     /// Closes the files that nobody needs. Returns how long until one needs attention again.
     pub(super) fn do_chores(&mut self, stamp: u64) -> Option<Duration> {
-        let is_idle = |file: &Rc<RefCell<LogFile>>| Rc::strong_count(file) == 1;
         let awaits_reader = |file: &LogFile| file.stream().is_some_and(is_unread);
         self.open.retain(|_, shared| {
             let file = shared.borrow();
@@ -212,6 +211,11 @@ impl Files {
             self.open.values().filter_map(|file| self.settling(file, |file| file.do_chores(stamp)));
         waits.chain(must_look.then_some(Duration::from_secs(1))).min()
     }
+}
+
+/// Whether no pen is left for it.
+fn is_idle(file: &Rc<RefCell<LogFile>>) -> bool {
+    Rc::strong_count(file) == 1
 }
 
 /// With symlinks followed, so that rotation renames the file and not a link to it.
