@@ -8,7 +8,8 @@ use serde_json::json;
 
 use super::sabotaged;
 use crate::harness::{
-    Load, Process, Sandbox, assert_contains, assert_lacks, assert_same, numbered, texts, until,
+    Load, Process, Sandbox, assert_contains, assert_lacks, assert_same, json_lines, numbered,
+    texts, until,
 };
 
 fn binary_of(process: Process) -> u64 {
@@ -86,6 +87,24 @@ fn an_unfinished_line_and_a_transports_queue_are_handed_over() {
     pmr.wait_for_sent(0, 1001);
     assert_same(texts(&hook.records(), "message").join("\n") + "\n", numbered(1..=1001));
     pmr.expect_log("app-out.log", numbered(1..=1001));
+}
+
+#[test]
+fn a_transport_whose_program_has_gone_meanwhile_says_so_and_catches_up() {
+    let pmr = Sandbox::new();
+    pmr.sh(r#"cp "$(command -v tee)" ship"#);
+    let app = pmr.parrot("app", "--transport 'command:./ship -a shipped?only=output'");
+    pmr.sh("mv ship away");
+    app.out("before\n");
+    pmr.wait_for_fault(0);
+    pmr.ok("update");
+    app.out("after\n");
+    assert_contains(&pmr.wait_for_fault(0)["fault"].to_string(), "not on PATH");
+
+    pmr.sh("mv away ship");
+    pmr.wait_for_sent(0, 2);
+    until("both have arrived", || pmr.read("shipped").lines().count() == 2);
+    assert_eq!(texts(&json_lines(&pmr.read("shipped")), "message"), ["before", "after"]);
 }
 
 #[test]

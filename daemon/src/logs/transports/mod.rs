@@ -6,6 +6,7 @@
 mod backlog;
 mod command;
 mod console;
+mod deferred;
 mod file;
 mod http;
 mod journald;
@@ -25,6 +26,7 @@ use pmr_core::Error;
 use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
 
+use deferred::Deferred;
 pub(crate) use http::tls_provider;
 use queue::Filter;
 pub(super) use queue::{FAREWELL, Queue, Unsent};
@@ -141,26 +143,31 @@ struct Blueprint {
     target: Target,
     filter: Filter,
     sink: Box<dyn Sink>,
+    /// Why the sink is only a [`Deferred`] one.
+    fault: Option<String>,
 }
 
 impl Blueprint {
     fn new(spec: &TransportSpec, setting: Setting) -> Result<Self, String> {
         let target = Target::parse(spec, setting)?;
-        let Some((_, build)) =
+        let Some(&(_, build)) =
             SCHEMES.iter().find(|(schemes, _)| schemes.contains(&target.scheme()))
         else {
             let known: Vec<&str> =
                 SCHEMES.iter().flat_map(|(schemes, _)| *schemes).copied().collect();
             return Err(format!("its URL must begin with one of {}", known.join(", ")));
         };
+        let explain = |fault| target.redact(&format!("{}: {fault}", target.name()));
         let mut rest = target.clone();
-        let mut assemble = || {
-            let (filter, sink) = (Filter::from_options(&mut rest)?, build(&mut rest)?);
-            rest.refuse_unused_options().map(|()| (filter, sink))
+        let filter = Filter::from_options(&mut rest).map_err(explain)?;
+        let mut unused = rest.clone();
+        let built =
+            build(&mut unused).and_then(|sink| unused.refuse_unused_options().and(Ok(sink)));
+        let (sink, fault): (Box<dyn Sink>, _) = match built {
+            Ok(sink) => (sink, None),
+            Err(fault) => (Box::new(Deferred::new(build, rest)), Some(explain(fault))),
         };
-        let (filter, sink) =
-            assemble().map_err(|fault| target.redact(&format!("{}: {fault}", target.name())))?;
-        Ok(Self { target, filter, sink })
+        Ok(Self { target, filter, sink, fault })
     }
 }
 
@@ -177,7 +184,8 @@ pub(super) fn files(settings: &Settings, setting: Setting) -> Vec<PathBuf> {
 pub(super) fn check(settings: &Settings, setting: Setting) -> pmr_core::Result<()> {
     let specs = (1..).zip(settings.transports.iter().flatten());
     let fault = |(number, spec)| {
-        Some(format!("transport {number}: {}", Blueprint::new(spec, setting).err()?))
+        let fault = Blueprint::new(spec, setting).map_or_else(Some, |blueprint| blueprint.fault)?;
+        Some(format!("transport {number}: {fault}"))
     };
     Error::all(specs.filter_map(fault).collect())
 }

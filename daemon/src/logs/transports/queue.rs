@@ -45,13 +45,14 @@ impl Filter {
 pub(in crate::logs) struct Queue {
     name: String,
     filter: Filter,
-    pace: Pace,
     state: Mutex<State>,
     changed: Condvar,
 }
 
 #[derive(Default)]
 struct State {
+    /// The sink's, as of its last delivery.
+    pace: Pace,
     /// Records stay here while they are being delivered.
     backlog: Backlog,
     sent: u64,
@@ -93,13 +94,8 @@ impl Queue {
             untold,
             ..State::default()
         });
-        Self {
-            name,
-            filter,
-            pace,
-            state: Mutex::new(state.unwrap_or_default()),
-            changed: Condvar::new(),
-        }
+        let state = Mutex::new(State { pace, ..state.unwrap_or_default() });
+        Self { name, filter, state, changed: Condvar::new() }
     }
 
     /// Ends the thread once the delivery under way is over.
@@ -140,7 +136,7 @@ impl Queue {
         if !wanted.is_empty() {
             let head = Record::new(subject, if stream == Kind::Err { "err" } else { "out" });
             let (parcel, mut state) = (Parcel::lines(head, wanted), self.state());
-            let room = if state.backlog.records < self.pace.backlog { CAPACITY } else { 0 };
+            let room = if state.backlog.records < state.pace.backlog { CAPACITY } else { 0 };
             self.push(&mut state, parcel, room);
         }
     }
@@ -176,7 +172,7 @@ impl Queue {
             return;
         }
         state.backlog.push(parcel);
-        if before == 0 || (before..=state.backlog.records).contains(&self.pace.batch) {
+        if before == 0 || (before..=state.backlog.records).contains(&state.pace.batch) {
             self.changed.notify_one();
         }
     }
@@ -209,7 +205,8 @@ impl Queue {
         let (mut not_before, mut retry) = (Instant::now(), FIRST_RETRY);
         while let Some(batch) = self.next_batch(not_before) {
             let result = sink.deliver(&batch, context);
-            let pause = if result.is_ok() { self.pace.every } else { retry };
+            self.state().pace = sink.pace();
+            let pause = if result.is_ok() { sink.pace().every } else { retry };
             retry = if result.is_ok() { FIRST_RETRY } else { (retry * 2).min(LAST_RETRY) };
             let has_failed = result.is_err();
             let mut receipt = result.unwrap_or_else(|fault| Receipt::rejected(0, fault));
@@ -232,8 +229,8 @@ impl Queue {
         let mut waiting_since = None;
         loop {
             let next_unfolding = self.unfold(&mut state);
-            let is_full = state.backlog.records >= self.pace.batch;
-            let linger = if is_full { Duration::ZERO } else { self.pace.linger };
+            let is_full = state.backlog.records >= state.pace.batch;
+            let linger = if is_full { Duration::ZERO } else { state.pace.linger };
             let due = (state.backlog.records > 0)
                 .then(|| not_before.max(*waiting_since.get_or_insert_with(Instant::now) + linger));
             match state.closed_at {
@@ -250,7 +247,7 @@ impl Queue {
             state =
                 self.changed.wait_timeout(state, wait).unwrap_or_else(PoisonError::into_inner).0;
         }
-        let unpack = state.backlog.peek(self.pace.batch);
+        let unpack = state.backlog.peek(state.pace.batch);
         drop(state);
         Some(unpack())
     }

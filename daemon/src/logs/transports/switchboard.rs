@@ -79,7 +79,6 @@ impl Switchboard {
     ) -> Routes {
         let mut routes = Vec::new();
         for spec in settings.transports.iter().flatten() {
-            // These were checked before, so only a file that has since gone can make one fail.
             match Blueprint::new(spec, setting)
                 .and_then(|blueprint| self.find_or_start(blueprint, owner))
             {
@@ -96,7 +95,7 @@ impl Switchboard {
         blueprint: Blueprint,
         owner: Option<&Generation>,
     ) -> Result<Rc<Transport>, String> {
-        let Blueprint { target, filter, mut sink } = blueprint;
+        let Blueprint { target, filter, mut sink, .. } = blueprint;
         let app = owner.map(|owner| owner.spec.name.clone());
         self.running.retain(|transport| transport.strong_count() > 0);
         let mut running = self.running.iter().filter_map(Weak::upgrade);
