@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
+use clap::{Arg, ArgAction, Args, Parser, Subcommand, ValueEnum};
 use pmr_core::logs::{DateFormat, Level};
 use pmr_core::protocol::Size;
 use regex_lite::Regex;
@@ -15,7 +15,13 @@ use crate::view::{Order, Secrets};
 /// Runs servers in any language as clusters of workers, keeps them up, and reloads them without
 /// losing a request
 #[derive(Parser)]
-#[command(name = "pmr", version, disable_version_flag = true, max_term_width = 100)]
+#[command(
+    name = "pmr",
+    bin_name = "pmr",
+    version,
+    disable_version_flag = true,
+    max_term_width = 100
+)]
 #[command(
     after_help = "A TARGET is an app's name, a namespace, a worker's id, all, a /regex/, a process file or a script."
 )]
@@ -199,9 +205,10 @@ pub(crate) enum Command {
         /// What `start` takes
         what: Vec<String>,
         #[command(flatten)]
-        flags: RuntimeFlags,
-        #[command(flatten)]
         options: Box<LaunchOptions>,
+        // After the options, some of which it hides.
+        #[command(flatten)]
+        flags: RuntimeFlags,
     },
     /// Put a new release on the hosts of a process file's deploy section
     #[command(override_usage = "pmr deploy [OPTIONS] [FILE] <ENV> [ACTION]", after_help = DEPLOY_ACTIONS)]
@@ -390,6 +397,7 @@ pub(crate) struct DaemonOptions {
 }
 
 #[derive(Args, Default)]
+#[command(mut_args = hide_if_idle_in_the_foreground)]
 pub(crate) struct RuntimeFlags {
     /// Stay, even when nothing is left to run
     #[arg(long)]
@@ -400,6 +408,11 @@ pub(crate) struct RuntimeFlags {
     /// Print the apps' lines as they are; the default
     #[arg(long)]
     raw: bool,
+}
+
+fn hide_if_idle_in_the_foreground(arg: Arg) -> Arg {
+    let idle = ["no_wait", "update_env", "attach", "force", "prune", "no_daemon"];
+    if idle.contains(&arg.get_id().as_str()) { arg.hide(true) } else { arg }
 }
 
 // Flags of pm2's that scripts pass. As a doc comment this would replace the commands' own help.

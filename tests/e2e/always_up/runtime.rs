@@ -132,6 +132,35 @@ fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
 }
 
 #[test]
+fn its_workers_are_as_many_as_the_cpus_of_its_quota() {
+    let pmr = Sandbox::new();
+    // These files stand for a cgroup with one CPU, and only the container sees them.
+    pmr.put(
+        "limited.sh",
+        "set -e
+        echo 0::/ >cgroup && mount -n --bind cgroup /proc/1/cgroup
+        mount -n -t tmpfs tmpfs /sys/fs/cgroup
+        echo cpu >/sys/fs/cgroup/cgroup.controllers
+        echo 100000 100000 >/sys/fs/cgroup/cpu.max
+        exec pmr runtime 'echo worker' -i 0 --no-autorestart",
+    );
+    assert_eq!(contain(&pmr, "sh limited.sh").succeeds().stdout, "worker\n");
+}
+
+#[test]
+fn its_help_has_no_flag_that_needs_another_daemon_and_it_takes_them_all_the_same() {
+    let pmr = Sandbox::new();
+    let help = pmr.sh("ln -s pmr ../bin/pm2-runtime && pm2-runtime --help").stdout;
+    assert_contains(&help, "Usage: pmr runtime [OPTIONS]");
+    assert_contains(&help, "--no-auto-exit");
+    for flag in ["--no-wait", "--update-env", "--attach", "--force", "--prune", "--no-daemon"] {
+        assert_lacks(&help, flag);
+        assert_contains(&pmr.ok("start --help").stdout, flag);
+        pmr.ok(&format!("runtime true --no-autorestart {flag}"));
+    }
+}
+
+#[test]
 fn sigterm_lets_requests_finish_in_either_mode() {
     for (args, count) in [("server.py -i 2", 2), ("server.js", 1)] {
         let pmr = Sandbox::new();
