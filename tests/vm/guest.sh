@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# What the virtual machine does at each of its two boots. The checks build on each other, in the
+# What the virtual machine does at each of its three boots. The checks build on each other, in the
 # order at the end of this file.
 #
 #   user    unit                                   serves on
@@ -10,7 +10,7 @@
 set -u
 [[ $0 == /check/guest.sh ]] || { echo "This is for the virtual machine: see tests/vm/run." && exit 1; }
 
-readonly failures=/check/failures
+readonly failures=/check/failures boots=/check/boots
 readonly odd_home=$'/home/odd/it\'s "100%h" $HOME \\\nUser=root'
 
 # as USER LINE: in that user's copy of the apps.
@@ -225,6 +225,28 @@ killing_the_keeper_restarts_everything() {
     for pid in $before; do [[ ! -e /proc/$pid ]]; done
 }
 
+the_watchdog_ends_a_hung_keeper() {
+    kill -STOP "$(pid_of web keeper)"
+    eventually journalctl --unit pmr-web --grep 'Watchdog timeout'
+    eventually has pmr-web NRestarts 2
+    eventually has pmr-web ActiveState active
+    eventually web_serves
+}
+
+systemds_own_tool_can_say_that_an_app_is_ready() {
+    as web "pmr start --name told --wait-ready --listen-timeout 1h 'systemd-notify --ready && sleep 600'"
+    status_is web told online
+    as web 'pmr delete told'
+}
+
+a_cpu_quota_bounds_the_workers() {
+    count() {
+        systemd-run --pipe --quiet --setenv PMR_HOME=/run/quota "$@" \
+            pmr runtime 'echo worker' -i max --no-autorestart | wc -l
+    }
+    [[ $(count) == 2 && $(count --property CPUQuota=100%) == 1 ]]
+}
+
 stopping_the_unit_lets_a_request_finish() {
     curl -fsS http://127.0.0.1:3001/hold &
     eventually grep -rq holding /home/web/.pmr/logs
@@ -244,6 +266,26 @@ pmr_kill_leaves_the_unit_inactive() {
     as web 'pmr kill'
     eventually has pmr-web ActiveState inactive
     has pmr-web Result success
+}
+
+# The kernel resets the machine at once, and writes nothing more.
+the_power_is_cut_as_a_command_returns() {
+    systemctl start pmr-web
+    sync
+    mount -o remount,commit=600 /
+    as web 'pmr start idle.sh --name latest && pmr stop blog'
+    touch /unsynced
+    echo b >/proc/sysrq-trigger
+}
+
+the_last_commands_outlast_the_power_cut() {
+    [[ ! -e /unsynced ]]
+    has pmr-web ActiveState active
+    status_is web latest online
+    status_is web blog stopped
+    eventually serves web shop 3000
+    as web 'pmr logs --nostream --lines 1000'
+    [[ -z $(find /home/*/.pmr -name '*.damaged-*') ]]
 }
 
 unstartup_and_removal_leave_nothing() {
@@ -275,8 +317,12 @@ check() {
 if (($#)); then
     set -ex
     "$1"
-elif [[ ! -e $failures ]]; then
-    touch "$failures"
+    exit
+fi
+
+echo >>"$boots"
+case $(wc -l <"$boots") in
+1)
     check the_package_installs \
         a_daemon_that_logout_would_end_warns \
         startup_installs_a_unit_through_sudo \
@@ -289,7 +335,8 @@ elif [[ ! -e $failures ]]; then
         a_copy_in_an_odd_home_runs
     echo Rebooting.
     systemctl reboot
-else
+    ;;
+2)
     check the_apps_serve_after_a_reboot \
         a_stopped_app_is_still_stopped \
         the_other_units_serve_too \
@@ -301,9 +348,21 @@ else
         reinstalling_the_package_restarts_no_worker \
         an_oom_kill_stays_with_its_app \
         killing_the_keeper_restarts_everything \
+        the_watchdog_ends_a_hung_keeper \
+        systemds_own_tool_can_say_that_an_app_is_ready \
+        a_cpu_quota_bounds_the_workers \
         stopping_the_unit_lets_a_request_finish \
-        pmr_kill_leaves_the_unit_inactive \
+        pmr_kill_leaves_the_unit_inactive
+    echo Cutting the power.
+    check the_power_is_cut_as_a_command_returns
+    # Only if that has failed.
+    systemctl reboot
+    ;;
+*)
+    check the_last_commands_outlast_the_power_cut \
+        the_other_units_serve_too \
         unstartup_and_removal_leave_nothing
     if [[ -s $failures ]]; then cat "$failures"; else echo 'All checks passed.'; fi
     systemctl poweroff
-fi
+    ;;
+esac
