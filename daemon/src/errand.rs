@@ -31,7 +31,7 @@ pub(crate) fn in_shell(name: &str, errand: &Errand, mark: Mark) -> Result<Recipe
     })
 }
 
-/// The recipe has the standard input, and no other descriptor.
+/// The recipe has the standard input. Any further descriptors become 3 and so on.
 pub(crate) fn run(
     name: &str,
     mut recipe: Recipe,
@@ -42,7 +42,7 @@ pub(crate) fn run(
     let act = format!("run {name}");
     let ((stdout, their_stdout), (stderr, their_stderr)) =
         (io::pipe().cannot(&act)?, io::pipe().cannot(&act)?);
-    recipe.descriptors.extend([their_stdout.into(), their_stderr.into()]);
+    recipe.descriptors.splice(1..1, [their_stdout.into(), their_stderr.into()]);
     let ended = processes.run(recipe).cannot(&act)?;
 
     // It is the end of the process that counts: an agent that it leaves behind may hold the pipes.

@@ -1,10 +1,22 @@
-/* Preloaded into pmr: a daemon aborts as it starts, if the link $SABOTAGE leads to its binary. */
+/* Preloaded into pmr. */
 #define _GNU_SOURCE
+#include <fcntl.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
+/* A rehearsal begins only when somebody has opened the FIFO $GATE and closed it again. */
+__attribute__((constructor)) static void wait_at_gate(int argc, char **argv) {
+    const char *path = getenv("GATE");
+    char byte;
+    if (path && strcmp(argv[argc - 1], "--rehearse") == 0 &&
+        read(open(path, O_RDONLY | O_CLOEXEC), &byte, 1) < 0)
+        abort();
+}
+
+/* A daemon aborts as it starts, if the link $SABOTAGE leads to its binary. */
 pid_t setsid(void) {
     struct stat own, doomed;
     const char *path = getenv("SABOTAGE");

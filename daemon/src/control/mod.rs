@@ -3,7 +3,7 @@
 mod session;
 
 use std::convert::Infallible;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 use std::time::Duration;
@@ -64,12 +64,17 @@ impl Server {
 }
 
 /// A client can run any program as the daemon's user, so it must be that user already, or root.
-fn admit(stream: &Stream, clients: usize) -> Result<()> {
-    let Stream::UdSocket(socket) = stream;
+pub(crate) fn check_user(socket: &impl AsFd) -> Result<()> {
     if ![geteuid().as_raw(), 0].contains(&client::peer(socket).cannot("identify you")?.uid()) {
         return Err(Error::new(format!("this daemon belongs to uid {}", geteuid()))
             .next("Run pmr as that user, or set PMR_HOME to a folder of your own"));
     }
+    Ok(())
+}
+
+fn admit(stream: &Stream, clients: usize) -> Result<()> {
+    let Stream::UdSocket(socket) = stream;
+    check_user(socket)?;
     if clients >= MAX_CLIENTS {
         return Err(Error::new(format!("the daemon already has {MAX_CLIENTS} clients"))
             .next("End some of the `pmr logs` or `pmr events` commands that are running"));

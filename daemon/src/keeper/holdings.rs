@@ -65,15 +65,15 @@ impl Will {
         serde_json::from_str(text).cannot("understand the keeper before this one")
     }
 
+    pub(super) fn text(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default()
+    }
+
     /// Makes this process a keeper that runs `binary`. It returns only if that fails.
     pub(super) fn execute(&self, binary: &Path, home: &Home) -> io::Error {
         let attempt = || {
             let mut command = Command::new(binary);
-            command
-                .arg0("pmr")
-                .arg("daemon")
-                .env("PMR_HOME", home.root())
-                .env(WILL, serde_json::to_string(self)?);
+            command.arg0("pmr").arg("daemon").env("PMR_HOME", home.root()).env(WILL, self.text());
             // They wait for the next keeper.
             SigSet::from_iter(super::SIGNALS).thread_block()?;
             table::keep_through_exec(true)?;

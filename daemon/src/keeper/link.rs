@@ -6,7 +6,6 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixDatagram;
-use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -42,7 +41,10 @@ pub(crate) enum Word {
 pub(crate) enum Parting {
     /// Everything has stopped, and the keeper is to exit with this.
     Done(u8),
-    HandOverTo(PathBuf),
+    HandOverTo {
+        name: String,
+        file: RawFd,
+    },
     Failed(Error),
 }
 

@@ -7,10 +7,12 @@
 //! The keeper has one thread, decides nothing about apps, and does as little as it can.
 
 mod backoff;
+mod heir;
 mod holdings;
 mod init;
 mod link;
 mod vigil;
+mod visitor;
 
 use std::fs;
 
@@ -19,6 +21,7 @@ use pmr_core::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use heir::{FIT, Heir, setback};
 pub(crate) use holdings::Holdings;
 use holdings::Will;
 pub(crate) use link::{HEARTBEAT, Link, Parting, Secret, Word};
@@ -46,6 +49,9 @@ pub(crate) struct Charter {
     pub(crate) occasion: Occasion,
     /// Whether we have been told to stop.
     is_stopping: bool,
+    /// The ticket of the latest update that a keeper without a daemon has tried.
+    #[serde(default)]
+    rescue: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -64,10 +70,9 @@ pub(crate) struct Commission {
 }
 
 impl Commission {
-    /// The variable that a new binary will find, for it to try out.
-    pub(crate) fn will(&self) -> (&'static str, String) {
-        let will = Will::new(&self.charter, self.holdings, None);
-        (holdings::WILL, serde_json::to_string(&will).unwrap_or_default())
+    /// What a new binary will be left, for it to try out.
+    pub(crate) fn will(&self) -> String {
+        Will::new(&self.charter, self.holdings, None).text()
     }
 
     /// Turns the daemon, which has lost its keeper, into one. It returns only if that fails.
@@ -137,6 +142,7 @@ pub(crate) fn run<'a>(
                 lineage: Lineage::random(),
                 occasion: Occasion::First,
                 is_stopping: false,
+                rescue: None,
             };
             (charter, Holdings::acquire(home, lock)?, None, Some(Box::new(on_ready) as _))
         }

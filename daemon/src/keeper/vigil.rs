@@ -1,9 +1,8 @@
 //! The keeper's one loop: start a daemon, listen to it, and decide what follows its end.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::{AsFd, AsRawFd};
-use std::path::Path;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -13,13 +12,14 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getpid, isatty};
 use pmr_core::event::Ending;
 use pmr_core::home::Home;
-use pmr_core::protocol::Frame;
 use pmr_core::{Context, Error, Result};
 
 use super::backoff::Backoff;
+use super::heir::{self, Heir, setback};
 use super::holdings::{Holdings, Will};
 use super::init::Init;
 use super::link::{self, HEARTBEAT, Link, Parting, Word};
+use super::visitor::Visitor;
 use super::{Charter, Commission, Departure, Occasion, SIGNALS};
 use crate::sys::{self, table};
 use crate::{Role, process, residence};
@@ -138,17 +138,39 @@ impl<'a> Keeper<'a> {
         let wait = wake_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
 
         let Holdings { talk, exits, control, .. } = self.holdings;
-        let turns_away = self.daemon.is_none() && self.backoff.is_hopeless();
+        let stands_in = self.daemon.is_none() && self.backoff.is_hopeless();
         let mut sources = vec![
             PollFd::new(self.signals.as_fd(), PollFlags::POLLIN),
             PollFd::new(talk[0].as_fd(), PollFlags::POLLIN),
         ];
         sources.extend(has_backlog.then(|| PollFd::new(exits[0].as_fd(), PollFlags::POLLOUT)));
-        sources.extend(turns_away.then(|| PollFd::new(control.as_fd(), PollFlags::POLLIN)));
+        sources.extend(stands_in.then(|| PollFd::new(control.as_fd(), PollFlags::POLLIN)));
         let _ = poll(&mut sources, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
-        if turns_away && let Ok((mut client, _)) = control.accept() {
-            let refusal = serde_json::to_string(&Frame::Refused(self.excuse())).unwrap_or_default();
-            let _ = client.write_all((refusal + "\n").as_bytes());
+        if stands_in && let Some(visitor) = Visitor::accept(control) {
+            self.receive(visitor);
+        }
+    }
+
+    /// Only an update is carried out without a daemon, as the new binary may be the cure.
+    fn receive(&mut self, mut visitor: Visitor) {
+        // The client asks again after the attempt, and finds us here only if that has not helped.
+        let is_new = |&(ticket, _): &(u64, _)| self.charter.rescue.replace(ticket) != Some(ticket);
+        let Some((_, binary)) = visitor.asks_for_update().filter(is_new) else {
+            return visitor.refuse(self.excuse());
+        };
+        let will = Will::new(&self.charter, self.holdings, None).text();
+        let rehearse =
+            |heir: Heir| heir.rehearse_alone(&self.holdings.journal, &will).map(|()| heir);
+        match Heir::open(&binary).and_then(rehearse) {
+            Ok(heir) => {
+                drop(visitor);
+                let error = self.hand_over(heir.file.as_raw_fd(), self.charter.occasion.clone());
+                residence::log_now(
+                    self.home,
+                    &format!("cannot execute {}: {error}", binary.display()),
+                );
+            }
+            Err(error) => visitor.refuse(setback(&error.cause)),
         }
     }
 
@@ -161,7 +183,8 @@ impl<'a> Keeper<'a> {
             "the workers run, but no daemon gets as far as supervising them: {cause}"
         ))
         .next(format!(
-            "pmr keeps trying; see pmr.log in its home. `kill {}` stops everything",
+            "pmr keeps trying; see pmr.log in its home. `pmr update` with another version may help, \
+             and `kill {}` stops everything",
             getpid()
         ))
     }
@@ -239,21 +262,19 @@ impl<'a> Keeper<'a> {
         self.due = Instant::now();
         let error = match parting {
             Some(Parting::Done(code)) => return Some(Departure { code, error: None }),
-            Some(Parting::HandOverTo(binary)) => {
-                let old = File::open("/proc/self/exe").ok();
-                let error = self.become_another(&binary, Occasion::Update, old.as_ref());
-                Error::new(format!("cannot execute {}: {error}", binary.display()))
+            Some(Parting::HandOverTo { name, file }) => {
+                let error = self.hand_over(file, Occasion::Update);
+                Error::new(format!("cannot execute {name}: {error}"))
             }
             Some(Parting::Failed(error)) => error,
-            None if has_hung => Error::new("the daemon hung, and was killed"),
+            None if has_hung => Error::new("the daemon hung"),
             None => Error::new(format!("the daemon {}", Ending::of_status(status))),
         };
         if !is_ready && self.charter.occasion == Occasion::First {
             return Some(error.into());
         }
         if let Some(old) = self.fallback.take() {
-            let binary = format!("/proc/self/fd/{}", old.as_raw_fd());
-            self.become_another(binary.as_ref(), Occasion::Mishap(error.cause.clone()), None);
+            self.become_another(old.as_raw_fd(), Occasion::Mishap(error.cause.clone()), None);
         }
         self.retry(&error.cause, is_ready.then(|| born.elapsed()));
         (self.charter.is_stopping && self.backoff.is_hopeless()).then(|| {
@@ -264,15 +285,19 @@ impl<'a> Keeper<'a> {
         })
     }
 
-    /// It returns only if that fails.
+    /// Executes a new binary, with this one to go back to. It returns only if that fails.
+    fn hand_over(&self, binary: RawFd, occasion: Occasion) -> io::Error {
+        self.become_another(binary, occasion, File::open("/proc/self/exe").ok().as_ref())
+    }
+
     fn become_another(
         &self,
-        binary: &Path,
+        binary: RawFd,
         occasion: Occasion,
         fallback: Option<&File>,
     ) -> io::Error {
         let charter = Charter { occasion, ..self.charter.clone() };
-        Will::new(&charter, self.holdings, fallback).execute(binary, self.home)
+        Will::new(&charter, self.holdings, fallback).execute(&heir::path_of(binary), self.home)
     }
 
     fn retry(&mut self, cause: &str, time_in_service: Option<Duration>) {

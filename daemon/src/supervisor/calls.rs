@@ -14,6 +14,7 @@ use super::{Leave, Supervisor};
 use crate::channel::Responder;
 use crate::clock;
 use crate::engine::{Answer, AppId, Ticket};
+use crate::keeper::Heir;
 use crate::logs::Logs;
 use crate::process::{Census, Gauge};
 
@@ -58,7 +59,7 @@ pub(crate) enum Call {
     /// The same, once the binary has passed its rehearsal.
     HandOver {
         ticket: Ticket,
-        binary: PathBuf,
+        heir: Heir,
         reply: oneshot::Sender<Result<()>>,
     },
     /// Of the app's workers in service.
@@ -97,11 +98,11 @@ impl Supervisor {
                         .next("Try again once they are up")));
             }
             Call::Update { ticket, binary, reply } => self.rehearse(ticket, binary, reply),
-            Call::HandOver { ticket, binary, reply } => {
+            Call::HandOver { ticket, heir, reply } => {
                 // The client must hear nothing until its connection ends.
                 std::mem::forget(reply);
                 self.memo.update = Some((ticket, None));
-                return Some(Leave::ForBinary(binary));
+                return Some(Leave::ForBinary(heir));
             }
             // Apps that run in the foreground end with the command that runs them.
             Call::KeeperGone if !self.role().keeps_list() => self.shut_down(false),

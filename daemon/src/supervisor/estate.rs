@@ -16,9 +16,6 @@ use crate::journal::{Pages, Record};
 use crate::triggers::Due;
 use crate::{keeper, logs};
 
-/// What a binary on trial prints if it could take over.
-pub(super) const FIT: &str = "fit to take over\n";
-
 /// The supervisor's own record.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Memo {
@@ -85,7 +82,7 @@ impl Estate {
 pub fn rehearse() -> Result<&'static str> {
     let journal = std::io::stdin().as_fd().try_clone_to_owned().cannot("read the journal")?;
     keeper::check_will()?;
-    Estate::read(&journal.into()).map(|_| FIT)
+    Estate::read(&journal.into()).map(|_| keeper::FIT)
 }
 
 #[cfg(test)]

@@ -19,7 +19,6 @@ mod succession;
 mod workers;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,7 +33,7 @@ use tokio::time::Instant;
 use crate::clock::{self, sleep_until};
 use crate::engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
 use crate::journal::Changes;
-use crate::keeper::{Commission, Word};
+use crate::keeper::{Commission, Heir, Word};
 use crate::process::{Family, Report};
 use crate::triggers::Triggers;
 use crate::{Role, sys};
@@ -59,7 +58,7 @@ const QUIET: Duration = Duration::from_secs(1);
 
 enum Leave {
     ForGood,
-    ForBinary(PathBuf),
+    ForBinary(Heir),
     ToBecomeKeeper,
 }
 

@@ -1,26 +1,21 @@
 //! Leaving on purpose: for a new binary, or to become the keeper that has been lost.
 
 use std::convert::Infallible;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::unistd::getppid;
-use pmr_core::spec::Caller;
-use pmr_core::{Context, Error, Result};
+use pmr_core::{Context, Result};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::estate::FIT;
 use super::{Call, Leave, Supervisor};
 use crate::clock::blocking;
 use crate::engine::Ticket;
-use crate::keeper::{HEARTBEAT, Link, Occasion, Parting, Word};
-use crate::process::{Mark, Processes};
-use crate::sys::spawn::Recipe;
-use crate::{errand, logs, sys};
+use crate::keeper::{HEARTBEAT, Heir, Link, Occasion, Word, setback};
+use crate::sys;
 
 const MOURNING: Duration = Duration::from_millis(500);
-const REHEARSAL_PATIENCE: Duration = Duration::from_secs(15);
 
 /// Tells the keeper that this thread is alive, for as long as there is a keeper.
 pub(super) async fn keep_in_touch(link: &Link, calls: mpsc::Sender<Call>) {
@@ -54,21 +49,17 @@ impl Supervisor {
             (self.workers.logs.clone(), self.workers.processes.clone(), self.own_calls.clone());
         let (journal, will) = (self.workers.journal.clone(), self.commission.will());
         tokio::task::spawn_local(async move {
-            let path = binary.clone();
             let rehearsal = async {
                 logs.check_pulse().await?;
                 let run = move || {
-                    run_rehearsal(
-                        &path,
-                        journal.copy().cannot("read the journal")?,
-                        will,
-                        &processes,
-                    )
+                    let (heir, journal) =
+                        (Heir::open(&binary)?, journal.copy().cannot("read the journal")?);
+                    heir.rehearse(journal, &will, &processes).map(|()| heir)
                 };
                 blocking(run).await.ok_or("it is exiting").cannot("update the daemon")?
             };
             match rehearsal.await {
-                Ok(()) => drop(calls.send(Call::HandOver { ticket, binary, reply }).await),
+                Ok(heir) => drop(calls.send(Call::HandOver { ticket, heir, reply }).await),
                 Err(error) => drop(reply.send(Err(setback(&error.cause)))),
             }
         });
@@ -105,8 +96,8 @@ impl Supervisor {
         flush_log();
         self.workers.journal.close(|| {
             match to {
-                Leave::ForBinary(binary) if getppid() == self.commission.link.keeper => {
-                    self.commission.link.say(&Word::Last(Parting::HandOverTo(binary)));
+                Leave::ForBinary(heir) if getppid() == self.commission.link.keeper => {
+                    self.commission.link.say(&Word::Last(heir.into_parting()));
                 }
                 _ => {
                     let error = self.commission.become_keeper(&self.home);
@@ -119,30 +110,4 @@ impl Supervisor {
             sys::table::exit(0)
         })
     }
-}
-
-fn run_rehearsal(
-    binary: &Path,
-    journal: std::fs::File,
-    (name, will): (&str, String),
-    processes: &Processes,
-) -> Result<()> {
-    let (mark, mut env, shown) =
-        (Mark::unique(), logs::daemon_environment(), binary.display().to_string());
-    env.set(name, will);
-    let argv = [binary.as_os_str(), "daemon".as_ref(), "--rehearse".as_ref()];
-    let recipe = Recipe::new(argv, &env, "/".as_ref(), &Caller::plain(), mark.as_limit());
-    let recipe =
-        Recipe { descriptors: vec![journal.into()], ..recipe.cannot(format_args!("run {shown}"))? };
-    let printed = errand::run(&shown, recipe, mark, REHEARSAL_PATIENCE, processes)?;
-    if printed == FIT {
-        Ok(())
-    } else {
-        Err(Error::new(format!("{shown} does not answer as pmr would")))
-    }
-}
-
-fn setback(cause: &str) -> Error {
-    Error::new(format!("the new binary has not taken over: {cause}"))
-        .next(format!("pmr {} goes on, and no worker was touched", env!("CARGO_PKG_VERSION")))
 }

@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::sabotaged;
@@ -22,9 +23,10 @@ fn inode(pmr: &Sandbox, path: &str) -> u64 {
 
 /// The answer to what a `pmr` at that path would ask, in whatever version of the protocol.
 fn update_to(pmr: &Sandbox, binary: &str) -> String {
-    let request = json!({"protocol": 99, "request": {"update": {"binary": pmr.absolute(binary)}}});
+    let update = json!({"update": {"binary": pmr.absolute(binary)}});
+    let request = json!({"protocol": 99, "ticket": 1, "request": update});
     let mut stream = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
-    writeln!(stream, "{request}").unwrap();
+    stream.write_all(format!("{request}\n").as_bytes()).unwrap();
     BufReader::new(stream).lines().next().unwrap().unwrap()
 }
 
@@ -148,6 +150,40 @@ fn a_binary_that_fails_its_rehearsal_changes_nothing() {
         assert_contains(&answer, cause);
     }
     assert_eq!((pmr.pair(), pmr.workers()), before);
+}
+
+#[test]
+fn the_binary_that_has_passed_is_the_one_that_takes_over() {
+    let pmr = Sandbox::new();
+    pmr.sh("cc -shared -fPIC -o sabotage.so sabotage.c && mkfifo gate");
+    let pmr =
+        pmr.with_daemon_from(r#"LD_PRELOAD="$PWD/sabotage.so" GATE="$PWD/gate" exec pmr daemon"#);
+    pmr.ok("start idle.sh --settle-time 0");
+    pmr.put_program("newer", "exit 1");
+    pmr.sh("cp ../bin/pmr new");
+    let (workers, passed) = (pmr.workers(), inode(&pmr, "new"));
+    let update = pmr.shell("./new update");
+    pmr.sh("mv newer new >gate");
+    update.succeeds();
+    assert_eq!((binary_of(pmr.daemon()), pmr.workers()), (passed, workers));
+}
+
+#[test]
+fn it_rescues_the_workers_of_a_daemon_that_crashes_at_every_start() {
+    let pmr = sabotaged();
+    pmr.serve("server.js -i 2");
+    let (workers, load, (daemon, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
+    pmr.sh("cp ../bin/pmr new && ln -s ../bin/pmr doomed");
+    daemon.signal(Signal::SIGKILL);
+    assert_contains(&pmr.fails("list").stderr, "`pmr update`");
+    assert_contains(&pmr.fails("update").stderr, "no daemon gets as far");
+    assert_contains(&update_to(&pmr, "/bin/true"), "does not answer as pmr");
+
+    pmr.sh("./new update");
+    assert_eq!([keeper, pmr.daemon()].map(binary_of), [inode(&pmr, "new"); 2]);
+    assert_eq!(pmr.workers(), workers);
+    pmr.ok("reload");
+    load.assert_none_failed();
 }
 
 #[test]
