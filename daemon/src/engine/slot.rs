@@ -38,7 +38,7 @@ pub(super) struct Slot {
     seat: SeatId,
     restarts: u32,
     quick_deaths: u32,
-    launched_at: Option<u64>,
+    pub(super) launched_at: Option<u64>,
     exits: VecDeque<PastExit>,
 }
 
@@ -318,11 +318,8 @@ impl Slot {
     pub(super) fn close(&mut self, turn: &mut Turn) {
         self.want = Want::Removed;
         for worker in self.workers_mut() {
-            worker.drain(
-                Reason::Delete,
-                worker.settings().drain_timeout.unwrap_or(LAST_DRAIN),
-                turn,
-            );
+            let patience = worker.settings().drain_timeout.unwrap_or(LAST_DRAIN);
+            worker.drain_within(Reason::Delete, patience, turn);
         }
     }
 

@@ -302,7 +302,15 @@ impl Worker {
         }
     }
 
-    /// The same for a seat that is given up. If connections may wait there for it to listen, it gets
+    /// The same, and one that drains already has no longer than that either.
+    pub(super) fn drain_within(&mut self, reason: Reason, patience: Millis, turn: &mut Turn) {
+        match &mut self.phase {
+            Phase::Draining { until, .. } => *until = (*until).min(turn.now.tick + patience),
+            _ => self.drain(reason, patience, turn),
+        }
+    }
+
+    /// Drains it for a seat that is given up. If connections may wait there for it to listen, it gets
     /// the time for that too.
     pub(super) fn retire(&mut self, reason: Reason, may_be_awaited: bool, turn: &mut Turn) {
         let (settings, uptime) = (self.settings(), self.uptime(turn.now));

@@ -50,6 +50,19 @@ fn a_worker_that_never_drains_is_stopped_at_the_deadline() {
 }
 
 #[test]
+fn a_shutdown_gives_the_workers_of_a_reload_no_longer_than_the_others() {
+    for delay in [300, 1000] {
+        let mut world =
+            World::running(Code { drains: None, ..Code::server() }, json!({"instances": 2}));
+        world.send(replace("web", true, json!({})));
+        world.pass(delay);
+        world.feed(Input::Shutdown { drains: true });
+        world.pass(4000);
+        assert_eq!(world.times(|change| *change == Change::Stopping).len(), 4, "{delay}");
+    }
+}
+
+#[test]
 fn a_bad_release_changes_nothing() {
     let server = Code::server;
     let elsewhere = |address| Code { listens: Some((100, tcp(address))), ..server() };
