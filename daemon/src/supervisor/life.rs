@@ -163,6 +163,9 @@ impl Supervisor {
         self.conclude_update();
         self.workers.journal.put(0, &self.memo);
         let facts = self.workers.inherit(heirlooms, &self.engine);
+        for (app, generation, launched_at) in self.engine.in_service() {
+            self.triggers.inherit(app, generation, launched_at);
+        }
         self.feed(Input::Resume);
         facts.into_iter().for_each(|fact| self.feed(fact));
 

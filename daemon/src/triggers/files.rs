@@ -61,6 +61,14 @@ impl From<Metadata> for Fingerprint {
 }
 
 impl Snapshot {
+    /// Takes milliseconds since the epoch. A date in the future says nothing of when it was set.
+    pub(super) fn forget_writes_since(&mut self, moment: u64) {
+        let span = moment as i64 + 1..=crate::clock::now().wall as i64;
+        self.files.retain(|_, &mut Fingerprint { modified: (seconds, nanos), .. }| {
+            !span.contains(&seconds.saturating_mul(1000).saturating_add(nanos / 1_000_000))
+        });
+    }
+
     /// A file that is not the same in both: for choice, the one written last.
     pub(super) fn difference<'a>(&'a self, earlier: &'a Self) -> Option<&'a Path> {
         let written = self.files.iter().filter(|&(path, now)| earlier.files.get(path) != Some(now));

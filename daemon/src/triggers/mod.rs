@@ -29,6 +29,8 @@ pub(crate) struct Triggers {
     own_files: files::OwnFiles,
     schedules: HashMap<AppId, Timer>,
     inherited: BTreeMap<u64, Due>,
+    /// Of apps that were taken over and are not adopted yet: when they last launched a worker.
+    launches: HashMap<AppId, u64>,
     journal: Journal,
 }
 
@@ -46,6 +48,7 @@ impl Triggers {
             own_files: Default::default(),
             schedules: HashMap::new(),
             inherited,
+            launches: HashMap::new(),
             journal,
         }
     }
@@ -53,6 +56,23 @@ impl Triggers {
     /// In milliseconds since the epoch.
     pub(crate) fn next_run(&self, app: AppId) -> Option<u64> {
         Some(self.schedules.get(&app)?.next.get()?.as_millisecond() as u64)
+    }
+
+    /// For each app of the daemon before, ahead of the first [`Self::adopt`].
+    pub(crate) fn inherit(
+        &mut self,
+        app: AppId,
+        generation: &Generation,
+        launched_at: Option<u64>,
+    ) {
+        self.note_own_files(generation);
+        self.launches.extend(launched_at.map(|moment| (app, moment)));
+    }
+
+    fn note_own_files(&self, generation: &Generation) {
+        let files = generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
+        let mut own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner);
+        own_files.extend(files.filter(|path| !path.starts_with(self.home.root())));
     }
 
     /// Sets up what an app's generation asks for, in place of what the last did.
@@ -68,23 +88,17 @@ impl Triggers {
             );
         }
 
-        if let Some(generation) = generation {
-            let files =
-                generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
-            let mut own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner);
-            own_files.extend(files.filter(|path| !path.starts_with(self.home.root())));
-        }
+        generation.into_iter().for_each(|generation| self.note_own_files(generation));
+        let launched_at = self.launches.remove(&app);
         // One that stays keeps its picture of the files, so no change falls between two restarts.
         let rules = generation.and_then(|generation| files::Rules::new(generation, &self.home));
         if self.watchers.get(&app).map(watch::Watcher::rules) != rules.as_ref() {
             self.watchers.remove(&app);
             let inputs = self.inputs.clone();
             let report = move |trigger| drop(inputs.blocking_send(Input::Trigger(app, trigger)));
-            self.watchers.extend(
-                rules.map(|rules| {
-                    (app, watch::Watcher::start(rules, self.own_files.clone(), report))
-                }),
-            );
+            self.watchers.extend(rules.map(|rules| {
+                (app, watch::Watcher::start(rules, self.own_files.clone(), launched_at, report))
+            }));
         }
     }
 }

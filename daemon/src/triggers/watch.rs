@@ -27,9 +27,11 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
+    /// Files that were written after `launched_at` count as changed: no watcher may have seen them.
     pub(super) fn start(
         rules: Rules,
         own_files: OwnFiles,
+        launched_at: Option<u64>,
         report: impl Fn(Trigger) + Send + 'static,
     ) -> Self {
         let (bell, rung) = sync_channel(1);
@@ -59,7 +61,7 @@ impl Watcher {
                     .inspect_err(|error| watch.fall_back(error))
                     .ok();
             }
-            watch.run();
+            watch.run(launched_at);
         };
         if let Err(error) = std::thread::Builder::new().name("watch".into()).spawn(work) {
             tracing::error!("cannot watch {}: {error}", rules.cwd.display());
@@ -94,10 +96,11 @@ struct Watch<R> {
 }
 
 impl<R: Fn(Trigger)> Watch<R> {
-    fn run(&mut self) -> Option<()> {
+    fn run(&mut self, launched_at: Option<u64>) -> Option<()> {
         let quiet = Duration::from(self.rules.delay.max(SHORTEST_QUIET));
         let mut settled = self.scan();
         self.warn_of_limits(&settled);
+        launched_at.into_iter().for_each(|moment| settled.forget_writes_since(moment));
         // Once more at the start, for what changed before the watches were in place.
         let mut pause = Duration::ZERO;
         loop {

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use nix::sys::signal::Signal;
+
 use super::Site;
 use crate::harness::{assert_contains, until};
 
@@ -152,4 +154,17 @@ fn the_root_folder_is_refused() {
         assert_contains(&site.pmr.shell(line).fails().stderr, "watch");
         assert!(site.pmr.workers().is_empty());
     }
+}
+
+#[test]
+fn a_change_that_falls_between_two_daemons_is_acted_on_once() {
+    let site = Site::with(&["config"]);
+    site.pmr.sh("cd site && touch -d tomorrow from-the-future && pmr start app.sh --watch");
+    let daemon = site.pmr.daemon();
+    daemon.signal(Signal::SIGSTOP);
+    site.edit("config");
+    daemon.signal(Signal::SIGKILL);
+    site.expect_restart("config");
+    site.pmr.ok("update");
+    site.expect_calm();
 }
