@@ -1,21 +1,19 @@
 //! Prepares everything that a new worker starts with: descriptors, variables and limits.
 
-use std::ffi::OsString;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use pmr_core::home::Home;
 use pmr_core::plan::HandOver;
-use pmr_core::spec::Environment;
 use pmr_core::{Context, Result};
 
 use crate::engine::Launch;
 use crate::ports::activation;
 use crate::ports::{Tenant, intercept};
+use crate::preload::Preload;
 use crate::process::Mark;
 use crate::readiness::NotifySocket;
 use crate::supervisor::Ends;
@@ -34,7 +32,7 @@ pub(crate) fn prepare(
     tenant: &Tenant,
     mark: Mark,
     home: &Home,
-    preload: &Path,
+    preload: &Preload,
 ) -> Result<Prepared> {
     let (spec, plan) = (&launch.generation.spec, &launch.generation.plan);
     let command = &plan.command;
@@ -46,9 +44,7 @@ pub(crate) fn prepare(
     if command.logs_rejections {
         env.set("PMR_LOG_REJECTIONS", "1");
     }
-    if command.may_run_node {
-        add_preload(&mut env, preload);
-    }
+    preload.add_to(&mut env, command);
 
     let pipe = || io::pipe().cannot("make a pipe");
     let ((their_stdin, stdin), (stdout, their_stdout), (stderr, their_stderr)) =
@@ -103,18 +99,4 @@ pub(crate) fn prepare(
         ..recipe.cannot("pass text that holds a NUL byte")?
     };
     Ok(Prepared { recipe, stdout, stderr, ends: Ends { stdin, channel, notify, declared } })
-}
-
-fn add_preload(env: &mut Environment, preload: &Path) {
-    let quoted = preload.to_string_lossy().replace('\\', r"\\").replace('"', "\\\"");
-    let option = format!("--require \"{quoted}\"");
-    let theirs = env.get("NODE_OPTIONS").unwrap_or_default().to_owned();
-    // A worker that runs `pmr start` passes on its own.
-    if !theirs.to_string_lossy().contains(&option) {
-        let mut options = OsString::from(option);
-        if !theirs.is_empty() {
-            options.extend([" ".as_ref(), theirs.as_os_str()]);
-        }
-        env.set("NODE_OPTIONS", options);
-    }
 }

@@ -19,6 +19,7 @@ mod keeper;
 mod launch;
 mod logs;
 mod ports;
+mod preload;
 mod process;
 mod procfs;
 mod readiness;

@@ -1,19 +1,18 @@
 //! What the daemon sets up in its home folder: the pid file, the preload and its own log.
 
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use pmr_core::draft::Draft;
 use pmr_core::home::Home;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 
 use crate::logs::{Archivist, OwnLog};
+use crate::preload::Preload;
 
 pub(crate) struct Residence {
-    /// The script that Node loads ahead of every app.
-    pub(crate) preload: PathBuf,
+    pub(crate) preload: Preload,
     pub(crate) archivist: Archivist,
     _flushes_log: WorkerGuard,
 }
@@ -31,35 +30,15 @@ impl Residence {
         let pid = format!("{}\n", std::process::id());
         // On a full disk the old file still has room for it.
         let _ = write(&home.pid_file(), &pid).or_else(|_| fs::write(home.pid_file(), pid));
-        Self { preload: install_preload(home), archivist, _flushes_log }
+        Self { preload: Preload::install(home), archivist, _flushes_log }
     }
 }
 
-fn write(path: &Path, text: &str) -> io::Result<()> {
+pub(crate) fn write(path: &Path, text: &str) -> io::Result<()> {
     if fs::read(path).is_ok_and(|present| present == text.as_bytes()) {
         return Ok(());
     }
     Draft::write(path, text.as_bytes(), 0o644).and_then(Draft::publish)
-}
-
-/// Root's workers may become another user, who cannot enter the home, and Node refuses to start
-/// without its preload. So root's goes under `/run` if it can, by a name of its own for each version.
-fn install_preload(home: &Home) -> PathBuf {
-    const SCRIPT: &str = include_str!("preload.cjs");
-    const PUBLIC: &str = "/run/pmr";
-    let mut version = DefaultHasher::new();
-    SCRIPT.hash(&mut version);
-    let public = Path::new(PUBLIC).join(format!("preload-{:x}.cjs", version.finish()));
-    if nix::unistd::geteuid().is_root()
-        && fs::create_dir_all(PUBLIC).is_ok()
-        && write(&public, SCRIPT).is_ok()
-    {
-        return public;
-    }
-    if let Err(error) = write(&home.preload(), SCRIPT) {
-        tracing::error!("cannot write {}: {error}", home.preload().display());
-    }
-    home.preload()
 }
 
 /// Adds a line to the daemon's log without its thread, which the keeper and a dying daemon lack.

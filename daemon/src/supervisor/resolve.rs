@@ -30,14 +30,16 @@ impl Supervisor {
                 file.get_or_insert_with(|| "/dev/null".to_owned());
             }
         }
-        let is_slow = spec.settings.env_command.is_some();
+        let (is_slow, preload) =
+            (spec.settings.env_command.is_some(), self.workers.preload.clone());
         let resolve = move || {
-            let plan = Plan::resolve(
+            let mut plan = Plan::resolve(
                 &spec,
                 &home,
                 Some(&|errand| errand::env_command(errand, &processes)),
             )?;
             check_transports(&spec, &plan)?;
+            plan.notices.extend(preload.notice_for(&plan.command));
             Ok(Box::new(Resolution {
                 plan,
                 room: process::room_for_more(&census, &gauges, sharers),

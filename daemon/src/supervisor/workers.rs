@@ -1,7 +1,6 @@
 //! Carries out what the engine decides about workers.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::SystemTime;
 
@@ -22,6 +21,7 @@ use crate::keeper::Link;
 use crate::logs::Logs;
 use crate::ports::intercept::{Dealings, Interceptor, Means};
 use crate::ports::{Ports, Tenancy, Tenant};
+use crate::preload::Preload;
 use crate::process::survivors::Roster;
 use crate::process::{Census, Gauge, Lineage, Order, Processes, Report, StopPolicy, Tree};
 use crate::sys::seccomp::{Listener, Tray};
@@ -39,7 +39,7 @@ pub(super) struct Workers {
     pub(super) tray: Tray,
     pub(super) lineage: Lineage,
     pub(super) home: Home,
-    pub(super) preload: PathBuf,
+    pub(super) preload: Preload,
 }
 
 impl Workers {
