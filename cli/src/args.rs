@@ -402,6 +402,8 @@ pub(crate) struct RuntimeFlags {
     /// Stay, even when nothing is left to run
     #[arg(long)]
     pub(crate) no_auto_exit: bool,
+    #[arg(long, hide = true)]
+    auto_exit: bool,
     /// Wait so long before starting
     #[arg(long, value_name = "SECONDS", default_value_t = 0, hide_default_value = true)]
     pub(crate) delay: u64,

@@ -27,6 +27,9 @@ use crate::{daemon, inspect};
 const USUAL_LINES: usize = 15;
 
 pub(crate) fn run(home: &Home, output: &Output, options: &LogOptions) -> Result<(), Halt> {
+    if std::process::id() == 1 && !options.nostream {
+        output.note("as PID 1 this ignores SIGTERM, so the apps will be killed without a drain. Run them with `pmr runtime`.");
+    }
     let interest = known_interest(home, &options.targets)?;
     let mut past = interest.clone();
     if past.apps.is_empty() && past.slots.is_empty() {

@@ -49,6 +49,7 @@ pub(crate) fn run(
             let settings = Settings { script: Some(word), ..settings.clone() };
             let spec = Spec::new(settings, &file::working_folder()?, Caller::capture())?;
             pmr_daemon::check(&spec, home)?;
+            options.note_if_env_is_idle(output);
             rest.push(spec);
         }
     }

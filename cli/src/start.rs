@@ -35,6 +35,13 @@ impl LaunchOptions {
         }
         Ok(settings)
     }
+
+    /// For when a script is started.
+    pub(crate) fn note_if_env_is_idle(&self, output: &Output) {
+        if self.file.env.is_some() {
+            output.note("--env chooses among the variables of a process file, and does nothing for a script.");
+        }
+    }
 }
 
 pub(crate) fn run(
@@ -165,9 +172,7 @@ impl Launcher<'_> {
         let mut spec = Spec::new(settings, &file::working_folder()?, Caller::capture())?;
         // A typing mistake should not leave a daemon behind.
         let plan = pmr_daemon::check(&spec, self.home)?;
-        if self.options.file.env.is_some() {
-            self.output.note("--env chooses among the variables of a process file, and does nothing for a script.");
-        }
+        self.options.note_if_env_is_idle(self.output);
 
         self.check_dependencies(&[&spec.name])?;
         daemon::ensure(self.home, self.output)?;

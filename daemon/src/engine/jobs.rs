@@ -236,7 +236,10 @@ impl App {
             }
         }
         self.was_turned_down = false;
-        reply.notices.extend(plan.notices.iter().cloned());
+        // Or the timeline would get the same ones at every change of a file.
+        let known = self.serving.as_ref().filter(|_| reply.ticket.is_none());
+        let is_news = |notice: &&String| known.is_none_or(|old| !old.plan.notices.contains(notice));
+        reply.notices.extend(plan.notices.iter().filter(is_news).cloned());
         self.generations_resolved += 1;
         let generation = Generation::new(request, self.generations_resolved, *spec, plan);
         if intent == Intent::Restore {

@@ -75,7 +75,8 @@ pub(super) struct Operation {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Reply {
-    ticket: Option<Ticket>,
+    /// Without one nobody listens, and the notices go on the timeline.
+    pub(super) ticket: Option<Ticket>,
     pub(super) notices: Vec<String>,
     failure: Option<Failure>,
 }
@@ -105,7 +106,10 @@ impl Reply {
     }
 
     fn send(self, app: &str, turn: &mut Turn) {
-        let Some(ticket) = self.ticket else { return };
+        let Some(ticket) = self.ticket else {
+            let notices = self.notices.into_iter().map(|message| Change::Notice { message });
+            return notices.for_each(|notice| turn.emit(None, notice));
+        };
         let culprit = self.failure.as_ref().and_then(|failure| failure.culprit);
         let outcome = Outcome {
             warnings: Vec::new(),

@@ -19,17 +19,20 @@ impl Supervisor {
             (self.home.clone(), self.role(), self.workers.roster(0, None));
         let prepare = move || {
             let recalled = role.keeps_list().then(|| live_list::recall(&home, role)).transpose()?;
+            let (mut loaded, was_asked) = recalled.unwrap_or_default();
             let stopped = survivors::stop(&home);
             let _ = fs::remove_dir_all(home.notify_sockets());
-            let restores = recalled.as_ref().is_some_and(|(loaded, _)| loaded.apps.is_some());
-            roster.foreign_list = live_list::written_at(&home).filter(|_| !restores);
+            roster.foreign_list = live_list::written_at(&home).filter(|_| loaded.apps.is_none());
             // It must name our lineage before the first worker is launched.
-            roster
-                .store(&home)
-                .unwrap_or_else(|error| tracing::warn!("cannot write the roster: {error}"));
-            Result::<_>::Ok((recalled.unwrap_or_default(), stopped, roster.foreign_list))
+            loaded.warnings.extend(roster.store(&home).err().map(|error| {
+                format!(
+                    "cannot write the roster: {error}. Until it is written, killing both the daemon \
+                     and its keeper would leave workers that pmr cannot find"
+                )
+            }));
+            Result::<_>::Ok((loaded, was_asked, stopped, roster.foreign_list))
         };
-        let ((loaded, was_asked), stopped, foreign_list) =
+        let (loaded, was_asked, stopped, foreign_list) =
             blocking(prepare).await.ok_or("it is exiting").cannot("start")??;
 
         self.memo.foreign_list = foreign_list;
@@ -75,6 +78,7 @@ impl Supervisor {
                 self.submit(ticket, command, None);
             }
             let Some(answers) = self.commands.answers(ticket) else { return };
+            answers.iter().for_each(|answer| self.report_notices(answer));
             if answers.into_iter().filter(|answer| self.report_failure(answer)).count() > 0 {
                 return self.finish_opening();
             }
@@ -89,7 +93,19 @@ impl Supervisor {
         self.commission.link.say(&Word::Started);
     }
 
-    /// Returns whether it is one. No client hears these answers, so they go on the timeline.
+    /// No client hears these answers, so they go on the timeline.
+    fn put_on_timeline(&self, app: String, change: Change) {
+        self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
+    }
+
+    fn report_notices(&self, answer: &Answer) {
+        let Answer::Concluded { outcome, .. } = answer else { return };
+        for message in outcome.notices.iter().cloned() {
+            self.put_on_timeline(outcome.app.clone(), Change::Notice { message });
+        }
+    }
+
+    /// Returns whether it is one.
     fn report_failure(&mut self, answer: &Answer) -> bool {
         let (app, error) = match answer.clone() {
             Answer::Accepted { .. } => return false,
@@ -103,8 +119,7 @@ impl Supervisor {
             Answer::Refused(error) => ("pmr".to_owned(), Some(error)),
         };
         let Some(error) = error.filter(|_| !self.engine.is_shutting_down()) else { return false };
-        let change = Change::RolloutFailed { cause: error.cause };
-        self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
+        self.put_on_timeline(app, Change::RolloutFailed { cause: error.cause });
         self.memo.exit_code = (!self.role().keeps_list()).into();
         true
     }

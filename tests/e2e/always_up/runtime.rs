@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 
 use crate::harness::{
     Connection, Load, Sandbox, assert_contains, assert_lacks, assert_same, children, contain, get,
-    init_of, json_lines, numbered, texts, until,
+    init_of, json_lines, numbered, running_as_root, texts, until,
 };
 
 fn wait_until_serving(pmr: &Sandbox, count: usize) {
@@ -129,6 +129,40 @@ fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
     until("it is reaped", || orphan.is_gone());
     init.signal(Signal::SIGINT);
     container.succeeds();
+}
+
+#[test]
+fn node_runs_without_a_preload_that_it_could_not_read() {
+    let pmr = Sandbox::new();
+    pmr.put("app.js", "console.log('ran')");
+    let mut cases = vec![("mkdir -p $PMR_HOME/preload.cjs", "")];
+    cases.extend(running_as_root().then_some(("rmdir $PMR_HOME/preload.cjs", "--user nobody")));
+    for (preparation, flags) in cases {
+        pmr.sh(preparation);
+        let run = format!("exec pmr runtime app.js --no-autorestart {flags}");
+        let line = format!("sh -c 'mount -n -t tmpfs -o ro tmpfs /run && {run}'");
+        let output = contain(&pmr, &line).succeeds();
+        assert_eq!(output.stdout, "ran\n");
+        assert_contains(&output.stderr, "Without pmr's preload");
+    }
+}
+
+#[test]
+fn it_says_what_start_and_reload_would() {
+    let pmr = Sandbox::new();
+    let runtime = pmr.spawn("runtime idle.sh --auto-exit --env production --env-file no.env");
+    until("it has started", || runtime.stderr().contains("no.env does not exist"));
+    assert_contains(&runtime.stderr(), "does nothing for a script");
+    runtime.process().signal(Signal::SIGHUP);
+    until("it has reloaded", || runtime.stderr().contains("the reload was a restart"));
+    assert_eq!(runtime.stderr().matches("no.env").count(), 1);
+}
+
+#[test]
+fn logs_as_pid_1_points_to_it() {
+    let pmr = Sandbox::new();
+    let container = contain(&pmr, "sh -c 'pmr start idle.sh --no-wait && exec pmr logs'");
+    until("it has said so", || container.stderr().contains("Run them with `pmr runtime`"));
 }
 
 #[test]
