@@ -118,7 +118,10 @@ pub fn load(path: &Path) -> Result<Loaded> {
                     apps.iter_mut().for_each(|app| app.spec.caller.use_own_cpus());
                 }
                 if let Some(warning) = loaded.warnings.last_mut() {
-                    let _ = fs::hard_link(candidate, path);
+                    // A link shares the next damage with the backup, but needs no room.
+                    let _ = Draft::write(path, &bytes, 0o600)
+                        .and_then(|draft| draft.publish_durably(candidate))
+                        .or_else(|_| fs::hard_link(candidate, path));
                     *warning += "; its backup is used, which lacks the last change";
                 }
                 loaded.apps = Some(apps);

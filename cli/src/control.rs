@@ -145,7 +145,11 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
         pid = Some(info.pid);
     }
     // There are some if the daemon and its keeper have died, be it just now.
-    let survivors = pmr_daemon::stop_survivors(home)?;
+    let survivors = match pmr_daemon::stop_survivors(home) {
+        // Somebody has started the next daemon already.
+        Err(_) if daemon::ping(home)?.is_some() => 0,
+        stopped => stopped?,
+    };
     match pid {
         _ if output.json => output.json(&json!({ "pid": pid })),
         Some(_) => output.confirm("The apps and the daemon have stopped."),

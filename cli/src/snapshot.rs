@@ -8,9 +8,12 @@ use serde_json::json;
 
 use crate::inspect::{self, Detail};
 use crate::output::{Halt, Output};
-use crate::{boot, control};
+use crate::{boot, control, daemon};
 
 pub(crate) fn save(home: &Home, output: &Output, force: bool) -> Result<(), Halt> {
+    if !force && daemon::has_died(home) && daemon::ping(home)?.is_none() {
+        return Err(daemon::absent(home).into());
+    }
     let apps = inspect::apps(home, Vec::new(), Detail::Environment)?;
     let apps: Vec<SavedApp> = apps.into_iter().map(SavedApp::from).collect();
     let (count, path) = (apps.len(), home.snapshot());

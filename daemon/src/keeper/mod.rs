@@ -96,7 +96,7 @@ pub(crate) fn is_private(name: &std::ffi::OsStr) -> bool {
 /// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
 pub(crate) fn clear_home(home: &Home) -> Result<usize> {
     home.prepare()?;
-    let Some(_lock) = holdings::lock(home)? else { return Ok(0) };
+    let _lock = holdings::lock(home)?.ok_or_else(|| holdings::already_runs(home))?;
     Ok(process::survivors::stop_for_good(home))
 }
 

@@ -41,7 +41,9 @@ pub(super) fn recall(home: &Home, role: Role) -> Result<(Loaded, bool)> {
     let is_for_a_command =
         || File::open(home.root()).is_ok_and(|folder| folder.try_lock().is_err());
     let is_boot = role == Role::Boot && !is_for_a_command();
-    let has_died = Roster::load(home).is_some_and(|roster| roster.foreign_list != written_at(home));
+    // The roster is not synced, so a power cut may leave it empty.
+    let has_died = home.roster().exists()
+        && Roster::load(home).is_none_or(|roster| roster.foreign_list != written_at(home));
     loaded.apps.take_if(|_| !is_boot && !has_died);
     Ok((loaded, is_boot))
 }

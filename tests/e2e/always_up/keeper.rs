@@ -140,6 +140,17 @@ fn kill_stops_the_survivors() {
 }
 
 #[test]
+fn kill_fails_if_the_daemon_runs_and_has_lost_its_socket() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh --settle-time 0");
+    let daemon = pmr.daemon();
+    pmr.sh("rm $PMR_HOME/pmr.sock");
+    assert_contains(&pmr.fails("kill").stderr, &format!("end it with `kill {}`", daemon.0));
+    daemon.signal(Signal::SIGTERM);
+    until("nothing is left", || pmr.processes().is_empty());
+}
+
+#[test]
 fn a_stranger_with_a_workers_pid_gets_no_signal() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 100");

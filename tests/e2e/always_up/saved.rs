@@ -132,6 +132,28 @@ fn a_command_restores_the_list_after_a_power_cut_and_not_after_a_shutdown() {
 }
 
 #[test]
+fn so_it_does_if_the_power_cut_has_left_the_roster_empty() {
+    let pmr = with_apps(&["a"]);
+    let worker = pmr.slot().process;
+    pmr.kill_daemon_and_keeper();
+    worker.signal(Signal::SIGKILL);
+    pmr.sh(": >$PMR_HOME/roster.json");
+    assert_contains(&pmr.fails("save").stderr, "`pmr resurrect`");
+    pmr.ok("start idle.sh --name b --settle-time 0");
+    assert_eq!(pmr.names(), ["a", "b"]);
+}
+
+#[test]
+fn a_boot_says_that_an_env_file_is_missing() {
+    let pmr = Sandbox::new();
+    pmr.sh("touch late.env && pmr start idle.sh --env-file late.env --settle-time 0");
+    shut_down(&pmr);
+    pmr.sh("rm late.env");
+    let _keeper = boot(&pmr);
+    until("it is on the timeline", || pmr.timeline("idle").contains("late.env does not exist"));
+}
+
+#[test]
 fn a_daemon_whose_home_was_replaced_leaves_the_new_one_alone() {
     let pmr = with_apps(&["old"]);
     let (daemon, keeper) = pmr.pair();
@@ -206,6 +228,15 @@ fn so_is_a_damaged_snapshot() {
 }
 
 #[test]
+fn the_backup_does_not_share_the_next_damage() {
+    let pmr = with_apps(&["a", "b"]);
+    for _ in 0..2 {
+        pmr.sh("pmr kill && : >$PMR_HOME/state.json && pmr resurrect");
+        assert_eq!(pmr.names(), ["a"]);
+    }
+}
+
+#[test]
 fn a_list_from_a_newer_version_is_refused_untouched() {
     const NEWER: &str = r#"{"version":2,"things":{}}"#;
     let pmr = with_apps(&["a"]);
@@ -237,6 +268,18 @@ fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
     assert_eq!(pmr.daemon(), pmr.pair().0);
     pmr.sh(r#"rm "$DISK/ballast""#);
     until("it is saved after all", || listed(&pmr, "state.json") == ["a", "b"]);
+}
+
+#[test]
+fn a_daemon_that_starts_on_a_full_disk_says_what_is_at_risk() {
+    let pmr = Sandbox::new().with_small_disk("1m");
+    pmr.sh("pmr start idle.sh --settle-time 0 && pmr kill");
+    pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+    assert_contains(&pmr.ok("resurrect").stderr, "cannot write the roster: No space left");
+    pmr.sh(r#"rm "$DISK/ballast""#);
+    until("it is written after all", || {
+        pmr.read(pmr.home().join("roster.json")).contains("leader")
+    });
 }
 
 #[test]
