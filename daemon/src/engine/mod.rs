@@ -162,14 +162,6 @@ impl Engine {
             .map(|it| it.id)
     }
 
-    /// What each app serves, and when it last launched a worker.
-    pub(crate) fn in_service(&self) -> impl Iterator<Item = (AppId, &Generation, Option<u64>)> {
-        self.apps.iter().filter_map(|(&id, app)| {
-            let launched_at = app.slots.iter().filter_map(|slot| slot.launched_at).max();
-            Some((id, app.serving.as_ref()?, launched_at))
-        })
-    }
-
     pub(crate) fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
         self.apps.iter().filter(|(_, app)| wanted(app)).map(|(&id, _)| id).collect()
     }

@@ -38,7 +38,7 @@ pub(super) struct Slot {
     seat: SeatId,
     restarts: u32,
     quick_deaths: u32,
-    pub(super) launched_at: Option<u64>,
+    launched_at: Option<u64>,
     exits: VecDeque<PastExit>,
 }
 

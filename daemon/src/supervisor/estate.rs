@@ -13,7 +13,7 @@ use super::history::Past;
 use super::inherit::Heirlooms;
 use crate::engine::{App, AppId, Engine, Head, Ticket};
 use crate::journal::{Pages, Record};
-use crate::triggers::Due;
+use crate::triggers::{Due, Watched};
 use crate::{keeper, logs};
 
 /// The supervisor's own record.
@@ -31,6 +31,8 @@ pub(super) struct Memo {
     pub(super) update: Option<(Ticket, Option<Result<(), Error>>)>,
     /// Whether the daemon that wrote this has left in good order.
     pub(super) has_handed_over: bool,
+    #[serde(default)]
+    pub(super) watched: Watched,
 }
 
 impl Record for Memo {

@@ -132,6 +132,7 @@ impl Supervisor {
             census,
             keeper: link.keeper,
         };
+        let (journal, watched) = (workers.journal.clone(), memo.watched.clone());
         let supervisor = Self {
             home: home.clone(),
             commission,
@@ -139,7 +140,7 @@ impl Supervisor {
             memo,
             opening: Vec::new(),
             commands: Commands::new(answers),
-            triggers: Triggers::new(home.clone(), input_sender, workers.journal.clone(), schedules),
+            triggers: Triggers::new(home.clone(), input_sender, journal, schedules, watched),
             loads: Default::default(),
             workers,
             pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
@@ -163,9 +164,6 @@ impl Supervisor {
         self.conclude_update();
         self.workers.journal.put(0, &self.memo);
         let facts = self.workers.inherit(heirlooms, &self.engine);
-        for (app, generation, launched_at) in self.engine.in_service() {
-            self.triggers.inherit(app, generation, launched_at);
-        }
         self.feed(Input::Resume);
         facts.into_iter().for_each(|fact| self.feed(fact));
 

@@ -127,6 +127,11 @@ impl Supervisor {
                         return leave;
                     },
                 },
+                // After the inputs, among which is the change that it has reported.
+                Some(watched) = self.triggers.next_watched() => {
+                    self.memo.watched = watched;
+                    self.workers.journal.put(0, &self.memo);
+                },
             }
         }
     }

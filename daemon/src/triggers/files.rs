@@ -61,12 +61,15 @@ impl From<Metadata> for Fingerprint {
 }
 
 impl Snapshot {
-    /// Takes milliseconds since the epoch. A date in the future says nothing of when it was set.
-    pub(super) fn forget_writes_since(&mut self, moment: u64) {
-        let span = moment as i64 + 1..=crate::clock::now().wall as i64;
-        self.files.retain(|_, &mut Fingerprint { modified: (seconds, nanos), .. }| {
-            !span.contains(&seconds.saturating_mul(1000).saturating_add(nanos / 1_000_000))
-        });
+    /// A later version must get the same, or its update would restart the app.
+    pub(super) fn digest(&self) -> u32 {
+        let mut sum = flate2::Crc::new();
+        for (path, &Fingerprint { inode, size, modified: (seconds, nanos) }) in &self.files {
+            sum.update(path.as_os_str().as_encoded_bytes());
+            let numbers = [inode, size, seconds as u64, nanos as u64];
+            sum.update(numbers.map(u64::to_le_bytes).as_flattened());
+        }
+        sum.sum()
     }
 
     /// A file that is not the same in both: for choice, the one written last.

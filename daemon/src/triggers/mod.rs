@@ -5,12 +5,14 @@ mod files;
 mod schedule;
 mod watch;
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::PoisonError;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use pmr_core::home::Home;
 use pmr_core::spec::Bytes;
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
@@ -22,15 +24,23 @@ use crate::process::{self, Census, Gauge};
 pub(crate) use schedule::Due;
 use schedule::Timer;
 
+/// What the watchers have dealt with. From it the next daemon tells whether it has missed a change.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Watched {
+    /// Of each app's files.
+    digests: BTreeMap<u64, u32>,
+    own_files: BTreeSet<PathBuf>,
+}
+
 pub(crate) struct Triggers {
     home: Home,
     inputs: mpsc::Sender<Input>,
     watchers: HashMap<AppId, watch::Watcher>,
     own_files: files::OwnFiles,
+    digests: BTreeMap<u64, u32>,
+    settled: (mpsc::Sender<(AppId, u32)>, mpsc::Receiver<(AppId, u32)>),
     schedules: HashMap<AppId, Timer>,
     inherited: BTreeMap<u64, Due>,
-    /// Of apps that were taken over and are not adopted yet: when they last launched a worker.
-    launches: HashMap<AppId, u64>,
     journal: Journal,
 }
 
@@ -40,15 +50,17 @@ impl Triggers {
         inputs: mpsc::Sender<Input>,
         journal: Journal,
         inherited: BTreeMap<u64, Due>,
+        Watched { digests, own_files }: Watched,
     ) -> Self {
         Self {
             home,
             inputs,
             watchers: HashMap::new(),
-            own_files: Default::default(),
+            own_files: Arc::new(Mutex::new(own_files)),
+            digests,
+            settled: mpsc::channel(64),
             schedules: HashMap::new(),
             inherited,
-            launches: HashMap::new(),
             journal,
         }
     }
@@ -58,21 +70,12 @@ impl Triggers {
         Some(self.schedules.get(&app)?.next.get()?.as_millisecond() as u64)
     }
 
-    /// For each app of the daemon before, ahead of the first [`Self::adopt`].
-    pub(crate) fn inherit(
-        &mut self,
-        app: AppId,
-        generation: &Generation,
-        launched_at: Option<u64>,
-    ) {
-        self.note_own_files(generation);
-        self.launches.extend(launched_at.map(|moment| (app, moment)));
-    }
-
-    fn note_own_files(&self, generation: &Generation) {
-        let files = generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
-        let mut own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner);
-        own_files.extend(files.filter(|path| !path.starts_with(self.home.root())));
+    /// Waits until a watcher has come to rest with something new.
+    pub(crate) async fn next_watched(&mut self) -> Option<Watched> {
+        let (app, digest) = self.settled.1.recv().await?;
+        self.digests.extend(self.watchers.contains_key(&app).then_some((app.0, digest)));
+        let own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        Some(Watched { digests: self.digests.clone(), own_files })
     }
 
     /// Sets up what an app's generation asks for, in place of what the last did.
@@ -88,17 +91,26 @@ impl Triggers {
             );
         }
 
-        generation.into_iter().for_each(|generation| self.note_own_files(generation));
-        let launched_at = self.launches.remove(&app);
+        if let Some(generation) = generation {
+            let files =
+                generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
+            let mut own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner);
+            own_files.extend(files.filter(|path| !path.starts_with(self.home.root())));
+        }
         // One that stays keeps its picture of the files, so no change falls between two restarts.
         let rules = generation.and_then(|generation| files::Rules::new(generation, &self.home));
-        if self.watchers.get(&app).map(watch::Watcher::rules) != rules.as_ref() {
+        let present = self.watchers.get(&app).map(watch::Watcher::rules);
+        if rules.is_none() || present.is_some_and(|present| Some(present) != rules.as_ref()) {
+            self.digests.remove(&app.0);
+        }
+        if present != rules.as_ref() {
             self.watchers.remove(&app);
-            let inputs = self.inputs.clone();
+            let (inputs, settled) = (self.inputs.clone(), self.settled.0.clone());
             let report = move |trigger| drop(inputs.blocking_send(Input::Trigger(app, trigger)));
-            self.watchers.extend(rules.map(|rules| {
-                (app, watch::Watcher::start(rules, self.own_files.clone(), launched_at, report))
-            }));
+            let settle = move |digest| _ = settled.blocking_send((app, digest));
+            let (own_files, digest) = (self.own_files.clone(), self.digests.get(&app.0).copied());
+            let start = |rules| watch::Watcher::start(rules, own_files, digest, report, settle);
+            self.watchers.extend(rules.map(start).map(|watcher| (app, watcher)));
         }
     }
 }

@@ -27,12 +27,14 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
-    /// Files that were written after `launched_at` count as changed: no watcher may have seen them.
+    /// `settle` gets the digest of the files whenever all changes have been reported. The last such
+    /// `digest` of the daemon before shows whether one has fallen in between.
     pub(super) fn start(
         rules: Rules,
         own_files: OwnFiles,
-        launched_at: Option<u64>,
+        digest: Option<u32>,
         report: impl Fn(Trigger) + Send + 'static,
+        settle: impl Fn(u32) + Send + 'static,
     ) -> Self {
         let (bell, rung) = sync_channel(1);
         let bell = Arc::new(bell);
@@ -61,7 +63,7 @@ impl Watcher {
                     .inspect_err(|error| watch.fall_back(error))
                     .ok();
             }
-            watch.run(launched_at);
+            watch.run(digest, settle);
         };
         if let Err(error) = std::thread::Builder::new().name("watch".into()).spawn(work) {
             tracing::error!("cannot watch {}: {error}", rules.cwd.display());
@@ -96,11 +98,17 @@ struct Watch<R> {
 }
 
 impl<R: Fn(Trigger)> Watch<R> {
-    fn run(&mut self, launched_at: Option<u64>) -> Option<()> {
+    fn run(&mut self, inherited: Option<u32>, settle: impl Fn(u32)) -> Option<()> {
         let quiet = Duration::from(self.rules.delay.max(SHORTEST_QUIET));
         let mut settled = self.scan();
         self.warn_of_limits(&settled);
-        launched_at.into_iter().for_each(|moment| settled.forget_writes_since(moment));
+        if inherited.is_some_and(|digest| digest != settled.digest()) {
+            // Which file it was is not known, so the newest gets the blame.
+            settled.files.clear();
+        } else {
+            settle(settled.digest());
+        }
+        let mut own_count = 0;
         // Once more at the start, for what changed before the watches were in place.
         let mut pause = Duration::ZERO;
         loop {
@@ -117,8 +125,11 @@ impl<R: Fn(Trigger)> Watch<R> {
                     break;
                 }
             }
-            if let Some(path) = latest.difference(&settled) {
-                self.announce(path);
+            let change = latest.difference(&settled).inspect(|path| self.announce(path));
+            // The next daemon must also know which files did not count.
+            let count = self.own_files.lock().unwrap_or_else(PoisonError::into_inner).len();
+            if std::mem::replace(&mut own_count, count) != count || change.is_some() {
+                settle(latest.digest());
             }
             settled = latest;
             pause = if self.kernel.is_some() { Duration::MAX } else { poll.into() };

@@ -158,13 +158,38 @@ fn the_root_folder_is_refused() {
 
 #[test]
 fn a_change_that_falls_between_two_daemons_is_acted_on_once() {
-    let site = Site::with(&["config"]);
-    site.pmr.sh("cd site && touch -d tomorrow from-the-future && pmr start app.sh --watch");
-    let daemon = site.pmr.daemon();
-    daemon.signal(Signal::SIGSTOP);
-    site.edit("config");
-    daemon.signal(Signal::SIGKILL);
-    site.expect_restart("config");
+    let site = Site::with(&["config", "unwanted"]);
+    site.start("app.sh --watch");
+    for change in ["echo >>site/config", "rm site/unwanted"] {
+        site.expect_calm();
+        let daemon = site.pmr.daemon();
+        daemon.signal(Signal::SIGSTOP);
+        site.pmr.sh(change);
+        daemon.signal(Signal::SIGKILL);
+        site.expect_restart("config");
+    }
     site.pmr.ok("update");
+    site.expect_calm();
+}
+
+#[test]
+fn an_update_restarts_no_app_for_what_the_daemon_before_has_dealt_with() {
+    let site = Site::with(&[]);
+    site.pmr.put("site/app.sh", "trap '' INT; touch ../deaf; exec sleep 600");
+    site.start("app.sh --watch --kill-timeout 1h");
+    site.start("'seq 3' --name neighbour --no-autorestart --output neighbour.out");
+    site.pmr.ok("delete neighbour");
+    site.expect_calm();
+    site.pmr.ok("update");
+    site.expect_calm();
+
+    // And in the middle of a restart.
+    until("it ignores SIGINT", || site.pmr.folder().join("deaf").exists());
+    let worker = site.pmr.slot_of("app").process;
+    site.pmr.put("site/app.sh", "exec sleep 600");
+    until("it is told to stop", || !site.events("app", "stopping").is_empty());
+    site.pmr.ok("update");
+    worker.signal(Signal::SIGKILL);
+    site.expect_restart("app.sh");
     site.expect_calm();
 }
