@@ -146,8 +146,8 @@ pub(crate) fn kill(home: &Home, output: &Output) -> Result<(), Halt> {
     }
     // There are some if the daemon and its keeper have died, be it just now.
     let survivors = match pmr_daemon::stop_survivors(home) {
-        // Somebody has started the next daemon already.
-        Err(_) if daemon::ping(home)?.is_some() => 0,
+        // It is taking its time to leave, or somebody has started the next one already.
+        Err(_) if pid.is_some() || daemon::ping(home)?.is_some() => 0,
         stopped => stopped?,
     };
     match pid {

@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, AsRawFd, IntoRawFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::Pid;
+use pmr_core::event::Ending;
 use pmr_core::spec::Caller;
 use pmr_core::{Context, Error, Result};
 
@@ -56,12 +58,12 @@ impl Heir {
 
     /// The same for a keeper, which has no thread for processes.
     pub(super) fn rehearse_alone(&self, journal: &File, will: &str) -> Result<()> {
-        let run = || -> io::Result<String> {
+        let run = || -> io::Result<(ExitStatus, String)> {
             let (mut output, mut printed) = (memory_file("pmr rehearsal")?, String::new());
             let mut child = Command::new(path_of(self.file.as_raw_fd()))
                 .args(ARGUMENTS)
                 .env(WILL, will)
-                .stdin(journal.try_clone()?)
+                .stdin(File::open(path_of(journal.as_raw_fd()))?)
                 .stdout(output.try_clone()?)
                 .stderr(output.try_clone()?)
                 .spawn()?;
@@ -69,17 +71,19 @@ impl Heir {
                 let patience = PollTimeout::try_from(PATIENCE).unwrap_or(PollTimeout::MAX);
                 let _ = poll(&mut [PollFd::new(end.as_fd(), PollFlags::POLLIN)], patience);
             }
-            child.kill().and(child.wait())?;
+            let status = child.kill().and(child.wait())?;
             output.rewind()?;
-            output.take(4096).read_to_string(&mut printed).map(|_| printed)
+            output.take(4096).read_to_string(&mut printed).map(|_| (status, printed))
         };
-        self.judge(&run().cannot(format_args!("run {}", self.name))?)
+        let (status, printed) = run().cannot(format_args!("run {}", self.name))?;
+        match Ending::of_status(status.into_raw()) {
+            Ending::Code(0) => self.judge(&printed),
+            ending => Err(Error::new(format!("{} {ending}{}", self.name, quote(&printed)))),
+        }
     }
 
     fn judge(&self, printed: &str) -> Result<()> {
-        let said = printed.lines().next().map(|line| format!(", but says: {line}"));
-        let cause =
-            format!("{} does not answer as pmr would{}", self.name, said.unwrap_or_default());
+        let cause = format!("{} does not answer as pmr would{}", self.name, quote(printed));
         if printed.ends_with(FIT) { Ok(()) } else { Err(Error::new(cause)) }
     }
 
@@ -87,6 +91,10 @@ impl Heir {
     pub(crate) fn into_parting(self) -> Parting {
         Parting::HandOverTo { name: self.name, file: self.file.into_raw_fd() }
     }
+}
+
+fn quote(printed: &str) -> String {
+    printed.lines().next().map(|line| format!(", and said: {line}")).unwrap_or_default()
 }
 
 /// What the user is told when an update fails.

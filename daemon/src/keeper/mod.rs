@@ -96,8 +96,18 @@ pub(crate) fn is_private(name: &std::ffi::OsStr) -> bool {
 /// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
 pub(crate) fn clear_home(home: &Home) -> Result<usize> {
     home.prepare()?;
-    let _lock = holdings::lock(home)?.ok_or_else(|| holdings::already_runs(home))?;
-    Ok(process::survivors::stop_for_good(home))
+    let has_daemon = || {
+        let pid = fs::read_to_string(home.pid_file()).unwrap_or_default();
+        let open = fs::read_dir(format!("/proc/{}/fd", pid.trim())).into_iter().flatten().flatten();
+        open.flat_map(|fd| fs::read_link(fd.path())).any(|file| file.ends_with("pmr.lock"))
+    };
+    match holdings::lock(home)? {
+        Some(_lock) => Ok(process::survivors::stop_for_good(home)),
+        // It has lost its socket.
+        None if has_daemon() => Err(holdings::already_runs(home)),
+        // Another command is at it.
+        None => Ok(0),
+    }
 }
 
 /// How a keeper ends: with its exit code, and what to say if it has failed.

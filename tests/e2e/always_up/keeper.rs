@@ -140,6 +140,21 @@ fn kill_stops_the_survivors() {
 }
 
 #[test]
+fn a_second_kill_does_not_take_the_first_for_a_daemon() {
+    let pmr = Sandbox::new();
+    pmr.ok("start stubborn.sh --kill-timeout 1h");
+    let worker = pmr.slot().process;
+    pmr.kill_daemon_and_keeper();
+    let first = pmr.spawn("kill");
+    until("it has the home", || {
+        pmr.sh("flock -n $PMR_HOME/pmr.lock true || echo taken").stdout == "taken\n"
+    });
+    pmr.ok("kill");
+    worker.signal(Signal::SIGKILL);
+    first.succeeds();
+}
+
+#[test]
 fn kill_fails_if_the_daemon_runs_and_has_lost_its_socket() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
