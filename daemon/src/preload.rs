@@ -46,7 +46,8 @@ impl Preload {
 
     fn path_for(&self, command: &Command) -> Option<Result<&PathBuf, &Error>> {
         let changes_user = command.identity.as_ref().is_some_and(|identity| identity.uid != 0);
-        command.may_run_node.then(|| if changes_user { &self.public } else { &self.own }.as_ref())
+        let path = if changes_user { &self.public } else { &self.own };
+        command.may_run_node.then_some(path.as_ref())
     }
 
     pub(crate) fn notice_for(&self, command: &Command) -> Option<String> {

@@ -38,7 +38,8 @@ pub(crate) struct Triggers {
     watchers: HashMap<AppId, watch::Watcher>,
     own_files: files::OwnFiles,
     digests: BTreeMap<u64, u32>,
-    settled: (mpsc::Sender<(AppId, u32)>, mpsc::Receiver<(AppId, u32)>),
+    settle: mpsc::Sender<(AppId, u32)>,
+    settled: mpsc::Receiver<(AppId, u32)>,
     schedules: HashMap<AppId, Timer>,
     inherited: BTreeMap<u64, Due>,
     journal: Journal,
@@ -52,13 +53,15 @@ impl Triggers {
         inherited: BTreeMap<u64, Due>,
         Watched { digests, own_files }: Watched,
     ) -> Self {
+        let (settle, settled) = mpsc::channel(64);
         Self {
             home,
             inputs,
             watchers: HashMap::new(),
             own_files: Arc::new(Mutex::new(own_files)),
             digests,
-            settled: mpsc::channel(64),
+            settle,
+            settled,
             schedules: HashMap::new(),
             inherited,
             journal,
@@ -72,7 +75,7 @@ impl Triggers {
 
     /// Waits until a watcher has come to rest with something new.
     pub(crate) async fn next_watched(&mut self) -> Option<Watched> {
-        let (app, digest) = self.settled.1.recv().await?;
+        let (app, digest) = self.settled.recv().await?;
         self.digests.extend(self.watchers.contains_key(&app).then_some((app.0, digest)));
         let own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner).clone();
         Some(Watched { digests: self.digests.clone(), own_files })
@@ -105,9 +108,9 @@ impl Triggers {
         }
         if present != rules.as_ref() {
             self.watchers.remove(&app);
-            let (inputs, settled) = (self.inputs.clone(), self.settled.0.clone());
+            let (inputs, settle) = (self.inputs.clone(), self.settle.clone());
             let report = move |trigger| drop(inputs.blocking_send(Input::Trigger(app, trigger)));
-            let settle = move |digest| _ = settled.blocking_send((app, digest));
+            let settle = move |digest| _ = settle.blocking_send((app, digest));
             let (own_files, digest) = (self.own_files.clone(), self.digests.get(&app.0).copied());
             let start = |rules| watch::Watcher::start(rules, own_files, digest, report, settle);
             self.watchers.extend(rules.map(start).map(|watcher| (app, watcher)));
