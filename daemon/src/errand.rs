@@ -73,18 +73,23 @@ pub(crate) fn run(
     }
 
     let [(_, printed), (_, complaints)] = pipes;
-    match ending {
-        Some(Ending::Code(0)) | None => {
-            String::from_utf8(printed).cannot(format_args!("read what {name} printed"))
-        }
-        Some(ending) => {
-            let complaints = String::from_utf8_lossy(&complaints);
-            let last: Vec<&str> = complaints.lines().rev().take(5).collect();
-            let said: String =
-                last.iter().rev().map(|line| format!("\n{name} said: {line}")).collect();
-            Err(Error::new(format!("{name} {ending}{said}")))
-        }
+    verdict(name, ending.unwrap_or(Ending::Code(0)), printed, &complaints)
+}
+
+/// What a program has printed if it has succeeded, and else its last complaints.
+pub(crate) fn verdict(
+    name: &str,
+    ending: Ending,
+    printed: Vec<u8>,
+    complaints: &[u8],
+) -> Result<String> {
+    if matches!(ending, Ending::Code(0)) {
+        return String::from_utf8(printed).cannot(format_args!("read what {name} printed"));
     }
+    let complaints = String::from_utf8_lossy(complaints);
+    let last: Vec<&str> = complaints.lines().rev().take(5).collect();
+    let said: String = last.iter().rev().map(|line| format!("\n{name} said: {line}")).collect();
+    Err(Error::new(format!("{name} {ending}{said}")))
 }
 
 /// Returns whether there was anything to take.

@@ -7,11 +7,11 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* A rehearsal begins only when somebody has opened the FIFO $GATE and closed it again. */
+/* If there is a FIFO $GATE, a rehearsal begins only when somebody has opened and closed it. */
 __attribute__((constructor)) static void wait_at_gate(int argc, char **argv) {
     const char *path = getenv("GATE");
     char byte;
-    if (path && strcmp(argv[argc - 1], "--rehearse") == 0 &&
+    if (path && strcmp(argv[argc - 1], "--rehearse") == 0 && access(path, F_OK) == 0 &&
         read(open(path, O_RDONLY | O_CLOEXEC), &byte, 1) < 0)
         abort();
 }

@@ -1,12 +1,12 @@
 //! A binary that is to take over, and the rehearsal that it must pass first.
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, IntoRawFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::Command;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -45,7 +45,7 @@ impl Heir {
     }
 
     /// Has it show that it can read all that it would be left. This blocks.
-    pub(crate) fn rehearse(&self, journal: File, will: &str, processes: &Processes) -> Result<()> {
+    pub(crate) fn rehearse(self, journal: File, will: &str, processes: &Processes) -> Result<Self> {
         let (act, mark) = (format!("run {}", self.name), Mark::unique());
         let mut env = logs::daemon_environment();
         env.set(WILL, will);
@@ -53,38 +53,38 @@ impl Heir {
         let recipe = Recipe::new(argv, &env, "/".as_ref(), &Caller::plain(), mark.as_limit());
         let descriptors = vec![journal.into(), self.file.try_clone().cannot(&act)?.into()];
         let recipe = Recipe { descriptors, ..recipe.cannot(&act)? };
-        self.judge(&errand::run(&self.name, recipe, mark, PATIENCE, processes)?)
+        let printed = errand::run(&self.name, recipe, mark, PATIENCE, processes)?;
+        self.judge(&printed)
     }
 
     /// The same for a keeper, which has no thread for processes.
-    pub(super) fn rehearse_alone(&self, journal: &File, will: &str) -> Result<()> {
-        let run = || -> io::Result<(ExitStatus, String)> {
-            let (mut output, mut printed) = (memory_file("pmr rehearsal")?, String::new());
+    pub(super) fn rehearse_alone(self, journal: &File, will: &str) -> Result<Self> {
+        let run = || -> io::Result<_> {
+            let (stdout, stderr) = (memory_file("pmr rehearsal")?, memory_file("pmr rehearsal")?);
             let mut child = Command::new(path_of(self.file.as_raw_fd()))
                 .args(ARGUMENTS)
                 .env(WILL, will)
                 .stdin(File::open(path_of(journal.as_raw_fd()))?)
-                .stdout(output.try_clone()?)
-                .stderr(output.try_clone()?)
+                .stdout(stdout.try_clone()?)
+                .stderr(stderr.try_clone()?)
                 .spawn()?;
             if let Some(end) = sys::pin(Pid::from_raw(child.id() as i32)) {
                 let patience = PollTimeout::try_from(PATIENCE).unwrap_or(PollTimeout::MAX);
                 let _ = poll(&mut [PollFd::new(end.as_fd(), PollFlags::POLLIN)], patience);
             }
             let status = child.kill().and(child.wait())?;
-            output.rewind()?;
-            output.take(4096).read_to_string(&mut printed).map(|_| (status, printed))
+            Ok((Ending::of_status(status.into_raw()), head(&stdout)?, head(&stderr)?))
         };
-        let (status, printed) = run().cannot(format_args!("run {}", self.name))?;
-        match Ending::of_status(status.into_raw()) {
-            Ending::Code(0) => self.judge(&printed),
-            ending => Err(Error::new(format!("{} {ending}{}", self.name, quote(&printed)))),
-        }
+        let (ending, printed, complaints) = run().cannot(format_args!("run {}", self.name))?;
+        let printed = errand::verdict(&self.name, ending, printed, &complaints)?;
+        self.judge(&printed)
     }
 
-    fn judge(&self, printed: &str) -> Result<()> {
-        let cause = format!("{} does not answer as pmr would{}", self.name, quote(printed));
-        if printed.ends_with(FIT) { Ok(()) } else { Err(Error::new(cause)) }
+    fn judge(self, printed: &str) -> Result<Self> {
+        match printed {
+            FIT => Ok(self),
+            _ => Err(Error::new(format!("{} does not answer as pmr would", self.name))),
+        }
     }
 
     /// The file stays open, in the table that the keeper shares.
@@ -93,8 +93,9 @@ impl Heir {
     }
 }
 
-fn quote(printed: &str) -> String {
-    printed.lines().next().map(|line| format!(", and said: {line}")).unwrap_or_default()
+fn head(file: &File) -> io::Result<Vec<u8>> {
+    let mut bytes = [0; 4096];
+    file.read_at(&mut bytes, 0).map(|length| bytes[..length].to_vec())
 }
 
 /// What the user is told when an update fails.

@@ -73,7 +73,11 @@ impl Will {
     pub(super) fn execute(&self, binary: &Path, home: &Home) -> io::Error {
         let attempt = || {
             let mut command = Command::new(binary);
-            command.arg0("pmr").arg("daemon").env("PMR_HOME", home.root()).env(WILL, self.text());
+            command
+                .arg0("pmr")
+                .arg("daemon")
+                .env("PMR_HOME", home.root())
+                .env(WILL, serde_json::to_string(self)?);
             // They wait for the next keeper.
             SigSet::from_iter(super::SIGNALS).thread_block()?;
             table::keep_through_exec(true)?;

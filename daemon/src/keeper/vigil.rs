@@ -159,9 +159,7 @@ impl<'a> Keeper<'a> {
             return visitor.refuse(self.excuse());
         };
         let will = Will::new(&self.charter, self.holdings, None).text();
-        let rehearse =
-            |heir: Heir| heir.rehearse_alone(&self.holdings.journal, &will).map(|()| heir);
-        match Heir::open(&binary).and_then(rehearse) {
+        match Heir::open(&binary).and_then(|it| it.rehearse_alone(&self.holdings.journal, &will)) {
             Ok(heir) => {
                 drop(visitor);
                 let error = self.hand_over(heir.file.as_raw_fd(), self.charter.occasion.clone());

@@ -52,9 +52,8 @@ impl Supervisor {
             let rehearsal = async {
                 logs.check_pulse().await?;
                 let run = move || {
-                    let (heir, journal) =
-                        (Heir::open(&binary)?, journal.copy().cannot("read the journal")?);
-                    heir.rehearse(journal, &will, &processes).map(|()| heir)
+                    let journal = journal.copy().cannot("read the journal")?;
+                    Heir::open(&binary)?.rehearse(journal, &will, &processes)
                 };
                 blocking(run).await.ok_or("it is exiting").cannot("update the daemon")?
             };

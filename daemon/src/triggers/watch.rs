@@ -102,11 +102,12 @@ impl<R: Fn(Trigger)> Watch<R> {
         let quiet = Duration::from(self.rules.delay.max(SHORTEST_QUIET));
         let mut settled = self.scan();
         self.warn_of_limits(&settled);
-        if inherited.is_some_and(|digest| digest != settled.digest()) {
+        let digest = settled.digest();
+        if inherited.is_some_and(|inherited| inherited != digest) {
             // Which file it was is not known, so the newest gets the blame.
             settled.files.clear();
         } else {
-            settle(settled.digest());
+            settle(digest);
         }
         let mut own_count = 0;
         // Once more at the start, for what changed before the watches were in place.

@@ -11,12 +11,13 @@ mod update;
 
 use crate::harness::Sandbox;
 
-/// With a daemon that aborts at its start whenever the link `doomed` leads to its binary.
+/// With a daemon that aborts at its start whenever the link `doomed` leads to its binary, and
+/// whose rehearsals wait at the FIFO `gate`, if there is one.
 fn sabotaged() -> Sandbox {
     let pmr = Sandbox::new();
     pmr.sh("cc -shared -fPIC -o sabotage.so sabotage.c");
     pmr.with_daemon_from(
-        r#"ulimit -c 0; LD_PRELOAD="$PWD/sabotage.so" SABOTAGE="$PWD/doomed" exec pmr daemon"#,
+        r#"ulimit -c 0; LD_PRELOAD="$PWD/sabotage.so" SABOTAGE="$PWD/doomed" GATE="$PWD/gate" exec pmr daemon"#,
     )
 }
 

@@ -154,13 +154,10 @@ fn a_binary_that_fails_its_rehearsal_changes_nothing() {
 
 #[test]
 fn the_binary_that_has_passed_is_the_one_that_takes_over() {
-    let pmr = Sandbox::new();
-    pmr.sh("cc -shared -fPIC -o sabotage.so sabotage.c && mkfifo gate");
-    let pmr =
-        pmr.with_daemon_from(r#"LD_PRELOAD="$PWD/sabotage.so" GATE="$PWD/gate" exec pmr daemon"#);
+    let pmr = sabotaged();
     pmr.ok("start idle.sh --settle-time 0");
     pmr.put_program("newer", "exit 1");
-    pmr.sh("cp ../bin/pmr new");
+    pmr.sh("cp ../bin/pmr new && mkfifo gate");
     let (workers, passed) = (pmr.workers(), inode(&pmr, "new"));
     let update = pmr.shell("./new update");
     pmr.sh("mv newer new >gate");

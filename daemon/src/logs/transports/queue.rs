@@ -205,8 +205,9 @@ impl Queue {
         let (mut not_before, mut retry) = (Instant::now(), FIRST_RETRY);
         while let Some(batch) = self.next_batch(not_before) {
             let result = sink.deliver(&batch, context);
-            self.state().pace = sink.pace();
-            let pause = if result.is_ok() { sink.pace().every } else { retry };
+            let pace = sink.pace();
+            self.state().pace = pace;
+            let pause = if result.is_ok() { pace.every } else { retry };
             retry = if result.is_ok() { FIRST_RETRY } else { (retry * 2).min(LAST_RETRY) };
             let has_failed = result.is_err();
             let mut receipt = result.unwrap_or_else(|fault| Receipt::rejected(0, fault));
