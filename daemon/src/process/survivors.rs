@@ -4,8 +4,10 @@
 //! taking them back. A roster on disk says who they are. It may lag, and is not synced, as no
 //! worker outlives a reboot.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::signal::Signal;
@@ -41,12 +43,36 @@ impl Roster {
     pub(crate) fn store(&self, home: &Home) -> io::Result<()> {
         Draft::write(&home.roster(), &serde_json::to_vec(self)?, 0o600)?.publish()
     }
+
+    /// The same for a daemon's first. A full disk still has room for an empty file and a short link,
+    /// and the lineage in that link is enough to find the workers by their marks.
+    pub(crate) fn store_first(&self, home: &Home) -> io::Result<()> {
+        let _ = fs::remove_file(lineage_link(home));
+        let lineage = serde_json::to_string(&self.lineage)?;
+        self.store(home).inspect_err(|_| {
+            let _ = symlink(lineage, lineage_link(home)).and_then(|()| File::create(home.roster()));
+        })
+    }
+
+    /// What [`Self::store_first`] has left on a full disk. After a reboot its marks match nothing.
+    fn from_link(home: &Home) -> Option<Self> {
+        let lineage =
+            serde_json::from_str(fs::read_link(lineage_link(home)).ok()?.to_str()?).ok()?;
+        let boot_id = procfs::boot_id();
+        Some(Self { boot_id, foreign_list: None, lineage, latest: 0, workers: Vec::new() })
+    }
+}
+
+fn lineage_link(home: &Home) -> PathBuf {
+    home.roster().with_extension("lineage")
 }
 
 /// Blocks until they are gone, and returns how many there were. The caller has the home's lock.
 pub(crate) fn stop(home: &Home) -> usize {
+    // An orderly end removes the roster, and what it leaves running is meant to run.
+    let from_link = || Roster::from_link(home).filter(|_| home.roster().exists());
     let Some(Roster { lineage, latest, mut workers, .. }) =
-        Roster::load(home).filter(|roster| roster.boot_id == procfs::boot_id())
+        Roster::load(home).or_else(from_link).filter(|roster| roster.boot_id == procfs::boot_id())
     else {
         return 0;
     };

@@ -24,12 +24,8 @@ impl Supervisor {
             let _ = fs::remove_dir_all(home.notify_sockets());
             roster.foreign_list = live_list::written_at(&home).filter(|_| loaded.apps.is_none());
             // It must name our lineage before the first worker is launched.
-            loaded.warnings.extend(roster.store(&home).err().map(|error| {
-                format!(
-                    "cannot write the roster: {error}. Until it is written, killing both the daemon \
-                     and its keeper would leave workers that pmr cannot find"
-                )
-            }));
+            let fault = roster.store_first(&home).err();
+            loaded.warnings.extend(fault.map(|error| format!("cannot write the roster: {error}")));
             Result::<_>::Ok((loaded, was_asked, stopped, roster.foreign_list))
         };
         let (loaded, was_asked, stopped, foreign_list) =

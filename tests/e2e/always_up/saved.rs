@@ -271,11 +271,17 @@ fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
 }
 
 #[test]
-fn a_daemon_that_starts_on_a_full_disk_says_what_is_at_risk() {
+fn a_daemon_that_starts_on_a_full_disk_says_so_and_its_workers_are_never_doubled() {
     let pmr = Sandbox::new().with_small_disk("1m");
     pmr.sh("pmr start idle.sh --settle-time 0 && pmr kill");
     pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
     assert_contains(&pmr.ok("resurrect").stderr, "cannot write the roster: No space left");
+    for _ in 0..2 {
+        let survivor = pmr.slot().process;
+        pmr.kill_daemon_and_keeper();
+        assert_contains(&pmr.ok("resurrect").stderr, "stopped 1 worker that had outlived");
+        assert!(!survivor.is_alive());
+    }
     pmr.sh(r#"rm "$DISK/ballast""#);
     until("it is written after all", || {
         pmr.read(pmr.home().join("roster.json")).contains("leader")
