@@ -1,10 +1,10 @@
 //! `startup`, `unstartup` and the units that they write. No test reaches the machine's own systemd:
 //! `tests/vm` has those that need a real one.
 
+mod autostart;
 mod refusals;
-mod starting;
+mod systemd_analyze;
 mod units;
-mod verify;
 
 use crate::harness::{Running, Sandbox, running_as_root};
 

@@ -1,6 +1,6 @@
 //! What variables a worker gets, where it runs, and as whom.
 
-mod releases;
+mod release_symlink;
 mod secrets;
 mod sources;
 mod users;

@@ -1,15 +1,16 @@
 //! Files, rotation, `pmr logs` and transports.
 
 mod alerts;
-mod bystanders;
 mod disk;
 mod files;
 mod following;
 mod formats;
 mod http;
+mod permissions;
 mod rotation;
 mod second_tier;
 mod secrets;
+mod side_effects;
 mod timeline;
 mod transports;
 mod volume;

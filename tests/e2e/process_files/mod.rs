@@ -2,7 +2,7 @@
 
 mod applying;
 mod check;
-mod faults;
+mod errors;
 mod formats;
 mod procfile;
 mod values;

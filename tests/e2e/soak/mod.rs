@@ -3,7 +3,7 @@
 //! `PMR_SOAK_SECONDS` and `PMR_SOAK_SEED` choose another run. The seed fixes what is done and in
 //! which order, though not how it falls together.
 
-mod accounts;
+mod audit;
 mod clients;
 
 use std::collections::BTreeSet;
@@ -22,7 +22,7 @@ use nix::sys::signal::Signal;
 use crate::harness::{
     Process, Receiver, Sandbox, assert_lacks, eventually, free_port, ipv4, until,
 };
-use accounts::{Faults, Kill, LAG};
+use audit::{Faults, Kill, LAG};
 
 const APPS: [&str; 2] = ["js", "py"];
 const WORKERS: usize = 2;

@@ -3,10 +3,10 @@
 
 use serde_json::{Value, json};
 
-use crate::command_line::with_pm2_link;
+use super::with_pm2_link;
 use crate::harness::{Sandbox, in_private_network, until};
 
-const EVERYDAY: &str = include_str!("everyday.txt");
+const EVERYDAY: &str = include_str!("pm2_comparison.txt");
 
 /// Of `pm2_env`. The paths of logs are left out, as pmr merges a cluster's and has its own home.
 const FIELDS: [&str; 14] = [

@@ -1,6 +1,6 @@
 //! Garbled input: to the parsers, and to a live daemon through both of its sockets. All is seeded.
 
-#[path = "../fuzz/targets.rs"]
+#[path = "../../fuzz/targets.rs"]
 mod targets;
 
 use std::fs;

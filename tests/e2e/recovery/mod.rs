@@ -1,12 +1,12 @@
 //! Apps outlive the daemon, its keeper, an update and a reboot.
 
-mod crashes;
-mod formats;
-mod keeper;
-mod notify;
+mod daemon_crash;
+mod keeper_crash;
+mod random_faults;
 mod runtime;
-mod saved;
-mod storm;
+mod saved_lists;
+mod sd_notify;
+mod stored_formats;
 mod update;
 
 use crate::harness::Sandbox;

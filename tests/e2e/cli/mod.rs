@@ -1,15 +1,18 @@
 //! pm2's command line: its targets, its smaller commands, and how scripts use them.
 
-mod idioms;
-mod migration;
-mod small_commands;
+mod basic_commands;
+mod other_commands;
+mod pm2_comparison;
+mod pm2_migration;
+mod pm2_scripts;
+mod restart_flags;
+mod save_resurrect;
 mod targets;
-mod upkeep;
 
 use crate::harness::Sandbox;
 
 /// Has the binary on the PATH as `pm2` too.
-pub(crate) fn with_pm2_link(pmr: Sandbox) -> Sandbox {
+fn with_pm2_link(pmr: Sandbox) -> Sandbox {
     pmr.sh("ln -s pmr $HOME/bin/pm2");
     pmr
 }

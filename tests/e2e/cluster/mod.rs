@@ -1,0 +1,8 @@
+//! Cluster mode: workers that share a port, and reloads that lose no request.
+
+mod draining;
+mod intercept;
+mod node;
+mod ports;
+mod rollout;
+mod zero_downtime;
