@@ -15,6 +15,11 @@ pub mod draft;
 mod error;
 pub mod event;
 pub mod file;
+#[cfg(test)]
+#[path = "../tests/format_check/mod.rs"]
+mod format_check;
+#[cfg(test)]
+mod format_tests;
 pub mod home;
 pub mod logs;
 pub mod plan;

@@ -13,6 +13,9 @@ mod deploy;
 mod dev;
 mod doctor;
 mod file;
+#[cfg(test)]
+#[path = "../../tests/format_check/mod.rs"]
+mod format_check;
 mod inspect;
 mod kubernetes;
 mod logs;

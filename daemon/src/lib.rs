@@ -13,6 +13,11 @@ mod control;
 pub mod debugger;
 mod engine;
 mod errand;
+#[cfg(test)]
+#[path = "../../tests/format_check/mod.rs"]
+mod format_check;
+#[cfg(test)]
+mod format_tests;
 mod health;
 mod journal;
 mod keeper;

@@ -5,6 +5,8 @@
 
 mod batch;
 mod date;
+#[cfg(test)]
+mod format_tests;
 mod history;
 mod index;
 mod ledger;

@@ -8,6 +8,8 @@
 
 mod apps;
 mod conduct;
+#[cfg(test)]
+mod format_tests;
 mod ledger;
 mod lock;
 mod plan;

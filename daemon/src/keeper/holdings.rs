@@ -39,7 +39,7 @@ pub(crate) struct Holdings {
 
 /// Like the journal, this is a released format.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Will {
+pub(crate) struct Will {
     /// The process that it is for. Others have only inherited the variable.
     pid: u32,
     pub(super) charter: Charter,

@@ -8,7 +8,7 @@
 
 mod backoff;
 mod heir;
-mod holdings;
+pub(crate) mod holdings;
 mod init;
 mod link;
 mod vigil;

@@ -14,7 +14,7 @@ mod hub;
 mod open;
 mod own;
 mod pipe;
-mod records;
+pub(crate) mod records;
 mod status;
 mod tail;
 mod transports;

@@ -20,7 +20,7 @@ use crate::sys::table::Descriptor;
 
 /// One pipe of one worker. It may outlast the worker.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Tap {
+pub(crate) struct Tap {
     pub(super) launch: Launch,
     pub(super) pipe: Descriptor,
     pub(super) unfinished: Unfinished,
@@ -28,11 +28,11 @@ pub(super) struct Tap {
 
 /// `config.toml` as it was last read. The file may be half edited when a daemon dies.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Config(pub(super) Settings);
+pub(crate) struct Config(pub(super) Settings);
 
 /// What changes rarely.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Standing {
+pub(crate) struct Standing {
     /// How many lines each app has lost.
     pub(super) losses: BTreeMap<String, u64>,
     /// A FIFO that was closed for a moment would lose its content, and its reader would see the end.
@@ -42,7 +42,7 @@ pub(super) struct Standing {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Undelivered {
+pub(crate) struct Undelivered {
     pub(super) to_transports: Vec<Unsent>,
     pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
 }

@@ -16,7 +16,7 @@ use crate::journal::{Changes, Record};
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Said(Ticket, Answer);
+pub(crate) struct Said(Ticket, Answer);
 
 impl Record for Said {
     const KIND: &str = "answer";

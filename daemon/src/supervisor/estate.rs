@@ -18,7 +18,7 @@ use crate::{keeper, logs};
 
 /// The supervisor's own record.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Memo {
+pub(crate) struct Memo {
     /// Which of the commands that a daemon begins with is under way.
     pub(super) opening: usize,
     pub(super) is_open: bool,

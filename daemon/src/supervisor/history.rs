@@ -15,7 +15,7 @@ use crate::process::Meter;
 
 /// By slot. An id that is given out again has a younger app, which tells its samples from the old.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Past(BTreeMap<u32, VecDeque<Sample>>);
+pub(crate) struct Past(BTreeMap<u32, VecDeque<Sample>>);
 
 impl Record for Past {
     const KIND: &str = "history";

@@ -53,7 +53,7 @@ pub(crate) struct Ends {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Outfit {
+pub(crate) struct Outfit {
     pub(super) launch: Launch,
     stdin: Descriptor,
     channel: Option<Descriptor>,

@@ -1,12 +1,12 @@
 //! The task that owns the engine: it feeds it inputs and carries out its effects.
 
 mod calls;
-mod commands;
-mod estate;
-mod history;
+pub(crate) mod commands;
+pub(crate) mod estate;
+pub(crate) mod history;
 mod inherit;
 mod life;
-mod live;
+pub(crate) mod live;
 mod live_list;
 mod load;
 mod opening;
