@@ -17,6 +17,7 @@ mod logs;
 mod observability;
 mod process_files;
 mod recovery;
+mod released;
 mod remote;
 mod robustness;
 mod soak;
