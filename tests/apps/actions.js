@@ -1,4 +1,4 @@
-// Offers two actions for `trigger`, with the messages that tx2 would send.
+// Registers two actions for `pmr trigger`, with the IPC messages that the tx2 package would send.
 const actions = {
   count: () => ({ instance: Number(process.env.NODE_APP_INSTANCE) }),
   greet: (who) => `hello ${who}`,

@@ -1,4 +1,4 @@
-// Prints how it was run.
+// Prints how Node was invoked, as JSON, and then stays up.
 console.log(
   JSON.stringify({
     isMain: require.main === module,

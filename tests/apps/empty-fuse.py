@@ -1,4 +1,4 @@
-"""Serves an empty folder on the FUSE device that is its standard input."""
+"""A minimal FUSE server with an empty root folder. Its standard input must be /dev/fuse."""
 
 import errno
 import os
@@ -7,7 +7,7 @@ import struct
 
 LOOKUP, FORGET, GETATTR, STATFS, INIT, OPENDIR, READDIR, RELEASEDIR = 1, 2, 3, 17, 26, 27, 28, 29
 ROOT = struct.pack("6Q10I", 1, *[0] * 8, stat.S_IFDIR | 0o755, 2, *[0] * 5)
-ANSWERS = {
+REPLIES = {
     INIT: struct.pack("4I2HI", 7, 19, 0, 0, 0, 0, 4096),
     GETATTR: bytes(16) + ROOT,
     STATFS: bytes(80),
@@ -20,7 +20,7 @@ while True:
     _, operation, request = struct.unpack_from("IIQ", os.read(0, 1 << 17))
     if operation == FORGET:
         continue
-    refusal = errno.ENOENT if operation == LOOKUP else errno.ENOSYS
-    error = 0 if operation in ANSWERS else -refusal
-    body = ANSWERS.get(operation, b"")
+    unsupported = errno.ENOENT if operation == LOOKUP else errno.ENOSYS
+    error = 0 if operation in REPLIES else -unsupported
+    body = REPLIES.get(operation, b"")
     os.write(0, struct.pack("IiQ", 16 + len(body), error, request) + body)

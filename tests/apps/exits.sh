@@ -1,5 +1,7 @@
 #!/bin/sh
-# exits.sh CODE [SECONDS]: exits with that code, after that long.
+# Usage: exits.sh CODE [SECONDS]
+#
+# Waits for SECONDS, prints a line to stderr, and exits with CODE.
 sleep "${2:-0}"
 echo "leaving with $1" >&2
 exit "$1"

@@ -1,3 +1,3 @@
 #!/bin/sh
-# Does nothing, as one process.
+# Does nothing, as a single process.
 exec sleep 600

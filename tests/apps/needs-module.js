@@ -1,3 +1,3 @@
-// Fails until a test supplies the module.
+// A server that fails to start until a test creates dependency.js.
 require('./dependency.js');
 require('./server.js');

@@ -1,4 +1,4 @@
-"""Tries $SPARE_PORT and its own port before it serves, as libraries that find a free port do."""
+"""Binds and closes $SPARE_PORT and $PORT before it serves, as a port-finding library does."""
 
 import os
 import signal

@@ -1,4 +1,8 @@
-"""Like gunicorn: listens unless the socket already does, and only then loads the app."""
+"""A server that starts as gunicorn does.
+
+It calls listen() unless the socket already listens, and only then loads the app. Loading fails if
+the file `bad-release` exists.
+"""
 
 import os
 import socket

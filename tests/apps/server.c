@@ -1,4 +1,4 @@
-/* A compiled server with no signal handling: any stop signal cuts off its requests. */
+// A compiled HTTP server with no signal handling, so any stop signal cuts off its requests.
 #include <arpa/inet.h>
 #include <pthread.h>
 #include <stdint.h>
@@ -8,17 +8,17 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-static void *answer(void *argument) {
+static void *handle_client(void *argument) {
     int client = (int)(intptr_t)argument;
     char request[1024] = "", response[128];
     size_t length = 0;
-    ssize_t got = 1;
+    ssize_t received = 1;
 
-    while (got > 0 && !strstr(request, "\r\n\r\n")) {
-        got = read(client, request + length, sizeof request - 1 - length);
-        length += got > 0 ? (size_t)got : 0;
+    while (received > 0 && !strstr(request, "\r\n\r\n")) {
+        received = read(client, request + length, sizeof request - 1 - length);
+        length += received > 0 ? (size_t)received : 0;
     }
-    if (got > 0) {
+    if (received > 0) {
         if (strstr(request, "GET /slow "))
             usleep(200 * 1000);
         int size = snprintf(response, sizeof response,
@@ -35,7 +35,8 @@ int main(void) {
         .sin_port = htons((uint16_t)atoi(getenv("PORT"))),
         .sin_addr.s_addr = htonl(INADDR_LOOPBACK),
     };
-    int listener = socket(AF_INET, SOCK_STREAM, 0), on = 1;
+    int listener = socket(AF_INET, SOCK_STREAM, 0);
+    int on = 1;
 
     setsockopt(listener, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
     if (bind(listener, (struct sockaddr *)&address, sizeof address) || listen(listener, 16)) {
@@ -45,7 +46,7 @@ int main(void) {
     for (;;) {
         pthread_t thread;
         int client = accept(listener, NULL, NULL);
-        if (client < 0 || pthread_create(&thread, NULL, answer, (void *)(intptr_t)client)) {
+        if (client < 0 || pthread_create(&thread, NULL, handle_client, (void *)(intptr_t)client)) {
             perror("cannot accept");
             return 1;
         }

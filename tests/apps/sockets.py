@@ -1,4 +1,4 @@
-"""Binds several kinds of socket, and prints what they are like afterwards."""
+"""Binds several kinds of socket, and then prints their options as JSON."""
 
 import fcntl
 import json
@@ -19,7 +19,7 @@ def listener(port, tuned):
     return tcp
 
 
-def traits(sock):
+def options_of(sock):
     return {
         "nonblocking": bool(fcntl.fcntl(sock, fcntl.F_GETFL) & os.O_NONBLOCK),
         "cloexec": not sock.get_inheritable(),
@@ -29,7 +29,8 @@ def traits(sock):
     }
 
 
-port, spare_port = int(os.environ["PORT"]), int(os.environ["SPARE_PORT"])
+port = int(os.environ["PORT"])
+spare_port = int(os.environ["SPARE_PORT"])
 tcp = {
     "tuned": listener(port, tuned=True),
     "plain": listener(spare_port, tuned=False),
@@ -41,7 +42,7 @@ unix = socket.socket(socket.AF_UNIX)
 unix.bind("app.sock")
 unix.listen()
 
-report = {name: traits(sock) for name, sock in tcp.items()}
+report = {name: options_of(sock) for name, sock in tcp.items()}
 report["udp_is_udp"] = udp.getsockopt(SOL_SOCKET, socket.SO_TYPE) == socket.SOCK_DGRAM
 report["unix_path"] = unix.getsockname()
 print(json.dumps(report))

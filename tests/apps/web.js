@@ -1,13 +1,14 @@
-// What the Node servers share. README.md lists the pages.
+// The code that the Node servers share. README.md lists the pages.
 const fs = require('node:fs');
 const http = require('node:http');
 const { once } = require('node:events');
 const { setTimeout: sleep } = require('node:timers/promises');
 
-async function until(holds) {
-  while (!holds()) await sleep(10);
+async function until(condition) {
+  while (!condition()) await sleep(10);
 }
 
+// Resolves once a test has created the file `release`.
 const released = () => until(() => fs.existsSync('release'));
 
 async function answer(request, response) {

@@ -1,4 +1,4 @@
-"""What the Python servers share. README.md lists the pages."""
+"""The code that the Python servers share. README.md lists the pages."""
 
 import os
 import socket
@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
 
-def until(holds):
-    while not holds():
+def until(condition):
+    while not condition():
         time.sleep(0.01)
 
 
@@ -35,7 +35,7 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-class Server6(ThreadingHTTPServer):
+class Ipv6Server(ThreadingHTTPServer):
     address_family = socket.AF_INET6
 
     def server_bind(self):
@@ -45,14 +45,14 @@ class Server6(ThreadingHTTPServer):
 
 def bind(address):
     host, port = address.rsplit(":", 1)
-    kind = Server6 if host.startswith("[") else ThreadingHTTPServer
+    kind = Ipv6Server if host.startswith("[") else ThreadingHTTPServer
     return kind((host.strip("[]"), int(port)), Handler)
 
 
-def inherit(descriptor):
+def inherit(fd):
     server = ThreadingHTTPServer(None, Handler, bind_and_activate=False)
     server.socket.close()
-    server.socket = socket.socket(fileno=descriptor)
+    server.socket = socket.socket(fileno=fd)
     return server
 
 

@@ -1,4 +1,4 @@
-// Echoes on upgraded connections. After SIGINT it carries on until released.
+// Echoes data on upgraded connections. After SIGINT, it runs until the file `release` exists.
 const web = require('./web.js');
 
 process.on('SIGINT', () => {

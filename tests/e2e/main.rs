@@ -1,7 +1,12 @@
-//! End-to-end tests: the real binary, real processes and real sockets.
+//! End-to-end tests, which run the real binary with real processes and sockets. Each module below
+//! is one area, and [`harness`] explains how to write a test. To run one area: `cargo test
+//! --workspace --test e2e -- cluster::`.
 //!
-//! They need `node`, `npm`, `python3`, `cc` and `tmux`. A few need root, and say so when they are skipped.
-//! Those that need installed servers are ignored here, and run by `tests/second-tier`.
+//! The tests need `node`, `npm`, `python3`, `cc` and `tmux`. Those that need more installed
+//! software are marked `#[ignore = "second tier"]`, and `tests/second-tier` runs them.
+//!
+//! A few tests need root, and print `SKIPPED` without it. With `PMR_TEST_NO_SKIP=1` in the
+//! environment, a test fails instead of being skipped.
 
 mod harness;
 

@@ -1,2 +1,2 @@
-// Starts, listens and stays up, and is of no use.
+// A bad release that starts, listens and stays up, but answers every request with status 500.
 require('./web.js').serve((_, response) => response.writeHead(500).end('0'));

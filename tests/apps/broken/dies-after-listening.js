@@ -1,3 +1,4 @@
+// A bad release that exits shortly after it has started to listen.
 require('./web.js')
   .serve()
   .then(() => {

@@ -1,3 +1,5 @@
+"""A bad release that exits shortly after it has started to listen."""
+
 import sys
 import time
 

@@ -1,3 +1,5 @@
+"""A bad release that stays up but never listens."""
+
 import signal
 import sys
 

@@ -1,4 +1,6 @@
-// Counts launches in a file, so that the order in which slots are replaced does not matter.
+// A bad release whose first two workers start, and whose later workers throw.
+//
+// It counts launches in a file, so the order in which slots are replaced does not matter.
 const fs = require('node:fs');
 
 fs.appendFileSync('launches', '.');

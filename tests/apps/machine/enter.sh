@@ -1,6 +1,9 @@
 #!/bin/sh
-# enter.sh USER COMMAND...: runs it on a pretend machine that systemd has booted. /etc and /run are
-# folders beside this script, systemctl and loginctl are stand-ins, and the users are root, web and db.
+# Usage: enter.sh USER COMMAND...
+#
+# Runs a command in a mount namespace that looks like a machine booted with systemd. /etc and /run
+# are folders beside this script, systemctl and loginctl are the stand-ins in bin/, and the users
+# are root, web and db.
 set -eu
 if [ "$1" != --inside ]; then
     exec unshare --mount sh "$0" --inside "$@"

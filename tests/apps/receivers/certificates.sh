@@ -1,5 +1,6 @@
 #!/bin/sh
-# Makes a private authority, ca.pem, and with it server.pem and server.key for 127.0.0.1.
+# Creates a private certificate authority, ca.pem, and uses it to sign server.pem and server.key for
+# 127.0.0.1.
 set -eu
 issue() {
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 "$@"

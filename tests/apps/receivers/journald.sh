@@ -1,11 +1,11 @@
 #!/bin/sh
-# Runs journald's own daemon, with its socket and its journal under ./run.
+# Runs a private systemd-journald, with its socket and its journal under ./run.
 set -eu
 if [ "${1-}" != --inside ]; then
-    exec sh receivers/apart.sh sh "$0" --inside
+    exec sh receivers/isolate.sh sh "$0" --inside
 fi
 
-# It needs a machine id, which a container may lack, and must not follow the machine's settings.
+# journald needs a machine id, which a container may lack, and must not use the machine's settings.
 mkdir -p etc/systemd
 echo 0123456789abcdef0123456789abcdef >etc/machine-id
 cat >etc/systemd/journald.conf <<END

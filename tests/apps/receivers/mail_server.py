@@ -1,7 +1,9 @@
-"""mail_server.py PORT starttls|tls|plain: appends each mail to received-PORT.jsonl.
+"""Usage: mail_server.py PORT starttls|tls|plain
 
-With encryption it insists on the login `alerts` with the password in $SMTP_PASSWORD. Without, it
-takes any login or none, as a server that is after the password would.
+An SMTP server that appends each mail to received-PORT.jsonl.
+
+With encryption, it requires the login `alerts` with the password in $SMTP_PASSWORD. Without
+encryption, it accepts any login or none, as a server that tries to capture the password would.
 """
 
 import asyncio
@@ -19,9 +21,10 @@ context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
 context.load_cert_chain("server.pem", "server.key")
 
 
-def authenticate(_server, _session, _envelope, _mechanism, given):
-    is_right = (given.login, given.password) == (b"alerts", os.environb[b"SMTP_PASSWORD"])
-    return AuthResult(success=is_right or mode == "plain", handled=False)
+def authenticate(_server, _session, _envelope, _mechanism, credentials):
+    expected = (b"alerts", os.environb[b"SMTP_PASSWORD"])
+    is_valid = (credentials.login, credentials.password) == expected
+    return AuthResult(success=is_valid or mode == "plain", handled=False)
 
 
 class Handler:

@@ -1,6 +1,9 @@
-"""web_hook.py PORT [tls]: appends each POST to received-PORT.jsonl, and answers it.
+"""Usage: web_hook.py PORT [tls]
 
-The status is 200, or what the file status-PORT holds. While that says `hang`, no answer comes.
+An HTTP server that appends each POST to received-PORT.jsonl.
+
+It responds with 200, or with the status in the file status-PORT. While that file contains `hang`,
+it does not respond.
 """
 
 import json
@@ -14,9 +17,10 @@ from socketserver import TCPServer, ThreadingMixIn
 port = int(sys.argv[1])
 
 
-def wanted_status():
+def configured_status():
     file = Path(f"status-{port}")
-    return (file.read_text().strip() if file.exists() else "") or "200"
+    status = file.read_text().strip() if file.exists() else ""
+    return status or "200"
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,7 +28,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"])).decode()
-        while (status := wanted_status()) == "hang":
+        while (status := configured_status()) == "hang":
             time.sleep(0.02)
         headers = {name.lower(): value for name, value in self.headers.items()}
         request = {"path": self.path, "headers": headers, "body": body, "status": int(status)}
@@ -36,7 +40,7 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Server(ThreadingMixIn, HTTPServer):
-    # HTTPServer's own would look up the name of the host.
+    # HTTPServer.server_bind would look up the host's name in DNS.
     server_bind = TCPServer.server_bind
 
 

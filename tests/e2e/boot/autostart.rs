@@ -1,7 +1,7 @@
 //! A command that needs a daemon, on a machine with systemd.
 
 use super::Machine;
-use crate::harness::{Process, assert_contains, assert_lacks};
+use crate::harness::{Process, assert_contains, assert_not_contains};
 
 /// The stand-in for systemctl gives its daemons this variable.
 fn unit_of_daemon(machine: &Machine, user: &str) -> Option<String> {
@@ -46,17 +46,17 @@ fn startup_says_how_to_move_a_daemon_under_the_unit() {
 fn a_daemon_that_a_logout_would_end_comes_with_a_warning() {
     let Some(machine) = Machine::new() else { return };
     let start_in = |group: &str| {
-        machine.0.put("cgroup", format!("0::/user.slice/{group}\n"));
+        machine.0.write_file("cgroup", format!("0::/user.slice/{group}\n"));
         let line = "mount -n --bind cgroup /proc/$$/cgroup && exec pmr start idle.sh";
         let said = machine.run("root", line).succeeds().stderr;
         machine.run("root", "pmr kill").succeeds();
         said
     };
     let configure =
-        |file: &str, text: &str| machine.0.put(&format!("machine/etc/systemd/{file}"), text);
+        |file: &str, text: &str| machine.0.write_file(&format!("machine/etc/systemd/{file}"), text);
     configure("logind.conf", "[Login]\n#KillUserProcesses=yes\nKillExcludeUsers=db\n");
     assert_contains(&start_in("session-4.scope"), "when you log out");
-    assert_lacks(&start_in("tmux.scope"), "log out");
+    assert_not_contains(&start_in("tmux.scope"), "log out");
     configure("logind.conf.d/zz.conf", "[Login]\nKillUserProcesses=no\n");
-    assert_lacks(&start_in("session-4.scope"), "log out");
+    assert_not_contains(&start_in("session-4.scope"), "log out");
 }

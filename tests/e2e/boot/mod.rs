@@ -6,7 +6,7 @@ mod refusals;
 mod systemd_analyze;
 mod units;
 
-use crate::harness::{Running, Sandbox, running_as_root};
+use crate::harness::{RunningCommand, Sandbox, is_root_or_skip};
 
 const WEB_UNIT: &str = "etc/systemd/system/pmr-web.service";
 
@@ -15,14 +15,14 @@ struct Machine(Sandbox);
 
 impl Machine {
     fn new() -> Option<Self> {
-        let machine = running_as_root().then(|| Self(Sandbox::new()))?;
+        let machine = is_root_or_skip().then(|| Self(Sandbox::new()))?;
         machine.run("root", "true").succeeds();
         Some(machine)
     }
 
-    fn run(&self, user: &str, line: &str) -> Running {
+    fn run(&self, user: &str, line: &str) -> RunningCommand {
         let line = shlex::try_quote(line).unwrap();
-        self.0.shell(&format!("exec sh machine/enter.sh {user} sh -c {line}"))
+        self.0.spawn_shell(&format!("exec sh machine/enter.sh {user} sh -c {line}"))
     }
 
     fn read(&self, path: &str) -> String {
@@ -30,7 +30,7 @@ impl Machine {
     }
 
     fn path(&self, path: &str) -> String {
-        self.0.absolute(&format!("machine/{path}"))
+        self.0.absolute_path(&format!("machine/{path}"))
     }
 
     fn has(&self, path: &str) -> bool {
@@ -40,7 +40,7 @@ impl Machine {
     /// What systemctl and loginctl have been asked since the last time.
     fn calls(&self) -> Vec<String> {
         let calls = self.read("calls").replace(" --no-ask-password", "");
-        self.0.put("machine/calls", "");
+        self.0.write_file("machine/calls", "");
         calls.lines().map(str::to_owned).collect()
     }
 

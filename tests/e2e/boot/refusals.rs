@@ -27,7 +27,7 @@ fn other_units_are_left_alone() {
     let refuses = |line: &str, why: &str| {
         assert_contains(&machine.run("root", &format!("pmr {line}")).fails().stderr, why);
     };
-    machine.0.put("machine/etc/systemd/system/shop.service", OTHER);
+    machine.0.write_file("machine/etc/systemd/system/shop.service", OTHER);
     refuses("startup --service-name shop", "did not write it");
     refuses("unstartup --service-name shop", "does not run pmr");
     refuses("startup --service-name ../shop", "cannot be the name");

@@ -23,7 +23,7 @@ fn every_kind_of_unit_passes() {
         assert_contains(&verify(&pmr, &format!("{manager} ./pmr.service")), "OOMPolicy: continue");
     }
     let template = include_str!("../../../packaging/pmr@.service");
-    pmr.put("pmr@.service", template.replace("/usr/bin/pmr", "/bin/true"));
+    pmr.write_file("pmr@.service", template.replace("/usr/bin/pmr", "/bin/true"));
     assert_contains(&verify(&pmr, "./pmr@daemon.service"), "User: daemon");
 }
 
@@ -32,7 +32,7 @@ fn every_kind_of_unit_passes() {
 fn any_path_stays_text() {
     let mut pmr = Sandbox::new();
     for name in ["a b", "%h 100%", "é;#", "$HOME ${x}", r#"it's "so" \"#, "a\nUser=nobody\n#"] {
-        let home = pmr.absolute(name);
+        let home = pmr.absolute_path(name);
         pmr.set_env("PMR_HOME", &home);
         pmr.sh(r#"install -D /bin/true "$PMR_HOME/bin/pmr" && pmr startup --print >pmr.service"#);
         assert_contains(&verify(&pmr, "./pmr.service"), &format!("Environment: PMR_HOME={home}\n"));

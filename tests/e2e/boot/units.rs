@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 
 use super::{Machine, WEB_UNIT};
-use crate::harness::{Sandbox, assert_contains, assert_lacks};
+use crate::harness::{Sandbox, assert_contains, assert_not_contains};
 
 #[test]
 fn root_installs_a_unit_for_a_user_and_removes_it() {
@@ -40,7 +40,7 @@ User=root'"#,
         let printed = machine.run("web", &format!("{startup} --print")).succeeds().stdout;
         machine.with_sudo("web", &startup);
         assert_eq!(machine.read("etc/systemd/system/shop.service"), printed);
-        assert_lacks(&printed, "\nUser=root");
+        assert_not_contains(&printed, "\nUser=root");
 
         machine.with_sudo("web", &format!("{home} pmr unstartup"));
         assert!(!machine.has("etc/systemd/system/shop.service"));
@@ -58,7 +58,7 @@ fn a_user_unit_lingers_and_needs_no_root() {
         ["loginctl enable-linger web", "systemctl --user enable pmr.service"]
     );
     assert_contains(&machine.read(UNIT), "\nWantedBy=default.target\n");
-    assert_lacks(&machine.read(UNIT), "User=");
+    assert_not_contains(&machine.read(UNIT), "User=");
     machine.run("web", "pmr unstartup").succeeds();
     assert!(!machine.has(UNIT));
 
@@ -91,7 +91,7 @@ fn the_unit_outlives_the_node_version_that_pmr_was_installed_under() {
     machine.run("web", "rm -r ~/.nvm").succeeds();
 
     let unit = machine.read(WEB_UNIT);
-    assert_lacks(&unit, "node");
+    assert_not_contains(&unit, "node");
     let start = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
     let version = machine.run("web", &start.replace("daemon --restore", "--version")).succeeds();
     assert_contains(&version.stdout, env!("CARGO_PKG_VERSION"));
@@ -101,7 +101,10 @@ fn the_unit_outlives_the_node_version_that_pmr_was_installed_under() {
 fn an_instance_of_the_template_is_found_and_only_disabled() {
     const TEMPLATE: &str = "etc/systemd/system/pmr@.service";
     let Some(machine) = Machine::new() else { return };
-    machine.0.put(&format!("machine/{TEMPLATE}"), include_str!("../../../packaging/pmr@.service"));
+    machine.0.write_file(
+        &format!("machine/{TEMPLATE}"),
+        include_str!("../../../packaging/pmr@.service"),
+    );
     machine.run("root", "systemctl enable pmr@web.service").succeeds();
     assert_contains(&machine.run("web", "pmr startup").fails().stderr, "pmr@web.service already");
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Sandbox, assert_contains, until};
+use crate::harness::{Sandbox, assert_contains, wait_until};
 
 const ESCAPE: char = '\x1b';
 
@@ -85,7 +85,7 @@ fn an_unknown_target_is_an_error_that_names_it_and_the_next_step() {
 fn jlist_has_the_fields_of_pm2() {
     let mut pmr = Sandbox::new();
     pmr.set_env("COLOUR", "red");
-    pmr.serve("server.js -i 2 --namespace shop --node-args=--no-deprecation -- one two");
+    pmr.start_server("server.js -i 2 --namespace shop --node-args=--no-deprecation -- one two");
     let slot = pmr.slots().remove(1);
     assert_eq!((slot.name.as_str(), slot.id), ("server", 1));
 
@@ -169,7 +169,7 @@ fn on_a_terminal_tables_fit_and_have_colour() {
     let pmr = Sandbox::new();
     pmr.ok(&format!("start idle.sh --settle-time 0 --name {}", "long".repeat(12)));
     for (columns, command) in [(40, "list"), (80, "list"), (60, "describe 0")] {
-        let shown = pmr.sh(&format!("python3 terminal.py {columns} pmr {command}")).stdout;
+        let shown = pmr.sh(&format!("python3 run-in-terminal.py {columns} pmr {command}")).stdout;
         assert!(shown.contains(ESCAPE), "{command} has no colour");
         let text = visible(&shown);
         assert_contains(&text, "online");
@@ -183,9 +183,9 @@ fn on_a_terminal_tables_fit_and_have_colour() {
 #[test]
 fn a_narrow_table_shortens_names_and_keeps_what_shows_a_fault() {
     let pmr = Sandbox::new();
-    pmr.parrot(&format!("{}-end", "long".repeat(14)), "-o /dev/full").out("lost\n");
+    pmr.start_scripted(&format!("{}-end", "long".repeat(14)), "-o /dev/full").print("lost\n");
     pmr.wait_for_slot("it is failing", |slot| slot.pmr("logs")["fault"].is_string());
-    let text = visible(&pmr.sh("python3 terminal.py 60 pmr list").stdout);
+    let text = visible(&pmr.sh("python3 run-in-terminal.py 60 pmr list").stdout);
     ["failing", "-end"].iter().for_each(|part| assert_contains(&text, part));
     assert!(text.lines().all(|line| line.chars().count() <= 60), "{text}");
 }
@@ -193,10 +193,10 @@ fn a_narrow_table_shortens_names_and_keeps_what_shows_a_fault() {
 #[test]
 fn a_slow_command_shows_progress_as_it_goes() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     pmr.sh("touch pause");
-    let mut reload = pmr.shell("exec python3 terminal.py 80 pmr reload");
-    until("it shows progress", || reload.stdout().contains("server"));
+    let mut reload = pmr.spawn_shell("exec python3 run-in-terminal.py 80 pmr reload");
+    wait_until("it shows progress", || reload.stdout().contains("server"));
     assert!(reload.is_running());
     pmr.sh("rm pause");
     reload.succeeds();
@@ -209,12 +209,12 @@ fn events_tell_the_life_of_the_chosen_app() {
     let old = pmr.slots().remove(2);
     pmr.ok("restart all");
     pmr.ok("delete all");
-    events.first("deleted");
+    events.wait_for("deleted");
 
     assert!(events.all().iter().all(|event| event["app"] == "mail" && event["time"].is_u64()));
     let life = events.sequence(&["stopping", "exited", "launched", "online", "deleted"]);
     assert_eq!(life, ["stopping", "exited", "launched", "online", "stopping", "exited", "deleted"]);
-    let exit = events.first("exited");
+    let exit = events.wait_for("exited");
     assert_eq!([&exit["id"], &exit["pid"]], [old.id, old.process.0.into()]);
     assert_eq!([&exit["signal"], &exit["reason"]], ["SIGINT", "restart"]);
 }

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::three_apps;
-use crate::harness::{Sandbox, assert_contains, assert_line, until};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, wait_until};
 
 #[test]
 fn reset_zeroes_the_counts_and_restarts_nothing() {
@@ -22,8 +22,8 @@ fn id_env_and_prettylist() {
     assert_eq!(pmr.ok("id mail.sh").stdout, "[ 3 ]\n");
 
     let env = pmr.ok("env 1").stdout;
-    assert_line(&env, &[&format!("LISTEN: {}", pmr.address)]);
-    assert_line(&env, &["NODE_APP_INSTANCE: 1"]);
+    assert_has_line(&env, &[&format!("LISTEN: {}", pmr.address)]);
+    assert_has_line(&env, &["NODE_APP_INSTANCE: 1"]);
 
     let pretty = pmr.ok("prettylist");
     assert!(pretty.stdout.lines().count() > 20);
@@ -34,7 +34,7 @@ fn id_env_and_prettylist() {
 fn send_signal_reaches_only_the_main_process() {
     let pmr = Sandbox::new();
     // SIGUSR1 would end the child, and with it the loop.
-    pmr.put(
+    pmr.write_file(
         "app.sh",
         "trap 'echo got USR1' USR1; sleep 600 & echo $!; while kill -0 $!; do wait; done",
     );
@@ -51,7 +51,7 @@ fn send_signal_reaches_only_the_main_process() {
 #[test]
 fn send_and_attach_write_to_stdin() {
     let pmr = Sandbox::new();
-    pmr.put("echo.sh", r#"while read -r line; do echo "$pm_id heard $line"; done"#);
+    pmr.write_file("echo.sh", r#"while read -r line; do echo "$pm_id heard $line"; done"#);
     pmr.ok("start echo.sh -i 2 --settle-time 0");
     pmr.ok("send 1 'two words'");
     assert_eq!(pmr.wait_for_log("echo-out.log", "\n"), "1 heard two words\n");
@@ -59,7 +59,7 @@ fn send_and_attach_write_to_stdin() {
     pmr.wait_for_log("echo-out.log", "0 heard everyone");
     pmr.wait_for_log("echo-out.log", "1 heard everyone");
 
-    let attached = pmr.shell("{ echo typed; exec sleep 600; } | pmr attach 0");
+    let attached = pmr.spawn_shell("{ echo typed; exec sleep 600; } | pmr attach 0");
     attached.wait_for("0 heard typed");
 }
 
@@ -68,8 +68,8 @@ fn trigger_prints_each_workers_reply() {
     let pmr = Sandbox::new();
     pmr.ok("start actions.js -i 2 --wait-ready --namespace shop");
     let replies = pmr.ok("trigger actions count").stdout;
-    assert_line(&replies, &[r#"[actions:0:shop]={"instance":0}"#]);
-    assert_line(&replies, &[r#"[actions:1:shop]={"instance":1}"#]);
+    assert_has_line(&replies, &[r#"[actions:0:shop]={"instance":0}"#]);
+    assert_has_line(&replies, &[r#"[actions:1:shop]={"instance":1}"#]);
     assert_eq!(pmr.ok("trigger 1 greet you").stdout, "[actions:1:shop]=\"hello you\"\n");
     assert_contains(&pmr.fails("trigger actions dance").stderr, "dance");
     assert_eq!(pmr.restart_counts(), [0, 0]);
@@ -89,7 +89,7 @@ fn pid_files_follow_the_workers() {
     pmr.ok("reload idle");
     assert!(are_right());
     pmr.slot_of("idle").process.signal(Signal::SIGKILL);
-    until("it has respawned", || pmr.restart_counts() == [2, 1] && are_right());
+    wait_until("it has respawned", || pmr.restart_counts() == [2, 1] && are_right());
     pmr.ok("stop 1");
     assert_eq!([file(0).exists(), file(1).exists()], [true, false]);
     pmr.ok("kill");
@@ -102,24 +102,27 @@ fn a_pid_file_can_be_elsewhere() {
     pmr.ok("start idle.sh --pid run/one.pid --settle-time 0");
     assert_eq!(pmr.read("run/one-0.pid").trim(), pmr.slot().process.0.to_string());
 
-    pmr.put("a.yml", "{ name: two, script: idle.sh, instances: 2, pid_file: run/two.pid }");
+    pmr.write_file("a.yml", "{ name: two, script: idle.sh, instances: 2, pid_file: run/two.pid }");
     pmr.ok("start a.yml --settle-time 0");
     let slot = pmr.slots().remove(2);
     assert_eq!(pmr.read("run/two-2.pid").trim(), slot.process.0.to_string());
-    assert_eq!(slot.pm2_env("pm_pid_path"), &pmr.absolute("run/two-2.pid"));
+    assert_eq!(slot.pm2_env("pm_pid_path"), &pmr.absolute_path("run/two-2.pid"));
 }
 
 #[test]
 fn an_unhandled_rejection_is_logged_and_by_default_ends_nothing() {
     let pmr = Sandbox::new();
     for (name, flags) in [("fork", ""), ("cluster", "-i 1")] {
-        pmr.ok(&format!("start rejects.js -n {name} {flags} --settle-time 0"));
+        pmr.ok(&format!("start unhandled-rejection.js -n {name} {flags} --settle-time 0"));
         pmr.wait_for_log(&format!("{name}-out.log"), "still here");
         pmr.wait_for_log(&format!("{name}-error.log"), "nobody caught this");
     }
     assert_eq!(pmr.restart_counts(), [0, 0]);
 
     let flags = "--unhandled-rejections exit --no-autorestart --settle-time 1h";
-    assert_contains(&pmr.fails(&format!("start rejects.js {flags}")).stderr, "nobody caught this");
-    assert_eq!(pmr.slot_of("rejects").pm2_env("exit_code"), 1);
+    assert_contains(
+        &pmr.fails(&format!("start unhandled-rejection.js {flags}")).stderr,
+        "nobody caught this",
+    );
+    assert_eq!(pmr.slot_of("unhandled-rejection").pm2_env("exit_code"), 1);
 }

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::with_pm2_link;
-use crate::harness::{Sandbox, in_private_network, until};
+use crate::harness::{Sandbox, in_private_network, wait_until};
 
 const EVERYDAY: &str = include_str!("pm2_comparison.txt");
 
@@ -29,9 +29,9 @@ const FIELDS: [&str; 14] = [
 fn furnished() -> Sandbox {
     let sandbox = Sandbox::new();
     // With no `#!` line, which pmr would obey and pm2 would not.
-    sandbox.put("idle.sh", "exec sleep 600");
-    sandbox.put("job.py", "import time; time.sleep(600)");
-    sandbox.put(
+    sandbox.write_file("idle.sh", "exec sleep 600");
+    sandbox.write_file("job.py", "import time; time.sleep(600)");
+    sandbox.write_file(
         "ecosystem.config.js",
         "module.exports = { apps: [
           { name: 'api', script: 'describes-itself.js', instances: 2, args: '--lane 1',
@@ -62,7 +62,7 @@ fn exit_code(sandbox: &Sandbox, line: &str) -> String {
 
 /// What scripts read of each worker, with what must differ between two runs made alike.
 fn workers(sandbox: &Sandbox) -> Vec<Value> {
-    let list = sandbox.sh("pm2 jlist").stdout.replace(&sandbox.absolute(""), "FOLDER");
+    let list = sandbox.sh("pm2 jlist").stdout.replace(&sandbox.absolute_path(""), "FOLDER");
     let list: Vec<Value> = serde_json::from_str(&list).unwrap();
     let summary = |worker: &Value| {
         let env = &worker["pm2_env"];
@@ -139,7 +139,7 @@ fn a_dump_that_pm2_saved_is_imported() {
             pm2 start idle.sh --name paused; pm2 stop paused; pm2 save");
         let mut theirs = workers(&sandbox);
         sandbox.sh("pm2 kill");
-        until("pm2 is gone", || sandbox.processes().is_empty());
+        wait_until("pm2 is gone", || sandbox.processes().is_empty());
 
         let pmr = with_pm2_link(sandbox);
         let pm2_home = || pmr.sh("ls -lAR --full-time $PM2_HOME").stdout;
@@ -159,9 +159,9 @@ fn a_dump_that_pm2_saved_is_imported() {
             }
         }
         assert_eq!(differences(&theirs, &ours), [""; 0]);
-        pmr.slot_of("site").assert_variables(&["SHADE=green"]);
+        pmr.slot_of("site").assert_env(&["SHADE=green"]);
         pmr.wait_for_log("site-out.log", "listening");
-        let apps = pmr.checked("pmr.toml");
+        let apps = pmr.checked_apps("pmr.toml");
         let settings =
             |name: &str| &apps.iter().find(|app| app["name"] == name).unwrap()["settings"];
         assert_eq!(settings("api")["max_memory_restart"], 300 << 20);

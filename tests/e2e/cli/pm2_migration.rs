@@ -3,7 +3,10 @@
 use serde_json::{Value, json};
 
 use super::with_pm2_link;
-use crate::harness::{Sandbox, assert_contains, assert_has, assert_lacks, assert_line, until};
+use crate::harness::{
+    Sandbox, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+    wait_until,
+};
 
 /// One process as pm2 saves it: settings and variables side by side, and the variables again.
 fn saved(pmr: &Sandbox, name: &str, script: &str, instance: u32, more: Value) -> Value {
@@ -11,7 +14,7 @@ fn saved(pmr: &Sandbox, name: &str, script: &str, instance: u32, more: Value) ->
         json!({ "SHADE": "teal", "API_TOKEN": "hush", "PM2_HOME": "/old", "SSH_TTY": "/old" });
     let mut process = json!({
         "name": name, "namespace": "default", "status": "online", "exec_mode": "fork_mode",
-        "pm_exec_path": pmr.absolute(script), "pm_cwd": pmr.absolute(""),
+        "pm_exec_path": pmr.absolute_path(script), "pm_cwd": pmr.absolute_path(""),
         "exec_interpreter": "bash", "node_args": [], "autorestart": true, "watch": false,
         "vizion": true, "restart_time": 4, "NODE_APP_INSTANCE": instance, "env": env,
     });
@@ -33,13 +36,13 @@ fn import_regroups_a_dump_into_a_file_that_runs() {
         saved(&pmr, "paused", "idle.sh", 0, json!({ "status": "stopped", "trace": true })),
         saved(&pmr, "web", "server.js", 1, web),
     ]);
-    pmr.put("../.pm2/dump.pm2", dump.to_string());
+    pmr.write_file("../.pm2/dump.pm2", dump.to_string());
     let pm2_home = || pmr.sh("ls -lA --full-time ~/.pm2; cat ~/.pm2/*").stdout;
     let before = pm2_home();
 
     let imported = pmr.ok("import pm2");
-    assert_line(&imported.stderr, &["paused", "trace"]);
-    assert_lacks(&imported.stdout, "/old");
+    assert_has_line(&imported.stderr, &["paused", "trace"]);
+    assert_not_contains(&imported.stdout, "/old");
     assert_eq!(pm2_home(), before);
     assert_eq!(pmr.processes(), []);
 
@@ -50,22 +53,22 @@ fn import_regroups_a_dump_into_a_file_that_runs() {
         assert_eq!(settings(&pmr.sh(line).stdout), settings(&imported.stdout));
     }
 
-    pmr.put("pmr.toml", &imported.stdout);
+    pmr.write_file("pmr.toml", &imported.stdout);
     let web = json!({
         "name": "web", "mode": "cluster", "instances": 2,
         "settings": { "max_memory_restart": 300 << 20, "namespace": "shop", "args": ["a", "b c"] },
     });
-    assert_has(&pmr.checked("pmr.toml").into(), &json!([web, { "name": "paused" }]));
-    assert_lacks(&pmr.ok("start pmr.toml").stderr, "unknown");
+    assert_json_includes(&pmr.checked_apps("pmr.toml").into(), &json!([web, { "name": "paused" }]));
+    assert_not_contains(&pmr.ok("start pmr.toml").stderr, "unknown");
     assert_eq!(pmr.statuses(), ["online", "online", "stopped"]);
-    pmr.slots()[1].assert_variables(&["SHADE=teal", "API_TOKEN=hush", "NODE_APP_INSTANCE=1"]);
+    pmr.slots()[1].assert_env(&["SHADE=teal", "API_TOKEN=hush", "NODE_APP_INSTANCE=1"]);
 }
 
 #[test]
 fn import_refuses_what_is_not_a_dump() {
     let pmr = Sandbox::new();
     for content in ["[{\"name\": \"cut", "7"] {
-        pmr.put("dump.pm2", content);
+        pmr.write_file("dump.pm2", content);
         let output = pmr.fails("import pm2 dump.pm2");
         assert_contains(&output.stderr, "dump.pm2");
         assert_eq!((output.stdout.as_str(), pmr.read("dump.pm2").as_str()), ("", content));
@@ -75,7 +78,7 @@ fn import_refuses_what_is_not_a_dump() {
 #[test]
 fn logrotate_lines_set_the_built_in_rotation() {
     let pmr = with_pm2_link(Sandbox::new());
-    pmr.put("talk.sh", "while read -r count; do seq $count; done");
+    pmr.write_file("talk.sh", "while read -r count; do seq $count; done");
     pmr.ok("start talk.sh --settle-time 0");
     pmr.sh("set -e; pm2 install pm2-logrotate
         pm2 set pm2-logrotate:max_size 1K
@@ -90,14 +93,14 @@ fn logrotate_lines_set_the_built_in_rotation() {
     // They hold for an app that was running already.
     pmr.ok("send talk 3000");
     pmr.wait_for_log("talk-out.log", "3000\n");
-    until("two compressed archives are left", || {
+    wait_until("two compressed archives are left", || {
         let files = pmr.sh("ls $PMR_HOME/logs").stdout;
         let archives: Vec<_> = files.lines().filter(|file| file.contains("__")).collect();
         archives.len() == 2 && archives.iter().all(|file| file.ends_with(".gz"))
     });
 
     pmr.ok("unset pm2-logrotate:retain");
-    assert_lacks(&pmr.read(pmr.home().join("config.toml")), "log_retain");
+    assert_not_contains(&pmr.read(pmr.home().join("config.toml")), "log_retain");
 }
 
 #[test]
@@ -125,7 +128,7 @@ fn commands_that_pmr_lacks_say_so() {
     ] {
         let stderr = pmr.fails(command).stderr;
         assert_contains(&stderr, named);
-        assert_lacks(&stderr, "unrecognized");
+        assert_not_contains(&stderr, "unrecognized");
     }
     assert_contains(&pmr.fails("pull app").stderr, "pmr deploy");
     assert_eq!(pmr.processes(), []);

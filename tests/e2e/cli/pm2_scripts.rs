@@ -1,7 +1,9 @@
 //! Lines as deploy scripts have them, run through a link named `pm2`.
 
 use super::with_pm2_link;
-use crate::harness::{NOBODY, Sandbox, assert_contains, assert_lacks, running_as_root, until};
+use crate::harness::{
+    NOBODY, Sandbox, assert_contains, assert_not_contains, is_root_or_skip, wait_until,
+};
 
 fn pm2() -> Sandbox {
     with_pm2_link(Sandbox::new())
@@ -23,7 +25,10 @@ fn start_it_or_restart_it() {
         (format!(r#"if [ -z "$(pm2 pid web)" ]; then {start}; else pm2 restart web; fi"#), 1),
     ] {
         let pmr = pm2();
-        pmr.put("app.yml", "{ name: web, script: idle.sh, settle_time: 0, env_production: {} }");
+        pmr.write_file(
+            "app.yml",
+            "{ name: web, script: idle.sh, settle_time: 0, env_production: {} }",
+        );
         pmr.sh(&line);
         let first = pmr.slot();
         pmr.sh(&line);
@@ -39,14 +44,14 @@ fn start_without_a_file() {
     let pmr = pm2();
     let says = |words: &str| format!("echo {words}; exec sleep 600");
     let scripts = serde_json::json!({ "start": says("$NODE_ENV $PORT"), "other": says("other") });
-    pmr.put("site/package.json", serde_json::json!({ "scripts": scripts }).to_string());
-    pmr.put("job.py", "import sys, time; print(*sys.argv[1:]); time.sleep(600)");
-    pmr.put("main.ts", "");
-    pmr.put_program("site/program", &says("${PWD##*/}"));
+    pmr.write_file("site/package.json", serde_json::json!({ "scripts": scripts }).to_string());
+    pmr.write_file("job.py", "import sys, time; print(*sys.argv[1:]); time.sleep(600)");
+    pmr.write_file("main.ts", "");
+    pmr.write_script("site/program", &says("${PWD##*/}"));
     // Stand-ins, as the real ones would fetch packages or may be missing.
-    pmr.put_program("../bin/pnpm", &says("pnpm $*"));
-    pmr.put_program("../bin/npx", &says("npx $1 ${2##*/}"));
-    pmr.put_program("../bin/python", r#"exec python3 "$@""#);
+    pmr.write_script("../bin/pnpm", &says("pnpm $*"));
+    pmr.write_script("../bin/npx", &says("npx $1 ${2##*/}"));
+    pmr.write_script("../bin/python", r#"exec python3 "$@""#);
 
     let cases = [
         (
@@ -61,7 +66,7 @@ fn start_without_a_file() {
         ("f", "pm2 start main.ts --name f --interpreter npx -- tsx", "npx tsx main.ts\n"),
         ("g", "pm2 start server.js --name g --env production", "listening\n"),
     ];
-    for start in cases.map(|(_, line, _)| pmr.shell(line)) {
+    for start in cases.map(|(_, line, _)| pmr.spawn_shell(line)) {
         start.succeeds();
     }
     for (name, _, output) in cases {
@@ -74,7 +79,7 @@ fn start_without_a_file() {
 #[test]
 fn scripts_in_package_json() {
     let pmr = pm2();
-    pmr.put("package.json", r#"{"scripts": {"up": "pm2 start server.js -i max --watch"}}"#);
+    pmr.write_file("package.json", r#"{"scripts": {"up": "pm2 start server.js -i max --watch"}}"#);
     pmr.sh("npm run up");
     let count = std::thread::available_parallelism().unwrap().get();
     for (line, status) in [
@@ -88,8 +93,8 @@ fn scripts_in_package_json() {
     }
     pmr.sh("pm2 delete all");
 
-    let piped = pmr.shell("pm2 start server.js -i 2 --attach --watch | cat");
-    until("both workers are shown", || piped.stdout().matches("listening").count() >= 2);
+    let piped = pmr.spawn_shell("pm2 start server.js -i 2 --attach --watch | cat");
+    wait_until("both workers are shown", || piped.stdout().matches("listening").count() >= 2);
 }
 
 #[test]
@@ -100,7 +105,7 @@ fn through_npx_and_as_another_user() {
     pmr.sh("npx --offline --no pm2 start idle.sh");
     assert_eq!(pmr.statuses(), ["online"]);
 
-    if running_as_root() {
+    if is_root_or_skip() {
         // What `sudo -u` and `ssh` leave: another home, few variables and no terminal.
         pmr.sh(&format!(
             "install -d -o {NOBODY} $HOME/guest && setsid -w env -i HOME=$HOME/guest PATH=$PATH \
@@ -117,7 +122,7 @@ fn reading_the_output() {
     let pmr = pm2();
     let name = "a-name-that-is-long-enough-to-be-cut-short-in-a-narrow-table";
     assert_eq!(pmr.sh("pm2 jlist").stdout.trim(), "[]");
-    pmr.put("talk.sh", "seq 3; echo oops >&2; exec sleep 600");
+    pmr.write_file("talk.sh", "seq 3; echo oops >&2; exec sleep 600");
     pmr.sh(&format!("pm2 start talk.sh -n {name} --settle-time 0"));
     pmr.sh("pm2 start idle.sh --settle-time 0");
     pmr.wait_for_log(&format!("{name}-out.log"), "3");
@@ -127,15 +132,15 @@ fn reading_the_output() {
     let fields = "const [{ name, pid, monit, pm2_env: e }] = JSON.parse(fs.readFileSync(0));
         [e.status, e.pm_cwd, ...[pid, monit.memory, monit.cpu, e.restart_time, e.pm_uptime]
             .map((value) => typeof value)].join()";
-    let expected = format!("online,{}{}\n", pmr.absolute(""), ",number".repeat(5));
+    let expected = format!("online,{}{}\n", pmr.absolute_path(""), ",number".repeat(5));
     assert_eq!(run(&format!("pm2 jlist | node -p '{fields}'")), expected);
 
     run("pm2 list | grep -q 'APP.*online'");
     assert_eq!(run("pm2 show APP | grep status | awk '{print $4}'"), "online\n");
-    assert_contains(&run("pm2 show APP | grep '│ exec cwd'"), &pmr.absolute(""));
+    assert_contains(&run("pm2 show APP | grep '│ exec cwd'"), &pmr.absolute_path(""));
     run("pm2 show APP | grep '│ uptime' && pm2 show APP | grep memory");
     assert_eq!(run("pm2 pid APP | tail -1"), format!("{}\n", pmr.slot_of(name).process.0));
-    assert_lacks(&run("pm2 status APP"), "idle");
+    assert_not_contains(&run("pm2 status APP"), "idle");
 
     let out = run("pm2 logs APP --lines 2 --nostream --out --no-color");
     assert_eq!(out.lines().filter_map(|line| line.chars().last()).collect::<String>(), "23");

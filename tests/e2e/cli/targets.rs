@@ -1,12 +1,12 @@
 //! Regular expressions, paths and several targets; aliases; flags of `start` and `list`.
 
 use super::three_apps;
-use crate::harness::{Sandbox, assert_contains, assert_line};
+use crate::harness::{Sandbox, assert_contains, assert_has_line};
 
 #[test]
 fn a_target_is_also_a_regex_a_script_or_a_file() {
     let pmr = three_apps();
-    pmr.put("mail.yml", "{ script: mail.sh, namespace: jobs, settle_time: 0 }");
+    pmr.write_file("mail.yml", "{ script: mail.sh, namespace: jobs, settle_time: 0 }");
     for (command, expected) in [
         ("restart '/^web-/'", [1, 1, 1, 0]),
         ("reload '/b$|il/'", [1, 1, 2, 1]),
@@ -62,7 +62,7 @@ fn aliases() {
     pmr.ok("dump");
     assert!(pmr.home().join("snapshot.json").exists());
     pmr.ok("del web-a web-b");
-    pmr.put("mail.yml", "{ script: mail.sh, settle_time: 0 }");
+    pmr.write_file("mail.yml", "{ script: mail.sh, settle_time: 0 }");
     pmr.ok("startOrGracefulReload mail.yml");
     assert_eq!(pmr.restart_counts(), [1]);
 }
@@ -99,7 +99,7 @@ fn silent_prints_only_errors_and_flags_may_come_first() {
 #[test]
 fn attach_follows_the_logs_after_a_start() {
     let pmr = Sandbox::new();
-    pmr.put("echo.sh", "echo first words; exec cat");
+    pmr.write_file("echo.sh", "echo first words; exec cat");
     let start = pmr.spawn("start echo.sh --attach --settle-time 0");
     start.wait_for("first words");
     pmr.ok("send 0 later");
@@ -126,5 +126,5 @@ fn list_sorts_and_has_a_plain_form() {
         assert!(table.find("web-b") < table.find("web-a"), "{sort}:\n{table}");
     }
     assert_contains(&pmr.fails("list --sort colour").stderr, "uptime");
-    assert_line(&pmr.ok("list -m").stdout, &["status : stopped"]);
+    assert_has_line(&pmr.ok("list -m").stdout, &["status : stopped"]);
 }

@@ -5,25 +5,28 @@ use std::io::ErrorKind;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Connection, Sandbox, Server, for_each_server, get, until, who_answers};
+use crate::harness::{
+    HttpConnection, SampleServer, Sandbox, for_each_server, http_get, responding_workers,
+    wait_until,
+};
 
 for_each_server!(a_request_in_flight_finishes_before_any_signal);
 
-fn a_request_in_flight_finishes_before_any_signal(server: Server) {
+fn a_request_in_flight_finishes_before_any_signal(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&format!("{} --drain-timeout 1h", server.times(1)));
+    pmr.start_server(&format!("{} --drain-timeout 1h", server.cluster_args(1)));
     let (old, events) = (pmr.slot().process, pmr.events());
-    let mut held = Connection::open(pmr.address).unwrap();
-    held.request("/hold").unwrap();
+    let mut held = HttpConnection::open(pmr.address).unwrap();
+    held.send_request("/hold").unwrap();
     pmr.wait_for_log("server-out.log", "holding");
 
     let mut reload = pmr.spawn("reload");
-    events.first("draining");
-    assert!(!who_answers(pmr.address, 1).contains(&old));
+    events.wait_for("draining");
+    assert!(!responding_workers(pmr.address, 1).contains(&old));
     assert!(reload.is_running(), "the old worker is still there");
 
     pmr.sh("touch release");
-    assert_eq!(held.answer().unwrap().process, old);
+    assert_eq!(held.read_response().unwrap().process, old);
     drop(held);
     reload.succeeds();
     assert!(old.is_gone());
@@ -32,25 +35,25 @@ fn a_request_in_flight_finishes_before_any_signal(server: Server) {
 #[test]
 fn a_websocket_runs_until_the_drain_deadline() {
     let pmr = Sandbox::new();
-    pmr.serve("websocket.js -i 1 --drain-timeout 1s --kill-timeout 1h");
+    pmr.start_server("websocket.js -i 1 --drain-timeout 1s --kill-timeout 1h");
     let (old, events) = (pmr.slot().process, pmr.events());
-    let mut socket = Connection::open(pmr.address).unwrap();
+    let mut socket = HttpConnection::open(pmr.address).unwrap();
     socket
         .send("GET / HTTP/1.1\r\nHost: test\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n")
         .unwrap();
-    while !socket.line().unwrap().is_empty() {}
+    while !socket.next_line().unwrap().is_empty() {}
     let mut assert_echoes = || {
         socket.send("hello\n").unwrap();
-        assert_eq!(socket.line().unwrap(), "hello");
+        assert_eq!(socket.next_line().unwrap(), "hello");
     };
 
     let reload = pmr.spawn("reload");
-    let drain_began = events.first("draining")["time"].as_u64().unwrap();
-    assert!(!who_answers(pmr.address, 1).contains(&old));
+    let drain_began = events.wait_for("draining")["time"].as_u64().unwrap();
+    assert!(!responding_workers(pmr.address, 1).contains(&old));
     assert_echoes();
 
     // The deadline counts from the start of the drain, not of the connection or the reload.
-    let drained_for = events.first("stopping")["time"].as_u64().unwrap() - drain_began;
+    let drained_for = events.wait_for("stopping")["time"].as_u64().unwrap() - drain_began;
     assert!(drained_for >= 900, "signalled after only {drained_for} ms");
     pmr.wait_for_log("websocket-out.log", "got SIGINT");
     assert_echoes();
@@ -62,18 +65,21 @@ fn a_websocket_runs_until_the_drain_deadline() {
 
 fn keep_alive_connections_are_told_to_close(args: &str) {
     let pmr = Sandbox::new();
-    pmr.serve(&format!("{args} --name server --cluster --drain-timeout 1h"));
-    let [mut busy, mut held] = [(); 2].map(|()| Connection::open(pmr.address).unwrap());
-    assert!(!busy.get("/").unwrap().closing);
-    held.request("/hold").unwrap();
+    pmr.start_server(&format!("{args} --name server --cluster --drain-timeout 1h"));
+    let [mut busy, mut held] = [(); 2].map(|()| HttpConnection::open(pmr.address).unwrap());
+    assert!(!busy.get("/").unwrap().is_closing);
+    held.send_request("/hold").unwrap();
     pmr.wait_for_log("server-out.log", "holding");
 
     let reload = pmr.spawn("reload");
-    until("a response says Connection: close", || busy.get("/").unwrap().closing);
+    wait_until("a response says Connection: close", || busy.get("/").unwrap().is_closing);
     pmr.sh("touch release");
-    assert!(held.answer().unwrap().closing, "a response begun before the drain is the last too");
+    assert!(
+        held.read_response().unwrap().is_closing,
+        "a response begun before the drain is the last too"
+    );
     for mut connection in [busy, held] {
-        assert_eq!(connection.line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+        assert_eq!(connection.next_line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
     }
     reload.succeeds();
 }
@@ -91,48 +97,48 @@ fn node_behind_npm_tells_keep_alive_connections_to_close() {
 #[test]
 fn an_idle_connection_is_retired() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 1 --drain-timeout 500");
-    let mut idle = Connection::open(pmr.address).unwrap();
+    pmr.start_server("server.js -i 1 --drain-timeout 500");
+    let mut idle = HttpConnection::open(pmr.address).unwrap();
     idle.get("/").unwrap();
 
     pmr.ok("reload");
-    assert_eq!(idle.line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+    assert_eq!(idle.next_line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
     assert_eq!(pmr.slot().last_exit()["forced"], false);
 }
 
 for_each_server!(those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it);
 
-fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server: Server) {
+fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
-    pmr.serve(&format!("{} --cwd current --drain-timeout 1m", server.times(1)));
+    pmr.start_server(&format!("{} --cwd current --drain-timeout 1m", server.cluster_args(1)));
     pmr.sh("touch old/pause && ln -sfn new current");
     pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1);
-    let mut waiting = Connection::open(pmr.address).unwrap();
-    waiting.request("/").unwrap();
+    let mut waiting = HttpConnection::open(pmr.address).unwrap();
+    waiting.send_request("/").unwrap();
 
     let events = pmr.events();
     let reload = pmr.spawn("reload");
-    events.first("draining");
+    events.wait_for("draining");
     pmr.sh("rm old/pause");
-    waiting.answer().unwrap();
+    waiting.read_response().unwrap();
     drop(waiting);
     reload.succeeds();
 }
 
 for_each_server!(those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it);
 
-fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(server: Server) {
+fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&format!("{} --restart-delay 1h --drain-timeout 1m", server.times(1)));
+    pmr.start_server(&format!("{} --restart-delay 1h --drain-timeout 1m", server.cluster_args(1)));
     pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_slot("it is down", |slot| slot.status == "waiting restart");
-    let mut waiting = Connection::open(pmr.address).unwrap();
-    waiting.request("/").unwrap();
+    let mut waiting = HttpConnection::open(pmr.address).unwrap();
+    waiting.send_request("/").unwrap();
 
     let reload = pmr.spawn("reload");
-    waiting.answer().unwrap();
+    waiting.read_response().unwrap();
     drop(waiting);
     reload.succeeds();
     assert_eq!(pmr.statuses(), ["online"]);
@@ -142,18 +148,18 @@ fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(serv
 fn those_who_wait_for_a_respawn_that_dies_are_answered_by_the_new_release() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
-    pmr.serve("server.py --cluster --cwd current --drain-timeout 1m");
+    pmr.start_server("server.py --cluster --cwd current --drain-timeout 1m");
     pmr.sh("touch old/pause && ln -sfn new current");
     pmr.slot().process.signal(Signal::SIGKILL);
     let respawn = pmr.wait_for_slot("it is replaced", |it| it.restarts == 1 && it.process.0 > 0);
-    let mut waiting = Connection::open(pmr.address).unwrap();
-    waiting.request("/").unwrap();
+    let mut waiting = HttpConnection::open(pmr.address).unwrap();
+    waiting.send_request("/").unwrap();
 
     let events = pmr.events();
     let reload = pmr.spawn("reload");
-    events.first("draining");
+    events.wait_for("draining");
     respawn.process.signal(Signal::SIGKILL);
-    waiting.answer().unwrap();
+    waiting.read_response().unwrap();
     drop(waiting);
     reload.succeeds();
     assert_eq!(pmr.statuses(), ["online"]);
@@ -162,16 +168,16 @@ fn those_who_wait_for_a_respawn_that_dies_are_answered_by_the_new_release() {
 #[test]
 fn a_server_that_shuts_its_listener_down_as_it_stops_costs_no_request() {
     let pmr = Sandbox::new();
-    pmr.serve("shuts_down.py -i 2 --kill-timeout 1m");
+    pmr.start_server("shuts-down-listener.py -i 2 --kill-timeout 1m");
     let reload = pmr.spawn("reload");
-    until("it has its stop signal", || pmr.folder().join("told").exists());
+    wait_until("it has its stop signal", || pmr.folder().join("signalled").exists());
 
     // The kernel reorders the sockets, and a daemon that is held up cannot follow.
     let (daemon, new) = (pmr.daemon(), pmr.workers());
     daemon.signal(Signal::SIGSTOP);
     pmr.sh("touch go");
-    until("it has shut down", || pmr.folder().join("shut").exists());
-    let answered = BTreeSet::from_iter((0..100).map(|_| get(pmr.address, "/").unwrap()));
+    wait_until("it has shut down", || pmr.folder().join("shut").exists());
+    let answered = BTreeSet::from_iter((0..100).map(|_| http_get(pmr.address, "/").unwrap()));
     daemon.signal(Signal::SIGCONT);
     pmr.sh("touch end");
     assert_eq!(answered, new);

@@ -5,15 +5,15 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Load, NOBODY, Process, Sandbox, assert_contains, free_port, get, in_private_network, ipv4,
-    ipv6, is_refused, running_as_root, until, who_answers,
+    LoadGenerator, NOBODY, Process, Sandbox, assert_contains, free_port, http_get,
+    in_private_network, ipv4, ipv6, is_refused, is_root_or_skip, responding_workers, wait_until,
 };
 
 /// A daemon that is refused a system call, as it may be in a container.
 fn sandbox_without(call: &str) -> Sandbox {
     let pmr = Sandbox::unprivileged();
-    pmr.compile("without");
-    pmr.with_daemon_from(&format!("exec ./without {call} pmr daemon"))
+    pmr.compile("deny-syscall");
+    pmr.with_daemon_command(&format!("exec ./deny-syscall {call} pmr daemon"))
 }
 
 /// What `sockets.py` finds after binding.
@@ -57,23 +57,23 @@ fn without_pidfd_getfd_a_socket_keeps_its_flags() {
 #[test]
 fn without_pidfd_getfd_a_reload_loses_no_request() {
     let pmr = sandbox_without("pidfd_getfd");
-    pmr.serve("server.py -i 2");
-    let load = Load::on(pmr.address);
+    pmr.start_server("server.py -i 2");
+    let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload");
     load.assert_none_failed();
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 fn keeps_ipv6_only(mut pmr: Sandbox) {
     let (dual, single) = (free_port(), free_port());
     pmr.listen_on(&[(Ipv6Addr::UNSPECIFIED, dual).into()]);
-    pmr.serve("server.py -i 2 --name dual");
-    assert_eq!(who_answers(ipv4(dual), 2), who_answers(ipv6(dual), 2));
+    pmr.start_server("server.py -i 2 --name dual");
+    assert_eq!(responding_workers(ipv4(dual), 2), responding_workers(ipv6(dual), 2));
 
     pmr.listen_on(&[(Ipv6Addr::UNSPECIFIED, single).into()]);
     pmr.set_env("V6ONLY", "1");
-    pmr.serve("server.py -i 2 --name single");
-    who_answers(ipv6(single), 2);
+    pmr.start_server("server.py -i 2 --name single");
+    responding_workers(ipv6(single), 2);
     assert!(is_refused(ipv4(single)));
 }
 
@@ -95,8 +95,8 @@ fn without_seccomp_the_error_names_the_other_ways() {
     assert_contains(&stderr, "Node");
 
     pmr.ok("delete server");
-    pmr.serve("server.py -i 2 --listen $LISTEN");
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    pmr.start_server("server.py -i 2 --listen $LISTEN");
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 #[test]
@@ -105,30 +105,30 @@ fn a_port_finder_keeps_only_the_port_that_it_serves() {
     let spare = ipv4(free_port());
     pmr.set_env("SPARE_PORT", spare.port().to_string());
     pmr.ok("start port-finder.py -i 2");
-    until("both serve", || pmr.log("port-finder-out.log").matches("listening").count() == 2);
+    wait_until("both serve", || pmr.log("port-finder-out.log").matches("listening").count() == 2);
 
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
-    until("the spare port is released", || is_refused(spare));
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
+    wait_until("the spare port is released", || is_refused(spare));
     pmr.ok("reload");
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 #[test]
 fn a_worker_that_shuts_its_listener_down_is_steered_around() {
     let pmr = Sandbox::new();
-    pmr.serve("server.py -i 3");
+    pmr.start_server("server.py -i 3");
     // Leaves spare sockets in the group, which nobody would answer on.
     pmr.ok("reload");
-    let quitter = get(pmr.address, "/shutdown").unwrap();
-    until("pmr has noticed", || {
+    let quitter = http_get(pmr.address, "/shutdown").unwrap();
+    wait_until("pmr has noticed", || {
         pmr.slots()
             .iter()
             .all(|slot| slot.process != quitter || *slot.pmr("addresses") == json!([]))
     });
-    assert!(!who_answers(pmr.address, 2).contains(&quitter));
+    assert!(!responding_workers(pmr.address, 2).contains(&quitter));
 
     pmr.ok("reload");
-    assert_eq!(who_answers(pmr.address, 3), pmr.workers());
+    assert_eq!(responding_workers(pmr.address, 3), pmr.workers());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn fork_mode_gets_no_filter() {
 
 #[test]
 fn an_executable_with_file_capabilities_runs_in_fork_mode() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();
@@ -183,8 +183,8 @@ fn a_worker_in_another_network_namespace_binds_there() {
 #[test]
 fn a_server_that_listens_before_it_loads_the_app_must_accept_to_be_trusted() {
     let pmr = Sandbox::new();
-    pmr.serve("preforks.py -i 2");
-    let load = Load::on(pmr.address);
+    pmr.start_server("preforks.py -i 2");
+    let load = LoadGenerator::start(pmr.address);
     // The second reload is the first to hand out sockets that already listen.
     pmr.ok("reload");
     pmr.ok("reload");

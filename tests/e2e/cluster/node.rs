@@ -8,7 +8,8 @@ use std::os::unix::net::UnixStream;
 use serde_json::{Value, json};
 
 use crate::harness::{
-    Load, PATIENCE, Process, Sandbox, assert_contains, eventually, ipv4, until, who_answers,
+    LoadGenerator, Process, Sandbox, WAIT_TIMEOUT, assert_contains, ipv4, responding_workers,
+    wait_for_value, wait_until,
 };
 
 #[test]
@@ -31,8 +32,8 @@ fn the_script_is_the_main_module_in_both_modes() {
 #[test]
 fn an_es_module_runs_as_a_cluster() {
     let pmr = Sandbox::new();
-    pmr.serve("module.mjs -i 2");
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    pmr.start_server("module.mjs -i 2");
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 #[test]
@@ -61,22 +62,27 @@ fn start_fails_if_the_ready_message_never_comes() {
 fn shutdown_with_message_replaces_the_signal() {
     for mode in ["-x", "-i 1"] {
         let pmr = Sandbox::new();
-        pmr.ok(&format!("start saves.js {mode} --shutdown-with-message --settle-time 0 -- 0"));
-        pmr.wait_for_log("saves-out.log", "started");
-        pmr.ok("stop saves");
-        assert_eq!(pmr.wait_for_log("saves-out.log", "saved"), "started\nsaved after shutdown\n");
+        pmr.ok(&format!(
+            "start graceful-stop.js {mode} --shutdown-with-message --settle-time 0 -- 0"
+        ));
+        pmr.wait_for_log("graceful-stop-out.log", "started");
+        pmr.ok("stop graceful-stop");
+        assert_eq!(
+            pmr.wait_for_log("graceful-stop-out.log", "saved"),
+            "started\nsaved after shutdown\n"
+        );
     }
 }
 
 #[test]
 fn a_declared_port_comes_as_descriptor_3_or_through_listen() {
-    for script in ["inherits.js", "server.js"] {
+    for script in ["socket-activated.js", "server.js"] {
         let pmr = Sandbox::new();
-        pmr.serve(&format!("{script} -i 2 --listen $LISTEN"));
-        let load = Load::on(pmr.address).with_keep_alive();
+        pmr.start_server(&format!("{script} -i 2 --listen $LISTEN"));
+        let load = LoadGenerator::start(pmr.address).with_keep_alive();
         pmr.ok("reload");
         load.assert_none_failed();
-        assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+        assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
     }
 }
 
@@ -87,7 +93,7 @@ fn assert_each_worker_answers(pmr: &Sandbox, mut ask: impl FnMut() -> String) {
     for &worker in &workers {
         let others = || workers.iter().filter(|&&other| other != worker);
         others().for_each(|other| other.signal(SIGSTOP));
-        until("the worker answers", || Process(ask().parse().unwrap()) == worker);
+        wait_until("the worker answers", || Process(ask().parse().unwrap()) == worker);
         others().for_each(|other| other.signal(SIGCONT));
     }
 }
@@ -95,9 +101,9 @@ fn assert_each_worker_answers(pmr: &Sandbox, mut ask: impl FnMut() -> String) {
 #[test]
 fn a_cluster_shares_a_udp_socket() {
     let pmr = Sandbox::new();
-    pmr.serve("shares.js -i 2 -- udp");
+    pmr.start_server("shared-socket.js -i 2 -- udp");
     let client = UdpSocket::bind(ipv4(0)).unwrap();
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     assert_each_worker_answers(&pmr, || {
         let mut reply = [0; 16];
         client.send_to(b"?", pmr.address).unwrap();
@@ -109,14 +115,14 @@ fn a_cluster_shares_a_udp_socket() {
 #[test]
 fn a_cluster_shares_a_unix_socket_across_a_reload() {
     let pmr = Sandbox::new();
-    pmr.serve("shares.js -i 2 -- unix");
+    pmr.start_server("shared-socket.js -i 2 -- unix");
     pmr.ok("reload");
     // Each of these removes the socket's file before it fails.
     pmr.sh("touch bad-release");
     pmr.fails("reload");
     assert_each_worker_answers(&pmr, || {
         let stream = UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         read_to_string(stream).unwrap()
     });
 }
@@ -125,14 +131,14 @@ fn a_cluster_shares_a_unix_socket_across_a_reload() {
 #[test]
 fn a_socket_comes_non_blocking() {
     let pmr = Sandbox::new();
-    pmr.put("asks.py", r#"import json, os, socket
+    pmr.write_file("asks.py", r#"import json, os, socket
 channel = socket.socket(fileno=int(os.environ["NODE_CHANNEL_FD"]))
 for seq, query in enumerate([{"addressType": 4, "port": 0}, {"addressType": -1, "address": "\0" + os.getcwd()}]):
     channel.send(json.dumps({"cmd": "NODE_CLUSTER", "act": "queryServer", "seq": seq, **query}).encode() + b"\n")
     print(os.get_blocking(socket.recv_fds(channel, 4096, 1)[1][0]), flush=True)
     channel.send(b'{"cmd":"NODE_HANDLE_ACK"}\n')
 channel.recv(1)"#);
-    pmr.put_program("node", "exec python3 asks.py");
+    pmr.write_script("node", "exec python3 asks.py");
     pmr.ok("start server.js -i 1 --interpreter ./node --no-wait");
     assert_eq!(pmr.wait_for_log("server-out.log", "e\nFalse"), "False\nFalse\n");
 }
@@ -140,20 +146,20 @@ channel.recv(1)"#);
 #[test]
 fn a_cluster_shares_port_0() {
     let pmr = Sandbox::new();
-    pmr.serve("shares.js -i 2 -- any");
-    let log = eventually("both have told their port", || {
-        Some(pmr.log("shares-out.log")).filter(|log| log.lines().count() == 2)
+    pmr.start_server("shared-socket.js -i 2 -- any");
+    let log = wait_for_value("both have told their port", || {
+        Some(pmr.log("shared-socket-out.log")).filter(|log| log.lines().count() == 2)
     });
     let ports: BTreeSet<u16> = log.lines().map(|port| port.parse().unwrap()).collect();
     assert_eq!(ports.len(), 1, "{ports:?}");
-    assert_eq!(who_answers(ipv4(*ports.first().unwrap()), 2), pmr.workers());
+    assert_eq!(responding_workers(ipv4(*ports.first().unwrap()), 2), pmr.workers());
 }
 
 #[test]
 fn keep_alive_ends_even_where_the_app_insists_on_it() {
     let pmr = Sandbox::new();
-    pmr.serve("insists.js -i 2 --drain-timeout 1h");
-    let load = Load::on(pmr.address).with_keep_alive();
+    pmr.start_server("forces-keep-alive.js -i 2 --drain-timeout 1h");
+    let load = LoadGenerator::start(pmr.address).with_keep_alive();
     pmr.ok("reload");
     load.assert_none_failed();
 }
@@ -168,7 +174,7 @@ fn node_runs_below_a_worker_that_closes_its_descriptors() {
 
 #[test]
 fn node_runs_in_a_worker_that_has_changed_user() {
-    if crate::harness::running_as_root() {
+    if crate::harness::is_root_or_skip() {
         let pmr = Sandbox::new();
         let line = "'setpriv --reuid 65534 --regid 65534 --clear-groups node -p 6*7'";
         pmr.ok(&format!("start {line} --name other --no-autorestart --settle-time 1h"));
@@ -179,9 +185,12 @@ fn node_runs_in_a_worker_that_has_changed_user() {
 #[test]
 fn a_server_behind_npm_gets_its_stop_signal_once() {
     let pmr = Sandbox::new();
-    pmr.sh(r#"echo '{"scripts": {"start": "exec node saves.js 300"}}' > package.json"#);
-    pmr.ok("start npm --name saves --settle-time 0 -- start -s");
-    pmr.wait_for_log("saves-out.log", "started");
-    pmr.ok("stop saves");
-    assert_eq!(pmr.wait_for_log("saves-out.log", "saved"), "started\nasked\nsaved after SIGINT\n");
+    pmr.sh(r#"echo '{"scripts": {"start": "exec node graceful-stop.js 300"}}' > package.json"#);
+    pmr.ok("start npm --name graceful-stop --settle-time 0 -- start -s");
+    pmr.wait_for_log("graceful-stop-out.log", "started");
+    pmr.ok("stop graceful-stop");
+    assert_eq!(
+        pmr.wait_for_log("graceful-stop-out.log", "saved"),
+        "started\nasked\nsaved after SIGINT\n"
+    );
 }

@@ -7,8 +7,8 @@ use nix::sys::signal::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::harness::{
-    Connection, Load, Process, Sandbox, Server, for_each_server, free_port, get,
-    in_private_network, ipv4, ipv6, is_refused, until, who_answers,
+    HttpConnection, LoadGenerator, Process, SampleServer, Sandbox, for_each_server, free_port,
+    http_get, in_private_network, ipv4, ipv6, is_refused, responding_workers, wait_until,
 };
 
 for_each_server!(
@@ -22,98 +22,101 @@ for_each_server!(
     stop_releases_the_port,
 );
 
-fn several_ports_over_ipv4_and_ipv6(server: Server) {
+fn several_ports_over_ipv4_and_ipv6(server: SampleServer) {
     let mut pmr = Sandbox::new();
     let addresses = [pmr.address, ipv6(free_port())];
     pmr.listen_on(&addresses);
-    pmr.serve(&server.times(2));
+    pmr.start_server(&server.cluster_args(2));
     let shown = serde_json::json!(addresses.map(|address| address.to_string()));
-    until("both ports are listed", || pmr.slots().iter().all(|s| *s.pmr("addresses") == shown));
+    wait_until("both ports are listed", || {
+        pmr.slots().iter().all(|s| *s.pmr("addresses") == shown)
+    });
     assert_eq!(pmr.slots()[0].pmr("hand_over"), server.hand_over);
 
-    let loads = addresses.map(Load::on);
+    let loads = addresses.map(LoadGenerator::start);
     pmr.ok("reload");
     for (address, load) in addresses.into_iter().zip(loads) {
         load.assert_none_failed();
-        assert_eq!(who_answers(address, 2), pmr.workers());
+        assert_eq!(responding_workers(address, 2), pmr.workers());
     }
 }
 
 /// Connects while the paused replacement cannot accept, then lets it start.
 fn assert_connections_queue(pmr: &Sandbox) {
     // Far more than the 5 that Python passes to `listen`.
-    let mut queued: Vec<_> = (0..40).map(|_| Connection::open(pmr.address).unwrap()).collect();
-    queued.iter_mut().for_each(|connection| connection.request("/").unwrap());
+    let mut queued: Vec<_> = (0..40).map(|_| HttpConnection::open(pmr.address).unwrap()).collect();
+    queued.iter_mut().for_each(|connection| connection.send_request("/").unwrap());
     pmr.sh("rm pause");
-    let answered: BTreeSet<_> = queued.iter_mut().map(|c| c.answer().unwrap().process).collect();
+    let answered: BTreeSet<_> =
+        queued.iter_mut().map(|c| c.read_response().unwrap().process).collect();
     assert_eq!(answered, pmr.workers());
 }
 
-fn connections_wait_for_the_replacement_of_the_only_worker(server: Server) {
+fn connections_wait_for_the_replacement_of_the_only_worker(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
+    pmr.start_server(&server.cluster_args(1));
     let events = pmr.events();
     pmr.sh("touch pause");
     pmr.slot().process.signal(Signal::SIGKILL);
-    events.first("exited");
+    events.wait_for("exited");
     assert_connections_queue(&pmr);
 }
 
-fn restart_refuses_no_connection(server: Server) {
+fn restart_refuses_no_connection(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
-    let (events, load) = (pmr.events(), Load::on(pmr.address));
+    pmr.start_server(&server.cluster_args(1));
+    let (events, load) = (pmr.events(), LoadGenerator::start(pmr.address));
     pmr.sh("touch pause");
     let restart = pmr.spawn("restart server");
-    events.first("exited");
+    events.wait_for("exited");
     assert_connections_queue(&pmr);
     restart.succeeds();
     load.assert_none_refused();
 }
 
 /// Sockets leave service and return in a new order, which steering by index must follow.
-fn scaling_loses_no_request(server: Server) {
+fn scaling_loses_no_request(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(2));
-    let load = Load::on(pmr.address);
+    pmr.start_server(&server.cluster_args(2));
+    let load = LoadGenerator::start(pmr.address);
     for (command, count) in
         [("scale server +2", 4), ("scale server 1", 1), ("reload", 1), ("scale server 3", 3)]
     {
         pmr.ok(command);
         pmr.wait_until_serving();
-        assert_eq!(who_answers(pmr.address, count), pmr.workers(), "after {command}");
+        assert_eq!(responding_workers(pmr.address, count), pmr.workers(), "after {command}");
     }
     load.assert_none_failed();
 }
 
-fn sticky_keeps_a_client_on_one_worker(server: Server) {
+fn sticky_keeps_a_client_on_one_worker(server: SampleServer) {
     let mut pmr = Sandbox::new();
     let over_ipv6 = ipv6(free_port());
     pmr.listen_on(&[pmr.address, over_ipv6]);
-    pmr.serve(&format!("{} --sticky", server.times(3)));
-    until("both ports are served", || {
+    pmr.start_server(&format!("{} --sticky", server.cluster_args(3)));
+    wait_until("both ports are served", || {
         pmr.slots().iter().all(|s| s.pmr("addresses")[1].is_string())
     });
 
     let worker_of = |client: Ipv4Addr| {
-        let ask = |_| Connection::open_from(client.into(), pmr.address)?.get("/");
+        let ask = |_| HttpConnection::open_from(client.into(), pmr.address)?.get("/");
         let workers: BTreeSet<Process> = (0..6).map(ask).map(|a| a.unwrap().process).collect();
         assert_eq!(workers.len(), 1, "{client} reached {workers:?}");
         workers
     };
     let reached: BTreeSet<_> = (1..=40).flat_map(|n| worker_of([127, 0, 0, n].into())).collect();
     assert_eq!(reached, pmr.workers(), "clients are spread over all workers");
-    who_answers(over_ipv6, 1);
+    responding_workers(over_ipv6, 1);
 }
 
 #[track_caller]
-fn assert_in_use(pmr: &Sandbox, server: Server) {
-    let start = format!("start {} --name late --settle-time 20s", server.times(2));
+fn assert_in_use(pmr: &Sandbox, server: SampleServer) {
+    let start = format!("start {} --name late --settle-time 20s", server.cluster_args(2));
     let stderr = pmr.fails(&start).stderr;
     assert!(stderr.contains("EADDRINUSE") || stderr.contains("already in use"), "{stderr}");
 }
 
-fn a_port_that_another_program_holds_is_in_use(server: Server) {
+fn a_port_that_another_program_holds_is_in_use(server: SampleServer) {
     let pmr = Sandbox::new();
     // With this option the kernel would let pmr join in, and take a share of the traffic.
     let holder = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
@@ -124,61 +127,61 @@ fn a_port_that_another_program_holds_is_in_use(server: Server) {
     assert_in_use(&pmr, server);
 }
 
-fn a_port_that_another_app_holds_is_in_use(server: Server) {
+fn a_port_that_another_app_holds_is_in_use(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
+    pmr.start_server(&server.cluster_args(1));
     let holder = pmr.workers();
     assert_in_use(&pmr, server);
-    assert_eq!(who_answers(pmr.address, 1), holder);
+    assert_eq!(responding_workers(pmr.address, 1), holder);
 }
 
-fn stop_releases_the_port(server: Server) {
+fn stop_releases_the_port(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(2));
-    who_answers(pmr.address, 2);
+    pmr.start_server(&server.cluster_args(2));
+    responding_workers(pmr.address, 2);
     pmr.ok("stop server");
     assert!(is_refused(pmr.address));
 
     // The old connections are in TIME_WAIT, which must not pass for a port in use.
-    pmr.serve("server");
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    pmr.start_server("server");
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 #[test]
 fn giving_up_releases_the_port() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 1 --max-restarts 0 --min-uptime 1h");
+    pmr.start_server("server.js -i 1 --max-restarts 0 --min-uptime 1h");
     pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_status("errored");
-    until("the port is released", || is_refused(pmr.address));
+    wait_until("the port is released", || is_refused(pmr.address));
 }
 
-fn a_closed_listener_is_released(server: Server) {
+fn a_closed_listener_is_released(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
-    let worker = get(pmr.address, "/close").unwrap();
-    until("the port is released", || is_refused(pmr.address));
+    pmr.start_server(&server.cluster_args(1));
+    let worker = http_get(pmr.address, "/close").unwrap();
+    wait_until("the port is released", || is_refused(pmr.address));
     assert!(worker.is_alive());
 }
 
 #[test]
 fn a_listener_that_node_closes_is_released() {
-    a_closed_listener_is_released(Server::NODE_CLUSTER);
+    a_closed_listener_is_released(SampleServer::NODE_CLUSTER);
 }
 
 #[test]
 fn a_listener_that_python_closes_is_released() {
-    a_closed_listener_is_released(Server::INTERCEPT);
+    a_closed_listener_is_released(SampleServer::INTERCEPT);
 }
 
-fn reload_between_overlapping_addresses(server: Server) {
+fn reload_between_overlapping_addresses(server: SampleServer) {
     let mut pmr = Sandbox::new();
     let port = pmr.address.port();
     let everywhere = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
     let ipv4_only = SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
     pmr.listen_on(&[everywhere]);
-    pmr.serve(&server.times(2));
-    let (old, load) = (pmr.workers(), Load::on(ipv4(port)));
+    pmr.start_server(&server.cluster_args(2));
+    let (old, load) = (pmr.workers(), LoadGenerator::start(ipv4(port)));
 
     // The kernel prefers the IPv4 group, so a bad release there could take all traffic.
     pmr.listen_on(&[ipv4_only]);
@@ -188,35 +191,35 @@ fn reload_between_overlapping_addresses(server: Server) {
         server.extension
     ));
     pmr.fails("reload --update-env --settle-time 20s");
-    assert_eq!(who_answers(ipv4(port), 2), old);
+    assert_eq!(responding_workers(ipv4(port), 2), old);
 
     pmr.sh(&format!("mv good {script}"));
     for address in [ipv4_only, everywhere] {
         pmr.listen_on(&[address]);
         pmr.ok("reload --update-env");
-        assert_eq!(who_answers(ipv4(port), 2), pmr.workers());
+        assert_eq!(responding_workers(ipv4(port), 2), pmr.workers());
     }
     load.assert_none_failed();
-    assert_eq!(who_answers(ipv6(port), 2), pmr.workers());
+    assert_eq!(responding_workers(ipv6(port), 2), pmr.workers());
 }
 
 #[test]
 fn node_reloads_between_overlapping_addresses() {
-    in_private_network(|| reload_between_overlapping_addresses(Server::NODE_CLUSTER));
+    in_private_network(|| reload_between_overlapping_addresses(SampleServer::NODE_CLUSTER));
 }
 
 #[test]
 fn python_reloads_between_overlapping_addresses() {
-    in_private_network(|| reload_between_overlapping_addresses(Server::INTERCEPT));
+    in_private_network(|| reload_between_overlapping_addresses(SampleServer::INTERCEPT));
 }
 
 #[test]
 fn activation_follows_the_systemd_convention() {
     let pmr = Sandbox::new();
     let admin = ipv4(free_port());
-    pmr.serve(&format!("server.py --cluster --listen web=$LISTEN --listen admin={admin}"));
+    pmr.start_server(&format!("server.py --cluster --listen web=$LISTEN --listen admin={admin}"));
 
-    let worker = get(admin, "/").unwrap();
+    let worker = http_get(admin, "/").unwrap();
     let env = worker.env();
     assert_eq!(env["LISTEN_FDS"], "2");
     assert_eq!(env["LISTEN_FDNAMES"], "web:admin");

@@ -1,30 +1,30 @@
 //! The steps of a reload, and how commands on one app get along.
 
 use crate::harness::{
-    Load, Sandbox, Server, assert_contains, for_each_server, free_port, get, ipv4, is_refused,
-    until, who_answers,
+    LoadGenerator, SampleServer, Sandbox, assert_contains, for_each_server, free_port, http_get,
+    ipv4, is_refused, responding_workers, wait_until,
 };
 
 for_each_server!(a_new_worker_gets_no_traffic_before_the_swap);
 
-fn a_new_worker_gets_no_traffic_before_the_swap(server: Server) {
+fn a_new_worker_gets_no_traffic_before_the_swap(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(2));
+    pmr.start_server(&server.cluster_args(2));
     let (old, events) = (pmr.workers(), pmr.events());
 
     let _reload = pmr.spawn("reload --settle-time 1h");
-    events.first_n("listening", 2);
-    assert_eq!(who_answers(pmr.address, 2), old);
+    events.wait_for_n("listening", 2);
+    assert_eq!(responding_workers(pmr.address, 2), old);
 }
 
 #[test]
 fn new_workers_are_up_before_old_ones_drain_and_stop() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let events = pmr.events();
-    let load = Load::on(pmr.address).with_keep_alive();
+    let load = LoadGenerator::start(pmr.address).with_keep_alive();
     pmr.ok("reload");
-    events.first("rollout_finished");
+    events.wait_for("rollout_finished");
 
     let steps = ["rollout_started", "listening", "swapped", "exited", "rollout_finished"];
     let mut seen = events.sequence(&steps);
@@ -43,30 +43,30 @@ fn new_workers_are_up_before_old_ones_drain_and_stop() {
 fn with_wait_ready_listening_is_not_enough() {
     let pmr = Sandbox::new();
     pmr.sh("touch release");
-    pmr.serve("ready.js -i 2 --wait-ready");
+    pmr.start_server("ready.js -i 2 --wait-ready");
     let old = pmr.workers();
 
     pmr.sh("rm release");
     assert_contains(&pmr.fails("reload --listen-timeout 1500 --settle-time 0").stderr, "ready");
-    assert_eq!(who_answers(pmr.address, 2), old);
+    assert_eq!(responding_workers(pmr.address, 2), old);
 
     pmr.sh("touch release");
     pmr.ok("reload");
-    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+    assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
 }
 
 #[test]
 fn with_wait_ready_a_throw_aborts_at_once() {
     let pmr = Sandbox::new();
     pmr.sh("touch release");
-    pmr.serve("ready.js -i 2 --wait-ready --listen-timeout 1h");
+    pmr.start_server("ready.js -i 2 --wait-ready --listen-timeout 1h");
     let old = pmr.workers();
 
     pmr.sh("cp broken/throws.js ready.js");
     let stderr = pmr.fails("reload").stderr;
     assert_contains(&stderr, "this release is broken");
     assert_contains(&stderr, "in place");
-    assert_eq!(who_answers(pmr.address, 2), old);
+    assert_eq!(responding_workers(pmr.address, 2), old);
 }
 
 #[test]
@@ -74,51 +74,51 @@ fn a_release_that_drops_a_port_is_rejected() {
     let mut pmr = Sandbox::new();
     let second = ipv4(free_port());
     pmr.listen_on(&[pmr.address, second]);
-    pmr.serve("server.js -i 1");
-    until("both ports are served", || !is_refused(second));
+    pmr.start_server("server.js -i 1");
+    wait_until("both ports are served", || !is_refused(second));
     let old = pmr.workers();
 
     pmr.sh(r#"sed -i '1i process.env.LISTEN = process.env.LISTEN.split(",")[0];' server.js"#);
     pmr.fails("reload --listen-timeout 1500");
-    assert_eq!(who_answers(second, 1), old);
+    assert_eq!(responding_workers(second, 1), old);
 }
 
 #[test]
 fn a_changed_environment_may_move_the_port() {
     let mut pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let moved = ipv4(free_port());
     pmr.listen_on(&[moved]);
 
     pmr.ok("reload --update-env");
-    assert_eq!(who_answers(moved, 2), pmr.workers());
-    until("the old port is released", || is_refused(pmr.address));
+    assert_eq!(responding_workers(moved, 2), pmr.workers());
+    wait_until("the old port is released", || is_refused(pmr.address));
 }
 
 #[test]
 fn surge_caps_the_extra_workers() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 3");
+    pmr.start_server("server.js -i 3");
     let (old, events) = (pmr.workers(), pmr.events());
-    let load = Load::on(pmr.address);
+    let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload --surge 1 --settle-time 100");
     load.assert_none_failed();
 
-    events.first("rollout_finished");
+    events.wait_for("rollout_finished");
     assert_eq!(events.sequence(&["launched", "exited"]), ["launched", "exited"].repeat(3));
-    assert!(who_answers(pmr.address, 3).is_disjoint(&old));
+    assert!(responding_workers(pmr.address, 3).is_disjoint(&old));
 }
 
 /// Serves from `current`, a link to the folder `v1`, then points the link at `v2`.
 fn serve_v1_and_deploy_v2(pmr: &Sandbox, count: usize, script: &str) {
     pmr.sh("mkdir v1 v2 && cp server.js web.js v1 && ln -s v1 current");
-    pmr.serve(&format!("server.js --cwd current -i {count}"));
+    pmr.start_server(&format!("server.js --cwd current -i {count}"));
     pmr.sh(&format!("cp web.js v2 && cp {script} v2/server.js && ln -sfn v2 current"));
 }
 
 #[track_caller]
 fn assert_served_from(pmr: &Sandbox, count: usize, release: &str) {
-    for worker in who_answers(pmr.address, count) {
+    for worker in responding_workers(pmr.address, count) {
         assert_eq!(worker.cwd(), Some(pmr.folder().join(release)));
     }
 }
@@ -139,7 +139,7 @@ fn a_respawn_after_a_failed_reload_runs_the_serving_release() {
 
     let events = pmr.events();
     pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
-    events.first("online");
+    events.wait_for("online");
     assert_served_from(&pmr, 1, "v1");
 }
 
@@ -147,7 +147,7 @@ fn a_respawn_after_a_failed_reload_runs_the_serving_release() {
 fn a_late_failure_rolls_the_swapped_slots_back() {
     let pmr = Sandbox::new();
     serve_v1_and_deploy_v2(&pmr, 3, "broken/third-worker-throws.js");
-    let load = Load::on(pmr.address);
+    let load = LoadGenerator::start(pmr.address);
 
     let stderr = pmr.fails("reload --surge 1 --settle-time 100").stderr;
     assert_contains(&stderr, "this release is broken");
@@ -158,28 +158,28 @@ fn a_late_failure_rolls_the_swapped_slots_back() {
 #[test]
 fn reloads_of_one_app_queue_up() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let events = pmr.events();
 
     pmr.sh("touch pause");
     let first = pmr.spawn("reload");
-    events.first("launched");
+    events.wait_for("launched");
     pmr.ok("reload --no-wait");
     pmr.sh("rm pause");
 
     first.succeeds();
-    events.first_n("rollout_finished", 2);
+    events.wait_for_n("rollout_finished", 2);
     let ends = ["rollout_started", "rollout_finished"];
     assert_eq!(events.sequence(&ends), ends.repeat(2));
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
 fn cut_into_a_reload(pmr: &Sandbox, command: &str) {
-    pmr.serve("server.js -i 2 --listen-timeout 1h");
+    pmr.start_server("server.js -i 2 --listen-timeout 1h");
     let events = pmr.events();
     pmr.sh("touch pause");
     let reload = pmr.spawn("reload");
-    events.first_n("launched", 2);
+    events.wait_for_n("launched", 2);
 
     pmr.ok(command);
     reload.fails();
@@ -205,11 +205,11 @@ fn delete_cuts_into_a_reload() {
 #[test]
 fn a_slow_reload_holds_up_no_other_app() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 1 --listen-timeout 1h");
+    pmr.start_server("server.js -i 1 --listen-timeout 1h");
     let events = pmr.events();
     pmr.sh("touch pause");
     let mut reload = pmr.spawn("reload server");
-    events.first("launched");
+    events.wait_for("launched");
 
     pmr.ok("start idle.sh --settle-time 0");
     pmr.ok("restart idle");
@@ -219,11 +219,11 @@ fn a_slow_reload_holds_up_no_other_app() {
 #[test]
 fn restart_stops_the_old_workers_first() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let events = pmr.events();
     pmr.ok("restart server");
 
-    events.first_n("launched", 2);
+    events.wait_for_n("launched", 2);
     let order = events.sequence(&["exited", "launched"]);
     assert_eq!(order, ["exited", "exited", "launched", "launched"]);
 }
@@ -236,7 +236,7 @@ fn reloading_a_fork_mode_app_restarts_it_and_names_the_better_way() {
     let (old, events) = (pmr.slot().process, pmr.events());
 
     assert_contains(&pmr.ok("reload").stderr, "cluster");
-    events.first("launched");
+    events.wait_for("launched");
     assert_eq!(events.sequence(&["exited", "launched"]), ["exited", "launched"]);
-    until("the new worker answers", || get(pmr.address, "/").is_ok_and(|new| new != old));
+    wait_until("the new worker answers", || http_get(pmr.address, "/").is_ok_and(|new| new != old));
 }

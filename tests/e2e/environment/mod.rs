@@ -10,5 +10,5 @@ use crate::harness::Sandbox;
 
 /// Writes `app.yml`, for one idle app named `app` with these further keys.
 fn put_app(pmr: &Sandbox, keys: &str) {
-    pmr.put("app.yml", format!("{{ name: app, script: idle.sh, settle_time: 0, {keys} }}"));
+    pmr.write_file("app.yml", format!("{{ name: app, script: idle.sh, settle_time: 0, {keys} }}"));
 }

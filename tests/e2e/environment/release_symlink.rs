@@ -7,10 +7,13 @@ fn follows(line: &str, commands: [&str; 2]) {
     let pmr = Sandbox::new();
     let release = |number: usize| {
         let folder = format!("releases/{number}");
-        pmr.put(&format!("{folder}/app.sh"), format!("echo code {number}; exec sleep 600"));
-        pmr.put(&format!("{folder}/.env"), format!("RELEASE={number}"));
-        pmr.put(&format!("{folder}/app.yml"), "{ script: app.sh, env_file: .env, settle_time: 0 }");
-        pmr.put(
+        pmr.write_file(&format!("{folder}/app.sh"), format!("echo code {number}; exec sleep 600"));
+        pmr.write_file(&format!("{folder}/.env"), format!("RELEASE={number}"));
+        pmr.write_file(
+            &format!("{folder}/app.yml"),
+            "{ script: app.sh, env_file: .env, settle_time: 0 }",
+        );
+        pmr.write_file(
             &format!("{folder}/app.config.js"),
             "module.exports = { script: 'app.sh', cwd: __dirname,
                 env_file: '.env', settle_time: 0 }",
@@ -22,7 +25,7 @@ fn follows(line: &str, commands: [&str; 2]) {
         pmr.sh(line);
         let slot = pmr.slot();
         assert_eq!(slot.process.cwd(), Some(pmr.folder().join(format!("releases/{number}"))));
-        slot.assert_variables(&[&format!("RELEASE={number}")]);
+        slot.assert_env(&[&format!("RELEASE={number}")]);
         pmr.wait_for_log("app-out.log", &format!("code {number}"));
     }
 }

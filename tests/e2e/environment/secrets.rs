@@ -3,13 +3,13 @@
 use std::os::unix::fs::MetadataExt;
 
 use super::put_app;
-use crate::harness::{Sandbox, assert_contains, assert_lacks};
+use crate::harness::{Sandbox, assert_contains, assert_not_contains};
 
 /// Every secret has `hush` in it, and says where it is from.
 fn app_with_secrets() -> Sandbox {
     let pmr = Sandbox::new();
-    pmr.put(".env", "SIGNING_KEY=hush-file\n");
-    pmr.put("sealed", "MY_SECRET_WORD=hush-command\n");
+    pmr.write_file(".env", "SIGNING_KEY=hush-file\n");
+    pmr.write_file("sealed", "MY_SECRET_WORD=hush-command\n");
     put_app(
         &pmr,
         "env_file: .env, env_command: cat sealed, env: {
@@ -22,10 +22,10 @@ fn app_with_secrets() -> Sandbox {
 #[test]
 fn they_are_masked_unless_revealed() {
     let pmr = app_with_secrets();
-    pmr.slot().assert_variables(&["API_TOKEN=hush-shell", "SIGNING_KEY=hush-file"]);
+    pmr.slot().assert_env(&["API_TOKEN=hush-shell", "SIGNING_KEY=hush-file"]);
     for command in ["env 0", "jlist", "prettylist", "check app.yml", "check app.yml --json"] {
         let masked = pmr.ok(command).stdout;
-        assert_lacks(&masked, "hush");
+        assert_not_contains(&masked, "hush");
         for part in ["teal", "DB_PASSWORD", "@localhost/shop"] {
             assert_contains(&masked, part);
         }
@@ -34,18 +34,18 @@ fn they_are_masked_unless_revealed() {
             assert_contains(&revealed, secret);
         }
     }
-    assert_lacks(&pmr.ok("describe app").stdout, "hush");
+    assert_not_contains(&pmr.ok("describe app").stdout, "hush");
 }
 
 #[test]
 fn those_in_arguments_are_masked_too() {
     let pmr = Sandbox::new();
     let args = "[--password=hush-pair, --token, hush-word, 'db://me:hush-url@host', teal]";
-    pmr.put("app.yml", format!("script: idle.sh\nsettle_time: 0\nargs: {args}"));
+    pmr.write_file("app.yml", format!("script: idle.sh\nsettle_time: 0\nargs: {args}"));
     pmr.ok("start app.yml");
     for command in ["jlist", "list --json", "describe 0", "check app.yml", "check app.yml --json"] {
         let masked = pmr.ok(command).stdout;
-        assert_lacks(&masked, "hush");
+        assert_not_contains(&masked, "hush");
         assert_contains(&masked, "teal");
     }
     for command in ["jlist --reveal", "check app.yml --reveal"] {
@@ -59,10 +59,10 @@ fn a_changed_secret_is_not_shown_as_a_difference() {
     put_app(&pmr, "env: { DB_PASSWORD: hush-new }");
     for command in ["check app.yml", "check app.yml --json", "reload app.yml"] {
         let output = pmr.ok(command);
-        assert_lacks(&(output.stdout + &output.stderr), "hush");
+        assert_not_contains(&(output.stdout + &output.stderr), "hush");
     }
-    pmr.slot().assert_variables(&["DB_PASSWORD=hush-new"]);
-    assert_lacks(&pmr.sh("cat $PMR_HOME/*.log").stdout, "hush");
+    pmr.slot().assert_env(&["DB_PASSWORD=hush-new"]);
+    assert_not_contains(&pmr.sh("cat $PMR_HOME/*.log").stdout, "hush");
 }
 
 #[test]
@@ -73,12 +73,12 @@ fn the_saved_list_is_private_and_names_env_files_instead_of_their_values() {
     assert_eq!(snapshot.metadata().unwrap().mode() & 0o777, 0o600);
     let saved = pmr.read(snapshot);
     assert_contains(&saved, ".env");
-    assert_lacks(&saved, "hush-file");
-    assert_lacks(&saved, "hush-command");
+    assert_not_contains(&saved, "hush-file");
+    assert_not_contains(&saved, "hush-command");
 
     pmr.ok("kill");
-    pmr.put(".env", "SIGNING_KEY=rotated\n");
+    pmr.write_file(".env", "SIGNING_KEY=rotated\n");
     pmr.ok("resurrect");
     let expected = ["API_TOKEN=hush-shell", "SIGNING_KEY=rotated", "MY_SECRET_WORD=hush-command"];
-    pmr.slot().assert_variables(&expected);
+    pmr.slot().assert_env(&expected);
 }

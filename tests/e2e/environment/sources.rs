@@ -1,7 +1,7 @@
 //! The sources of the environment, their order, and that it is built anew each time.
 
 use super::put_app;
-use crate::harness::{Sandbox, assert_contains, until};
+use crate::harness::{Sandbox, assert_contains, wait_until};
 
 #[test]
 fn later_sources_win() {
@@ -9,10 +9,10 @@ fn later_sources_win() {
     let lines = |names: &str, value: &str| -> String {
         names.chars().map(|name| format!("{name}={value}\n")).collect()
     };
-    pmr.put("first.env", lines("BCDEFG", "first"));
-    pmr.put("second.json", r#"{"C": "second", "D": 2, "E": 2, "F": 2, "G": 2}"#);
-    pmr.put("vault.txt", lines("DEFG", "command"));
-    pmr.put(
+    pmr.write_file("first.env", lines("BCDEFG", "first"));
+    pmr.write_file("second.json", r#"{"C": "second", "D": 2, "E": 2, "F": 2, "G": 2}"#);
+    pmr.write_file("vault.txt", lines("DEFG", "command"));
+    pmr.write_file(
         "app.yml",
         "apps:
   script: idle.sh
@@ -28,17 +28,17 @@ deploy:
     );
     pmr.sh("A=shell B=shell G=shell pmr start app.yml --env live --settle-time 0");
     let expected = ["A=shell", "B=first", "C=second", "D=command", "E=env", "F=deploy", "G=named"];
-    pmr.slot().assert_variables(&expected);
-    pmr.slot().assert_variables(&["PORT=7003", "SAW=shell-second", "OTHER"]);
+    pmr.slot().assert_env(&expected);
+    pmr.slot().assert_env(&["PORT=7003", "SAW=shell-second", "OTHER"]);
 
     pmr.ok("restart idle");
-    pmr.slot().assert_variables(&expected);
+    pmr.slot().assert_env(&expected);
 }
 
 #[test]
 fn values_become_text_in_env_and_in_a_named_set() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "a.config.js",
         "const env = { N: 12, ZERO: 0, YES: true, NO: false, BLANK: '', LIST: ['x', 1],
           TABLE: { a: 1 }, NIL: null, UNSET: process.env.NEVER_SET };
@@ -51,8 +51,8 @@ fn values_become_text_in_env_and_in_a_named_set() {
     pmr.ok("start a.config.js --env qa --settle-time 0");
     for name in ["plain", "set-qa"] {
         let slot = pmr.slot_of(name);
-        slot.assert_variables(&["N=12", "ZERO=0", "YES=true", "NO=false", "BLANK=", "UNSET"]);
-        slot.assert_variables(&[r#"LIST=["x",1]"#, r#"TABLE={"a":1}"#, "NIL=null"]);
+        slot.assert_env(&["N=12", "ZERO=0", "YES=true", "NO=false", "BLANK=", "UNSET"]);
+        slot.assert_env(&[r#"LIST=["x",1]"#, r#"TABLE={"a":1}"#, "NIL=null"]);
     }
 }
 
@@ -63,11 +63,11 @@ fn leaving_out_the_earlier_env_flag_warns() {
     let warning = "has the variables of --env live";
     pmr.ok("start app.yml --env live");
     pmr.sh("set -e; pmr save; pmr kill; pmr resurrect; pmr reload all");
-    pmr.slot().assert_variables(&["Y=2", "Z=2"]);
+    pmr.slot().assert_env(&["Y=2", "Z=2"]);
     assert!(!pmr.ok("check app.yml --env live").stderr.contains(warning));
     assert_contains(&pmr.ok("check app.yml").stderr, warning);
     assert_contains(&pmr.ok("reload app.yml").stderr, warning);
-    pmr.slot().assert_variables(&["Y=1", "Z"]);
+    pmr.slot().assert_env(&["Y=1", "Z"]);
     assert!(!pmr.ok("reload app.yml").stderr.contains(warning));
 }
 
@@ -77,22 +77,22 @@ fn a_variable_that_leaves_the_file_goes_away() {
     for command in ["restart", "reload"] {
         put_app(&pmr, "env: { X: 1, Y: 1 }, env_live: { Z: 1 }");
         pmr.ok("start app.yml --env live");
-        pmr.slot().assert_variables(&["X=1", "Y=1", "Z=1"]);
+        pmr.slot().assert_env(&["X=1", "Y=1", "Z=1"]);
         put_app(&pmr, "env: { Y: 2 }, env_live: {}");
         pmr.ok(&format!("{command} app.yml --env live"));
-        pmr.slot().assert_variables(&["X", "Y=2", "Z"]);
+        pmr.slot().assert_env(&["X", "Y=2", "Z"]);
     }
 }
 
 #[test]
 fn an_env_file_serves_any_runtime_and_is_read_again_on_reload() {
     let pmr = Sandbox::new();
-    pmr.put(".env", "PORT=7004\nGOES=1\n");
+    pmr.write_file(".env", "PORT=7004\nGOES=1\n");
     pmr.ok("start idle.sh --env-file .env --settle-time 0");
-    pmr.slot().assert_variables(&["PORT=7004", "GOES=1"]);
-    pmr.put(".env", "PORT=7005\n");
+    pmr.slot().assert_env(&["PORT=7004", "GOES=1"]);
+    pmr.write_file(".env", "PORT=7005\n");
     pmr.ok("reload idle");
-    pmr.slot().assert_variables(&["PORT=7005", "GOES"]);
+    pmr.slot().assert_env(&["PORT=7005", "GOES"]);
 }
 
 #[test]
@@ -108,11 +108,11 @@ fn the_syntax_of_an_env_file() {
         "EQUALS=a=b",
         "BLANK=",
     ];
-    pmr.put(".env", lines.join("\r\n") + "\nLONG=\"one\ntwo\"");
+    pmr.write_file(".env", lines.join("\r\n") + "\nLONG=\"one\ntwo\"");
     pmr.ok("start idle.sh --env-file .env --settle-time 0");
     let slot = pmr.slot();
-    slot.assert_variables(&["PLAIN=a b", "ESCAPED=a\tb\n\"c\"\\", r"SINGLE=a\n # b"]);
-    slot.assert_variables(&["DOLLAR=$HOME", "EQUALS=a=b", "BLANK=", "LONG=one\ntwo"]);
+    slot.assert_env(&["PLAIN=a b", "ESCAPED=a\tb\n\"c\"\\", r"SINGLE=a\n # b"]);
+    slot.assert_env(&["DOLLAR=$HOME", "EQUALS=a=b", "BLANK=", "LONG=one\ntwo"]);
 }
 
 #[test]
@@ -120,7 +120,7 @@ fn a_missing_env_file_is_a_warning_unless_the_workers_had_it() {
     let pmr = Sandbox::new();
     put_app(&pmr, "env_file: local.env");
     assert_contains(&pmr.ok("start app.yml").stderr, "local.env");
-    pmr.put("local.env", "A=1");
+    pmr.write_file("local.env", "A=1");
     pmr.ok("restart app");
     let worker = pmr.slot().process;
 
@@ -134,14 +134,14 @@ fn a_missing_env_file_is_a_warning_unless_the_workers_had_it() {
 #[test]
 fn env_command_runs_in_the_apps_folder_for_each_generation() {
     let pmr = Sandbox::new();
-    pmr.put("site/sealed", r#"{"ROUND": 1, "GOES": true}"#);
+    pmr.write_file("site/sealed", r#"{"ROUND": 1, "GOES": true}"#);
     pmr.sh("cp idle.sh site");
     put_app(&pmr, "cwd: site, instances: 2, env_command: 'echo >> calls; cat sealed'");
     pmr.ok("start app.yml");
-    pmr.slot_of("app").assert_variables(&["ROUND=1", "GOES=true"]);
-    pmr.put("site/sealed", "ROUND=2");
+    pmr.slot_of("app").assert_env(&["ROUND=1", "GOES=true"]);
+    pmr.write_file("site/sealed", "ROUND=2");
     pmr.ok("reload app");
-    pmr.slot_of("app").assert_variables(&["ROUND=2", "GOES"]);
+    pmr.slot_of("app").assert_env(&["ROUND=2", "GOES"]);
     assert_eq!(pmr.read("site/calls"), "\n\n");
 
     let workers = pmr.workers();
@@ -157,11 +157,11 @@ fn a_slow_env_command_holds_up_no_other_app() {
     let pmr = Sandbox::new();
     let command = "touch asked; until test -e release; do sleep 0.02; done; echo A=1";
     let start = pmr.spawn(&format!("start idle.sh -n slow --env-command '{command}'"));
-    until("the command runs", || pmr.folder().join("asked").exists());
+    wait_until("the command runs", || pmr.folder().join("asked").exists());
     pmr.ok("start idle.sh -n other --settle-time 0");
-    pmr.put("release", "");
+    pmr.write_file("release", "");
     start.succeeds();
-    pmr.slot_of("slow").assert_variables(&["A=1"]);
+    pmr.slot_of("slow").assert_env(&["A=1"]);
 }
 
 #[test]
@@ -171,11 +171,11 @@ fn the_shell_is_captured_once_unless_update_env_is_given() {
     pmr.sh("SHADE=red GOES=1 pmr start app.yml");
     for command in ["restart app", "reload app.yml"] {
         pmr.sh(&format!("SHADE=blue pmr {command}"));
-        pmr.slot().assert_variables(&["SHADE=red", "GOES=1"]);
+        pmr.slot().assert_env(&["SHADE=red", "GOES=1"]);
     }
     for (shade, command) in [("blue", "restart app"), ("green", "startOrReload app.yml")] {
         pmr.sh(&format!("SHADE={shade} FIXED=shell pmr {command} --update-env"));
-        pmr.slot().assert_variables(&[&format!("SHADE={shade}"), "GOES", "FIXED=file"]);
+        pmr.slot().assert_env(&[&format!("SHADE={shade}"), "GOES", "FIXED=file"]);
     }
 }
 
@@ -193,11 +193,11 @@ fn filter_env_drops_only_variables_of_the_shell() {
     ] {
         put_app(&pmr, &format!("filter_env: {filter}, env: {{ CLOUD_OWN: 1 }}"));
         pmr.ok("start app.yml");
-        pmr.slot().assert_variables(&expected);
-        pmr.slot().assert_variables(&["CLOUD_OWN=1"]);
+        pmr.slot().assert_env(&expected);
+        pmr.slot().assert_env(&["CLOUD_OWN=1"]);
     }
     pmr.ok("start idle.sh --filter-env CLOUD --settle-time 0");
-    pmr.slot_of("idle").assert_variables(&["CLOUD", "KEPT=1"]);
+    pmr.slot_of("idle").assert_env(&["CLOUD", "KEPT=1"]);
 }
 
 #[test]
@@ -211,5 +211,5 @@ fn settings_and_variables_never_mix() {
     assert_eq!(slot.pm2_env("watch"), false);
     assert_eq!(slot.pm2_env("autorestart"), true);
     assert_eq!(slot.pm2_env("namespace"), "default");
-    slot.assert_variables(&["instances=3", r#"watch=["./"]"#, "kill_timeout", "script"]);
+    slot.assert_env(&["instances=3", r#"watch=["./"]"#, "kill_timeout", "script"]);
 }

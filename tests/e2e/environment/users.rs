@@ -1,14 +1,17 @@
 //! `user` and `group`.
 
 use super::put_app;
-use crate::harness::{NOBODY, Sandbox, Slot, assert_contains, running_as_root, who_answers};
+use crate::harness::{NOBODY, Sandbox, Slot, assert_contains, is_root_or_skip, responding_workers};
 
 /// Runs `pmr ARGS` where the user `clerk` (61001) is in `clerks` (61002) and `scribes` (61003),
 /// and `guests` (61004) exists. Only this command, and the daemon that it starts, see them.
 fn with_clerk(pmr: &Sandbox, args: &str) {
-    let home = pmr.absolute("desk");
-    pmr.put("passwd", format!("root:x:0:0::/root:/bin/sh\nclerk:x:61001:61002::{home}:/bin/sh\n"));
-    pmr.put("group", "root:x:0:\nclerks:x:61002:\nscribes:x:61003:clerk\nguests:x:61004:\n");
+    let home = pmr.absolute_path("desk");
+    pmr.write_file(
+        "passwd",
+        format!("root:x:0:0::/root:/bin/sh\nclerk:x:61001:61002::{home}:/bin/sh\n"),
+    );
+    pmr.write_file("group", "root:x:0:\nclerks:x:61002:\nscribes:x:61003:clerk\nguests:x:61004:\n");
     pmr.sh(&format!(
         "unshare --mount --propagation private sh -ec \
         'mount -n --bind passwd /etc/passwd; mount -n --bind group /etc/group; exec pmr {args}'"
@@ -21,7 +24,7 @@ fn ids(slot: &Slot, field: &str) -> Vec<u32> {
 
 #[test]
 fn user_sets_uid_gid_groups_and_home() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();
@@ -30,19 +33,19 @@ fn user_sets_uid_gid_groups_and_home() {
     let slot = pmr.slot();
     assert_eq!((ids(&slot, "Uid"), ids(&slot, "Gid")), (vec![61001; 4], vec![61002; 4]));
     assert_eq!(ids(&slot, "Groups"), [61002, 61003]);
-    let home = format!("HOME={}", pmr.absolute("desk"));
-    slot.assert_variables(&[&home, "USER=clerk", "LOGNAME=clerk", "ASKED_BY=61001:clerk"]);
+    let home = format!("HOME={}", pmr.absolute_path("desk"));
+    slot.assert_env(&[&home, "USER=clerk", "LOGNAME=clerk", "ASKED_BY=61001:clerk"]);
     assert_eq!(slot.pm2_env("username"), "clerk");
 }
 
 #[test]
 fn with_uid_and_gid_the_app_can_write_where_its_other_groups_may() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();
     pmr.sh("mkdir -m 770 records && chgrp 61003 records");
-    pmr.put("app.sh", "touch records/own && echo wrote; exec sleep 600");
+    pmr.write_file("app.sh", "touch records/own && echo wrote; exec sleep 600");
     with_clerk(&pmr, "start app.sh --uid clerk --gid guests --settle-time 0");
     pmr.wait_for_log("app-out.log", "wrote");
     assert_eq!(pmr.sh("stat -c %u:%g records/own").stdout, "61001:61004\n");
@@ -51,14 +54,14 @@ fn with_uid_and_gid_the_app_can_write_where_its_other_groups_may() {
 
 #[test]
 fn a_cluster_of_another_user_serves_and_reloads() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     for script in ["server.js", "server.py --interpreter python3"] {
         let pmr = Sandbox::new();
-        pmr.serve(&format!("{script} -i 2 --user {NOBODY}"));
+        pmr.start_server(&format!("{script} -i 2 --user {NOBODY}"));
         pmr.ok("reload server");
-        assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+        assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
         assert!(pmr.slots().iter().all(|slot| ids(slot, "Uid") == [NOBODY; 4]));
     }
 }
@@ -66,7 +69,7 @@ fn a_cluster_of_another_user_serves_and_reloads() {
 #[test]
 fn the_start_fails_if_the_user_or_group_cannot_be_had() {
     let pmr = Sandbox::unprivileged();
-    pmr.put("app.sh", "touch ran; exec sleep 600");
+    pmr.write_file("app.sh", "touch ran; exec sleep 600");
     for (flag, name) in
         [("user", "no-such-user"), ("group", "no-such-group"), ("user", "root"), ("group", "root")]
     {
@@ -87,7 +90,7 @@ fn anyone_may_name_themselves() {
 
 #[test]
 fn root_starts_no_daemon_in_another_users_home() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();

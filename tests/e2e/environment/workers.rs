@@ -8,7 +8,7 @@ fn instance_var_names_the_instance_number() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh -i 2 --instance-var SEAT --port 7010 --settle-time 0");
     for (instance, slot) in pmr.slots().iter().enumerate() {
-        slot.assert_variables(&[&format!("SEAT={instance}"), "NODE_APP_INSTANCE", "PORT=7010"]);
+        slot.assert_env(&[&format!("SEAT={instance}"), "NODE_APP_INSTANCE", "PORT=7010"]);
     }
     assert_eq!(pmr.slots().len(), 2);
 }
@@ -20,7 +20,7 @@ fn increment_var_gives_each_worker_its_own_number_through_scaling_and_reloads() 
     pmr.ok("start app.yml");
     pmr.ok("scale app 3");
     pmr.ok("reload app");
-    let ports: Vec<_> = pmr.slots().iter().map(|slot| slot.variables()["PORT"].clone()).collect();
+    let ports: Vec<_> = pmr.slots().iter().map(|slot| slot.worker_env()["PORT"].clone()).collect();
     assert_eq!(ports, ["7020", "7021", "7022"]);
 }
 

@@ -1,20 +1,20 @@
-//! A private PID namespace, as a container has.
+//! Running a command in a private PID namespace, as a container runtime does.
 
 use nix::unistd::geteuid;
 
-use super::{Process, Running, Sandbox, eventually};
+use super::{Process, RunningCommand, Sandbox, wait_for_value};
 
-/// Runs `line` as PID 1.
-pub(crate) fn contain(pmr: &Sandbox, line: &str) -> Running {
-    let as_root = if geteuid().is_root() { "" } else { "--map-root-user" };
-    pmr.shell(&format!("exec unshare {as_root} --pid --mount-proc --kill-child {line}"))
+/// Starts `line` as PID 1 of a new PID namespace. The returned command is the `unshare` process.
+pub(crate) fn spawn_in_container(pmr: &Sandbox, line: &str) -> RunningCommand {
+    let map_root = if geteuid().is_root() { "" } else { "--map-root-user" };
+    pmr.spawn_shell(&format!("exec unshare {map_root} --pid --mount-proc --kill-child {line}"))
 }
 
-pub(crate) fn children(parent: Process) -> Vec<Process> {
+pub(crate) fn children_of(parent: Process) -> Vec<Process> {
     Process::all().filter(|process| process.parent() == Some(parent)).collect()
 }
 
-/// By its pid outside the namespace.
-pub(crate) fn init_of(container: &Running) -> Process {
-    eventually("PID 1 runs", || children(container.process()).pop())
+/// Waits for the container's PID 1, and returns it by the pid that it has outside the namespace.
+pub(crate) fn container_init(container: &RunningCommand) -> Process {
+    wait_for_value("PID 1 runs", || children_of(container.process()).pop())
 }

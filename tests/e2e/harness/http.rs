@@ -1,4 +1,4 @@
-//! An HTTP client that never retries, so that every lost request shows.
+//! A minimal HTTP client for the sample servers. It never retries, so every lost request shows.
 
 use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
@@ -6,97 +6,114 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 
 use socket2::{Domain, Socket, Type};
 
-use super::{PATIENCE, Process, until};
+use super::{Process, WAIT_TIMEOUT, wait_until};
 
-pub(crate) struct Connection(BufReader<TcpStream>);
-
-#[derive(Debug)]
-pub(crate) struct Answer {
-    /// Who answered: the body of every sample server's response is its pid.
-    pub(crate) process: Process,
-    /// Whether the server said `Connection: close`.
-    pub(crate) closing: bool,
+/// One TCP connection to a sample server. A test can send a request and read its response later.
+pub(crate) struct HttpConnection {
+    stream: BufReader<TcpStream>,
 }
 
-impl Connection {
+/// A response with the status 200. Any other status is an error.
+#[derive(Debug)]
+pub(crate) struct HttpResponse {
+    /// The process that responded. Every sample server sends its pid as the body.
+    pub(crate) process: Process,
+    /// Whether the server sent `Connection: close`.
+    pub(crate) is_closing: bool,
+}
+
+impl HttpConnection {
     pub(crate) fn open(server: SocketAddr) -> io::Result<Self> {
         Self::open_from(server.ip(), server)
     }
 
+    /// Connects from the source address `client`.
     pub(crate) fn open_from(client: IpAddr, server: SocketAddr) -> io::Result<Self> {
         assert!(server.ip().is_loopback(), "tests talk to loopback only, not to {server}");
+
         let socket = Socket::new(Domain::for_address(server), Type::STREAM, None)?;
         if client != server.ip() {
             socket.bind(&SocketAddr::new(client, 0).into())?;
         }
-        socket.connect_timeout(&server.into(), PATIENCE)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.connect_timeout(&server.into(), WAIT_TIMEOUT)?;
+        socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
         socket.set_tcp_nodelay(true)?;
-        Ok(Self(BufReader::new(socket.into())))
+        Ok(Self { stream: BufReader::new(socket.into()) })
     }
 
-    /// One request, after which the connection may be used again.
-    pub(crate) fn get(&mut self, path: &str) -> io::Result<Answer> {
-        self.request(path)?;
-        self.answer()
+    /// Sends a request and reads its response. The connection can then be used again.
+    pub(crate) fn get(&mut self, path: &str) -> io::Result<HttpResponse> {
+        self.send_request(path)?;
+        self.read_response()
     }
 
-    pub(crate) fn request(&mut self, path: &str) -> io::Result<()> {
+    /// Sends a GET request without waiting for the response.
+    pub(crate) fn send_request(&mut self, path: &str) -> io::Result<()> {
         self.send(&format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n"))
     }
 
+    /// Sends raw text.
     pub(crate) fn send(&mut self, text: &str) -> io::Result<()> {
-        self.0.get_mut().write_all(text.as_bytes())
+        self.stream.get_mut().write_all(text.as_bytes())
     }
 
-    pub(crate) fn answer(&mut self) -> io::Result<Answer> {
-        let status = self.line()?;
-        if status.split(' ').nth(1) != Some("200") {
-            return Err(io::Error::other(status));
+    pub(crate) fn read_response(&mut self) -> io::Result<HttpResponse> {
+        let status_line = self.next_line()?;
+        if status_line.split(' ').nth(1) != Some("200") {
+            return Err(io::Error::other(status_line));
         }
-        let (mut length, mut closing) = (0, false);
-        while let Some((name, value)) = self.line()?.to_ascii_lowercase().split_once(": ") {
+
+        let mut content_length = 0;
+        let mut is_closing = false;
+        while let Some((name, value)) = self.next_line()?.to_ascii_lowercase().split_once(": ") {
             match name {
-                "content-length" => length = value.parse().map_err(io::Error::other)?,
-                "connection" => closing = value == "close",
+                "content-length" => content_length = value.parse().map_err(io::Error::other)?,
+                "connection" => is_closing = value == "close",
                 _ => {}
             }
         }
-        let mut body = vec![0; length];
-        self.0.read_exact(&mut body)?;
+
+        let mut body = vec![0; content_length];
+        self.stream.read_exact(&mut body)?;
         let pid = String::from_utf8_lossy(&body).trim().parse().map_err(io::Error::other)?;
-        Ok(Answer { process: Process(pid), closing })
+        Ok(HttpResponse { process: Process(pid), is_closing })
     }
 
-    pub(crate) fn line(&mut self) -> io::Result<String> {
+    /// Reads a line without its ending. Fails with `UnexpectedEof` once the server has closed.
+    pub(crate) fn next_line(&mut self) -> io::Result<String> {
         let mut line = String::new();
-        match self.0.read_line(&mut line)? {
-            0 => Err(ErrorKind::UnexpectedEof.into()),
-            _ => Ok(line.trim_end().to_owned()),
+        if self.stream.read_line(&mut line)? == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
         }
+        Ok(line.trim_end().to_owned())
     }
 }
 
-/// One request on a connection of its own. Returns the process that answered.
-pub(crate) fn get(server: SocketAddr, path: &str) -> io::Result<Process> {
-    Ok(Connection::open(server)?.get(path)?.process)
+/// Makes one request on a new connection, and returns the process that responded.
+pub(crate) fn http_get(server: SocketAddr, path: &str) -> io::Result<Process> {
+    Ok(HttpConnection::open(server)?.get(path)?.process)
 }
 
+/// Returns whether a connection fails with `ECONNREFUSED`, which means that nothing listens there.
 pub(crate) fn is_refused(server: SocketAddr) -> bool {
-    Connection::open(server).is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused)
+    HttpConnection::open(server).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
 }
 
-/// Asks until `count` processes have answered, and no others in a further round. No request may
-/// fail meanwhile.
+/// Asserts that exactly `count` processes respond on an address, and returns those processes.
+///
+/// It sends rounds of requests until it has seen `count` pids, and then one more round that must
+/// show no other pid. No request may fail.
 #[track_caller]
-pub(crate) fn who_answers(server: SocketAddr, count: usize) -> BTreeSet<Process> {
-    let round = || (0..8 * count).map(|_| get(server, "/").expect("an answer"));
+pub(crate) fn responding_workers(server: SocketAddr, count: usize) -> BTreeSet<Process> {
+    let round = || (0..8 * count).map(|_| http_get(server, "/").expect("a response"));
+
     let mut seen = BTreeSet::new();
-    until(&format!("{count} workers have answered on {server}"), || {
+    wait_until(&format!("{count} workers have responded on {server}"), || {
         seen.extend(round());
         seen.len() >= count
     });
+
     seen.extend(round());
-    assert_eq!(seen.len(), count, "too many workers answer on {server}: {seen:?}");
+    assert_eq!(seen.len(), count, "too many workers respond on {server}: {seen:?}");
     seen
 }

@@ -1,4 +1,4 @@
-//! Clients that keep a server busy while a test does something to it.
+//! A load generator, which keeps a server busy while a test reloads, kills or updates something.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -7,145 +7,175 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
-use super::{Connection, get, until};
+use super::{HttpConnection, http_get, wait_until};
 
-// Each client stops by itself at these, whatever becomes of the test.
-const MOST_REQUESTS: usize = 200_000;
-const LONGEST_RUN: Duration = Duration::from_secs(300);
+// Each client stops by itself at these limits, even if its test hangs.
+const MAX_REQUESTS: usize = 200_000;
+const MAX_DURATION: Duration = Duration::from_secs(300);
 
+/// How one client sends its requests.
 #[derive(Clone, Copy, Debug)]
-enum Habit {
-    /// A new connection for each request.
+enum RequestPattern {
+    /// Opens a new connection for each request, which the server answers at once.
     Quick,
-    /// The same, for a page that takes the server a while.
+    /// Opens a new connection for each request, which the server answers after 200 ms.
     SlowPage,
-    /// The same, pausing in the middle of the request.
+    /// Opens a new connection for each request, and pauses in the middle of the headers.
     SlowSender,
-    /// One connection, for as long as the server allows.
+    /// Requests this path on one connection, for as long as the server keeps the connection open.
     KeepAlive(&'static str),
 }
 
-/// At any moment it has slow requests in flight and new connections arriving.
-pub(crate) struct Load {
+/// Client threads that send requests and record the errors.
+///
+/// The mix of clients ensures that at any moment slow requests are in flight and new connections
+/// are arriving.
+pub(crate) struct LoadGenerator {
     server: SocketAddr,
     stop: Arc<AtomicBool>,
-    clients: Vec<Client>,
+    clients: Vec<LoadClient>,
 }
 
-struct Client {
-    habit: Habit,
-    requests: Arc<AtomicUsize>,
+struct LoadClient {
+    pattern: RequestPattern,
+    /// How many requests have finished, with or without an error.
+    request_count: Arc<AtomicUsize>,
     thread: JoinHandle<Vec<io::Error>>,
 }
 
-impl Load {
-    /// Returns once every client is under way.
+impl LoadGenerator {
+    /// Starts the clients, and returns once each of them has finished a request.
     #[track_caller]
-    pub(crate) fn on(server: SocketAddr) -> Self {
-        use Habit::{Quick, SlowPage, SlowSender};
+    pub(crate) fn start(server: SocketAddr) -> Self {
+        use RequestPattern::{Quick, SlowPage, SlowSender};
+
         let load = Self { server, stop: Arc::default(), clients: Vec::new() };
-        load.with(&[Quick, Quick, SlowPage, SlowPage, SlowPage, SlowSender, SlowSender])
+        load.with_clients(&[Quick, Quick, SlowPage, SlowPage, SlowPage, SlowSender, SlowSender])
     }
 
-    /// Adds clients whose connections never drain by themselves.
+    /// Adds keep-alive clients, whose connections drain only if the server closes them.
     #[track_caller]
     pub(crate) fn with_keep_alive(self) -> Self {
-        self.with(&["/", "/", "/slow", "/slow"].map(Habit::KeepAlive))
+        self.with_clients(&["/", "/", "/slow", "/slow"].map(RequestPattern::KeepAlive))
+    }
+
+    /// Stops the clients, and asserts that no request failed.
+    #[track_caller]
+    pub(crate) fn assert_none_failed(self) {
+        self.stop_and_assert_none("failed", |_| true);
+    }
+
+    /// Stops the clients, and asserts that no connection was refused. Other errors are allowed.
+    #[track_caller]
+    pub(crate) fn assert_none_refused(self) {
+        self.stop_and_assert_none("were refused", |error| {
+            error.kind() == ErrorKind::ConnectionRefused
+        });
     }
 
     #[track_caller]
-    fn with(mut self, habits: &[Habit]) -> Self {
-        for &habit in habits {
-            let requests = Arc::<AtomicUsize>::default();
-            let (server, stop, count) = (self.server, self.stop.clone(), requests.clone());
-            let thread = thread::spawn(move || habit.run(server, &stop, &count));
-            self.clients.push(Client { habit, requests, thread });
+    fn with_clients(mut self, patterns: &[RequestPattern]) -> Self {
+        for &pattern in patterns {
+            let request_count = Arc::<AtomicUsize>::default();
+            let thread = thread::spawn({
+                let server = self.server;
+                let stop = self.stop.clone();
+                let request_count = request_count.clone();
+                move || pattern.run(server, &stop, &request_count)
+            });
+            self.clients.push(LoadClient { pattern, request_count, thread });
         }
         self.wait_for_progress();
         self
     }
 
-    /// Also proves that no client has reached its bounds and left the server in peace.
+    /// Waits until every client has finished another request. This also proves that no client has
+    /// stopped at its limits, which would leave the server without load.
     #[track_caller]
     fn wait_for_progress(&self) {
-        let before: Vec<usize> = self.clients.iter().map(Client::requests).collect();
-        until("every client has finished another request", || {
-            self.clients.iter().zip(&before).all(|(client, &before)| client.requests() > before)
+        let before: Vec<usize> = self.clients.iter().map(LoadClient::request_count).collect();
+        wait_until("every client has finished another request", || {
+            let mut clients = self.clients.iter().zip(&before);
+            clients.all(|(client, &before)| client.request_count() > before)
         });
     }
 
     #[track_caller]
-    pub(crate) fn assert_none_failed(self) {
-        self.assert_none("failed", |_| true);
-    }
-
-    #[track_caller]
-    pub(crate) fn assert_none_refused(self) {
-        self.assert_none("were refused", |e| e.kind() == ErrorKind::ConnectionRefused);
-    }
-
-    #[track_caller]
-    fn assert_none(mut self, what: &str, counts: fn(&io::Error) -> bool) {
+    fn stop_and_assert_none(mut self, description: &str, is_failure: fn(&io::Error) -> bool) {
         self.wait_for_progress();
         self.stop.store(true, Relaxed);
-        let (mut total, mut faults) = (0, Vec::new());
-        for Client { habit, requests, thread } in self.clients.drain(..) {
-            let errors = thread.join().unwrap().into_iter().filter(counts);
-            faults.extend(errors.map(|e| format!("{habit:?}: {e}")));
-            total += requests.load(Relaxed);
+
+        let mut total = 0;
+        let mut failures = Vec::new();
+        for LoadClient { pattern, request_count, thread } in self.clients.drain(..) {
+            let errors = thread.join().unwrap().into_iter().filter(is_failure);
+            failures.extend(errors.map(|error| format!("{pattern:?}: {error}")));
+            total += request_count.load(Relaxed);
         }
-        let count = faults.len();
-        faults.dedup();
-        assert!(count == 0, "{count} of {total} requests {what}: {faults:#?}");
+
+        let count = failures.len();
+        failures.dedup();
+        assert!(count == 0, "{count} of {total} requests {description}: {failures:#?}");
     }
 }
 
-impl Drop for Load {
+impl Drop for LoadGenerator {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
     }
 }
 
-impl Client {
-    fn requests(&self) -> usize {
-        self.requests.load(Relaxed)
+impl LoadClient {
+    fn request_count(&self) -> usize {
+        self.request_count.load(Relaxed)
     }
 }
 
-impl Habit {
+impl RequestPattern {
+    /// Sends requests until `stop` is set or a limit is reached, and returns the errors.
     fn run(self, server: SocketAddr, stop: &AtomicBool, count: &AtomicUsize) -> Vec<io::Error> {
-        let deadline = Instant::now() + LONGEST_RUN;
-        let (mut kept, mut errors) = (None, Vec::new());
-        while !stop.load(Relaxed)
-            && count.load(Relaxed) < MOST_REQUESTS
-            && Instant::now() < deadline
+        let deadline = Instant::now() + MAX_DURATION;
+        let mut idle_connection = None;
+        let mut errors = Vec::new();
+
+        while !stop.load(Relaxed) && count.load(Relaxed) < MAX_REQUESTS && Instant::now() < deadline
         {
-            errors.extend(self.request(server, &mut kept).err());
+            if let Err(error) = self.request(server, &mut idle_connection) {
+                errors.push(error);
+            }
             count.fetch_add(1, Relaxed);
-            // Leaves the servers some CPU to start on.
+            // The pause leaves some CPU time for servers that are starting.
             sleep(Duration::from_millis(5));
         }
         errors
     }
 
-    fn request(self, server: SocketAddr, kept: &mut Option<Connection>) -> io::Result<()> {
+    /// Makes one request. A keep-alive client stores its connection in `idle` between requests.
+    fn request(self, server: SocketAddr, idle: &mut Option<HttpConnection>) -> io::Result<()> {
         match self {
-            Self::Quick => get(server, "/").map(drop),
-            Self::SlowPage => get(server, "/slow").map(drop),
+            Self::Quick => {
+                http_get(server, "/")?;
+            }
+            Self::SlowPage => {
+                http_get(server, "/slow")?;
+            }
             Self::SlowSender => {
-                let mut connection = Connection::open(server)?;
+                let mut connection = HttpConnection::open(server)?;
                 connection.send("GET / HTTP/1.1\r\n")?;
                 sleep(Duration::from_millis(130));
                 connection.send("Host: test\r\n\r\n")?;
-                connection.answer().map(drop)
+                connection.read_response()?;
             }
             Self::KeepAlive(path) => {
-                let mut connection = kept.take().map_or_else(|| Connection::open(server), Ok)?;
-                if !connection.get(path)?.closing {
-                    *kept = Some(connection);
+                let mut connection = match idle.take() {
+                    Some(connection) => connection,
+                    None => HttpConnection::open(server)?,
+                };
+                if !connection.get(path)?.is_closing {
+                    *idle = Some(connection);
                 }
-                Ok(())
             }
         }
+        Ok(())
     }
 }

@@ -1,20 +1,22 @@
-//! The daemon's state, as `pmr jlist` reports it.
+//! The state of apps and workers, as `pmr jlist` reports it. Each call runs that command again.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use super::{Process, Sandbox, eventually};
+use super::{Process, Sandbox, wait_for_value, wait_until};
 
-/// One entry of `jlist`, with the fields that most tests need picked out.
+/// One entry of `pmr jlist`, with the fields that most tests need already parsed.
 #[derive(Debug)]
 pub(crate) struct Slot {
+    /// The name of the app.
     pub(crate) name: String,
     pub(crate) id: u64,
-    /// `Process(0)` if the slot is empty.
+    /// The worker's main process, or `Process(0)` if the slot has no worker.
     pub(crate) process: Process,
     pub(crate) status: String,
     pub(crate) restarts: u64,
+    /// The whole entry.
     pub(crate) json: Value,
 }
 
@@ -30,17 +32,45 @@ impl Slot {
         })
     }
 
+    /// Returns a field of the entry's `pm2_env` object, which has the fields that pm2 also reports.
     pub(crate) fn pm2_env(&self, field: &str) -> &Value {
         &self.json["pm2_env"][field]
     }
 
+    /// Returns a field of the entry's `pmr` object, which has the fields that only pmr reports.
     pub(crate) fn pmr(&self, field: &str) -> &Value {
         &self.json["pmr"][field]
     }
 
+    /// Returns the record of the most recent exit of a worker in this slot.
     #[track_caller]
     pub(crate) fn last_exit(&self) -> &Value {
         self.pmr("exits").as_array().and_then(|exits| exits.last()).expect("an exit on record")
+    }
+
+    /// Returns the environment that the worker really has, from `/proc`.
+    #[track_caller]
+    pub(crate) fn worker_env(&self) -> BTreeMap<String, String> {
+        // `/proc/PID/environ` reads as empty in the middle of an `exec`.
+        wait_for_value("the worker has an environment", || {
+            Some(self.process.env()).filter(|env| env.contains_key("pm_id"))
+        })
+    }
+
+    /// Asserts that the worker has each `NAME=value` in `expected`, and that each bare `NAME` in
+    /// `expected` is not set.
+    #[track_caller]
+    pub(crate) fn assert_env(&self, expected: &[&str]) {
+        let env = self.worker_env();
+        let mut actual = Vec::new();
+        for entry in expected {
+            let name = entry.split('=').next().unwrap();
+            match env.get(name) {
+                Some(value) => actual.push(format!("{name}={value}")),
+                None => actual.push(name.to_owned()),
+            }
+        }
+        assert_eq!(actual, expected, "{}", self.name);
     }
 
     fn is_serving(&self) -> bool {
@@ -49,6 +79,7 @@ impl Slot {
 }
 
 impl Sandbox {
+    /// Returns the slots of all apps.
     #[track_caller]
     pub(crate) fn slots(&self) -> Vec<Slot> {
         let list = self.ok("jlist").json();
@@ -56,39 +87,77 @@ impl Sandbox {
         list.as_array().expect("an array").iter().map(parse).collect()
     }
 
-    /// The slot of a test that has only one.
+    /// Returns the only slot. The test fails if there is not exactly one.
     #[track_caller]
     pub(crate) fn slot(&self) -> Slot {
         let [slot] = self.slots().try_into().expect("exactly one slot");
         slot
     }
 
+    /// Returns the first slot of the app `name`.
     #[track_caller]
-    pub(crate) fn wait_for_slot(&self, what: &str, holds: impl Fn(&Slot) -> bool) -> Slot {
-        eventually(what, || Some(self.slot()).filter(&holds))
+    pub(crate) fn slot_of(&self, name: &str) -> Slot {
+        let slots = self.slots();
+        let names: Vec<String> = slots.iter().map(|slot| slot.name.clone()).collect();
+        let Some(slot) = slots.into_iter().find(|slot| slot.name == name) else {
+            panic!("no {name} among {names:?}");
+        };
+        slot
     }
 
+    /// Returns the app name of each slot.
     #[track_caller]
-    pub(crate) fn wait_for_status(&self, status: &str) -> Slot {
-        self.wait_for_slot(&format!("the app is {status}"), |slot| slot.status == status)
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.slots().into_iter().map(|slot| slot.name).collect()
     }
 
-    /// The main processes of all workers.
+    /// Returns the status of each slot.
+    #[track_caller]
+    pub(crate) fn statuses(&self) -> Vec<String> {
+        self.slots().into_iter().map(|slot| slot.status).collect()
+    }
+
+    /// Returns the restart count of each slot.
+    #[track_caller]
+    pub(crate) fn restart_counts(&self) -> Vec<u64> {
+        self.slots().iter().map(|slot| slot.restarts).collect()
+    }
+
+    /// Returns the main process of each slot that has a worker.
     #[track_caller]
     pub(crate) fn workers(&self) -> BTreeSet<Process> {
         self.slots().iter().map(|slot| slot.process).filter(|process| process.0 != 0).collect()
     }
 
-    /// `pmr start ARGS` for a server in cluster mode. On a busy machine `start` may return
-    /// because the settle time is over, so this also waits until every worker listens.
+    /// Waits until the only slot satisfies `condition`, and returns the slot.
     #[track_caller]
-    pub(crate) fn serve(&self, args: &str) {
+    pub(crate) fn wait_for_slot(
+        &self,
+        description: &str,
+        condition: impl Fn(&Slot) -> bool,
+    ) -> Slot {
+        wait_for_value(description, || Some(self.slot()).filter(&condition))
+    }
+
+    /// Waits until the only slot has `status`, and returns the slot.
+    #[track_caller]
+    pub(crate) fn wait_for_status(&self, status: &str) -> Slot {
+        self.wait_for_slot(&format!("the app is {status}"), |slot| slot.status == status)
+    }
+
+    /// Runs `pmr start ARGS` for a server, and waits until every worker listens.
+    ///
+    /// The wait is needed because, on a busy machine, `start` may return when the settle time ends,
+    /// before the workers listen.
+    #[track_caller]
+    pub(crate) fn start_server(&self, args: &str) {
         self.ok(&format!("start {args}"));
         self.wait_until_serving();
     }
 
+    /// Waits until every slot of every app is online and listens on an address.
     #[track_caller]
     pub(crate) fn wait_until_serving(&self) {
-        super::until("every worker listens", || self.slots().iter().all(Slot::is_serving));
+        wait_until("every worker listens", || self.slots().iter().all(Slot::is_serving));
     }
 }

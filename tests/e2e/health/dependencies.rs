@@ -2,13 +2,13 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Sandbox, assert_contains, assert_line, until};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, wait_until};
 
 /// Each app notes its start and its stop in the file `order`. The database is ready once released.
 fn shop() -> Sandbox {
     let pmr = Sandbox::new();
-    pmr.put("part.sh", r#"trap 'sleep 0.2; echo "-$name" >>order; exit' INT; echo "$name" >>order; while :; do read -r _; done"#);
-    pmr.put(
+    pmr.write_file("part.sh", r#"trap 'sleep 0.2; echo "-$name" >>order; exit' INT; echo "$name" >>order; while :; do read -r _; done"#);
+    pmr.write_file(
         "pmr.toml",
         r#"
         [[apps]]
@@ -34,18 +34,18 @@ fn apps_start_in_order_and_stop_in_reverse_and_so_at_boot() {
     const ORDER: &str = "db\nmigrate\nweb\n-web\n-db\n";
     let pmr = shop();
     let start = pmr.spawn("start");
-    until("the database runs", || pmr.read("order") == "db\n");
+    wait_until("the database runs", || pmr.read("order") == "db\n");
     pmr.ok("start idle.sh --settle-time 0");
     pmr.kill_daemon();
     assert_eq!(pmr.read("order"), "db\n");
     pmr.sh("touch release");
     start.succeeds();
-    pmr.pair().1.signal(Signal::SIGTERM);
-    until("all has ended", || pmr.processes().is_empty());
+    pmr.keeper().signal(Signal::SIGTERM);
+    wait_until("all has ended", || pmr.processes().is_empty());
     assert_eq!(pmr.read("order"), ORDER);
 
     let _keeper = pmr.spawn("daemon --restore");
-    until("they are back", || pmr.statuses() == ["online", "stopped", "online", "online"]);
+    wait_until("they are back", || pmr.statuses() == ["online", "stopped", "online", "online"]);
     pmr.ok("stop all");
     assert_eq!(pmr.read("order"), ORDER.repeat(2));
 }
@@ -54,13 +54,13 @@ fn apps_start_in_order_and_stop_in_reverse_and_so_at_boot() {
 fn a_failed_job_holds_back_the_app_until_it_has_succeeded() {
     let pmr = shop();
     pmr.sh("touch release bad-migration");
-    assert_line(
+    assert_has_line(
         &pmr.fails("start").stderr,
         &["web", "depends on migrate, which exited with code 1"],
     );
     assert_eq!(pmr.read("order"), "db\nmigrate\n");
     pmr.sh("rm bad-migration && pmr restart migrate");
-    until("it starts by itself", || pmr.slot_of("web").status == "online");
+    wait_until("it starts by itself", || pmr.slot_of("web").status == "online");
 
     let web = pmr.slot_of("web").process;
     pmr.sh("touch bad-migration");
@@ -73,11 +73,11 @@ fn a_failed_job_holds_back_the_app_until_it_has_succeeded() {
 #[test]
 fn cycles_and_unknown_names_are_refused() {
     let pmr = Sandbox::new();
-    pmr.put("apps.yml", "apps:\n- {name: a, script: idle.sh, depends_on: b}\n- {name: b, script: idle.sh, depends_on: [a]}\n- {name: c, script: idle.sh, depends_on: [nobody]}");
+    pmr.write_file("apps.yml", "apps:\n- {name: a, script: idle.sh, depends_on: b}\n- {name: b, script: idle.sh, depends_on: [a]}\n- {name: c, script: idle.sh, depends_on: [nobody]}");
     for command in ["check", "start"] {
         let stderr = pmr.fails(&format!("{command} apps.yml")).stderr;
-        assert_line(&stderr, &["apps.yml:2", "a -> b -> a"]);
-        assert_line(&stderr, &["apps.yml:4", "\"nobody\", and there is no such app"]);
+        assert_has_line(&stderr, &["apps.yml:2", "a -> b -> a"]);
+        assert_has_line(&stderr, &["apps.yml:4", "\"nobody\", and there is no such app"]);
     }
     assert_contains(&pmr.fails("start idle.sh --depends-on nobody").stderr, "no such app");
     assert_eq!(pmr.processes(), []);
@@ -89,7 +89,7 @@ fn cycles_and_unknown_names_are_refused() {
 #[test]
 fn told_not_to_wait_a_start_does_not_wait_for_a_dependency_either() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "apps.yml",
         "apps:
       - {name: db, script: idle.sh, wait_ready: true, listen_timeout: 1h}

@@ -7,17 +7,17 @@ use pmr_core::client::Client;
 use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Request};
 
-use crate::harness::{Load, Sandbox, assert_contains, until};
+use crate::harness::{LoadGenerator, Sandbox, assert_contains, wait_until};
 
 #[test]
 fn a_leak_is_replaced_without_a_failed_request_and_deploys_nothing() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir one && cp *.js one && ln -s one current");
-    pmr.serve("patient.js --cwd current -i 2 --max-memory-restart 200M");
-    let (slots, load) = (pmr.slots(), Load::on(pmr.address).with_keep_alive());
+    pmr.start_server("fails-on-demand.js --cwd current -i 2 --max-memory-restart 200M");
+    let (slots, load) = (pmr.slots(), LoadGenerator::start(pmr.address).with_keep_alive());
     pmr.sh("mkdir two && ln -sfn two current");
     slots[0].process.signal(Signal::SIGHUP);
-    until("it is gone", || slots[0].process.is_gone());
+    wait_until("it is gone", || slots[0].process.is_gone());
     load.assert_none_failed();
 
     let now = pmr.slots();
@@ -31,9 +31,12 @@ fn a_leak_is_replaced_without_a_failed_request_and_deploys_nothing() {
 #[test]
 fn cpu_counts_children_that_have_come_and_gone() {
     let pmr = Sandbox::new();
-    pmr.put("app.sh", "while :; do sh -c 'n=0; while [ $n -lt 5000 ]; do n=$((n+1)); done'; done");
+    pmr.write_file(
+        "app.sh",
+        "while :; do sh -c 'n=0; while [ $n -lt 5000 ]; do n=$((n+1)); done'; done",
+    );
     pmr.ok("start app.sh");
-    until("it shows as busy", || pmr.slot().json["monit"]["cpu"].as_f64().unwrap() > 10.0);
+    wait_until("it shows as busy", || pmr.slot().json["monit"]["cpu"].as_f64().unwrap() > 10.0);
 }
 
 fn next_runs(pmr: &Sandbox) -> Vec<Option<u64>> {
@@ -76,8 +79,8 @@ fn a_run_that_falls_between_two_daemons_is_made_up_for() {
     pmr.ok(&format!(
         "start 'echo ran' --name job --no-autostart --no-autorestart --cron '{pattern}'"
     ));
-    pmr.between_daemons(|| {
-        until("the moment has passed", || Timestamp::now().as_second() > due.as_second())
+    pmr.while_daemon_is_down(|| {
+        wait_until("the moment has passed", || Timestamp::now().as_second() > due.as_second())
     });
-    pmr.expect_log("job-out.log", "ran\n");
+    pmr.wait_for_exact_log("job-out.log", "ran\n");
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::hang;
 use crate::harness::{
-    Connection, Load, Process, Sandbox, Server, assert_contains, for_each_server, free_port, get,
-    ipv6, until, who_answers,
+    HttpConnection, LoadGenerator, Process, SampleServer, Sandbox, assert_contains,
+    for_each_server, free_port, http_get, ipv6, responding_workers, wait_until,
 };
 
 /// Quick to notice, and patient with a loaded machine.
@@ -23,13 +23,13 @@ fn pid(event: &Value) -> Process {
 
 for_each_server!(a_checked_cluster_starts_and_reloads);
 
-fn a_checked_cluster_starts_and_reloads(server: Server) {
+fn a_checked_cluster_starts_and_reloads(server: SampleServer) {
     for short_form in ["/", "tcp", "http://localhost:$PORT/"] {
         let pmr = Sandbox::unprivileged();
-        pmr.ok(&format!("start {} --health-check {short_form}", server.times(2)));
-        let load = Load::on(pmr.address);
+        pmr.ok(&format!("start {} --health-check {short_form}", server.cluster_args(2)));
+        let load = LoadGenerator::start(pmr.address);
         pmr.ok("reload");
-        assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+        assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
         load.assert_none_failed();
     }
 }
@@ -37,21 +37,21 @@ fn a_checked_cluster_starts_and_reloads(server: Server) {
 #[test]
 fn one_of_four_hung_in_a_loop_is_replaced_and_the_others_keep_their_pids() {
     let pmr = Sandbox::new();
-    pmr.serve(&format!(
-        "patient.js -i 4 {}",
+    pmr.start_server(&format!(
+        "fails-on-demand.js -i 4 {}",
         check(json!({"http": "/health", "timeout": "2s", "unhealthy_threshold": 2}))
     ));
     let (mut others, events) = (pmr.workers(), pmr.events());
     let hung = others.pop_last().unwrap();
     hang(&pmr, hung);
     // Those that wait at its socket are answered by its successor.
-    let load = Load::on(pmr.address);
+    let load = LoadGenerator::start(pmr.address);
 
-    let exit = events.first("exited");
+    let exit = events.wait_for("exited");
     assert_eq!((pid(&exit), &exit["reason"]), (hung, &"health".into()));
-    assert_contains(&pmr.timeline("patient"), "is unhealthy");
-    events.first("rollout_finished");
-    assert_eq!(who_answers(pmr.address, 4), pmr.workers());
+    assert_contains(&pmr.timeline("fails-on-demand"), "is unhealthy");
+    events.wait_for("rollout_finished");
+    assert_eq!(responding_workers(pmr.address, 4), pmr.workers());
     assert!(others.is_subset(&pmr.workers()));
     load.assert_none_failed();
 }
@@ -59,8 +59,11 @@ fn one_of_four_hung_in_a_loop_is_replaced_and_the_others_keep_their_pids() {
 #[test]
 fn a_release_that_answers_500_never_meets_a_user() {
     let pmr = Sandbox::new();
-    pmr.serve(&format!("server.js -i 2 {}", check(json!({"http": "/", "grace_period": "1s"}))));
-    let (old, load) = (pmr.workers(), Load::on(pmr.address).with_keep_alive());
+    pmr.start_server(&format!(
+        "server.js -i 2 {}",
+        check(json!({"http": "/", "grace_period": "1s"}))
+    ));
+    let (old, load) = (pmr.workers(), LoadGenerator::start(pmr.address).with_keep_alive());
     pmr.sh("cp server.js good.js && cp broken/answers-500.js server.js");
     assert_contains(&pmr.fails("reload").stderr, "fails its health check: it answered 500");
     assert_eq!(pmr.workers(), old);
@@ -69,7 +72,7 @@ fn a_release_that_answers_500_never_meets_a_user() {
     // With no old worker left, a client waits for a good one.
     assert_contains(&pmr.fails("restart server").stderr, "it answered 500");
     let address = pmr.address;
-    let client = std::thread::spawn(move || get(address, "/"));
+    let client = std::thread::spawn(move || http_get(address, "/"));
     pmr.sh("cp good.js server.js && pmr restart server");
     assert!(pmr.workers().contains(&client.join().unwrap().unwrap()));
 }
@@ -78,7 +81,7 @@ fn a_release_that_answers_500_never_meets_a_user() {
 fn a_lesser_port_that_opens_first_passes_no_release() {
     for mode in ["-i 1", "-x"] {
         let pmr = Sandbox::new();
-        pmr.put(
+        pmr.write_file(
             "two.js",
             format!(
                 "const serve = (port, status) => require('http').createServer((_, response) =>
@@ -97,15 +100,15 @@ fn a_lesser_port_that_opens_first_passes_no_release() {
 #[test]
 fn one_whose_check_hangs_while_it_serves_stays_until_a_successor_passes() {
     let pmr = Sandbox::new();
-    pmr.put("waits.js", "const web = require('./web.js');
-        web.serve((request, response) => request.url === '/health' && require('fs').existsSync('sick') || web.answer(request, response));");
+    pmr.write_file("waits.js", "const web = require('./web.js');
+        web.serve((request, response) => request.url === '/health' && require('fs').existsSync('unhealthy') || web.answer(request, response));");
     let check = check(
         json!({"http": "/health", "timeout": 500, "unhealthy_threshold": 2, "grace_period": "1s"}),
     );
-    pmr.serve(&format!("waits.js -i 1 {check}"));
-    let (workers, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
-    pmr.sh("touch sick");
-    events.first("rollout_failed");
+    pmr.start_server(&format!("waits.js -i 1 {check}"));
+    let (workers, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
+    pmr.sh("touch unhealthy");
+    events.wait_for("rollout_failed");
     assert_eq!(pmr.workers(), workers);
     load.assert_none_failed();
 }
@@ -118,30 +121,31 @@ fn a_failing_worker_leaves_service_and_returns_over_either_ip_version_and_throug
             pmr.address = ipv6(free_port());
             pmr.listen_on(&[pmr.address]);
         }
-        pmr.serve(&format!(
-            "patient.js -i 2 {}",
+        pmr.start_server(&format!(
+            "fails-on-demand.js -i 2 {}",
             check(json!({"http": "/health", "unhealthy_threshold": 9999}))
         ));
         let (workers, events) = (pmr.workers(), pmr.events());
         let [sick, well] = Vec::from_iter(workers.clone()).try_into().unwrap();
-        pmr.sh(&format!("touch sick-{}", sick.0));
-        let event = events.first("unhealthy");
+        pmr.sh(&format!("touch unhealthy-{}", sick.0));
+        let event = events.wait_for("unhealthy");
         assert_eq!((pid(&event), &event["cause"]), (sick, &"it answered 503".into()));
         pmr.kill_daemon();
-        assert!((0..40).all(|_| get(pmr.address, "/").unwrap() == well));
+        assert!((0..40).all(|_| http_get(pmr.address, "/").unwrap() == well));
 
-        pmr.sh("rm sick-*");
-        assert_eq!(who_answers(pmr.address, 2), workers);
+        pmr.sh("rm unhealthy-*");
+        assert_eq!(responding_workers(pmr.address, 2), workers);
     }
 }
 
 #[test]
 fn one_that_stays_sick_is_replaced_without_a_failed_request() {
     let pmr = Sandbox::new();
-    pmr.serve(&format!("patient.js -i 2 {}", check(json!({"http": "/health"}))));
-    let (sick, load) = (pmr.slots()[1].process, Load::on(pmr.address).with_keep_alive());
-    pmr.sh(&format!("touch sick-{}", sick.0));
-    until("it is gone", || sick.is_gone());
+    pmr.start_server(&format!("fails-on-demand.js -i 2 {}", check(json!({"http": "/health"}))));
+    let (sick, load) =
+        (pmr.slots()[1].process, LoadGenerator::start(pmr.address).with_keep_alive());
+    pmr.sh(&format!("touch unhealthy-{}", sick.0));
+    wait_until("it is gone", || sick.is_gone());
     load.assert_none_failed();
     assert_eq!(pmr.restart_counts(), [0, 1]);
 }
@@ -149,16 +153,16 @@ fn one_that_stays_sick_is_replaced_without_a_failed_request() {
 #[test]
 fn when_all_fail_they_stay_in_service() {
     let pmr = Sandbox::new();
-    pmr.serve(&format!(
-        "patient.js -i 3 {}",
+    pmr.start_server(&format!(
+        "fails-on-demand.js -i 3 {}",
         check(json!({"http": "/health", "unhealthy_threshold": 10}))
     ));
-    let (workers, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
-    pmr.sh("touch sick");
-    assert_contains(events.first("notice")["message"].as_str().unwrap(), "all stay in service");
-    assert_eq!(who_answers(pmr.address, 3), workers);
-    pmr.sh("rm sick");
-    events.first_n("healthy", 3);
+    let (workers, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
+    pmr.sh("touch unhealthy");
+    assert_contains(events.wait_for("notice")["message"].as_str().unwrap(), "all stay in service");
+    assert_eq!(responding_workers(pmr.address, 3), workers);
+    pmr.sh("rm unhealthy");
+    events.wait_for_n("healthy", 3);
     assert_eq!(pmr.workers(), workers);
     load.assert_none_failed();
 }
@@ -167,13 +171,15 @@ fn when_all_fail_they_stay_in_service() {
 fn in_fork_mode_each_is_probed_on_the_port_that_it_has_bound() {
     let pmr = Sandbox::new();
     pmr.sh("touch pause");
-    let start = pmr
-        .spawn(&format!("start patient.js --settle-time 0 {}", check(json!({"http": "/health"}))));
-    until("it runs", || pmr.workers().len() == 1);
+    let start = pmr.spawn(&format!(
+        "start fails-on-demand.js --settle-time 0 {}",
+        check(json!({"http": "/health"}))
+    ));
+    wait_until("it runs", || pmr.workers().len() == 1);
     assert_eq!(pmr.statuses(), ["launching"]);
     pmr.sh("rm pause");
     start.succeeds();
-    pmr.sh(&format!("touch sick-{}", pmr.slot().process.0));
+    pmr.sh(&format!("touch unhealthy-{}", pmr.slot().process.0));
     let slot =
         pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1 && slot.status == "online");
     assert_eq!(slot.last_exit()["reason"], "health");
@@ -192,7 +198,7 @@ fn a_command_runs_in_each_workers_surroundings_and_its_words_are_the_cause() {
     );
     let events = pmr.events();
     pmr.sh("rm fine-1");
-    let event = events.first("unhealthy");
+    let event = events.wait_for("unhealthy");
     assert_eq!(event["id"], 1);
     assert_contains(event["cause"].as_str().unwrap(), "No such file");
     drop(events);
@@ -203,7 +209,7 @@ fn a_command_runs_in_each_workers_surroundings_and_its_words_are_the_cause() {
         "did not finish within 100ms",
     );
     pmr.ok("delete all");
-    until("no probe is left", || pmr.processes() == pmr.supervisors());
+    wait_until("no probe is left", || pmr.processes() == pmr.supervisors());
 }
 
 #[test]
@@ -211,7 +217,7 @@ fn a_command_runs_in_each_workers_surroundings_and_its_words_are_the_cause() {
 fn https_is_probed_whoever_signed_the_certificate() {
     let pmr = Sandbox::new();
     pmr.sh("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=shop.example -keyout key -out cert");
-    pmr.put("tls.js", "const read = require('fs').readFileSync;
+    pmr.write_file("tls.js", "const read = require('fs').readFileSync;
         require('https').createServer({key: read('key'), cert: read('cert')}, (request, response) => {
             response.writeHead(request.url === '/up' ? 200 : 404).end('x'.repeat(200000));
         }).listen(process.env.PORT);");
@@ -240,17 +246,17 @@ fn a_faulty_check_starts_nothing() {
 #[test]
 fn with_no_check_one_of_eight_that_accepts_nothing_is_passed_over_until_it_does() {
     let pmr = Sandbox::new();
-    pmr.serve("patient.js -i 8");
+    pmr.start_server("fails-on-demand.js -i 8");
     let (workers, events) = (pmr.workers(), pmr.events_of("0"));
     let hung = pmr.slots()[0].process;
     hang(&pmr, hung);
-    let mut early: Vec<Connection> =
-        (0..200).map(|_| Connection::open(pmr.address).unwrap()).collect();
-    assert_eq!(pid(&events.first("unhealthy")), hung);
-    assert!((0..100).all(|_| get(pmr.address, "/").unwrap() != hung));
+    let mut early: Vec<HttpConnection> =
+        (0..200).map(|_| HttpConnection::open(pmr.address).unwrap()).collect();
+    assert_eq!(pid(&events.wait_for("unhealthy")), hung);
+    assert!((0..100).all(|_| http_get(pmr.address, "/").unwrap() != hung));
 
     pmr.sh("rm spin");
     early.iter_mut().for_each(|connection| _ = connection.get("/").unwrap());
-    events.first("healthy");
-    assert_eq!(who_answers(pmr.address, 8), workers);
+    events.wait_for("healthy");
+    assert_eq!(responding_workers(pmr.address, 8), workers);
 }

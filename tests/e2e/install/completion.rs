@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Sandbox, assert_contains, assert_lacks};
+use crate::harness::{Sandbox, assert_contains, assert_not_contains};
 
 const BASH: &str = "source <(pmr completion bash)";
 
@@ -10,18 +10,19 @@ const BASH: &str = "source <(pmr completion bash)";
 #[track_caller]
 pub(super) fn assert_completes(pmr: &Sandbox, shell: &str, setup: &str, cases: &[(&str, &str)]) {
     let words = [shell, setup].into_iter().chain(cases.iter().map(|(typed, _)| *typed));
-    let found = pmr.sh(&format!("python3 completes.py {}", shlex::try_join(words).unwrap())).stdout;
+    let found =
+        pmr.sh(&format!("python3 tab-complete.py {}", shlex::try_join(words).unwrap())).stdout;
     let expected: Vec<&str> = cases.iter().map(|(_, words)| *words).collect();
     assert_eq!(found.lines().collect::<Vec<_>>(), expected);
 }
 
 fn completes_everything(shell: &str, setup: &str) {
     let pmr = Sandbox::new();
-    pmr.put("my site/main file.js", "");
+    pmr.write_file("my site/main file.js", "");
     pmr.ok("start idle.sh --name billing --namespace shop");
     pmr.ok("start idle.sh --name 'odd $(name); here'");
     pmr.ok("start idle.sh --name api:v2");
-    let in_home = format!("[pmr][start][{}]", pmr.absolute("idle.sh"));
+    let in_home = format!("[pmr][start][{}]", pmr.absolute_path("idle.sh"));
     let cases = [
         ("pmr resu", "[pmr][resurrect]"),
         ("pmr start --kill-t", "[pmr][start][--kill-timeout]"),
@@ -85,5 +86,5 @@ fn every_visible_command_has_a_man_page() {
     pmr.ok("man-pages man");
     assert_contains(&pmr.read("man/pmr.1"), r"pmr\-startup(1)");
     assert_contains(&pmr.read("man/pmr-start.1"), r"\-\-kill\-timeout");
-    assert_lacks(&pmr.sh("ls man").stdout, "man-pages");
+    assert_not_contains(&pmr.sh("ls man").stdout, "man-pages");
 }

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::completion::assert_completes;
 use crate::harness::{
-    Load, NOBODY, Process, Sandbox, Server, assert_contains, assert_line, running_as_root,
-    who_answers,
+    LoadGenerator, NOBODY, Process, SampleServer, Sandbox, assert_contains, assert_has_line,
+    is_root_or_skip, responding_workers,
 };
 
 const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/build");
@@ -31,13 +31,13 @@ fn binary_of(process: Process) -> PathBuf {
 
 #[track_caller]
 fn runs_a_cluster_and_reloads_it(pmr: &Sandbox, binary: &str) {
-    pmr.serve(&Server::NODE_CLUSTER.times(2));
+    pmr.start_server(&SampleServer::NODE_CLUSTER.cluster_args(2));
     assert_eq!(binary_of(pmr.daemon()), pmr.folder().join(binary));
 
-    let (old, load) = (who_answers(pmr.address, 2), Load::on(pmr.address));
+    let (old, load) = (responding_workers(pmr.address, 2), LoadGenerator::start(pmr.address));
     pmr.ok("reload");
     load.assert_none_failed();
-    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+    assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
 }
 
 #[test]
@@ -49,7 +49,7 @@ fn the_deb() {
     assert_contains(&control, "\nDepends: libc6 (>= 2.");
     let contents = pmr.sh(r#"dpkg-deb --contents "$PACKAGE""#).stdout;
     for file in ["lib/systemd/system/pmr@.service", "share/man/man1/pmr-start.1.gz"] {
-        assert_line(&contents, &["-rw-r--r-- root/root", &format!("./usr/{file}")]);
+        assert_has_line(&contents, &["-rw-r--r-- root/root", &format!("./usr/{file}")]);
     }
 
     pmr.sh(r#"dpkg-deb --extract "$PACKAGE" root"#);
@@ -69,7 +69,7 @@ fn the_deb() {
 #[test]
 #[ignore = "second tier"]
 fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = with_package("deb", "root/usr");
@@ -83,10 +83,10 @@ fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
     };
     unpack();
     pmr.sh(&format!("install -d -o {NOBODY} 'their home'"));
-    pmr.serve(&Server::INTERCEPT.times(2));
+    pmr.start_server(&SampleServer::INTERCEPT.cluster_args(2));
     as_nobody("start idle.sh");
     let workers = || (pmr.workers(), as_nobody("pid").stdout);
-    let (before, load) = (workers(), Load::on(pmr.address));
+    let (before, load) = (workers(), LoadGenerator::start(pmr.address));
 
     unpack();
     configure();
@@ -97,7 +97,7 @@ fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
     assert_eq!(workers(), before);
 
     pmr.sh("rm root/usr/bin/pmr && install /bin/false root/usr/bin/pmr");
-    assert_line(&configure().stderr, &["their home", "stays on the old version"]);
+    assert_has_line(&configure().stderr, &["their home", "stays on the old version"]);
     unpack();
     assert_eq!(workers(), before);
     load.assert_none_failed();

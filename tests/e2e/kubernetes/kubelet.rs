@@ -4,13 +4,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use serde_json::Value;
 
-use crate::harness::{Connection, Process, Running, Sandbox, contain, init_of, until};
+use crate::harness::{
+    HttpConnection, Process, RunningCommand, Sandbox, container_init, spawn_in_container,
+    wait_until,
+};
 
 /// As from a real one, a server that listens on 127.0.0.1 cannot be reached.
 pub(super) const POD_IP: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 pub(super) struct Pod<'a> {
-    pub(super) running: Running,
+    pub(super) running: RunningCommand,
     pmr: &'a Sandbox,
     container: &'a Value,
     env: Vec<(String, String)>,
@@ -29,19 +32,26 @@ impl<'a> Pod<'a> {
             };
             env.push((entry["name"].as_str().unwrap().to_owned(), value));
         }
-        Self { running: contain(pmr, &line(&container["command"], &env)), pmr, container, env }
+        Self {
+            running: spawn_in_container(pmr, &line(&container["command"], &env)),
+            pmr,
+            container,
+            env,
+        }
     }
 
     pub(super) fn init(&self) -> Process {
-        init_of(&self.running)
+        container_init(&self.running)
     }
 
     pub(super) fn passes(&self, kind: &str) -> bool {
         let probe = &self.container[format!("{kind}Probe")];
-        let connect =
-            |port: &Value| Connection::open(SocketAddr::from((POD_IP, port.as_u64()? as u16))).ok();
+        let connect = |port: &Value| {
+            HttpConnection::open(SocketAddr::from((POD_IP, port.as_u64()? as u16))).ok()
+        };
         if let Some(path) = probe["httpGet"]["path"].as_str() {
-            let status = |mut it: Connection| it.request(path).and_then(|()| it.line()).ok();
+            let status =
+                |mut it: HttpConnection| it.send_request(path).and_then(|()| it.next_line()).ok();
             connect(&probe["httpGet"]["port"])
                 .and_then(status)
                 .is_some_and(|it| it.contains(" 200 "))
@@ -53,7 +63,7 @@ impl<'a> Pod<'a> {
                 "exec nsenter --target {} {user} --pid --mount --wd {command}",
                 self.init().0
             );
-            self.pmr.shell(&enter).try_finish().unwrap().status.success()
+            self.pmr.spawn_shell(&enter).try_finish().unwrap().status.success()
         } else {
             connect(probe.pointer("/tcpSocket/port").expect("a probe")).is_some()
         }
@@ -61,8 +71,8 @@ impl<'a> Pod<'a> {
 
     #[track_caller]
     pub(super) fn wait_until_ready(&self) {
-        until("it has started", || self.passes("startup"));
-        until("it is ready", || self.passes("readiness"));
+        wait_until("it has started", || self.passes("startup"));
+        wait_until("it is ready", || self.passes("readiness"));
     }
 }
 

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{EXAMPLES, container, export, pod};
-use crate::harness::{Sandbox, assert_contains, assert_has, assert_lacks, assert_line};
+use crate::harness::{
+    Sandbox, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+};
 
 /// Every setting, and texts that YAML could take for something else.
 fn everything() -> Value {
@@ -71,9 +73,9 @@ fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
         ["Deployment hello", "Service hello", "HorizontalPodAutoscaler hello", "CronJob nightly"];
     assert_eq!(kinds(&objects), expected);
     let rolling = json!({"rollingUpdate": {"maxUnavailable": 0}});
-    assert_has(&objects[0]["spec"], &json!({"replicas": null, "strategy": rolling}));
+    assert_json_includes(&objects[0]["spec"], &json!({"replicas": null, "strategy": rolling}));
     let probe = json!({"httpGet": {"path": "/", "port": 3000}, "periodSeconds": 5});
-    assert_has(
+    assert_json_includes(
         container(&objects[0]),
         &json!({
             "image": "example.org/app:1", "readinessProbe": probe, "livenessProbe": probe,
@@ -83,30 +85,42 @@ fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
     );
     assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 10 + 5 + 5);
     let labels = &objects[0]["spec"]["template"]["metadata"]["labels"];
-    assert_has(&objects[1]["spec"], &json!({"selector": labels, "ports": [{"targetPort": 3000}]}));
+    assert_json_includes(
+        &objects[1]["spec"],
+        &json!({"selector": labels, "ports": [{"targetPort": 3000}]}),
+    );
     let metric = json!({"resource": {"target": {"averageValue": "700m"}}});
-    assert_has(
+    assert_json_includes(
         &objects[2]["spec"],
         &json!({"minReplicas": 2, "maxReplicas": 8, "metrics": [metric]}),
     );
-    assert_has(&objects[3]["spec"], &json!({"schedule": "0 3 * * *", "timeZone": "Europe/Paris"}));
+    assert_json_includes(
+        &objects[3]["spec"],
+        &json!({"schedule": "0 3 * * *", "timeZone": "Europe/Paris"}),
+    );
 }
 
 #[test]
 fn every_setting_is_carried_over_or_named() {
     let pmr = Sandbox::new();
-    pmr.put("all.json", everything().to_string());
+    pmr.write_file("all.json", everything().to_string());
     let (objects, notes) = export(&pmr, "all.json --silent");
     let kinds = kinds(&objects);
     assert_eq!(kinds[..2], ["Deployment front-desk", "Service front-desk"]);
     assert!(kinds[2].starts_with("Job app-4-migrate-"), "{kinds:?}");
     assert_eq!(kinds[3..], ["Deployment mailer", "CronJob sweep"]);
-    assert_has(&objects[0]["spec"], &json!({"replicas": 4, "minReadySeconds": 5}));
+    assert_json_includes(&objects[0]["spec"], &json!({"replicas": 4, "minReadySeconds": 5}));
     assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 30 + 2 + 5);
     let ports = json!([{"port": 8080}, {"port": 9000}]);
-    assert_has(&objects[1]["spec"], &json!({"sessionAffinity": "ClientIP", "ports": ports}));
+    assert_json_includes(
+        &objects[1]["spec"],
+        &json!({"sessionAffinity": "ClientIP", "ports": ports}),
+    );
     assert_eq!(objects[3]["spec"]["replicas"], 0);
-    assert_has(&objects[4]["spec"], &json!({"schedule": "0 3 * * 0", "timeZone": "Asia/Tokyo"}));
+    assert_json_includes(
+        &objects[4]["spec"],
+        &json!({"schedule": "0 3 * * 0", "timeZone": "Asia/Tokyo"}),
+    );
 
     let left_out = [
         "watch",
@@ -120,11 +134,11 @@ fn every_setting_is_carried_over_or_named() {
         "filter_env",
         "not a name",
     ];
-    left_out.iter().for_each(|key| assert_line(&notes, &["Front Desk: not carried over", key]));
-    assert_line(&notes, &["Front Desk", "a Secret called front-desk", "env_command"]);
-    assert_line(&notes, &["mailer: it has no Service"]);
-    assert_line(&notes, &["month's end: it is left out"]);
-    assert_lacks(&format!("{}{notes}", json!(objects)), "hunter2");
+    left_out.iter().for_each(|key| assert_has_line(&notes, &["Front Desk: not carried over", key]));
+    assert_has_line(&notes, &["Front Desk", "a Secret called front-desk", "env_command"]);
+    assert_has_line(&notes, &["mailer: it has no Service"]);
+    assert_has_line(&notes, &["month's end: it is left out"]);
+    assert_not_contains(&format!("{}{notes}", json!(objects)), "hunter2");
 
     // `start` takes the same words, and can be asked what it has made of them.
     let words = container(&objects[0])["command"].as_array().unwrap()[2..].iter();
@@ -136,7 +150,7 @@ fn every_setting_is_carried_over_or_named() {
     let saved: Value = serde_json::from_str(&pmr.read(pmr.home().join("snapshot.json"))).unwrap();
     let (arrived, given) = (
         &saved["apps"][0]["spec"]["settings"],
-        &pmr.checked("all.json --only 'Front Desk'")[0]["settings"],
+        &pmr.checked_apps("all.json --only 'Front Desk'")[0]["settings"],
     );
     for key in [
         "args",
@@ -169,7 +183,7 @@ fn every_setting_is_carried_over_or_named() {
 #[test]
 fn a_faulty_file_prints_no_manifest() {
     let pmr = Sandbox::new();
-    pmr.put("app.json", r#"[{"script": "a.js"}, {"script": "b.js", "instances": "many"}]"#);
+    pmr.write_file("app.json", r#"[{"script": "a.js"}, {"script": "b.js", "instances": "many"}]"#);
     for (words, fault) in [
         ("app.json --image i", "instances"),
         ("app.json --image 'a b'", "--image"),
@@ -187,8 +201,8 @@ fn they_pass_strict_validation_and_yaml_says_what_json_does() {
     const AS_JSON: &str =
         "import json, sys, yaml; json.dump(list(yaml.safe_load_all(sys.stdin)), sys.stdout)";
     let pmr = Sandbox::new();
-    pmr.put("all.json", everything().to_string());
-    pmr.put("Procfile", "release: date\nweb: node server.js\n");
+    pmr.write_file("all.json", everything().to_string());
+    pmr.write_file("Procfile", "release: date\nweb: node server.js\n");
     let validate = |version| {
         format!(
             "python-with-kubernetes-validate -m kubernetes_validate --strict {version} out.yaml"
@@ -204,14 +218,14 @@ fn they_pass_strict_validation_and_yaml_says_what_json_does() {
         assert_eq!(parsed.json(), json!(objects));
     }
     pmr.sh("sed -i s/minReadySeconds/minReadySecs/ out.yaml");
-    pmr.shell(&validate("")).fails();
+    pmr.spawn_shell(&validate("")).fails();
 }
 
 #[test]
 fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
     let mut pmr = Sandbox::new();
-    pmr.put(".env", "A='quoted'");
-    pmr.put(
+    pmr.write_file(".env", "A='quoted'");
+    pmr.write_file(
         "app.config.js",
         r#"Object.assign(process.env, { APP_NAME: 'server', STAGE: 'production', PIN_KEY: '12345' });
         module.exports = { name: 'app', script: `node ${__dirname}/server.js --bind 127.0.0.1:$PORT`,
@@ -221,7 +235,7 @@ fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
     );
     let (objects, notes) = export(&pmr, "app.config.js");
     assert_eq!(kinds(&objects), ["Deployment app", "Service app"]);
-    assert_lacks(&objects[0].to_string(), &pmr.absolute(""));
+    assert_not_contains(&objects[0].to_string(), &pmr.absolute_path(""));
     assert_contains(&objects[0].to_string(), "node ./server.js");
     for note in
         ["with APP_NAME, CODE, PIN_KEY, STAGE, the", "over: PATH", "loopback", "misread .env"]
@@ -230,6 +244,6 @@ fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
     }
 
     pmr.set_env("POSTGRES_PASSWORD", "postgres");
-    pmr.put("app.json", r#"{"script": "a.js", "env": {"DB_HOST": "postgres"}}"#);
-    assert_lacks(&export(&pmr, "app.json").1, "Secret");
+    pmr.write_file("app.json", r#"{"script": "a.js", "env": {"DB_HOST": "postgres"}}"#);
+    assert_not_contains(&export(&pmr, "app.json").1, "Secret");
 }

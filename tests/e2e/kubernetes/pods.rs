@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::kubelet::{POD_IP, Pod};
 use super::{EXAMPLES, container, export};
-use crate::harness::{Connection, Sandbox, assert_contains, in_private_network, until};
+use crate::harness::{HttpConnection, Sandbox, assert_contains, in_private_network, wait_until};
 
 #[test]
 fn those_of_the_example_pass_their_own_probes() {
@@ -34,22 +34,22 @@ fn one_is_ready_while_pmr_says_so_and_drains_at_the_end() {
         json!({"command": "test ! -e ill", "interval": "50ms", "unhealthy_threshold": 100_000});
     let app = json!({"script": "server.py", "instances": 3, "port": address.port(), "health_check": check,
         "env": {"LISTEN": address}});
-    pmr.put("app.json", app.to_string());
+    pmr.write_file("app.json", app.to_string());
     let (objects, _) = export(&pmr, "app.json");
     let pod = Pod::run(&pmr, container(&objects[0]), &[]);
     pod.wait_until_ready();
-    pmr.put("ill", "");
-    until("it is not ready", || !pod.passes("readiness"));
+    pmr.write_file("ill", "");
+    wait_until("it is not ready", || !pod.passes("readiness"));
     pmr.sh("rm ill");
     pod.wait_until_ready();
 
-    let mut held = Connection::open(address).unwrap();
-    held.request("/hold").unwrap();
+    let mut held = HttpConnection::open(address).unwrap();
+    held.send_request("/hold").unwrap();
     pod.running.wait_for("holding");
     pod.init().signal(Signal::SIGTERM);
-    until("it drains", || !pod.passes("readiness"));
-    pmr.put("release", "");
-    held.answer().unwrap();
+    wait_until("it drains", || !pod.passes("readiness"));
+    pmr.write_file("release", "");
+    held.read_response().unwrap();
     drop(held);
     pod.running.succeeds();
 }
@@ -57,7 +57,7 @@ fn one_is_ready_while_pmr_says_so_and_drains_at_the_end() {
 #[test]
 fn a_crash_loop_ends_the_container() {
     let pmr = Sandbox::new();
-    pmr.put("app.json", r#"{"script": "exits.sh", "args": "7"}"#);
+    pmr.write_file("app.json", r#"{"script": "exits.sh", "args": "7"}"#);
     let (objects, _) = export(&pmr, "app.json");
     Pod::run(&pmr, container(&objects[0]), &[]).running.exits_with(7);
 }
@@ -65,13 +65,13 @@ fn a_crash_loop_ends_the_container() {
 #[test]
 fn words_and_values_arrive_as_they_were_and_secrets_from_the_secret() {
     let mut pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "sub/show.sh",
         r#"printf '%s\n' "$@" "$A" "$B" "$DB" "$COPIED" "$LOADED" "$FILED" "$(cat "$6")""#,
     );
-    pmr.put("data.txt", "data");
-    pmr.put("sub/.env", "FILED=hunter5");
-    pmr.put(
+    pmr.write_file("data.txt", "data");
+    pmr.write_file("sub/.env", "FILED=hunter5");
+    pmr.write_file(
         "app.config.js",
         r#"process.env.LOADED = 'hunter4';
         module.exports = { script: `${__dirname}/sub/show.sh`, cwd: `${__dirname}/sub`, autorestart: false,
@@ -80,8 +80,8 @@ fn words_and_values_arrive_as_they_were_and_secrets_from_the_secret() {
     );
     pmr.set_env("CI_TOKEN", "hunter3");
     let (objects, notes) = export(&pmr, "app.config.js");
-    for hidden in ["hunter", &pmr.absolute("")] {
-        crate::harness::assert_lacks(&format!("{}{notes}", objects[0]), hidden);
+    for hidden in ["hunter", &pmr.absolute_path("")] {
+        crate::harness::assert_not_contains(&format!("{}{notes}", objects[0]), hidden);
     }
     assert_contains(
         &notes,

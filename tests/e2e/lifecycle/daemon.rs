@@ -10,13 +10,14 @@ use pmr_core::protocol::{MAX_REQUEST_BYTES, VERSION};
 use serde_json::{Value, json};
 
 use crate::harness::{
-    NOBODY, PATIENCE, Sandbox, assert_contains, is_refused, running_as_root, until, who_answers,
+    NOBODY, Sandbox, WAIT_TIMEOUT, assert_contains, is_refused, is_root_or_skip,
+    responding_workers, wait_until,
 };
 
 fn connect(pmr: &Sandbox) -> UnixStream {
     let stream = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.set_write_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+    stream.set_write_timeout(Some(WAIT_TIMEOUT)).unwrap();
     stream
 }
 
@@ -79,7 +80,7 @@ fn twenty_commands_at_once_make_one_daemon() {
     let workers = pmr.workers();
     assert_eq!(workers.len(), 20);
     assert!(workers.iter().all(|worker| worker.parent() == Some(pmr.daemon())));
-    until("no other daemon or keeper is left", || pmr.processes().len() == 22);
+    wait_until("no other daemon or keeper is left", || pmr.processes().len() == 22);
 }
 
 #[test]
@@ -94,13 +95,13 @@ fn a_second_daemon_gives_way() {
 #[test]
 fn kill_stops_the_apps_and_the_daemon() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let workers = pmr.workers();
     pmr.ok("kill");
     assert!(workers.iter().all(|worker| worker.is_gone()));
     assert!(is_refused(pmr.address));
     pmr.fails("ping");
-    until("the daemon is gone", || pmr.processes().is_empty());
+    wait_until("the daemon is gone", || pmr.processes().is_empty());
 }
 
 #[test]
@@ -144,12 +145,12 @@ fn a_newer_command_is_told_to_update_the_daemon() {
 
 #[test]
 fn another_user_is_refused_even_if_the_files_let_them_in() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new().with_daemon();
     pmr.sh("chmod 711 $PMR_HOME && chmod 666 $PMR_HOME/pmr.sock");
-    let answer = pmr.sh(&format!("python3 stranger.py {NOBODY} '{}'", ping(VERSION))).json();
+    let answer = pmr.sh(&format!("python3 request-as-user.py {NOBODY} '{}'", ping(VERSION))).json();
     assert!(answer["refused"].is_object(), "{answer}");
 }
 
@@ -177,16 +178,16 @@ fn clients_that_stall_or_send_garbage_harm_nothing() {
 #[test]
 fn a_reload_carries_on_when_its_client_dies() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let (old, events) = (pmr.workers(), pmr.events());
     pmr.sh("touch pause");
     let reload = pmr.spawn("reload");
-    events.first("launched");
+    events.wait_for("launched");
     drop(reload);
 
     pmr.sh("rm pause");
-    events.first("rollout_finished");
-    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+    events.wait_for("rollout_finished");
+    assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
 }
 
 #[test]
@@ -194,14 +195,14 @@ fn the_daemon_leaks_no_descriptors() {
     let pmr = Sandbox::new().with_daemon();
     pmr.compile("server");
     let cycle = || {
-        pmr.serve("./server -i 3 --settle-time 50");
+        pmr.start_server("./server -i 3 --settle-time 50");
         pmr.ok("reload");
         pmr.ok("delete all");
     };
     // Some are opened on first use and kept.
     cycle();
-    let open = || pmr.daemon().descriptors().len();
+    let open = || pmr.daemon().open_fds().len();
     let before = open();
     (0..3).for_each(|_| cycle());
-    until("it holds no more than before", || open() <= before);
+    wait_until("it holds no more than before", || open() <= before);
 }

@@ -1,6 +1,8 @@
 //! What `start` accepts, and when it returns.
 
-use crate::harness::{Load, Sandbox, assert_contains, get, until, who_answers};
+use crate::harness::{
+    LoadGenerator, Sandbox, assert_contains, http_get, responding_workers, wait_until,
+};
 
 /// Starts something that is to come up as `name` and print `text`.
 #[track_caller]
@@ -39,8 +41,8 @@ fn the_js_extension_may_be_left_out() {
 fn a_folder_runs_as_its_package_says() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir site && cp package.json server.js web.js site");
-    pmr.serve("site -i 2");
-    for worker in who_answers(pmr.address, 2) {
+    pmr.start_server("site -i 2");
+    for worker in responding_workers(pmr.address, 2) {
         assert_eq!(worker.cwd(), Some(pmr.folder().join("site")));
     }
 }
@@ -58,16 +60,20 @@ fn a_known_name_starts_again_with_its_settings() {
 #[test]
 fn sharing_reaches_the_server_behind_npm() {
     let pmr = Sandbox::new();
-    pmr.serve("npm -i 2 -- start");
-    assert!(who_answers(pmr.address, 2).is_disjoint(&pmr.workers()), "npm's children answer");
+    pmr.start_server("npm -i 2 -- start");
+    assert!(
+        responding_workers(pmr.address, 2).is_disjoint(&pmr.workers()),
+        "npm's children answer"
+    );
 }
 
 #[test]
 fn sharing_reaches_ten_servers_behind_a_shell() {
     let pmr = Sandbox::new();
     pmr.compile("server");
-    pmr.serve("'./server; exit' -i 10");
-    let shells = who_answers(pmr.address, 10).into_iter().map(|server| server.parent().unwrap());
+    pmr.start_server("'./server; exit' -i 10");
+    let shells =
+        responding_workers(pmr.address, 10).into_iter().map(|server| server.parent().unwrap());
     assert_eq!(pmr.workers(), shells.collect());
 }
 
@@ -75,8 +81,8 @@ fn sharing_reaches_ten_servers_behind_a_shell() {
 fn an_executable_with_no_interpreter_is_run_directly() {
     let pmr = Sandbox::new();
     pmr.compile("server");
-    pmr.serve("./server --interpreter none -i 2");
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    pmr.start_server("./server --interpreter none -i 2");
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
     assert_eq!(pmr.slots()[0].pm2_env("exec_interpreter"), "none");
 }
 
@@ -84,13 +90,13 @@ fn an_executable_with_no_interpreter_is_run_directly() {
 fn changing_the_runtime_is_an_ordinary_reload() {
     let pmr = Sandbox::new();
     let runs_on_other = || {
-        let workers = who_answers(pmr.address, 2).into_iter();
+        let workers = responding_workers(pmr.address, 2).into_iter();
         workers.map(|worker| worker.env().contains_key("RUNTIME")).collect::<Vec<_>>()
     };
-    pmr.serve("server.js -i 2 --interpreter ./other-runtime.sh");
+    pmr.start_server("server.js -i 2 --interpreter ./other-runtime.sh");
     assert_eq!(runs_on_other(), [true, true]);
 
-    let load = Load::on(pmr.address);
+    let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload --interpreter node");
     load.assert_none_failed();
     assert_eq!(runs_on_other(), [false, false]);
@@ -113,7 +119,7 @@ fn start_returns_when_a_worker_that_does_not_listen_has_settled() {
     pmr.ok("start idle.sh");
     assert_eq!(pmr.slot().status, "online");
     let [launched, online] =
-        ["launched", "online"].map(|e| events.first(e)["time"].as_u64().unwrap());
+        ["launched", "online"].map(|e| events.wait_for(e)["time"].as_u64().unwrap());
     assert!(online - launched >= 450, "online after only {} ms", online - launched);
 }
 
@@ -124,7 +130,7 @@ fn no_wait_returns_while_the_worker_is_launching() {
     pmr.ok("start server.js -i 1 --settle-time 1h --no-wait");
     assert_eq!(pmr.slot().status, "launching");
     pmr.sh("rm pause");
-    until("it serves", || get(pmr.address, "/").is_ok());
+    wait_until("it serves", || http_get(pmr.address, "/").is_ok());
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::harness::{Sandbox, assert_contains, get, until};
+use crate::harness::{Sandbox, assert_contains, http_get, wait_until};
 
 fn delays(backoffs: Vec<Value>) -> Vec<u64> {
     backoffs.iter().map(|event| event["delay"].as_u64().unwrap()).collect()
@@ -15,7 +15,7 @@ fn a_worker_that_dies_is_replaced_at_once_and_alone() {
     pmr.ok("start idle.sh -i 2 --settle-time 0");
     let (before, events) = (pmr.slots(), pmr.events());
     before[1].process.signal(Signal::SIGKILL);
-    events.first("online");
+    events.wait_for("online");
     assert_eq!(events.sequence(&["exited", "backoff", "launched"]), ["exited", "launched"]);
 
     let after = pmr.slots();
@@ -32,10 +32,11 @@ fn quick_deaths_back_off() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait -- 1");
-    assert_eq!(delays(events.first_n("backoff", 3)), [100, 150, 225]);
+    assert_eq!(delays(events.wait_for_n("backoff", 3)), [100, 150, 225]);
 
     let time = |event: &Value| event["time"].as_u64().unwrap();
-    let waited = time(&events.first_n("launched", 5)[4]) - time(&events.first_n("backoff", 3)[2]);
+    let waited =
+        time(&events.wait_for_n("launched", 5)[4]) - time(&events.wait_for_n("backoff", 3)[2]);
     assert!(waited >= 200, "launched after only {waited} ms");
 }
 
@@ -44,7 +45,7 @@ fn dying_seconds_after_each_start_is_a_visible_crash_loop() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait -- 1 2");
-    assert_eq!(delays(events.first_n("backoff", 1)), [100]);
+    assert_eq!(delays(events.wait_for_n("backoff", 1)), [100]);
     assert!(pmr.slot().pm2_env("unstable_restarts").as_u64().unwrap() >= 2);
 }
 
@@ -53,7 +54,7 @@ fn the_backoff_starts_where_asked_and_ends_at_15_seconds() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait --exp-backoff-restart-delay 10100 -- 1");
-    assert_eq!(delays(events.first_n("backoff", 2)), [10_100, 15_000]);
+    assert_eq!(delays(events.wait_for_n("backoff", 2)), [10_100, 15_000]);
 }
 
 #[test]
@@ -62,9 +63,9 @@ fn a_run_of_min_uptime_resets_the_backoff() {
     let events = pmr.events();
     let app = "'test -e healthy && rm healthy && sleep 1.2; exit 1'";
     pmr.ok(&format!("start {app} --min-uptime 1s --no-wait"));
-    events.first_n("backoff", 2);
+    events.wait_for_n("backoff", 2);
     pmr.sh("touch healthy");
-    until("the delay is back at its shortest", || {
+    wait_until("the delay is back at its shortest", || {
         events.all().iter().filter(|event| event["delay"] == 100).count() == 2
     });
 }
@@ -74,7 +75,7 @@ fn a_restart_delay_is_fixed() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait --restart-delay 70 -- 1");
-    assert_eq!(delays(events.first_n("backoff", 3)), [70, 70, 70]);
+    assert_eq!(delays(events.wait_for_n("backoff", 3)), [70, 70, 70]);
 }
 
 #[test]
@@ -104,7 +105,7 @@ fn an_app_recovers_when_its_missing_module_is_back() {
     );
     pmr.wait_for_slot("it has failed several times", |slot| slot.restarts >= 3);
     pmr.sh("touch dependency.js");
-    assert_eq!(pmr.wait_for_status("online").process, get(pmr.address, "/").unwrap());
+    assert_eq!(pmr.wait_for_status("online").process, http_get(pmr.address, "/").unwrap());
 }
 
 #[test]
@@ -112,7 +113,7 @@ fn max_restarts_gives_up_with_an_event() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait --max-restarts 2 -- 7");
-    assert_eq!(events.first("gave_up")["restarts"], 2);
+    assert_eq!(events.wait_for("gave_up")["restarts"], 2);
     assert_eq!(events.sequence(&["launched"]).len(), 3);
     let slot = pmr.slot();
     assert_eq!((slot.status.as_str(), slot.restarts, slot.process.0), ("errored", 2, 0));
@@ -154,7 +155,7 @@ fn a_worker_that_throws_before_it_is_ready_is_never_online() {
     let stderr = pmr.fails("start broken/throws.js --wait-ready --settle-time 0").stderr;
     assert_contains(&stderr, "this release is broken");
 
-    events.first_n("exited", 2);
+    events.wait_for_n("exited", 2);
     assert!(events.sequence(&["online"]).is_empty());
     let slot = pmr.slot();
     assert_eq!(

@@ -2,12 +2,14 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Process, Sandbox, assert_contains, eventually, get, is_refused, until};
+use crate::harness::{
+    Process, Sandbox, assert_contains, http_get, is_refused, wait_for_value, wait_until,
+};
 
 /// Starts `tree.sh` and returns its descendants.
 fn start_tree(pmr: &Sandbox, name: &str, flags: &str) -> Vec<Process> {
     pmr.ok(&format!("start tree.sh --name {name} --settle-time 0 --kill-timeout 300 {flags}"));
-    eventually("all descendants are in place", || {
+    wait_for_value("all descendants are in place", || {
         let log = pmr.log(&format!("{name}-out.log"));
         let pids: Vec<_> = log.lines().map(|pid| Process(pid.parse().unwrap())).collect();
         (pids.len() == 4).then_some(pids)
@@ -24,11 +26,11 @@ fn assert_gone(processes: &[Process]) {
 fn a_handler_gets_sigint_and_time_to_save() {
     let pmr = Sandbox::new();
     // Longer than the 1.6 s that pm2 allows.
-    pmr.ok("start saves.js --settle-time 0 -- 2000");
-    pmr.wait_for_log("saves-out.log", "started");
-    pmr.ok("stop saves");
+    pmr.ok("start graceful-stop.js --settle-time 0 -- 2000");
+    pmr.wait_for_log("graceful-stop-out.log", "started");
+    pmr.ok("stop graceful-stop");
 
-    pmr.wait_for_log("saves-out.log", "saved after SIGINT");
+    pmr.wait_for_log("graceful-stop-out.log", "saved after SIGINT");
     let slot = pmr.slot();
     assert_eq!((slot.status.as_str(), slot.process.0), ("stopped", 0));
     assert_eq!(slot.last_exit()["code"], 0);
@@ -39,26 +41,26 @@ fn a_handler_gets_sigint_and_time_to_save() {
 #[test]
 fn the_kill_signal_can_be_chosen() {
     let pmr = Sandbox::new();
-    pmr.ok("start saves.js --kill-signal SIGTERM --settle-time 0 -- 0");
-    pmr.wait_for_log("saves-out.log", "started");
-    pmr.ok("stop saves");
-    pmr.wait_for_log("saves-out.log", "saved after SIGTERM");
+    pmr.ok("start graceful-stop.js --kill-signal SIGTERM --settle-time 0 -- 0");
+    pmr.wait_for_log("graceful-stop-out.log", "started");
+    pmr.ok("stop graceful-stop");
+    pmr.wait_for_log("graceful-stop-out.log", "saved after SIGTERM");
 }
 
 #[test]
 fn a_forced_kill_goes_on_record() {
     let pmr = Sandbox::new();
-    pmr.ok("start stubborn.sh --kill-timeout 400 --settle-time 0");
-    pmr.wait_for_log("stubborn-out.log", "started");
+    pmr.ok("start ignores-signals.sh --kill-timeout 400 --settle-time 0");
+    pmr.wait_for_log("ignores-signals-out.log", "started");
     let (worker, events) = (pmr.slot().process, pmr.events());
-    pmr.ok("stop stubborn");
+    pmr.ok("stop ignores-signals");
     assert_gone(&[worker]);
 
     let [asked, killed] =
-        ["stopping", "forced_kill"].map(|e| events.first(e)["time"].as_u64().unwrap());
+        ["stopping", "forced_kill"].map(|e| events.wait_for(e)["time"].as_u64().unwrap());
     assert!(killed - asked >= 350, "killed after only {} ms", killed - asked);
     assert_eq!(pmr.slot().last_exit()["forced"], true);
-    assert_contains(&pmr.ok("describe stubborn").stdout, "SIGKILL");
+    assert_contains(&pmr.ok("describe ignores-signals").stdout, "SIGKILL");
 }
 
 #[test]
@@ -88,7 +90,7 @@ fn after_a_crash_the_tree_is_gone_before_the_replacement_starts() {
     let descendants = start_tree(&pmr, "tree", "");
     let events = pmr.events();
     pmr.slot().process.signal(Signal::SIGKILL);
-    events.first("launched");
+    events.wait_for("launched");
     assert_gone(&descendants);
 }
 
@@ -102,7 +104,7 @@ fn no_treekill_spares_the_descendants_and_reaps_them_later() {
     assert!(descendants.iter().all(|process| process.is_alive()));
 
     descendants.iter().for_each(|process| process.signal(Signal::SIGKILL));
-    until("no zombie is left", || descendants.iter().all(|process| process.is_gone()));
+    wait_until("no zombie is left", || descendants.iter().all(|process| process.is_gone()));
 }
 
 #[test]
@@ -110,7 +112,7 @@ fn a_server_behind_a_launcher_frees_its_port_for_the_next_start() {
     let pmr = Sandbox::new();
     for command in ["start launcher.js --settle-time 0", "start launcher"] {
         pmr.ok(command);
-        let server = eventually("it serves", || get(pmr.address, "/").ok());
+        let server = wait_for_value("it serves", || http_get(pmr.address, "/").ok());
         pmr.ok("stop launcher");
         assert_gone(&[server]);
         assert!(is_refused(pmr.address));

@@ -3,7 +3,7 @@
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
-use crate::harness::{Process, Sandbox, Slot, until, who_answers};
+use crate::harness::{Process, Sandbox, Slot, responding_workers, wait_until};
 
 fn count_of(pmr: &Sandbox, name: &str) -> usize {
     pmr.slots().iter().filter(|slot| slot.name == name).count()
@@ -12,7 +12,7 @@ fn count_of(pmr: &Sandbox, name: &str) -> usize {
 /// Waits until `sleep` itself runs, past the loader and any shell, which open files of their own.
 fn asleep(slot: &Slot) -> Process {
     let worker = slot.process;
-    until("the worker sleeps", || {
+    wait_until("the worker sleeps", || {
         worker.status("Name").unwrap() == "sleep"
             && worker.status("State").unwrap().starts_with('S')
     });
@@ -59,7 +59,7 @@ fn the_mode_follows_from_the_instances_unless_it_is_forced() {
 
 #[test]
 fn a_worker_has_the_surroundings_of_the_caller_and_none_of_the_daemon() {
-    let pmr = Sandbox::new().with_daemon_from(
+    let pmr = Sandbox::new().with_daemon_command(
         "trap '' HUP INT USR1; ulimit -S -n 900; umask 077; export OF_DAEMON=1
         exec pmr daemon 7</dev/null",
     );
@@ -72,7 +72,7 @@ fn a_worker_has_the_surroundings_of_the_caller_and_none_of_the_daemon() {
 
         let env = worker.env();
         assert!(env.contains_key("OF_CALLER") && !env.contains_key("OF_DAEMON"), "{env:?}");
-        assert_eq!(worker.descriptors(), [0, 1, 2], "{name} mode");
+        assert_eq!(worker.open_fds(), [0, 1, 2], "{name} mode");
         assert_eq!(worker.status("Umask").unwrap(), "0027");
         for mask in ["SigIgn", "SigBlk"] {
             assert_eq!(worker.status(mask).unwrap(), "0000000000000000", "{mask} in {name} mode");
@@ -138,5 +138,5 @@ fn scaling_up_turns_a_fork_mode_app_into_a_cluster() {
     pmr.ok("start server.js");
     pmr.ok("scale server 2");
     pmr.wait_until_serving();
-    assert_eq!(who_answers(pmr.address, 2), pmr.workers());
+    assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }

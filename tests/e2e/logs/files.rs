@@ -6,17 +6,18 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use super::{json_file, records_up_to, run_once};
-use crate::harness::{Sandbox, assert_contains, texts, until};
+use crate::harness::{Sandbox, assert_contains, field_values, wait_until};
 
 #[test]
 fn the_files_hold_whole_lines_of_all_workers() {
     let pmr = Sandbox::new();
-    pmr.ok("start stutters.py -i 3 --no-autorestart --settle-time 1h");
-    until("the last bytes are in", || {
-        pmr.log("stutters-out.log").matches("unfinished").count() == 3
+    pmr.ok("start partial-lines.py -i 3 --no-autorestart --settle-time 1h");
+    wait_until("the last bytes are in", || {
+        pmr.log("partial-lines-out.log").matches("unfinished").count() == 3
     });
 
-    for (file, last_word) in [("stutters-out.log", "end"), ("stutters-error.log", "END")] {
+    for (file, last_word) in [("partial-lines-out.log", "end"), ("partial-lines-error.log", "END")]
+    {
         let log = pmr.log(file);
         let mut counts = BTreeMap::new();
         for line in log.lines().filter(|&line| line != "unfinished") {
@@ -52,72 +53,72 @@ fn a_restart_appends() {
 #[test]
 fn a_held_line_is_not_cut_by_another_workers() {
     let pmr = Sandbox::new();
-    let (first, second) = (pmr.parrot("app", "-i 2"), pmr.parrot_at("app", 1));
-    first.out("begun");
-    second.out("other\n");
-    first.out(" and ended\n");
-    pmr.expect_log("app-out.log", "other\nbegun and ended\n");
+    let (first, second) = (pmr.start_scripted("app", "-i 2"), pmr.scripted_instance("app", 1));
+    first.print("begun");
+    second.print("other\n");
+    first.print(" and ended\n");
+    pmr.wait_for_exact_log("app-out.log", "other\nbegun and ended\n");
 }
 
 #[test]
 fn a_prompt_is_written_without_waiting_for_its_end() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    app.out("name? ");
-    pmr.expect_log("app-out.log", "name? ");
-    app.out("nobody\n");
-    pmr.expect_log("app-out.log", "name? nobody\n");
+    let app = pmr.start_scripted("app", "");
+    app.print("name? ");
+    pmr.wait_for_exact_log("app-out.log", "name? ");
+    app.print("nobody\n");
+    pmr.wait_for_exact_log("app-out.log", "name? nobody\n");
 }
 
 #[test]
 fn a_successor_does_not_continue_an_unfinished_line() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    app.out("last words");
+    let app = pmr.start_scripted("app", "");
+    app.print("last words");
     app.exit(1);
-    pmr.expect_log("app-out.log", "last words");
-    app.out("first words\n");
-    pmr.expect_log("app-out.log", "last words\nfirst words\n");
+    pmr.wait_for_exact_log("app-out.log", "last words");
+    app.print("first words\n");
+    pmr.wait_for_exact_log("app-out.log", "last words\nfirst words\n");
 }
 
 #[test]
 fn a_line_too_long_to_hold_still_arrives_whole() {
     let pmr = Sandbox::new();
     let line = "x".repeat(17 << 20) + "\nnext\n";
-    pmr.parrot("app", "").out(&line);
-    pmr.expect_history("app-out.log", line);
+    pmr.start_scripted("app", "").print(&line);
+    pmr.wait_for_exact_history("app-out.log", line);
 }
 
 #[test]
 fn paths_start_from_the_apps_folder_and_missing_folders_are_made() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "-o a/b/out.txt -e a/err.log --log c/both.log");
-    app.out("one\n");
-    app.err("two\n");
-    app.out("three\n");
+    let app = pmr.start_scripted("app", "-o a/b/out.txt -e a/err.log --log c/both.log");
+    app.print("one\n");
+    app.eprint("two\n");
+    app.print("three\n");
     for (field, file, text) in [
         ("pm_out_log_path", "a/b/out.txt", "one\nthree\n"),
         ("pm_err_log_path", "a/err.log", "two\n"),
         ("pm_log_path", "c/both.log", "one\ntwo\nthree\n"),
     ] {
         let path = pmr.folder().join(file).display().to_string();
-        pmr.expect_log(&path, text);
+        pmr.wait_for_exact_log(&path, text);
         assert_eq!(pmr.slot().pm2_env(field), &path);
     }
     assert!(!pmr.log_path("app-out.log").exists());
     // Each line is in two files, and once in the timeline.
-    pmr.expect_timeline("--raw", "one\ntwo\nthree\n");
+    pmr.wait_for_exact_timeline("--raw", "one\ntwo\nthree\n");
 }
 
 #[test]
 fn both_streams_can_share_a_file() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--output all.log --error all.log -l");
-    app.out("one\n");
-    app.err("two\n");
-    pmr.expect_log("app.log", "one\ntwo\n");
-    pmr.expect_log(pmr.folder().join("all.log").to_str().unwrap(), "one\ntwo\n");
-    pmr.expect_timeline("--raw --err", "two\n");
+    let app = pmr.start_scripted("app", "--output all.log --error all.log -l");
+    app.print("one\n");
+    app.eprint("two\n");
+    pmr.wait_for_exact_log("app.log", "one\ntwo\n");
+    pmr.wait_for_exact_log(pmr.folder().join("all.log").to_str().unwrap(), "one\ntwo\n");
+    pmr.wait_for_exact_timeline("--raw --err", "two\n");
 }
 
 #[test]
@@ -131,28 +132,28 @@ fn a_path_that_cannot_be_a_file_is_refused_at_the_start() {
 #[test]
 fn workers_can_have_files_of_their_own() {
     let pmr = Sandbox::new();
-    pmr.parrot("other", "");
-    pmr.parrot("app", "-i 2 --no-merge-logs").out("first\n");
-    pmr.parrot_at("app", 1).err("second\n");
-    pmr.expect_log("app-out-1.log", "first\n");
-    pmr.expect_log("app-error-2.log", "second\n");
-    pmr.expect_timeline("app --raw", "first\nsecond\n");
+    pmr.start_scripted("other", "");
+    pmr.start_scripted("app", "-i 2 --no-merge-logs").print("first\n");
+    pmr.scripted_instance("app", 1).eprint("second\n");
+    pmr.wait_for_exact_log("app-out-1.log", "first\n");
+    pmr.wait_for_exact_log("app-error-2.log", "second\n");
+    pmr.wait_for_exact_timeline("app --raw", "first\nsecond\n");
 }
 
 #[test]
 fn dev_null_keeps_no_file_but_followers_and_transports_get_the_lines() {
     let pmr = Sandbox::new();
     let url = json_file(&pmr, "sent") + "&only=output";
-    let app = pmr.parrot("app", &format!("-o /dev/null -e NULL --transport '{url}'"));
+    let app = pmr.start_scripted("app", &format!("-o /dev/null -e NULL --transport '{url}'"));
     let follower = pmr.spawn("logs --raw");
     // There is no past to tell by that it has begun to follow.
-    until("it follows", || {
-        app.out("knock\n");
+    wait_until("it follows", || {
+        app.print("knock\n");
         follower.stdout().contains("knock")
     });
-    app.err("trouble\n");
+    app.eprint("trouble\n");
     follower.wait_for("trouble\n");
-    assert_eq!(texts(&records_up_to(&pmr, "sent", "trouble"), "message")[0], "knock");
+    assert_eq!(field_values(&records_up_to(&pmr, "sent", "trouble"), "message")[0], "knock");
     assert_eq!(fs::read_dir(pmr.log_path("")).unwrap().count(), 0);
     assert!(!pmr.folder().join("NULL").exists());
     assert_eq!(pmr.slot().pmr("logs")["dropped_lines"], 0);
@@ -161,24 +162,25 @@ fn dev_null_keeps_no_file_but_followers_and_transports_get_the_lines() {
 #[test]
 fn disable_logs_keeps_output_from_everything_and_does_not_block_the_app() {
     let pmr = Sandbox::new();
-    pmr.configure(&format!("transports = ['{}']", json_file(&pmr, "sent")));
-    let loud = pmr.parrot("loud", "");
-    loud.out("before\n");
-    let follower = pmr.follow("--raw", "before\n");
-    pmr.parrot("quiet", "--disable-logs").run("yes hidden | head -n 50000; echo hidden >&2");
-    loud.out("after\n");
+    pmr.write_config(&format!("transports = ['{}']", json_file(&pmr, "sent")));
+    let loud = pmr.start_scripted("loud", "");
+    loud.print("before\n");
+    let follower = pmr.follow_logs("--raw", "before\n");
+    pmr.start_scripted("quiet", "--disable-logs")
+        .run("yes hidden | head -n 50000; echo hidden >&2");
+    loud.print("after\n");
 
     assert_eq!(follower.wait_for("after\n"), "before\nafter\n");
-    assert!(!texts(&records_up_to(&pmr, "sent", "after"), "message").contains(&"hidden"));
+    assert!(!field_values(&records_up_to(&pmr, "sent", "after"), "message").contains(&"hidden"));
     assert!(!pmr.log_path("quiet-out.log").exists() && !pmr.log_path("quiet-error.log").exists());
 }
 
 #[test]
 fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    app.out("at first\n");
-    pmr.expect_log("app-out.log", "at first\n");
+    let app = pmr.start_scripted("app", "");
+    app.print("at first\n");
+    pmr.wait_for_exact_log("app-out.log", "at first\n");
     for change in [
         "mv app-out.log moved",
         ": >app-out.log",
@@ -188,9 +190,9 @@ fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
     ] {
         pmr.sh(&format!(r#"cd "$PMR_HOME/logs" && {change}"#));
         let line = format!("after {change}\n");
-        app.out(&line);
-        pmr.expect_log("app-out.log", &line);
-        pmr.expect_timeline("--raw --lines 1", &line);
+        app.print(&line);
+        pmr.wait_for_exact_log("app-out.log", &line);
+        pmr.wait_for_exact_timeline("--raw --lines 1", &line);
     }
     assert_eq!(pmr.read(pmr.home().join("moved")), "at first\n");
     assert_eq!(pmr.slot().pmr("logs")["dropped_lines"], 0);
@@ -199,18 +201,19 @@ fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
 #[test]
 fn flush_empties_the_targets_files_and_keeps_their_archives() {
     let pmr = Sandbox::new();
-    let (app, other) = (pmr.parrot("app", "--log-max-size 1K"), pmr.parrot("other", ""));
+    let (app, other) =
+        (pmr.start_scripted("app", "--log-max-size 1K"), pmr.start_scripted("other", ""));
     let archived = "x".repeat(1020) + "\n";
-    app.out(format!("{archived}current\n"));
-    app.err("trouble\n");
-    other.out("kept\n");
-    pmr.expect_timeline("--raw", format!("{archived}current\ntrouble\nkept\n"));
+    app.print(format!("{archived}current\n"));
+    app.eprint("trouble\n");
+    other.print("kept\n");
+    pmr.wait_for_exact_timeline("--raw", format!("{archived}current\ntrouble\nkept\n"));
 
     pmr.ok("flush app");
     assert_eq!([pmr.log("app-out.log"), pmr.log("app-error.log")], ["", ""]);
-    app.out("new\n");
-    pmr.expect_history("app-out.log", format!("{archived}new\n"));
-    pmr.expect_timeline("--raw", format!("{archived}kept\nnew\n"));
+    app.print("new\n");
+    pmr.wait_for_exact_history("app-out.log", format!("{archived}new\n"));
+    pmr.wait_for_exact_timeline("--raw", format!("{archived}kept\nnew\n"));
 
     pmr.ok("stop other");
     pmr.ok("flush");
@@ -221,7 +224,7 @@ fn flush_empties_the_targets_files_and_keeps_their_archives() {
 #[test]
 fn reload_logs_and_sigusr2_let_go_of_a_moved_file() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
+    let app = pmr.start_scripted("app", "");
     let holds_it = || {
         let open = pmr.sh(&format!("ls -l /proc/{}/fd || true", pmr.daemon().0)).stdout;
         open.contains("logs/moved")
@@ -229,12 +232,12 @@ fn reload_logs_and_sigusr2_let_go_of_a_moved_file() {
     let ways: [&dyn Fn(); 2] =
         [&|| drop(pmr.ok("reloadLogs")), &|| pmr.daemon().signal(Signal::SIGUSR2)];
     for reopen in ways {
-        app.out("line\n");
-        pmr.expect_log("app-out.log", "line\n");
+        app.print("line\n");
+        pmr.wait_for_exact_log("app-out.log", "line\n");
         fs::rename(pmr.log_path("app-out.log"), pmr.log_path("moved")).unwrap();
         reopen();
-        until("the daemon has closed the moved file", || !holds_it());
+        wait_until("the daemon has closed the moved file", || !holds_it());
     }
-    app.out("still here\n");
-    pmr.expect_log("app-out.log", "still here\n");
+    app.print("still here\n");
+    pmr.wait_for_exact_log("app-out.log", "still here\n");
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::{assert_hostile_intact, assert_matches, hostile_text};
-use crate::harness::{Sandbox, assert_same, json_lines, texts};
+use crate::harness::{Sandbox, assert_same_bytes, field_values, json_lines};
 
 /// A long line, invalid UTF-8, CRLF, an empty line, a character in two writes, and no last newline.
 fn awkward_writes() -> [Vec<u8>; 4] {
@@ -18,8 +18,8 @@ fn awkward_writes() -> [Vec<u8>; 4] {
 
 /// Returns what the app wrote, once it has ended.
 fn write_awkwardly(pmr: &Sandbox, flags: &str) -> Vec<u8> {
-    let app = pmr.parrot("app", &format!("--no-autorestart {flags}"));
-    awkward_writes().iter().for_each(|bytes| app.out(bytes));
+    let app = pmr.start_scripted("app", &format!("--no-autorestart {flags}"));
+    awkward_writes().iter().for_each(|bytes| app.print(bytes));
     app.exit(0);
     awkward_writes().concat()
 }
@@ -28,11 +28,11 @@ fn write_awkwardly(pmr: &Sandbox, flags: &str) -> Vec<u8> {
 fn by_default_a_file_holds_exactly_the_apps_bytes() {
     let pmr = Sandbox::new();
     let written = write_awkwardly(&pmr, "");
-    pmr.expect_log("app-out.log", &written);
+    pmr.wait_for_exact_log("app-out.log", &written);
 
-    pmr.expect_timeline("--raw --lines 1", "no end\n");
+    pmr.wait_for_exact_timeline("--raw --lines 1", "no end\n");
     pmr.ok("logs --nostream --raw >shown");
-    assert_same(pmr.read_bytes("shown"), [&written[..], b"\n"].concat());
+    assert_same_bytes(pmr.read_bytes("shown"), [&written[..], b"\n"].concat());
 }
 
 #[test]
@@ -41,7 +41,7 @@ fn the_same_bytes_survive_behind_a_date() {
     let written = write_awkwardly(&pmr, "--log-date-format '[DATE]'");
     let lines = written.split_inclusive(|&byte| byte == b'\n');
     let dated: Vec<Vec<u8>> = lines.map(|line| [b"DATE: ", line].concat()).collect();
-    pmr.expect_log("app-out.log", dated.concat());
+    pmr.wait_for_exact_log("app-out.log", dated.concat());
 }
 
 #[test]
@@ -50,9 +50,9 @@ fn the_same_bytes_survive_in_json() {
     write_awkwardly(&pmr, "--log-type json");
     pmr.wait_for_log("app-out.log", "no end");
     let records = json_lines(&pmr.log("app-out.log"));
-    let messages = texts(&records, "message");
-    assert_same(messages[0], "x".repeat(3 << 20));
-    assert_eq!(texts(&records, "message_hex"), ["62616420fffe2000206279746573"]);
+    let messages = field_values(&records, "message");
+    assert_same_bytes(messages[0], "x".repeat(3 << 20));
+    assert_eq!(field_values(&records, "message_hex"), ["62616420fffe2000206279746573"]);
     assert_eq!(messages[2].trim_end(), "windows");
     assert_eq!(messages[3..], ["", "in two é writes", "no end"]);
 }
@@ -60,8 +60,8 @@ fn the_same_bytes_survive_in_json() {
 #[test]
 fn two_lines_in_one_write_each_get_a_date() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--log-date-format 'YYYY-MM-DD HH:mm:ss.SSS'");
-    app.out("one\ntwo\n");
+    let app = pmr.start_scripted("app", "--log-date-format 'YYYY-MM-DD HH:mm:ss.SSS'");
+    app.print("one\ntwo\n");
     let date = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3}";
     assert_matches(
         &pmr.wait_for_log("app-out.log", "two\n"),
@@ -72,20 +72,20 @@ fn two_lines_in_one_write_each_get_a_date() {
 #[test]
 fn a_line_that_is_written_in_parts_gets_one_date() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--log-date-format '[DATE]'");
-    app.out("name? ");
-    pmr.expect_log("app-out.log", "DATE: name? ");
-    app.out("nobody\nnext\n");
-    pmr.expect_log("app-out.log", "DATE: name? nobody\nDATE: next\n");
+    let app = pmr.start_scripted("app", "--log-date-format '[DATE]'");
+    app.print("name? ");
+    pmr.wait_for_exact_log("app-out.log", "DATE: name? ");
+    app.print("nobody\nnext\n");
+    pmr.wait_for_exact_log("app-out.log", "DATE: name? nobody\nDATE: next\n");
 }
 
 #[test]
 fn an_apps_own_json_is_left_untouched() {
     let pmr = Sandbox::new();
     let lines = "{\"z\":1.0, \"a\":\"\\u00e9\"}\n{\"level\":30,\"msg\":\"two\"}\n";
-    pmr.parrot("app", "").out(lines);
-    pmr.expect_log("app-out.log", lines);
-    pmr.expect_timeline("--raw", lines);
+    pmr.start_scripted("app", "").print(lines);
+    pmr.wait_for_exact_log("app-out.log", lines);
+    pmr.wait_for_exact_timeline("--raw", lines);
 }
 
 #[test]
@@ -93,7 +93,7 @@ fn a_date_is_in_the_zone_of_the_app() {
     let mut pmr = Sandbox::new().with_daemon();
     pmr.set_env("TZ", "<+0530>-5:30");
     let before = Timestamp::now().as_second();
-    pmr.parrot("app", "--log-date-format YYYY-MM-DDTHH:mm:ssZ").out("line\n");
+    pmr.start_scripted("app", "--log-date-format YYYY-MM-DDTHH:mm:ssZ").print("line\n");
     let log = pmr.wait_for_log("app-out.log", "+05:30: line\n");
     let date: Timestamp = log.trim_end_matches(": line\n").parse().unwrap();
     assert!((before..=Timestamp::now().as_second()).contains(&date.as_second()), "{log}");
@@ -102,21 +102,21 @@ fn a_date_is_in_the_zone_of_the_app() {
 #[test]
 fn time_wins_over_a_format_and_does_not_hide_the_level() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "--time --log-date-format '[other]'").out("plain\nWARN careful\n");
+    pmr.start_scripted("app", "--time --log-date-format '[other]'").print("plain\nWARN careful\n");
     let log = pmr.wait_for_log("app-out.log", "careful\n");
     assert_matches(&log, r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d: plain\n");
-    pmr.expect_timeline("--raw --level warn", log.split_once('\n').unwrap().1);
+    pmr.wait_for_exact_timeline("--raw --level warn", log.split_once('\n').unwrap().1);
 }
 
 #[test]
 fn log_type_json_writes_an_object_a_line() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--log-type json");
-    app.out(hostile_text());
-    app.err("trouble\n");
+    let app = pmr.start_scripted("app", "--log-type json");
+    app.print(hostile_text());
+    app.eprint("trouble\n");
 
     let out = json_lines(&pmr.wait_for_log("app-out.log", "the last hostile line"));
-    assert_hostile_intact(&texts(&out, "message"));
+    assert_hostile_intact(&field_values(&out, "message"));
     assert_eq!(out[0]["type"], "out");
     let mut err = json_lines(&pmr.wait_for_log("app-error.log", "\n")).remove(0);
     assert!(err.as_object_mut().unwrap().remove("timestamp").unwrap().is_string());
@@ -125,6 +125,6 @@ fn log_type_json_writes_an_object_a_line() {
         json!({"message": "trouble", "type": "err", "process_id": 0, "app_name": "app"})
     );
 
-    pmr.expect_timeline("--raw --err", pmr.log("app-error.log"));
-    assert_eq!(texts(&json_lines(&pmr.timeline("--json --err")), "message"), ["trouble"]);
+    pmr.wait_for_exact_timeline("--raw --err", pmr.log("app-error.log"));
+    assert_eq!(field_values(&json_lines(&pmr.timeline("--json --err")), "message"), ["trouble"]);
 }

@@ -4,15 +4,16 @@ use serde_json::{Value, json};
 
 use super::{HOSTILE, assert_hostile_intact, hostile_text, number_in};
 use crate::harness::{
-    Parrot, Receiver, Sandbox, assert_contains, assert_same, json_lines, numbered, texts, until,
+    LogReceiver, Sandbox, ScriptedApp, assert_contains, assert_same_bytes, field_values,
+    json_lines, numbered_lines, wait_until,
 };
 
-fn app_for(pmr: &Sandbox, hook: &Receiver, options: &str) -> Parrot {
-    pmr.parrot("app", &format!("--transport 'http://127.0.0.1:{}/?{options}'", hook.port))
+fn app_for(pmr: &Sandbox, hook: &LogReceiver, options: &str) -> ScriptedApp {
+    pmr.start_scripted("app", &format!("--transport 'http://127.0.0.1:{}/?{options}'", hook.port))
 }
 
-fn lines_at(hook: &Receiver) -> String {
-    texts(&hook.records(), "message").join("\n") + "\n"
+fn lines_at(hook: &LogReceiver) -> String {
+    field_values(&hook.records(), "message").join("\n") + "\n"
 }
 
 #[test]
@@ -23,12 +24,13 @@ fn batches_carry_the_users_headers_login_and_query() {
         "http://me:p%40ss@127.0.0.1:{}/in?key=1&only=output&header=X-One:%201&header=X-Two:%202",
         hook.port
     );
-    pmr.parrot("app", &format!("--transport '{url}'")).out(numbered(1..=1200) + &hostile_text());
+    pmr.start_scripted("app", &format!("--transport '{url}'"))
+        .print(numbered_lines(1..=1200) + &hostile_text());
     pmr.wait_for_sent(0, 1212);
 
     let records = hook.records();
-    let messages = texts(&records, "message");
-    assert_same(messages[..1200].join("\n") + "\n", numbered(1..=1200));
+    let messages = field_values(&records, "message");
+    assert_same_bytes(messages[..1200].join("\n") + "\n", numbered_lines(1..=1200));
     assert_hostile_intact(&messages[1200..]);
     let requests = hook.received();
     assert!(requests.len() < 20, "{} requests are not batches", requests.len());
@@ -44,7 +46,7 @@ fn batches_carry_the_users_headers_login_and_query() {
 fn after_a_hash_the_query_is_left_alone() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    app_for(&pmr, &hook, "level=mine&a=%2F+b#only=output").out("line\n");
+    app_for(&pmr, &hook, "level=mine&a=%2F+b#only=output").print("line\n");
     assert_eq!(hook.wait_for("line")[0]["path"], "/?level=mine&a=%2F+b");
     assert_eq!(lines_at(&hook), "line\n");
 }
@@ -54,7 +56,7 @@ fn a_json_template_keeps_text_as_text() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TOKEN", "sesame");
     let hook = pmr.web_hook("");
-    pmr.configure(&format!(
+    pmr.write_config(&format!(
         r#"[[transports]]
         url = "http://127.0.0.1:{}/"
         only = "output"
@@ -62,12 +64,12 @@ fn a_json_template_keeps_text_as_text() {
         template = '{{"who": "{{{{app}}}}/{{{{instance}}}} {{{{level}}}}", "text": "{{{{message}}}}"}}'"#,
         hook.port
     ));
-    pmr.parrot("app", "").out(hostile_text());
+    pmr.start_scripted("app", "").print(hostile_text());
 
     let requests = hook.wait_for("last hostile");
     let bodies: Vec<Value> =
-        texts(&requests, "body").iter().map(|it| it.parse().unwrap()).collect();
-    assert_hostile_intact(&texts(&bodies, "text"));
+        field_values(&requests, "body").iter().map(|it| it.parse().unwrap()).collect();
+    assert_hostile_intact(&field_values(&bodies, "text"));
     for (request, body) in requests.iter().zip(&bodies) {
         assert_eq!(body, &json!({"who": "app/0 info", "text": body["text"]}));
         assert_eq!(request["headers"]["x-token"], "sesame");
@@ -81,14 +83,14 @@ fn a_form_template_keeps_text_as_text() {
     let hook = pmr.web_hook("");
     let options = "only=output&header=Content-Type:%20application/x-www-form-urlencoded\
         &template=app%3D{{app}}%26text%3D{{message}}";
-    app_for(&pmr, &hook, options).out(hostile_text());
+    app_for(&pmr, &hook, options).print(hostile_text());
     pmr.wait_for_sent(0, HOSTILE.len());
 
     let decode = "import json, sys, urllib.parse as url
 for line in sys.stdin: print(json.dumps(dict(url.parse_qsl(json.loads(line)['body']))))";
     let forms = pmr.sh(&format!("python3 -c \"{decode}\" <received-{}.jsonl", hook.port)).stdout;
     let forms = json_lines(&forms);
-    assert_hostile_intact(&texts(&forms, "text"));
+    assert_hostile_intact(&field_values(&forms, "text"));
     assert!(forms.iter().all(|form| form == &json!({"app": "app", "text": form["text"]})));
 }
 
@@ -97,9 +99,9 @@ fn a_templated_alert_carries_the_last_output_in_its_message() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
     let app = app_for(&pmr, &hook, r#"only=events&level=error&template={"text":"{{message}}"}"#);
-    app.err(hostile_text());
+    app.eprint(hostile_text());
     app.exit(7);
-    let body: Value = texts(&hook.wait_for("last hostile"), "body")[0].parse().unwrap();
+    let body: Value = field_values(&hook.wait_for("last hostile"), "body")[0].parse().unwrap();
     for part in ["code 7"].into_iter().chain(HOSTILE) {
         assert_contains(body["text"].as_str().unwrap(), part.trim_end());
     }
@@ -110,31 +112,31 @@ fn nothing_is_lost_while_the_server_is_stopped_or_failing() {
     let pmr = Sandbox::new();
     let mut hook = pmr.web_hook("");
     let app = app_for(&pmr, &hook, "only=output");
-    app.out(numbered(1..=100));
+    app.print(numbered_lines(1..=100));
     pmr.wait_for_sent(0, 100);
 
     hook.stop();
-    app.out(numbered(101..=200));
-    assert_eq!(pmr.wait_for_fault(0)["queued"], 100);
-    hook.answer("503");
+    app.print(numbered_lines(101..=200));
+    assert_eq!(pmr.wait_for_transport_error(0)["queued"], 100);
+    hook.set_status("503");
     hook.start();
     pmr.wait_for_transport(0, "names the status", |it| it["fault"].to_string().contains("503"));
-    hook.answer("200");
-    app.out(numbered(201..=300));
+    hook.set_status("200");
+    app.print(numbered_lines(201..=300));
     assert_eq!(pmr.wait_for_sent(0, 300)["dropped"], 0);
-    assert_same(lines_at(&hook), numbered(1..=300));
+    assert_same_bytes(lines_at(&hook), numbered_lines(1..=300));
 }
 
 #[test]
 fn what_the_server_rejects_for_good_is_dropped_and_counted() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    hook.answer("400");
+    hook.set_status("400");
     let app = app_for(&pmr, &hook, "only=output");
-    app.out("poison\n");
+    app.print("poison\n");
     pmr.wait_for_transport(0, "has dropped it", |it| it["dropped"] == 1 && it["queued"] == 0);
-    hook.answer("200");
-    app.out("fine\n");
+    hook.set_status("200");
+    app.print("fine\n");
     hook.wait_for("fine");
     assert!(!lines_at(&hook).contains("poison"));
 }
@@ -143,7 +145,7 @@ fn what_the_server_rejects_for_good_is_dropped_and_counted() {
 fn a_full_queue_drops_new_lines_keeps_events_and_says_how_many() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    hook.answer("hang");
+    hook.set_status("hang");
     let app = app_for(&pmr, &hook, "level=error");
     app.run("seq -f %09999.0f 1200 >&2");
     app.exit(7);
@@ -151,19 +153,19 @@ fn a_full_queue_drops_new_lines_keeps_events_and_says_how_many() {
     let report = pmr.wait_for_transport(0, "has been given everything", |report| {
         report["queued"].as_u64().unwrap() + report["dropped"].as_u64().unwrap() == 1201
     });
-    hook.answer("200");
+    hook.set_status("200");
     pmr.wait_for_transport(0, "is empty", |report| report["queued"] == 0);
-    until("the loss is told", || lines_at(&hook).contains("dropped"));
+    wait_until("the loss is told", || lines_at(&hook).contains("dropped"));
 
     let (lines, others): (Vec<_>, Vec<_>) =
         hook.records().into_iter().partition(|record| record["source"] == "err");
-    let numbers: Vec<u64> = texts(&lines, "message").into_iter().map(number_in).collect();
+    let numbers: Vec<u64> = field_values(&lines, "message").into_iter().map(number_in).collect();
     let dropped = report["dropped"].as_u64().unwrap();
     // At the brim, a few late lines may still fit where a larger write did not.
     assert!(numbers.starts_with(&Vec::from_iter(1..=700)) && numbers.is_sorted_by(|a, b| a < b));
     assert_eq!(numbers.len() as u64 + dropped, 1200);
-    assert!(texts(&others, "source").contains(&"exited"));
-    let told = texts(&others, "message").into_iter().filter(|it| it.contains("dropped"));
+    assert!(field_values(&others, "source").contains(&"exited"));
+    let told = field_values(&others, "message").into_iter().filter(|it| it.contains("dropped"));
     assert_eq!(told.map(number_in).sum::<u64>(), dropped);
 }
 
@@ -171,9 +173,9 @@ fn a_full_queue_drops_new_lines_keeps_events_and_says_how_many() {
 fn the_queue_is_emptied_when_the_daemon_stops() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    app_for(&pmr, &hook, "level=info").out("last words");
+    app_for(&pmr, &hook, "level=info").print("last words");
     pmr.ok("kill");
     let records = hook.records();
-    assert!(texts(&records, "message").contains(&"last words"), "{records:?}");
-    assert!(texts(&records, "source").contains(&"exited"), "{records:?}");
+    assert!(field_values(&records, "message").contains(&"last words"), "{records:?}");
+    assert!(field_values(&records, "source").contains(&"exited"), "{records:?}");
 }

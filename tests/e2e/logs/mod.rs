@@ -17,7 +17,7 @@ mod volume;
 
 use serde_json::Value;
 
-use crate::harness::{Sandbox, eventually, json_lines};
+use crate::harness::{Sandbox, json_lines, wait_for_value};
 
 /// Lines that would break out of a quote, a header, a frame or a template if they were pasted in.
 const HOSTILE: [&str; 12] = [
@@ -59,7 +59,7 @@ fn json_file(pmr: &Sandbox, file: &str) -> String {
 /// Waits until a file of JSON lines holds `text`, and returns all its records.
 #[track_caller]
 fn records_up_to(pmr: &Sandbox, file: &str, text: &str) -> Vec<Value> {
-    eventually(&format!("{file} holds {text:?}"), || {
+    wait_for_value(&format!("{file} holds {text:?}"), || {
         let all = pmr.read(file);
         (all.contains(text) && all.ends_with('\n')).then(|| json_lines(&all))
     })

@@ -2,32 +2,32 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use crate::harness::{NOBODY, Sandbox, numbered, running_as_root, until};
+use crate::harness::{NOBODY, Sandbox, is_root_or_skip, numbered_lines, wait_until};
 
 const AS_NOBODY: &str = "--user 65534 --group 65534 --no-autorestart --settle-time 1h";
 
 #[test]
 fn a_symlink_in_place_of_a_log_reaches_nothing_that_the_user_could_not() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();
     pmr.sh("echo precious > roots.txt; mkdir logs; ln -s ../roots.txt logs/out.log; chown -h 65534 logs logs/*");
     pmr.ok(&format!("start 'echo hello' --name app -o logs/out.log {AS_NOBODY}"));
-    until("the line is counted as dropped", || pmr.slot().pmr("logs")["dropped_lines"] == 1);
+    wait_until("the line is counted as dropped", || pmr.slot().pmr("logs")["dropped_lines"] == 1);
     assert_eq!(pmr.read("roots.txt"), "precious\n");
 }
 
 #[test]
 fn logs_in_the_users_own_folder_are_the_users_and_rotate() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let pmr = Sandbox::new();
     pmr.sh("mkdir own; chown 65534 own");
     pmr.ok(&format!("start 'seq 1000' --name app -o own/logs/out.log --log-max-size 1K --log-compress {AS_NOBODY}"));
     let log = pmr.folder().join("own/logs/out.log");
-    pmr.expect_history(log.to_str().unwrap(), numbered(1..=1000));
-    pmr.expect_timeline("app --raw --lines 1000", numbered(1..=1000));
+    pmr.wait_for_exact_history(log.to_str().unwrap(), numbered_lines(1..=1000));
+    pmr.wait_for_exact_timeline("app --raw --lines 1000", numbered_lines(1..=1000));
     assert_eq!(log.metadata().unwrap().uid(), NOBODY);
 }

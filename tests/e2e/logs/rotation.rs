@@ -5,7 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::assert_matches;
-use crate::harness::{Sandbox, assert_contains, eventually, json_lines, numbered, until};
+use crate::harness::{
+    Sandbox, assert_contains, json_lines, numbered_lines, wait_for_value, wait_until,
+};
 
 const MIB: u64 = 1 << 20;
 
@@ -29,8 +31,8 @@ fn is_compressed(path: &Path) -> bool {
 #[test]
 fn numbered_lines_cross_rotations_with_no_gap() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "--log-max-size 2K --log-retain 100").run("seq 20000");
-    pmr.expect_history("app-out.log", numbered(1..=20_000));
+    pmr.start_scripted("app", "--log-max-size 2K --log-retain 100").run("seq 20000");
+    pmr.wait_for_exact_history("app-out.log", numbered_lines(1..=20_000));
 
     let archives = pmr.archives("app-out.log");
     assert!(archives.len() > 50, "{archives:?}");
@@ -46,8 +48,8 @@ fn numbered_lines_cross_rotations_with_no_gap() {
 fn only_a_longer_single_line_passes_the_size() {
     let pmr = Sandbox::new();
     let long = "x".repeat(5000) + "\n";
-    pmr.parrot("app", "--log-max-size 1K").out(format!("before\n{long}after\n"));
-    pmr.expect_log("app-out.log", "after\n");
+    pmr.start_scripted("app", "--log-max-size 1K").print(format!("before\n{long}after\n"));
+    pmr.wait_for_exact_log("app-out.log", "after\n");
     let archives: Vec<String> = pmr.archives("app-out.log").iter().map(|it| pmr.read(it)).collect();
     assert_eq!(archives, ["before\n", &long]);
 }
@@ -60,9 +62,9 @@ fn a_file_far_over_the_limit_is_renamed_at_the_next_write() {
     huge.set_len(20 << 30).unwrap();
     pmr.sh(r#"echo >>"$PMR_HOME/logs/app-out.log""#);
 
-    pmr.parrot("app", "").out("new\n");
-    until("it is rotated", || size(pmr.log_path("app-out.log")) < MIB);
-    pmr.expect_log("app-out.log", "new\n");
+    pmr.start_scripted("app", "").print("new\n");
+    wait_until("it is rotated", || size(pmr.log_path("app-out.log")) < MIB);
+    pmr.wait_for_exact_log("app-out.log", "new\n");
     let [archive] = pmr.archives("app-out.log").try_into().unwrap();
     assert_eq!(fs::metadata(&archive).unwrap().ino(), huge.metadata().unwrap().ino());
     assert_eq!(size(archive), (20 << 30) + 1);
@@ -71,12 +73,12 @@ fn a_file_far_over_the_limit_is_renamed_at_the_next_write() {
 #[test]
 fn three_workers_with_separate_files_each_rotate_by_default() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "-i 3 --cluster --no-merge-logs");
+    pmr.start_scripted("app", "-i 3 --cluster --no-merge-logs");
     for id in 0..3 {
         let lines = fillers(id..=id + 11_000);
-        pmr.parrot_at("app", id).out(&lines);
+        pmr.scripted_instance("app", id).print(&lines);
         let file = format!("app-out-{id}.log");
-        pmr.expect_history(&file, lines);
+        pmr.wait_for_exact_history(&file, lines);
         let [archive] = pmr.archives(&file).try_into().unwrap();
         assert_eq!(size(archive), 10 * MIB / 1001 * 1001);
     }
@@ -85,17 +87,20 @@ fn three_workers_with_separate_files_each_rotate_by_default() {
 #[test]
 fn the_daemons_own_logs_are_bounded() {
     let pmr = Sandbox::new();
-    pmr.configure("");
+    pmr.write_config("");
     let files = ["pmr.log", "events.log"].map(|name| pmr.home().join(name));
     for round in 1..=5 {
         // Stands in for months of events.
         pmr.sh(r#"cd "$PMR_HOME" && for f in pmr events; do truncate -s 10M $f.log; echo >>$f.log; done"#);
         pmr.ok("start idle.sh --settle-time 0");
         for file in &files {
-            until(&format!("{file:?} is rotated, and at most three archives are left"), || {
-                let archives = pmr.archives(file.to_str().unwrap()).len();
-                size(file) < MIB && pmr.read(file).contains("idle") && archives == round.min(3)
-            });
+            wait_until(
+                &format!("{file:?} is rotated, and at most three archives are left"),
+                || {
+                    let archives = pmr.archives(file.to_str().unwrap()).len();
+                    size(file) < MIB && pmr.read(file).contains("idle") && archives == round.min(3)
+                },
+            );
         }
         pmr.ok("kill");
     }
@@ -105,15 +110,15 @@ fn the_daemons_own_logs_are_bounded() {
 #[test]
 fn thirty_archives_are_kept_by_default() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "--log-max-size 1K").out(fillers(1..=40));
-    pmr.expect_history("app-out.log", fillers(10..=40));
+    pmr.start_scripted("app", "--log-max-size 1K").print(fillers(1..=40));
+    pmr.wait_for_exact_history("app-out.log", fillers(10..=40));
 }
 
 #[test]
 fn a_size_of_zero_never_rotates() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "--log-max-size 0").out(fillers(1..=11_000));
-    pmr.expect_log("app-out.log", fillers(1..=11_000));
+    pmr.start_scripted("app", "--log-max-size 0").print(fillers(1..=11_000));
+    pmr.wait_for_exact_log("app-out.log", fillers(1..=11_000));
 }
 
 #[test]
@@ -129,65 +134,66 @@ fn only_archives_that_pmr_made_are_deleted_even_by_a_later_daemon() {
         fs::write(pmr.log_path(name), "").unwrap();
     }
     let flags = "--log-max-size 1K --log-retain 2";
-    pmr.parrot("app", flags).out(fillers(1..=6));
-    pmr.expect_history("app-out.log", fillers(4..=6));
+    pmr.start_scripted("app", flags).print(fillers(1..=6));
+    pmr.wait_for_exact_history("app-out.log", fillers(4..=6));
     pmr.ok("kill");
-    pmr.parrot("app", flags).out(fillers(7..=8));
-    pmr.expect_history("app-out.log", fillers(6..=8));
+    pmr.start_scripted("app", flags).print(fillers(7..=8));
+    pmr.wait_for_exact_history("app-out.log", fillers(6..=8));
     for name in strangers {
         assert!(pmr.log_path(name).exists(), "{name} is gone");
     }
 
     pmr.ok("kill");
     fs::remove_dir_all(pmr.home().join("index")).unwrap();
-    pmr.parrot("app", flags).out(fillers(9..=12));
-    pmr.expect_history("app-out.log", fillers(6..=7) + &fillers(10..=12));
+    pmr.start_scripted("app", flags).print(fillers(9..=12));
+    pmr.wait_for_exact_history("app-out.log", fillers(6..=7) + &fillers(10..=12));
 }
 
 #[test]
 fn archives_are_compressed_and_still_count() {
     let pmr = Sandbox::new();
-    pmr.parrot("app", "--log-max-size 1K --log-retain 5 --log-compress").out(fillers(1..=20));
-    pmr.expect_log("app-out.log", filler(20));
-    until("five compressed archives are left", || {
+    pmr.start_scripted("app", "--log-max-size 1K --log-retain 5 --log-compress")
+        .print(fillers(1..=20));
+    pmr.wait_for_exact_log("app-out.log", filler(20));
+    wait_until("five compressed archives are left", || {
         let archives = pmr.archives("app-out.log");
         archives.len() == 5 && archives.iter().all(|it| is_compressed(it))
     });
     pmr.sh(r#"gzip --test "$PMR_HOME"/logs/app-out__*.log.gz"#);
-    pmr.expect_history("app-out.log", fillers(15..=20));
-    pmr.expect_timeline("--raw --lines 100", fillers(15..=20));
+    pmr.wait_for_exact_history("app-out.log", fillers(15..=20));
+    pmr.wait_for_exact_timeline("--raw --lines 100", fillers(15..=20));
 }
 
 #[test]
 fn the_total_budget_covers_all_of_an_apps_files() {
     let pmr = Sandbox::new();
-    let other = pmr.parrot("other", "--log-max-size 1K");
-    other.out(fillers(1..=3));
-    let app = pmr.parrot("app", "--log-max-size 1K --log-max-total 8K");
-    app.err(fillers(1..=5));
-    pmr.expect_history("app-error.log", fillers(1..=5));
-    app.out(fillers(6..=25));
-    pmr.expect_log("app-out.log", filler(25));
+    let other = pmr.start_scripted("other", "--log-max-size 1K");
+    other.print(fillers(1..=3));
+    let app = pmr.start_scripted("app", "--log-max-size 1K --log-max-total 8K");
+    app.eprint(fillers(1..=5));
+    pmr.wait_for_exact_history("app-error.log", fillers(1..=5));
+    app.print(fillers(6..=25));
+    pmr.wait_for_exact_log("app-out.log", filler(25));
 
     // Each file may fill up to 1K, and an archive is 1001 bytes and an index of 64.
-    let kept = eventually("the app fits its budget", || {
+    let kept = wait_for_value("the app fits its budget", || {
         Some(pmr.archives("app-out.log").len() as u32).filter(|&count| count <= 5)
     });
     assert_eq!(kept, 5);
-    pmr.expect_history("app-out.log", fillers(25 - kept..=25));
-    pmr.expect_history("app-error.log", filler(5));
-    pmr.expect_history("other-out.log", fillers(1..=3));
+    pmr.wait_for_exact_history("app-out.log", fillers(25 - kept..=25));
+    pmr.wait_for_exact_history("app-error.log", filler(5));
+    pmr.wait_for_exact_history("other-out.log", fillers(1..=3));
 }
 
 #[test]
 fn a_schedule_rotates_without_a_write_and_spares_empty_files() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--log-rotate '* * * * * *'");
+    let app = pmr.start_scripted("app", "--log-rotate '* * * * * *'");
     for count in 1..=2 {
-        app.out(format!("{count}\n"));
-        until("the line is archived", || pmr.archives("app-out.log").len() == count);
+        app.print(format!("{count}\n"));
+        wait_until("the line is archived", || pmr.archives("app-out.log").len() == count);
     }
-    pmr.expect_history("app-out.log", "1\n2\n");
+    pmr.wait_for_exact_history("app-out.log", "1\n2\n");
     assert_eq!(pmr.log("app-out.log"), "");
     assert_eq!(pmr.archives("app-error.log"), Vec::<PathBuf>::new());
 }
@@ -195,26 +201,26 @@ fn a_schedule_rotates_without_a_write_and_spares_empty_files() {
 #[test]
 fn the_config_gives_defaults_that_an_app_can_override() {
     let pmr = Sandbox::new();
-    pmr.configure("log_max_size = '1K'\nlog_retain = 1");
-    pmr.parrot("plain", "").out(fillers(1..=5));
-    pmr.parrot("keen", "--log-retain 3").out(fillers(1..=5));
-    pmr.expect_history("plain-out.log", fillers(4..=5));
-    pmr.expect_history("keen-out.log", fillers(2..=5));
+    pmr.write_config("log_max_size = '1K'\nlog_retain = 1");
+    pmr.start_scripted("plain", "").print(fillers(1..=5));
+    pmr.start_scripted("keen", "--log-retain 3").print(fillers(1..=5));
+    pmr.wait_for_exact_history("plain-out.log", fillers(4..=5));
+    pmr.wait_for_exact_history("keen-out.log", fillers(2..=5));
 }
 
 #[test]
 fn apps_that_share_a_file_share_the_policy_of_the_last_to_start() {
     let pmr = Sandbox::new();
-    let first = pmr.parrot("first", "-o shared.log");
-    let second = pmr.parrot("second", "-o shared.log --log-max-size 1K");
-    first.out(fillers(1..=2));
-    second.out(fillers(3..=4));
-    first.out(filler(5));
+    let first = pmr.start_scripted("first", "-o shared.log");
+    let second = pmr.start_scripted("second", "-o shared.log --log-max-size 1K");
+    first.print(fillers(1..=2));
+    second.print(fillers(3..=4));
+    first.print(filler(5));
 
     let file = pmr.folder().join("shared.log").display().to_string();
-    pmr.expect_history(&file, fillers(1..=5));
+    pmr.wait_for_exact_history(&file, fillers(1..=5));
     assert_eq!(pmr.archives(&file).len(), 4);
-    pmr.expect_timeline("second --raw", fillers(3..=4));
+    pmr.wait_for_exact_timeline("second --raw", fillers(3..=4));
 }
 
 #[test]

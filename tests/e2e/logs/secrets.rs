@@ -22,7 +22,7 @@ fn flags(urls: &[String]) -> String {
 fn a_secret_in_a_url_is_not_shown_even_when_sending_fails() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    hook.answer("401");
+    hook.set_status("401");
     let mut urls = [hook.port, free_port()].map(|port| urls_with("hunter2", port)).concat();
     urls.push("command:false --token hunter2".to_owned());
     urls.push(format!("smtp://me:hunter2@{}?to=ops@example.org", pmr.address));
@@ -30,7 +30,10 @@ fn a_secret_in_a_url_is_not_shown_even_when_sending_fails() {
     assert!(!format!("{started:?}").contains("hunter2"), "{started:?}");
 
     for index in 0..10 {
-        assert_contains(pmr.wait_for_fault(index)["name"].as_str().unwrap(), "http://127.0.0.1");
+        assert_contains(
+            pmr.wait_for_transport_error(index)["name"].as_str().unwrap(),
+            "http://127.0.0.1",
+        );
     }
     pmr.assert_never_shown("hunter2");
 }
@@ -41,13 +44,13 @@ fn a_secret_from_the_environment_is_sent_and_masked() {
     pmr.set_env("DAEMONS", "hunter2-daemon");
     let port = free_port();
     pmr.set_env("WHOLE_URL", format!("http://127.0.0.1:{port}/hunter2-url"));
-    pmr.configure(&format!(
+    pmr.write_config(&format!(
         "transports = ['${{WHOLE_URL}}', 'http://127.0.0.1:{port}/${{DAEMONS}}']"
     ));
     let mut pmr = pmr.with_daemon();
     pmr.set_env("TOKEN", "hunter2app");
     let hook = pmr.web_hook("");
-    pmr.parrot("app", &flags(&urls_with("${TOKEN}", hook.port))).out("line\n");
+    pmr.start_scripted("app", &flags(&urls_with("${TOKEN}", hook.port))).print("line\n");
 
     for index in 0..5 {
         pmr.wait_for_transport(index, "has sent", |report| report["sent"] != 0);
@@ -58,8 +61,8 @@ fn a_secret_from_the_environment_is_sent_and_masked() {
     {
         assert_contains(&received, place);
     }
-    pmr.wait_for_fault(5);
-    pmr.wait_for_fault(6);
+    pmr.wait_for_transport_error(5);
+    pmr.wait_for_transport_error(6);
     assert_eq!(pmr.slot().process.env()["TOKEN"], "hunter2app");
     pmr.assert_never_shown("hunter2");
 }
@@ -84,11 +87,11 @@ fn the_error_for_a_faulty_transport_does_not_quote_its_secret() {
     ] {
         let by_flag =
             pmr.fails(&format!("start idle.sh --transport {}", shlex::try_quote(&url).unwrap()));
-        pmr.configure(&format!("transports = [\"{url}\"]"));
+        pmr.write_config(&format!("transports = [\"{url}\"]"));
         for output in [by_flag, pmr.fails("reloadLogs")] {
             assert!(!format!("{output:?}").contains("hunter2"), "{url}: {output:?}");
         }
-        pmr.configure("");
+        pmr.write_config("");
     }
-    assert!(!pmr.read(pmr.home().join("pmr.log")).contains("hunter2"));
+    assert!(!pmr.daemon_log().contains("hunter2"));
 }

@@ -6,7 +6,9 @@ use std::fs;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{assert_matches, run_once};
-use crate::harness::{Sandbox, assert_contains, eventually, json_lines, numbered, texts, until};
+use crate::harness::{
+    Sandbox, assert_contains, field_values, json_lines, numbered_lines, wait_for_value, wait_until,
+};
 
 #[test]
 fn logs_shows_the_tail_of_the_chosen_app_and_stream() {
@@ -29,16 +31,16 @@ fn logs_shows_the_tail_of_the_chosen_app_and_stream() {
 #[test]
 fn streams_workers_apps_and_events_form_one_timeline() {
     let pmr = Sandbox::new();
-    let (first, second) = (pmr.parrot("web", "-i 2"), pmr.parrot_at("web", 1));
-    let other = pmr.parrot("other", "");
-    first.out("a\n");
-    first.err("b\n");
-    other.out("c\n");
-    second.err("d\n");
+    let (first, second) = (pmr.start_scripted("web", "-i 2"), pmr.scripted_instance("web", 1));
+    let other = pmr.start_scripted("other", "");
+    first.print("a\n");
+    first.eprint("b\n");
+    other.print("c\n");
+    second.eprint("d\n");
     pmr.ok("restart other");
-    other.err("e\n");
-    second.out("f\n");
-    pmr.expect_timeline("--raw", "a\nb\nc\nd\ne\nf\n");
+    other.eprint("e\n");
+    second.print("f\n");
+    pmr.wait_for_exact_timeline("--raw", "a\nb\nc\nd\ne\nf\n");
 
     let story = || {
         let records = json_lines(&pmr.timeline("--json"));
@@ -75,7 +77,7 @@ fn last_words_come_before_the_exit_and_the_successor() {
     let pmr = Sandbox::new();
     pmr.ok("start exits.sh --no-wait --max-restarts 4 --restart-delay 1 -- 3");
     pmr.wait_for_status("errored");
-    let records = eventually("it is on record", || {
+    let records = wait_for_value("it is on record", || {
         Some(pmr.timeline("--json --lines 100")).filter(|text| text.contains("gave_up"))
     });
     let records = json_lines(&records);
@@ -88,11 +90,11 @@ fn last_words_come_before_the_exit_and_the_successor() {
 fn lines_reach_into_archives_and_events_do_not_count() {
     for flags in ["", "--log-compress"] {
         let pmr = Sandbox::new();
-        let app = pmr.parrot("app", &format!("--log-max-size 100 {flags}"));
-        app.out(numbered(1..=95));
+        let app = pmr.start_scripted("app", &format!("--log-max-size 100 {flags}"));
+        app.print(numbered_lines(1..=95));
         pmr.ok("restart app");
-        app.out(numbered(96..=100));
-        pmr.expect_timeline("--raw --lines 100", numbered(1..=100));
+        app.print(numbered_lines(96..=100));
+        pmr.wait_for_exact_timeline("--raw --lines 100", numbered_lines(1..=100));
         assert_eq!(
             pmr.archives("app-out.log")
                 .iter()
@@ -102,22 +104,25 @@ fn lines_reach_into_archives_and_events_do_not_count() {
             2
         );
 
-        assert_eq!(pmr.timeline("--raw"), numbered(86..=100));
-        assert_eq!(pmr.timeline("--raw --lines 5000"), numbered(1..=100));
+        assert_eq!(pmr.timeline("--raw"), numbered_lines(86..=100));
+        assert_eq!(pmr.timeline("--raw --lines 5000"), numbered_lines(1..=100));
         assert_eq!(pmr.timeline("--raw --lines 0"), "");
         let records = json_lines(&pmr.timeline("--json --lines 10"));
-        assert_eq!(texts(&records, "type").iter().filter(|&&kind| kind == "out").count(), 10);
-        assert!(texts(&records, "status").contains(&"exited"));
+        assert_eq!(
+            field_values(&records, "type").iter().filter(|&&kind| kind == "out").count(),
+            10
+        );
+        assert!(field_values(&records, "status").contains(&"exited"));
     }
 }
 
 #[test]
 fn with_no_daemon_it_shows_the_past_and_exits() {
     let pmr = Sandbox::new();
-    pmr.parrot("gone", "-o elsewhere.log").out("one\n");
-    pmr.parrot("app", "").out("two\n");
+    pmr.start_scripted("gone", "-o elsewhere.log").print("one\n");
+    pmr.start_scripted("app", "").print("two\n");
     pmr.ok("delete gone");
-    pmr.expect_timeline("--raw", "two\n");
+    pmr.wait_for_exact_timeline("--raw", "two\n");
     pmr.ok("kill");
 
     assert_eq!(pmr.ok("logs --raw").stdout, "one\ntwo\n");
@@ -129,15 +134,15 @@ fn with_no_daemon_it_shows_the_past_and_exits() {
 #[test]
 fn what_a_file_held_before_pmr_is_in_the_timeline() {
     let pmr = Sandbox::new();
-    fs::write(pmr.folder().join("old.log"), numbered(1..=5)).unwrap();
-    pmr.parrot("app", "-o old.log").out("6\n");
-    pmr.expect_timeline("--raw --lines 4", numbered(3..=6));
+    fs::write(pmr.folder().join("old.log"), numbered_lines(1..=5)).unwrap();
+    pmr.start_scripted("app", "-o old.log").print("6\n");
+    pmr.wait_for_exact_timeline("--raw --lines 4", numbered_lines(3..=6));
 }
 
 #[test]
 fn a_level_comes_from_json_then_the_leading_word_then_the_stream() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
+    let app = pmr.start_scripted("app", "");
     let lines = [
         ("out", r#"{"level":10,"msg":"pino"}"#, "trace"),
         ("err", "[debug] brackets", "debug"),
@@ -152,28 +157,28 @@ fn a_level_comes_from_json_then_the_leading_word_then_the_stream() {
     ];
     for (stream, line, _) in lines {
         let line = format!("{line}\n");
-        if stream == "out" { app.out(line) } else { app.err(line) }
+        if stream == "out" { app.print(line) } else { app.eprint(line) }
     }
     let from =
         |first: usize| lines[first..].iter().map(|it| format!("{}\n", it.1)).collect::<String>();
-    pmr.expect_timeline("--raw", from(0));
+    pmr.wait_for_exact_timeline("--raw", from(0));
     for (level, first) in [("debug", 1), ("info", 2), ("warn", 5), ("error", 7), ("fatal", 9)] {
         assert_eq!(pmr.timeline(&format!("--raw --level {level}")), from(first), "{level}");
     }
     let mut records = json_lines(&pmr.timeline("--json"));
     records.retain(|record| record["type"] != "process_event");
-    assert_eq!(texts(&records, "level"), lines.map(|it| it.2));
+    assert_eq!(field_values(&records, "level"), lines.map(|it| it.2));
 }
 
 #[test]
 fn events_are_chosen_by_level_and_left_out_of_a_single_stream() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--no-autorestart");
-    app.out("line\n");
+    let app = pmr.start_scripted("app", "--no-autorestart");
+    app.print("line\n");
     app.exit(3);
-    until("the crash is on record", || pmr.timeline("--json").contains("exited"));
+    wait_until("the crash is on record", || pmr.timeline("--json").contains("exited"));
     let events = |flags: &str| {
-        texts(&json_lines(&pmr.timeline(&format!("--json {flags}"))), "status").join(" ")
+        field_values(&json_lines(&pmr.timeline(&format!("--json {flags}"))), "status").join(" ")
     };
     assert_eq!(events("--level error"), "exited");
     assert!(events("").contains("online") && !events("").contains("rollout_started"));
@@ -184,10 +189,10 @@ fn events_are_chosen_by_level_and_left_out_of_a_single_stream() {
 #[test]
 fn grep_finds_the_last_matches_however_far_back() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "--log-max-size 1K");
-    app.out("Needle\n");
-    app.out(numbered(1..=2000));
-    pmr.expect_timeline("--raw --grep '^1.00$' --lines 3", "1700\n1800\n1900\n");
+    let app = pmr.start_scripted("app", "--log-max-size 1K");
+    app.print("Needle\n");
+    app.print(numbered_lines(1..=2000));
+    pmr.wait_for_exact_timeline("--raw --grep '^1.00$' --lines 3", "1700\n1800\n1900\n");
     assert_eq!(pmr.timeline("--raw --grep needle"), "");
     assert_eq!(pmr.timeline("--raw --grep '(?i)needle'"), "Needle\n");
 }
@@ -196,20 +201,20 @@ fn grep_finds_the_last_matches_however_far_back() {
 fn since_takes_an_age_or_a_local_time() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TZ", "<+05>-5");
-    let app = pmr.parrot("app", "");
-    app.out("early\n");
-    until("the line is a second old", || {
+    let app = pmr.start_scripted("app", "");
+    app.print("early\n");
+    wait_until("the line is a second old", || {
         pmr.timeline("--raw") == "early\n" && pmr.timeline("--raw --since 1s").is_empty()
     });
     let between = Timestamp::now();
-    app.out(numbered(1..=40));
-    let all = format!("early\n{}", numbered(1..=40));
-    pmr.expect_timeline("--raw --since 10m", &all);
+    app.print(numbered_lines(1..=40));
+    let all = format!("early\n{}", numbered_lines(1..=40));
+    pmr.wait_for_exact_timeline("--raw --since 10m", &all);
     assert_eq!(pmr.timeline("--raw --since 10m --lines 2"), "39\n40\n");
     // The command takes a while to start, and then counts from a later moment.
-    until("an age parts the lines", || {
+    wait_until("an age parts the lines", || {
         let age = Timestamp::now().duration_since(between).as_millis() + 900;
-        pmr.timeline(&format!("--raw --since {age}ms")) == numbered(1..=40)
+        pmr.timeline(&format!("--raw --since {age}ms")) == numbered_lines(1..=40)
     });
 
     let local = |minutes: i64| {
@@ -224,8 +229,8 @@ fn since_takes_an_age_or_a_local_time() {
 fn timestamp_shows_the_time_of_capture() {
     let pmr = Sandbox::new();
     let before = Timestamp::now().as_millisecond();
-    pmr.parrot("app", "").out("line\n");
-    pmr.expect_timeline("--raw", "line\n");
+    pmr.start_scripted("app", "").print("line\n");
+    pmr.wait_for_exact_timeline("--raw", "line\n");
     let captured = before..=Timestamp::now().as_millisecond();
 
     assert_matches(
@@ -241,11 +246,11 @@ fn timestamp_shows_the_time_of_capture() {
 fn on_a_terminal_each_app_has_a_colour() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TERM", "xterm");
-    let (web, api) = (pmr.parrot("web", ""), pmr.parrot("api", ""));
-    web.out("1\n");
-    api.out("2\n");
-    web.out("3\n");
-    pmr.expect_timeline("--raw", numbered(1..=3));
+    let (web, api) = (pmr.start_scripted("web", ""), pmr.start_scripted("api", ""));
+    web.print("1\n");
+    api.print("2\n");
+    web.print("3\n");
+    pmr.wait_for_exact_timeline("--raw", numbered_lines(1..=3));
     let on_terminal = |flags: &str| {
         let pty = "import pty, sys; pty.spawn(sys.argv[1:])";
         pmr.sh(&format!("python3 -c '{pty}' pmr logs --nostream --out {flags}")).stdout

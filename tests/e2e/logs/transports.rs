@@ -10,8 +10,8 @@ use serde_json::json;
 
 use super::{assert_hostile_intact, assert_matches, hostile_text, json_file, records_up_to};
 use crate::harness::{
-    PATIENCE, Process, Sandbox, assert_contains, eventually, free_port, ipv4, numbered, texts,
-    until,
+    Process, Sandbox, WAIT_TIMEOUT, assert_contains, field_values, free_port, ipv4, numbered_lines,
+    wait_for_value, wait_until,
 };
 
 #[test]
@@ -24,17 +24,21 @@ fn each_transport_has_its_own_level_and_kind() {
         ("events", "&only=events"),
     ]
     .map(|(file, options)| format!("--transport '{}{options}'", json_file(&pmr, file)));
-    let app = pmr.parrot("app", &flags.join(" "));
-    app.out("DEBUG a\nb\n{\"level\":40}\n");
-    app.err("last\n");
+    let app = pmr.start_scripted("app", &flags.join(" "));
+    app.print("DEBUG a\nb\n{\"level\":40}\n");
+    app.eprint("last\n");
     pmr.ok("stop app");
 
     let sent = ["DEBUG a", "b", "{\"level\":40}", "last"];
     for (file, first) in [("all", 0), ("usual", 1), ("grave", 2)] {
-        assert_eq!(texts(&records_up_to(&pmr, file, "last"), "message"), sent[first..], "{file}");
+        assert_eq!(
+            field_values(&records_up_to(&pmr, file, "last"), "message"),
+            sent[first..],
+            "{file}"
+        );
     }
     let events = records_up_to(&pmr, "events", "stopped");
-    let mut sources = texts(&events, "source");
+    let mut sources = field_values(&events, "source");
     sources.retain(|&source| source != "swapped");
     assert_eq!(sources, ["launched", "online", "exited", "stopped"]);
     let report = pmr.wait_for_sent(2, 2);
@@ -44,13 +48,13 @@ fn each_transport_has_its_own_level_and_kind() {
 #[test]
 fn a_record_says_who_wrote_it_and_when() {
     let pmr = Sandbox::new();
-    pmr.parrot("other", "");
-    pmr.parrot(
+    pmr.start_scripted("other", "");
+    pmr.start_scripted(
         "app",
         &format!("-i 2 --time --transport '{}&only=output'", json_file(&pmr, "sent")),
     );
     let before = Timestamp::now().as_millisecond();
-    pmr.parrot_at("app", 1).err("WARN line\n");
+    pmr.scripted_instance("app", 1).eprint("WARN line\n");
 
     let mut record = records_up_to(&pmr, "sent", "line").remove(0);
     let time = record.as_object_mut().unwrap().remove("time").unwrap();
@@ -69,44 +73,44 @@ fn transports_in_the_config_get_every_app_and_can_be_changed() {
     let pmr = Sandbox::new();
     let config =
         |file| format!("[[transports]]\nurl = '{}'\nonly = 'output'", json_file(&pmr, file));
-    pmr.configure(&config("old"));
-    let (web, api) = (pmr.parrot("web", ""), pmr.parrot("api", ""));
-    web.out("one\n");
-    api.out("two\n");
-    assert_eq!(texts(&records_up_to(&pmr, "old", "two"), "app"), ["web", "api"]);
+    pmr.write_config(&config("old"));
+    let (web, api) = (pmr.start_scripted("web", ""), pmr.start_scripted("api", ""));
+    web.print("one\n");
+    api.print("two\n");
+    assert_eq!(field_values(&records_up_to(&pmr, "old", "two"), "app"), ["web", "api"]);
     assert_eq!(pmr.wait_for_sent(0, 2)["daemon_wide"], true);
 
-    pmr.configure("log_retain = 'many'");
+    pmr.write_config("log_retain = 'many'");
     assert_contains(&pmr.fails("reloadLogs").stderr, "config.toml:1");
-    web.out("three\n");
+    web.print("three\n");
     records_up_to(&pmr, "old", "three");
 
-    pmr.configure(&config("new"));
+    pmr.write_config(&config("new"));
     pmr.ok("reloadLogs");
-    api.out("four\n");
-    assert_eq!(texts(&records_up_to(&pmr, "new", "four"), "message"), ["four"]);
+    api.print("four\n");
+    assert_eq!(field_values(&records_up_to(&pmr, "new", "four"), "message"), ["four"]);
     assert!(!pmr.read("old").contains("four"));
 
-    pmr.configure("");
+    pmr.write_config("");
     pmr.daemon().signal(Signal::SIGUSR2);
-    until("it is gone", || pmr.slots()[0].pmr("logs")["transports"] == json!([]));
+    wait_until("it is gone", || pmr.slots()[0].pmr("logs")["transports"] == json!([]));
 }
 
 #[test]
 fn a_restart_keeps_replaces_or_removes_an_apps_transports() {
     let pmr = Sandbox::new();
     let to = |file| format!("--transport '{}&only=output'", json_file(&pmr, file));
-    let app = pmr.parrot("app", &to("old"));
+    let app = pmr.start_scripted("app", &to("old"));
     pmr.ok("restart app");
-    app.out("kept\n");
+    app.print("kept\n");
     pmr.ok(&format!("reload app {}", to("new")));
-    app.out("replaced\n");
+    app.print("replaced\n");
     pmr.ok("restart app --transport none");
-    app.out("removed\n");
+    app.print("removed\n");
     assert_eq!(pmr.slot().pmr("logs")["transports"], json!([]));
     pmr.ok("kill");
-    assert_eq!(texts(&records_up_to(&pmr, "old", "kept"), "message"), ["kept"]);
-    assert_eq!(texts(&records_up_to(&pmr, "new", "replaced"), "message"), ["replaced"]);
+    assert_eq!(field_values(&records_up_to(&pmr, "old", "kept"), "message"), ["kept"]);
+    assert_eq!(field_values(&records_up_to(&pmr, "new", "replaced"), "message"), ["replaced"]);
 }
 
 #[test]
@@ -131,28 +135,28 @@ fn a_faulty_transport_is_refused_before_anything_starts() {
 fn a_file_transport_is_labelled_or_raw_and_rotates() {
     let pmr = Sandbox::new();
     let [text, raw] = ["text.log", "raw.log"].map(|it| pmr.folder().join(it).display().to_string());
-    let app = pmr.parrot(
+    let app = pmr.start_scripted(
         "app",
         &format!("--log-max-size 1K --transport file://{text} --transport 'file://{raw}?format=raw&only=output'"),
     );
-    app.out(numbered(1..=1000));
-    pmr.expect_history(&raw, numbered(1..=1000));
+    app.print(numbered_lines(1..=1000));
+    pmr.wait_for_exact_history(&raw, numbered_lines(1..=1000));
     assert_eq!(pmr.archives(&raw).len(), 3);
-    until("the last line is there", || pmr.read(&text).ends_with(" 1000\n"));
+    wait_until("the last line is there", || pmr.read(&text).ends_with(" 1000\n"));
     assert_matches(&pmr.read(&text), "app.* 1000\n$");
 }
 
 #[test]
 fn the_console_is_the_output_of_a_foreground_daemon() {
     let pmr = Sandbox::new();
-    pmr.configure("transports = ['console://']");
+    pmr.write_config("transports = ['console://']");
     let daemon = pmr.spawn("daemon");
     daemon.wait_for("ready\n");
-    let app = pmr.parrot("app", "");
-    app.out("hello\n");
-    app.err("trouble\n");
+    let app = pmr.start_scripted("app", "");
+    app.print("hello\n");
+    app.eprint("trouble\n");
     assert_matches(&daemon.wait_for("hello\n"), "app.* hello\n");
-    until("the error is shown", || daemon.stderr().contains("trouble\n"));
+    wait_until("the error is shown", || daemon.stderr().contains("trouble\n"));
     assert!(!daemon.stdout().contains("trouble"));
 }
 
@@ -162,22 +166,22 @@ fn a_command_gets_json_lines_and_is_started_again() {
     // A shell would take the `;` for the end of the command.
     let file = "a;b";
     let program = format!("tee -a {}", pmr.folder().join(file).display());
-    let app = pmr.parrot("app", &format!("--transport 'command:{program}?only=output'"));
-    app.out(hostile_text());
-    assert_hostile_intact(&texts(&records_up_to(&pmr, file, "last hostile"), "message"));
+    let app = pmr.start_scripted("app", &format!("--transport 'command:{program}?only=output'"));
+    app.print(hostile_text());
+    assert_hostile_intact(&field_values(&records_up_to(&pmr, file, "last hostile"), "message"));
     assert!(!pmr.folder().join("pwned").exists());
 
     let running = || pmr.processes().into_iter().find(|it| it.read("comm") == "tee\n");
     let first = running().unwrap();
     first.signal(Signal::SIGKILL);
-    until("it has died", || !first.is_alive());
-    app.out("again\n");
+    wait_until("it has died", || !first.is_alive());
+    app.print("again\n");
     assert_eq!(records_up_to(&pmr, file, "again").len(), 13);
-    until("the dead one is reaped", || first.is_gone());
+    wait_until("the dead one is reaped", || first.is_gone());
 
     let second = running().unwrap();
     pmr.ok("delete app");
-    until("it has gone with its app", || second.is_gone());
+    wait_until("it has gone with its app", || second.is_gone());
 }
 
 #[test]
@@ -194,20 +198,22 @@ fn stuck_sinks_delay_neither_the_app_nor_the_files_nor_each_other() {
         "command:sleep 600?".to_owned(),
         json_file(&pmr, "alive") + "&level=warn&",
     ];
-    let app =
-        pmr.parrot("app", &urls.map(|url| format!("--transport '{url}only=output'")).join(" "));
+    let app = pmr.start_scripted(
+        "app",
+        &urls.map(|url| format!("--transport '{url}only=output'")).join(" "),
+    );
     app.run("seq -f %0999.0f 30000; echo WARN finished");
 
     assert_eq!(records_up_to(&pmr, "alive", "finished").len(), 1);
     pmr.wait_for_log("app-out.log", "finished");
-    assert_eq!(pmr.history("app-out.log").len(), 30_000_000 + "WARN finished\n".len());
+    assert_eq!(pmr.log_history("app-out.log").len(), 30_000_000 + "WARN finished\n".len());
     for index in 0..5 {
         pmr.wait_for_transport(index, "has dropped some and accounts for all", |report| {
             let counts = ["sent", "queued", "dropped"].map(|it| report[it].as_u64().unwrap());
             counts[2] > 0 && counts.iter().sum::<u64>() == 30_001
         });
     }
-    let refused = pmr.wait_for_fault(2);
+    let refused = pmr.wait_for_transport_error(2);
     let described = pmr.ok("describe app").stdout;
     assert_contains(&described, &refused["dropped"].to_string());
     assert_contains(&described, "refused");
@@ -215,17 +221,17 @@ fn stuck_sinks_delay_neither_the_app_nor_the_files_nor_each_other() {
     let is_sink = |it: &Process| it.read("comm") == "sleep\n";
     let sink = pmr.processes().into_iter().find(is_sink).unwrap();
     pmr.ok("kill");
-    until("the command has gone with the daemon", || !sink.is_alive());
+    wait_until("the command has gone with the daemon", || !sink.is_alive());
 }
 
 #[test]
 fn an_ordinary_user_can_send_to_syslog() {
     let pmr = Sandbox::unprivileged();
     let socket = UdpSocket::bind(pmr.address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let url = format!("syslog+udp://{}?only=output&facility=local3", pmr.address);
-    let app = pmr.parrot("app", &format!("--transport '{url}'"));
-    app.out(format!("WARN hello\n{}\n", "é".repeat(50_000)));
+    let app = pmr.start_scripted("app", &format!("--transport '{url}'"));
+    app.print(format!("WARN hello\n{}\n", "é".repeat(50_000)));
 
     let mut buffer = vec![0; 1 << 17];
     let mut next = || {
@@ -245,15 +251,16 @@ fn an_ordinary_user_can_send_to_syslog() {
 #[test]
 fn syslog_counts_octets_on_a_stream_and_catches_up_with_a_late_server() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", &format!("--transport 'syslog+tcp://{}?only=output'", pmr.address));
-    app.out("日本語\n5 forged\n");
-    pmr.expect_log("app-out.log", "日本語\n5 forged\n");
-    assert_eq!(pmr.wait_for_fault(0)["queued"], 2);
+    let app = pmr
+        .start_scripted("app", &format!("--transport 'syslog+tcp://{}?only=output'", pmr.address));
+    app.print("日本語\n5 forged\n");
+    pmr.wait_for_exact_log("app-out.log", "日本語\n5 forged\n");
+    assert_eq!(pmr.wait_for_transport_error(0)["queued"], 2);
 
     let listener = TcpListener::bind(pmr.address).unwrap();
     listener.set_nonblocking(true).unwrap();
-    let (mut stream, _) = eventually("it connects", || listener.accept().ok());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let (mut stream, _) = wait_for_value("it connects", || listener.accept().ok());
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     pmr.wait_for_sent(0, 2);
     pmr.ok("delete app");
     let mut frames = String::new();

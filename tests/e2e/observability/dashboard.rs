@@ -2,7 +2,9 @@
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Process, Sandbox, assert_contains, assert_lacks, assert_line, until};
+use crate::harness::{
+    Process, Sandbox, assert_contains, assert_has_line, assert_not_contains, wait_until,
+};
 
 /// The shell compares the terminal's settings before and after, and then stays.
 const SESSION: &str = r#"before=$(stty -g)
@@ -15,7 +17,7 @@ struct Terminal<'a>(&'a Sandbox);
 impl<'a> Terminal<'a> {
     fn open(pmr: &'a Sandbox) -> Self {
         let terminal = Self(pmr);
-        pmr.put("session.sh", SESSION);
+        pmr.write_file("session.sh", SESSION);
         terminal.tmux("-f /dev/null new-session -d -x 80 -y 24 sh session.sh");
         terminal.shows(&["q quit"]);
         terminal
@@ -37,7 +39,7 @@ impl<'a> Terminal<'a> {
     #[track_caller]
     fn shows(&self, parts: &[&str]) -> String {
         let mut screen = String::new();
-        until(&format!("a line has {parts:?}"), || {
+        wait_until(&format!("a line has {parts:?}"), || {
             screen = self.screen();
             screen.lines().any(|line| parts.iter().all(|part| line.contains(part)))
         });
@@ -66,22 +68,22 @@ impl Drop for Terminal<'_> {
 #[test]
 fn it_shows_workers_charts_and_logs_at_any_size() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2 --health-check /");
+    pmr.start_server("server.js -i 2 --health-check /");
     let terminal = Terminal::open(&pmr);
     terminal.shows(&["0|server listening"]);
     let screen = terminal.shows(&["server", "online", "passing", "mb"]);
-    assert_line(&screen, &[&format!("pid {}", pmr.slots()[1].process.0), "online"]);
-    assert_line(&screen, &["cpu, 5m", "memory, 5m", "peak"]);
+    assert_has_line(&screen, &[&format!("pid {}", pmr.slots()[1].process.0), "online"]);
+    assert_has_line(&screen, &["cpu, 5m", "memory, 5m", "peak"]);
     assert_contains(&screen, "█");
     assert_contains(screen.lines().nth(23).unwrap(), "q quit");
 
     terminal.press("t Down Down");
     terminal.shows(&["cpu, 1h"]);
-    assert_lacks(&terminal.shows(&["logs of server worker 1"]), "0|server");
+    assert_not_contains(&terminal.shows(&["logs of server worker 1"]), "0|server");
     terminal.press("?");
     for (width, height) in [(1, 1), (12, 5), (40, 12), (132, 50)] {
         terminal.tmux(&format!("resize-window -x {width} -y {height}"));
-        until("it has followed", || {
+        wait_until("it has followed", || {
             let top = terminal.screen().lines().next().unwrap_or_default().to_owned();
             width == 1 || (top.chars().count() == width && top.ends_with('╮'))
         });
@@ -94,7 +96,7 @@ fn it_shows_workers_charts_and_logs_at_any_size() {
 #[test]
 fn keys_steer_the_app_and_the_harsh_ones_ask_first() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let (terminal, workers) = (Terminal::open(&pmr), pmr.workers());
     terminal.shows(&["2 of 2 workers online"]);
     terminal.tmux("set-buffer sy \\; paste-buffer -p");
@@ -108,7 +110,7 @@ fn keys_steer_the_app_and_the_harsh_ones_ask_first() {
     assert_eq!(pmr.workers(), workers);
 
     // The new workers wait for this file to go, and the screen must not.
-    pmr.put("pause", "");
+    pmr.write_file("pause", "");
     terminal.press("r t");
     assert_contains(&terminal.shows(&["cpu, 1h"]), "reload server…");
     pmr.sh("rm pause");
@@ -128,7 +130,10 @@ fn keys_steer_the_app_and_the_harsh_ones_ask_first() {
 #[test]
 fn logs_are_live_searchable_and_harmless() {
     let pmr = Sandbox::new();
-    pmr.put("echo.sh", r#"seq -f 'line %g' 100; while read -r line; do printf "$line\n"; done"#);
+    pmr.write_file(
+        "echo.sh",
+        r#"seq -f 'line %g' 100; while read -r line; do printf "$line\n"; done"#,
+    );
     pmr.ok("start echo.sh");
     let terminal = Terminal::open(&pmr);
     terminal.shows(&["line 100"]);
@@ -140,11 +145,11 @@ fn logs_are_live_searchable_and_harmless() {
     );
 
     terminal.press("PageUp");
-    assert_lacks(&terminal.shows(&["below"]), "line 100");
+    assert_not_contains(&terminal.shows(&["below"]), "line 100");
     terminal.press("/ 'LINE 42' Enter");
     let screen = terminal.shows(&[r#"1 with "LINE 42""#]);
     assert_contains(&screen, "line 42");
-    assert_lacks(&screen, "line 43");
+    assert_not_contains(&screen, "line 43");
     terminal.press("Escape");
     terminal.shows(&["plain text"]);
 }
@@ -159,7 +164,7 @@ fn it_carries_on_while_daemons_come_and_go() {
     terminal.shows(&["echo", "online", "0%"]);
 
     pmr.daemon().signal(Signal::SIGKILL);
-    until("the next daemon passes a line on", || {
+    wait_until("the next daemon passes a line on", || {
         pmr.sh("pmr send echo successor; echo $?").stdout.ends_with("0\n")
     });
     terminal.shows(&["0|echo successor"]);
@@ -189,7 +194,7 @@ fn it_ends_with_its_terminal() {
     let monit = terminal.process();
     terminal.tmux("kill-server");
     drop(terminal);
-    until("it has ended", || !monit.is_alive());
+    wait_until("it has ended", || !monit.is_alive());
 }
 
 #[test]

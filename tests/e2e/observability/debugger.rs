@@ -7,8 +7,8 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::harness::{
-    Process, Sandbox, assert_contains, assert_lacks, in_private_network, ipv4, is_refused, until,
-    who_answers,
+    Process, Sandbox, assert_contains, assert_not_contains, in_private_network, ipv4, is_refused,
+    responding_workers, wait_until,
 };
 
 /// The process that is debugged, and where.
@@ -27,7 +27,7 @@ fn assert_a_debugger_each(pmr: &Sandbox) {
     let [first, second] = [0, 1].map(|id| inspect(pmr, id));
     assert_ne!(first.1, second.1);
     assert_eq!(inspect(pmr, 0), first);
-    assert_eq!(who_answers(pmr.address, 2), BTreeSet::from([first.0, second.0]));
+    assert_eq!(responding_workers(pmr.address, 2), BTreeSet::from([first.0, second.0]));
     for slot in pmr.slots() {
         assert_eq!(slot.pmr("addresses"), &json!([pmr.address]));
     }
@@ -37,7 +37,7 @@ fn assert_a_debugger_each(pmr: &Sandbox) {
 fn each_worker_gets_a_debugger_also_behind_npm() {
     for app in ["server.js -i 2", "npm -i 2 -- start"] {
         let pmr = Sandbox::new();
-        pmr.serve(app);
+        pmr.start_server(app);
         assert_a_debugger_each(&pmr);
         pmr.ok("reload");
     }
@@ -46,9 +46,9 @@ fn each_worker_gets_a_debugger_also_behind_npm() {
 #[test]
 fn a_debugger_can_attach_to_the_address() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js");
+    pmr.start_server("server.js");
     let (_, address) = inspect(&pmr, 0);
-    let _client = pmr.shell(&format!("tail -f /dev/null | node inspect {address}"));
+    let _client = pmr.spawn_shell(&format!("tail -f /dev/null | node inspect {address}"));
     pmr.wait_for_log("server-error.log", "Debugger attached");
     assert_eq!(pmr.slot().pmr("connections"), 0);
 }
@@ -76,8 +76,8 @@ fn inspect_at_the_start_gives_each_worker_a_port_through_reloads() {
 fn in_fork_mode_the_debuggers_port_is_not_the_apps() {
     in_private_network(|| {
         let pmr = Sandbox::new();
-        pmr.put("late.js", "setTimeout(require('./web.js').serve, 300)");
-        pmr.serve("late.js --inspect");
+        pmr.write_file("late.js", "setTimeout(require('./web.js').serve, 300)");
+        pmr.start_server("late.js --inspect");
         assert_eq!(pmr.slot().pmr("addresses"), &json!([pmr.address]));
         assert_eq!(inspect(&pmr, 0).1, ipv4(9229));
     });
@@ -87,7 +87,7 @@ fn in_fork_mode_the_debuggers_port_is_not_the_apps() {
 fn a_worker_that_spins_is_reached_on_the_usual_port() {
     in_private_network(|| {
         let pmr = Sandbox::new();
-        pmr.put("spin.js", "console.log('spinning'); for (;;);");
+        pmr.write_file("spin.js", "console.log('spinning'); for (;;);");
         pmr.ok("start spin.js --kill-timeout 100");
         pmr.wait_for_log("spin-out.log", "spinning");
         assert_eq!(inspect(&pmr, 0), (pmr.slot().process, ipv4(9229)));
@@ -98,9 +98,9 @@ fn a_worker_that_spins_is_reached_on_the_usual_port() {
 fn sigusr1_opens_the_usual_port_which_is_not_shared() {
     in_private_network(|| {
         let pmr = Sandbox::new();
-        pmr.serve("npm -i 2 -- start");
-        who_answers(pmr.address, 2).first().unwrap().signal(Signal::SIGUSR1);
-        until("the debugger listens", || !is_refused(ipv4(9229)));
+        pmr.start_server("npm -i 2 -- start");
+        responding_workers(pmr.address, 2).first().unwrap().signal(Signal::SIGUSR1);
+        wait_until("the debugger listens", || !is_refused(ipv4(9229)));
         assert_a_debugger_each(&pmr);
         pmr.ok("reload");
         assert!(is_refused(ipv4(9229)));
@@ -110,15 +110,15 @@ fn sigusr1_opens_the_usual_port_which_is_not_shared() {
 #[test]
 fn a_resized_terminal_opens_no_debugger() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "resized.js",
         "process.on('SIGWINCH', () => console.log('debugger:', require('inspector').url()));
         process.kill(process.pid, 'SIGWINCH');
         setInterval(() => {}, 60_000);",
     );
-    pmr.put("in-terminal.py", "import pty\npty.spawn(['node', 'resized.js'])");
+    pmr.write_file("in-terminal.py", "import pty\npty.spawn(['node', 'resized.js'])");
     pmr.ok("start in-terminal.py");
-    assert_lacks(&pmr.wait_for_log("in-terminal-out.log", "undefined"), "ws://");
+    assert_not_contains(&pmr.wait_for_log("in-terminal-out.log", "undefined"), "ws://");
 }
 
 #[test]

@@ -1,17 +1,17 @@
 //! `pmr doctor`.
 
-use crate::harness::{Sandbox, assert_contains, assert_lacks, assert_line, until};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_not_contains, wait_until};
 
 #[test]
 fn a_sound_machine_passes_and_is_not_changed() {
     let pmr = Sandbox::unprivileged();
     let text = pmr.ok("doctor").stdout;
-    assert_line(&text, &["ok", "hand-overs", "--listen"]);
-    assert_line(&text, &["ok", "hand-overs", "interception"]);
+    assert_has_line(&text, &["ok", "hand-overs", "--listen"]);
+    assert_has_line(&text, &["ok", "hand-overs", "interception"]);
     assert!(!pmr.home().exists());
     assert_eq!(pmr.processes(), []);
 
-    pmr.serve("server.py -i 2");
+    pmr.start_server("server.py -i 2");
     let findings = pmr.ok("report --json").json();
     let verdict = |check: &str| {
         &findings.as_array().unwrap().iter().find(|it| it["check"] == check).unwrap()["verdict"]
@@ -25,11 +25,14 @@ fn a_sound_machine_passes_and_is_not_changed() {
 #[test]
 fn a_hand_over_that_is_refused_is_a_fault_once_an_app_needs_it() {
     let pmr = Sandbox::new();
-    pmr.compile("without");
-    let doctor = || pmr.shell("./without seccomp pmr doctor");
-    assert_line(&doctor().succeeds().stdout, &["warning", "interception fails", "not permitted"]);
+    pmr.compile("deny-syscall");
+    let doctor = || pmr.spawn_shell("./deny-syscall seccomp pmr doctor");
+    assert_has_line(
+        &doctor().succeeds().stdout,
+        &["warning", "interception fails", "not permitted"],
+    );
     pmr.ok("start idle.sh -i 2");
-    assert_line(&doctor().fails().stdout, &["fault", "interception fails"]);
+    assert_has_line(&doctor().fails().stdout, &["fault", "interception fails"]);
 }
 
 #[test]
@@ -38,7 +41,7 @@ fn a_crash_loop_is_a_fault_until_it_is_stopped() {
     pmr.ok("start broken/throws.py --no-wait");
     pmr.wait_for_slot("it loops", |slot| slot.pm2_env("unstable_restarts").as_u64() >= Some(3));
     let text = pmr.fails("doctor").stdout;
-    assert_line(&text, &["fault", "throws worker 0", "crash loop"]);
+    assert_has_line(&text, &["fault", "throws worker 0", "crash loop"]);
     assert_contains(&text, "pmr logs 0");
     pmr.ok("stop all");
     pmr.ok("doctor");
@@ -47,12 +50,12 @@ fn a_crash_loop_is_a_fault_until_it_is_stopped() {
 #[test]
 fn a_missing_interpreter_is_found_with_or_without_a_daemon() {
     let pmr = Sandbox::new();
-    pmr.put_program("shell", r#"exec sh "$@""#);
+    pmr.write_script("shell", r#"exec sh "$@""#);
     pmr.ok("start idle.sh --interpreter ./shell");
     pmr.sh("rm shell");
-    assert_line(&pmr.fails("doctor").stdout, &["fault", "idle cannot start again", "shell"]);
+    assert_has_line(&pmr.fails("doctor").stdout, &["fault", "idle cannot start again", "shell"]);
     pmr.ok("kill");
-    assert_line(&pmr.fails("doctor").stdout, &["fault", "idle cannot start again", "shell"]);
+    assert_has_line(&pmr.fails("doctor").stdout, &["fault", "idle cannot start again", "shell"]);
     pmr.fails("ping");
 }
 
@@ -63,32 +66,32 @@ fn an_open_home_and_a_damaged_list_are_reported_and_left_as_they_are() {
     let listing = || pmr.sh(r#"ls -l "$PMR_HOME" && ls -ld "$PMR_HOME""#).stdout;
     let (before, text) = (listing(), pmr.fails("doctor").stdout);
     assert_contains(&text, "chmod 700");
-    assert_line(&text, &["fault", "state.json", "damaged"]);
-    assert_lacks(&text, "hunter2");
+    assert_has_line(&text, &["fault", "state.json", "damaged"]);
+    assert_not_contains(&text, "hunter2");
     assert_eq!(listing(), before);
 }
 
 #[test]
 fn an_old_daemon_and_a_worker_short_of_files_are_warnings() {
     let pmr = Sandbox::new();
-    pmr.put("hoards.py", "import os, signal\nfor _ in range(85): os.dup(0)\nsignal.pause()");
+    pmr.write_file("hoards.py", "import os, signal\nfor _ in range(85): os.dup(0)\nsignal.pause()");
     // The first copy parts the binary from the build's, to which it is a link.
     let install = || pmr.sh(r#"cd "$HOME/bin" && cp pmr new && mv new pmr"#);
     install();
     pmr.sh("ulimit -n 100 && pmr start hoards.py");
     install();
-    until("it has its files", || pmr.slot().process.descriptors().len() > 85);
+    wait_until("it has its files", || pmr.slot().process.open_fds().len() > 85);
     let text = pmr.sh("ulimit -n 1024 && pmr doctor").stdout;
-    assert_line(&text, &["warning", "hoards worker 0", "of the 100"]);
-    assert_line(&text, &["warning", "no more than 1024"]);
-    assert_line(&text, &["warning", "binary has been replaced"]);
+    assert_has_line(&text, &["warning", "hoards worker 0", "of the 100"]);
+    assert_has_line(&text, &["warning", "no more than 1024"]);
+    assert_has_line(&text, &["warning", "binary has been replaced"]);
     assert_contains(&text, "`pmr update`");
 }
 
 #[test]
 fn a_full_disk_is_a_fault() {
     let pmr = Sandbox::new().with_small_disk("4m");
-    assert_line(&pmr.ok("doctor").stdout, &["ok", "disk", "4.0mb free"]);
+    assert_has_line(&pmr.ok("doctor").stdout, &["ok", "disk", "4.0mb free"]);
     pmr.sh(r#"head -c 4000000 /dev/zero > "$DISK/filler""#);
-    assert_line(&pmr.fails("doctor").stdout, &["fault", "disk", "kb free"]);
+    assert_has_line(&pmr.fails("doctor").stdout, &["fault", "disk", "kb free"]);
 }

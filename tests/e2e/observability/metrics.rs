@@ -5,12 +5,13 @@ use std::net::{SocketAddr, TcpStream};
 
 use super::{exchange, start_measures};
 use crate::harness::{
-    PATIENCE, Running, Sandbox, assert_contains, assert_lacks, free_port, ipv4, until,
+    RunningCommand, Sandbox, WAIT_TIMEOUT, assert_contains, assert_not_contains, free_port, ipv4,
+    wait_until,
 };
 
 const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n";
 
-fn endpoint(pmr: &Sandbox) -> (Running, SocketAddr) {
+fn endpoint(pmr: &Sandbox) -> (RunningCommand, SocketAddr) {
     let server = pmr.spawn("metrics --listen 0");
     let said = server.wait_for("/metrics\n");
     let address: SocketAddr = said.split('/').nth(2).unwrap().parse().unwrap();
@@ -39,7 +40,7 @@ fn workers_and_their_own_metrics_are_printed() {
     ] {
         assert_contains(&text, &format!("\n{line}\n"));
     }
-    assert_lacks(&text, r#"pmr_worker_memory_bytes{app="web",id="1"}"#);
+    assert_not_contains(&text, r#"pmr_worker_memory_bytes{app="web",id="1"}"#);
 }
 
 #[test]
@@ -73,7 +74,7 @@ fn clients_that_never_finish_are_dropped() {
     let mut idlers: Vec<_> = (0..20).map(|_| TcpStream::connect(address).unwrap()).collect();
     idlers[0].write_all(b"GET /met").unwrap();
     assert_contains(&exchange(address, SCRAPE).unwrap(), "pmr_up 0");
-    idlers[0].set_read_timeout(Some(PATIENCE)).unwrap();
+    idlers[0].set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     assert_eq!(idlers[0].read(&mut [0]).unwrap(), 0);
 }
 
@@ -85,9 +86,9 @@ fn the_endpoint_runs_as_an_app_and_comes_back_with_the_others() {
             .is_ok_and(|it| it.contains(r#"pmr_worker_up{app="metrics",id="0"} 1"#))
     };
     pmr.ok(&format!("start pmr --name metrics -- metrics --listen {}", address.port()));
-    until("it is served", sees_itself);
+    wait_until("it is served", sees_itself);
     pmr.ok("kill");
     assert!(!sees_itself());
-    let _pmr = pmr.with_daemon_from("exec pmr daemon --restore");
-    until("it is served after a boot", sees_itself);
+    let _pmr = pmr.with_daemon_command("exec pmr daemon --restore");
+    wait_until("it is served after a boot", sees_itself);
 }

@@ -10,7 +10,7 @@ mod reports;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use crate::harness::{PATIENCE, Sandbox};
+use crate::harness::{Sandbox, WAIT_TIMEOUT};
 
 /// A server that reports metrics as tx2 would, with awkward names and values.
 const MEASURES: &str = r#"
@@ -25,9 +25,9 @@ setInterval(() => process.send({ type: 'axm:monitor', data }), 100);
 "#;
 
 fn start_measures(pmr: &Sandbox, flags: &str) {
-    pmr.put("measures.js", MEASURES);
-    pmr.serve(&format!("measures.js {flags}"));
-    crate::harness::until("the metrics have come", || {
+    pmr.write_file("measures.js", MEASURES);
+    pmr.start_server(&format!("measures.js {flags}"));
+    crate::harness::wait_until("the metrics have come", || {
         pmr.slots().iter().all(|slot| slot.pm2_env("axm_monitor").get("Mood").is_some())
     });
 }
@@ -35,7 +35,7 @@ fn start_measures(pmr: &Sandbox, flags: &str) {
 /// Sends `request` as it is, and returns all that comes back.
 fn exchange(server: SocketAddr, request: &str) -> std::io::Result<String> {
     let (mut stream, mut answer) = (TcpStream::connect(server)?, String::new());
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
     stream.write_all(request.as_bytes())?;
     stream.read_to_string(&mut answer)?;
     Ok(answer)

@@ -1,7 +1,7 @@
 //! The real Prometheus and the real tx2, which `tests/second-tier` installs.
 
 use super::{exchange, start_measures};
-use crate::harness::{Sandbox, assert_contains, assert_line, free_port, ipv4, until};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, free_port, ipv4, wait_until};
 
 const TX2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/servers/tx2/node_modules");
 
@@ -16,7 +16,7 @@ fn promtool_accepts_the_metrics() {
         "-i 2 --health-check / --cron '0 0 1 1 *' --transport file://$PWD/copy.log",
     );
     pmr.ok("restart 0");
-    until("every kind of metric is there", || {
+    wait_until("every kind of metric is there", || {
         let page = check();
         ["_healthy{", "_next_run_", "_exit_code{", "transport_sent", "custom_metric_info"]
             .iter()
@@ -28,7 +28,7 @@ fn promtool_accepts_the_metrics() {
 #[ignore = "second tier"]
 fn prometheus_scrapes_what_an_app_reports_with_tx2() {
     let (pmr, endpoint, prometheus) = (Sandbox::new(), ipv4(free_port()), ipv4(free_port()));
-    pmr.put(
+    pmr.write_file(
         "jobs.js",
         "const tx2 = require('tx2');
         tx2.metric({ name: 'Queue depth', unit: 'jobs', val: () => 42 });
@@ -37,18 +37,18 @@ fn prometheus_scrapes_what_an_app_reports_with_tx2() {
     );
     pmr.sh(&format!("NODE_PATH='{TX2}' pmr start jobs.js"));
     pmr.ok(&format!("start pmr --name metrics -- metrics --listen {endpoint}"));
-    pmr.put(
+    pmr.write_file(
         "prometheus.yml",
         format!("scrape_configs: [{{job_name: pmr, scrape_interval: 1s, static_configs: [{{targets: ['{endpoint}']}}]}}]"),
     );
-    let _server = pmr.shell(&format!(
+    let _server = pmr.spawn_shell(&format!(
         "exec prometheus --config.file=prometheus.yml --storage.tsdb.path=data --web.listen-address={prometheus}"
     ));
 
     let query =
         "GET /api/v1/query?query=sum(pmr_custom_metric)%2Bsum(pmr_worker_up) HTTP/1.0\r\n\r\n";
-    until("Prometheus has 42 + 3, and two workers", || {
+    wait_until("Prometheus has 42 + 3, and two workers", || {
         exchange(prometheus, query).is_ok_and(|it| it.contains(r#","47"]"#))
     });
-    assert_line(&pmr.ok("describe jobs").stdout, &["Queue depth", "42 jobs"]);
+    assert_has_line(&pmr.ok("describe jobs").stdout, &["Queue depth", "42 jobs"]);
 }

@@ -4,21 +4,22 @@ use serde_json::json;
 
 use super::start_measures;
 use crate::harness::{
-    Connection, Sandbox, assert_contains, assert_has, assert_lacks, assert_line, eventually, until,
+    HttpConnection, Sandbox, assert_contains, assert_has_line, assert_json_includes,
+    assert_not_contains, wait_for_value, wait_until,
 };
 
 #[test]
 fn describe_has_connections_custom_metrics_and_the_last_hour() {
     let pmr = Sandbox::new();
     start_measures(&pmr, "");
-    let mut client = Connection::open(pmr.address).unwrap();
+    let mut client = HttpConnection::open(pmr.address).unwrap();
     client.get("/").unwrap();
 
     let text = pmr.ok("describe measures").stdout;
-    assert_line(&text, &["connections", "│ 1 "]);
-    assert_line(&text, &["Queue depth", "7 jobs"]);
+    assert_has_line(&text, &["connections", "│ 1 "]);
+    assert_has_line(&text, &["Queue depth", "7 jobs"]);
     assert_contains(&text, "No samples yet");
-    assert_has(
+    assert_json_includes(
         &pmr.slot().json,
         &json!({
             "pm2_env": {"axm_monitor": {"Queue depth": {"value": 7, "unit": "jobs"}}},
@@ -26,18 +27,20 @@ fn describe_has_connections_custom_metrics_and_the_last_hour() {
         }),
     );
     let list = pmr.ok("list").stdout;
-    ["health", "next run", "waits for"].iter().for_each(|column| assert_lacks(&list, column));
+    ["health", "next run", "waits for"]
+        .iter()
+        .for_each(|column| assert_not_contains(&list, column));
 
     let history = || pmr.ok("describe 0 --json").json()[0]["pmr"].get("history").cloned();
-    assert!(eventually("there is a sample", history)[0]["memory"].as_u64() > Some(1 << 20));
-    assert_line(&pmr.ok("describe 0").stdout, &["RSS", "··█", "peak", "mb"]);
+    assert!(wait_for_value("there is a sample", history)[0]["memory"].as_u64() > Some(1 << 20));
+    assert_has_line(&pmr.ok("describe 0").stdout, &["RSS", "··█", "peak", "mb"]);
 }
 
 #[test]
 fn health_schedules_and_waiting_are_shown_with_their_reasons() {
     let pmr = Sandbox::new();
-    pmr.put("well", "");
-    pmr.put(
+    pmr.write_file("well", "");
+    pmr.write_file(
         "pmr.toml",
         r#"[[apps]]
         name = "db"
@@ -56,12 +59,12 @@ fn health_schedules_and_waiting_are_shown_with_their_reasons() {
         autoscale = { min = 1, max = 3 }"#,
     );
     let _start = pmr.spawn("start pmr.toml");
-    until("db passes", || pmr.slots().iter().any(|it| it.pmr("health")["state"] == "passing"));
+    wait_until("db passes", || pmr.slots().iter().any(|it| it.pmr("health")["state"] == "passing"));
 
     let list = pmr.ok("list").stdout;
-    assert_line(&list, &["health", "waits for", "next run"]);
-    assert_line(&list, &["db", "passing", "│ in "]);
-    assert_line(&list, &["web", "slow"]);
+    assert_has_line(&list, &["health", "waits for", "next run"]);
+    assert_has_line(&list, &["db", "passing", "│ in "]);
+    assert_has_line(&list, &["web", "slow"]);
     let text = pmr.ok("describe db web").stdout;
     for row in [
         ["health check", "cat well"],
@@ -70,9 +73,9 @@ fn health_schedules_and_waiting_are_shown_with_their_reasons() {
         ["depends on", "slow"],
         ["autoscale", "3"],
     ] {
-        assert_line(&text, &row);
+        assert_has_line(&text, &row);
     }
 
     pmr.sh("rm well");
-    until("describe gives the cause", || pmr.ok("describe db").stdout.contains("failing: "));
+    wait_until("describe gives the cause", || pmr.ok("describe db").stdout.contains("failing: "));
 }

@@ -3,14 +3,17 @@
 use serde_json::json;
 
 use super::put_apps;
-use crate::harness::{Load, Sandbox, assert_contains, assert_has, assert_line, until, who_answers};
+use crate::harness::{
+    LoadGenerator, Sandbox, assert_contains, assert_has_line, assert_json_includes,
+    responding_workers, wait_until,
+};
 
 #[test]
 fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
     for command in ["start", "restart", "reload", "startOrReload", "startOrRestart"] {
         println!("{command}");
         let pmr = Sandbox::new();
-        pmr.put("next/other.sh", r#"echo "other $1"; exec sleep 600"#);
+        pmr.write_file("next/other.sh", r#"echo "other $1"; exec sleep 600"#);
         put_apps(&pmr, json!([{ "name": "web", "autorestart": false, "env": { "OLD": 1 } }]));
         pmr.ok(&format!("{command} apps.json"));
         let old = pmr.slot().process;
@@ -31,11 +34,11 @@ fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
                 "status": "online", "exec_mode": "cluster_mode", "namespace": "moved",
                 "autorestart": true,
             });
-            assert_has(&slot.json["pm2_env"], &expected);
+            assert_json_includes(&slot.json["pm2_env"], &expected);
             assert_eq!(slot.process.cwd(), Some(pmr.folder().join("next")));
-            slot.assert_variables(&["OLD"]);
+            slot.assert_env(&["OLD"]);
         }
-        until("both have written", || pmr.read("next/out.log") == "other x\nother x\n");
+        wait_until("both have written", || pmr.read("next/out.log") == "other x\nother x\n");
 
         put_apps(&pmr, json!([{ "name": "web" }]));
         pmr.ok(&format!("{command} apps.json"));
@@ -50,15 +53,15 @@ fn a_new_script_and_count_are_rolled_out_with_no_failed_request() {
     pmr.sh("cp server.js next.js");
     let put = |script: &str, instances: usize| {
         let app = json!({ "name": "web", "script": script, "instances": instances });
-        pmr.put("apps.json", app.to_string());
+        pmr.write_file("apps.json", app.to_string());
     };
     put("server.js", 2);
-    pmr.serve("apps.json");
-    let load = Load::on(pmr.address);
+    pmr.start_server("apps.json");
+    let load = LoadGenerator::start(pmr.address);
     for (script, instances) in [("next.js", 3), ("server.js", 1)] {
         put(script, instances);
         pmr.ok("reload apps.json");
-        let serving = who_answers(pmr.address, instances);
+        let serving = responding_workers(pmr.address, instances);
         assert_eq!(serving, pmr.workers());
         serving.iter().for_each(|worker| assert_contains(&worker.read("cmdline"), script));
     }
@@ -72,7 +75,7 @@ fn a_reload_shows_what_has_changed() {
     put_apps(&pmr, json!([{ "name": "web" }]));
     pmr.ok("start apps.json");
     put_apps(&pmr, json!([{ "name": "web", "script": "next.sh" }]));
-    assert_line(&pmr.ok("reload apps.json").stderr, &["script", "next.sh"]);
+    assert_has_line(&pmr.ok("reload apps.json").stderr, &["script", "next.sh"]);
 }
 
 #[test]
@@ -94,7 +97,7 @@ fn a_rejected_reload_keeps_the_workers_their_settings_and_the_apps_to_prune() {
 #[test]
 fn a_renamed_app_is_reported_and_pruned_only_on_request() {
     let pmr = Sandbox::new();
-    pmr.put("other.yml", "{ name: foreign, script: idle.sh }");
+    pmr.write_file("other.yml", "{ name: foreign, script: idle.sh }");
     pmr.ok("start other.yml --settle-time 0");
     pmr.ok("start idle.sh --name by-hand --settle-time 0");
     put_apps(&pmr, json!([{ "name": "before" }, { "name": "stays" }]));
@@ -102,7 +105,7 @@ fn a_renamed_app_is_reported_and_pruned_only_on_request() {
     let old = pmr.slot_of("before").process;
 
     put_apps(&pmr, json!([{ "name": "after" }, { "name": "stays" }]));
-    assert_line(&pmr.ok("reload apps.json").stderr, &["before", "--prune"]);
+    assert_has_line(&pmr.ok("reload apps.json").stderr, &["before", "--prune"]);
     assert!(old.is_alive());
 
     // What `--only` leaves out has not left the file.

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::put_apps;
-use crate::harness::{Sandbox, assert_contains, assert_has, assert_line};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_json_includes};
 
 #[test]
 fn check_has_no_side_effects() {
@@ -35,14 +35,14 @@ fn check_shows_how_the_file_differs_from_what_runs() {
 
     let expected = json!({
         "apps": [
-            { "name": "same", "state": "unchanged", "changes": [], "cwd": pmr.absolute("") },
+            { "name": "same", "state": "unchanged", "changes": [], "cwd": pmr.absolute_path("") },
             { "state": "changed", "changes": [{ "key": "kill_timeout", "from": 700, "to": 2000 }] },
             { "name": "added", "state": "new" },
         ],
         "removed": ["left"],
     });
     let report = pmr.ok("check apps.json --json").json();
-    assert_has(&report, &expected);
+    assert_json_includes(&report, &expected);
     assert_contains(&report["apps"][0]["argv"].to_string(), "idle.sh");
 
     let shown = pmr.ok("check apps.json");
@@ -58,17 +58,17 @@ fn check_notices_a_changed_variable() {
     let pmr = Sandbox::new();
     put_apps(&pmr, json!([{ "env": { "SHADE": "red" } }]));
     pmr.ok("start apps.json");
-    assert_eq!(pmr.checked("apps.json")[0]["state"], "unchanged");
+    assert_eq!(pmr.checked_apps("apps.json")[0]["state"], "unchanged");
     put_apps(&pmr, json!([{ "env": { "SHADE": "blue" } }]));
-    assert_eq!(pmr.checked("apps.json")[0]["state"], "changed");
-    assert_line(&pmr.ok("check apps.json").stdout, &["SHADE", "red", "blue"]);
+    assert_eq!(pmr.checked_apps("apps.json")[0]["state"], "changed");
+    assert_has_line(&pmr.ok("check apps.json").stdout, &["SHADE", "red", "blue"]);
 }
 
 #[test]
 fn faults_of_the_deploy_section_are_warnings_with_their_lines_and_stop_no_start() {
     let pmr = Sandbox::new();
     let apps = "[[apps]]\nscript = 'idle.sh'\nsettle_time = 0";
-    pmr.put("pmr.toml", format!("{apps}\n[deploy.a]\nkeep = 1\n[deploy.b]\nkeep = 'x'\n"));
+    pmr.write_file("pmr.toml", format!("{apps}\n[deploy.a]\nkeep = 1\n[deploy.b]\nkeep = 'x'\n"));
     let warnings = pmr.ok("check").stderr;
     assert_contains(&warnings, "pmr.toml:7: deploy.b.keep: expected");
     assert_contains(&warnings, "pmr.toml: deploy.a.host: it is missing");
@@ -80,9 +80,9 @@ fn init_writes_a_file_that_works_and_never_overwrites_one() {
     let pmr = Sandbox::new();
     pmr.ok("init");
     assert_eq!(pmr.ok("check pmr.toml").stderr, "");
-    assert_eq!(pmr.checked("").len(), 1);
+    assert_eq!(pmr.checked_apps("").len(), 1);
 
-    pmr.put("pmr.toml", "# mine");
+    pmr.write_file("pmr.toml", "# mine");
     assert_contains(&pmr.fails("init").stderr, "pmr.toml");
     assert_eq!(pmr.read("pmr.toml"), "# mine");
 }

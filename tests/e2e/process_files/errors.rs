@@ -3,12 +3,15 @@
 use serde_json::json;
 
 use super::put_apps;
-use crate::harness::{Sandbox, assert_contains, assert_has, assert_lacks, assert_line, until};
+use crate::harness::{
+    Sandbox, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+    wait_until,
+};
 
 /// What `start` says of a file that it must refuse.
 #[track_caller]
 fn refusal(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) -> String {
-    pmr.put(file, content);
+    pmr.write_file(file, content);
     let output = pmr.fails(&format!("start {file}"));
     assert_contains(&output.stderr, file);
     assert_eq!(pmr.names(), [""; 0]);
@@ -18,7 +21,7 @@ fn refusal(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) -> String {
 #[test]
 fn an_unknown_key_warns_and_suggests_the_nearest() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "a.yml",
         "apps:
   - script: idle.sh
@@ -32,13 +35,13 @@ instances: 3
 ",
     );
     let warnings = pmr.ok("start a.yml --settle-time 0").stderr;
-    assert_line(&warnings, &["a.yml:3", "max_memory_restat", "max_memory_restart"]);
-    assert_line(&warnings, &["a.yml:4", "exec_mode"]);
-    assert_line(&warnings, &["a.yml:5", "error_file"]);
-    assert_line(&warnings, &["a.yml:6", "log_max_size"]);
-    assert_line(&warnings, &["a.yml:7", "log_retain"]);
-    assert_line(&warnings, &["a.yml:9", "instances"]);
-    assert_lacks(&warnings, "pmx");
+    assert_has_line(&warnings, &["a.yml:3", "max_memory_restat", "max_memory_restart"]);
+    assert_has_line(&warnings, &["a.yml:4", "exec_mode"]);
+    assert_has_line(&warnings, &["a.yml:5", "error_file"]);
+    assert_has_line(&warnings, &["a.yml:6", "log_max_size"]);
+    assert_has_line(&warnings, &["a.yml:7", "log_retain"]);
+    assert_has_line(&warnings, &["a.yml:9", "instances"]);
+    assert_not_contains(&warnings, "pmx");
     assert_eq!(pmr.slot().pm2_env("exec_mode"), "fork_mode");
 }
 
@@ -62,10 +65,10 @@ fn all_faults_come_at_once_with_file_line_and_accepted_forms() {
         [("a.json", braces), ("a.yml", braces), ("a.toml", toml), ("a.config.js", &javascript)]
     {
         let faults = refusal(&pmr, file, content);
-        assert_line(&faults, &[&format!("{file}:3"), "max_memory_restart", "plenty", "M"]);
-        assert_line(&faults, &[&format!("{file}:4"), "autorestart", "true", "false"]);
-        assert_line(&faults, &[&format!("{file}:5"), "cron_restart"]);
-        assert_line(&faults, &[&format!("{file}:6"), "nowhere.js"]);
+        assert_has_line(&faults, &[&format!("{file}:3"), "max_memory_restart", "plenty", "M"]);
+        assert_has_line(&faults, &[&format!("{file}:4"), "autorestart", "true", "false"]);
+        assert_has_line(&faults, &[&format!("{file}:5"), "cron_restart"]);
+        assert_has_line(&faults, &[&format!("{file}:6"), "nowhere.js"]);
     }
 }
 
@@ -120,7 +123,7 @@ fn files_that_describe_nothing_that_can_run() {
 #[test]
 fn as_in_pm2_an_empty_list_can_be_started_but_not_a_file_with_only_deploy() {
     let pmr = Sandbox::new();
-    pmr.put("empty.yml", "apps: []");
+    pmr.write_file("empty.yml", "apps: []");
     assert_contains(&pmr.ok("start empty.yml").stderr, "no apps");
     let only_deploy = "module.exports = { deploy: { live: { user: 'me' } } };";
     assert_contains(&refusal(&pmr, "a.config.js", only_deploy), "no apps");
@@ -131,7 +134,7 @@ fn files_past_the_limits_are_refused() {
     let pmr = Sandbox::new();
     let large = format!("script: idle.sh\n{}", "# padding\n".repeat(420_000));
     assert_contains(&refusal(&pmr, "large.yml", large), "4 MiB");
-    assert_contains(&pmr.shell("yes | pmr check -").fails().stderr, "4 MiB");
+    assert_contains(&pmr.spawn_shell("yes | pmr check -").fails().stderr, "4 MiB");
 
     let nested = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
     for depth in [40, 200_000] {
@@ -144,11 +147,11 @@ fn files_past_the_limits_are_refused() {
 
     let many: Vec<_> =
         (0..4097).map(|n| json!({ "name": format!("app{n}"), "script": "idle.sh" })).collect();
-    pmr.put("many.json", json!(many).to_string());
+    pmr.write_file("many.json", json!(many).to_string());
     assert_contains(&pmr.fails("check many.json").stderr.replace(',', ""), "4096");
 
     for count in ["513", "1e12", "99999999999999999999"] {
-        pmr.put("crowd.json", format!("{{ script: 'idle.sh', instances: {count} }}"));
+        pmr.write_file("crowd.json", format!("{{ script: 'idle.sh', instances: {count} }}"));
         assert_contains(&pmr.fails("check crowd.json").stderr, "instances");
     }
 }
@@ -156,15 +159,21 @@ fn files_past_the_limits_are_refused() {
 #[test]
 fn yaml_aliases_work_but_cannot_multiply_without_bound() {
     let pmr = Sandbox::new();
-    pmr.put("a.yml", "- &base { name: a, script: idle.sh }\n- { <<: *base, name: b }\n");
-    assert_has(&pmr.checked("a.yml").into(), &json!([{ "name": "a" }, { "name": "b" }]));
+    pmr.write_file("a.yml", "- &base { name: a, script: idle.sh }\n- { <<: *base, name: b }\n");
+    assert_json_includes(
+        &pmr.checked_apps("a.yml").into(),
+        &json!([{ "name": "a" }, { "name": "b" }]),
+    );
 
     let mut text = "script: idle.sh\nenv:\n  A0: &a0 [x]\n".to_owned();
     for level in 1..12 {
         text += &format!("  A{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(9));
     }
-    pmr.put("vast.yml", text);
-    assert_contains(&pmr.shell("ulimit -v 2000000; pmr check vast.yml").fails().stderr, "vast.yml");
+    pmr.write_file("vast.yml", text);
+    assert_contains(
+        &pmr.spawn_shell("ulimit -v 2000000; pmr check vast.yml").fails().stderr,
+        "vast.yml",
+    );
 }
 
 #[test]
@@ -172,5 +181,5 @@ fn javascript_that_never_ends_is_cut_off() {
     let pmr = Sandbox::new();
     let blocks = "Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);";
     assert_contains(&refusal(&pmr, "a.config.js", blocks), "10");
-    until("node is gone", || pmr.processes().is_empty());
+    wait_until("node is gone", || pmr.processes().is_empty());
 }

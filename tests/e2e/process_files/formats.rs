@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::resolve;
-use crate::harness::{Sandbox, assert_contains, assert_has};
+use crate::harness::{Sandbox, assert_contains, assert_json_includes};
 
 const TOML: &str = "# A comment
 [[apps]]
@@ -38,7 +38,7 @@ const APP: &str = "{ name: 'café', script: 'server.js', instances: 2, env: { TI
 fn assert_is_the_app(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) {
     println!("{file}");
     let app = json!({ "name": "café", "mode": "cluster", "instances": 2, "env": { "TIER": "7" } });
-    assert_has(&resolve(pmr, file, content), &json!([app]));
+    assert_json_includes(&resolve(pmr, file, content), &json!([app]));
 }
 
 #[test]
@@ -71,7 +71,7 @@ fn javascript_may_export_in_any_way() {
     ] {
         assert_is_the_app(&pmr, file, content);
     }
-    pmr.put("package.json", r#"{"type": "module"}"#);
+    pmr.write_file("package.json", r#"{"type": "module"}"#);
     assert_is_the_app(&pmr, "typed.config.js", format!("module.exports = {{ apps: [{APP}] }};"));
 }
 
@@ -113,9 +113,9 @@ fn byte_order_marks_utf16_and_crlf_are_accepted() {
 fn javascript_sees_its_folder_the_shell_and_the_flags() {
     let mut pmr = Sandbox::new();
     pmr.set_env("SHOP_NAME", "till");
-    pmr.put("shop/main.js", "");
-    pmr.put("shop/facts.json", r#"{"town": "Ely"}"#);
-    pmr.put(
+    pmr.write_file("shop/main.js", "");
+    pmr.write_file("shop/facts.json", r#"{"town": "Ely"}"#);
+    pmr.write_file(
         "shop/shop.config.cjs",
         "const live = process.argv[process.argv.indexOf('--env') + 1] === 'live';
         console.log('chatter must not spoil the result');
@@ -132,42 +132,42 @@ fn javascript_sees_its_folder_the_shell_and_the_flags() {
     for (flags, memory) in [("", 100_u64 << 20), ("--env live", 3 << 30)] {
         let app = |name| {
             json!({
-                "name": name, "cwd": pmr.absolute("shop"),
+                "name": name, "cwd": pmr.absolute_path("shop"),
                 "settings": { "max_memory_restart": memory },
-                "env": { "TOWN": "Ely", "CALLER": pmr.absolute("") },
+                "env": { "TOWN": "Ely", "CALLER": pmr.absolute_path("") },
             })
         };
-        let apps = pmr.checked(&format!("shop/shop.config.cjs {flags}"));
-        assert_has(&apps.into(), &json!([app("till-a"), app("till-b")]));
+        let apps = pmr.checked_apps(&format!("shop/shop.config.cjs {flags}"));
+        assert_json_includes(&apps.into(), &json!([app("till-a"), app("till-b")]));
     }
 
     let module = "import { fileURLToPath } from 'node:url';
         const cwd = fileURLToPath(new URL('.', import.meta.url));
         export const apps = [{ script: 'main.js', cwd }];";
-    let expected = json!([{ "name": "main", "cwd": pmr.absolute("shop") }]);
-    assert_has(&resolve(&pmr, "shop/shop.config.mjs", module), &expected);
+    let expected = json!([{ "name": "main", "cwd": pmr.absolute_path("shop") }]);
+    assert_json_includes(&resolve(&pmr, "shop/shop.config.mjs", module), &expected);
 }
 
 #[test]
 fn variables_that_javascript_sets_reach_its_apps_below_their_env() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "a.config.js",
         "Object.assign(process.env, { LOADED: 'yes', BOTH: 'loaded' });
         module.exports = { script: 'idle.sh', env: { BOTH: 'env' } };",
     );
     pmr.ok("start a.config.js --settle-time 0");
-    pmr.slot().assert_variables(&["LOADED=yes", "BOTH=env"]);
+    pmr.slot().assert_env(&["LOADED=yes", "BOTH=env"]);
 }
 
 #[test]
 fn only_javascript_needs_node() {
     let pmr = Sandbox::new();
-    pmr.put("a.toml", "script = 'idle.sh'");
-    pmr.put("a.yml", "script: idle.sh");
-    pmr.put("a.json", "{ script: 'idle.sh' }");
-    pmr.put("a.config.js", "module.exports = { script: 'idle.sh' };");
-    let without_node = |file: &str| pmr.shell(&format!("PATH=$HOME/bin pmr check {file}"));
+    pmr.write_file("a.toml", "script = 'idle.sh'");
+    pmr.write_file("a.yml", "script: idle.sh");
+    pmr.write_file("a.json", "{ script: 'idle.sh' }");
+    pmr.write_file("a.config.js", "module.exports = { script: 'idle.sh' };");
+    let without_node = |file: &str| pmr.spawn_shell(&format!("PATH=$HOME/bin pmr check {file}"));
     for file in ["a.toml", "a.yml", "a.json"] {
         assert_contains(&without_node(file).succeeds().stdout, "idle");
     }
@@ -196,8 +196,8 @@ fn with_no_argument_the_first_default_file_is_taken() {
         ("ecosystem.config.js", "second", "module.exports = {name: 'second', script: 'idle.sh'}"),
         ("pmr.toml", "first", "name = 'first'\nscript = 'idle.sh'"),
     ] {
-        pmr.put(file, content);
-        assert_eq!(pmr.checked("")[0]["name"], name);
+        pmr.write_file(file, content);
+        assert_eq!(pmr.checked_apps("")[0]["name"], name);
     }
     pmr.ok("start --settle-time 0");
     assert_eq!(pmr.names(), ["first"]);
@@ -206,20 +206,23 @@ fn with_no_argument_the_first_default_file_is_taken() {
 #[test]
 fn nodemon_json_is_one_watched_app() {
     let pmr = Sandbox::new();
-    pmr.put("src/a.ejs", "");
+    pmr.write_file("src/a.ejs", "");
     let settings = json!({
         "exec": "echo built && STAGE=desk sh idle.sh", "watch": ["src"], "ext": ".js , ejs",
         "ignore": ["src/**/*.test.js"], "delay": "250", "signal": "SIGTERM", "verbose": true,
         "env": { "SHADE": "dim" },
     });
     let apps = resolve(&pmr, "nodemon.json", settings.to_string());
-    assert_has(&apps, &json!([{ "settings": { "watch_delay": 250 }, "env": { "SHADE": "dim" } }]));
+    assert_json_includes(
+        &apps,
+        &json!([{ "settings": { "watch_delay": 250 }, "env": { "SHADE": "dim" } }]),
+    );
 
     pmr.ok("start nodemon.json");
     let events = pmr.events();
-    pmr.put("src/a.ejs", "changed");
-    assert_contains(events.first("file_changed")["path"].as_str().unwrap(), "a.ejs");
-    assert_contains(&events.first("exited").to_string(), "TERM");
+    pmr.write_file("src/a.ejs", "changed");
+    assert_contains(events.wait_for("file_changed")["path"].as_str().unwrap(), "a.ejs");
+    assert_contains(&events.wait_for("exited").to_string(), "TERM");
 }
 
 #[test]
@@ -228,6 +231,6 @@ fn relative_paths_start_from_the_caller_or_else_from_the_file() {
     pmr.sh("mkdir -p conf/inner && for to in idle.sh own.sh inner/deep.sh; do \
         cp idle.sh conf/$to; done");
     let apps = "[{script: idle.sh}, {script: own.sh}, {script: deep.sh, cwd: inner}]";
-    let expected = ["", "conf", "conf/inner"].map(|cwd| json!({ "cwd": pmr.absolute(cwd) }));
-    assert_has(&resolve(&pmr, "conf/a.yml", apps), &json!(expected));
+    let expected = ["", "conf", "conf/inner"].map(|cwd| json!({ "cwd": pmr.absolute_path(cwd) }));
+    assert_json_includes(&resolve(&pmr, "conf/a.yml", apps), &json!(expected));
 }

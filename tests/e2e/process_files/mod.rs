@@ -14,8 +14,8 @@ use crate::harness::Sandbox;
 /// Writes a file, and returns the list of apps that it resolves to.
 #[track_caller]
 fn resolve(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) -> Value {
-    pmr.put(file, content);
-    pmr.checked(file).into()
+    pmr.write_file(file, content);
+    pmr.checked_apps(file).into()
 }
 
 /// Writes `apps.json`. Its apps run `idle.sh` unless they say otherwise, and are up at once.
@@ -25,5 +25,5 @@ fn put_apps(pmr: &Sandbox, mut apps: Value) {
         app.entry("script").or_insert("idle.sh".into());
         app.entry("settle_time").or_insert(0.into());
     }
-    pmr.put("apps.json", format!("{apps:#}"));
+    pmr.write_file("apps.json", format!("{apps:#}"));
 }

@@ -5,9 +5,9 @@ use crate::harness::{Sandbox, assert_contains};
 #[test]
 fn lines_run_through_a_shell_in_the_files_folder_after_release() {
     let pmr = Sandbox::new();
-    pmr.put("site/.env", "LANE=slow\n");
-    pmr.put("site/addons/one", "");
-    pmr.put(
+    pmr.write_file("site/.env", "LANE=slow\n");
+    pmr.write_file("site/addons/one", "");
+    pmr.write_file(
         "site/Procfile",
         "# A comment\r\n\
         web:     cat migrated && echo \"port $PORT\" && exec sleep 600\r\n\
@@ -26,20 +26,23 @@ fn lines_run_through_a_shell_in_the_files_folder_after_release() {
 #[test]
 fn web_keeps_a_port_that_it_has() {
     let pmr = Sandbox::new();
-    pmr.put("Procfile.dev", "web: exec sleep 600\n");
+    pmr.write_file("Procfile.dev", "web: exec sleep 600\n");
     pmr.sh("PORT=7001 pmr start Procfile.dev --settle-time 0");
-    pmr.slot().assert_variables(&["PORT=7001"]);
+    pmr.slot().assert_env(&["PORT=7001"]);
 
     pmr.ok("delete web");
-    pmr.put(".env", "PORT=7002\n");
+    pmr.write_file(".env", "PORT=7002\n");
     pmr.sh("unset PORT; pmr start Procfile.dev --settle-time 0");
-    pmr.slot().assert_variables(&["PORT=7002"]);
+    pmr.slot().assert_env(&["PORT=7002"]);
 }
 
 #[test]
 fn nothing_starts_if_release_fails_and_check_does_not_run_it() {
     let pmr = Sandbox::new();
-    pmr.put("Procfile", "release: touch ran; echo no database >&2; exit 3\nweb: sleep 600\n");
+    pmr.write_file(
+        "Procfile",
+        "release: touch ran; echo no database >&2; exit 3\nweb: sleep 600\n",
+    );
     pmr.ok("check Procfile");
     assert!(!pmr.folder().join("ran").exists());
     assert_contains(&pmr.fails("start Procfile").stderr, "no database");

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{put_apps, resolve};
-use crate::harness::{Sandbox, assert_contains, assert_has, until};
+use crate::harness::{Sandbox, assert_contains, assert_json_includes, wait_until};
 
 /// Resolves one app for each of `cases`, a list of pairs: its keys, and what it must come to.
 #[track_caller]
@@ -16,7 +16,7 @@ fn assert_resolve(pmr: &Sandbox, cases: Value) {
     };
     let file: Value = cases.iter().enumerate().map(app).collect();
     let expected: Value = cases.iter().map(|case| case[1].clone()).collect();
-    assert_has(&resolve(pmr, "cases.json", file.to_string()), &expected);
+    assert_json_includes(&resolve(pmr, "cases.json", file.to_string()), &expected);
 }
 
 /// The same for triples of a key, its value, and the setting that results.
@@ -120,8 +120,8 @@ fn instances_and_mode() {
 fn a_tilde_is_the_home_folder() {
     let pmr = Sandbox::new();
     let cases = json!([
-        [{ "cwd": "~/apps" }, { "cwd": pmr.absolute("") }],
-        [{ "script": "~/apps/server.js" }, { "cwd": pmr.absolute("") }],
+        [{ "cwd": "~/apps" }, { "cwd": pmr.absolute_path("") }],
+        [{ "script": "~/apps/server.js" }, { "cwd": pmr.absolute_path("") }],
     ]);
     assert_resolve(&pmr, cases);
 }
@@ -150,14 +150,14 @@ fn watch_is_a_boolean_a_path_or_a_list() {
 #[test]
 fn each_way_to_say_what_to_run() {
     let pmr = Sandbox::new();
-    pmr.put("package.json", r#"{"scripts": {"show": "sh show.sh"}}"#);
-    pmr.put("show.sh", r#"printf '<%s>' "$@"; echo"#);
+    pmr.write_file("package.json", r#"{"scripts": {"show": "sh show.sh"}}"#);
+    pmr.write_file("show.sh", r#"printf '<%s>' "$@"; echo"#);
     let show = "const words = [...process.execArgv, ...process.argv.slice(2)];
         console.log(words.map((word) => `<${word}>`).join(''));";
-    pmr.put("show.js", show);
-    pmr.put("bin/www", show);
-    pmr.put("node_modules/.bin/tool.js", show);
-    pmr.put("show.py", "import sys; print(f'<{sys.flags.optimize}>')");
+    pmr.write_file("show.js", show);
+    pmr.write_file("bin/www", show);
+    pmr.write_file("node_modules/.bin/tool.js", show);
+    pmr.write_file("show.py", "import sys; print(f'<{sys.flags.optimize}>')");
     let cases = json!([
         [{ "script": "npm", "args": "run -s show -- --port 80" }, "<--port><80>"],
         [{ "script": "npm", "args": "run -s show a", "interpreter": "none" }, "<a>"],
@@ -206,7 +206,7 @@ fn a_name_may_have_spaces_or_be_a_number() {
 #[test]
 fn log_paths_and_stamps() {
     let pmr = Sandbox::new();
-    pmr.put("talk.sh", "echo said; echo moaned >&2; exec sleep 600");
+    pmr.write_file("talk.sh", "echo said; echo moaned >&2; exec sleep 600");
     let mut apps = json!([
         { "name": "both", "out_file": "/dev/null", "error_file": "NULL", "log_file": "l/both.log" },
         { "name": "home", "out_file": "~/l/home.log", "error_file": "~/l/home.log" },
@@ -241,7 +241,7 @@ fn log_paths_and_stamps() {
         ("l/bare.log", "said\n"),
     ] {
         let whole = regex_lite::Regex::new(&format!("^({pattern})$")).unwrap();
-        until(&format!("{file} matches {pattern:?}"), || whole.is_match(&pmr.read(file)));
+        wait_until(&format!("{file} matches {pattern:?}"), || whole.is_match(&pmr.read(file)));
     }
     assert!(!pmr.folder().join("NULL").exists());
     assert_eq!(pmr.log("silent-out.log") + &pmr.log("both-out.log"), "");

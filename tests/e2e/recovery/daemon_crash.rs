@@ -2,10 +2,10 @@
 
 use nix::sys::signal::Signal;
 
-use super::{own_log, sabotaged};
+use super::sabotaged;
 use crate::harness::{
-    Load, Process, Sandbox, Server, assert_contains, assert_same, for_each_server, get, is_refused,
-    numbered, until, who_answers,
+    LoadGenerator, Process, SampleServer, Sandbox, assert_contains, assert_same_bytes,
+    for_each_server, http_get, is_refused, numbered_lines, responding_workers, wait_until,
 };
 
 for_each_server!(
@@ -15,12 +15,12 @@ for_each_server!(
     a_bad_release_under_way_is_still_rejected,
 );
 
-fn workers_keep_their_pids_and_their_clients(server: Server) {
+fn workers_keep_their_pids_and_their_clients(server: SampleServer) {
     let pmr = Sandbox::unprivileged();
-    pmr.serve(&server.times(2));
+    pmr.start_server(&server.cluster_args(2));
     pmr.ok("reload");
     let (workers, slots) = (pmr.workers(), pmr.slots());
-    let load = Load::on(pmr.address);
+    let load = LoadGenerator::start(pmr.address);
     pmr.kill_daemon();
     pmr.kill_daemon();
 
@@ -29,7 +29,7 @@ fn workers_keep_their_pids_and_their_clients(server: Server) {
         assert_eq!(after.pm2_env("pm_uptime"), before.pm2_env("pm_uptime"));
         assert_eq!(after.pmr("exits"), before.pmr("exits"));
     }
-    assert_eq!(who_answers(pmr.address, 2), workers);
+    assert_eq!(responding_workers(pmr.address, 2), workers);
     pmr.ok("reload");
     assert!(workers.iter().all(|worker| worker.is_gone()));
     load.assert_none_failed();
@@ -37,43 +37,43 @@ fn workers_keep_their_pids_and_their_clients(server: Server) {
     assert!(is_refused(pmr.address));
 }
 
-fn a_worker_that_died_meanwhile_is_replaced_with_its_true_status(server: Server) {
+fn a_worker_that_died_meanwhile_is_replaced_with_its_true_status(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
+    pmr.start_server(&server.cluster_args(1));
     let (worker, mut client) = (pmr.slot().process, None);
-    pmr.between_daemons(|| {
+    pmr.while_daemon_is_down(|| {
         worker.signal(Signal::SIGVTALRM);
-        until("it is dead", || !worker.is_alive());
+        wait_until("it is dead", || !worker.is_alive());
         let address = pmr.address;
-        client = Some(std::thread::spawn(move || get(address, "/")));
+        client = Some(std::thread::spawn(move || http_get(address, "/")));
     });
     let answerer = client.unwrap().join().unwrap().unwrap();
     let slot = pmr.wait_for_slot("it is replaced", |slot| slot.process == answerer);
     assert_eq!((slot.restarts, &slot.last_exit()["signal"]), (1, &"SIGVTALRM".into()));
 }
 
-fn a_reload_under_way_finishes_and_its_client_hears_of_it(server: Server) {
+fn a_reload_under_way_finishes_and_its_client_hears_of_it(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(2));
-    let (old, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
+    pmr.start_server(&server.cluster_args(2));
+    let (old, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
     pmr.sh("touch pause");
     let reload = pmr.spawn("reload");
-    events.first_n("launched", 2);
-    pmr.between_daemons(|| drop(pmr.sh("rm pause")));
+    events.wait_for_n("launched", 2);
+    pmr.while_daemon_is_down(|| drop(pmr.sh("rm pause")));
 
     reload.succeeds();
-    assert!(who_answers(pmr.address, 2).is_disjoint(&old));
+    assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
     assert_eq!(pmr.restart_counts(), [1, 1]);
     load.assert_none_failed();
 }
 
-fn a_bad_release_under_way_is_still_rejected(server: Server) {
+fn a_bad_release_under_way_is_still_rejected(server: SampleServer) {
     let pmr = Sandbox::new();
-    pmr.serve(&server.times(1));
-    let (old, events, load) = (pmr.workers(), pmr.events(), Load::on(pmr.address));
+    pmr.start_server(&server.cluster_args(1));
+    let (old, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
     let reload = pmr.spawn("reload --settle-time 1h");
-    let candidate = Process(events.first("listening")["pid"].as_u64().unwrap() as u32);
-    pmr.between_daemons(|| candidate.signal(Signal::SIGKILL));
+    let candidate = Process(events.wait_for("listening")["pid"].as_u64().unwrap() as u32);
+    pmr.while_daemon_is_down(|| candidate.signal(Signal::SIGKILL));
 
     assert_contains(&reload.fails().stderr, "SIGKILL");
     assert_eq!(pmr.workers(), old);
@@ -83,13 +83,13 @@ fn a_bad_release_under_way_is_still_rejected(server: Server) {
 #[test]
 fn an_adopted_worker_is_supervised_like_any_other() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
+    let app = pmr.start_scripted("app", "");
     pmr.ok("start tree.sh --settle-time 0");
-    until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
+    wait_until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
     pmr.kill_daemon();
 
     app.exit(7);
-    until("it is replaced", || pmr.slot_of("app").restarts == 1);
+    wait_until("it is replaced", || pmr.slot_of("app").restarts == 1);
     assert_eq!(pmr.slot_of("app").last_exit()["code"], 7);
     pmr.ok("stop tree");
     assert!(pmr.log("tree-out.log").lines().all(|pid| !Process(pid.parse().unwrap()).is_alive()));
@@ -99,19 +99,19 @@ fn an_adopted_worker_is_supervised_like_any_other() {
 #[test]
 fn output_from_between_two_daemons_reaches_the_files_and_a_follower() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "app.sh",
         "echo 1; while read -r first last; do seq $first $last; touch wrote-$last; done",
     );
     pmr.ok("start app.sh --settle-time 0");
-    let (follower, worker) = (pmr.follow("--raw", "1\n"), pmr.slot().process);
-    pmr.between_daemons(|| {
+    let (follower, worker) = (pmr.follow_logs("--raw", "1\n"), pmr.slot().process);
+    pmr.while_daemon_is_down(|| {
         pmr.sh(&format!("echo 2 5000 >/proc/{}/fd/0", worker.0));
-        until("it has written", || pmr.folder().join("wrote-5000").exists());
+        wait_until("it has written", || pmr.folder().join("wrote-5000").exists());
     });
     pmr.ok("send app '5001 6000'");
-    pmr.expect_log("app-out.log", numbered(1..=6000));
-    assert_same(follower.wait_for("6000\n"), numbered(1..=6000));
+    pmr.wait_for_exact_log("app-out.log", numbered_lines(1..=6000));
+    assert_same_bytes(follower.wait_for("6000\n"), numbered_lines(1..=6000));
 }
 
 #[test]
@@ -137,38 +137,38 @@ fn a_kill_loses_at_most_one_read_and_the_unfinished_line() {
 #[test]
 fn a_rotation_that_was_cut_in_two_is_finished() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    app.out("1\n");
-    pmr.expect_timeline("--raw", "1\n");
-    pmr.between_daemons(|| {
+    let app = pmr.start_scripted("app", "");
+    app.print("1\n");
+    pmr.wait_for_exact_timeline("--raw", "1\n");
+    pmr.while_daemon_is_down(|| {
         drop(pmr.sh("cd $PMR_HOME/logs && mv app-out.log app-out__2030-01-02_03-04-05-006.log"))
     });
-    app.out("2\n");
-    pmr.expect_timeline("--raw", "1\n2\n");
+    app.print("2\n");
+    pmr.wait_for_exact_timeline("--raw", "1\n2\n");
 }
 
 #[test]
 fn a_fifo_keeps_what_is_in_it() {
     let pmr = Sandbox::new();
     pmr.sh("mkfifo unread");
-    let app = pmr.parrot("app", "-o unread");
-    app.out("1\n");
+    let app = pmr.start_scripted("app", "-o unread");
+    app.print("1\n");
     // This returns once the log thread has done all that came before.
     pmr.ok("update");
     pmr.kill_daemon();
-    app.out("2\n");
+    app.print("2\n");
     assert_eq!(pmr.sh("head -n 2 unread").stdout, "1\n2\n");
 }
 
 #[test]
 fn no_system_call_is_left_waiting_for_a_dead_daemon() {
     let pmr = Sandbox::new();
-    pmr.ok("start binds.py --cluster");
+    pmr.ok("start binds-in-loop.py --cluster");
     let worker = pmr.slot().process;
     for _ in 0..5 {
         pmr.kill_daemon();
         let before = pmr.read("rounds");
-        until("it binds again", || pmr.read("rounds") != before);
+        wait_until("it binds again", || pmr.read("rounds") != before);
     }
     assert_eq!(pmr.slot().process, worker);
 }
@@ -176,7 +176,7 @@ fn no_system_call_is_left_waiting_for_a_dead_daemon() {
 #[test]
 fn a_stop_under_way_signals_once_and_kills_in_the_end() {
     let pmr = Sandbox::new();
-    pmr.put("app.sh", "trap 'echo asked' INT; echo started; while :; do read -r line; done");
+    pmr.write_file("app.sh", "trap 'echo asked' INT; echo started; while :; do read -r line; done");
     pmr.ok("start app.sh --kill-timeout 2s --settle-time 0");
     pmr.wait_for_log("app-out.log", "started");
     let stop = pmr.spawn("stop app");
@@ -190,10 +190,10 @@ fn a_stop_under_way_signals_once_and_kills_in_the_end() {
 #[test]
 fn a_command_that_is_repeated_to_the_next_daemon_runs_once() {
     let pmr = Sandbox::new();
-    pmr.sh("touch release && pmr start notifies.py -x --wait-ready && rm release");
+    pmr.sh("touch release && pmr start sd-notify.py -x --wait-ready && rm release");
     let events = pmr.events();
-    let scale = pmr.spawn("scale notifies +1");
-    events.first("rollout_started");
+    let scale = pmr.spawn("scale sd-notify +1");
+    events.wait_for("rollout_started");
     pmr.kill_daemon();
     pmr.sh("touch release");
     scale.succeeds();
@@ -203,10 +203,10 @@ fn a_command_that_is_repeated_to_the_next_daemon_runs_once() {
 #[test]
 fn schedules_watchers_and_actions_carry_on() {
     let pmr = Sandbox::new();
-    pmr.put("watched/app.sh", "exec sleep 600");
+    pmr.write_file("watched/app.sh", "exec sleep 600");
     pmr.ok("start app.sh --cwd watched --watch --settle-time 0");
     pmr.ok("start 'echo ran' --name job --no-autorestart --cron-restart '* * * * * *'");
-    pmr.put(
+    pmr.write_file(
         "acts.js",
         "process.on('message', () => process.send({type: 'axm:reply', data: {return: 42}}));
         process.send({type: 'axm:action', data: {action_name: 'ask'}}); process.send('ready');",
@@ -216,8 +216,8 @@ fn schedules_watchers_and_actions_carry_on() {
 
     assert_contains(&pmr.ok("trigger acts ask").stdout, "=42");
     let runs = pmr.log("job-out.log");
-    until("the job runs again", || pmr.log("job-out.log") != runs);
-    until("a change restarts the app", || {
+    wait_until("the job runs again", || pmr.log("job-out.log") != runs);
+    wait_until("a change restarts the app", || {
         pmr.sh("echo >>watched/app.sh");
         pmr.slot_of("app").restarts > 0
     });
@@ -226,38 +226,39 @@ fn schedules_watchers_and_actions_carry_on() {
 #[test]
 fn a_half_edited_config_is_no_obstacle() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    pmr.configure("log_max_size = ");
+    let app = pmr.start_scripted("app", "");
+    pmr.write_config("log_max_size = ");
     pmr.kill_daemon();
-    app.out("still here\n");
-    pmr.expect_log("app-out.log", "still here\n");
+    app.print("still here\n");
+    pmr.wait_for_exact_log("app-out.log", "still here\n");
 }
 
 #[test]
 fn a_hung_daemon_is_replaced() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     let (workers, hung) = (pmr.workers(), pmr.daemon());
     hung.pause();
     assert_eq!(pmr.workers(), workers);
     assert!(hung.is_gone());
-    assert_contains(&own_log(&pmr), "the daemon hung");
+    assert_contains(&pmr.daemon_log(), "the daemon hung");
 }
 
 #[test]
 fn a_daemon_that_crashes_at_every_start_backs_off_and_the_workers_stay_up() {
     let pmr = sabotaged();
-    pmr.serve("server.js -i 2");
-    let (workers, load, (daemon, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
-    pmr.sh("ln -s ../bin/pmr doomed");
+    pmr.start_server("server.js -i 2");
+    let (workers, load, (daemon, keeper)) =
+        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
+    pmr.sh("ln -s ../bin/pmr crashing");
     daemon.signal(Signal::SIGKILL);
     assert_contains(&pmr.fails("list").stderr, &format!("`kill {}` stops everything", keeper.0));
-    until("it waits a while", || {
-        own_log(&pmr).contains("SIGABRT; the next daemon starts in 800 ms")
+    wait_until("it waits a while", || {
+        pmr.daemon_log().contains("SIGABRT; the next daemon starts in 800 ms")
     });
 
-    pmr.sh("rm doomed");
-    until("a daemon is back", || pmr.sh("pmr ping || true").stdout.contains("pong"));
+    pmr.sh("rm crashing");
+    wait_until("a daemon is back", || pmr.sh("pmr ping || true").stdout.contains("pong"));
     assert_eq!(pmr.workers(), workers);
     load.assert_none_failed();
 }
@@ -265,26 +266,26 @@ fn a_daemon_that_crashes_at_every_start_backs_off_and_the_workers_stay_up() {
 #[test]
 fn a_keeper_without_a_daemon_still_stops_the_apps() {
     let pmr = sabotaged();
-    pmr.serve("server.js -i 2");
-    let (daemon, keeper) = pmr.pair();
-    pmr.sh("ln -s ../bin/pmr doomed");
+    pmr.start_server("server.js -i 2");
+    let (daemon, keeper) = pmr.daemon_and_keeper();
+    pmr.sh("ln -s ../bin/pmr crashing");
     daemon.signal(Signal::SIGKILL);
     pmr.fails("list");
     keeper.signal(Signal::SIGTERM);
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }
 
 #[test]
 fn daemons_leave_no_descriptors_behind() {
     let pmr = Sandbox::new();
-    pmr.serve("server.py -i 2");
+    pmr.start_server("server.py -i 2");
     pmr.kill_daemon();
-    let open = || pmr.daemon().descriptors().len();
+    let open = || pmr.daemon().open_fds().len();
     let before = open();
     (0..4).for_each(|_| pmr.kill_daemon());
     pmr.ok("update");
     // A client's connection may be among either count.
-    until("it holds no more than before", || open() <= before + 1);
+    wait_until("it holds no more than before", || open() <= before + 1);
     pmr.ok("reload");
-    assert!(pmr.slots().iter().all(|slot| slot.process.descriptors().len() <= 4));
+    assert!(pmr.slots().iter().all(|slot| slot.process.open_fds().len() <= 4));
 }

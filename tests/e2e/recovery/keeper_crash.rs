@@ -5,36 +5,39 @@ use std::fs;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::harness::{Load, Process, Sandbox, assert_contains, get, until, who_answers};
+use crate::harness::{
+    LoadGenerator, Process, Sandbox, assert_contains, http_get, responding_workers, wait_until,
+};
 
 #[test]
 fn without_its_keeper_the_daemon_becomes_one() {
     let pmr = Sandbox::new();
-    pmr.serve("server.js -i 2");
-    let (workers, load, (daemon, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
+    pmr.start_server("server.js -i 2");
+    let (workers, load, (daemon, keeper)) =
+        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
     keeper.signal(Signal::SIGKILL);
-    pmr.successor_of(daemon);
-    assert_eq!(pmr.pair().1, daemon);
+    pmr.wait_for_new_daemon(daemon);
+    assert_eq!(pmr.keeper(), daemon);
     pmr.kill_daemon();
     assert_eq!(pmr.workers(), workers);
     pmr.ok("reload");
     load.assert_none_failed();
     pmr.ok("kill");
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }
 
 #[test]
 fn the_children_of_a_dead_keeper_are_still_supervised() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
+    let app = pmr.start_scripted("app", "");
     pmr.ok("start idle.sh --settle-time 0");
     pmr.kill_daemon();
-    let ((daemon, keeper), idle) = (pmr.pair(), pmr.slot_of("idle").process);
+    let ((daemon, keeper), idle) = (pmr.daemon_and_keeper(), pmr.slot_of("idle").process);
     keeper.signal(Signal::SIGKILL);
-    pmr.successor_of(daemon);
+    pmr.wait_for_new_daemon(daemon);
 
     app.exit(7);
-    until("it is replaced", || pmr.slot_of("app").restarts == 1);
+    wait_until("it is replaced", || pmr.slot_of("app").restarts == 1);
     let exit = pmr.slot_of("app").last_exit().clone();
     // Before Linux 6.15, it depends on how soon init reaps it.
     assert!(exit["code"] == 7 || exit.get("unknown").is_some(), "{exit}");
@@ -45,10 +48,10 @@ fn the_children_of_a_dead_keeper_are_still_supervised() {
 #[test]
 fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
     let pmr = Sandbox::new();
-    pmr.serve("server.py -i 2");
+    pmr.start_server("server.py -i 2");
     pmr.ok("start tree.sh --settle-time 0");
-    pmr.ok("start stubborn.sh --kill-timeout 300 --settle-time 0");
-    until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
+    pmr.ok("start ignores-signals.sh --kill-timeout 300 --settle-time 0");
+    wait_until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
     pmr.kill_daemon_and_keeper();
     let survivors = pmr.processes();
     assert_eq!(survivors.len(), 8);
@@ -57,10 +60,10 @@ fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
     let stderr = pmr.ok("start idle.sh --settle-time 0").stderr;
     assert_contains(&stderr, "stopped 4 workers that had outlived");
     assert!(survivors.iter().all(|process| !process.is_alive()));
-    assert_eq!(pmr.names(), ["server", "server", "tree", "stubborn", "idle"]);
-    until("all are online", || pmr.statuses() == ["online"; 5]);
-    until("it serves", || get(pmr.address, "/").is_ok());
-    assert!(who_answers(pmr.address, 2).is_subset(&pmr.workers()));
+    assert_eq!(pmr.names(), ["server", "server", "tree", "ignores-signals", "idle"]);
+    wait_until("all are online", || pmr.statuses() == ["online"; 5]);
+    wait_until("it serves", || http_get(pmr.address, "/").is_ok());
+    assert!(responding_workers(pmr.address, 2).is_subset(&pmr.workers()));
 }
 
 #[test]
@@ -103,7 +106,10 @@ fn resurrect_fails_if_an_app_does_not_come_back() {
 #[test]
 fn the_file_of_a_unix_socket_that_was_left_behind_is_no_obstacle() {
     let pmr = Sandbox::new();
-    pmr.put("unix.js", "require('net').createServer(client => client.end()).listen('app.sock')");
+    pmr.write_file(
+        "unix.js",
+        "require('net').createServer(client => client.end()).listen('app.sock')",
+    );
     pmr.ok("start unix.js -i 2");
     pmr.kill_daemon_and_keeper();
     pmr.ok("resurrect");
@@ -142,11 +148,11 @@ fn kill_stops_the_survivors() {
 #[test]
 fn a_second_kill_does_not_take_the_first_for_a_daemon() {
     let pmr = Sandbox::new();
-    pmr.ok("start stubborn.sh --kill-timeout 1h");
+    pmr.ok("start ignores-signals.sh --kill-timeout 1h");
     let worker = pmr.slot().process;
     pmr.kill_daemon_and_keeper();
     let first = pmr.spawn("kill");
-    until("it has the home", || {
+    wait_until("it has the home", || {
         pmr.sh("flock -n $PMR_HOME/pmr.lock true || echo taken").stdout == "taken\n"
     });
     pmr.ok("kill");
@@ -162,7 +168,7 @@ fn kill_fails_if_the_daemon_runs_and_has_lost_its_socket() {
     pmr.sh("rm $PMR_HOME/pmr.sock");
     assert_contains(&pmr.fails("kill").stderr, &format!("end it with `kill {}`", daemon.0));
     daemon.signal(Signal::SIGTERM);
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }
 
 #[test]
@@ -171,12 +177,12 @@ fn a_stranger_with_a_workers_pid_gets_no_signal() {
     pmr.ok("start idle.sh --settle-time 100");
     let (worker, roster) = (pmr.slot().process, pmr.home().join("roster.json"));
     let entry = |pid: Process| format!("\"leader\":{},", pid.0);
-    until("the roster has the worker", || pmr.read(&roster).contains(&entry(worker)));
+    wait_until("the roster has the worker", || pmr.read(&roster).contains(&entry(worker)));
     pmr.kill_daemon_and_keeper();
     worker.signal(Signal::SIGKILL);
 
     // Pids cannot be chosen, so the roster is given the stranger's. It leads a session, as workers do.
-    let mut stranger = pmr.shell("exec setsid sh -c 'echo started; exec sleep 600'");
+    let mut stranger = pmr.spawn_shell("exec setsid sh -c 'echo started; exec sleep 600'");
     stranger.wait_for("started");
     let mut record: Value = serde_json::from_str(&pmr.read(&roster)).unwrap();
     let tree = &mut record["workers"][0][0];

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Load, Sandbox, free_port, ipv4, until};
+use crate::harness::{LoadGenerator, Sandbox, free_port, ipv4, wait_until};
 
 const KILLS: u32 = 50;
 const KILLS_TO_AN_UPDATE: u32 = 5;
@@ -21,15 +21,15 @@ fn fifty_kills_and_ten_updates_fail_no_request_and_lose_no_worker() {
     {
         let address = ipv4(free_port());
         pmr.listen_on(&[address]);
-        pmr.serve(&format!("{args} --name {name} -i 2 --settle-time 100"));
+        pmr.start_server(&format!("{args} --name {name} -i 2 --settle-time 100"));
         loads.push(if name == "node" {
-            Load::on(address).with_keep_alive()
+            LoadGenerator::start(address).with_keep_alive()
         } else {
-            Load::on(address)
+            LoadGenerator::start(address)
         });
     }
     let reloads = ["node", "c", "activated"].map(|name| {
-        pmr.shell(&format!(
+        pmr.spawn_shell(&format!(
             "until [ -e calm ]; do pmr -s reload {name} || exit; echo reloaded; done"
         ))
     });
@@ -40,14 +40,14 @@ fn fifty_kills_and_ten_updates_fail_no_request_and_lose_no_worker() {
         sleep(Duration::from_micros(rng.u64(..if kill % 2 == 0 { 30_000 } else { 600_000 })));
         let daemon = pmr.daemon();
         daemon.signal(Signal::SIGKILL);
-        until("another daemon has started", || pmr.daemon() != daemon);
+        wait_until("another daemon has started", || pmr.daemon() != daemon);
         if kill % KILLS_TO_AN_UPDATE == 0 {
             pmr.ok("update");
         }
     }
     pmr.sh("touch calm");
     let rounds = reloads.map(|reload| reload.succeeds().stdout.lines().count() as u64);
-    loads.into_iter().for_each(Load::assert_none_failed);
+    loads.into_iter().for_each(LoadGenerator::assert_none_failed);
 
     assert!(rounds.iter().all(|&count| count > 1), "{rounds:?}");
     assert_eq!(pmr.restart_counts(), rounds.map(|count| [count; 2]).as_flattened());

@@ -3,28 +3,29 @@
 use nix::sys::signal::Signal;
 
 use crate::harness::{
-    Connection, Load, Sandbox, assert_contains, assert_lacks, assert_same, children, contain, get,
-    init_of, json_lines, numbered, running_as_root, texts, until,
+    HttpConnection, LoadGenerator, Sandbox, assert_contains, assert_not_contains,
+    assert_same_bytes, children_of, container_init, field_values, http_get, is_root_or_skip,
+    json_lines, numbered_lines, spawn_in_container, wait_until,
 };
 
 fn wait_until_serving(pmr: &Sandbox, count: usize) {
-    until("the workers are there", || pmr.slots().len() == count);
+    wait_until("the workers are there", || pmr.slots().len() == count);
     pmr.wait_until_serving();
 }
 
 #[test]
 fn it_shows_the_output_and_exits_with_the_apps_status() {
     let pmr = Sandbox::new();
-    pmr.put("app.sh", "seq 100000; echo oops >&2; printf last; exit 7");
-    let output = contain(&pmr, "pmr runtime app.sh --no-autorestart").exits_with(7);
-    assert_same(output.stdout, numbered(1..=100_000) + "last");
+    pmr.write_file("app.sh", "seq 100000; echo oops >&2; printf last; exit 7");
+    let output = spawn_in_container(&pmr, "pmr runtime app.sh --no-autorestart").exits_with(7);
+    assert_same_bytes(output.stdout, numbered_lines(1..=100_000) + "last");
     assert_contains(&output.stderr, "oops\n");
     assert_contains(&output.stderr, "exited with code 7");
     assert_eq!(std::fs::read_dir(pmr.home().join("logs")).unwrap().count(), 0);
 
-    contain(&pmr, "pmr runtime exits.sh --stop-exit-codes 0 -- 0").succeeds();
-    contain(&pmr, "pmr runtime exits.sh --max-restarts 2 -- 3").exits_with(3);
-    contain(&pmr, "pmr runtime 'kill -KILL $$' --no-autorestart").exits_with(137);
+    spawn_in_container(&pmr, "pmr runtime exits.sh --stop-exit-codes 0 -- 0").succeeds();
+    spawn_in_container(&pmr, "pmr runtime exits.sh --max-restarts 2 -- 3").exits_with(3);
+    spawn_in_container(&pmr, "pmr runtime 'kill -KILL $$' --no-autorestart").exits_with(137);
 }
 
 #[test]
@@ -32,7 +33,7 @@ fn it_waits_for_a_slow_reader_and_not_for_one_that_has_left() {
     let pmr = Sandbox::new();
     // More than the reader's pipe holds, and less than keeps the app from ending.
     let late = "pmr runtime 'seq 20000' --no-autorestart | { sleep 6; cat; }";
-    assert_same(pmr.sh(late).stdout, numbered(1..=20_000));
+    assert_same_bytes(pmr.sh(late).stdout, numbered_lines(1..=20_000));
     assert_eq!(pmr.sh("pmr runtime 'seq 200000' --no-autorestart | head -1").stdout, "1\n");
 }
 
@@ -40,15 +41,15 @@ fn it_waits_for_a_slow_reader_and_not_for_one_that_has_left() {
 fn it_shares_a_file_with_the_script_that_runs_it() {
     let pmr = Sandbox::new();
     pmr.sh("{ echo 0; pmr runtime 'seq 3' --no-autorestart; echo 4; } >shared");
-    assert_eq!(pmr.read("shared"), numbered(0..=4));
+    assert_eq!(pmr.read("shared"), numbered_lines(0..=4));
 }
 
 #[test]
 fn a_signal_ends_the_delay_of_pid_1() {
     let pmr = Sandbox::new();
-    let container = contain(&pmr, "pmr runtime 'touch ran' --delay 600");
-    let init = init_of(&container);
-    until("it waits", || {
+    let container = spawn_in_container(&pmr, "pmr runtime 'touch ran' --delay 600");
+    let init = container_init(&container);
+    wait_until("it waits", || {
         init.read("comm") == "pmr\n"
             && init.status("SigBlk").is_some_and(|mask| mask.ends_with("4006"))
     });
@@ -60,7 +61,7 @@ fn a_signal_ends_the_delay_of_pid_1() {
 #[test]
 fn it_ends_with_its_terminal() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "terminal.py",
         "import os, pty, signal
 pid, terminal = pty.fork()
@@ -68,52 +69,56 @@ if pid == 0:
     os.execlp('pmr', 'pmr', 'runtime', 'idle.sh', '--settle-time', '0')
 signal.pause()",
     );
-    let terminal = pmr.shell("exec python3 terminal.py");
-    until("the app runs", || pmr.statuses() == ["online"]);
+    let terminal = pmr.spawn_shell("exec python3 terminal.py");
+    wait_until("the app runs", || pmr.statuses() == ["online"]);
     drop(terminal);
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }
 
 #[test]
 fn it_is_not_updated_while_apps_wait_for_their_turn() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "Procfile",
         "release: until test -e release; do sleep 0.01; done\nweb: touch ran; sleep 600",
     );
     let _runtime = pmr.spawn("runtime Procfile");
-    until("the first one runs", || pmr.names() == ["release"]);
+    wait_until("the first one runs", || pmr.names() == ["release"]);
     assert_contains(&pmr.fails("update").stderr, "still starting");
     pmr.sh("touch release");
-    until("the second one runs", || pmr.folder().join("ran").exists());
+    wait_until("the second one runs", || pmr.folder().join("ran").exists());
 }
 
 #[test]
 fn what_cannot_start_fails_it() {
     let pmr = Sandbox::new();
-    assert_contains(&contain(&pmr, "pmr runtime missing.js").fails().stderr, "missing.js");
     assert_contains(
-        &contain(&pmr, "pmr runtime idle.sh --env-command false").fails().stderr,
+        &spawn_in_container(&pmr, "pmr runtime missing.js").fails().stderr,
+        "missing.js",
+    );
+    assert_contains(
+        &spawn_in_container(&pmr, "pmr runtime idle.sh --env-command false").fails().stderr,
         "env_command",
     );
-    pmr.put("Procfile", "release: exit 4\nweb: touch ran");
-    contain(&pmr, "pmr runtime Procfile").exits_with(4);
+    pmr.write_file("Procfile", "release: exit 4\nweb: touch ran");
+    spawn_in_container(&pmr, "pmr runtime Procfile").exits_with(4);
     assert!(!pmr.folder().join("ran").exists());
 }
 
 #[test]
 fn with_json_every_line_is_an_object_and_a_named_file_is_written_too() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "ecosystem.config.js",
         "module.exports = {apps: [
         {name: 'a', script: 'echo one; echo two >&2', autorestart: false, out_file: 'a.log'}]}",
     );
     pmr.sh("ln -s pmr ../bin/pm2-runtime");
-    let output = contain(&pmr, "pm2-runtime start ecosystem.config.js --json").succeeds();
-    assert_eq!(texts(&json_lines(&output.stdout), "message"), ["one"]);
-    assert_eq!(texts(&json_lines(&output.stderr), "message"), ["two"]);
-    assert!(texts(&json_lines(&output.stderr), "event").contains(&"exited"));
+    let output =
+        spawn_in_container(&pmr, "pm2-runtime start ecosystem.config.js --json").succeeds();
+    assert_eq!(field_values(&json_lines(&output.stdout), "message"), ["one"]);
+    assert_eq!(field_values(&json_lines(&output.stderr), "message"), ["two"]);
+    assert!(field_values(&json_lines(&output.stderr), "event").contains(&"exited"));
     assert_contains(&pmr.read("a.log"), "one");
 }
 
@@ -121,12 +126,13 @@ fn with_json_every_line_is_an_object_and_a_named_file_is_written_too() {
 fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
     let pmr = Sandbox::new();
     let container =
-        contain(&pmr, "sh -c '(sleep 600 &); exec pmr runtime idle.sh --settle-time 0'");
-    until("the app runs", || pmr.statuses() == ["online"]);
-    let init = init_of(&container);
-    let orphan = children(init).into_iter().find(|child| child.read("comm") == "sleep\n").unwrap();
+        spawn_in_container(&pmr, "sh -c '(sleep 600 &); exec pmr runtime idle.sh --settle-time 0'");
+    wait_until("the app runs", || pmr.statuses() == ["online"]);
+    let init = container_init(&container);
+    let orphan =
+        children_of(init).into_iter().find(|child| child.read("comm") == "sleep\n").unwrap();
     orphan.signal(Signal::SIGKILL);
-    until("it is reaped", || orphan.is_gone());
+    wait_until("it is reaped", || orphan.is_gone());
     init.signal(Signal::SIGINT);
     container.succeeds();
 }
@@ -134,14 +140,14 @@ fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
 #[test]
 fn node_runs_without_a_preload_that_it_could_not_read() {
     let pmr = Sandbox::new();
-    pmr.put("app.js", "console.log('ran')");
+    pmr.write_file("app.js", "console.log('ran')");
     let mut cases = vec![("mkdir -p $PMR_HOME/preload.cjs", "")];
-    cases.extend(running_as_root().then_some(("rmdir $PMR_HOME/preload.cjs", "--user nobody")));
+    cases.extend(is_root_or_skip().then_some(("rmdir $PMR_HOME/preload.cjs", "--user nobody")));
     for (preparation, flags) in cases {
         pmr.sh(preparation);
         let run = format!("exec pmr runtime app.js --no-autorestart {flags}");
         let line = format!("sh -c 'mount -n -t tmpfs -o ro tmpfs /run && {run}'");
-        let output = contain(&pmr, &line).succeeds();
+        let output = spawn_in_container(&pmr, &line).succeeds();
         assert_eq!(output.stdout, "ran\n");
         assert_contains(&output.stderr, "Without pmr's preload");
     }
@@ -151,25 +157,26 @@ fn node_runs_without_a_preload_that_it_could_not_read() {
 fn it_says_what_start_and_reload_would() {
     let pmr = Sandbox::new();
     let runtime = pmr.spawn("runtime idle.sh --auto-exit --env production --env-file no.env");
-    until("it has started", || runtime.stderr().contains("no.env does not exist"));
+    wait_until("it has started", || runtime.stderr().contains("no.env does not exist"));
     assert_contains(&runtime.stderr(), "does nothing for a script");
     runtime.process().signal(Signal::SIGHUP);
-    until("it has reloaded", || runtime.stderr().contains("the reload was a restart"));
+    wait_until("it has reloaded", || runtime.stderr().contains("the reload was a restart"));
     assert_eq!(runtime.stderr().matches("no.env").count(), 1);
 }
 
 #[test]
 fn logs_as_pid_1_points_to_it() {
     let pmr = Sandbox::new();
-    let container = contain(&pmr, "sh -c 'pmr start idle.sh --no-wait && exec pmr logs'");
-    until("it has said so", || container.stderr().contains("Run them with `pmr runtime`"));
+    let container =
+        spawn_in_container(&pmr, "sh -c 'pmr start idle.sh --no-wait && exec pmr logs'");
+    wait_until("it has said so", || container.stderr().contains("Run them with `pmr runtime`"));
 }
 
 #[test]
 fn its_workers_are_as_many_as_the_cpus_of_its_quota() {
     let pmr = Sandbox::new();
     // These files stand for a cgroup with one CPU, and only the container sees them.
-    pmr.put(
+    pmr.write_file(
         "limited.sh",
         "set -e
         echo 0::/ >cgroup && mount -n --bind cgroup /proc/1/cgroup
@@ -178,7 +185,7 @@ fn its_workers_are_as_many_as_the_cpus_of_its_quota() {
         echo 100000 100000 >/sys/fs/cgroup/cpu.max
         exec pmr runtime 'echo worker' -i 0 --no-autorestart",
     );
-    assert_eq!(contain(&pmr, "sh limited.sh").succeeds().stdout, "worker\n");
+    assert_eq!(spawn_in_container(&pmr, "sh limited.sh").succeeds().stdout, "worker\n");
 }
 
 #[test]
@@ -188,7 +195,7 @@ fn its_help_has_no_flag_that_needs_another_daemon_and_it_takes_them_all_the_same
     assert_contains(&help, "Usage: pmr runtime [OPTIONS]");
     assert_contains(&help, "--no-auto-exit");
     for flag in ["--no-wait", "--update-env", "--attach", "--force", "--prune", "--no-daemon"] {
-        assert_lacks(&help, flag);
+        assert_not_contains(&help, flag);
         assert_contains(&pmr.ok("start --help").stdout, flag);
         pmr.ok(&format!("runtime true --no-autorestart {flag}"));
     }
@@ -198,17 +205,17 @@ fn its_help_has_no_flag_that_needs_another_daemon_and_it_takes_them_all_the_same
 fn sigterm_lets_requests_finish_in_either_mode() {
     for (args, count) in [("server.py -i 2", 2), ("server.js", 1)] {
         let pmr = Sandbox::new();
-        let container = contain(&pmr, &format!("pmr runtime {args} --drain-timeout 1m"));
-        until("it serves", || {
-            get(pmr.address, "/").is_ok() && pmr.statuses() == vec!["online"; count]
+        let container = spawn_in_container(&pmr, &format!("pmr runtime {args} --drain-timeout 1m"));
+        wait_until("it serves", || {
+            http_get(pmr.address, "/").is_ok() && pmr.statuses() == vec!["online"; count]
         });
-        let mut connection = Connection::open(pmr.address).unwrap();
-        connection.request("/hold").unwrap();
+        let mut connection = HttpConnection::open(pmr.address).unwrap();
+        connection.send_request("/hold").unwrap();
         container.wait_for("holding");
-        init_of(&container).signal(Signal::SIGTERM);
-        until("it drains", || pmr.statuses().contains(&"stopping".into()));
+        container_init(&container).signal(Signal::SIGTERM);
+        wait_until("it drains", || pmr.statuses().contains(&"stopping".into()));
         pmr.sh("touch release");
-        connection.answer().unwrap();
+        connection.read_response().unwrap();
         drop(connection);
         container.succeeds();
     }
@@ -217,23 +224,24 @@ fn sigterm_lets_requests_finish_in_either_mode() {
 #[test]
 fn new_clients_do_not_prolong_the_drain_of_a_cluster() {
     let pmr = Sandbox::new();
-    let container = contain(&pmr, "pmr runtime server.js -i 2 --drain-timeout 1h");
+    let container = spawn_in_container(&pmr, "pmr runtime server.js -i 2 --drain-timeout 1h");
     wait_until_serving(&pmr, 2);
-    let _load = Load::on(pmr.address).with_keep_alive();
-    init_of(&container).signal(Signal::SIGTERM);
+    let _load = LoadGenerator::start(pmr.address).with_keep_alive();
+    container_init(&container).signal(Signal::SIGTERM);
     container.succeeds();
 }
 
 #[test]
 fn it_reloads_on_sighup_and_on_command_and_survives_its_daemon_without_pidfd_getfd() {
     let pmr = Sandbox::new();
-    pmr.compile("without");
-    let container = contain(&pmr, "./without pidfd_getfd pmr runtime server.py -i 2");
+    pmr.compile("deny-syscall");
+    let container =
+        spawn_in_container(&pmr, "./deny-syscall pidfd_getfd pmr runtime server.py -i 2");
     wait_until_serving(&pmr, 2);
-    let (init, load) = (init_of(&container), Load::on(pmr.address));
+    let (init, load) = (container_init(&container), LoadGenerator::start(pmr.address));
     init.signal(Signal::SIGHUP);
-    until("it has reloaded", || pmr.restart_counts() == [1, 1]);
-    children(init).pop().unwrap().signal(Signal::SIGKILL);
+    wait_until("it has reloaded", || pmr.restart_counts() == [1, 1]);
+    children_of(init).pop().unwrap().signal(Signal::SIGKILL);
     pmr.ok("reload");
     assert_eq!(pmr.restart_counts(), [2, 2]);
     load.assert_none_failed();
@@ -249,23 +257,23 @@ fn it_neither_saves_nor_restores() {
     let list = pmr.read(pmr.home().join("state.json"));
     let runtime = pmr.spawn("start idle.sh --no-daemon --settle-time 0");
     // Commands that only look do not race it for the home.
-    until("the app runs", || pmr.statuses() == ["online"]);
-    assert_eq!((pmr.names(), pmr.pair().1), (vec!["idle".into()], runtime.process()));
+    wait_until("the app runs", || pmr.statuses() == ["online"]);
+    assert_eq!((pmr.names(), pmr.keeper()), (vec!["idle".into()], runtime.process()));
     assert_contains(&pmr.fails("runtime idle.sh").stderr, "already runs");
     pmr.ok("stop idle");
-    assert_lacks(&runtime.succeeds().stderr, "saved");
+    assert_not_contains(&runtime.succeeds().stderr, "saved");
     assert_eq!(pmr.read(pmr.home().join("state.json")), list);
 
     let _again = pmr.spawn("resurrect --no-daemon");
-    until("the saved app runs as it did", || pmr.statuses() == ["online", "stopped"]);
+    wait_until("the saved app runs as it did", || pmr.statuses() == ["online", "stopped"]);
 }
 
 #[test]
 fn told_to_stay_it_does_and_its_apps_do_not_outlive_it() {
     let pmr = Sandbox::new();
     let runtime = pmr.spawn("runtime idle.sh --no-auto-exit --settle-time 0");
-    until("the app runs", || pmr.statuses() == ["online"]);
+    wait_until("the app runs", || pmr.statuses() == ["online"]);
     pmr.sh("pmr stop idle && pmr start idle");
     runtime.process().signal(Signal::SIGKILL);
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }

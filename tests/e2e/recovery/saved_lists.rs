@@ -6,8 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use super::own_log;
-use crate::harness::{Running, Sandbox, assert_contains, assert_lacks, until};
+use crate::harness::{RunningCommand, Sandbox, assert_contains, assert_not_contains, wait_until};
 
 fn with_apps(names: &[&str]) -> Sandbox {
     let pmr = Sandbox::new();
@@ -28,14 +27,14 @@ fn listed(pmr: &Sandbox, file: &str) -> Vec<String> {
 }
 
 fn shut_down(pmr: &Sandbox) {
-    pmr.pair().1.signal(Signal::SIGTERM);
-    until("everything has ended", || pmr.processes().is_empty());
+    pmr.keeper().signal(Signal::SIGTERM);
+    wait_until("everything has ended", || pmr.processes().is_empty());
 }
 
-fn boot(pmr: &Sandbox) -> Running {
+fn boot(pmr: &Sandbox) -> RunningCommand {
     let keeper = pmr.spawn("daemon --restore");
     keeper.wait_for("ready");
-    until("the apps have started", || !pmr.statuses().contains(&"launching".into()));
+    wait_until("the apps have started", || !pmr.statuses().contains(&"launching".into()));
     keeper
 }
 
@@ -67,9 +66,9 @@ fn every_change_is_on_the_disk_when_its_command_returns() {
 #[test]
 fn values_from_an_env_file_are_not_stored() {
     let pmr = Sandbox::new();
-    pmr.put("secrets.env", "TOKEN=hunter2");
+    pmr.write_file("secrets.env", "TOKEN=hunter2");
     pmr.sh("pmr start idle.sh --env-file secrets.env --settle-time 0 && pmr save");
-    assert_lacks(&pmr.sh("cat $PMR_HOME/*.json").stdout, "hunter2");
+    assert_not_contains(&pmr.sh("cat $PMR_HOME/*.json").stdout, "hunter2");
 }
 
 #[test]
@@ -90,7 +89,7 @@ fn a_boot_brings_back_the_apps_and_stopped_ones_stay_stopped() {
         pmr.statuses()[..6],
         ["online", "stopped", "online", "stopped", "stopped", "stopped"]
     );
-    until("the schedule has run twice", || runs("cron") >= before[2] + 2);
+    wait_until("the schedule has run twice", || runs("cron") >= before[2] + 2);
     assert_eq!(["done", "held"].map(runs), before[..2]);
     pmr.ok("start off");
 }
@@ -150,19 +149,21 @@ fn a_boot_says_that_an_env_file_is_missing() {
     shut_down(&pmr);
     pmr.sh("rm late.env");
     let _keeper = boot(&pmr);
-    until("it is on the timeline", || pmr.timeline("idle").contains("late.env does not exist"));
+    wait_until("it is on the timeline", || {
+        pmr.timeline("idle").contains("late.env does not exist")
+    });
 }
 
 #[test]
 fn a_daemon_whose_home_was_replaced_leaves_the_new_one_alone() {
     let pmr = with_apps(&["old"]);
-    let (daemon, keeper) = pmr.pair();
+    let (daemon, keeper) = pmr.daemon_and_keeper();
     pmr.sh("rm -r $PMR_HOME && pmr start idle.sh --name new --settle-time 0");
     keeper.signal(Signal::SIGINT);
-    until("the old pair has ended", || !daemon.is_alive() && !keeper.is_alive());
+    wait_until("the old pair has ended", || !daemon.is_alive() && !keeper.is_alive());
     assert_eq!((pmr.names(), listed(&pmr, "state.json")), (vec!["new".into()], vec!["new".into()]));
     assert!(pmr.home().join("roster.json").exists());
-    assert_eq!(pmr.daemon(), pmr.pair().0);
+    assert_eq!(pmr.daemon(), pmr.responding_daemon());
 }
 
 #[test]
@@ -187,11 +188,11 @@ fn an_app_that_cannot_start_at_boot_stays_in_the_list_and_says_why() {
     pmr.sh("mkdir tools && ln -s /bin/sh tools/special && PATH=$PWD/tools:$PATH pmr start idle.sh --interpreter special");
     shut_down(&pmr);
     pmr.sh("mv tools away");
-    pmr.configure("not TOML");
+    pmr.write_config("not TOML");
     let _keeper = boot(&pmr);
     assert_eq!(pmr.statuses(), ["online", "errored"]);
     assert_contains(&pmr.timeline("idle"), "special");
-    assert_contains(&own_log(&pmr), "config.toml");
+    assert_contains(&pmr.daemon_log(), "config.toml");
     assert_eq!(listed(&pmr, "state.json"), ["other", "idle"]);
     pmr.sh("mv away tools && pmr restart idle");
 }
@@ -211,7 +212,7 @@ fn a_damaged_list_is_set_aside_and_its_backup_used() {
         assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec![damage.into()]));
         let told = pmr.ok("restart a").stderr;
         assert_contains(&told, "state.json is damaged");
-        assert_lacks(&told, "hunter2");
+        assert_not_contains(&told, "hunter2");
     }
 }
 
@@ -257,7 +258,7 @@ fn a_list_from_a_newer_version_is_refused_untouched() {
 fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
     let pmr = Sandbox::new().with_small_disk("1m");
     pmr.sh("pmr start idle.sh --name a --settle-time 0 && pmr save");
-    pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+    pmr.spawn_shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
     let told = pmr.ok("start idle.sh --name b --settle-time 0").stderr;
     assert_contains(&told, "the list is not saved");
     assert_contains(&told, "No space left");
@@ -265,16 +266,16 @@ fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
     assert_eq!(["state.json", "snapshot.json"].map(|file| listed(&pmr, file)), [["a"], ["a"]]);
 
     pmr.kill_daemon();
-    assert_eq!(pmr.daemon(), pmr.pair().0);
+    assert_eq!(pmr.daemon(), pmr.responding_daemon());
     pmr.sh(r#"rm "$DISK/ballast""#);
-    until("it is saved after all", || listed(&pmr, "state.json") == ["a", "b"]);
+    wait_until("it is saved after all", || listed(&pmr, "state.json") == ["a", "b"]);
 }
 
 #[test]
 fn a_daemon_that_starts_on_a_full_disk_says_so_and_its_workers_are_never_doubled() {
     let pmr = Sandbox::new().with_small_disk("1m");
     pmr.sh("pmr start idle.sh --settle-time 0 && pmr kill");
-    pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+    pmr.spawn_shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
     assert_contains(&pmr.ok("resurrect").stderr, "cannot write the roster: No space left");
     for _ in 0..2 {
         let survivor = pmr.slot().process;
@@ -283,7 +284,7 @@ fn a_daemon_that_starts_on_a_full_disk_says_so_and_its_workers_are_never_doubled
         assert!(!survivor.is_alive());
     }
     pmr.sh(r#"rm "$DISK/ballast""#);
-    until("it is written after all", || {
+    wait_until("it is written after all", || {
         pmr.read(pmr.home().join("roster.json")).contains("leader")
     });
 }

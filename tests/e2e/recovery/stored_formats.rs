@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Sandbox, assert_contains, until};
+use crate::harness::{Sandbox, assert_contains, wait_until};
 
 fn fixture(name: &str) -> String {
     fs::read_to_string(format!("{}/../tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
@@ -14,7 +14,7 @@ fn store(pmr: &Sandbox, file: &str, name: &str) {
 }
 
 fn assert_restored(pmr: &Sandbox, statuses: [&str; 3]) {
-    until("they have started", || pmr.statuses() == statuses);
+    wait_until("they have started", || pmr.statuses() == statuses);
     assert_eq!(pmr.names(), ["web", "web", "job"]);
     let web = pmr.slot_of("web");
     assert_eq!(
@@ -45,11 +45,11 @@ fn a_hand_over_of_pmr_0_2_and_none_from_the_future() {
     let mut pmr = Sandbox::new();
     pmr.set_env("PMR_KEEPER", fixture("will-0.2.json"));
     let journal = fixture("journal-0.2.txt");
-    pmr.put("journal", &journal);
+    pmr.write_file("journal", &journal);
     assert_eq!(pmr.ok("daemon --rehearse <journal").stdout, "fit to take over\n");
 
-    pmr.put("journal", journal.replacen("journal 1", "journal 2", 1));
+    pmr.write_file("journal", journal.replacen("journal 1", "journal 2", 1));
     assert_contains(&pmr.fails("daemon --rehearse <journal").stderr, "newer pmr");
-    pmr.put("journal", journal + "novelty 1 {}\n\n");
+    pmr.write_file("journal", journal + "novelty 1 {}\n\n");
     assert_contains(&pmr.fails("daemon --rehearse <journal").stderr, "unknown kind");
 }

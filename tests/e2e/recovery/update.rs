@@ -9,8 +9,8 @@ use serde_json::json;
 
 use super::sabotaged;
 use crate::harness::{
-    Load, Process, Sandbox, assert_contains, assert_lacks, assert_same, json_lines, numbered,
-    texts, until,
+    LoadGenerator, Process, Sandbox, assert_contains, assert_not_contains, assert_same_bytes,
+    field_values, json_lines, numbered_lines, wait_until,
 };
 
 fn binary_of(process: Process) -> u64 {
@@ -23,7 +23,7 @@ fn inode(pmr: &Sandbox, path: &str) -> u64 {
 
 /// The answer to what a `pmr` at that path would ask, in whatever version of the protocol.
 fn update_to(pmr: &Sandbox, binary: &str) -> String {
-    let update = json!({"update": {"binary": pmr.absolute(binary)}});
+    let update = json!({"update": {"binary": pmr.absolute_path(binary)}});
     let request = json!({"protocol": 99, "ticket": 1, "request": update});
     let mut stream = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
     stream.write_all(format!("{request}\n").as_bytes()).unwrap();
@@ -35,16 +35,16 @@ fn daemon_and_keeper_move_to_the_installed_binary_and_no_worker_restarts() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir usr && cp ../bin/pmr usr/pmr && PMR_HOME=../home usr/pmr start server.js -i 2");
     pmr.wait_until_serving();
-    let (workers, (_, keeper)) = (pmr.workers(), pmr.pair());
-    let load = Load::on(pmr.address).with_keep_alive();
+    let (workers, (_, keeper)) = (pmr.workers(), pmr.daemon_and_keeper());
+    let load = LoadGenerator::start(pmr.address).with_keep_alive();
     pmr.sh("cp ../bin/pmr usr/new && mv usr/new usr/pmr");
     assert_contains(&pmr.ok("list").stderr, "`pmr update`");
 
     pmr.sh("usr/pmr update");
-    assert_eq!(pmr.pair().1, keeper);
+    assert_eq!(pmr.keeper(), keeper);
     assert_eq!([keeper, pmr.daemon()].map(binary_of), [inode(&pmr, "usr/pmr"); 2]);
     assert_eq!((pmr.workers(), pmr.restart_counts()), (workers, vec![0, 0]));
-    assert_lacks(&pmr.ok("list").stderr, "update");
+    assert_not_contains(&pmr.ok("list").stderr, "update");
     pmr.ok("reload");
     load.assert_none_failed();
 }
@@ -60,15 +60,15 @@ fn with_no_daemon_there_is_nothing_to_do() {
 fn no_line_is_lost_or_torn() {
     let pmr = Sandbox::new();
     pmr.ok(
-        "start counts.py --settle-time 0 --log-max-size 200K --log-retain 1000 --no-wait -- 600000",
+        "start numbered-lines.py --settle-time 0 --log-max-size 200K --log-retain 1000 --no-wait -- 600000",
     );
     let worker = pmr.slot().process;
     pmr.sh(
         "for n in 1 2 3 4 5; do pmr update || exit; done; touch release; pmr update; pmr update",
     );
-    pmr.wait_for_log("counts-error.log", "done");
-    pmr.expect_history(
-        "counts-out.log",
+    pmr.wait_for_log("numbered-lines-error.log", "done");
+    pmr.wait_for_exact_history(
+        "numbered-lines-out.log",
         (1..=600_000).map(|n| format!("{} {n}\n", worker.0)).collect::<String>(),
     );
 }
@@ -78,66 +78,69 @@ fn an_unfinished_line_and_a_transports_queue_are_handed_over() {
     let pmr = Sandbox::new();
     let mut hook = pmr.web_hook("");
     hook.stop();
-    let app = pmr.parrot(
+    let app = pmr.start_scripted(
         "app",
         &format!("--log both.log --transport 'http://127.0.0.1:{}/?only=output'", hook.port),
     );
-    app.out(numbered(1..=1000) + "10");
+    app.print(numbered_lines(1..=1000) + "10");
     pmr.ok("update");
-    app.out("01\n");
+    app.print("01\n");
     hook.start();
     pmr.wait_for_sent(0, 1001);
-    assert_same(texts(&hook.records(), "message").join("\n") + "\n", numbered(1..=1001));
-    pmr.expect_log("app-out.log", numbered(1..=1001));
+    assert_same_bytes(
+        field_values(&hook.records(), "message").join("\n") + "\n",
+        numbered_lines(1..=1001),
+    );
+    pmr.wait_for_exact_log("app-out.log", numbered_lines(1..=1001));
 }
 
 #[test]
 fn a_transport_whose_program_has_gone_meanwhile_says_so_and_catches_up() {
     let pmr = Sandbox::new();
     pmr.sh(r#"cp "$(command -v tee)" ship"#);
-    let app = pmr.parrot("app", "--transport 'command:./ship -a shipped?only=output'");
+    let app = pmr.start_scripted("app", "--transport 'command:./ship -a shipped?only=output'");
     pmr.sh("mv ship away");
-    app.out("before\n");
-    pmr.wait_for_fault(0);
+    app.print("before\n");
+    pmr.wait_for_transport_error(0);
     pmr.ok("update");
-    app.out("after\n");
-    assert_contains(&pmr.wait_for_fault(0)["fault"].to_string(), "not on PATH");
+    app.print("after\n");
+    assert_contains(&pmr.wait_for_transport_error(0)["fault"].to_string(), "not on PATH");
 
     pmr.sh("mv away ship");
     pmr.wait_for_sent(0, 2);
-    until("both have arrived", || pmr.read("shipped").lines().count() == 2);
-    assert_eq!(texts(&json_lines(&pmr.read("shipped")), "message"), ["before", "after"]);
+    wait_until("both have arrived", || pmr.read("shipped").lines().count() == 2);
+    assert_eq!(field_values(&json_lines(&pmr.read("shipped")), "message"), ["before", "after"]);
 }
 
 #[test]
 fn a_prompt_that_is_in_the_file_already_is_finished_after_an_update() {
     let pmr = Sandbox::new();
-    let app = pmr.parrot("app", "");
-    app.out("start-");
-    pmr.expect_log("app-out.log", "start-");
+    let app = pmr.start_scripted("app", "");
+    app.print("start-");
+    pmr.wait_for_exact_log("app-out.log", "start-");
     pmr.ok("update");
-    app.out("end\n");
-    pmr.expect_log("app-out.log", "start-end\n");
+    app.print("end\n");
+    pmr.wait_for_exact_log("app-out.log", "start-end\n");
 }
 
 #[test]
 fn what_a_slow_reader_has_not_taken_is_handed_over() {
     let pmr = Sandbox::new();
     pmr.sh("mkfifo slow");
-    pmr.put("app.sh", "seq 20000; touch wrote; exec sleep 600");
+    pmr.write_file("app.sh", "seq 20000; touch wrote; exec sleep 600");
     pmr.ok("start app.sh -o slow --settle-time 0");
-    until("it has written more than the FIFO holds", || pmr.folder().join("wrote").exists());
+    wait_until("it has written more than the FIFO holds", || pmr.folder().join("wrote").exists());
     pmr.ok("update");
-    assert_same(pmr.sh("head -n 20000 slow").stdout, numbered(1..=20_000));
+    assert_same_bytes(pmr.sh("head -n 20000 slow").stdout, numbered_lines(1..=20_000));
 }
 
 #[test]
 fn a_binary_that_fails_its_rehearsal_changes_nothing() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
-    let before = (pmr.pair(), pmr.workers());
-    pmr.put_program("fails", "echo 'no such library' >&2; exit 127");
-    pmr.put_program("stranger", "echo hello");
+    let before = (pmr.daemon_and_keeper(), pmr.workers());
+    pmr.write_script("fails", "echo 'no such library' >&2; exit 127");
+    pmr.write_script("stranger", "echo hello");
     pmr.sh("head -c 100000 ../bin/pmr >cut && chmod +x cut");
     for (binary, cause) in [
         ("fails", "no such library"),
@@ -149,17 +152,17 @@ fn a_binary_that_fails_its_rehearsal_changes_nothing() {
         assert_contains(&answer, "the new binary has not taken over");
         assert_contains(&answer, cause);
     }
-    assert_eq!((pmr.pair(), pmr.workers()), before);
+    assert_eq!((pmr.daemon_and_keeper(), pmr.workers()), before);
 }
 
 #[test]
 fn the_binary_that_has_passed_is_the_one_that_takes_over() {
     let pmr = sabotaged();
     pmr.ok("start idle.sh --settle-time 0");
-    pmr.put_program("newer", "exit 1");
+    pmr.write_script("newer", "exit 1");
     pmr.sh("cp ../bin/pmr new && mkfifo gate");
     let (workers, passed) = (pmr.workers(), inode(&pmr, "new"));
-    let update = pmr.shell("./new update");
+    let update = pmr.spawn_shell("./new update");
     pmr.sh("mv newer new >gate");
     update.succeeds();
     assert_eq!((binary_of(pmr.daemon()), pmr.workers()), (passed, workers));
@@ -168,9 +171,10 @@ fn the_binary_that_has_passed_is_the_one_that_takes_over() {
 #[test]
 fn it_rescues_the_workers_of_a_daemon_that_crashes_at_every_start() {
     let pmr = sabotaged();
-    pmr.serve("server.js -i 2");
-    let (workers, load, (daemon, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
-    pmr.sh("cp ../bin/pmr new && ln -s ../bin/pmr doomed");
+    pmr.start_server("server.js -i 2");
+    let (workers, load, (daemon, keeper)) =
+        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
+    pmr.sh("cp ../bin/pmr new && ln -s ../bin/pmr crashing");
     daemon.signal(Signal::SIGKILL);
     assert_contains(&pmr.fails("list").stderr, "`pmr update`");
     assert_contains(&pmr.fails("update").stderr, "no daemon gets as far");
@@ -186,20 +190,22 @@ fn it_rescues_the_workers_of_a_daemon_that_crashes_at_every_start() {
 #[test]
 fn if_the_new_daemon_crashes_the_old_binary_goes_on_and_the_command_fails() {
     let pmr = sabotaged();
-    pmr.serve("server.js -i 2");
-    let (workers, load, (_, keeper)) = (pmr.workers(), Load::on(pmr.address), pmr.pair());
-    let stderr = pmr.shell("cp ../bin/pmr new && ln -s new doomed && ./new update").fails().stderr;
+    pmr.start_server("server.js -i 2");
+    let (workers, load, (_, keeper)) =
+        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
+    let stderr =
+        pmr.spawn_shell("cp ../bin/pmr new && ln -s new crashing && ./new update").fails().stderr;
     assert_contains(&stderr, "has not taken over: the daemon was ended by SIGABRT");
     assert_eq!([keeper, pmr.daemon()].map(binary_of), [inode(&pmr, "../bin/pmr"); 2]);
     assert_eq!(pmr.workers(), workers);
-    pmr.sh("rm doomed && ./new update");
+    pmr.sh("rm crashing && ./new update");
     load.assert_none_failed();
 }
 
 #[test]
 fn a_daemon_from_before_keepers_is_met_with_advice() {
     let pmr = Sandbox::new();
-    pmr.put("old.py", r#"
+    pmr.write_file("old.py", r#"
 import os, socket
 os.mkdir(os.environ["PMR_HOME"])
 server = socket.socket(socket.AF_UNIX)
@@ -214,7 +220,7 @@ while True:
         client.write('{"refused":{"cause":"cannot understand the request: unknown variant `update`"}}\n')
     client.close()
 "#);
-    let old = pmr.shell("exec python3 old.py");
+    let old = pmr.spawn_shell("exec python3 old.py");
     old.wait_for("ready");
     for stderr in [pmr.ok("ping").stderr, pmr.fails("update").stderr] {
         assert_contains(&stderr, "`pmr save && pmr kill && pmr resurrect`");

@@ -4,16 +4,16 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::upgrade::{released_sandbox_with_cluster, update_under_load};
-use crate::harness::{Sandbox, Slot, assert_line, eventually, until};
+use crate::harness::{Sandbox, Slot, assert_has_line, wait_for_value, wait_until};
 
 /// Writes `crashes.sh`, which exits with 1 until the file `fixed` exists.
 fn put_crashing_script(pmr: &Sandbox) {
-    pmr.put("crashes.sh", "test -e fixed && exec sleep 600");
+    pmr.write_file("crashes.sh", "test -e fixed && exec sleep 600");
 }
 
 #[track_caller]
 fn wait_for_app_status(pmr: &Sandbox, name: &str, status: &str) -> Slot {
-    eventually(&format!("{name} is {status}"), || {
+    wait_for_value(&format!("{name} is {status}"), || {
         pmr.slots().into_iter().find(|slot| slot.name == name && slot.status == status)
     })
 }
@@ -52,7 +52,10 @@ fn stopped_apps_stay_stopped_and_can_be_started() {
 #[ignore = "second tier"]
 fn a_stop_in_progress_finishes() {
     let pmr = released_sandbox_with_cluster();
-    pmr.put("slow.sh", "trap 'read -r _ <gate; exit 7' INT; echo up; while :; do read -r _; done");
+    pmr.write_file(
+        "slow.sh",
+        "trap 'read -r _ <gate; exit 7' INT; echo up; while :; do read -r _; done",
+    );
     pmr.sh("mkfifo gate");
     pmr.ok("start slow.sh --kill-timeout 1h --settle-time 0");
     pmr.wait_for_log("slow-out.log", "up");
@@ -99,7 +102,7 @@ fn a_backoff_keeps_its_deadline_and_a_crash_loop_keeps_retrying() {
         slot.pmr("next_launch_at").as_u64().unwrap()
     };
     let deadlines_before = delayed_apps.map(next_launch_at);
-    until("the loop has begun", || pmr.slot_of("looping").restarts > 0);
+    wait_until("the loop has begun", || pmr.slot_of("looping").restarts > 0);
     let restarts_before = pmr.slot_of("looping").restarts;
 
     update_under_load(&pmr, &["looping"]);
@@ -125,7 +128,7 @@ fn a_worker_that_crashes_after_the_update_is_restarted() {
     update_under_load(&pmr, &[]);
 
     worker.signal(Signal::SIGTERM);
-    until("the worker is replaced", || pmr.slot_of("idle").restarts == 1);
+    wait_until("the worker is replaced", || pmr.slot_of("idle").restarts == 1);
     let slot = wait_for_app_status(&pmr, "idle", "online");
     assert_ne!(slot.process, worker);
     assert_eq!(slot.pm2_env("exit_code"), 128 + Signal::SIGTERM as i32);
@@ -145,7 +148,7 @@ fn schedules_keep_their_next_run_and_keep_firing() {
     // The first further line could come from a run that the released daemon launched.
     let count_runs = || pmr.log("job-out.log").lines().count();
     let runs_at_update = count_runs();
-    until("the job has run twice more", || count_runs() >= runs_at_update + 2);
+    wait_until("the job has run twice more", || count_runs() >= runs_at_update + 2);
 }
 
 #[test]
@@ -153,13 +156,15 @@ fn schedules_keep_their_next_run_and_keep_firing() {
 fn an_app_that_waits_for_a_dependency_starts_once_that_is_ready() {
     let pmr = released_sandbox_with_cluster();
     let apps = json!([
-        {"name": "db", "script": "notifies.py", "wait_ready": true, "listen_timeout": "1h"},
+        {"name": "db", "script": "sd-notify.py", "wait_ready": true, "listen_timeout": "1h"},
         {"name": "api", "script": "idle.sh", "depends_on": ["db"]},
     ]);
-    pmr.put("apps.json", json!({"apps": apps}).to_string());
+    pmr.write_file("apps.json", json!({"apps": apps}).to_string());
     let mut start = pmr.spawn("start apps.json");
     pmr.wait_for_log("db-out.log", "\n");
-    until("api waits for db", || pmr.slot_of("api").pmr("waits_for").to_string().contains("db"));
+    wait_until("api waits for db", || {
+        pmr.slot_of("api").pmr("waits_for").to_string().contains("db")
+    });
 
     update_under_load(&pmr, &[]);
 
@@ -179,8 +184,8 @@ fn an_app_behind_a_failed_job_starts_once_the_job_succeeds() {
         {"name": "migrate", "script": "test -e fixed", "autorestart": false},
         {"name": "api", "script": "idle.sh", "depends_on": ["migrate"]},
     ]);
-    pmr.put("apps.json", json!({"apps": apps}).to_string());
-    assert_line(&pmr.fails("start apps.json").stderr, &["api", "depends on migrate"]);
+    pmr.write_file("apps.json", json!({"apps": apps}).to_string());
+    assert_has_line(&pmr.fails("start apps.json").stderr, &["api", "depends on migrate"]);
 
     update_under_load(&pmr, &[]);
 
@@ -192,7 +197,7 @@ fn an_app_behind_a_failed_job_starts_once_the_job_succeeds() {
 #[ignore = "second tier"]
 fn watched_apps_restart_for_a_later_change_only() {
     let pmr = released_sandbox_with_cluster();
-    pmr.put("watched/code.txt", "first");
+    pmr.write_file("watched/code.txt", "first");
     let flags = "--watch watched --ext txt --settle-time 0";
     pmr.ok(&format!("start idle.sh --name notified {flags}"));
     pmr.ok(&format!("start idle.sh --name polled --poll 100ms {flags}"));
@@ -200,12 +205,12 @@ fn watched_apps_restart_for_a_later_change_only() {
 
     update_under_load(&pmr, &[]);
 
-    pmr.put("next.txt", "second");
+    pmr.write_file("next.txt", "second");
     pmr.sh("mv next.txt watched/code.txt");
     for name in ["notified", "polled"] {
-        until(&format!("{name} has restarted"), || pmr.slot_of(name).restarts > 0);
+        wait_until(&format!("{name} has restarted"), || pmr.slot_of(name).restarts > 0);
         assert_eq!(wait_for_app_status(&pmr, name, "online").restarts, 1);
     }
     // The released `pmr events` has followed the update, and understands the current daemon.
-    events.first_n("file_changed", 2);
+    events.wait_for_n("file_changed", 2);
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::upgrade::{install_current, released_sandbox, update};
-use crate::harness::{Load, Sandbox, assert_has, get};
+use crate::harness::{LoadGenerator, Sandbox, assert_json_includes, http_get};
 
 /// The machine that runs `pmr deploy`, and the host that it deploys to. Both start with the
 /// released binary.
@@ -27,7 +27,7 @@ impl DeployMachines {
             {host_env}
             cd && exec sh -c "$line""#
         );
-        workstation.put_program("../bin/ssh", &script);
+        workstation.write_script("../bin/ssh", &script);
         workstation.sh(
             "git init -q -b main && git config user.name Test && git config user.email t@example.org",
         );
@@ -42,12 +42,12 @@ impl DeployMachines {
             "name": "web", "script": "server.js", "instances": 2, "env": {"VERSION": version},
         });
         let live = json!({
-            "host": "host", "repo": self.workstation.absolute(""), "ref": "origin/main",
+            "host": "host", "repo": self.workstation.absolute_path(""), "ref": "origin/main",
             "path": "apps/site",
         });
         let process_file = json!({"apps": [app], "deploy": {"live": live}});
-        self.workstation.put("pmr.json", process_file.to_string());
-        self.workstation.put("version", version);
+        self.workstation.write_file("pmr.json", process_file.to_string());
+        self.workstation.write_file("version", version);
         self.workstation.sh(&format!("git add -A && git commit -q -m {version}"));
 
         self.workstation.ok("deploy pmr.json live");
@@ -67,9 +67,9 @@ impl DeployMachines {
         assert_eq!(host.read("site/current/version"), version);
         for slot in host.slots() {
             assert_eq!(host.read(slot.process.cwd().unwrap().join("version")), version);
-            slot.assert_variables(&[&format!("VERSION={version}")]);
+            slot.assert_env(&[&format!("VERSION={version}")]);
         }
-        assert!(host.workers().contains(&get(host.address, "/").unwrap()));
+        assert!(host.workers().contains(&http_get(host.address, "/").unwrap()));
     }
 }
 
@@ -80,19 +80,19 @@ fn the_releases_deploys_are_listed_reverted_and_continued() {
     machines.deploy_version("v1");
     machines.deploy_version("v2");
     let released_list = machines.list_releases();
-    assert_has(&released_list, &json!([{"subject": "v2"}, {"subject": "v1"}]));
-    let load = Load::on(machines.host.address).with_keep_alive();
+    assert_json_includes(&released_list, &json!([{"subject": "v2"}, {"subject": "v1"}]));
+    let load = LoadGenerator::start(machines.host.address).with_keep_alive();
 
     update(&machines.host, &[]);
     // At this point the released `pmr deploy` talks to the current agent.
     assert_eq!(machines.list_releases(), released_list);
     install_current(&machines.workstation);
-    assert_has(&machines.list_releases(), &released_list);
+    assert_json_includes(&machines.list_releases(), &released_list);
 
     machines.workstation.ok("deploy pmr.json live revert");
     machines.assert_serves("v1");
     machines.deploy_version("v3");
-    assert_has(&machines.list_releases(), &json!([{"subject": "v3"}, {"subject": "v1"}]));
+    assert_json_includes(&machines.list_releases(), &json!([{"subject": "v3"}, {"subject": "v1"}]));
     load.assert_none_failed();
 }
 
@@ -105,7 +105,7 @@ fn the_current_binary_deploys_to_a_host_that_has_the_release() {
     install_current(&machines.workstation);
 
     machines.deploy_version("v2");
-    assert_has(&machines.list_releases(), &json!([{"subject": "v2"}, {"subject": "v1"}]));
+    assert_json_includes(&machines.list_releases(), &json!([{"subject": "v2"}, {"subject": "v1"}]));
     machines.workstation.ok("deploy pmr.json live revert");
     machines.assert_serves("v1");
 }

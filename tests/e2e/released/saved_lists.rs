@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use super::upgrade::{install_current, released_sandbox};
-use crate::harness::{Sandbox, assert_has, until, who_answers};
+use crate::harness::{Sandbox, assert_json_includes, responding_workers, wait_until};
 
 /// The apps in `file`, which is one of the saved lists in the home.
 #[track_caller]
@@ -16,9 +16,9 @@ pub(super) fn saved_apps(pmr: &Sandbox, file: &str) -> Value {
 /// Stops the daemon and the apps as an init system would, which leaves the live list as it is.
 #[track_caller]
 pub(super) fn shut_down(pmr: &Sandbox) {
-    let (_, keeper) = pmr.pair();
+    let (_, keeper) = pmr.daemon_and_keeper();
     keeper.signal(Signal::SIGTERM);
-    until("every process has exited", || pmr.processes().is_empty());
+    wait_until("every process has exited", || pmr.processes().is_empty());
 }
 
 /// A sandbox with the current binary installed, and two different lists from the release. Both
@@ -42,7 +42,7 @@ fn sandbox_with_released_lists() -> Sandbox {
 /// Waits until the slots have these names and statuses, and checks that the cluster serves.
 #[track_caller]
 fn assert_restored(pmr: &Sandbox, expected: &[(&str, &str)]) {
-    until(&format!("the slots are {expected:?}"), || {
+    wait_until(&format!("the slots are {expected:?}"), || {
         let slots = pmr.slots();
         let found = slots.iter().map(|slot| (slot.name.as_str(), slot.status.as_str()));
         found.eq(expected.iter().copied())
@@ -50,10 +50,10 @@ fn assert_restored(pmr: &Sandbox, expected: &[(&str, &str)]) {
 
     let server = pmr.slot_of("server");
     assert_eq!(server.pm2_env("namespace"), "shop");
-    server.assert_variables(&["GREETING=héllo wörld"]);
+    server.assert_env(&["GREETING=héllo wörld"]);
     // Two of the lines come from the workers that the release ran.
-    until("the cluster listens", || pmr.log("server-out.log").lines().count() >= 4);
-    assert!(who_answers(pmr.address, 2).contains(&server.process));
+    wait_until("the cluster listens", || pmr.log("server-out.log").lines().count() >= 4);
+    assert!(responding_workers(pmr.address, 2).contains(&server.process));
 }
 
 /// The name and status of each slot in the snapshot.
@@ -78,7 +78,7 @@ fn a_boot_restores_the_releases_live_list() {
     expected.push(("unsaved", "online"));
     assert_restored(&pmr, &expected);
     pmr.ok("save");
-    assert_has(&saved_apps(&pmr, "snapshot.json"), &released_apps);
+    assert_json_includes(&saved_apps(&pmr, "snapshot.json"), &released_apps);
 }
 
 #[test]
@@ -90,5 +90,5 @@ fn resurrect_restores_the_releases_snapshot() {
     pmr.ok("resurrect");
 
     assert_restored(&pmr, &SNAPSHOT_SLOTS);
-    assert_has(&saved_apps(&pmr, "state.json"), &released_apps);
+    assert_json_includes(&saved_apps(&pmr, "state.json"), &released_apps);
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::saved_lists::{saved_apps, shut_down};
 use super::upgrade::{install_current, released_sandbox, update_under_load};
-use crate::harness::{Sandbox, assert_has, free_port, until};
+use crate::harness::{Sandbox, assert_json_includes, free_port, wait_until};
 
 /// How many settings the release has, apart from `name`, which is saved beside the others.
 const RELEASED_SETTINGS: usize = 61;
@@ -34,7 +34,7 @@ impl TransportSockets {
 fn cluster_app(pmr: &Sandbox) -> Value {
     json!({
         "name": "web", "namespace": "shop", "script": "server.js", "args": ["--one", "two words"],
-        "cwd": pmr.absolute(""), "interpreter": "node", "node_args": ["--no-warnings"],
+        "cwd": pmr.absolute_path(""), "interpreter": "node", "node_args": ["--no-warnings"],
         "user": pmr.sh("id -un").stdout.trim(), "group": pmr.sh("id -gn").stdout.trim(),
         "pid_file": "web.pid", "unhandled_rejections": "exit",
         "env": {"GREETING": "héllo wörld"}, "env_file": ["web.env"],
@@ -77,7 +77,7 @@ fn restarting_app() -> Value {
 
 /// An app with the settings for logs, and a transport of each kind.
 fn logging_app(pmr: &Sandbox, sockets: &TransportSockets) -> Value {
-    let folder = pmr.absolute("");
+    let folder = pmr.absolute_path("");
     let udp = sockets.udp.local_addr().unwrap();
     let tcp = sockets.tcp.local_addr().unwrap();
     json!({
@@ -115,9 +115,9 @@ fn start_apps_with_every_setting(pmr: &Sandbox, sockets: &TransportSockets) -> V
         logging_app(pmr, sockets),
         dormant_app,
     ];
-    pmr.put("apps.json", json!({"apps": apps}).to_string());
-    pmr.put("web.env", "FROM_FILE=yes\n");
-    pmr.put("watched/code.js", "");
+    pmr.write_file("apps.json", json!({"apps": apps}).to_string());
+    pmr.write_file("web.env", "FROM_FILE=yes\n");
+    pmr.write_file("watched/code.js", "");
     pmr.ok("start apps.json");
     wait_until_started(pmr);
 
@@ -134,14 +134,14 @@ fn start_apps_with_every_setting(pmr: &Sandbox, sockets: &TransportSockets) -> V
 #[track_caller]
 fn wait_until_started(pmr: &Sandbox) {
     let expected = ["online", "online", "online", "online", "online", "stopped"];
-    until("the apps have started", || pmr.statuses() == expected);
+    wait_until("the apps have started", || pmr.statuses() == expected);
 }
 
 /// Has the daemon write its apps anew, and asserts that they hold all that `expected` holds.
 #[track_caller]
 fn assert_saves(pmr: &Sandbox, expected: &Value) {
     pmr.sh(r#"rm "$PMR_HOME"/snapshot.json* && pmr save"#);
-    assert_has(&saved_apps(pmr, "snapshot.json"), expected);
+    assert_json_includes(&saved_apps(pmr, "snapshot.json"), expected);
 }
 
 #[test]
@@ -160,7 +160,7 @@ fn every_setting_survives_an_update() {
     pmr.ok("reload web autoscaled worker logger");
     wait_until_started(&pmr);
     let variables = ["GREETING=héllo wörld", "FROM_FILE=yes", "FROM_COMMAND=yes", "INSTANCE=0"];
-    pmr.slot_of("web").assert_variables(&variables);
+    pmr.slot_of("web").assert_env(&variables);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::{env, fs};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Load, Sandbox, assert_has, assert_lacks};
+use crate::harness::{LoadGenerator, Sandbox, assert_json_includes, assert_not_contains};
 
 /// A sandbox in which `pmr` is the released binary, until [`install_current`] is called.
 pub(super) fn released_sandbox() -> Sandbox {
@@ -27,7 +27,7 @@ pub(super) fn released_sandbox() -> Sandbox {
 /// A [`released_sandbox`] with the Node cluster `server` running, for [`update_under_load`].
 pub(super) fn released_sandbox_with_cluster() -> Sandbox {
     let pmr = released_sandbox();
-    pmr.serve("server.js -i 2");
+    pmr.start_server("server.js -i 2");
     pmr
 }
 
@@ -44,25 +44,25 @@ pub(super) fn install_current(pmr: &Sandbox) {
 #[track_caller]
 pub(super) fn update(pmr: &Sandbox, changing_apps: &[&str]) {
     let slots_before = stable_slot_reports(pmr, changing_apps);
-    let (_, keeper_before) = pmr.pair();
+    let (_, keeper_before) = pmr.daemon_and_keeper();
     assert_runs_installed_binary(pmr);
 
     install_current(pmr);
     assert_ne!(inode(format!("/proc/{}/exe", keeper_before.0)), installed_inode(pmr));
     let updated = pmr.ok("update --json").json();
 
-    let (daemon, keeper) = pmr.pair();
-    assert_has(&updated, &json!({"pid": daemon.0, "version": env!("CARGO_PKG_VERSION")}));
+    let (daemon, keeper) = pmr.daemon_and_keeper();
+    assert_json_includes(&updated, &json!({"pid": daemon.0, "version": env!("CARGO_PKG_VERSION")}));
     assert_eq!(keeper, keeper_before);
     assert_runs_installed_binary(pmr);
-    assert_lacks(&pmr.ok("list").stderr, "pmr update");
-    assert_has(&stable_slot_reports(pmr, changing_apps), &slots_before);
+    assert_not_contains(&pmr.ok("list").stderr, "pmr update");
+    assert_json_includes(&stable_slot_reports(pmr, changing_apps), &slots_before);
 }
 
 /// Runs [`update`] while clients send requests to the sandbox's address. No request may fail.
 #[track_caller]
 pub(super) fn update_under_load(pmr: &Sandbox, changing_apps: &[&str]) {
-    let load = Load::on(pmr.address).with_keep_alive();
+    let load = LoadGenerator::start(pmr.address).with_keep_alive();
     update(pmr, changing_apps);
     load.assert_none_failed();
 }
@@ -91,7 +91,7 @@ fn stable_slot_reports(pmr: &Sandbox, changing_apps: &[&str]) -> Value {
 /// Compares inodes, because the two binaries may have the same path and the same version.
 #[track_caller]
 fn assert_runs_installed_binary(pmr: &Sandbox) {
-    let (daemon, keeper) = pmr.pair();
+    let (daemon, keeper) = pmr.daemon_and_keeper();
     for (role, process) in [("daemon", daemon), ("keeper", keeper)] {
         let running = inode(format!("/proc/{}/exe", process.0));
         assert_eq!(running, installed_inode(pmr), "the {role} does not run the installed binary");

@@ -3,7 +3,10 @@
 use serde_json::json;
 
 use super::fleet::{Fleet, web};
-use crate::harness::{Load, assert_contains, assert_has, assert_lacks, assert_line, until};
+use crate::harness::{
+    LoadGenerator, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+    wait_until,
+};
 
 #[test]
 #[ignore = "second tier"]
@@ -14,10 +17,11 @@ fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
     fleet.deploy("setup").succeeds();
     fleet.deploy("").succeeds();
     fleet.hosts.iter().for_each(|host| host.pmr.wait_until_serving());
-    let loads = fleet.hosts.each_ref().map(|host| Load::on(host.pmr.address).with_keep_alive());
+    let loads =
+        fleet.hosts.each_ref().map(|host| LoadGenerator::start(host.pmr.address).with_keep_alive());
 
     fleet.commit("v2");
-    assert_line(&fleet.deploy("").succeeds().stdout, &["b", "current", "v2", "web"]);
+    assert_has_line(&fleet.deploy("").succeeds().stdout, &["b", "current", "v2", "web"]);
     fleet.assert_serves("v2");
 
     // It gets as far as serving on the first host.
@@ -26,34 +30,36 @@ fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
         .sh("sed -i '1i if (process.env.WHO === \"b\") throw new Error(\"no luck\");' server.js");
     fleet.commit("v3");
     let failed = fleet.deploy("").fails();
-    assert_line(&failed.stderr, &["b │", "no luck"]);
-    assert_line(&failed.stderr, &["a: going back to"]);
-    ["a", "b"].iter().for_each(|host| assert_line(&failed.stdout, &[host, "current", "v2", "web"]));
+    assert_has_line(&failed.stderr, &["b │", "no luck"]);
+    assert_has_line(&failed.stderr, &["a: going back to"]);
+    ["a", "b"]
+        .iter()
+        .for_each(|host| assert_has_line(&failed.stdout, &[host, "current", "v2", "web"]));
     fleet.assert_serves("v2");
     assert_eq!(fleet.hosts.each_ref().map(|host| host.releases()), [["v1", "v2"]; 2]);
 
     let row = |host, age, subject| json!({"host": host, "age": age, "subject": subject});
     let all = json!([row("a", 0, "v2"), row("a", 1, "v1"), row("b", 0, "v2"), row("b", 1, "v1")]);
-    assert_has(&fleet.deploy("list --json").succeeds().json(), &all);
+    assert_json_includes(&fleet.deploy("list --json").succeeds().json(), &all);
     assert_contains(&fleet.deploy("revert 2").fails().stderr, "it has 1 earlier release");
     fleet.deploy("revert").succeeds();
     fleet.assert_serves("v1");
     let current = fleet.deploy("current --json").succeeds().json();
-    assert_has(&current, &json!([row("a", 0, "v1"), row("b", 0, "v1")]));
+    assert_json_includes(&current, &json!([row("a", 0, "v1"), row("b", 0, "v1")]));
     assert_eq!(current[0]["release"], current[1]["release"]);
     assert_eq!(current[0]["commit"], fleet.desk.sh("git rev-parse main~2").stdout.trim());
-    loads.into_iter().for_each(Load::assert_none_failed);
+    loads.into_iter().for_each(LoadGenerator::assert_none_failed);
 }
 
 #[test]
 #[ignore = "second tier"]
 fn hooks_run_in_their_order_and_their_places() {
     let fleet = Fleet::new();
-    let trail = fleet.desk.absolute("../trail");
+    let trail = fleet.desk.absolute_path("../trail");
     let hook =
         |name: &str| format!(r#"echo "{name} $WHO $TIER $(basename "$PWD" | cut -c-3)" >>{trail}"#);
     let post_deploy = format!("{} && git commit -q --allow-empty -m pushed", hook("post-deploy"))
-        .replace("git ", &format!("git -C {} ", fleet.desk.absolute("")));
+        .replace("git ", &format!("git -C {} ", fleet.desk.absolute_path("")));
     fleet.describe(
         json!([]),
         json!({
@@ -67,7 +73,7 @@ fn hooks_run_in_their_order_and_their_places() {
     fleet.desk.sh("git tag one && rm ../trail");
     fleet.deploy("setup").succeeds();
     let deployed = fleet.deploy("main --json").succeeds().json();
-    assert_has(&deployed, &json!([{"subject": "v1"}, {"subject": "v1"}]));
+    assert_json_includes(&deployed, &json!([{"subject": "v1"}, {"subject": "v1"}]));
     let expected = "pre-setup a  pmr\npre-setup b  pmr\npost-setup a gold 202\npost-setup b gold 202\n\
         local  gold app\npre-deploy a gold 202\npost-deploy a gold cur\n\
         pre-deploy b gold 202\npost-deploy b gold cur\n";
@@ -77,7 +83,7 @@ fn hooks_run_in_their_order_and_their_places() {
 
     let said = fleet.deploy("exec 'echo $WHO $TIER $(cat version); test $WHO = b'").fails();
     assert_eq!(said.stdout, "a │ a gold v1\nb │ b gold v1\n");
-    assert_line(&said.stderr, &["error: a:", "code 1"]);
+    assert_has_line(&said.stderr, &["error: a:", "code 1"]);
     assert_contains(&fleet.deploy("no-such-branch").fails().stderr, "has no branch, tag or commit");
 }
 
@@ -89,18 +95,18 @@ fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
     let keys = json!({"host": "a", "keep": 1, "shared": [".env", "data/uploads/", "seeded"],
         "post-deploy": "cat version >>data/uploads/trail && test -e ../shared/.env"});
     fleet.describe(json!([]), keys);
-    fleet.desk.put("seeded", "at first");
+    fleet.desk.write_file("seeded", "at first");
     fleet.desk.sh("ln -s ../shared/.env .env");
     fleet.commit("v1");
     assert_contains(&fleet.deploy("").fails().stderr, "shared/.env does not exist");
-    host.pmr.put("site/shared/.env", "A=1");
+    host.pmr.write_file("site/shared/.env", "A=1");
     fleet.deploy("").succeeds();
     host.pmr.sh("cd site/current && pmr start date --cron '0 0 1 1 *' --no-autorestart");
 
-    fleet.desk.put("seeded", "later");
+    fleet.desk.write_file("seeded", "later");
     fleet.commit("v2");
     fleet.deploy("").succeeds();
-    let squatter = host.pmr.shell("cd site/current && echo in && exec sleep 600");
+    let squatter = host.pmr.spawn_shell("cd site/current && echo in && exec sleep 600");
     squatter.wait_for("in");
     for version in ["v3", "v4"] {
         fleet.commit(version);
@@ -113,7 +119,7 @@ fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
     assert_eq!(host.pmr.read("site/shared/data/uploads/trail"), "v1v2v3v4v4");
     assert_eq!(host.pmr.read("site/current/seeded"), "at first");
 
-    host.pmr.put("site/current/cache/precious", "");
+    host.pmr.write_file("site/current/cache/precious", "");
     fleet.describe(json!([]), json!({"host": "a", "shared": "cache/", "post-deploy": "true"}));
     assert_contains(&fleet.deploy("").fails().stderr, "current/cache is not in shared/ yet");
 }
@@ -136,7 +142,7 @@ fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
 
     fleet.describe(json!([]), keys("echo the build has failed; false"));
     fleet.commit("v2");
-    assert_line(&fleet.deploy("").fails().stderr, &["a │ the build has failed"]);
+    assert_has_line(&fleet.deploy("").fails().stderr, &["a │ the build has failed"]);
     assert_eq!(pmr.workers(), before);
 
     let mut kept = idle("kept");
@@ -149,7 +155,7 @@ fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
         Vec::from_iter(pmr.slots().into_iter().map(|it| format!("{} {}", it.name, it.status)));
     found.sort();
     assert_eq!(found, ["dropped online", "held stopped", "kept online", "stranger online"]);
-    pmr.slot_of("kept").assert_variables(&["NEW"]);
+    pmr.slot_of("kept").assert_env(&["NEW"]);
     assert_eq!(pmr.read(pmr.slot_of("kept").process.cwd().unwrap().join("version")), "v1");
     assert!(before.contains(&pmr.slot_of("stranger").process));
     assert_eq!(fleet.hosts[0].releases(), ["v1"]);
@@ -161,18 +167,20 @@ fn a_site_of_pm2s_is_taken_over_and_its_source_is_left() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
     pmr.sh(r#"mkdir -p site/source && cp server.js web.js site/source && ln -s "$PWD/site/source" site/current"#);
-    pmr.serve("server.js --name web -i 2 --cwd site/current");
+    pmr.start_server("server.js --name web -i 2 --cwd site/current");
     fleet.describe(
         json!([web()]),
         json!({"host": "a", "post-deploy": "pmr reload pmr.json && test -e ok"}),
     );
     fleet.commit("v1");
-    assert_line(&fleet.deploy("").fails().stdout, &["current", "source", "web"]);
-    until("it is back", || pmr.workers().iter().all(|it| it.cwd().unwrap().ends_with("source")));
-    fleet.desk.put("ok", "");
+    assert_has_line(&fleet.deploy("").fails().stdout, &["current", "source", "web"]);
+    wait_until("it is back", || {
+        pmr.workers().iter().all(|it| it.cwd().unwrap().ends_with("source"))
+    });
+    fleet.desk.write_file("ok", "");
     fleet.commit("v2");
-    assert_lacks(&fleet.deploy("").succeeds().stdout, "source");
-    assert_line(&fleet.deploy("revert").succeeds().stdout, &["current", "source", "web"]);
+    assert_not_contains(&fleet.deploy("").succeeds().stdout, "source");
+    assert_has_line(&fleet.deploy("revert").succeeds().stdout, &["current", "source", "web"]);
     assert_contains(&pmr.read("site/source/server.js"), "web.js");
 }
 
@@ -184,7 +192,7 @@ fn no_path_or_value_is_read_by_a_shell() {
     let odd = r#"it's "$(touch ~/boom)" `touch ~/boom`; *"#.replace('/', "_");
     let keys = json!({
         "host": "127.0.0.1", "user": "root", "port": host.port.to_string(),
-        "key": fleet.desk.absolute("../key-a"), "ssh_options": ["HostKeyAlias=a"],
+        "key": fleet.desk.absolute_path("../key-a"), "ssh_options": ["HostKeyAlias=a"],
         "path": format!("~/apps/{odd}"), "env": {"ODD": odd}, "ref": "$(false)'",
     });
     fleet.describe(json!([{"script": "idle.sh", "settle_time": 0}]), keys);
@@ -192,7 +200,7 @@ fn no_path_or_value_is_read_by_a_shell() {
     fleet.desk.sh(r#"git branch "\$(false)'""#);
     fleet.deploy("").succeeds();
     assert_eq!(host.pmr.read(format!("{odd}/current/version")), "v1");
-    host.pmr.slot().assert_variables(&[&format!("ODD={odd}")]);
+    host.pmr.slot().assert_env(&[&format!("ODD={odd}")]);
     assert_eq!(
         fleet.deploy("exec echo '$WHO; *' -s").succeeds().stdout,
         "127.0.0.1 │ $WHO; * -s\n"
@@ -205,14 +213,14 @@ fn no_path_or_value_is_read_by_a_shell() {
 fn an_app_that_is_taken_over_from_elsewhere_is_given_back() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
-    pmr.serve("server.js --name web -i 2");
-    let load = Load::on(pmr.address);
+    pmr.start_server("server.js --name web -i 2");
+    let load = LoadGenerator::start(pmr.address);
     fleet.describe(
         json!([web()]),
         json!({"host": "a", "post-deploy": "pmr reload pmr.json; false"}),
     );
     fleet.commit("v1");
-    assert_line(&fleet.deploy("").fails().stdout, &["a", "none"]);
+    assert_has_line(&fleet.deploy("").fails().stdout, &["a", "none"]);
     assert_eq!(pmr.slot_of("web").process.cwd(), Some(pmr.folder()));
     load.assert_none_failed();
 }
@@ -236,13 +244,16 @@ fn an_app_that_has_left_the_file_or_that_a_hook_stops_does_not_upset_going_back(
     describe("pmr stop kept");
     for version in ["v2", "v3"] {
         fleet.commit(version);
-        assert_line(&fleet.deploy("HEAD").succeeds().stderr, &["warning: a: old still runs from"]);
+        assert_has_line(
+            &fleet.deploy("HEAD").succeeds().stderr,
+            &["warning: a: old still runs from"],
+        );
     }
-    assert_line(&fleet.deploy("revert").succeeds().stdout, &["current", "v2", "kept"]);
+    assert_has_line(&fleet.deploy("revert").succeeds().stdout, &["current", "v2", "kept"]);
     assert_eq!(pmr.slot_of("old").process, old);
 
     describe("pmr stop all; false");
-    assert_lacks(&fleet.deploy("").fails().stderr, "failed too");
+    assert_not_contains(&fleet.deploy("").fails().stderr, "failed too");
     assert_eq!(pmr.statuses(), ["online"; 2]);
     assert_eq!(
         pmr.slot_of("old").process.cwd().map(|it| pmr.read(it.join("version"))).unwrap(),

@@ -4,7 +4,8 @@ use serde_json::json;
 
 use super::fleet::Fleet;
 use crate::harness::{
-    Load, assert_contains, assert_has, assert_lacks, assert_line, json_lines, until,
+    LoadGenerator, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+    json_lines, wait_until,
 };
 
 #[test]
@@ -13,22 +14,22 @@ fn commands_run_on_every_host_and_make_one_table() {
     let Fleet { desk, hosts } = &Fleet::new();
     let table = desk.ok("--host a,b start apps/server.js --name web -i 2").stdout;
     assert_eq!(table.matches("online").count(), 4);
-    assert_line(&table, &["│ host ", "name", "status"]);
+    assert_has_line(&table, &["│ host ", "name", "status"]);
     hosts.iter().for_each(|host| host.pmr.wait_until_serving());
 
-    let loads = hosts.each_ref().map(|host| Load::on(host.pmr.address));
+    let loads = hosts.each_ref().map(|host| LoadGenerator::start(host.pmr.address));
     let reloaded = desk.ok("--json --host=a --host b reload web").json();
     let worker = |host| json!({"host": host, "name": "web", "pm2_env": {"restart_time": 1}});
-    assert_has(&reloaded, &json!(["a", "a", "b", "b"].map(worker)));
-    loads.into_iter().for_each(Load::assert_none_failed);
+    assert_json_includes(&reloaded, &json!(["a", "a", "b", "b"].map(worker)));
+    loads.into_iter().for_each(LoadGenerator::assert_none_failed);
 
     let pid = hosts[1].pmr.slot_of("web").process.0;
-    assert_line(&desk.ok("--host a,b ls --sort pid:desc").stdout, &["│ b ", &pid.to_string()]);
+    assert_has_line(&desk.ok("--host a,b ls --sort pid:desc").stdout, &["│ b ", &pid.to_string()]);
     assert_contains(&desk.ok("--host a,b pid web").stdout, &format!("b │ {pid}\n"));
-    assert_has(&desk.ok("--host b,a jlist").json()[0], &json!({"host": "b", "pid": pid}));
+    assert_json_includes(&desk.ok("--host b,a jlist").json()[0], &json!({"host": "b", "pid": pid}));
 
     hosts[0].pmr.ok("delete web");
-    assert_line(&desk.fails("--host a,b stop web").stderr, &["a │ error: no app"]);
+    assert_has_line(&desk.fails("--host a,b stop web").stderr, &["a │ error: no app"]);
     assert_eq!(hosts[1].pmr.statuses(), ["stopped"; 2]);
     assert!(!desk.home().exists());
 }
@@ -40,13 +41,16 @@ fn a_host_that_fails_is_named_and_hides_no_other() {
     hosts.iter().for_each(|host| drop(host.pmr.ok("start idle.sh --settle-time 0")));
     for command in ["list", "logs --nostream", "jlist"] {
         let output = desk.fails(&format!("--host nowhere,b {command}"));
-        assert_line(&output.stderr, &["nowhere │", "Connection refused"]);
-        assert_line(&output.stderr, &["error: nowhere: ssh cannot reach it"]);
-        assert_line(&output.stdout, &["b", "idle"]);
+        assert_has_line(&output.stderr, &["nowhere │", "Connection refused"]);
+        assert_has_line(&output.stderr, &["error: nowhere: ssh cannot reach it"]);
+        assert_has_line(&output.stdout, &["b", "idle"]);
     }
 
     desk.sh("sed -i '/^b /d; s/^a /b /' ../known_hosts");
-    assert_line(&desk.fails("--host b stop idle").stderr, &["b │ Host key verification failed"]);
+    assert_has_line(
+        &desk.fails("--host b stop idle").stderr,
+        &["b │ Host key verification failed"],
+    );
     assert_eq!(hosts[1].pmr.statuses(), ["online"]);
 }
 
@@ -55,7 +59,7 @@ fn a_host_that_fails_is_named_and_hides_no_other() {
 fn pmr_is_found_where_nvm_has_it_and_a_chatty_login_does_no_harm() {
     let Fleet { desk, hosts: [a, b] } = &Fleet::new();
     a.pmr.sh("cd && mkdir -p .nvm/versions/node/v20 .ssh && mv bin .nvm/versions/node/v20");
-    a.pmr.put("../.ssh/rc", "printf 'Welcome\\n=1 to this host'");
+    a.pmr.write_file("../.ssh/rc", "printf 'Welcome\\n=1 to this host'");
     b.pmr.sh("rm ../bin/pmr");
     let output = desk.fails("--host a,b kill");
     assert_eq!(output.stdout, "a │ No daemon was running.\n");
@@ -77,20 +81,20 @@ fn logs_are_one_timeline_and_words_stay_words() {
     let past = "b │ 0|cat | one\na │ 0|cat | $(two) `;\" *\nb │ 0|cat | three\n";
     assert_eq!(desk.ok("--host a,b logs --out --nostream").stdout, past);
     let lines = json_lines(&desk.ok("--host a,b logs --out --nostream --json").stdout);
-    assert_has(&lines[2], &json!({"host": "b", "message": "three"}));
+    assert_json_includes(&lines[2], &json!({"host": "b", "message": "three"}));
 
     let follower = desk.spawn("--host a,b logs --out");
     let events = desk.spawn("--host a,b events --json");
     follower.wait_for("three");
-    until("both follow", || events.stderr().matches("Following").count() == 2);
+    wait_until("both follow", || events.stderr().matches("Following").count() == 2);
     say(0, "4 is live");
     assert_eq!(follower.wait_for("live\n"), format!("{past}a │ 0|cat | 4 is live\n"));
     hosts[1].pmr.ok("stop cat");
-    assert_lacks(&events.wait_for("stopped"), r#""host":"a""#);
+    assert_not_contains(&events.wait_for("stopped"), r#""host":"a""#);
 
     drop((follower, events));
     desk.sh("pmr --host a,b logs | head -1");
-    until("nothing is left on the hosts", || {
+    wait_until("nothing is left on the hosts", || {
         hosts.iter().all(|host| {
             host.pmr.processes().iter().all(|it| !it.read("cmdline").contains("\0agent"))
         })

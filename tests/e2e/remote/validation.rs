@@ -2,17 +2,17 @@
 
 use serde_json::json;
 
-use crate::harness::{Sandbox, assert_contains, assert_lacks, assert_line};
+use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_not_contains};
 
 /// Its `ssh` only tells that it was run.
 fn desk() -> Sandbox {
     let pmr = Sandbox::new();
-    pmr.put_program("../bin/ssh", "touch called; exit 255");
+    pmr.write_script("../bin/ssh", "touch called; exit 255");
     pmr
 }
 
 fn describe(pmr: &Sandbox, live: serde_json::Value) {
-    pmr.put("ecosystem.json", json!({"apps": [], "deploy": {"live": live}}).to_string());
+    pmr.write_file("ecosystem.json", json!({"apps": [], "deploy": {"live": live}}).to_string());
 }
 
 #[test]
@@ -24,12 +24,12 @@ fn a_dry_run_prints_the_plan_and_runs_nothing() {
             "ref": "origin/main", "pre-deploy-local": "touch called", "env": {"A": "hunter2"}, "post_deplyo": "x"}),
     );
     let plan = pmr.ok("deploy live v2 --dry-run --force");
-    assert_line(&plan.stdout, &["a, b", "as me"]);
-    assert_line(&plan.stdout, &["1.", "pre-deploy-local: touch called"]);
-    assert_line(&plan.stdout, &["On a", "commit of v2"]);
+    assert_has_line(&plan.stdout, &["a, b", "as me"]);
+    assert_has_line(&plan.stdout, &["1.", "pre-deploy-local: touch called"]);
+    assert_has_line(&plan.stdout, &["On a", "commit of v2"]);
     assert_contains(&plan.stdout, "pmr reload ecosystem.json --env live");
-    assert_lacks(&plan.stdout, "hunter2");
-    assert_line(&plan.stderr, &["post_deplyo", "unknown key"]);
+    assert_not_contains(&plan.stdout, "hunter2");
+    assert_has_line(&plan.stderr, &["post_deplyo", "unknown key"]);
     assert_contains(
         &pmr.ok("deploy ecosystem.json live revert 2 --dry-run").stdout,
         "by 2 releases",

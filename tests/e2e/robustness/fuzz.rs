@@ -10,7 +10,7 @@ use std::os::unix::net::UnixStream;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::harness::{PATIENCE, Sandbox, in_private_network, until};
+use crate::harness::{Sandbox, WAIT_TIMEOUT, in_private_network, wait_until};
 
 /// `PMR_FUZZ_ROUNDS` makes a run that many times as long.
 fn seeds(count: u64) -> impl Iterator<Item = Rng> {
@@ -75,7 +75,7 @@ fn the_parsers_survive_the_corpus_and_its_mutations() {
 #[test]
 fn no_request_ends_the_daemon() {
     let pmr = Sandbox::unprivileged().with_daemon();
-    let before = pmr.pair();
+    let before = pmr.daemon_and_keeper();
     let caller = json!({"env": [["PATH", "/usr/bin:/bin"], ["TZ", "UTC"]], "umask": 18, "cpus": 2,
         "limits": {"nofile": {"soft": 100, "hard": 100}}, "affinity": [0]});
     let settings = json!({"script": "idle.sh", "cwd": pmr.folder(), "instances": 1, "settle_time": 0,
@@ -108,14 +108,14 @@ fn no_request_ends_the_daemon() {
         let request =
             json!({"protocol": 1, "ticket": rng.u64(..), "request": garbled(&requests, &mut rng)});
         let mut socket = UnixStream::connect(pmr.home().join("pmr.sock")).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         socket.write_all(format!("{request}\n").as_bytes()).unwrap();
         let answer = BufReader::new(socket).lines().next();
         let answer = answer.unwrap_or_else(|| panic!("{request:.3000}")).unwrap();
         accepted += usize::from(!answer.starts_with("{\"refused\""));
     }
     assert!(accepted > 200, "only {accepted} got past the parser");
-    assert_eq!(pmr.pair(), before);
+    assert_eq!(pmr.daemon_and_keeper(), before);
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn nothing_that_a_worker_says_on_its_channel_ends_the_daemon() {
     // It may ask for any address.
     in_private_network(|| {
         let pmr = Sandbox::unprivileged().with_daemon();
-        let before = pmr.pair();
+        let before = pmr.daemon_and_keeper();
         let cluster = |act: &str, kind: Value, address: &str| {
             json!({"cmd": "NODE_CLUSTER", "act": act, "seq": 1, "index": 0, "addressType": kind,
                 "address": address, "port": 2000, "fd": -1, "flags": 0, "data": {"a": 1},
@@ -150,12 +150,12 @@ fn nothing_that_a_worker_says_on_its_channel_ends_the_daemon() {
         }
         said.extend(br#"{"cmd":"NODE_CLUSTER","act":"exitedAfterDisconnect","seq":"the end"}"#);
         fs::write(pmr.folder().join("said"), [said, b"\n".into()].concat()).unwrap();
-        pmr.put_program(
+        pmr.write_script(
             "node",
             r#"cat said >&3 & grep -qa "the end" <&3 && touch heard; exec sleep 600"#,
         );
         pmr.ok("start server.js -i 1 --interpreter ./node --no-wait");
-        until("all is answered", || pmr.folder().join("heard").exists());
-        assert_eq!((pmr.pair(), pmr.restart_counts()), (before, vec![0]));
+        wait_until("all is answered", || pmr.folder().join("heard").exists());
+        assert_eq!((pmr.daemon_and_keeper(), pmr.restart_counts()), (before, vec![0]));
     });
 }

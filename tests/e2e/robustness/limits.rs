@@ -6,7 +6,9 @@ use std::thread;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Process, Running, Sandbox, assert_contains, assert_same, until};
+use crate::harness::{
+    Process, RunningCommand, Sandbox, assert_contains, assert_same_bytes, wait_until,
+};
 
 const MIB: usize = 1 << 20;
 
@@ -16,13 +18,13 @@ struct Capped(Sandbox, (Process, Process));
 
 impl Capped {
     fn new() -> Self {
-        let pmr = Sandbox::new().with_daemon_from("ulimit -d 262144; exec pmr daemon");
-        let pair = pmr.pair();
+        let pmr = Sandbox::new().with_daemon_command("ulimit -d 262144; exec pmr daemon");
+        let pair = pmr.daemon_and_keeper();
         Self(pmr, pair)
     }
 
-    fn spawn(&self, args: &str) -> Running {
-        self.0.shell(&format!("ulimit -d 262144; exec pmr {args}"))
+    fn spawn(&self, args: &str) -> RunningCommand {
+        self.0.spawn_shell(&format!("ulimit -d 262144; exec pmr {args}"))
     }
 
     /// `args` makes the command for a size.
@@ -39,7 +41,10 @@ impl Capped {
 
 impl Drop for Capped {
     fn drop(&mut self) {
-        assert!(thread::panicking() || self.0.pair() == self.1, "the daemon was replaced");
+        assert!(
+            thread::panicking() || self.0.daemon_and_keeper() == self.1,
+            "the daemon was replaced"
+        );
     }
 }
 
@@ -64,7 +69,7 @@ fn of_settings() {
 fn of_files() {
     let pmr = Capped::new();
     let with = |name: &str, text: String| {
-        pmr.0.put(name, text);
+        pmr.0.write_file(name, text);
         format!("-s start {name} --no-autostart")
     };
     pmr.holds(4 * MIB, "4 MiB", |n| {
@@ -78,7 +83,7 @@ fn of_files() {
     pmr.holds(4 * MIB, "4 MiB", |n| {
         let mut text: String = (0..n / 16).map(|number| format!("V{number:013}=\n")).collect();
         text += &"\n".repeat(n - text.len());
-        pmr.0.put("many.env", text);
+        pmr.0.write_file("many.env", text);
         "-s start idle.sh --name env --no-autostart --env-file many.env".to_owned()
     });
 }
@@ -88,7 +93,7 @@ fn of_apps() {
     let pmr = Capped::new();
     pmr.holds(4096, "4096", |n| {
         let app = |n| json!({"name": format!("app{n}"), "script": "idle.sh", "autostart": false});
-        pmr.0.put("many.json", Value::from_iter((0..n).map(app)).to_string());
+        pmr.0.write_file("many.json", Value::from_iter((0..n).map(app)).to_string());
         "-s start many.json".to_owned()
     });
     assert_contains(&pmr.spawn("start idle.sh").fails().stderr, "at most 4096 apps");
@@ -125,14 +130,14 @@ fn of_clients() {
     let follow = r#"{"protocol":1,"request":{"events":{"apps":[],"slots":[]}}}"#.to_owned() + "\n";
     let mut clients = Vec::new();
     // The one that asked for the daemon's pid may not be gone yet.
-    until("512 follow", || {
+    wait_until("512 follow", || {
         let wanted = (clients.len()..512).map(|_| pmr.connect());
         clients.extend(wanted.filter(|it| ask(it, &follow).contains("following")));
         clients.len() == 512
     });
     assert_contains(&pmr.spawn("list").fails().stderr, "512 clients");
     clients.clear();
-    until("there is room again", || pmr.spawn("list").try_finish().unwrap().status.success());
+    wait_until("there is room again", || pmr.spawn("list").try_finish().unwrap().status.success());
 }
 
 #[test]
@@ -149,15 +154,15 @@ fn of_lines() {
     let pmr = Capped::new();
     pmr.0.ok("start cat --interpreter none --settle-time 0");
     pmr.holds(4095, "4095", |n| format!("send cat {}", "x".repeat(n)));
-    pmr.0.expect_log("cat-out.log", "x".repeat(4095) + "\n");
+    pmr.0.wait_for_exact_log("cat-out.log", "x".repeat(4095) + "\n");
 
     // Together they would take more than the cap, if all were held until their ends.
-    pmr.0.put(
+    pmr.0.write_file(
         "long.sh",
         "head -c 15000000 /dev/zero | tr '\\0' x; touch printed-$pm_id; exec sleep 600",
     );
     pmr.0.ok("start long.sh -x -i 20 --log-max-size 0 --settle-time 0");
-    until("all have printed", || {
+    wait_until("all have printed", || {
         (1..=20).all(|id| pmr.0.folder().join(format!("printed-{id}")).exists())
     });
     pmr.0.ok("stop long");
@@ -167,7 +172,7 @@ fn of_lines() {
 #[test]
 fn of_a_workers_channel_and_addresses() {
     let pmr = Capped::new();
-    pmr.0.put("asks.js", "let listening = 0;
+    pmr.0.write_file("asks.js", "let listening = 0;
         const more = () => require('net').createServer().listen(0, '127.0.0.1', () => {
             listening++;
             more();
@@ -179,8 +184,8 @@ fn of_a_workers_channel_and_addresses() {
         });
         more();");
     pmr.0.ok("start asks.js -i 1");
-    assert_same(pmr.0.wait_for_log("asks-out.log", "\n"), "256 EMFILE\n");
-    until("it has registered", || {
+    assert_same_bytes(pmr.0.wait_for_log("asks-out.log", "\n"), "256 EMFILE\n");
+    wait_until("it has registered", || {
         pmr.0.fails("trigger asks none").stderr.contains("but fits, last")
     });
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::harness::{Connection, Process};
+use crate::harness::{HttpConnection, Process};
 
 #[derive(Debug)]
 pub(super) struct Request {
@@ -39,7 +39,7 @@ pub(super) fn ask_until(
             let (mut connection, greeter) = kept.take().map_or_else(|| connect(server), Ok)?;
             worker = Some(greeter);
             let answer = connection.get(path)?;
-            kept = (keeps_alive && !answer.closing).then_some((connection, greeter));
+            kept = (keeps_alive && !answer.is_closing).then_some((connection, greeter));
             Ok(answer.process.0)
         };
         let result = ask();
@@ -49,8 +49,8 @@ pub(super) fn ask_until(
     requests
 }
 
-fn connect(server: SocketAddr) -> io::Result<(Connection, Process)> {
-    let mut connection = Connection::open(server)?;
-    let pid = connection.line()?.parse().map_err(io::Error::other)?;
+fn connect(server: SocketAddr) -> io::Result<(HttpConnection, Process)> {
+    let mut connection = HttpConnection::open(server)?;
+    let pid = connection.next_line()?.parse().map_err(io::Error::other)?;
     Ok((connection, Process(pid)))
 }

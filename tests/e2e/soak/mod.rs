@@ -20,7 +20,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use crate::harness::{
-    Process, Receiver, Sandbox, assert_lacks, eventually, free_port, ipv4, until,
+    LogReceiver, Process, Sandbox, assert_not_contains, free_port, ipv4, wait_for_value, wait_until,
 };
 use audit::{Faults, Kill, LAG};
 
@@ -77,7 +77,7 @@ fn every_request_and_line_is_accounted_for() {
         let part = Duration::from_secs(seconds) / 8;
         soak.storm(part * 5, true, &mut rng, &mut sink);
         soak.storm(part, false, &mut rng, &mut sink);
-        let warm = (pmr.pair(), soak.memory());
+        let warm = (pmr.daemon_and_keeper(), soak.memory());
         soak.storm(part * 2, false, &mut rng, &mut sink);
         drop(stop);
         (clients.map(|app| Vec::from_iter(app.into_iter().flat_map(|it| it.join().unwrap()))), warm)
@@ -85,20 +85,20 @@ fn every_request_and_line_is_accounted_for() {
 
     APPS.iter().for_each(|app| drop(pmr.ok(&format!("scale {app} {WORKERS}"))));
     pmr.sh("pmr reload");
-    until("all is as it was", || {
-        let known = pmr.workers().into_iter().chain(pmr.supervisors()).chain(pmr.disk_holder());
+    wait_until("all is as it was", || {
+        let known = pmr.workers().into_iter().chain(pmr.supervisors()).chain(pmr.mount_holder());
         BTreeSet::from_iter(pmr.processes()) == known.collect()
             && pmr.statuses() == ["online"; 2 * WORKERS]
     });
-    let at_last = eventually(&format!("no descriptor has leaked since {at_first:?}"), || {
+    let at_last = wait_for_value(&format!("no descriptor has leaked since {at_first:?}"), || {
         Some(soak.holdings()).filter(|it| it.descriptors <= at_first.descriptors + SPARE)
     });
     // The daemon gives back what a command has needed a moment after it.
-    let at_last = eventually(&format!("{at_last:?} is not much over {warm} KiB"), || {
+    let at_last = wait_for_value(&format!("{at_last:?} is not much over {warm} KiB"), || {
         Some(soak.holdings()).filter(|it| it.memory <= warm + warm / 4 + 1024)
     });
-    assert_eq!(pmr.pair(), last_pair, "a daemon has died by itself");
-    assert_lacks(&pmr.read(pmr.home().join("pmr.log")), "panicked");
+    assert_eq!(pmr.daemon_and_keeper(), last_pair, "a daemon has died by itself");
+    assert_not_contains(&pmr.daemon_log(), "panicked");
 
     let mut faults = soak.faults.into_inner().unwrap();
     let mut report = format!(
@@ -111,7 +111,7 @@ fn every_request_and_line_is_accounted_for() {
     for (app, requests) in APPS.iter().zip(&requests) {
         let failed = faults.account_for_requests(app, requests);
         assert!(requests.len() > 10 * failed.max(10), "{failed} of {} failed", requests.len());
-        until("every loss is marked", || pmr.slot_of(app).pmr("logs")["fault"].is_null());
+        wait_until("every loss is marked", || pmr.slot_of(app).pmr("logs")["fault"].is_null());
         let dropped = pmr.slot_of(app).pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
         let [file, error_file] = ["out", "error"].map(|stream| format!("{app}-{stream}.log"));
         let [log, error_log] = [&file, &error_file].map(|file| whole_history(&pmr, file));
@@ -128,10 +128,10 @@ fn every_request_and_line_is_accounted_for() {
 
 /// An archive that is being compressed may be there twice, or be renamed as it is read.
 fn whole_history(pmr: &Sandbox, file: &str) -> String {
-    eventually("the archives are at rest", || {
+    wait_for_value("the archives are at rest", || {
         let before = pmr.archives(file);
         let is_twice = |plain: &PathBuf| before.contains(&plain.with_extension("log.gz"));
-        let text = pmr.history(file);
+        let text = pmr.log_history(file);
         (!before.iter().any(is_twice) && pmr.archives(file) == before).then_some(text)
     })
 }
@@ -148,7 +148,7 @@ impl<'a> Soak<'a> {
         let addresses = APPS.map(|app| {
             let address = ipv4(free_port());
             pmr.sh(&format!(
-                "ln -s tally {app} && LISTEN={address} pmr start {app}/server.{app} --name {app} \
+                "ln -s soak {app} && LISTEN={address} pmr start {app}/server.{app} --name {app} \
                  -i {WORKERS} --settle-time 100 --restart-delay 0 --log-max-size 64K --log-compress \
                  --log-retain 100000 --transport http://127.0.0.1:{sink}/"
             ));
@@ -159,7 +159,7 @@ impl<'a> Soak<'a> {
     }
 
     /// Leaves the disk and the sink in good order.
-    fn storm(&self, span: Duration, ends_daemons: bool, rng: &mut Rng, sink: &mut Receiver) {
+    fn storm(&self, span: Duration, ends_daemons: bool, rng: &mut Rng, sink: &mut LogReceiver) {
         let (end, mut own_rng) = (Instant::now() + span, rng.fork());
         let repeat = |rng: &mut Rng, act: &mut dyn FnMut(&mut Rng)| {
             while Instant::now() < end {
@@ -185,8 +185,9 @@ impl<'a> Soak<'a> {
             3 => ("pmr reloadLogs".to_owned(), true),
             _ => (format!("pmr reload {app}"), true),
         };
-        let output = self.pmr.shell(&line).try_finish().unwrap_or_else(|| panic!("{line} hangs"));
-        self.pmr.sh(&format!("ln -sfn tally {app}"));
+        let output =
+            self.pmr.spawn_shell(&line).try_finish().unwrap_or_else(|| panic!("{line} hangs"));
+        self.pmr.sh(&format!("ln -sfn soak {app}"));
         // A worker or a daemon that is killed on its way up fails the command, as it should.
         let faults = self.faults.lock().unwrap();
         let was_disturbed = match line.as_str() {
@@ -206,12 +207,14 @@ impl<'a> Soak<'a> {
         let victim = workers.get(rng.usize(..) % workers.len().max(1));
         let mut faults = self.faults.lock().unwrap();
         if choice == 0 && may_kill_daemon {
-            self.pmr.pair().0.signal(Signal::SIGKILL);
+            self.pmr.responding_daemon().signal(Signal::SIGKILL);
             faults.daemon_kills.push(Instant::now());
         } else if let (1 | 2, Some(slot)) = (choice, victim) {
             let (victim, began) = (slot.process, Instant::now());
             victim.signal(Signal::SIGKILL);
-            until("pmr knows of it", || victim.is_gone() && !self.pmr.workers().contains(&victim));
+            wait_until("pmr knows of it", || {
+                victim.is_gone() && !self.pmr.workers().contains(&victim)
+            });
             faults.killed_workers.push(Kill {
                 app: slot.name.clone(),
                 victim,
@@ -220,11 +223,11 @@ impl<'a> Soak<'a> {
         }
     }
 
-    fn obstruct(&self, rng: &mut Rng, sink: &mut Receiver) {
+    fn obstruct(&self, rng: &mut Rng, sink: &mut LogReceiver) {
         let (began, span) = (Instant::now(), Duration::from_millis(rng.u64(200..2500)));
         match rng.u8(..4) {
             0 => {
-                self.pmr.shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
+                self.pmr.spawn_shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
                 sleep(span);
                 self.pmr.sh(r#"rm "$DISK/ballast""#);
                 // A line that was printed just before may have been on its way.
@@ -237,12 +240,12 @@ impl<'a> Soak<'a> {
                 sink.start();
             }
             2 => {
-                sink.answer("hang");
+                sink.set_status("hang");
                 sleep(span);
-                sink.answer("200");
+                sink.set_status("200");
             }
             _ => {
-                let follower = self.pmr.follow("--raw --lines 1", "\n");
+                let follower = self.pmr.follow_logs("--raw --lines 1", "\n");
                 follower.process().signal(Signal::SIGSTOP);
                 let mut mute = UnixStream::connect(self.pmr.home().join("pmr.sock")).unwrap();
                 let _ = mute.write_all(b"{\"protocol\":");
@@ -256,17 +259,17 @@ impl<'a> Soak<'a> {
         let own = |process: Process| -> u64 {
             process.status("RssAnon").unwrap().trim_end_matches(" kB").parse().unwrap()
         };
-        let keeper = self.pmr.pair().1;
+        let keeper = self.pmr.keeper();
         let size_in_memory = |fd: u32| {
             let link = format!("/proc/{}/fd/{fd}", keeper.0);
             std::fs::read_link(&link).ok()?.to_str()?.starts_with("/memfd:").then_some(())?;
             Some(std::fs::metadata(link).ok()?.len() >> 10)
         };
-        let files = keeper.descriptors().into_iter().filter_map(size_in_memory);
+        let files = keeper.open_fds().into_iter().filter_map(size_in_memory);
         self.pmr.supervisors().map(own).into_iter().chain(files).sum()
     }
 
     fn holdings(&self) -> Holdings {
-        Holdings { descriptors: self.pmr.pair().1.descriptors().len(), memory: self.memory() }
+        Holdings { descriptors: self.pmr.keeper().open_fds().len(), memory: self.memory() }
     }
 }

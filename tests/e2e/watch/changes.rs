@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use super::Site;
-use crate::harness::{assert_contains, until};
+use crate::harness::{assert_contains, wait_until};
 
 #[test]
 fn however_an_editor_saves_there_is_one_restart_that_names_the_file() {
@@ -78,10 +78,10 @@ fn new_moved_and_remade_folders_are_picked_up() {
 #[test]
 fn an_app_that_was_given_up_on_starts_at_the_next_change() {
     let site = Site::with(&[]);
-    site.pmr.put("site/app.sh", "exit 1");
+    site.pmr.write_file("site/app.sh", "exit 1");
     site.start("app.sh --watch --max-restarts 0 --no-wait");
     site.pmr.wait_for_status("errored");
-    site.pmr.put("site/app.sh", "echo mended; exec sleep 600");
+    site.pmr.write_file("site/app.sh", "echo mended; exec sleep 600");
     site.pmr.wait_for_log("app-out.log", "mended");
     site.pmr.wait_for_status("online");
 }
@@ -90,12 +90,12 @@ fn an_app_that_was_given_up_on_starts_at_the_next_change() {
 fn a_change_cuts_short_a_backoff_and_a_restart_that_hangs() {
     let site = Site::with(&[]);
     let pmr = &site.pmr;
-    pmr.put("site/app.sh", "exit 1");
+    pmr.write_file("site/app.sh", "exit 1");
     site.start("app.sh --watch --restart-delay 1h --wait-ready --listen-timeout 1h --no-wait");
     pmr.wait_for_status("waiting restart");
-    pmr.put("site/app.sh", "echo never ready; exec sleep 600");
+    pmr.write_file("site/app.sh", "echo never ready; exec sleep 600");
     pmr.wait_for_log("app-out.log", "never ready");
-    pmr.put("site/app.sh", r#"echo '"ready"' >&"$NODE_CHANNEL_FD"; exec sleep 600"#);
+    pmr.write_file("site/app.sh", r#"echo '"ready"' >&"$NODE_CHANNEL_FD"; exec sleep 600"#);
     pmr.wait_for_status("online");
 }
 
@@ -110,16 +110,16 @@ fn a_stopped_app_stays_stopped_and_is_watched_again_once_started() {
     site.pmr.ok("start app");
     site.assert_restarts_for("b");
     site.pmr.ok("delete app");
-    until("its watches are given back", || !site.has_watch_on(""));
+    wait_until("its watches are given back", || !site.has_watch_on(""));
 }
 
 #[test]
 fn a_file_turns_watching_on_and_off() {
     let site = Site::with(&[]);
-    site.pmr.put("app.yml", "{ script: app.sh, watch: true }");
+    site.pmr.write_file("app.yml", "{ script: app.sh, watch: true }");
     site.start("../app.yml");
     site.assert_restarts_for("a");
-    site.pmr.put("app.yml", "{ script: app.sh }");
+    site.pmr.write_file("app.yml", "{ script: app.sh }");
     site.start("../app.yml");
     site.assert_ignores(&["b"]);
 }
@@ -127,21 +127,21 @@ fn a_file_turns_watching_on_and_off() {
 #[test]
 fn a_changed_env_file_is_read_even_if_git_ignores_it() {
     let site = Site::with(&[".env"]);
-    site.pmr.put("site/.gitignore", ".env\n");
+    site.pmr.write_file("site/.gitignore", ".env\n");
     site.start("app.sh --watch --env-file .env");
-    site.pmr.put("site/.env", "SHADE=teal\n");
+    site.pmr.write_file("site/.env", "SHADE=teal\n");
     site.expect_restart(".env");
-    site.pmr.slot().assert_variables(&["SHADE=teal"]);
+    site.pmr.slot().assert_env(&["SHADE=teal"]);
 }
 
 #[test]
 fn an_app_that_restarts_itself_is_told_which_file_does_it() {
     let site = Site::with(&[]);
-    site.pmr.put("site/app.sh", "echo $$ >> visits.txt; exec sleep 600");
+    site.pmr.write_file("site/app.sh", "echo $$ >> visits.txt; exec sleep 600");
     site.start("app.sh --watch");
     // Its first write may have come before the watch.
     site.edit("page");
-    until("a notice names the file", || {
+    wait_until("a notice names the file", || {
         site.events("app", "notice").iter().any(|notice| notice.to_string().contains("visits.txt"))
     });
 }
@@ -151,7 +151,7 @@ fn the_root_folder_is_refused() {
     let site = Site::with(&[]);
     for line in ["app=$PWD/idle.sh; cd / && pmr start $app --watch", "pmr start idle.sh --watch /"]
     {
-        assert_contains(&site.pmr.shell(line).fails().stderr, "watch");
+        assert_contains(&site.pmr.spawn_shell(line).fails().stderr, "watch");
         assert!(site.pmr.workers().is_empty());
     }
 }
@@ -175,7 +175,7 @@ fn a_change_that_falls_between_two_daemons_is_acted_on_once() {
 #[test]
 fn an_update_restarts_no_app_for_what_the_daemon_before_has_dealt_with() {
     let site = Site::with(&[]);
-    site.pmr.put("site/app.sh", "trap '' INT; touch ../deaf; exec sleep 600");
+    site.pmr.write_file("site/app.sh", "trap '' INT; touch ../deaf; exec sleep 600");
     site.start("app.sh --watch --kill-timeout 1h");
     site.start("'seq 3' --name neighbour --no-autorestart --output neighbour.out");
     site.pmr.ok("delete neighbour");
@@ -184,10 +184,10 @@ fn an_update_restarts_no_app_for_what_the_daemon_before_has_dealt_with() {
     site.expect_calm();
 
     // And in the middle of a restart.
-    until("it ignores SIGINT", || site.pmr.folder().join("deaf").exists());
+    wait_until("it ignores SIGINT", || site.pmr.folder().join("deaf").exists());
     let worker = site.pmr.slot_of("app").process;
-    site.pmr.put("site/app.sh", "exec sleep 600");
-    until("it is told to stop", || !site.events("app", "stopping").is_empty());
+    site.pmr.write_file("site/app.sh", "exec sleep 600");
+    wait_until("it is told to stop", || !site.events("app", "stopping").is_empty());
     site.pmr.ok("update");
     worker.signal(Signal::SIGKILL);
     site.expect_restart("app.sh");

@@ -6,14 +6,15 @@ use std::io::Write;
 use nix::sys::signal::Signal;
 
 use crate::harness::{
-    Process, Running, Sandbox, assert_contains, assert_lacks, assert_line, until,
+    Process, RunningCommand, Sandbox, assert_contains, assert_has_line, assert_not_contains,
+    wait_until,
 };
 
 const CTRL_C: &str = "\x03";
 
 /// A command on a terminal, in the folder `site`.
 pub(super) struct Terminal {
-    keyboard: Running,
+    keyboard: RunningCommand,
     keys: File,
 }
 
@@ -22,8 +23,9 @@ impl Terminal {
         pmr.sh("rm -f keys && mkfifo keys");
         // With reading too, opening does not wait for a reader.
         let keys = File::options().read(true).write(true).open(pmr.folder().join("keys")).unwrap();
-        let keyboard =
-            pmr.shell(&format!("cd site && exec python3 ../keyboard.py ../keys {command}"));
+        let keyboard = pmr.spawn_shell(&format!(
+            "cd site && exec python3 ../type-in-terminal.py ../keys {command}"
+        ));
         Self { keyboard, keys }
     }
 
@@ -38,7 +40,7 @@ impl Terminal {
 
     #[track_caller]
     pub(super) fn see_times(&self, text: &str, times: usize) -> String {
-        until(&format!("the screen has {times} of {text:?}"), || {
+        wait_until(&format!("the screen has {times} of {text:?}"), || {
             let screen = self.screen();
             let found = screen.matches(text).count() >= times;
             assert!(found || !screen.contains("ended with"), "it has ended");
@@ -74,8 +76,8 @@ fn sleepers(pmr: &Sandbox) -> Vec<Process> {
 #[test]
 fn it_labels_and_colours_the_output_of_all_apps() {
     let pmr = Sandbox::new();
-    pmr.put("site/talk.sh", "echo said $TIER; echo moaned >&2; exec sleep 600");
-    pmr.put(
+    pmr.write_file("site/talk.sh", "echo said $TIER; echo moaned >&2; exec sleep 600");
+    pmr.write_file(
         "site/apps.yml",
         "- { name: front, script: talk.sh, env_qa: { TIER: one } }
 - { name: back, script: talk.sh, env_qa: { TIER: two }, out_file: out.log, pid_file: back.pid }
@@ -86,41 +88,41 @@ fn it_labels_and_colours_the_output_of_all_apps() {
     terminal.see_times("moaned", 2);
     assert_eq!(pmr.sh("ls -A site").stdout, "apps.yml\ntalk.sh\n");
     let screen = terminal.quit();
-    assert_line(&screen, &["\x1b[", "front", "said one"]);
-    assert_line(&screen, &["\x1b[", "back", "said two"]);
-    assert_lacks(&screen, "unwanted");
+    assert_has_line(&screen, &["\x1b[", "front", "said one"]);
+    assert_has_line(&screen, &["\x1b[", "back", "said two"]);
+    assert_not_contains(&screen, "unwanted");
 
-    let piped = pmr.shell("cd site && exec pmr dev apps.yml --only front");
-    assert_lacks(&piped.wait_for("said"), "\x1b");
+    let piped = pmr.spawn_shell("cd site && exec pmr dev apps.yml --only front");
+    assert_not_contains(&piped.wait_for("said"), "\x1b");
 }
 
 #[test]
 fn a_change_or_rs_restarts_and_other_lines_go_to_the_app() {
     let pmr = Sandbox::new();
-    pmr.put("site/app.sh", r#"echo began; while read -r line; do echo "heard $line"; done"#);
+    pmr.write_file("site/app.sh", r#"echo began; while read -r line; do echo "heard $line"; done"#);
     let terminal = Terminal::run(&pmr, "pmr dev app.sh");
     terminal.see("began");
-    pmr.put("site/helper.sh", "# It has the extension of the script.");
+    pmr.write_file("site/helper.sh", "# It has the extension of the script.");
     assert_contains(&terminal.see_times("began", 2), "helper.sh");
     terminal.press("rs\n");
     terminal.see_times("began", 3);
     terminal.press("hello\n");
     terminal.see("heard hello");
     let screen = terminal.quit();
-    assert_lacks(&screen, "heard rs");
+    assert_not_contains(&screen, "heard rs");
     assert_eq!(screen.matches("began").count(), 3);
 }
 
 #[test]
 fn ctrl_c_leaves_nothing_behind() {
     let mut pmr = Sandbox::new();
-    pmr.set_env("TMPDIR", pmr.absolute("tmp"));
+    pmr.set_env("TMPDIR", pmr.absolute_path("tmp"));
     pmr.sh("mkdir site tmp && cp tree.sh site");
     let terminal = Terminal::run(&pmr, "pmr dev tree.sh");
-    until("the whole tree is there", || sleepers(&pmr).len() == 5);
+    wait_until("the whole tree is there", || sleepers(&pmr).len() == 5);
     terminal.quit();
     assert_eq!(sleepers(&pmr), []);
-    until("its daemon is gone", || pmr.processes().is_empty());
+    wait_until("its daemon is gone", || pmr.processes().is_empty());
     assert_eq!(pmr.sh("ls -A tmp").stdout, "");
     assert!(!pmr.home().exists());
 }
@@ -128,11 +130,11 @@ fn ctrl_c_leaves_nothing_behind() {
 #[test]
 fn another_ctrl_c_does_not_wait_for_the_kill_timeout() {
     let pmr = Sandbox::new();
-    pmr.put("site/deaf.sh", "trap '' INT TERM; echo began; exec sleep 600");
-    pmr.put("site/app.yml", "{ script: deaf.sh, kill_timeout: 10m }");
+    pmr.write_file("site/deaf.sh", "trap '' INT TERM; echo began; exec sleep 600");
+    pmr.write_file("site/app.yml", "{ script: deaf.sh, kill_timeout: 10m }");
     let terminal = Terminal::run(&pmr, "pmr dev app.yml");
     terminal.see("began");
-    until("it has ended", || {
+    wait_until("it has ended", || {
         terminal.press(CTRL_C);
         terminal.screen().contains("ended with")
     });
@@ -144,16 +146,16 @@ fn the_apps_end_with_it_however_it_ends() {
     for signal in [Signal::SIGTERM, Signal::SIGHUP, Signal::SIGKILL] {
         let pmr = Sandbox::new();
         let dev = pmr.spawn("dev tree.sh");
-        until("the whole tree is there", || sleepers(&pmr).len() == 5);
+        wait_until("the whole tree is there", || sleepers(&pmr).len() == 5);
         dev.process().signal(signal);
-        until(&format!("nothing is left after {signal}"), || pmr.processes().is_empty());
+        wait_until(&format!("nothing is left after {signal}"), || pmr.processes().is_empty());
     }
 }
 
 #[test]
 fn it_never_touches_the_background_daemons_apps() {
     let pmr = Sandbox::new();
-    pmr.put("site/app.sh", "echo began; exec sleep 600");
+    pmr.write_file("site/app.sh", "echo began; exec sleep 600");
     pmr.sh("cd site && pmr start app.sh --settle-time 0");
     let (daemon, worker) = (pmr.daemon(), pmr.slot().process);
 
@@ -170,7 +172,7 @@ fn it_never_touches_the_background_daemons_apps() {
 #[test]
 fn after_a_crash_it_waits_for_a_change() {
     let pmr = Sandbox::new();
-    pmr.put(
+    pmr.write_file(
         "site/app.js",
         "console.log('began'); Promise.reject(new Error('not ' + 'caught'));
         setInterval(() => {}, 1000);",
@@ -179,7 +181,7 @@ fn after_a_crash_it_waits_for_a_change() {
     terminal.see("not caught");
     terminal.see("waiting");
     // The delay gives a loop the time to show itself.
-    pmr.put("site/app.js", "console.log('mended');");
+    pmr.write_file("site/app.js", "console.log('mended');");
     terminal.see("mended");
     terminal.see_times("waiting", 2);
     let screen = terminal.quit();
@@ -190,5 +192,5 @@ fn after_a_crash_it_waits_for_a_change() {
 fn a_missing_script_ends_it_with_an_error() {
     let pmr = Sandbox::new();
     assert_contains(&pmr.fails("dev absent.js").stderr, "absent.js");
-    until("nothing is left", || pmr.processes().is_empty());
+    wait_until("nothing is left", || pmr.processes().is_empty());
 }

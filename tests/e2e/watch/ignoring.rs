@@ -14,9 +14,9 @@ fn the_defaults_are_ignored_and_cost_no_watches() {
         "uploads/photo",
     ];
     let site = Site::with(&ignored);
-    site.pmr.put("site/.gitignore", "/dist\n*.log\n!kept.log\n");
-    site.pmr.put("site/src/.gitignore", "made/\n");
-    site.pmr.put("site/.nodemonignore", "uploads\n");
+    site.pmr.write_file("site/.gitignore", "/dist\n*.log\n!kept.log\n");
+    site.pmr.write_file("site/src/.gitignore", "made/\n");
+    site.pmr.write_file("site/.nodemonignore", "uploads\n");
     site.start("app.sh --watch");
 
     site.assert_ignores(&ignored);
@@ -32,8 +32,8 @@ fn the_defaults_are_ignored_and_cost_no_watches() {
 #[test]
 fn pmrs_own_files_are_ignored() {
     let mut site = Site::with(&[]);
-    site.pmr.set_env("PMR_HOME", site.pmr.absolute("site/state"));
-    site.pmr.put("site/app.sh", "seq 2000; echo oops >&2; exec sleep 600");
+    site.pmr.set_env("PMR_HOME", site.pmr.absolute_path("site/state"));
+    site.pmr.write_file("site/app.sh", "seq 2000; echo oops >&2; exec sleep 600");
     site.start("app.sh --watch -o out.txt -l logs/all.txt --pid app.pid --log-max-size 4K");
     site.assert_restarts_for("page");
     site.expect_calm();
@@ -43,7 +43,7 @@ fn pmrs_own_files_are_ignored() {
 #[test]
 fn the_log_of_another_app_is_ignored() {
     let site = Site::with(&[]);
-    site.pmr.put("talk.sh", "while read -r line; do echo \"$line\"; done");
+    site.pmr.write_file("talk.sh", "while read -r line; do echo \"$line\"; done");
     site.start("app.sh --watch");
     site.pmr.sh("pmr start talk.sh -o site/talk.txt --settle-time 0");
     site.assert_ignores(&["talk.txt"]);
@@ -54,7 +54,7 @@ fn the_log_of_another_app_is_ignored() {
 fn ignore_watch_adds_bare_names_globs_and_regular_expressions() {
     let ignored = ["a/b/cache/x", "a.bak", "themes/dark/out/x", "a/draft-12.js", "node_modules/x"];
     let site = Site::with(&ignored);
-    site.pmr.put(
+    site.pmr.write_file(
         "app.config.js",
         r"module.exports = { script: 'app.sh', watch: true,
             ignore_watch: ['cache', '*.bak', 'themes/*/out', /draft-\d+/] };",
@@ -85,6 +85,6 @@ fn named_paths_and_the_script_are_watched_and_nothing_else() {
     }
     site.edit("../common/a");
     site.expect_restart("common/a");
-    site.pmr.put("site/app.sh", "exec sleep 600");
+    site.pmr.write_file("site/app.sh", "exec sleep 600");
     site.expect_restart("app.sh");
 }

@@ -12,7 +12,7 @@ use std::os::unix::fs::MetadataExt;
 
 use serde_json::Value;
 
-use crate::harness::{Sandbox, until};
+use crate::harness::{Sandbox, wait_until};
 
 /// An app named `app` in the folder `site`, and the count of changes that it should have seen.
 struct Site {
@@ -25,8 +25,8 @@ impl Site {
     /// With these further files, which are empty.
     fn with(files: &[&str]) -> Self {
         let pmr = Sandbox::new();
-        pmr.put("site/app.sh", "echo started; exec sleep 600");
-        files.iter().for_each(|file| pmr.put(&format!("site/{file}"), ""));
+        pmr.write_file("site/app.sh", "echo started; exec sleep 600");
+        files.iter().for_each(|file| pmr.write_file(&format!("site/{file}"), ""));
         Self { pmr, expected: Cell::new(0), edits: Cell::new(0) }
     }
 
@@ -39,7 +39,7 @@ impl Site {
     /// Gives a file, which may be new, content of a length that it has not had.
     fn edit(&self, file: &str) {
         self.edits.set(self.edits.get() + 1);
-        self.pmr.put(&format!("site/{file}"), "#".repeat(self.edits.get()));
+        self.pmr.write_file(&format!("site/{file}"), "#".repeat(self.edits.get()));
     }
 
     /// An app's events of one kind, since the daemon began.
@@ -54,7 +54,7 @@ impl Site {
     fn expect_restart(&self, file: &str) {
         let count = self.expected.get() + 1;
         self.expected.set(count);
-        until(&format!("{file} has caused a restart"), || {
+        wait_until(&format!("{file} has caused a restart"), || {
             self.events("app", "file_changed").len() >= count
                 && self.events("app", "online").len() > count
         });
@@ -75,13 +75,15 @@ impl Site {
     #[track_caller]
     fn expect_calm(&self) {
         if self.events("witness", "launched").is_empty() {
-            self.pmr.put("witness/witness.sh", "exec sleep 600");
+            self.pmr.write_file("witness/witness.sh", "exec sleep 600");
             self.pmr.sh("cd witness && pmr start witness.sh --watch --watch-delay 0.6 --no-wait");
-            until("the witness is up", || !self.events("witness", "launched").is_empty());
+            wait_until("the witness is up", || !self.events("witness", "launched").is_empty());
         }
         let seen = self.events("witness", "file_changed").len();
-        self.pmr.put(&format!("witness/{seen}"), "");
-        until("the witness has noticed", || self.events("witness", "file_changed").len() > seen);
+        self.pmr.write_file(&format!("witness/{seen}"), "");
+        wait_until("the witness has noticed", || {
+            self.events("witness", "file_changed").len() > seen
+        });
         let changes = self.events("app", "file_changed");
         assert_eq!(changes.len(), self.expected.get(), "{changes:?}");
     }
@@ -95,7 +97,7 @@ impl Site {
     /// Whether the daemon has an inotify watch on a folder.
     fn has_watch_on(&self, folder: &str) -> bool {
         let daemon = self.pmr.daemon();
-        let info = daemon.descriptors().into_iter().map(|fd| daemon.read(&format!("fdinfo/{fd}")));
+        let info = daemon.open_fds().into_iter().map(|fd| daemon.read(&format!("fdinfo/{fd}")));
         let info: String = info.filter(|info| info.contains("inotify wd:")).collect();
         let inodes: BTreeSet<&str> =
             info.split(' ').filter_map(|w| w.strip_prefix("ino:")).collect();

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::dev::Terminal;
-use crate::harness::{Sandbox, assert_contains, assert_lacks};
+use crate::harness::{Sandbox, assert_contains, assert_not_contains};
 
 const SHOW: &str = "console.log('ran', [...process.execArgv, require('path').basename(__filename),
     ...process.argv.slice(2)].join(' ') + '.');";
@@ -12,16 +12,19 @@ const SHOW: &str = "console.log('ran', [...process.execArgv, require('path').bas
 /// stop with SIGUSR2.
 fn assert_obeys(prepare: impl Fn(&Sandbox), command: &str) {
     let pmr = Sandbox::new();
-    pmr.put("site/src/made/a.tpl", "");
-    pmr.put("site/run.txt", "trap 'echo got USR2; exit' USR2; echo began $SHADE; read -r line");
+    pmr.write_file("site/src/made/a.tpl", "");
+    pmr.write_file(
+        "site/run.txt",
+        "trap 'echo got USR2; exit' USR2; echo began $SHADE; read -r line",
+    );
     prepare(&pmr);
     let terminal = Terminal::run(&pmr, command);
     terminal.see("began teal");
     // Whichever of several changes a restart names, it would be one of these.
     let ignored = ["a.tpl", "src/a.js", "src/made/a.tpl", "src/z.js"];
-    ignored.iter().for_each(|file| pmr.put(&format!("site/{file}"), "before"));
-    pmr.put("site/src/page.tpl", "");
-    ignored.iter().for_each(|file| pmr.put(&format!("site/{file}"), "and after"));
+    ignored.iter().for_each(|file| pmr.write_file(&format!("site/{file}"), "before"));
+    pmr.write_file("site/src/page.tpl", "");
+    ignored.iter().for_each(|file| pmr.write_file(&format!("site/{file}"), "and after"));
     let screen = terminal.see_times("began teal", 2);
     assert_contains(&screen, "got USR2");
     assert_contains(&screen, "page.tpl");
@@ -37,13 +40,13 @@ fn settings() -> serde_json::Value {
 
 #[test]
 fn nodemon_json() {
-    assert_obeys(|pmr| pmr.put("site/nodemon.json", settings().to_string()), "pmr dev");
+    assert_obeys(|pmr| pmr.write_file("site/nodemon.json", settings().to_string()), "pmr dev");
 }
 
 #[test]
 fn nodemon_config_in_package_json() {
     let package = json!({ "nodemonConfig": settings() }).to_string();
-    assert_obeys(|pmr| pmr.put("site/package.json", &package), "pmr dev");
+    assert_obeys(|pmr| pmr.write_file("site/package.json", &package), "pmr dev");
 }
 
 #[test]
@@ -51,14 +54,14 @@ fn a_named_config_with_polling() {
     let mut settings = settings();
     settings["legacyWatch"] = true.into();
     settings["pollingInterval"] = 100.into();
-    let prepare = |pmr: &Sandbox| pmr.put("site/mine.json", settings.to_string());
+    let prepare = |pmr: &Sandbox| pmr.write_file("site/mine.json", settings.to_string());
     assert_obeys(prepare, "pmr dev --config mine.json");
 }
 
 #[test]
 fn long_flags_override_the_settings() {
     assert_obeys(
-        |pmr| pmr.put("site/nodemon.json", r#"{"exec": "false", "env": {"SHADE": "teal"}}"#),
+        |pmr| pmr.write_file("site/nodemon.json", r#"{"exec": "false", "env": {"SHADE": "teal"}}"#),
         "pmr dev --exec 'sh run.txt' --watch src --ext tpl,css --ignore src/made --delay 500ms \
         --signal SIGUSR2",
     );
@@ -75,7 +78,7 @@ fn short_flags_on_both_sides_of_the_script_through_a_link_named_nodemon() {
 #[test]
 fn other_flags_go_to_the_interpreter_or_the_app() {
     let pmr = Sandbox::new();
-    pmr.put("site/app.js", SHOW);
+    pmr.write_file("site/app.js", SHOW);
     pmr.sh("ln -s pmr $HOME/bin/pm2-dev");
     for (command, expected) in [
         ("pmr dev --no-warnings app.js --port 80 -- -w", "ran --no-warnings app.js --port 80 -w."),
@@ -91,12 +94,12 @@ fn other_flags_go_to_the_interpreter_or_the_app() {
 #[test]
 fn quiet_shows_only_the_apps_output() {
     let pmr = Sandbox::new();
-    pmr.put("site/app.sh", "echo began; exec sleep 600");
+    pmr.write_file("site/app.sh", "echo began; exec sleep 600");
     let terminal = Terminal::run(&pmr, "pmr dev -q app.sh");
     terminal.see("began");
-    pmr.put("site/other.js", "");
+    pmr.write_file("site/other.js", "");
     let screen = terminal.see_times("began", 2);
-    assert_lacks(&screen, "other.js");
+    assert_not_contains(&screen, "other.js");
     assert_eq!(screen.lines().count(), 2, "{screen}");
 }
 
@@ -121,8 +124,8 @@ fn with_no_script_it_finds_one() {
             "ran --expose-gc mapped.x.",
         ),
     ] {
-        pmr.put(&format!("site/{script}"), SHOW);
-        pmr.put(&format!("site/{file}"), content);
+        pmr.write_file(&format!("site/{script}"), SHOW);
+        pmr.write_file(&format!("site/{file}"), content);
         let terminal = Terminal::run(&pmr, "pmr dev");
         terminal.see(expected);
         terminal.quit();

@@ -3,13 +3,13 @@
 use std::fs;
 
 use super::Site;
-use crate::harness::{assert_contains, running_as_root, until};
+use crate::harness::{assert_contains, is_root_or_skip, wait_until};
 
 #[test]
 fn polling_sees_changes_that_raise_no_events_and_ignores_the_same_files() {
     for args in ["app.sh --watch --poll 100ms --ignore-watch tmp", "../app.yml"] {
         let site = Site::with(&["src/page"]);
-        site.pmr.put(
+        site.pmr.write_file(
             "app.yml",
             "{ script: app.sh, watch: true, ignore_watch: [tmp],
                watch_options: { usePolling: true, interval: 100 } }",
@@ -28,7 +28,7 @@ fn polling_sees_changes_that_raise_no_events_and_ignores_the_same_files() {
 /// A site whose daemon is in a user namespace of its own, which allows it `limit` watches.
 fn with_watch_limit(limit: usize, files: &[&str]) -> Site {
     let mut site = Site::with(files);
-    site.pmr = site.pmr.with_daemon_from(&format!(
+    site.pmr = site.pmr.with_daemon_command(&format!(
         "exec unshare --user --map-current-user --keep-caps sh -ec \
         'echo {limit} > /proc/sys/user/max_inotify_watches; exec pmr daemon'"
     ));
@@ -62,18 +62,18 @@ fn when_watches_run_out_it_explains_and_polls() {
             grow();
             site.expect_restart("src/");
         }
-        until("it has explained", || explains_polling(&site));
+        wait_until("it has explained", || explains_polling(&site));
         site.assert_restarts_for("src/39/page");
     }
 }
 
 #[test]
 fn polling_is_suggested_on_a_file_system_that_may_lose_events() {
-    if !running_as_root() {
+    if !is_root_or_skip() {
         return;
     }
     let mut site = Site::with(&[]);
-    site.pmr = site.pmr.with_daemon_from(
+    site.pmr = site.pmr.with_daemon_command(
         "mkdir site/mounted && exec unshare --mount --propagation private sh -ec '
         exec 3<>/dev/fuse
         mount -n -i -t fuse -o fd=3,rootmode=40000,user_id=0,group_id=0 none site/mounted
@@ -81,6 +81,6 @@ fn polling_is_suggested_on_a_file_system_that_may_lose_events() {
         exec pmr daemon 3<&-'",
     );
     site.start("app.sh --watch mounted");
-    until("there is a notice", || !site.events("app", "notice").is_empty());
+    wait_until("there is a notice", || !site.events("app", "notice").is_empty());
     assert_contains(&site.events("app", "notice")[0].to_string(), "--poll");
 }

@@ -1,7 +1,7 @@
 //! HTTPS, with certificates from `openssl`.
 
 use super::with_private_authority;
-use crate::harness::{assert_contains, assert_same, numbered, texts};
+use crate::harness::{assert_contains, assert_same_bytes, field_values, numbered_lines};
 use crate::logs::{assert_hostile_intact, hostile_text};
 
 #[test]
@@ -10,21 +10,21 @@ fn nothing_is_lost_when_the_server_restarts() {
     let (pmr, ca) = with_private_authority();
     let mut hook = pmr.web_hook("tls");
     let url = format!("https://me:hunter2@127.0.0.1:{}/?only=output&{ca}", hook.port);
-    let app = pmr.parrot("app", &format!("--transport '{url}'"));
-    app.out(numbered(1..=100));
+    let app = pmr.start_scripted("app", &format!("--transport '{url}'"));
+    app.print(numbered_lines(1..=100));
     pmr.wait_for_sent(0, 100);
 
     hook.stop();
-    app.out(numbered(101..=200));
-    pmr.wait_for_fault(0);
+    app.print(numbered_lines(101..=200));
+    pmr.wait_for_transport_error(0);
     pmr.assert_never_shown("hunter2");
     hook.start();
-    app.out(hostile_text());
+    app.print(hostile_text());
     assert_eq!(pmr.wait_for_sent(0, 212)["dropped"], 0);
 
     let records = hook.records();
-    let messages = texts(&records, "message");
-    assert_same(messages[..200].join("\n") + "\n", numbered(1..=200));
+    let messages = field_values(&records, "message");
+    assert_same_bytes(messages[..200].join("\n") + "\n", numbered_lines(1..=200));
     assert_hostile_intact(&messages[200..]);
 }
 
@@ -37,9 +37,12 @@ fn a_server_with_an_unknown_authority_or_another_name_gets_nothing() {
     let flags = format!(
         "--transport https://127.0.0.1:{port}/ --transport 'https://localhost:{port}/?{ca}'"
     );
-    pmr.parrot("app", &flags).out("private\n");
+    pmr.start_scripted("app", &flags).print("private\n");
     for index in 0..2 {
-        assert_contains(pmr.wait_for_fault(index)["fault"].as_str().unwrap(), "certificate");
+        assert_contains(
+            pmr.wait_for_transport_error(index)["fault"].as_str().unwrap(),
+            "certificate",
+        );
     }
     assert!(hook.received().is_empty());
 }

@@ -6,15 +6,16 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::harness::{
-    Running, Sandbox, assert_contains, assert_same, eventually, json_lines, numbered, texts, until,
+    RunningCommand, Sandbox, assert_contains, assert_same_bytes, field_values, json_lines,
+    numbered_lines, wait_for_value, wait_until,
 };
 use crate::logs::{assert_hostile_intact, hostile_text};
 
 const SOCKET: &str = "run/systemd/journal/socket";
 
-fn start_journald(pmr: &Sandbox) -> Running {
-    let mut server = pmr.shell("exec sh receivers/journald.sh");
-    until("journald listens", || {
+fn start_journald(pmr: &Sandbox) -> RunningCommand {
+    let mut server = pmr.spawn_shell("exec sh receivers/journald.sh");
+    wait_until("journald listens", || {
         assert!(server.is_running(), "journald ended: {}", server.stderr());
         UnixDatagram::unbound().unwrap().connect(pmr.folder().join(SOCKET)).is_ok()
     });
@@ -27,7 +28,7 @@ fn transport(pmr: &Sandbox, options: &str) -> String {
 
 /// Waits for the entry whose message holds `last`, and returns all that match the fields.
 fn entries(pmr: &Sandbox, fields: &str, last: &str) -> Vec<Value> {
-    eventually(&format!("the journal holds {last:?}"), || {
+    wait_for_value(&format!("the journal holds {last:?}"), || {
         // It fails until journald has made its first file.
         let line =
             format!("journalctl --directory run/log/journal -q --all -o json {fields} || true");
@@ -38,7 +39,7 @@ fn entries(pmr: &Sandbox, fields: &str, last: &str) -> Vec<Value> {
                 entry["MESSAGE"] = String::from_utf8(bytes).unwrap().into();
             }
         }
-        texts(&entries, "MESSAGE").iter().any(|it| it.contains(last)).then_some(entries)
+        field_values(&entries, "MESSAGE").iter().any(|it| it.contains(last)).then_some(entries)
     })
 }
 
@@ -47,11 +48,11 @@ fn entries(pmr: &Sandbox, fields: &str, last: &str) -> Vec<Value> {
 fn fields_and_text_arrive() {
     let pmr = Sandbox::new();
     let _server = start_journald(&pmr);
-    pmr.parrot("other", "");
-    pmr.parrot("app", &format!("-i 2 {}", transport(&pmr, "level=info")));
-    let worker = pmr.parrot_at("app", 1);
-    worker.out(hostile_text());
-    worker.err("PMR_APP=forged\nWARN last words\n");
+    pmr.start_scripted("other", "");
+    pmr.start_scripted("app", &format!("-i 2 {}", transport(&pmr, "level=info")));
+    let worker = pmr.scripted_instance("app", 1);
+    worker.print(hostile_text());
+    worker.eprint("PMR_APP=forged\nWARN last words\n");
     worker.exit(7);
 
     let [alert] = entries(&pmr, "PMR_SOURCE=exited", "code 7").try_into().unwrap();
@@ -59,9 +60,9 @@ fn fields_and_text_arrive() {
     assert_contains(alert["MESSAGE"].as_str().unwrap(), "last words");
     let worker = "SYSLOG_IDENTIFIER=app PMR_APP=app PMR_INSTANCE=1 PMR_ID=2";
     let out = entries(&pmr, &format!("{worker} PMR_SOURCE=out PRIORITY=6"), "last hostile");
-    assert_hostile_intact(&texts(&out, "MESSAGE"));
+    assert_hostile_intact(&field_values(&out, "MESSAGE"));
     let err = entries(&pmr, &format!("{worker} PMR_SOURCE=err"), "last words");
-    assert_eq!(texts(&err, "PRIORITY"), ["3", "4"]);
+    assert_eq!(field_values(&err, "PRIORITY"), ["3", "4"]);
 }
 
 #[test]
@@ -69,18 +70,21 @@ fn fields_and_text_arrive() {
 fn nothing_is_lost_when_journald_restarts() {
     let pmr = Sandbox::new();
     let server = start_journald(&pmr);
-    let app = pmr.parrot("app", &transport(&pmr, "only=output"));
-    app.out(numbered(1..=1000));
+    let app = pmr.start_scripted("app", &transport(&pmr, "only=output"));
+    app.print(numbered_lines(1..=1000));
     entries(&pmr, "PMR_APP=app", "1000");
 
     server.process().signal(Signal::SIGTERM);
     server.succeeds();
-    app.out(numbered(1001..=2000));
-    pmr.wait_for_fault(0);
+    app.print(numbered_lines(1001..=2000));
+    pmr.wait_for_transport_error(0);
     let _server = start_journald(&pmr);
-    app.out(numbered(2001..=3000));
+    app.print(numbered_lines(2001..=3000));
     let entries = entries(&pmr, "PMR_APP=app", "3000");
-    assert_same(texts(&entries, "MESSAGE").join("\n") + "\n", numbered(1..=3000));
+    assert_same_bytes(
+        field_values(&entries, "MESSAGE").join("\n") + "\n",
+        numbered_lines(1..=3000),
+    );
     assert_eq!(pmr.wait_for_sent(0, 3000)["dropped"], 0);
 }
 
@@ -89,7 +93,7 @@ fn nothing_is_lost_when_journald_restarts() {
 fn by_default_at_the_usual_socket() {
     let pmr = Sandbox::new();
     let _server = start_journald(&pmr);
-    pmr.sh("sh receivers/apart.sh pmr start 'echo hello' --name app --no-autorestart \
+    pmr.sh("sh receivers/isolate.sh pmr start 'echo hello' --name app --no-autorestart \
         --settle-time 1h --transport journald://");
-    assert_eq!(texts(&entries(&pmr, "PMR_SOURCE=out", "hello"), "PMR_APP"), ["app"]);
+    assert_eq!(field_values(&entries(&pmr, "PMR_SOURCE=out", "hello"), "PMR_APP"), ["app"]);
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::with_private_authority;
-use crate::harness::{Sandbox, assert_contains, texts};
+use crate::harness::{Sandbox, assert_contains, field_values};
 use crate::logs::{HOSTILE, hostile_text};
 
 /// With characters that mean something in a URL.
@@ -38,9 +38,9 @@ fn a_digest_arrives_over_each_kind_of_connection_and_text_stays_text() {
         transport("smtps://alerts:${SMTP_PASSWORD}@", servers[1].port, &format!("{options}&{ca}")),
         transport("smtp://", servers[2].port, &format!("{options}&tls=none")),
     ];
-    let app = pmr.parrot("app", &flags.concat());
+    let app = pmr.start_scripted("app", &flags.concat());
     // The first and the last line are the likeliest to end up in the subject.
-    app.err(format!("{}\n{}{}\n", HOSTILE[5], hostile_text(), HOSTILE[5]));
+    app.eprint(format!("{}\n{}{}\n", HOSTILE[5], hostile_text(), HOSTILE[5]));
     app.exit(7);
 
     for (server, is_secure) in servers.iter().zip([true, true, false]) {
@@ -64,20 +64,22 @@ fn nothing_is_lost_when_the_server_restarts() {
     let (pmr, ca) = sandbox();
     let mut server = pmr.mail_server("starttls");
     let options = format!("only=output&every=1s&{ca}");
-    let app =
-        pmr.parrot("app", &transport("smtp://alerts:${SMTP_PASSWORD}@", server.port, &options));
-    app.out(lines(1, 100));
+    let app = pmr.start_scripted(
+        "app",
+        &transport("smtp://alerts:${SMTP_PASSWORD}@", server.port, &options),
+    );
+    app.print(lines(1, 100));
     pmr.wait_for_sent(0, 100);
 
     server.stop();
-    app.out(lines(101, 200));
-    assert_eq!(pmr.wait_for_fault(0)["queued"], 100);
+    app.print(lines(101, 200));
+    assert_eq!(pmr.wait_for_transport_error(0)["queued"], 100);
     server.start();
     assert_eq!(pmr.wait_for_sent(0, 200)["dropped"], 0);
 
     let mails = server.received();
     assert_eq!(mails.len(), 2);
-    let bodies = texts(&mails, "body").concat();
+    let bodies = field_values(&mails, "body").concat();
     let found: Vec<&str> = bodies.split_whitespace().filter(|it| it.starts_with("line-")).collect();
     assert_eq!(found, lines(1, 200).lines().collect::<Vec<_>>());
 }
@@ -87,7 +89,7 @@ fn nothing_is_lost_when_the_server_restarts() {
 fn a_flood_is_one_bounded_digest_with_its_alert_first() {
     let (pmr, _) = sandbox();
     let server = pmr.mail_server("plain");
-    let app = pmr.parrot("app", &transport("smtp://", server.port, "level=error&tls=none"));
+    let app = pmr.start_scripted("app", &transport("smtp://", server.port, "level=error&tls=none"));
     app.run("seq -f line-%0199.0f 5000 >&2");
     app.exit(7);
 
@@ -100,7 +102,7 @@ fn a_flood_is_one_bounded_digest_with_its_alert_first() {
     assert!(report["dropped"].as_u64().unwrap() > 3000, "{report}");
 
     // The next digest is not due for five minutes, but must not die with the daemon.
-    app.err("straggler\n");
+    app.eprint("straggler\n");
     pmr.wait_for_transport(0, "holds it", |report| report["queued"] != 0);
     assert_eq!(server.received().len(), 1);
     pmr.ok("kill");
@@ -117,9 +119,9 @@ fn nothing_is_sent_without_starttls_trust_or_the_right_password() {
         transport("smtp://alerts:${SMTP_PASSWORD}@", secure.port, "level=info"),
         transport("smtp://alerts:hunter2-wrong@", secure.port, &ca),
     ];
-    pmr.parrot("app", &flags.concat()).out("private\n");
+    pmr.start_scripted("app", &flags.concat()).print("private\n");
     for (index, cause) in ["STARTTLS", "certificate", "535"].into_iter().enumerate() {
-        let report = pmr.wait_for_fault(index);
+        let report = pmr.wait_for_transport_error(index);
         assert_contains(report["fault"].as_str().unwrap(), cause);
         assert!(report["sent"] == 0 && report["dropped"] == 0, "{report}");
     }

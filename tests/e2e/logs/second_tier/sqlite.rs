@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Parrot, Sandbox, assert_same, numbered, until};
+use crate::harness::{Sandbox, ScriptedApp, assert_same_bytes, numbered_lines, wait_until};
 use crate::logs::{assert_hostile_intact, hostile_text};
 
-fn app_with(pmr: &Sandbox, options: &str) -> Parrot {
+fn app_with(pmr: &Sandbox, options: &str) -> ScriptedApp {
     let url = format!("sqlite://{}/logs.db?{options}", pmr.folder().display());
-    pmr.parrot("app", &format!("--transport '{url}'"))
+    pmr.start_scripted("app", &format!("--transport '{url}'"))
 }
 
 fn query(pmr: &Sandbox, flags: &str, sql: &str) -> String {
@@ -23,8 +23,8 @@ fn messages(pmr: &Sandbox) -> String {
 fn rows_can_be_queried_and_text_stays_text() {
     let pmr = Sandbox::new();
     let app = app_with(&pmr, "only=output");
-    app.out(hostile_text());
-    app.err("WARN careful\n");
+    app.print(hostile_text());
+    app.eprint("WARN careful\n");
     pmr.wait_for_sent(0, 13);
 
     let sql = "SELECT app, id, instance, pid, source, level, message FROM logs \
@@ -49,9 +49,9 @@ fn rows_can_be_queried_and_text_stays_text() {
 #[ignore = "second tier"]
 fn the_oldest_rows_go_when_there_are_too_many() {
     let pmr = Sandbox::new();
-    app_with(&pmr, "only=output&max_rows=100").out(numbered(1..=2000));
+    app_with(&pmr, "only=output&max_rows=100").print(numbered_lines(1..=2000));
     pmr.wait_for_sent(0, 2000);
-    until("the last hundred are left", || messages(&pmr) == numbered(1901..=2000));
+    wait_until("the last hundred are left", || messages(&pmr) == numbered_lines(1901..=2000));
 }
 
 #[test]
@@ -59,10 +59,10 @@ fn the_oldest_rows_go_when_there_are_too_many() {
 fn rows_go_when_they_are_too_old() {
     let pmr = Sandbox::new();
     let app = app_with(&pmr, "only=output&keep=2s");
-    app.out("old\n");
+    app.print("old\n");
     pmr.wait_for_sent(0, 1);
-    until("only newer rows are left", || {
-        app.out("new\n");
+    wait_until("only newer rows are left", || {
+        app.print("new\n");
         messages(&pmr).starts_with("new\n")
     });
 }
@@ -72,23 +72,23 @@ fn rows_go_when_they_are_too_old() {
 fn nothing_is_lost_to_a_lock_or_a_new_daemon() {
     let pmr = Sandbox::new();
     let app = app_with(&pmr, "only=output");
-    app.out(numbered(1..=100));
+    app.print(numbered_lines(1..=100));
     pmr.wait_for_sent(0, 100);
 
-    let locker = pmr.shell(
+    let locker = pmr.spawn_shell(
         "exec sqlite3 -cmd '.timeout 30000' logs.db 'BEGIN EXCLUSIVE' \
         '.shell echo locked; until test -e release; do sleep 0.01; done' COMMIT",
     );
     locker.wait_for("locked");
-    app.out(numbered(101..=200));
-    pmr.expect_log("app-out.log", numbered(1..=200));
-    assert_eq!(pmr.wait_for_fault(0)["queued"], 100);
+    app.print(numbered_lines(101..=200));
+    pmr.wait_for_exact_log("app-out.log", numbered_lines(1..=200));
+    assert_eq!(pmr.wait_for_transport_error(0)["queued"], 100);
     pmr.sh("touch release");
     locker.succeeds();
     pmr.wait_for_sent(0, 200);
 
     pmr.ok("kill");
-    app_with(&pmr, "only=output").out(numbered(201..=300));
+    app_with(&pmr, "only=output").print(numbered_lines(201..=300));
     pmr.wait_for_sent(0, 100);
-    assert_same(messages(&pmr), numbered(1..=300));
+    assert_same_bytes(messages(&pmr), numbered_lines(1..=300));
 }

@@ -1,6 +1,7 @@
-"""completes.py SHELL SETUP TYPED...: types each line and a tab into a real shell.
+"""Usage: tab-complete.py SHELL SETUP LINE...
 
-Prints the words that each line has become, as `[pmr][stop][web]`.
+Starts a real shell on a pseudo-terminal and runs SETUP in it. Then types each LINE followed by a
+tab, and prints the words of the completed line in the form `[pmr][stop][web]`.
 """
 
 import os
@@ -16,7 +17,10 @@ if pid == 0:
 
 
 def enter(keys):
-    """Returns what the command prints between two marks that its echo does not show."""
+    """Types a command, and returns what it prints between the bytes 0x02 and 0x03.
+
+    The terminal's echo of the command does not contain those bytes.
+    """
     os.write(terminal, keys.encode() + b"\r")
     seen = b""
     while not (found := re.search(rb"\x02(.*)\x03", seen)):

@@ -1,4 +1,8 @@
-// Takes as many milliseconds as its argument says to save its work when asked to stop.
+// Usage: graceful-stop.js MILLISECONDS
+//
+// When it is asked to stop, by a signal or an IPC message, it takes that long to "save its work",
+// and then exits with 0. Under npm it also prints a line for each request, so that a test can count
+// them.
 function save(cause) {
   if (process.env.npm_command) console.log('asked');
   setTimeout(() => {

@@ -1,4 +1,4 @@
-"""What server.js does, with one request to a connection."""
+"""The soak test's Python server. It behaves like server.js, with one request per connection."""
 
 import contextlib
 import itertools
@@ -10,7 +10,8 @@ import time
 
 signal.signal(signal.SIGINT, signal.SIG_DFL)
 host, port = os.environ["LISTEN"].split(":")
-numbers, turn = itertools.count(int(time.time()) % 2000 * 10**6), threading.Lock()
+numbers = itertools.count(int(time.time()) % 2000 * 10**6)
+log_lock = threading.Lock()
 
 
 def serve(client):
@@ -18,7 +19,7 @@ def serve(client):
         client.sendall(b"%d\r\n" % os.getpid())
         request = client.recv(4096)
         if request:
-            with turn:
+            with log_lock:
                 number = b"%d" % next(numbers)
                 os.write(
                     1, b"%d %s is a line that has to be accounted for\n" % (os.getpid(), number)

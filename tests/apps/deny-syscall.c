@@ -1,5 +1,7 @@
-/* without pidfd_getfd|seccomp COMMAND...: runs a command with that system call refused, as a
- * container's profile may refuse it. */
+// Usage: deny-syscall pidfd_getfd|seccomp COMMAND...
+//
+// Runs a command under a seccomp filter that fails that system call with EPERM, as a container's
+// profile may do.
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
@@ -13,10 +15,10 @@
 int main(int argc, char **argv) {
     if (argc < 3)
         return 2;
-    unsigned refused = strcmp(argv[1], "seccomp") == 0 ? SYS_seccomp : SYS_pidfd_getfd;
+    unsigned denied = strcmp(argv[1], "seccomp") == 0 ? SYS_seccomp : SYS_pidfd_getfd;
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, refused, 0, 1),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, denied, 0, 1),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
     };
@@ -25,6 +27,6 @@ int main(int argc, char **argv) {
     if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
         prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0)
         execvp(argv[2], argv + 2);
-    perror("without");
+    perror("deny-syscall");
     return 1;
 }

@@ -1,4 +1,7 @@
-"""terminal.py COLUMNS COMMAND...: runs a command on a terminal, and prints what it showed."""
+"""Usage: run-in-terminal.py COLUMNS COMMAND...
+
+Runs a command on a pseudo-terminal of that width, and prints the terminal's output.
+"""
 
 import contextlib
 import fcntl
@@ -21,6 +24,6 @@ command = subprocess.Popen(
 os.close(terminal)
 # Reading fails once the command has closed the terminal.
 with contextlib.suppress(OSError):
-    while shown := os.read(screen, 4096):
-        os.write(1, shown)
+    while output := os.read(screen, 4096):
+        os.write(1, output)
 sys.exit(command.wait())

@@ -1,6 +1,8 @@
 #!/bin/sh
-# apart.sh COMMAND...: runs it where the machine's own logs cannot be reached. /run is the folder
-# ./run, /dev/log leads to ./syslog.sock, and /dev has no kernel log.
+# Usage: isolate.sh COMMAND...
+#
+# Runs a command in namespaces where it cannot reach the machine's own logs. /run is the folder
+# ./run, /dev/log is a link to ./syslog.sock, and /dev has no kernel log.
 set -eu
 if [ "$1" != --inside ]; then
     exec unshare --map-root-user --mount --net sh "$0" --inside "$@"

@@ -1,5 +1,8 @@
-// Greets each connection with its pid. For each request it prints its pid and a count, and then
-// answers with that count. The count begins by the clock, as a pid may be used again.
+// The soak test's Node server.
+//
+// It sends its pid at the start of each connection. For each request it logs its pid and a sequence
+// number, and then responds with that number. The first number comes from the clock, because the
+// kernel may reuse a pid.
 const [host, port] = process.env.LISTEN.split(':');
 let count = (Math.floor(Date.now() / 1000) % 2000) * 1e6;
 

@@ -1,7 +1,9 @@
-"""counts.py TOTAL: writes the lines `PID 1` to `PID TOTAL`, in blocks that end in mid-line.
+"""Usage: numbered-lines.py TOTAL
 
-Halfway it slows to a trickle, so that it is sure to be writing during a reload. It hurries to the
-end when it is asked to stop, or once the file `release` exists.
+Writes the lines `PID 1` to `PID TOTAL`, in blocks that end in the middle of a line.
+
+After half of the lines it slows down, so that it is sure to be writing during a reload. It writes
+the rest at full speed once it receives SIGINT or the file `release` exists.
 """
 
 import os
@@ -9,7 +11,9 @@ import signal
 import sys
 import time
 
-total, pid, written = int(sys.argv[1]), os.getpid(), 0
+total = int(sys.argv[1])
+pid = os.getpid()
+written = 0
 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
 os.write(2, b"begun\n")
 

@@ -1,4 +1,8 @@
-"""A server that shuts its listener down as it stops: instance 0 on the cue `go`. Ends on `end`."""
+"""A server that calls shutdown() on its listener while it stops.
+
+After SIGINT, instance 0 creates the file `signalled`, waits for the file `go`, shuts its listener
+down, and creates the file `shut`. Every instance exits once the file `end` exists.
+"""
 
 import os
 import signal
@@ -13,7 +17,7 @@ server = web.bind(os.environ["LISTEN"])
 Thread(target=server.serve_forever, daemon=True).start()
 signal.sigwait([signal.SIGINT])
 if os.environ["NODE_APP_INSTANCE"] == "0":
-    Path("told").touch()
+    Path("signalled").touch()
     web.until(lambda: Path("go").exists() or Path("end").exists())
     server.socket.shutdown(socket.SHUT_RDWR)
     Path("shut").touch()

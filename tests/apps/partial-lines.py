@@ -1,4 +1,4 @@
-"""Writes each line in pieces, to stdout and stderr, and ends without a last newline."""
+"""Writes each line in pieces, to stdout and stderr, and exits without a final newline."""
 
 import os
 import time

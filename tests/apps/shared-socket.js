@@ -1,4 +1,6 @@
-// Tells its pid on the kind of socket that its argument names.
+// Usage: shared-socket.js udp|unix|any
+//
+// Replies with its pid on a UDP socket, on a Unix socket, or on a TCP port that the kernel chooses.
 const dgram = require('node:dgram');
 const fs = require('node:fs');
 const http = require('node:http');

@@ -1,4 +1,4 @@
-// A Node server written for socket activation.
+// A Node server that is written for socket activation: it listens on file descriptor 3.
 const http = require('node:http');
 const web = require('./web.js');
 

@@ -1,5 +1,0 @@
-#!/bin/sh
-# Ignores every polite request to stop.
-trap '' INT TERM
-echo started
-exec sleep 600
