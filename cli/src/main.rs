@@ -1,37 +1,20 @@
-//! The `pmr` command: parse the arguments, send a request, show the reply.
+//! The `pmr` binary: parses the arguments, runs the command, and turns the result into an exit
+//! code.
+//!
+//! Each module imports only from those before it: [`args`], [`own_binary`], [`view`], [`systemd`],
+//! [`client`], [`tools`], [`commands`].
 
 #![forbid(unsafe_code)]
 
 mod args;
-mod boot;
-mod check;
-mod completion;
-mod control;
-mod daemon;
-mod debugger;
-mod deploy;
-mod dev;
-mod doctor;
-mod file;
+mod client;
+mod commands;
 #[cfg(test)]
 #[path = "../../tests/format_check/mod.rs"]
 mod format_check;
-mod inspect;
-mod kubernetes;
-mod logs;
-mod manual;
-mod metrics;
-mod monit;
-mod output;
-mod pm2;
-mod remote;
-mod runtime;
-mod settings;
-mod snapshot;
-mod start;
-mod targets;
-mod tell;
-mod update;
+mod own_binary;
+mod systemd;
+mod tools;
 mod view;
 
 use std::process::ExitCode;
@@ -39,14 +22,13 @@ use std::process::ExitCode;
 use clap::Parser;
 use clap::error::ContextKind;
 use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Message};
 
-use args::{Cli, Command};
-use output::{Halt, Output};
-use start::Verb;
+use args::{Cli, CliCommand};
+use tools::fleet::fan_out;
+use view::{EarlyExit, Output};
 
 fn main() -> ExitCode {
-    let words = pm2::rearrange(std::env::args_os().collect());
+    let words = args::normalize_args(std::env::args_os().collect());
     let cli = match Cli::try_parse_from(&words) {
         Ok(cli) => cli,
         Err(error) => {
@@ -61,105 +43,84 @@ fn main() -> ExitCode {
     };
     let output = Output::new(cli.json, cli.no_color, cli.silent);
     let result = match cli.hosts.is_empty() {
-        true => run(cli.command, &output),
-        false => remote::run(&output, cli.hosts, &cli.command, &words),
+        true => dispatch(cli.command, &output),
+        false => fan_out::run(&output, cli.hosts, &cli.command, &words),
     };
     match result {
-        Ok(()) | Err(Halt::PipeClosed) => ExitCode::SUCCESS,
-        Err(Halt::Reported) => ExitCode::FAILURE,
-        Err(Halt::Code(code)) => code.into(),
-        Err(Halt::Error(error)) => {
-            output.error(None, &error, &[]);
+        Ok(()) | Err(EarlyExit::PipeClosed) => ExitCode::SUCCESS,
+        Err(EarlyExit::Reported) => ExitCode::FAILURE,
+        Err(EarlyExit::Code(code)) => code.into(),
+        Err(EarlyExit::Error(error)) => {
+            output.print_error(None, &error, &[]);
             ExitCode::FAILURE
         }
     }
 }
 
-fn run(command: Command, output: &Output) -> Result<(), Halt> {
+fn dispatch(command: CliCommand, output: &Output) -> Result<(), EarlyExit> {
     let home = &Home::locate()?;
     match command {
-        Command::Start { what, options }
-        | Command::Restart { targets: what, options }
-        | Command::Reload { targets: what, options }
-            if options.pm2.no_daemon =>
-        {
-            runtime::run(home, output, what, &options, &Default::default())
+        CliCommand::Start { what, options } => commands::start::run(home, output, what, &options),
+        CliCommand::Reload { targets, options } => {
+            commands::reload::run(home, output, targets, &options)
         }
-        Command::Runtime { what, options, flags } => {
-            runtime::run(home, output, what, &options, &flags)
+        CliCommand::Restart { targets, options } => {
+            commands::restart::run(home, output, targets, &options)
         }
-        Command::Start { what, options } => start::run(home, output, Verb::Start, what, &options),
-        Command::Restart { targets, options } => {
-            start::run(home, output, Verb::Restart, targets, &options)
+        CliCommand::Stop(args) => commands::stop::run(home, output, &args),
+        CliCommand::Delete(args) => commands::delete::run(home, output, &args),
+        CliCommand::Scale { target, size } => commands::scale::run(home, output, target, size),
+        CliCommand::List(args) => commands::list::run(home, output, &args),
+        CliCommand::Describe { targets } => commands::describe::run(home, output, &targets),
+        CliCommand::Monit => commands::monit::run(home, output),
+        CliCommand::Metrics { listen } => commands::metrics::run(home, output, listen),
+        CliCommand::Inspect { target } => commands::inspect::run(home, output, target),
+        CliCommand::Doctor { trial_server } => commands::doctor::run(home, output, trial_server),
+        CliCommand::Jlist(secrets) => commands::jlist::run(home, output, secrets),
+        CliCommand::Prettylist(secrets) => commands::prettylist::run(home, output, secrets),
+        CliCommand::Env { target, secrets } => commands::env::run(home, output, target, secrets),
+        CliCommand::Id { target } => commands::id::run(home, output, target),
+        CliCommand::Pid { target } => commands::pid::run(home, output, target),
+        CliCommand::Logs(args) => commands::logs::run(home, output, &args),
+        CliCommand::Flush { targets } => commands::flush::run(home, output, &targets),
+        CliCommand::ReloadLogs => commands::reload_logs::run(home, output),
+        CliCommand::Events { targets } => commands::events::run(home, output, &targets),
+        CliCommand::Reset(args) => commands::reset::run(home, output, &args),
+        CliCommand::SendSignal { signal, targets } => {
+            commands::send_signal::run(home, output, signal, &targets)
         }
-        Command::Reload { targets, options } => {
-            start::run(home, output, Verb::Reload, targets, &options)
+        CliCommand::Send { target, line } => commands::send::run(home, output, target, line),
+        CliCommand::Attach { target } => commands::attach::run(home, output, target),
+        CliCommand::Trigger { target, action, parameter } => {
+            commands::trigger::run(home, output, target, action, parameter)
         }
-        Command::Stop(chosen) => {
-            control::on_targets(home, output, &chosen, |targets| Control::Stop { targets })
+        CliCommand::Check(args) => commands::check::run(home, output, &args),
+        CliCommand::Init { .. } => commands::init::run(output),
+        CliCommand::Schema => commands::schema::run(output),
+        CliCommand::Dev { words } => commands::dev::run(output, words),
+        CliCommand::Save { force } => commands::save::run(home, output, force),
+        CliCommand::Resurrect { no_daemon } => commands::resurrect::run(home, output, no_daemon),
+        CliCommand::Update => commands::update::run(home, output),
+        CliCommand::Runtime { what, options, flags } => {
+            commands::runtime::run(home, output, what, &options, &flags)
         }
-        Command::Delete(chosen) => {
-            control::on_targets(home, output, &chosen, |targets| Control::Delete { targets })
+        CliCommand::Deploy(args) => commands::deploy::run(output, &args),
+        CliCommand::Export(args) => commands::export::run(output, &args),
+        CliCommand::Agent => commands::agent::run(home),
+        CliCommand::Startup(args) => commands::startup::run(home, output, &args),
+        CliCommand::Unstartup(args) => commands::unstartup::run(home, output, &args),
+        CliCommand::Completion { shell, typed } => commands::completion::run(output, shell, &typed),
+        CliCommand::ManPages { folder } => commands::man_pages::run(&folder),
+        CliCommand::Import { dump, .. } => commands::import::run(output, dump),
+        CliCommand::Install { module } => commands::install::run(home, output, &module),
+        CliCommand::Set { key, value } => commands::set::run(home, output, &key, &value),
+        CliCommand::Unset { key } => commands::unset::run(home, output, &key),
+        CliCommand::Get { key } => commands::get::run(home, output, key.as_deref()),
+        CliCommand::Ping { target } => commands::ping::run(home, output, target),
+        CliCommand::Kill => commands::kill::run(home, output),
+        CliCommand::Daemon(args) => commands::daemon::run(home, output, &args),
+        CliCommand::Unknown(words) => {
+            Err(args::unknown_command_error(words.first().map_or("", String::as_str)).into())
         }
-        Command::Reset(chosen) => {
-            control::on_targets(home, output, &chosen, |targets| Control::Reset { targets })
-        }
-        Command::Scale { target, size } => control::scale(home, output, target, size),
-        Command::Kill => control::kill(home, output),
-
-        Command::List(options) => inspect::list(home, output, &options),
-        Command::Describe { targets } => inspect::describe(home, output, &targets),
-        Command::Jlist(secrets) => inspect::jlist(home, output, secrets, false),
-        Command::Prettylist(secrets) => inspect::jlist(home, output, secrets, true),
-        Command::Env { target, secrets } => inspect::env(home, output, target, secrets),
-        Command::Pid { target } => inspect::pid(home, output, target),
-        Command::Id { target } => inspect::id(home, output, target),
-        Command::Events { targets } => inspect::events(home, output, &targets),
-        Command::Ping { target } => inspect::ping(home, output, target),
-
-        Command::Monit => monit::run(home, output),
-        Command::Metrics { listen: None } => metrics::print(home, output),
-        Command::Metrics { listen: Some(address) } => metrics::serve(home, output, address),
-        Command::Inspect { target } => debugger::run(home, output, target),
-        Command::Doctor { trial_server: true } => Ok(pmr_daemon::trial::be_server()?),
-        Command::Doctor { .. } => doctor::run(home, output),
-
-        Command::Logs(options) => logs::run(home, output, &options),
-        Command::Flush { targets } => logs::flush(home, output, &targets),
-        Command::ReloadLogs => logs::reload(home, output),
-
-        Command::SendSignal { signal, targets } => {
-            tell::run(home, output, &targets, Message::Signal(signal))
-        }
-        Command::Send { target, line } => tell::run(home, output, &[target], Message::Input(line)),
-        Command::Trigger { target, action, parameter } => {
-            tell::run(home, output, &[target], Message::Action { name: action, parameter })
-        }
-        Command::Attach { target } => tell::attach(home, output, target),
-
-        Command::Check(options) => check::run(home, output, &options),
-        Command::Init { .. } => file::init(output),
-        Command::Schema => output.line(format_args!("{:#}", pmr_core::spec::schema())),
-        Command::Dev { words } => dev::run(output, words),
-        Command::Save { force } => snapshot::save(home, output, force),
-        Command::Resurrect { no_daemon: true } => runtime::resurrect(home, output),
-        Command::Resurrect { .. } => snapshot::resurrect(home, output),
-        Command::Update => update::run(home, output),
-        Command::Startup(options) => boot::startup(home, output, &options),
-        Command::Unstartup(choice) => boot::unstartup(home, output, &choice),
-        Command::Completion { shell, typed } => completion::run(output, shell, &typed),
-        Command::ManPages { folder } => Ok(manual::write(&folder)?),
-
-        Command::Deploy(options) => deploy::run(output, &options),
-        Command::Export(options) => kubernetes::export(output, &options),
-        Command::Agent => Ok(remote::agent::run(home)?),
-
-        Command::Import { dump, .. } => pm2::import(output, dump),
-        Command::Install { module } => pm2::logrotate::install(home, output, &module),
-        Command::Set { key, value } => pm2::logrotate::set(home, output, &key, Some(&value)),
-        Command::Unset { key } => pm2::logrotate::set(home, output, &key, None),
-        Command::Get { key } => pm2::logrotate::get(home, output, key.as_deref()),
-        Command::Daemon(options) => daemon::run(home, output, &options),
-        Command::Other(words) => Err(pm2::lacking(words.first().map_or("", String::as_str)).into()),
     }
 }

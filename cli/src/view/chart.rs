@@ -2,19 +2,20 @@
 
 use pmr_core::report::Sample;
 
-pub(crate) const HOUR: u64 = 3_600_000;
+pub(crate) const HOUR_MILLIS: u64 = 3_600_000;
+
 /// In percent. On a smaller scale an idle worker would look busy.
-pub(crate) const LEAST_CPU_SCALE: f64 = 10.0;
+pub(crate) const MIN_CPU_SCALE: f64 = 10.0;
 
 /// The stretch of time that a chart shows, in milliseconds, and its number of columns.
 #[derive(Clone, Copy)]
-pub(crate) struct Window {
+pub(crate) struct ChartWindow {
     pub(crate) end: u64,
     pub(crate) span: u64,
     pub(crate) width: usize,
 }
 
-impl Window {
+impl ChartWindow {
     /// Each column has the highest value of its time, so that no spike is averaged away, or `None`
     /// if nothing ran. A sample stands for the time since the one before.
     pub(crate) fn columns<'a>(
@@ -58,10 +59,13 @@ mod tests {
     use super::*;
 
     fn chart(width: usize, samples: &[(u64, f32)]) -> String {
-        let sample =
-            |&(second, cpu): &(u64, f32)| Sample { time: HOUR + second * 1000, cpu, memory: 0 };
+        let sample = |&(second, cpu): &(u64, f32)| Sample {
+            time: HOUR_MILLIS + second * 1000,
+            cpu,
+            memory: 0,
+        };
         let samples: Vec<_> = samples.iter().map(sample).collect();
-        let window = Window { end: HOUR + 300_000, span: 300_000, width };
+        let window = ChartWindow { end: HOUR_MILLIS + 300_000, span: 300_000, width };
         bars(&window.columns(&samples, |sample| sample.cpu.into()), 70.0)
     }
 

@@ -3,34 +3,43 @@
 use pmr_core::plan::HandOver;
 use pmr_core::report::{AppReport, Sample, SlotReport};
 
-use super::chart::{self, Window};
-use super::table::{Cell, Overflow, Table};
-use super::{Secrets, clock_time, printable, size};
-use crate::output::Screen;
+use super::chart::{self, ChartWindow};
+use super::format::{
+    format_bytes, format_duration, format_health, format_local_time, format_time_until,
+    format_uptime, log_path, now_millis, status_cell,
+};
+use super::output::TerminalInfo;
+use super::redact::Redactor;
+use super::sanitize::sanitize;
+use super::table::{CellOverflow, TableCell, TextTable};
 
-pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> String {
-    let mut facts = Table::new(&[], Overflow::Wrap);
-    facts.add([Cell::from("status"), super::status(slot.status)]);
+pub(crate) fn format_worker_details(
+    app: &AppReport,
+    slot: &SlotReport,
+    screen: TerminalInfo,
+) -> String {
+    let mut facts = TextTable::new(&[], CellOverflow::Wrap);
+    facts.add([TableCell::from("status"), status_cell(slot.status)]);
     for (label, value) in rows(app, slot) {
         value.iter().for_each(|value| facts.add([label, value]));
     }
     let mut text = format!("{} worker {}\n{}", app.name, slot.id, facts.draw(screen));
 
     if slot.pid.is_some() || !slot.history.is_empty() {
-        text += &format!("\nLast hour\n{}", last_hour(&slot.history, super::now(), screen));
+        text += &format!("\nLast hour\n{}", last_hour(&slot.history, now_millis(), screen));
     }
     if !slot.metrics.is_empty() {
-        let mut metrics = Table::new(&[], Overflow::Wrap);
+        let mut metrics = TextTable::new(&[], CellOverflow::Wrap);
         for (name, metric) in &slot.metrics {
-            let value = metric.value.as_str().map_or_else(|| metric.value.to_string(), printable);
-            let unit = metric.unit.as_deref().map(printable).unwrap_or_default();
-            metrics.add([&printable(name), format!("{value} {unit}").trim_end()]);
+            let value = metric.value.as_str().map_or_else(|| metric.value.to_string(), sanitize);
+            let unit = metric.unit.as_deref().map(sanitize).unwrap_or_default();
+            metrics.add([&sanitize(name), format!("{value} {unit}").trim_end()]);
         }
         text += &format!("\nCustom metrics\n{}", metrics.draw(screen));
     }
     if !app.logs.transports.is_empty() {
         let titles = ["to", "level", "sent", "queued", "dropped", "fault"];
-        let mut transports = Table::new(&titles, Overflow::Wrap);
+        let mut transports = TextTable::new(&titles, CellOverflow::Wrap);
         for transport in &app.logs.transports {
             let scope = if transport.daemon_wide { " (all apps)" } else { "" };
             let counts = [transport.sent, transport.queued, transport.dropped]
@@ -46,11 +55,12 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
         text += &format!("\nTransports\n{}", transports.draw(screen));
     }
     if !slot.exits.is_empty() {
-        let mut exits = Table::new(&["time", "pid", "ending", "reason", "ran for"], Overflow::Wrap);
+        let mut exits =
+            TextTable::new(&["time", "pid", "ending", "reason", "ran for"], CellOverflow::Wrap);
         for past in slot.exits.iter().rev() {
             let forced = if past.exit.forced { ", after kill_timeout" } else { "" };
             exits.add([
-                clock_time(past.time),
+                format_local_time(past.time),
                 past.pid.unwrap_or(0).to_string(),
                 format!("{}{forced}", past.exit.ending),
                 past.exit.reason.to_string(),
@@ -63,22 +73,22 @@ pub(crate) fn describe(app: &AppReport, slot: &SlotReport, screen: Screen) -> St
 }
 
 /// Not a table, and with no label of the rows above: a script that looks for those must find one.
-fn last_hour(history: &[Sample], now: u64, screen: Screen) -> String {
+fn last_hour(history: &[Sample], now: u64, screen: TerminalInfo) -> String {
     const MARGINS: u16 = 20;
     let Some(first) = history.first() else {
         return format!("  No samples yet: one is taken every {}s.", Sample::SPAN.as_secs());
     };
     let width = screen.width.map_or(60, |width| width.saturating_sub(MARGINS).clamp(10, 60));
-    let window = Window { end: now, span: chart::HOUR, width: width.into() };
+    let window = ChartWindow { end: now, span: chart::HOUR_MILLIS, width: width.into() };
     let load = window.columns(history, |sample| sample.cpu.into());
     let memory = window.columns(history, |sample| sample.memory as f64);
     let (most_load, most_memory) = (chart::peak(&load), chart::peak(&memory));
     format!(
         "  CPU {} peak {most_load:.0}%\n  RSS {} peak {}\n      {:>width$}",
-        chart::bars(&load, most_load.max(chart::LEAST_CPU_SCALE)),
+        chart::bars(&load, most_load.max(chart::MIN_CPU_SCALE)),
         chart::bars(&memory, most_memory),
-        size(most_memory as u64),
-        format!("from {} ago to now", super::rough_span(now.saturating_sub(first.time))),
+        format_bytes(most_memory as u64),
+        format!("from {} ago to now", format_duration(now.saturating_sub(first.time))),
         width = window.width,
     )
 }
@@ -87,7 +97,8 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
     let command = app.command.as_ref();
     let path = |path: &std::path::Path| Some(path.display().to_string());
     let words = |words: &Option<Vec<String>>| {
-        shlex::try_join(Secrets::default().words(words.as_ref()?).iter().map(String::as_str)).ok()
+        shlex::try_join(Redactor::default().redact_args(words.as_ref()?).iter().map(String::as_str))
+            .ok()
     };
     let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
     let sharing = command.and_then(|command| match command.hand_over {
@@ -97,7 +108,7 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         HandOver::Intercept => Some("by intercepting bind"),
     });
     vec![
-        ("health", slot.health.as_ref().map(super::diagnosis)),
+        ("health", slot.health.as_ref().map(format_health)),
         ("waits for", Some(app.waits_for.join(", ")).filter(|names| !names.is_empty())),
         ("name", Some(app.name.clone())),
         ("namespace", Some(app.settings.namespace().to_owned())),
@@ -107,10 +118,10 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("generation", slot.generation.map(|number| number.to_string())),
         ("restarts", Some(slot.restarts.to_string())),
         ("unstable restarts", Some(slot.quick_deaths.to_string())),
-        ("next launch", slot.next_launch_at.map(clock_time)),
-        ("uptime", Some(super::uptime(slot.running_since()))),
+        ("next launch", slot.next_launch_at.map(format_local_time)),
+        ("uptime", Some(format_uptime(slot.running_since()))),
         ("cpu", Some(format!("{}%", slot.usage.cpu))),
-        ("memory", Some(size(slot.usage.memory))),
+        ("memory", Some(format_bytes(slot.usage.memory))),
         ("listening on", Some(addresses.join(", ")).filter(|text| !text.is_empty())),
         ("connections", slot.usage.connections.map(|count| count.to_string())),
         ("exec mode", command.map(|command| format!("{}_mode", command.mode))),
@@ -120,8 +131,8 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("interpreter", command.and_then(|command| path(command.interpreter.as_ref()?))),
         ("interpreter args", words(&app.settings.node_args)),
         ("exec cwd", command.and_then(|command| path(&command.cwd))),
-        ("out log path", slot.logs.as_ref().and_then(|logs| path(super::log_path(&logs.out)))),
-        ("error log path", slot.logs.as_ref().and_then(|logs| path(super::log_path(&logs.error)))),
+        ("out log path", slot.logs.as_ref().and_then(|logs| path(log_path(&logs.out)))),
+        ("error log path", slot.logs.as_ref().and_then(|logs| path(log_path(&logs.error)))),
         ("entire log path", slot.logs.as_ref().and_then(|logs| path(logs.combined.as_ref()?))),
         (
             "dropped log lines",
@@ -139,18 +150,21 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
         ("cron restart", app.settings.cron_restart.clone().map(|schedule| schedule.0)),
         (
             "next run",
-            app.next_run_at.map(|at| format!("{} ({})", clock_time(at), super::time_until(at))),
+            app.next_run_at
+                .map(|at| format!("{} ({})", format_local_time(at), format_time_until(at))),
         ),
         ("max memory restart", app.settings.max_memory_restart.map(|limit| limit.to_string())),
         (
             "health check",
-            app.settings.health_check().map(|check| Secrets::default().within(&check.to_string())),
+            app.settings
+                .health_check()
+                .map(|check| Redactor::default().redact_text(&check.to_string())),
         ),
         (
             "depends on",
             Some(app.settings.dependencies().join(", ")).filter(|names| !names.is_empty()),
         ),
         ("autoscale", app.settings.autoscale().map(ToString::to_string)),
-        ("created at", Some(clock_time(app.created_at))),
+        ("created at", Some(format_local_time(app.created_at))),
     ]
 }

@@ -6,24 +6,26 @@ use nix::unistd::{User, geteuid};
 use pmr_core::report::{AppReport, SlotReport};
 use serde_json::{Map, Value, json};
 
-use super::{Secrets, Worker};
+use super::WorkerRef;
+use super::format::log_path;
+use super::redact::Redactor;
 
-pub(crate) fn json(workers: &[Worker], secrets: Secrets) -> Vec<Value> {
+pub(crate) fn workers_json(workers: &[WorkerRef], secrets: Redactor) -> Vec<Value> {
     let user = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
     workers.iter().map(|(app, slot)| worker(app, slot, user.as_deref(), secrets)).collect()
 }
 
 /// The environment of one worker, if the report has it.
-pub(crate) fn variables(
+pub(crate) fn worker_env(
     app: &AppReport,
     slot: &SlotReport,
-    secrets: Secrets,
+    secrets: Redactor,
 ) -> Map<String, Value> {
     let Some(mut env) = app.env.clone() else { return Map::new() };
     app.settings.number_worker(&mut env, slot.id, slot.instance);
     let shown = |(name, value): (&OsStr, &OsStr)| {
         let name = name.to_string_lossy().into_owned();
-        let value = secrets.show(&name, &value.to_string_lossy());
+        let value = secrets.redact_variable(&name, &value.to_string_lossy());
         (name, value.into())
     };
     env.iter().map(shown).collect()
@@ -38,7 +40,7 @@ pub(super) fn args(app: &AppReport) -> Option<Vec<String>> {
     Some(args).filter(|args| !args.is_empty())
 }
 
-fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secrets) -> Value {
+fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Redactor) -> Value {
     let command = app.command.as_ref();
     let interpreter =
         command.and_then(|command| command.interpreter.as_ref()?.file_name()?.to_str());
@@ -57,10 +59,10 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secre
         "pm_exec_path": command.map(|command| &command.script),
         "pm_cwd": command.map(|command| &command.cwd),
         "exec_interpreter": app.settings.interpreter.as_deref().or(interpreter).unwrap_or("none"),
-        "args": secrets.words(args(app).unwrap_or_default()),
-        "node_args": secrets.words(app.settings.node_args.iter().flatten()),
-        "pm_out_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.out)),
-        "pm_err_log_path": slot.logs.as_ref().map(|logs| super::log_path(&logs.error)),
+        "args": secrets.redact_args(args(app).unwrap_or_default()),
+        "node_args": secrets.redact_args(app.settings.node_args.iter().flatten()),
+        "pm_out_log_path": slot.logs.as_ref().map(|logs| log_path(&logs.out)),
+        "pm_err_log_path": slot.logs.as_ref().map(|logs| log_path(&logs.error)),
         "version": command.and_then(|command| command.version.as_deref()).unwrap_or("N/A"),
         "username": app.settings.user.as_deref().or(user),
         "autorestart": app.settings.autorestart(),
@@ -87,7 +89,7 @@ fn worker(app: &AppReport, slot: &SlotReport, user: Option<&str>, secrets: Secre
         settings["exit_code"] = last.exit.ending.exit_code().into();
     }
     if let (Some(_), Some(settings)) = (&app.env, settings.as_object_mut()) {
-        let variables = variables(app, slot, secrets);
+        let variables = worker_env(app, slot, secrets);
         // pm2 has each variable at this level too. Here one never hides a setting.
         for (name, value) in &variables {
             settings.entry(name).or_insert_with(|| value.clone());

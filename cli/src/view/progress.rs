@@ -2,22 +2,22 @@
 
 use pmr_core::event::{Change, Event};
 
-use crate::output::{Output, Style};
+use super::output::{AnsiStyle, Output};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
 
 /// On a terminal the latest event has a line that is redrawn. Elsewhere only milestones are shown.
-pub(crate) struct Progress<'a> {
+pub(crate) struct ProgressPrinter<'a> {
     output: &'a Output,
     has_live_line: bool,
 }
 
-impl<'a> Progress<'a> {
+impl<'a> ProgressPrinter<'a> {
     pub(crate) fn new(output: &'a Output) -> Self {
         Self { output, has_live_line: false }
     }
 
-    pub(crate) fn show(&mut self, event: &Event) {
+    pub(crate) fn print_event(&mut self, event: &Event) {
         if self.output.silent {
             return;
         }
@@ -31,22 +31,22 @@ impl<'a> Progress<'a> {
         };
         self.clear();
         if stays {
-            self.output.aside(&format!("{text}\n"));
+            self.output.print_stderr(&format!("{text}\n"));
         } else if let Some(width) = width {
             let fitting: String = text.chars().take(usize::from(width) - 1).collect();
-            self.output.aside(&screen.paint(Style::DIM, &fitting));
+            self.output.print_stderr(&screen.paint(AnsiStyle::DIM, &fitting));
             self.has_live_line = true;
         }
     }
 
     fn clear(&mut self) {
         if std::mem::take(&mut self.has_live_line) {
-            self.output.aside(CLEAR_LINE);
+            self.output.print_stderr(CLEAR_LINE);
         }
     }
 }
 
-impl Drop for Progress<'_> {
+impl Drop for ProgressPrinter<'_> {
     fn drop(&mut self) {
         self.clear();
     }

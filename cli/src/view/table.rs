@@ -8,31 +8,32 @@ use std::fmt::Display;
 use unicode_truncate::UnicodeTruncateStr;
 use unicode_width::UnicodeWidthStr;
 
-use super::printable;
-use crate::output::{Screen, Style};
+use super::output::{AnsiStyle, TerminalInfo};
+use super::sanitize::sanitize;
 
 /// What a column takes beside its text: a rule and two spaces.
 const FRAME: usize = 3;
+
 /// Squeezed any further, a column could not show a wide character and an ellipsis.
 const NARROWEST: usize = 3;
 
 #[derive(Default)]
-pub(super) struct Cell {
+pub(super) struct TableCell {
     pub(super) text: String,
-    style: Option<Style>,
+    style: Option<AnsiStyle>,
 }
 
-impl Cell {
-    pub(super) fn styled(self, style: Style) -> Self {
+impl TableCell {
+    pub(super) fn styled(self, style: AnsiStyle) -> Self {
         Self { style: Some(style), ..self }
     }
 }
 
-impl<T: Display> From<T> for Cell {
+impl<T: Display> From<T> for TableCell {
     fn from(text: T) -> Self {
         let mut text = text.to_string();
         if text.contains(|c: char| !c.is_ascii() || c.is_control()) {
-            text = Vec::from_iter(text.split('\n').map(printable)).join("\n");
+            text = Vec::from_iter(text.split('\n').map(sanitize)).join("\n");
         }
         Self { text, style: None }
     }
@@ -40,25 +41,26 @@ impl<T: Display> From<T> for Cell {
 
 /// What becomes of a cell that a terminal has no room for.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Overflow {
+pub(super) enum CellOverflow {
     Wrap,
     Cut,
 }
 
-pub(super) struct Table {
-    titles: Vec<Cell>,
-    rows: Vec<Vec<Cell>>,
-    overflow: Overflow,
+pub(super) struct TextTable {
+    titles: Vec<TableCell>,
+    rows: Vec<Vec<TableCell>>,
+    overflow: CellOverflow,
 }
 
-impl Table {
+impl TextTable {
     /// With no `titles` it has no header.
-    pub(super) fn new(titles: &[&str], overflow: Overflow) -> Self {
-        let titles = titles.iter().map(|title| Cell::from(title).styled(Style::BOLD)).collect();
+    pub(super) fn new(titles: &[&str], overflow: CellOverflow) -> Self {
+        let titles =
+            titles.iter().map(|title| TableCell::from(title).styled(AnsiStyle::BOLD)).collect();
         Self { titles, rows: Vec::new(), overflow }
     }
 
-    pub(super) fn add(&mut self, row: impl IntoIterator<Item = impl Into<Cell>>) {
+    pub(super) fn add(&mut self, row: impl IntoIterator<Item = impl Into<TableCell>>) {
         self.rows.push(row.into_iter().map(Into::into).collect());
     }
 
@@ -68,12 +70,12 @@ impl Table {
     }
 
     /// Whether it does with no column squeezed below `enough`.
-    pub(super) fn fits(&self, screen: Screen, enough: usize) -> bool {
+    pub(super) fn fits(&self, screen: TerminalInfo, enough: usize) -> bool {
         let widths = || Vec::from_iter(self.natural_widths().iter().map(|&it| it.min(enough)));
         screen.width.is_none() || !is_too_wide(&widths(), screen)
     }
 
-    pub(super) fn draw(&self, screen: Screen) -> String {
+    pub(super) fn draw(&self, screen: TerminalInfo) -> String {
         let mut widths = self.natural_widths();
         while is_too_wide(&widths, screen)
             && let Some(widest) = widths.iter_mut().max().filter(|widest| **widest > NARROWEST)
@@ -99,21 +101,29 @@ impl Table {
             widths.resize(widths.len().max(row.len()), 0);
             for (cell, widest) in row.iter().zip(&mut widths) {
                 *widest = match self.overflow {
-                    Overflow::Wrap => cell.text.split('\n').map(width).fold(*widest, usize::max),
-                    Overflow::Cut => width(&cell.text).max(*widest),
+                    CellOverflow::Wrap => {
+                        cell.text.split('\n').map(width).fold(*widest, usize::max)
+                    }
+                    CellOverflow::Cut => width(&cell.text).max(*widest),
                 };
             }
         }
         widths
     }
 
-    fn draw_row(&self, row: &[Cell], widths: &[usize], screen: Screen, text: &mut String) {
+    fn draw_row(
+        &self,
+        row: &[TableCell],
+        widths: &[usize],
+        screen: TerminalInfo,
+        text: &mut String,
+    ) {
         let mut left = Vec::from_iter(row.iter().map(|cell| cell.text.as_str()));
         loop {
             for ((cell, rest), &room) in row.iter().zip(&mut left).zip(widths) {
                 let line = match self.overflow {
-                    Overflow::Wrap => take_line(rest, room).into(),
-                    Overflow::Cut => cut(std::mem::take(rest), room),
+                    CellOverflow::Wrap => take_line(rest, room).into(),
+                    CellOverflow::Cut => cut(std::mem::take(rest), room),
                 };
                 text.push_str("│ ");
                 match cell.style.filter(|_| screen.colour) {
@@ -135,7 +145,7 @@ fn width(text: &str) -> usize {
     if text.is_ascii() { text.len() } else { text.width() }
 }
 
-fn is_too_wide(widths: &[usize], screen: Screen) -> bool {
+fn is_too_wide(widths: &[usize], screen: TerminalInfo) -> bool {
     let needed = widths.iter().map(|width| width + FRAME).sum::<usize>() + 1;
     screen.width.is_some_and(|room| needed > room.into())
 }
@@ -167,14 +177,24 @@ fn cut(text: &str, room: usize) -> Cow<'_, str> {
     [start, "…", text.unicode_truncate_start(room.saturating_sub(used + 1)).0].concat().into()
 }
 
+pub(crate) fn format_table(
+    titles: &[&str],
+    rows: impl Iterator<Item = Vec<String>>,
+    screen: TerminalInfo,
+) -> String {
+    let mut table = TextTable::new(titles, CellOverflow::Wrap);
+    rows.for_each(|row| table.add(row));
+    table.draw(screen)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn draw(overflow: Overflow, width: Option<u16>, text: &str) -> String {
-        let mut table = Table::new(&["id", "name"], overflow);
+    fn draw(overflow: CellOverflow, width: Option<u16>, text: &str) -> String {
+        let mut table = TextTable::new(&["id", "name"], overflow);
         table.add(["1", text]);
-        table.draw(Screen { colour: false, width })
+        table.draw(TerminalInfo { colour: false, width })
     }
 
     fn body(table: &str) -> Vec<&str> {
@@ -184,7 +204,7 @@ mod tests {
     #[test]
     fn columns_are_as_wide_as_their_text_is_on_a_terminal() {
         assert_eq!(
-            draw(Overflow::Cut, None, "日本語"),
+            draw(CellOverflow::Cut, None, "日本語"),
             "┌────┬────────┐\n\
              │ id │ name   │\n\
              ├────┼────────┤\n\
@@ -196,16 +216,16 @@ mod tests {
     #[test]
     fn the_widest_column_gives_way() {
         let text = "a few words\nand/a/long/path";
-        assert_eq!(body(&draw(Overflow::Cut, Some(17), text)), ["│ 1  │ a fe…ath │"]);
+        assert_eq!(body(&draw(CellOverflow::Cut, Some(17), text)), ["│ 1  │ a fe…ath │"]);
         assert_eq!(
-            body(&draw(Overflow::Wrap, Some(17), text)),
+            body(&draw(CellOverflow::Wrap, Some(17), text)),
             ["│ 1  │ a few    │", "│    │ words    │", "│    │ and/a/lo │", "│    │ ng/path  │"]
         );
     }
 
     #[test]
     fn nothing_in_a_cell_steers_the_terminal() {
-        assert_eq!(body(&draw(Overflow::Cut, None, "a\x1b[31mb\r\tc\nd")), ["│ 1  │ ab c d │"]);
+        assert_eq!(body(&draw(CellOverflow::Cut, None, "a\x1b[31mb\r\tc\nd")), ["│ 1  │ ab c d │"]);
     }
 
     #[test]
@@ -214,7 +234,7 @@ mod tests {
         for _ in 0..2000 {
             let piece = |_| rng.choice(["a", " ", "\n", "語", "e\u{301}", "👍"]).unwrap();
             let text = String::from_iter((0..30).map(piece));
-            let table = draw(Overflow::Wrap, Some(rng.u16(13..40)), &text);
+            let table = draw(CellOverflow::Wrap, Some(rng.u16(13..40)), &text);
             let cells = table.lines().skip_while(|line| !line.starts_with('├'));
             let shown = String::from_iter(cells.filter_map(|line| line.split('│').nth(2)));
             assert_eq!(shown.replace(' ', ""), text.replace([' ', '\n'], ""));

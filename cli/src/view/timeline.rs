@@ -8,39 +8,41 @@ use pmr_core::event::{Change, Event};
 use pmr_core::logs::{self, Batch, DateFormat, JsonLine, Kind, Level};
 use serde_json::{Value, json};
 
-use crate::args::LogOptions;
-use crate::output::{Output, Style};
+use super::output::{AnsiStyle, Output};
+use crate::args::LogsArgs;
 
 /// Red is kept for standard error.
-const APP_COLOURS: [Style; 10] = [
-    Style(36),
-    Style(32),
-    Style(35),
-    Style(33),
-    Style(34),
-    Style(96),
-    Style(92),
-    Style(95),
-    Style(93),
-    Style(94),
+const APP_COLOURS: [AnsiStyle; 10] = [
+    AnsiStyle(36),
+    AnsiStyle(32),
+    AnsiStyle(35),
+    AnsiStyle(33),
+    AnsiStyle(34),
+    AnsiStyle(96),
+    AnsiStyle(92),
+    AnsiStyle(95),
+    AnsiStyle(93),
+    AnsiStyle(94),
 ];
 
-pub(crate) struct Timeline<'a> {
+pub(crate) struct TimelinePrinter<'a> {
     output: &'a Output,
-    options: &'a LogOptions,
+    options: &'a LogsArgs,
     date: Option<DateFormat>,
     stdout: BufWriter<StdoutLock<'static>>,
     /// Apps get their colours in the order that they appear.
     apps: Vec<String>,
     to_skip: usize,
-    /// Whether each line gets its stamp in front, for [`unstamp`].
+    /// Whether events are worded for `pmr dev`, where a stopped app waits for a file to change.
+    is_for_dev: bool,
+    /// Whether each line gets its stamp in front, for [`split_stamp`].
     is_stamping: bool,
     /// Whose line was printed last, if it has not ended.
     unfinished: Option<(String, Option<u32>, Kind)>,
 }
 
 /// A line that has passed the filters.
-struct Line<'a> {
+struct FilteredLine<'a> {
     /// As it stands in the file.
     text: &'a [u8],
     /// What the app wrote.
@@ -48,17 +50,32 @@ struct Line<'a> {
     continues: bool,
 }
 
-impl<'a> Timeline<'a> {
-    pub(crate) fn new(output: &'a Output, options: &'a LogOptions) -> Self {
+impl<'a> TimelinePrinter<'a> {
+    pub(crate) fn new(output: &'a Output, options: &'a LogsArgs) -> Self {
         let date =
             options.timestamp.as_ref().map(|format| DateFormat::new(format, TimeZone::system()));
         let stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
         let (apps, is_stamping) = (Vec::new(), options.stamped);
-        Self { output, options, date, stdout, apps, to_skip: 0, is_stamping, unfinished: None }
+        Self {
+            output,
+            options,
+            date,
+            stdout,
+            apps,
+            to_skip: 0,
+            is_for_dev: false,
+            is_stamping,
+            unfinished: None,
+        }
     }
 
-    pub(crate) fn kinds(&self) -> Vec<Kind> {
-        let LogOptions { out, err, raw, format, .. } = *self.options;
+    /// Creates a printer that words events for `pmr dev`.
+    pub(crate) fn for_dev(output: &'a Output, options: &'a LogsArgs) -> Self {
+        Self { is_for_dev: true, ..Self::new(output, options) }
+    }
+
+    pub(crate) fn wanted_kinds(&self) -> Vec<Kind> {
+        let LogsArgs { out, err, raw, format, .. } = *self.options;
         let kinds = [
             (Kind::Out, out || !err),
             (Kind::Err, err || !out),
@@ -68,7 +85,7 @@ impl<'a> Timeline<'a> {
     }
 
     /// How many of the batch's lines would be shown.
-    pub(crate) fn count(&self, batch: &Batch) -> usize {
+    pub(crate) fn count_lines(&self, batch: &Batch) -> usize {
         match batch.origin.kind {
             Kind::Event => self.event(batch).iter().count(),
             Kind::Out | Kind::Err => lines(self.options, batch).count(),
@@ -76,7 +93,7 @@ impl<'a> Timeline<'a> {
     }
 
     /// Leaves out the first `count` lines of output.
-    pub(crate) fn skip(&mut self, count: usize) {
+    pub(crate) fn skip_lines(&mut self, count: usize) {
         self.to_skip = count;
     }
 
@@ -88,9 +105,9 @@ impl<'a> Timeline<'a> {
             .then_some(event)
     }
 
-    pub(crate) fn show(&mut self, batch: &Batch) -> io::Result<()> {
+    pub(crate) fn print_batch(&mut self, batch: &Batch) -> io::Result<()> {
         let Batch { app, origin, .. } = batch;
-        if !self.kinds().contains(&origin.kind)
+        if !self.wanted_kinds().contains(&origin.kind)
             || self.options.since.is_some_and(|since| origin.stamp < since)
         {
             return Ok(());
@@ -103,7 +120,7 @@ impl<'a> Timeline<'a> {
         let label = self.label(batch, time.as_deref());
         let time = time.unwrap_or_else(|| DateFormat::iso(origin.stamp));
         let speaker = Some((app.clone(), origin.slot, origin.kind));
-        for Line { text, message, continues } in lines(self.options, batch) {
+        for FilteredLine { text, message, continues } in lines(self.options, batch) {
             if self.to_skip > 0 {
                 self.to_skip -= 1;
             } else if self.options.format {
@@ -148,10 +165,10 @@ impl<'a> Timeline<'a> {
             return writeln!(self.stdout, "{json}");
         }
         let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
-        let style = if level >= Level::Error { Style::RED } else { Style::DIM };
+        let style = if level >= Level::Error { AnsiStyle::RED } else { AnsiStyle::DIM };
         let text = match event.change {
-            Change::Online | Change::Deleted if self.options.is_for_dev => return Ok(()),
-            Change::Stopped if self.options.is_for_dev => "[pmr] waiting for a change".to_owned(),
+            Change::Online | Change::Deleted if self.is_for_dev => return Ok(()),
+            Change::Stopped if self.is_for_dev => "[pmr] waiting for a change".to_owned(),
             _ => format!("[pmr] {pid}{}", event.change),
         };
         let text = self.output.stdout.paint(style, &text);
@@ -162,7 +179,7 @@ impl<'a> Timeline<'a> {
 
     fn label(&mut self, Batch { app, origin, .. }: &Batch, time: Option<&str>) -> String {
         let screen = self.output.stdout;
-        let time = time.map(|time| screen.paint(Style::DIM, time) + " ").unwrap_or_default();
+        let time = time.map(|time| screen.paint(AnsiStyle::DIM, time) + " ").unwrap_or_default();
         if self.options.raw {
             return time;
         }
@@ -172,7 +189,7 @@ impl<'a> Timeline<'a> {
         });
         let colour = APP_COLOURS[rank % APP_COLOURS.len()];
         let id = origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
-        let bar = screen.paint(if origin.kind == Kind::Err { Style::RED } else { colour }, "|");
+        let bar = screen.paint(if origin.kind == Kind::Err { AnsiStyle::RED } else { colour }, "|");
         format!("{time}{} {bar} ", screen.paint(colour, &format!("{id}{app}")))
     }
 
@@ -181,7 +198,7 @@ impl<'a> Timeline<'a> {
         if self.is_stamping { write!(self.stdout, "{} ", batch.origin.stamp) } else { Ok(()) }
     }
 
-    pub(crate) fn end_past(&mut self) -> io::Result<()> {
+    pub(crate) fn end_history(&mut self) -> io::Result<()> {
         if std::mem::take(&mut self.is_stamping) {
             self.break_line()?;
             writeln!(self.stdout)?;
@@ -194,7 +211,7 @@ impl<'a> Timeline<'a> {
     }
 
     /// Leaves the screen at the start of a line.
-    pub(crate) fn end_line(&mut self) -> io::Result<()> {
+    pub(crate) fn finish_line(&mut self) -> io::Result<()> {
         self.break_line().and_then(|()| self.flush())
     }
 
@@ -204,18 +221,18 @@ impl<'a> Timeline<'a> {
 }
 
 /// The stamp and the rest of a past line from `logs --stamped`. `None` at the end of the past.
-pub(crate) fn unstamp(line: &[u8]) -> Option<(u64, &[u8])> {
+pub(crate) fn split_stamp(line: &[u8]) -> Option<(u64, &[u8])> {
     let space = line.iter().position(|&byte| byte == b' ')?;
     Some((str::from_utf8(&line[..space]).ok()?.parse().ok()?, &line[space + 1..]))
 }
 
-fn lines<'a>(options: &'a LogOptions, batch: &'a Batch) -> impl Iterator<Item = Line<'a>> {
-    let line = |(number, text)| Line {
+fn lines<'a>(options: &'a LogsArgs, batch: &'a Batch) -> impl Iterator<Item = FilteredLine<'a>> {
+    let line = |(number, text)| FilteredLine {
         text,
         message: batch.message(number, text),
         continues: number == 0 && batch.origin.continues,
     };
-    logs::lines(&batch.bytes).enumerate().map(line).filter(|Line { message, .. }| {
+    logs::lines(&batch.bytes).enumerate().map(line).filter(|FilteredLine { message, .. }| {
         options.level.is_none_or(|least| Level::of(message, batch.origin.kind) >= least)
             && options
                 .grep

@@ -1,0 +1,69 @@
+//! Arguments of the commands that launch apps: `start`, `restart`, `reload` and `runtime`.
+
+use clap::{Arg, ArgAction, Args};
+
+use super::settings::SettingArgs;
+use super::targets::ProcessFileArgs;
+
+#[derive(Args)]
+pub(crate) struct LaunchArgs {
+    /// Return at once, without waiting for the workers
+    #[arg(long)]
+    pub(crate) no_wait: bool,
+    /// Give an existing app this shell's environment and limits
+    #[arg(short = 'a', long)]
+    pub(crate) update_env: bool,
+    /// Follow the apps' output afterwards
+    #[arg(long)]
+    pub(crate) attach: bool,
+    /// Open each Node worker's debugger, on a port of its own; short for --node-args=--inspect
+    #[arg(long)]
+    pub(crate) inspect: bool,
+    /// Start a copy, under a name of its own, of an app that already runs
+    #[arg(short, long)]
+    pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) process_file: ProcessFileArgs,
+    /// Delete the apps that have left the process file
+    #[arg(long)]
+    pub(crate) prune: bool,
+    #[command(flatten)]
+    pub(crate) pm2: Pm2Args,
+    /// Arguments for the script
+    #[arg(last = true)]
+    pub(crate) args: Vec<String>,
+    #[command(flatten)]
+    pub(crate) settings: SettingArgs,
+}
+
+// Flags of pm2's that scripts pass. As a doc comment this would replace the commands' own help.
+#[derive(Args)]
+pub(crate) struct Pm2Args {
+    #[arg(long, hide = true, action = ArgAction::Count)]
+    #[arg(aliases = ["no-pmx", "no-automation", "source-map-support", "disable-source-map-support"])]
+    no_vizion: u8,
+    /// Stay in the foreground, as `pmr runtime` does
+    #[arg(long)]
+    pub(crate) no_daemon: bool,
+}
+
+#[derive(Args, Default)]
+#[command(mut_args = hide_if_idle_in_the_foreground)]
+pub(crate) struct RuntimeArgs {
+    /// Stay, even when nothing is left to run
+    #[arg(long)]
+    pub(crate) no_auto_exit: bool,
+    #[arg(long, hide = true)]
+    auto_exit: bool,
+    /// Wait so long before starting
+    #[arg(long, value_name = "SECONDS", default_value_t = 0, hide_default_value = true)]
+    pub(crate) delay: u64,
+    /// Print the apps' lines as they are; the default
+    #[arg(long)]
+    raw: bool,
+}
+
+fn hide_if_idle_in_the_foreground(arg: Arg) -> Arg {
+    let idle = ["no_wait", "update_env", "attach", "force", "prune", "no_daemon"];
+    if idle.contains(&arg.get_id().as_str()) { arg.hide(true) } else { arg }
+}

@@ -1,0 +1,24 @@
+//! Arguments that select apps, by target or from a process file.
+
+use clap::Args;
+
+#[derive(Args)]
+pub(crate) struct TargetArgs {
+    #[arg(required = true, value_name = "TARGET")]
+    pub(crate) targets: Vec<String>,
+    #[command(flatten)]
+    pub(crate) process_file: ProcessFileArgs,
+    /// In pm2 this turns watching off as well. Here a stop always does.
+    #[arg(long, hide = true)]
+    watch: bool,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct ProcessFileArgs {
+    /// Add a process file's env_NAME to its apps' variables
+    #[arg(long, value_name = "NAME")]
+    pub(crate) env: Option<String>,
+    /// Only these apps of a process file
+    #[arg(long, value_name = "APPS", value_delimiter = ',')]
+    pub(crate) only: Vec<String>,
+}

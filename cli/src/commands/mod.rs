@@ -1,0 +1,54 @@
+//! One module for each command, named after the command. Each has a `run` function for `main`.
+//!
+//! Code that several commands use is in [`shared`].
+
+pub(crate) mod agent;
+pub(crate) mod attach;
+pub(crate) mod check;
+pub(crate) mod completion;
+pub(crate) mod daemon;
+pub(crate) mod delete;
+pub(crate) mod deploy;
+pub(crate) mod describe;
+pub(crate) mod dev;
+pub(crate) mod doctor;
+pub(crate) mod env;
+pub(crate) mod events;
+pub(crate) mod export;
+pub(crate) mod flush;
+pub(crate) mod get;
+pub(crate) mod id;
+pub(crate) mod import;
+pub(crate) mod init;
+pub(crate) mod inspect;
+pub(crate) mod install;
+pub(crate) mod jlist;
+pub(crate) mod kill;
+pub(crate) mod list;
+pub(crate) mod logs;
+pub(crate) mod man_pages;
+pub(crate) mod metrics;
+pub(crate) mod monit;
+pub(crate) mod pid;
+pub(crate) mod ping;
+pub(crate) mod prettylist;
+pub(crate) mod reload;
+pub(crate) mod reload_logs;
+pub(crate) mod reset;
+pub(crate) mod restart;
+pub(crate) mod resurrect;
+pub(crate) mod runtime;
+pub(crate) mod save;
+pub(crate) mod scale;
+pub(crate) mod schema;
+pub(crate) mod send;
+pub(crate) mod send_signal;
+pub(crate) mod set;
+mod shared;
+pub(crate) mod start;
+pub(crate) mod startup;
+pub(crate) mod stop;
+pub(crate) mod trigger;
+pub(crate) mod unset;
+pub(crate) mod unstartup;
+pub(crate) mod update;

@@ -1,0 +1,12 @@
+//! `pmr prettylist`: prints the JSON of `pmr jlist`, indented.
+
+use pmr_core::home::Home;
+
+use super::jlist;
+use crate::args::RevealArgs;
+use crate::view::{EarlyExit, Output};
+
+pub(crate) fn run(home: &Home, output: &Output, secrets: RevealArgs) -> Result<(), EarlyExit> {
+    let workers = jlist::all_workers_json(home, secrets)?;
+    output.print_line(format_args!("{workers:#}"))
+}

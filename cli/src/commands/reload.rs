@@ -1,0 +1,16 @@
+//! `pmr reload`: replaces workers while the old ones keep serving.
+
+use pmr_core::home::Home;
+
+use super::shared::launch::{LaunchKind, launch};
+use crate::args::LaunchArgs;
+use crate::view::{EarlyExit, Output};
+
+pub(crate) fn run(
+    home: &Home,
+    output: &Output,
+    targets: Vec<String>,
+    args: &LaunchArgs,
+) -> Result<(), EarlyExit> {
+    launch(home, output, LaunchKind::Reload, targets, args)
+}

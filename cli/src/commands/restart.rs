@@ -1,0 +1,16 @@
+//! `pmr restart`: stops workers, and then starts new ones.
+
+use pmr_core::home::Home;
+
+use super::shared::launch::{LaunchKind, launch};
+use crate::args::LaunchArgs;
+use crate::view::{EarlyExit, Output};
+
+pub(crate) fn run(
+    home: &Home,
+    output: &Output,
+    targets: Vec<String>,
+    args: &LaunchArgs,
+) -> Result<(), EarlyExit> {
+    launch(home, output, LaunchKind::Restart, targets, args)
+}

@@ -1,0 +1,10 @@
+//! `pmr unset`: restores the default of a log rotation setting, by its pm2-logrotate key.
+
+use pmr_core::home::Home;
+
+use super::shared::logrotate;
+use crate::view::{EarlyExit, Output};
+
+pub(crate) fn run(home: &Home, output: &Output, key: &str) -> Result<(), EarlyExit> {
+    logrotate::set(home, output, key, None)
+}
