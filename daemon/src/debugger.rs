@@ -10,7 +10,7 @@ use pmr_core::{Context, Error, Result};
 
 use crate::ports::debug_port::{is_debuggers, is_node, listeners};
 use crate::process::{Census, Mark, Tree};
-use crate::procfs;
+use crate::sys::procfs;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 

@@ -3,19 +3,20 @@
 mod session;
 
 use std::convert::Infallible;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 use std::time::Duration;
 
-use interprocess::local_socket::tokio::{Listener, Stream, prelude::*};
+use interprocess::local_socket::tokio::prelude::*;
+use interprocess::local_socket::tokio::{Listener, Stream};
 use interprocess::os::unix::uds_local_socket;
-use nix::unistd::geteuid;
-use pmr_core::{Context, Error, Result, client};
+use pmr_core::{Context, Error, Result};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::supervisor::Handle;
+use crate::support::peer::check_user;
 
 const MAX_CLIENTS: usize = 512;
 
@@ -61,15 +62,6 @@ impl Server {
             }
         }
     }
-}
-
-/// A client can run any program as the daemon's user, so it must be that user already, or root.
-pub(crate) fn check_user(socket: &impl AsFd) -> Result<()> {
-    if ![geteuid().as_raw(), 0].contains(&client::peer(socket).cannot("identify you")?.uid()) {
-        return Err(Error::new(format!("this daemon belongs to uid {}", geteuid()))
-            .next("Run pmr as that user, or set PMR_HOME to a folder of your own"));
-    }
-    Ok(())
 }
 
 fn admit(stream: &Stream, clients: usize) -> Result<()> {

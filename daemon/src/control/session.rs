@@ -21,10 +21,10 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Semaphore, SemaphorePermit, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::clock::blocking;
 use crate::engine::{Answer, Ticket};
 use crate::logs::Delivery;
 use crate::supervisor::{Call, Handle};
+use crate::support::blocking::blocking;
 
 const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -279,7 +279,7 @@ impl Session<'_> {
 
     async fn stream_events(&self, interest: Interest) -> Result<()> {
         let events = self.subscribe()?;
-        self.send(Frame::Following { after: crate::clock::stamp() }).await?;
+        self.send(Frame::Following { after: crate::support::clock::stamp() }).await?;
         self.forward(events, &interest).await
     }
 

@@ -6,15 +6,17 @@ use std::fs::File;
 use crate::engine::{Generation, Resolved};
 use crate::format_check::{FormatCheck, Sample};
 use crate::journal::Record;
-use crate::{channel, engine, keeper, logs, ports, process, supervisor, triggers};
+use crate::{
+    engine, keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker,
+};
 
-pub(super) type KeeperHandOver = keeper::holdings::Will;
-pub(super) type KeeperMessage = keeper::Word;
+pub(super) type KeeperHandOver = keeper::handoff::Will;
+pub(super) type KeeperMessage = keeper_link::Word;
 pub(super) type WorkerRoster = process::survivors::Roster;
 
 /// Every type of journal record.
 pub(super) const RECORD_TYPES: &[RecordType] = &[
-    RecordType::of::<channel::Talk>(),
+    RecordType::of::<worker::node_ipc::Talk>(),
     RecordType::of::<engine::App>(),
     RecordType::of::<engine::Head>(),
     RecordType::of::<engine::Resolved>(),
@@ -23,14 +25,14 @@ pub(super) const RECORD_TYPES: &[RecordType] = &[
     RecordType::of::<logs::records::Tap>(),
     RecordType::of::<logs::records::Undelivered>(),
     RecordType::of::<ports::PortsRecord>(),
-    RecordType::of::<ports::Tenancy>(),
+    RecordType::of::<reporter::ReporterRecord>(),
     RecordType::of::<ports::intercept::Dealings>(),
     RecordType::of::<process::Family>(),
     RecordType::of::<process::Filter>(),
     RecordType::of::<supervisor::commands::Said>(),
-    RecordType::of::<supervisor::estate::Memo>(),
+    RecordType::of::<supervisor::recover::Memo>(),
     RecordType::of::<supervisor::history::Past>(),
-    RecordType::of::<supervisor::live::Outfit>(),
+    RecordType::of::<worker::handle::Outfit>(),
     RecordType::of::<triggers::Due>(),
 ];
 

@@ -15,7 +15,7 @@
 //! version. A new field needs a default. A daemon that writes a new version must first tell the
 //! keeper that it is ready, since until then the keeper may go back to the old binary.
 
-mod pages;
+mod reader;
 #[cfg(test)]
 mod tests;
 
@@ -27,13 +27,12 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use nix::sys::memfd::{MFdFlags, memfd_create};
+pub(crate) use reader::Pages;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use pages::Pages;
-
 use crate::engine::{Generation, Resolved};
+use crate::sys::memory_file;
 
 const VERSION: u32 = 1;
 const TITLE: &str = "pmr journal ";
@@ -92,10 +91,6 @@ impl Changes {
 
 fn size(places: &BTreeMap<Name, Place>) -> u64 {
     places.values().map(|place| place.bytes.end - place.bytes.start).sum()
-}
-
-pub(crate) fn memory_file(name: &str) -> io::Result<File> {
-    Ok(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into())
 }
 
 impl Journal {
@@ -222,7 +217,7 @@ impl Book {
     /// It may fail for want of descriptors. The long file is as true as a short one.
     fn compact(&mut self) {
         if let Ok((file, length, places)) = self.extract()
-            && crate::sys::table::replace(self.file, file).is_ok()
+            && crate::sys::fd_table::replace(self.file, file).is_ok()
         {
             (self.length, self.places) = (length, places);
         }

@@ -7,29 +7,28 @@
 //! The keeper has one thread, decides nothing about apps, and does as little as it can.
 
 mod backoff;
-mod heir;
-pub(crate) mod holdings;
-mod init;
-mod link;
-mod vigil;
-mod visitor;
+mod candidate;
+mod fallback_client;
+pub(crate) mod handoff;
+mod main_loop;
+mod systemd;
 
 use std::fs;
 
+pub(crate) use candidate::{FIT, Heir, setback};
+pub(crate) use handoff::Holdings;
+use handoff::Will;
+use main_loop::Keeper;
 use nix::sys::signal::{SigSet, Signal};
 use pmr_core::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use heir::{FIT, Heir, setback};
-pub(crate) use holdings::Holdings;
-use holdings::Will;
-pub(crate) use link::{HEARTBEAT, Link, Parting, Secret, Word};
-use vigil::Keeper;
-
-use crate::Role;
+use crate::keeper_link::Link;
 use crate::process::{self, Lineage};
-use crate::sys::{self, table};
+use crate::role::Role;
+use crate::support::environment::HANDOFF_VARIABLE;
+use crate::sys::{self, fd_table};
 
 /// Read from a descriptor, and never delivered. That also holds for PID 1, which gets no signal
 /// that it has left at its default.
@@ -85,12 +84,7 @@ impl Commission {
 
 /// Fails if this version cannot read the will that it would be left.
 pub(crate) fn check_will() -> Result<()> {
-    Will::parse(&std::env::var(holdings::WILL).unwrap_or_default()).map(drop)
-}
-
-/// Whether a variable of this process is about its place under an init, and not for its children.
-pub(crate) fn is_private(name: &std::ffi::OsStr) -> bool {
-    name == holdings::WILL || init::VARIABLES.iter().any(|private| name == *private)
+    Will::parse(&std::env::var(HANDOFF_VARIABLE).unwrap_or_default()).map(drop)
 }
 
 /// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
@@ -101,10 +95,10 @@ pub(crate) fn clear_home(home: &Home) -> Result<usize> {
         let open = fs::read_dir(format!("/proc/{}/fd", pid.trim())).into_iter().flatten().flatten();
         open.flat_map(|fd| fs::read_link(fd.path())).any(|file| file.ends_with("pmr.lock"))
     };
-    match holdings::lock(home)? {
+    match handoff::lock(home)? {
         Some(_lock) => Ok(process::survivors::stop_for_good(home)),
         // It has lost its socket.
-        None if has_daemon() => Err(holdings::already_runs(home)),
+        None if has_daemon() => Err(handoff::already_runs(home)),
         // Another command is at it.
         None => Ok(0),
     }
@@ -132,21 +126,21 @@ pub(crate) fn run<'a>(
 ) -> Result<Departure, Departure> {
     let signals = SigSet::from_iter(SIGNALS);
     signals.thread_set_mask().and_then(|()| sys::set_dispositions()).cannot("catch signals")?;
-    table::take_stock(&[]).cannot("read /proc/self/fd")?;
+    fd_table::take_stock(&[]).cannot("read /proc/self/fd")?;
     let (charter, holdings, fallback, on_ready) = match Will::find()? {
         Some(will) => {
-            table::keep_through_exec(false).cannot("read /proc/self/fd")?;
+            fd_table::keep_through_exec(false).cannot("read /proc/self/fd")?;
             let holdings = Holdings::inherit(&will)
                 .ok_or("they are closed")
                 .cannot("find the keeper's descriptors")?;
-            (will.charter, holdings, will.fallback.and_then(table::Descriptor::claim), None)
+            (will.charter, holdings, will.fallback.and_then(fd_table::Descriptor::claim), None)
         }
         None => {
             // One may be a pipe whose reader waits for its end, and none may reach a worker.
-            table::close_unowned();
-            table::make_room();
+            fd_table::close_unowned();
+            fd_table::make_room();
             home.prepare()?;
-            let lock = holdings::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
+            let lock = handoff::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
             let charter = Charter {
                 role,
                 lineage: Lineage::random(),
@@ -171,7 +165,7 @@ pub(crate) fn run<'a>(
 }
 
 fn refuse_second(home: &Home, role: Role) -> Departure {
-    let error = holdings::already_runs(home);
+    let error = handoff::already_runs(home);
     match role {
         Role::Boot => {
             let step =

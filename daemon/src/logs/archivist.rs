@@ -13,7 +13,7 @@ use pmr_core::home::Home;
 use pmr_core::logs::{AppKey, Archive, Ledger, Writer};
 use pmr_core::plan::Identity;
 
-use crate::rights::FileRights;
+use crate::sys::fs_credentials::FileRights;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Retention {

@@ -1,10 +1,9 @@
 //! The one writer of a log file: it appends, indexes, rotates, and accounts for what it cannot write.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, fchown};
 use std::path::Path;
 use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::{fs, io};
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
@@ -19,8 +18,8 @@ use serde::{Deserialize, Serialize};
 use super::archivist::{Archivist, Retention};
 use super::open::Open;
 use super::pipe::READ;
-use crate::clock;
-use crate::rights::FileRights;
+use crate::support::clock;
+use crate::sys::fs_credentials::FileRights;
 
 const ARCHIVE_DATE: &str = "%Y-%m-%d_%H-%M-%S-%3f";
 /// How much the timeline takes of what others wrote to the file.

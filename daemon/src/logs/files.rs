@@ -17,8 +17,8 @@ use super::file::{Debt, Entry, LogFile, Loss, Rotation};
 use super::open::{is_unread, names_descriptor};
 use super::status::Status;
 use crate::engine::Generation;
-use crate::rights::{self, FileRights};
-use crate::sys::table::Descriptor;
+use crate::sys::fd_table::Descriptor;
+use crate::sys::fs_credentials::{self, FileRights};
 
 /// The right to write to a file. The file stays open while any exists.
 #[derive(Clone)]
@@ -141,7 +141,7 @@ impl Files {
         owner: Option<&Generation>,
     ) -> Pen {
         let identity = owner.and_then(|owner| owner.plan.command.identity.as_ref());
-        let rotation = rotation.written_by(rights::writer_of(path, identity, &self.home));
+        let rotation = rotation.written_by(fs_credentials::writer_of(path, identity, &self.home));
         let rights = FileRights::of(rotation.writer());
         let path = true_name(path);
         drop(rights);

@@ -26,8 +26,9 @@ use super::tail::Tail;
 use super::transports::{FAREWELL, Routes, Subject, Switchboard};
 use super::{Logs, Order, own};
 use crate::engine::{Generation, Launch, WorkerId};
-use crate::sys::table::Descriptor;
-use crate::{clock, journal};
+use crate::journal;
+use crate::support::clock;
+use crate::sys::fd_table::Descriptor;
 
 /// Its key in the epoll set. A pipe's is twice its worker's serial, plus 1 for stderr.
 const DOORBELL: u64 = 0;

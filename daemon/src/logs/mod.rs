@@ -25,33 +25,31 @@ use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+pub(crate) use archivist::Archivist;
+pub(crate) use console::Console;
+pub(crate) use follow::{Delivery, Feed};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+pub(crate) use own::OwnLog;
+use pipe::Unfinished;
 use pmr_core::event::Event;
 use pmr_core::home::Home;
 use pmr_core::plan::Plan;
 use pmr_core::protocol::Interest;
 use pmr_core::report::AppReport;
-use pmr_core::spec::{Environment, Settings, Spec};
+use pmr_core::spec::{Settings, Spec};
 use pmr_core::{Context, Result, config};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
-use tokio::time::timeout;
-
-pub(crate) use archivist::Archivist;
-pub(crate) use console::Console;
-pub(crate) use follow::{Delivery, Feed};
-pub(crate) use own::OwnLog;
-use pipe::Unfinished;
 use records::{Config, Tap, Undelivered};
 pub(crate) use records::{Records, Taps, take_records};
 use status::Status;
-pub(crate) use transports::tls_provider;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
+use tokio::time::timeout;
 use transports::{Queue, Setting, Unsent};
 
-use crate::clock::blocking;
 use crate::engine::{Generation, Launch, WorkerId};
 use crate::journal::Journal;
-use crate::keeper;
-use crate::sys::table::Descriptor;
+use crate::support::blocking::blocking;
+use crate::support::environment::daemon_environment;
+use crate::sys::fd_table::Descriptor;
 
 /// How long anyone waits for the hub, which may be waiting for a disk.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -283,8 +281,4 @@ fn load_config(home: &Home) -> Result<Settings> {
             }
         })?;
     Ok(config)
-}
-
-pub(crate) fn daemon_environment() -> Environment {
-    std::env::vars_os().filter(|(name, _)| !keeper::is_private(name)).collect()
 }

@@ -12,7 +12,7 @@ use pmr_core::plan::Identity;
 use rustix::fs::{FileType, Stat, fstat};
 use rustix::io::ioctl_fionread;
 
-use crate::rights::FileRights;
+use crate::sys::fs_credentials::FileRights;
 
 /// Workers wait while their stream has a backlog, so only those that end meanwhile add to it.
 const LONGEST_BACKLOG: usize = 32 << 20;

@@ -9,7 +9,7 @@ use pmr_core::spec::Settings;
 
 use super::archivist::Archivist;
 use super::file::{Entry, LogFile, Rotation};
-use crate::clock;
+use crate::support::clock;
 
 pub(super) fn rotation() -> Rotation {
     Rotation::new("", &Settings { log_retain: Some(3), ..Settings::default() }, || TimeZone::UTC)

@@ -16,7 +16,7 @@ use super::pipe::Unfinished;
 use super::transports::Unsent;
 use crate::engine::Launch;
 use crate::journal::{Pages, Record};
-use crate::sys::table::Descriptor;
+use crate::sys::fd_table::Descriptor;
 
 /// One pipe of one worker. It may outlast the worker.
 #[derive(Serialize, Deserialize)]

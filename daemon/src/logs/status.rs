@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pmr_core::report::{AppReport, LogReport};
-
 use pmr_core::spec::{Settings, TransportSpec};
 
 use super::transports::Queue;

@@ -10,7 +10,7 @@ use pmr_core::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
-use super::{Tenant, probe};
+use super::{WorkerSockets, probe};
 
 /// `SD_LISTEN_FDS_START`.
 const FIRST_DESCRIPTOR: RawFd = 3;
@@ -24,7 +24,10 @@ pub(crate) struct Declared {
 }
 
 /// Opens the declared ports, and returns beside each the descriptor to pass.
-pub(crate) fn open(tenant: &Tenant, ports: &[ListenAddress]) -> Result<Vec<(Declared, OwnedFd)>> {
+pub(crate) fn open(
+    sockets: &WorkerSockets,
+    ports: &[ListenAddress],
+) -> Result<Vec<(Declared, OwnedFd)>> {
     let open_one = |fd, address: SocketAddr| -> io::Result<_> {
         // `::` takes IPv4 too, unless that is declared beside it.
         let has_v4 =
@@ -33,8 +36,8 @@ pub(crate) fn open(tenant: &Tenant, ports: &[ListenAddress]) -> Result<Vec<(Decl
             true => Endpoint::everywhere(address.port(), has_v4),
             false => Endpoint::new(address, false),
         };
-        let (_, given) = tenant.pool(|pool, seat| pool.claim(seat, endpoint, None))?;
-        tenant.pool(|pool, seat| pool.listen(seat, endpoint))?;
+        let (_, given) = sockets.update_pool(|pool, seat| pool.claim(seat, endpoint, None))?;
+        sockets.update_pool(|pool, seat| pool.listen(seat, endpoint))?;
         given.socket.set_nonblocking(false)?;
         let copy = given.socket.try_clone()?.into();
         Ok((Declared { fd, endpoint, inode: given.inode }, copy))
@@ -48,6 +51,6 @@ pub(crate) fn open(tenant: &Tenant, ports: &[ListenAddress]) -> Result<Vec<(Decl
 }
 
 /// Reports the port once the worker accepts on it.
-pub(crate) async fn await_acceptance(tenant: Rc<Tenant>, port: Declared) {
-    probe::await_acceptance(tenant, port.endpoint, port.inode).await;
+pub(crate) async fn await_acceptance(sockets: Rc<WorkerSockets>, port: Declared) {
+    probe::await_acceptance(sockets, port.endpoint, port.inode).await;
 }

@@ -2,16 +2,15 @@
 //!
 //! The socket itself is like any other, so it is known by its number.
 
-use std::fs;
-use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::{fs, io};
 
 use nix::unistd::Pid;
 
 use super::diag::{self, TcpSocket};
 use crate::process::HeldSockets;
-use crate::procfs;
+use crate::sys::procfs;
 
 /// Node's own choice.
 const USUAL: u16 = 9229;

@@ -41,7 +41,8 @@ impl Endpoint {
     }
 
     pub(super) fn needs_privilege(&self) -> bool {
-        let lowest = crate::procfs::net_setting("ipv4/ip_unprivileged_port_start").unwrap_or(1024);
+        let lowest =
+            crate::sys::procfs::net_setting("ipv4/ip_unprivileged_port_start").unwrap_or(1024);
         (1..lowest).contains(&self.address.port().into())
     }
 

@@ -16,8 +16,8 @@ use super::bpf::Steering;
 use super::endpoint::Endpoint;
 use super::lease::Lease;
 use crate::engine::{SeatId, Seating, Standing};
+use crate::sys::fd_table::Descriptor;
 use crate::sys::socket::{option, set_option, steer_group};
-use crate::sys::table::Descriptor;
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 pub(super) const LONGEST_QUEUE: i32 = i32::MAX;

@@ -6,8 +6,8 @@
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
-use crate::clock::tick;
 use crate::engine::{SeatId, Seating, Standing, Tick};
+use crate::support::clock::tick;
 
 /// How long a socket outlasts its closing by a worker that lives on. A worker often closes its
 /// listener just before it exits, or to open it again.

@@ -16,27 +16,26 @@ mod lease;
 pub(crate) mod node;
 mod pool;
 pub(crate) mod probe;
+pub mod self_test;
 mod shared;
 pub(crate) mod stall;
-mod tenant;
-pub mod trial;
 pub(crate) mod watch;
+mod worker_sockets;
 
 use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
-use tokio::io::unix::AsyncFd;
-use tokio::sync::Notify;
-
 use pool::Pool;
 pub(crate) use pool::PortsRecord;
-pub(crate) use tenant::{Tenancy, Tenant};
+use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
+pub(crate) use worker_sockets::WorkerSockets;
 
-use crate::clock::{self, sleep_until};
 use crate::engine::{AppId, Seating};
 use crate::journal::Journal;
+use crate::support::clock::{self, sleep_until};
 
 /// A handle on the pool, shared by the tasks of the main thread.
 #[derive(Clone)]

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use socket2::Socket;
 
-use super::Tenant;
+use super::WorkerSockets;
 use super::activation::Declared;
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
@@ -29,7 +29,7 @@ pub(crate) struct Reply {
 }
 
 pub(crate) struct Primary {
-    tenant: Rc<Tenant>,
+    sockets: Rc<WorkerSockets>,
     declared: Vec<Declared>,
     umask: u32,
     identity: Option<Identity>,
@@ -83,13 +83,13 @@ impl Message {
 
 impl Primary {
     pub(crate) fn new(
-        tenant: Rc<Tenant>,
+        sockets: Rc<WorkerSockets>,
         declared: Vec<Declared>,
         generation: &Generation,
     ) -> Self {
         let (umask, identity) =
             (generation.spec.caller.umask, generation.plan.command.identity.clone());
-        Self { tenant, declared, umask, identity }
+        Self { sockets, declared, umask, identity }
     }
 
     /// Takes a message whose `cmd` is `NODE_CLUSTER`. After a change of daemon it may come twice.
@@ -119,13 +119,13 @@ impl Primary {
                 };
                 let (_, (address, inode)) = handed.iter().find(|(k, (a, _))| is_it(k, a))?;
                 // Node's own `listen` has just shortened the queue.
-                let _ = self.tenant.socket(*inode)?.socket.listen(LONGEST_QUEUE);
-                self.tenant.opened(*inode, address.clone()).await;
+                let _ = self.sockets.socket(*inode)?.socket.listen(LONGEST_QUEUE);
+                self.sockets.reporter.report_listening(*inode, address.clone()).await;
                 return None;
             }
             "close" => {
                 let (_, inode) = handed.remove(&message.key)?;
-                self.tenant.closed(inode).await;
+                self.sockets.handle_closed(inode).await;
                 return None;
             }
             "exitedAfterDisconnect" => {}
@@ -179,7 +179,7 @@ impl Primary {
     }
 
     fn share(&self, key: &str, want: Want) -> io::Result<(Address, PoolSocket)> {
-        self.tenant.pool(|pool, seat| pool.share(seat, key.to_owned(), want))
+        self.sockets.update_pool(|pool, seat| pool.share(seat, key.to_owned(), want))
     }
 
     fn claim_tcp(
@@ -207,7 +207,7 @@ impl Primary {
             return Err(Errno::EADDRINUSE.into());
         }
         let alias = (endpoint.address.port() == 0).then(|| key.to_owned());
-        self.tenant.pool(|pool, seat| {
+        self.sockets.update_pool(|pool, seat| {
             let (endpoint, given) = pool.claim(seat, endpoint, alias)?;
             pool.listen(seat, endpoint)?;
             let data = pool.with_group(seat, endpoint, |group| {

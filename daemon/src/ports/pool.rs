@@ -13,9 +13,9 @@ use super::endpoint::Endpoint;
 use super::group::{Group, GroupRecord, PoolSocket};
 use super::lease::Lease;
 use super::shared::{self, Shared, SharedRecord};
-use crate::clock::tick;
 use crate::engine::{AppId, SeatId, Seating, Standing, Tick};
 use crate::journal::{Entry, Journal, Record};
+use crate::support::clock::tick;
 
 /// Each costs the daemon a descriptor, and an app that binds in a loop must not use them all up.
 const MAX_ADDRESSES: usize = 256;

@@ -10,8 +10,9 @@ use tokio::net::{TcpSocket, TcpStream};
 
 use super::endpoint::Endpoint;
 use super::group::{Group, PoolSocket};
-use super::{Tenant, diag};
-use crate::clock::{Pace, blocking};
+use super::{WorkerSockets, diag};
+use crate::support::blocking::blocking;
+use crate::support::clock::Pace;
 
 /// A worker's own socket on one address.
 pub(crate) struct Door {
@@ -24,16 +25,19 @@ pub(crate) struct Door {
 ///
 /// A listening socket proves little. An activated worker's listened before the worker existed, and
 /// a server such as gunicorn listens first and loads the app afterwards.
-pub(super) async fn await_acceptance(tenant: Rc<Tenant>, endpoint: Endpoint, inode: u64) {
-    let Some(given) = tenant.socket(inode).filter(|_| !tenant.accepts_on(inode)) else { return };
-    tenant.may_serve(Address::Tcp(endpoint.address));
+pub(super) async fn await_acceptance(sockets: Rc<WorkerSockets>, endpoint: Endpoint, inode: u64) {
+    let Some(given) = sockets.socket(inode).filter(|_| !sockets.reporter.is_listening_on(inode))
+    else {
+        return;
+    };
+    sockets.reporter.remember_address(Address::Tcp(endpoint.address));
     let door = Door::new(endpoint, &given);
-    if let Err(error) = async { door.await_accepted(door.connect(&tenant).await?).await }.await {
+    if let Err(error) = async { door.await_accepted(door.connect(&sockets).await?).await }.await {
         tracing::warn!("cannot probe {}: {error}", endpoint.address);
     }
     // A `shutdown` of the socket ends the probe too.
     if given.is_listening() {
-        tenant.opened(inode, Address::Tcp(endpoint.address)).await;
+        sockets.reporter.report_listening(inode, Address::Tcp(endpoint.address)).await;
     }
 }
 
@@ -43,10 +47,11 @@ impl Door {
     }
 
     /// Those that the worker accepts on.
-    pub(crate) fn all(tenant: &Tenant) -> Vec<Self> {
-        tenant.inspect(|pool| {
-            let open =
-                pool.endpoints(tenant.seat).filter(|(_, given)| tenant.accepts_on(given.inode));
+    pub(crate) fn all(sockets: &WorkerSockets) -> Vec<Self> {
+        sockets.read_pool(|pool| {
+            let open = pool
+                .endpoints(sockets.seat)
+                .filter(|(_, given)| sockets.reporter.is_listening_on(given.inode));
             open.map(|(endpoint, given)| Self::new(endpoint, given)).collect()
         })
     }
@@ -78,7 +83,7 @@ impl Door {
             .is_some_and(|socket| PoolSocket { socket, inode: self.inode }.queue_length() > 0)
     }
 
-    pub(crate) async fn connect(&self, tenant: &Tenant) -> io::Result<TcpStream> {
+    pub(crate) async fn connect(&self, sockets: &WorkerSockets) -> io::Result<TcpStream> {
         let route = self.endpoint.local_route();
         // On the wildcard address the source port is ours alone, so the rule matches nobody else.
         let (socket, anywhere) = match route {
@@ -86,8 +91,8 @@ impl Door {
             SocketAddr::V6(_) => (TcpSocket::new_v6()?, Ipv6Addr::UNSPECIFIED.into()),
         };
         socket.bind(SocketAddr::new(anywhere, 0))?;
-        let rule = Rule { tenant, endpoint: self.endpoint, port: socket.local_addr()?.port() };
-        rule.with_group(|group| group.probes.push((rule.port, tenant.seat)))?;
+        let rule = Rule { sockets, endpoint: self.endpoint, port: socket.local_addr()?.port() };
+        rule.with_group(|group| group.probes.push((rule.port, sockets.seat)))?;
         socket.connect(route).await
     }
 
@@ -103,16 +108,16 @@ impl Door {
     }
 }
 
-/// Steers one source port to the tenant, until it is dropped.
+/// Steers one source port to the sockets, until it is dropped.
 struct Rule<'a> {
-    tenant: &'a Tenant,
+    sockets: &'a WorkerSockets,
     endpoint: Endpoint,
     port: u16,
 }
 
 impl Rule<'_> {
     fn with_group(&self, change: impl FnOnce(&mut Group)) -> io::Result<()> {
-        self.tenant.pool(|pool, seat| pool.resteer(seat, self.endpoint, change))
+        self.sockets.update_pool(|pool, seat| pool.resteer(seat, self.endpoint, change))
     }
 }
 

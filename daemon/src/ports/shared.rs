@@ -1,9 +1,8 @@
 //! UDP and Unix sockets. The kernel cannot steer these, so a Node cluster's workers share one.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use pmr_core::event::Address;
 use pmr_core::plan::Identity;
@@ -13,8 +12,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::lease::Lease;
-use crate::rights::FileRights;
-use crate::sys::table::Descriptor;
+use crate::sys::fd_table::Descriptor;
+use crate::sys::fs_credentials::FileRights;
 
 pub(super) enum Want {
     Udp { endpoint: Endpoint, reuse_address: bool },

@@ -6,9 +6,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::Tenant;
-use crate::clock;
+use super::WorkerSockets;
 use crate::engine::{Fact, Tick};
+use crate::support::clock;
 
 const LOOK_MILLIS: u64 = 250;
 /// After so many looks at a queue that has not shrunk, the pool steers around it.
@@ -32,24 +32,24 @@ impl Queue {
     }
 }
 
-pub(crate) async fn watch(tenant: Rc<Tenant>, was_stalled: bool) {
+pub(crate) async fn watch(sockets: Rc<WorkerSockets>, was_stalled: bool) {
     let (mut queue, mut is_suspect, mut is_stalled) = (Queue::default(), false, was_stalled);
     loop {
         // All workers look at the same moment, so they cost one wake-up.
         let next = Tick((clock::tick().0 / LOOK_MILLIS + 1) * LOOK_MILLIS);
         clock::sleep_until(clock::instant(next)).await;
-        let lengths = tenant.inspect(|pool| {
-            pool.tcp_sockets(tenant.seat).map(|it| it.queue_length()).reduce(u32::saturating_add)
+        let lengths = sockets.read_pool(|pool| {
+            pool.tcp_sockets(sockets.seat).map(|it| it.queue_length()).reduce(u32::saturating_add)
         });
         let stood = queue.look(lengths.unwrap_or(0));
 
         if is_suspect != (stood >= SUSPECT) {
             is_suspect = !is_suspect;
-            let _ = tenant.pool(|pool, seat| pool.suspect(seat, is_suspect));
+            let _ = sockets.update_pool(|pool, seat| pool.suspect(seat, is_suspect));
         }
         if is_stalled != (stood >= STALLED) {
             is_stalled = !is_stalled;
-            tenant.tell(Fact::Stalled(is_stalled)).await;
+            sockets.reporter.send(Fact::Stalled(is_stalled)).await;
         }
         if lengths.is_none() {
             tokio::time::sleep(Duration::from_secs(1)).await;

@@ -9,10 +9,12 @@ use std::time::Duration;
 use pmr_core::event::Address;
 use tokio::time::Instant;
 
-use super::{Tenant, debug_port, diag};
-use crate::clock::{Pace, blocking};
+use super::{WorkerSockets, debug_port, diag};
 use crate::engine::Fact;
 use crate::process::{Census, HeldSockets, Processes, Tree};
+use crate::reporter::WorkerReporter;
+use crate::support::blocking::blocking;
+use crate::support::clock::Pace;
 
 /// Time for a handshake to finish, even with one lost packet. Some never do.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
@@ -20,7 +22,7 @@ const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 /// Reports where a worker in fork mode listens, if it begins to within `span`. With a `named` port it
 /// goes on until that is among them.
 pub(crate) async fn await_listening(
-    tenant: Rc<Tenant>,
+    reporter: Rc<WorkerReporter>,
     tree: Tree,
     census: Census,
     processes: Processes,
@@ -37,7 +39,7 @@ pub(crate) async fn await_listening(
         let addresses = own_listeners(tree.clone(), census.clone()).await;
         let is_all = addresses.iter().any(|address| address.is_tcp_on(named));
         if !addresses.is_empty() {
-            tenant.tell(Fact::Listening(addresses)).await;
+            reporter.send(Fact::Listening(addresses)).await;
         }
         if is_all {
             return;
@@ -55,17 +57,17 @@ pub(crate) async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
 }
 
 /// [`await_drained`] for a worker in fork mode. Nothing keeps new connections from it.
-pub(crate) async fn await_idle(tenant: Rc<Tenant>, tree: Tree, census: Census) {
+pub(crate) async fn await_idle(sockets: Rc<WorkerSockets>, tree: Tree, census: Census) {
     own_listeners(tree.clone(), census.clone())
         .await
         .into_iter()
-        .for_each(|address| tenant.may_serve(address));
-    await_drained(tenant, tree, census).await;
+        .for_each(|address| sockets.reporter.remember_address(address));
+    await_drained(sockets, tree, census).await;
 }
 
 /// Reports when a worker that is out of service holds no connection and has none coming. If there is
 /// no telling, it reports nothing, and the worker gets its whole `drain_timeout`.
-pub(crate) async fn await_drained(tenant: Rc<Tenant>, tree: Tree, census: Census) {
+pub(crate) async fn await_drained(sockets: Rc<WorkerSockets>, tree: Tree, census: Census) {
     let (began, mut pace) = (Instant::now(), Pace::default());
     // Handshakes that began before the swap end in the old queues, and nothing says in whose.
     let mut handshakes: Option<Vec<SocketAddr>> = None;
@@ -73,8 +75,9 @@ pub(crate) async fn await_drained(tenant: Rc<Tenant>, tree: Tree, census: Census
     let mut was_idle = false;
     loop {
         let queued =
-            tenant.inspect(|pool| pool.tcp_sockets(tenant.seat).any(|s| s.queue_length() > 0));
-        let (tree, census, addresses) = (tree.clone(), census.clone(), tenant.history());
+            sockets.read_pool(|pool| pool.tcp_sockets(sockets.seat).any(|s| s.queue_length() > 0));
+        let (tree, census, addresses) =
+            (tree.clone(), census.clone(), sockets.reporter.addresses());
         let look = move || Traffic::on(&addresses, census.sockets(&tree, Census::RECENT));
         let traffic = match blocking(look).await {
             Some(Ok(traffic)) => traffic,
@@ -88,7 +91,7 @@ pub(crate) async fn await_drained(tenant: Rc<Tenant>, tree: Tree, census: Census
 
         let is_idle = !queued && !traffic.is_held && handshakes.is_empty();
         if is_idle && was_idle {
-            return tenant.tell(Fact::Drained).await;
+            return sockets.reporter.send(Fact::Drained).await;
         } else if is_idle {
             pace = Pace::default();
         }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::StopPolicy;
 use super::tree::{Table, Tree};
 use crate::journal::Record;
-use crate::procfs;
+use crate::sys::procfs;
 
 /// Recorded from the launch until the engine has recorded that it is gone.
 #[derive(Serialize, Deserialize)]

@@ -5,6 +5,7 @@
 //! signal.
 
 mod family;
+pub(crate) mod helper_command;
 mod reaper;
 pub(crate) mod survivors;
 mod tree;
@@ -15,24 +16,23 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 
+pub(crate) use family::Family;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::Ending;
 use pmr_core::spec::{Millis, Settings, StopSignal};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-
-pub(crate) use family::Family;
 pub(crate) use tree::{Census, HeldSockets, Lineage, Mark, Tree};
 pub(crate) use usage::{Gauge, Meter, measure, memory, room_for_more};
 
 use crate::engine::WorkerId;
 use crate::journal::{Journal, Record};
-use crate::keeper::Link;
-use crate::sys::dock::Dock;
+use crate::keeper_link::Link;
+use crate::sys::fd_table::Descriptor;
 use crate::sys::seccomp::Listener;
 use crate::sys::spawn::Recipe;
-use crate::sys::table::Descriptor;
+use crate::sys::spawn_fds::Dock;
 
 /// What becomes of a worker's processes. They come in the order that [`crate::engine::Fact`] asks.
 pub(crate) enum Report {
@@ -163,7 +163,8 @@ impl Processes {
         }
         // Its parent is about to reap it, or else never will.
         let look = || {
-            crate::sys::status_of_reaped(&pidfd).or_else(|| crate::procfs::failed_status(leader))
+            crate::sys::status_of_reaped(&pidfd)
+                .or_else(|| crate::sys::procfs::failed_status(leader))
         };
         let mut status = look();
         if status.is_none() {

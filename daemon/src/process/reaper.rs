@@ -18,11 +18,11 @@ use super::tree::{Mark, Table, Tree};
 use super::{Backlog, Filter, Message, Order, Report, StopPolicy, survivors};
 use crate::engine::WorkerId;
 use crate::journal::{Changes, Journal};
-use crate::keeper::Link;
-use crate::procfs;
-use crate::sys::dock::Dock;
+use crate::keeper_link::Link;
+use crate::sys::fd_table::Descriptor;
 use crate::sys::spawn::{self, Recipe, Step};
-use crate::sys::{self, table::Descriptor};
+use crate::sys::spawn_fds::Dock;
+use crate::sys::{self, procfs};
 
 /// The last of a tree is normally a child of ours or of the keeper's, so SIGCHLD tells of its end.
 /// This covers the rest.

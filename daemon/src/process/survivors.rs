@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::StopPolicy;
 use super::family::Family;
 use super::tree::{Lineage, Table, Tree};
-use crate::procfs;
+use crate::sys::procfs;
 
 /// Only a process that is stuck in the kernel outlasts SIGKILL, and it will not run again.
 const KILL_PATIENCE: Duration = Duration::from_secs(2);

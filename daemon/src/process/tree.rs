@@ -22,8 +22,8 @@ use pmr_core::spec::Limit;
 use rustix::process::pidfd_send_signal;
 use serde::{Deserialize, Serialize};
 
-use crate::sys::{self, pin};
-use crate::{clock, procfs};
+use crate::support::clock;
+use crate::sys::{self, pin, procfs};
 
 /// A huge, unique value for `RLIMIT_LOCKS`, a limit that Linux has not enforced since 2.4.
 ///

@@ -10,7 +10,7 @@ use pmr_core::report::Usage;
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
 use super::{Census, Mark, Tree};
-use crate::procfs;
+use crate::sys::procfs;
 
 /// CPU use is a difference of two samples. One older than this says little about now.
 const STALE: Duration = Duration::from_secs(5);

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::{Call, Supervisor};
-use crate::clock::{self, blocking};
 use crate::journal::{Journal, Record};
 use crate::process::Meter;
+use crate::support::blocking::blocking;
+use crate::support::clock;
 
 /// By slot. An id that is given out again has a younger app, which tells its samples from the old.
 #[derive(Default, Serialize, Deserialize)]
@@ -69,7 +70,7 @@ impl History {
 
 impl Supervisor {
     pub(super) fn sample(&self) {
-        self.workers.journal.remove::<Past>(0);
+        self.services.journal.remove::<Past>(0);
         let mut slots = self.engine.occupancy();
         slots.sort_unstable();
         let listed: Vec<u32> = slots.iter().map(|&(slot, _)| slot).collect();
@@ -77,7 +78,7 @@ impl Supervisor {
             .into_iter()
             .filter_map(|(slot, worker)| Some((slot, self.workers.gauge(worker?)?)));
         let (running, gauges): (Vec<_>, Vec<_>) = running.unzip();
-        let (history, census) = (self.history.0.clone(), self.workers.census.clone());
+        let (history, census) = (self.history.0.clone(), self.services.census.clone());
         tokio::task::spawn_local(async move {
             let mut meter = std::mem::take(&mut history.borrow_mut().1);
             let read = move || (meter.read(&census, &gauges), meter);

@@ -1,68 +1,60 @@
 //! The task that owns the engine: it feeds it inputs and carries out its effects.
 
-mod calls;
 pub(crate) mod commands;
-pub(crate) mod estate;
 pub(crate) mod history;
-mod inherit;
-mod life;
-pub(crate) mod live;
-mod live_list;
-mod load;
-mod opening;
-mod pid_files;
+mod lifecycle;
+pub(crate) mod recover;
 mod reports;
+mod requests;
 mod resolve;
-mod scribe;
 mod signals;
-mod succession;
-mod workers;
+mod startup;
+mod upgrade;
 
 use std::collections::HashMap;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use commands::Commands;
+use history::History;
 use pmr_core::Context;
 use pmr_core::event::{Change, Event};
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
-use tokio::sync::{Semaphore, broadcast, mpsc};
+pub(crate) use recover::Estate;
+use recover::Memo;
+pub use recover::rehearse;
+pub(crate) use requests::{Call, Handle};
+use signals::{Caught, Signals};
+use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::clock::{self, sleep_until};
 use crate::engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
 use crate::journal::Changes;
-use crate::keeper::{Commission, Heir, Word};
+use crate::keeper::{Commission, Heir};
+use crate::keeper_link::Word;
 use crate::process::{Family, Report};
-use crate::triggers::Triggers;
-use crate::{Role, sys};
-pub(crate) use calls::{Call, Handle};
-use commands::Commands;
-pub(crate) use estate::Estate;
-use estate::Memo;
-pub use estate::rehearse;
-use history::History;
-pub(crate) use life::serve;
-pub(crate) use live::Ends;
-use live_list::LiveList;
-use pid_files::PidFiles;
-use scribe::Scribe;
-use signals::{Caught, Signals};
-use workers::Workers;
+use crate::role::Role;
+use crate::state_files::{LiveList, PidFiles, Scribe};
+use crate::support::clock::{self, sleep_until};
+use crate::sys;
+use crate::triggers::{self, Triggers};
+use crate::worker::{Services, Workers};
 
 /// Workers that the roster lacks are found by their marks, so there is no hurry.
 const ROSTER_LAG: Duration = Duration::from_millis(250);
 
 const QUIET: Duration = Duration::from_secs(1);
 
-enum Leave {
+pub(crate) enum Leave {
     ForGood,
     ForBinary(Heir),
     ToBecomeKeeper,
 }
 
-struct Supervisor {
+pub(crate) struct Supervisor {
     home: Home,
     commission: &'static Commission,
     engine: Engine,
@@ -71,6 +63,7 @@ struct Supervisor {
     opening: Vec<Control>,
     commands: Commands,
     workers: Workers,
+    services: Rc<Services>,
     triggers: Triggers,
     /// Each set holds one task, and ends it when dropped.
     loads: HashMap<AppId, JoinSet<Option<()>>>,
@@ -95,7 +88,7 @@ impl Supervisor {
         self.commission.charter.role
     }
 
-    async fn run(&mut self) -> Leave {
+    pub(crate) async fn run(&mut self) -> Leave {
         loop {
             self.open();
             self.stop_if_idle();
@@ -114,7 +107,7 @@ impl Supervisor {
                 },
                 () = sleep_until(self.tidy_at) => {
                     self.tidy_at = None;
-                    self.workers.journal.tidy();
+                    self.services.journal.tidy();
                     sys::trim_heap();
                 },
                 // These two take turns, so that no flood from a worker or a client starves the other.
@@ -130,7 +123,7 @@ impl Supervisor {
                 // After the inputs, among which is the change that it has reported.
                 Some(watched) = self.triggers.next_watched() => {
                     self.memo.watched = watched;
-                    self.workers.journal.put(0, &self.memo);
+                    self.services.journal.put(0, &self.memo);
                 },
             }
         }
@@ -147,7 +140,7 @@ impl Supervisor {
 
     fn take_signal(&mut self, caught: Caught) {
         match caught {
-            Caught::Child => self.workers.processes.reap(),
+            Caught::Child => self.services.processes.reap(),
             Caught::Interrupt | Caught::Terminate => {
                 // It was asked to stop, and has not failed.
                 self.memo.exit_code *= u8::from(self.engine.is_shutting_down());
@@ -158,7 +151,7 @@ impl Supervisor {
             }
             Caught::HangUp => {}
             Caught::ReloadLogs => {
-                let logs = self.workers.logs.clone();
+                let logs = self.services.logs.clone();
                 tokio::task::spawn_local(async move {
                     logs.reload().await.inspect_err(|error| tracing::error!("{error}"))
                 });
@@ -171,7 +164,7 @@ impl Supervisor {
         let is_gone = matches!(fact, Fact::Gone);
         self.feed(Input::Worker(worker, fact));
         if is_gone {
-            self.workers.journal.remove::<Family>(worker.serial);
+            self.services.journal.remove::<Family>(worker.serial);
         }
         self.roster.write_within(ROSTER_LAG);
     }
@@ -184,7 +177,7 @@ impl Supervisor {
     ) {
         let mut changes = Changes::default();
         self.commands.tidy(&mut changes);
-        self.workers.journal.commit(&changes);
+        self.services.journal.commit(&changes);
         if self.commands.attach(ticket, client) {
             self.feed(Input::Command { ticket, command });
         }
@@ -198,7 +191,7 @@ impl Supervisor {
 
     fn shut_down(&mut self, drains: bool) {
         self.commission.link.say(&Word::Stopping);
-        self.workers.journal.put(0, &self.memo);
+        self.services.journal.put(0, &self.memo);
         self.live_list.freeze(&self.engine);
         self.feed(Input::Shutdown { drains });
     }
@@ -225,9 +218,9 @@ impl Supervisor {
                 Effect::Resolve { request, spec, running } => {
                     self.resolve(request, spec, &running, resolving as u32)
                 }
-                Effect::Arrange(app, seating) => self.workers.ports.arrange(app, seating),
+                Effect::Arrange(app, seating) => self.services.ports.arrange(app, seating),
                 // The daemon before may have got this far.
-                Effect::Launch(launch) if self.workers.live.contains_key(&launch.worker) => {}
+                Effect::Launch(launch) if self.workers.contains(launch.worker) => {}
                 Effect::Launch(launch) => self.workers.launch(launch),
                 Effect::Probe(worker) => self.workers.probe(worker),
                 Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
@@ -240,16 +233,9 @@ impl Supervisor {
                     self.loads.remove(&app);
                     if generation.as_ref().is_some_and(|it| it.spec.settings.autoscale().is_some())
                     {
-                        let Workers { inputs, census, .. } = &self.workers;
-                        let watch = load::watch(
-                            app,
-                            self.own_calls.clone(),
-                            inputs.clone(),
-                            census.clone(),
-                        );
-                        self.loads.entry(app).or_default().spawn_local(watch);
+                        self.watch_cpu(app);
                     }
-                    self.workers.logs.serve(name, generation);
+                    self.services.logs.serve(name, generation);
                 }
                 Effect::Answer(ticket, answer) => {
                     self.tidy_at = Some(Instant::now() + QUIET);
@@ -257,6 +243,19 @@ impl Supervisor {
                 }
             }
         }
+    }
+
+    /// Starts measuring the CPU use of an app that has `autoscale`.
+    fn watch_cpu(&mut self, app: AppId) {
+        let calls = self.own_calls.clone();
+        let find_workers = async move || {
+            let (reply, gauges) = oneshot::channel();
+            calls.send(Call::Gauges(app, reply)).await.ok()?;
+            gauges.await.ok()
+        };
+        let inputs = self.services.inputs.clone();
+        let task = triggers::watch_cpu(app, find_workers, inputs, self.services.census.clone());
+        self.loads.entry(app).or_default().spawn_local(task);
     }
 
     /// Records what an input has changed, before any of its `effects` is carried out.
@@ -279,7 +278,7 @@ impl Supervisor {
                 self.commands.record(*ticket, answer, &mut changes);
             }
         }
-        self.workers.journal.commit(&changes);
+        self.services.journal.commit(&changes);
     }
 
     fn emit(&self, event: Event, about: Option<WorkerId>) {
@@ -296,7 +295,7 @@ impl Supervisor {
             }
         }
         let event = Arc::new(event);
-        self.workers.logs.event(event.clone(), about);
+        self.services.logs.event(event.clone(), about);
         let _ = self.events.send(event);
     }
 }

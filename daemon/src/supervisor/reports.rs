@@ -4,9 +4,9 @@ use pmr_core::Result;
 use pmr_core::report::{AppReport, Row};
 
 use super::Supervisor;
-use crate::clock;
 use crate::ports::watch;
 use crate::process::{self, Census, Gauge};
+use crate::support::clock;
 
 /// For each slot in turn, the means to measure its worker.
 type Gauges = Vec<Option<Gauge>>;
@@ -93,14 +93,14 @@ impl Supervisor {
         with_env: bool,
     ) -> Result<impl Iterator<Item = (AppReport, Gauges)>> {
         Ok(self.engine.report(targets, with_env, clock::now())?.map(|(mut app, workers)| {
-            self.workers.logs.complete(&mut app);
+            self.services.logs.complete(&mut app);
             if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
                 app.next_run_at =
                     self.engine.named(&app.name).and_then(|id| self.triggers.next_run(id));
             }
             for (slot, worker) in app.slots.iter_mut().zip(&workers) {
-                if let Some(live) = worker.and_then(|it| self.workers.live.get(&it)) {
-                    slot.metrics = live.metrics.borrow().clone();
+                if let Some(metrics) = worker.and_then(|worker| self.workers.metrics(worker)) {
+                    slot.metrics = metrics;
                 }
             }
             (app, workers.into_iter().map(|worker| self.workers.gauge(worker?)).collect())

@@ -3,11 +3,13 @@
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
 
-use super::{Supervisor, Workers};
-use crate::clock::blocking;
+use super::Supervisor;
 use crate::engine::{Input, Resolution, ResolveId, WorkerId};
 use crate::logs::check_transports;
-use crate::{Role, errand, process};
+use crate::process::{self, helper_command};
+use crate::role::Role;
+use crate::support::blocking::blocking;
+use crate::worker::Services;
 
 impl Supervisor {
     /// The result comes back as an input.
@@ -18,7 +20,7 @@ impl Supervisor {
         running: &[WorkerId],
         sharers: u32,
     ) {
-        let Workers { census, inputs, processes, .. } = &self.workers;
+        let Services { census, inputs, processes, .. } = &*self.services;
         let (census, inputs, processes, home) =
             (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
         let gauges: Vec<_> =
@@ -31,12 +33,12 @@ impl Supervisor {
             }
         }
         let (is_slow, preload) =
-            (spec.settings.env_command.is_some(), self.workers.preload.clone());
+            (spec.settings.env_command.is_some(), self.services.preload.clone());
         let resolve = move || {
             let mut plan = Plan::resolve(
                 &spec,
                 &home,
-                Some(&|errand| errand::env_command(errand, &processes)),
+                Some(&|errand| helper_command::env_command(errand, &processes)),
             )?;
             check_transports(&spec, &plan)?;
             plan.notices.extend(preload.notice_for(&plan.command));

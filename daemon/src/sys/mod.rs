@@ -2,21 +2,31 @@
 
 #![allow(unsafe_code)]
 
-pub(crate) mod dock;
+pub(crate) mod fd_table;
+pub(crate) mod fs_credentials;
+pub(crate) mod procfs;
 pub(crate) mod seccomp;
 pub(crate) mod socket;
 pub(crate) mod spawn;
-pub(crate) mod table;
+pub(crate) mod spawn_fds;
 
+use std::fs::File;
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use rustix::process::{PidfdFlags, pidfd_open};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+
+/// Creates an anonymous file in memory.
+pub(crate) fn memory_file(name: &str) -> io::Result<File> {
+    Ok(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into())
+}
 
 /// Tells when `source` is readable, through a copy of its descriptor.
 pub(crate) fn readiness(source: impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> {

@@ -1,28 +1,27 @@
 //! What asks for workers to be replaced when nobody has typed a command. These only report what
 //! they see: whether and how to act on it is the engine's decision.
 
+mod cpu;
 mod files;
+mod memory;
 mod schedule;
 mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 
+pub(crate) use cpu::watch_cpu;
+pub(crate) use memory::guard_memory;
 use pmr_core::home::Home;
-use pmr_core::spec::Bytes;
-use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
-use tokio::time::sleep;
-
-use crate::clock::blocking;
-use crate::engine::{AppId, Generation, Input, Trigger, WorkerId};
-use crate::journal::Journal;
-use crate::logs;
-use crate::process::{self, Census, Gauge};
 pub(crate) use schedule::Due;
 use schedule::Timer;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::engine::{AppId, Generation, Input};
+use crate::journal::Journal;
+use crate::logs;
 
 /// What the watchers have dealt with. From it the next daemon tells whether it has missed a change.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -114,25 +113,6 @@ impl Triggers {
             let (own_files, digest) = (self.own_files.clone(), self.digests.get(&app.0).copied());
             let start = |rules| watch::Watcher::start(rules, own_files, digest, report, settle);
             self.watchers.extend(rules.map(start).map(|watcher| (app, watcher)));
-        }
-    }
-}
-
-pub(crate) async fn guard_memory(
-    worker: WorkerId,
-    gauge: Gauge,
-    limit: Bytes,
-    census: Census,
-    inputs: mpsc::Sender<Input>,
-) {
-    const INTERVAL: Duration = Duration::from_secs(2);
-    loop {
-        sleep(INTERVAL).await;
-        let (census, gauge) = (census.clone(), gauge.clone());
-        let used =
-            blocking(move || process::memory(&census, &gauge, INTERVAL / 2)).await.unwrap_or(0);
-        if used > limit.0 {
-            let _ = inputs.send(Input::Trigger(worker.app, Trigger::Memory { worker, used })).await;
         }
     }
 }

@@ -12,8 +12,8 @@ use pmr_core::spec::Caller;
 
 use super::record::Layout;
 use super::{Context, Receipt, Record, Sink, Target};
-use crate::logs::daemon_environment;
 use crate::process::{Mark, Tree};
+use crate::support::environment::daemon_environment;
 use crate::sys::spawn::{self, Recipe};
 
 struct Command {

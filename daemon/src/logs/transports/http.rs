@@ -12,6 +12,7 @@ use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
 
 use super::record::Layout;
 use super::{Context, Pace, Receipt, Record, Sink, TIMEOUT, Target};
+use crate::support::tls::tls_provider;
 
 /// Many servers take no more than 1 MiB.
 const LARGEST_BODY: usize = 512 << 10;
@@ -142,15 +143,6 @@ fn agent(url: &str, extra_roots: &[Certificate<'static>]) -> Agent {
         .user_agent(concat!("pmr/", env!("CARGO_PKG_VERSION")))
         .build()
         .into()
-}
-
-pub(crate) fn tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
-    #[expect(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the other is a large C build"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
-    Arc::new(provider)
 }
 
 #[derive(Clone, Copy)]

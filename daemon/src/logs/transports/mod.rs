@@ -22,12 +22,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use deferred::Deferred;
 use pmr_core::Error;
 use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
-
-use deferred::Deferred;
-pub(crate) use http::tls_provider;
 use queue::Filter;
 pub(super) use queue::{FAREWELL, Queue, Unsent};
 use record::Record;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::backlog::{Backlog, Parcel};
 use super::{Context, Pace, Receipt, Record, Sink, Subject, Target};
-use crate::clock;
+use crate::support::clock;
 
 const CAPACITY: usize = 8 << 20;
 /// Events may fill this much more, so that a flood of output does not crowd out the alert about it.

@@ -8,8 +8,8 @@ use pmr_core::logs::DateFormat;
 use rusqlite::{Connection, params};
 
 use super::{Context, Pace, Receipt, Record, Sink, Target};
-use crate::clock;
-use crate::rights::{self, FileRights};
+use crate::support::clock;
+use crate::sys::fs_credentials::{self, FileRights};
 
 /// With a write-ahead log, someone's long query does not hold up the inserts.
 const SCHEMA: &str = "
@@ -45,8 +45,9 @@ impl Sink for Sqlite {
     fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
         let identity =
             context.owner.as_ref().and_then(|owner| owner.plan.command.identity.as_ref());
-        let _rights =
-            FileRights::of(rights::writer_of(&self.path, identity, &context.logs.home).as_ref());
+        let _rights = FileRights::of(
+            fs_credentials::writer_of(&self.path, identity, &context.logs.home).as_ref(),
+        );
         self.insert(batch, context.owner.as_ref().map(|owner| owner.spec.name.as_str()))
             .map(|()| Receipt::sent(batch.len()))
             .map_err(|error| error.to_string())

@@ -10,7 +10,8 @@ use pmr_core::spec::Settings;
 
 use super::{Blueprint, Context, Queue, Record, Setting, Subject, Target, Unsent};
 use crate::engine::Generation;
-use crate::logs::{Logs, daemon_environment};
+use crate::logs::Logs;
+use crate::support::environment::daemon_environment;
 
 /// The transports of one generation. Each runs for as long as someone holds it.
 #[derive(Default)]

@@ -11,10 +11,10 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use nix::unistd::{Pid, getpid};
 use socket2::Socket;
 
-use crate::keeper::{Link, Secret};
+use crate::keeper_link::{Link, Secret};
 use crate::ports::debug_port;
 use crate::ports::endpoint::Endpoint;
-use crate::procfs;
+use crate::sys::procfs;
 use crate::sys::seccomp::Call;
 use crate::sys::socket::{OptionName, option, set_option};
 

@@ -22,12 +22,13 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
-use super::{Tenant, bpf, probe};
-use crate::clock::{blocking, blocking_at_once, sleep_until};
+use super::{WorkerSockets, bpf, probe};
 use crate::journal::{Entry, Record};
-use crate::keeper::Link;
+use crate::keeper_link::Link;
 use crate::process::{Census, Filter, Tree};
-use crate::procfs;
+use crate::support::blocking::{blocking, blocking_at_once};
+use crate::support::clock::sleep_until;
+use crate::sys::procfs;
 use crate::sys::seccomp::{Call, Listener, Tray, Verdict};
 
 /// The seccomp program for a worker.
@@ -48,7 +49,7 @@ pub(crate) struct Interceptor {
     /// Before the listener, so as to be dropped first.
     entries: (Entry<Dealings>, Entry<Filter>),
     listener: Rc<Listener>,
-    tenant: Rc<Tenant>,
+    sockets: Rc<WorkerSockets>,
     tree: Tree,
     means: Means,
     dealings: Dealings,
@@ -82,7 +83,7 @@ struct Swapped {
 impl Interceptor {
     pub(crate) fn new(
         listener: Listener,
-        tenant: Rc<Tenant>,
+        sockets: Rc<WorkerSockets>,
         tree: Tree,
         means: Means,
         mut dealings: Dealings,
@@ -97,7 +98,16 @@ impl Interceptor {
             entries.0.put(&dealings);
         }
         let (listener, probes) = (Rc::new(listener), HashMap::new());
-        Self { entries, listener, tenant, tree, means, dealings, probes, last_bind: Instant::now() }
+        Self {
+            entries,
+            listener,
+            sockets,
+            tree,
+            means,
+            dealings,
+            probes,
+            last_bind: Instant::now(),
+        }
     }
 
     fn record(&self) {
@@ -106,7 +116,7 @@ impl Interceptor {
 
     fn probe_after(&mut self, delay: Duration, endpoint: Endpoint, inode: u64) {
         let (probe, mut task) =
-            (probe::await_acceptance(self.tenant.clone(), endpoint, inode), JoinSet::new());
+            (probe::await_acceptance(self.sockets.clone(), endpoint, inode), JoinSet::new());
         task.spawn_local(async move {
             tokio::time::sleep(delay).await;
             probe.await;
@@ -116,8 +126,8 @@ impl Interceptor {
 
     /// A server that sees its socket listen already may never call `listen`.
     fn probe_if_listening(&mut self, endpoint: Endpoint, inode: u64) {
-        if self.tenant.socket(inode).is_some_and(|given| given.is_listening()) {
-            self.tenant.may_serve(Address::Tcp(endpoint.address));
+        if self.sockets.socket(inode).is_some_and(|given| given.is_listening()) {
+            self.sockets.reporter.remember_address(Address::Tcp(endpoint.address));
             self.probe_after(Duration::from_millis(100), endpoint, inode);
         }
     }
@@ -169,7 +179,7 @@ impl Interceptor {
 
     async fn judge(&mut self, call: Call) -> Verdict {
         let result = match call.number {
-            _ if self.tenant.has_left() => None,
+            _ if self.sockets.is_released() => None,
             libc::SYS_bind => self.bind(call).await,
             libc::SYS_listen => self.listen(call).await,
             _ => {
@@ -214,7 +224,7 @@ impl Interceptor {
     }
 
     fn swap(&mut self, call: &Call, bind: &inspect::Bind, endpoint: Endpoint) -> io::Result<()> {
-        let (_, given) = self.tenant.pool(|pool, seat| pool.claim(seat, endpoint, None))?;
+        let (_, given) = self.sockets.update_pool(|pool, seat| pool.claim(seat, endpoint, None))?;
         let inode = given.inode;
         self.dealings.swapped.retain(|swapped| swapped.inode != inode);
         self.dealings.swapped.push(Swapped { inode, endpoint, link: bind.link.clone() });
@@ -235,13 +245,13 @@ impl Interceptor {
         let inode = procfs::socket_inode(&inspect::descriptor_link(&call))?;
         let endpoint =
             self.dealings.swapped.iter().find(|swapped| swapped.inode == inode)?.endpoint;
-        let result = self.tenant.pool(|pool, seat| pool.listen(seat, endpoint));
-        if result.is_ok() && self.tenant.is_on_trial() {
+        let result = self.sockets.update_pool(|pool, seat| pool.listen(seat, endpoint));
+        if result.is_ok() && self.sockets.is_candidate() {
             // Workers that serve will be stopped on the strength of this, so we want proof.
             self.probe_after(Duration::ZERO, endpoint, inode);
         } else if result.is_ok() {
             self.probes.remove(&inode);
-            self.tenant.opened(inode, Address::Tcp(endpoint.address)).await;
+            self.sockets.reporter.report_listening(inode, Address::Tcp(endpoint.address)).await;
         }
         Some(result)
     }
@@ -251,7 +261,7 @@ impl Interceptor {
     fn next_check(&self) -> Option<Instant> {
         let pause =
             (self.last_bind.elapsed() / 4).clamp(Duration::from_millis(50), Duration::from_secs(1));
-        (!self.dealings.swapped.is_empty() && !self.tenant.has_left())
+        (!self.dealings.swapped.is_empty() && !self.sockets.is_released())
             .then(|| Instant::now() + pause)
     }
 
@@ -260,14 +270,14 @@ impl Interceptor {
         for swapped in self.dealings.swapped.clone() {
             // One that was shut down has left the pool, and one that was connected is a client's.
             let is_usable = self
-                .tenant
+                .sockets
                 .socket(swapped.inode)
                 .is_some_and(|ours| ours.socket.peer_addr().is_err());
             match if is_usable { self.locate(&swapped).await } else { None } {
                 Some(link) => still_open.push(Swapped { link, ..swapped }),
                 None => {
                     self.probes.remove(&swapped.inode);
-                    self.tenant.closed(swapped.inode).await;
+                    self.sockets.handle_closed(swapped.inode).await;
                 }
             }
         }

@@ -1,0 +1,122 @@
+//! All that one daemon leaves to the next.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::time::SystemTime;
+
+use pmr_core::{Context, Error, Result};
+use serde::{Deserialize, Serialize};
+
+use super::commands::Said;
+use super::history::Past;
+use crate::engine::{App, AppId, Engine, Head, Ticket};
+use crate::journal::{Pages, Record};
+use crate::triggers::{Due, Watched};
+use crate::worker::Heirlooms;
+use crate::{keeper, logs};
+
+/// The supervisor's own record.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Memo {
+    /// Which of the commands that a daemon begins with is under way.
+    pub(super) opening: usize,
+    pub(super) is_open: bool,
+    /// Whether the list on disk is ours. Until our first change it is that of the daemon before.
+    pub(super) owns_list: bool,
+    /// For the roster.
+    pub(super) foreign_list: Option<SystemTime>,
+    pub(super) exit_code: u8,
+    /// The latest update, and how it has ended.
+    pub(super) update: Option<(Ticket, Option<Result<(), Error>>)>,
+    /// Whether the daemon that wrote this has left in good order.
+    pub(super) has_handed_over: bool,
+    #[serde(default)]
+    pub(super) watched: Watched,
+}
+
+impl Record for Memo {
+    const KIND: &str = "supervisor";
+}
+
+impl Record for Head {
+    const KIND: &str = "engine";
+}
+
+impl Record for App {
+    const KIND: &str = "app";
+}
+
+/// It is only data: no descriptor is claimed until a part of the daemon takes over its share.
+pub(crate) struct Estate {
+    pub(super) pages: Pages,
+    /// `None` if no engine has had an input yet.
+    pub(super) engine: Option<Engine>,
+    pub(super) memo: Memo,
+    pub(super) answers: BTreeMap<u64, Said>,
+    pub(super) logs: logs::Records,
+    pub(super) history: Past,
+    pub(super) schedules: BTreeMap<u64, Due>,
+    pub(super) heirlooms: Heirlooms,
+}
+
+impl Estate {
+    pub(crate) fn read(journal: &File) -> Result<Self> {
+        let mut pages = Pages::read(journal)?;
+        let apps = pages.take()?.into_iter().map(|(id, app)| (AppId(id), app)).collect();
+        let (logs, taps) = logs::take_records(&mut pages)?;
+        let estate = Self {
+            engine: pages.take_one()?.map(|head| Engine::assemble(head, apps)),
+            memo: pages.take_one()?.unwrap_or_default(),
+            answers: pages.take()?,
+            logs,
+            history: pages.take_one()?.unwrap_or_default(),
+            schedules: pages.take()?,
+            heirlooms: Heirlooms::take(&mut pages, taps)?,
+            pages,
+        };
+        estate.pages.check_all_taken().map(|()| estate)
+    }
+}
+
+/// Tries out whether this binary could take over from the daemon whose journal is on standard
+/// input, and returns what to print if so.
+pub fn rehearse() -> Result<&'static str> {
+    let journal = std::io::stdin().as_fd().try_clone_to_owned().cannot("read the journal")?;
+    keeper::check_will()?;
+    Estate::read(&journal.into()).map(|_| keeper::FIT)
+}
+
+#[cfg(test)]
+mod tests {
+    use pmr_core::report::Status::*;
+
+    use super::*;
+    use crate::engine::{Effect, Input, Now, Tick};
+
+    /// It was taken during a reload of `web`, with a second one waiting.
+    #[test]
+    fn a_hand_over_of_pmr_0_2_means_what_it_meant() {
+        let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/journal-0.2.txt");
+        let mut engine = Estate::read(&File::open(sample).unwrap()).unwrap().engine.unwrap();
+        let now = Now { tick: Tick(0), wall: 0 };
+        let effects = engine.handle(Input::Resume, now);
+        assert!(
+            effects.iter().all(|effect| matches!(effect, Effect::Arrange(..) | Effect::Adopt(..)))
+        );
+
+        let apps = Vec::from_iter(engine.report(&[], false, now).unwrap());
+        let found =
+            apps.iter().map(|(app, _)| (app.name.as_str(), app.slots[0].status, app.slots[0].pid));
+        let expected = [
+            ("web", Online, Some(11431)),
+            ("api", Online, Some(11439)),
+            ("activated", Online, Some(11443)),
+            ("ipc", Online, Some(11448)),
+            ("notifies", Launching, Some(11457)),
+            ("crashes", WaitingRestart, None),
+        ];
+        assert_eq!(Vec::from_iter(found), expected);
+        assert_eq!(engine.beliefs().len(), 6);
+    }
+}

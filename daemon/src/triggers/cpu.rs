@@ -1,0 +1,32 @@
+//! Measures the load of an app with `autoscale`.
+
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+
+use crate::engine::{AppId, Input, Trigger};
+use crate::process::{Census, Gauge, Meter};
+use crate::support::blocking::blocking;
+
+const INTERVAL: Duration = Duration::from_secs(2);
+
+pub(crate) async fn watch_cpu(
+    app: AppId,
+    find_workers: impl AsyncFn() -> Option<Vec<Gauge>>,
+    inputs: mpsc::Sender<Input>,
+    census: Census,
+) -> Option<()> {
+    let mut meter = Meter::default();
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let gauges = find_workers().await?;
+        let census = census.clone();
+        let readings;
+        (readings, meter) = blocking(move || (meter.read(&census, &gauges), meter)).await?;
+        let loads: Vec<f32> = readings.into_iter().flatten().map(|(cpu, _)| cpu).collect();
+        if !loads.is_empty() {
+            let average = loads.iter().sum::<f32>() / loads.len() as f32;
+            inputs.send(Input::Trigger(app, Trigger::Load(average))).await.ok()?;
+        }
+    }
+}
