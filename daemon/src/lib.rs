@@ -9,7 +9,6 @@
 
 mod control;
 pub mod debugger;
-mod engine;
 #[cfg(test)]
 #[path = "../../tests/format_check/mod.rs"]
 mod format_check;

@@ -6,10 +6,10 @@
 use std::cell::{Cell, RefCell};
 
 use pmr_core::event::Address;
+use pmr_engine::{Fact, Input, WorkerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::engine::{Fact, Input, WorkerId};
 use crate::journal::{Entry, Journal, Record};
 
 /// The most addresses that are remembered for one worker.

@@ -15,13 +15,13 @@ use pmr_core::protocol::{
 };
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
+use pmr_engine::{Answer, Ticket};
 use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Semaphore, SemaphorePermit, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::engine::{Answer, Ticket};
 use crate::logs::Delivery;
 use crate::supervisor::{Call, Handle};
 use crate::support::blocking::blocking;

@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 
-use crate::engine::{Generation, Resolved};
 use crate::format_check::{FormatCheck, Sample};
 use crate::journal::Record;
-use crate::{
-    engine, keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker,
-};
+use crate::{keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker};
+use pmr_engine::{Generation, Resolved};
 
 pub(super) type KeeperHandOver = keeper::handoff::Will;
 pub(super) type KeeperMessage = keeper_link::Word;
@@ -17,9 +15,9 @@ pub(super) type WorkerRoster = process::survivors::Roster;
 /// Every type of journal record.
 pub(super) const RECORD_TYPES: &[RecordType] = &[
     RecordType::of::<worker::node_ipc::Talk>(),
-    RecordType::of::<engine::App>(),
-    RecordType::of::<engine::Head>(),
-    RecordType::of::<engine::Resolved>(),
+    RecordType::of::<pmr_engine::App>(),
+    RecordType::of::<pmr_engine::Head>(),
+    RecordType::of::<pmr_engine::Resolved>(),
     RecordType::of::<logs::records::Config>(),
     RecordType::of::<logs::records::Standing>(),
     RecordType::of::<logs::records::Tap>(),

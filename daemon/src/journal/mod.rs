@@ -27,11 +27,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use pmr_engine::{Generation, Resolved};
 pub(crate) use reader::Pages;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::engine::{Generation, Resolved};
 use crate::sys::memory_file;
 
 const VERSION: u32 = 1;

@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use pmr_core::{Context, Error, Result};
+use pmr_engine::{Generation, Resolved};
 
 use super::{Name, Place, Record, TITLE, VERSION};
-use crate::engine::{Generation, Resolved};
 
 #[derive(Default)]
 pub(crate) struct Pages {

@@ -11,12 +11,12 @@ use jiff::tz::TimeZone;
 use pmr_core::home::Home;
 use pmr_core::logs::Writer;
 use pmr_core::spec::Settings;
+use pmr_engine::Generation;
 
 use super::archivist::Archivist;
 use super::file::{Debt, Entry, LogFile, Loss, Rotation};
 use super::open::{is_unread, names_descriptor};
 use super::status::Status;
-use crate::engine::Generation;
 use crate::sys::fd_table::Descriptor;
 use crate::sys::fs_credentials::{self, FileRights};
 

@@ -12,6 +12,7 @@ use nix::sys::eventfd::EventFd;
 use pmr_core::event::{Change, Event};
 use pmr_core::logs::{Form, Index, Kind, Ledger, Origin, Writer};
 use pmr_core::spec::Settings;
+use pmr_engine::{Generation, Launch, WorkerId};
 use tokio::sync::broadcast;
 
 use super::archivist::Archivist;
@@ -25,7 +26,6 @@ use super::records::{Config, Standing, Tap, Undelivered};
 use super::tail::Tail;
 use super::transports::{FAREWELL, Routes, Subject, Switchboard};
 use super::{Logs, Order, own};
-use crate::engine::{Generation, Launch, WorkerId};
 use crate::journal;
 use crate::support::clock;
 use crate::sys::fd_table::Descriptor;

@@ -38,6 +38,7 @@ use pmr_core::protocol::Interest;
 use pmr_core::report::AppReport;
 use pmr_core::spec::{Settings, Spec};
 use pmr_core::{Context, Result, config};
+use pmr_engine::{Generation, Launch, WorkerId};
 use records::{Config, Tap, Undelivered};
 pub(crate) use records::{Records, Taps, take_records};
 use status::Status;
@@ -45,7 +46,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
 use transports::{Queue, Setting, Unsent};
 
-use crate::engine::{Generation, Launch, WorkerId};
 use crate::journal::Journal;
 use crate::support::blocking::blocking;
 use crate::support::environment::daemon_environment;

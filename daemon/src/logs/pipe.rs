@@ -6,11 +6,10 @@ use std::time::Instant;
 
 use pmr_core::logs::{self, DateFormat, Form, JsonLine, Kind, Origin};
 use pmr_core::spec::LogType;
+use pmr_engine::Launch;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
-
-use crate::engine::Launch;
 
 /// The most that is read at once, and so what a kill of the daemon can lose.
 pub(super) const READ: usize = 64 << 10;

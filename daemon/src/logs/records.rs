@@ -9,12 +9,12 @@ use std::path::PathBuf;
 use pmr_core::Result;
 use pmr_core::home::Home;
 use pmr_core::spec::Settings;
+use pmr_engine::Launch;
 use serde::{Deserialize, Serialize};
 
 use super::file::Debt;
 use super::pipe::Unfinished;
 use super::transports::Unsent;
-use crate::engine::Launch;
 use crate::journal::{Pages, Record};
 use crate::sys::fd_table::Descriptor;
 

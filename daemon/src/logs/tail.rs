@@ -1,6 +1,6 @@
 //! What an alert or a failed command tells of a worker.
 
-use crate::engine::Launch;
+use pmr_engine::Launch;
 
 const TAIL_BYTES: usize = 4096;
 

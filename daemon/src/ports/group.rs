@@ -9,13 +9,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use pmr_engine::{SeatId, Seating, Standing};
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::bpf::Steering;
 use super::endpoint::Endpoint;
 use super::lease::Lease;
-use crate::engine::{SeatId, Seating, Standing};
 use crate::sys::fd_table::Descriptor;
 use crate::sys::socket::{option, set_option, steer_group};
 

@@ -4,9 +4,9 @@
 //! ask for the socket, and then they should wait.
 
 use pmr_core::spec::Millis;
+use pmr_engine::{SeatId, Seating, Standing, Tick};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{SeatId, Seating, Standing, Tick};
 use crate::support::clock::tick;
 
 /// How long a socket outlasts its closing by a worker that lives on. A worker often closes its

@@ -27,13 +27,13 @@ use std::io;
 use std::rc::Rc;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
+use pmr_engine::{AppId, Seating};
 use pool::Pool;
 pub(crate) use pool::PortsRecord;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 pub(crate) use worker_sockets::WorkerSockets;
 
-use crate::engine::{AppId, Seating};
 use crate::journal::Journal;
 use crate::support::clock::{self, sleep_until};
 

@@ -11,6 +11,7 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use pmr_core::event::Address;
 use pmr_core::plan::Identity;
+use pmr_engine::Generation;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use socket2::Socket;
@@ -20,7 +21,6 @@ use super::activation::Declared;
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::shared::Want;
-use crate::engine::Generation;
 
 /// A message for the worker, and the socket that goes with it.
 pub(crate) struct Reply {

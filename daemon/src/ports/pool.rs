@@ -7,13 +7,13 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 use pmr_core::event::Address;
+use pmr_engine::{AppId, SeatId, Seating, Standing, Tick};
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
 use super::group::{Group, GroupRecord, PoolSocket};
 use super::lease::Lease;
 use super::shared::{self, Shared, SharedRecord};
-use crate::engine::{AppId, SeatId, Seating, Standing, Tick};
 use crate::journal::{Entry, Journal, Record};
 use crate::support::clock::tick;
 

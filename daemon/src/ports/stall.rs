@@ -6,8 +6,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use pmr_engine::{Fact, Tick};
+
 use super::WorkerSockets;
-use crate::engine::{Fact, Tick};
 use crate::support::clock;
 
 const LOOK_MILLIS: u64 = 250;

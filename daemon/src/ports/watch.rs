@@ -7,10 +7,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pmr_core::event::Address;
+use pmr_engine::Fact;
 use tokio::time::Instant;
 
 use super::{WorkerSockets, debug_port, diag};
-use crate::engine::Fact;
 use crate::process::{Census, HeldSockets, Processes, Tree};
 use crate::reporter::WorkerReporter;
 use crate::support::blocking::blocking;

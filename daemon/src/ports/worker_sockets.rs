@@ -5,11 +5,11 @@ use std::io;
 use std::rc::Rc;
 
 use nix::errno::Errno;
+use pmr_engine::SeatId;
 
 use super::Ports;
 use super::group::PoolSocket;
 use super::pool::Pool;
-use crate::engine::SeatId;
 use crate::reporter::WorkerReporter;
 
 /// Gives a worker the sockets of its seat, until the worker exits.

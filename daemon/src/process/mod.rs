@@ -21,12 +21,12 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::Ending;
 use pmr_core::spec::{Millis, Settings, StopSignal};
+use pmr_engine::WorkerId;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 pub(crate) use tree::{Census, HeldSockets, Lineage, Mark, Tree};
 pub(crate) use usage::{Gauge, Meter, measure, memory, room_for_more};
 
-use crate::engine::WorkerId;
 use crate::journal::{Journal, Record};
 use crate::keeper_link::Link;
 use crate::sys::fd_table::Descriptor;
@@ -34,7 +34,7 @@ use crate::sys::seccomp::Listener;
 use crate::sys::spawn::Recipe;
 use crate::sys::spawn_fds::Dock;
 
-/// What becomes of a worker's processes. They come in the order that [`crate::engine::Fact`] asks.
+/// What becomes of a worker's processes. They come in the order that [`pmr_engine::Fact`] asks.
 pub(crate) enum Report {
     Launched {
         tree: Tree,

@@ -12,11 +12,11 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::Ending;
+use pmr_engine::WorkerId;
 
 use super::family::{Family, Parent};
 use super::tree::{Mark, Table, Tree};
 use super::{Backlog, Filter, Message, Order, Report, StopPolicy, survivors};
-use crate::engine::WorkerId;
 use crate::journal::{Changes, Journal};
 use crate::keeper_link::Link;
 use crate::sys::fd_table::Descriptor;

@@ -7,10 +7,10 @@ use std::time::{Duration, SystemTime};
 use pmr_core::home::Home;
 use pmr_core::saved::{self, Loaded, SavedApp, Wish};
 use pmr_core::{Error, Result};
+use pmr_engine::{App, AppId, Engine};
 use tokio::sync::oneshot;
 
 use super::debounced_writer::Scribe;
-use crate::engine::{App, AppId, Engine};
 use crate::keeper::Holdings;
 use crate::process::survivors::Roster;
 use crate::role::Role;

@@ -7,8 +7,8 @@ use std::{fs, io};
 
 use pmr_core::draft::Draft;
 use pmr_core::home::Home;
+use pmr_engine::Launch;
 
-use crate::engine::Launch;
 use crate::support::blocking::blocking;
 use crate::sys::fs_credentials::{self, FileRights};
 

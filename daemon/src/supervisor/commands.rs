@@ -6,10 +6,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
+use pmr_engine::{Answer, Ticket};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::UnboundedSender;
 
-use crate::engine::{Answer, Ticket};
 use crate::journal::{Changes, Record};
 
 /// How long the answers of the daemon before wait for their clients.

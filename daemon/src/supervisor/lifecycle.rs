@@ -8,6 +8,7 @@ use std::time::Duration;
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
 use pmr_core::{Context, Result};
+use pmr_engine::{Input, Trigger};
 use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::time::{Instant, timeout};
 
@@ -15,7 +16,6 @@ use super::commands::Commands;
 use super::history::{self, History};
 use super::signals::Signals;
 use super::{Estate, Handle, QUIET, Supervisor, upgrade};
-use crate::engine::{Input, Trigger};
 use crate::journal::Journal;
 use crate::keeper::{Commission, Occasion};
 use crate::keeper_link::Word;

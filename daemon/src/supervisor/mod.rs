@@ -22,6 +22,7 @@ use pmr_core::Context;
 use pmr_core::event::{Change, Event};
 use pmr_core::home::Home;
 use pmr_core::protocol::Control;
+use pmr_engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
 pub(crate) use recover::Estate;
 use recover::Memo;
 pub use recover::rehearse;
@@ -31,7 +32,6 @@ use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
 use crate::journal::Changes;
 use crate::keeper::{Commission, Heir};
 use crate::keeper_link::Word;

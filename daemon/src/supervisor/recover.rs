@@ -6,11 +6,11 @@ use std::os::fd::AsFd;
 use std::time::SystemTime;
 
 use pmr_core::{Context, Error, Result};
+use pmr_engine::{App, AppId, Engine, Head, Ticket};
 use serde::{Deserialize, Serialize};
 
 use super::commands::Said;
 use super::history::Past;
-use crate::engine::{App, AppId, Engine, Head, Ticket};
 use crate::journal::{Pages, Record};
 use crate::triggers::{Due, Watched};
 use crate::worker::Heirlooms;
@@ -90,9 +90,9 @@ pub fn rehearse() -> Result<&'static str> {
 #[cfg(test)]
 mod tests {
     use pmr_core::report::Status::*;
+    use pmr_engine::{Effect, Input, Now, Tick};
 
     use super::*;
-    use crate::engine::{Effect, Input, Now, Tick};
 
     /// It was taken during a reload of `web`, with a second one waiting.
     #[test]

@@ -7,11 +7,11 @@ use nix::unistd::Pid;
 use pmr_core::event::Event;
 use pmr_core::protocol::{Control, Message, Response};
 use pmr_core::{Error, Result};
+use pmr_engine::{Answer, AppId, Ticket};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::reports::{Rows, Snapshot};
 use super::{Leave, Supervisor};
-use crate::engine::{Answer, AppId, Ticket};
 use crate::keeper::Heir;
 use crate::logs::Logs;
 use crate::process::{Census, Gauge};

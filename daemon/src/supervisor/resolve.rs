@@ -2,9 +2,9 @@
 
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
+use pmr_engine::{Input, Resolution, ResolveId, WorkerId};
 
 use super::Supervisor;
-use crate::engine::{Input, Resolution, ResolveId, WorkerId};
 use crate::logs::check_transports;
 use crate::process::{self, helper_command};
 use crate::role::Role;

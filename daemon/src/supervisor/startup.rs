@@ -6,9 +6,9 @@ use pmr_core::event::{Change, Event};
 use pmr_core::protocol::Control;
 use pmr_core::saved::SavedApp;
 use pmr_core::{Context, Result, counted};
+use pmr_engine::{Answer, Input, Ticket};
 
 use super::Supervisor;
-use crate::engine::{Answer, Input, Ticket};
 use crate::keeper_link::Word;
 use crate::process::survivors;
 use crate::state_files;

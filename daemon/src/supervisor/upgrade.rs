@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use nix::unistd::getppid;
 use pmr_core::{Context, Result};
+use pmr_engine::Ticket;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::{Call, Leave, Supervisor};
-use crate::engine::Ticket;
 use crate::keeper::{Heir, Occasion, setback};
 use crate::keeper_link::{HEARTBEAT, Link, Word};
 use crate::support::blocking::blocking;

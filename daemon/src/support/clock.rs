@@ -3,9 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use nix::time::{ClockId, clock_gettime};
+use pmr_engine::{Now, Tick};
 use tokio::time::Instant;
-
-use crate::engine::{Now, Tick};
 
 pub(crate) fn now() -> Now {
     Now { tick: tick(), wall: wall().as_millis() as u64 }

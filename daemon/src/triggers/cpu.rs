@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use pmr_engine::{AppId, Input, Trigger};
 use tokio::sync::mpsc;
 
-use crate::engine::{AppId, Input, Trigger};
 use crate::process::{Census, Gauge, Meter};
 use crate::support::blocking::blocking;
 

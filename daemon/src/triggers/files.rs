@@ -10,9 +10,8 @@ use ignore::WalkBuilder;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use pmr_core::home::Home;
 use pmr_core::spec::{Millis, Patterns, WatchOptions};
+use pmr_engine::{Generation, Resolved};
 use regex_lite::Regex;
-
-use crate::engine::{Generation, Resolved};
 
 /// Past this, further files are left out.
 pub(super) const MOST_FILES: usize = 200_000;

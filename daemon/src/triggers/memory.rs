@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use pmr_core::spec::Bytes;
+use pmr_engine::{Input, Trigger, WorkerId};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::engine::{Input, Trigger, WorkerId};
 use crate::process::{self, Census, Gauge};
 use crate::support::blocking::blocking;
 

@@ -14,12 +14,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 pub(crate) use cpu::watch_cpu;
 pub(crate) use memory::guard_memory;
 use pmr_core::home::Home;
+use pmr_engine::{AppId, Generation, Input};
 pub(crate) use schedule::Due;
 use schedule::Timer;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::engine::{AppId, Generation, Input};
 use crate::journal::Journal;
 use crate::logs;
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use pmr_core::spec::Schedule;
+use pmr_engine::{AppId, Input, Trigger};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use crate::engine::{AppId, Input, Trigger};
 use crate::journal::{Entry, Record};
 
 /// A timer notices neither that the clock is set nor that the machine has slept.

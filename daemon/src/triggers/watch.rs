@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use notify::event::ModifyKind;
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
 use pmr_core::spec::{Millis, WatchOptions};
+use pmr_engine::Trigger;
 
 use super::files::{MOST_FILES, OwnFiles, Rules, Snapshot};
-use crate::engine::Trigger;
 
 const SHORTEST_QUIET: Millis = Millis(150);
 /// A file that is written to all the time must not put off the restart for ever.

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use pmr_core::plan::HandOver;
+use pmr_engine::{Belief, Launch};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::{Notify, mpsc};
@@ -15,7 +16,6 @@ use super::Services;
 use super::health::Prober;
 use super::node_ipc::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
 use super::sd_notify::NotifySocket;
-use crate::engine::{Belief, Launch};
 use crate::journal::{Entry, Journal, Record};
 use crate::ports::activation::{self, Declared};
 use crate::ports::node::Primary;

@@ -9,11 +9,11 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use pmr_core::home::Home;
 use pmr_core::plan::HandOver;
 use pmr_core::{Context, Result};
+use pmr_engine::Launch;
 
 use super::handle::Ends;
 use super::preload::Preload;
 use super::sd_notify::NotifySocket;
-use crate::engine::Launch;
 use crate::ports::{WorkerSockets, activation, intercept};
 use crate::process::Mark;
 use crate::sys::spawn::Recipe;

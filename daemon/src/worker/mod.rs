@@ -21,13 +21,13 @@ use pmr_core::Result;
 use pmr_core::event::Ending;
 use pmr_core::protocol::Message;
 use pmr_core::report::CustomMetric;
+use pmr_engine::{Belief, Fact, Launch, SeatId, WorkerId};
 pub(crate) use preload::Preload;
 pub(crate) use recover::Heirlooms;
 use serde_json::Value;
 pub(crate) use services::Services;
 use tokio::task::spawn_local;
 
-use crate::engine::{Belief, Fact, Launch, SeatId, WorkerId};
 use crate::ports::WorkerSockets;
 use crate::ports::intercept::{Dealings, Interceptor, Means};
 use crate::process::survivors::Roster;

@@ -9,11 +9,11 @@ use std::rc::Rc;
 
 use pmr_core::Result;
 use pmr_core::event::Ending;
+use pmr_engine::{AppId, Belief, Engine, Fact, Input, Seating, WorkerId};
 
 use super::Workers;
 use super::handle::{Ends, Live, Outfit};
 use super::node_ipc::Talk;
-use crate::engine::{AppId, Belief, Engine, Fact, Input, Seating, WorkerId};
 use crate::journal::{Changes, Pages, Record};
 use crate::logs::Taps;
 use crate::ports::PortsRecord;

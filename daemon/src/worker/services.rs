@@ -1,10 +1,10 @@
 //! The lower layers of the daemon that running a worker needs.
 
 use pmr_core::home::Home;
+use pmr_engine::Input;
 use tokio::sync::mpsc;
 
 use super::Preload;
-use crate::engine::Input;
 use crate::journal::Journal;
 use crate::keeper_link::Link;
 use crate::logs::Logs;

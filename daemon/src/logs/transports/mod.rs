@@ -26,6 +26,7 @@ use deferred::Deferred;
 use pmr_core::Error;
 use pmr_core::plan::Plan;
 use pmr_core::spec::{Environment, Settings, TransportSpec};
+use pmr_engine::Generation;
 use queue::Filter;
 pub(super) use queue::{FAREWELL, Queue, Unsent};
 use record::Record;
@@ -34,7 +35,6 @@ pub(super) use switchboard::{Routes, Switchboard};
 use target::Target;
 
 use super::Logs;
-use crate::engine::Generation;
 
 /// Checks a target's options and makes its sink. It connects to nothing: that is for `deliver`.
 type Build = fn(&mut Target) -> Result<Box<dyn Sink>, String>;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use pmr_core::event::Change;
 use pmr_core::logs::Kind;
 use pmr_core::spec::Settings;
+use pmr_engine::Generation;
 
 use super::{Blueprint, Context, Queue, Record, Setting, Subject, Target, Unsent};
-use crate::engine::Generation;
 use crate::logs::Logs;
 use crate::support::environment::daemon_environment;
 

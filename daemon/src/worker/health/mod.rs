@@ -11,11 +11,11 @@ use pmr_core::Result;
 use pmr_core::event::Address;
 use pmr_core::plan::Errand;
 use pmr_core::spec::{Aim, Environment, HealthCheck, Probe};
+use pmr_engine::{Ailment, Fact, Launch};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::engine::{Ailment, Fact, Launch};
 use crate::ports::probe::Door;
 use crate::ports::{WorkerSockets, watch};
 use crate::process::{Census, Mark, Processes, Tree, helper_command};

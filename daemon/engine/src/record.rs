@@ -11,51 +11,47 @@ use super::{App, AppId, Effect, Engine, Seating, WorkerId};
 
 /// All of the engine that is not an app.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Head {
+pub struct Head {
     serials: Serials,
     shutting_down: bool,
 }
 
 /// What the engine believes of a worker.
 #[derive(Clone, Copy)]
-pub(crate) struct Belief {
+pub struct Belief {
     /// Whether it has heard of the launch, or of its failure.
-    pub(crate) has_begun: bool,
-    pub(crate) is_starting: bool,
-    pub(crate) is_stalled: bool,
+    pub has_begun: bool,
+    pub is_starting: bool,
+    pub is_stalled: bool,
 }
 
 impl Belief {
-    pub(crate) const JUST_LAUNCHED: Self =
-        Self { has_begun: true, is_starting: true, is_stalled: false };
+    pub const JUST_LAUNCHED: Self = Self { has_begun: true, is_starting: true, is_stalled: false };
 }
 
 impl Engine {
     /// Its first input must be [`super::Input::Resume`].
-    pub(crate) fn assemble(
-        Head { serials, shutting_down }: Head,
-        apps: BTreeMap<AppId, App>,
-    ) -> Self {
+    pub fn assemble(Head { serials, shutting_down }: Head, apps: BTreeMap<AppId, App>) -> Self {
         Self { apps, serials, shutting_down, ..Self::default() }
     }
 
     /// The pieces that may have changed since the last call. An app that is gone is `None`.
-    pub(crate) fn changes(&mut self) -> (Head, Vec<(AppId, Option<&App>)>) {
+    pub fn changes(&mut self) -> (Head, Vec<(AppId, Option<&App>)>) {
         let head = Head { serials: self.serials.clone(), shutting_down: self.shutting_down };
         let touched = std::mem::take(&mut self.touched);
         (head, touched.into_iter().map(|id| (id, self.apps.get(&id))).collect())
     }
 
-    pub(crate) fn has(&self, app: AppId) -> bool {
+    pub fn has(&self, app: AppId) -> bool {
         self.apps.contains_key(&app)
     }
 
     /// No id that has been given out has a higher one.
-    pub(crate) fn last_serial(&self) -> u64 {
+    pub fn last_serial(&self) -> u64 {
         self.serials.last
     }
 
-    pub(crate) fn beliefs(&self) -> BTreeMap<WorkerId, Belief> {
+    pub fn beliefs(&self) -> BTreeMap<WorkerId, Belief> {
         let workers = self.apps.values().flat_map(|app| &app.slots).flat_map(Slot::workers);
         workers
             .map(|worker| {

@@ -11,7 +11,7 @@ use pmr_core::report::{AppReport, SlotReport, Status};
 use pmr_core::spec::{Caller, Mode, Setting, Settings, Spec};
 use serde_json::Value;
 
-use crate::engine::*;
+use crate::*;
 
 /// How a release behaves. Times count from the launch, or from the request concerned.
 #[derive(Clone, Debug)]

@@ -5,8 +5,8 @@ use pmr_core::report::{Health, Status::*};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::Standing::{Ailing, Serving, Waiting};
-use crate::engine::{Fact, Input};
+use crate::Standing::{Ailing, Serving, Waiting};
+use crate::{Fact, Input};
 
 fn checked(instances: u32, mut check: Value) -> World {
     (check["http"], check["interval"]) = ("/".into(), 1000.into());
@@ -198,7 +198,7 @@ fn a_schedule_does_not_end_the_workers_that_serve_through_an_outage() {
     let before = world.pids();
     world.afflict(&[0, 1], ailment(false));
     world.pass(2000);
-    world.trigger(crate::engine::Trigger::Schedule);
+    world.trigger(crate::Trigger::Schedule);
     world.pass(2000);
     assert_eq!(world.pids(), before);
 }

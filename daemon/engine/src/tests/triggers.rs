@@ -6,7 +6,7 @@ use pmr_core::report::Status::*;
 use serde_json::json;
 
 use super::world::*;
-use crate::engine::Trigger;
+use crate::Trigger;
 
 fn changed() -> Trigger {
     Trigger::Changed("app.js".into())

@@ -9,7 +9,7 @@ use pmr_core::saved::{SavedApp, Wish};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::{Fact, Input, Trigger};
+use crate::{Fact, Input, Trigger};
 
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;

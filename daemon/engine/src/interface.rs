@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Generation;
 
-pub(crate) enum Input {
+pub enum Input {
     /// Always answered: see [`Answer`].
     Command {
         ticket: Ticket,
@@ -39,7 +39,7 @@ pub(crate) enum Input {
 
 /// A reason to replace workers that is not a command.
 #[derive(Clone, Debug)]
-pub(crate) enum Trigger {
+pub enum Trigger {
     /// The watched file at this path has changed.
     Changed(String),
     Schedule,
@@ -58,7 +58,7 @@ pub(crate) enum Trigger {
 /// Something that has happened to a worker. Each launch is answered by `Exited` and then `Gone`,
 /// with `Launched` before them unless it failed. The other facts may come at any time.
 #[derive(Clone, Debug)]
-pub(crate) enum Fact {
+pub enum Fact {
     Launched {
         pid: u32,
     },
@@ -79,14 +79,14 @@ pub(crate) enum Fact {
 
 /// Why a probe has failed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Ailment {
-    pub(crate) cause: String,
+pub struct Ailment {
+    pub cause: String,
     /// Whether the worker did not so much as accept the connection.
-    pub(crate) is_stuck: bool,
+    pub is_stuck: bool,
 }
 
 #[derive(Debug)]
-pub(crate) enum Effect {
+pub enum Effect {
     /// Resolve `spec`, and see how many more workers like those `running` fit in memory.
     Resolve {
         request: ResolveId,
@@ -114,7 +114,7 @@ pub(crate) enum Effect {
 
 /// A command is either `Refused`, or `Accepted` and then `Concluded` once for each of its apps.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Answer {
+pub enum Answer {
     Refused(Error),
     Accepted {
         apps: Vec<String>,
@@ -126,39 +126,39 @@ pub(crate) enum Answer {
     },
 }
 
-pub(crate) struct Resolution {
-    pub(crate) plan: Plan,
+pub struct Resolution {
+    pub plan: Plan,
     /// How many new workers fit in memory beside the old, if that is known.
-    pub(crate) room: Option<u32>,
+    pub room: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Launch {
-    pub(crate) worker: WorkerId,
-    pub(crate) seat: SeatId,
-    pub(crate) slot: u32,
-    pub(crate) instance: u32,
-    pub(crate) generation: Generation,
+pub struct Launch {
+    pub worker: WorkerId,
+    pub seat: SeatId,
+    pub slot: u32,
+    pub instance: u32,
+    pub generation: Generation,
 }
 
 /// Who may get an app's traffic.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seating {
+pub struct Seating {
     /// In slot order, which sticky steering depends on.
-    pub(crate) seats: Vec<(SeatId, Standing)>,
-    pub(crate) sticky: bool,
+    pub seats: Vec<(SeatId, Standing)>,
+    pub sticky: bool,
     /// How long a socket waits for a replacement worker to ask for it.
-    pub(crate) patience: Millis,
+    pub patience: Millis,
     /// Whether the app takes no new connections, so that its last workers can drain.
-    pub(crate) is_closing: bool,
+    pub is_closing: bool,
     /// A port whose connections must wait rather than meet a worker that has yet to pass its health
     /// check. 0 stands for all.
     #[serde(default)]
-    pub(crate) guarded_port: Option<u16>,
+    pub guarded_port: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Standing {
+pub enum Standing {
     /// Its worker is in service.
     Serving,
     /// The same, but it fails its health check or accepts nothing.
@@ -174,15 +174,15 @@ pub(crate) enum Standing {
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
-pub(crate) struct AppId(pub(crate) u64);
+pub struct AppId(pub u64);
 
 /// Never reused by one engine, like the other ids.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
-pub(crate) struct WorkerId {
-    pub(crate) app: AppId,
-    pub(crate) serial: u64,
+pub struct WorkerId {
+    pub app: AppId,
+    pub serial: u64,
 }
 
 /// A set of listening sockets, one for each address, that outlives its worker. A replacement
@@ -191,35 +191,35 @@ pub(crate) struct WorkerId {
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
-pub(crate) struct SeatId {
-    pub(crate) app: AppId,
+pub struct SeatId {
+    pub app: AppId,
     pub(super) serial: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct ResolveId {
+pub struct ResolveId {
     pub(super) app: AppId,
     pub(super) serial: u64,
 }
 
 /// Ties answers to their command. The client chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Ticket(pub(crate) u64);
+pub struct Ticket(pub u64);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Now {
+pub struct Now {
     /// Decisions use only this.
-    pub(crate) tick: Tick,
+    pub tick: Tick,
     /// Milliseconds since the Unix epoch, for reports.
-    pub(crate) wall: u64,
+    pub wall: u64,
 }
 
 /// A moment on a clock that never jumps, in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Tick(pub(crate) u64);
+pub struct Tick(pub u64);
 
 impl Tick {
-    pub(crate) fn since(self, earlier: Self) -> Millis {
+    pub fn since(self, earlier: Self) -> Millis {
         Millis(self.0.saturating_sub(earlier.0))
     }
 }

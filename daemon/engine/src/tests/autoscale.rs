@@ -5,7 +5,7 @@ use pmr_core::protocol::{Control, Size};
 use serde_json::json;
 
 use super::world::*;
-use crate::engine::Trigger;
+use crate::Trigger;
 
 fn scaling() -> World {
     World::running(

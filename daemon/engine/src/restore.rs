@@ -12,18 +12,18 @@ use super::turn::Turn;
 use super::{App, Engine, Generation};
 
 impl Engine {
-    pub(crate) fn saved(&self) -> Vec<SavedApp> {
+    pub fn saved(&self) -> Vec<SavedApp> {
         self.apps.values().filter_map(App::saved).collect()
     }
 }
 
 impl App {
-    pub(crate) fn saved(&self) -> Option<SavedApp> {
+    fn saved(&self) -> Option<SavedApp> {
         self.wishes().map(|wishes| SavedApp::new(self.spec.clone(), wishes))
     }
 
     /// Changes when [`Self::saved`] does, and is cheap enough to compare after every input.
-    pub(crate) fn fingerprint(&self) -> Option<(u64, Vec<Wish>)> {
+    pub fn fingerprint(&self) -> Option<(u64, Vec<Wish>)> {
         self.wishes().map(|wishes| (self.spec.digest(), wishes))
     }
 

@@ -7,7 +7,7 @@ use pmr_core::spec::Spec;
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::Input;
+use crate::Input;
 
 fn spec(name: &str, settings: Value) -> Spec {
     let Control::Start(spec) = start(name, settings) else { unreachable!() };
@@ -173,8 +173,7 @@ fn a_worker_is_relieved_while_its_app_waits_for_a_migration() {
     let (before, worker) =
         (world.pids(), *world.processes.keys().find(|it| it.app.0 == 1).unwrap());
     let reload = world.send(file(true));
-    world
-        .feed(Input::Trigger(worker.app, crate::engine::Trigger::Memory { worker, used: 1 << 30 }));
+    world.feed(Input::Trigger(worker.app, crate::Trigger::Memory { worker, used: 1 << 30 }));
     world.pass(5000);
     assert!(world.pids()[0] != before[0] && world.slots()[0].generation == Some(1));
     assert_eq!(world.outcome(reload).error, None);

@@ -17,7 +17,7 @@ use super::turn::Turn;
 use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct App {
+pub struct App {
     pub(super) spec: AppSpec,
     /// The generation that new slots get.
     pub(super) serving: Option<Generation>,

@@ -17,16 +17,16 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::ResolveId;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Generation(Arc<Resolved>);
+pub struct Generation(Arc<Resolved>);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Resolved {
+pub struct Resolved {
     /// Unique among all apps.
-    pub(crate) serial: u64,
+    pub serial: u64,
     /// Counts within the app.
-    pub(crate) number: u32,
-    pub(crate) spec: Spec,
-    pub(crate) plan: Plan,
+    pub number: u32,
+    pub spec: Spec,
+    pub plan: Plan,
     #[serde(skip)]
     spec_digest: OnceLock<u64>,
 }
@@ -43,12 +43,12 @@ impl Generation {
     }
 
     /// Also returns the generations that were serialised meanwhile.
-    pub(crate) fn mentioned_in<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
+    pub fn mentioned_in<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
         (serialise(), MENTIONED.take().into_values().collect())
     }
 
     /// The same for reading, where serials stand for those that are `known`.
-    pub(crate) fn among<T>(
+    pub fn among<T>(
         known: &mut BTreeMap<u64, Self>,
         deserialise: impl FnOnce() -> T,
     ) -> (T, Vec<Self>) {

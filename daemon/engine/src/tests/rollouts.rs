@@ -6,7 +6,7 @@ use pmr_core::report::Status::*;
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::engine::{Fact, Input, Standing};
+use crate::{Fact, Input, Standing};
 
 fn cluster() -> World {
     World::running(Code::server(), json!({"instances": 4}))

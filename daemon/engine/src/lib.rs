@@ -8,6 +8,8 @@
 //! concerned then advances until the two agree or it must wait. There are no timers to cancel:
 //! a deadline exists only as long as some state still asks whether it has been reached.
 
+#![forbid(unsafe_code)]
+
 mod app;
 mod autoscale;
 mod generation;
@@ -32,16 +34,16 @@ use pmr_core::saved::SavedApp;
 use pmr_core::spec::{MAX_APPS, Spec};
 use pmr_core::{Error, Result};
 
-pub(crate) use app::App;
-pub(crate) use generation::{Generation, Resolved};
-pub(crate) use interface::*;
+pub use app::App;
+pub use generation::{Generation, Resolved};
+pub use interface::*;
 use operation::{Job, Selection};
-pub(crate) use record::{Belief, Head};
+pub use record::{Belief, Head};
 use slot::Slot;
 use turn::{Serials, Turn};
 
 #[derive(Default)]
-pub(crate) struct Engine {
+pub struct Engine {
     apps: BTreeMap<AppId, App>,
     serials: Serials,
     shutting_down: bool,
@@ -53,7 +55,7 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub(crate) fn handle(&mut self, input: Input, now: Now) -> Vec<Effect> {
+    pub fn handle(&mut self, input: Input, now: Now) -> Vec<Effect> {
         let mut effects = Vec::new();
         match input {
             Input::Command { ticket, command } => match self.admit(command, now, &mut effects) {
@@ -113,21 +115,21 @@ impl Engine {
     }
 
     /// When [`Input::Time`] is next due.
-    pub(crate) fn wake_at(&self) -> Option<Tick> {
+    pub fn wake_at(&self) -> Option<Tick> {
         self.alarms.first().map(|&(at, _)| at)
     }
 
     /// Whether a shutdown has run its course.
-    pub(crate) fn is_finished(&self) -> bool {
+    pub fn is_finished(&self) -> bool {
         self.shutting_down && self.apps.is_empty()
     }
 
-    pub(crate) fn is_shutting_down(&self) -> bool {
+    pub fn is_shutting_down(&self) -> bool {
         self.shutting_down
     }
 
     /// Once nothing runs or will run by itself, or some app never will: the code of the last worker that failed, or 0.
-    pub(crate) fn final_status(&self) -> Option<u8> {
+    pub fn final_status(&self) -> Option<u8> {
         if self.apps.values().any(App::has_work_ahead) && !self.is_stranded() {
             return None;
         }
@@ -137,7 +139,7 @@ impl Engine {
 
     /// Describes the apps that `targets` name. Beside each stand the workers that fill its slots,
     /// for the caller to measure.
-    pub(crate) fn report(
+    pub fn report(
         &self,
         targets: &[String],
         with_env: bool,
@@ -149,12 +151,12 @@ impl Engine {
     }
 
     /// The id of every slot, and the worker that fills it.
-    pub(crate) fn occupancy(&self) -> Vec<(u32, Option<WorkerId>)> {
+    pub fn occupancy(&self) -> Vec<(u32, Option<WorkerId>)> {
         let slots = self.apps.values().flat_map(|app| &app.slots);
         slots.map(|slot| (slot.id, slot.worker.as_ref().map(|worker| worker.id))).collect()
     }
 
-    pub(crate) fn workers_in_service(&self, app: AppId) -> impl Iterator<Item = WorkerId> {
+    pub fn workers_in_service(&self, app: AppId) -> impl Iterator<Item = WorkerId> {
         let slots = self.apps.get(&app).into_iter().flat_map(|app| &app.slots);
         slots
             .filter_map(|slot| slot.worker.as_ref())
@@ -162,7 +164,7 @@ impl Engine {
             .map(|it| it.id)
     }
 
-    pub(crate) fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
+    pub fn app_ids(&self, wanted: impl Fn(&App) -> bool) -> Vec<AppId> {
         self.apps.iter().filter(|(_, app)| wanted(app)).map(|(&id, _)| id).collect()
     }
 
@@ -243,7 +245,7 @@ impl Engine {
         Ok(jobs)
     }
 
-    pub(crate) fn named(&self, name: &str) -> Option<AppId> {
+    pub fn named(&self, name: &str) -> Option<AppId> {
         self.apps.iter().find(|(_, app)| app.name() == name).map(|(&id, _)| id)
     }
 
