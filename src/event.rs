@@ -1,6 +1,8 @@
-//! Every change in an app's life, as `pmr events --json` prints it.
+//! The lifecycle events of apps and workers. Their JSON form is what `pmr events --json` prints.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::net::SocketAddr;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -8,118 +10,97 @@ use std::process::ExitStatus;
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
-use crate::logs::Level;
+#[doc(hidden)]
+pub use crate::compat::event::*;
 use crate::spec::Millis;
 
+/// Something that happened to an app or to one of its workers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     /// Milliseconds since the Unix epoch.
     pub time: u64,
     pub app: String,
-    /// The slot, if the event concerns only one.
+    /// The slot's id, if the event concerns a single slot.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<u32>,
+    /// The worker's pid, if the event concerns a single process.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,
+    /// What happened.
     #[serde(flatten)]
-    pub change: Change,
+    pub change: EventKind,
 }
 
 impl Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.app)?;
-        self.id.iter().try_for_each(|id| write!(f, " worker {id}"))?;
-        self.pid.iter().try_for_each(|pid| write!(f, " (pid {pid})"))?;
+        if let Some(id) = self.id {
+            write!(f, " worker {id}")?;
+        }
+        if let Some(pid) = self.pid {
+            write!(f, " (pid {pid})")?;
+        }
         write!(f, ": {}", self.change)
     }
 }
 
+/// The kinds of [`Event`], with their details. [`Self::level`] gives the severity of each.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
-pub enum Change {
-    Launched {
-        generation: u32,
-    },
-    Listening {
-        address: Address,
-    },
+pub enum EventKind {
+    /// A worker's process was started.
+    Launched { generation: u32 },
+    /// A worker began to listen on an address.
+    Listening { address: Address },
+    /// A worker became ready.
     Online,
-    /// It gets no new connections, unless no other worker is any better.
-    Unhealthy {
-        cause: String,
-    },
+    /// A worker is unhealthy. It gets no new connections unless no other worker is healthier.
+    Unhealthy { cause: String },
+    /// An unhealthy worker recovered.
     Healthy,
+    /// A worker gets no new connections, and is finishing the ones that it has.
     Draining,
+    /// A worker was asked to stop.
     Stopping,
+    /// A worker did not stop within `kill_timeout`, and was sent `SIGKILL`.
     ForcedKill,
-    Exited(Exit),
-    Backoff {
-        delay: Millis,
-    },
-    /// Said once, when quick deaths begin to look like a pattern.
-    CrashLoop {
-        deaths: u32,
-    },
-    GaveUp {
-        restarts: u32,
-    },
-    /// The slot is empty and stays so.
+    /// A worker's main process exited.
+    Exited(WorkerExit),
+    /// The slot's next worker will be launched after `delay`.
+    Backoff { delay: Millis },
+    /// Several workers in a row exited before `min_uptime`. This is reported once for each loop.
+    CrashLoop { deaths: u32 },
+    /// The slot reached `max_restarts`, and will not be restarted.
+    GaveUp { restarts: u32 },
+    /// The slot has no worker, and none will be launched.
     Stopped,
+    /// The app was removed from the list.
     Deleted,
-    RolloutStarted {
-        generation: u32,
-    },
-    /// Traffic has moved to new workers.
-    Swapped {
-        generation: u32,
-        workers: u32,
-    },
-    RolloutFinished {
-        generation: u32,
-    },
-    RolloutFailed {
-        cause: String,
-    },
-    FileChanged {
-        path: String,
-    },
-    /// Lines are being dropped.
-    LogFault {
-        cause: String,
-    },
-    Notice {
-        message: String,
-    },
+    /// A rollout began to move slots to this generation.
+    RolloutStarted { generation: u32 },
+    /// Traffic moved to `workers` new workers.
+    Swapped { generation: u32, workers: u32 },
+    /// A rollout succeeded.
+    RolloutFinished { generation: u32 },
+    /// A rollout, or the command that asked for it, failed.
+    RolloutFailed { cause: String },
+    /// A watched file changed, so the app is restarted.
+    FileChanged { path: String },
+    /// A log file cannot be written, so lines are being dropped.
+    LogFault { cause: String },
+    /// Any other message for the user.
+    Notice { message: String },
 }
 
-impl Change {
-    /// Whatever someone should be woken for is `error` or worse.
-    pub fn level(&self) -> Level {
-        match self {
-            Self::GaveUp { .. } => Level::Fatal,
-            Self::Exited(Exit { reason: Reason::Crash | Reason::Health, .. })
-            | Self::CrashLoop { .. }
-            | Self::ForcedKill
-            | Self::LogFault { .. }
-            | Self::RolloutFailed { .. } => Level::Error,
-            Self::Backoff { .. } | Self::Unhealthy { .. } | Self::Notice { .. } => Level::Warn,
-            Self::Launched { .. } | Self::Online | Self::Exited(_) | Self::Swapped { .. } => {
-                Level::Info
-            }
-            Self::Healthy | Self::Stopped | Self::Deleted | Self::FileChanged { .. } => Level::Info,
-            Self::Listening { .. } | Self::Draining | Self::Stopping => Level::Debug,
-            Self::RolloutStarted { .. } | Self::RolloutFinished { .. } => Level::Debug,
-        }
-    }
-
-    /// The value of the `event` field.
+impl EventKind {
+    /// Returns the value of the `event` field in JSON, such as `crash_loop`.
     pub fn name(&self) -> String {
         let json = serde_json::to_value(self).unwrap_or_default();
         json["event"].as_str().unwrap_or_default().to_owned()
     }
 }
 
-impl Display for Change {
+impl Display for EventKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Launched { generation } => write!(f, "launched from generation {generation}"),
@@ -153,56 +134,70 @@ impl Display for Change {
     }
 }
 
-/// The end of a worker's main process.
+/// How and why a worker's main process exited.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Exit {
+pub struct WorkerExit {
+    /// How the process exited.
     #[serde(flatten)]
-    pub ending: Ending,
-    pub reason: Reason,
-    /// Whether it had to be killed because it did not stop in time.
+    pub ending: ExitKind,
+    pub reason: ExitReason,
+    /// Whether the worker was sent `SIGKILL` because it did not stop in time.
     pub forced: bool,
     pub uptime: Millis,
 }
 
+/// How a process exited.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ending {
+pub enum ExitKind {
+    /// The process exited with this code.
     Code(u8),
-    /// The signal's name.
+    /// A signal killed the process. This is a name such as `SIGTERM`, or else `signal NUMBER`.
     Signal(String),
-    /// It never ran.
+    /// The process could not be started, for this reason.
     LaunchError(String),
-    /// It ended while init was its parent, on a kernel that tells only the parent how.
+    /// The process exited as a child of init, on a kernel that gives the status only to the parent.
     Unknown,
 }
 
-impl Ending {
+impl ExitKind {
+    /// Returns the exit of a process that was killed by the signal with this number.
     pub fn by_signal(number: i32) -> Self {
-        let name = Signal::try_from(number).map(|signal| signal.to_string());
-        Self::Signal(name.unwrap_or_else(|_| format!("signal {number}")))
+        match Signal::try_from(number) {
+            Ok(signal) => Self::Signal(signal.to_string()),
+            Err(_) => Self::Signal(format!("signal {number}")),
+        }
     }
 
-    /// From a status as `wait` gives it.
+    /// Decodes a raw status from `wait`.
     pub fn of_status(status: i32) -> Self {
         let status = ExitStatus::from_raw(status);
-        status.signal().map_or(Self::Code(status.code().unwrap_or_default() as u8), Self::by_signal)
+        match status.signal() {
+            Some(number) => Self::by_signal(number),
+            None => Self::Code(status.code().unwrap_or_default() as u8),
+        }
     }
 
-    /// As a shell would report it.
+    /// Returns the exit code that a shell would report, such as 128 plus a signal's number.
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Code(code) => *code,
-            Self::Signal(name) => {
-                let unnamed = || name.strip_prefix("signal ")?.parse().ok();
-                128 + name.parse::<Signal>().map(|s| s as u8).ok().or_else(unnamed).unwrap_or(0)
-            }
+            Self::Signal(name) => 128 + signal_number(name).unwrap_or(0),
             Self::LaunchError(_) => 127,
             Self::Unknown => 255,
         }
     }
 }
 
-impl Display for Ending {
+/// Parses the name in an [`ExitKind::Signal`].
+fn signal_number(name: &str) -> Option<u8> {
+    match name.parse::<Signal>() {
+        Ok(signal) => Some(signal as u8),
+        Err(_) => name.strip_prefix("signal ")?.parse().ok(),
+    }
+}
+
+impl Display for ExitKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Code(code) => write!(f, "exited with code {code}"),
@@ -213,28 +208,32 @@ impl Display for Ending {
     }
 }
 
-/// Why a worker ended.
+/// Why a worker exited. All but `Crash` and `Finished` say why pmr stopped the worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reason {
-    /// By itself, with a signal or a code that does not mean "done".
+pub enum ExitReason {
+    /// The worker exited by itself, because of a signal or with a code that means failure.
     Crash,
-    /// By itself, with code 0 or one of `stop_exit_codes`.
+    /// The worker exited by itself, with code 0 or one of `stop_exit_codes`.
     Finished,
     Stop,
     Delete,
     Restart,
     Reload,
     Scale,
+    /// A watched file changed.
     Watch,
+    /// The `cron_restart` schedule was due.
     Cron,
+    /// The worker exceeded `max_memory_restart`.
     Memory,
+    /// The worker failed its health check.
     Health,
-    /// It belonged to a rollout that failed.
+    /// The worker belonged to a rollout that failed.
     Rejected,
 }
 
-impl Display for Reason {
+impl Display for ExitReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Crash => "crash",
@@ -253,22 +252,25 @@ impl Display for Reason {
     }
 }
 
-/// Where a worker listens.
+/// An address on which a worker listens.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Address {
     Tcp(SocketAddr),
     Udp(SocketAddr),
+    /// A socket's path, or an abstract name that begins with a NUL byte.
     Unix(String),
 }
 
 impl Address {
-    /// With no `port`, any will do.
+    /// Whether this is a TCP address with the given port. `None` matches any port.
     pub fn is_tcp_on(&self, port: Option<u32>) -> bool {
-        matches!(self, Self::Tcp(at) if port.is_none_or(|port| port == u32::from(at.port())))
+        let Self::Tcp(address) = self else { return false };
+        port.is_none_or(|port| port == u32::from(address.port()))
     }
 
-    /// Whether both are the same port, on whichever interface.
+    /// Whether both addresses have the same protocol and port, on any interface. Unix addresses
+    /// must be equal.
     pub fn same_port(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Tcp(a), Self::Tcp(b)) | (Self::Udp(a), Self::Udp(b)) => a.port() == b.port(),

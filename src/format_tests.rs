@@ -5,10 +5,12 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::event::{Change, Event};
+use crate::event::{Event, EventKind};
 use crate::format_check::{ADD_A_FIXTURE, FormatCheck, Sample, fixture_paths, json_samples};
-use crate::saved::{self, SavedApp};
-use crate::spec::{EnvFilter, Switched};
+use crate::spec::{EnvFilter, Toggle};
+use crate::store::saved::{
+    SavedApp, {self},
+};
 
 /// Returns each app of each sample list.
 fn saved_app_samples() -> Vec<Sample> {
@@ -68,8 +70,8 @@ fn every_form_of_an_untagged_setting_has_a_sample() {
         }
         if let Some(health_check) = settings.health_check {
             missing.remove(match health_check {
-                Switched::Off(_) => "off",
-                Switched::On(_) => "on",
+                Toggle::Off(_) => "off",
+                Toggle::On(_) => "on",
             });
         }
     }
@@ -88,7 +90,8 @@ fn events_match_their_samples() {
 #[test]
 fn every_kind_of_event_has_a_sample() {
     // An internally tagged enum lists its variants only in the error for an unknown variant.
-    let error = serde_json::from_value::<Change>(json!({ "event": "" })).unwrap_err().to_string();
+    let error =
+        serde_json::from_value::<EventKind>(json!({ "event": "" })).unwrap_err().to_string();
     let (_, names) = error.split_once("expected one of ").unwrap();
     let mut missing: BTreeSet<&str> =
         names.split(", ").map(|name| name.trim_matches('`')).collect();

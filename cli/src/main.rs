@@ -19,11 +19,10 @@ mod view;
 
 use std::process::ExitCode;
 
+use args::{Cli, CliCommand};
 use clap::Parser;
 use clap::error::ContextKind;
-use pmr_core::home::Home;
-
-use args::{Cli, CliCommand};
+use pmr_core::store::home::Home;
 use tools::fleet::fan_out;
 use view::{EarlyExit, Output};
 

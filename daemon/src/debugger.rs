@@ -8,8 +8,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pmr_core::{Context, Error, Result};
 
-use crate::ports::debug_port::{is_debuggers, is_node, listeners};
-use crate::process::{Census, Mark, Tree};
+use crate::ports::debug_port::{is_debugger_port, is_node, listeners};
+use crate::process::{Mark, ProcScanner, ProcessTree};
 use crate::sys::procfs;
 
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -29,7 +29,7 @@ pub fn open(worker: u32) -> Result<Debugger> {
     let mut deadline = Instant::now();
     loop {
         let ports = listeners(node).cannot(format_args!("look into process {node}"))?;
-        if let Some(address) = ports.into_iter().find(|at| is_debuggers(node, at.port())) {
+        if let Some(address) = ports.into_iter().find(|at| is_debugger_port(node, at.port())) {
             return Ok(Debugger { pid: node.as_raw() as u32, address });
         }
         if Instant::now() >= deadline {
@@ -49,16 +49,18 @@ pub fn open(worker: u32) -> Result<Debugger> {
 
 /// The Node in the worker's tree that serves, or else the oldest. Never a package manager.
 fn find_node(leader: Pid) -> Result<Pid> {
-    let mark = Mark::borne_by(leader).ok_or_else(|| {
+    let mark = Mark::of_process(leader).ok_or_else(|| {
         Error::new(format!("its process {leader} is not to be seen from here"))
             .next("Run this where the daemon runs, as its user")
     })?;
-    let serves =
-        |pid| listeners(pid).is_ok_and(|all| all.iter().any(|at| !is_debuggers(pid, at.port())));
-    let members = Census::default().members(&Tree::marked(mark), Duration::ZERO).into_iter();
+    let serves = |pid| {
+        listeners(pid).is_ok_and(|all| all.iter().any(|at| !is_debugger_port(pid, at.port())))
+    };
+    let members =
+        ProcScanner::default().members(&ProcessTree::from_mark(mark), Duration::ZERO).into_iter();
     members
         .filter(|&pid| is_node(pid) && !is_package_manager(pid))
-        .min_by_key(|&pid| (!serves(pid), procfs::birth(pid)))
+        .min_by_key(|&pid| (!serves(pid), procfs::start_time(pid)))
         .ok_or_else(|| Error::new("it does not run Node"))
 }
 

@@ -16,15 +16,16 @@ use pmr_core::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::sys::fd_table::Descriptor;
+use crate::sys::fd_table::FdRef;
 
 /// How often the daemon says that it is alive.
-pub(crate) const HEARTBEAT: Duration = Duration::from_secs(2);
+pub(crate) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 
 /// From the daemon.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Word {
-    Alive,
+pub(crate) enum DaemonMessage {
+    #[serde(rename = "Alive")]
+    Heartbeat,
     /// It has taken over, and clients can come.
     Ready,
     /// The apps that it was to begin with have started, or failed to.
@@ -32,13 +33,14 @@ pub(crate) enum Word {
     Stopping,
     /// Yama shows a process's insides only to its ancestors, and to a worker that an earlier daemon
     /// launched we are a sibling. The answer is the same `Secret`, and the descriptor.
-    Open(Secret),
+    Open(ProcResource),
     /// The daemon is about to exit.
-    Last(Parting),
+    #[serde(rename = "Last")]
+    Exiting(DaemonExit),
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Parting {
+pub(crate) enum DaemonExit {
     /// Everything has stopped, and the keeper is to exit with this.
     Done(u8),
     HandOverTo {
@@ -49,12 +51,12 @@ pub(crate) enum Parting {
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Secret {
+pub(crate) enum ProcResource {
     Memory { thread: u32 },
     Descriptor { process: i32, fd: RawFd },
 }
 
-impl Secret {
+impl ProcResource {
     pub(crate) fn open(self) -> io::Result<OwnedFd> {
         use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
         match self {
@@ -91,29 +93,29 @@ pub(crate) fn send_exit(socket: &UnixDatagram, pid: Pid, status: i32) -> io::Res
 }
 
 /// The daemon's end. Only [`Self::open`] blocks.
-pub(crate) struct Link {
-    pub(crate) keeper: Pid,
+pub(crate) struct KeeperLink {
+    pub(crate) keeper_pid: Pid,
     talk: &'static UnixDatagram,
     exits: &'static UnixDatagram,
     /// Held by the thread that waits for an answer.
     turn: Mutex<()>,
 }
 
-impl Link {
+impl KeeperLink {
     pub(crate) fn new(
         keeper: Pid,
         talk: &'static UnixDatagram,
         exits: &'static UnixDatagram,
     ) -> Self {
-        Self { keeper, talk, exits, turn: Mutex::default() }
+        Self { keeper_pid: keeper, talk, exits, turn: Mutex::default() }
     }
 
-    pub(crate) fn say(&self, word: &Word) {
+    pub(crate) fn send(&self, word: &DaemonMessage) {
         let _ = send(self.talk, word);
     }
 
     /// Each is taken only after `note` has returned, so that none is lost with us.
-    pub(crate) fn take_exits(&self, mut note: impl FnMut(Pid, i32)) {
+    pub(crate) fn for_each_exit(&self, mut note: impl FnMut(Pid, i32)) {
         let mut message = [[0; 4]; 2];
         while recv(self.exits.as_raw_fd(), message.as_flattened_mut(), MsgFlags::MSG_PEEK).is_ok() {
             let [pid, status] = message.map(i32::from_ne_bytes);
@@ -123,21 +125,21 @@ impl Link {
     }
 
     /// Opens it with our own rights, or else with the keeper's.
-    pub(crate) fn open(&self, secret: Secret) -> Option<OwnedFd> {
+    pub(crate) fn open(&self, secret: ProcResource) -> Option<OwnedFd> {
         const PATIENCE_MILLIS: u16 = 2000;
         match secret.open() {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
             opened => return opened.ok(),
         }
         let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
-        send(self.talk, &Word::Open(secret)).ok()?;
+        send(self.talk, &DaemonMessage::Open(secret)).ok()?;
         let mut answered = [PollFd::new(self.talk.as_fd(), PollFlags::POLLIN)];
         while poll(&mut answered, PATIENCE_MILLIS) != Ok(0) {
-            let Some((about, opened)) = receive::<(Secret, Option<Descriptor>)>(self.talk) else {
+            let Some((about, opened)) = receive::<(ProcResource, Option<FdRef>)>(self.talk) else {
                 continue;
             };
             // An answer that came too late for its question is closed here.
-            let opened = opened.and_then(Descriptor::accept);
+            let opened = opened.and_then(FdRef::accept);
             if about == secret {
                 return opened;
             }

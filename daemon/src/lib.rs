@@ -30,17 +30,18 @@ mod sys;
 mod triggers;
 mod worker;
 
-pub use keeper::Departure;
+pub use keeper::KeeperExit;
 use pmr_core::Result;
-use pmr_core::home::Home;
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
+use pmr_core::store::home::Home;
 pub use ports::self_test;
-#[doc(hidden)]
-pub use ports::self_test as trial;
 pub use role::Role;
 pub use run::run;
-pub use supervisor::rehearse;
+pub use supervisor::verify_takeover;
+// The names that these items had in version 0.2.
+#[doc(hidden)]
+pub use {KeeperExit as Departure, self_test as trial, verify_takeover as rehearse};
 
 /// Finds the faults that the daemon would in `spec`, and has no side effect.
 pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
@@ -54,5 +55,5 @@ pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
 
 /// Stops the workers that have outlived both their daemon and its keeper, and counts them.
 pub fn stop_survivors(home: &Home) -> Result<usize> {
-    if home.roster().exists() { keeper::clear_home(home) } else { Ok(0) }
+    if home.running_workers_file().exists() { keeper::stop_survivors(home) } else { Ok(0) }
 }

@@ -6,11 +6,11 @@
 use std::cell::{Cell, RefCell};
 
 use pmr_core::event::Address;
-use pmr_engine::{Fact, Input, WorkerId};
+use pmr_engine::{Input, WorkerEvent, WorkerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::journal::{Entry, Journal, Record};
+use crate::journal::{Journal, JournalRecord, RecordHandle};
 
 /// The most addresses that are remembered for one worker.
 const MAX_ADDRESSES: usize = 1024;
@@ -20,7 +20,7 @@ pub(crate) struct WorkerReporter {
     worker: WorkerId,
     inputs: mpsc::Sender<Input>,
     record: RefCell<ReporterRecord>,
-    entry: Entry<ReporterRecord>,
+    entry: RecordHandle<ReporterRecord>,
     has_exited: Cell<bool>,
 }
 
@@ -36,7 +36,7 @@ pub(crate) struct ReporterRecord {
     said_ready: bool,
 }
 
-impl Record for ReporterRecord {
+impl JournalRecord for ReporterRecord {
     const KIND: &str = "tenancy";
 }
 
@@ -52,13 +52,13 @@ impl WorkerReporter {
             worker,
             inputs,
             record: RefCell::new(record),
-            entry: journal.entry(worker.serial),
+            entry: journal.record_handle(worker.serial),
             has_exited: Cell::new(false),
         }
     }
 
     /// Sends an event to the engine, and waits if the engine's queue is full.
-    pub(crate) async fn send(&self, event: Fact) {
+    pub(crate) async fn send(&self, event: WorkerEvent) {
         let _ = self.inputs.send(Input::Worker(self.worker, event)).await;
     }
 
@@ -66,7 +66,7 @@ impl WorkerReporter {
     /// handled them.
     pub(crate) async fn resend_recorded(&self) {
         if self.record.borrow().said_ready {
-            self.send(Fact::SaidReady).await;
+            self.send(WorkerEvent::ReportedReady).await;
         }
         if !self.record.borrow().addresses.is_empty() {
             self.send_listening().await;
@@ -77,7 +77,7 @@ impl WorkerReporter {
     pub(crate) async fn report_ready(&self) {
         if !self.record.borrow().said_ready {
             self.update_record(|record| record.said_ready = true);
-            self.send(Fact::SaidReady).await;
+            self.send(WorkerEvent::ReportedReady).await;
         }
     }
 
@@ -132,6 +132,6 @@ impl WorkerReporter {
     async fn send_listening(&self) {
         let addresses =
             self.record.borrow().listening.iter().map(|(_, address)| address.clone()).collect();
-        self.send(Fact::Listening(addresses)).await;
+        self.send(WorkerEvent::Listening(addresses)).await;
     }
 }

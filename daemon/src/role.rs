@@ -19,7 +19,7 @@ pub enum Role {
 }
 
 impl Role {
-    pub(crate) fn keeps_list(self) -> bool {
+    pub(crate) fn saves_app_list(self) -> bool {
         matches!(self, Self::Detached | Self::Foreground | Self::Boot)
     }
 }

@@ -2,7 +2,9 @@
 //!
 //! Each `log-home` fixture is the part of a home folder that holds logs, as a release left it.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
@@ -11,10 +13,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    AppKey, Batch, Form, History, Index, JsonLine, Kind, Ledger, Origin, Query, Record, lines,
+    AppKey, BatchHeader, IndexRecord, JsonLine, LineFormat, LogBatch, LogIndex, LogManifest,
+    LogStream, TimelineQuery, TimelineReader, lines,
 };
 use crate::format_check::{FormatCheck, Sample, fixture_paths, json_samples};
-use crate::home::Home;
+use crate::store::home::Home;
 
 /// The home folder in which the samples were written. Manifests hold absolute paths into it.
 const SAMPLE_HOME: &str = "/tmp/pmr-sample/home";
@@ -67,7 +70,7 @@ struct OutputLine {
     app_name: String,
     process_id: Option<u32>,
     #[serde(rename = "type")]
-    kind: Kind,
+    kind: LogStream,
     message: String,
 }
 
@@ -83,9 +86,10 @@ fn expected_output(fixture: &Path) -> Vec<OutputLine> {
     output
 }
 
-fn read_batches(home: &Home, kinds: &[Kind]) -> Vec<Batch> {
-    let query = Query { interest: Default::default(), kinds: kinds.to_vec(), stamps: 0..=u64::MAX };
-    let mut history = History::seek(home, query, usize::MAX, |_| 0);
+fn read_batches(home: &Home, kinds: &[LogStream]) -> Vec<LogBatch> {
+    let query =
+        TimelineQuery { interest: Default::default(), kinds: kinds.to_vec(), stamps: 0..=u64::MAX };
+    let mut history = TimelineReader::seek(home, query, usize::MAX, |_| 0);
     let batches = history.by_ref().collect();
     assert_eq!(history.gaps().count(), 0);
     batches
@@ -93,7 +97,7 @@ fn read_batches(home: &Home, kinds: &[Kind]) -> Vec<Batch> {
 
 fn read_output(home: &Home) -> Vec<OutputLine> {
     let mut output = Vec::new();
-    for batch in read_batches(home, &[Kind::Out, Kind::Err]) {
+    for batch in read_batches(home, &[LogStream::Out, LogStream::Err]) {
         for (number, line) in lines(&batch.bytes).enumerate() {
             output.push(OutputLine {
                 app_name: batch.app.clone(),
@@ -114,7 +118,7 @@ fn sample_logs_and_archives_read_as_they_did_in_their_release() {
         let home = Home::at(root.path()).unwrap();
         assert_eq!(read_output(&home), expected_output(&fixture));
 
-        let events = read_batches(&home, &[Kind::Event]);
+        let events = read_batches(&home, &[LogStream::Event]);
         let event_bytes: Vec<u8> = events.into_iter().flat_map(|batch| batch.bytes).collect();
         assert_eq!(event_bytes, fs::read(fixture.join("events.log")).unwrap());
     }
@@ -127,9 +131,9 @@ fn manifests_match_their_samples_and_keep_their_folders() {
         let home = Home::at(&fixture).unwrap();
         for folder in entries(&fixture.join("index")) {
             let json = read_json(&folder.join("log.json"));
-            let manifest = Ledger::of(&home, Path::new(json["log"].as_str().unwrap()));
+            let manifest = LogManifest::of(&home, Path::new(json["log"].as_str().unwrap()));
             assert_eq!(manifest.current_index(), folder.join("current"));
-            check.round_trip::<Ledger>(&Sample { source: folder.display().to_string(), json });
+            check.round_trip::<LogManifest>(&Sample { source: folder.display().to_string(), json });
         }
     }
     check.finish("");
@@ -142,9 +146,9 @@ fn indexes_are_written_byte_for_byte_as_in_the_samples() {
     for fixture in fixture_paths("log-home") {
         let files = entries(&fixture.join("index")).into_iter().flat_map(|folder| entries(&folder));
         for path in files.filter(|path| !path.ends_with("log.json")) {
-            let sample = Index::open(&path, false).unwrap();
-            let mut copy = Index::create(&copy_path, sample.describes()).unwrap();
-            for record in sample.read(0, sample.count()).unwrap() {
+            let sample = LogIndex::open(&path, false).unwrap();
+            let mut copy = LogIndex::create(&copy_path, sample.file_identity()).unwrap();
+            for record in sample.read(0, sample.record_count()).unwrap() {
                 copy.push(&record.unwrap()).unwrap();
             }
             assert_eq!(fs::read(&copy_path).unwrap(), fs::read(&path).unwrap(), "{path:?}");
@@ -155,18 +159,18 @@ fn indexes_are_written_byte_for_byte_as_in_the_samples() {
 /// A continued line takes 16 MiB of output to produce, so no sample has that flag.
 #[test]
 fn an_index_record_has_each_field_and_flag_in_its_released_place() {
-    let origin = Origin {
+    let origin = BatchHeader {
         stamp: 1,
         slot: Some(4),
-        kind: Kind::Err,
-        form: Form::Prefixed(5),
+        kind: LogStream::Err,
+        form: LineFormat::Prefixed(5),
         continues: true,
     };
-    let record = Record { origin, app: AppKey::of("a"), is_copy: true, offset: 2, length: 3 };
+    let record = IndexRecord { origin, app: AppKey::of("a"), is_copy: true, offset: 2, length: 3 };
 
     let scratch = tempfile::tempdir().unwrap();
     let path = scratch.path().join("index");
-    let mut index = Index::create(&path, (&scratch.path().metadata().unwrap()).into()).unwrap();
+    let mut index = LogIndex::create(&path, (&scratch.path().metadata().unwrap()).into()).unwrap();
     index.push(&record).unwrap();
 
     let expected: [&[u8]; 8] = [

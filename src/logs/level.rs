@@ -1,17 +1,20 @@
-//! How severe a line is.
+//! Finds the severity of a log line or a lifecycle event.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use serde::{Deserialize, Serialize};
+use super::LogStream;
+use crate::event::{EventKind, ExitReason, WorkerExit};
 
-use super::Kind;
-
+/// A log level, from the least to the most severe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Level {
+pub enum LogLevel {
     Trace,
     Debug,
     Info,
@@ -20,68 +23,90 @@ pub enum Level {
     Fatal,
 }
 
-/// Each level's own name comes first. The others are winston's, syslog's, Python's and Java's.
-const WORDS: [(Level, &[&str]); 6] = [
-    (Level::Trace, &["trace", "silly"]),
-    (Level::Debug, &["debug", "verbose"]),
-    (Level::Info, &["info", "notice"]),
-    (Level::Warn, &["warn", "warning"]),
-    (Level::Error, &["error", "err", "severe"]),
-    (Level::Fatal, &["fatal", "crit", "critical", "alert", "emerg", "panic"]),
+/// The names of each level, in the order of [`LogLevel`]. pmr's own name comes first. The others
+/// come from winston, syslog, Python and Java.
+const LEVEL_NAMES: [(LogLevel, &[&str]); 6] = [
+    (LogLevel::Trace, &["trace", "silly"]),
+    (LogLevel::Debug, &["debug", "verbose"]),
+    (LogLevel::Info, &["info", "notice"]),
+    (LogLevel::Warn, &["warn", "warning"]),
+    (LogLevel::Error, &["error", "err", "severe"]),
+    (LogLevel::Fatal, &["fatal", "crit", "critical", "alert", "emerg", "panic"]),
 ];
 
-impl Level {
-    /// By the line's JSON `level` field, else by its leading word, else by its stream.
-    pub fn of(message: &[u8], stream: Kind) -> Self {
-        let by_stream = if stream == Kind::Err { Self::Error } else { Self::Info };
-        Self::from_json(message).or_else(|| Self::from_leading_word(message)).unwrap_or(by_stream)
+/// How much of a line's first word is examined. Every level name is shorter than this.
+const MAX_WORD_BYTES: usize = 12;
+
+impl LogLevel {
+    /// Returns the level of a line: its JSON `level` field, or else its first word if that names a
+    /// level, or else `Error` for standard error and `Info` for other streams.
+    pub fn of(message: &[u8], stream: LogStream) -> Self {
+        let default = if stream == LogStream::Err { Self::Error } else { Self::Info };
+        Self::from_json(message).or_else(|| Self::from_leading_word(message)).unwrap_or(default)
     }
 
     fn from_json(message: &[u8]) -> Option<Self> {
         #[derive(Deserialize)]
-        struct Line {
+        struct LevelField {
             level: Value,
         }
+
         if !message.trim_ascii_start().starts_with(b"{") {
             return None;
         }
-        match serde_json::from_slice::<Line>(message).ok()?.level {
-            // pino and bunyan count from 10 for trace to 60 for fatal.
-            Value::Number(number) => {
-                Some(WORDS[(number.as_u64()? / 10).checked_sub(1)?.min(5) as usize].0)
-            }
+        match serde_json::from_slice::<LevelField>(message).ok()?.level {
+            Value::Number(number) => Self::from_number(number.as_u64()?),
             Value::String(word) if word == "http" => Some(Self::Debug),
             Value::String(word) => Self::from_leading_word(word.as_bytes()),
             _ => None,
         }
     }
 
-    /// Sees through brackets and colour: `ERROR x`, `[warn] x`, `Error: x`.
+    /// Converts the numeric levels of pino and bunyan.
+    fn from_number(number: u64) -> Option<Self> {
+        match number {
+            0..10 => None,
+            10..20 => Some(Self::Trace),
+            20..30 => Some(Self::Debug),
+            30..40 => Some(Self::Info),
+            40..50 => Some(Self::Warn),
+            50..60 => Some(Self::Error),
+            60.. => Some(Self::Fatal),
+        }
+    }
+
+    /// Parses the first word, after skipping blanks, opening brackets and ANSI colour codes. For
+    /// example, this recognises `ERROR x`, `[warn] x` and `Error: x`.
     fn from_leading_word(mut text: &[u8]) -> Option<Self> {
         loop {
             text = match text {
                 [0x1b, b'[', rest @ ..] => {
-                    &rest[rest.iter().position(u8::is_ascii_alphabetic)? + 1..]
+                    let final_letter = rest.iter().position(u8::is_ascii_alphabetic)?;
+                    &rest[final_letter + 1..]
                 }
                 [b' ' | b'\t' | b'[' | b'<' | b'(', rest @ ..] => rest,
                 _ => break,
             };
         }
-        let in_word =
+
+        let is_word_byte =
             |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-' | b'.' | b'/');
-        Self::from_word(&text[..text.iter().take(12).take_while(in_word).count()])
+        let length = text.iter().take(MAX_WORD_BYTES).take_while(is_word_byte).count();
+        Self::from_name(&text[..length])
     }
 
-    fn from_word(word: &[u8]) -> Option<Self> {
-        let is_it = |known: &&str| known.as_bytes().eq_ignore_ascii_case(word);
-        WORDS.iter().find(|(_, words)| words.iter().any(is_it)).map(|&(level, _)| level)
+    fn from_name(word: &[u8]) -> Option<Self> {
+        let matches = |name: &&str| name.as_bytes().eq_ignore_ascii_case(word);
+        LEVEL_NAMES.iter().find(|(_, names)| names.iter().any(matches)).map(|&(level, _)| level)
     }
 
+    /// Returns the level's name in lower case, such as `warn`.
     pub fn name(self) -> &'static str {
-        WORDS[self as usize].1[0]
+        let (_, names) = LEVEL_NAMES[self as usize];
+        names[0]
     }
 
-    /// As syslog and the journal count.
+    /// Returns the numeric severity that syslog and journald use.
     pub fn severity(self) -> u8 {
         match self {
             Self::Trace | Self::Debug => 7,
@@ -93,16 +118,44 @@ impl Level {
     }
 }
 
-impl FromStr for Level {
+impl EventKind {
+    /// Returns the event's log level. An event that should alert an operator is `Error` or `Fatal`.
+    pub fn level(&self) -> LogLevel {
+        match self {
+            Self::GaveUp { .. } => LogLevel::Fatal,
+            Self::Exited(WorkerExit { reason: ExitReason::Crash | ExitReason::Health, .. })
+            | Self::CrashLoop { .. }
+            | Self::ForcedKill
+            | Self::LogFault { .. }
+            | Self::RolloutFailed { .. } => LogLevel::Error,
+            Self::Backoff { .. } | Self::Unhealthy { .. } | Self::Notice { .. } => LogLevel::Warn,
+            Self::Launched { .. }
+            | Self::Online
+            | Self::Exited(_)
+            | Self::Swapped { .. }
+            | Self::Healthy
+            | Self::Stopped
+            | Self::Deleted
+            | Self::FileChanged { .. } => LogLevel::Info,
+            Self::Listening { .. }
+            | Self::Draining
+            | Self::Stopping
+            | Self::RolloutStarted { .. }
+            | Self::RolloutFinished { .. } => LogLevel::Debug,
+        }
+    }
+}
+
+impl FromStr for LogLevel {
     type Err = &'static str;
 
     fn from_str(word: &str) -> Result<Self, Self::Err> {
-        Self::from_word(word.trim().as_bytes())
+        Self::from_name(word.trim().as_bytes())
             .ok_or("expected trace, debug, info, warn, error or fatal")
     }
 }
 
-impl Display for Level {
+impl Display for LogLevel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name())
     }
@@ -110,11 +163,15 @@ impl Display for Level {
 
 #[cfg(test)]
 mod tests {
-    use super::Level::*;
+    use super::LogLevel::*;
     use super::*;
 
+    fn levels_on_stdout_and_stderr(line: &str) -> [LogLevel; 2] {
+        [LogStream::Out, LogStream::Err].map(|stream| LogLevel::of(line.as_bytes(), stream))
+    }
+
     #[test]
-    fn a_line_that_names_its_level_has_it_on_either_stream() {
+    fn a_level_named_in_the_line_applies_on_both_streams() {
         for (line, level) in [
             (r#"{"level":10}"#, Trace),
             (r#"{"msg":"error","level":30}"#, Info),
@@ -129,25 +186,17 @@ mod tests {
             ("\x1b[34mdebug\x1b[39m: x", Debug),
             ("panic: nil map", Fatal),
         ] {
-            assert_eq!(
-                [Kind::Out, Kind::Err].map(|s| Level::of(line.as_bytes(), s)),
-                [level; 2],
-                "{line}"
-            );
+            assert_eq!(levels_on_stdout_and_stderr(line), [level; 2], "{line}");
         }
     }
 
     #[test]
-    fn any_other_line_has_its_streams_level() {
+    fn a_line_without_a_level_gets_the_default_of_its_stream() {
         let nested = r#"{"a":{"level":"warn"}}"#;
         for line in
             ["", "no error", "errors: 0", "debug.js loaded", nested, r#"{"level":3}"#, "{", "\x1b["]
         {
-            assert_eq!(
-                [Kind::Out, Kind::Err].map(|s| Level::of(line.as_bytes(), s)),
-                [Info, Error],
-                "{line}"
-            );
+            assert_eq!(levels_on_stdout_and_stderr(line), [Info, Error], "{line}");
         }
     }
 }

@@ -1,21 +1,30 @@
-//! What the writer and the readers of logs share.
+//! The log formats that the daemon writes and the command line reads.
 //!
-//! A log file holds the app's own bytes. What it cannot tell, who wrote which lines and when, is in
-//! its [`Ledger`], in the home folder. [`History`] merges the ledgers into one timeline.
+//! A log file holds the app's output and nothing else. Which worker wrote each batch of lines, and
+//! when, is recorded in a [`LogIndex`] in the home folder. A [`LogManifest`] ties a log file to its
+//! indexes and archives, and a [`TimelineReader`] merges all logs in time order.
 
 mod batch;
+mod cursor;
 mod date;
+mod filter;
 #[cfg(test)]
 mod format_tests;
-mod history;
 mod index;
-mod ledger;
 mod level;
+mod manifest;
 mod segment;
+mod timeline;
 
-pub use batch::{Batch, Form, JsonLine, Kind, Origin, count_lines, lines, without_newline};
+pub use batch::{
+    BatchHeader, JsonLine, LineFormat, LogBatch, LogStream, count_lines, lines, without_newline,
+};
 pub use date::DateFormat;
-pub use history::{History, Query};
-pub use index::{AppKey, FileIdentity, Index, Record};
-pub use ledger::{Archive, Ledger, Writer};
-pub use level::Level;
+pub use filter::AppFilter;
+pub use index::{AppKey, FileIdentity, IndexRecord, LogIndex};
+pub use level::LogLevel;
+pub use manifest::{LogArchive, LogManifest, WriterInfo};
+pub use timeline::{TimelineQuery, TimelineReader};
+
+#[doc(hidden)]
+pub use crate::compat::logs::*;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Errand, Identity, RunErrand, dotenv};
+use super::{HelperCommand, HelperRunner, UserIdentity, dotenv};
 use crate::spec::{Environment, Spec};
 use crate::{Error, Result, text};
 
@@ -29,8 +29,8 @@ pub(super) struct Built {
 pub(super) fn build(
     spec: &Spec,
     cwd: &Path,
-    identity: Option<&Identity>,
-    run: Option<RunErrand>,
+    identity: Option<&UserIdentity>,
+    run: Option<HelperRunner>,
 ) -> Result<Built> {
     let settings = &spec.settings;
     let is_kept = |name: &str| {
@@ -47,7 +47,7 @@ pub(super) fn build(
     }
 
     for file in settings.env_file.iter().flat_map(|files| &files.0) {
-        let path = spec.caller.locate(cwd, file);
+        let path = spec.caller.resolve_path(cwd, file);
         match text::read(&path)? {
             Some(text) => built.read(&text, &path.display().to_string())?,
             None => built.missing_files.push(file.clone()),
@@ -56,8 +56,13 @@ pub(super) fn build(
     if let (Some(line), Some(run)) =
         (settings.env_command.as_ref().filter(|line| !line.0.is_empty()), run)
     {
-        let printed =
-            run(&Errand { line: &line.0, cwd, env: &built.env, caller: &spec.caller, identity })?;
+        let printed = run(&HelperCommand {
+            line: &line.0,
+            cwd,
+            env: &built.env,
+            caller: &spec.caller,
+            identity,
+        })?;
         built.read(&printed, "the output of env_command")?;
     }
     settings.env.iter().flat_map(|env| &env.0).for_each(|(name, value)| built.declare(name, value));

@@ -12,7 +12,7 @@ use crate::spec::{Environment, Settings};
 use crate::{Context, Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Identity {
+pub struct UserIdentity {
     pub uid: u32,
     pub gid: u32,
     pub groups: Vec<u32>,
@@ -20,7 +20,7 @@ pub struct Identity {
     pub login: Option<(String, PathBuf)>,
 }
 
-impl Identity {
+impl UserIdentity {
     /// `None` if the app is to run as whoever resolves it.
     pub(super) fn resolve(settings: &Settings) -> Result<Option<Self>> {
         let (user, group) = (settings.user.as_deref(), settings.group.as_deref());

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{AccessFlags, access};
 use serde::{Deserialize, Serialize};
 
-use crate::home::Home;
 use crate::spec::Spec;
+use crate::store::home::Home;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl LogPlan {
             None | Some("true" | "") => Some(usual),
             Some("/dev/null" | "NULL" | "false") => None,
             Some(given) => {
-                let path = spec.caller.locate(cwd, given);
+                let path = spec.caller.resolve_path(cwd, given);
                 let fault = if given.ends_with('/') {
                     Some("it is a folder".to_owned())
                 } else {

@@ -5,27 +5,29 @@ mod dotenv;
 mod environment;
 mod identity;
 mod logs;
-mod package;
 mod program;
 
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
-pub use identity::Identity;
+pub use identity::UserIdentity;
 pub use logs::{LogPaths, LogPlan};
-pub(crate) use package::Package;
 pub use program::find_on_path;
 use program::{Origin, Program};
+use serde::{Deserialize, Serialize};
 
-use crate::home::Home;
-use crate::spec::{Caller, Environment, HealthCheck, Mode, Probe, Rejections, Spec, Variables};
+#[doc(hidden)]
+pub use crate::compat::plan::*;
+use crate::spec::{
+    CallerContext, Environment, ExecMode, HealthCheck, Package, Probe, RejectionPolicy, Spec,
+    Variables,
+};
+use crate::store::home::Home;
 use crate::{Context, Error, Result, text};
 
 /// Everything that the workers of one generation have in common.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
-    pub command: Command,
+    pub command: LaunchCommand,
     pub env: Environment,
     /// The names in `env` that the app sets, and does not just have from the shell.
     pub declared: Vec<String>,
@@ -38,7 +40,7 @@ pub struct Plan {
 
 /// What is run, and how.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Command {
+pub struct LaunchCommand {
     /// The script or executable; for a command line, the shell.
     pub script: PathBuf,
     pub interpreter: Option<PathBuf>,
@@ -47,8 +49,8 @@ pub struct Command {
     pub cwd: PathBuf,
     /// From the nearest `package.json`.
     pub version: Option<String>,
-    pub mode: Mode,
-    pub hand_over: HandOver,
+    pub mode: ExecMode,
+    pub hand_over: SocketPassing,
     /// Whether the worker gets Node's message channel. Most do not: a Node that they start would
     /// abort on finding the variable without the descriptor.
     pub channel: bool,
@@ -57,13 +59,13 @@ pub struct Command {
     /// Whether the preload is to keep an unhandled rejection from ending the script.
     pub logs_rejections: bool,
     /// Who to become, if not the daemon's own user.
-    pub identity: Option<Identity>,
+    pub identity: Option<UserIdentity>,
 }
 
 /// How a worker gets its listening sockets from the daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum HandOver {
+pub enum SocketPassing {
     /// It does not: it binds its own.
     None,
     /// It asks over Node's cluster protocol. Declared ports come by activation as well.
@@ -75,23 +77,23 @@ pub enum HandOver {
 }
 
 /// A command line to run for what it prints.
-pub struct Errand<'a> {
+pub struct HelperCommand<'a> {
     pub line: &'a str,
     pub cwd: &'a Path,
     pub env: &'a Environment,
-    pub caller: &'a Caller,
-    pub identity: Option<&'a Identity>,
+    pub caller: &'a CallerContext,
+    pub identity: Option<&'a UserIdentity>,
 }
 
-pub type RunErrand<'a> = &'a dyn Fn(&Errand) -> Result<String>;
+pub type HelperRunner<'a> = &'a dyn Fn(&HelperCommand) -> Result<String>;
 
 impl Plan {
     /// Without a way to `run` it, `env_command` is left out, and resolving has no side effect.
-    pub fn resolve(spec: &Spec, home: &Home, run: Option<RunErrand>) -> Result<Self> {
+    pub fn resolve(spec: &Spec, home: &Home, run: Option<HelperRunner>) -> Result<Self> {
         spec.check()?;
         let settings = &spec.settings;
         let cwd = real_folder(Path::new(settings.cwd.as_deref().unwrap_or("/")))?;
-        let identity = Identity::resolve(settings);
+        let identity = UserIdentity::resolve(settings);
         // `env_command` must never run as anyone but the app's user.
         let built = environment::build(
             spec,
@@ -127,12 +129,14 @@ impl Plan {
         }
         if let Some(HealthCheck { probe, .. }) = settings.health_check() {
             let mut own = env.clone();
-            settings.number_worker(&mut own, 0, 0);
+            settings.set_worker_variables(&mut own, 0, 0);
             // What `env_command` would give is not known yet.
             if run.is_some() || settings.env_command.is_none() {
-                probe.aim(&own).map_err(|fault| Error::new(format!("health_check: {fault}")))?;
+                probe
+                    .resolve_address(&own)
+                    .map_err(|fault| Error::new(format!("health_check: {fault}")))?;
             }
-            if mode == Mode::Cluster
+            if mode == ExecMode::Cluster
                 && matches!(probe, Probe::Command(line) if line.contains("curl ") || line.contains("wget "))
             {
                 notices.push("a health check's command reaches whichever worker is in service; give it a path to probe each on its own".to_owned());
@@ -159,7 +163,7 @@ impl Plan {
             .chain([&*node_options])
             .any(|words| words.contains("--unhandled-rejections"));
 
-        let command = Command {
+        let command = LaunchCommand {
             version: package_version(match program.origin {
                 Origin::File => program.script.parent().unwrap_or(&cwd),
                 Origin::SearchPath | Origin::CommandLine => &cwd,
@@ -173,7 +177,7 @@ impl Plan {
             logs_rejections: program.is_node_script()
                 && !program.is_package_manager()
                 && !has_own_rule
-                && settings.unhandled_rejections != Some(Rejections::Exit),
+                && settings.unhandled_rejections != Some(RejectionPolicy::Exit),
             identity,
             script: program.script,
             interpreter: program.interpreter,
@@ -202,7 +206,7 @@ pub fn read_env_file(path: &Path) -> Result<Variables> {
 
 fn check_watch(spec: &Spec, cwd: &Path) -> Result<()> {
     let is_root = |path: &String| {
-        spec.caller.locate(cwd, path).canonicalize().is_ok_and(|real| real.parent().is_none())
+        spec.caller.resolve_path(cwd, path).canonicalize().is_ok_and(|real| real.parent().is_none())
     };
     if spec.settings.watched_paths().iter().any(is_root) {
         return Err(Error::new("pmr will not watch the whole file system, /")
@@ -228,7 +232,11 @@ pub fn is_node(name: &str) -> bool {
     name == "node" || name == "nodejs"
 }
 
-fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mode, HandOver) {
+fn choose_mode(
+    spec: &Spec,
+    program: &Program,
+    notices: &mut Vec<String>,
+) -> (ExecMode, SocketPassing) {
     let settings = &spec.settings;
     let node_script = program.is_node_script();
     // `-i max` is a cluster on a machine with one CPU too, so that an app behaves alike everywhere.
@@ -238,21 +246,22 @@ fn choose_mode(spec: &Spec, program: &Program, notices: &mut Vec<String>) -> (Mo
     // Workers with a port each have nothing to share.
     let implied =
         implied && (settings.increment_var.is_none() || (node_script && !program.is_launcher()));
-    let mode = settings.exec_mode.unwrap_or(if implied { Mode::Cluster } else { Mode::Fork });
+    let mode =
+        settings.exec_mode.unwrap_or(if implied { ExecMode::Cluster } else { ExecMode::Fork });
 
     let hand_over = match mode {
-        Mode::Cluster if node_script && !program.is_launcher() => HandOver::NodeCluster,
-        _ if settings.declares_ports() => HandOver::Activation,
-        Mode::Cluster => HandOver::Intercept,
-        Mode::Fork => HandOver::None,
+        ExecMode::Cluster if node_script && !program.is_launcher() => SocketPassing::NodeCluster,
+        _ if settings.declares_ports() => SocketPassing::Activation,
+        ExecMode::Cluster => SocketPassing::Intercept,
+        ExecMode::Fork => SocketPassing::None,
     };
-    if hand_over == HandOver::Intercept && program.has_file_capabilities() {
+    if hand_over == SocketPassing::Intercept && program.has_file_capabilities() {
         notices.push(format!(
             "{} has file capabilities, which port sharing would take away, so it runs in fork \
              mode. If it supports socket activation, --listen gives it cluster mode",
             program.executable().display()
         ));
-        return (Mode::Fork, HandOver::None);
+        return (ExecMode::Fork, SocketPassing::None);
     }
     (mode, hand_over)
 }

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 
-use crate::spec::{Caller, Environment, Spec};
+use crate::spec::{CallerContext, Environment, Spec};
+use crate::text::path_to_string;
 use crate::{Context, Error, Result};
 
 /// For each extension the interpreters to try, best first, with their arguments.
@@ -76,7 +77,7 @@ impl Program {
         };
         let mut argv = Vec::new();
         if let Some(interpreter) = &interpreter {
-            argv.push(text(&interpreter.path)?);
+            argv.push(path_to_string(&interpreter.path)?);
             // In `--interpreter npx -- tsx`, the tool that npx is to run comes before the script.
             if interpreter.path.ends_with("npx")
                 && settings.node_args.is_none()
@@ -92,7 +93,7 @@ impl Program {
             return Err(Error::new(format!("{} is not executable", script.display()))
                 .next("Run chmod +x on it, or name an --interpreter"));
         }
-        argv.push(text(&script)?);
+        argv.push(path_to_string(&script)?);
         argv.extend_from_slice(args);
         Ok(Self { script, interpreter: interpreter.map(|found| found.path), argv, origin })
     }
@@ -143,13 +144,14 @@ impl Program {
 struct Finder<'a> {
     cwd: &'a Path,
     env: &'a Environment,
-    caller: &'a Caller,
+    caller: &'a CallerContext,
 }
 
 impl Finder<'_> {
     fn script(&self, word: &str) -> Option<(PathBuf, Origin)> {
-        let file =
-            |name: &str| Some(self.caller.locate(self.cwd, name)).filter(|path| path.is_file());
+        let file = |name: &str| {
+            Some(self.caller.resolve_path(self.cwd, name)).filter(|path| path.is_file())
+        };
         let (path, origin) = file(word)
             .or_else(|| ["js", "mjs", "cjs"].iter().find_map(|ext| file(&format!("{word}.{ext}"))))
             .map(|path| (path, Origin::File))
@@ -161,9 +163,9 @@ impl Finder<'_> {
         let shell = self.interpreter(&[&["bash"], &["sh"], &["/bin/sh"]], Path::new(line))?.path;
         // The arguments follow as positional parameters, so the shell never reads them as code.
         let line = if args.is_empty() { line.to_owned() } else { format!("{line} \"$@\"") };
-        let mut argv = vec![text(&shell)?, "-c".to_owned(), line];
+        let mut argv = vec![path_to_string(&shell)?, "-c".to_owned(), line];
         if !args.is_empty() {
-            argv.push(text(&shell)?);
+            argv.push(path_to_string(&shell)?);
             argv.extend_from_slice(args);
         }
         Ok(Program { script: shell, interpreter: None, argv, origin: Origin::CommandLine })
@@ -211,7 +213,7 @@ impl Finder<'_> {
         let found = choices.iter().find_map(|words| {
             let (name, args) = words.split_first()?;
             let path = find_on_path(name, self.cwd, self.env).or_else(|| {
-                Some(self.caller.locate(self.cwd, name)).filter(|path| is_executable(path))
+                Some(self.caller.resolve_path(self.cwd, name)).filter(|path| is_executable(path))
             })?;
             let args = args.iter().map(|&arg| arg.to_owned()).collect();
             Some(Interpreter { path: pin_folder(&path), args })
@@ -256,9 +258,4 @@ fn is_executable(path: &Path) -> bool {
 fn pin_folder(path: &Path) -> PathBuf {
     let pinned = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
     pinned().unwrap_or_else(|| path.to_owned())
-}
-
-fn text(path: &Path) -> Result<String> {
-    let fault = || Error::new(format!("{} is not valid UTF-8", path.display())).next("Rename it");
-    path.to_str().map(str::to_owned).ok_or_else(fault)
 }

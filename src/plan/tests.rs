@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::*;
-use crate::spec::Caller;
+use crate::spec::CallerContext;
 
 /// A project folder, with stand-ins for the usual interpreters on its own PATH.
 struct Project(TempDir);
@@ -29,9 +29,9 @@ impl Project {
         fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
     }
 
-    fn resolve(&self, mut settings: Value) -> Result<Command> {
+    fn resolve(&self, mut settings: Value) -> Result<LaunchCommand> {
         settings["cwd"] = json!(self.0.path().join(settings["cwd"].as_str().unwrap_or("")));
-        let mut caller = Caller::default();
+        let mut caller = CallerContext::default();
         caller.env.set("PATH", self.0.path().join("bin"));
         let settings = serde_json::from_value(settings).unwrap();
         Plan::resolve(
@@ -77,15 +77,18 @@ fn the_interpreter_comes_from_the_setting_the_shebang_or_the_extension() {
 
 #[test]
 fn the_mode_and_the_hand_over_follow_from_the_program_and_the_settings() {
-    use HandOver::{Activation, Intercept, NodeCluster};
-    use Mode::{Cluster, Fork};
+    use ExecMode::{Cluster, Fork};
+    use SocketPassing::{Activation, Intercept, NodeCluster};
     let project = Project::new();
     let listen = json!([{"name": "web", "address": "[::]:80"}]);
     for (settings, expected) in [
-        (json!({"script": "app.js"}), (Fork, HandOver::None)),
+        (json!({"script": "app.js"}), (Fork, SocketPassing::None)),
         (json!({"script": "app.js", "instances": 1}), (Cluster, NodeCluster)),
-        (json!({"script": "app.js", "instances": 2, "exec_mode": "fork"}), (Fork, HandOver::None)),
-        (json!({"script": "app.py", "instances": 1}), (Fork, HandOver::None)),
+        (
+            json!({"script": "app.js", "instances": 2, "exec_mode": "fork"}),
+            (Fork, SocketPassing::None),
+        ),
+        (json!({"script": "app.py", "instances": 1}), (Fork, SocketPassing::None)),
         (json!({"script": "app.py", "instances": 2}), (Cluster, Intercept)),
         (json!({"script": "app.py", "instances": 0}), (Cluster, Intercept)),
         (json!({"script": "app.py", "exec_mode": "cluster"}), (Cluster, Intercept)),

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use super::Environment;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Caller {
+pub struct CallerContext {
     pub env: Environment,
     limits: Limits,
     pub umask: u32,
@@ -24,7 +24,7 @@ pub struct Caller {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Limit {
+pub struct ResourceLimit {
     pub soft: u64,
     pub hard: u64,
 }
@@ -50,11 +50,11 @@ const LIMITS: [(&str, Resource); 15] = [
 
 /// In the order of [`LIMITS`]. In JSON they go by name.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(from = "BTreeMap<String, Limit>")]
-struct Limits(Arc<[Option<Limit>; LIMITS.len()]>);
+#[serde(from = "BTreeMap<String, ResourceLimit>")]
+struct Limits(Arc<[Option<ResourceLimit>; LIMITS.len()]>);
 
-impl From<BTreeMap<String, Limit>> for Limits {
-    fn from(named: BTreeMap<String, Limit>) -> Self {
+impl From<BTreeMap<String, ResourceLimit>> for Limits {
+    fn from(named: BTreeMap<String, ResourceLimit>) -> Self {
         Self(LIMITS.map(|(name, _)| named.get(name).copied()).into())
     }
 }
@@ -67,14 +67,15 @@ impl Serialize for Limits {
     }
 }
 
-impl Caller {
+impl CallerContext {
     /// This process's surroundings. Reading the umask changes it for an instant, so no other
     /// thread may be creating files.
     pub fn capture() -> Self {
         let mask = umask(Mode::all());
         umask(mask);
-        let limits = LIMITS
-            .map(|(_, resource)| getrlimit(resource).ok().map(|(soft, hard)| Limit { soft, hard }));
+        let limits = LIMITS.map(|(_, resource)| {
+            getrlimit(resource).ok().map(|(soft, hard)| ResourceLimit { soft, hard })
+        });
         let (env, limits) = (std::env::vars_os().collect(), Limits(limits.into()));
         let mut caller = Self { env, limits, umask: mask.bits(), ..Self::default() };
         caller.use_own_cpus();
@@ -95,7 +96,7 @@ impl Caller {
     }
 
     /// A path as the caller means it: from `base`, or with `~` from their home folder.
-    pub fn locate(&self, base: &Path, path: &str) -> PathBuf {
+    pub fn resolve_path(&self, base: &Path, path: &str) -> PathBuf {
         let in_home =
             path.strip_prefix("~/").or((path == "~").then_some("")).zip(self.env.get("HOME"));
         in_home
@@ -104,7 +105,7 @@ impl Caller {
             .collect()
     }
 
-    pub fn limits(&self) -> impl Iterator<Item = (Resource, Limit)> {
+    pub fn limits(&self) -> impl Iterator<Item = (Resource, ResourceLimit)> {
         LIMITS
             .iter()
             .zip(*self.limits.0)

@@ -1,17 +1,19 @@
 //! The apps that must be ready before another starts.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{Kind, texts};
+use super::value::{SettingValue, texts};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Names(pub Vec<String>);
+pub struct AppNames(pub Vec<String>);
 
-impl Kind for Names {
+impl SettingValue for AppNames {
     const PLACEHOLDER: &'static str = "APPS";
     const FORMS: &'static str = "names of apps, in a list or with commas between";
     const JSON_TYPES: &'static [&'static str] = &["string", "array"];
@@ -32,16 +34,16 @@ impl Kind for Names {
     }
 }
 
-impl Display for Names {
+impl Display for AppNames {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.join(", "))
     }
 }
 
 /// For each app, those that it depends on.
-pub struct Dependencies<'a>(pub BTreeMap<&'a str, &'a [String]>);
+pub struct DependencyGraph<'a>(pub BTreeMap<&'a str, &'a [String]>);
 
-impl<'a> Dependencies<'a> {
+impl<'a> DependencyGraph<'a> {
     /// The apps along a shortest way from `from` to `to`, both included, if the one depends on the other.
     pub fn path(&self, from: &'a str, to: &str) -> Option<Vec<&'a str>> {
         let (mut seen, mut ways) =
@@ -60,7 +62,7 @@ impl<'a> Dependencies<'a> {
         None
     }
 
-    pub fn faults_of(&self, name: &'a str) -> Vec<String> {
+    pub fn errors_for(&self, name: &'a str) -> Vec<String> {
         let unknown = self
             .0
             .get(name)

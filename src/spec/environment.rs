@@ -14,6 +14,40 @@ use jiff::tz::TimeZone;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::Error;
+
+/// Why a `${NAME}` in a setting could not be replaced by the variable's value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum VariableError {
+    /// The environment has no variable with this name.
+    NotSet { name: String },
+    /// A `${` has no matching `}`.
+    UnclosedBrace,
+}
+
+impl fmt::Display for VariableError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotSet { name } => write!(f, "the variable {name} is not set"),
+            Self::UnclosedBrace => f.write_str("a ${ is not closed"),
+        }
+    }
+}
+
+impl std::error::Error for VariableError {}
+
+impl From<VariableError> for Error {
+    fn from(error: VariableError) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<VariableError> for String {
+    fn from(error: VariableError) -> Self {
+        error.to_string()
+    }
+}
+
 /// Sorted by name.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Environment(Vec<Arc<(OsString, OsString)>>);
@@ -32,6 +66,11 @@ impl Environment {
 
     pub fn get(&self, name: &str) -> Option<&OsStr> {
         Some(&self.0[self.find(name.as_ref()).ok()?].1)
+    }
+
+    /// Returns a variable's value, or [`VariableError::NotSet`].
+    pub fn require(&self, name: &str) -> Result<&OsStr, VariableError> {
+        self.get(name).ok_or_else(|| VariableError::NotSet { name: name.to_owned() })
     }
 
     pub fn number(&self, name: &str) -> Option<u32> {

@@ -1,13 +1,15 @@
 //! How to tell whether a worker is of any use.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::table::{Table, Tabular};
-use super::{Environment, Millis};
+use super::{Environment, Millis, VariableError};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HealthCheck {
@@ -36,7 +38,7 @@ pub enum Probe {
 
 /// Where a probe over the network goes.
 #[derive(Debug, PartialEq)]
-pub struct Aim {
+pub struct ProbeAddress {
     /// `None` for the worker's own port.
     pub place: Option<(String, u16)>,
     /// `None` if it is enough that the connection is accepted.
@@ -46,10 +48,10 @@ pub struct Aim {
 
 impl Probe {
     /// `None` for a command. `${NAME}` stands for a variable of the worker.
-    pub fn aim(&self, env: &Environment) -> Result<Option<Aim>, String> {
+    pub fn resolve_address(&self, env: &Environment) -> Result<Option<ProbeAddress>, String> {
         let (Self::Http(given) | Self::Tcp(given)) = self else { return Ok(None) };
         let text = substitute(given, env)?;
-        let aim = |place, path: Option<&str>, is_tls| Aim {
+        let aim = |place, path: Option<&str>, is_tls| ProbeAddress {
             place,
             path: path.map(str::to_owned),
             is_tls,
@@ -99,15 +101,12 @@ fn place(authority: &str, usual_port: Option<u16>) -> Option<(String, u16)> {
         .then(|| (host.trim_matches(['[', ']']).to_owned(), port))
 }
 
-fn substitute(text: &str, env: &Environment) -> Result<String, String> {
+fn substitute(text: &str, env: &Environment) -> Result<String, VariableError> {
     let mut parts = text.split("${");
     let mut result = parts.next().unwrap_or_default().to_owned();
     for part in parts {
-        let (name, rest) = part.split_once('}').ok_or("a ${ is not closed")?;
-        result += &env
-            .get(name)
-            .ok_or_else(|| format!("the variable {name} is not set"))?
-            .to_string_lossy();
+        let (name, rest) = part.split_once('}').ok_or(VariableError::UnclosedBrace)?;
+        result += &env.require(name)?.to_string_lossy();
         result += rest;
     }
     Ok(result)
@@ -183,16 +182,16 @@ impl Display for HealthCheck {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::spec::{Setting, Settings};
+    use crate::spec::{SettingDef, Settings};
 
     fn aim(given: Value) -> Result<String, String> {
         let (mut settings, mut env) = (Settings::default(), Environment::default());
         env.set("PORT", "81");
-        Setting::named("health_check").unwrap().assign(&mut settings, &given)?;
+        SettingDef::named("health_check").unwrap().assign(&mut settings, &given)?;
         let stored: Settings = serde_json::from_value(json!(settings)).unwrap();
         assert_eq!(stored, settings);
         let Some(check) = stored.health_check() else { return Ok("off".into()) };
-        Ok(check.probe.aim(&env)?.map_or("command".into(), |aim| {
+        Ok(check.probe.resolve_address(&env)?.map_or("command".into(), |aim| {
             format!("{:?} {:?} {}", aim.place, aim.path, aim.is_tls)
         }))
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{Kind, by_name, scalar};
+use super::value::{SettingValue, by_name, scalar};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -12,7 +12,7 @@ pub enum LogType {
     Json,
 }
 
-impl Kind for LogType {
+impl SettingValue for LogType {
     const PLACEHOLDER: &'static str = "TYPE";
     const FORMS: &'static str = "raw or json";
 
@@ -25,7 +25,7 @@ impl Kind for LogType {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DatePattern(pub String);
 
-impl Kind for DatePattern {
+impl SettingValue for DatePattern {
     const PLACEHOLDER: &'static str = "FORMAT";
     const JSON_TYPES: &'static [&'static str] = &["string", "boolean"];
     const FORMS: &'static str = "one line of at most 200 bytes, such as \"YYYY-MM-DD HH:mm:ss Z\"";
@@ -76,7 +76,7 @@ impl TransportSpec {
     }
 }
 
-impl Kind for Vec<TransportSpec> {
+impl SettingValue for Vec<TransportSpec> {
     const PLACEHOLDER: &'static str = "URL";
     const FORMS: &'static str = "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables that each have a url and options";
     const JSON_TYPES: &'static [&'static str] = &["string", "object", "array"];

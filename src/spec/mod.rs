@@ -5,6 +5,7 @@ mod dependencies;
 mod environment;
 mod health;
 mod logging;
+mod package;
 mod reference;
 mod scaling;
 mod schedule;
@@ -17,25 +18,28 @@ mod watching;
 
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-pub use caller::{Caller, Limit};
-pub use dependencies::{Dependencies, Names};
-pub use environment::Environment;
-pub use health::{Aim, HealthCheck, Probe};
+pub use caller::{CallerContext, ResourceLimit};
+pub use dependencies::{AppNames, DependencyGraph};
+pub use environment::{Environment, VariableError};
+pub use health::{HealthCheck, Probe, ProbeAddress};
 pub use logging::{DatePattern, LogType, TransportSpec};
+pub(crate) use package::Package;
 pub use reference::schema;
 pub use scaling::Autoscale;
 pub use schedule::Schedule;
-pub use settings::{DEFAULT_NAMESPACE, Flag, SETTINGS, Setting, Settings};
-pub use table::Switched;
+use serde::{Deserialize, Serialize};
+pub use settings::{DEFAULT_NAMESPACE, FlagDef, SETTINGS, SettingDef, Settings};
+pub use table::Toggle;
 pub use units::{Bytes, Millis};
-pub(crate) use value::Kind;
-pub use value::{Instances, ListenAddress, MAX_APPS, MAX_INSTANCES, Mode, Rejections, StopSignal};
-pub use variables::{CommandLine, EnvFilter, Paths, VariableName, Variables};
-pub use watching::{Extensions, Patterns, Watch, WatchOptions};
+pub(crate) use value::SettingValue;
+pub use value::{
+    ExecMode, Instances, ListenAddress, MAX_APPS, MAX_INSTANCES, RejectionPolicy, StopSignal,
+};
+pub use variables::{CommandLine, EnvFilter, PathList, VariableName, Variables};
+pub use watching::{Extensions, IgnorePatterns, WatchOptions, WatchPaths};
 
-use crate::plan::Package;
+#[doc(hidden)]
+pub use crate::compat::spec::*;
 use crate::{Error, Result};
 
 /// An app as the user asked for it. Paths are kept as typed, so that each generation follows
@@ -44,7 +48,7 @@ use crate::{Error, Result};
 pub struct Spec {
     pub name: String,
     pub settings: Settings,
-    pub caller: Caller,
+    pub caller: CallerContext,
     /// The process file that it came from.
     #[serde(default)]
     pub file: Option<String>,
@@ -56,11 +60,11 @@ pub struct Spec {
 impl Spec {
     /// Completes what was given for a new app: its folder, from `base`; its name; and how to run it
     /// if its script is a folder with a `package.json`.
-    pub fn new(mut settings: Settings, base: &Path, caller: Caller) -> Result<Self> {
+    pub fn new(mut settings: Settings, base: &Path, caller: CallerContext) -> Result<Self> {
         let script = settings.script.clone().unwrap_or_default();
-        let mut cwd = caller.locate(base, settings.cwd.as_deref().unwrap_or("."));
+        let mut cwd = caller.resolve_path(base, settings.cwd.as_deref().unwrap_or("."));
         let mut name = default_name(&script);
-        let folder = caller.locate(&cwd, &script);
+        let folder = caller.resolve_path(&cwd, &script);
         if !script.is_empty()
             && folder.is_dir()
             && let Some(package) = Package::read(&folder)?
@@ -69,9 +73,7 @@ impl Spec {
             package.fill_in(&mut settings, &folder)?;
             cwd = folder;
         }
-        let fault =
-            || Error::new(format!("{} is not valid UTF-8", cwd.display())).next("Rename it");
-        settings.cwd = Some(cwd.to_str().ok_or_else(fault)?.to_owned());
+        settings.cwd = Some(crate::text::path_to_string(&cwd)?);
         Ok(Self {
             name: settings.name.take().unwrap_or(name),
             settings,
@@ -103,7 +105,9 @@ impl Spec {
         if settings.script.as_deref().is_none_or(str::is_empty) {
             faults.push("there is no script to run".to_owned());
         }
-        if settings.exec_mode == Some(Mode::Fork) && settings.sticky() && !settings.declares_ports()
+        if settings.exec_mode == Some(ExecMode::Fork)
+            && settings.sticky()
+            && !settings.declares_ports()
         {
             faults.push("--sticky needs cluster mode: leave out -x".to_owned());
         }

@@ -42,7 +42,7 @@ mod tests {
     use super::*;
 
     fn manual() -> String {
-        let row = |setting: &crate::spec::Setting| {
+        let row = |setting: &crate::spec::SettingDef| {
             let keys = [setting.key]
                 .into_iter()
                 .chain(setting.aliases.iter().copied())

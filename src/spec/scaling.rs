@@ -1,6 +1,8 @@
 //! How many workers an app may have, and by what load.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
-use super::value::Kind;
+use super::value::SettingValue;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Schedule(pub String);
@@ -28,7 +28,7 @@ impl Schedule {
     }
 
     /// Its pattern, and the name of its zone if it has one. `None` if it never comes.
-    pub fn in_words(&self) -> Option<(&str, Option<String>)> {
+    pub fn pattern_and_zone(&self) -> Option<(&str, Option<String>)> {
         let (pattern, zone) = self.parts().filter(|_| !matches!(&*self.0, "0" | "false"))?;
         Some((pattern, zone.and_then(|zone| zone.iana_name().map(str::to_owned))))
     }
@@ -47,7 +47,7 @@ impl Schedule {
     }
 }
 
-impl Kind for Schedule {
+impl SettingValue for Schedule {
     const PLACEHOLDER: &'static str = "CRON";
     const FORMS: &'static str = "a cron pattern of five fields, or six with seconds first, and if you like a time zone, \
                                  such as \"0 3 * * * Europe/Paris\"";

@@ -6,22 +6,23 @@ use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::Kind;
+use super::value::SettingValue;
 use super::{
-    Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, Extensions, HealthCheck,
-    Instances, ListenAddress, LogType, Millis, Mode, Names, Paths, Patterns, Rejections, Schedule,
-    StopSignal, Switched, TransportSpec, VariableName, Variables, Watch, WatchOptions,
+    AppNames, Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, ExecMode,
+    Extensions, HealthCheck, IgnorePatterns, Instances, ListenAddress, LogType, Millis, PathList,
+    RejectionPolicy, Schedule, StopSignal, Toggle, TransportSpec, VariableName, Variables,
+    WatchOptions, WatchPaths,
 };
 
 pub const DEFAULT_NAMESPACE: &str = "default";
 
 /// The description of one setting.
-pub struct Setting {
+pub struct SettingDef {
     pub key: &'static str,
     /// Its other keys.
     pub aliases: &'static [&'static str],
     pub help: &'static str,
-    pub flags: &'static [Flag],
+    pub flags: &'static [FlagDef],
     pub placeholder: &'static str,
     /// Whether its flag may be given several times.
     pub repeats: bool,
@@ -33,7 +34,7 @@ pub struct Setting {
     explain: fn(&Value) -> Option<String>,
 }
 
-impl Setting {
+impl SettingDef {
     pub fn named(key: &str) -> Option<&'static Self> {
         SETTINGS.iter().find(|setting| setting.key == key || setting.aliases.contains(&key))
     }
@@ -49,7 +50,7 @@ impl Setting {
 }
 
 /// A command-line spelling of a setting.
-pub struct Flag {
+pub struct FlagDef {
     pub long: &'static str,
     pub short: Option<char>,
     pub aliases: &'static [&'static str],
@@ -65,8 +66,8 @@ pub struct Flag {
     pub help: Option<&'static str>,
 }
 
-const fn flag(long: &'static str) -> Flag {
-    Flag {
+const fn flag(long: &'static str) -> FlagDef {
+    FlagDef {
         long,
         short: None,
         aliases: &[],
@@ -78,11 +79,11 @@ const fn flag(long: &'static str) -> Flag {
     }
 }
 
-const fn switch(long: &'static str) -> Flag {
-    Flag { means: Some("true"), ..flag(long) }
+const fn switch(long: &'static str) -> FlagDef {
+    FlagDef { means: Some("true"), ..flag(long) }
 }
 
-impl Flag {
+impl FlagDef {
     const fn short(self, short: char) -> Self {
         Self { short: Some(short), ..self }
     }
@@ -132,7 +133,7 @@ macro_rules! settings {
             }
         }
 
-        pub static SETTINGS: &[Setting] = &[$(Setting {
+        pub static SETTINGS: &[SettingDef] = &[$(SettingDef {
             key: stringify!($key),
             aliases: &[$(stringify!($alias)),*],
             help: concat!($($help),+).trim_ascii(),
@@ -145,7 +146,7 @@ macro_rules! settings {
             is_secret: <$kind>::IS_SECRET,
             explain: <$kind>::explain,
             assign: |settings, value| {
-                settings.$key = Some(Kind::from_value(value)?);
+                settings.$key = Some(SettingValue::from_value(value)?);
                 Some(())
             },
         }),*];
@@ -176,12 +177,12 @@ settings! {
     /// Where to write each worker's pid, with its id before .pid; by default pids/NAME.pid in pmr's home
     pid_file | pid: String, [flag("pid").short('p').aliases(&["pid-file"])];
     /// Whether an unhandled rejection in a Node script is only logged, which is the default, or ends it
-    unhandled_rejections: Rejections, [flag("unhandled-rejections")];
+    unhandled_rejections: RejectionPolicy, [flag("unhandled-rejections")];
 
     /// Variables to set; env_NAME adds to them under --env NAME
     env: Variables, [];
     /// Files of variables, read again for each start and reload
-    env_file: Paths, [flag("env-file")];
+    env_file: PathList, [flag("env-file")];
     /// A command that prints variables, run again for each start and reload
     env_command: CommandLine, [flag("env-command")];
     /// Which of the shell's variables to leave out
@@ -196,9 +197,9 @@ settings! {
     /// How many workers to run: a number, max or 0 for one per CPU, or -N for N fewer than that
     instances: Instances, [flag("instances").short('i')];
     /// Add workers while they are busy, and drain them when that passes
-    autoscale: Switched<Autoscale>, [flag("autoscale")];
+    autoscale: Toggle<Autoscale>, [flag("autoscale")];
     /// cluster shares the app's ports between its workers; fork leaves ports to the app
-    exec_mode: Mode, [
+    exec_mode: ExecMode, [
         flag("cluster").means("cluster", "Use cluster mode, even for one worker"),
         flag("execute-command").short('x').aliases(&["fork"])
             .means("fork", "Use fork mode, in which each worker binds its own ports")
@@ -211,9 +212,9 @@ settings! {
     /// Count a worker as ready only once it has sent "ready"
     wait_ready: bool = false, [switch("wait-ready")];
     /// What a worker must pass to get connections, and to stay
-    health_check: Switched<HealthCheck>, [flag("health-check")];
+    health_check: Toggle<HealthCheck>, [flag("health-check")];
     /// Apps that must be ready first, or if they are jobs, have exited with 0
-    depends_on: Names, [flag("depends-on")];
+    depends_on: AppNames, [flag("depends-on")];
     /// How long a new worker may take to become ready
     listen_timeout: Millis = Millis(30_000), [flag("listen-timeout")];
     /// How long a new worker must stay up to be trusted
@@ -247,9 +248,9 @@ settings! {
     cron_restart | cron: Schedule, [flag("cron-restart").short('c').aliases(&["cron"])];
 
     /// Restart the app when a file changes in its folder, or at these paths
-    watch: Watch, [flag("watch").alone_means("true"), flag("no-watch").means("false", "Stop watching")];
+    watch: WatchPaths, [flag("watch").alone_means("true"), flag("no-watch").means("false", "Stop watching")];
     /// What not to watch
-    ignore_watch: Patterns, [Flag { splits: true, ..flag("ignore-watch") }];
+    ignore_watch: IgnorePatterns, [FlagDef { splits: true, ..flag("ignore-watch") }];
     /// Watch only files with these extensions
     ext: Extensions, [flag("ext")];
     /// How long files must be quiet before the restart
@@ -312,7 +313,7 @@ impl Settings {
     }
 
     /// Adds the variables in which an app's workers differ.
-    pub fn number_worker(&self, env: &mut Environment, slot: u32, instance: u32) {
+    pub fn set_worker_variables(&self, env: &mut Environment, slot: u32, instance: u32) {
         env.set(
             self.instance_var.as_ref().map_or("NODE_APP_INSTANCE", |name| &name.0),
             instance.to_string(),

@@ -1,23 +1,25 @@
 //! Settings whose value is a small table, with a short form for the command line.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Millis;
-use super::value::{Kind, scalar};
+use super::value::{SettingValue, scalar};
 use crate::text::snake_case;
 
 /// A setting that a later command can turn off again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
-pub enum Switched<T> {
+pub enum Toggle<T> {
     Off(bool),
     On(T),
 }
 
-impl<T> Switched<T> {
+impl<T> Toggle<T> {
     pub(super) fn on(&self) -> Option<&T> {
         match self {
             Self::On(value) => Some(value),
@@ -33,7 +35,7 @@ impl<T> Switched<T> {
     }
 }
 
-impl<T: Display> Display for Switched<T> {
+impl<T: Display> Display for Toggle<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.on() {
             Some(value) => value.fmt(f),
@@ -68,7 +70,7 @@ impl Table {
         }
     }
 
-    pub(super) fn get<K: Kind>(&self, key: &str) -> Result<Option<K>, String> {
+    pub(super) fn get<K: SettingValue>(&self, key: &str) -> Result<Option<K>, String> {
         let read = |value| {
             K::from_value(value).ok_or_else(|| format!("{key}: expected {}, not {value}", K::FORMS))
         };
@@ -76,10 +78,10 @@ impl Table {
     }
 }
 
-fn parse<T: Tabular>(value: &Value) -> Result<Switched<T>, String> {
+fn parse<T: Tabular>(value: &Value) -> Result<Toggle<T>, String> {
     let expected = || format!("expected {}, not {value}", T::FORMS);
     let table = match scalar(value).as_deref().map(str::trim) {
-        Some("none" | "false" | "off") => return Ok(Switched::Off(false)),
+        Some("none" | "false" | "off") => return Ok(Toggle::Off(false)),
         Some(text) if text.starts_with('{') => json5::from_str(text).map_err(|_| expected())?,
         Some(text) => T::expand(text).ok_or_else(expected)?,
         None => value.clone(),
@@ -90,10 +92,10 @@ fn parse<T: Tabular>(value: &Value) -> Result<Switched<T>, String> {
     if let Some(stranger) = table.keys().find(|key| !T::KEYS.contains(&key.as_str())) {
         return Err(format!("it has no key {stranger}, but {}", T::KEYS.join(", ")));
     }
-    T::from_table(&Table(table)).map(Switched::On)
+    T::from_table(&Table(table)).map(Toggle::On)
 }
 
-impl<T: Tabular> Kind for Switched<T> {
+impl<T: Tabular> SettingValue for Toggle<T> {
     const PLACEHOLDER: &'static str = T::PLACEHOLDER;
     const FORMS: &'static str = T::FORMS;
     const JSON_TYPES: &'static [&'static str] = &["object", "string", "boolean"];

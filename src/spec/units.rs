@@ -1,6 +1,8 @@
 //! Quantities as people write them.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::str::FromStr;
 use std::time::Duration;
 

@@ -1,6 +1,8 @@
 //! The kinds of value that settings have, and how each is read from what the user wrote.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::net::{Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
 
@@ -17,7 +19,7 @@ pub const MAX_INSTANCES: u32 = 512;
 pub const MAX_APPS: usize = 4096;
 
 /// A type that a setting can have.
-pub(crate) trait Kind: Sized {
+pub(crate) trait SettingValue: Sized {
     /// What stands for the value in help text.
     const PLACEHOLDER: &'static str;
     /// The accepted forms, to complete "expected ...".
@@ -59,7 +61,7 @@ pub(super) fn texts(value: &Value) -> Option<Vec<String>> {
         .collect()
 }
 
-impl Kind for String {
+impl SettingValue for String {
     const PLACEHOLDER: &'static str = "TEXT";
     const FORMS: &'static str = "text";
     const JSON_TYPES: &'static [&'static str] = &["string", "number", "boolean"];
@@ -69,7 +71,7 @@ impl Kind for String {
     }
 }
 
-impl Kind for bool {
+impl SettingValue for bool {
     const PLACEHOLDER: &'static str = "BOOL";
     const FORMS: &'static str = "true or false";
     const JSON_TYPES: &'static [&'static str] = &["boolean", "string"];
@@ -83,7 +85,7 @@ impl Kind for bool {
     }
 }
 
-impl Kind for u32 {
+impl SettingValue for u32 {
     const PLACEHOLDER: &'static str = "N";
     const FORMS: &'static str = "a whole number, 0 or more";
 
@@ -92,7 +94,7 @@ impl Kind for u32 {
     }
 }
 
-impl Kind for NonZeroU32 {
+impl SettingValue for NonZeroU32 {
     const PLACEHOLDER: &'static str = "N";
     const FORMS: &'static str = "a whole number, 1 or more";
 
@@ -101,7 +103,7 @@ impl Kind for NonZeroU32 {
     }
 }
 
-impl Kind for u16 {
+impl SettingValue for u16 {
     const PLACEHOLDER: &'static str = "PORT";
     const FORMS: &'static str = "a port, up to 65535";
 
@@ -110,7 +112,7 @@ impl Kind for u16 {
     }
 }
 
-impl Kind for Millis {
+impl SettingValue for Millis {
     const PLACEHOLDER: &'static str = "TIME";
     const FORMS: &'static str = "milliseconds, or a number with ms, s, m, h or d";
 
@@ -119,7 +121,7 @@ impl Kind for Millis {
     }
 }
 
-impl Kind for Bytes {
+impl SettingValue for Bytes {
     const PLACEHOLDER: &'static str = "SIZE";
     const FORMS: &'static str = "bytes, or a number with K, M or G";
 
@@ -129,7 +131,7 @@ impl Kind for Bytes {
 }
 
 /// Arguments: a list, or one string that is split as a shell would, with nothing expanded.
-impl Kind for Vec<String> {
+impl SettingValue for Vec<String> {
     const PLACEHOLDER: &'static str = "WORDS";
     const FORMS: &'static str = "a list of words, or a string with its quotes closed";
     const JSON_TYPES: &'static [&'static str] = &["string", "number", "array"];
@@ -156,7 +158,7 @@ pub(super) trait Item: Sized {
     fn parse(text: &str) -> Option<Self>;
 }
 
-impl<T: Item> Kind for Vec<T> {
+impl<T: Item> SettingValue for Vec<T> {
     const PLACEHOLDER: &'static str = T::PLACEHOLDER;
     const FORMS: &'static str = T::FORMS;
     const JSON_TYPES: &'static [&'static str] = &["string", "number", "array"];
@@ -191,7 +193,7 @@ impl Instances {
     }
 }
 
-impl Kind for Instances {
+impl SettingValue for Instances {
     const PLACEHOLDER: &'static str = "N";
     const FORMS: &'static str = "1 to 512, max or 0 for one per CPU, or -N for N fewer than that";
 
@@ -204,14 +206,14 @@ impl Kind for Instances {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Mode {
+pub enum ExecMode {
     /// Each worker binds its own ports.
     Fork,
     /// The daemon owns the ports and shares them out.
     Cluster,
 }
 
-impl Display for Mode {
+impl Display for ExecMode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Fork => "fork",
@@ -220,7 +222,7 @@ impl Display for Mode {
     }
 }
 
-impl Kind for Mode {
+impl SettingValue for ExecMode {
     const PLACEHOLDER: &'static str = "MODE";
     const FORMS: &'static str = "fork or cluster";
 
@@ -236,12 +238,12 @@ impl Kind for Mode {
 /// What an unhandled rejection does to a Node script.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Rejections {
+pub enum RejectionPolicy {
     Log,
     Exit,
 }
 
-impl Kind for Rejections {
+impl SettingValue for RejectionPolicy {
     const PLACEHOLDER: &'static str = "WHAT";
     const FORMS: &'static str = "log or exit";
 
@@ -260,7 +262,7 @@ pub(super) fn by_name<T: serde::de::DeserializeOwned>(text: &str) -> Option<T> {
 #[serde(into = "String", try_from = "String")]
 pub struct StopSignal(pub Signal);
 
-impl Kind for StopSignal {
+impl SettingValue for StopSignal {
     const PLACEHOLDER: &'static str = "SIGNAL";
     const FORMS: &'static str = "a signal, such as SIGTERM, TERM or 15";
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{Kind, texts};
+use super::value::{SettingValue, texts};
 
 /// Variables as a process file gives them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ fn is_name(name: &str) -> bool {
     !name.is_empty() && !name.contains(['=', '\0'])
 }
 
-impl Kind for Variables {
+impl SettingValue for Variables {
     const PLACEHOLDER: &'static str = "TABLE";
     const FORMS: &'static str = "a table of names and values, with no = in a name";
     const JSON_TYPES: &'static [&'static str] = &["object"];
@@ -44,7 +44,7 @@ impl Kind for Variables {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VariableName(pub String);
 
-impl Kind for VariableName {
+impl SettingValue for VariableName {
     const PLACEHOLDER: &'static str = "NAME";
     const FORMS: &'static str = "the name of a variable";
 
@@ -72,7 +72,7 @@ impl EnvFilter {
     }
 }
 
-impl Kind for EnvFilter {
+impl SettingValue for EnvFilter {
     const PLACEHOLDER: &'static str = "TEXT";
     const FORMS: &'static str = "true for all, a list of parts of names, or one name";
     const JSON_TYPES: &'static [&'static str] = &["boolean", "string", "array"];
@@ -92,9 +92,9 @@ impl Kind for EnvFilter {
 
 /// One path, or several.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Paths(pub Vec<String>);
+pub struct PathList(pub Vec<String>);
 
-impl Kind for Paths {
+impl SettingValue for PathList {
     const PLACEHOLDER: &'static str = "PATH";
     const FORMS: &'static str = "a path, or a list of paths";
     const JSON_TYPES: &'static [&'static str] = &["string", "array"];
@@ -113,7 +113,7 @@ impl Kind for Paths {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CommandLine(pub String);
 
-impl Kind for CommandLine {
+impl SettingValue for CommandLine {
     const PLACEHOLDER: &'static str = "COMMAND";
     const FORMS: &'static str = "a command line, or a list of words";
     const JSON_TYPES: &'static [&'static str] = &["string", "array"];

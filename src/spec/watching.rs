@@ -4,13 +4,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Millis;
-use super::value::{Kind, texts};
+use super::value::{SettingValue, texts};
 
 /// The paths to watch. `true` is the app's folder, and `false` none.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Watch(pub Vec<String>);
+pub struct WatchPaths(pub Vec<String>);
 
-impl Kind for Watch {
+impl SettingValue for WatchPaths {
     const PLACEHOLDER: &'static str = "PATH";
     const FORMS: &'static str = "true, false, a path or a list of paths";
     const JSON_TYPES: &'static [&'static str] = &["boolean", "string", "array"];
@@ -30,15 +30,15 @@ impl Kind for Watch {
     }
 }
 
-/// What not to watch. One that begins with [`Patterns::REGEX`] is a regular expression.
+/// What not to watch. One that begins with [`IgnorePatterns::REGEX`] is a regular expression.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Patterns(pub Vec<String>);
+pub struct IgnorePatterns(pub Vec<String>);
 
-impl Patterns {
+impl IgnorePatterns {
     pub const REGEX: &str = "regex:";
 }
 
-impl Kind for Patterns {
+impl SettingValue for IgnorePatterns {
     const PLACEHOLDER: &'static str = "PATTERN";
     const FORMS: &'static str = "patterns as in .gitignore, in a list or with spaces between";
     const JSON_TYPES: &'static [&'static str] = &["string", "array"];
@@ -57,7 +57,7 @@ impl Kind for Patterns {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Extensions(pub Vec<String>);
 
-impl Kind for Extensions {
+impl SettingValue for Extensions {
     const PLACEHOLDER: &'static str = "LIST";
     const FORMS: &'static str = "extensions, such as js,json";
     const JSON_TYPES: &'static [&'static str] = &["string", "array"];
@@ -83,10 +83,10 @@ pub struct WatchOptions {
 }
 
 impl WatchOptions {
-    pub const USUAL_POLL: Millis = Millis(1000);
+    pub const DEFAULT_POLL_INTERVAL: Millis = Millis(1000);
 }
 
-impl Kind for WatchOptions {
+impl SettingValue for WatchOptions {
     const PLACEHOLDER: &'static str = "TIME";
     const FORMS: &'static str =
         "a table with usePolling, interval and followSymlinks, or a time to poll at";
@@ -100,7 +100,8 @@ impl Kind for WatchOptions {
     fn from_value(value: &Value) -> Option<Self> {
         let Some(table) = value.as_object() else { return Self::from_text(texts(value)?.first()?) };
         let flag = |key| table.get(key).map_or(Some(false), bool::from_value);
-        let interval = table.get("interval").map_or(Some(Self::USUAL_POLL), Millis::from_value)?;
+        let interval =
+            table.get("interval").map_or(Some(Self::DEFAULT_POLL_INTERVAL), Millis::from_value)?;
         Some(Self {
             poll: flag("usePolling")?.then_some(interval),
             follow_symlinks: flag("followSymlinks")?,

@@ -11,11 +11,10 @@ use std::any::type_name;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use coverage::Coverage;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-
-use coverage::Coverage;
 use tracer::Tracer;
 
 /// The advice for a stored name that has changed.

@@ -7,11 +7,14 @@ use std::fs;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pmr_core::home::Home;
-use pmr_core::logs::{self, DateFormat, History, Index, Kind, Ledger, Level, Query, Writer};
+use pmr_core::logs::{
+    AppFilter, DateFormat, LogIndex, LogLevel, LogManifest, LogStream, TimelineQuery,
+    TimelineReader, WriterInfo, {self},
+};
 use pmr_core::plan::Plan;
-use pmr_core::protocol::{Control, Envelope, Frame, Interest, Request};
-use pmr_core::spec::{Bytes, Caller, CommandLine, Millis, SETTINGS, Settings, Spec};
+use pmr_core::protocol::{ControlCommand, Envelope, Frame, Request};
+use pmr_core::spec::{Bytes, CallerContext, CommandLine, Millis, SETTINGS, Settings, Spec};
+use pmr_core::store::home::Home;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -33,7 +36,7 @@ fn protocol(line: &[u8]) {
     if let Ok(Envelope { request, .. }) = serde_json::from_slice::<Envelope<Request>>(line) {
         let again = serde_json::to_value(&request).unwrap();
         serde_json::from_value::<Request>(again).unwrap();
-        if let Request::Control { command: Control::Start(spec), .. } = request {
+        if let Request::Control { command: ControlCommand::Start(spec), .. } = request {
             let _ = (spec.check(), spec.instance_count(), spec.caller.env.time_zone());
         }
     }
@@ -44,7 +47,7 @@ fn protocol(line: &[u8]) {
 fn env_file(text: &str) {
     let (script, env_command) = (Some("/bin/sh".to_owned()), Some(CommandLine("-".to_owned())));
     let settings = Settings { script, env_command, ..Settings::default() };
-    let spec = Spec::new(settings, "/".as_ref(), Caller::plain()).unwrap();
+    let spec = Spec::new(settings, "/".as_ref(), CallerContext::plain()).unwrap();
     let home = Home::at("/nowhere".as_ref()).unwrap();
     if let Ok(plan) = Plan::resolve(&spec, &home, Some(&|_| Ok(text.to_owned()))) {
         // Or `execve` would give the worker other variables than these.
@@ -75,7 +78,8 @@ fn setting(text: &str) {
     if setting.assign(&mut settings, &value).is_ok() {
         let saved = serde_json::to_vec(&settings).unwrap();
         assert_eq!(serde_json::from_slice::<Settings>(&saved).unwrap(), settings);
-        let _ = settings.health_check().map(|check| check.probe.aim(&Default::default()));
+        let _ =
+            settings.health_check().map(|check| check.probe.resolve_address(&Default::default()));
         let _ = settings.autoscale().map(|rule| rule.clamp(1, 2));
         let _ = settings.cron_restart.map(|it| it.next_after(Timestamp::MAX, &TimeZone::UTC));
     }
@@ -95,24 +99,30 @@ fn index(bytes: &[u8]) {
     }
     let folder = SCRATCH.with(|it| it.get_or_init(|| TempDir::new().unwrap()).path().to_owned());
     let (home, log) = (Home::at(&folder).unwrap(), folder.join("app.log"));
-    let mut ledger = Ledger::of(&home, &log);
-    let kinds = vec![Kind::Out, Kind::Err, Kind::Event];
-    if kinds.iter().any(|&kind| ledger.enrol(&Writer { app: "app".into(), kind, is_copy: false })) {
+    let mut ledger = LogManifest::of(&home, &log);
+    let kinds = vec![LogStream::Out, LogStream::Err, LogStream::Event];
+    if kinds
+        .iter()
+        .any(|&kind| ledger.add_writer(&WriterInfo { app: "app".into(), kind, is_copy: false }))
+    {
         ledger.store().unwrap();
     }
     fs::write(&log, bytes).unwrap();
     let path = ledger.current_index();
-    Index::create(&path, (&log.metadata().unwrap()).into()).unwrap();
+    LogIndex::create(&path, (&log.metadata().unwrap()).into()).unwrap();
     fs::write(&path, [&fs::read(&path).unwrap(), bytes].concat()).unwrap();
 
     for wanted in [2, usize::MAX] {
-        let query =
-            Query { interest: Interest::default(), kinds: kinds.clone(), stamps: 0..=u64::MAX };
-        let count = |batch: &logs::Batch| logs::lines(&batch.bytes).count();
-        for batch in History::seek(&home, query, wanted, count) {
+        let query = TimelineQuery {
+            interest: AppFilter::default(),
+            kinds: kinds.clone(),
+            stamps: 0..=u64::MAX,
+        };
+        let count = |batch: &logs::LogBatch| logs::lines(&batch.bytes).count();
+        for batch in TimelineReader::seek(&home, query, wanted, count) {
             assert!(batch.bytes.len() <= bytes.len());
             for (number, line) in logs::lines(&batch.bytes).enumerate() {
-                Level::of(&batch.message(number, line), batch.origin.kind);
+                LogLevel::of(&batch.message(number, line), batch.origin.kind);
             }
         }
     }

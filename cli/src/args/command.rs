@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Subcommand;
-use pmr_core::protocol::Size;
+use pmr_core::protocol::ScaleAmount;
 
 use super::check::CheckArgs;
 use super::completion::CompletionShell;
@@ -58,7 +58,7 @@ pub(crate) enum CliCommand {
         target: String,
         /// N, +N or -N
         #[arg(allow_negative_numbers = true, value_parser = parse_size)]
-        size: Size,
+        size: ScaleAmount,
     },
     /// Show a table of workers
     #[command(visible_aliases = ["ls", "status"], aliases = ["l", "ps"])]

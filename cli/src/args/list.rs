@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::str::FromStr;
 
 use clap::Args;
-use pmr_core::report::Row;
+use pmr_core::protocol::report::WorkerRow;
 use pmr_core::spec::DEFAULT_NAMESPACE;
 
 #[derive(Args, Default)]
@@ -22,7 +22,7 @@ pub(crate) struct ListArgs {
 /// How to sort workers. Those that tie stay in order of id.
 #[derive(Clone, Copy)]
 pub(crate) struct SortOrder {
-    compare: fn(&Row, &Row) -> Ordering,
+    compare: fn(&WorkerRow, &WorkerRow) -> Ordering,
     descending: bool,
 }
 
@@ -38,7 +38,7 @@ impl FromStr for SortOrder {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const FORMS: &str = "expected name, namespace, id, pid, status, uptime, cpu or memory, with :asc or :desc if you like";
         let (field, direction) = text.split_once(':').unwrap_or((text, "asc"));
-        let compare: fn(&Row, &Row) -> Ordering = match field {
+        let compare: fn(&WorkerRow, &WorkerRow) -> Ordering = match field {
             "name" => Self::default().compare,
             "namespace" => |a, b| namespace(a).cmp(namespace(b)),
             "id" => |a, b| a.id.cmp(&b.id),
@@ -57,16 +57,16 @@ impl FromStr for SortOrder {
 }
 
 impl SortOrder {
-    pub(crate) fn compare_rows(self, a: &Row, b: &Row) -> Ordering {
+    pub(crate) fn compare_rows(self, a: &WorkerRow, b: &WorkerRow) -> Ordering {
         let (first, second) = if self.descending { (b, a) } else { (a, b) };
         (self.compare)(first, second)
     }
 
-    pub(crate) fn sort(self, rows: &mut [Row]) {
+    pub(crate) fn sort(self, rows: &mut [WorkerRow]) {
         rows.sort_by(|a, b| self.compare_rows(a, b).then(a.id.cmp(&b.id)));
     }
 }
 
-fn namespace(row: &Row) -> &str {
+fn namespace(row: &WorkerRow) -> &str {
     row.namespace.as_deref().unwrap_or(DEFAULT_NAMESPACE)
 }

@@ -3,7 +3,7 @@
 use clap::Args;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
-use pmr_core::logs::{DateFormat, Level};
+use pmr_core::logs::{DateFormat, LogLevel};
 use pmr_core::spec::Millis;
 use regex_lite::Regex;
 
@@ -19,12 +19,12 @@ pub(crate) struct LogsArgs {
     pub(crate) since: Option<u64>,
     /// Only this level and above: trace, debug, info, warn, error or fatal
     #[arg(long)]
-    pub(crate) level: Option<Level>,
+    pub(crate) level: Option<LogLevel>,
     /// Only lines that match
     #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
     pub(crate) grep: Option<Regex>,
     /// Show when each line was captured
-    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = DateFormat::USUAL)]
+    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = DateFormat::DEFAULT_PATTERN)]
     pub(crate) timestamp: Option<String>,
     /// Show the past lines and exit
     #[arg(long)]

@@ -21,9 +21,8 @@ mod targets;
 mod unknown_command;
 mod value_parsers;
 
-use clap::{ArgAction, Parser};
-
 pub(crate) use check::CheckArgs;
+use clap::{ArgAction, Parser};
 pub(crate) use command::CliCommand;
 pub(crate) use completion::CompletionShell;
 pub(crate) use daemon::DaemonArgs;

@@ -1,12 +1,12 @@
 //! Generates a flag for each app setting, and converts the given flags back into settings.
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
-use pmr_core::spec::{Flag, SETTINGS, Setting, Settings};
+use pmr_core::spec::{FlagDef, SETTINGS, SettingDef, Settings};
 use pmr_core::{Error, Result};
 use serde_json::Value;
 
 /// The flags as typed. They are checked later, so that every fault is reported at once.
-pub(crate) struct SettingArgs(Vec<(&'static Setting, &'static Flag, Value)>);
+pub(crate) struct SettingArgs(Vec<(&'static SettingDef, &'static FlagDef, Value)>);
 
 impl SettingArgs {
     pub(crate) fn validate(&self) -> Result<Settings> {
@@ -18,11 +18,11 @@ impl SettingArgs {
     }
 }
 
-fn flags() -> impl Iterator<Item = (&'static Setting, &'static Flag)> {
+fn flags() -> impl Iterator<Item = (&'static SettingDef, &'static FlagDef)> {
     SETTINGS.iter().flat_map(|setting| setting.flags.iter().map(move |flag| (setting, flag)))
 }
 
-fn argument((setting, flag): (&'static Setting, &'static Flag)) -> Arg {
+fn argument((setting, flag): (&'static SettingDef, &'static FlagDef)) -> Arg {
     let others = setting.flags.iter().map(|other| other.long).filter(|&long| long != flag.long);
     let help = flag.help.unwrap_or(setting.help);
     let arg = Arg::new(flag.long)
@@ -59,7 +59,7 @@ impl Args for SettingArgs {
 
 impl FromArgMatches for SettingArgs {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let value = |setting: &Setting, flag: &Flag| match flag.means {
+        let value = |setting: &SettingDef, flag: &FlagDef| match flag.means {
             Some(meaning) => matches.get_flag(flag.long).then(|| meaning.into()),
             None => {
                 let unit = |text: &str| if text.parse::<f64>().is_ok() { flag.unit } else { "" };

@@ -3,19 +3,19 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use nix::sys::signal::Signal;
-use pmr_core::protocol::Size;
+use pmr_core::protocol::ScaleAmount;
 
-pub(super) fn parse_size(text: &str) -> Result<Size, &'static str> {
+pub(super) fn parse_size(text: &str) -> Result<ScaleAmount, &'static str> {
     match text.starts_with(['+', '-']) {
-        true => text.parse().map(Size::By),
-        false => text.parse().map(Size::Exactly),
+        true => text.parse().map(ScaleAmount::By),
+        false => text.parse().map(ScaleAmount::Exactly),
     }
     .map_err(|_| "expected a number of workers, such as 4, +2 or -1")
 }
 
 pub(super) fn parse_signal(text: &str) -> Result<i32, String> {
     let mut settings = pmr_core::spec::Settings::default();
-    pmr_core::spec::Setting::named("kill_signal")
+    pmr_core::spec::SettingDef::named("kill_signal")
         .map_or(Ok(()), |setting| setting.assign(&mut settings, &text.into()))?;
     let signal: Signal = settings.kill_signal().0;
     Ok(signal as i32)

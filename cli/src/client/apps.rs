@@ -1,8 +1,9 @@
 //! Queries the daemon for its apps and workers. Nothing here starts a daemon.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::{DaemonInfo, Frame, Interest, Request};
-use pmr_core::report::{AppReport, Row};
+use pmr_core::logs::AppFilter;
+use pmr_core::protocol::report::{AppReport, WorkerRow};
+use pmr_core::protocol::{DaemonInfo, Frame, Request};
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::connection::{ping, request_one_frame, unexpected_reply_error};
@@ -46,7 +47,7 @@ pub(crate) fn list_apps(
 pub(crate) fn list_rows(
     home: &Home,
     targets: Vec<String>,
-) -> Result<(Vec<Row>, Option<DaemonInfo>)> {
+) -> Result<(Vec<WorkerRow>, Option<DaemonInfo>)> {
     let request = Request::List {
         targets: targets.clone(),
         with_env: false,
@@ -84,8 +85,8 @@ pub(super) fn is_known_target(home: &Home, target: &str) -> Result<bool> {
 }
 
 /// What `targets` stand for. One that is not in the list may name an app to come, or one that was.
-pub(crate) fn subscription_for(home: &Home, targets: &[String]) -> Result<Interest> {
-    let mut interest = Interest::default();
+pub(crate) fn subscription_for(home: &Home, targets: &[String]) -> Result<AppFilter> {
+    let mut interest = AppFilter::default();
     for target in targets.iter().filter(|_| targets.iter().all(|target| target != "all")) {
         let apps = find_apps(home, target)?;
         if apps.is_empty() {

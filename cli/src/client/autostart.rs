@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::process::{Child, Stdio};
 
-use pmr_core::client::Client;
-use pmr_core::home::Home;
+use pmr_core::protocol::client::DaemonClient;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 
 use super::connection::has_daemon_crashed;
@@ -24,7 +24,7 @@ pub(crate) fn start_daemon_if_crashed(home: &Home, output: &Output) -> Result<()
 
 /// Starts the daemon unless it runs: through its unit, if it has one and we may.
 pub(crate) fn ensure_daemon(home: &Home, output: &Output) -> Result<()> {
-    if Client::connect(home)?.is_some() {
+    if DaemonClient::connect(home)?.is_some() {
         return Ok(());
     }
     home.prepare()?;
@@ -32,12 +32,12 @@ pub(crate) fn ensure_daemon(home: &Home, output: &Output) -> Result<()> {
     let act = format!("lock {}", home.root().display());
     let turn = File::open(home.root()).cannot(&act)?;
     turn.lock().cannot(&act)?;
-    if Client::connect(home)?.is_some() {
+    if DaemonClient::connect(home)?.is_some() {
         return Ok(());
     }
     if let Some(unit) = systemd::find_unit(home) {
         let started = systemd::refresh_binary_copy(home).and_then(|()| unit.start());
-        if Client::connect(home)?.is_some() {
+        if DaemonClient::connect(home)?.is_some() {
             return Ok(());
         }
         let why = started.map_or_else(|error| error.cause, |()| format!("{unit} has no daemon"));

@@ -1,23 +1,26 @@
 //! Sends a request to the daemon and reads the reply. Nothing here starts a daemon.
 
-use pmr_core::client::Client;
-use pmr_core::home::Home;
+use pmr_core::protocol::client::DaemonClient;
 use pmr_core::protocol::{DaemonInfo, Frame, Request};
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 /// Sends `request` to the daemon, if one runs.
-pub(crate) fn send_request_if_running(home: &Home, request: &Request) -> Result<Option<Client>> {
-    let Some(mut client) = Client::connect(home)? else { return Ok(None) };
+pub(crate) fn send_request_if_running(
+    home: &Home,
+    request: &Request,
+) -> Result<Option<DaemonClient>> {
+    let Some(mut client) = DaemonClient::connect(home)? else { return Ok(None) };
     client.send(request)?;
     Ok(Some(client))
 }
 
-pub(crate) fn send_request(home: &Home, request: &Request) -> Result<Client> {
+pub(crate) fn send_request(home: &Home, request: &Request) -> Result<DaemonClient> {
     send_request_if_running(home, request)?.ok_or_else(|| no_daemon_error(home))
 }
 
 /// The next frame of an answer that is not complete yet.
-pub(crate) fn next_frame(client: &mut Client) -> Result<Frame> {
+pub(crate) fn next_frame(client: &mut DaemonClient) -> Result<Frame> {
     client.receive()?.ok_or_else(|| {
         Error::new("the daemon hung up before it had answered")
             .next("See pmr.log in its home folder")
@@ -55,5 +58,5 @@ pub(crate) fn no_daemon_error(home: &Home) -> Error {
 
 /// Given that no daemon runs: whether the last one ended without stopping its apps.
 pub(crate) fn has_daemon_crashed(home: &Home) -> bool {
-    home.roster().exists()
+    home.running_workers_file().exists()
 }

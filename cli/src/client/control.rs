@@ -1,7 +1,7 @@
 //! Sends the requests that change apps, and prints their progress.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Frame, MAX_REQUEST_BYTES, Outcome, Request};
+use pmr_core::protocol::{AppOutcome, ControlCommand, Frame, MAX_REQUEST_BYTES, Request};
+use pmr_core::store::home::Home;
 use serde::Serialize;
 
 use super::autostart::ensure_daemon;
@@ -12,9 +12,9 @@ use crate::view::{Output, ProgressPrinter};
 pub(crate) fn send_control(
     home: &Home,
     output: &Output,
-    command: Control,
+    command: ControlCommand,
     wait: bool,
-) -> pmr_core::Result<Vec<Outcome>> {
+) -> pmr_core::Result<Vec<AppOutcome>> {
     let mut client = send_request(home, &Request::Control { command, wait })?;
     let mut progress = ProgressPrinter::new(output);
     loop {
@@ -33,9 +33,9 @@ pub(crate) fn send_control_in_batches<App: Clone + Serialize>(
     home: &Home,
     output: &Output,
     apps: &[App],
-    command: impl Fn(Vec<App>) -> Control,
+    command: impl Fn(Vec<App>) -> ControlCommand,
     wait: bool,
-) -> pmr_core::Result<Vec<Outcome>> {
+) -> pmr_core::Result<Vec<AppOutcome>> {
     let largest = apps.iter().map(|app| serde_json::to_vec(app).map_or(1, |json| json.len())).max();
     let mut outcomes = Vec::new();
     for part in apps.chunks((MAX_REQUEST_BYTES / 2 / largest.unwrap_or(1)).max(1)) {

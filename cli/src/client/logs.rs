@@ -1,9 +1,9 @@
 //! Follows the live output of apps, and asks the daemon to reopen its log files.
 
-use pmr_core::client::Client;
-use pmr_core::home::Home;
-use pmr_core::logs::{Batch, History, Ledger, Query};
-use pmr_core::protocol::{Frame, Interest, Request};
+use pmr_core::logs::{AppFilter, LogBatch, LogManifest, TimelineQuery, TimelineReader};
+use pmr_core::protocol::client::DaemonClient;
+use pmr_core::protocol::{Frame, Request};
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::apps::{is_known_target, subscription_for};
@@ -11,19 +11,21 @@ use super::connection::{
     next_frame, no_daemon_error, send_request_if_running, unexpected_reply_error,
 };
 use super::targets::resolve_targets_or_keep;
-use crate::view::{self, EarlyExit, Output, TimelinePrinter};
+use crate::view::{
+    EarlyExit, Output, TimelinePrinter, {self},
+};
 
 /// The daemon's live output.
 pub(crate) struct LiveLogs {
-    client: Client,
+    client: DaemonClient,
     home: Home,
-    interest: Interest,
+    interest: AppFilter,
     /// The stamp up to which nothing is still to come.
     pub(crate) last_stamp: u64,
 }
 
 impl LiveLogs {
-    pub(crate) fn open(home: &Home, interest: Interest) -> Result<Option<Self>> {
+    pub(crate) fn open(home: &Home, interest: AppFilter) -> Result<Option<Self>> {
         let Some(mut client) = send_request_if_running(home, &Request::Logs(interest.clone()))?
         else {
             return Ok(None);
@@ -54,17 +56,17 @@ pub(crate) fn follow_logs(
             Frame::Output { app, origin, bytes } => {
                 let Some(bytes) = client.receive_bytes(bytes) else { continue };
                 last_stamp = origin.stamp;
-                timeline.print_batch(&Batch { app, origin, bytes })?;
+                timeline.print_batch(&LogBatch { app, origin, bytes })?;
                 timeline.flush()?;
             }
             // A new daemon has taken over, and what lies between the two is in the files.
             Frame::Following { after } => {
-                let query = Query {
+                let query = TimelineQuery {
                     interest: interest.clone(),
                     kinds: timeline.wanted_kinds(),
                     stamps: last_stamp + 1..=after,
                 };
-                History::seek(&home, query, usize::MAX, |_| 0)
+                TimelineReader::seek(&home, query, usize::MAX, |_| 0)
                     .try_for_each(|batch| timeline.print_batch(&batch))?;
                 timeline.flush()?;
                 last_stamp = after;
@@ -80,14 +82,16 @@ pub(crate) fn follow_logs(
 }
 
 /// Each target must be in the list, or have left logs behind.
-pub(crate) fn log_subscription_for(home: &Home, words: &[String]) -> Result<Interest> {
+pub(crate) fn log_subscription_for(home: &Home, words: &[String]) -> Result<AppFilter> {
     let targets = &resolve_targets_or_keep(home, words)?;
-    let has_logs =
-        |app: &str| Ledger::all(home).any(|ledger| ledger.writers().iter().any(|w| w.app == app));
+    let has_logs = |app: &str| {
+        LogManifest::all(home).any(|ledger| ledger.writers().iter().any(|w| w.app == app))
+    };
     for target in targets.iter().filter(|target| *target != "all") {
         // With no daemon there is no list to look an id up in.
-        let may_be_id =
-            || Ok::<_, Error>(target.parse::<u32>().is_ok() && Client::connect(home)?.is_none());
+        let may_be_id = || {
+            Ok::<_, Error>(target.parse::<u32>().is_ok() && DaemonClient::connect(home)?.is_none())
+        };
         if !(is_known_target(home, target)? || has_logs(target) || may_be_id()?) {
             return Err(Error::unknown_target(target));
         }

@@ -3,11 +3,11 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use pmr_core::file::{Entry, Options, ProcessFile};
-use pmr_core::home::Home;
 use pmr_core::plan::Plan;
-use pmr_core::report::AppReport;
-use pmr_core::spec::{Caller, Dependencies, Settings, Spec};
+use pmr_core::process_file::{AppEntry, LoadOptions, ProcessFile};
+use pmr_core::protocol::report::AppReport;
+use pmr_core::spec::{CallerContext, DependencyGraph, Settings, Spec};
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 
 use super::apps::{ReportDetail, list_apps};
@@ -24,9 +24,15 @@ pub(crate) fn working_dir() -> Result<PathBuf> {
         .unwrap_or(real))
 }
 
-pub(crate) fn load_options(choice: &ProcessFileArgs, overrides: Settings) -> Result<Options> {
+pub(crate) fn load_options(choice: &ProcessFileArgs, overrides: Settings) -> Result<LoadOptions> {
     let (env, only) = (choice.env.clone(), choice.only.clone());
-    Ok(Options { caller: Caller::capture(), folder: working_dir()?, env, only, overrides })
+    Ok(LoadOptions {
+        caller: CallerContext::capture(),
+        folder: working_dir()?,
+        env,
+        only,
+        overrides,
+    })
 }
 
 pub(crate) fn load_process_file(
@@ -39,7 +45,7 @@ pub(crate) fn load_process_file(
 
 /// A file with no fault in it, and how it compares with the list.
 pub(crate) struct ValidatedFile {
-    pub(crate) apps: Vec<(Entry, Plan)>,
+    pub(crate) apps: Vec<(AppEntry, Plan)>,
     pub(crate) existing: Vec<AppReport>,
     /// The apps that came from this file and have left it.
     pub(crate) removed: Vec<String>,
@@ -53,7 +59,7 @@ pub(crate) fn validate_process_file(
     update_env: bool,
 ) -> Result<ValidatedFile> {
     let existing = list_apps(home, Vec::new(), ReportDetail::Environment)?;
-    let mut graph = Dependencies(
+    let mut graph = DependencyGraph(
         existing.iter().map(|app| (&*app.name, app.settings.dependencies())).collect(),
     );
     // `--only` may leave out some that the file has.
@@ -61,10 +67,10 @@ pub(crate) fn validate_process_file(
     graph.0.extend(
         file.apps.iter().map(|entry| (&*entry.spec.name, entry.spec.settings.dependencies())),
     );
-    for Entry { spec, place, .. } in &file.apps {
+    for AppEntry { spec, place, .. } in &file.apps {
         file.faults.extend(
             graph
-                .faults_of(&spec.name)
+                .errors_for(&spec.name)
                 .iter()
                 .map(|fault| format!("{place}: {}: {fault}", spec.name)),
         );
@@ -114,7 +120,7 @@ pub(crate) struct StagedSpecs {
 }
 
 /// Splits the apps into their stages, and keeps their order within each stage.
-pub(crate) fn split_prerequisites(entries: impl IntoIterator<Item = Entry>) -> StagedSpecs {
+pub(crate) fn split_prerequisites(entries: impl IntoIterator<Item = AppEntry>) -> StagedSpecs {
     let mut staged = StagedSpecs { prerequisites: Vec::new(), others: Vec::new() };
     for entry in entries {
         if entry.is_prerequisite {

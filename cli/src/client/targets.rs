@@ -3,10 +3,10 @@
 
 use std::path::Path;
 
-use pmr_core::file::is_process_file;
-use pmr_core::home::Home;
-use pmr_core::report::AppReport;
+use pmr_core::process_file::is_process_file;
+use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Settings;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use regex_lite::Regex;
 

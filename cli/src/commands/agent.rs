@@ -1,7 +1,7 @@
 //! `pmr agent`: serves the requests of a pmr on another machine, which starts this command over
 //! ssh.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::tools::fleet;
 use crate::view::EarlyExit;

@@ -1,6 +1,6 @@
 //! `pmr attach`: connects the terminal to a worker's standard input and output.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::args::LogsArgs;
 use crate::client;

@@ -1,17 +1,21 @@
 //! `pmr check`: shows what a process file would run and change, and changes nothing.
 
 use pmr_core::Error;
-use pmr_core::file::{is_process_file, usual_file};
-use pmr_core::home::Home;
+use pmr_core::process_file::{find_default_file, is_process_file};
 use pmr_core::spec::Settings;
+use pmr_core::store::home::Home;
 use serde_json::json;
 
 use crate::args::CheckArgs;
-use crate::client::{self, ValidatedFile};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ValidatedFile, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, options: &CheckArgs) -> Result<(), EarlyExit> {
-    let word = if let Some(word) = &options.file { word } else { usual_file()? };
+    let word = if let Some(word) = &options.file { word } else { find_default_file()? };
     if !is_process_file(word) {
         return Err(Error::new(format!("{word} is not named like a process file"))
             .next("Its name must end in .toml, .json, .yml or .config.js, or be Procfile")

@@ -5,8 +5,8 @@ use std::io::Write;
 
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use pmr_core::Context;
-use pmr_core::home::Home;
-use pmr_daemon::{Departure, Role};
+use pmr_core::store::home::Home;
+use pmr_daemon::{KeeperExit, Role};
 
 use crate::args::DaemonArgs;
 use crate::client::{DEV_HOME_PREFIX, READY_MESSAGE};
@@ -16,7 +16,7 @@ use crate::view::{EarlyExit, Output};
 pub(crate) fn run(home: &Home, output: &Output, options: &DaemonArgs) -> Result<(), EarlyExit> {
     let &DaemonArgs { restore, detach, tied, rehearse } = options;
     if rehearse {
-        return Ok(std::io::stdout().write_all(pmr_daemon::rehearse()?.as_bytes())?);
+        return Ok(std::io::stdout().write_all(pmr_daemon::verify_takeover()?.as_bytes())?);
     }
     if detach {
         setsid().cannot("leave the terminal")?;
@@ -53,7 +53,7 @@ pub(crate) fn run(home: &Home, output: &Output, options: &DaemonArgs) -> Result<
 
 pub(super) fn report_keeper_exit(
     output: &Output,
-    Departure { code, error }: Departure,
+    KeeperExit { code, error }: KeeperExit,
 ) -> Result<(), EarlyExit> {
     error.iter().for_each(|error| output.print_error(None, error, &[]));
     if code == 0 { Ok(()) } else { Err(EarlyExit::Code(code)) }

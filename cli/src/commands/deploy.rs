@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use pmr_core::Error;
-use pmr_core::file::deploy::Deployment;
-use pmr_core::file::{is_process_file, usual_file};
+use pmr_core::process_file::deploy::DeployConfig;
+use pmr_core::process_file::{find_default_file, is_process_file};
 use pmr_core::spec::Settings;
 
 use crate::args::{DeployArgs, ProcessFileArgs};
@@ -15,10 +15,10 @@ use crate::view::{EarlyExit, Output};
 pub(crate) fn run(output: &Output, options: &DeployArgs) -> Result<(), EarlyExit> {
     let (word, rest) = match options.words.as_slice() {
         [first, rest @ ..] if is_process_file(first) => (first.as_str(), rest),
-        all if Path::new("pm2.config.js").is_file() && usual_file().is_err() => {
+        all if Path::new("pm2.config.js").is_file() && find_default_file().is_err() => {
             ("pm2.config.js", all)
         }
-        all => (usual_file()?, all),
+        all => (find_default_file()?, all),
     };
     let Some((env_name, rest)) = rest.split_first() else {
         return Err(Error::new("no environment was named")
@@ -27,7 +27,7 @@ pub(crate) fn run(output: &Output, options: &DeployArgs) -> Result<(), EarlyExit
     };
     let action = DeployAction::parse(rest)?;
     let loading = client::load_options(&ProcessFileArgs::default(), Settings::default())?;
-    let mut deployment = Deployment::load(word, env_name, &loading)?;
+    let mut deployment = DeployConfig::load(word, env_name, &loading)?;
     deployment.warnings.iter().for_each(|warning| output.warn(warning));
     if let DeployAction::Update(git_ref) = &action {
         deployment.git_ref = git_ref.clone().or(deployment.git_ref);

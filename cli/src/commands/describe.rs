@@ -1,9 +1,13 @@
 //! `pmr describe`: prints workers in detail.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output, Redactor};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, Redactor, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, words: &[String]) -> Result<(), EarlyExit> {
     let apps =

@@ -7,15 +7,21 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
-use pmr_core::file::{Entry, ProcessFile, Reader, is_process_file, nodemon, usual_file};
-use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Message, Request};
-use pmr_core::spec::{Extensions, Patterns, Rejections, Settings, Spec, Switched, Watch};
+use pmr_core::process_file::{
+    AppEntry, AppReader, ProcessFile, find_default_file, is_process_file, nodemon,
+};
+use pmr_core::protocol::{ControlCommand, Request, WorkerMessage};
+use pmr_core::spec::{
+    Extensions, IgnorePatterns, RejectionPolicy, Settings, Spec, Toggle, WatchPaths,
+};
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde_json::{Value, json};
 
 use crate::args::{DevArgs, DevCommandLine, LogsArgs};
-use crate::client::{self, DEV_HOME_PREFIX, StagedSpecs};
+use crate::client::{
+    DEV_HOME_PREFIX, StagedSpecs, {self},
+};
 use crate::view::{EarlyExit, Output, TimelinePrinter};
 
 /// npm passes on a Ctrl-C that we have had from the terminal already, so two this close are one.
@@ -68,7 +74,7 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), EarlyEx
             .for_each(|names| names.0.retain(|name| !silent.contains(name)));
         adapt(entry, &flags, output);
     }
-    let entries: Vec<Entry> = client::validate_process_file(&home, output, apps, true)?
+    let entries: Vec<AppEntry> = client::validate_process_file(&home, output, apps, true)?
         .apps
         .into_iter()
         .map(|(entry, _)| entry)
@@ -84,8 +90,11 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), EarlyEx
         let began = Instant::now();
         while interruptions.wait().is_ok() && began.elapsed() < SAME_INTERRUPTION {}
         // Whoever asks twice does not want to wait for `kill_timeout`.
-        let _ =
-            client::send_to_workers(&own_home, Vec::new(), Message::Signal(Signal::SIGKILL as i32));
+        let _ = client::send_to_workers(
+            &own_home,
+            Vec::new(),
+            WorkerMessage::Signal(Signal::SIGKILL as i32),
+        );
     });
     let reads_input = !flags.no_stdin;
     let (own_home, own_output) = (home.clone(), output.clone());
@@ -102,13 +111,16 @@ pub(crate) fn run(output: &Output, mut words: Vec<String>) -> Result<(), EarlyEx
 }
 
 /// Starts the apps, and then obeys standard input. What goes wrong shows in the timeline.
-fn converse(home: &Home, output: &Output, entries: Vec<Entry>, reads_input: bool) -> Result<()> {
+fn converse(home: &Home, output: &Output, entries: Vec<AppEntry>, reads_input: bool) -> Result<()> {
     let hushed = Output { silent: true, ..output.clone() };
     let StagedSpecs { prerequisites, others } = client::split_prerequisites(entries);
     for (specs, wait) in [(prerequisites, true), (others, false)] {
-        for outcome in
-            client::send_control(home, &hushed, Control::Apply { specs, overlap: false }, wait)?
-        {
+        for outcome in client::send_control(
+            home,
+            &hushed,
+            ControlCommand::Apply { specs, overlap: false },
+            wait,
+        )? {
             let Some(error) = outcome.error else { continue };
             // The next step would name commands that reach the other daemon.
             output.print_error(Some(&outcome.app), &Error::new(error.cause), &[]);
@@ -121,8 +133,11 @@ fn converse(home: &Home, output: &Output, entries: Vec<Entry>, reads_input: bool
         reads_input.then(|| std::io::stdin().lines().map_while(Result::ok)).into_iter().flatten()
     {
         if line.trim() == "rs" {
-            let restart =
-                Control::Replace { targets: Vec::new(), overlap: false, amendment: Box::default() };
+            let restart = ControlCommand::Replace {
+                targets: Vec::new(),
+                overlap: false,
+                amendment: Box::default(),
+            };
             client::send_control(home, &hushed, restart, false)?;
         } else {
             client::forward_input(home, output, Vec::new(), line);
@@ -171,20 +186,20 @@ fn load(flags: &DevArgs, words: DevCommandLine) -> Result<ProcessFile> {
 
     let options = client::load_options(&flags.process_file, Settings::default())?;
     let place = |_: &str| "nodemon's settings".to_owned();
-    let mut reader = Reader::new(&options, &place);
+    let mut reader = AppReader::new(&options, &place);
     let settings = reader.settings(&app);
-    Error::all(reader.faults.iter().map(|fault| fault.about("pmr dev")).collect())?;
+    Error::all(reader.faults.iter().map(|fault| fault.format_for_app("pmr dev")).collect())?;
     match process_file {
         None if settings.script.is_some() => {
             let spec = Spec::new(settings, &options.folder, options.caller)?;
             let (names, entry) = (
                 vec![spec.name.clone()],
-                Entry { spec, place: "pmr dev".to_owned(), is_prerequisite: false },
+                AppEntry { spec, place: "pmr dev".to_owned(), is_prerequisite: false },
             );
             Ok(ProcessFile { apps: vec![entry], names, warnings, ..ProcessFile::default() })
         }
         named => client::load_process_file(
-            if let Some(word) = named { word } else { usual_file()? },
+            if let Some(word) = named { word } else { find_default_file()? },
             &flags.process_file,
             Settings { script: None, name: None, ..settings },
         ),
@@ -192,13 +207,13 @@ fn load(flags: &DevArgs, words: DevCommandLine) -> Result<ProcessFile> {
 }
 
 /// Makes an app that is set up for production fit for a terminal.
-fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, flags: &DevArgs, output: &Output) {
+fn adapt(AppEntry { spec, is_prerequisite, .. }: &mut AppEntry, flags: &DevArgs, output: &Output) {
     let settings = &mut spec.settings;
     // A process file that names paths means all that is in them, and so does a pattern.
     let is_precise =
         |path: &String| (spec.file.is_some() && path != ".") || path.contains(['*', '?']);
     if settings.watched_paths().is_empty() && !*is_prerequisite {
-        settings.watch = Some(Watch(vec![".".to_owned()]));
+        settings.watch = Some(WatchPaths(vec![".".to_owned()]));
     }
     if settings.ext.is_none() && !settings.watched_paths().iter().any(is_precise) {
         let words = settings
@@ -216,13 +231,13 @@ fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, flags: &DevArgs, outpu
     (settings.log_file, settings.log_type, settings.disable_logs, settings.transports) =
         (None, None, None, None);
     // The process file is read once, so a restart for it would only seem to apply it.
-    let Patterns(ignored) = settings.ignore_watch.get_or_insert(Patterns(Vec::new()));
+    let IgnorePatterns(ignored) = settings.ignore_watch.get_or_insert(IgnorePatterns(Vec::new()));
     ignored.extend(flags.ignore.iter().chain(&spec.file).cloned());
     // A breakpoint is no illness.
     settings
         .health_check
         .iter_mut()
-        .filter_map(Switched::on_mut)
+        .filter_map(Toggle::on_mut)
         .for_each(|check| check.unhealthy_threshold = u32::MAX);
     (settings.autorestart, settings.autostart, settings.treekill) = (Some(false), None, None);
     // As under nodemon, `--exec ts-node` finds the project's own.
@@ -234,7 +249,7 @@ fn adapt(Entry { spec, is_prerequisite, .. }: &mut Entry, flags: &DevArgs, outpu
     {
         spec.caller.env.set("PATH", path);
     }
-    settings.unhandled_rejections.get_or_insert(Rejections::Exit);
+    settings.unhandled_rejections.get_or_insert(RejectionPolicy::Exit);
     // The app writes to a pipe, and cannot see that it ends at a terminal.
     if output.stdout.colour && spec.caller.env.get("FORCE_COLOR").is_none() {
         spec.caller.env.set("FORCE_COLOR", "1");

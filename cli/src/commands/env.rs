@@ -1,10 +1,14 @@
 //! `pmr env`: prints the environment variables of a worker.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::args::RevealArgs;
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 /// Of the first worker that `target` names.
 pub(crate) fn run(

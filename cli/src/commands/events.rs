@@ -1,10 +1,12 @@
 //! `pmr events`: follows the events of workers.
 
-use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Request};
+use pmr_core::store::home::Home;
 
 use crate::client;
-use crate::view::{self, EarlyExit, Output};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, words: &[String]) -> Result<(), EarlyExit> {
     let interest = client::subscription_for(home, &client::resolve_targets_or_keep(home, words)?)?;

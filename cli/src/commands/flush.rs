@@ -6,8 +6,8 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use nix::fcntl::OFlag;
 use pmr_core::Context;
-use pmr_core::home::Home;
-use pmr_core::logs::{Kind, Ledger};
+use pmr_core::logs::{LogManifest, LogStream};
+use pmr_core::store::home::Home;
 use serde_json::json;
 
 use crate::client;
@@ -18,16 +18,16 @@ pub(crate) fn run(home: &Home, output: &Output, targets: &[String]) -> Result<()
     let interest = client::log_subscription_for(home, targets)?;
     // The paths come from the home, which root must not trust if it is someone else's.
     home.prepare()?;
-    let is_meant = |ledger: &Ledger| {
+    let is_meant = |ledger: &LogManifest| {
         let covers = |app: &str| interest.covers(app, None);
         ledger
             .writers()
             .iter()
-            .any(|writer| covers(&writer.app) && (writer.kind != Kind::Event || covers("")))
+            .any(|writer| covers(&writer.app) && (writer.kind != LogStream::Event || covers("")))
     };
-    let mut paths: BTreeSet<_> = Ledger::all(home)
+    let mut paths: BTreeSet<_> = LogManifest::all(home)
         .filter(is_meant)
-        .filter(Ledger::owns_log)
+        .filter(LogManifest::owns_log)
         .map(|l| l.log().to_owned())
         .collect();
     for (_, id) in &interest.slots {

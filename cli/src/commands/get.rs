@@ -1,6 +1,6 @@
 //! `pmr get`: prints the log rotation settings under their pm2-logrotate keys.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};

@@ -1,9 +1,13 @@
 //! `pmr id`: prints the ids of an app's workers.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, target: String) -> Result<(), EarlyExit> {
     let apps =

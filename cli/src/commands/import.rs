@@ -2,7 +2,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use pmr_core::spec::{Setting, unique_name};
+use pmr_core::spec::{SettingDef, unique_name};
 use pmr_core::{Context, Error, Result};
 use serde_json::{Map, Value, json};
 
@@ -162,7 +162,7 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
     let own =
         first.as_object().into_iter().flatten().filter(|(key, _)| first["env"].get(key).is_none());
     for (key, value) in own.filter(|(key, value)| **value != pm2_default(key) && !value.is_null()) {
-        match Setting::named(key).filter(|setting| !DERIVED.contains(&setting.key)) {
+        match SettingDef::named(key).filter(|setting| !DERIVED.contains(&setting.key)) {
             Some(setting) if setting.assign(&mut Default::default(), value).is_ok() => {
                 put(setting.key, value.clone())
             }
@@ -218,7 +218,7 @@ fn app(name: &str, processes: &[&Value], remarks: &mut Vec<String>) -> Option<Va
         let is_listed = first["env"].get(key).is_some();
         (is_listed && !value.is_object())
             || (value.is_string()
-                && Setting::named(key).is_none()
+                && SettingDef::named(key).is_none()
                 && !BOOKKEEPING.contains(&key.as_str()))
     };
     let loose = first.as_object().into_iter().flatten().filter(is_variable);

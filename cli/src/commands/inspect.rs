@@ -1,16 +1,24 @@
 //! `pmr inspect`: opens the debugger of a running Node worker, and prints its URL.
 
-use std::io::{self, Read, Write};
+use std::io::{
+    Read, Write, {self},
+};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error};
-use pmr_daemon::debugger::{self, Debugger};
+use pmr_daemon::debugger::{
+    Debugger, {self},
+};
 use serde_json::{Value, json};
 
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, target: String) -> Result<(), EarlyExit> {
     let apps = client::list_apps(

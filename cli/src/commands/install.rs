@@ -1,6 +1,6 @@
 //! `pmr install`: accepts `pm2-logrotate`, and turns on daily log rotation in its place.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};

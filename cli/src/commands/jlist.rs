@@ -1,12 +1,16 @@
 //! `pmr jlist`: prints all workers as JSON on one line, in pm2's format.
 
 use pmr_core::Result;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use serde_json::Value;
 
 use crate::args::RevealArgs;
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, secrets: RevealArgs) -> Result<(), EarlyExit> {
     output.print_json(&all_workers_json(home, secrets)?)

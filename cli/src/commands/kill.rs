@@ -2,8 +2,8 @@
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::counted;
-use pmr_core::home::Home;
 use pmr_core::protocol::{Frame, Request};
+use pmr_core::store::home::Home;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::json;
 

@@ -1,11 +1,15 @@
 //! `pmr list`: prints the table of workers.
 
-use pmr_core::home::Home;
 use pmr_core::protocol::DaemonInfo;
+use pmr_core::store::home::Home;
 
 use crate::args::ListArgs;
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output, Redactor};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, Redactor, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, options: &ListArgs) -> Result<(), EarlyExit> {
     let targets = client::resolve_targets(home, &options.targets)?;

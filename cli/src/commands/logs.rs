@@ -1,11 +1,13 @@
 //! `pmr logs`: prints past output and events as one timeline, and then follows them.
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use pmr_core::home::Home;
-use pmr_core::logs::{History, Query};
+use pmr_core::logs::{TimelineQuery, TimelineReader};
+use pmr_core::store::home::Home;
 
 use crate::args::LogsArgs;
-use crate::client::{self, LiveLogs};
+use crate::client::{
+    LiveLogs, {self},
+};
 use crate::view::{EarlyExit, Output, TimelinePrinter};
 
 const USUAL_LINES: usize = 15;
@@ -30,12 +32,12 @@ pub(crate) fn run(home: &Home, output: &Output, options: &LogsArgs) -> Result<()
     let mut timeline = TimelinePrinter::new(output, options);
     let lines =
         options.lines.unwrap_or(if options.since.is_some() { usize::MAX } else { USUAL_LINES });
-    let query = Query {
+    let query = TimelineQuery {
         interest: past,
         kinds: timeline.wanted_kinds(),
         stamps: options.since.unwrap_or(0)..=until,
     };
-    let mut history = History::seek(home, query, lines, |batch| timeline.count_lines(batch));
+    let mut history = TimelineReader::seek(home, query, lines, |batch| timeline.count_lines(batch));
     timeline.skip_lines(history.surplus);
     history.by_ref().try_for_each(|batch| timeline.print_batch(&batch))?;
     timeline.end_history()?;

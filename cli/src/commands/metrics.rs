@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::tools::metrics;
 use crate::view::{EarlyExit, Output};

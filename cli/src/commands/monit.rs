@@ -1,6 +1,6 @@
 //! `pmr monit`: opens the terminal dashboard.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::tools::dashboard;
 use crate::view::{EarlyExit, Output};

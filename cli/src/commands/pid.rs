@@ -1,9 +1,11 @@
 //! `pmr pid`: prints the pids of workers.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::client;
-use crate::view::{self, EarlyExit, Output};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 /// An unknown name prints nothing and succeeds: scripts test for empty output.
 pub(crate) fn run(home: &Home, output: &Output, target: Option<String>) -> Result<(), EarlyExit> {

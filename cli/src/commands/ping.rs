@@ -1,12 +1,16 @@
 //! `pmr ping`: checks that the daemon answers, or that an app has a worker in service.
 
-use pmr_core::home::Home;
-use pmr_core::report::{AppReport, Health, SlotReport, Status};
+use pmr_core::protocol::report::{AppReport, HealthStatus, SlotReport, SlotStatus};
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 use serde_json::json;
 
-use crate::client::{self, ReportDetail};
-use crate::view::{self, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 pub(crate) fn run(home: &Home, output: &Output, target: Option<String>) -> Result<(), EarlyExit> {
     let info = client::ping(home)?.ok_or_else(|| client::no_daemon_error(home))?;
@@ -23,12 +27,12 @@ fn check_service(home: &Home, target: String) -> Result<()> {
     let apps =
         client::list_apps(home, client::resolve_targets(home, &[target])?, ReportDetail::Basic)?;
     let serves = |slot: &SlotReport| {
-        slot.status == Status::Online
-            && slot.health.as_ref().is_none_or(|it| *it == Health::Passing)
+        slot.status == SlotStatus::Online
+            && slot.health.as_ref().is_none_or(|it| *it == HealthStatus::Passing)
     };
     let down = apps.iter().filter(|app| !app.slots.iter().any(serves));
     let state = |slot: &SlotReport| {
-        let health = slot.health.as_ref().filter(|_| slot.status == Status::Online);
+        let health = slot.health.as_ref().filter(|_| slot.status == SlotStatus::Online);
         format!(
             ": worker {} is {}",
             slot.id,

@@ -1,6 +1,6 @@
 //! `pmr prettylist`: prints the JSON of `pmr jlist`, indented.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::jlist;
 use crate::args::RevealArgs;

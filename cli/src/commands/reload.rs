@@ -1,6 +1,6 @@
 //! `pmr reload`: replaces workers while the old ones keep serving.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::launch::{LaunchKind, launch};
 use crate::args::LaunchArgs;

@@ -1,6 +1,6 @@
 //! `pmr reloadLogs`: makes the daemon reopen its log files and read `config.toml` again.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use serde_json::json;
 
 use crate::client;

@@ -1,6 +1,6 @@
 //! `pmr restart`: stops workers, and then starts new ones.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::launch::{LaunchKind, launch};
 use crate::args::LaunchArgs;

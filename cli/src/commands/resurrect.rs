@@ -1,8 +1,10 @@
 //! `pmr resurrect`: starts the apps of the snapshot, or else those of the last list.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::Control;
-use pmr_core::saved::{self, SavedApp};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::store::home::Home;
+use pmr_core::store::saved::{
+    SavedApp, {self},
+};
 use pmr_core::{Error, Result};
 
 use super::runtime::run_in_foreground;
@@ -14,11 +16,13 @@ use crate::view::{EarlyExit, Output};
 pub(crate) fn run(home: &Home, output: &Output, no_daemon: bool) -> Result<(), EarlyExit> {
     let apps = load_saved_apps(home, output)?;
     if no_daemon {
-        let startup = if apps.is_empty() { Vec::new() } else { vec![Control::Restore(apps)] };
+        let startup =
+            if apps.is_empty() { Vec::new() } else { vec![ControlCommand::Restore(apps)] };
         return run_in_foreground(home, output, startup, &RuntimeArgs::default());
     }
 
-    let outcomes = client::send_control_in_batches(home, output, &apps, Control::Restore, true)?;
+    let outcomes =
+        client::send_control_in_batches(home, output, &apps, ControlCommand::Restore, true)?;
     report_outcomes(home, output, outcomes)
 }
 

@@ -7,10 +7,10 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
-use pmr_core::file::{is_process_file, usual_file};
-use pmr_core::home::Home;
-use pmr_core::protocol::Control;
-use pmr_core::spec::{Caller, Settings, Spec};
+use pmr_core::process_file::{find_default_file, is_process_file};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::spec::{CallerContext, Settings, Spec};
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use pmr_daemon::Role;
 
@@ -39,7 +39,7 @@ pub(crate) fn run(
     }
     let settings = settings_from_args(options)?;
     if words.is_empty() {
-        words.push(usual_file()?.to_owned());
+        words.push(find_default_file()?.to_owned());
     }
     let (mut prerequisites, mut rest) = (Vec::new(), Vec::new());
     for word in words {
@@ -52,7 +52,7 @@ pub(crate) fn run(
             rest.extend(staged.others);
         } else {
             let settings = Settings { script: Some(word), ..settings.clone() };
-            let spec = Spec::new(settings, &client::working_dir()?, Caller::capture())?;
+            let spec = Spec::new(settings, &client::working_dir()?, CallerContext::capture())?;
             pmr_daemon::check(&spec, home)?;
             note_if_env_is_ignored(options, output);
             rest.push(spec);
@@ -65,7 +65,7 @@ pub(crate) fn run(
     run_in_foreground(
         home,
         output,
-        stages.map(|specs| Control::Apply { specs, overlap: false }).collect(),
+        stages.map(|specs| ControlCommand::Apply { specs, overlap: false }).collect(),
         flags,
     )
 }
@@ -79,7 +79,7 @@ fn is_stopped_within(seconds: u64) -> Result<bool> {
 pub(super) fn run_in_foreground(
     home: &Home,
     output: &Output,
-    opening: Vec<Control>,
+    opening: Vec<ControlCommand>,
     flags: &RuntimeArgs,
 ) -> Result<(), EarlyExit> {
     if opening.is_empty() && !flags.no_auto_exit {

@@ -1,11 +1,15 @@
 //! `pmr save`: writes a snapshot of the app list.
 
 use pmr_core::counted;
-use pmr_core::home::Home;
-use pmr_core::saved::{self, SavedApp};
+use pmr_core::store::home::Home;
+use pmr_core::store::saved::{
+    SavedApp, {self},
+};
 use serde_json::json;
 
-use crate::client::{self, ReportDetail};
+use crate::client::{
+    ReportDetail, {self},
+};
 use crate::systemd;
 use crate::view::{EarlyExit, Output};
 

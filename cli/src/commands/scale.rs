@@ -1,17 +1,27 @@
 //! `pmr scale`: changes the number of workers of an app.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Size};
+use pmr_core::protocol::{ControlCommand, ScaleAmount};
+use pmr_core::store::home::Home;
 
 use super::shared::outcomes::report_outcomes;
 use crate::client;
 use crate::view::{EarlyExit, Output};
 
-pub(crate) fn run(home: &Home, output: &Output, word: String, size: Size) -> Result<(), EarlyExit> {
+pub(crate) fn run(
+    home: &Home,
+    output: &Output,
+    word: String,
+    size: ScaleAmount,
+) -> Result<(), EarlyExit> {
     client::start_daemon_if_crashed(home, output)?;
     let mut outcomes = Vec::new();
     for target in client::resolve_targets(home, &[word])? {
-        outcomes.extend(client::send_control(home, output, Control::Scale { target, size }, true)?);
+        outcomes.extend(client::send_control(
+            home,
+            output,
+            ControlCommand::Scale { target, size },
+            true,
+        )?);
     }
     report_outcomes(home, output, outcomes)
 }

@@ -1,7 +1,7 @@
 //! `pmr send`: writes a line to the standard input of workers.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::Message;
+use pmr_core::protocol::WorkerMessage;
+use pmr_core::store::home::Home;
 
 use super::shared::messages::send_and_report;
 use crate::view::{EarlyExit, Output};
@@ -12,5 +12,5 @@ pub(crate) fn run(
     target: String,
     line: String,
 ) -> Result<(), EarlyExit> {
-    send_and_report(home, output, &[target], Message::Input(line))
+    send_and_report(home, output, &[target], WorkerMessage::Input(line))
 }

@@ -1,7 +1,7 @@
 //! `pmr sendSignal`: sends a signal to each worker's main process.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::Message;
+use pmr_core::protocol::WorkerMessage;
+use pmr_core::store::home::Home;
 
 use super::shared::messages::send_and_report;
 use crate::view::{EarlyExit, Output};
@@ -12,5 +12,5 @@ pub(crate) fn run(
     signal: i32,
     targets: &[String],
 ) -> Result<(), EarlyExit> {
-    send_and_report(home, output, targets, Message::Signal(signal))
+    send_and_report(home, output, targets, WorkerMessage::Signal(signal))
 }

@@ -1,6 +1,6 @@
 //! `pmr set`: sets a log rotation setting by its pm2-logrotate key.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};

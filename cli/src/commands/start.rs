@@ -1,6 +1,6 @@
 //! `pmr start`: starts apps, and waits until their workers are up.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::launch::{LaunchKind, launch};
 use crate::args::LaunchArgs;

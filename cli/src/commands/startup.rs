@@ -1,14 +1,16 @@
 //! `pmr startup`: installs and enables a systemd unit that starts the apps at boot.
 
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error};
 use serde_json::json;
 
 use super::shared::unit_target::{UnitTarget, fail_with_command};
 use crate::args::{InitSystem, StartupArgs};
 use crate::own_binary;
-use crate::systemd::{self, ServiceManager, shell_quote};
+use crate::systemd::{
+    ServiceManager, shell_quote, {self},
+};
 use crate::view::{EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output, options: &StartupArgs) -> Result<(), EarlyExit> {

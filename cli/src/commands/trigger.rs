@@ -1,7 +1,7 @@
 //! `pmr trigger`: runs an action that workers have registered, and prints their replies.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::Message;
+use pmr_core::protocol::WorkerMessage;
+use pmr_core::store::home::Home;
 
 use super::shared::messages::send_and_report;
 use crate::view::{EarlyExit, Output};
@@ -13,5 +13,5 @@ pub(crate) fn run(
     action: String,
     parameter: Option<String>,
 ) -> Result<(), EarlyExit> {
-    send_and_report(home, output, &[target], Message::Action { name: action, parameter })
+    send_and_report(home, output, &[target], WorkerMessage::Action { name: action, parameter })
 }

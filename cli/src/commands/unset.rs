@@ -1,6 +1,6 @@
 //! `pmr unset`: restores the default of a log rotation setting, by its pm2-logrotate key.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};

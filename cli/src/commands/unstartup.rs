@@ -3,13 +3,15 @@
 use std::fs;
 
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error};
 use serde_json::json;
 
 use super::shared::unit_target::UnitTarget;
 use crate::args::UnitArgs;
-use crate::systemd::{self, ServiceManager, SystemdUnit};
+use crate::systemd::{
+    ServiceManager, SystemdUnit, {self},
+};
 use crate::view::{EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output, args: &UnitArgs) -> Result<(), EarlyExit> {

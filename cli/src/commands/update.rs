@@ -1,7 +1,7 @@
 //! `pmr update`: moves the daemon to this binary without restarting any worker.
 
-use pmr_core::home::Home;
 use pmr_core::protocol::Request;
+use pmr_core::store::home::Home;
 use serde_json::json;
 
 use crate::view::{EarlyExit, Output};

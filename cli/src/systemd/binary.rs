@@ -3,13 +3,17 @@
 //! Only the folders that programs are installed in count as lasting. A binary anywhere else may be
 //! under one version of Node, in a build folder or in a download, so the unit gets a copy.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::fs::{
+    File, Permissions, {self},
+};
+use std::io::{
+    Write, {self},
+};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::eaccess;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 use tempfile::NamedTempFile;
 

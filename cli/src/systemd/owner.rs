@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use nix::unistd::{
     Uid, User, getegid, geteuid, getgroups, initgroups, setegid, seteuid, setgroups,
 };
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 
 pub(crate) struct UnitOwner(User);

@@ -1,18 +1,24 @@
 //! Units as they lie on disk, and systemctl.
 
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::is_running;
 use super::owner::UnitOwner;
-use super::shell::{self, shell_quote};
-use super::unit_file::{self, ParsedUnit};
+use super::shell::{
+    shell_quote, {self},
+};
+use super::unit_file::{
+    ParsedUnit, {self},
+};
 
 const SUFFIX: &str = ".service";
 

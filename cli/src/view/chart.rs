@@ -1,6 +1,6 @@
 //! From samples at any intervals to the columns of a chart.
 
-use pmr_core::report::Sample;
+use pmr_core::protocol::report::UsageSample;
 
 pub(crate) const HOUR_MILLIS: u64 = 3_600_000;
 
@@ -20,8 +20,8 @@ impl ChartWindow {
     /// if nothing ran. A sample stands for the time since the one before.
     pub(crate) fn columns<'a>(
         self,
-        samples: impl IntoIterator<Item = &'a Sample>,
-        value: fn(&Sample) -> f64,
+        samples: impl IntoIterator<Item = &'a UsageSample>,
+        value: fn(&UsageSample) -> f64,
     ) -> Vec<Option<f64>> {
         let step = (self.span / self.width.max(1) as u64).max(1);
         // Columns begin at fixed times, or their bars would flicker as the window moves.
@@ -32,7 +32,8 @@ impl ChartWindow {
             let since = previous
                 .replace(sample.time)
                 .filter(|&then| {
-                    then < sample.time && sample.time - then < 2 * Sample::SPAN.as_millis() as u64
+                    then < sample.time
+                        && sample.time - then < 2 * UsageSample::SPAN.as_millis() as u64
                 })
                 .unwrap_or(sample.time.saturating_sub(1));
             for bar in &mut columns[column(since / step)..column(sample.time.div_ceil(step))] {
@@ -59,7 +60,7 @@ mod tests {
     use super::*;
 
     fn chart(width: usize, samples: &[(u64, f32)]) -> String {
-        let sample = |&(second, cpu): &(u64, f32)| Sample {
+        let sample = |&(second, cpu): &(u64, f32)| UsageSample {
             time: HOUR_MILLIS + second * 1000,
             cpu,
             memory: 0,

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use pmr_core::plan::Plan;
-use pmr_core::report::AppReport;
+use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::{Environment, Settings, Spec};
 use serde_json::{Map, Value, json};
 

@@ -1,9 +1,11 @@
 //! One worker in detail. The row labels are pm2's, as scripts search for them.
 
-use pmr_core::plan::HandOver;
-use pmr_core::report::{AppReport, Sample, SlotReport};
+use pmr_core::plan::SocketPassing;
+use pmr_core::protocol::report::{AppReport, SlotReport, UsageSample};
 
-use super::chart::{self, ChartWindow};
+use super::chart::{
+    ChartWindow, {self},
+};
 use super::format::{
     format_bytes, format_duration, format_health, format_local_time, format_time_until,
     format_uptime, log_path, now_millis, status_cell,
@@ -73,10 +75,10 @@ pub(crate) fn format_worker_details(
 }
 
 /// Not a table, and with no label of the rows above: a script that looks for those must find one.
-fn last_hour(history: &[Sample], now: u64, screen: TerminalInfo) -> String {
+fn last_hour(history: &[UsageSample], now: u64, screen: TerminalInfo) -> String {
     const MARGINS: u16 = 20;
     let Some(first) = history.first() else {
-        return format!("  No samples yet: one is taken every {}s.", Sample::SPAN.as_secs());
+        return format!("  No samples yet: one is taken every {}s.", UsageSample::SPAN.as_secs());
     };
     let width = screen.width.map_or(60, |width| width.saturating_sub(MARGINS).clamp(10, 60));
     let window = ChartWindow { end: now, span: chart::HOUR_MILLIS, width: width.into() };
@@ -102,10 +104,10 @@ fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>
     };
     let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
     let sharing = command.and_then(|command| match command.hand_over {
-        HandOver::None => None,
-        HandOver::NodeCluster => Some("by Node's cluster protocol"),
-        HandOver::Activation => Some("by socket activation"),
-        HandOver::Intercept => Some("by intercepting bind"),
+        SocketPassing::None => None,
+        SocketPassing::NodeCluster => Some("by Node's cluster protocol"),
+        SocketPassing::Activation => Some("by socket activation"),
+        SocketPassing::Intercept => Some("by intercepting bind"),
     });
     vec![
         ("health", slot.health.as_ref().map(format_health)),

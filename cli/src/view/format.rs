@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pmr_core::report::{Health, Status};
+use pmr_core::protocol::report::{HealthStatus, SlotStatus};
 
 use super::output::AnsiStyle;
 use super::sanitize::sanitize;
@@ -39,11 +39,11 @@ pub(crate) fn format_time_until(moment: u64) -> String {
 }
 
 /// A worker's health, with the reason if it is poor.
-pub(crate) fn format_health(health: &Health) -> String {
+pub(crate) fn format_health(health: &HealthStatus) -> String {
     match health {
-        Health::Passing => health.to_string(),
-        Health::Failing { cause } => format!("{health}: {}", sanitize(cause)),
-        Health::Stalled => format!("{health}: it does not accept its connections"),
+        HealthStatus::Passing => health.to_string(),
+        HealthStatus::Failing { cause } => format!("{health}: {}", sanitize(cause)),
+        HealthStatus::Stalled => format!("{health}: it does not accept its connections"),
     }
 }
 
@@ -59,11 +59,13 @@ pub(super) fn log_path(path: &Option<PathBuf>) -> &Path {
     path.as_deref().unwrap_or("/dev/null".as_ref())
 }
 
-pub(super) fn status_cell(status: Status) -> TableCell {
+pub(super) fn status_cell(status: SlotStatus) -> TableCell {
     TableCell::from(status).styled(match status {
-        Status::Online => AnsiStyle::GREEN,
-        Status::Launching | Status::Stopping | Status::WaitingRestart => AnsiStyle::YELLOW,
-        Status::Stopped => AnsiStyle::DIM,
-        Status::Errored => AnsiStyle::RED,
+        SlotStatus::Online => AnsiStyle::GREEN,
+        SlotStatus::Launching | SlotStatus::Stopping | SlotStatus::WaitingRestart => {
+            AnsiStyle::YELLOW
+        }
+        SlotStatus::Stopped => AnsiStyle::DIM,
+        SlotStatus::Errored => AnsiStyle::RED,
     })
 }

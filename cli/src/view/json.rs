@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 
 use nix::unistd::{User, geteuid};
-use pmr_core::report::{AppReport, SlotReport};
+use pmr_core::protocol::report::{AppReport, SlotReport};
 use serde_json::{Map, Value, json};
 
 use super::WorkerRef;
@@ -22,7 +22,7 @@ pub(crate) fn worker_env(
     secrets: Redactor,
 ) -> Map<String, Value> {
     let Some(mut env) = app.env.clone() else { return Map::new() };
-    app.settings.number_worker(&mut env, slot.id, slot.instance);
+    app.settings.set_worker_variables(&mut env, slot.id, slot.instance);
     let shown = |(name, value): (&OsStr, &OsStr)| {
         let name = name.to_string_lossy().into_owned();
         let value = secrets.redact_variable(&name, &value.to_string_lossy());

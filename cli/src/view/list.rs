@@ -1,7 +1,7 @@
 //! The table of workers.
 
 use pmr_core::event::Address;
-use pmr_core::report::{Health, Row};
+use pmr_core::protocol::report::{HealthStatus, WorkerRow};
 
 use super::format::{format_bytes, format_time_until, format_uptime, status_cell};
 use super::output::{AnsiStyle, TerminalInfo};
@@ -17,7 +17,7 @@ struct ListColumn {
     /// On a narrow terminal the columns with the lowest go first. Those with none stay.
     worth: Option<u8>,
     /// An empty cell says nothing, and a column of them is left out.
-    cell: fn(&Row) -> TableCell,
+    cell: fn(&WorkerRow) -> TableCell,
 }
 
 #[rustfmt::skip]
@@ -49,16 +49,17 @@ fn alarm(is_raised: bool, text: impl Into<TableCell>) -> TableCell {
     optional(is_raised.then_some(text)).styled(AnsiStyle::RED)
 }
 
-fn health(row: &Row) -> TableCell {
-    let style = if row.health == Some(Health::Passing) { AnsiStyle::GREEN } else { AnsiStyle::RED };
+fn health(row: &WorkerRow) -> TableCell {
+    let style =
+        if row.health == Some(HealthStatus::Passing) { AnsiStyle::GREEN } else { AnsiStyle::RED };
     optional(row.health.as_ref()).styled(style)
 }
 
-fn waits_for(row: &Row) -> TableCell {
+fn waits_for(row: &WorkerRow) -> TableCell {
     TableCell::from(row.waits_for.join(",")).styled(AnsiStyle::YELLOW)
 }
 
-fn ports(row: &Row) -> TableCell {
+fn ports(row: &WorkerRow) -> TableCell {
     let port = |address: &Address| match address {
         Address::Tcp(at) | Address::Udp(at) => at.port().to_string(),
         Address::Unix(_) => "unix".to_owned(),
@@ -69,7 +70,7 @@ fn ports(row: &Row) -> TableCell {
 }
 
 /// A worker's row of the table, as lines.
-pub(crate) fn format_mini_list(row: &Row) -> String {
+pub(crate) fn format_mini_list(row: &WorkerRow) -> String {
     let line = |column: &ListColumn| {
         let title = match column.title {
             "id" => "pm2 id",
@@ -84,13 +85,13 @@ pub(crate) fn format_mini_list(row: &Row) -> String {
     format!("+--- {}\n{}", row.name, COLUMNS.iter().filter_map(line).collect::<String>().trim_end())
 }
 
-pub(crate) fn format_worker_table(rows: &[Row], screen: TerminalInfo) -> String {
+pub(crate) fn format_worker_table(rows: &[WorkerRow], screen: TerminalInfo) -> String {
     table(None, rows, screen)
 }
 
 /// Host by host, unless there is an `order`.
 pub(crate) fn format_multi_host_table(
-    hosts: &[(&str, &[Row])],
+    hosts: &[(&str, &[WorkerRow])],
     order: Option<SortOrder>,
     screen: TerminalInfo,
 ) -> String {
@@ -101,11 +102,11 @@ pub(crate) fn format_multi_host_table(
         all.extend(rows.into_iter().map(|row| (TableCell::from(host), row)));
     }
     order.into_iter().for_each(|order| all.sort_by(|a, b| order.compare_rows(&a.1, &b.1)));
-    let (hosts, rows): (Vec<TableCell>, Vec<Row>) = all.into_iter().unzip();
+    let (hosts, rows): (Vec<TableCell>, Vec<WorkerRow>) = all.into_iter().unzip();
     table(Some(hosts), &rows, screen)
 }
 
-fn table(hosts: Option<Vec<TableCell>>, rows: &[Row], screen: TerminalInfo) -> String {
+fn table(hosts: Option<Vec<TableCell>>, rows: &[WorkerRow], screen: TerminalInfo) -> String {
     let says_something = |column: &&ListColumn| {
         let is_basic = matches!(column.title, "id" | "name" | "status");
         is_basic || rows.iter().any(|row| !(column.cell)(row).text.is_empty())

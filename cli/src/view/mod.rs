@@ -15,8 +15,6 @@ mod sanitize;
 mod table;
 mod timeline;
 
-use pmr_core::report::{AppReport, SlotReport};
-
 pub(crate) use check::{check_report, format_changes, format_check_report};
 pub(crate) use describe::format_worker_details;
 pub(crate) use format::{
@@ -26,6 +24,7 @@ pub(crate) use format::{
 pub(crate) use json::{worker_env, workers_json};
 pub(crate) use list::{format_mini_list, format_multi_host_table, format_worker_table};
 pub(crate) use output::{AnsiStyle, EarlyExit, Output, exit_when_stdout_closes};
+use pmr_core::protocol::report::{AppReport, SlotReport};
 pub(crate) use progress::ProgressPrinter;
 pub(crate) use redact::Redactor;
 pub(crate) use sanitize::sanitize;

@@ -1,6 +1,8 @@
 //! Writes to the standard streams: results to stdout; progress, notes and errors to stderr.
 
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{
+    ErrorKind, IsTerminal, Write, {self},
+};
 use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};

@@ -1,6 +1,6 @@
 //! Shows a slow command's events as they come.
 
-use pmr_core::event::{Change, Event};
+use pmr_core::event::{Event, EventKind};
 
 use super::output::{AnsiStyle, Output};
 
@@ -25,8 +25,8 @@ impl<'a> ProgressPrinter<'a> {
         let width = screen.width.filter(|_| screen.colour);
         let text = event.to_string();
         let stays = match event.change {
-            Change::ForcedKill | Change::Notice { .. } | Change::Swapped { .. } => true,
-            Change::RolloutStarted { .. } | Change::RolloutFinished { .. } => width.is_none(),
+            EventKind::ForcedKill | EventKind::Notice { .. } | EventKind::Swapped { .. } => true,
+            EventKind::RolloutStarted { .. } | EventKind::RolloutFinished { .. } => width.is_none(),
             _ => false,
         };
         self.clear();

@@ -1,11 +1,15 @@
 //! Filters and prints batches of log lines, past or live alike.
 
 use std::borrow::Cow;
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{
+    BufWriter, StdoutLock, Write, {self},
+};
 
 use jiff::tz::TimeZone;
-use pmr_core::event::{Change, Event};
-use pmr_core::logs::{self, Batch, DateFormat, JsonLine, Kind, Level};
+use pmr_core::event::{Event, EventKind};
+use pmr_core::logs::{
+    DateFormat, JsonLine, LogBatch, LogLevel, LogStream, {self},
+};
 use serde_json::{Value, json};
 
 use super::output::{AnsiStyle, Output};
@@ -38,7 +42,7 @@ pub(crate) struct TimelinePrinter<'a> {
     /// Whether each line gets its stamp in front, for [`split_stamp`].
     is_stamping: bool,
     /// Whose line was printed last, if it has not ended.
-    unfinished: Option<(String, Option<u32>, Kind)>,
+    unfinished: Option<(String, Option<u32>, LogStream)>,
 }
 
 /// A line that has passed the filters.
@@ -74,21 +78,21 @@ impl<'a> TimelinePrinter<'a> {
         Self { is_for_dev: true, ..Self::new(output, options) }
     }
 
-    pub(crate) fn wanted_kinds(&self) -> Vec<Kind> {
+    pub(crate) fn wanted_kinds(&self) -> Vec<LogStream> {
         let LogsArgs { out, err, raw, format, .. } = *self.options;
         let kinds = [
-            (Kind::Out, out || !err),
-            (Kind::Err, err || !out),
-            (Kind::Event, !(out || err || raw || format)),
+            (LogStream::Out, out || !err),
+            (LogStream::Err, err || !out),
+            (LogStream::Event, !(out || err || raw || format)),
         ];
         kinds.into_iter().filter_map(|(kind, is_wanted)| is_wanted.then_some(kind)).collect()
     }
 
     /// How many of the batch's lines would be shown.
-    pub(crate) fn count_lines(&self, batch: &Batch) -> usize {
+    pub(crate) fn count_lines(&self, batch: &LogBatch) -> usize {
         match batch.origin.kind {
-            Kind::Event => self.event(batch).iter().count(),
-            Kind::Out | Kind::Err => lines(self.options, batch).count(),
+            LogStream::Event => self.event(batch).iter().count(),
+            LogStream::Out | LogStream::Err => lines(self.options, batch).count(),
         }
     }
 
@@ -97,23 +101,23 @@ impl<'a> TimelinePrinter<'a> {
         self.to_skip = count;
     }
 
-    fn event(&self, batch: &Batch) -> Option<Event> {
+    fn event(&self, batch: &LogBatch) -> Option<Event> {
         let event: Event = serde_json::from_slice(&batch.bytes).ok()?;
         let matches =
             self.options.grep.as_ref().is_none_or(|grep| grep.is_match(&event.change.to_string()));
-        (matches && event.change.level() >= self.options.level.unwrap_or(Level::Info))
+        (matches && event.change.level() >= self.options.level.unwrap_or(LogLevel::Info))
             .then_some(event)
     }
 
-    pub(crate) fn print_batch(&mut self, batch: &Batch) -> io::Result<()> {
-        let Batch { app, origin, .. } = batch;
+    pub(crate) fn print_batch(&mut self, batch: &LogBatch) -> io::Result<()> {
+        let LogBatch { app, origin, .. } = batch;
         if !self.wanted_kinds().contains(&origin.kind)
             || self.options.since.is_some_and(|since| origin.stamp < since)
         {
             return Ok(());
         }
         let time = self.date.as_ref().map(|format| format.show(origin.stamp));
-        if origin.kind == Kind::Event {
+        if origin.kind == LogStream::Event {
             return self.event(batch).map_or(Ok(()), |event| self.show_event(batch, &event, time));
         }
 
@@ -126,7 +130,7 @@ impl<'a> TimelinePrinter<'a> {
             } else if self.options.format {
                 self.begin_line(batch)?;
                 let id = origin.slot.map(|id| id.to_string()).unwrap_or_default();
-                let kind = if origin.kind == Kind::Err { "error" } else { "out" };
+                let kind = if origin.kind == LogStream::Err { "error" } else { "out" };
                 writeln!(
                     self.stdout,
                     "timestamp={time} app={app} id={id} type={kind} message={}",
@@ -134,7 +138,7 @@ impl<'a> TimelinePrinter<'a> {
                 )?;
             } else if self.output.json {
                 let mut json = json!(JsonLine::new(&message, &time, app, origin));
-                json["level"] = Level::of(&message, origin.kind).name().into();
+                json["level"] = LogLevel::of(&message, origin.kind).name().into();
                 self.begin_line(batch)?;
                 writeln!(self.stdout, "{json}")?;
             } else {
@@ -149,7 +153,12 @@ impl<'a> TimelinePrinter<'a> {
         Ok(())
     }
 
-    fn show_event(&mut self, batch: &Batch, event: &Event, time: Option<String>) -> io::Result<()> {
+    fn show_event(
+        &mut self,
+        batch: &LogBatch,
+        event: &Event,
+        time: Option<String>,
+    ) -> io::Result<()> {
         let level = event.change.level();
         if self.output.json {
             let json: Value = json!({
@@ -165,10 +174,10 @@ impl<'a> TimelinePrinter<'a> {
             return writeln!(self.stdout, "{json}");
         }
         let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
-        let style = if level >= Level::Error { AnsiStyle::RED } else { AnsiStyle::DIM };
+        let style = if level >= LogLevel::Error { AnsiStyle::RED } else { AnsiStyle::DIM };
         let text = match event.change {
-            Change::Online | Change::Deleted if self.is_for_dev => return Ok(()),
-            Change::Stopped if self.is_for_dev => "[pmr] waiting for a change".to_owned(),
+            EventKind::Online | EventKind::Deleted if self.is_for_dev => return Ok(()),
+            EventKind::Stopped if self.is_for_dev => "[pmr] waiting for a change".to_owned(),
             _ => format!("[pmr] {pid}{}", event.change),
         };
         let text = self.output.stdout.paint(style, &text);
@@ -177,7 +186,7 @@ impl<'a> TimelinePrinter<'a> {
         writeln!(self.stdout, "{label}{text}")
     }
 
-    fn label(&mut self, Batch { app, origin, .. }: &Batch, time: Option<&str>) -> String {
+    fn label(&mut self, LogBatch { app, origin, .. }: &LogBatch, time: Option<&str>) -> String {
         let screen = self.output.stdout;
         let time = time.map(|time| screen.paint(AnsiStyle::DIM, time) + " ").unwrap_or_default();
         if self.options.raw {
@@ -189,11 +198,12 @@ impl<'a> TimelinePrinter<'a> {
         });
         let colour = APP_COLOURS[rank % APP_COLOURS.len()];
         let id = origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
-        let bar = screen.paint(if origin.kind == Kind::Err { AnsiStyle::RED } else { colour }, "|");
+        let bar =
+            screen.paint(if origin.kind == LogStream::Err { AnsiStyle::RED } else { colour }, "|");
         format!("{time}{} {bar} ", screen.paint(colour, &format!("{id}{app}")))
     }
 
-    fn begin_line(&mut self, batch: &Batch) -> io::Result<()> {
+    fn begin_line(&mut self, batch: &LogBatch) -> io::Result<()> {
         self.break_line()?;
         if self.is_stamping { write!(self.stdout, "{} ", batch.origin.stamp) } else { Ok(()) }
     }
@@ -226,14 +236,14 @@ pub(crate) fn split_stamp(line: &[u8]) -> Option<(u64, &[u8])> {
     Some((str::from_utf8(&line[..space]).ok()?.parse().ok()?, &line[space + 1..]))
 }
 
-fn lines<'a>(options: &'a LogsArgs, batch: &'a Batch) -> impl Iterator<Item = FilteredLine<'a>> {
+fn lines<'a>(options: &'a LogsArgs, batch: &'a LogBatch) -> impl Iterator<Item = FilteredLine<'a>> {
     let line = |(number, text)| FilteredLine {
         text,
         message: batch.message(number, text),
         continues: number == 0 && batch.origin.continues,
     };
     logs::lines(&batch.bytes).enumerate().map(line).filter(|FilteredLine { message, .. }| {
-        options.level.is_none_or(|least| Level::of(message, batch.origin.kind) >= least)
+        options.level.is_none_or(|least| LogLevel::of(message, batch.origin.kind) >= least)
             && options
                 .grep
                 .as_ref()

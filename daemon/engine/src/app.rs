@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use pmr_core::event::Change;
-use pmr_core::report::{AppReport, LogReport};
+use pmr_core::event::EventKind;
+use pmr_core::protocol::report::{AppReport, LogReport};
 use pmr_core::spec::Spec;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ use super::operation::{Operation, Selection};
 use super::order::Deferred;
 use super::slot::{Slot, Want};
 use super::turn::Turn;
-use super::{Fact, Generation, Now, Seating, Tick, WorkerId, restart};
+use super::{Generation, Now, Routing, Tick, WorkerEvent, WorkerId, restart};
 
 #[derive(Serialize, Deserialize)]
 pub struct App {
@@ -43,7 +43,7 @@ pub struct App {
     pub(super) deferred: Vec<Deferred>,
     created_at: u64,
     /// As last announced.
-    pub(super) seating: Seating,
+    pub(super) seating: Routing,
 }
 
 impl App {
@@ -63,7 +63,7 @@ impl App {
             demand: None,
             deferred: Vec::new(),
             created_at: now.wall,
-            seating: Seating::default(),
+            seating: Routing::default(),
         }
     }
 
@@ -97,8 +97,9 @@ impl App {
         !self.operations.is_empty() && self.awaiting().is_none()
     }
 
-    pub(super) fn observe(&mut self, worker: WorkerId, fact: Fact, turn: &mut Turn) {
-        let may_end_outage = matches!(fact, Fact::Probed(Ok(()))) && !self.has_passing_worker();
+    pub(super) fn observe(&mut self, worker: WorkerId, fact: WorkerEvent, turn: &mut Turn) {
+        let may_end_outage =
+            matches!(fact, WorkerEvent::Probed(Ok(()))) && !self.has_passing_worker();
         if let Some(slot) = self.slots.iter_mut().find(|s| s.workers().any(|w| w.id == worker)) {
             slot.observe(worker, fact, turn);
         }
@@ -113,7 +114,7 @@ impl App {
             turn.wake_at = None;
             self.slots.iter_mut().for_each(|slot| slot.advance(turn));
             for slot in self.slots.extract_if(.., |s| s.want == Want::Removed && s.is_empty()) {
-                turn.emit(Some(slot.id), Change::Deleted);
+                turn.emit(Some(slot.id), EventKind::Deleted);
             }
             if !self.advance_operation(turn) {
                 break;
@@ -126,13 +127,13 @@ impl App {
     }
 
     /// The seating, if it has changed since the last call.
-    pub(super) fn rearrange(&mut self) -> Option<Seating> {
-        let seating = Seating {
+    pub(super) fn rearrange(&mut self) -> Option<Routing> {
+        let seating = Routing {
             seats: self.slots.iter().flat_map(Slot::seats).collect(),
             sticky: self.spec.settings.sticky(),
-            patience: restart::longest_absence(&self.spec.settings),
+            replacement_timeout: restart::longest_absence(&self.spec.settings),
             is_closing: self.is_closing,
-            guarded_port: self.guarded_port(),
+            health_checked_port: self.guarded_port(),
         };
         (seating != self.seating).then(|| {
             self.seating = seating.clone();
@@ -145,8 +146,13 @@ impl App {
     fn guarded_port(&self) -> Option<u16> {
         let candidate = self.slots.iter().find_map(|slot| slot.candidate.as_ref());
         let generation = candidate.map(|worker| &worker.generation).or(self.serving.as_ref())?;
-        let aim =
-            generation.spec.settings.health_check()?.probe.aim(&generation.plan.env).ok()??;
+        let aim = generation
+            .spec
+            .settings
+            .health_check()?
+            .probe
+            .resolve_address(&generation.plan.env)
+            .ok()??;
         Some(aim.place.map_or(0, |(_, port)| port))
     }
 

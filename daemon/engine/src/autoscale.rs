@@ -1,7 +1,7 @@
 //! From an app's load to the number of its workers.
 
-use pmr_core::event::Change;
-use pmr_core::protocol::Size;
+use pmr_core::event::EventKind;
+use pmr_core::protocol::ScaleAmount;
 use serde::{Deserialize, Serialize};
 
 use super::Tick;
@@ -58,7 +58,7 @@ impl App {
             "scaling from {present} to {} workers, as they use {cpu:.0}% CPU and the target is {}%",
             demand.count, rule.cpu
         );
-        turn.emit(None, Change::Notice { message });
-        self.submit(None, Job::Scale(Size::Exactly(demand.count)), turn);
+        turn.emit(None, EventKind::Notice { message });
+        self.submit(None, Job::Scale(ScaleAmount::Exactly(demand.count)), turn);
     }
 }

@@ -17,10 +17,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::ResolveId;
 
 #[derive(Clone, Debug)]
-pub struct Generation(Arc<Resolved>);
+pub struct Generation(Arc<GenerationData>);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Resolved {
+pub struct GenerationData {
     /// Unique among all apps.
     pub serial: u64,
     /// Counts within the app.
@@ -39,21 +39,22 @@ thread_local! {
 
 impl Generation {
     pub(super) fn new(request: ResolveId, number: u32, spec: Spec, plan: Plan) -> Self {
-        Resolved { serial: request.serial, number, spec, plan, spec_digest: OnceLock::new() }.into()
+        GenerationData { serial: request.serial, number, spec, plan, spec_digest: OnceLock::new() }
+            .into()
     }
 
     /// Also returns the generations that were serialised meanwhile.
-    pub fn mentioned_in<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
+    pub fn collect_referenced<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
         (serialise(), MENTIONED.take().into_values().collect())
     }
 
     /// The same for reading, where serials stand for those that are `known`.
-    pub fn among<T>(
+    pub fn deserialize_with_known<T>(
         known: &mut BTreeMap<u64, Self>,
         deserialise: impl FnOnce() -> T,
     ) -> (T, Vec<Self>) {
         KNOWN.set(std::mem::take(known));
-        let result = Self::mentioned_in(deserialise);
+        let result = Self::collect_referenced(deserialise);
         *known = KNOWN.take();
         result
     }
@@ -63,16 +64,16 @@ impl Generation {
     }
 }
 
-impl From<Resolved> for Generation {
-    fn from(resolved: Resolved) -> Self {
+impl From<GenerationData> for Generation {
+    fn from(resolved: GenerationData) -> Self {
         Self(Arc::new(resolved))
     }
 }
 
 impl Deref for Generation {
-    type Target = Resolved;
+    type Target = GenerationData;
 
-    fn deref(&self) -> &Resolved {
+    fn deref(&self) -> &GenerationData {
         &self.0
     }
 }

@@ -1,8 +1,8 @@
 //! What a worker's probes add up to, and when one that fails them is replaced.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::report::Health;
-use pmr_core::spec::{HealthCheck, Millis, Mode};
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::report::HealthStatus;
+use pmr_core::spec::{ExecMode, HealthCheck, Millis};
 use serde::{Deserialize, Serialize};
 
 use super::app::App;
@@ -10,7 +10,7 @@ use super::rollout::Rollout;
 use super::slot::Slot;
 use super::turn::Turn;
 use super::worker::Worker;
-use super::{Ailment, Tick};
+use super::{ProbeFailure, Tick};
 
 const FIRST_PAUSE: u64 = 15_000;
 const LONGEST_PAUSE: u64 = 300_000;
@@ -26,7 +26,7 @@ pub(super) struct Vitals {
     passes: u32,
     /// Since it was last in service. One pass among them is no recovery.
     failures: u32,
-    ailment: Option<Ailment>,
+    ailment: Option<ProbeFailure>,
     pub(super) is_stalled: bool,
 }
 
@@ -42,9 +42,9 @@ impl Vitals {
     /// Returns the news, if it is any.
     pub(super) fn note(
         &mut self,
-        result: Result<(), Ailment>,
+        result: Result<(), ProbeFailure>,
         check: &HealthCheck,
-    ) -> Option<Change> {
+    ) -> Option<EventKind> {
         let before = self.verdict;
         match result {
             Ok(()) => {
@@ -52,26 +52,26 @@ impl Vitals {
                 if self.passes >= check.healthy_threshold {
                     (self.verdict, self.failures, self.ailment) = (Verdict::Passing, 0, None);
                 }
-                (before == Verdict::Failing && self.is_passing()).then_some(Change::Healthy)
+                (before == Verdict::Failing && self.is_passing()).then_some(EventKind::Healthy)
             }
             Err(ailment) => {
                 (self.passes, self.failures) = (0, self.failures.saturating_add(1));
                 let cause = self.ailment.insert(ailment).cause.clone();
                 (before == Verdict::Passing).then(|| {
                     self.verdict = Verdict::Failing;
-                    Change::Unhealthy { cause }
+                    EventKind::Unhealthy { cause }
                 })
             }
         }
     }
 
-    pub(super) fn note_stall(&mut self, is_stalled: bool) -> Option<Change> {
+    pub(super) fn note_stall(&mut self, is_stalled: bool) -> Option<EventKind> {
         let is_news = std::mem::replace(&mut self.is_stalled, is_stalled) != is_stalled;
         let cause = "connections wait for it, and it accepts none".to_owned();
         (is_news && self.verdict != Verdict::Failing).then_some(if is_stalled {
-            Change::Unhealthy { cause }
+            EventKind::Unhealthy { cause }
         } else {
-            Change::Healthy
+            EventKind::Healthy
         })
     }
 
@@ -96,11 +96,11 @@ impl Vitals {
         )
     }
 
-    pub(super) fn report(&self) -> Option<Health> {
+    pub(super) fn report(&self) -> Option<HealthStatus> {
         match &self.ailment {
-            Some(ailment) => Some(Health::Failing { cause: ailment.cause.clone() }),
-            None if self.is_stalled => Some(Health::Stalled),
-            None => self.is_passing().then_some(Health::Passing),
+            Some(ailment) => Some(HealthStatus::Failing { cause: ailment.cause.clone() }),
+            None if self.is_stalled => Some(HealthStatus::Stalled),
+            None => self.is_passing().then_some(HealthStatus::Passing),
         }
     }
 }
@@ -110,7 +110,7 @@ impl Worker {
     fn is_stuck(&self) -> bool {
         let probe_tells =
             self.settings().health_check().is_some_and(|it| it.probe.needs_own_port());
-        self.vitals.ailment.as_ref().is_some_and(|ailment| ailment.is_stuck)
+        self.vitals.ailment.as_ref().is_some_and(|ailment| ailment.not_accepting)
             || (self.vitals.is_stalled && !probe_tells)
     }
 
@@ -212,14 +212,14 @@ impl App {
                 let message = format!(
                     "every worker fails its health check, so all stay in service; one is replaced in {pause}"
                 );
-                turn.emit(None, Change::Notice { message });
+                turn.emit(None, EventKind::Notice { message });
             }
             return None;
         }
 
         // The successor of one that is stuck takes its seat, and so the connections that wait there.
         let overlaps = |worker: &Worker| {
-            worker.generation.plan.command.mode == Mode::Cluster
+            worker.generation.plan.command.mode == ExecMode::Cluster
                 && worker.is_online()
                 && !worker.is_stuck()
         };
@@ -237,7 +237,7 @@ impl App {
         let (generation, overlap) = (first.generation.clone(), overlaps(first));
         self.remedy =
             Remedy { attempts: self.remedy.attempts.saturating_add(1), needed_since: None };
-        Some(self.renew(generation, ids, overlap, Reason::Health, turn))
+        Some(self.renew(generation, ids, overlap, ExitReason::Health, turn))
     }
 }
 

@@ -3,54 +3,54 @@
 use std::ops::Add;
 
 use pmr_core::Error;
-use pmr_core::event::{Address, Ending, Event};
+use pmr_core::event::{Address, Event, ExitKind};
 use pmr_core::plan::Plan;
-use pmr_core::protocol::{Control, Outcome};
+use pmr_core::protocol::{AppOutcome, ControlCommand};
 use pmr_core::spec::{Millis, Spec};
 use serde::{Deserialize, Serialize};
 
 use super::Generation;
 
 pub enum Input {
-    /// Always answered: see [`Answer`].
+    /// Always answered: see [`CommandAnswer`].
     Command {
         ticket: Ticket,
-        command: Control,
+        command: ControlCommand,
     },
     /// The result of an [`Effect::Resolve`].
     Resolved {
         request: ResolveId,
-        result: Result<Box<Resolution>, Error>,
+        result: Result<Box<ResolvedPlan>, Error>,
     },
-    Worker(WorkerId, Fact),
+    Worker(WorkerId, WorkerEvent),
     Trigger(AppId, Trigger),
     /// Nothing has happened but the passing of time.
-    Time,
+    DeadlineReached,
     /// Remove every app and take no more commands. With `drains`, requests may finish first.
     Shutdown {
-        drains: bool,
+        drain: bool,
     },
     /// The engine has been read back from its record. It asks again for every effect that may not
     /// have been carried out, and facts that it has had before may come again.
     Resume,
     /// The apps in the list were restored though nobody asked, so `start` may replace each once.
-    Presume,
+    MarkAutoRestored,
 }
 
 /// A reason to replace workers that is not a command.
 #[derive(Clone, Debug)]
 pub enum Trigger {
     /// The watched file at this path has changed.
-    Changed(String),
+    FileChanged(String),
     Schedule,
     /// A signal asks for what `pmr reload` does.
-    Reload,
-    Memory {
+    ReloadSignal,
+    OverMemoryLimit {
         worker: WorkerId,
         used: u64,
     },
     /// The percent of a CPU that the workers in service have lately used, on average.
-    Load(f32),
+    CpuLoad(f32),
     /// Only something to tell the user.
     Notice(String),
 }
@@ -58,31 +58,32 @@ pub enum Trigger {
 /// Something that has happened to a worker. Each launch is answered by `Exited` and then `Gone`,
 /// with `Launched` before them unless it failed. The other facts may come at any time.
 #[derive(Clone, Debug)]
-pub enum Fact {
+pub enum WorkerEvent {
     Launched {
         pid: u32,
     },
     /// Everything that it now listens on.
     Listening(Vec<Address>),
-    SaidReady,
+    ReportedReady,
     /// Passes need be reported only until there have been `healthy_threshold` in a row.
-    Probed(Result<(), Ailment>),
+    Probed(Result<(), ProbeFailure>),
     /// Whether connections have long been waiting for it to accept one.
     Stalled(bool),
     /// It holds no more connections.
     Drained,
     /// Its main process has ended.
-    Exited(Ending),
+    Exited(ExitKind),
     /// So has every other process in its tree.
-    Gone,
+    TreeExited,
 }
 
 /// Why a probe has failed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Ailment {
+pub struct ProbeFailure {
     pub cause: String,
     /// Whether the worker did not so much as accept the connection.
-    pub is_stuck: bool,
+    #[serde(rename = "is_stuck")]
+    pub not_accepting: bool,
 }
 
 #[derive(Debug)]
@@ -93,12 +94,12 @@ pub enum Effect {
         spec: Box<Spec>,
         running: Vec<WorkerId>,
     },
-    Launch(Launch),
+    Launch(WorkerLaunch),
     /// Steer the app's traffic, and free the sockets of seats that are no longer listed.
-    Arrange(AppId, Seating),
-    /// Report [`Fact::Probed`] from now until it is told to go.
-    Probe(WorkerId),
-    /// Report [`Fact::Drained`] once the worker holds no connection.
+    SetRouting(AppId, Routing),
+    /// Report [`WorkerEvent::Probed`] from now until it is told to go.
+    StartProbing(WorkerId),
+    /// Report [`WorkerEvent::Drained`] once the worker holds no connection.
     Drain(WorkerId),
     /// Ask the worker to stop, in the way that its settings name.
     Stop(WorkerId),
@@ -108,32 +109,34 @@ pub enum Effect {
     /// With the worker whose output bears on the event, if there is one.
     Emit(Event, Option<WorkerId>),
     /// This generation is now the named app's own. `None` says that it is gone, at least by that name.
-    Adopt(AppId, String, Option<Generation>),
-    Answer(Ticket, Answer),
+    SetGeneration(AppId, String, Option<Generation>),
+    Answer(Ticket, CommandAnswer),
 }
 
 /// A command is either `Refused`, or `Accepted` and then `Concluded` once for each of its apps.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Answer {
+pub enum CommandAnswer {
     Refused(Error),
     Accepted {
         apps: Vec<String>,
     },
     /// The `culprit` is the worker whose output explains a failure.
-    Concluded {
-        outcome: Outcome,
-        culprit: Option<WorkerId>,
+    #[serde(rename = "Concluded")]
+    Finished {
+        outcome: AppOutcome,
+        #[serde(rename = "culprit")]
+        failed_worker: Option<WorkerId>,
     },
 }
 
-pub struct Resolution {
+pub struct ResolvedPlan {
     pub plan: Plan,
     /// How many new workers fit in memory beside the old, if that is known.
-    pub room: Option<u32>,
+    pub max_extra_workers: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Launch {
+pub struct WorkerLaunch {
     pub worker: WorkerId,
     pub seat: SeatId,
     pub slot: u32,
@@ -143,32 +146,37 @@ pub struct Launch {
 
 /// Who may get an app's traffic.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Seating {
+pub struct Routing {
     /// In slot order, which sticky steering depends on.
-    pub seats: Vec<(SeatId, Standing)>,
+    pub seats: Vec<(SeatId, SeatState)>,
     pub sticky: bool,
     /// How long a socket waits for a replacement worker to ask for it.
-    pub patience: Millis,
+    #[serde(rename = "patience")]
+    pub replacement_timeout: Millis,
     /// Whether the app takes no new connections, so that its last workers can drain.
     pub is_closing: bool,
     /// A port whose connections must wait rather than meet a worker that has yet to pass its health
     /// check. 0 stands for all.
     #[serde(default)]
-    pub guarded_port: Option<u16>,
+    #[serde(rename = "guarded_port")]
+    pub health_checked_port: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum SeatState {
     /// Its worker is in service.
     Serving,
     /// The same, but it fails its health check or accepts nothing.
-    Ailing,
+    #[serde(rename = "Ailing")]
+    Unhealthy,
     /// It is between workers, or its worker is not ready. Connections may queue here.
     Waiting,
     /// Its worker belongs to a rollout that has not been accepted yet.
-    OnTrial,
+    #[serde(rename = "OnTrial")]
+    Candidate,
     /// Its worker is on the way out and will have no successor in this seat.
-    Leaving,
+    #[serde(rename = "Leaving")]
+    Retiring,
 }
 
 #[derive(

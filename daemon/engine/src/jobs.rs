@@ -1,8 +1,8 @@
 //! What each kind of operation does: which spec it resolves, and which rollout follows.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::protocol::{Amendment, Size};
-use pmr_core::spec::{Bytes, Instances, MAX_INSTANCES, Mode, Spec};
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::{ScaleAmount, SpecPatch};
+use pmr_core::spec::{Bytes, ExecMode, Instances, MAX_INSTANCES, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +13,7 @@ use super::order::Hold;
 use super::rollout::{Failure, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
-use super::{Effect, Generation, Resolution, ResolveId, WorkerId};
+use super::{Effect, Generation, ResolveId, ResolvedPlan, WorkerId};
 
 const RESTARTED_INTO_CLUSTER: &str = "it was restarted, to move from fork to cluster mode";
 
@@ -81,12 +81,12 @@ impl App {
             self.spec = spec.clone().into();
             spec
         } else {
-            self.amended(Amendment { settings: spec.settings, caller: Some(spec.caller) })?
+            self.amended(SpecPatch { settings: spec.settings, caller: Some(spec.caller) })?
         };
         Ok(self.resolve(spec, Selection::All, Intent::Start, turn))
     }
 
-    pub(super) fn amended(&self, amendment: Amendment) -> Result<Spec> {
+    pub(super) fn amended(&self, amendment: SpecPatch) -> Result<Spec> {
         self.must_exist()?;
         let mut spec = self.spec.clone();
         spec.settings.overlay(amendment.settings);
@@ -129,15 +129,19 @@ impl App {
         if self.spec.settings.autorestart() && self.is_in_outage() {
             let message =
                 "the scheduled restart is skipped, as every worker fails its health check";
-            turn.emit(None, Change::Notice { message: message.to_owned() });
+            turn.emit(None, EventKind::Notice { message: message.to_owned() });
             return Step::Emptying;
         }
         let ids: Vec<u32> =
             self.lasting_slots().filter(|slot| !slot.is_held).map(|slot| slot.id).collect();
         match self.serving.clone().filter(|_| !ids.is_empty()) {
-            Some(serving) => {
-                Step::Rolling(Rollout::in_place(serving, ids, &mut self.slots, Reason::Cron, turn))
-            }
+            Some(serving) => Step::Rolling(Rollout::in_place(
+                serving,
+                ids,
+                &mut self.slots,
+                ExitReason::Cron,
+                turn,
+            )),
             None => Step::Emptying,
         }
     }
@@ -160,9 +164,9 @@ impl App {
         let limit = generation.spec.settings.max_memory_restart.unwrap_or(Bytes(0));
         let message =
             format!("a worker uses {}M of memory, and max_memory_restart is {limit}", used >> 20);
-        turn.emit(None, Change::Notice { message });
-        let overlap = generation.plan.command.mode == Mode::Cluster;
-        Some(self.renew(generation, vec![id], overlap, Reason::Memory, turn))
+        turn.emit(None, EventKind::Notice { message });
+        let overlap = generation.plan.command.mode == ExecMode::Cluster;
+        Some(self.renew(generation, vec![id], overlap, ExitReason::Memory, turn))
     }
 
     /// Replaces workers with others of the `generation` that they have, so no new code is loaded.
@@ -171,7 +175,7 @@ impl App {
         generation: Generation,
         ids: Vec<u32>,
         overlap: bool,
-        reason: Reason,
+        reason: ExitReason,
         turn: &mut Turn,
     ) -> Rollout {
         let chosen = self.slots.iter_mut().filter(|slot| ids.contains(&slot.id));
@@ -205,7 +209,7 @@ impl App {
     pub(super) fn roll_out(
         &mut self,
         resolving: Resolving,
-        Resolution { plan, room }: Resolution,
+        ResolvedPlan { plan, max_extra_workers: room }: ResolvedPlan,
         reply: &mut Reply,
         turn: &mut Turn,
     ) -> Result<Step> {
@@ -250,12 +254,12 @@ impl App {
         let kept = || self.lasting_slots().take(count as usize).filter(|s| slots.includes(s.id));
         let mut ids: Vec<u32> = kept().map(|slot| slot.id).collect();
         let old = kept().filter(|slot| slot.wants_to_run()).flat_map(|slot| &slot.generation);
-        let old_modes: Vec<Mode> = old.map(|old| old.plan.command.mode).collect();
+        let old_modes: Vec<ExecMode> = old.map(|old| old.plan.command.mode).collect();
         let reloads = intent == Intent::Reload && !old_modes.is_empty();
         let new_mode = generation.plan.command.mode;
         ids.extend(self.grow(count, Want::Reserved, turn));
 
-        if reloads && new_mode == Mode::Cluster && !old_modes.contains(&Mode::Fork) {
+        if reloads && new_mode == ExecMode::Cluster && !old_modes.contains(&ExecMode::Fork) {
             let surge = match (generation.spec.settings.surge, room) {
                 (Some(surge), _) => surge.get() as usize,
                 (None, Some(room)) if (room as usize) < ids.len() => {
@@ -272,12 +276,12 @@ impl App {
                 generation,
                 ids,
                 surge,
-                Reason::Reload,
+                ExitReason::Reload,
                 turn,
             )));
         }
 
-        if reloads && new_mode == Mode::Cluster {
+        if reloads && new_mode == ExecMode::Cluster {
             reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
         } else if reloads {
             reply.notices.push(format!(
@@ -287,9 +291,9 @@ impl App {
             ));
         }
         let reason = match intent {
-            Intent::Reload => Reason::Reload,
-            Intent::Refresh => Reason::Watch,
-            Intent::Start | Intent::Restart | Intent::Restore => Reason::Restart,
+            Intent::Reload => ExitReason::Reload,
+            Intent::Refresh => ExitReason::Watch,
+            Intent::Start | Intent::Restart | Intent::Restore => ExitReason::Restart,
         };
         self.adopt(&generation, turn);
         if !will_launch {
@@ -308,7 +312,11 @@ impl App {
         self.spec = AppSpec::Of(generation.clone());
         self.serving = Some(generation.clone());
         self.slots.iter_mut().for_each(|slot| slot.relapses = None);
-        turn.effects.push(Effect::Adopt(turn.app, self.spec.name.clone(), self.serving.clone()));
+        turn.effects.push(Effect::SetGeneration(
+            turn.app,
+            self.spec.name.clone(),
+            self.serving.clone(),
+        ));
         self.surplus(generation.spec.instance_count()).for_each(|slot| slot.dismiss(turn));
     }
 
@@ -321,20 +329,20 @@ impl App {
     ) -> Step {
         let new = &rollout.generation;
         let Err(mut failure) = result else {
-            if rollout.overlaps() && rollout.reason == Reason::Reload {
+            if rollout.overlaps() && rollout.reason == ExitReason::Reload {
                 self.adopt(new, turn);
             }
-            if rollout.reason == Reason::Health {
+            if rollout.reason == ExitReason::Health {
                 self.remedy = Default::default();
             }
-            turn.emit(None, Change::RolloutFinished { generation: new.number });
+            turn.emit(None, EventKind::RolloutFinished { generation: new.number });
             return Step::Emptying;
         };
         turn.emit_about(
             failure.culprit,
             None,
             None,
-            Change::RolloutFailed { cause: failure.error.cause.clone() },
+            EventKind::RolloutFailed { cause: failure.error.cause.clone() },
         );
 
         let name = self.spec.quoted_name();
@@ -359,11 +367,16 @@ impl App {
         reply.fail(failure)
     }
 
-    pub(super) fn scale(&mut self, size: Size, reply: &mut Reply, turn: &mut Turn) -> Result<Step> {
+    pub(super) fn scale(
+        &mut self,
+        size: ScaleAmount,
+        reply: &mut Reply,
+        turn: &mut Turn,
+    ) -> Result<Step> {
         self.must_exist()?;
         let count = match size {
-            Size::Exactly(count) => i64::from(count),
-            Size::By(change) => self.lasting_slots().count() as i64 + i64::from(change),
+            ScaleAmount::Exactly(count) => i64::from(count),
+            ScaleAmount::By(change) => self.lasting_slots().count() as i64 + i64::from(change),
         };
         let Some(count) = u32::try_from(count).ok().filter(|n| (1..=MAX_INSTANCES).contains(n))
         else {
@@ -389,7 +402,7 @@ impl App {
             && settings.exec_mode.is_none()
             && settings.autoscale().is_none()
             && settings.instances.is_none_or(|instances| instances.0 == 1)
-            && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Fork);
+            && serving.as_ref().is_some_and(|serving| serving.plan.command.mode == ExecMode::Fork);
         if becomes_cluster {
             reply.notices.push(RESTARTED_INTO_CLUSTER.to_owned());
             let mut spec = self.spec.clone();
@@ -405,7 +418,7 @@ impl App {
                 serving,
                 added,
                 &mut self.slots,
-                Reason::Scale,
+                ExitReason::Scale,
                 turn,
             )),
             _ => Step::Emptying,
@@ -420,8 +433,12 @@ impl App {
         }
         self.spec.to_mut().settings.instances = Some(Instances(count as i32));
         // A cluster that shrinks to one worker stays a cluster.
-        if self.serving.as_ref().is_some_and(|serving| serving.plan.command.mode == Mode::Cluster) {
-            self.spec.to_mut().settings.exec_mode = Some(Mode::Cluster);
+        if self
+            .serving
+            .as_ref()
+            .is_some_and(|serving| serving.plan.command.mode == ExecMode::Cluster)
+        {
+            self.spec.to_mut().settings.exec_mode = Some(ExecMode::Cluster);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Every decision that the daemon makes. No I/O and no clock.
 //!
 //! [`Engine::handle`] takes a command or a fact, and the time, and returns the [`Effect`]s to carry
-//! out, in order. Between inputs the engine needs to be woken only at [`Engine::wake_at`]. Its
+//! out, in order. Between inputs the engine needs to be woken only at [`Engine::next_deadline`]. Its
 //! state is plain data.
 //!
 //! What is and what is wanted are kept apart. An input changes one or the other, and the app
@@ -28,17 +28,16 @@ mod worker;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pmr_core::protocol::Control;
-use pmr_core::report::AppReport;
-use pmr_core::saved::SavedApp;
-use pmr_core::spec::{MAX_APPS, Spec};
-use pmr_core::{Error, Result};
-
 pub use app::App;
-pub use generation::{Generation, Resolved};
+pub use generation::{Generation, GenerationData};
 pub use interface::*;
 use operation::{Job, Selection};
-pub use record::{Belief, Head};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::protocol::report::AppReport;
+use pmr_core::spec::{MAX_APPS, Spec};
+use pmr_core::store::saved::SavedApp;
+use pmr_core::{Error, Result};
+pub use record::{EngineRecord, WorkerSummary};
 use slot::Slot;
 use turn::{Serials, Turn};
 
@@ -59,11 +58,11 @@ impl Engine {
         let mut effects = Vec::new();
         match input {
             Input::Command { ticket, command } => match self.admit(command, now, &mut effects) {
-                Err(error) => effects.push(Effect::Answer(ticket, Answer::Refused(error))),
+                Err(error) => effects.push(Effect::Answer(ticket, CommandAnswer::Refused(error))),
                 Ok(jobs) => {
                     let names = jobs.iter().filter_map(|(id, _)| self.apps.get(id)).map(App::name);
                     let apps = names.map(str::to_owned).collect();
-                    effects.push(Effect::Answer(ticket, Answer::Accepted { apps }));
+                    effects.push(Effect::Answer(ticket, CommandAnswer::Accepted { apps }));
                     self.dispatch(Some(ticket), jobs, now, &mut effects);
                 }
             },
@@ -80,13 +79,13 @@ impl Engine {
             Input::Trigger(id, trigger) => {
                 self.update(id, now, &mut effects, |app, turn| app.trigger(trigger, turn));
             }
-            Input::Time => {
+            Input::DeadlineReached => {
                 let due = self.alarms.iter().take_while(|(at, _)| *at <= now.tick);
                 for id in Vec::from_iter(due.map(|&(_, id)| id)) {
                     self.update(id, now, &mut effects, |_, _| {});
                 }
             }
-            Input::Shutdown { drains } => {
+            Input::Shutdown { drain: drains } => {
                 // One that does not drain cuts short one that does.
                 let is_first = !std::mem::replace(&mut self.shutting_down, true);
                 let hurries = |app: &App| {
@@ -104,7 +103,7 @@ impl Engine {
                     self.update(id, now, &mut effects, App::resume);
                 }
             }
-            Input::Presume => {
+            Input::MarkAutoRestored => {
                 for id in self.app_ids(|app| app.is_restored) {
                     self.update(id, now, &mut effects, |app, _| app.is_presumed = true);
                 }
@@ -114,8 +113,8 @@ impl Engine {
         effects
     }
 
-    /// When [`Input::Time`] is next due.
-    pub fn wake_at(&self) -> Option<Tick> {
+    /// When [`Input::DeadlineReached`] is next due.
+    pub fn next_deadline(&self) -> Option<Tick> {
         self.alarms.first().map(|&(at, _)| at)
     }
 
@@ -129,7 +128,7 @@ impl Engine {
     }
 
     /// Once nothing runs or will run by itself, or some app never will: the code of the last worker that failed, or 0.
-    pub fn final_status(&self) -> Option<u8> {
+    pub fn final_exit_code(&self) -> Option<u8> {
         if self.apps.values().any(App::has_work_ahead) && !self.is_stranded() {
             return None;
         }
@@ -151,7 +150,7 @@ impl Engine {
     }
 
     /// The id of every slot, and the worker that fills it.
-    pub fn occupancy(&self) -> Vec<(u32, Option<WorkerId>)> {
+    pub fn slot_workers(&self) -> Vec<(u32, Option<WorkerId>)> {
         let slots = self.apps.values().flat_map(|app| &app.slots);
         slots.map(|slot| (slot.id, slot.worker.as_ref().map(|worker| worker.id))).collect()
     }
@@ -189,10 +188,10 @@ impl Engine {
             self.waiting_for_others.remove(&id);
         }
         // Traffic moves before any worker hears of it.
-        effects.extend(app.rearrange().map(|seating| Effect::Arrange(id, seating)));
+        effects.extend(app.rearrange().map(|seating| Effect::SetRouting(id, seating)));
         effects.append(&mut turn.effects);
         if app.is_gone() {
-            effects.push(Effect::Adopt(id, app.name().to_owned(), None));
+            effects.push(Effect::SetGeneration(id, app.name().to_owned(), None));
             self.apps.remove(&id);
         }
         if self.apps.is_empty() {
@@ -203,14 +202,14 @@ impl Engine {
     /// Turns a command into a job for each app concerned, or refuses it whole.
     fn admit(
         &mut self,
-        mut command: Control,
+        mut command: ControlCommand,
         now: Now,
         effects: &mut Vec<Effect>,
     ) -> Result<Vec<(AppId, Job)>> {
         if self.shutting_down {
             return Err(Error::shutting_down());
         }
-        if let Control::Replace { targets, amendment, .. } = &mut command
+        if let ControlCommand::Replace { targets, amendment, .. } = &mut command
             && let Some(name) = amendment.settings.name.take()
         {
             *targets = vec![self.rename(targets, name, effects)?];
@@ -219,25 +218,29 @@ impl Engine {
             Ok(self.select(targets)?.into_iter().map(|(id, slots)| (id, job(slots))).collect())
         };
         let jobs = match command {
-            Control::Start(spec) => {
+            ControlCommand::Start(spec) => {
                 return self.admit_specs(vec![((*spec).clone(), Job::Start(spec))], now);
             }
-            Control::Apply { specs, overlap } => {
+            ControlCommand::Apply { specs, overlap } => {
                 let job = |spec: Spec| (spec.clone(), Job::Apply { spec: Box::new(spec), overlap });
                 return self.admit_specs(specs.into_iter().map(job).collect(), now);
             }
-            Control::Restore(mut apps) => {
+            ControlCommand::Restore(mut apps) => {
                 order::rerun_needed_jobs(&mut apps);
                 let job = |app: SavedApp| (app.spec.clone(), Job::Restore(Box::new(app)));
                 return self.admit_specs(apps.into_iter().map(job).collect(), now);
             }
-            Control::Reset { targets } => for_each(&targets, &Job::Reset)?,
-            Control::Replace { targets, overlap, amendment } => for_each(&targets, &|slots| {
-                Job::Replace { slots, overlap, amendment: amendment.clone() }
-            })?,
-            Control::Scale { target, size } => for_each(&[target], &|_| Job::Scale(size))?,
-            Control::Stop { targets } => for_each(&targets, &Job::Stop)?,
-            Control::Delete { targets } => for_each(&targets, &Job::Delete)?,
+            ControlCommand::Reset { targets } => for_each(&targets, &Job::Reset)?,
+            ControlCommand::Replace { targets, overlap, amendment } => {
+                for_each(&targets, &|slots| Job::Replace {
+                    slots,
+                    overlap,
+                    amendment: amendment.clone(),
+                })?
+            }
+            ControlCommand::Scale { target, size } => for_each(&[target], &|_| Job::Scale(size))?,
+            ControlCommand::Stop { targets } => for_each(&targets, &Job::Stop)?,
+            ControlCommand::Delete { targets } => for_each(&targets, &Job::Delete)?,
         };
         for (id, job) in &jobs {
             self.apps.get(id).map_or(Ok(()), |app| app.has_room_for(job))?;
@@ -245,7 +248,7 @@ impl Engine {
         Ok(jobs)
     }
 
-    pub fn named(&self, name: &str) -> Option<AppId> {
+    pub fn find_by_name(&self, name: &str) -> Option<AppId> {
         self.apps.iter().find(|(_, app)| app.name() == name).map(|(&id, _)| id)
     }
 
@@ -254,7 +257,7 @@ impl Engine {
         let mut new = 0;
         for (spec, job) in &jobs {
             spec.check()?;
-            match self.named(&spec.name).and_then(|id| self.apps.get(&id)) {
+            match self.find_by_name(&spec.name).and_then(|id| self.apps.get(&id)) {
                 Some(app) => app.has_room_for(job)?,
                 None => new += 1,
             }
@@ -264,7 +267,7 @@ impl Engine {
                 .next("Delete some, or run a second daemon with another PMR_HOME"));
         }
         let admit = |(spec, job): (Spec, Job)| {
-            let id = self.named(&spec.name).unwrap_or_else(|| self.serials.app());
+            let id = self.find_by_name(&spec.name).unwrap_or_else(|| self.serials.app());
             self.apps.entry(id).or_insert_with(|| App::new(spec, now));
             (id, job)
         };
@@ -279,7 +282,7 @@ impl Engine {
         effects: &mut Vec<Effect>,
     ) -> Result<String> {
         let (selected, holder) =
-            (Vec::from_iter(self.select(targets)?.into_keys()), self.named(&name));
+            (Vec::from_iter(self.select(targets)?.into_keys()), self.find_by_name(&name));
         let ([id], Some(app)) =
             (&selected[..], selected.first().and_then(|id| self.apps.get_mut(id)))
         else {
@@ -296,12 +299,12 @@ impl Engine {
             return Err(Error::new(format!("cannot rename {} to {name}: {cause}", app.name())));
         }
         Spec { name: name.clone(), ..app.spec.clone() }.check()?;
-        effects.push(Effect::Adopt(
+        effects.push(Effect::SetGeneration(
             *id,
             std::mem::replace(&mut app.spec.to_mut().name, name.clone()),
             None,
         ));
-        effects.push(Effect::Adopt(*id, name.clone(), app.serving.clone()));
+        effects.push(Effect::SetGeneration(*id, name.clone(), app.serving.clone()));
         self.touched.insert(*id);
         Ok(name)
     }

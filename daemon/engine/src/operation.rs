@@ -5,10 +5,10 @@
 
 use std::mem::discriminant;
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::protocol::{Amendment, Outcome, Size};
-use pmr_core::saved::SavedApp;
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::{AppOutcome, ScaleAmount, SpecPatch};
 use pmr_core::spec::Spec;
+use pmr_core::store::saved::SavedApp;
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +18,7 @@ use super::order::Hold;
 use super::rollout::{Failure, Progress, Rollout};
 use super::slot::{Slot, Want};
 use super::turn::Turn;
-use super::{Answer, Effect, Resolution, ResolveId, Ticket, Trigger};
+use super::{CommandAnswer, Effect, ResolveId, ResolvedPlan, Ticket, Trigger};
 
 const MAX_QUEUED: usize = 32;
 
@@ -44,14 +44,14 @@ pub(super) enum Job {
     Replace {
         slots: Selection,
         overlap: bool,
-        amendment: Box<Amendment>,
+        amendment: Box<SpecPatch>,
     },
     Apply {
         spec: Box<Spec>,
         overlap: bool,
     },
     Restore(Box<SavedApp>),
-    Scale(Size),
+    Scale(ScaleAmount),
     Reset(Selection),
     Refresh,
     Scheduled,
@@ -107,18 +107,21 @@ impl Reply {
 
     fn send(self, app: &str, turn: &mut Turn) {
         let Some(ticket) = self.ticket else {
-            let notices = self.notices.into_iter().map(|message| Change::Notice { message });
+            let notices = self.notices.into_iter().map(|message| EventKind::Notice { message });
             return notices.for_each(|notice| turn.emit(None, notice));
         };
         let culprit = self.failure.as_ref().and_then(|failure| failure.culprit);
-        let outcome = Outcome {
+        let outcome = AppOutcome {
             warnings: Vec::new(),
             app: app.to_owned(),
             notices: self.notices,
             error: self.failure.map(|failure| failure.error),
             output: Vec::new(),
         };
-        turn.effects.push(Effect::Answer(ticket, Answer::Concluded { outcome, culprit }));
+        turn.effects.push(Effect::Answer(
+            ticket,
+            CommandAnswer::Finished { outcome, failed_worker: culprit },
+        ));
     }
 }
 
@@ -153,18 +156,18 @@ impl App {
     /// A trigger that is already waiting is not queued again.
     pub(super) fn trigger(&mut self, trigger: Trigger, turn: &mut Turn) {
         let (job, change) = match trigger {
-            Trigger::Notice(message) => return turn.emit(None, Change::Notice { message }),
-            Trigger::Load(cpu) => return self.weigh(cpu, turn),
+            Trigger::Notice(message) => return turn.emit(None, EventKind::Notice { message }),
+            Trigger::CpuLoad(cpu) => return self.weigh(cpu, turn),
             Trigger::Schedule => (Job::Scheduled, None),
-            Trigger::Reload => (
+            Trigger::ReloadSignal => (
                 Job::Replace { slots: Selection::All, overlap: true, amendment: Box::default() },
                 None,
             ),
-            Trigger::Changed(_) if self.refreshable().is_empty() => return,
-            Trigger::Changed(path) => (Job::Refresh, Some(Change::FileChanged { path })),
+            Trigger::FileChanged(_) if self.refreshable().is_empty() => return,
+            Trigger::FileChanged(path) => (Job::Refresh, Some(EventKind::FileChanged { path })),
             // It will be measured again.
-            Trigger::Memory { .. } if !self.is_at_leisure() => return,
-            Trigger::Memory { worker, used } => {
+            Trigger::OverMemoryLimit { .. } if !self.is_at_leisure() => return,
+            Trigger::OverMemoryLimit { worker, used } => {
                 let remedy = self.relieve(worker, used, turn);
                 self.put_first(remedy);
                 return;
@@ -180,7 +183,7 @@ impl App {
     pub(super) fn resolved(
         &mut self,
         request: ResolveId,
-        result: Result<Box<Resolution>>,
+        result: Result<Box<ResolvedPlan>>,
         turn: &mut Turn,
     ) {
         let Some(Operation { step, mut reply }) = self.operations.pop_front() else { return };
@@ -198,7 +201,7 @@ impl App {
     pub(super) fn turn_down(&mut self, error: Error, reply: &mut Reply, turn: &mut Turn) -> Step {
         self.was_turned_down = true;
         if reply.ticket.is_none() || self.is_restored {
-            turn.emit(None, Change::RolloutFailed { cause: error.cause.clone() });
+            turn.emit(None, EventKind::RolloutFailed { cause: error.cause.clone() });
         }
         // An app that never ran leaves no trace. One that ran before a reboot must not be forgotten
         // because its disk is not mounted.
@@ -252,7 +255,7 @@ impl App {
             Step::Awaiting(..) | Step::Resolving(_) => (step, false),
             // Nobody wants to wait for code that has been changed again since.
             Step::Rolling(rollout)
-                if rollout.reason == Reason::Watch
+                if rollout.reason == ExitReason::Watch
                     && rollout.is_starting()
                     && self.is_queued(&Job::Refresh) =>
             {
@@ -333,7 +336,7 @@ impl App {
                                 .to_owned(),
                         );
                     }
-                    turn.emit(None, Change::RolloutFailed { cause: cause.clone() });
+                    turn.emit(None, EventKind::RolloutFailed { cause: cause.clone() });
                 }
             }
             reply.fail(Error::new(cause));

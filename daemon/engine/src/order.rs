@@ -6,9 +6,9 @@
 use std::collections::BTreeMap;
 
 use pmr_core::Error;
-use pmr_core::event::Change;
-use pmr_core::saved::SavedApp;
-use pmr_core::spec::{Dependencies, Settings};
+use pmr_core::event::EventKind;
+use pmr_core::spec::{DependencyGraph, Settings};
+use pmr_core::store::saved::SavedApp;
 use serde::{Deserialize, Serialize};
 
 use super::jobs::Resolving;
@@ -44,8 +44,8 @@ enum Readiness {
 
 impl Engine {
     /// Who waits for whom at this moment.
-    fn waits(&self) -> Dependencies<'_> {
-        Dependencies(
+    fn waits(&self) -> DependencyGraph<'_> {
+        DependencyGraph(
             self.waiting_for_others
                 .iter()
                 .filter_map(|id| self.apps.get(id))
@@ -69,7 +69,7 @@ impl Engine {
             .filter_map(|(id, _)| Some((self.apps.get(id)?, *id)));
         let stopping: BTreeMap<&str, (&App, AppId)> =
             stopping.map(|(app, id)| (app.name(), (app, id))).collect();
-        let graph = Dependencies(
+        let graph = DependencyGraph(
             stopping
                 .iter()
                 .map(|(name, (app, _))| (*name, app.spec.settings.dependencies()))
@@ -122,7 +122,7 @@ impl Engine {
         let holds = self.apps.values().filter_map(App::awaiting);
         let mut awaited = holds
             .flat_map(|(_, hold)| &hold.names)
-            .filter_map(|name| self.apps.get(&self.named(name)?));
+            .filter_map(|name| self.apps.get(&self.find_by_name(name)?));
         awaited.any(|job| {
             job.operations.is_empty()
                 && !job.has_work_ahead()
@@ -144,7 +144,7 @@ impl Engine {
         let (mut hold, is_running) = (Hold::default(), app.slots.iter().any(Slot::is_running));
         // A circle needs one of those that it names to be waiting too.
         let is_waiting = |name: &String| {
-            self.named(name).is_some_and(|id| self.waiting_for_others.contains(&id))
+            self.find_by_name(name).is_some_and(|id| self.waiting_for_others.contains(&id))
         };
         let circle = resolving
             .dependencies()
@@ -153,7 +153,7 @@ impl Engine {
             .then(|| self.waits().path(app.name(), app.name()))
             .flatten();
         for name in resolving.dependencies().iter().filter(|_| resolving.will_launch(app)) {
-            let other = self.named(name).and_then(|id| self.apps.get(&id));
+            let other = self.find_by_name(name).and_then(|id| self.apps.get(&id));
             let trouble = match other
                 .map_or(Readiness::Unready("is not in the list".into()), App::readiness)
             {
@@ -182,12 +182,14 @@ pub(super) fn rerun_needed_jobs(apps: &mut [SavedApp]) {
     let mut needed: Vec<String> = Vec::new();
     while let Some(name) = apps
         .iter()
-        .filter(|app| app.runs())
+        .filter(|app| app.should_run())
         .flat_map(|app| app.spec.settings.dependencies())
         .find(|it| !needed.contains(it))
         .cloned()
     {
-        apps.iter_mut().filter(|app| app.spec.name == name).for_each(SavedApp::wake);
+        apps.iter_mut()
+            .filter(|app| app.spec.name == name)
+            .for_each(SavedApp::mark_idle_slots_running);
         needed.push(name);
     }
 }
@@ -254,7 +256,7 @@ impl App {
                 if hold.names.iter().any(|name| !before.names.contains(name)) {
                     turn.emit(
                         None,
-                        Change::Notice {
+                        EventKind::Notice {
                             message: format!("waiting for {}", hold.names.join(", ")),
                         },
                     );

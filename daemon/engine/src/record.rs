@@ -7,42 +7,47 @@ use serde::{Deserialize, Serialize};
 use super::operation::Step;
 use super::slot::Slot;
 use super::turn::{Serials, Turn};
-use super::{App, AppId, Effect, Engine, Seating, WorkerId};
+use super::{App, AppId, Effect, Engine, Routing, WorkerId};
 
 /// All of the engine that is not an app.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Head {
+pub struct EngineRecord {
     serials: Serials,
     shutting_down: bool,
 }
 
 /// What the engine believes of a worker.
 #[derive(Clone, Copy)]
-pub struct Belief {
+pub struct WorkerSummary {
     /// Whether it has heard of the launch, or of its failure.
-    pub has_begun: bool,
+    pub is_launch_reported: bool,
     pub is_starting: bool,
     pub is_stalled: bool,
 }
 
-impl Belief {
-    pub const JUST_LAUNCHED: Self = Self { has_begun: true, is_starting: true, is_stalled: false };
+impl WorkerSummary {
+    pub const JUST_LAUNCHED: Self =
+        Self { is_launch_reported: true, is_starting: true, is_stalled: false };
 }
 
 impl Engine {
     /// Its first input must be [`super::Input::Resume`].
-    pub fn assemble(Head { serials, shutting_down }: Head, apps: BTreeMap<AppId, App>) -> Self {
+    pub fn from_records(
+        EngineRecord { serials, shutting_down }: EngineRecord,
+        apps: BTreeMap<AppId, App>,
+    ) -> Self {
         Self { apps, serials, shutting_down, ..Self::default() }
     }
 
     /// The pieces that may have changed since the last call. An app that is gone is `None`.
-    pub fn changes(&mut self) -> (Head, Vec<(AppId, Option<&App>)>) {
-        let head = Head { serials: self.serials.clone(), shutting_down: self.shutting_down };
+    pub fn take_changes(&mut self) -> (EngineRecord, Vec<(AppId, Option<&App>)>) {
+        let head =
+            EngineRecord { serials: self.serials.clone(), shutting_down: self.shutting_down };
         let touched = std::mem::take(&mut self.touched);
         (head, touched.into_iter().map(|id| (id, self.apps.get(&id))).collect())
     }
 
-    pub fn has(&self, app: AppId) -> bool {
+    pub fn contains_app(&self, app: AppId) -> bool {
         self.apps.contains_key(&app)
     }
 
@@ -51,15 +56,15 @@ impl Engine {
         self.serials.last
     }
 
-    pub fn beliefs(&self) -> BTreeMap<WorkerId, Belief> {
+    pub fn worker_summaries(&self) -> BTreeMap<WorkerId, WorkerSummary> {
         let workers = self.apps.values().flat_map(|app| &app.slots).flat_map(Slot::workers);
         workers
             .map(|worker| {
                 let has_begun = worker.pid.is_some() || worker.exit.is_some();
                 (
                     worker.id,
-                    Belief {
-                        has_begun,
+                    WorkerSummary {
+                        is_launch_reported: has_begun,
                         is_starting: worker.is_starting(),
                         is_stalled: worker.vitals.is_stalled,
                     },
@@ -71,9 +76,9 @@ impl Engine {
 
 impl App {
     pub(super) fn resume(&mut self, turn: &mut Turn) {
-        self.seating = Seating::default();
+        self.seating = Routing::default();
         if self.serving.is_some() {
-            turn.effects.push(Effect::Adopt(
+            turn.effects.push(Effect::SetGeneration(
                 turn.app,
                 self.spec.name.clone(),
                 self.serving.clone(),

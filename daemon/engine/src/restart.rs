@@ -1,6 +1,6 @@
 //! The restart policy: what follows when a worker ends by itself.
 
-use pmr_core::event::Ending;
+use pmr_core::event::ExitKind;
 use pmr_core::spec::{Millis, Settings};
 
 /// So many quick deaths in a row are worth an alert of their own.
@@ -16,8 +16,8 @@ pub(super) enum Sequel {
 }
 
 /// Whether the app means "I am done" by this ending.
-pub(super) fn is_deliberate(settings: &Settings, ending: &Ending) -> bool {
-    *ending == Ending::Code(0) || is_stop_code(settings, ending)
+pub(super) fn is_deliberate(settings: &Settings, ending: &ExitKind) -> bool {
+    *ending == ExitKind::Code(0) || is_stop_code(settings, ending)
 }
 
 /// Not even a `min_uptime` of zero lets a broken app restart in a busy loop.
@@ -25,12 +25,12 @@ pub(super) fn is_quick(settings: &Settings, uptime: Millis) -> bool {
     uptime < settings.min_uptime().max(FIRST_DELAY)
 }
 
-fn is_stop_code(settings: &Settings, ending: &Ending) -> bool {
-    settings.stop_exit_codes.iter().flatten().any(|&code| *ending == Ending::Code(code))
+fn is_stop_code(settings: &Settings, ending: &ExitKind) -> bool {
+    settings.stop_exit_codes.iter().flatten().any(|&code| *ending == ExitKind::Code(code))
 }
 
 /// `quick_deaths` counts the runs in a row that were shorter than `min_uptime`, this one included.
-pub(super) fn sequel(settings: &Settings, ending: &Ending, quick_deaths: u32) -> Sequel {
+pub(super) fn sequel(settings: &Settings, ending: &ExitKind, quick_deaths: u32) -> Sequel {
     if !settings.autorestart() || is_stop_code(settings, ending) {
         return Sequel::StayStopped;
     }

@@ -1,7 +1,7 @@
 //! From apps to a saved list, and back.
 
-use pmr_core::event::Reason;
-use pmr_core::saved::{SavedApp, Wish};
+use pmr_core::event::ExitReason;
+use pmr_core::store::saved::{SavedApp, SavedSlotState};
 use pmr_core::{Error, Result};
 
 use super::jobs::Intent;
@@ -12,7 +12,7 @@ use super::turn::Turn;
 use super::{App, Engine, Generation};
 
 impl Engine {
-    pub fn saved(&self) -> Vec<SavedApp> {
+    pub fn saved_apps(&self) -> Vec<SavedApp> {
         self.apps.values().filter_map(App::saved).collect()
     }
 }
@@ -22,15 +22,16 @@ impl App {
         self.wishes().map(|wishes| SavedApp::new(self.spec.clone(), wishes))
     }
 
-    /// Changes when [`Self::saved`] does, and is cheap enough to compare after every input.
-    pub fn fingerprint(&self) -> Option<(u64, Vec<Wish>)> {
+    /// Changes when [`Self::saved_apps`] does, and is cheap enough to compare after every input.
+    pub fn saved_fingerprint(&self) -> Option<(u64, Vec<SavedSlotState>)> {
         self.wishes().map(|wishes| (self.spec.digest(), wishes))
     }
 
     /// `None` for an app that is not yet known to be sound, or is being deleted.
-    fn wishes(&self) -> Option<Vec<Wish>> {
-        let wishes = self.lasting_slots().map(|s| Wish::of(s.want == Want::Stopped, s.is_held));
-        let wishes: Vec<Wish> = wishes.collect();
+    fn wishes(&self) -> Option<Vec<SavedSlotState>> {
+        let wishes =
+            self.lasting_slots().map(|s| SavedSlotState::of(s.want == Want::Stopped, s.is_held));
+        let wishes: Vec<SavedSlotState> = wishes.collect();
         ((self.serving.is_some() || self.is_restored) && !wishes.is_empty()).then_some(wishes)
     }
 
@@ -45,9 +46,9 @@ impl App {
             return Ok(Step::Emptying);
         }
         self.grow(saved.spec.instance_count(), Want::Reserved, turn);
-        for (slot, wish) in self.slots.iter_mut().zip(saved.wishes()) {
-            if wish != Wish::Running {
-                (slot.want, slot.is_held) = (Want::Stopped, wish == Wish::Held);
+        for (slot, wish) in self.slots.iter_mut().zip(saved.slot_states()) {
+            if wish != SavedSlotState::Running {
+                (slot.want, slot.is_held) = (Want::Stopped, wish == SavedSlotState::Held);
             }
         }
         (self.spec, self.serving, self.is_restored) = (saved.spec.clone().into(), None, true);
@@ -64,7 +65,7 @@ impl App {
                 generation,
                 ids,
                 &mut self.slots,
-                Reason::Restart,
+                ExitReason::Restart,
                 turn,
             )),
         }

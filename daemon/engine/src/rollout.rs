@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use pmr_core::Error;
-use pmr_core::event::{Address, Change, Reason};
+use pmr_core::event::{Address, EventKind, ExitReason};
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +23,7 @@ const INTERFACE_MOVE_PATIENCE: Millis = Millis(5000);
 #[derive(Serialize, Deserialize)]
 pub(super) struct Rollout {
     pub(super) generation: Generation,
-    pub(super) reason: Reason,
+    pub(super) reason: ExitReason,
     stage: Stage,
     /// The slots being dealt with.
     batch: Vec<u32>,
@@ -76,7 +76,7 @@ impl Rollout {
         generation: Generation,
         ids: Vec<u32>,
         slots: &mut [Slot],
-        reason: Reason,
+        reason: ExitReason,
         turn: &mut Turn,
     ) -> Self {
         let rollout = Self::new(generation, reason, Stage::Clearing, ids, turn);
@@ -88,7 +88,7 @@ impl Rollout {
         generation: Generation,
         ids: Vec<u32>,
         surge: usize,
-        reason: Reason,
+        reason: ExitReason,
         turn: &mut Turn,
     ) -> Self {
         let queue = ids.into_iter().map(|id| (id, generation.clone())).collect();
@@ -97,12 +97,12 @@ impl Rollout {
 
     fn new(
         generation: Generation,
-        reason: Reason,
+        reason: ExitReason,
         stage: Stage,
         batch: Vec<u32>,
         turn: &mut Turn,
     ) -> Self {
-        turn.emit(None, Change::RolloutStarted { generation: generation.number });
+        turn.emit(None, EventKind::RolloutStarted { generation: generation.number });
         let (queue, undo) = (VecDeque::new(), Vec::new());
         Self { generation, reason, stage, batch, queue, surge: 0, undo, failure: None }
     }
@@ -117,7 +117,7 @@ impl Rollout {
 
     /// Such a one does not wait for what goes on in other slots.
     fn is_remedy(&self) -> bool {
-        matches!(self.reason, Reason::Health | Reason::Memory)
+        matches!(self.reason, ExitReason::Health | ExitReason::Memory)
     }
 
     pub(super) fn is_starting(&self) -> bool {
@@ -195,7 +195,7 @@ impl Rollout {
     fn swap(&mut self, slots: &mut [Slot], turn: &mut Turn) {
         let newcomer = self.batch(slots).find_map(|slot| slot.candidate.as_ref());
         if let Some(generation) = newcomer.map(|worker| worker.generation.number) {
-            turn.emit(None, Change::Swapped { generation, workers: self.batch.len() as u32 });
+            turn.emit(None, EventKind::Swapped { generation, workers: self.batch.len() as u32 });
         }
         let before: Vec<_> = self.batch(slots).map(|s| (s.id, s.generation.clone())).collect();
         self.batch(slots).for_each(|slot| slot.promote(self.reason, turn));
@@ -247,7 +247,9 @@ fn has_started(slot: &Slot, turn: &mut Turn) -> Result<bool, Failure> {
     let timeout = worker.settings().listen_timeout();
     match &worker.exit {
         // A job that has done its work.
-        Some(exit) if exit.reason == Reason::Finished && slot.want == Want::Stopped => Ok(false),
+        Some(exit) if exit.reason == ExitReason::Finished && slot.want == Want::Stopped => {
+            Ok(false)
+        }
         Some(exit) => Err(blame(slot, worker, &exit.ending.to_string())),
         None if worker.is_online() => Ok(true),
         None if worker.is_lost(turn) => Err(blame(slot, worker, &worker.vitals.complaint())),

@@ -2,16 +2,18 @@
 
 use std::collections::VecDeque;
 
-use pmr_core::event::{Address, Change, Exit, Reason};
-use pmr_core::report::{PastExit, SlotReport, Status, Usage};
-use pmr_core::spec::{Millis, Mode};
+use pmr_core::event::{Address, EventKind, ExitReason, WorkerExit};
+use pmr_core::protocol::report::{PastExit, ResourceUsage, SlotReport, SlotStatus};
+use pmr_core::spec::{ExecMode, Millis};
 use serde::{Deserialize, Serialize};
 
 use super::health::Relapses;
-use super::restart::{self, Sequel};
+use super::restart::{
+    Sequel, {self},
+};
 use super::turn::Turn;
 use super::worker::Worker;
-use super::{Fact, Generation, Launch, Now, SeatId, Standing, Tick, WorkerId};
+use super::{Generation, Now, SeatId, SeatState, Tick, WorkerEvent, WorkerId, WorkerLaunch};
 
 const EXITS_KEPT: usize = 10;
 /// With the usual `kill_timeout` after it, this fits the 10 s that Docker allows for stopping.
@@ -96,7 +98,7 @@ impl Slot {
         self.worker.iter_mut().chain(&mut self.candidate).chain(&mut self.retiring)
     }
 
-    pub(super) fn observe(&mut self, id: WorkerId, fact: Fact, turn: &mut Turn) {
+    pub(super) fn observe(&mut self, id: WorkerId, fact: WorkerEvent, turn: &mut Turn) {
         let in_service = self.worker.as_ref().is_some_and(|w| w.id == id && w.is_wanted());
         let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
         if worker.has_heard(&fact) {
@@ -107,9 +109,9 @@ impl Slot {
         let (pid, exit) = (worker.pid, worker.exit.clone().filter(|_| !had_exited));
 
         match fact {
-            Fact::Launched { .. } if in_service => self.launched_at = Some(turn.now.wall),
+            WorkerEvent::Launched { .. } if in_service => self.launched_at = Some(turn.now.wall),
             // Many workers close their listeners on the way to a crash.
-            Fact::Listening(addresses) if in_service && !addresses.is_empty() => {
+            WorkerEvent::Listening(addresses) if in_service && !addresses.is_empty() => {
                 self.ports = addresses
             }
             _ => {}
@@ -125,7 +127,7 @@ impl Slot {
         }
     }
 
-    fn apply_restart_policy(&mut self, exit: &Exit, turn: &mut Turn) {
+    fn apply_restart_policy(&mut self, exit: &WorkerExit, turn: &mut Turn) {
         let Some(worker) = &self.worker else { return };
         let settings = worker.settings();
         let quick = restart::is_quick(settings, exit.uptime);
@@ -134,15 +136,15 @@ impl Slot {
             Sequel::StayStopped => Want::Stopped,
             Sequel::GiveUp => {
                 let restarts = self.quick_deaths.saturating_sub(1);
-                worker.emit(Change::GaveUp { restarts }, turn);
+                worker.emit(EventKind::GaveUp { restarts }, turn);
                 Want::Errored
             }
             Sequel::RestartAfter(delay) => {
                 if self.quick_deaths == restart::CRASH_LOOP {
-                    worker.emit(Change::CrashLoop { deaths: self.quick_deaths }, turn);
+                    worker.emit(EventKind::CrashLoop { deaths: self.quick_deaths }, turn);
                 }
                 if delay.0 > 0 {
-                    turn.emit(Some(self.id), Change::Backoff { delay });
+                    turn.emit(Some(self.id), EventKind::Backoff { delay });
                 }
                 Want::RespawnAt(turn.now.tick + delay)
             }
@@ -160,7 +162,7 @@ impl Slot {
                 // A replacement would run beside whatever is left.
                 self.want = Want::Errored;
             } else if self.want == Want::Stopped {
-                turn.emit(Some(self.id), Change::Stopped);
+                turn.emit(Some(self.id), EventKind::Stopped);
             }
         }
 
@@ -189,11 +191,14 @@ impl Slot {
 
     fn launch(&self, seat: SeatId, generation: &Generation, turn: &mut Turn) -> Worker {
         let (slot, instance, generation) = (self.id, self.instance, generation.clone());
-        Worker::launch(Launch { worker: turn.new_worker(), seat, slot, instance, generation }, turn)
+        Worker::launch(
+            WorkerLaunch { worker: turn.new_worker(), seat, slot, instance, generation },
+            turn,
+        )
     }
 
     /// Stops the worker so that one of `generation` can take its seat.
-    pub(super) fn clear_for(&mut self, generation: &Generation, why: Reason, turn: &mut Turn) {
+    pub(super) fn clear_for(&mut self, generation: &Generation, why: ExitReason, turn: &mut Turn) {
         self.adopt(generation.clone(), Want::Reserved);
         self.workers_mut().for_each(|worker| worker.stop(why, turn));
     }
@@ -203,7 +208,7 @@ impl Slot {
     }
 
     /// Puts the candidate in service and drains the worker that was.
-    pub(super) fn promote(&mut self, why: Reason, turn: &mut Turn) {
+    pub(super) fn promote(&mut self, why: ExitReason, turn: &mut Turn) {
         let Some(mut candidate) = self.candidate.take() else { return };
         let has_queue = self.has_queue(&candidate.generation);
         self.respawn_early(&candidate.generation, turn);
@@ -220,7 +225,7 @@ impl Slot {
 
     /// Whether connections wait in the seat while it has no worker.
     fn has_queue(&self, generation: &Generation) -> bool {
-        generation.plan.command.mode == Mode::Cluster && !self.ports.is_empty()
+        generation.plan.command.mode == ExecMode::Cluster && !self.ports.is_empty()
     }
 
     /// For a seat that is about to be given up. Connections may be waiting there for a respawn, and
@@ -240,14 +245,14 @@ impl Slot {
             && self.wants_to_run()
         {
             let mut stand_in = self.launch(ended.seat, generation, turn);
-            stand_in.retire(Reason::Reload, true, turn);
+            stand_in.retire(ExitReason::Reload, true, turn);
             self.retiring.push(stand_in);
         }
     }
 
     pub(super) fn reject(&mut self, turn: &mut Turn) {
         if let Some(mut candidate) = self.candidate.take() {
-            candidate.stop(Reason::Rejected, turn);
+            candidate.stop(ExitReason::Rejected, turn);
             self.retiring.push(candidate);
         }
     }
@@ -266,7 +271,7 @@ impl Slot {
     /// Whether its last worker has ended by itself, with 0, and none is to follow.
     pub(super) fn has_succeeded(&self) -> bool {
         let is_success = |past: &PastExit| {
-            past.exit.reason == Reason::Finished && past.exit.ending.exit_code() == 0
+            past.exit.reason == ExitReason::Finished && past.exit.ending.exit_code() == 0
         };
         self.want == Want::Stopped
             && !self.is_running()
@@ -276,13 +281,14 @@ impl Slot {
     /// Whether its last worker was stopped, and none has followed.
     pub(super) fn was_cut_short(&self) -> bool {
         !self.wants_to_run()
-            && self.exits.back().is_some_and(|past| past.exit.reason == Reason::Stop)
+            && self.exits.back().is_some_and(|past| past.exit.reason == ExitReason::Stop)
     }
 
     /// Its last exit, if the worker ended by itself and not with 0.
     pub(super) fn failure(&self) -> Option<&PastExit> {
         self.exits.back().filter(|PastExit { exit, .. }| {
-            matches!(exit.reason, Reason::Crash | Reason::Finished) && exit.ending.exit_code() != 0
+            matches!(exit.reason, ExitReason::Crash | ExitReason::Finished)
+                && exit.ending.exit_code() != 0
         })
     }
 
@@ -294,16 +300,16 @@ impl Slot {
         self.is_held = true;
         if self.want != Want::Removed {
             if self.want != Want::Stopped && self.worker.is_none() {
-                turn.emit(Some(self.id), Change::Stopped);
+                turn.emit(Some(self.id), EventKind::Stopped);
             }
             self.want = Want::Stopped;
         }
-        self.workers_mut().for_each(|worker| worker.stop(Reason::Stop, turn));
+        self.workers_mut().for_each(|worker| worker.stop(ExitReason::Stop, turn));
     }
 
     pub(super) fn delete(&mut self, turn: &mut Turn) {
         self.want = Want::Removed;
-        self.workers_mut().for_each(|worker| worker.stop(Reason::Delete, turn));
+        self.workers_mut().for_each(|worker| worker.stop(ExitReason::Delete, turn));
     }
 
     /// Removes the slot once its worker has finished its connections.
@@ -311,7 +317,7 @@ impl Slot {
         let generation = self.generation.clone().filter(|it| self.has_queue(it));
         generation.iter().for_each(|generation| self.respawn_early(generation, turn));
         self.want = Want::Removed;
-        self.workers_mut().for_each(|w| w.retire(Reason::Scale, generation.is_some(), turn));
+        self.workers_mut().for_each(|w| w.retire(ExitReason::Scale, generation.is_some(), turn));
     }
 
     /// The same for a shutdown, which has less time.
@@ -319,37 +325,37 @@ impl Slot {
         self.want = Want::Removed;
         for worker in self.workers_mut() {
             let patience = worker.settings().drain_timeout.unwrap_or(LAST_DRAIN);
-            worker.drain_within(Reason::Delete, patience, turn);
+            worker.drain_within(ExitReason::Delete, patience, turn);
         }
     }
 
-    pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, Standing)> {
+    pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, SeatState)> {
         let in_service = self.worker.as_ref().filter(|w| w.is_online() && w.has_listened);
         let own = match self.want {
             _ if in_service.is_some_and(|worker| worker.vitals.is_ailing()) => {
-                Some(Standing::Ailing)
+                Some(SeatState::Unhealthy)
             }
-            _ if in_service.is_some() => Some(Standing::Serving),
-            Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(Standing::Waiting),
+            _ if in_service.is_some() => Some(SeatState::Serving),
+            Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(SeatState::Waiting),
             Want::Stopped | Want::Errored | Want::Removed => {
-                self.worker.as_ref().map(|_| Standing::Leaving)
+                self.worker.as_ref().map(|_| SeatState::Retiring)
             }
         };
         let own = own.map(|standing| (self.seat, standing));
-        let on_trial = self.candidate.iter().map(|worker| (worker.seat, Standing::OnTrial));
-        let leaving = self.retiring.iter().map(|worker| (worker.seat, Standing::Leaving));
+        let on_trial = self.candidate.iter().map(|worker| (worker.seat, SeatState::Candidate));
+        let leaving = self.retiring.iter().map(|worker| (worker.seat, SeatState::Retiring));
         own.into_iter().chain(on_trial).chain(leaving)
     }
 
-    fn status(&self) -> Status {
+    fn status(&self) -> SlotStatus {
         match (&self.worker, self.want) {
-            (Some(worker), _) if worker.is_starting() => Status::Launching,
-            (Some(worker), _) if worker.is_online() => Status::Online,
-            (Some(_), _) | (None, Want::Removed) => Status::Stopping,
-            (None, Want::Running | Want::Reserved) => Status::Launching,
-            (None, Want::RespawnAt(_)) => Status::WaitingRestart,
-            (None, Want::Stopped) => Status::Stopped,
-            (None, Want::Errored) => Status::Errored,
+            (Some(worker), _) if worker.is_starting() => SlotStatus::Launching,
+            (Some(worker), _) if worker.is_online() => SlotStatus::Online,
+            (Some(_), _) | (None, Want::Removed) => SlotStatus::Stopping,
+            (None, Want::Running | Want::Reserved) => SlotStatus::Launching,
+            (None, Want::RespawnAt(_)) => SlotStatus::WaitingRestart,
+            (None, Want::Stopped) => SlotStatus::Stopped,
+            (None, Want::Errored) => SlotStatus::Errored,
         }
     }
 
@@ -372,7 +378,7 @@ impl Slot {
             quick_deaths: if has_lasted { 0 } else { self.quick_deaths },
             addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
-            usage: Usage::default(),
+            usage: ResourceUsage::default(),
             health: alive.and_then(|worker| worker.vitals.report()),
             metrics: Default::default(),
             history: Vec::new(),

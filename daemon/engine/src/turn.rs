@@ -1,7 +1,7 @@
 //! What an app has at hand while it deals with one input.
 
 use pmr_core::Error;
-use pmr_core::event::{Change, Event};
+use pmr_core::event::{Event, EventKind};
 use serde::{Deserialize, Serialize};
 
 use super::{AppId, Effect, Now, ResolveId, SeatId, Tick, WorkerId};
@@ -54,7 +54,7 @@ impl<'a> Turn<'a> {
         deadline <= self.now.tick
     }
 
-    pub(super) fn emit(&mut self, id: Option<u32>, change: Change) {
+    pub(super) fn emit(&mut self, id: Option<u32>, change: EventKind) {
         self.emit_about(None, id, None, change);
     }
 
@@ -63,7 +63,7 @@ impl<'a> Turn<'a> {
         worker: Option<WorkerId>,
         id: Option<u32>,
         pid: Option<u32>,
-        change: Change,
+        change: EventKind,
     ) {
         let event = Event { time: self.now.wall, app: self.name.clone(), id, pid, change };
         self.effects.push(Effect::Emit(event, worker));

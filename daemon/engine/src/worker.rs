@@ -1,13 +1,13 @@
 //! One worker, from its launch until its whole tree is gone.
 
 use pmr_core::Error;
-use pmr_core::event::{Address, Change, Ending, Exit, Reason};
+use pmr_core::event::{Address, EventKind, ExitKind, ExitReason, WorkerExit};
 use pmr_core::spec::{Millis, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::health::Vitals;
 use super::turn::Turn;
-use super::{Effect, Fact, Generation, Launch, Now, SeatId, Tick, WorkerId, restart};
+use super::{Effect, Generation, Now, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch, restart};
 
 /// How long SIGKILL may take. Only a process stuck in the kernel, or another user's, outlasts it.
 const KILL_PATIENCE: Millis = Millis(10_000);
@@ -27,7 +27,7 @@ pub(super) struct Worker {
     pub(super) has_listened: bool,
     pub(super) said_ready: bool,
     /// Set once the main process has ended. Others in its tree may still run.
-    pub(super) exit: Option<Exit>,
+    pub(super) exit: Option<WorkerExit>,
     #[serde(default)]
     pub(super) vitals: Vitals,
     /// Whether it was told to drain a queue that it had yet to listen to.
@@ -39,16 +39,16 @@ pub(super) struct Worker {
 enum Phase {
     Starting,
     Online,
-    Draining { until: Tick, reason: Reason },
-    Stopping { kill_at: Tick, reason: Reason },
-    Killed { abandon_at: Tick, reason: Reason },
+    Draining { until: Tick, reason: ExitReason },
+    Stopping { kill_at: Tick, reason: ExitReason },
+    Killed { abandon_at: Tick, reason: ExitReason },
     Gone,
     Abandoned,
 }
 
 impl Worker {
-    pub(super) fn launch(launch: Launch, turn: &mut Turn) -> Self {
-        let Launch { worker: id, seat, slot, generation, .. } = launch.clone();
+    pub(super) fn launch(launch: WorkerLaunch, turn: &mut Turn) -> Self {
+        let WorkerLaunch { worker: id, seat, slot, generation, .. } = launch.clone();
         turn.effects.push(Effect::Launch(launch));
         Self {
             id,
@@ -102,35 +102,35 @@ impl Worker {
     }
 
     /// Whether `fact` can happen only once, and has.
-    pub(super) fn has_heard(&self, fact: &Fact) -> bool {
+    pub(super) fn has_heard(&self, fact: &WorkerEvent) -> bool {
         match fact {
-            Fact::Launched { .. } => self.pid.is_some(),
-            Fact::Exited(_) => self.exit.is_some(),
-            Fact::Listening(_)
-            | Fact::SaidReady
-            | Fact::Probed(_)
-            | Fact::Stalled(_)
-            | Fact::Drained
-            | Fact::Gone => false,
+            WorkerEvent::Launched { .. } => self.pid.is_some(),
+            WorkerEvent::Exited(_) => self.exit.is_some(),
+            WorkerEvent::Listening(_)
+            | WorkerEvent::ReportedReady
+            | WorkerEvent::Probed(_)
+            | WorkerEvent::Stalled(_)
+            | WorkerEvent::Drained
+            | WorkerEvent::TreeExited => false,
         }
     }
 
-    pub(super) fn observe(&mut self, fact: Fact, turn: &mut Turn) {
+    pub(super) fn observe(&mut self, fact: WorkerEvent, turn: &mut Turn) {
         // One that was told to drain before it had got this far has missed the cue.
         let is_further = match &fact {
-            Fact::Listening(addresses) => !self.has_listened && !addresses.is_empty(),
-            fact => matches!(fact, Fact::Launched { .. }),
+            WorkerEvent::Listening(addresses) => !self.has_listened && !addresses.is_empty(),
+            fact => matches!(fact, WorkerEvent::Launched { .. }),
         };
         if is_further && matches!(self.phase, Phase::Draining { .. }) {
             turn.effects.push(Effect::Drain(self.id));
         }
         match fact {
-            Fact::Launched { pid } => {
+            WorkerEvent::Launched { pid } => {
                 self.pid = Some(pid);
                 self.launched = Some(turn.now);
-                self.emit(Change::Launched { generation: self.generation.number }, turn);
+                self.emit(EventKind::Launched { generation: self.generation.number }, turn);
             }
-            Fact::Listening(mut addresses) if self.exit.is_none() => {
+            WorkerEvent::Listening(mut addresses) if self.exit.is_none() => {
                 addresses.sort();
                 for address in addresses.iter().filter(|new| !self.addresses.contains(new)) {
                     if self.is_starting()
@@ -142,50 +142,50 @@ impl Worker {
                         // What it has passed so far may have been asked of a lesser port.
                         self.vitals = Vitals::default();
                     }
-                    self.emit(Change::Listening { address: address.clone() }, turn);
+                    self.emit(EventKind::Listening { address: address.clone() }, turn);
                 }
                 self.has_listened |= !addresses.is_empty();
                 self.addresses = addresses;
             }
-            Fact::Listening(_) => {}
-            Fact::SaidReady => self.said_ready = true,
-            Fact::Probed(_) | Fact::Stalled(_) if !self.is_wanted() => {}
-            Fact::Probed(result) => {
+            WorkerEvent::Listening(_) => {}
+            WorkerEvent::ReportedReady => self.said_ready = true,
+            WorkerEvent::Probed(_) | WorkerEvent::Stalled(_) if !self.is_wanted() => {}
+            WorkerEvent::Probed(result) => {
                 let check = self.generation.spec.settings.health_check();
                 check
                     .and_then(|check| self.vitals.note(result, check))
                     .into_iter()
                     .for_each(|news| self.emit(news, turn));
             }
-            Fact::Stalled(is_stalled) => {
+            WorkerEvent::Stalled(is_stalled) => {
                 let news = self.vitals.note_stall(is_stalled).filter(|_| self.is_online());
                 news.into_iter().for_each(|news| self.emit(news, turn));
             }
-            Fact::Drained => {
+            WorkerEvent::Drained => {
                 if let Phase::Draining { reason, .. } = self.phase {
                     self.stop(reason, turn);
                 }
             }
-            Fact::Exited(ending) => self.exited(ending, turn),
-            Fact::Gone => self.phase = Phase::Gone,
+            WorkerEvent::Exited(ending) => self.exited(ending, turn),
+            WorkerEvent::TreeExited => self.phase = Phase::Gone,
         }
     }
 
-    fn exited(&mut self, ending: Ending, turn: &mut Turn) {
+    fn exited(&mut self, ending: ExitKind, turn: &mut Turn) {
         let forced = matches!(self.phase, Phase::Killed { .. });
         let reason = match self.phase {
             Phase::Stopping { reason, .. } | Phase::Killed { reason, .. } => reason,
             Phase::Starting | Phase::Online | Phase::Draining { .. } => {
                 let deliberate = restart::is_deliberate(self.settings(), &ending);
-                let reason = if deliberate { Reason::Finished } else { Reason::Crash };
+                let reason = if deliberate { ExitReason::Finished } else { ExitReason::Crash };
                 // What it leaves behind has been asked to stop, and gets the usual time for that.
                 self.phase = self.stopping(reason, turn);
                 reason
             }
             Phase::Gone | Phase::Abandoned => return,
         };
-        let exit = Exit { ending, reason, forced, uptime: self.uptime(turn.now) };
-        self.emit(Change::Exited(exit.clone()), turn);
+        let exit = WorkerExit { ending, reason, forced, uptime: self.uptime(turn.now) };
+        self.emit(EventKind::Exited(exit.clone()), turn);
         self.addresses.clear();
         self.exit = Some(exit);
     }
@@ -228,7 +228,7 @@ impl Worker {
     pub(super) fn advance(&mut self, turn: &mut Turn) {
         if self.is_starting() && self.vitals.since.is_none() && self.may_be_probed(turn) {
             self.vitals.since = Some(turn.now.tick);
-            turn.effects.push(Effect::Probe(self.id));
+            turn.effects.push(Effect::StartProbing(self.id));
         }
         if let Phase::Draining { until, reason } = self.phase
             && turn.reached(until)
@@ -240,7 +240,7 @@ impl Worker {
         {
             self.phase = Phase::Killed { abandon_at: turn.now.tick + KILL_PATIENCE, reason };
             turn.effects.push(Effect::Kill(self.id));
-            self.emit(Change::ForcedKill, turn);
+            self.emit(EventKind::ForcedKill, turn);
         }
         if let Phase::Killed { abandon_at, .. } = self.phase
             && turn.reached(abandon_at)
@@ -248,7 +248,7 @@ impl Worker {
             self.phase = Phase::Abandoned;
             turn.effects.push(Effect::Abandon(self.id));
             let message = format!("a process of worker {} has outlived SIGKILL", self.slot);
-            self.emit(Change::Notice { message: message.clone() }, turn);
+            self.emit(EventKind::Notice { message: message.clone() }, turn);
             turn.trouble = Some(Error::new(message).next(
                 "It is stuck in the kernel or belongs to another user: find it with `ps axo pid,user,stat,cmd`",
             ));
@@ -260,7 +260,7 @@ impl Worker {
         let Self { id, seat, slot, .. } = *self;
         if self.pid.is_none() && self.exit.is_none() {
             let generation = self.generation.clone();
-            turn.effects.push(Effect::Launch(Launch {
+            turn.effects.push(Effect::Launch(WorkerLaunch {
                 worker: id,
                 seat,
                 slot,
@@ -280,7 +280,7 @@ impl Worker {
                 turn.effects.push(Effect::Kill(id));
             }
             Phase::Starting | Phase::Online => {
-                turn.effects.extend(self.vitals.since.map(|_| Effect::Probe(id)))
+                turn.effects.extend(self.vitals.since.map(|_| Effect::StartProbing(id)))
             }
             Phase::Gone | Phase::Abandoned => {}
         }
@@ -289,21 +289,21 @@ impl Worker {
     pub(super) fn go_online(&mut self, turn: &mut Turn) {
         if self.is_starting() {
             self.phase = Phase::Online;
-            self.emit(Change::Online, turn);
+            self.emit(EventKind::Online, turn);
         }
     }
 
     /// Lets it finish its connections, then stops it.
-    pub(super) fn drain(&mut self, reason: Reason, patience: Millis, turn: &mut Turn) {
+    pub(super) fn drain(&mut self, reason: ExitReason, patience: Millis, turn: &mut Turn) {
         if self.is_wanted() {
             self.phase = Phase::Draining { until: turn.now.tick + patience, reason };
             turn.effects.push(Effect::Drain(self.id));
-            self.emit(Change::Draining, turn);
+            self.emit(EventKind::Draining, turn);
         }
     }
 
     /// The same, and one that drains already has no longer than that either.
-    pub(super) fn drain_within(&mut self, reason: Reason, patience: Millis, turn: &mut Turn) {
+    pub(super) fn drain_within(&mut self, reason: ExitReason, patience: Millis, turn: &mut Turn) {
         match &mut self.phase {
             Phase::Draining { until, .. } => *until = (*until).min(turn.now.tick + patience),
             _ => self.drain(reason, patience, turn),
@@ -312,7 +312,7 @@ impl Worker {
 
     /// Drains it for a seat that is given up. If connections may wait there for it to listen, it gets
     /// the time for that too.
-    pub(super) fn retire(&mut self, reason: Reason, may_be_awaited: bool, turn: &mut Turn) {
+    pub(super) fn retire(&mut self, reason: ExitReason, may_be_awaited: bool, turn: &mut Turn) {
         let (settings, uptime) = (self.settings(), self.uptime(turn.now));
         let mut patience = settings.drain_timeout();
         if may_be_awaited && self.is_wanted() && !self.has_listened {
@@ -324,26 +324,27 @@ impl Worker {
 
     /// Whether it has ended by itself, with those who waited for it still in their queue.
     pub(super) fn has_let_down(&self) -> bool {
-        let by_itself = |exit: &Exit| matches!(exit.reason, Reason::Crash | Reason::Finished);
+        let by_itself =
+            |exit: &WorkerExit| matches!(exit.reason, ExitReason::Crash | ExitReason::Finished);
         self.is_awaited && !self.has_listened && self.exit.as_ref().is_some_and(by_itself)
     }
 
-    pub(super) fn stop(&mut self, reason: Reason, turn: &mut Turn) {
+    pub(super) fn stop(&mut self, reason: ExitReason, turn: &mut Turn) {
         match self.phase {
             Phase::Starting | Phase::Online | Phase::Draining { .. } => {
                 self.phase = self.stopping(reason, turn);
                 turn.effects.push(Effect::Stop(self.id));
-                self.emit(Change::Stopping, turn);
+                self.emit(EventKind::Stopping, turn);
             }
             Phase::Stopping { .. } | Phase::Killed { .. } | Phase::Gone | Phase::Abandoned => {}
         }
     }
 
-    fn stopping(&self, reason: Reason, turn: &Turn) -> Phase {
+    fn stopping(&self, reason: ExitReason, turn: &Turn) -> Phase {
         Phase::Stopping { kill_at: turn.now.tick + self.settings().kill_timeout(), reason }
     }
 
-    pub(super) fn emit(&self, change: Change, turn: &mut Turn) {
+    pub(super) fn emit(&self, change: EventKind, turn: &mut Turn) {
         turn.emit_about(Some(self.id), Some(self.slot), self.pid, change);
     }
 }

@@ -11,12 +11,12 @@ use std::time::Duration;
 use interprocess::local_socket::tokio::prelude::*;
 use interprocess::local_socket::tokio::{Listener, Stream};
 use interprocess::os::unix::uds_local_socket;
+use pmr_core::protocol::check_peer_user;
 use pmr_core::{Context, Error, Result};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::supervisor::Handle;
-use crate::support::peer::check_user;
+use crate::supervisor::SupervisorHandle;
 
 const MAX_CLIENTS: usize = 512;
 
@@ -34,7 +34,11 @@ impl Server {
     }
 
     /// Serves clients until `life` ends, and lets them have their last answers.
-    pub(crate) async fn serve_during<T>(self, handle: Handle, life: impl Future<Output = T>) -> T {
+    pub(crate) async fn serve_during<T>(
+        self,
+        handle: SupervisorHandle,
+        life: impl Future<Output = T>,
+    ) -> T {
         let handle = Rc::new(handle);
         let mut sessions = JoinSet::new();
         let result = tokio::select! {
@@ -45,7 +49,11 @@ impl Server {
         result
     }
 
-    async fn accept(&self, handle: &Rc<Handle>, sessions: &mut JoinSet<()>) -> Infallible {
+    async fn accept(
+        &self,
+        handle: &Rc<SupervisorHandle>,
+        sessions: &mut JoinSet<()>,
+    ) -> Infallible {
         loop {
             let accepted = self.listener.accept().await;
             while sessions.try_join_next().is_some() {}
@@ -66,7 +74,7 @@ impl Server {
 
 fn admit(stream: &Stream, clients: usize) -> Result<()> {
     let Stream::UdSocket(socket) = stream;
-    check_user(socket)?;
+    check_peer_user(socket)?;
     if clients >= MAX_CLIENTS {
         return Err(Error::new(format!("the daemon already has {MAX_CLIENTS} clients"))
             .next("End some of the `pmr logs` or `pmr events` commands that are running"));

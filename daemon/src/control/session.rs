@@ -7,28 +7,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use interprocess::local_socket::tokio::Stream;
-use pmr_core::event::{Change, Event};
-use pmr_core::logs::Batch;
+use pmr_core::event::{Event, EventKind};
+use pmr_core::logs::{AppFilter, LogBatch};
 use pmr_core::protocol::{
-    Control, DaemonInfo, Envelope, Frame, Interest, MAX_REQUEST_BYTES, Message, Outcome, Request,
-    VERSION,
+    AppOutcome, ControlCommand, DaemonInfo, Envelope, Frame, MAX_REQUEST_BYTES, Request, VERSION,
+    WorkerMessage,
 };
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
-use pmr_engine::{Answer, Ticket};
+use pmr_engine::{CommandAnswer, Ticket};
 use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Semaphore, SemaphorePermit, broadcast, mpsc, oneshot};
 use tokio::time::timeout;
 
-use crate::logs::Delivery;
-use crate::supervisor::{Call, Handle};
-use crate::support::blocking::blocking;
+use crate::logs::FollowItem;
+use crate::supervisor::{SupervisorHandle, SupervisorRequest};
+use crate::support::blocking::run_blocking;
 
 const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
 
-pub(super) async fn run(stream: Stream, handle: std::rc::Rc<Handle>) {
+pub(super) async fn run(stream: Stream, handle: std::rc::Rc<SupervisorHandle>) {
     let session = Session { stream: &stream, handle: &handle };
     if let Err(error) = session.serve().await {
         refuse(stream, error).await;
@@ -72,7 +72,7 @@ fn shutting_down<T>(_: T) -> Error {
 
 struct Session<'a> {
     stream: &'a Stream,
-    handle: &'a Handle,
+    handle: &'a SupervisorHandle,
 }
 
 impl Session<'_> {
@@ -84,25 +84,26 @@ impl Session<'_> {
         let info = || DaemonInfo {
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
-            keeper: Some(self.handle.keeper.as_raw() as u32),
+            keeper: Some(self.handle.keeper_pid.as_raw() as u32),
             is_outdated: std::fs::metadata("/proc/self/exe")
                 .is_ok_and(|binary| binary.nlink() == 0),
         };
         match request {
             Request::Ping => self.send(Frame::Pong(info())).await,
             Request::List { targets, as_rows: true, .. } => {
-                let rows = self.ask(|reply| Call::Rows(targets, reply)).await?;
-                let census = self.handle.census.clone();
-                let rows = blocking(move || rows.measured(&census)).await.unwrap_or_default();
+                let rows = self.ask(|reply| SupervisorRequest::Rows(targets, reply)).await?;
+                let census = self.handle.scanner.clone();
+                let rows = run_blocking(move || rows.measured(&census)).await.unwrap_or_default();
                 self.send(Frame::Rows(rows, info())).await
             }
             Request::List {
                 targets, with_env, with_usage, with_connections, with_history, ..
             } => {
-                let call = |reply| Call::Report { targets, with_env, with_history, reply };
-                let (snapshot, census) = (self.ask(call).await?, self.handle.census.clone());
+                let call =
+                    |reply| SupervisorRequest::Report { targets, with_env, with_history, reply };
+                let (snapshot, census) = (self.ask(call).await?, self.handle.scanner.clone());
                 let apps = match with_usage {
-                    true => blocking(move || snapshot.measured(&census, with_connections))
+                    true => run_blocking(move || snapshot.measured(&census, with_connections))
                         .await
                         .unwrap_or_default(),
                     false => snapshot.apps,
@@ -120,14 +121,14 @@ impl Session<'_> {
             }
             Request::Tell { targets, message } => self.tell(targets, message).await,
             Request::Update { binary } => {
-                self.ask(|reply| Call::Update { ticket, binary, reply }).await?;
+                self.ask(|reply| SupervisorRequest::Update { ticket, binary, reply }).await?;
                 self.send(Frame::Pong(info())).await
             }
             Request::Kill => {
                 let events = self.subscribe()?;
-                self.call(Call::Kill).await?;
+                self.call(SupervisorRequest::Kill).await?;
                 self.send(Frame::Pong(info())).await?;
-                self.forward(events, &Interest::default()).await
+                self.forward(events, &AppFilter::default()).await
             }
         }
     }
@@ -148,7 +149,9 @@ impl Session<'_> {
             std::process::id()
         );
         match parsed {
-            Ok(envelope) if protocol == VERSION || envelope.request.is_timeless() => Ok(envelope),
+            Ok(envelope) if protocol == VERSION || envelope.request.is_version_independent() => {
+                Ok(envelope)
+            }
             Err(error) if protocol == VERSION => {
                 Err(error).cannot(act).map_err(|error| error.next(advice))
             }
@@ -163,11 +166,14 @@ impl Session<'_> {
         send(self.stream, &frame).await
     }
 
-    async fn call(&self, call: Call) -> Result<()> {
-        self.handle.calls.send(call).await.map_err(shutting_down)
+    async fn call(&self, call: SupervisorRequest) -> Result<()> {
+        self.handle.requests.send(call).await.map_err(shutting_down)
     }
 
-    async fn ask<T>(&self, call: impl FnOnce(oneshot::Sender<Result<T>>) -> Call) -> Result<T> {
+    async fn ask<T>(
+        &self,
+        call: impl FnOnce(oneshot::Sender<Result<T>>) -> SupervisorRequest,
+    ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.call(call(reply)).await?;
         answer.await.map_err(shutting_down)?
@@ -190,7 +196,7 @@ impl Session<'_> {
     async fn control(
         &self,
         ticket: Ticket,
-        command: Control,
+        command: ControlCommand,
         wait: bool,
         may_repeat: bool,
     ) -> Result<()> {
@@ -200,17 +206,17 @@ impl Session<'_> {
             if waits { 0 } else { spec.instance_count() }
         };
         let mut launches = match &command {
-            Control::Start(spec) => at_once(spec),
-            Control::Apply { specs, overlap: false, .. } => specs.iter().map(at_once).sum(),
+            ControlCommand::Start(spec) => at_once(spec),
+            ControlCommand::Apply { specs, overlap: false, .. } => specs.iter().map(at_once).sum(),
             _ => 0,
         };
         let mut events = self.subscribe()?;
         let (sender, mut answers) = mpsc::unbounded_channel();
-        self.call(Call::Control { ticket, command, answers: sender }).await?;
+        self.call(SupervisorRequest::Control { ticket, command, answers: sender }).await?;
         let apps = match answers.recv().await.ok_or(()).map_err(shutting_down)? {
-            Answer::Accepted { apps } => apps,
-            Answer::Refused(error) => return Err(error),
-            Answer::Concluded { .. } => Vec::new(),
+            CommandAnswer::Accepted { apps } => apps,
+            CommandAnswer::Refused(error) => return Err(error),
+            CommandAnswer::Finished { .. } => Vec::new(),
         };
 
         if may_repeat {
@@ -222,11 +228,11 @@ impl Session<'_> {
             tokio::select! {
                 biased;
                 received = events.recv(), if !is_closed => if let Ok(event) = received.inspect_err(|error| is_closed = *error == RecvError::Closed) && concerned.contains(&event.app) {
-                    launches = launches.saturating_sub(matches!(event.change, Change::Launched { .. }).into());
+                    launches = launches.saturating_sub(matches!(event.change, EventKind::Launched { .. }).into());
                     self.send(Frame::Event(Event::clone(&event))).await?;
                 },
                 answer = answers.recv() => match answer {
-                    Some(Answer::Concluded { mut outcome, culprit }) => {
+                    Some(CommandAnswer::Finished { mut outcome, failed_worker: culprit }) => {
                         if let Some(worker) = culprit {
                             outcome.output = self.handle.logs.last_lines(worker).await;
                         }
@@ -239,8 +245,9 @@ impl Session<'_> {
         if !wait {
             let unfinished: Vec<_> =
                 apps.into_iter().filter(|app| outcomes.iter().all(|o| o.app != *app)).collect();
-            outcomes
-                .extend(unfinished.into_iter().map(|app| Outcome { app, ..Outcome::default() }));
+            outcomes.extend(
+                unfinished.into_iter().map(|app| AppOutcome { app, ..AppOutcome::default() }),
+            );
         }
         if let Some(first) = outcomes.first_mut() {
             first.warnings = self.await_saved().await;
@@ -252,16 +259,16 @@ impl Session<'_> {
     async fn await_saved(&self) -> Vec<String> {
         const PATIENCE: Duration = Duration::from_secs(5);
         let (reply, saved) = oneshot::channel();
-        let _ = self.call(Call::Saved(reply)).await;
+        let _ = self.call(SupervisorRequest::Saved(reply)).await;
         match timeout(PATIENCE, saved).await {
             Ok(warnings) => warnings.unwrap_or_default(),
             Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],
         }
     }
 
-    async fn tell(&self, targets: Vec<String>, message: Message) -> Result<()> {
+    async fn tell(&self, targets: Vec<String>, message: WorkerMessage) -> Result<()> {
         const PATIENCE: Duration = Duration::from_secs(30);
-        let awaited = self.ask(|reply| Call::Tell { targets, message, reply }).await?;
+        let awaited = self.ask(|reply| SupervisorRequest::Tell { targets, message, reply }).await?;
         let (deadline, mut responses) = (tokio::time::Instant::now() + PATIENCE, Vec::new());
         for (mut response, result) in awaited {
             match tokio::time::timeout_at(deadline, result).await {
@@ -277,9 +284,9 @@ impl Session<'_> {
         self.send(Frame::Responses(responses)).await
     }
 
-    async fn stream_events(&self, interest: Interest) -> Result<()> {
+    async fn stream_events(&self, interest: AppFilter) -> Result<()> {
         let events = self.subscribe()?;
-        self.send(Frame::Following { after: crate::support::clock::stamp() }).await?;
+        self.send(Frame::Following { after: crate::support::clock::wall_micros() }).await?;
         self.forward(events, &interest).await
     }
 
@@ -287,7 +294,7 @@ impl Session<'_> {
     async fn forward(
         &self,
         mut events: broadcast::Receiver<Arc<Event>>,
-        interest: &Interest,
+        interest: &AppFilter,
     ) -> Result<()> {
         loop {
             match tokio::select! { event = events.recv() => event, () = self.hang_up() => return Ok(()) }
@@ -302,16 +309,16 @@ impl Session<'_> {
         }
     }
 
-    async fn stream_logs(&self, interest: Interest) -> Result<()> {
+    async fn stream_logs(&self, interest: AppFilter) -> Result<()> {
         let (after, mut feed) = self.handle.logs.follow(interest).await?;
         self.send(Frame::Following { after }).await?;
         loop {
             match tokio::select! { next = feed.next() => next, () = self.hang_up() => None } {
-                Some(Delivery::Lines(Batch { app, origin, bytes: lines })) => {
+                Some(FollowItem::Lines(LogBatch { app, origin, bytes: lines })) => {
                     self.send(Frame::Output { app, origin, bytes: lines.len() }).await?;
                     { self.stream }.write_all(&lines).await.cannot("answer")?;
                 }
-                Some(Delivery::Missed(lines)) => self.send(Frame::Missed(lines)).await?,
+                Some(FollowItem::Missed(lines)) => self.send(Frame::Missed(lines)).await?,
                 None => return Ok(()),
             }
         }

@@ -7,9 +7,9 @@ mod stored_types;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use stored_types::{KeeperHandOver, KeeperMessage, WorkerRoster};
 
 use crate::format_check::{FormatCheck, json_samples};
-use stored_types::{KeeperHandOver, KeeperMessage, WorkerRoster};
 
 /// Checks `T` against the JSON fixtures whose names start with `prefix`.
 fn assert_pinned<T: Serialize + DeserializeOwned>(prefix: &str) {

@@ -3,35 +3,36 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 
-use crate::format_check::{FormatCheck, Sample};
-use crate::journal::Record;
-use crate::{keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker};
-use pmr_engine::{Generation, Resolved};
+use pmr_engine::{Generation, GenerationData};
 
-pub(super) type KeeperHandOver = keeper::handoff::Will;
-pub(super) type KeeperMessage = keeper_link::Word;
-pub(super) type WorkerRoster = process::survivors::Roster;
+use crate::format_check::{FormatCheck, Sample};
+use crate::journal::JournalRecord;
+use crate::{keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker};
+
+pub(super) type KeeperHandOver = keeper::handoff::ExecHandoff;
+pub(super) type KeeperMessage = keeper_link::DaemonMessage;
+pub(super) type WorkerRoster = process::survivors::RunningWorkers;
 
 /// Every type of journal record.
 pub(super) const RECORD_TYPES: &[RecordType] = &[
-    RecordType::of::<worker::node_ipc::Talk>(),
+    RecordType::of::<worker::node_ipc::IpcRecord>(),
     RecordType::of::<pmr_engine::App>(),
-    RecordType::of::<pmr_engine::Head>(),
-    RecordType::of::<pmr_engine::Resolved>(),
+    RecordType::of::<pmr_engine::EngineRecord>(),
+    RecordType::of::<pmr_engine::GenerationData>(),
     RecordType::of::<logs::records::Config>(),
     RecordType::of::<logs::records::Standing>(),
     RecordType::of::<logs::records::Tap>(),
     RecordType::of::<logs::records::Undelivered>(),
     RecordType::of::<ports::PortsRecord>(),
     RecordType::of::<reporter::ReporterRecord>(),
-    RecordType::of::<ports::intercept::Dealings>(),
-    RecordType::of::<process::Family>(),
-    RecordType::of::<process::Filter>(),
-    RecordType::of::<supervisor::commands::Said>(),
-    RecordType::of::<supervisor::recover::Memo>(),
-    RecordType::of::<supervisor::history::Past>(),
-    RecordType::of::<worker::handle::Outfit>(),
-    RecordType::of::<triggers::Due>(),
+    RecordType::of::<ports::intercept::InterceptRecord>(),
+    RecordType::of::<process::TrackedTree>(),
+    RecordType::of::<process::SeccompRecord>(),
+    RecordType::of::<supervisor::commands::AnswerRecord>(),
+    RecordType::of::<supervisor::recover::SupervisorRecord>(),
+    RecordType::of::<supervisor::history::UsageRecord>(),
+    RecordType::of::<worker::handle::WorkerRecord>(),
+    RecordType::of::<triggers::NextRunRecord>(),
 ];
 
 /// A record kind, and the function that checks a sample against the kind's Rust type.
@@ -41,7 +42,7 @@ pub(super) struct RecordType {
 }
 
 impl RecordType {
-    const fn of<R: Record>() -> Self {
+    const fn of<R: JournalRecord>() -> Self {
         Self { kind: R::KIND, round_trip: FormatCheck::round_trip::<R> }
     }
 }
@@ -51,14 +52,14 @@ pub(super) fn with_generations<'a>(samples: impl Iterator<Item = &'a Sample>, re
     let mut generations = BTreeMap::new();
     for sample in samples {
         // An unreadable generation is reported by its own round trip.
-        if let Ok(resolved) = serde_json::from_value::<Resolved>(sample.json.clone()) {
+        if let Ok(resolved) = serde_json::from_value::<GenerationData>(sample.json.clone()) {
             generations.insert(resolved.serial, Generation::from(resolved));
         }
     }
-    Generation::among(&mut generations, read);
+    Generation::deserialize_with_known(&mut generations, read);
 }
 
 /// Reads a whole journal in the way that a starting daemon does. No descriptor is claimed.
 pub(super) fn read_journal(file: &File) -> pmr_core::Result<()> {
-    supervisor::Estate::read(file).map(drop)
+    supervisor::RecoveredState::read(file).map(drop)
 }

@@ -1,7 +1,7 @@
 //! What the daemon knows, written down as it changes, so that the next one can carry on.
 //!
 //! The journal is a file in memory, in the descriptor table that the keeper shares. Each part of the
-//! daemon keeps its own [`Record`]s there, by one rule: **record first, then act**. What was recorded
+//! daemon keeps its own [`JournalRecord`]s there, by one rule: **record first, then act**. What was recorded
 //! and perhaps not done, the successor does again, so every such act must bear repeating.
 //!
 //! ```text
@@ -21,14 +21,16 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::marker::PhantomData;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pmr_engine::{Generation, Resolved};
-pub(crate) use reader::Pages;
+use pmr_engine::{Generation, GenerationData};
+pub(crate) use reader::JournalReader;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -39,12 +41,12 @@ const TITLE: &str = "pmr journal ";
 /// How much may be obsolete, beyond as much as is current, before the file is written anew.
 const SLACK: u64 = 64 << 10;
 
-pub(crate) trait Record: Serialize + DeserializeOwned {
+pub(crate) trait JournalRecord: Serialize + DeserializeOwned {
     /// One word. Together with a key it names a record.
     const KIND: &str;
 }
 
-impl Record for Resolved {
+impl JournalRecord for GenerationData {
     const KIND: &str = "generation";
 }
 
@@ -71,11 +73,11 @@ struct Book {
 
 /// Changes that a successor finds all of, or none.
 #[derive(Default)]
-pub(crate) struct Changes(Vec<(Name, Option<Vec<u8>>, Vec<Generation>)>);
+pub(crate) struct Transaction(Vec<(Name, Option<Vec<u8>>, Vec<Generation>)>);
 
-impl Changes {
-    pub(crate) fn put<R: Record>(&mut self, key: u64, record: &R) -> &mut Self {
-        let (json, generations) = Generation::mentioned_in(|| serde_json::to_vec(record));
+impl Transaction {
+    pub(crate) fn put<R: JournalRecord>(&mut self, key: u64, record: &R) -> &mut Self {
+        let (json, generations) = Generation::collect_referenced(|| serde_json::to_vec(record));
         match json {
             Ok(json) => self.0.push(((R::KIND, key), Some(json), generations)),
             Err(error) => tracing::error!("cannot record {} {key}: {error}", R::KIND),
@@ -83,7 +85,7 @@ impl Changes {
         self
     }
 
-    pub(crate) fn remove<R: Record>(&mut self, key: u64) -> &mut Self {
+    pub(crate) fn remove<R: JournalRecord>(&mut self, key: u64) -> &mut Self {
         self.0.push(((R::KIND, key), None, Vec::new()));
         self
     }
@@ -95,7 +97,7 @@ fn size(places: &BTreeMap<Name, Place>) -> u64 {
 
 impl Journal {
     /// Goes on in the `file` that `pages` were read from.
-    pub(crate) fn resume(file: &'static File, pages: Pages) -> Self {
+    pub(crate) fn resume(file: &'static File, pages: JournalReader) -> Self {
         let (length, places) = pages.into_index();
         let _ = file.set_len(length);
         let compact_at = 2 * size(&places) + SLACK;
@@ -106,7 +108,7 @@ impl Journal {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn commit(&self, changes: &Changes) {
+    pub(crate) fn commit(&self, changes: &Transaction) {
         let mut book = self.book();
         if !book.is_spoiled
             && let Err(error) = book.append(changes)
@@ -119,32 +121,32 @@ impl Journal {
         }
     }
 
-    pub(crate) fn put<R: Record>(&self, key: u64, record: &R) {
-        self.commit(Changes::default().put(key, record));
+    pub(crate) fn put<R: JournalRecord>(&self, key: u64, record: &R) {
+        self.commit(Transaction::default().put(key, record));
     }
 
-    pub(crate) fn remove<R: Record>(&self, key: u64) {
-        self.commit(Changes::default().remove::<R>(key));
+    pub(crate) fn remove<R: JournalRecord>(&self, key: u64) {
+        self.commit(Transaction::default().remove::<R>(key));
     }
 
-    pub(crate) fn entry<R: Record>(&self, key: u64) -> Entry<R> {
-        Entry { journal: self.clone(), key, kind: PhantomData }
+    pub(crate) fn record_handle<R: JournalRecord>(&self, key: u64) -> RecordHandle<R> {
+        RecordHandle { journal: self.clone(), key, kind: PhantomData }
     }
 
     /// Drops what is obsolete, if that is much. For a quiet moment.
-    pub(crate) fn tidy(&self) {
+    pub(crate) fn compact_if_worthwhile(&self) {
         let mut book = self.book();
         if !book.is_spoiled && book.length > size(&book.places) * 9 / 8 {
             book.compact();
         }
     }
 
-    pub(crate) fn is_spoiled(&self) -> bool {
+    pub(crate) fn has_failed(&self) -> bool {
         self.book().is_spoiled
     }
 
     /// Fails if a successor could not carry on from it.
-    pub(crate) fn copy(&self) -> io::Result<File> {
+    pub(crate) fn compacted_copy(&self) -> io::Result<File> {
         let book = self.book();
         if book.is_spoiled {
             return Err(io::Error::other("a write to it has failed"));
@@ -153,21 +155,21 @@ impl Journal {
     }
 
     /// Calls `leave`, which does not return, while no thread can be in the middle of a change.
-    pub(crate) fn close<T>(&self, leave: impl FnOnce() -> T) -> T {
+    pub(crate) fn exit_while_locked<T>(&self, leave: impl FnOnce() -> T) -> T {
         let _book = self.book();
         leave()
     }
 }
 
 impl Book {
-    fn append(&mut self, changes: &Changes) -> io::Result<()> {
+    fn append(&mut self, changes: &Transaction) -> io::Result<()> {
         let mut text = Vec::new();
         if self.length == 0 {
             writeln!(text, "{TITLE}{VERSION}")?;
         }
         for (name, json, generations) in &changes.0 {
             for generation in generations {
-                let name = (Resolved::KIND, generation.serial);
+                let name = (GenerationData::KIND, generation.serial);
                 if !self.places.contains_key(&name) {
                     self.add_line(
                         &mut text,
@@ -234,7 +236,7 @@ impl Book {
         writer.write_all(&line)?;
         let mut length = line.len() as u64;
         for (&name, Place { bytes, mentions }) in &self.places {
-            if name.0 != Resolved::KIND || mentioned.contains(&name.1) {
+            if name.0 != GenerationData::KIND || mentioned.contains(&name.1) {
                 line.resize((bytes.end - bytes.start) as usize, 0);
                 self.file.read_exact_at(&mut line, bytes.start)?;
                 writer.write_all(&line)?;
@@ -250,13 +252,13 @@ impl Book {
 }
 
 /// One record's place in the journal. Dropping it removes the record.
-pub(crate) struct Entry<R: Record> {
+pub(crate) struct RecordHandle<R: JournalRecord> {
     journal: Journal,
     key: u64,
     kind: PhantomData<fn(R)>,
 }
 
-impl<R: Record> Entry<R> {
+impl<R: JournalRecord> RecordHandle<R> {
     pub(crate) fn put(&self, record: &R) {
         self.journal.put(self.key, record);
     }
@@ -266,7 +268,7 @@ impl<R: Record> Entry<R> {
     }
 }
 
-impl<R: Record> Drop for Entry<R> {
+impl<R: JournalRecord> Drop for RecordHandle<R> {
     fn drop(&mut self) {
         self.remove();
     }

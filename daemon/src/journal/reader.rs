@@ -6,12 +6,12 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use pmr_core::{Context, Error, Result};
-use pmr_engine::{Generation, Resolved};
+use pmr_engine::{Generation, GenerationData};
 
-use super::{Name, Place, Record, TITLE, VERSION};
+use super::{JournalRecord, Name, Place, TITLE, VERSION};
 
 #[derive(Default)]
-pub(crate) struct Pages {
+pub(crate) struct JournalReader {
     /// Up to the last commit.
     text: String,
     /// The line of each record that has not been taken yet.
@@ -20,7 +20,7 @@ pub(crate) struct Pages {
     taken: BTreeMap<Name, Place>,
 }
 
-impl Pages {
+impl JournalReader {
     pub(crate) fn read(file: &File) -> Result<Self> {
         let act = "read the journal";
         let mut bytes = vec![0; file.metadata().cannot(act)?.len() as usize];
@@ -48,19 +48,21 @@ impl Pages {
                 }
             }
         }
-        let generations = pages.take::<Resolved>()?.into_iter();
+        let generations = pages.take::<GenerationData>()?.into_iter();
         pages.generations = generations.map(|(serial, it)| (serial, it.into())).collect();
         Ok(pages)
     }
 
     /// Every record of one kind, by key.
-    pub(crate) fn take<R: Record>(&mut self) -> Result<BTreeMap<u64, R>> {
+    pub(crate) fn take<R: JournalRecord>(&mut self) -> Result<BTreeMap<u64, R>> {
         let mut records = BTreeMap::new();
         let of_kind = (R::KIND.to_owned(), 0)..=(R::KIND.to_owned(), u64::MAX);
         for ((_, key), line) in self.lines.extract_if(of_kind, |_, _| true) {
             let json = self.text[line.clone()].splitn(3, ' ').last().unwrap_or_default();
             let (record, mentioned) =
-                Generation::among(&mut self.generations, || serde_json::from_str(json));
+                Generation::deserialize_with_known(&mut self.generations, || {
+                    serde_json::from_str(json)
+                });
             records
                 .insert(key, record.cannot(format_args!("read {} {key} in the journal", R::KIND))?);
             let mentions = mentioned.iter().map(|generation| generation.serial).collect();
@@ -71,7 +73,7 @@ impl Pages {
     }
 
     /// The record of a kind that has only one.
-    pub(crate) fn take_one<R: Record>(&mut self) -> Result<Option<R>> {
+    pub(crate) fn take_one<R: JournalRecord>(&mut self) -> Result<Option<R>> {
         Ok(self.take()?.remove(&0))
     }
 
@@ -86,7 +88,8 @@ impl Pages {
     pub(super) fn into_index(mut self) -> (u64, BTreeMap<Name, Place>) {
         let mentioned: BTreeSet<u64> =
             self.taken.values().flat_map(|place| place.mentions.clone()).collect();
-        self.taken.retain(|(kind, key), _| *kind != Resolved::KIND || mentioned.contains(key));
+        self.taken
+            .retain(|(kind, key), _| *kind != GenerationData::KIND || mentioned.contains(key));
         (self.text.len() as u64, self.taken)
     }
 }

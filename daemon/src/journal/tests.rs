@@ -5,7 +5,7 @@ use super::*;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Note(String);
 
-impl Record for Note {
+impl JournalRecord for Note {
     const KIND: &str = "note";
 }
 
@@ -14,7 +14,7 @@ fn new_file() -> &'static File {
 }
 
 fn reopen(file: &'static File) -> (BTreeMap<u64, Note>, Journal) {
-    let mut pages = Pages::read(file).unwrap();
+    let mut pages = JournalReader::read(file).unwrap();
     (pages.take().unwrap(), Journal::resume(file, pages))
 }
 
@@ -24,7 +24,7 @@ fn a_successor_finds_each_commit_whole_or_not_at_all_wherever_the_writer_dies() 
         let (mut rng, file) = (fastrand::Rng::with_seed(seed), new_file());
         let (mut truth, mut journal) = reopen(file);
         for _ in 0..200 {
-            let (mut next, mut changes) = (truth.clone(), Changes::default());
+            let (mut next, mut changes) = (truth.clone(), Transaction::default());
             for _ in 0..rng.usize(1..4) {
                 let (key, note) = (rng.u64(..8), Note("a\n\nb ".repeat(rng.usize(..400))));
                 if rng.bool() {

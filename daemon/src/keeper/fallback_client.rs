@@ -6,23 +6,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use pmr_core::Error;
-use pmr_core::protocol::{Envelope, Frame, Request};
-
-use crate::support::peer::check_user;
+use pmr_core::protocol::{Envelope, Frame, Request, check_peer_user};
 
 const PATIENCE: Duration = Duration::from_millis(500);
 
 /// Dropping it has the client ask again.
-pub(super) struct Visitor(UnixStream);
+pub(super) struct FallbackClient(UnixStream);
 
-impl Visitor {
+impl FallbackClient {
     pub(super) fn accept(control: &UnixListener) -> Option<Self> {
         control.accept().ok().map(|(stream, _)| Self(stream))
     }
 
     /// The request's ticket and binary, if it is for an update. That is short, and sent in one piece.
     pub(super) fn asks_for_update(&mut self) -> Option<(u64, PathBuf)> {
-        check_user(&self.0).ok()?;
+        check_peer_user(&self.0).ok()?;
         self.0.set_read_timeout(Some(PATIENCE)).ok()?;
         let mut line = [0; 8 << 10];
         let length = self.0.read(&mut line).ok()?;

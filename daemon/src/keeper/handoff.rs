@@ -1,6 +1,8 @@
 //! What a keeper has of its own, and how that passes through an `exec` to the next keeper.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{
+    File, TryLockError, {self},
+};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
@@ -14,46 +16,53 @@ use interprocess::local_socket::prelude::*;
 use interprocess::local_socket::{GenericFilePath, ListenerOptions};
 use interprocess::os::unix::uds_local_socket;
 use nix::sys::signal::SigSet;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Charter;
+use super::KeeperState;
 use crate::support::environment::HANDOFF_VARIABLE;
-use crate::sys::fd_table::{self, Descriptor};
+use crate::sys::fd_table::{
+    FdRef, {self},
+};
 use crate::sys::memory_file;
 
 /// A daemon that has just closed its socket needs a moment more to let go of the lock.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
-pub(crate) struct Holdings {
+pub(crate) struct KeeperFds {
     lock: File,
     /// Clients queue here while one daemon follows another.
     pub(crate) control: UnixListener,
     pub(crate) journal: File,
-    pub(crate) tray: File,
+    pub(crate) seccomp_buffer: File,
     /// The keeper's end and the daemon's.
-    pub(super) talk: [UnixDatagram; 2],
+    pub(super) messages: [UnixDatagram; 2],
     pub(super) exits: [UnixDatagram; 2],
 }
 
 /// Like the journal, this is a released format.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Will {
+pub(crate) struct ExecHandoff {
     /// The process that it is for. Others have only inherited the variable.
     pid: u32,
-    pub(super) charter: Charter,
-    /// In the order of [`Holdings::all`].
-    holdings: [Descriptor; 8],
+    #[serde(rename = "charter")]
+    pub(super) state: KeeperState,
+    /// In the order of [`KeeperFds::all`].
+    #[serde(rename = "holdings")]
+    fds: [FdRef; 8],
     /// The binary to go back to, unless a daemon of this one gets ready.
-    pub(super) fallback: Option<Descriptor>,
+    pub(super) fallback: Option<FdRef>,
 }
 
-impl Will {
-    pub(super) fn new(charter: &Charter, holdings: &Holdings, fallback: Option<&File>) -> Self {
-        let (holdings, fallback) =
-            (holdings.all().map(Descriptor::of), fallback.map(Descriptor::of));
-        Self { pid: std::process::id(), charter: charter.clone(), holdings, fallback }
+impl ExecHandoff {
+    pub(super) fn new(
+        charter: &KeeperState,
+        holdings: &KeeperFds,
+        fallback: Option<&File>,
+    ) -> Self {
+        let (holdings, fallback) = (holdings.all().map(FdRef::of), fallback.map(FdRef::of));
+        Self { pid: std::process::id(), state: charter.clone(), fds: holdings, fallback }
     }
 
     pub(super) fn find() -> Result<Option<Self>> {
@@ -84,12 +93,12 @@ impl Will {
             Ok(command.exec())
         };
         let (Ok(error) | Err(error)) = attempt();
-        let _ = (fd_table::keep_through_exec(false), crate::sys::set_dispositions());
+        let _ = (fd_table::keep_through_exec(false), crate::sys::reset_signal_dispositions());
         error
     }
 }
 
-impl Holdings {
+impl KeeperFds {
     pub(super) fn acquire(home: &Home, lock: File) -> Result<Self> {
         // With the lock in hand, a socket that is there already is a dead keeper's.
         let _ = fs::remove_file(home.socket());
@@ -106,25 +115,32 @@ impl Holdings {
             let control = UnixListener::from(OwnedFd::from(control));
             control.set_nonblocking(true)?;
             let (journal, tray) = (memory_file("pmr journal")?, memory_file("pmr tray")?);
-            Ok(Self { lock, control, journal, tray, talk: pair()?, exits: pair()? })
+            Ok(Self {
+                lock,
+                control,
+                journal,
+                seccomp_buffer: tray,
+                messages: pair()?,
+                exits: pair()?,
+            })
         };
         assemble().cannot("set up the keeper")
     }
 
-    pub(super) fn inherit(will: &Will) -> Option<Self> {
-        let [lock, control, journal, tray, talk @ .., ours, theirs] = will.holdings;
+    pub(super) fn inherit(will: &ExecHandoff) -> Option<Self> {
+        let [lock, control, journal, tray, talk @ .., ours, theirs] = will.fds;
         Some(Self {
             lock: lock.claim()?,
             control: control.claim()?,
             journal: journal.claim()?,
-            tray: tray.claim()?,
-            talk: [talk[0].claim()?, talk[1].claim()?],
+            seccomp_buffer: tray.claim()?,
+            messages: [talk[0].claim()?, talk[1].claim()?],
             exits: [ours.claim()?, theirs.claim()?],
         })
     }
 
     /// Whether the home has been removed and another keeper has made it anew. Its files are not ours then.
-    pub(crate) fn is_evicted(&self, home: &Home) -> bool {
+    pub(crate) fn home_was_replaced(&self, home: &Home) -> bool {
         let identity = |file: fs::Metadata| (file.dev(), file.ino());
         let present = fs::metadata(home.lock_file()).map(identity);
         present.is_ok_and(|present| {
@@ -133,7 +149,7 @@ impl Holdings {
     }
 
     pub(super) fn all(&self) -> [BorrowedFd<'_>; 8] {
-        let Self { lock, control, journal, tray, talk, exits } = self;
+        let Self { lock, control, journal, seccomp_buffer: tray, messages: talk, exits } = self;
         let [talk, exits] = [talk, exits].map(|ends| ends.each_ref().map(AsFd::as_fd));
         [
             lock.as_fd(),

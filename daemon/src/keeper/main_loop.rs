@@ -10,21 +10,27 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getpid, isatty};
-use pmr_core::event::Ending;
-use pmr_core::home::Home;
+use pmr_core::event::ExitKind;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 
 use super::backoff::Backoff;
-use super::candidate::{self, Heir, setback};
-use super::fallback_client::Visitor;
-use super::handoff::{Holdings, Will};
-use super::systemd::Init;
-use super::{Charter, Commission, Departure, Occasion, SIGNALS};
-use crate::keeper_link::{self, HEARTBEAT, Link, Parting, Word};
+use super::candidate::{
+    CandidateBinary, update_error, {self},
+};
+use super::fallback_client::FallbackClient;
+use super::handoff::{ExecHandoff, KeeperFds};
+use super::systemd::SystemdNotifier;
+use super::{DaemonContext, KeeperExit, KeeperState, SIGNALS, StartReason};
+use crate::keeper_link::{
+    DaemonExit, DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink, {self},
+};
 use crate::process;
 use crate::role::Role;
-use crate::support::files::log_now;
-use crate::sys::{self, fd_table};
+use crate::support::direct_log::log_error_directly;
+use crate::sys::{
+    fd_table, {self},
+};
 
 /// So many missed heartbeats mean a hang. Counting them, and not seconds, lets a machine sleep.
 const MOST_MISSED: u32 = 4;
@@ -33,10 +39,10 @@ const MOST_MISSED_AT_START: u32 = 15;
 
 pub(super) struct Keeper<'a> {
     home: &'a Home,
-    charter: Charter,
-    holdings: &'static Holdings,
+    charter: KeeperState,
+    holdings: &'static KeeperFds,
     signals: SignalFd,
-    init: Init,
+    init: SystemdNotifier,
     /// The binary before an update, until the new one has proved itself.
     fallback: Option<File>,
     daemon: Option<Daemon>,
@@ -52,21 +58,21 @@ struct Daemon {
     born: Instant,
     is_ready: bool,
     missed: u32,
-    parting: Option<Parting>,
+    parting: Option<DaemonExit>,
 }
 
 impl<'a> Keeper<'a> {
     pub(super) fn new(
         home: &'a Home,
-        charter: Charter,
-        holdings: &'static Holdings,
+        charter: KeeperState,
+        holdings: &'static KeeperFds,
         fallback: Option<File>,
         on_ready: Option<Box<dyn FnOnce() + 'a>>,
     ) -> Result<Self> {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         Ok(Self {
             home,
-            init: Init::find(!matches!(charter.role, Role::Detached | Role::Dev)),
+            init: SystemdNotifier::find(!matches!(charter.role, Role::Detached | Role::Dev)),
             charter,
             holdings,
             signals: SignalFd::with_flags(&SigSet::from_iter(SIGNALS), flags)
@@ -80,10 +86,11 @@ impl<'a> Keeper<'a> {
         })
     }
 
-    pub(super) fn keep(&mut self, daemon: &dyn Fn(Commission) -> u8) -> Departure {
+    pub(super) fn keep(&mut self, daemon: &dyn Fn(DaemonContext) -> u8) -> KeeperExit {
         loop {
             // Words come before deaths, so that a daemon's last is known when it is buried.
-            let ended = self.daemon.as_ref().and_then(|daemon| sys::ended_child(Some(daemon.pid)));
+            let ended =
+                self.daemon.as_ref().and_then(|daemon| sys::peek_exited_child(Some(daemon.pid)));
             self.listen();
             if let Some(departure) = ended.and_then(|(_, status)| self.bury(status)) {
                 return departure;
@@ -94,7 +101,7 @@ impl<'a> Keeper<'a> {
                     None => match self.start() {
                         Ok(Some(commission)) => fd_table::exit(daemon(commission)),
                         Ok(None) => {}
-                        Err(error) if self.charter.occasion == Occasion::First => {
+                        Err(error) if self.charter.start_reason == StartReason::First => {
                             return error.into();
                         }
                         Err(error) => self.retry(&error.cause, None),
@@ -108,22 +115,22 @@ impl<'a> Keeper<'a> {
     }
 
     /// Returns twice: in the new daemon, with its commission, and here.
-    fn start(&mut self) -> Result<Option<Commission>> {
+    fn start(&mut self) -> Result<Option<DaemonContext>> {
         let (holdings, keeper) = (self.holdings, getpid());
         let mut own = holdings.all().to_vec();
         own.extend(
             [self.signals.as_fd()].into_iter().chain(self.fallback.as_ref().map(File::as_fd)),
         );
         fd_table::take_stock(&own).cannot("read /proc/self/fd")?;
-        while keeper_link::receive::<serde_json::Value>(&holdings.talk[1]).is_some() {}
+        while keeper_link::receive::<serde_json::Value>(&holdings.messages[1]).is_some() {}
 
         let Some(pid) = fd_table::fork_sharing().cannot("start a daemon")? else {
-            let link = Link::new(keeper, &holdings.talk[1], &holdings.exits[1]);
-            return Ok(Some(Commission { charter: self.charter.clone(), holdings, link }));
+            let link = KeeperLink::new(keeper, &holdings.messages[1], &holdings.exits[1]);
+            return Ok(Some(DaemonContext { state: self.charter.clone(), fds: holdings, link }));
         };
         self.daemon =
             Some(Daemon { pid, born: Instant::now(), is_ready: false, missed: 0, parting: None });
-        self.due = Instant::now() + HEARTBEAT;
+        self.due = Instant::now() + HEARTBEAT_INTERVAL;
         if self.charter.is_stopping {
             self.signal_daemon(Signal::SIGTERM);
         }
@@ -139,7 +146,7 @@ impl<'a> Keeper<'a> {
         let wake_at = feeding.map_or(self.due, |interval| self.due.min(self.fed_at + interval));
         let wait = wake_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
 
-        let Holdings { talk, exits, control, .. } = self.holdings;
+        let KeeperFds { messages: talk, exits, control, .. } = self.holdings;
         let stands_in = self.daemon.is_none() && self.backoff.is_hopeless();
         let mut sources = vec![
             PollFd::new(self.signals.as_fd(), PollFlags::POLLIN),
@@ -148,33 +155,41 @@ impl<'a> Keeper<'a> {
         sources.extend(has_backlog.then(|| PollFd::new(exits[0].as_fd(), PollFlags::POLLOUT)));
         sources.extend(stands_in.then(|| PollFd::new(control.as_fd(), PollFlags::POLLIN)));
         let _ = poll(&mut sources, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
-        if stands_in && let Some(visitor) = Visitor::accept(control) {
+        if stands_in && let Some(visitor) = FallbackClient::accept(control) {
             self.receive(visitor);
         }
     }
 
     /// Only an update is carried out without a daemon, as the new binary may be the cure.
-    fn receive(&mut self, mut visitor: Visitor) {
+    fn receive(&mut self, mut visitor: FallbackClient) {
         // The client asks again after the attempt, and finds us here only if that has not helped.
-        let is_new = |&(ticket, _): &(u64, _)| self.charter.rescue.replace(ticket) != Some(ticket);
+        let is_new = |&(ticket, _): &(u64, _)| {
+            self.charter.last_update_ticket.replace(ticket) != Some(ticket)
+        };
         let Some((_, binary)) = visitor.asks_for_update().filter(is_new) else {
             return visitor.refuse(self.excuse());
         };
-        let will = Will::new(&self.charter, self.holdings, None).text();
-        match Heir::open(&binary).and_then(|it| it.rehearse_alone(&self.holdings.journal, &will)) {
+        let will = ExecHandoff::new(&self.charter, self.holdings, None).text();
+        match CandidateBinary::open(&binary)
+            .and_then(|it| it.verify_without_daemon(&self.holdings.journal, &will))
+        {
             Ok(heir) => {
                 drop(visitor);
-                let error = self.hand_over(heir.file.as_raw_fd(), self.charter.occasion.clone());
-                log_now(self.home, &format!("cannot execute {}: {error}", binary.display()));
+                let error =
+                    self.hand_over(heir.file.as_raw_fd(), self.charter.start_reason.clone());
+                log_error_directly(
+                    self.home,
+                    &format!("cannot execute {}: {error}", binary.display()),
+                );
             }
-            Err(error) => visitor.refuse(setback(&error.cause)),
+            Err(error) => visitor.refuse(update_error(&error.cause)),
         }
     }
 
     fn excuse(&self) -> Error {
-        let cause = match &self.charter.occasion {
-            Occasion::Mishap(cause) => cause,
-            Occasion::First | Occasion::Update => "",
+        let cause = match &self.charter.start_reason {
+            StartReason::Crash(cause) => cause,
+            StartReason::First | StartReason::Update => "",
         };
         Error::new(format!(
             "the workers run, but no daemon gets as far as supervising them: {cause}"
@@ -213,30 +228,29 @@ impl<'a> Keeper<'a> {
     }
 
     fn listen(&mut self) {
-        let talk = &self.holdings.talk[0];
+        let talk = &self.holdings.messages[0];
         while let Some(word) = keeper_link::receive(talk) {
             let Some(daemon) = &mut self.daemon else { continue };
             match word {
-                Word::Alive => (daemon.missed, self.due) = (0, Instant::now() + HEARTBEAT * 3 / 2),
-                Word::Ready => {
+                DaemonMessage::Heartbeat => {
+                    (daemon.missed, self.due) = (0, Instant::now() + HEARTBEAT_INTERVAL * 3 / 2)
+                }
+                DaemonMessage::Ready => {
                     (daemon.is_ready, self.fallback) = (true, None);
                     self.on_ready.take().into_iter().for_each(|on_ready| on_ready());
                 }
-                Word::Started => self.init.tell("READY=1"),
-                Word::Stopping => self.init.tell("STOPPING=1"),
-                Word::Open(secret) => {
+                DaemonMessage::Started => self.init.tell("READY=1"),
+                DaemonMessage::Stopping => self.init.tell("STOPPING=1"),
+                DaemonMessage::Open(secret) => {
                     let opened = secret.open().ok();
-                    if keeper_link::send(
-                        talk,
-                        &(secret, opened.as_ref().map(fd_table::Descriptor::of)),
-                    )
-                    .is_ok()
+                    if keeper_link::send(talk, &(secret, opened.as_ref().map(fd_table::FdRef::of)))
+                        .is_ok()
                     {
                         // It is the daemon's now.
                         std::mem::forget(opened);
                     }
                 }
-                Word::Last(parting) => daemon.parting = Some(parting),
+                DaemonMessage::Exiting(parting) => daemon.parting = Some(parting),
             }
         }
     }
@@ -244,7 +258,7 @@ impl<'a> Keeper<'a> {
     /// Tells the daemon of the orphans that have ended. Returns false if some must wait their turn.
     fn pass_on_exits(&mut self) -> bool {
         let is_orphan = |&(pid, _): &(Pid, i32)| self.daemon.as_ref().is_none_or(|d| d.pid != pid);
-        while let Some((pid, status)) = sys::ended_child(None).filter(is_orphan) {
+        while let Some((pid, status)) = sys::peek_exited_child(None).filter(is_orphan) {
             if keeper_link::send_exit(&self.holdings.exits[0], pid, status).is_err() {
                 return false;
             }
@@ -255,56 +269,60 @@ impl<'a> Keeper<'a> {
     }
 
     /// Decides what follows a daemon's end.
-    fn bury(&mut self, status: i32) -> Option<Departure> {
+    fn bury(&mut self, status: i32) -> Option<KeeperExit> {
         let has_hung = self.daemon.as_ref()?.has_hung();
         let Daemon { pid, born, is_ready, parting, .. } = self.daemon.take()?;
         sys::reap(pid);
         self.due = Instant::now();
         let error = match parting {
-            Some(Parting::Done(code)) => return Some(Departure { code, error: None }),
-            Some(Parting::HandOverTo { name, file }) => {
-                let error = self.hand_over(file, Occasion::Update);
+            Some(DaemonExit::Done(code)) => return Some(KeeperExit { code, error: None }),
+            Some(DaemonExit::HandOverTo { name, file }) => {
+                let error = self.hand_over(file, StartReason::Update);
                 Error::new(format!("cannot execute {name}: {error}"))
             }
-            Some(Parting::Failed(error)) => error,
+            Some(DaemonExit::Failed(error)) => error,
             None if has_hung => Error::new("the daemon hung"),
-            None => Error::new(format!("the daemon {}", Ending::of_status(status))),
+            None => Error::new(format!("the daemon {}", ExitKind::of_status(status))),
         };
-        if !is_ready && self.charter.occasion == Occasion::First {
+        if !is_ready && self.charter.start_reason == StartReason::First {
             return Some(error.into());
         }
         if let Some(old) = self.fallback.take() {
-            self.become_another(old.as_raw_fd(), Occasion::Mishap(error.cause.clone()), None);
+            self.become_another(old.as_raw_fd(), StartReason::Crash(error.cause.clone()), None);
         }
         self.retry(&error.cause, is_ready.then(|| born.elapsed()));
         (self.charter.is_stopping && self.backoff.is_hopeless()).then(|| {
-            if !self.holdings.is_evicted(self.home) {
-                process::survivors::stop_for_good(self.home);
+            if !self.holdings.home_was_replaced(self.home) {
+                process::survivors::stop_and_forget(self.home);
             }
             error.into()
         })
     }
 
     /// Executes a new binary, with this one to go back to. It returns only if that fails.
-    fn hand_over(&self, binary: RawFd, occasion: Occasion) -> io::Error {
+    fn hand_over(&self, binary: RawFd, occasion: StartReason) -> io::Error {
         self.become_another(binary, occasion, File::open("/proc/self/exe").ok().as_ref())
     }
 
     fn become_another(
         &self,
         binary: RawFd,
-        occasion: Occasion,
+        occasion: StartReason,
         fallback: Option<&File>,
     ) -> io::Error {
-        let charter = Charter { occasion, ..self.charter.clone() };
-        Will::new(&charter, self.holdings, fallback).execute(&candidate::path_of(binary), self.home)
+        let charter = KeeperState { start_reason: occasion, ..self.charter.clone() };
+        ExecHandoff::new(&charter, self.holdings, fallback)
+            .execute(&candidate::path_of(binary), self.home)
     }
 
     fn retry(&mut self, cause: &str, time_in_service: Option<Duration>) {
         let pause = self.backoff.after(time_in_service);
         self.due = Instant::now() + if self.charter.is_stopping { Duration::ZERO } else { pause };
-        self.charter.occasion = Occasion::Mishap(cause.to_owned());
-        log_now(self.home, &format!("{cause}; the next daemon starts in {} ms", pause.as_millis()));
+        self.charter.start_reason = StartReason::Crash(cause.to_owned());
+        log_error_directly(
+            self.home,
+            &format!("{cause}; the next daemon starts in {} ms", pause.as_millis()),
+        );
     }
 }
 
@@ -324,6 +342,6 @@ impl Daemon {
         if self.has_hung() {
             let _ = kill(self.pid, Signal::SIGKILL);
         }
-        Instant::now() + HEARTBEAT
+        Instant::now() + HEARTBEAT_INTERVAL
     }
 }

@@ -15,20 +15,24 @@ mod systemd;
 
 use std::fs;
 
-pub(crate) use candidate::{FIT, Heir, setback};
-pub(crate) use handoff::Holdings;
-use handoff::Will;
+pub(crate) use candidate::{CandidateBinary, VERIFY_OK, update_error};
+use handoff::ExecHandoff;
+pub(crate) use handoff::KeeperFds;
 use main_loop::Keeper;
 use nix::sys::signal::{SigSet, Signal};
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::keeper_link::Link;
-use crate::process::{self, Lineage};
+use crate::keeper_link::KeeperLink;
+use crate::process::{
+    MarkPrefix, {self},
+};
 use crate::role::Role;
 use crate::support::environment::HANDOFF_VARIABLE;
-use crate::sys::{self, fd_table};
+use crate::sys::{
+    fd_table, {self},
+};
 
 /// Read from a descriptor, and never delivered. That also holds for PID 1, which gets no signal
 /// that it has left at its default.
@@ -41,54 +45,58 @@ const HOME_IS_TAKEN: u8 = 78;
 
 /// What one keeper passes on to the next, and to each of its daemons.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Charter {
+pub(crate) struct KeeperState {
     pub(crate) role: Role,
-    pub(crate) lineage: Lineage,
+    #[serde(rename = "lineage")]
+    pub(crate) mark_prefix: MarkPrefix,
     /// Why a new daemon is needed. It stands until one is ready.
-    pub(crate) occasion: Occasion,
+    #[serde(rename = "occasion")]
+    pub(crate) start_reason: StartReason,
     /// Whether we have been told to stop.
     is_stopping: bool,
     /// The ticket of the latest update that a keeper without a daemon has tried.
     #[serde(default)]
-    rescue: Option<u64>,
+    #[serde(rename = "rescue")]
+    last_update_ticket: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Occasion {
+pub(crate) enum StartReason {
     First,
     Update,
     /// What became of the one before, or of its keeper.
-    Mishap(String),
+    #[serde(rename = "Mishap")]
+    Crash(String),
 }
 
 /// What a daemon has from its keeper.
-pub(crate) struct Commission {
-    pub(crate) charter: Charter,
-    pub(crate) holdings: &'static Holdings,
-    pub(crate) link: Link,
+pub(crate) struct DaemonContext {
+    pub(crate) state: KeeperState,
+    pub(crate) fds: &'static KeeperFds,
+    pub(crate) link: KeeperLink,
 }
 
-impl Commission {
+impl DaemonContext {
     /// What a new binary will be left, for it to try out.
-    pub(crate) fn will(&self) -> String {
-        Will::new(&self.charter, self.holdings, None).text()
+    pub(crate) fn handoff_json(&self) -> String {
+        ExecHandoff::new(&self.state, self.fds, None).text()
     }
 
     /// Turns the daemon, which has lost its keeper, into one. It returns only if that fails.
     pub(crate) fn become_keeper(&self, home: &Home) -> std::io::Error {
-        let occasion = Occasion::Mishap("the keeper has ended".to_owned());
-        let charter = Charter { occasion, ..self.charter.clone() };
-        Will::new(&charter, self.holdings, None).execute("/proc/self/exe".as_ref(), home)
+        let occasion = StartReason::Crash("the keeper has ended".to_owned());
+        let charter = KeeperState { start_reason: occasion, ..self.state.clone() };
+        ExecHandoff::new(&charter, self.fds, None).execute("/proc/self/exe".as_ref(), home)
     }
 }
 
 /// Fails if this version cannot read the will that it would be left.
-pub(crate) fn check_will() -> Result<()> {
-    Will::parse(&std::env::var(HANDOFF_VARIABLE).unwrap_or_default()).map(drop)
+pub(crate) fn verify_handoff() -> Result<()> {
+    ExecHandoff::parse(&std::env::var(HANDOFF_VARIABLE).unwrap_or_default()).map(drop)
 }
 
 /// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
-pub(crate) fn clear_home(home: &Home) -> Result<usize> {
+pub(crate) fn stop_survivors(home: &Home) -> Result<usize> {
     home.prepare()?;
     let has_daemon = || {
         let pid = fs::read_to_string(home.pid_file()).unwrap_or_default();
@@ -96,7 +104,7 @@ pub(crate) fn clear_home(home: &Home) -> Result<usize> {
         open.flat_map(|fd| fs::read_link(fd.path())).any(|file| file.ends_with("pmr.lock"))
     };
     match handoff::lock(home)? {
-        Some(_lock) => Ok(process::survivors::stop_for_good(home)),
+        Some(_lock) => Ok(process::survivors::stop_and_forget(home)),
         // It has lost its socket.
         None if has_daemon() => Err(handoff::already_runs(home)),
         // Another command is at it.
@@ -105,12 +113,12 @@ pub(crate) fn clear_home(home: &Home) -> Result<usize> {
 }
 
 /// How a keeper ends: with its exit code, and what to say if it has failed.
-pub struct Departure {
+pub struct KeeperExit {
     pub code: u8,
     pub error: Option<Error>,
 }
 
-impl From<Error> for Departure {
+impl From<Error> for KeeperExit {
     fn from(error: Error) -> Self {
         Self { code: 1, error: Some(error) }
     }
@@ -122,33 +130,36 @@ pub(crate) fn run<'a>(
     home: &'a Home,
     role: Role,
     on_ready: impl FnOnce() + 'a,
-    daemon: &dyn Fn(Commission) -> u8,
-) -> Result<Departure, Departure> {
+    daemon: &dyn Fn(DaemonContext) -> u8,
+) -> Result<KeeperExit, KeeperExit> {
     let signals = SigSet::from_iter(SIGNALS);
-    signals.thread_set_mask().and_then(|()| sys::set_dispositions()).cannot("catch signals")?;
+    signals
+        .thread_set_mask()
+        .and_then(|()| sys::reset_signal_dispositions())
+        .cannot("catch signals")?;
     fd_table::take_stock(&[]).cannot("read /proc/self/fd")?;
-    let (charter, holdings, fallback, on_ready) = match Will::find()? {
+    let (charter, holdings, fallback, on_ready) = match ExecHandoff::find()? {
         Some(will) => {
             fd_table::keep_through_exec(false).cannot("read /proc/self/fd")?;
-            let holdings = Holdings::inherit(&will)
+            let holdings = KeeperFds::inherit(&will)
                 .ok_or("they are closed")
                 .cannot("find the keeper's descriptors")?;
-            (will.charter, holdings, will.fallback.and_then(fd_table::Descriptor::claim), None)
+            (will.state, holdings, will.fallback.and_then(fd_table::FdRef::claim), None)
         }
         None => {
             // One may be a pipe whose reader waits for its end, and none may reach a worker.
             fd_table::close_unowned();
-            fd_table::make_room();
+            fd_table::pregrow();
             home.prepare()?;
             let lock = handoff::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
-            let charter = Charter {
+            let charter = KeeperState {
                 role,
-                lineage: Lineage::random(),
-                occasion: Occasion::First,
+                mark_prefix: MarkPrefix::random(),
+                start_reason: StartReason::First,
                 is_stopping: false,
-                rescue: None,
+                last_update_ticket: None,
             };
-            (charter, Holdings::acquire(home, lock)?, None, Some(Box::new(on_ready) as _))
+            (charter, KeeperFds::acquire(home, lock)?, None, Some(Box::new(on_ready) as _))
         }
     };
     std::env::set_current_dir("/").cannot("leave the current folder")?;
@@ -158,19 +169,19 @@ pub(crate) fn run<'a>(
     let holdings = &*Box::leak(Box::new(holdings));
     let mut keeper = Keeper::new(home, charter, holdings, fallback, on_ready)?;
     let departure = keeper.keep(daemon);
-    if !holdings.is_evicted(home) {
+    if !holdings.home_was_replaced(home) {
         let _ = (fs::remove_file(home.socket()), fs::remove_file(home.pid_file()));
     }
     Ok(departure)
 }
 
-fn refuse_second(home: &Home, role: Role) -> Departure {
+fn refuse_second(home: &Home, role: Role) -> KeeperExit {
     let error = handoff::already_runs(home);
     match role {
         Role::Boot => {
             let step =
                 "Run `pmr kill` as its user, and start this again: it brings the same apps back";
-            Departure { code: HOME_IS_TAKEN, error: Some(error.next(step)) }
+            KeeperExit { code: HOME_IS_TAKEN, error: Some(error.next(step)) }
         }
         Role::Runtime { .. } => {
             error.next("End it with `pmr kill`, or set PMR_HOME to another folder").into()

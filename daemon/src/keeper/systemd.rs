@@ -5,11 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
-pub(super) struct Init {
+pub(super) struct SystemdNotifier {
     address: Option<SocketAddr>,
 }
 
-impl Init {
+impl SystemdNotifier {
     /// A keeper that has detached itself has only inherited the variables.
     pub(super) fn find(is_ours: bool) -> Self {
         let named = std::env::var_os("NOTIFY_SOCKET").filter(|_| is_ours);

@@ -1,7 +1,9 @@
 //! Compresses and deletes archives, one at a time, on a thread that exists while there is work.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io;
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
@@ -9,16 +11,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use pmr_core::home::Home;
-use pmr_core::logs::{AppKey, Archive, Ledger, Writer};
-use pmr_core::plan::Identity;
+use pmr_core::logs::{AppKey, LogArchive, LogManifest, WriterInfo};
+use pmr_core::plan::UserIdentity;
+use pmr_core::store::home::Home;
 
-use crate::sys::fs_credentials::FileRights;
+use crate::sys::fs_credentials::FsCredentialsGuard;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Retention {
     /// Whose rights the file and its archives are handled with, if not the daemon's.
-    pub(super) writer: Option<Identity>,
+    pub(super) writer: Option<UserIdentity>,
     pub(super) keep: usize,
     pub(super) compress: bool,
     pub(super) max_size: u64,
@@ -27,7 +29,7 @@ pub(super) struct Retention {
 }
 
 #[derive(Clone)]
-pub(crate) struct Archivist {
+pub(crate) struct Archiver {
     home: Home,
     desk: Arc<Mutex<Desk>>,
 }
@@ -35,18 +37,19 @@ pub(crate) struct Archivist {
 #[derive(Default)]
 struct Desk {
     /// At most one for each log file.
-    jobs: VecDeque<(Ledger, Retention)>,
+    jobs: VecDeque<(LogManifest, Retention)>,
     is_staffed: bool,
 }
 
-impl Archivist {
+impl Archiver {
     /// Also mends the ledgers after a crash, and throws away those of logs of which nothing is left.
     pub(crate) fn new(home: &Home) -> Self {
-        let has_content = |ledger: &Ledger| ledger.log().exists() || !ledger.archives().is_empty();
+        let has_content =
+            |ledger: &LogManifest| ledger.log().exists() || !ledger.archives().is_empty();
         // A folder that is missing altogether may be on a disk that is not mounted yet.
-        let is_reachable = |ledger: &Ledger| ledger.log().parent().is_some_and(Path::exists);
-        Ledger::all(home)
-            .inspect(Ledger::finish_rotation)
+        let is_reachable = |ledger: &LogManifest| ledger.log().parent().is_some_and(Path::exists);
+        LogManifest::all(home)
+            .inspect(LogManifest::finish_rotation)
             .filter(|l| is_reachable(l) && !has_content(l))
             .for_each(|l| drop(l.discard()));
         Self { home: home.clone(), desk: Arc::default() }
@@ -56,7 +59,7 @@ impl Archivist {
         self.desk.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn tidy(&self, ledger: &Ledger, retention: &Retention) {
+    pub(super) fn tidy(&self, ledger: &LogManifest, retention: &Retention) {
         let retention = retention.clone();
         let mut desk = self.desk();
         match desk.jobs.iter_mut().find(|(queued, _)| queued.log() == ledger.log()) {
@@ -91,7 +94,7 @@ impl Archivist {
     }
 
     /// Deletes what is too much, and compresses one archive. Returns whether it did the latter.
-    fn take_turn(&self, ledger: &Ledger, retention: &Retention) -> bool {
+    fn take_turn(&self, ledger: &LogManifest, retention: &Retention) -> bool {
         let (mut archives, vanished): (Vec<_>, Vec<_>) =
             ledger.archives().into_iter().partition(|a| size(a) > 0);
         let excess = archives.len().saturating_sub(retention.keep);
@@ -103,7 +106,7 @@ impl Archivist {
         let compressed = next.is_some_and(|archive| {
             let complain =
                 |error: &_| tracing::warn!("cannot compress {}: {error}", archive.plain.display());
-            let _rights = FileRights::of(retention.writer.as_ref());
+            let _rights = FsCredentialsGuard::switch_to(retention.writer.as_ref());
             compress(archive).inspect_err(complain).is_ok()
         });
         if let Some(budget) = retention.max_total {
@@ -112,18 +115,18 @@ impl Archivist {
         compressed
     }
 
-    fn keep_within(&self, (app, budget): (AppKey, u64), rotated: &Ledger, max_size: u64) {
+    fn keep_within(&self, (app, budget): (AppKey, u64), rotated: &LogManifest, max_size: u64) {
         let is_the_apps =
-            |writer: &Writer| !writer.app.is_empty() && AppKey::of(&writer.app) == app;
-        let is_related = |other: &Ledger| {
+            |writer: &WriterInfo| !writer.app.is_empty() && AppKey::of(&writer.app) == app;
+        let is_related = |other: &LogManifest| {
             other.log() == rotated.log() || other.writers().iter().any(is_the_apps)
         };
-        let family: Vec<Ledger> = Ledger::all(&self.home).filter(is_related).collect();
-        let mut archives: Vec<Archive> = family.iter().flat_map(Ledger::archives).collect();
+        let family: Vec<LogManifest> = LogManifest::all(&self.home).filter(is_related).collect();
+        let mut archives: Vec<LogArchive> = family.iter().flat_map(LogManifest::archives).collect();
         archives.sort_by(|a, b| b.date.cmp(&a.date));
 
         // A file that rotates will fill up again before the next look.
-        let allowance = |ledger: &Ledger| {
+        let allowance = |ledger: &LogManifest| {
             let rotates = ledger.log() == rotated.log() || !ledger.archives().is_empty();
             file_size(ledger.log()).max(if rotates { max_size } else { 0 })
         };
@@ -141,17 +144,17 @@ fn file_size(path: &Path) -> u64 {
     path.metadata().map_or(0, |file| file.len())
 }
 
-fn size(archive: &Archive) -> u64 {
+fn size(archive: &LogArchive) -> u64 {
     file_size(&archive.plain) + file_size(&archive.compressed)
 }
 
 /// Where an archive is while it is being compressed. No pattern for logs matches the name.
-fn draft(archive: &Archive) -> PathBuf {
+fn draft(archive: &LogArchive) -> PathBuf {
     let name = archive.compressed.file_name().unwrap_or_default().display();
     archive.compressed.with_file_name(format!(".{name}.part"))
 }
 
-fn delete(archive: &Archive) {
+fn delete(archive: &LogArchive) {
     // The index goes last, and only if the rest has: it is how we know the archive for ours.
     for path in [&draft(archive), &archive.plain, &archive.compressed, &archive.index] {
         match fs::remove_file(path) {
@@ -164,7 +167,7 @@ fn delete(archive: &Archive) {
 }
 
 /// The original goes only once the copy is safe on disk.
-fn compress(archive: &Archive) -> io::Result<()> {
+fn compress(archive: &LogArchive) -> io::Result<()> {
     let draft = draft(archive);
     let copy = || {
         let mut original = File::open(&archive.plain)?;

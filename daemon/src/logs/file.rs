@@ -7,19 +7,20 @@ use std::{fs, io};
 
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
-use pmr_core::home::Home;
 use pmr_core::logs::{
-    self, AppKey, DateFormat, FileIdentity, Form, Index, JsonLine, Ledger, Origin, Record, Writer,
+    AppKey, BatchHeader, DateFormat, FileIdentity, IndexRecord, JsonLine, LineFormat, LogIndex,
+    LogManifest, WriterInfo, {self},
 };
-use pmr_core::plan::Identity;
+use pmr_core::plan::UserIdentity;
 use pmr_core::spec::{Schedule, Settings};
+use pmr_core::store::home::Home;
 use serde::{Deserialize, Serialize};
 
-use super::archivist::{Archivist, Retention};
+use super::archivist::{Archiver, Retention};
 use super::open::Open;
 use super::pipe::READ;
 use crate::support::clock;
-use crate::sys::fs_credentials::FileRights;
+use crate::sys::fs_credentials::FsCredentialsGuard;
 
 const ARCHIVE_DATE: &str = "%Y-%m-%d_%H-%M-%S-%3f";
 /// How much the timeline takes of what others wrote to the file.
@@ -52,12 +53,12 @@ impl Rotation {
         }
     }
 
-    pub(super) fn written_by(mut self, writer: Option<Identity>) -> Self {
+    pub(super) fn written_by(mut self, writer: Option<UserIdentity>) -> Self {
         self.retention.writer = writer;
         self
     }
 
-    pub(super) fn writer(&self) -> Option<&Identity> {
+    pub(super) fn writer(&self) -> Option<&UserIdentity> {
         self.retention.writer.as_ref()
     }
 
@@ -72,7 +73,7 @@ pub(super) struct Entry<'a> {
     /// Tells one pipe from another, so that neither continues the other's line.
     pub(super) author: u64,
     pub(super) app: &'a str,
-    pub(super) origin: Origin,
+    pub(super) origin: BatchHeader,
     pub(super) is_copy: bool,
 }
 
@@ -93,14 +94,14 @@ impl Loss {
 pub(super) struct Debt {
     pub(super) loss: Loss,
     pub(super) app: String,
-    origin: Origin,
+    origin: BatchHeader,
 }
 
 pub(super) struct LogFile {
-    ledger: Ledger,
+    ledger: LogManifest,
     ledger_is_stored: bool,
     rotation: Rotation,
-    archivist: Archivist,
+    archivist: Archiver,
     open: Option<Open>,
     pub(super) debt: Option<Debt>,
     /// After a failed rotation, the size at which to try again.
@@ -111,8 +112,8 @@ pub(super) struct LogFile {
 }
 
 impl LogFile {
-    pub(super) fn new(home: &Home, path: &Path, rotation: Rotation, archivist: Archivist) -> Self {
-        let ledger = Ledger::of(home, path);
+    pub(super) fn new(home: &Home, path: &Path, rotation: Rotation, archivist: Archiver) -> Self {
+        let ledger = LogManifest::of(home, path);
         let ledger_is_stored = ledger.is_stored();
         // Names must go on rising even if the clock has been set back, or the newest would go first.
         let newest = ledger
@@ -135,7 +136,7 @@ impl LogFile {
         }
     }
 
-    pub(super) fn writer(&self) -> Option<Identity> {
+    pub(super) fn writer(&self) -> Option<UserIdentity> {
         self.rotation.writer().cloned()
     }
 
@@ -144,15 +145,15 @@ impl LogFile {
     }
 
     /// Opens the file afresh for a new writer, whose settings apply from now on.
-    pub(super) fn admit(&mut self, writer: &Writer, rotation: Rotation) -> io::Result<()> {
+    pub(super) fn admit(&mut self, writer: &WriterInfo, rotation: Rotation) -> io::Result<()> {
         let is_changed = rotation.retention != self.rotation.retention;
         self.rotation = rotation;
         if self.ledger_is_stored && (is_changed || self.open.is_none()) {
             self.archivist.tidy(&self.ledger, &self.rotation.retention);
         }
-        self.ledger_is_stored &= !self.ledger.enrol(writer);
+        self.ledger_is_stored &= !self.ledger.add_writer(writer);
         self.reopen()?;
-        self.index_up_to_date(clock::stamp());
+        self.index_up_to_date(clock::wall_micros());
         Ok(())
     }
 
@@ -227,12 +228,12 @@ impl LogFile {
         };
         let text = format!("[pmr] {lines} lines were dropped here: {reason}");
         let (app, mut origin, mut mark) =
-            (app.clone(), Origin { stamp, continues: false, ..*origin }, Vec::new());
-        if origin.form == Form::Json {
+            (app.clone(), BatchHeader { stamp, continues: false, ..*origin }, Vec::new());
+        if origin.form == LineFormat::Json {
             JsonLine::new(text.as_bytes(), &DateFormat::iso(stamp), &app, &origin)
                 .append_to(&mut mark);
         } else {
-            (origin.form, mark) = (Form::Raw, format!("{text}\n").into_bytes());
+            (origin.form, mark) = (LineFormat::Raw, format!("{text}\n").into_bytes());
         }
         let is_copy = self.ledger.writers().iter().all(|writer| writer.is_copy);
         self.write(Entry { author: u64::MAX, app: &app, origin, is_copy }, &mut mark.as_slice())?;
@@ -317,7 +318,7 @@ impl LogFile {
             && *size > offset
         {
             let Entry { origin, is_copy, .. } = entry;
-            let record = Record {
+            let record = IndexRecord {
                 origin,
                 app: AppKey::of(entry.app),
                 is_copy,
@@ -338,7 +339,7 @@ impl LogFile {
             self.ledger_is_stored = true;
         }
         if let (None, Some(identity)) = (&open.index, open.identity) {
-            open.index = Some(Index::create(&self.ledger.current_index(), identity)?);
+            open.index = Some(LogIndex::create(&self.ledger.current_index(), identity)?);
         }
         Ok(())
     }
@@ -365,9 +366,9 @@ impl LogFile {
         let written =
             written.and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
         let previous =
-            open.index.as_ref().and_then(Index::last).map_or(0, |last| last.origin.stamp);
+            open.index.as_ref().and_then(LogIndex::last).map_or(0, |last| last.origin.stamp);
         let stamp = (written.as_micros() as u64).min(now).max(previous);
-        let origin = Origin::raw(stamp, writer.kind);
+        let origin = BatchHeader::raw(stamp, writer.kind);
         self.record(
             Entry { author: 0, app: &writer.app, origin, is_copy: writer.is_copy },
             start + skipped as u64,
@@ -396,7 +397,7 @@ impl LogFile {
     fn rotate(&mut self) -> io::Result<()> {
         // Without its index an archive would not be known as ours, and never be deleted.
         self.ensure_index()?;
-        self.index_up_to_date(clock::stamp());
+        self.index_up_to_date(clock::wall_micros());
         let archive = loop {
             let next = self
                 .last_archive
@@ -415,7 +416,7 @@ impl LogFile {
         if self.open.as_ref().and_then(|open| open.identity) != Some(FileIdentity::from(&found)) {
             return Err(io::Error::other("that name is not the file that was written to"));
         }
-        let rights = FileRights::of(self.rotation.writer());
+        let rights = FsCredentialsGuard::switch_to(self.rotation.writer());
         fs::rename(self.path(), &archive.plain)?;
         drop(rights);
         self.open = None;

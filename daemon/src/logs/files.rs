@@ -8,23 +8,25 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
-use pmr_core::home::Home;
-use pmr_core::logs::Writer;
+use pmr_core::logs::WriterInfo;
 use pmr_core::spec::Settings;
+use pmr_core::store::home::Home;
 use pmr_engine::Generation;
 
-use super::archivist::Archivist;
+use super::archivist::Archiver;
 use super::file::{Debt, Entry, LogFile, Loss, Rotation};
 use super::open::{is_unread, names_descriptor};
 use super::status::Status;
-use crate::sys::fd_table::Descriptor;
-use crate::sys::fs_credentials::{self, FileRights};
+use crate::sys::fd_table::FdRef;
+use crate::sys::fs_credentials::{
+    FsCredentialsGuard, {self},
+};
 
 /// The right to write to a file. The file stays open while any exists.
 #[derive(Clone)]
 pub(super) struct Pen {
     file: Rc<RefCell<LogFile>>,
-    pub(super) writer: Writer,
+    pub(super) writer: WriterInfo,
 }
 
 impl Pen {
@@ -65,12 +67,12 @@ pub(super) struct Files {
     /// Of the open files, and of those that the daemon before had open.
     pub(super) debts: RefCell<BTreeMap<PathBuf, Debt>>,
     home: Home,
-    archivist: Archivist,
+    archivist: Archiver,
     status: Status,
 }
 
 impl Files {
-    pub(super) fn new(home: Home, archivist: Archivist, status: Status) -> Self {
+    pub(super) fn new(home: Home, archivist: Archiver, status: Status) -> Self {
         Self {
             open: HashMap::new(),
             defaults: Settings::default(),
@@ -110,9 +112,9 @@ impl Files {
         }
     }
 
-    pub(super) fn streams(&self) -> Vec<Descriptor> {
-        let open = self.open.values().filter_map(|file| file.borrow().stream().map(Descriptor::of));
-        open.chain(self.unread.iter().map(Descriptor::of)).collect()
+    pub(super) fn streams(&self) -> Vec<FdRef> {
+        let open = self.open.values().filter_map(|file| file.borrow().stream().map(FdRef::of));
+        open.chain(self.unread.iter().map(FdRef::of)).collect()
     }
 
     pub(super) fn take_backlogs(&mut self) -> Vec<(PathBuf, Vec<u8>)> {
@@ -136,13 +138,14 @@ impl Files {
     pub(super) fn pen(
         &mut self,
         path: &Path,
-        writer: Writer,
+        writer: WriterInfo,
         rotation: Rotation,
         owner: Option<&Generation>,
     ) -> Pen {
         let identity = owner.and_then(|owner| owner.plan.command.identity.as_ref());
-        let rotation = rotation.written_by(fs_credentials::writer_of(path, identity, &self.home));
-        let rights = FileRights::of(rotation.writer());
+        let rotation =
+            rotation.written_by(fs_credentials::identity_for_writing(path, identity, &self.home));
+        let rights = FsCredentialsGuard::switch_to(rotation.writer());
         let path = true_name(path);
         drop(rights);
         let new = || {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pmr_core::logs::{self, Batch, Origin};
-use pmr_core::protocol::Interest;
+use pmr_core::logs::{
+    AppFilter, BatchHeader, LogBatch, {self},
+};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 /// How many bytes may wait for one follower.
@@ -12,29 +13,32 @@ const BACKLOG: usize = 4 << 20;
 /// What a delivery costs beside its lines.
 const OVERHEAD: usize = 256;
 
-pub(crate) enum Delivery {
-    Lines(Batch),
+pub(crate) enum FollowItem {
+    Lines(LogBatch),
     Missed(u64),
 }
 
 /// The log thread's end.
 pub(super) struct Follower {
-    interest: Interest,
-    queue: mpsc::UnboundedSender<(Delivery, Option<OwnedSemaphorePermit>)>,
+    interest: AppFilter,
+    queue: mpsc::UnboundedSender<(FollowItem, Option<OwnedSemaphorePermit>)>,
     room: Arc<Semaphore>,
     missed: Arc<AtomicU64>,
 }
 
 /// The client's end.
-pub(crate) struct Feed {
-    queue: mpsc::UnboundedReceiver<(Delivery, Option<OwnedSemaphorePermit>)>,
+pub(crate) struct FollowReceiver {
+    queue: mpsc::UnboundedReceiver<(FollowItem, Option<OwnedSemaphorePermit>)>,
     missed: Arc<AtomicU64>,
 }
 
-pub(super) fn pair(interest: Interest) -> (Follower, Feed) {
+pub(super) fn pair(interest: AppFilter) -> (Follower, FollowReceiver) {
     let (sender, queue) = mpsc::unbounded_channel();
     let (room, missed) = (Arc::new(Semaphore::new(BACKLOG)), Arc::<AtomicU64>::default());
-    (Follower { interest, queue: sender, room, missed: missed.clone() }, Feed { queue, missed })
+    (
+        Follower { interest, queue: sender, room, missed: missed.clone() },
+        FollowReceiver { queue, missed },
+    )
 }
 
 impl Follower {
@@ -43,7 +47,7 @@ impl Follower {
     }
 
     /// Returns false once the client has left.
-    pub(super) fn offer(&self, app: &str, origin: Origin, lines: &[u8]) -> bool {
+    pub(super) fn offer(&self, app: &str, origin: BatchHeader, lines: &[u8]) -> bool {
         if self.interest.covers(app, origin.slot) {
             let cost = (lines.len() + OVERHEAD).min(BACKLOG) as u32;
             // A batch that is larger than that goes if nothing else waits.
@@ -52,7 +56,7 @@ impl Follower {
             match self.room.clone().try_acquire_many_owned(cost).ok().filter(|_| !in_gap) {
                 Some(room) => {
                     _ = self.queue.send((
-                        Delivery::Lines(Batch {
+                        FollowItem::Lines(LogBatch {
                             app: app.to_owned(),
                             origin,
                             bytes: lines.to_vec(),
@@ -63,7 +67,7 @@ impl Follower {
                 None => {
                     let count = logs::count_lines(lines);
                     if self.missed.fetch_add(count, Ordering::SeqCst) == 0 {
-                        let _ = self.queue.send((Delivery::Missed(0), None));
+                        let _ = self.queue.send((FollowItem::Missed(0), None));
                     }
                 }
             }
@@ -72,10 +76,10 @@ impl Follower {
     }
 }
 
-impl Feed {
-    pub(crate) async fn next(&mut self) -> Option<Delivery> {
+impl FollowReceiver {
+    pub(crate) async fn next(&mut self) -> Option<FollowItem> {
         Some(match self.queue.recv().await? {
-            (Delivery::Missed(_), _) => Delivery::Missed(self.missed.swap(0, Ordering::SeqCst)),
+            (FollowItem::Missed(_), _) => FollowItem::Missed(self.missed.swap(0, Ordering::SeqCst)),
             (lines, _) => lines,
         })
     }

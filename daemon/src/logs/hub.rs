@@ -1,7 +1,9 @@
 //! The log thread. Every batch of lines and every event passes through here, and gets its stamp.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::io::{self, PipeReader};
+use std::io::{
+    PipeReader, {self},
+};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -9,14 +11,14 @@ use std::time::{Duration, Instant};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::EventFd;
-use pmr_core::event::{Change, Event};
-use pmr_core::logs::{Form, Index, Kind, Ledger, Origin, Writer};
+use pmr_core::event::{Event, EventKind};
+use pmr_core::logs::{BatchHeader, LineFormat, LogIndex, LogManifest, LogStream, WriterInfo};
 use pmr_core::spec::Settings;
-use pmr_engine::{Generation, Launch, WorkerId};
+use pmr_engine::{Generation, WorkerId, WorkerLaunch};
 use tokio::sync::broadcast;
 
-use super::archivist::Archivist;
-use super::console::Console;
+use super::archivist::Archiver;
+use super::console::ConsoleOutput;
 use super::file::{Entry, Loss};
 use super::files::{Files, Pen};
 use super::follow::Follower;
@@ -25,10 +27,10 @@ use super::pipe::{Cut, Flow, Pipe, Unfinished};
 use super::records::{Config, Standing, Tap, Undelivered};
 use super::tail::Tail;
 use super::transports::{FAREWELL, Routes, Subject, Switchboard};
-use super::{Logs, Order, own};
+use super::{LogService, Order, own};
 use crate::journal;
 use crate::support::clock;
-use crate::sys::fd_table::Descriptor;
+use crate::sys::fd_table::FdRef;
 
 /// Its key in the epoll set. A pipe's is twice its worker's serial, plus 1 for stderr.
 const DOORBELL: u64 = 0;
@@ -40,13 +42,13 @@ const PROMPT_PATIENCE: Duration = Duration::from_secs(2);
 const TAILS_KEPT: usize = 256;
 
 pub(super) struct Hub {
-    logs: Logs,
+    logs: LogService,
     epoll: Epoll,
     sources: BTreeMap<u64, Source>,
     held: usize,
     files: Files,
     event_log: Pen,
-    console: Option<(Console, Pen)>,
+    console: Option<(ConsoleOutput, Pen)>,
     followers: Vec<Follower>,
     switchboard: Switchboard,
     workers: HashMap<WorkerId, Tail>,
@@ -57,15 +59,15 @@ pub(super) struct Hub {
     /// As last recorded.
     standing: Standing,
     /// Those of the daemon before. They stay on record until they are opened again.
-    old_streams: Vec<Descriptor>,
+    old_streams: Vec<FdRef>,
     is_suspended: bool,
 }
 
 /// A pipe, and where its lines go.
 struct Source {
-    entry: journal::Entry<Tap>,
+    entry: journal::RecordHandle<Tap>,
     pipe: Pipe,
-    launch: Launch,
+    launch: WorkerLaunch,
     pens: Vec<Pen>,
     routes: Routes,
     /// Whether it is out of the epoll set until a stream that it writes to has caught up.
@@ -80,23 +82,24 @@ impl Hub {
     }
 
     pub(super) fn new(
-        logs: Logs,
+        logs: LogService,
         epoll: Epoll,
-        archivist: Archivist,
+        archivist: Archiver,
         events: broadcast::WeakSender<Arc<Event>>,
         config: Settings,
         undelivered: Undelivered,
         standing: Standing,
     ) -> Self {
         let mut files = Files::new(logs.home.clone(), archivist, logs.status.clone());
-        let writer = Writer { app: String::new(), kind: Kind::Event, is_copy: false };
+        let writer = WriterInfo { app: String::new(), kind: LogStream::Event, is_copy: false };
         files.inherit(undelivered.to_streams, standing.debts.clone());
         let mut pen = |path: &Path| files.pen(path, writer.clone(), own::rotation(), None);
         let event_log = pen(&logs.home.event_log());
-        let console = logs.console.map(|console| (console, pen(Console::path(Kind::Err))));
+        let console =
+            logs.console.map(|console| (console, pen(ConsoleOutput::path(LogStream::Err))));
         // If the clock has been set back since the last daemon, the order must still hold.
         let last_event =
-            Index::open(&Ledger::of(&logs.home, &event_log.path()).current_index(), false);
+            LogIndex::open(&LogManifest::of(&logs.home, &event_log.path()).current_index(), false);
         let last_stamp =
             last_event.ok().and_then(|index| index.last()).map_or(0, |last| last.origin.stamp);
         let mut hub = Self {
@@ -151,7 +154,7 @@ impl Hub {
             }
             Order::Resume(worker, pid) => self.watch(worker, Some(pid)),
             Order::Event(event, about, _room) => {
-                if let (Change::Launched { .. }, Some(worker)) = (&event.change, about) {
+                if let (EventKind::Launched { .. }, Some(worker)) = (&event.change, about) {
                     self.watch(worker, event.pid);
                 } else if let Some(worker) = about {
                     self.catch_up(worker);
@@ -241,25 +244,31 @@ impl Hub {
         self.chores_within(Duration::ZERO);
     }
 
-    fn attach(&mut self, key: u64, launch: Launch, reader: PipeReader, unfinished: Unfinished) {
+    fn attach(
+        &mut self,
+        key: u64,
+        launch: WorkerLaunch,
+        reader: PipeReader,
+        unfinished: Unfinished,
+    ) {
         let generation = &launch.generation;
         let (paths, rotation) =
             (generation.plan.logs.paths(launch.slot), self.files.rotation(Some(generation)));
         let (kind, own_path) = if key == keys(launch.worker)[0] {
-            (Kind::Out, paths.out)
+            (LogStream::Out, paths.out)
         } else {
-            (Kind::Err, paths.error)
+            (LogStream::Err, paths.error)
         };
         let mut pens: Vec<Pen> = Vec::new();
         let mut add_pen = |path: &Path, pens: &mut Vec<Pen>| {
             let is_copy = pens.iter().any(|pen| !pen.is_stream());
-            let writer = Writer { app: generation.spec.name.clone(), kind, is_copy };
+            let writer = WriterInfo { app: generation.spec.name.clone(), kind, is_copy };
             pens.push(self.files.pen(path, writer, rotation.clone(), Some(generation)));
         };
         [own_path, paths.combined].iter().flatten().for_each(|path| add_pen(path, &mut pens));
         pens.dedup_by(|later, earlier| later.shares_file_with(earlier));
         if self.logs.console.is_some() && !pens.iter().any(|pen| names_descriptor(&pen.path())) {
-            add_pen(Console::path(kind), &mut pens);
+            add_pen(ConsoleOutput::path(kind), &mut pens);
         }
 
         let _ = fcntl(&reader, FcntlArg::F_SETFL(OFlag::O_NONBLOCK));
@@ -272,7 +281,8 @@ impl Hub {
         );
         self.held += pipe.held();
         pens.iter().filter(|_| pipe.is_mid_line()).for_each(|pen| pen.resume_line(key));
-        let (routes, entry) = (self.switchboard.routes(generation), self.logs.journal.entry(key));
+        let (routes, entry) =
+            (self.switchboard.routes(generation), self.logs.journal.record_handle(key));
         self.workers.insert(launch.worker, Tail::new(&launch));
         self.sources.insert(key, Source { entry, pipe, launch, pens, routes, is_paused: false });
         self.chores_within(Duration::from_millis(100));
@@ -284,11 +294,7 @@ impl Hub {
         for Source { entry, pipe, launch, is_paused, .. } in self.sources.values_mut() {
             let _ = (self.epoll.delete(&pipe.reader), std::mem::take(is_paused));
             let unfinished = pipe.take_unfinished();
-            entry.put(&Tap {
-                launch: launch.clone(),
-                pipe: Descriptor::of(&pipe.reader),
-                unfinished,
-            });
+            entry.put(&Tap { launch: launch.clone(), pipe: FdRef::of(&pipe.reader), unfinished });
         }
     }
 
@@ -350,7 +356,7 @@ impl Hub {
     }
 
     fn stamp(&mut self) -> u64 {
-        self.last_stamp = clock::stamp().max(self.last_stamp + 1);
+        self.last_stamp = clock::wall_micros().max(self.last_stamp + 1);
         self.last_stamp
     }
 
@@ -404,7 +410,7 @@ impl Hub {
         let cause = loss.cause(path);
         if self.logs.status.set_fault(app, path, &cause) {
             tracing::error!(app, "{cause}");
-            let (time, change) = (clock::stamp() / 1000, Change::LogFault { cause });
+            let (time, change) = (clock::wall_micros() / 1000, EventKind::LogFault { cause });
             let event = Event { time, app: app.to_owned(), id: None, pid: None, change };
             self.publish_event(&event, None);
             self.events.upgrade().map(|events| events.send(Arc::new(event)));
@@ -413,8 +419,13 @@ impl Hub {
 
     fn publish_event(&mut self, event: &Event, about: Option<WorkerId>) {
         let stamp = self.stamp();
-        let origin =
-            Origin { stamp, slot: event.id, kind: Kind::Event, form: Form::Json, continues: false };
+        let origin = BatchHeader {
+            stamp,
+            slot: event.id,
+            kind: LogStream::Event,
+            form: LineFormat::Json,
+            continues: false,
+        };
         let mut line = serde_json::to_vec(event).unwrap_or_default();
         line.push(b'\n');
         let entry = Entry { author: 1, app: &event.app, origin, is_copy: false };
@@ -446,9 +457,9 @@ impl Hub {
         lines: &[u8],
     ) -> Result<(), Loss> {
         let app = owner.map_or("", |owner| &owner.spec.name);
-        let writer = Writer { app: app.to_owned(), kind: Kind::Out, is_copy: true };
+        let writer = WriterInfo { app: app.to_owned(), kind: LogStream::Out, is_copy: true };
         let pen = self.files.pen(path, writer, self.files.rotation(owner), owner);
-        let origin = Origin::raw(self.stamp(), Kind::Out);
+        let origin = BatchHeader::raw(self.stamp(), LogStream::Out);
         self.chores_within(Duration::from_secs(1));
         self.files.append(&pen, Entry { author: 1, app, origin, is_copy: true }, lines)
     }

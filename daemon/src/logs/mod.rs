@@ -19,37 +19,40 @@ mod status;
 mod tail;
 mod transports;
 
-use std::io::{self, PipeReader};
+use std::io::{
+    PipeReader, {self},
+};
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-pub(crate) use archivist::Archivist;
-pub(crate) use console::Console;
-pub(crate) use follow::{Delivery, Feed};
+pub(crate) use archivist::Archiver;
+pub(crate) use console::ConsoleOutput;
+pub(crate) use follow::{FollowItem, FollowReceiver};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-pub(crate) use own::OwnLog;
+pub(crate) use own::DaemonLog;
 use pipe::Unfinished;
 use pmr_core::event::Event;
-use pmr_core::home::Home;
+use pmr_core::logs::AppFilter;
 use pmr_core::plan::Plan;
-use pmr_core::protocol::Interest;
-use pmr_core::report::AppReport;
+use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::{Settings, Spec};
-use pmr_core::{Context, Result, config};
-use pmr_engine::{Generation, Launch, WorkerId};
+use pmr_core::store::config;
+use pmr_core::store::home::Home;
+use pmr_core::{Context, Result};
+use pmr_engine::{Generation, WorkerId, WorkerLaunch};
 use records::{Config, Tap, Undelivered};
-pub(crate) use records::{Records, Taps, take_records};
+pub(crate) use records::{RecoveredLogs, RecoveredPipes, take_records};
 use status::Status;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
 use transports::{Queue, Setting, Unsent};
 
 use crate::journal::Journal;
-use crate::support::blocking::blocking;
+use crate::support::blocking::run_blocking;
 use crate::support::environment::daemon_environment;
-use crate::sys::fd_table::Descriptor;
+use crate::sys::fd_table::FdRef;
 
 /// How long anyone waits for the hub, which may be waiting for a disk.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -58,7 +61,7 @@ const EVENT_BACKLOG: usize = 16_384;
 
 enum Order {
     /// Reading begins with the worker's first event, so that its launch comes before its output.
-    Attach(u64, Launch, PipeReader, Unfinished),
+    Attach(u64, WorkerLaunch, PipeReader, Unfinished),
     /// In place of that event, for a worker of the daemon before. With its pid.
     Resume(WorkerId, u32),
     Event(Arc<Event>, Option<WorkerId>, OwnedSemaphorePermit),
@@ -86,7 +89,7 @@ enum Order {
 }
 
 #[derive(Clone)]
-pub(crate) struct Logs {
+pub(crate) struct LogService {
     /// Events have their own bound. Every other order stands for descriptors or a thread that wait.
     orders: mpsc::Sender<Order>,
     room_for_events: Arc<Semaphore>,
@@ -96,18 +99,18 @@ pub(crate) struct Logs {
     transports_at_work: watch::Sender<()>,
     home: Home,
     journal: Journal,
-    console: Option<Console>,
+    console: Option<ConsoleOutput>,
 }
 
-impl Logs {
+impl LogService {
     /// Faults of its own go to `events` as well.
     pub(crate) fn start(
         home: &Home,
-        archivist: Archivist,
+        archivist: Archiver,
         events: broadcast::WeakSender<Arc<Event>>,
-        console: Option<Console>,
+        console: Option<ConsoleOutput>,
         journal: Journal,
-        Records { config, undelivered, standing }: Records,
+        RecoveredLogs { config, undelivered, standing }: RecoveredLogs,
     ) -> Result<Self> {
         let Config(config) = config.map_or_else(|| load_config(home).map(Config), Ok)?;
         let start = || -> io::Result<Self> {
@@ -136,22 +139,22 @@ impl Logs {
         start().cannot("start the log thread")
     }
 
-    pub(crate) fn attach(&self, launch: &Launch, stdout: PipeReader, stderr: PipeReader) {
+    pub(crate) fn attach(&self, launch: &WorkerLaunch, stdout: PipeReader, stderr: PipeReader) {
         for (key, pipe) in hub::keys(launch.worker).into_iter().zip([stdout, stderr]) {
             self.tap(key, launch.clone(), pipe, Unfinished::default());
         }
     }
 
-    fn tap(&self, key: u64, launch: Launch, pipe: PipeReader, unfinished: Unfinished) {
-        let tap = Tap { launch, pipe: Descriptor::of(&pipe), unfinished: Unfinished::default() };
+    fn tap(&self, key: u64, launch: WorkerLaunch, pipe: PipeReader, unfinished: Unfinished) {
+        let tap = Tap { launch, pipe: FdRef::of(&pipe), unfinished: Unfinished::default() };
         self.journal.put(key, &tap);
         self.order(Order::Attach(key, tap.launch, pipe, unfinished));
     }
 
     /// Reads on where the daemon before left off. `pid_of` is `None` for a worker that is gone.
-    pub(crate) fn inherit(
+    pub(crate) fn recover(
         &self,
-        taps: Taps,
+        taps: RecoveredPipes,
         is_void: impl Fn(WorkerId) -> bool,
         pid_of: impl Fn(WorkerId) -> Option<u32>,
     ) {
@@ -166,9 +169,7 @@ impl Logs {
                 None => self.journal.remove::<Tap>(key),
             }
         }
-        self.order(Order::Release(
-            taps.streams.into_iter().filter_map(Descriptor::claim).collect(),
-        ));
+        self.order(Order::Release(taps.streams.into_iter().filter_map(FdRef::claim).collect()));
         workers.dedup();
         for worker in workers {
             self.order(
@@ -178,8 +179,8 @@ impl Logs {
     }
 
     /// Fails if the log thread is stuck, and so could not hand over.
-    pub(crate) async fn check_pulse(&self) -> Result<()> {
-        self.follow(Interest::default()).await.map(drop)
+    pub(crate) async fn check_responsive(&self) -> Result<()> {
+        self.follow(AppFilter::default()).await.map(drop)
     }
 
     /// Leaves to the next daemon all that is not delivered yet.
@@ -191,18 +192,18 @@ impl Logs {
     }
 
     /// Puts an event on the timeline, after all that the worker it is `about` has written so far.
-    pub(crate) fn event(&self, event: Arc<Event>, about: Option<WorkerId>) {
+    pub(crate) fn log_event(&self, event: Arc<Event>, about: Option<WorkerId>) {
         match self.room_for_events.clone().try_acquire_owned() {
             Ok(room) => self.order(Order::Event(event, about, room)),
             Err(_) => self.status.count_dropped(&event.app, 1),
         }
     }
 
-    pub(crate) fn finish(&self, worker: WorkerId) {
+    pub(crate) fn detach(&self, worker: WorkerId) {
         self.order(Order::Finish(worker));
     }
 
-    pub(crate) fn serve(&self, app: String, generation: Option<Generation>) {
+    pub(crate) fn set_generation(&self, app: String, generation: Option<Generation>) {
         generation
             .iter()
             .for_each(|generation| self.status.note_secrets(&generation.spec.settings));
@@ -210,7 +211,7 @@ impl Logs {
     }
 
     /// Adds to a report what has become of the app's output, and takes transports' secrets out of it.
-    pub(crate) fn complete(&self, report: &mut AppReport) {
+    pub(crate) fn fill_report(&self, report: &mut AppReport) {
         self.status.complete(report);
     }
 
@@ -220,7 +221,7 @@ impl Logs {
     }
 
     /// Returns the stamp after which the feed begins. All before it is in the files.
-    pub(crate) async fn follow(&self, interest: Interest) -> Result<(u64, Feed)> {
+    pub(crate) async fn follow(&self, interest: AppFilter) -> Result<(u64, FollowReceiver)> {
         let (follower, feed) = follow::pair(interest);
         Ok((self.ask(|reply| Order::Follow(follower, reply)).await?, feed))
     }
@@ -228,7 +229,7 @@ impl Logs {
     /// Reads `config.toml` again and reopens every file. A faulty file changes nothing.
     pub(crate) async fn reload(&self) -> Result<()> {
         let home = self.home.clone();
-        let config = blocking(move || load_config(&home))
+        let config = run_blocking(move || load_config(&home))
             .await
             .ok_or("it is exiting")
             .cannot("reload")??;

@@ -1,18 +1,22 @@
 //! A log file while it is open. It may also be a stream: a FIFO, a device, or the daemon's own output.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs::{
+    File, {self},
+};
+use std::io::{
+    Write, {self},
+};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use jiff::Timestamp;
-use pmr_core::logs::{FileIdentity, Index, Ledger};
-use pmr_core::plan::Identity;
+use pmr_core::logs::{FileIdentity, LogIndex, LogManifest};
+use pmr_core::plan::UserIdentity;
 use rustix::fs::{FileType, Stat, fstat};
 use rustix::io::ioctl_fionread;
 
-use crate::sys::fs_credentials::FileRights;
+use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// Workers wait while their stream has a backlog, so only those that end meanwhile add to it.
 const LONGEST_BACKLOG: usize = 32 << 20;
@@ -33,7 +37,7 @@ pub(super) struct Open {
     /// `None` for a stream, which is only written to.
     pub(super) identity: Option<FileIdentity>,
     pub(super) size: u64,
-    pub(super) index: Option<Index>,
+    pub(super) index: Option<LogIndex>,
     /// The offset up to which the index accounts for the file.
     pub(super) indexed: u64,
     /// The author of an unfinished last line.
@@ -44,7 +48,7 @@ pub(super) struct Open {
 }
 
 impl Open {
-    pub(super) fn new(ledger: &Ledger, writer: Option<&Identity>) -> io::Result<Self> {
+    pub(super) fn new(ledger: &LogManifest, writer: Option<&UserIdentity>) -> io::Result<Self> {
         let path = ledger.log();
         // Not to wait for the reader of a FIFO, nor to take a terminal for our own.
         let mut options = File::options();
@@ -54,7 +58,7 @@ impl Open {
             .append(true)
             .create(true)
             .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
-        let rights = FileRights::of(writer);
+        let rights = FsCredentialsGuard::switch_to(writer);
         let file = match own_descriptor(path) {
             // Opened anew it would have an offset of its own, and whoever shares it would write over us.
             Some(Ok(own)) if own.metadata().is_ok_and(|found| found.is_file()) => own,
@@ -72,10 +76,10 @@ impl Open {
             (found.is_file() && !names_descriptor(path)).then(|| FileIdentity::from(&found));
         let size = identity.map_or(0, |_| found.len());
 
-        let indexed = |index: &Index| index.last().map_or(0, |last| last.end());
-        let index = Index::open(&ledger.current_index(), true).ok();
+        let indexed = |index: &LogIndex| index.last().map_or(0, |last| last.end());
+        let index = LogIndex::open(&ledger.current_index(), true).ok();
         let index =
-            index.filter(|index| Some(index.describes()) == identity && indexed(index) <= size);
+            index.filter(|index| Some(index.file_identity()) == identity && indexed(index) <= size);
         if index.is_none() {
             // It is about a file that is gone, or was emptied and may fill again.
             let _ = fs::remove_file(ledger.current_index());

@@ -4,9 +4,11 @@ use std::borrow::Cow;
 use std::io::PipeReader;
 use std::time::Instant;
 
-use pmr_core::logs::{self, DateFormat, Form, JsonLine, Kind, Origin};
+use pmr_core::logs::{
+    BatchHeader, DateFormat, JsonLine, LineFormat, LogStream, {self},
+};
 use pmr_core::spec::LogType;
-use pmr_engine::Launch;
+use pmr_engine::WorkerLaunch;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -18,7 +20,7 @@ const LONGEST_HELD: usize = 16 << 20;
 
 pub(super) struct Pipe {
     pub(super) reader: PipeReader,
-    pub(super) kind: Kind,
+    pub(super) kind: LogStream,
     date: Option<DateFormat>,
     is_json: bool,
     /// What has been read and not passed on.
@@ -68,15 +70,18 @@ impl Cut {
 impl Pipe {
     pub(super) fn new(
         reader: PipeReader,
-        kind: Kind,
-        launch: &Launch,
+        kind: LogStream,
+        launch: &WorkerLaunch,
         as_json: bool,
         Unfinished { held, shown }: Unfinished,
     ) -> Self {
         let settings = &launch.generation.spec.settings;
         let given = settings.log_date_format.as_ref().map(|pattern| pattern.0.as_str());
-        let pattern =
-            if settings.time() { Some(DateFormat::USUAL) } else { given.filter(|p| !p.is_empty()) };
+        let pattern = if settings.time() {
+            Some(DateFormat::DEFAULT_PATTERN)
+        } else {
+            given.filter(|p| !p.is_empty())
+        };
         let date =
             pattern.map(|pattern| DateFormat::new(pattern, launch.generation.plan.env.time_zone()));
         let is_json = as_json || settings.log_type == Some(LogType::Json);
@@ -155,15 +160,15 @@ impl Pipe {
     pub(super) fn dress<'a>(
         &self,
         cut: &'a Cut,
-        launch: &Launch,
+        launch: &WorkerLaunch,
         stamp: u64,
-    ) -> (Origin, Cow<'a, [u8]>) {
+    ) -> (BatchHeader, Cow<'a, [u8]>) {
         let Cut { text, continues, .. } = cut;
-        let mut origin = Origin {
+        let mut origin = BatchHeader {
             stamp,
             slot: Some(launch.slot),
             kind: self.kind,
-            form: Form::Raw,
+            form: LineFormat::Raw,
             continues: *continues,
         };
         let date = self.date.as_ref().map(|format| format.show(stamp));
@@ -173,7 +178,7 @@ impl Pipe {
 
         let mut dressed = Vec::with_capacity(text.len() * 3 / 2);
         if self.is_json {
-            (origin.form, origin.continues) = (Form::Json, false);
+            (origin.form, origin.continues) = (LineFormat::Json, false);
             let (date, app) =
                 (date.unwrap_or_else(|| DateFormat::iso(stamp)), &launch.generation.spec.name);
             for line in logs::lines(text) {
@@ -182,7 +187,7 @@ impl Pipe {
             }
         } else {
             let prefix = date.unwrap_or_default() + ": ";
-            origin.form = Form::Prefixed(prefix.len() as u16);
+            origin.form = LineFormat::Prefixed(prefix.len() as u16);
             for (number, line) in logs::lines(text).enumerate() {
                 if number > 0 || !continues {
                     dressed.extend_from_slice(prefix.as_bytes());

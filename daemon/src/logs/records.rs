@@ -7,22 +7,22 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use pmr_core::Result;
-use pmr_core::home::Home;
 use pmr_core::spec::Settings;
-use pmr_engine::Launch;
+use pmr_core::store::home::Home;
+use pmr_engine::WorkerLaunch;
 use serde::{Deserialize, Serialize};
 
 use super::file::Debt;
 use super::pipe::Unfinished;
 use super::transports::Unsent;
-use crate::journal::{Pages, Record};
-use crate::sys::fd_table::Descriptor;
+use crate::journal::{JournalReader, JournalRecord};
+use crate::sys::fd_table::FdRef;
 
 /// One pipe of one worker. It may outlast the worker.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Tap {
-    pub(super) launch: Launch,
-    pub(super) pipe: Descriptor,
+    pub(super) launch: WorkerLaunch,
+    pub(super) pipe: FdRef,
     pub(super) unfinished: Unfinished,
 }
 
@@ -36,7 +36,7 @@ pub(crate) struct Standing {
     /// How many lines each app has lost.
     pub(super) losses: BTreeMap<String, u64>,
     /// A FIFO that was closed for a moment would lose its content, and its reader would see the end.
-    pub(super) streams: Vec<Descriptor>,
+    pub(super) streams: Vec<FdRef>,
     #[serde(default)]
     pub(super) debts: BTreeMap<PathBuf, Debt>,
 }
@@ -47,31 +47,31 @@ pub(crate) struct Undelivered {
     pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
 }
 
-impl Record for Tap {
+impl JournalRecord for Tap {
     const KIND: &str = "tap";
 }
 
-impl Record for Config {
+impl JournalRecord for Config {
     const KIND: &str = "config";
 }
 
-impl Record for Standing {
+impl JournalRecord for Standing {
     const KIND: &str = "logs";
 }
 
-impl Record for Undelivered {
+impl JournalRecord for Undelivered {
     const KIND: &str = "undelivered";
 }
 
-pub(crate) struct Records {
+pub(crate) struct RecoveredLogs {
     pub(super) config: Option<Config>,
     pub(super) undelivered: Undelivered,
     pub(super) standing: Standing,
 }
 
-impl Records {
+impl RecoveredLogs {
     /// For a boot: a fault in `config.toml` must not keep every app down until someone looks.
-    pub(crate) fn or_any_config(mut self, home: &Home) -> Self {
+    pub(crate) fn with_config_or_default(mut self, home: &Home) -> Self {
         self.config.get_or_insert_with(|| {
             Config(
                 super::load_config(home)
@@ -84,15 +84,15 @@ impl Records {
 }
 
 /// The records that name descriptors.
-pub(crate) struct Taps {
+pub(crate) struct RecoveredPipes {
     /// By the keys that the hub knows them by.
     pub(super) pipes: BTreeMap<u64, Tap>,
-    pub(super) streams: Vec<Descriptor>,
+    pub(super) streams: Vec<FdRef>,
 }
 
-pub(crate) fn take_records(pages: &mut Pages) -> Result<(Records, Taps)> {
+pub(crate) fn take_records(pages: &mut JournalReader) -> Result<(RecoveredLogs, RecoveredPipes)> {
     let standing: Standing = pages.take_one()?.unwrap_or_default();
     let (config, undelivered) = (pages.take_one()?, pages.take_one()?.unwrap_or_default());
-    let taps = Taps { pipes: pages.take()?, streams: standing.streams.clone() };
-    Ok((Records { config, undelivered, standing }, taps))
+    let taps = RecoveredPipes { pipes: pages.take()?, streams: standing.streams.clone() };
+    Ok((RecoveredLogs { config, undelivered, standing }, taps))
 }

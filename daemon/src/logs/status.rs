@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use pmr_core::report::{AppReport, LogReport};
+use pmr_core::protocol::report::{AppReport, LogReport};
 use pmr_core::spec::{Settings, TransportSpec};
 
 use super::transports::Queue;

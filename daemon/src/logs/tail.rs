@@ -1,6 +1,6 @@
 //! What an alert or a failed command tells of a worker.
 
-use pmr_engine::Launch;
+use pmr_engine::WorkerLaunch;
 
 const TAIL_BYTES: usize = 4096;
 
@@ -13,7 +13,7 @@ pub(super) struct Tail {
 }
 
 impl Tail {
-    pub(super) fn new(launch: &Launch) -> Self {
+    pub(super) fn new(launch: &WorkerLaunch) -> Self {
         let is_private = launch.generation.spec.settings.disable_logs();
         Self { instance: launch.instance, pid: None, is_private, bytes: Vec::new() }
     }

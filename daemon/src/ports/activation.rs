@@ -16,7 +16,7 @@ use super::{WorkerSockets, probe};
 const FIRST_DESCRIPTOR: RawFd = 3;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Declared {
+pub(crate) struct DeclaredSocket {
     /// Its number in the worker.
     pub(super) fd: RawFd,
     pub(super) endpoint: Endpoint,
@@ -27,7 +27,7 @@ pub(crate) struct Declared {
 pub(crate) fn open(
     sockets: &WorkerSockets,
     ports: &[ListenAddress],
-) -> Result<Vec<(Declared, OwnedFd)>> {
+) -> Result<Vec<(DeclaredSocket, OwnedFd)>> {
     let open_one = |fd, address: SocketAddr| -> io::Result<_> {
         // `::` takes IPv4 too, unless that is declared beside it.
         let has_v4 =
@@ -40,7 +40,7 @@ pub(crate) fn open(
         sockets.update_pool(|pool, seat| pool.listen(seat, endpoint))?;
         given.socket.set_nonblocking(false)?;
         let copy = given.socket.try_clone()?.into();
-        Ok((Declared { fd, endpoint, inode: given.inode }, copy))
+        Ok((DeclaredSocket { fd, endpoint, inode: given.inode }, copy))
     };
     (FIRST_DESCRIPTOR..)
         .zip(ports)
@@ -51,6 +51,6 @@ pub(crate) fn open(
 }
 
 /// Reports the port once the worker accepts on it.
-pub(crate) async fn await_acceptance(sockets: Rc<WorkerSockets>, port: Declared) {
+pub(crate) async fn await_acceptance(sockets: Rc<WorkerSockets>, port: DeclaredSocket) {
     probe::await_acceptance(sockets, port.endpoint, port.inode).await;
 }

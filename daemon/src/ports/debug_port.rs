@@ -8,8 +8,10 @@ use std::{fs, io};
 
 use nix::unistd::Pid;
 
-use super::diag::{self, TcpSocket};
-use crate::process::HeldSockets;
+use super::diag::{
+    TcpSocket, {self},
+};
+use crate::process::OpenSockets;
 use crate::sys::procfs;
 
 /// Node's own choice.
@@ -24,7 +26,7 @@ pub(crate) fn is_node(process: Pid) -> bool {
 }
 
 /// Whether `port` is one that the process would open its debugger on.
-pub(crate) fn is_debuggers(process: Pid, port: u16) -> bool {
+pub(crate) fn is_debugger_port(process: Pid, port: u16) -> bool {
     let is_named_in = |file| {
         let words = fs::read(format!("/proc/{process}/{file}")).unwrap_or_default();
         named_ports(&String::from_utf8_lossy(&words)).any(|named| named == port)
@@ -44,11 +46,11 @@ fn named_ports(words: &str) -> impl Iterator<Item = u16> {
 }
 
 /// Whether a listener is among those `held`, and no debugger's.
-pub(super) fn is_for_clients(listener: &TcpSocket, held: &HeldSockets) -> bool {
+pub(super) fn is_for_clients(listener: &TcpSocket, held: &OpenSockets) -> bool {
     // The link is `/proc/PID/fd/N`.
     let holder =
         held.get(&listener.inode).and_then(|link| link.iter().nth(2)?.to_str()?.parse().ok());
-    holder.is_some_and(|pid| !is_debuggers(Pid::from_raw(pid), listener.local.port()))
+    holder.is_some_and(|pid| !is_debugger_port(Pid::from_raw(pid), listener.local.port()))
 }
 
 /// Where one process listens, for whatever purpose.

@@ -3,7 +3,9 @@
 //! TCP goes by `sock_diag(7)`: `/proc/net/tcp` would also print every socket in `TIME_WAIT`, and
 //! a busy server has tens of thousands.
 
-use std::io::{self, Read};
+use std::io::{
+    Read, {self},
+};
 use std::net::{IpAddr, SocketAddr};
 
 use socket2::{Domain, Protocol, Socket, Type};

@@ -9,15 +9,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
-use pmr_engine::{SeatId, Seating, Standing};
+use pmr_engine::{Routing, SeatId, SeatState};
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::bpf::Steering;
 use super::endpoint::Endpoint;
 use super::lease::Lease;
-use crate::sys::fd_table::Descriptor;
-use crate::sys::socket::{option, set_option, steer_group};
+use crate::sys::fd_table::FdRef;
+use crate::sys::socket::{attach_reuseport_program, get_option, set_option};
 
 /// The kernel cuts this down to `net.core.somaxconn`.
 pub(super) const LONGEST_QUEUE: i32 = i32::MAX;
@@ -51,7 +51,7 @@ pub(super) struct GroupRecord {
     node_data: serde_json::Value,
     /// How many of the members listen. They come first, in their order.
     listening: usize,
-    members: Vec<(Descriptor, Role)>,
+    members: Vec<(FdRef, Role)>,
 }
 
 struct Member {
@@ -79,11 +79,11 @@ impl PoolSocket {
         Ok(Self { inode: nix::sys::stat::fstat(&socket)?.st_ino, socket: Rc::new(socket) })
     }
 
-    pub(super) fn descriptor(&self) -> Descriptor {
-        Descriptor::known(&*self.socket, self.inode)
+    pub(super) fn descriptor(&self) -> FdRef {
+        FdRef::with_inode(&*self.socket, self.inode)
     }
 
-    pub(super) fn inherit(descriptor: Descriptor) -> Option<Self> {
+    pub(super) fn inherit(descriptor: FdRef) -> Option<Self> {
         Self::new(descriptor.claim()?).ok()
     }
 
@@ -95,7 +95,8 @@ impl PoolSocket {
     pub(super) fn queue_length(&self) -> u32 {
         // For a listener that is `tcpi_unacked`.
         const AT: usize = std::mem::offset_of!(libc::tcp_info, tcpi_unacked);
-        let info = option(&*self.socket, (libc::IPPROTO_TCP, libc::TCP_INFO)).unwrap_or_default();
+        let info =
+            get_option(&*self.socket, (libc::IPPROTO_TCP, libc::TCP_INFO)).unwrap_or_default();
         info.get(AT..).and_then(<[u8]>::first_chunk).map_or(0, |&count| u32::from_ne_bytes(count))
     }
 
@@ -243,7 +244,7 @@ impl Group {
 
     /// For when every hang-up so far is known. If a socket joins while another leaves, nothing tells
     /// which was first, so none joins for a seat that is over: more of its kind are about to leave.
-    pub(super) fn reopen(&mut self, seating: &Seating) -> io::Result<()> {
+    pub(super) fn reopen(&mut self, seating: &Routing) -> io::Result<()> {
         for lease in std::mem::take(&mut self.socketless) {
             if !lease.has_expired(seating) {
                 self.add(Role::Leased(lease))?;
@@ -264,11 +265,11 @@ impl Group {
     }
 
     /// Whether a slot's own worker listens here, or is about to.
-    pub(super) fn is_in_service(&self, seating: &Seating) -> bool {
+    pub(super) fn is_in_service(&self, seating: &Routing) -> bool {
         let standings = self.leases().filter_map(|lease| lease.standing(seating));
         standings
             .into_iter()
-            .any(|s| matches!(s, Standing::Serving | Standing::Ailing | Standing::Waiting))
+            .any(|s| matches!(s, SeatState::Serving | SeatState::Unhealthy | SeatState::Waiting))
     }
 
     /// Sends new connections to the best seats there are, then empties the spares' queues.
@@ -278,7 +279,7 @@ impl Group {
     /// A group that must `give_way` to another therefore steers to a sink that drops the SYN. The
     /// client sends it again a second later, to whichever group has won by then. An app
     /// that is closing does the same, and that client is then refused.
-    pub(super) fn steer(&mut self, seating: &Seating, give_way: bool) -> io::Result<()> {
+    pub(super) fn steer(&mut self, seating: &Routing, give_way: bool) -> io::Result<()> {
         let mut targets = match self.targets(seating).filter(|_| !give_way && !seating.is_closing) {
             Some(targets) => targets,
             None => vec![self.sink()?],
@@ -292,7 +293,7 @@ impl Group {
         let probes = self.probes.iter().filter_map(|&(port, s)| Some((port, self.index_of(s)?)));
         let steering = Steering { targets, sticky: seating.sticky, probes: probes.collect() };
         if let Some(any) = self.listening.first().filter(|_| steering != self.attached) {
-            steer_group(&*any.socket.socket, &steering.program())?;
+            attach_reuseport_program(&*any.socket.socket, &steering.program())?;
             self.attached = steering;
         }
         if std::mem::take(&mut self.has_new_spares) {
@@ -321,7 +322,7 @@ impl Group {
     }
 
     /// `None` if connections had better wait outside than meet any of the workers.
-    fn targets(&self, seating: &Seating) -> Option<Vec<u32>> {
+    fn targets(&self, seating: &Routing) -> Option<Vec<u32>> {
         // From best to worst. Where no worker serves, connections queue for the replacements.
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         enum Rank {
@@ -331,24 +332,24 @@ impl Group {
             OnTrial,
             Leaving,
         }
-        let rank = |&(seat, standing): &(SeatId, Standing)| {
+        let rank = |&(seat, standing): &(SeatId, SeatState)| {
             let index = self.index_of(seat)?;
             let lease = self.listening.get(index as usize)?.lease()?;
             let rank = match standing {
-                Standing::Serving | Standing::Ailing if !lease.is_held() => Rank::Absent,
+                SeatState::Serving | SeatState::Unhealthy if !lease.is_held() => Rank::Absent,
                 // A sticky client would rather wait a moment than lose its worker.
-                Standing::Serving if !lease.is_suspect || seating.sticky => Rank::Sound,
-                Standing::Serving | Standing::Ailing => Rank::Ailing,
-                Standing::Waiting => Rank::Absent,
-                Standing::OnTrial => Rank::OnTrial,
-                Standing::Leaving => Rank::Leaving,
+                SeatState::Serving if !lease.is_suspect || seating.sticky => Rank::Sound,
+                SeatState::Serving | SeatState::Unhealthy => Rank::Ailing,
+                SeatState::Waiting => Rank::Absent,
+                SeatState::Candidate => Rank::OnTrial,
+                SeatState::Retiring => Rank::Leaving,
             };
             Some((rank, index))
         };
         let ranked: Vec<(Rank, u32)> = seating.seats.iter().filter_map(rank).collect();
         let best = ranked.iter().map(|&(rank, _)| rank).min().unwrap_or(Rank::Absent);
         let is_guarded = seating
-            .guarded_port
+            .health_checked_port
             .is_some_and(|port| [0, self.endpoint.address.port()].contains(&port));
         let chosen: Vec<u32> = ranked.iter().filter(|r| r.0 == best).map(|r| r.1).collect();
         if !seating.sticky || best > Rank::Ailing {

@@ -4,7 +4,7 @@
 //! ask for the socket, and then they should wait.
 
 use pmr_core::spec::Millis;
-use pmr_engine::{SeatId, Seating, Standing, Tick};
+use pmr_engine::{Routing, SeatId, SeatState, Tick};
 use serde::{Deserialize, Serialize};
 
 use crate::support::clock::tick;
@@ -69,29 +69,33 @@ impl Lease {
         (self.state, self.since, self.is_suspect) = (state, tick(), false);
     }
 
-    pub(super) fn standing(&self, seating: &Seating) -> Option<Standing> {
+    pub(super) fn standing(&self, seating: &Routing) -> Option<SeatState> {
         seating.seats.iter().find(|(seat, _)| *seat == self.seat).map(|&(_, standing)| standing)
     }
 
     /// When it ends, if nothing changes.
-    pub(super) fn expiry(&self, seating: &Seating) -> Option<Tick> {
+    pub(super) fn expiry(&self, seating: &Routing) -> Option<Tick> {
         let lasts = match (self.state, self.standing(seating)) {
             (_, None) => Millis(0),
             (State::Held { .. }, Some(_)) => return None,
             // Even a replacement that is told to leave before it is up answers those who wait for it.
-            (State::Orphaned, Some(_)) | (_, Some(Standing::Waiting)) => seating.patience,
-            (_, Some(Standing::Leaving)) => Millis(0),
-            (State::Closed, Some(Standing::Serving | Standing::Ailing | Standing::OnTrial)) => {
-                GRACE
+            (State::Orphaned, Some(_)) | (_, Some(SeatState::Waiting)) => {
+                seating.replacement_timeout
             }
-            (State::Tried, Some(Standing::Serving | Standing::Ailing | Standing::OnTrial)) => {
-                Millis(0)
-            }
+            (_, Some(SeatState::Retiring)) => Millis(0),
+            (
+                State::Closed,
+                Some(SeatState::Serving | SeatState::Unhealthy | SeatState::Candidate),
+            ) => GRACE,
+            (
+                State::Tried,
+                Some(SeatState::Serving | SeatState::Unhealthy | SeatState::Candidate),
+            ) => Millis(0),
         };
         Some(self.since + lasts)
     }
 
-    pub(super) fn has_expired(&self, seating: &Seating) -> bool {
+    pub(super) fn has_expired(&self, seating: &Routing) -> bool {
         self.expiry(seating).is_some_and(|expiry| expiry <= tick())
     }
 }

@@ -27,7 +27,7 @@ use std::io;
 use std::rc::Rc;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
-use pmr_engine::{AppId, Seating};
+use pmr_engine::{AppId, Routing};
 use pool::Pool;
 pub(crate) use pool::PortsRecord;
 use tokio::io::unix::AsyncFd;
@@ -35,30 +35,32 @@ use tokio::sync::Notify;
 pub(crate) use worker_sockets::WorkerSockets;
 
 use crate::journal::Journal;
-use crate::support::clock::{self, sleep_until};
+use crate::support::clock::{
+    sleep_until, {self},
+};
 
 /// A handle on the pool, shared by the tasks of the main thread.
 #[derive(Clone)]
-pub(crate) struct Ports {
+pub(crate) struct PoolHandle {
     pool: Rc<RefCell<Pool>>,
     changed: Rc<Notify>,
 }
 
-impl Ports {
+impl PoolHandle {
     pub(crate) fn start(journal: Journal) -> io::Result<Self> {
         let hang_ups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let alarm = crate::sys::readiness(&hang_ups.0)?;
+        let alarm = crate::sys::watch_readable(&hang_ups.0)?;
         let pool = Rc::new(RefCell::new(Pool::new(Rc::new(hang_ups), journal)));
         let ports = Self { pool, changed: Rc::default() };
         tokio::task::spawn_local(ports.clone().keep_house(alarm));
         Ok(ports)
     }
 
-    pub(crate) fn inherit(&self, app: AppId, record: PortsRecord) {
+    pub(crate) fn recover(&self, app: AppId, record: PortsRecord) {
         self.with(|pool| pool.inherit(app, record));
     }
 
-    pub(crate) fn arrange(&self, app: AppId, seating: Seating) {
+    pub(crate) fn set_routing(&self, app: AppId, seating: Routing) {
         self.with(|pool| pool.arrange(app, seating));
     }
 

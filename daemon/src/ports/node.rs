@@ -10,33 +10,33 @@ use std::rc::Rc;
 
 use nix::errno::Errno;
 use pmr_core::event::Address;
-use pmr_core::plan::Identity;
+use pmr_core::plan::UserIdentity;
 use pmr_engine::Generation;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use socket2::Socket;
 
 use super::WorkerSockets;
-use super::activation::Declared;
+use super::activation::DeclaredSocket;
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::shared::Want;
 
 /// A message for the worker, and the socket that goes with it.
-pub(crate) struct Reply {
+pub(crate) struct NodeReply {
     pub(crate) message: Value,
     pub(crate) socket: Option<Rc<Socket>>,
 }
 
-pub(crate) struct Primary {
+pub(crate) struct ClusterPrimary {
     sockets: Rc<WorkerSockets>,
-    declared: Vec<Declared>,
+    declared: Vec<DeclaredSocket>,
     umask: u32,
-    identity: Option<Identity>,
+    identity: Option<UserIdentity>,
 }
 
 /// The addresses and inodes of the sockets that a worker has, by the key that it knows them by.
-pub(crate) type Handed = BTreeMap<String, (Address, u64)>;
+pub(crate) type SentSockets = BTreeMap<String, (Address, u64)>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -81,10 +81,10 @@ impl Message {
     }
 }
 
-impl Primary {
+impl ClusterPrimary {
     pub(crate) fn new(
         sockets: Rc<WorkerSockets>,
-        declared: Vec<Declared>,
+        declared: Vec<DeclaredSocket>,
         generation: &Generation,
     ) -> Self {
         let (umask, identity) =
@@ -93,7 +93,11 @@ impl Primary {
     }
 
     /// Takes a message whose `cmd` is `NODE_CLUSTER`. After a change of daemon it may come twice.
-    pub(crate) async fn handle(&self, message: Value, handed: &mut Handed) -> Option<Reply> {
+    pub(crate) async fn handle(
+        &self,
+        message: Value,
+        handed: &mut SentSockets,
+    ) -> Option<NodeReply> {
         let message: Message = serde_json::from_value(message).ok()?;
         let mut answer = json!({"cmd": "NODE_CLUSTER", "ack": message.seq});
         match message.act.as_str() {
@@ -101,7 +105,7 @@ impl Primary {
                 Ok((key, kind, data, socket)) => {
                     (answer["errno"], answer["key"], answer["data"]) = (json!(0), json!(key), data);
                     let message = json!({"cmd": "NODE_HANDLE", "type": kind, "msg": answer});
-                    return Some(Reply { message, socket: Some(socket) });
+                    return Some(NodeReply { message, socket: Some(socket) });
                 }
                 Err(error) => {
                     answer["errno"] = json!(-error.raw_os_error().unwrap_or(libc::EINVAL))
@@ -131,13 +135,13 @@ impl Primary {
             "exitedAfterDisconnect" => {}
             _ => return None,
         }
-        Some(Reply { message: answer, socket: None })
+        Some(NodeReply { message: answer, socket: None })
     }
 
     fn provide(
         &self,
         query: &Message,
-        handed: &mut Handed,
+        handed: &mut SentSockets,
     ) -> io::Result<(String, &'static str, Value, Rc<Socket>)> {
         let key = format!("{} {:?}", query.server(), query.port);
         let (kind, data, (address, given)) = match (&query.address_type, &query.address) {
@@ -186,7 +190,7 @@ impl Primary {
         &self,
         query: &Message,
         key: &str,
-        handed: &Handed,
+        handed: &SentSockets,
     ) -> io::Result<(Endpoint, PoolSocket, Value)> {
         let endpoint = match query.fd.filter(|&fd| fd >= 0) {
             Some(fd) => self.declared.iter().find(|d| d.fd == fd).ok_or(Errno::EBADF)?.endpoint,

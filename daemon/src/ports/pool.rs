@@ -7,14 +7,16 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollTimeout};
 use pmr_core::event::Address;
-use pmr_engine::{AppId, SeatId, Seating, Standing, Tick};
+use pmr_engine::{AppId, Routing, SeatId, SeatState, Tick};
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
 use super::group::{Group, GroupRecord, PoolSocket};
 use super::lease::Lease;
-use super::shared::{self, Shared, SharedRecord};
-use crate::journal::{Entry, Journal, Record};
+use super::shared::{
+    Shared, SharedRecord, {self},
+};
+use crate::journal::{Journal, JournalRecord, RecordHandle};
 use crate::support::clock::tick;
 
 /// Each costs the daemon a descriptor, and an app that binds in a loop must not use them all up.
@@ -27,20 +29,20 @@ pub(super) struct Pool {
 }
 
 struct AppPorts {
-    seating: Seating,
+    seating: Routing,
     groups: Vec<Group>,
     shared: Vec<Shared>,
-    entry: Entry<PortsRecord>,
+    entry: RecordHandle<PortsRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct PortsRecord {
-    seating: Seating,
+    seating: Routing,
     groups: Vec<GroupRecord>,
     shared: Vec<SharedRecord>,
 }
 
-impl Record for PortsRecord {
+impl JournalRecord for PortsRecord {
     const KIND: &str = "ports";
 }
 
@@ -58,18 +60,20 @@ impl Pool {
         let groups =
             groups.into_iter().map(|group| Group::inherit(group, self.hang_ups.clone())).collect();
         let shared = shared.into_iter().filter_map(Shared::inherit).collect();
-        self.apps
-            .insert(app, AppPorts { seating, groups, shared, entry: self.journal.entry(app.0) });
+        self.apps.insert(
+            app,
+            AppPorts { seating, groups, shared, entry: self.journal.record_handle(app.0) },
+        );
     }
 
-    pub(super) fn arrange(&mut self, app: AppId, seating: Seating) {
+    pub(super) fn arrange(&mut self, app: AppId, seating: Routing) {
         self.notice_hang_ups();
         if seating.seats.is_empty() {
             self.apps.remove(&app);
         } else {
             let ports = self.apps.entry(app).or_insert_with(|| {
                 let (seating, groups, shared) = Default::default();
-                AppPorts { seating, groups, shared, entry: self.journal.entry(app.0) }
+                AppPorts { seating, groups, shared, entry: self.journal.record_handle(app.0) }
             });
             ports.seating = seating;
             ports.settle();
@@ -243,7 +247,7 @@ impl Pool {
 
     pub(super) fn is_on_trial(&self, seat: SeatId) -> bool {
         let seats = self.apps.get(&seat.app).map(|ports| &ports.seating.seats);
-        seats.is_some_and(|seats| seats.contains(&(seat, Standing::OnTrial)))
+        seats.is_some_and(|seats| seats.contains(&(seat, SeatState::Candidate)))
     }
 
     pub(super) fn next_expiry(&self) -> Option<Tick> {

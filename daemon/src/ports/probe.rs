@@ -11,11 +11,11 @@ use tokio::net::{TcpSocket, TcpStream};
 use super::endpoint::Endpoint;
 use super::group::{Group, PoolSocket};
 use super::{WorkerSockets, diag};
-use crate::support::blocking::blocking;
-use crate::support::clock::Pace;
+use crate::support::blocking::run_blocking;
+use crate::support::clock::PollBackoff;
 
 /// A worker's own socket on one address.
-pub(crate) struct Door {
+pub(crate) struct ProbeTarget {
     endpoint: Endpoint,
     socket: std::rc::Weak<socket2::Socket>,
     inode: u64,
@@ -31,7 +31,7 @@ pub(super) async fn await_acceptance(sockets: Rc<WorkerSockets>, endpoint: Endpo
         return;
     };
     sockets.reporter.remember_address(Address::Tcp(endpoint.address));
-    let door = Door::new(endpoint, &given);
+    let door = ProbeTarget::new(endpoint, &given);
     if let Err(error) = async { door.await_accepted(door.connect(&sockets).await?).await }.await {
         tracing::warn!("cannot probe {}: {error}", endpoint.address);
     }
@@ -41,7 +41,7 @@ pub(super) async fn await_acceptance(sockets: Rc<WorkerSockets>, endpoint: Endpo
     }
 }
 
-impl Door {
+impl ProbeTarget {
     fn new(endpoint: Endpoint, given: &PoolSocket) -> Self {
         Self { endpoint, socket: Rc::downgrade(&given.socket), inode: given.inode }
     }
@@ -61,18 +61,18 @@ impl Door {
     }
 
     /// Whether a connection to `address` would come to this port.
-    pub(crate) fn leads_to(&self, address: SocketAddr) -> bool {
+    pub(crate) fn receives_connections_to(&self, address: SocketAddr) -> bool {
         self.endpoint.overlaps(&Endpoint::new(address, false))
             && UdpSocket::bind((address.ip(), 0)).is_ok()
     }
 
     /// Whether the connection from that port is still not accepted.
-    pub(crate) async fn keeps_waiting(&self, source: u16) -> bool {
+    pub(crate) async fn is_still_queued(&self, source: u16) -> bool {
         let ports = (self.address().port(), source);
         let is_it =
             move |it: &diag::TcpSocket| (it.local.port(), it.peer.port()) == ports && it.inode == 0;
         let found =
-            blocking(move || diag::tcp_sockets(&[diag::ESTABLISHED, diag::CLOSE_WAIT], is_it))
+            run_blocking(move || diag::tcp_sockets(&[diag::ESTABLISHED, diag::CLOSE_WAIT], is_it))
                 .await;
         self.has_queue() && !matches!(found, Some(Ok(none)) if none.is_empty())
     }
@@ -98,7 +98,7 @@ impl Door {
 
     pub(crate) async fn await_accepted(&self, mut probe: TcpStream) -> io::Result<()> {
         probe.shutdown().await?;
-        let mut pace = Pace::default();
+        let mut pace = PollBackoff::default();
         loop {
             tokio::select! {
                 _ = probe.readable() => return Ok(()),

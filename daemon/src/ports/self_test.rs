@@ -1,7 +1,9 @@
 //! Tries on loopback what the hand-overs need of the kernel, for `pmr doctor`. A version number
 //! would not tell: containers and security modules take away what the kernel has.
 
-use std::io::{self, Read, Write};
+use std::io::{
+    Read, Write, {self},
+};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::FileExt;
@@ -10,17 +12,19 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
-use pmr_core::spec::{Caller, Environment};
+use pmr_core::spec::{CallerContext, Environment};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::bpf::{self, Steering};
+use super::bpf::{
+    Steering, {self},
+};
 use super::diag;
 use super::endpoint::Endpoint;
-use crate::keeper_link::Secret;
+use crate::keeper_link::ProcResource;
 use crate::process::Mark;
-use crate::sys::seccomp::{Listener, Tray, Verdict};
-use crate::sys::socket::steer_group;
-use crate::sys::spawn::{Recipe, spawn};
+use crate::sys::seccomp::{NotificationBuffer, SeccompListener, SyscallResponse};
+use crate::sys::socket::attach_reuseport_program;
+use crate::sys::spawn::{SpawnSpec, spawn};
 
 const PATIENCE_MILLIS: u16 = 5000;
 
@@ -32,7 +36,10 @@ pub fn steering() -> io::Result<()> {
     first.listen(1).and_then(|()| second.listen(1))?;
     // Often enough that chance does not pass for steering.
     for (index, chosen) in [(0, &first), (1, &second)].repeat(8) {
-        steer_group(&first, &Steering { targets: vec![index], ..Steering::default() }.program())?;
+        attach_reuseport_program(
+            &first,
+            &Steering { targets: vec![index], ..Steering::default() }.program(),
+        )?;
         let _client =
             TcpStream::connect_timeout(&address, Duration::from_millis(PATIENCE_MILLIS.into()))?;
         await_input(chosen, "a connection went to the wrong socket")?;
@@ -54,14 +61,14 @@ pub fn counting() -> io::Result<()> {
 pub fn interception(server: &[&str]) -> io::Result<()> {
     let (mut report, writer) = io::pipe()?;
     let mark = Mark::unique().as_limit();
-    let recipe = Recipe {
+    let recipe = SpawnSpec {
         descriptors: vec![writer.try_clone()?.into(), writer.try_clone()?.into(), writer.into()],
         filter: Some(bpf::interception(false)),
-        ..Recipe::new(
+        ..SpawnSpec::new(
             server,
             &Environment::from_iter(std::env::vars_os()),
             "/".as_ref(),
-            &Caller::plain(),
+            &CallerContext::plain(),
             mark,
         )?
     };
@@ -89,18 +96,18 @@ pub fn be_server() -> io::Result<()> {
 }
 
 /// Answers a `bind` and a `listen` as the daemon would.
-fn hand_over(calls: &Listener, socket: &TcpListener) -> io::Result<()> {
-    let tray = Tray::map(memfd_create("tray", MemfdFlags::CLOEXEC)?)?;
+fn hand_over(calls: &SeccompListener, socket: &TcpListener) -> io::Result<()> {
+    let tray = NotificationBuffer::map(memfd_create("tray", MemfdFlags::CLOEXEC)?)?;
     loop {
         await_input(calls, "the server's calls are not held up")?;
         let call = calls.receive(tray)?;
         if call.number == libc::SYS_listen {
-            return Ok(calls.answer(&call, Verdict::Continue)?);
+            return Ok(calls.respond(&call, SyscallResponse::Continue)?);
         }
-        let memory = std::fs::File::from(Secret::Memory { thread: call.thread }.open()?);
+        let memory = std::fs::File::from(ProcResource::Memory { thread: call.thread }.open()?);
         memory.read_exact_at(&mut [0; size_of::<libc::sockaddr_in>()], call.args[1])?;
         calls.replace_descriptor(&call, call.args[0] as RawFd, socket.as_fd(), true)?;
-        calls.answer(&call, Verdict::Return(Ok(())))?;
+        calls.respond(&call, SyscallResponse::Return(Ok(())))?;
     }
 }
 

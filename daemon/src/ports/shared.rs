@@ -5,19 +5,19 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use pmr_core::event::Address;
-use pmr_core::plan::Identity;
+use pmr_core::plan::UserIdentity;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::endpoint::Endpoint;
 use super::group::{LONGEST_QUEUE, PoolSocket};
 use super::lease::Lease;
-use crate::sys::fd_table::Descriptor;
-use crate::sys::fs_credentials::FileRights;
+use crate::sys::fd_table::FdRef;
+use crate::sys::fs_credentials::FsCredentialsGuard;
 
 pub(super) enum Want {
     Udp { endpoint: Endpoint, reuse_address: bool },
-    Unix { path: String, mode: u32, owner: Option<Identity> },
+    Unix { path: String, mode: u32, owner: Option<UserIdentity> },
 }
 
 pub(super) struct Shared {
@@ -33,7 +33,7 @@ pub(super) struct Shared {
 pub(super) struct SharedRecord {
     name: String,
     address: Address,
-    socket: Descriptor,
+    socket: FdRef,
     leases: Vec<Lease>,
     file: Option<SocketFile>,
 }
@@ -61,7 +61,7 @@ impl Shared {
                 (socket, address, None)
             }
             Want::Unix { path, mode, owner } => {
-                let _rights = FileRights::of(owner.as_ref());
+                let _rights = FsCredentialsGuard::switch_to(owner.as_ref());
                 // Another worker may remove the file before it has its second name.
                 let is_gone = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
                 let retry =
@@ -78,7 +78,7 @@ impl Shared {
     /// that serve.
     pub(super) fn restore_file(&self) {
         if let Some(file) = &self.file {
-            let _rights = FileRights::of(file.owner.as_ref());
+            let _rights = FsCredentialsGuard::switch_to(file.owner.as_ref());
             let _ = fs::hard_link(&file.second_name, &file.path);
         }
     }
@@ -122,7 +122,7 @@ struct SocketFile {
     path: PathBuf,
     second_name: PathBuf,
     inode: u64,
-    owner: Option<Identity>,
+    owner: Option<UserIdentity>,
 }
 
 impl SocketFile {
@@ -141,7 +141,7 @@ impl SocketFile {
     }
 
     fn remove(&self) {
-        let _rights = FileRights::of(self.owner.as_ref());
+        let _rights = FsCredentialsGuard::switch_to(self.owner.as_ref());
         for path in [&self.path, &self.second_name] {
             if fs::metadata(path).is_ok_and(|file| file.ino() == self.inode) {
                 let _ = fs::remove_file(path);

@@ -6,7 +6,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use pmr_engine::{Fact, Tick};
+use pmr_engine::{Tick, WorkerEvent};
 
 use super::WorkerSockets;
 use crate::support::clock;
@@ -50,7 +50,7 @@ pub(crate) async fn watch(sockets: Rc<WorkerSockets>, was_stalled: bool) {
         }
         if is_stalled != (stood >= STALLED) {
             is_stalled = !is_stalled;
-            sockets.reporter.send(Fact::Stalled(is_stalled)).await;
+            sockets.reporter.send(WorkerEvent::Stalled(is_stalled)).await;
         }
         if lengths.is_none() {
             tokio::time::sleep(Duration::from_secs(1)).await;

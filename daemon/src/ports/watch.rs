@@ -7,14 +7,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use pmr_core::event::Address;
-use pmr_engine::Fact;
+use pmr_engine::WorkerEvent;
 use tokio::time::Instant;
 
 use super::{WorkerSockets, debug_port, diag};
-use crate::process::{Census, HeldSockets, Processes, Tree};
+use crate::process::{OpenSockets, ProcScanner, ProcessService, ProcessTree};
 use crate::reporter::WorkerReporter;
-use crate::support::blocking::blocking;
-use crate::support::clock::Pace;
+use crate::support::blocking::run_blocking;
+use crate::support::clock::PollBackoff;
 
 /// Time for a handshake to finish, even with one lost packet. Some never do.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
@@ -23,13 +23,13 @@ const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(2);
 /// goes on until that is among them.
 pub(crate) async fn await_listening(
     reporter: Rc<WorkerReporter>,
-    tree: Tree,
-    census: Census,
-    processes: Processes,
+    tree: ProcessTree,
+    census: ProcScanner,
+    processes: ProcessService,
     span: Duration,
     named: Option<u32>,
 ) {
-    let (began, mut pace) = (Instant::now(), Pace::default());
+    let (began, mut pace) = (Instant::now(), PollBackoff::default());
     while began.elapsed() < span {
         pace.wait().await;
         // The last look is never left out.
@@ -39,7 +39,7 @@ pub(crate) async fn await_listening(
         let addresses = own_listeners(tree.clone(), census.clone()).await;
         let is_all = addresses.iter().any(|address| address.is_tcp_on(named));
         if !addresses.is_empty() {
-            reporter.send(Fact::Listening(addresses)).await;
+            reporter.send(WorkerEvent::Listening(addresses)).await;
         }
         if is_all {
             return;
@@ -47,17 +47,17 @@ pub(crate) async fn await_listening(
     }
 }
 
-pub(crate) async fn own_listeners(tree: Tree, census: Census) -> Vec<Address> {
+pub(crate) async fn own_listeners(tree: ProcessTree, census: ProcScanner) -> Vec<Address> {
     let look = move || {
-        let held = census.sockets(&tree, Census::RECENT).filter(|held| !held.is_empty())?;
+        let held = census.sockets(&tree, ProcScanner::RECENT).filter(|held| !held.is_empty())?;
         diag::tcp_sockets(&[diag::LISTEN], |socket| debug_port::is_for_clients(socket, &held)).ok()
     };
-    let found = blocking(look).await.flatten().unwrap_or_default();
+    let found = run_blocking(look).await.flatten().unwrap_or_default();
     found.into_iter().map(|socket| Address::Tcp(socket.local)).collect()
 }
 
 /// [`await_drained`] for a worker in fork mode. Nothing keeps new connections from it.
-pub(crate) async fn await_idle(sockets: Rc<WorkerSockets>, tree: Tree, census: Census) {
+pub(crate) async fn await_idle(sockets: Rc<WorkerSockets>, tree: ProcessTree, census: ProcScanner) {
     own_listeners(tree.clone(), census.clone())
         .await
         .into_iter()
@@ -67,8 +67,12 @@ pub(crate) async fn await_idle(sockets: Rc<WorkerSockets>, tree: Tree, census: C
 
 /// Reports when a worker that is out of service holds no connection and has none coming. If there is
 /// no telling, it reports nothing, and the worker gets its whole `drain_timeout`.
-pub(crate) async fn await_drained(sockets: Rc<WorkerSockets>, tree: Tree, census: Census) {
-    let (began, mut pace) = (Instant::now(), Pace::default());
+pub(crate) async fn await_drained(
+    sockets: Rc<WorkerSockets>,
+    tree: ProcessTree,
+    census: ProcScanner,
+) {
+    let (began, mut pace) = (Instant::now(), PollBackoff::default());
     // Handshakes that began before the swap end in the old queues, and nothing says in whose.
     let mut handshakes: Option<Vec<SocketAddr>> = None;
     // A connection is in no list for the instant that it is being accepted, so we look twice.
@@ -78,8 +82,8 @@ pub(crate) async fn await_drained(sockets: Rc<WorkerSockets>, tree: Tree, census
             sockets.read_pool(|pool| pool.tcp_sockets(sockets.seat).any(|s| s.queue_length() > 0));
         let (tree, census, addresses) =
             (tree.clone(), census.clone(), sockets.reporter.addresses());
-        let look = move || Traffic::on(&addresses, census.sockets(&tree, Census::RECENT));
-        let traffic = match blocking(look).await {
+        let look = move || Traffic::on(&addresses, census.sockets(&tree, ProcScanner::RECENT));
+        let traffic = match run_blocking(look).await {
             Some(Ok(traffic)) => traffic,
             Some(Err(error)) => return tracing::warn!("cannot count connections: {error}"),
             None => return,
@@ -91,9 +95,9 @@ pub(crate) async fn await_drained(sockets: Rc<WorkerSockets>, tree: Tree, census
 
         let is_idle = !queued && !traffic.is_held && handshakes.is_empty();
         if is_idle && was_idle {
-            return sockets.reporter.send(Fact::Drained).await;
+            return sockets.reporter.send(WorkerEvent::Drained).await;
         } else if is_idle {
-            pace = Pace::default();
+            pace = PollBackoff::default();
         }
         was_idle = is_idle;
         pace.wait().await;
@@ -102,16 +106,16 @@ pub(crate) async fn await_drained(sockets: Rc<WorkerSockets>, tree: Tree, census
 
 /// How many connections each tree holds that came in on one of its addresses. This blocks.
 pub(crate) fn count_connections(
-    census: &Census,
-    workers: &[(&Tree, &[Address])],
+    census: &ProcScanner,
+    workers: &[(&ProcessTree, &[Address])],
 ) -> Vec<Option<u32>> {
     let sockets = diag::tcp_sockets(&[diag::LISTEN, diag::ESTABLISHED, diag::CLOSE_WAIT], |_| true);
     let by_inode: Option<HashMap<u64, _>> =
         sockets.ok().map(|all| all.into_iter().map(|it| (it.inode, it)).collect());
     let began = Instant::now();
-    let count = |&(tree, addresses): &(&Tree, &[Address])| {
+    let count = |&(tree, addresses): &(&ProcessTree, &[Address])| {
         let (held, by_inode) =
-            (census.sockets(tree, began.elapsed() + Census::RECENT)?, by_inode.as_ref()?);
+            (census.sockets(tree, began.elapsed() + ProcScanner::RECENT)?, by_inode.as_ref()?);
         let own = held.keys().filter_map(|inode| by_inode.get(inode));
         let (mut listeners, connections): (Vec<&diag::TcpSocket>, Vec<_>) =
             own.partition(|it| it.state == diag::LISTEN);
@@ -135,7 +139,7 @@ struct Traffic {
 
 impl Traffic {
     /// If it is not known what the worker has `held`, any connection may be its own.
-    fn on(addresses: &[Address], held: Option<HeldSockets>) -> io::Result<Self> {
+    fn on(addresses: &[Address], held: Option<OpenSockets>) -> io::Result<Self> {
         let holds = |inode: &u64| held.as_ref().is_none_or(|held| held.contains_key(inode));
         let mut traffic = Self { is_held: false, handshakes: Vec::new() };
         for address in addresses {

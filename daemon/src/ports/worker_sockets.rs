@@ -7,14 +7,14 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use pmr_engine::SeatId;
 
-use super::Ports;
+use super::PoolHandle;
 use super::group::PoolSocket;
 use super::pool::Pool;
 use crate::reporter::WorkerReporter;
 
 /// Gives a worker the sockets of its seat, until the worker exits.
 pub(crate) struct WorkerSockets {
-    ports: Ports,
+    ports: PoolHandle,
     pub(super) seat: SeatId,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
@@ -22,7 +22,7 @@ pub(crate) struct WorkerSockets {
 }
 
 impl WorkerSockets {
-    pub(crate) fn new(ports: Ports, seat: SeatId, reporter: Rc<WorkerReporter>) -> Self {
+    pub(crate) fn new(ports: PoolHandle, seat: SeatId, reporter: Rc<WorkerReporter>) -> Self {
         Self { ports, seat, reporter, is_released: Cell::new(false) }
     }
 

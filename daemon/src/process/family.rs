@@ -2,21 +2,21 @@
 
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use pmr_core::event::Ending;
+use pmr_core::event::ExitKind;
 use serde::{Deserialize, Serialize};
 
 use super::StopPolicy;
-use super::tree::{Table, Tree};
-use crate::journal::Record;
+use super::tree::{ProcSnapshot, ProcessTree};
+use crate::journal::JournalRecord;
 use crate::sys::procfs;
 
 /// Recorded from the launch until the engine has recorded that it is gone.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Family {
-    pub(crate) tree: Tree,
+pub(crate) struct TrackedTree {
+    pub(crate) tree: ProcessTree,
     pub(super) policy: StopPolicy,
     /// Of the main process.
-    pub(super) ending: Option<Ending>,
+    pub(super) ending: Option<ExitKind>,
     /// Those that have had the stop signal. Many programs take a second one as "exit now".
     asked: Vec<i32>,
     /// Whether those that outlived the main process have been told to follow.
@@ -27,7 +27,7 @@ pub(crate) struct Family {
     pub(super) parent: Parent,
 }
 
-impl Record for Family {
+impl JournalRecord for TrackedTree {
     const KIND: &str = "family";
 }
 
@@ -41,27 +41,27 @@ pub(super) enum Parent {
     Init,
 }
 
-impl Family {
-    pub(super) fn new(tree: Tree, policy: StopPolicy) -> Self {
+impl TrackedTree {
+    pub(super) fn new(tree: ProcessTree, policy: StopPolicy) -> Self {
         let (ending, asked, is_swept, is_killed) = Default::default();
         Self { tree, policy, ending, asked, is_swept, is_killed, parent: Parent::Daemon }
     }
 
     /// One that nobody has watched for some time.
-    pub(super) fn stray(mut tree: Tree, policy: StopPolicy) -> Self {
+    pub(super) fn stray(mut tree: ProcessTree, policy: StopPolicy) -> Self {
         tree.trust_only_the_living();
         Self { parent: Parent::Init, ..Self::new(tree, policy) }
     }
 
     /// Whether anything runs that a stop would wait for.
-    pub(super) fn is_running(&mut self, table: &mut Option<Table>) -> bool {
+    pub(super) fn is_running(&mut self, table: &mut Option<ProcSnapshot>) -> bool {
         if !self.tree.has_leader() || !procfs::is_running(self.tree.leader()) {
-            self.ending.get_or_insert(Ending::Unknown);
+            self.ending.get_or_insert(ExitKind::Unknown);
         }
         self.ending.is_none() || self.sweep(table)
     }
 
-    pub(super) fn stop(&mut self, table: &mut Option<Table>) {
+    pub(super) fn stop(&mut self, table: &mut Option<ProcSnapshot>) {
         if self.ending.is_none() && self.asked.is_empty() {
             let reached = self.signal(self.policy.signal.0, self.policy.whole_tree, table);
             self.asked = reached.into_iter().map(Pid::as_raw).collect();
@@ -73,12 +73,12 @@ impl Family {
         &mut self,
         signal: Signal,
         whole_tree: bool,
-        table: &mut Option<Table>,
+        table: &mut Option<ProcSnapshot>,
     ) -> Vec<Pid> {
         let leader = Some(self.tree.leader()).filter(|_| self.ending.is_none());
         let mut others = Vec::new();
         if whole_tree {
-            let table = table.get_or_insert_with(Table::scan);
+            let table = table.get_or_insert_with(ProcSnapshot::scan);
             table.trace_ancestry(&mut self.tree);
             others.extend(table.members(&self.tree).filter(|member| Some(member.pid) != leader));
         }
@@ -106,11 +106,11 @@ impl Family {
     }
 
     /// Deals with what the main process left behind. Returns whether anything is left.
-    pub(super) fn sweep(&mut self, table: &mut Option<Table>) -> bool {
+    pub(super) fn sweep(&mut self, table: &mut Option<ProcSnapshot>) -> bool {
         if !self.policy.whole_tree {
             return false;
         }
-        let table = table.get_or_insert_with(Table::scan);
+        let table = table.get_or_insert_with(ProcSnapshot::scan);
         table.forget_empty_sessions(&mut self.tree);
         let first_sweep = !std::mem::replace(&mut self.is_swept, true);
         let (mut any_left, signal) = (false, self.policy.signal.0);

@@ -1,30 +1,40 @@
 //! Runs a program for what it prints: an app's `env_command`, or a new pmr on trial. This blocks.
 
 use std::fs::File;
-use std::io::{self, PipeReader, Read};
+use std::io::{
+    PipeReader, Read, {self},
+};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
-use pmr_core::event::Ending;
-use pmr_core::plan::Errand;
+use pmr_core::event::ExitKind;
+use pmr_core::plan::HelperCommand;
 use pmr_core::spec::Millis;
 use pmr_core::{Context, Error, Result};
 
-use super::{Mark, Processes, Tree};
-use crate::sys::spawn::Recipe;
+use super::{Mark, ProcessService, ProcessTree};
+use crate::sys::spawn::SpawnSpec;
 
 const MOST_OUTPUT: usize = 1 << 20;
 
-pub(crate) fn env_command(errand: &Errand, processes: &Processes) -> Result<String> {
+pub(crate) fn run_env_command(
+    errand: &HelperCommand,
+    processes: &ProcessService,
+) -> Result<String> {
     let (name, mark) = ("env_command", Mark::unique());
-    run(name, in_shell(name, errand, mark)?, mark, Duration::from_secs(30), processes)
+    run(name, shell_spawn_spec(name, errand, mark)?, mark, Duration::from_secs(30), processes)
 }
 
-pub(crate) fn in_shell(name: &str, errand: &Errand, mark: Mark) -> Result<Recipe> {
-    let (act, &Errand { line, cwd, env, caller, identity }) = (format!("run {name}"), errand);
-    let recipe = Recipe::new(["/bin/sh", "-c", line], env, cwd, caller, mark.as_limit());
-    Ok(Recipe {
+pub(crate) fn shell_spawn_spec(
+    name: &str,
+    errand: &HelperCommand,
+    mark: Mark,
+) -> Result<SpawnSpec> {
+    let (act, &HelperCommand { line, cwd, env, caller, identity }) =
+        (format!("run {name}"), errand);
+    let recipe = SpawnSpec::new(["/bin/sh", "-c", line], env, cwd, caller, mark.as_limit());
+    Ok(SpawnSpec {
         descriptors: vec![File::open("/dev/null").cannot(&act)?.into()],
         identity: identity.cloned(),
         ..recipe.cannot(&act)?
@@ -34,16 +44,16 @@ pub(crate) fn in_shell(name: &str, errand: &Errand, mark: Mark) -> Result<Recipe
 /// The recipe has the standard input. Any further descriptors become 3 and so on.
 pub(crate) fn run(
     name: &str,
-    mut recipe: Recipe,
+    mut recipe: SpawnSpec,
     mark: Mark,
     patience: Duration,
-    processes: &Processes,
+    processes: &ProcessService,
 ) -> Result<String> {
     let act = format!("run {name}");
     let ((stdout, their_stdout), (stderr, their_stderr)) =
         (io::pipe().cannot(&act)?, io::pipe().cannot(&act)?);
     recipe.descriptors.splice(1..1, [their_stdout.into(), their_stderr.into()]);
-    let ended = processes.run(recipe).cannot(&act)?;
+    let ended = processes.spawn_helper(recipe).cannot(&act)?;
 
     // It is the end of the process that counts: an agent that it leaves behind may hold the pipes.
     let (began, mut pipes) =
@@ -62,7 +72,7 @@ pub(crate) fn run(
             () => None,
         };
         if let Some(fault) = fault {
-            Tree::marked(mark).kill_after(Duration::ZERO);
+            ProcessTree::from_mark(mark).kill_after(Duration::ZERO);
             return Err(Error::new(format!("{name} {fault}")));
         } else if ending.is_some() && !is_flowing {
             break;
@@ -73,17 +83,17 @@ pub(crate) fn run(
     }
 
     let [(_, printed), (_, complaints)] = pipes;
-    verdict(name, ending.unwrap_or(Ending::Code(0)), printed, &complaints)
+    output_or_error(name, ending.unwrap_or(ExitKind::Code(0)), printed, &complaints)
 }
 
 /// What a program has printed if it has succeeded, and else its last complaints.
-pub(crate) fn verdict(
+pub(crate) fn output_or_error(
     name: &str,
-    ending: Ending,
+    ending: ExitKind,
     printed: Vec<u8>,
     complaints: &[u8],
 ) -> Result<String> {
-    if matches!(ending, Ending::Code(0)) {
+    if matches!(ending, ExitKind::Code(0)) {
         return String::from_utf8(printed).cannot(format_args!("read what {name} printed"));
     }
     let complaints = String::from_utf8_lossy(complaints);

@@ -18,12 +18,14 @@ use nix::errno::Errno;
 use nix::sys::resource::{RLIM_INFINITY, Resource};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpid, getppid, getsid};
-use pmr_core::spec::Limit;
+use pmr_core::spec::ResourceLimit;
 use rustix::process::pidfd_send_signal;
 use serde::{Deserialize, Serialize};
 
 use crate::support::clock;
-use crate::sys::{self, pin, procfs};
+use crate::sys::{
+    open_pidfd, procfs, {self},
+};
 
 /// A huge, unique value for `RLIMIT_LOCKS`, a limit that Linux has not enforced since 2.4.
 ///
@@ -34,9 +36,9 @@ pub(crate) struct Mark(u64);
 
 /// The upper half of the marks that a keeper's daemons give to workers. The lower is the serial.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Lineage(u32);
+pub(crate) struct MarkPrefix(u32);
 
-impl Lineage {
+impl MarkPrefix {
     pub(crate) fn random() -> Self {
         Self(1 << 30 | RandomState::new().hash_one(getpid()) as u32 >> 2)
     }
@@ -55,15 +57,15 @@ impl fmt::Display for Mark {
 impl Mark {
     /// For a process that is no worker.
     pub(crate) fn unique() -> Self {
-        Lineage::random().mark(clock::stamp())
+        MarkPrefix::random().mark(clock::wall_micros())
     }
 
-    pub(crate) fn as_limit(self) -> (Resource, Limit) {
-        (Resource::RLIMIT_LOCKS, Limit { soft: self.0, hard: RLIM_INFINITY })
+    pub(crate) fn as_limit(self) -> (Resource, ResourceLimit) {
+        (Resource::RLIMIT_LOCKS, ResourceLimit { soft: self.0, hard: RLIM_INFINITY })
     }
 
     /// `None` for a process that is no part of a worker.
-    pub(crate) fn borne_by(pid: Pid) -> Option<Self> {
+    pub(crate) fn of_process(pid: Pid) -> Option<Self> {
         Process::look_up(pid).filter(Process::is_marked)?.mark
     }
 
@@ -80,7 +82,7 @@ impl Mark {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Tree {
+pub(crate) struct ProcessTree {
     leader: i32,
     /// When the leader started. `None` if it is not known, and then the pid means nothing.
     born: Option<u64>,
@@ -89,15 +91,15 @@ pub(crate) struct Tree {
     sessions: Vec<i32>,
 }
 
-impl Tree {
+impl ProcessTree {
     /// The leader must be a child that we have not reaped.
     pub(super) fn new(leader: Pid, mark: Mark) -> Self {
-        let (born, leader) = (procfs::birth(leader), leader.as_raw());
+        let (born, leader) = (procfs::start_time(leader), leader.as_raw());
         Self { leader, born, mark, sessions: vec![leader] }
     }
 
     /// One of which nobody notes when its leader ends and its session's id becomes free.
-    pub(crate) fn marked(mark: Mark) -> Self {
+    pub(crate) fn from_mark(mark: Mark) -> Self {
         Self { leader: 0, born: None, mark, sessions: Vec::new() }
     }
 
@@ -106,18 +108,18 @@ impl Tree {
     }
 
     /// Whether it had a leader, and that has begun to exit.
-    pub(crate) fn is_ending(&self) -> bool {
+    pub(crate) fn is_exiting(&self) -> bool {
         self.born.is_some() && !procfs::is_running(self.leader())
     }
 
     /// Whether the leader's pid is still its own, be it as a zombie.
     pub(super) fn has_leader(&self) -> bool {
-        self.born.is_some() && procfs::birth(self.leader()) == self.born
+        self.born.is_some() && procfs::start_time(self.leader()) == self.born
     }
 
     /// A hold on the leader that no stranger with its pid can slip into.
     pub(super) fn pin_leader(&self) -> Option<OwnedFd> {
-        pin(self.leader()).filter(|_| self.has_leader())
+        open_pidfd(self.leader()).filter(|_| self.has_leader())
     }
 
     pub(super) fn signal_leader(&self, signal: Signal) {
@@ -132,10 +134,10 @@ impl Tree {
     /// Blocks until the tree has ended, or for `grace`, and kills what is left.
     pub(crate) fn kill_after(&self, grace: Duration) {
         let began = Instant::now();
-        let mut table = Table::scan();
+        let mut table = ProcSnapshot::scan();
         while table.members(self).next().is_some() && began.elapsed() < grace {
             std::thread::sleep(Duration::from_millis(10));
-            table = Table::scan();
+            table = ProcSnapshot::scan();
         }
         // One may fork between a scan and its signal. One that is stuck in the kernel will not.
         let mut killed = BTreeSet::new();
@@ -146,7 +148,7 @@ impl Tree {
             .count()
             > 0
         {
-            table = Table::scan();
+            table = ProcSnapshot::scan();
         }
     }
 }
@@ -183,7 +185,7 @@ impl Process {
 
 /// Pins the process before it asks `is_meant`, so that the answer is about the one that is signalled.
 fn signal_if(pid: Pid, signal: Signal, is_meant: impl FnOnce() -> bool) {
-    match (pin(pid), rustix::process::Signal::from_named_raw(signal as i32)) {
+    match (open_pidfd(pid), rustix::process::Signal::from_named_raw(signal as i32)) {
         _ if !is_meant() => {}
         (Some(pidfd), Some(signal)) => drop(pidfd_send_signal(pidfd, signal)),
         // A sandbox without pidfds, or out of descriptors.
@@ -192,7 +194,7 @@ fn signal_if(pid: Pid, signal: Signal, is_meant: impl FnOnce() -> bool) {
 }
 
 /// The machine's processes at one moment.
-pub(super) struct Table {
+pub(super) struct ProcSnapshot {
     processes: Vec<Process>,
     /// Indexes into `processes`.
     by_session: BTreeSet<(i32, usize)>,
@@ -201,7 +203,7 @@ pub(super) struct Table {
     parents: OnceCell<HashMap<Pid, Pid>>,
 }
 
-impl Table {
+impl ProcSnapshot {
     pub(super) fn scan() -> Self {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
@@ -218,7 +220,10 @@ impl Table {
         Self { processes, by_session, by_mark, parents: OnceCell::new() }
     }
 
-    pub(super) fn members<'a>(&'a self, tree: &'a Tree) -> impl Iterator<Item = &'a Process> {
+    pub(super) fn members<'a>(
+        &'a self,
+        tree: &'a ProcessTree,
+    ) -> impl Iterator<Item = &'a Process> {
         let marked = self.by_mark.range((tree.mark, 0)..=(tree.mark, usize::MAX)).map(|it| it.1);
         let in_sessions = tree.sessions.iter().flat_map(|&session| self.in_session(session));
         BTreeSet::from_iter(marked.chain(in_sessions))
@@ -233,17 +238,19 @@ impl Table {
     /// The trees of `lineage` whose serial is past `latest`.
     pub(super) fn launched_after(
         &self,
-        lineage: Lineage,
+        lineage: MarkPrefix,
         latest: u64,
-    ) -> impl Iterator<Item = Tree> {
+    ) -> impl Iterator<Item = ProcessTree> {
         let later =
             (Bound::Excluded(lineage.mark(latest)), Bound::Included(lineage.mark(u64::MAX)));
         let marks = self.processes.iter().filter_map(|process| process.mark);
-        BTreeSet::from_iter(marks.filter(|mark| later.contains(mark))).into_iter().map(Tree::marked)
+        BTreeSet::from_iter(marks.filter(|mark| later.contains(mark)))
+            .into_iter()
+            .map(ProcessTree::from_mark)
     }
 
     /// Adds to `tree` the descendants that have both left its session and reset their limits.
-    pub(super) fn trace_ancestry(&self, tree: &mut Tree) {
+    pub(super) fn trace_ancestry(&self, tree: &mut ProcessTree) {
         let parents = self.parents.get_or_init(|| {
             let unmarked = self.processes.iter().filter(|process| !process.is_marked());
             unmarked
@@ -264,34 +271,34 @@ impl Table {
     }
 
     /// The id of a session with no member is free for a stranger to take.
-    pub(super) fn forget_empty_sessions(&self, tree: &mut Tree) {
+    pub(super) fn forget_empty_sessions(&self, tree: &mut ProcessTree) {
         tree.sessions.retain(|&session| self.in_session(session).next().is_some());
     }
 }
 
 /// The inodes of the sockets that a tree has open, each with a `/proc` link that leads to it.
-pub(crate) type HeldSockets = HashMap<u64, PathBuf>;
+pub(crate) type OpenSockets = HashMap<u64, PathBuf>;
 
 /// Looks into process trees. It blocks, so it belongs on a blocking thread. Callers that come close
 /// together share a scan, or a thousand starting workers would mean a thousand scans.
 #[derive(Clone, Default)]
-pub(crate) struct Census(Arc<Mutex<Option<(Instant, Table)>>>);
+pub(crate) struct ProcScanner(Arc<Mutex<Option<(Instant, ProcSnapshot)>>>);
 
-impl Census {
+impl ProcScanner {
     pub(crate) const RECENT: Duration = Duration::from_millis(20);
 
-    pub(crate) fn members(&self, tree: &Tree, max_age: Duration) -> Vec<Pid> {
+    pub(crate) fn members(&self, tree: &ProcessTree, max_age: Duration) -> Vec<Pid> {
         let asked = Instant::now();
         let mut latest = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         // A scan counts from its start, as it may miss whoever is born meanwhile.
         latest.take_if(|(began, _)| *began + max_age < asked);
-        let (_, table) = latest.get_or_insert_with(|| (Instant::now(), Table::scan()));
+        let (_, table) = latest.get_or_insert_with(|| (Instant::now(), ProcSnapshot::scan()));
         table.members(tree).map(|member| member.pid).collect()
     }
 
     /// `None` if some process keeps its descriptors from us.
-    pub(crate) fn sockets(&self, tree: &Tree, max_age: Duration) -> Option<HeldSockets> {
-        let mut held = HeldSockets::new();
+    pub(crate) fn sockets(&self, tree: &ProcessTree, max_age: Duration) -> Option<OpenSockets> {
+        let mut held = OpenSockets::new();
         for pid in self.members(tree, max_age) {
             let descriptors = match fs::read_dir(format!("/proc/{pid}/fd")) {
                 // A zombie's folder is closed to us too, but it holds nothing.

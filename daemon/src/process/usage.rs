@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
-use pmr_core::report::Usage;
+use pmr_core::protocol::report::ResourceUsage;
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
-use super::{Census, Mark, Tree};
+use super::{Mark, ProcScanner, ProcessTree};
 use crate::sys::procfs;
 
 /// CPU use is a difference of two samples. One older than this says little about now.
@@ -22,8 +22,8 @@ const LONGEST_TRUST: Duration = Duration::from_secs(300);
 
 /// One tree, and the sample last taken of it.
 #[derive(Clone)]
-pub(crate) struct Gauge {
-    tree: Tree,
+pub(crate) struct UsageSampler {
+    tree: ProcessTree,
     launched: Option<Instant>,
     last: Arc<Mutex<Sample>>,
 }
@@ -54,21 +54,21 @@ impl Reading {
     }
 }
 
-impl Gauge {
-    pub(crate) fn new(tree: Tree) -> Self {
+impl UsageSampler {
+    pub(crate) fn new(tree: ProcessTree) -> Self {
         let reading = Reading { members: vec![tree.leader()], ..Reading::default() };
         let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0, reading };
         Self { tree, launched: Some(birth.at), last: Arc::new(Mutex::new(birth)) }
     }
 
     /// For a tree that has run for some time already. Its first sample is stale, and so taken twice.
-    pub(crate) fn of_old(tree: Tree) -> Self {
+    pub(crate) fn for_recovered(tree: ProcessTree) -> Self {
         let gauge = Self { launched: None, ..Self::new(tree) };
         gauge.last().at = Instant::now().checked_sub(2 * STALE).unwrap_or_else(Instant::now);
         gauge
     }
 
-    pub(crate) fn tree(&self) -> &Tree {
+    pub(crate) fn tree(&self) -> &ProcessTree {
         &self.tree
     }
 
@@ -92,8 +92,8 @@ impl Gauge {
 }
 
 /// Brings each gauge's reading up to date, with one scan for all that need one.
-fn read<'a>(census: &Census, gauges: impl IntoIterator<Item = &'a Gauge>) {
-    let has_changed = |gauge: &'a Gauge| {
+fn read<'a>(census: &ProcScanner, gauges: impl IntoIterator<Item = &'a UsageSampler>) {
+    let has_changed = |gauge: &'a UsageSampler| {
         let reading = &gauge.last().reading;
         let now = own_time(&reading.members);
         let holds = now == reading.own_time
@@ -119,17 +119,17 @@ fn own_time(members: &[Pid]) -> Option<Duration> {
     members.iter().map(|&pid| clock_getcpuclockid(pid).ok()?.now().ok().map(Duration::from)).sum()
 }
 
-pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
+pub(crate) fn measure(census: &ProcScanner, gauges: &[UsageSampler]) -> Vec<ResourceUsage> {
     read(census, gauges);
-    let stale: Vec<&Gauge> = gauges.iter().filter(|gauge| gauge.sample()).collect();
+    let stale: Vec<&UsageSampler> = gauges.iter().filter(|gauge| gauge.sample()).collect();
     if !stale.is_empty() {
         std::thread::sleep(WINDOW);
         read(census, stale.iter().copied());
         stale.into_iter().for_each(|gauge| _ = gauge.sample());
     }
-    let usage = |gauge: &Gauge| {
+    let usage = |gauge: &UsageSampler| {
         let last = gauge.last();
-        Usage {
+        ResourceUsage {
             cpu: last.percent,
             memory: last.reading.memory,
             cpu_seconds: last.cpu_time.as_secs_f64(),
@@ -141,15 +141,19 @@ pub(crate) fn measure(census: &Census, gauges: &[Gauge]) -> Vec<Usage> {
 
 /// For a reader that comes at its own pace: what each tree had used when it last came.
 #[derive(Default)]
-pub(crate) struct Meter(BTreeMap<Mark, (Instant, Duration)>);
+pub(crate) struct CpuMeter(BTreeMap<Mark, (Instant, Duration)>);
 
-impl Meter {
+impl CpuMeter {
     /// Each tree's percent of a CPU since the last reading, or since its launch, and its memory.
     /// `None` the first time for one that an earlier daemon launched.
-    pub(crate) fn read(&mut self, census: &Census, gauges: &[Gauge]) -> Vec<Option<(f32, u64)>> {
+    pub(crate) fn read(
+        &mut self,
+        census: &ProcScanner,
+        gauges: &[UsageSampler],
+    ) -> Vec<Option<(f32, u64)>> {
         read(census, gauges);
         let before = std::mem::take(&mut self.0);
-        let since_then = |gauge: &Gauge| {
+        let since_then = |gauge: &UsageSampler| {
             let (mark, reading) = (gauge.tree.mark, &gauge.last().reading);
             let used = reading.cpu_time();
             self.0.insert(mark, (Instant::now(), used));
@@ -165,12 +169,16 @@ impl Meter {
 }
 
 /// Each worker with a limit asks at its own moment, so this makes do with an old scan. A reading cannot.
-pub(crate) fn memory(census: &Census, gauge: &Gauge, max_age: Duration) -> u64 {
+pub(crate) fn memory_used(census: &ProcScanner, gauge: &UsageSampler, max_age: Duration) -> u64 {
     resident_memory(&census.members(&gauge.tree, max_age))
 }
 
 /// How many more workers like these fit in the memory that is free, or in `1/sharers` of it.
-pub(crate) fn room_for_more(census: &Census, gauges: &[Gauge], sharers: u32) -> Option<u32> {
+pub(crate) fn max_extra_workers(
+    census: &ProcScanner,
+    gauges: &[UsageSampler],
+    sharers: u32,
+) -> Option<u32> {
     read(census, gauges);
     let each = gauges.iter().map(|gauge| gauge.last().reading.memory).max()?;
     let mut system = System::new().ok()?;

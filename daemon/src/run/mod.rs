@@ -6,16 +6,18 @@ use std::convert::Infallible;
 use std::fs;
 use std::time::Duration;
 
-use daemon_files::Residence;
+use daemon_files::DaemonFiles;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use pmr_core::home::Home;
-use pmr_core::protocol::Control;
+use pmr_core::protocol::ControlCommand;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 
-use crate::keeper::{self, Commission, Departure};
-use crate::keeper_link::{Parting, Word};
+use crate::keeper::{
+    DaemonContext, KeeperExit, {self},
+};
+use crate::keeper_link::{DaemonExit, DaemonMessage};
 use crate::role::Role;
-use crate::supervisor::{Estate, Leave, Supervisor};
+use crate::supervisor::{LoopExit, RecoveredState, Supervisor};
 use crate::{control, sys};
 
 /// Makes this process the keeper of `home` until it is told to stop. It begins with the commands
@@ -23,7 +25,12 @@ use crate::{control, sys};
 ///
 /// This takes over the process: its signals, its children, and every descriptor but the standard
 /// three. The process must have no other thread, and no file open.
-pub fn run(home: &Home, role: Role, opening: &[Control], on_ready: impl FnOnce()) -> Departure {
+pub fn run(
+    home: &Home,
+    role: Role,
+    opening: &[ControlCommand],
+    on_ready: impl FnOnce(),
+) -> KeeperExit {
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
     // Each worker takes a handful of descriptors, and the journal counts as a file. Workers get
     // their caller's limits back.
@@ -31,9 +38,9 @@ pub fn run(home: &Home, role: Role, opening: &[Control], on_ready: impl FnOnce()
         let _ = getrlimit(resource).and_then(|(_, most)| setrlimit(resource, most, most));
     }
     let daemon = |commission| {
-        let commission: &Commission = Box::leak(Box::new(commission));
+        let commission: &DaemonContext = Box::leak(Box::new(commission));
         let Err(error) = be_daemon(home, commission, opening);
-        commission.link.say(&Word::Last(Parting::Failed(error)));
+        commission.link.send(&DaemonMessage::Exiting(DaemonExit::Failed(error)));
         1
     };
     let (Ok(departure) | Err(departure)) = keeper::run(home, role, on_ready, &daemon);
@@ -43,15 +50,15 @@ pub fn run(home: &Home, role: Role, opening: &[Control], on_ready: impl FnOnce()
 /// Returns only if it cannot begin, and then it has claimed nothing that a successor needs.
 fn be_daemon(
     home: &Home,
-    commission: &'static Commission,
-    opening: &[Control],
+    commission: &'static DaemonContext,
+    opening: &[ControlCommand],
 ) -> Result<Infallible> {
-    daemon_files::die_on_panic(home);
+    daemon_files::exit_on_panic(home);
     sys::tune_heap();
     // A terminal's signals are for the keeper, which passes them on.
     let _ = (nix::unistd::setsid(), nix::sys::prctl::set_name(c"pmr"));
-    let estate = Estate::read(&commission.holdings.journal);
-    let estate = estate.inspect(|_| sys::fd_table::close_unnamed())?;
+    let estate = RecoveredState::read(&commission.fds.journal);
+    let estate = estate.inspect(|_| sys::fd_table::close_unreferenced())?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(40)
@@ -64,31 +71,31 @@ fn be_daemon(
 /// Ends the process, unless it fails before it has claimed anything.
 async fn serve(
     home: &Home,
-    commission: &'static Commission,
-    estate: Estate,
-    opening: &[Control],
+    commission: &'static DaemonContext,
+    estate: RecoveredState,
+    opening: &[ControlCommand],
 ) -> Result<Infallible> {
-    let residence = Residence::take(home);
-    let server = control::Server::new(&commission.holdings.control)?;
+    let residence = DaemonFiles::set_up(home);
+    let server = control::Server::new(&commission.fds.control)?;
     let (mut supervisor, handle, recovered) = Supervisor::new(
         home,
         commission,
-        residence.archivist.clone(),
+        residence.archiver.clone(),
         residence.preload.clone(),
         estate,
     )?;
     supervisor.start(recovered, opening).await?;
     sys::fd_table::close_unowned();
-    commission.link.say(&Word::Ready);
+    commission.link.send(&DaemonMessage::Ready);
 
     let life = async {
         let leave = supervisor.run().await;
-        if !matches!(leave, Leave::ForGood) {
+        if !matches!(leave, LoopExit::Shutdown) {
             tracing::info!("handing over");
             match supervisor.hand_over(leave, || drop(residence)).await {}
         }
         // From here on, a client whose connection ends must find no successor.
-        if !commission.holdings.is_evicted(home) {
+        if !commission.fds.home_was_replaced(home) {
             let _ = fs::remove_file(home.socket());
         }
         (supervisor.close().await, residence)
@@ -96,6 +103,6 @@ async fn serve(
     let (code, residence) = server.serve_during(handle, life).await;
     tracing::info!("stopped");
     drop(residence);
-    commission.link.say(&Word::Last(Parting::Done(code)));
+    commission.link.send(&DaemonMessage::Exiting(DaemonExit::Done(code)));
     sys::fd_table::exit(0)
 }

@@ -12,12 +12,12 @@ use crate::support::clock::sleep_until;
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub(crate) struct Scribe {
+pub(crate) struct DebouncedWriter {
     due: Option<Instant>,
     at_work: Option<JoinHandle<Result<()>>>,
 }
 
-impl Scribe {
+impl DebouncedWriter {
     pub(crate) fn write_within(&mut self, delay: Duration) {
         self.due = self.due.into_iter().chain([Instant::now() + delay]).min();
     }
@@ -26,7 +26,7 @@ impl Scribe {
         self.due.is_some()
     }
 
-    pub(crate) fn is_at_work(&self) -> bool {
+    pub(crate) fn is_writing(&self) -> bool {
         self.at_work.is_some()
     }
 
@@ -50,7 +50,7 @@ impl Scribe {
 
     /// Waits for the write under way, and calls off the next. Returns whether one was needed.
     pub(crate) async fn finish(&mut self) -> bool {
-        if self.is_at_work() {
+        if self.is_writing() {
             self.next().await;
         }
         self.due.take().is_some()

@@ -4,6 +4,6 @@ mod app_list;
 mod debounced_writer;
 mod pid_files;
 
-pub(crate) use app_list::{LiveList, recall, written_at};
-pub(crate) use debounced_writer::Scribe;
+pub(crate) use app_list::{AppListFile, app_list_mtime, load_apps_to_restore};
+pub(crate) use debounced_writer::DebouncedWriter;
 pub(crate) use pid_files::PidFiles;

@@ -5,15 +5,17 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 use std::{fs, io};
 
-use pmr_core::draft::Draft;
-use pmr_core::home::Home;
-use pmr_engine::Launch;
+use pmr_core::store::atomic_file::AtomicFile;
+use pmr_core::store::home::Home;
+use pmr_engine::WorkerLaunch;
 
-use crate::support::blocking::blocking;
-use crate::sys::fs_credentials::{self, FileRights};
+use crate::support::blocking::run_blocking;
+use crate::sys::fs_credentials::{
+    FsCredentialsGuard, {self},
+};
 
 /// A worker, its pid, and whether it has come or gone.
-type Change = (Launch, u32, bool);
+type Change = (WorkerLaunch, u32, bool);
 
 pub(crate) struct PidFiles(Option<(SyncSender<Change>, JoinHandle<()>)>);
 
@@ -24,9 +26,13 @@ impl PidFiles {
             for (launch, pid, is_running) in inbox {
                 let plan = &launch.generation.plan;
                 let Some(path) = plan.logs.pid_file(launch.slot) else { continue };
-                let _rights = FileRights::of(
-                    fs_credentials::writer_of(&path, plan.command.identity.as_ref(), &home)
-                        .as_ref(),
+                let _rights = FsCredentialsGuard::switch_to(
+                    fs_credentials::identity_for_writing(
+                        &path,
+                        plan.command.identity.as_ref(),
+                        &home,
+                    )
+                    .as_ref(),
                 );
                 if let Err(error) = if is_running { write(&path, pid) } else { remove(&path, pid) }
                 {
@@ -38,7 +44,7 @@ impl PidFiles {
         Ok(Self(Some((changes, thread))))
     }
 
-    pub(crate) fn note(&self, launch: &Launch, pid: u32, is_running: bool) {
+    pub(crate) fn update(&self, launch: &WorkerLaunch, pid: u32, is_running: bool) {
         if let Some((changes, _)) = &self.0
             && changes.try_send((launch.clone(), pid, is_running)).is_err()
         {
@@ -50,7 +56,7 @@ impl PidFiles {
     pub(crate) async fn finish(&mut self) {
         if let Some((changes, thread)) = self.0.take() {
             drop(changes);
-            blocking(move || thread.join()).await;
+            run_blocking(move || thread.join()).await;
         }
     }
 }
@@ -62,7 +68,7 @@ fn write(path: &Path, pid: u32) -> io::Result<()> {
     if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
         return Err(io::Error::other("it is not a plain file"));
     }
-    Draft::write(path, pid.to_string().as_bytes(), 0o644)?.publish()
+    AtomicFile::write(path, pid.to_string().as_bytes(), 0o644)?.commit()
 }
 
 /// After a reload the file is the new worker's already.

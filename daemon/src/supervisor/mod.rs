@@ -17,30 +17,36 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use commands::Commands;
-use history::History;
+use history::UsageHistory;
 use pmr_core::Context;
-use pmr_core::event::{Change, Event};
-use pmr_core::home::Home;
-use pmr_core::protocol::Control;
-use pmr_engine::{Answer, App, AppId, Effect, Engine, Fact, Input, Ticket, Trigger, WorkerId};
-pub(crate) use recover::Estate;
-use recover::Memo;
-pub use recover::rehearse;
-pub(crate) use requests::{Call, Handle};
+use pmr_core::event::{Event, EventKind};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::store::home::Home;
+use pmr_engine::{
+    App, AppId, CommandAnswer, Effect, Engine, Input, Ticket, Trigger, WorkerEvent, WorkerId,
+};
+pub(crate) use recover::RecoveredState;
+use recover::SupervisorRecord;
+pub use recover::verify_takeover;
+pub(crate) use requests::{SupervisorHandle, SupervisorRequest};
 use signals::{Caught, Signals};
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::journal::Changes;
-use crate::keeper::{Commission, Heir};
-use crate::keeper_link::Word;
-use crate::process::{Family, Report};
+use crate::journal::Transaction;
+use crate::keeper::{CandidateBinary, DaemonContext};
+use crate::keeper_link::DaemonMessage;
+use crate::process::{ProcessEvent, TrackedTree};
 use crate::role::Role;
-use crate::state_files::{LiveList, PidFiles, Scribe};
-use crate::support::clock::{self, sleep_until};
+use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
+use crate::support::clock::{
+    sleep_until, {self},
+};
 use crate::sys;
-use crate::triggers::{self, Triggers};
+use crate::triggers::{
+    Triggers, {self},
+};
 use crate::worker::{Services, Workers};
 
 /// Workers that the roster lacks are found by their marks, so there is no hurry.
@@ -48,19 +54,19 @@ const ROSTER_LAG: Duration = Duration::from_millis(250);
 
 const QUIET: Duration = Duration::from_secs(1);
 
-pub(crate) enum Leave {
-    ForGood,
-    ForBinary(Heir),
-    ToBecomeKeeper,
+pub(crate) enum LoopExit {
+    Shutdown,
+    Update(CandidateBinary),
+    KeeperLost,
 }
 
 pub(crate) struct Supervisor {
     home: Home,
-    commission: &'static Commission,
+    context: &'static DaemonContext,
     engine: Engine,
-    memo: Memo,
+    record: SupervisorRecord,
     /// The commands that the daemon begins with.
-    opening: Vec<Control>,
+    startup_commands: Vec<ControlCommand>,
     commands: Commands,
     workers: Workers,
     services: Rc<Services>,
@@ -68,46 +74,46 @@ pub(crate) struct Supervisor {
     /// Each set holds one task, and ends it when dropped.
     loads: HashMap<AppId, JoinSet<Option<()>>>,
     pid_files: PidFiles,
-    live_list: LiveList,
-    roster: Scribe,
-    history: History,
+    app_list: AppListFile,
+    running_workers: DebouncedWriter,
+    history: UsageHistory,
     /// When to give back the memory that the latest commands have needed.
     tidy_at: Option<Instant>,
     /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
     slow_resolves: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
-    own_calls: mpsc::Sender<Call>,
-    calls: mpsc::Receiver<Call>,
+    own_calls: mpsc::Sender<SupervisorRequest>,
+    calls: mpsc::Receiver<SupervisorRequest>,
     inputs: mpsc::Receiver<Input>,
-    reports: mpsc::Receiver<(WorkerId, Report)>,
+    reports: mpsc::Receiver<(WorkerId, ProcessEvent)>,
     signals: Signals,
 }
 
 impl Supervisor {
     fn role(&self) -> Role {
-        self.commission.charter.role
+        self.context.state.role
     }
 
-    pub(crate) async fn run(&mut self) -> Leave {
+    pub(crate) async fn run(&mut self) -> LoopExit {
         loop {
             self.open();
             self.stop_if_idle();
             if self.engine.is_finished() {
-                return Leave::ForGood;
+                return LoopExit::Shutdown;
             }
             tokio::select! {
                 // What has happened comes first: a decision is only as good as its facts.
                 biased;
                 caught = self.signals.next() => self.take_signal(caught),
                 Some((worker, report)) = self.reports.recv() => self.take_report(worker, report),
-                () = sleep_until(self.engine.wake_at().and_then(clock::instant)) => self.feed(Input::Time),
-                finished = self.live_list.scribe.next() => self.live_list.proceed(finished, &self.engine),
-                finished = self.roster.next() => if finished.is_none() {
+                () = sleep_until(self.engine.next_deadline().and_then(clock::instant)) => self.handle_input(Input::DeadlineReached),
+                finished = self.app_list.writer.next() => self.app_list.handle_writer_event(finished, &self.engine),
+                finished = self.running_workers.next() => if finished.is_none() {
                     self.write_roster();
                 },
                 () = sleep_until(self.tidy_at) => {
                     self.tidy_at = None;
-                    self.services.journal.tidy();
+                    self.services.journal.compact_if_worthwhile();
                     sys::trim_heap();
                 },
                 // These two take turns, so that no flood from a worker or a client starves the other.
@@ -115,24 +121,26 @@ impl Supervisor {
                     Some(input) = self.inputs.recv() => Ok(input),
                     Some(call) = self.calls.recv() => Err(call),
                 } } => match next {
-                    Ok(input) => self.feed(input),
+                    Ok(input) => self.handle_input(input),
                     Err(call) => if let Some(leave) = self.take_call(call) {
                         return leave;
                     },
                 },
                 // After the inputs, among which is the change that it has reported.
-                Some(watched) = self.triggers.next_watched() => {
-                    self.memo.watched = watched;
-                    self.services.journal.put(0, &self.memo);
+                Some(watched) = self.triggers.next_watch_state() => {
+                    self.record.watch_state = watched;
+                    self.services.journal.put(0, &self.record);
                 },
             }
         }
     }
 
     fn write_roster(&mut self) {
-        let roster = self.workers.roster(self.engine.last_serial(), self.memo.foreign_list);
-        let (home, holdings) = (self.home.clone(), self.commission.holdings);
-        self.roster.begin(move || match holdings.is_evicted(&home) {
+        let roster = self
+            .workers
+            .running_workers(self.engine.last_serial(), self.record.unrestored_list_mtime);
+        let (home, holdings) = (self.home.clone(), self.context.fds);
+        self.running_workers.begin(move || match holdings.home_was_replaced(&home) {
             true => Ok(()),
             false => roster.store(&home).cannot("write the roster"),
         });
@@ -143,11 +151,11 @@ impl Supervisor {
             Caught::Child => self.services.processes.reap(),
             Caught::Interrupt | Caught::Terminate => {
                 // It was asked to stop, and has not failed.
-                self.memo.exit_code *= u8::from(self.engine.is_shutting_down());
+                self.record.exit_code *= u8::from(self.engine.is_shutting_down());
                 self.shut_down(matches!(caught, Caught::Terminate) && self.role() != Role::Dev);
             }
             Caught::HangUp if matches!(self.role(), Role::Runtime { .. }) => {
-                self.trigger_all(&Trigger::Reload)
+                self.trigger_all(&Trigger::ReloadSignal)
             }
             Caught::HangUp => {}
             Caught::ReloadLogs => {
@@ -159,58 +167,58 @@ impl Supervisor {
         }
     }
 
-    fn take_report(&mut self, worker: WorkerId, report: Report) {
-        let Some(fact) = self.workers.note(worker, report) else { return };
-        let is_gone = matches!(fact, Fact::Gone);
-        self.feed(Input::Worker(worker, fact));
+    fn take_report(&mut self, worker: WorkerId, report: ProcessEvent) {
+        let Some(fact) = self.workers.handle_process_event(worker, report) else { return };
+        let is_gone = matches!(fact, WorkerEvent::TreeExited);
+        self.handle_input(Input::Worker(worker, fact));
         if is_gone {
-            self.services.journal.remove::<Family>(worker.serial);
+            self.services.journal.remove::<TrackedTree>(worker.serial);
         }
-        self.roster.write_within(ROSTER_LAG);
+        self.running_workers.write_within(ROSTER_LAG);
     }
 
     fn submit(
         &mut self,
         ticket: Ticket,
-        command: Control,
-        client: Option<mpsc::UnboundedSender<Answer>>,
+        command: ControlCommand,
+        client: Option<mpsc::UnboundedSender<CommandAnswer>>,
     ) {
-        let mut changes = Changes::default();
+        let mut changes = Transaction::default();
         self.commands.tidy(&mut changes);
         self.services.journal.commit(&changes);
         if self.commands.attach(ticket, client) {
-            self.feed(Input::Command { ticket, command });
+            self.handle_input(Input::Command { ticket, command });
         }
     }
 
     fn trigger_all(&mut self, trigger: &Trigger) {
         for app in self.engine.app_ids(|_| true) {
-            self.feed(Input::Trigger(app, trigger.clone()));
+            self.handle_input(Input::Trigger(app, trigger.clone()));
         }
     }
 
     fn shut_down(&mut self, drains: bool) {
-        self.commission.link.say(&Word::Stopping);
-        self.services.journal.put(0, &self.memo);
-        self.live_list.freeze(&self.engine);
-        self.feed(Input::Shutdown { drains });
+        self.context.link.send(&DaemonMessage::Stopping);
+        self.services.journal.put(0, &self.record);
+        self.app_list.freeze(&self.engine);
+        self.handle_input(Input::Shutdown { drain: drains });
     }
 
     fn stop_if_idle(&mut self) {
         let may_stop = matches!(self.role(), Role::Runtime { auto_exit: true, .. });
         if may_stop
-            && self.memo.is_open
+            && self.record.is_started
             && !self.engine.is_shutting_down()
-            && let Some(status) = self.engine.final_status()
+            && let Some(status) = self.engine.final_exit_code()
         {
-            self.memo.exit_code = self.memo.exit_code.max(status);
+            self.record.exit_code = self.record.exit_code.max(status);
             self.shut_down(false);
         }
     }
 
-    fn feed(&mut self, input: Input) {
+    fn handle_input(&mut self, input: Input) {
         let effects = self.engine.handle(input, clock::now());
-        self.record(&effects);
+        self.write_journal(&effects);
         // Apps that reload together share the free memory.
         let resolving = effects.iter().filter(|e| matches!(e, Effect::Resolve { .. })).count();
         for effect in effects {
@@ -218,24 +226,24 @@ impl Supervisor {
                 Effect::Resolve { request, spec, running } => {
                     self.resolve(request, spec, &running, resolving as u32)
                 }
-                Effect::Arrange(app, seating) => self.services.ports.arrange(app, seating),
+                Effect::SetRouting(app, seating) => self.services.ports.set_routing(app, seating),
                 // The daemon before may have got this far.
                 Effect::Launch(launch) if self.workers.contains(launch.worker) => {}
                 Effect::Launch(launch) => self.workers.launch(launch),
-                Effect::Probe(worker) => self.workers.probe(worker),
+                Effect::StartProbing(worker) => self.workers.start_probing(worker),
                 Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
                 Effect::Stop(worker) => self.workers.stop(worker),
                 Effect::Kill(worker) => self.workers.kill(worker),
                 Effect::Abandon(worker) => self.workers.abandon(worker),
                 Effect::Emit(event, about) => self.emit(event, about),
-                Effect::Adopt(app, name, generation) => {
-                    self.triggers.adopt(app, generation.as_ref());
+                Effect::SetGeneration(app, name, generation) => {
+                    self.triggers.set_generation(app, generation.as_ref());
                     self.loads.remove(&app);
                     if generation.as_ref().is_some_and(|it| it.spec.settings.autoscale().is_some())
                     {
                         self.watch_cpu(app);
                     }
-                    self.services.logs.serve(name, generation);
+                    self.services.logs.set_generation(name, generation);
                 }
                 Effect::Answer(ticket, answer) => {
                     self.tidy_at = Some(Instant::now() + QUIET);
@@ -250,27 +258,27 @@ impl Supervisor {
         let calls = self.own_calls.clone();
         let find_workers = async move || {
             let (reply, gauges) = oneshot::channel();
-            calls.send(Call::Gauges(app, reply)).await.ok()?;
+            calls.send(SupervisorRequest::Gauges(app, reply)).await.ok()?;
             gauges.await.ok()
         };
         let inputs = self.services.inputs.clone();
-        let task = triggers::watch_cpu(app, find_workers, inputs, self.services.census.clone());
+        let task = triggers::watch_cpu(app, find_workers, inputs, self.services.scanner.clone());
         self.loads.entry(app).or_default().spawn_local(task);
     }
 
     /// Records what an input has changed, before any of its `effects` is carried out.
-    fn record(&mut self, effects: &[Effect]) {
-        let follows_list = self.role().keeps_list() && !self.engine.is_shutting_down();
-        let ((head, apps), mut changes) = (self.engine.changes(), Changes::default());
+    fn write_journal(&mut self, effects: &[Effect]) {
+        let follows_list = self.role().saves_app_list() && !self.engine.is_shutting_down();
+        let ((head, apps), mut changes) = (self.engine.take_changes(), Transaction::default());
         changes.put(0, &head);
         for (id, app) in apps {
             match app {
                 Some(app) => changes.put(id.0, app),
                 None => changes.remove::<App>(id.0),
             };
-            if follows_list && self.live_list.note(id, app) && !self.memo.owns_list {
-                self.memo.owns_list = true;
-                changes.put(0, &self.memo);
+            if follows_list && self.app_list.update(id, app) && !self.record.owns_list {
+                self.record.owns_list = true;
+                changes.put(0, &self.record);
             }
         }
         for effect in effects {
@@ -285,17 +293,17 @@ impl Supervisor {
         tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
         if let (Some(worker), Some(pid)) = (about, event.pid) {
             let is_running = match event.change {
-                Change::Launched { .. } if !self.workers.is_on_trial(worker) => Some(true),
-                Change::Online => Some(true),
-                Change::Exited(_) => Some(false),
+                EventKind::Launched { .. } if !self.workers.is_candidate(worker) => Some(true),
+                EventKind::Online => Some(true),
+                EventKind::Exited(_) => Some(false),
                 _ => None,
             };
             if let Some((is_running, launch)) = is_running.zip(self.workers.launch_of(worker)) {
-                self.pid_files.note(launch, pid, is_running);
+                self.pid_files.update(launch, pid, is_running);
             }
         }
         let event = Arc::new(event);
-        self.services.logs.event(event.clone(), about);
+        self.services.logs.log_event(event.clone(), about);
         let _ = self.events.send(event);
     }
 }

@@ -6,90 +6,94 @@ use std::os::fd::AsFd;
 use std::time::SystemTime;
 
 use pmr_core::{Context, Error, Result};
-use pmr_engine::{App, AppId, Engine, Head, Ticket};
+use pmr_engine::{App, AppId, Engine, EngineRecord, Ticket};
 use serde::{Deserialize, Serialize};
 
-use super::commands::Said;
-use super::history::Past;
-use crate::journal::{Pages, Record};
-use crate::triggers::{Due, Watched};
-use crate::worker::Heirlooms;
+use super::commands::AnswerRecord;
+use super::history::UsageRecord;
+use crate::journal::{JournalReader, JournalRecord};
+use crate::triggers::{NextRunRecord, WatchState};
+use crate::worker::RecoveredWorkers;
 use crate::{keeper, logs};
 
 /// The supervisor's own record.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Memo {
+pub(crate) struct SupervisorRecord {
     /// Which of the commands that a daemon begins with is under way.
-    pub(super) opening: usize,
-    pub(super) is_open: bool,
+    #[serde(rename = "opening")]
+    pub(super) startup_index: usize,
+    #[serde(rename = "is_open")]
+    pub(super) is_started: bool,
     /// Whether the list on disk is ours. Until our first change it is that of the daemon before.
     pub(super) owns_list: bool,
     /// For the roster.
-    pub(super) foreign_list: Option<SystemTime>,
+    #[serde(rename = "foreign_list")]
+    pub(super) unrestored_list_mtime: Option<SystemTime>,
     pub(super) exit_code: u8,
     /// The latest update, and how it has ended.
     pub(super) update: Option<(Ticket, Option<Result<(), Error>>)>,
     /// Whether the daemon that wrote this has left in good order.
     pub(super) has_handed_over: bool,
     #[serde(default)]
-    pub(super) watched: Watched,
+    #[serde(rename = "watched")]
+    pub(super) watch_state: WatchState,
 }
 
-impl Record for Memo {
+impl JournalRecord for SupervisorRecord {
     const KIND: &str = "supervisor";
 }
 
-impl Record for Head {
+impl JournalRecord for EngineRecord {
     const KIND: &str = "engine";
 }
 
-impl Record for App {
+impl JournalRecord for App {
     const KIND: &str = "app";
 }
 
 /// It is only data: no descriptor is claimed until a part of the daemon takes over its share.
-pub(crate) struct Estate {
-    pub(super) pages: Pages,
+pub(crate) struct RecoveredState {
+    pub(super) reader: JournalReader,
     /// `None` if no engine has had an input yet.
     pub(super) engine: Option<Engine>,
-    pub(super) memo: Memo,
-    pub(super) answers: BTreeMap<u64, Said>,
-    pub(super) logs: logs::Records,
-    pub(super) history: Past,
-    pub(super) schedules: BTreeMap<u64, Due>,
-    pub(super) heirlooms: Heirlooms,
+    pub(super) record: SupervisorRecord,
+    pub(super) answers: BTreeMap<u64, AnswerRecord>,
+    pub(super) logs: logs::RecoveredLogs,
+    pub(super) history: UsageRecord,
+    pub(super) schedules: BTreeMap<u64, NextRunRecord>,
+    pub(super) workers: RecoveredWorkers,
 }
 
-impl Estate {
+impl RecoveredState {
     pub(crate) fn read(journal: &File) -> Result<Self> {
-        let mut pages = Pages::read(journal)?;
+        let mut pages = JournalReader::read(journal)?;
         let apps = pages.take()?.into_iter().map(|(id, app)| (AppId(id), app)).collect();
         let (logs, taps) = logs::take_records(&mut pages)?;
         let estate = Self {
-            engine: pages.take_one()?.map(|head| Engine::assemble(head, apps)),
-            memo: pages.take_one()?.unwrap_or_default(),
+            engine: pages.take_one()?.map(|head| Engine::from_records(head, apps)),
+            record: pages.take_one()?.unwrap_or_default(),
             answers: pages.take()?,
             logs,
             history: pages.take_one()?.unwrap_or_default(),
             schedules: pages.take()?,
-            heirlooms: Heirlooms::take(&mut pages, taps)?,
-            pages,
+            workers: RecoveredWorkers::take(&mut pages, taps)?,
+            reader: pages,
         };
-        estate.pages.check_all_taken().map(|()| estate)
+        estate.reader.check_all_taken().map(|()| estate)
     }
 }
 
 /// Tries out whether this binary could take over from the daemon whose journal is on standard
 /// input, and returns what to print if so.
-pub fn rehearse() -> Result<&'static str> {
+pub fn verify_takeover() -> Result<&'static str> {
     let journal = std::io::stdin().as_fd().try_clone_to_owned().cannot("read the journal")?;
-    keeper::check_will()?;
-    Estate::read(&journal.into()).map(|_| keeper::FIT)
+    keeper::verify_handoff()?;
+    RecoveredState::read(&journal.into()).map(|_| keeper::VERIFY_OK)
 }
 
 #[cfg(test)]
 mod tests {
-    use pmr_core::report::Status::*;
+    use pmr_core::protocol::report::SlotStatus::*;
     use pmr_engine::{Effect, Input, Now, Tick};
 
     use super::*;
@@ -98,11 +102,14 @@ mod tests {
     #[test]
     fn a_hand_over_of_pmr_0_2_means_what_it_meant() {
         let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/journal-0.2.txt");
-        let mut engine = Estate::read(&File::open(sample).unwrap()).unwrap().engine.unwrap();
+        let mut engine =
+            RecoveredState::read(&File::open(sample).unwrap()).unwrap().engine.unwrap();
         let now = Now { tick: Tick(0), wall: 0 };
         let effects = engine.handle(Input::Resume, now);
         assert!(
-            effects.iter().all(|effect| matches!(effect, Effect::Arrange(..) | Effect::Adopt(..)))
+            effects
+                .iter()
+                .all(|effect| matches!(effect, Effect::SetRouting(..) | Effect::SetGeneration(..)))
         );
 
         let apps = Vec::from_iter(engine.report(&[], false, now).unwrap());
@@ -117,6 +124,6 @@ mod tests {
             ("crashes", WaitingRestart, None),
         ];
         assert_eq!(Vec::from_iter(found), expected);
-        assert_eq!(engine.beliefs().len(), 6);
+        assert_eq!(engine.worker_summaries().len(), 6);
     }
 }

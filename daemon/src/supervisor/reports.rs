@@ -1,15 +1,17 @@
 //! Adds to the engine's reports what it cannot know. Measuring blocks, so that is a second step.
 
 use pmr_core::Result;
-use pmr_core::report::{AppReport, Row};
+use pmr_core::protocol::report::{AppReport, WorkerRow};
 
 use super::Supervisor;
 use crate::ports::watch;
-use crate::process::{self, Census, Gauge};
+use crate::process::{
+    ProcScanner, UsageSampler, {self},
+};
 use crate::support::clock;
 
 /// For each slot in turn, the means to measure its worker.
-type Gauges = Vec<Option<Gauge>>;
+type Gauges = Vec<Option<UsageSampler>>;
 
 #[derive(Default)]
 pub(crate) struct Snapshot {
@@ -19,13 +21,17 @@ pub(crate) struct Snapshot {
 
 #[derive(Default)]
 pub(crate) struct Rows {
-    rows: Vec<Row>,
+    rows: Vec<WorkerRow>,
     gauges: Gauges,
 }
 
 impl Snapshot {
     /// This blocks.
-    pub(crate) fn measured(mut self, census: &Census, with_connections: bool) -> Vec<AppReport> {
+    pub(crate) fn measured(
+        mut self,
+        census: &ProcScanner,
+        with_connections: bool,
+    ) -> Vec<AppReport> {
         let slots = self.apps.iter_mut().flat_map(|app| &mut app.slots);
         let (mut slots, gauges) = running(slots, self.gauges);
         for (slot, usage) in slots.iter_mut().zip(process::measure(census, &gauges)) {
@@ -46,7 +52,7 @@ impl Snapshot {
 
 impl Rows {
     /// This blocks.
-    pub(crate) fn measured(mut self, census: &Census) -> Vec<Row> {
+    pub(crate) fn measured(mut self, census: &ProcScanner) -> Vec<WorkerRow> {
         let (rows, gauges) = running(&mut self.rows, self.gauges);
         for (row, usage) in rows.into_iter().zip(process::measure(census, &gauges)) {
             (row.cpu, row.memory) = (usage.cpu, usage.memory);
@@ -55,7 +61,7 @@ impl Rows {
     }
 }
 
-fn running<T>(slots: impl IntoIterator<Item = T>, gauges: Gauges) -> (Vec<T>, Vec<Gauge>) {
+fn running<T>(slots: impl IntoIterator<Item = T>, gauges: Gauges) -> (Vec<T>, Vec<UsageSampler>) {
     slots.into_iter().zip(gauges).filter_map(|(slot, gauge)| Some((slot, gauge?))).unzip()
 }
 
@@ -93,17 +99,17 @@ impl Supervisor {
         with_env: bool,
     ) -> Result<impl Iterator<Item = (AppReport, Gauges)>> {
         Ok(self.engine.report(targets, with_env, clock::now())?.map(|(mut app, workers)| {
-            self.services.logs.complete(&mut app);
+            self.services.logs.fill_report(&mut app);
             if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
                 app.next_run_at =
-                    self.engine.named(&app.name).and_then(|id| self.triggers.next_run(id));
+                    self.engine.find_by_name(&app.name).and_then(|id| self.triggers.next_run(id));
             }
             for (slot, worker) in app.slots.iter_mut().zip(&workers) {
                 if let Some(metrics) = worker.and_then(|worker| self.workers.metrics(worker)) {
                     slot.metrics = metrics;
                 }
             }
-            (app, workers.into_iter().map(|worker| self.workers.gauge(worker?)).collect())
+            (app, workers.into_iter().map(|worker| self.workers.sampler(worker?)).collect())
         }))
     }
 }

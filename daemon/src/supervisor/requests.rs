@@ -5,35 +5,35 @@ use std::sync::Arc;
 
 use nix::unistd::Pid;
 use pmr_core::event::Event;
-use pmr_core::protocol::{Control, Message, Response};
+use pmr_core::protocol::{ControlCommand, WorkerMessage, WorkerResponse};
 use pmr_core::{Error, Result};
-use pmr_engine::{Answer, AppId, Ticket};
+use pmr_engine::{AppId, CommandAnswer, Ticket};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::reports::{Rows, Snapshot};
-use super::{Leave, Supervisor};
-use crate::keeper::Heir;
-use crate::logs::Logs;
-use crate::process::{Census, Gauge};
+use super::{LoopExit, Supervisor};
+use crate::keeper::CandidateBinary;
+use crate::logs::LogService;
+use crate::process::{ProcScanner, UsageSampler};
 use crate::support::clock;
 use crate::worker::Responder;
 
 /// What the control socket needs of the supervisor.
 #[derive(Clone)]
-pub(crate) struct Handle {
-    pub(crate) calls: mpsc::Sender<Call>,
+pub(crate) struct SupervisorHandle {
+    pub(crate) requests: mpsc::Sender<SupervisorRequest>,
     pub(crate) events: broadcast::WeakSender<Arc<Event>>,
-    pub(crate) logs: Logs,
-    pub(crate) census: Census,
-    pub(crate) keeper: Pid,
+    pub(crate) logs: LogService,
+    pub(crate) scanner: ProcScanner,
+    pub(crate) keeper_pid: Pid,
 }
 
-pub(crate) enum Call {
+pub(crate) enum SupervisorRequest {
     /// The channel holds at most one answer for each app, and one more.
     Control {
         ticket: Ticket,
-        command: Control,
-        answers: mpsc::UnboundedSender<Answer>,
+        command: ControlCommand,
+        answers: mpsc::UnboundedSender<CommandAnswer>,
     },
     Report {
         targets: Vec<String>,
@@ -45,7 +45,7 @@ pub(crate) enum Call {
     /// The reply has, for each worker, a response whose result is yet to come.
     Tell {
         targets: Vec<String>,
-        message: Message,
+        message: WorkerMessage,
         reply: oneshot::Sender<Result<Vec<Awaited>>>,
     },
     /// The reply comes when the live list is saved, with anything that the user should know.
@@ -59,82 +59,86 @@ pub(crate) enum Call {
     /// The same, once the binary has passed its rehearsal.
     HandOver {
         ticket: Ticket,
-        heir: Heir,
+        heir: CandidateBinary,
         reply: oneshot::Sender<Result<()>>,
     },
     /// Of the app's workers in service.
-    Gauges(AppId, oneshot::Sender<Vec<Gauge>>),
+    Gauges(AppId, oneshot::Sender<Vec<UsageSampler>>),
     KeeperGone,
     /// The history is due for its next samples.
     Sample,
     Kill,
 }
 
-pub(crate) type Awaited = (Response, oneshot::Receiver<Result<serde_json::Value, String>>);
+pub(crate) type Awaited = (WorkerResponse, oneshot::Receiver<Result<serde_json::Value, String>>);
 
 impl Supervisor {
-    pub(super) fn take_call(&mut self, call: Call) -> Option<Leave> {
+    pub(super) fn take_call(&mut self, call: SupervisorRequest) -> Option<LoopExit> {
         match call {
-            Call::Control { ticket, command, answers } => {
+            SupervisorRequest::Control { ticket, command, answers } => {
                 self.submit(ticket, command, Some(answers))
             }
-            Call::Report { targets, with_env, with_history, reply } => {
+            SupervisorRequest::Report { targets, with_env, with_history, reply } => {
                 drop(reply.send(self.snapshot(&targets, with_env, with_history)))
             }
-            Call::Rows(targets, reply) => drop(reply.send(self.rows(&targets))),
-            Call::Tell { targets, message, reply } => {
+            SupervisorRequest::Rows(targets, reply) => drop(reply.send(self.rows(&targets))),
+            SupervisorRequest::Tell { targets, message, reply } => {
                 drop(reply.send(self.tell(&targets, &message)))
             }
-            Call::Saved(reply) => self.live_list.when_saved(reply),
-            Call::Update { reply, .. } | Call::HandOver { reply, .. }
+            SupervisorRequest::Saved(reply) => self.app_list.when_saved(reply),
+            SupervisorRequest::Update { reply, .. } | SupervisorRequest::HandOver { reply, .. }
                 if self.engine.is_shutting_down() =>
             {
                 let _ = reply.send(Err(Error::shutting_down()));
             }
             // The apps that are yet to start are known to this binary's keeper alone.
-            Call::Update { reply, .. } if !self.memo.is_open && !self.role().keeps_list() => {
+            SupervisorRequest::Update { reply, .. }
+                if !self.record.is_started && !self.role().saves_app_list() =>
+            {
                 let _ = reply
                     .send(Err(Error::new("its apps are still starting")
                         .next("Try again once they are up")));
             }
-            Call::Update { ticket, binary, reply } => self.rehearse(ticket, binary, reply),
-            Call::HandOver { ticket, heir, reply } => {
+            SupervisorRequest::Update { ticket, binary, reply } => {
+                self.rehearse(ticket, binary, reply)
+            }
+            SupervisorRequest::HandOver { ticket, heir, reply } => {
                 // The client must hear nothing until its connection ends.
                 std::mem::forget(reply);
-                self.memo.update = Some((ticket, None));
-                return Some(Leave::ForBinary(heir));
+                self.record.update = Some((ticket, None));
+                return Some(LoopExit::Update(heir));
             }
             // Apps that run in the foreground end with the command that runs them.
-            Call::KeeperGone if !self.role().keeps_list() => self.shut_down(false),
-            Call::KeeperGone if self.services.journal.is_spoiled() => {
+            SupervisorRequest::KeeperGone if !self.role().saves_app_list() => self.shut_down(false),
+            SupervisorRequest::KeeperGone if self.services.journal.has_failed() => {
                 tracing::error!("the keeper has ended")
             }
-            Call::KeeperGone => return Some(Leave::ToBecomeKeeper),
-            Call::Gauges(app, reply) => {
+            SupervisorRequest::KeeperGone => return Some(LoopExit::KeeperLost),
+            SupervisorRequest::Gauges(app, reply) => {
                 let _ = reply.send(
                     self.engine
                         .workers_in_service(app)
-                        .filter_map(|it| self.workers.gauge(it))
+                        .filter_map(|it| self.workers.sampler(it))
                         .collect(),
                 );
             }
-            Call::Sample => self.sample(),
-            Call::Kill => self.shut_down(false),
+            SupervisorRequest::Sample => self.sample(),
+            SupervisorRequest::Kill => self.shut_down(false),
         }
         None
     }
 
-    fn tell(&self, targets: &[String], message: &Message) -> Result<Vec<Awaited>> {
+    fn tell(&self, targets: &[String], message: &WorkerMessage) -> Result<Vec<Awaited>> {
         let mut awaited = Vec::new();
         for (app, workers) in self.engine.report(targets, false, clock::now())? {
             for (slot, worker) in app.slots.iter().zip(workers) {
                 let (responder, result): (Responder, _) = oneshot::channel();
                 if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
-                    self.workers.tell(worker, message, responder);
+                    self.workers.send_message(worker, message, responder);
                 }
                 let (name, namespace) = (app.name.clone(), app.settings.namespace().to_owned());
                 awaited.push((
-                    Response {
+                    WorkerResponse {
                         app: name,
                         namespace,
                         id: slot.id,

@@ -2,13 +2,15 @@
 
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
-use pmr_engine::{Input, Resolution, ResolveId, WorkerId};
+use pmr_engine::{Input, ResolveId, ResolvedPlan, WorkerId};
 
 use super::Supervisor;
 use crate::logs::check_transports;
-use crate::process::{self, helper_command};
+use crate::process::{
+    helper_command, {self},
+};
 use crate::role::Role;
-use crate::support::blocking::blocking;
+use crate::support::blocking::run_blocking;
 use crate::worker::Services;
 
 impl Supervisor {
@@ -20,11 +22,11 @@ impl Supervisor {
         running: &[WorkerId],
         sharers: u32,
     ) {
-        let Services { census, inputs, processes, .. } = &*self.services;
+        let Services { scanner: census, inputs, processes, .. } = &*self.services;
         let (census, inputs, processes, home) =
             (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
         let gauges: Vec<_> =
-            running.iter().filter_map(|&worker| self.workers.gauge(worker)).collect();
+            running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
         if let Role::Runtime { .. } = self.role() {
             // The console has the output. A container's disk gets it only if the app names a file.
             let settings = &mut spec.settings;
@@ -38,19 +40,22 @@ impl Supervisor {
             let mut plan = Plan::resolve(
                 &spec,
                 &home,
-                Some(&|errand| helper_command::env_command(errand, &processes)),
+                Some(&|errand| helper_command::run_env_command(errand, &processes)),
             )?;
             check_transports(&spec, &plan)?;
             plan.notices.extend(preload.notice_for(&plan.command));
-            Ok(Box::new(Resolution {
+            Ok(Box::new(ResolvedPlan {
                 plan,
-                room: process::room_for_more(&census, &gauges, sharers),
+                max_extra_workers: process::max_extra_workers(&census, &gauges, sharers),
             }))
         };
         let slow_resolves = self.slow_resolves.clone();
         tokio::task::spawn_local(async move {
             let _turn = if is_slow { slow_resolves.acquire().await.ok() } else { None };
-            inputs.send(Input::Resolved { request, result: blocking(resolve).await? }).await.ok()
+            inputs
+                .send(Input::Resolved { request, result: run_blocking(resolve).await? })
+                .await
+                .ok()
         });
     }
 }

@@ -2,40 +2,43 @@
 
 use std::fs;
 
-use pmr_core::event::{Change, Event};
-use pmr_core::protocol::Control;
-use pmr_core::saved::SavedApp;
+use pmr_core::event::{Event, EventKind};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::store::saved::SavedApp;
 use pmr_core::{Context, Result, counted};
-use pmr_engine::{Answer, Input, Ticket};
+use pmr_engine::{CommandAnswer, Input, Ticket};
 
 use super::Supervisor;
-use crate::keeper_link::Word;
+use crate::keeper_link::DaemonMessage;
 use crate::process::survivors;
 use crate::state_files;
-use crate::support::blocking::blocking;
+use crate::support::blocking::run_blocking;
 use crate::support::clock;
 
 impl Supervisor {
     pub(super) async fn begin_afresh(&mut self) -> Result<()> {
         let (home, role, mut roster) =
-            (self.home.clone(), self.role(), self.workers.roster(0, None));
+            (self.home.clone(), self.role(), self.workers.running_workers(0, None));
         let prepare = move || {
-            let recalled =
-                role.keeps_list().then(|| state_files::recall(&home, role)).transpose()?;
+            let recalled = role
+                .saves_app_list()
+                .then(|| state_files::load_apps_to_restore(&home, role))
+                .transpose()?;
             let (mut loaded, was_asked) = recalled.unwrap_or_default();
             let stopped = survivors::stop(&home);
             let _ = fs::remove_dir_all(home.notify_sockets());
-            roster.foreign_list = state_files::written_at(&home).filter(|_| loaded.apps.is_none());
+            roster.unrestored_list_mtime =
+                state_files::app_list_mtime(&home).filter(|_| loaded.apps.is_none());
             // It must name our lineage before the first worker is launched.
             let fault = roster.store_first(&home).err();
             loaded.warnings.extend(fault.map(|error| format!("cannot write the roster: {error}")));
-            Result::<_>::Ok((loaded, was_asked, stopped, roster.foreign_list))
+            Result::<_>::Ok((loaded, was_asked, stopped, roster.unrestored_list_mtime))
         };
         let (loaded, was_asked, stopped, foreign_list) =
-            blocking(prepare).await.ok_or("it is exiting").cannot("start")??;
+            run_blocking(prepare).await.ok_or("it is exiting").cannot("start")??;
 
-        self.memo.foreign_list = foreign_list;
-        self.services.journal.put(0, &self.memo);
+        self.record.unrestored_list_mtime = foreign_list;
+        self.services.journal.put(0, &self.record);
 
         let mut news = loaded.warnings;
         let is_sound = |app: &SavedApp| {
@@ -58,20 +61,21 @@ impl Supervisor {
             )
         }));
         news.iter().for_each(|line| tracing::warn!("{line}"));
-        self.live_list.news = news;
+        self.app_list.warnings = news;
 
-        self.opening.extend((!apps.is_empty()).then_some(Control::Restore(apps)));
+        self.startup_commands.extend((!apps.is_empty()).then_some(ControlCommand::Restore(apps)));
         self.open();
-        self.feed(if was_asked { Input::Time } else { Input::Presume });
+        self.handle_input(if was_asked { Input::DeadlineReached } else { Input::MarkAutoRestored });
         Ok(())
     }
 
     /// Moves on through the commands that the daemon begins with. Each waits for the one before.
     pub(super) fn open(&mut self) {
-        while !self.memo.is_open {
-            let ticket = Ticket(self.memo.opening as u64);
+        while !self.record.is_started {
+            let ticket = Ticket(self.record.startup_index as u64);
             if !self.commands.knows(ticket) {
-                let Some(command) = self.opening.get(self.memo.opening).cloned() else {
+                let Some(command) = self.startup_commands.get(self.record.startup_index).cloned()
+                else {
                     return self.finish_opening();
                 };
                 self.submit(ticket, command, None);
@@ -81,45 +85,45 @@ impl Supervisor {
             if answers.into_iter().filter(|answer| self.report_failure(answer)).count() > 0 {
                 return self.finish_opening();
             }
-            self.memo.opening += 1;
-            self.services.journal.put(0, &self.memo);
+            self.record.startup_index += 1;
+            self.services.journal.put(0, &self.record);
         }
     }
 
     fn finish_opening(&mut self) {
-        (self.memo.is_open, self.opening) = (true, Vec::new());
-        self.services.journal.put(0, &self.memo);
-        self.commission.link.say(&Word::Started);
+        (self.record.is_started, self.startup_commands) = (true, Vec::new());
+        self.services.journal.put(0, &self.record);
+        self.context.link.send(&DaemonMessage::Started);
     }
 
     /// No client hears these answers, so they go on the timeline.
-    fn put_on_timeline(&self, app: String, change: Change) {
+    fn put_on_timeline(&self, app: String, change: EventKind) {
         self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
     }
 
-    fn report_notices(&self, answer: &Answer) {
-        let Answer::Concluded { outcome, .. } = answer else { return };
+    fn report_notices(&self, answer: &CommandAnswer) {
+        let CommandAnswer::Finished { outcome, .. } = answer else { return };
         for message in outcome.notices.iter().cloned() {
-            self.put_on_timeline(outcome.app.clone(), Change::Notice { message });
+            self.put_on_timeline(outcome.app.clone(), EventKind::Notice { message });
         }
     }
 
     /// Returns whether it is one.
-    fn report_failure(&mut self, answer: &Answer) -> bool {
+    fn report_failure(&mut self, answer: &CommandAnswer) -> bool {
         let (app, error) = match answer.clone() {
-            Answer::Accepted { .. } => return false,
+            CommandAnswer::Accepted { .. } => return false,
             // The events have told of that worker, and of a restored app.
-            Answer::Concluded { outcome, culprit }
-                if culprit.is_some() || self.role().keeps_list() =>
+            CommandAnswer::Finished { outcome, failed_worker: culprit }
+                if culprit.is_some() || self.role().saves_app_list() =>
             {
                 return outcome.error.is_some();
             }
-            Answer::Concluded { outcome, .. } => (outcome.app, outcome.error),
-            Answer::Refused(error) => ("pmr".to_owned(), Some(error)),
+            CommandAnswer::Finished { outcome, .. } => (outcome.app, outcome.error),
+            CommandAnswer::Refused(error) => ("pmr".to_owned(), Some(error)),
         };
         let Some(error) = error.filter(|_| !self.engine.is_shutting_down()) else { return false };
-        self.put_on_timeline(app, Change::RolloutFailed { cause: error.cause });
-        self.memo.exit_code = (!self.role().keeps_list()).into();
+        self.put_on_timeline(app, EventKind::RolloutFailed { cause: error.cause });
+        self.record.exit_code = (!self.role().saves_app_list()).into();
         true
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 ///
 /// Quick jobs take turns, or a burst of them would start dozens of threads. One that turns out to be
 /// slow gives up its turn after a moment.
-pub(crate) async fn blocking<T: Send + 'static>(
+pub(crate) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
     static TURNS: Semaphore = Semaphore::const_new(3);
@@ -23,7 +23,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 /// The same for what must not wait for a turn, or is known to be slow.
-pub(crate) async fn blocking_at_once<T: Send + 'static>(
+pub(crate) async fn run_blocking_now<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
     tokio::task::spawn_blocking(work).await.ok()

@@ -31,7 +31,7 @@ pub(crate) fn wall() -> Duration {
 }
 
 /// The same in microseconds, as logs count.
-pub(crate) fn stamp() -> u64 {
+pub(crate) fn wall_micros() -> u64 {
     wall().as_micros() as u64
 }
 
@@ -44,15 +44,15 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
 }
 
 /// The pauses between looks at something that will not announce itself: short at first, then longer.
-pub(crate) struct Pace(Duration);
+pub(crate) struct PollBackoff(Duration);
 
-impl Default for Pace {
+impl Default for PollBackoff {
     fn default() -> Self {
         Self(Duration::from_millis(20))
     }
 }
 
-impl Pace {
+impl PollBackoff {
     pub(crate) async fn wait(&mut self) {
         tokio::time::sleep(self.0).await;
         self.0 = (self.0 * 3 / 2).min(Duration::from_millis(200));

@@ -2,7 +2,6 @@
 
 pub(crate) mod blocking;
 pub(crate) mod clock;
+pub(crate) mod direct_log;
 pub(crate) mod environment;
-pub(crate) mod files;
-pub(crate) mod peer;
 pub(crate) mod tls;

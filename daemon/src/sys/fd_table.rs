@@ -24,21 +24,21 @@ fn unowned() -> MutexGuard<'static, BTreeMap<RawFd, bool>> {
 /// How a record names an open file. The inode tells it from a later one with the same number.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(from = "(RawFd, u64)")]
-pub(crate) struct Descriptor(RawFd, u64);
+pub(crate) struct FdRef(RawFd, u64);
 
-impl From<(RawFd, u64)> for Descriptor {
+impl From<(RawFd, u64)> for FdRef {
     fn from((fd, inode): (RawFd, u64)) -> Self {
         unowned().entry(fd).and_modify(|is_named| *is_named = true);
         Self(fd, inode)
     }
 }
 
-impl Descriptor {
+impl FdRef {
     pub(crate) fn of(file: impl AsFd) -> Self {
-        Self::known(&file, fstat(&file).map_or(0, |found| found.st_ino))
+        Self::with_inode(&file, fstat(&file).map_or(0, |found| found.st_ino))
     }
 
-    pub(crate) fn known(file: impl AsFd, inode: u64) -> Self {
+    pub(crate) fn with_inode(file: impl AsFd, inode: u64) -> Self {
         Self(file.as_fd().as_raw_fd(), inode)
     }
 
@@ -78,7 +78,7 @@ pub(crate) fn take_stock(owned: &[BorrowedFd]) -> io::Result<()> {
 }
 
 /// Grows the table while it is ours alone. Once it is shared, each doubling stalls for milliseconds.
-pub(crate) fn make_room() {
+pub(crate) fn pregrow() {
     for size in [4096, 1024] {
         // SAFETY: the new descriptor has no other owner.
         let last = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(size - 1))
@@ -90,7 +90,7 @@ pub(crate) fn make_room() {
 }
 
 /// Closes the unowned descriptors that no record has named.
-pub(crate) fn close_unnamed() {
+pub(crate) fn close_unreferenced() {
     unowned().extract_if(.., |_, is_named| !*is_named).for_each(|(fd, _)| close(fd));
 }
 

@@ -4,13 +4,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
-use pmr_core::home::Home;
-use pmr_core::plan::Identity;
+use pmr_core::plan::UserIdentity;
+use pmr_core::store::home::Home;
 use rustix::thread::set_thread_groups;
 
 /// The identity to write `path` with: the app's own, if it could put a symlink anywhere along it.
 /// Root would follow that to any file on the machine.
-pub(crate) fn writer_of(path: &Path, identity: Option<&Identity>, home: &Home) -> Option<Identity> {
+pub(crate) fn identity_for_writing(
+    path: &Path,
+    identity: Option<&UserIdentity>,
+    home: &Home,
+) -> Option<UserIdentity> {
     let identity =
         identity.filter(|identity| identity.uid != 0 && !path.starts_with(home.root()))?;
     let existing: Vec<_> =
@@ -30,10 +34,10 @@ pub(crate) fn writer_of(path: &Path, identity: Option<&Identity>, home: &Home) -
 }
 
 /// While this lives, the calling thread has an app's rights to files in place of root's.
-pub(crate) struct FileRights(Option<(Vec<rustix::process::Gid>, Gid, Uid)>);
+pub(crate) struct FsCredentialsGuard(Option<(Vec<rustix::process::Gid>, Gid, Uid)>);
 
-impl FileRights {
-    pub(crate) fn of(identity: Option<&Identity>) -> Self {
+impl FsCredentialsGuard {
+    pub(crate) fn switch_to(identity: Option<&UserIdentity>) -> Self {
         Self(identity.map(|identity| {
             let own_groups = rustix::process::getgroups().unwrap_or_default();
             let groups: Vec<_> =
@@ -44,7 +48,7 @@ impl FileRights {
     }
 }
 
-impl Drop for FileRights {
+impl Drop for FsCredentialsGuard {
     fn drop(&mut self) {
         if let Some((groups, gid, uid)) = &self.0 {
             let _ = (setfsuid(*uid), setfsgid(*gid), set_thread_groups(groups));

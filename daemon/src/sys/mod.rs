@@ -29,14 +29,14 @@ pub(crate) fn memory_file(name: &str) -> io::Result<File> {
 }
 
 /// Tells when `source` is readable, through a copy of its descriptor.
-pub(crate) fn readiness(source: impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> {
+pub(crate) fn watch_readable(source: impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> {
     let copy = source.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as the `AsyncFd` owns it.
     Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE) }?)
 }
 
 /// A hold on a process that no other with its pid can slip into.
-pub(crate) fn pin(pid: Pid) -> Option<OwnedFd> {
+pub(crate) fn open_pidfd(pid: Pid) -> Option<OwnedFd> {
     pidfd_open(rustix::process::Pid::from_raw(pid.as_raw())?, PidfdFlags::empty()).ok()
 }
 
@@ -51,7 +51,7 @@ pub(crate) fn lock_limit(pid: Pid) -> nix::Result<u64> {
 
 /// A child that has ended, and its status as `wait` gives it. It stays a zombie until [`reap`], so
 /// if we die before we have made a note of it, the next parent can.
-pub(crate) fn ended_child(only: Option<Pid>) -> Option<(Pid, i32)> {
+pub(crate) fn peek_exited_child(only: Option<Pid>) -> Option<(Pid, i32)> {
     let (kind, id) = only.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw() as u32));
     // SAFETY: zeros are a valid `siginfo_t`, which `waitid` leaves or fills in as for SIGCHLD.
     let (pid, code, status) = unsafe {
@@ -104,7 +104,7 @@ pub(crate) fn trim_heap() {
 
 /// Children must not be reaped before we have asked how they ended, and a closed pipe must be only
 /// an error. Whoever started us may have changed the one, and a failed `exec` changes the other.
-pub(crate) fn set_dispositions() -> nix::Result<()> {
+pub(crate) fn reset_signal_dispositions() -> nix::Result<()> {
     // SAFETY: no handler is installed.
     unsafe {
         signal(Signal::SIGCHLD, SigHandler::SigDfl).and(signal(Signal::SIGPIPE, SigHandler::SigIgn))

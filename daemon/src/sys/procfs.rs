@@ -1,6 +1,8 @@
 //! Single facts from `/proc`. One about a process is `None` once that has gone.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
@@ -57,12 +59,12 @@ pub(crate) fn cpu_time_of_children(pid: Pid) -> Option<Duration> {
 }
 
 /// When it started, in clock ticks since boot. With the pid, this tells it from any other.
-pub(crate) fn birth(pid: Pid) -> Option<u64> {
+pub(crate) fn start_time(pid: Pid) -> Option<u64> {
     stat(pid, 22).map(|[ticks]| ticks)
 }
 
 /// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
-pub(crate) fn failed_status(pid: Pid) -> Option<i32> {
+pub(crate) fn zombie_failure_status(pid: Pid) -> Option<i32> {
     stat(pid, 52).map(|[status]| status as i32).filter(|&status| status != 0)
 }
 

@@ -10,9 +10,9 @@ use nix::unistd::ftruncate;
 use serde::{Deserialize, Serialize};
 
 /// Receives the system calls that a filter has held up.
-pub(crate) struct Listener(OwnedFd);
+pub(crate) struct SeccompListener(OwnedFd);
 
-impl From<OwnedFd> for Listener {
+impl From<OwnedFd> for SeccompListener {
     fn from(fd: OwnedFd) -> Self {
         Self(fd)
     }
@@ -21,9 +21,9 @@ impl From<OwnedFd> for Listener {
 /// Where calls are received. The kernel delivers each only once, and its caller waits for ever if
 /// nobody answers. So this is memory that outlives the daemon, and the next one finds the call.
 #[derive(Clone, Copy)]
-pub(crate) struct Tray(NonNull<libc::seccomp_notif>);
+pub(crate) struct NotificationBuffer(NonNull<libc::seccomp_notif>);
 
-impl Tray {
+impl NotificationBuffer {
     /// Maps `file` for the rest of the process's life. The pointer keeps it on this thread.
     pub(crate) fn map(file: impl AsFd) -> nix::Result<Self> {
         const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<libc::seccomp_notif>()).unwrap();
@@ -34,31 +34,31 @@ impl Tray {
     }
 
     /// The call that was received last, by this daemon or by the one before.
-    pub(crate) fn last(self) -> Call {
+    pub(crate) fn last(self) -> Syscall {
         // SAFETY: it is mapped, any bytes are a valid value, and no other daemon runs.
         let libc::seccomp_notif { id, pid, data, .. } = unsafe { self.0.read() };
-        Call { id, thread: pid, number: data.nr.into(), args: data.args }
+        Syscall { id, thread: pid, number: data.nr.into(), args: data.args }
     }
 }
 
 /// A system call that waits for an answer.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Call {
+pub(crate) struct Syscall {
     id: u64,
     pub(crate) thread: u32,
     pub(crate) number: libc::c_long,
     pub(crate) args: [u64; 6],
 }
 
-pub(crate) enum Verdict {
+pub(crate) enum SyscallResponse {
     /// Let the kernel carry it out.
     Continue,
     Return(Result<(), Errno>),
 }
 
-impl Listener {
+impl SeccompListener {
     /// Blocks unless the descriptor has polled readable.
-    pub(crate) fn receive(&self, mut tray: Tray) -> nix::Result<Call> {
+    pub(crate) fn receive(&self, mut tray: NotificationBuffer) -> nix::Result<Syscall> {
         // SAFETY: nothing else refers to the tray meanwhile, and this request fills in a
         // `seccomp_notif` that is all zeros.
         unsafe {
@@ -70,7 +70,7 @@ impl Listener {
 
     /// Whether the caller is still blocked in the call. If so, its thread id has meant the same
     /// thread all along, and what was read from `/proc` is about the caller.
-    pub(crate) fn is_waiting(&self, call: &Call) -> bool {
+    pub(crate) fn is_waiting(&self, call: &Syscall) -> bool {
         let mut id = call.id;
         // SAFETY: this request reads a `u64`.
         unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_ID_VALID, &mut id) }.is_ok()
@@ -79,7 +79,7 @@ impl Listener {
     /// Makes the caller's descriptor `target` a copy of `source`, as `dup2` would.
     pub(crate) fn replace_descriptor(
         &self,
-        call: &Call,
+        call: &Syscall,
         target: RawFd,
         source: BorrowedFd,
         close_on_exec: bool,
@@ -95,10 +95,10 @@ impl Listener {
         unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request) }
     }
 
-    pub(crate) fn answer(&self, call: &Call, verdict: Verdict) -> nix::Result<()> {
+    pub(crate) fn respond(&self, call: &Syscall, verdict: SyscallResponse) -> nix::Result<()> {
         let (error, flags) = match verdict {
-            Verdict::Continue => (0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32),
-            Verdict::Return(result) => (result.err().map_or(0, |errno| -(errno as i32)), 0),
+            SyscallResponse::Continue => (0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32),
+            SyscallResponse::Return(result) => (result.err().map_or(0, |errno| -(errno as i32)), 0),
         };
         let mut response = libc::seccomp_notif_resp { id: call.id, val: 0, error, flags };
         // SAFETY: this request reads a `seccomp_notif_resp`.
@@ -115,7 +115,7 @@ impl Listener {
     }
 }
 
-impl AsFd for Listener {
+impl AsFd for SeccompListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

@@ -9,7 +9,7 @@ use nix::errno::Errno;
 pub(crate) type OptionName = (libc::c_int, libc::c_int);
 
 /// The first 32 bytes of an option's value.
-pub(crate) fn option(socket: impl AsFd, (level, name): OptionName) -> io::Result<Vec<u8>> {
+pub(crate) fn get_option(socket: impl AsFd, (level, name): OptionName) -> io::Result<Vec<u8>> {
     let mut value = vec![0u8; 32];
     let mut length = value.len() as libc::socklen_t;
     let fd = socket.as_fd().as_raw_fd();
@@ -34,7 +34,10 @@ pub(crate) fn set_option<T>(
 }
 
 /// Gives the socket's `SO_REUSEPORT` group a program that picks the socket for each connection.
-pub(crate) fn steer_group(socket: impl AsFd, program: &[libc::sock_filter]) -> io::Result<()> {
+pub(crate) fn attach_reuseport_program(
+    socket: impl AsFd,
+    program: &[libc::sock_filter],
+) -> io::Result<()> {
     let program =
         libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut() };
     set_option(socket, (libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF), &[program])

@@ -20,12 +20,12 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Pid, chdir, getpid, getppid, setsid};
-use pmr_core::plan::Identity;
-use pmr_core::spec::{Caller, Environment, Limit};
+use pmr_core::plan::UserIdentity;
+use pmr_core::spec::{CallerContext, Environment, ResourceLimit};
 
-use super::seccomp::Listener;
+use super::seccomp::SeccompListener;
 
-pub(crate) struct Recipe {
+pub(crate) struct SpawnSpec {
     /// Its first word is the path to execute.
     pub(crate) argv: Vec<CString>,
     pub(crate) env: Vec<CString>,
@@ -35,24 +35,24 @@ pub(crate) struct Recipe {
     /// These become descriptors 0, 1, 2 and so on. Ours are all close-on-exec.
     pub(crate) descriptors: Vec<OwnedFd>,
     /// The limit by which its tree is known.
-    pub(crate) mark: (Resource, Limit),
-    pub(crate) limits: Vec<(Resource, Limit)>,
+    pub(crate) mark: (Resource, ResourceLimit),
+    pub(crate) limits: Vec<(Resource, ResourceLimit)>,
     pub(crate) umask: Mode,
     /// An empty set leaves it as ours.
     pub(crate) affinity: CpuSet,
-    pub(crate) identity: Option<Identity>,
+    pub(crate) identity: Option<UserIdentity>,
     /// A seccomp program whose notifications we want.
     pub(crate) filter: Option<Vec<libc::sock_filter>>,
 }
 
-impl Recipe {
+impl SpawnSpec {
     /// One with no descriptors yet, and with the surroundings of `caller`.
     pub(crate) fn new(
         argv: impl IntoIterator<Item = impl AsRef<OsStr>>,
         env: &Environment,
         cwd: &Path,
-        caller: &Caller,
-        mark: (Resource, Limit),
+        caller: &CallerContext,
+        mark: (Resource, ResourceLimit),
     ) -> Result<Self, NulError> {
         let text = |text: &OsStr| CString::new(text.as_bytes());
         let variable = |(name, value): (&OsStr, &OsStr)| text(&[name, value].join(OsStr::new("=")));
@@ -75,7 +75,7 @@ impl Recipe {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Step {
+pub(crate) enum SpawnStep {
     Create,
     Filter,
     Descriptors,
@@ -84,19 +84,19 @@ pub(crate) enum Step {
     Execute,
 }
 
-pub(crate) type Failure = (Step, Errno);
+pub(crate) type SpawnFailure = (SpawnStep, Errno);
 
 /// Returns once the program runs, as the leader of a new session. A child that failed is left for
 /// the caller's reaper.
-pub(crate) fn spawn(recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure> {
+pub(crate) fn spawn(recipe: &SpawnSpec) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
     spawn_with(recipe, recipe.descriptors.iter().map(AsRawFd::as_raw_fd).collect())
 }
 
 /// `descriptors` stand in for the recipe's, and stay open until this returns.
 pub(super) fn spawn_with(
-    recipe: &Recipe,
+    recipe: &SpawnSpec,
     descriptors: Vec<RawFd>,
-) -> Result<(Pid, Option<Listener>), Failure> {
+) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
     let pointers = |strings: &[CString]| strings.iter().map(|s| s.as_ptr()).collect::<Vec<_>>();
     let mut child = Child {
         recipe,
@@ -119,7 +119,8 @@ pub(super) fn spawn_with(
     let mut stack = vec![0; 64 << 10];
 
     // Our handlers must not run in the child, on our memory.
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(at(Step::Create))?;
+    let mask =
+        SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK).map_err(at(SpawnStep::Create))?;
     // SAFETY: CLONE_VFORK suspends this thread until the child has exec'd or exited, so the stack
     // and all that `body` borrows outlive their use and are not shared with a running thread. The
     // child keeps to the rules at the top of this file, in a small fraction of that stack.
@@ -128,7 +129,7 @@ pub(super) fn spawn_with(
 
     // SAFETY: the child opened it in our table, and nothing else knows of it.
     let listener = child.listener.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }.into());
-    let pid = pid.map_err(at(Step::Create))?;
+    let pid = pid.map_err(at(SpawnStep::Create))?;
     failure.get().map_or(Ok((pid, listener)), Err)
 }
 
@@ -138,12 +139,12 @@ static HAS_CLOSE_RANGE: LazyLock<bool> = LazyLock::new(|| {
     unsafe { libc::syscall(libc::SYS_close_range, !0u32, !0u32, 0) == 0 }
 });
 
-fn at(step: Step) -> impl Fn(Errno) -> Failure {
+fn at(step: SpawnStep) -> impl Fn(Errno) -> SpawnFailure {
     move |errno| (step, errno)
 }
 
 struct Child<'a> {
-    recipe: &'a Recipe,
+    recipe: &'a SpawnSpec,
     argv: Vec<*const c_char>,
     /// Ends in two nulls, the first of which makes room for `LISTEN_PID`.
     env: Vec<*const c_char>,
@@ -154,16 +155,16 @@ struct Child<'a> {
 }
 
 impl Child<'_> {
-    fn become_program(&mut self) -> Result<Infallible, Failure> {
+    fn become_program(&mut self) -> Result<Infallible, SpawnFailure> {
         let recipe = self.recipe;
         set_limit(recipe.mark);
         // A daemon that follows ours finds us by the mark, unless ours died before it was set.
         if getppid() != self.parent {
-            return Err((Step::Create, Errno::ESRCH));
+            return Err((SpawnStep::Create, Errno::ESRCH));
         }
-        setsid().map_err(at(Step::Create))?;
+        setsid().map_err(at(SpawnStep::Create))?;
         if let Some(program) = &recipe.filter {
-            self.listener = Some(install_filter(program).map_err(at(Step::Filter))?);
+            self.listener = Some(install_filter(program).map_err(at(SpawnStep::Filter))?);
         }
         if self.shares_table {
             let unwanted = self.descriptors.iter().max().map_or(0, |last| last + 1).max(3);
@@ -172,12 +173,12 @@ impl Child<'_> {
                 libc::syscall(libc::SYS_close_range, unwanted, !0u32, libc::CLOSE_RANGE_UNSHARE)
             })
             .map_err(at(if recipe.filter.is_some() {
-                Step::Filter
+                SpawnStep::Filter
             } else {
-                Step::Descriptors
+                SpawnStep::Descriptors
             }))?;
         }
-        self.place_descriptors().map_err(at(Step::Descriptors))?;
+        self.place_descriptors().map_err(at(SpawnStep::Descriptors))?;
 
         umask(recipe.umask);
         // These fail where the caller may have more than the daemon can give. The worker then
@@ -185,8 +186,8 @@ impl Child<'_> {
         let _ = sched_setaffinity(Pid::from_raw(0), &recipe.affinity);
         recipe.limits.iter().copied().for_each(set_limit);
 
-        recipe.identity.as_ref().map_or(Ok(()), assume).map_err(at(Step::Identity))?;
-        chdir(recipe.cwd.as_c_str()).map_err(at(Step::EnterFolder))?;
+        recipe.identity.as_ref().map_or(Ok(()), assume).map_err(at(SpawnStep::Identity))?;
+        chdir(recipe.cwd.as_c_str()).map_err(at(SpawnStep::EnterFolder))?;
 
         let mut listen_pid = [0u8; 32];
         if let (true, [.., spare, _]) = (recipe.with_listen_pid, self.env.as_mut_slice()) {
@@ -197,7 +198,7 @@ impl Child<'_> {
         // SAFETY: both arrays end in null and point to live C strings. An empty `argv` gives a
         // null path, which the kernel refuses.
         unsafe { libc::execve(self.argv[0], self.argv.as_ptr(), self.env.as_ptr()) };
-        Err((Step::Execute, Errno::last()))
+        Err((SpawnStep::Execute, Errno::last()))
     }
 
     /// In two passes, as one descriptor may sit where another is to go.
@@ -217,7 +218,7 @@ impl Child<'_> {
     }
 }
 
-fn set_limit((resource, Limit { soft, hard }): (Resource, Limit)) {
+fn set_limit((resource, ResourceLimit { soft, hard }): (Resource, ResourceLimit)) {
     let _ = setrlimit(resource, soft, hard).or_else(|_| {
         getrlimit(resource).and_then(|(_, most)| setrlimit(resource, soft.min(most), most))
     });
@@ -254,7 +255,7 @@ fn install_filter(program: &[libc::sock_filter]) -> nix::Result<RawFd> {
 }
 
 /// By bare system calls: the C library's wrappers would try to change all of the daemon's threads.
-fn assume(&Identity { uid, gid, ref groups, .. }: &Identity) -> nix::Result<()> {
+fn assume(&UserIdentity { uid, gid, ref groups, .. }: &UserIdentity) -> nix::Result<()> {
     // SAFETY: the kernel reads as many ids as `groups` has; the other calls take only numbers.
     unsafe {
         Errno::result(libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()))?;

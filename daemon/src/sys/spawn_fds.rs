@@ -8,19 +8,19 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use nix::unistd::Pid;
 
 use super::fd_table::replace;
-use super::seccomp::Listener;
-use super::spawn::{Failure, Recipe, spawn_with};
+use super::seccomp::SeccompListener;
+use super::spawn::{SpawnFailure, SpawnSpec, spawn_with};
 
 /// Enough for the standard three, a channel and two sockets. Any more are used where they are.
 const BERTHS: usize = 6;
 
-pub(crate) struct Dock {
+pub(crate) struct LowFdSlots {
     berths: Vec<OwnedFd>,
     /// What an empty berth holds.
     null: File,
 }
 
-impl Dock {
+impl LowFdSlots {
     pub(crate) fn open() -> io::Result<Self> {
         let null = File::open("/dev/null")?;
         let berths = (0..BERTHS).map(|_| null.as_fd().try_clone_to_owned());
@@ -28,7 +28,10 @@ impl Dock {
     }
 
     /// As [`super::spawn::spawn`].
-    pub(crate) fn spawn(&mut self, recipe: &Recipe) -> Result<(Pid, Option<Listener>), Failure> {
+    pub(crate) fn spawn(
+        &mut self,
+        recipe: &SpawnSpec,
+    ) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
         let moor = |(index, descriptor): (usize, &OwnedFd)| {
             let berth = self.berths.get(index).filter(|berth| replace(berth, descriptor).is_ok());
             berth.unwrap_or(descriptor).as_raw_fd()

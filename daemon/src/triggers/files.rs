@@ -8,9 +8,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use ignore::WalkBuilder;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
-use pmr_core::home::Home;
-use pmr_core::spec::{Millis, Patterns, WatchOptions};
-use pmr_engine::{Generation, Resolved};
+use pmr_core::spec::{IgnorePatterns, Millis, WatchOptions};
+use pmr_core::store::home::Home;
+use pmr_engine::{Generation, GenerationData};
 use regex_lite::Regex;
 
 /// Past this, further files are left out.
@@ -86,9 +86,9 @@ impl Snapshot {
 impl Rules {
     /// `None` if the app is not to be watched.
     pub(super) fn new(generation: &Generation, home: &Home) -> Option<Self> {
-        let Resolved { spec, plan, .. } = &**generation;
+        let GenerationData { spec, plan, .. } = &**generation;
         let (settings, cwd) = (&spec.settings, &plan.command.cwd);
-        let locate = |path: &String| spec.caller.locate(cwd, path);
+        let locate = |path: &String| spec.caller.resolve_path(cwd, path);
         settings.watched_paths().first()?;
         let words = plan.command.argv.iter().flat_map(|word| word.splitn(2, '='));
         let node_env_files = words
@@ -226,7 +226,9 @@ impl Sieve {
             ),
             regexes: regexes
                 .iter()
-                .filter_map(|regex| Regex::new(regex.trim_start_matches(Patterns::REGEX)).ok())
+                .filter_map(|regex| {
+                    Regex::new(regex.trim_start_matches(IgnorePatterns::REGEX)).ok()
+                })
                 .collect(),
             home: rules.home.canonicalize().unwrap_or_default(),
             own_files: own_files
@@ -248,7 +250,7 @@ impl Sieve {
 
 /// pm2's manual has people write regular expressions as strings.
 fn is_regex(pattern: &str) -> bool {
-    [Patterns::REGEX, "^", "[\\/", "[/\\"].iter().any(|start| pattern.starts_with(start))
+    [IgnorePatterns::REGEX, "^", "[\\/", "[/\\"].iter().any(|start| pattern.starts_with(start))
         || pattern.ends_with('$')
         || pattern.contains('|')
 }

@@ -7,24 +7,29 @@ use pmr_engine::{Input, Trigger, WorkerId};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::process::{self, Census, Gauge};
-use crate::support::blocking::blocking;
+use crate::process::{
+    ProcScanner, UsageSampler, {self},
+};
+use crate::support::blocking::run_blocking;
 
-pub(crate) async fn guard_memory(
+pub(crate) async fn watch_memory(
     worker: WorkerId,
-    gauge: Gauge,
+    gauge: UsageSampler,
     limit: Bytes,
-    census: Census,
+    census: ProcScanner,
     inputs: mpsc::Sender<Input>,
 ) {
     const INTERVAL: Duration = Duration::from_secs(2);
     loop {
         sleep(INTERVAL).await;
         let (census, gauge) = (census.clone(), gauge.clone());
-        let used =
-            blocking(move || process::memory(&census, &gauge, INTERVAL / 2)).await.unwrap_or(0);
+        let used = run_blocking(move || process::memory_used(&census, &gauge, INTERVAL / 2))
+            .await
+            .unwrap_or(0);
         if used > limit.0 {
-            let _ = inputs.send(Input::Trigger(worker.app, Trigger::Memory { worker, used })).await;
+            let _ = inputs
+                .send(Input::Trigger(worker.app, Trigger::OverMemoryLimit { worker, used }))
+                .await;
         }
     }
 }

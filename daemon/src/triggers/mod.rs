@@ -12,10 +12,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub(crate) use cpu::watch_cpu;
-pub(crate) use memory::guard_memory;
-use pmr_core::home::Home;
+pub(crate) use memory::watch_memory;
+use pmr_core::store::home::Home;
 use pmr_engine::{AppId, Generation, Input};
-pub(crate) use schedule::Due;
+pub(crate) use schedule::NextRunRecord;
 use schedule::Timer;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -25,7 +25,7 @@ use crate::logs;
 
 /// What the watchers have dealt with. From it the next daemon tells whether it has missed a change.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Watched {
+pub(crate) struct WatchState {
     /// Of each app's files.
     digests: BTreeMap<u64, u32>,
     own_files: BTreeSet<PathBuf>,
@@ -40,7 +40,7 @@ pub(crate) struct Triggers {
     settle: mpsc::Sender<(AppId, u32)>,
     settled: mpsc::Receiver<(AppId, u32)>,
     schedules: HashMap<AppId, Timer>,
-    inherited: BTreeMap<u64, Due>,
+    inherited: BTreeMap<u64, NextRunRecord>,
     journal: Journal,
 }
 
@@ -49,8 +49,8 @@ impl Triggers {
         home: Home,
         inputs: mpsc::Sender<Input>,
         journal: Journal,
-        inherited: BTreeMap<u64, Due>,
-        Watched { digests, own_files }: Watched,
+        inherited: BTreeMap<u64, NextRunRecord>,
+        WatchState { digests, own_files }: WatchState,
     ) -> Self {
         let (settle, settled) = mpsc::channel(64);
         Self {
@@ -73,21 +73,24 @@ impl Triggers {
     }
 
     /// Waits until a watcher has come to rest with something new.
-    pub(crate) async fn next_watched(&mut self) -> Option<Watched> {
+    pub(crate) async fn next_watch_state(&mut self) -> Option<WatchState> {
         let (app, digest) = self.settled.recv().await?;
         self.digests.extend(self.watchers.contains_key(&app).then_some((app.0, digest)));
         let own_files = self.own_files.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        Some(Watched { digests: self.digests.clone(), own_files })
+        Some(WatchState { digests: self.digests.clone(), own_files })
     }
 
     /// Sets up what an app's generation asks for, in place of what the last did.
-    pub(crate) fn adopt(&mut self, app: AppId, generation: Option<&Generation>) {
+    pub(crate) fn set_generation(&mut self, app: AppId, generation: Option<&Generation>) {
         let setting = generation
             .and_then(|g| Some((g.spec.settings.cron_restart.clone()?, g.plan.env.time_zone())));
         if self.schedules.get(&app).map(|timer| &timer.setting) != setting.as_ref() {
             self.schedules.remove(&app);
-            let (due, entry, inputs) =
-                (self.inherited.remove(&app.0), self.journal.entry(app.0), self.inputs.clone());
+            let (due, entry, inputs) = (
+                self.inherited.remove(&app.0),
+                self.journal.record_handle(app.0),
+                self.inputs.clone(),
+            );
             self.schedules.extend(
                 setting.map(|setting| (app, Timer::start(app, setting, due, entry, inputs))),
             );

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use crate::journal::{Entry, Record};
+use crate::journal::{JournalRecord, RecordHandle};
 
 /// A timer notices neither that the clock is set nor that the machine has slept.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
@@ -22,9 +22,9 @@ const CORRECTION: SignedDuration = SignedDuration::from_hours(3);
 /// When an app's schedule is next due, in seconds since the epoch. A run that falls between two
 /// daemons is made up for by the second.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Due(i64);
+pub(crate) struct NextRunRecord(i64);
 
-impl Record for Due {
+impl JournalRecord for NextRunRecord {
     const KIND: &str = "due";
 }
 
@@ -53,15 +53,15 @@ pub(super) struct Timer {
     /// It ends when this is dropped.
     _task: JoinSet<()>,
     /// Not in the task, which is dropped only later, when its successor may have the key.
-    _entry: Rc<Entry<Due>>,
+    _entry: Rc<RecordHandle<NextRunRecord>>,
 }
 
 impl Timer {
     pub(super) fn start(
         app: AppId,
         setting: (Schedule, TimeZone),
-        due: Option<Due>,
-        entry: Entry<Due>,
+        due: Option<NextRunRecord>,
+        entry: RecordHandle<NextRunRecord>,
         inputs: mpsc::Sender<Input>,
     ) -> Self {
         let ((schedule, zone), now) = (setting.clone(), Timestamp::now());
@@ -73,7 +73,10 @@ impl Timer {
         let (next, record) = (shown.clone(), Rc::downgrade(&entry));
         task.spawn_local(async move {
             while let Some(moment) = alarm.next {
-                record.upgrade().into_iter().for_each(|entry| entry.put(&Due(moment.as_second())));
+                record
+                    .upgrade()
+                    .into_iter()
+                    .for_each(|entry| entry.put(&NextRunRecord(moment.as_second())));
                 let left =
                     Duration::try_from(Timestamp::now().duration_until(moment)).unwrap_or_default();
                 tokio::time::sleep(left.min(LONGEST_SLEEP)).await;

@@ -114,7 +114,12 @@ impl<R: Fn(Trigger)> Watch<R> {
         let mut pause = Duration::ZERO;
         loop {
             self.wait(pause, true)?;
-            let poll = self.rules.options.poll.unwrap_or(WatchOptions::USUAL_POLL).max(Millis(20));
+            let poll = self
+                .rules
+                .options
+                .poll
+                .unwrap_or(WatchOptions::DEFAULT_POLL_INTERVAL)
+                .max(Millis(20));
             let (began, mut latest) = (Instant::now(), self.scan());
             // A look that finds nothing is followed by another: a new folder may still be filling.
             while self.kernel.is_some() || latest.difference(&settled).is_some() {
@@ -212,6 +217,6 @@ impl<R: Fn(Trigger)> Watch<R> {
                 "{shown} keeps changing; if the app writes it, add it to ignore_watch to end the loop"
             )));
         }
-        (self.report)(Trigger::Changed(shown));
+        (self.report)(Trigger::FileChanged(shown));
     }
 }

@@ -1,12 +1,14 @@
 //! What the daemon holds for one worker, beside the engine's record of it: descriptors, and the
 //! tasks that attend to them.
 
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
-use pmr_core::plan::HandOver;
-use pmr_engine::{Belief, Launch};
+use pmr_core::plan::SocketPassing;
+use pmr_engine::{WorkerLaunch, WorkerSummary};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::{Notify, mpsc};
@@ -14,25 +16,27 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::Services;
 use super::health::Prober;
-use super::node_ipc::{Action, Channel, MOST_ACTIONS, Metrics, Talk};
+use super::node_ipc::{Action, IpcRecord, MAX_ACTIONS, Metrics, NodeChannel};
 use super::sd_notify::NotifySocket;
-use crate::journal::{Entry, Journal, Record};
-use crate::ports::activation::{self, Declared};
-use crate::ports::node::Primary;
+use crate::journal::{Journal, JournalRecord, RecordHandle};
+use crate::ports::activation::{
+    DeclaredSocket, {self},
+};
+use crate::ports::node::ClusterPrimary;
 use crate::ports::{WorkerSockets, stall, watch};
-use crate::process::{Census, Gauge, Processes, Tree};
+use crate::process::{ProcScanner, ProcessService, ProcessTree, UsageSampler};
 use crate::reporter::WorkerReporter;
-use crate::sys::fd_table::Descriptor;
+use crate::sys::fd_table::FdRef;
 use crate::triggers;
 
-pub(super) struct Live {
-    _entry: Entry<Outfit>,
-    pub(super) launch: Launch,
+pub(super) struct WorkerHandle {
+    _entry: RecordHandle<WorkerRecord>,
+    pub(super) launch: WorkerLaunch,
     pub(super) reporter: Rc<WorkerReporter>,
     pub(super) sockets: Rc<WorkerSockets>,
     /// Present once its process runs.
-    pub(super) gauge: Option<Gauge>,
-    ends: Ends,
+    pub(super) gauge: Option<UsageSampler>,
+    ends: WorkerFds,
     pub(super) shutdown: Rc<Notify>,
     pub(super) metrics: Metrics,
     actions: Option<mpsc::Sender<Action>>,
@@ -46,52 +50,52 @@ pub(super) struct Live {
 }
 
 /// The daemon's ends of what a worker was launched with. Tasks take some once the process runs.
-pub(crate) struct Ends {
+pub(crate) struct WorkerFds {
     /// Kept open, as some servers exit when their input ends.
     pub(crate) stdin: io::PipeWriter,
     pub(crate) channel: Option<UnixStream>,
     pub(crate) notify: Option<NotifySocket>,
-    pub(crate) declared: Vec<Declared>,
+    pub(crate) declared: Vec<DeclaredSocket>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Outfit {
-    pub(super) launch: Launch,
-    stdin: Descriptor,
-    channel: Option<Descriptor>,
-    notify: Option<Descriptor>,
-    declared: Vec<Declared>,
+pub(crate) struct WorkerRecord {
+    pub(super) launch: WorkerLaunch,
+    stdin: FdRef,
+    channel: Option<FdRef>,
+    notify: Option<FdRef>,
+    declared: Vec<DeclaredSocket>,
 }
 
-impl Record for Outfit {
+impl JournalRecord for WorkerRecord {
     const KIND: &str = "worker";
 }
 
-impl Ends {
-    pub(super) fn inherit(outfit: &Outfit) -> Option<Self> {
+impl WorkerFds {
+    pub(super) fn inherit(outfit: &WorkerRecord) -> Option<Self> {
         Some(Self {
             stdin: outfit.stdin.claim()?,
-            channel: outfit.channel.and_then(Descriptor::claim),
-            notify: outfit.notify.and_then(Descriptor::claim),
+            channel: outfit.channel.and_then(FdRef::claim),
+            notify: outfit.notify.and_then(FdRef::claim),
             declared: outfit.declared.clone(),
         })
     }
 }
 
-impl Live {
+impl WorkerHandle {
     pub(super) fn new(
-        launch: Launch,
+        launch: WorkerLaunch,
         reporter: Rc<WorkerReporter>,
         sockets: Rc<WorkerSockets>,
-        ends: Ends,
+        ends: WorkerFds,
         journal: &Journal,
     ) -> Self {
-        let entry = journal.entry(launch.worker.serial);
-        entry.put(&Outfit {
+        let entry = journal.record_handle(launch.worker.serial);
+        entry.put(&WorkerRecord {
             launch: launch.clone(),
-            stdin: Descriptor::of(&ends.stdin),
-            channel: ends.channel.as_ref().map(Descriptor::of),
-            notify: ends.notify.as_ref().map(Descriptor::of),
+            stdin: FdRef::of(&ends.stdin),
+            channel: ends.channel.as_ref().map(FdRef::of),
+            notify: ends.notify.as_ref().map(FdRef::of),
             declared: ends.declared.clone(),
         });
         let (gauge, shutdown, metrics, actions, tasks, watchers) = Default::default();
@@ -112,22 +116,29 @@ impl Live {
         }
     }
 
-    pub(super) fn tree(&self) -> Option<&Tree> {
-        self.gauge.as_ref().map(Gauge::tree)
+    pub(super) fn tree(&self) -> Option<&ProcessTree> {
+        self.gauge.as_ref().map(UsageSampler::tree)
     }
 
     /// Starts the tasks that serve and watch a worker whose process runs.
-    pub(super) fn attend(&mut self, gauge: Gauge, belief: Belief, talk: Talk, services: &Services) {
-        let Launch { worker, generation, .. } = &self.launch;
+    pub(super) fn attend(
+        &mut self,
+        gauge: UsageSampler,
+        belief: WorkerSummary,
+        talk: IpcRecord,
+        services: &Services,
+    ) {
+        let WorkerLaunch { worker, generation, .. } = &self.launch;
         let (settings, command, sockets) =
             (&generation.spec.settings, &generation.plan.command, &self.sockets);
-        let (declared, census) = (std::mem::take(&mut self.ends.declared), services.census.clone());
+        let (declared, census) =
+            (std::mem::take(&mut self.ends.declared), services.scanner.clone());
 
         match command.hand_over {
-            HandOver::Activation => declared.iter().for_each(|port| {
+            SocketPassing::Activation => declared.iter().for_each(|port| {
                 self.tasks.spawn_local(activation::await_acceptance(sockets.clone(), port.clone()));
             }),
-            HandOver::None if belief.is_starting || !settings.autorestart() => {
+            SocketPassing::None if belief.is_starting || !settings.autorestart() => {
                 // For these it matters whether it listens, even after `settle_time`.
                 let matters = settings.health_check().is_some() || !settings.autorestart();
                 let span = if matters {
@@ -145,22 +156,22 @@ impl Live {
                     settings.health_check().and(generation.plan.env.number("PORT")),
                 ));
             }
-            HandOver::None | HandOver::NodeCluster | HandOver::Intercept => {}
+            SocketPassing::None | SocketPassing::NodeCluster | SocketPassing::Intercept => {}
         }
         self.is_new = belief.is_starting;
-        if command.hand_over != HandOver::None {
+        if command.hand_over != SocketPassing::None {
             self.watchers.spawn_local(stall::watch(sockets.clone(), belief.is_stalled));
         }
         if let Some(stream) = self.ends.channel.take() {
-            let primary = (command.hand_over == HandOver::NodeCluster)
-                .then(|| Primary::new(sockets.clone(), declared, generation));
-            let (actions, inbox) = mpsc::channel(MOST_ACTIONS);
+            let primary = (command.hand_over == SocketPassing::NodeCluster)
+                .then(|| ClusterPrimary::new(sockets.clone(), declared, generation));
+            let (actions, inbox) = mpsc::channel(MAX_ACTIONS);
             self.actions = Some(actions);
-            let channel = Channel::new(
+            let channel = NodeChannel::new(
                 self.reporter.clone(),
                 primary,
                 talk,
-                services.journal.entry(worker.serial),
+                services.journal.record_handle(worker.serial),
                 self.metrics.clone(),
             );
             let serve = channel.serve(stream, self.shutdown.clone(), inbox);
@@ -177,7 +188,7 @@ impl Live {
         }
         if let Some(limit) = settings.max_memory_restart.filter(|limit| limit.0 > 0) {
             let inputs = services.inputs.clone();
-            self.tasks.spawn_local(triggers::guard_memory(
+            self.tasks.spawn_local(triggers::watch_memory(
                 *worker,
                 gauge.clone(),
                 limit,
@@ -188,7 +199,7 @@ impl Live {
         self.gauge = Some(gauge);
     }
 
-    pub(super) fn probe(&mut self, census: Census, processes: Processes) {
+    pub(super) fn probe(&mut self, census: ProcScanner, processes: ProcessService) {
         let check = self.launch.generation.spec.settings.health_check().cloned();
         if let Some((tree, check)) = self.tree().cloned().zip(check) {
             let prober = Prober {
@@ -210,13 +221,13 @@ impl Live {
     }
 
     /// At a shutdown even a worker that binds its own sockets gets time for its connections.
-    pub(super) fn await_drained(&mut self, census: Census, is_shutdown: bool) {
+    pub(super) fn await_drained(&mut self, census: ProcScanner, is_shutdown: bool) {
         let (sockets, hand_over) =
             (self.sockets.clone(), self.launch.generation.plan.command.hand_over);
         match self.tree().cloned() {
             // The engine asks again once it is launched.
             None => return,
-            Some(tree) if is_shutdown && hand_over == HandOver::None => {
+            Some(tree) if is_shutdown && hand_over == SocketPassing::None => {
                 self.tasks.spawn_local(watch::await_idle(sockets, tree, census))
             }
             Some(tree) => self.tasks.spawn_local(watch::await_drained(sockets, tree, census)),

@@ -6,28 +6,28 @@ use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use pmr_core::home::Home;
-use pmr_core::plan::HandOver;
+use pmr_core::plan::SocketPassing;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
-use pmr_engine::Launch;
+use pmr_engine::WorkerLaunch;
 
-use super::handle::Ends;
+use super::handle::WorkerFds;
 use super::preload::Preload;
 use super::sd_notify::NotifySocket;
 use crate::ports::{WorkerSockets, activation, intercept};
 use crate::process::Mark;
-use crate::sys::spawn::Recipe;
+use crate::sys::spawn::SpawnSpec;
 
 /// A worker's recipe, and the daemon's ends of its descriptors.
 pub(crate) struct Prepared {
-    pub(crate) recipe: Recipe,
+    pub(crate) recipe: SpawnSpec,
     pub(crate) stdout: io::PipeReader,
     pub(crate) stderr: io::PipeReader,
-    pub(crate) ends: Ends,
+    pub(crate) ends: WorkerFds,
 }
 
 pub(crate) fn prepare(
-    launch: &Launch,
+    launch: &WorkerLaunch,
     worker_sockets: &WorkerSockets,
     mark: Mark,
     home: &Home,
@@ -36,7 +36,7 @@ pub(crate) fn prepare(
     let (spec, plan) = (&launch.generation.spec, &launch.generation.plan);
     let command = &plan.command;
     let mut env = plan.env.clone();
-    spec.settings.number_worker(&mut env, launch.slot, launch.instance);
+    spec.settings.set_worker_variables(&mut env, launch.slot, launch.instance);
     if !plan.declared.iter().any(|name| name == "name") {
         env.set("name", &spec.name);
     }
@@ -76,7 +76,7 @@ pub(crate) fn prepare(
         descriptors.push(theirs.into());
         channel = Some(ours);
     }
-    if command.hand_over == HandOver::NodeCluster {
+    if command.hand_over == SocketPassing::NodeCluster {
         // This becomes `cluster.worker.id`, which counts from 1.
         env.set("NODE_UNIQUE_ID", (launch.instance + 1).to_string());
     }
@@ -89,13 +89,13 @@ pub(crate) fn prepare(
         notify = Some(socket);
     }
 
-    let recipe = Recipe::new(&command.argv, &env, &command.cwd, &spec.caller, mark.as_limit());
-    let recipe = Recipe {
+    let recipe = SpawnSpec::new(&command.argv, &env, &command.cwd, &spec.caller, mark.as_limit());
+    let recipe = SpawnSpec {
         with_listen_pid: !ports.is_empty(),
         descriptors,
         identity: command.identity.clone(),
-        filter: (command.hand_over == HandOver::Intercept).then(intercept::filter),
+        filter: (command.hand_over == SocketPassing::Intercept).then(intercept::seccomp_filter),
         ..recipe.cannot("pass text that holds a NUL byte")?
     };
-    Ok(Prepared { recipe, stdout, stderr, ends: Ends { stdin, channel, notify, declared } })
+    Ok(Prepared { recipe, stdout, stderr, ends: WorkerFds { stdin, channel, notify, declared } })
 }

@@ -13,32 +13,32 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::SystemTime;
 
-use handle::Live;
+use handle::WorkerHandle;
 use nix::sys::signal::Signal;
 pub(crate) use node_ipc::Responder;
-use node_ipc::{Action, Talk};
+use node_ipc::{Action, IpcRecord};
 use pmr_core::Result;
-use pmr_core::event::Ending;
-use pmr_core::protocol::Message;
-use pmr_core::report::CustomMetric;
-use pmr_engine::{Belief, Fact, Launch, SeatId, WorkerId};
+use pmr_core::event::ExitKind;
+use pmr_core::protocol::WorkerMessage;
+use pmr_core::protocol::report::CustomMetric;
+use pmr_engine::{SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
 pub(crate) use preload::Preload;
-pub(crate) use recover::Heirlooms;
+pub(crate) use recover::RecoveredWorkers;
 use serde_json::Value;
 pub(crate) use services::Services;
 use tokio::task::spawn_local;
 
 use crate::ports::WorkerSockets;
-use crate::ports::intercept::{Dealings, Interceptor, Means};
-use crate::process::survivors::Roster;
-use crate::process::{Gauge, Order, Report, StopPolicy, Tree};
+use crate::ports::intercept::{InterceptContext, InterceptRecord, Interceptor};
+use crate::process::survivors::RunningWorkers;
+use crate::process::{ProcessCommand, ProcessEvent, ProcessTree, StopPolicy, UsageSampler};
 use crate::reporter::{ReporterRecord, WorkerReporter};
 use crate::sys::procfs;
-use crate::sys::seccomp::Listener;
+use crate::sys::seccomp::SeccompListener;
 
 /// Every worker that the daemon has launched or taken over, and that is not gone yet.
 pub(crate) struct Workers {
-    live: HashMap<WorkerId, Live>,
+    live: HashMap<WorkerId, WorkerHandle>,
     services: Rc<Services>,
 }
 
@@ -56,46 +56,54 @@ impl Workers {
         Some(self.live.get(&worker)?.metrics.borrow().clone())
     }
 
-    pub(crate) fn gauge(&self, worker: WorkerId) -> Option<Gauge> {
+    pub(crate) fn sampler(&self, worker: WorkerId) -> Option<UsageSampler> {
         self.live.get(&worker)?.gauge.clone()
     }
 
-    pub(crate) fn is_on_trial(&self, worker: WorkerId) -> bool {
+    pub(crate) fn is_candidate(&self, worker: WorkerId) -> bool {
         self.live.get(&worker).is_some_and(|live| live.sockets.is_candidate())
     }
 
-    pub(crate) fn launch_of(&self, worker: WorkerId) -> Option<&Launch> {
+    pub(crate) fn launch_of(&self, worker: WorkerId) -> Option<&WorkerLaunch> {
         self.live.get(&worker).map(|live| &live.launch)
     }
 
     /// No worker has a serial past `latest`.
-    pub(crate) fn roster(&self, latest: u64, foreign_list: Option<SystemTime>) -> Roster {
-        let member = |(worker, live): (&WorkerId, &Live)| {
-            let tree = live
-                .tree()
-                .cloned()
-                .unwrap_or_else(|| Tree::marked(self.services.lineage.mark(worker.serial)));
-            (tree, StopPolicy::of(&live.launch.generation.spec.settings))
+    pub(crate) fn running_workers(
+        &self,
+        latest: u64,
+        foreign_list: Option<SystemTime>,
+    ) -> RunningWorkers {
+        let member = |(worker, live): (&WorkerId, &WorkerHandle)| {
+            let tree = live.tree().cloned().unwrap_or_else(|| {
+                ProcessTree::from_mark(self.services.mark_prefix.mark(worker.serial))
+            });
+            (tree, StopPolicy::from_settings(&live.launch.generation.spec.settings))
         };
         let workers = self.live.iter().map(member).collect();
-        Roster {
+        RunningWorkers {
             boot_id: procfs::boot_id(),
-            foreign_list,
-            lineage: self.services.lineage,
-            latest,
+            unrestored_list_mtime: foreign_list,
+            mark_prefix: self.services.mark_prefix,
+            last_serial: latest,
             workers,
         }
     }
 
-    pub(crate) fn tell(&self, worker: WorkerId, message: &Message, responder: Responder) {
+    pub(crate) fn send_message(
+        &self,
+        worker: WorkerId,
+        message: &WorkerMessage,
+        responder: Responder,
+    ) {
         let Some(live) = self.live.get(&worker) else { return };
         let result = match message.clone() {
-            Message::Signal(number) => Signal::try_from(number)
-                .map(|signal| self.services.processes.order(worker, Order::Signal(signal)))
+            WorkerMessage::Signal(number) => Signal::try_from(number)
+                .map(|signal| self.services.processes.send(worker, ProcessCommand::Signal(signal)))
                 .map(|()| Value::Null)
                 .map_err(|_| "there is no such signal"),
-            Message::Input(line) => live.type_line(&line),
-            Message::Action { name, parameter } => {
+            WorkerMessage::Input(line) => live.type_line(&line),
+            WorkerMessage::Action { name, parameter } => {
                 return live.ask(Action { name, parameter, responder });
             }
         };
@@ -115,44 +123,50 @@ impl Workers {
         (reporter, sockets)
     }
 
-    pub(crate) fn launch(&mut self, launch: Launch) {
+    pub(crate) fn launch(&mut self, launch: WorkerLaunch) {
         let (reporter, sockets) =
             self.connect(launch.worker, launch.seat, ReporterRecord::default());
         if let Err(error) = self.try_launch(launch, reporter.clone(), sockets.clone()) {
             sockets.release();
             reporter.remove_record();
             spawn_local(async move {
-                reporter.send(Fact::Exited(Ending::LaunchError(error.cause))).await;
-                reporter.send(Fact::Gone).await;
+                reporter.send(WorkerEvent::Exited(ExitKind::LaunchError(error.cause))).await;
+                reporter.send(WorkerEvent::TreeExited).await;
             });
         }
     }
 
     fn try_launch(
         &mut self,
-        launch: Launch,
+        launch: WorkerLaunch,
         reporter: Rc<WorkerReporter>,
         sockets: Rc<WorkerSockets>,
     ) -> Result<()> {
-        let (worker, mark) = (launch.worker, self.services.lineage.mark(launch.worker.serial));
-        let policy = StopPolicy::of(&launch.generation.spec.settings);
+        let (worker, mark) = (launch.worker, self.services.mark_prefix.mark(launch.worker.serial));
+        let policy = StopPolicy::from_settings(&launch.generation.spec.settings);
         let launch::Prepared { recipe, stdout, stderr, ends } =
             launch::prepare(&launch, &sockets, mark, &self.services.home, &self.services.preload)?;
         self.services.logs.attach(&launch, stdout, stderr);
-        self.live
-            .insert(worker, Live::new(launch, reporter, sockets, ends, &self.services.journal));
+        self.live.insert(
+            worker,
+            WorkerHandle::new(launch, reporter, sockets, ends, &self.services.journal),
+        );
         self.services
             .processes
-            .order(worker, Order::Launch { recipe: Box::new(recipe), mark, policy });
+            .send(worker, ProcessCommand::Launch { spawn_spec: Box::new(recipe), mark, policy });
         Ok(())
     }
 
     /// Takes note of what happened to a worker's processes, and puts it in the engine's terms.
-    pub(crate) fn note(&mut self, worker: WorkerId, report: Report) -> Option<Fact> {
+    pub(crate) fn handle_process_event(
+        &mut self,
+        worker: WorkerId,
+        report: ProcessEvent,
+    ) -> Option<WorkerEvent> {
         match report {
-            Report::Launched { tree, filter } => {
+            ProcessEvent::Launched { tree, filter } => {
                 let pid = tree.leader().as_raw() as u32;
-                if self.gauge(worker).is_none()
+                if self.sampler(worker).is_none()
                     && let Some(mut live) = self.live.remove(&worker)
                 {
                     if let Some(listener) = filter {
@@ -161,27 +175,29 @@ impl Workers {
                             listener,
                             live.sockets.clone(),
                             tree.clone(),
-                            Dealings::default(),
+                            InterceptRecord::default(),
                         );
                     }
                     live.attend(
-                        Gauge::new(tree),
-                        Belief::JUST_LAUNCHED,
-                        Talk::default(),
+                        UsageSampler::new(tree),
+                        WorkerSummary::JUST_LAUNCHED,
+                        IpcRecord::default(),
                         &self.services,
                     );
                     self.live.insert(worker, live);
                 }
-                Some(Fact::Launched { pid })
+                Some(WorkerEvent::Launched { pid })
             }
-            Report::Estranged(leader, pidfd) => {
-                spawn_local(self.services.processes.clone().watch(worker, leader, pidfd));
+            ProcessEvent::Reparented(leader, pidfd) => {
+                spawn_local(
+                    self.services.processes.clone().watch_reparented(worker, leader, pidfd),
+                );
                 None
             }
-            Report::Exited(ending) => Some(Fact::Exited(ending)),
-            Report::Gone => {
+            ProcessEvent::Exited(ending) => Some(WorkerEvent::Exited(ending)),
+            ProcessEvent::TreeExited => {
                 self.forget(worker);
-                Some(Fact::Gone)
+                Some(WorkerEvent::TreeExited)
             }
         }
     }
@@ -189,17 +205,20 @@ impl Workers {
     fn intercept(
         &self,
         serial: u64,
-        listener: Listener,
+        listener: SeccompListener,
         sockets: Rc<WorkerSockets>,
-        tree: Tree,
-        dealings: Dealings,
+        tree: ProcessTree,
+        dealings: InterceptRecord,
     ) {
-        let means = Means {
-            census: self.services.census.clone(),
+        let means = InterceptContext {
+            scanner: self.services.scanner.clone(),
             link: self.services.link,
-            tray: self.services.tray,
+            seccomp_buffer: self.services.seccomp_buffer,
         };
-        let entries = (self.services.journal.entry(serial), self.services.journal.entry(serial));
+        let entries = (
+            self.services.journal.record_handle(serial),
+            self.services.journal.record_handle(serial),
+        );
         let serve = Interceptor::new(listener, sockets, tree, means, dealings, entries).serve();
         spawn_local(async move {
             serve.await.unwrap_or_else(|error| {
@@ -208,9 +227,9 @@ impl Workers {
         });
     }
 
-    pub(crate) fn probe(&mut self, worker: WorkerId) {
+    pub(crate) fn start_probing(&mut self, worker: WorkerId) {
         if let Some(live) = self.live.get_mut(&worker) {
-            live.probe(self.services.census.clone(), self.services.processes.clone());
+            live.probe(self.services.scanner.clone(), self.services.processes.clone());
         }
     }
 
@@ -218,9 +237,9 @@ impl Workers {
         let Some(live) = self.live.get_mut(&worker) else { return };
         live.watchers.abort_all();
         if live.tree().is_some() && live.launch.generation.plan.command.may_run_node {
-            self.services.processes.order(worker, Order::Notify(Signal::SIGURG));
+            self.services.processes.send(worker, ProcessCommand::SignalTree(Signal::SIGURG));
         }
-        live.await_drained(self.services.census.clone(), is_shutdown);
+        live.await_drained(self.services.scanner.clone(), is_shutdown);
     }
 
     pub(crate) fn stop(&mut self, worker: WorkerId) {
@@ -229,16 +248,16 @@ impl Workers {
             Some(live) if live.launch.generation.spec.settings.shutdown_with_message() => {
                 live.shutdown.notify_one();
             }
-            Some(_) | None => self.services.processes.order(worker, Order::Stop),
+            Some(_) | None => self.services.processes.send(worker, ProcessCommand::Stop),
         }
     }
 
     pub(crate) fn kill(&mut self, worker: WorkerId) {
-        self.services.processes.order(worker, Order::Kill);
+        self.services.processes.send(worker, ProcessCommand::Kill);
     }
 
     pub(crate) fn abandon(&mut self, worker: WorkerId) {
-        self.services.processes.order(worker, Order::Abandon);
+        self.services.processes.send(worker, ProcessCommand::Abandon);
         self.forget(worker);
     }
 
@@ -246,7 +265,7 @@ impl Workers {
         if let Some(live) = self.live.get(&worker) {
             live.sockets.release();
             live.reporter.remove_record();
-            self.services.logs.finish(worker);
+            self.services.logs.detach(worker);
             self.live.remove(&worker);
         }
     }

@@ -2,26 +2,28 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
-use std::io::{self, IoSlice};
+use std::io::{
+    IoSlice, {self},
+};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
-use pmr_core::report::CustomMetric;
+use pmr_core::protocol::report::CustomMetric;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tokio::io::Interest;
 use tokio::net::UnixStream;
 use tokio::sync::{Notify, mpsc, oneshot};
 
-use crate::journal::{Entry, Record};
-use crate::ports::node::{Handed, Primary, Reply};
+use crate::journal::{JournalRecord, RecordHandle};
+use crate::ports::node::{ClusterPrimary, NodeReply, SentSockets};
 use crate::reporter::WorkerReporter;
 
 /// Longer messages are skipped.
 const LONGEST_MESSAGE: usize = 1 << 20;
 /// The most actions that a worker may register, and that may wait for its answer.
-pub(crate) const MOST_ACTIONS: usize = 256;
+pub(crate) const MAX_ACTIONS: usize = 256;
 
 /// Where the result of something that a worker was asked to do goes.
 pub(crate) type Responder = oneshot::Sender<Result<Value, String>>;
@@ -36,34 +38,34 @@ pub(crate) struct Action {
     pub(crate) responder: Responder,
 }
 
-pub(crate) struct Channel {
+pub(crate) struct NodeChannel {
     reporter: Rc<WorkerReporter>,
     /// Present for a worker of a Node cluster.
-    primary: Option<Primary>,
-    talk: Talk,
-    entry: Entry<Talk>,
+    primary: Option<ClusterPrimary>,
+    talk: IpcRecord,
+    entry: RecordHandle<IpcRecord>,
     awaited: VecDeque<(String, Responder)>,
     metrics: Metrics,
 }
 
 /// What has been said on a channel.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Talk {
-    handed: Handed,
+pub(crate) struct IpcRecord {
+    handed: SentSockets,
     registered: Vec<String>,
     said_shutdown: bool,
 }
 
-impl Record for Talk {
+impl JournalRecord for IpcRecord {
     const KIND: &str = "channel";
 }
 
-impl Channel {
+impl NodeChannel {
     pub(crate) fn new(
         reporter: Rc<WorkerReporter>,
-        primary: Option<Primary>,
-        talk: Talk,
-        entry: Entry<Talk>,
+        primary: Option<ClusterPrimary>,
+        talk: IpcRecord,
+        entry: RecordHandle<IpcRecord>,
         metrics: Metrics,
     ) -> Self {
         Self { reporter, primary, talk, entry, awaited: VecDeque::new(), metrics }
@@ -82,12 +84,12 @@ impl Channel {
         loop {
             tokio::select! {
                 () = shutdown.notified(), if !self.talk.said_shutdown => {
-                    send(&stream, Reply { message: json!("shutdown"), socket: None }).await?;
+                    send(&stream, NodeReply { message: json!("shutdown"), socket: None }).await?;
                     self.talk.said_shutdown = true;
                     self.entry.put(&self.talk);
                 }
                 Some(action) = actions.recv() => if let Some(message) = self.request(action) {
-                    send(&stream, Reply { message, socket: None }).await?;
+                    send(&stream, NodeReply { message, socket: None }).await?;
                 },
                 part = stream.async_io(Interest::READABLE, || peek_line(&stream)) => {
                     let mut part = part?;
@@ -115,7 +117,7 @@ impl Channel {
             known if !known.contains(&name) => {
                 format!("it has no action {name:?}, but {}", known.join(", "))
             }
-            _ if self.awaited.len() >= MOST_ACTIONS => "too many actions wait for it".to_owned(),
+            _ if self.awaited.len() >= MAX_ACTIONS => "too many actions wait for it".to_owned(),
             _ => {
                 self.awaited.push_back((name.clone(), responder));
                 return Some(
@@ -128,7 +130,7 @@ impl Channel {
         None
     }
 
-    async fn handle(&mut self, line: &[u8]) -> Option<Reply> {
+    async fn handle(&mut self, line: &[u8]) -> Option<NodeReply> {
         let message: Value =
             serde_json::from_slice(line).ok().filter(|_| line.len() <= LONGEST_MESSAGE)?;
         let action = message["data"]["action_name"].as_str().filter(|name| name.len() < 256);
@@ -138,7 +140,7 @@ impl Channel {
             let reply = self.primary.as_ref()?.handle(message, &mut self.talk.handed).await;
             self.entry.put(&self.talk);
             return reply;
-        } else if message["type"] == "axm:action" && self.talk.registered.len() < MOST_ACTIONS {
+        } else if message["type"] == "axm:action" && self.talk.registered.len() < MAX_ACTIONS {
             let name =
                 action.map(str::to_owned).filter(|name| !self.talk.registered.contains(name))?;
             self.talk.registered.push(name);
@@ -181,7 +183,7 @@ fn peek_line(stream: &UnixStream) -> io::Result<Vec<u8>> {
     Ok(part.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
 }
 
-async fn send(stream: &UnixStream, Reply { message, mut socket }: Reply) -> io::Result<()> {
+async fn send(stream: &UnixStream, NodeReply { message, mut socket }: NodeReply) -> io::Result<()> {
     let line = format!("{message}\n");
     let mut rest = line.as_bytes();
     while !rest.is_empty() {

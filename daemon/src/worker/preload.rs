@@ -8,12 +8,11 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
-use pmr_core::plan::Command;
+use pmr_core::plan::LaunchCommand;
 use pmr_core::spec::Environment;
+use pmr_core::store::atomic_file::write_if_changed;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
-
-use crate::support::files::write_if_changed;
 
 const SCRIPT: &str = include_str!("preload.cjs");
 const PUBLIC: &str = "/run/pmr";
@@ -45,13 +44,13 @@ impl Preload {
         Self { own: public.clone().or_else(|_| put(home.preload())), public }
     }
 
-    fn path_for(&self, command: &Command) -> Option<Result<&PathBuf, &Error>> {
+    fn path_for(&self, command: &LaunchCommand) -> Option<Result<&PathBuf, &Error>> {
         let changes_user = command.identity.as_ref().is_some_and(|identity| identity.uid != 0);
         let path = if changes_user { &self.public } else { &self.own };
         command.may_run_node.then_some(path.as_ref())
     }
 
-    pub(crate) fn notice_for(&self, command: &Command) -> Option<String> {
+    pub(crate) fn notice_for(&self, command: &LaunchCommand) -> Option<String> {
         let cause = &self.path_for(command)?.err()?.cause;
         Some(format!(
             "{cause}. Without pmr's preload Node may lose output as it exits, and does not drain \
@@ -59,7 +58,7 @@ impl Preload {
         ))
     }
 
-    pub(crate) fn add_to(&self, env: &mut Environment, command: &Command) {
+    pub(crate) fn add_to(&self, env: &mut Environment, command: &LaunchCommand) {
         let Some(Ok(path)) = self.path_for(command) else { return };
         let quoted = path.to_string_lossy().replace('\\', r"\\").replace('"', "\\\"");
         let option = format!("--require \"{quoted}\"");

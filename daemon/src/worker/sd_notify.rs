@@ -2,7 +2,9 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::{self, IoSliceMut};
+use std::io::{
+    IoSliceMut, {self},
+};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -12,8 +14,8 @@ use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, UnixCredentials, recvmsg, setsockopt, sockopt,
 };
 use nix::unistd::{close, geteuid};
-use pmr_core::home::Home;
-use pmr_core::plan::Identity;
+use pmr_core::plan::UserIdentity;
+use pmr_core::store::home::Home;
 use tokio::io::Interest;
 
 use crate::process::Mark;
@@ -30,7 +32,7 @@ impl NotifySocket {
     pub(crate) fn open(
         home: &Home,
         mark: Mark,
-        identity: Option<&Identity>,
+        identity: Option<&UserIdentity>,
     ) -> io::Result<(Self, OsString)> {
         let path = home.notify_sockets().join(mark.to_string());
         let in_home = || {
@@ -54,9 +56,9 @@ impl NotifySocket {
     pub(crate) async fn serve(
         self,
         reporter: Rc<WorkerReporter>,
-        identity: Option<Identity>,
+        identity: Option<UserIdentity>,
     ) -> io::Result<()> {
-        let messages = crate::sys::readiness(&self.0)?;
+        let messages = crate::sys::watch_readable(&self.0)?;
         // Anyone can write to an abstract address.
         let trusted = [0, geteuid().as_raw(), identity.map_or(0, |identity| identity.uid)];
         loop {

@@ -1,28 +1,28 @@
 //! The lower layers of the daemon that running a worker needs.
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_engine::Input;
 use tokio::sync::mpsc;
 
 use super::Preload;
 use crate::journal::Journal;
-use crate::keeper_link::Link;
-use crate::logs::Logs;
-use crate::ports::Ports;
-use crate::process::{Census, Lineage, Processes};
-use crate::sys::seccomp::Tray;
+use crate::keeper_link::KeeperLink;
+use crate::logs::LogService;
+use crate::ports::PoolHandle;
+use crate::process::{MarkPrefix, ProcScanner, ProcessService};
+use crate::sys::seccomp::NotificationBuffer;
 
 /// Handles that the supervisor creates at start-up and shares with [`super::Workers`].
 pub(crate) struct Services {
-    pub(crate) processes: Processes,
-    pub(crate) ports: Ports,
-    pub(crate) logs: Logs,
-    pub(crate) census: Census,
+    pub(crate) processes: ProcessService,
+    pub(crate) ports: PoolHandle,
+    pub(crate) logs: LogService,
+    pub(crate) scanner: ProcScanner,
     pub(crate) journal: Journal,
     pub(crate) inputs: mpsc::Sender<Input>,
-    pub(crate) link: &'static Link,
-    pub(crate) tray: Tray,
-    pub(crate) lineage: Lineage,
+    pub(crate) link: &'static KeeperLink,
+    pub(crate) seccomp_buffer: NotificationBuffer,
+    pub(crate) mark_prefix: MarkPrefix,
     pub(crate) home: Home,
     pub(crate) preload: Preload,
 }

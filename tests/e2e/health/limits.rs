@@ -3,9 +3,9 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use nix::sys::signal::Signal;
-use pmr_core::client::Client;
-use pmr_core::home::Home;
+use pmr_core::protocol::client::DaemonClient;
 use pmr_core::protocol::{Frame, Request};
+use pmr_core::store::home::Home;
 
 use crate::harness::{LoadGenerator, Sandbox, assert_contains, wait_until};
 
@@ -40,7 +40,7 @@ fn cpu_counts_children_that_have_come_and_gone() {
 }
 
 fn next_runs(pmr: &Sandbox) -> Vec<Option<u64>> {
-    let mut client = Client::connect(&Home::at(&pmr.home()).unwrap()).unwrap().unwrap();
+    let mut client = DaemonClient::connect(&Home::at(&pmr.home()).unwrap()).unwrap().unwrap();
     let list = r#"{"list": {"targets": [], "with_env": false, "with_usage": false}}"#;
     client.send(&serde_json::from_str::<Request>(list).unwrap()).unwrap();
     let Some(Frame::Apps(apps)) = client.receive().unwrap() else { panic!("no list") };

@@ -1,6 +1,8 @@
 //! When files are rotated, and which archives stay.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 

@@ -12,17 +12,18 @@ use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
+use audit::{Faults, Kill, LAG};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use crate::harness::{
     LogReceiver, Process, Sandbox, assert_not_contains, free_port, ipv4, wait_for_value, wait_until,
 };
-use audit::{Faults, Kill, LAG};
 
 const APPS: [&str; 2] = ["js", "py"];
 const WORKERS: usize = 2;

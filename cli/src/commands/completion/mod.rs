@@ -14,7 +14,7 @@ use clap::{Arg, CommandFactory, ValueHint};
 use clap_complete::engine::{
     ArgValueCompleter, CompletionCandidate, PathCompleter, ValueCompleter, complete,
 };
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 
 use crate::args::{Cli, CompletionShell};
 use crate::client::AppList;

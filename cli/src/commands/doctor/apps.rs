@@ -1,7 +1,7 @@
 //! Checks of the apps.
 
 use pmr_core::plan::Plan;
-use pmr_core::report::{AppReport, Health, SlotReport, Status};
+use pmr_core::protocol::report::{AppReport, HealthStatus, SlotReport, SlotStatus};
 use pmr_core::spec::Spec;
 use pmr_core::{Error, Result};
 
@@ -44,16 +44,16 @@ fn trouble(app: &AppReport, slot: &SlotReport) -> Option<(bool, String)> {
         slot.pid.and(slot.launched_at).map(|since| view::now_millis().saturating_sub(since));
     let has_recovered = uptime.is_some_and(|uptime| uptime >= app.settings.min_uptime().0);
     match (slot.status, &slot.health) {
-        (Status::Errored, _) => Some((true, format!("is errored{ending}"))),
+        (SlotStatus::Errored, _) => Some((true, format!("is errored{ending}"))),
         _ if !app.waits_for.is_empty() => {
             Some((false, format!("waits for {}", app.waits_for.join(", "))))
         }
-        (Status::Stopped, _) => None,
+        (SlotStatus::Stopped, _) => None,
         _ if slot.quick_deaths >= CRASH_LOOP && !has_recovered => Some((
             true,
             format!("is in a crash loop: {} quick deaths in a row{ending}", slot.quick_deaths),
         )),
-        (_, None | Some(Health::Passing)) => None,
+        (_, None | Some(HealthStatus::Passing)) => None,
         (_, Some(health)) => Some((true, format!("is {}", view::format_health(health)))),
     }
 }

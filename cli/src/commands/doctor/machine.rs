@@ -8,11 +8,11 @@ use std::path::Path;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
-use pmr_core::home::Home;
-use pmr_core::plan::{HandOver, Plan};
+use pmr_core::plan::{Plan, SocketPassing};
 use pmr_core::protocol::DaemonInfo;
-use pmr_core::report::AppReport;
+use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Spec;
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 use pmr_daemon::trial;
 
@@ -21,18 +21,18 @@ use crate::view;
 
 /// What fails is a fault only if an app relies on it.
 pub(super) fn hand_overs(plans: &[(&Spec, Result<Plan>)]) -> Vec<Finding> {
-    let used: Vec<HandOver> =
+    let used: Vec<SocketPassing> =
         plans.iter().filter_map(|(_, plan)| Some(plan.as_ref().ok()?.command.hand_over)).collect();
     if let Err(reason) = trial::steering() {
         let error = Error::new(format!("no port can be shared, as connections cannot be steered: {reason}"))
             .next("Bring up loopback and allow SO_ATTACH_REUSEPORT_CBPF, or run apps in fork mode with -x");
-        return vec![Finding::fault_if(used.iter().any(|&it| it != HandOver::None), error)];
+        return vec![Finding::fault_if(used.iter().any(|&it| it != SocketPassing::None), error)];
     }
     let mut findings = vec![Finding::ok("Node clusters and --listen can share a port")];
     findings.push(match trial::interception(&["/proc/self/exe", "doctor", "--trial-server"]) {
         Ok(()) => Finding::ok("other programs can too, by interception"),
         Err(reason) => Finding::fault_if(
-            used.contains(&HandOver::Intercept),
+            used.contains(&SocketPassing::Intercept),
             Error::new(format!("other programs cannot, as interception fails: {reason}")).next(
                 "It needs Linux 5.9, seccomp and ptrace access to children. Or use --listen, or -x",
             ),

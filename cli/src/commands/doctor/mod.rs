@@ -5,14 +5,18 @@ mod apps;
 mod machine;
 mod setup;
 
-use pmr_core::home::Home;
-use pmr_core::saved::SavedApp;
 use pmr_core::spec::Spec;
+use pmr_core::store::home::Home;
+use pmr_core::store::saved::SavedApp;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::client::{self, ReportDetail};
-use crate::view::{self, AnsiStyle, EarlyExit, Output};
+use crate::client::{
+    ReportDetail, {self},
+};
+use crate::view::{
+    AnsiStyle, EarlyExit, Output, {self},
+};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]

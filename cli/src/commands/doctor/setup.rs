@@ -4,9 +4,10 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 
 use nix::unistd::{AccessFlags, eaccess, geteuid};
-use pmr_core::home::Home;
 use pmr_core::protocol::DaemonInfo;
-use pmr_core::{Error, Result, config};
+use pmr_core::store::config;
+use pmr_core::store::home::Home;
+use pmr_core::{Error, Result};
 
 use super::{Finding, or_ok};
 use crate::{client, systemd};

@@ -1,11 +1,13 @@
 //! Implements `stop`, `delete` and `reset`, which send one request for a list of targets.
 
-use pmr_core::home::Home;
-use pmr_core::protocol::Control;
+use pmr_core::protocol::ControlCommand;
+use pmr_core::store::home::Home;
 
 use super::outcomes::{report_outcomes, unknown_target_outcome};
 use crate::args::TargetArgs;
-use crate::client::{self, AppList};
+use crate::client::{
+    AppList, {self},
+};
 use crate::view::{EarlyExit, Output};
 
 /// Acts on the targets that are known, and fails for the rest: `pmr delete a b || true` must delete `a`.
@@ -13,7 +15,7 @@ pub(crate) fn control_targets(
     home: &Home,
     output: &Output,
     args: &TargetArgs,
-    command: fn(Vec<String>) -> Control,
+    command: fn(Vec<String>) -> ControlCommand,
 ) -> Result<(), EarlyExit> {
     client::start_daemon_if_crashed(home, output)?;
     let catalog = AppList::fetch(home)?;

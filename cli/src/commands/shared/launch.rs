@@ -3,19 +3,21 @@
 
 use std::path::Path;
 
-use pmr_core::file::{is_process_file, usual_file};
-use pmr_core::home::Home;
 use pmr_core::plan::{Plan, find_on_path};
-use pmr_core::protocol::{Amendment, Control, Outcome};
-use pmr_core::report::AppReport;
-use pmr_core::spec::{Caller, Dependencies, Settings, Spec, Watch, unique_name};
+use pmr_core::process_file::{find_default_file, is_process_file};
+use pmr_core::protocol::report::AppReport;
+use pmr_core::protocol::{AppOutcome, ControlCommand, SpecPatch};
+use pmr_core::spec::{CallerContext, DependencyGraph, Settings, Spec, WatchPaths, unique_name};
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::apply::apply_process_file;
 use super::launch_flags::{note_if_env_is_ignored, settings_from_args};
 use super::outcomes::{report_outcomes, unknown_target_outcome};
 use crate::args::{LaunchArgs, LogsArgs, RuntimeArgs};
-use crate::client::{self, AppList};
+use crate::client::{
+    AppList, {self},
+};
 use crate::commands::{logs, runtime};
 use crate::view::{EarlyExit, Output};
 
@@ -41,7 +43,7 @@ pub(crate) fn launch(
     if words.is_empty() {
         words.push(match kind {
             LaunchKind::Start => swallowed_script(&mut settings)
-                .map_or_else(|| usual_file().map(str::to_owned), Ok)?,
+                .map_or_else(|| find_default_file().map(str::to_owned), Ok)?,
             LaunchKind::Restart | LaunchKind::Reload => "all".to_owned(),
         });
     }
@@ -92,7 +94,7 @@ pub(crate) fn launch(
 
 /// In `start --watch app.js`, the script has passed for the path to watch.
 fn swallowed_script(settings: &mut Settings) -> Option<String> {
-    let Watch(paths) = settings.watch.as_mut()?;
+    let WatchPaths(paths) = settings.watch.as_mut()?;
     let last = paths.last_mut().filter(|last| Path::new(last).is_file())?;
     Some(std::mem::replace(last, ".".to_owned()))
 }
@@ -110,7 +112,7 @@ impl AppLauncher<'_> {
         // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
         let is_command = || {
             self.settings.args.is_some()
-                && find_on_path(word, ".".as_ref(), &Caller::capture().env).is_some()
+                && find_on_path(word, ".".as_ref(), &CallerContext::capture().env).is_some()
         };
         catalog.has_target(word)
             && !self.options.force
@@ -124,24 +126,24 @@ impl AppLauncher<'_> {
             return Ok(());
         }
         let AppList(listed) = AppList::fetch(self.home)?;
-        let mut graph = Dependencies(
+        let mut graph = DependencyGraph(
             listed.iter().map(|app| (&*app.name, app.settings.dependencies())).collect(),
         );
         graph.0.extend(names.iter().map(|&name| (name, self.settings.dependencies())));
-        Error::all(names.iter().flat_map(|name| graph.faults_of(name)).collect())
+        Error::all(names.iter().flat_map(|name| graph.errors_for(name)).collect())
     }
 
-    fn replace(&self, targets: Vec<String>) -> Result<Vec<Outcome>> {
+    fn replace(&self, targets: Vec<String>) -> Result<Vec<AppOutcome>> {
         if self.options.process_file.env.is_some() {
             return Err(Error::new("--env chooses among the variables of a process file")
                 .next("Name the file, and the app with --only"));
         }
         self.check_dependencies(&Vec::from_iter(targets.iter().map(String::as_str)))?;
-        let amendment = Amendment {
+        let amendment = SpecPatch {
             settings: self.settings.clone(),
-            caller: self.options.update_env.then(Caller::capture),
+            caller: self.options.update_env.then(CallerContext::capture),
         };
-        let command = Control::Replace {
+        let command = ControlCommand::Replace {
             targets,
             overlap: self.kind == LaunchKind::Reload,
             amendment: Box::new(amendment),
@@ -149,9 +151,9 @@ impl AppLauncher<'_> {
         client::send_control(self.home, self.output, command, !self.options.no_wait)
     }
 
-    fn start(&self, script: &str) -> Result<Vec<Outcome>> {
+    fn start(&self, script: &str) -> Result<Vec<AppOutcome>> {
         let settings = Settings { script: Some(script.to_owned()), ..self.settings.clone() };
-        let mut spec = Spec::new(settings, &client::working_dir()?, Caller::capture())?;
+        let mut spec = Spec::new(settings, &client::working_dir()?, CallerContext::capture())?;
         // A typing mistake should not leave a daemon behind.
         let plan = pmr_daemon::check(&spec, self.home)?;
         note_if_env_is_ignored(self.options, self.output);
@@ -176,7 +178,7 @@ impl AppLauncher<'_> {
         client::send_control(
             self.home,
             self.output,
-            Control::Start(Box::new(spec)),
+            ControlCommand::Start(Box::new(spec)),
             !self.options.no_wait,
         )
     }

@@ -1,7 +1,8 @@
 //! Maps the commands and keys of the pm2-logrotate module onto `config.toml`.
 
-use pmr_core::home::Home;
-use pmr_core::{Error, Result, config};
+use pmr_core::store::config;
+use pmr_core::store::home::Home;
+use pmr_core::{Error, Result};
 use serde_json::{Map, Value, json};
 
 use crate::client;

@@ -2,8 +2,8 @@
 //! replies.
 
 use pmr_core::Error;
-use pmr_core::home::Home;
-use pmr_core::protocol::{Message, Response};
+use pmr_core::protocol::{WorkerMessage, WorkerResponse};
+use pmr_core::store::home::Home;
 use serde_json::json;
 
 use crate::client;
@@ -14,13 +14,13 @@ pub(crate) fn send_and_report(
     home: &Home,
     output: &Output,
     words: &[String],
-    message: Message,
+    message: WorkerMessage,
 ) -> Result<(), EarlyExit> {
-    let has_replies = matches!(message, Message::Action { .. });
+    let has_replies = matches!(message, WorkerMessage::Action { .. });
     let responses = client::send_to_workers(home, client::resolve_targets(home, words)?, message)?;
     let any_took_it = responses.iter().any(|response| response.result.is_ok());
     let mut replies = Vec::new();
-    for Response { app, namespace, id, result } in responses {
+    for WorkerResponse { app, namespace, id, result } in responses {
         match result {
             Ok(reply) if output.json => replies
                 .push(json!({"name": app, "pm_id": id, "namespace": namespace, "return": reply})),

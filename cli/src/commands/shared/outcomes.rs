@@ -1,8 +1,8 @@
 //! Reports the result of a command that changes apps.
 
 use pmr_core::Error;
-use pmr_core::home::Home;
-use pmr_core::protocol::Outcome;
+use pmr_core::protocol::AppOutcome;
+use pmr_core::store::home::Home;
 
 use crate::args::ListArgs;
 use crate::commands::list;
@@ -11,15 +11,15 @@ use crate::view::{EarlyExit, Output};
 /// How much of a failed worker's output is shown.
 const EVIDENCE_LINES: usize = 30;
 
-pub(super) fn unknown_target_outcome(target: &str) -> Outcome {
-    Outcome { error: Some(Error::unknown_target(target)), ..Outcome::default() }
+pub(super) fn unknown_target_outcome(target: &str) -> AppOutcome {
+    AppOutcome { error: Some(Error::unknown_target(target)), ..AppOutcome::default() }
 }
 
 /// Shows the list as it now is, and how each app fared.
 pub(crate) fn report_outcomes(
     home: &Home,
     output: &Output,
-    outcomes: Vec<Outcome>,
+    outcomes: Vec<AppOutcome>,
 ) -> Result<(), EarlyExit> {
     let failed = outcomes.iter().any(|outcome| outcome.error.is_some());
     let did_nothing = failed && outcomes.iter().all(|outcome| outcome.app.is_empty());
@@ -30,7 +30,10 @@ pub(crate) fn report_outcomes(
     if failed { Err(EarlyExit::Reported) } else { shown }
 }
 
-fn report(output: &Output, Outcome { app, notices, warnings, error, output: lines }: Outcome) {
+fn report(
+    output: &Output,
+    AppOutcome { app, notices, warnings, error, output: lines }: AppOutcome,
+) {
     if let Some(error) = &error {
         output.print_error(
             Some(app.as_str()).filter(|app| !app.is_empty()),

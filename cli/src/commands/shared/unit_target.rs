@@ -3,14 +3,14 @@
 use std::fs;
 use std::path::Path;
 
-use pmr_core::client::Client;
-use pmr_core::home::Home;
+use pmr_core::protocol::client::DaemonClient;
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use crate::args::UnitArgs;
 use crate::own_binary;
 use crate::systemd::{
-    self, ServiceManager, SystemdUnit, UnitOwner, UnitTemplate, is_plain_name_char, shell_quote,
+    ServiceManager, SystemdUnit, UnitOwner, UnitTemplate, is_plain_name_char, shell_quote, {self},
 };
 use crate::view::{EarlyExit, Output};
 
@@ -98,7 +98,7 @@ impl<'a> UnitTarget<'a> {
         let start = unit.systemctl_command_line("start");
         let daemon = owner.run_as(|| {
             let pid = || fs::read_to_string(home.pid_file()).ok()?.trim().parse().ok();
-            Ok(Client::connect(home).ok().flatten().and_then(|_| pid()))
+            Ok(DaemonClient::connect(home).ok().flatten().and_then(|_| pid()))
         })?;
         Ok(match daemon {
             None => format!("To start it now:\n{start}"),

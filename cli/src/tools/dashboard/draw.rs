@@ -1,20 +1,24 @@
 //! Lays the dashboard out, at any size.
 
-use pmr_core::logs::Kind;
-use pmr_core::report::{Health, Sample, SlotReport, Status};
+use pmr_core::logs::LogStream;
+use pmr_core::protocol::report::{HealthStatus, SlotReport, SlotStatus, UsageSample};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{
-    self, Block, BorderType, Clear, Paragraph, Sparkline, Table, TableState, Wrap,
+    Block, BorderType, Clear, Paragraph, Sparkline, Table, TableState, Wrap, {self},
 };
 
 use super::scrollback::ScrollbackLine;
 use super::state::{Dashboard, DashboardRow, InputMode};
-use crate::view::chart::{self, ChartWindow};
-use crate::view::{self, sanitize};
+use crate::view::chart::{
+    ChartWindow, {self},
+};
+use crate::view::{
+    sanitize, {self},
+};
 
 #[rustfmt::skip]
 const HINTS: [(&str, &str); 7] = [
@@ -99,7 +103,7 @@ fn table(frame: &mut Frame, area: Rect, dashboard: &Dashboard) {
         return frame.render_widget(text.block(panel("pmr")), area);
     };
     let workers = view::workers_by_id(&dashboard.apps);
-    let online = workers.iter().filter(|(_, slot)| slot.status == Status::Online).count();
+    let online = workers.iter().filter(|(_, slot)| slot.status == SlotStatus::Online).count();
     let block = panel("pmr")
         .title(remark(&format!("{online} of {} workers online", workers.len())))
         .title_bottom(
@@ -123,14 +127,17 @@ fn table(frame: &mut Frame, area: Rect, dashboard: &Dashboard) {
 /// What does not fit in the table.
 fn detail(row: DashboardRow) -> Option<String> {
     let waits = Some(&row.app.waits_for).filter(|names| !names.is_empty());
-    let ailment = worst_health(row.slots()).filter(|health| **health != Health::Passing);
+    let ailment = worst_health(row.slots()).filter(|health| **health != HealthStatus::Passing);
     (ailment.map(view::format_health))
         .or(waits.map(|names| sanitize(&format!("waits for {}", names.join(", ")))))
         .or(row.app.next_run_at.map(|at| format!("next run {}", view::format_time_until(at))))
 }
 
-fn worst_health(slots: &[SlotReport]) -> Option<&Health> {
-    slots.iter().filter_map(|slot| slot.health.as_ref()).min_by_key(|it| **it == Health::Passing)
+fn worst_health(slots: &[SlotReport]) -> Option<&HealthStatus> {
+    slots
+        .iter()
+        .filter_map(|slot| slot.health.as_ref())
+        .min_by_key(|it| **it == HealthStatus::Passing)
 }
 
 fn cells(row: DashboardRow) -> widgets::Row {
@@ -143,7 +150,7 @@ fn cells(row: DashboardRow) -> widgets::Row {
         None => sanitize(&row.app.name).bold(),
     };
     let health = match worst_health(slots) {
-        Some(health @ Health::Passing) => health.to_string().green(),
+        Some(health @ HealthStatus::Passing) => health.to_string().green(),
         Some(health) => health.to_string().red(),
         None => Span::default(),
     };
@@ -163,7 +170,7 @@ fn cells(row: DashboardRow) -> widgets::Row {
 
 fn status(row: DashboardRow) -> Span {
     let slots = row.slots();
-    let online = slots.iter().filter(|slot| slot.status == Status::Online).count();
+    let online = slots.iter().filter(|slot| slot.status == SlotStatus::Online).count();
     let common = slots
         .first()
         .map(|it| it.status)
@@ -172,10 +179,12 @@ fn status(row: DashboardRow) -> Span {
         _ if !row.app.waits_for.is_empty() && online == 0 => "waiting".yellow(),
         None => format!("{online}/{} online", slots.len()).yellow(),
         Some(status) => status.to_string().fg(match status {
-            Status::Online => Color::Green,
-            Status::Launching | Status::Stopping | Status::WaitingRestart => Color::Yellow,
-            Status::Stopped => Color::DarkGray,
-            Status::Errored => Color::Red,
+            SlotStatus::Online => Color::Green,
+            SlotStatus::Launching | SlotStatus::Stopping | SlotStatus::WaitingRestart => {
+                Color::Yellow
+            }
+            SlotStatus::Stopped => Color::DarkGray,
+            SlotStatus::Errored => Color::Red,
         }),
     }
 }
@@ -187,7 +196,7 @@ fn percent(cpu: f64) -> String {
 struct ChartSpec {
     name: &'static str,
     colour: Color,
-    read: fn(&Sample) -> f64,
+    read: fn(&UsageSample) -> f64,
     show: fn(f64) -> String,
     /// The top of the chart, given the highest value in it.
     scale: fn(f64) -> f64,
@@ -255,12 +264,12 @@ fn logs(frame: &mut Frame, area: Rect, dashboard: &Dashboard) {
 fn log_line<'a>(app: &str, line: &'a ScrollbackLine, search: &str) -> Line<'a> {
     let time = view::format_local_time(line.place.0 / 1000);
     let id = line.slot.map(|id| format!("{id}|")).unwrap_or_default();
-    let colour = if line.kind == Kind::Err { Color::Red } else { Color::Blue };
+    let colour = if line.kind == LogStream::Err { Color::Red } else { Color::Blue };
     let mut spans = vec![
         format!("{} ", time.rsplit(' ').next().unwrap_or_default()).dim(),
         format!("{id}{} ", sanitize(app)).fg(colour),
     ];
-    let style = if line.kind == Kind::Event { Style::new().dim() } else { Style::new() };
+    let style = if line.kind == LogStream::Event { Style::new().dim() } else { Style::new() };
     let (text, mut done) = (&line.text, 0);
     if !search.is_empty() {
         for (at, found) in text.to_ascii_lowercase().match_indices(&search.to_ascii_lowercase()) {

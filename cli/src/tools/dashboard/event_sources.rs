@@ -6,13 +6,17 @@ use std::thread::{sleep, spawn};
 use std::time::Duration;
 
 use pmr_core::Result;
-use pmr_core::home::Home;
-use pmr_core::logs::{Batch, History, Kind, Query, count_lines};
-use pmr_core::protocol::{Control, Frame, Interest, Request};
-use pmr_core::report::{AppReport, Sample};
-use ratatui::crossterm::event::{self, Event};
+use pmr_core::logs::{AppFilter, LogBatch, LogStream, TimelineQuery, TimelineReader, count_lines};
+use pmr_core::protocol::report::{AppReport, UsageSample};
+use pmr_core::protocol::{ControlCommand, Frame, Request};
+use pmr_core::store::home::Home;
+use ratatui::crossterm::event::{
+    Event, {self},
+};
 
-use crate::client::{self, ReportDetail};
+use crate::client::{
+    ReportDetail, {self},
+};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
@@ -21,7 +25,7 @@ pub(super) enum UiEvent {
     Input(Option<Event>),
     /// With their history now and then.
     Apps(Result<Vec<AppReport>>),
-    Lines(Batch),
+    Lines(LogBatch),
     Missed(u64),
     /// An order with this title has ended.
     Done(String, Result<()>),
@@ -31,7 +35,7 @@ pub(super) enum UiEvent {
 pub(super) struct DashboardCommand {
     /// Such as "reload api".
     pub(super) title: String,
-    pub(super) command: Control,
+    pub(super) command: ControlCommand,
 }
 
 type UiEventSender = SyncSender<UiEvent>;
@@ -51,7 +55,7 @@ fn read_keys(_: &Home, news: &UiEventSender) {
 }
 
 fn poll_apps(home: &Home, news: &UiEventSender) {
-    for round in (0..Sample::SPAN.div_duration_f32(PERIOD) as u32).cycle() {
+    for round in (0..UsageSample::SPAN.div_duration_f32(PERIOD) as u32).cycle() {
         let detail = if round == 0 { ReportDetail::History } else { ReportDetail::Connections };
         let apps = client::list_apps(home, Vec::new(), detail).and_then(|apps| {
             if apps.is_empty() {
@@ -75,7 +79,7 @@ fn follow_logs(home: &Home, news: &UiEventSender) {
 
 /// `seen` is the stamp up to which nothing is still to come.
 fn follow_one_daemon(home: &Home, news: &UiEventSender, seen: &mut u64) -> Result<()> {
-    let mut client = client::send_request(home, &Request::Logs(Interest::default()))?;
+    let mut client = client::send_request(home, &Request::Logs(AppFilter::default()))?;
     while let Some(frame) = client.receive()? {
         match frame {
             Frame::Following { after } => {
@@ -85,7 +89,7 @@ fn follow_one_daemon(home: &Home, news: &UiEventSender, seen: &mut u64) -> Resul
             Frame::Output { app, origin, bytes } => {
                 let Some(bytes) = client.receive_bytes(bytes) else { continue };
                 *seen = origin.stamp;
-                let _ = news.send(UiEvent::Lines(Batch { app, origin, bytes }));
+                let _ = news.send(UiEvent::Lines(LogBatch { app, origin, bytes }));
             }
             Frame::Missed(count) => _ = news.send(UiEvent::Missed(count)),
             _ => return Err(client::unexpected_reply_error()),
@@ -102,12 +106,14 @@ fn replay(home: &Home, news: &UiEventSender, stamps: RangeInclusive<u64>) -> Res
     let names: Vec<String> =
         client::find_apps(home, "all")?.into_iter().map(|app| app.name).collect();
     for apps in names.chunks(names.len().div_ceil(MOST_SEARCHES).max(1)) {
-        let query = Query {
-            interest: Interest { apps: apps.to_vec(), slots: Vec::new() },
-            kinds: vec![Kind::Out, Kind::Err, Kind::Event],
+        let query = TimelineQuery {
+            interest: AppFilter { apps: apps.to_vec(), slots: Vec::new() },
+            kinds: vec![LogStream::Out, LogStream::Err, LogStream::Event],
             stamps: stamps.clone(),
         };
-        for batch in History::seek(home, query, LINES, |batch| count_lines(&batch.bytes) as usize) {
+        for batch in
+            TimelineReader::seek(home, query, LINES, |batch| count_lines(&batch.bytes) as usize)
+        {
             let _ = news.send(UiEvent::Lines(batch));
         }
     }
@@ -123,7 +129,7 @@ pub(super) fn carry_out(
     spawn(move || _ = news.send(UiEvent::Done(title, outcome_of(&home, command))));
 }
 
-fn outcome_of(home: &Home, command: Control) -> Result<()> {
+fn outcome_of(home: &Home, command: ControlCommand) -> Result<()> {
     let mut client = client::send_request(home, &Request::Control { command, wait: true })?;
     loop {
         // Its events come with the logs.

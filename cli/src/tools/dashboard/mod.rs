@@ -14,13 +14,13 @@ use std::io::{IsTerminal, stdin, stdout};
 use std::sync::mpsc::sync_channel;
 use std::time::{Duration, Instant};
 
-use pmr_core::Error;
-use pmr_core::home::Home;
-
-use crate::view::{EarlyExit, Output};
 use event_sources::UiEvent;
+use pmr_core::Error;
+use pmr_core::store::home::Home;
 use state::{Dashboard, UiAction};
 use terminal::TerminalGuard;
+
+use crate::view::{EarlyExit, Output};
 
 /// A flood of output is drawn no more often than this.
 const FRAME: Duration = Duration::from_millis(200);

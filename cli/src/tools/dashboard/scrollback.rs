@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use pmr_core::event::Event;
-use pmr_core::logs::{self, Batch, Kind, Level};
+use pmr_core::logs::{
+    LogBatch, LogLevel, LogStream, {self},
+};
 
 use crate::view::sanitize;
 
@@ -20,7 +22,7 @@ pub(super) type LinePosition = (u64, usize);
 pub(super) struct ScrollbackLine {
     pub(super) place: LinePosition,
     pub(super) slot: Option<u32>,
-    pub(super) kind: Kind,
+    pub(super) kind: LogStream,
     pub(super) text: String,
 }
 
@@ -31,7 +33,7 @@ pub(super) struct Scrollback {
 }
 
 impl Scrollback {
-    pub(super) fn add(&mut self, batch: &Batch) {
+    pub(super) fn add(&mut self, batch: &LogBatch) {
         let (origin, lines) = (batch.origin, self.apps.entry(batch.app.clone()).or_default());
         let before = lines.len();
         for (number, text) in texts(batch) {
@@ -73,10 +75,10 @@ impl Scrollback {
     }
 }
 
-fn texts(batch: &Batch) -> Vec<(usize, String)> {
-    if batch.origin.kind == Kind::Event {
+fn texts(batch: &LogBatch) -> Vec<(usize, String)> {
+    if batch.origin.kind == LogStream::Event {
         let event = serde_json::from_slice::<Event>(&batch.bytes).ok();
-        let shown = event.filter(|event| event.change.level() >= Level::Info);
+        let shown = event.filter(|event| event.change.level() >= LogLevel::Info);
         return Vec::from_iter(
             shown.map(|event| (0, sanitize(&format!("[pmr] {}", event.change)))),
         );
@@ -91,7 +93,7 @@ fn texts(batch: &Batch) -> Vec<(usize, String)> {
 
 #[cfg(test)]
 mod tests {
-    use pmr_core::logs::Origin;
+    use pmr_core::logs::BatchHeader;
 
     use super::*;
 
@@ -99,9 +101,9 @@ mod tests {
     fn floods_are_bounded_and_spare_a_quiet_app() {
         let mut scrollback = Scrollback::default();
         let mut add = |app: String, stamp, text: String| {
-            scrollback.add(&Batch {
+            scrollback.add(&LogBatch {
                 app,
-                origin: Origin::raw(stamp, Kind::Out),
+                origin: BatchHeader::raw(stamp, LogStream::Out),
                 bytes: text.into(),
             });
         };

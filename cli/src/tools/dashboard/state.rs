@@ -2,14 +2,16 @@
 
 use std::slice;
 
-use pmr_core::protocol::{Control, Size};
-use pmr_core::report::{AppReport, SlotReport};
+use pmr_core::protocol::report::{AppReport, SlotReport};
+use pmr_core::protocol::{ControlCommand, ScaleAmount};
 use ratatui::crossterm::event::{Event, KeyCode, KeyEvent, KeyModifiers};
 
 use super::event_sources::{DashboardCommand, UiEvent};
 use super::scrollback::{LinePosition, Scrollback, ScrollbackLine};
 use super::trends::UsageTrends;
-use crate::view::{self, chart, sanitize};
+use crate::view::{
+    chart, sanitize, {self},
+};
 
 /// What the charts can span, in milliseconds.
 const SPANS: [u64; 3] = [300_000, chart::HOUR_MILLIS, 60_000];
@@ -249,16 +251,17 @@ fn order(key: char, row: DashboardRow) -> Option<DashboardCommand> {
     let name = &row.app.name;
     let targets = vec![row.worker.map_or(name.clone(), |slot| slot.id.to_string())];
     let replace =
-        |targets, overlap| Control::Replace { targets, overlap, amendment: Box::default() };
+        |targets, overlap| ControlCommand::Replace { targets, overlap, amendment: Box::default() };
     let scale = |by| {
         let size = row.app.instances.saturating_add_signed(by);
-        let command = Control::Scale { target: name.clone(), size: Size::Exactly(size) };
+        let command =
+            ControlCommand::Scale { target: name.clone(), size: ScaleAmount::Exactly(size) };
         (format!("scale {} to {size}", sanitize(name)), command)
     };
     let (title, command) = match key {
         'r' => (format!("reload {}", row.title()), replace(targets, true)),
         'R' => (format!("restart {}", row.title()), replace(targets, false)),
-        's' => (format!("stop {}", row.title()), Control::Stop { targets }),
+        's' => (format!("stop {}", row.title()), ControlCommand::Stop { targets }),
         '+' => scale(1),
         '-' => scale(-1),
         _ => return None,

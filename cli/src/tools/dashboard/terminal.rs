@@ -1,6 +1,8 @@
 //! Takes over the terminal, and gives it back however the process ends.
 
-use std::io::{self, Stdout, stdout};
+use std::io::{
+    Stdout, stdout, {self},
+};
 use std::{panic, process, thread};
 
 use nix::sys::signal::{SigSet, Signal};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use pmr_core::report::{AppReport, Sample, SlotReport};
+use pmr_core::protocol::report::{AppReport, SlotReport, UsageSample};
 
 use crate::view::chart::ChartWindow;
 
@@ -19,8 +19,8 @@ pub(super) struct UsageTrends {
 
 #[derive(Default)]
 struct WorkerTrend {
-    coarse: Vec<Sample>,
-    fine: VecDeque<Sample>,
+    coarse: Vec<UsageSample>,
+    fine: VecDeque<UsageSample>,
 }
 
 impl UsageTrends {
@@ -45,7 +45,7 @@ impl UsageTrends {
         app: &AppReport,
         slots: &[SlotReport],
         window: ChartWindow,
-        value: fn(&Sample) -> f64,
+        value: fn(&UsageSample) -> f64,
     ) -> Vec<Option<f64>> {
         let mut sums = vec![None; window.width];
         for trend in slots.iter().filter_map(|slot| self.workers.get(&(app.created_at, slot.id))) {
@@ -65,10 +65,14 @@ impl WorkerTrend {
         if self.fine.len() >= FINE_SAMPLES {
             self.fine.pop_front();
         }
-        self.fine.push_back(Sample { time, cpu: slot.usage.cpu as f32, memory: slot.usage.memory });
+        self.fine.push_back(UsageSample {
+            time,
+            cpu: slot.usage.cpu as f32,
+            memory: slot.usage.memory,
+        });
     }
 
-    fn samples(&self) -> impl Iterator<Item = &Sample> {
+    fn samples(&self) -> impl Iterator<Item = &UsageSample> {
         let fine_from = self.fine.front().map_or(u64::MAX, |first| first.time);
         self.coarse.iter().take_while(move |sample| sample.time < fine_from).chain(&self.fine)
     }

@@ -4,7 +4,7 @@
 use std::process::Stdio;
 
 use pmr_core::Result;
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use serde_json::{Value, json};
 
 use super::deploy::agent::AgentSession;

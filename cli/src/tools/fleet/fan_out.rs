@@ -1,20 +1,30 @@
 //! `pmr --host a,b COMMAND`: the same command on each host, and one table or stream of it all.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 use std::sync::OnceLock;
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{
+    Receiver, SyncSender, {self},
+};
 use std::thread;
 
-use pmr_core::file::deploy::{self, Login};
-use pmr_core::report::Row;
+use pmr_core::process_file::deploy::{
+    SshOptions, {self},
+};
+use pmr_core::protocol::report::WorkerRow;
 use pmr_core::{Error, Result};
 use serde_json::{Map, Value, json};
 
 use super::protocol::{AgentRequest, LineTag};
 use super::ssh::{RemoteHost, SshSession};
-use crate::args::{self, CliCommand, ListArgs};
-use crate::view::{self, EarlyExit, Output};
+use crate::args::{
+    CliCommand, ListArgs, {self},
+};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 /// What a command's output is made into.
 enum MergeFormat<'a> {
@@ -48,7 +58,7 @@ type StampedLine = (u64, Vec<u8>);
 struct HostResult {
     has_succeeded: bool,
     lines: Vec<Vec<u8>>,
-    rows: Option<Vec<Row>>,
+    rows: Option<Vec<WorkerRow>>,
 }
 
 /// `typed` is the whole command line, with `--host` first.
@@ -60,7 +70,8 @@ pub(crate) fn run(
 ) -> Result<(), EarlyExit> {
     let words = &typed[1 + args::count_host_args(&typed[1..])..];
     let words = words.iter().map(|word| word.to_string_lossy().into_owned()).collect();
-    let hosts = deploy::hosts(hosts).map_err(|fault| Error::new(format!("--host: {fault}")))?;
+    let hosts =
+        deploy::validate_hosts(hosts).map_err(|fault| Error::new(format!("--host: {fault}")))?;
     let (hosts, all) = (RemoteHost::from_names(&hosts, output), ListArgs::default());
     let job = FanOut::new(command, words, &all, output)?;
     let harvests = match job.shape {
@@ -175,7 +186,7 @@ impl<'a> FanOut<'a> {
     }
 
     fn reap(&self, host: &RemoteHost, harvest: &mut HostResult) -> Result<()> {
-        let mut session = SshSession::open(host, &Login::default())?;
+        let mut session = SshSession::open(host, &SshOptions::default())?;
         harvest.has_succeeded = match self.words.clone() {
             None => true,
             Some(words) => {
@@ -267,8 +278,8 @@ impl<'a> FanOut<'a> {
             _ => _ = host.print_line(tag, line),
         };
         let order = AgentRequest::Run { words: self.words.clone().unwrap_or_default() };
-        let result =
-            SshSession::open(host, &Login::default()).and_then(|mut it| it.request(&order, hear));
+        let result = SshSession::open(host, &SshOptions::default())
+            .and_then(|mut it| it.request(&order, hear));
         result.inspect_err(|error| host.print_error(error)).unwrap_or(false)
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use pmr_core::spec::{HealthCheck, ListenAddress, Millis, Mode, Setting};
+use pmr_core::spec::{ExecMode, HealthCheck, ListenAddress, Millis, SettingDef};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -31,7 +31,7 @@ struct PodCommandBuilder<'a> {
 
 impl PodCommandBuilder<'_> {
     fn value(&mut self, key: &str, value: Option<impl Display>) {
-        let flag = Setting::named(key).and_then(|setting| setting.flags.first());
+        let flag = SettingDef::named(key).and_then(|setting| setting.flags.first());
         if let (Some(flag), Some(value)) = (flag, value) {
             let value =
                 self.env.words(&format!("all of --{}", flag.long), &[value.to_string()]).concat();
@@ -60,7 +60,7 @@ pub(super) fn take(app: &mut ExportedApp, env: &mut ContainerEnv, is_several: bo
     let node_args = s.node_args.take().unwrap_or_default();
     let node_args = shlex::try_join(node_args.iter().map(String::as_str)).unwrap_or_default();
     line.value("node_args", Some(node_args).filter(|words| !words.is_empty()));
-    match s.exec_mode.take().or(is_several.then_some(Mode::Cluster)) {
+    match s.exec_mode.take().or(is_several.then_some(ExecMode::Cluster)) {
         Some(mode) => line.words.push(format!("--{mode}")),
         // That makes a cluster of a Node script, and of nothing else.
         None => line.switch("--instances=1", s.instances.is_some()),

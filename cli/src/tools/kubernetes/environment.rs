@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use pmr_core::plan::read_env_file;
-use pmr_core::spec::{Caller, Variables};
+use pmr_core::spec::{CallerContext, Variables};
 use regex_lite::Regex;
 use serde_json::{Value, json};
 
@@ -27,7 +27,7 @@ const OF_THIS_MACHINE: [&str; 11] = [
 
 /// What a file that `is_code` may have copied from.
 pub(super) struct VariableSources<'a> {
-    pub(super) caller: &'a Caller,
+    pub(super) caller: &'a CallerContext,
     /// What it has put in `process.env`.
     pub(super) loaded: &'a Variables,
     pub(super) is_code: bool,
@@ -76,7 +76,7 @@ impl ContainerEnv {
 
         let cwd = PathBuf::from(app.settings.cwd.clone().unwrap_or_default());
         for file in app.settings.env_file.take().map(|files| files.0).unwrap_or_default() {
-            let path = caller.locate(&cwd, &file);
+            let path = caller.resolve_path(&cwd, &file);
             let Variables(filed) = read_env_file(&path).unwrap_or_default();
             env.port = filed.get("PORT").and_then(|port| port.parse().ok()).or(env.port);
             let text = std::fs::read_to_string(&path).ok().filter(|_| !filed.is_empty());

@@ -12,15 +12,15 @@ mod project;
 mod schedule;
 mod workload;
 
+use environment::{ContainerEnv, VariableSources};
 use pmr_core::spec::{Settings, Spec};
 use pmr_core::{Context, Error};
+use project::ProjectRoots;
 use serde_json::{Value, json};
 
 use crate::args::ExportArgs;
 use crate::client;
 use crate::view::{EarlyExit, Output};
-use environment::{ContainerEnv, VariableSources};
-use project::ProjectRoots;
 
 /// One app on its way into manifests.
 struct ExportedApp {

@@ -3,7 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 
 use pmr_core::Result;
-use pmr_core::spec::{Probe, Switched};
+use pmr_core::spec::{Probe, Toggle};
 
 use super::ExportedApp;
 use crate::client;
@@ -35,8 +35,7 @@ impl ProjectRoots {
         }
 
         let s = &mut app.settings;
-        let probe =
-            s.health_check.as_mut().and_then(Switched::on_mut).map(|check| &mut check.probe);
+        let probe = s.health_check.as_mut().and_then(Toggle::on_mut).map(|check| &mut check.probe);
         let check =
             probe.and_then(|it| if let Probe::Command(line) = it { Some(line) } else { None });
         let words = [&mut s.args, &mut s.node_args].into_iter().flatten().flatten();

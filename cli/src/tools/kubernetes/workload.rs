@@ -4,7 +4,9 @@ use pmr_core::spec::{Autoscale, Bytes, MAX_INSTANCES, Schedule};
 use serde_json::{Value, json};
 
 use super::environment::ContainerEnv;
-use super::probes::{self, PodProbes};
+use super::probes::{
+    PodProbes, {self},
+};
 use super::{ExportedApp, command, names, schedule, seconds};
 
 /// What `max` counts. A cluster has no such number.
@@ -40,7 +42,7 @@ pub(super) fn manifests(app: &mut ExportedApp, env: ContainerEnv, image: &str) -
         "app.kubernetes.io/name": app.object,
         "app.kubernetes.io/part-of": settings.namespace.take().as_deref().map(names::label),
     });
-    settings.cron_restart.take_if(|schedule| schedule.in_words().is_none());
+    settings.cron_restart.take_if(|schedule| schedule.pattern_and_zone().is_none());
     let is_job = !settings.autorestart()
         && !settings.wait_ready()
         && settings.health_check().is_none()
@@ -153,7 +155,7 @@ impl ManifestBuilder<'_> {
     }
 
     fn cron_job(&mut self, schedule: &Schedule, env: ContainerEnv) -> Option<Value> {
-        let (pattern, zone) = schedule.in_words()?;
+        let (pattern, zone) = schedule.pattern_and_zone()?;
         let Some(converted) = schedule::convert(pattern) else {
             self.app
                 .note(format!("it is left out, as Kubernetes has no schedule like {pattern:?}"));

@@ -1,10 +1,14 @@
 //! Reports in Prometheus's text format, version 0.0.4.
 
 use pmr_core::protocol::DaemonInfo;
-use pmr_core::report::{AppReport, Health, SlotReport, Status, TransportReport};
+use pmr_core::protocol::report::{
+    AppReport, HealthStatus, SlotReport, SlotStatus, TransportReport,
+};
 use serde_json::Value;
 
-use crate::view::{self, WorkerRef};
+use crate::view::{
+    WorkerRef, {self},
+};
 
 /// A name, its help, and how to read its value, if there is one. A name in `_total` is a counter's.
 type MetricFamily<Subject> = (&'static str, &'static str, fn(&Subject) -> Option<f64>);
@@ -20,8 +24,8 @@ const OF_APPS: [MetricFamily<AppReport>; 5] = [
 
 #[rustfmt::skip]
 const OF_WORKERS: [MetricFamily<SlotReport>; 9] = [
-    ("worker_up", "Whether the worker is online", |slot| flag(slot.status == Status::Online)),
-    ("worker_healthy", "Whether it passes its health check and accepts connections", |slot| flag(*slot.health.as_ref()? == Health::Passing)),
+    ("worker_up", "Whether the worker is online", |slot| flag(slot.status == SlotStatus::Online)),
+    ("worker_healthy", "Whether it passes its health check and accepts connections", |slot| flag(*slot.health.as_ref()? == HealthStatus::Passing)),
     ("worker_restarts_total", "How often it has been restarted", |slot| Some(slot.restarts.into())),
     ("worker_unstable_restarts", "Runs in a row that were shorter than min_uptime", |slot| Some(slot.quick_deaths.into())),
     ("worker_start_time_seconds", "When it was launched", |slot| slot.pid.and(slot.launched_at).map(seconds)),
@@ -39,13 +43,13 @@ const OF_TRANSPORTS: [MetricFamily<TransportReport>; 4] = [
     ("transport_failing", "Whether its latest attempt failed", |it| flag(it.fault.is_some())),
 ];
 
-const STATUSES: [Status; 6] = [
-    Status::Launching,
-    Status::Online,
-    Status::Stopping,
-    Status::Stopped,
-    Status::Errored,
-    Status::WaitingRestart,
+const STATUSES: [SlotStatus; 6] = [
+    SlotStatus::Launching,
+    SlotStatus::Online,
+    SlotStatus::Stopping,
+    SlotStatus::Stopped,
+    SlotStatus::Errored,
+    SlotStatus::WaitingRestart,
 ];
 
 pub(super) fn write(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> String {

@@ -6,10 +6,12 @@ mod server;
 
 use std::net::{SocketAddr, TcpListener};
 
-use pmr_core::home::Home;
+use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 
-use crate::client::{self, ReportDetail};
+use crate::client::{
+    ReportDetail, {self},
+};
 use crate::view::{EarlyExit, Output};
 
 pub(crate) fn print(home: &Home, output: &Output) -> Result<(), EarlyExit> {

@@ -1,7 +1,7 @@
 //! Workers come and go with the load.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::protocol::{Control, Size};
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::{ControlCommand, ScaleAmount};
 use serde_json::json;
 
 use super::world::*;
@@ -18,7 +18,7 @@ fn scaling() -> World {
 fn bear(world: &mut World, seconds: u64, mut total: impl FnMut() -> f32) -> Vec<usize> {
     let mut sizes = vec![world.slots().len()];
     for _ in 0..seconds / 2 {
-        world.trigger(Trigger::Load((total() / world.slots().len() as f32).min(100.0)));
+        world.trigger(Trigger::CpuLoad((total() / world.slots().len() as f32).min(100.0)));
         world.pass(2000);
         sizes.push(world.slots().len());
     }
@@ -34,10 +34,10 @@ fn it_grows_under_sustained_load_and_drains_when_that_passes() {
     assert_eq!(bear(&mut world, 60, || 5000.0), [6, 8]);
     assert_eq!(bear(&mut world, 60, || 0.0), [8]);
     assert_eq!(bear(&mut world, 600, || 0.0), [8, 2]);
-    assert_eq!(world.times(|change| *change == Change::Draining).len(), 6);
+    assert_eq!(world.times(|change| *change == EventKind::Draining).len(), 6);
     assert!(
         world
-            .times(|it| matches!(it, Change::Exited(exit) if exit.reason != Reason::Scale))
+            .times(|it| matches!(it, EventKind::Exited(exit) if exit.reason != ExitReason::Scale))
             .is_empty()
     );
     assert!(world.slots().iter().all(|slot| slot.generation == Some(1)));
@@ -64,23 +64,27 @@ fn no_steady_load_makes_it_flap() {
 fn a_deploy_keeps_the_workers_and_a_person_keeps_to_the_range() {
     let mut world = scaling();
     bear(&mut world, 60, || 190.0);
-    let Control::Start(spec) = start("web", json!({"autoscale": "2-8@50", "exec_mode": "cluster"}))
+    let ControlCommand::Start(spec) =
+        start("web", json!({"autoscale": "2-8@50", "exec_mode": "cluster"}))
     else {
         unreachable!()
     };
-    world.run(Control::Apply { specs: vec![*spec], overlap: true });
+    world.run(ControlCommand::Apply { specs: vec![*spec], overlap: true });
     assert_eq!(world.slots().len(), 4);
     assert!(
-        world.run(Control::Scale { target: "web".into(), size: Size::Exactly(9) }).error.is_some()
+        world
+            .run(ControlCommand::Scale { target: "web".into(), size: ScaleAmount::Exactly(9) })
+            .error
+            .is_some()
     );
 
-    world.run(Control::Stop { targets: vec![] });
+    world.run(ControlCommand::Stop { targets: vec![] });
     assert_eq!(bear(&mut world, 600, || 0.0), [4]);
 }
 
 #[test]
 fn the_only_worker_that_serves_is_not_the_one_to_go() {
     let mut world = World::running(Code::server(), json!({"autoscale": "1-3", "instances": 2}));
-    world.run(Control::Stop { targets: vec!["0".into()] });
+    world.run(ControlCommand::Stop { targets: vec!["0".into()] });
     assert_eq!(bear(&mut world, 600, || 0.0), [2]);
 }

@@ -1,12 +1,13 @@
 //! Thresholds, and the back-off when all fail.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::report::{Health, Status::*};
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::report::HealthStatus;
+use pmr_core::protocol::report::SlotStatus::*;
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::Standing::{Ailing, Serving, Waiting};
-use crate::{Fact, Input};
+use crate::SeatState::{Serving, Unhealthy, Waiting};
+use crate::{Input, WorkerEvent};
 
 fn checked(instances: u32, mut check: Value) -> World {
     (check["http"], check["interval"]) = ("/".into(), 1000.into());
@@ -19,7 +20,7 @@ fn checked(instances: u32, mut check: Value) -> World {
 }
 
 fn launches(world: &World) -> Vec<u64> {
-    world.times(|change| matches!(change, Change::Launched { .. }))
+    world.times(|change| matches!(change, EventKind::Launched { .. }))
 }
 
 fn sick() -> Code {
@@ -35,7 +36,7 @@ fn a_new_worker_is_in_service_only_after_its_passes() {
     ));
     world.pass(2050);
     assert_eq!((world.statuses(), world.standings()), (vec![Launching], vec![Waiting]));
-    assert_eq!(world.seatings.values().next().unwrap().guarded_port, Some(0));
+    assert_eq!(world.seatings.values().next().unwrap().health_checked_port, Some(0));
     world.pass(100);
     assert_eq!((world.statuses(), world.standings()), (vec![Online], vec![Serving]));
 }
@@ -46,15 +47,18 @@ fn one_failure_takes_a_worker_out_and_enough_passes_bring_it_back() {
     let before = world.pids();
     world.afflict(&[0], ailment(false));
     world.pass(1000);
-    assert_eq!(world.standings(), [Ailing, Serving]);
-    assert_eq!(world.slots()[0].health, Some(Health::Failing { cause: "it answered 500".into() }));
+    assert_eq!(world.standings(), [Unhealthy, Serving]);
+    assert_eq!(
+        world.slots()[0].health,
+        Some(HealthStatus::Failing { cause: "it answered 500".into() })
+    );
     world.pass(1000);
     world.afflict(&[0], None);
     world.pass(1000);
-    assert_eq!(world.standings(), [Ailing, Serving]);
+    assert_eq!(world.standings(), [Unhealthy, Serving]);
     world.pass(1000);
     assert_eq!((world.standings(), world.pids()), (vec![Serving; 2], before));
-    assert_eq!(world.times(|change| *change == Change::Healthy).len(), 1);
+    assert_eq!(world.times(|change| *change == EventKind::Healthy).len(), 1);
 }
 
 #[test]
@@ -69,7 +73,7 @@ fn one_that_does_not_recover_is_replaced_alone_by_its_own_generation() {
         let slot = &world.slots()[2];
         assert_eq!(
             (slot.exits[0].exit.reason, slot.generation, slot.restarts),
-            (Reason::Health, Some(1), 1)
+            (ExitReason::Health, Some(1), 1)
         );
         assert_eq!([0, 1, 3].map(|slot| world.pids()[slot]), [0, 1, 3].map(|slot| before[slot]));
         assert_eq!((world.standings(), world.most_at_once), (vec![Serving; 4], most_at_once));
@@ -99,7 +103,7 @@ fn when_all_fail_they_stay_and_one_at_a_time_is_tried_ever_more_rarely() {
     assert_eq!(pauses, [18, 40, 70, 130, 250, 310, 310]);
     assert_eq!(
         (world.pids(), world.standings(), world.most_at_once),
-        (before.clone(), vec![Ailing; 4], 5)
+        (before.clone(), vec![Unhealthy; 4], 5)
     );
 
     // Whichever is asked first, the others get their chance.
@@ -137,7 +141,7 @@ fn a_release_that_never_passes_is_rejected_after_its_grace_period() {
     let error = world.run(replace("web", true, json!({}))).error.unwrap();
     assert!(error.cause.contains("fails its health check: it answered 500"), "{error}");
     assert_eq!(((world.time - began) / 1000, world.pids()), (60, before));
-    assert!(world.times(|change| matches!(change, Change::Swapped { .. })).is_empty());
+    assert!(world.times(|change| matches!(change, EventKind::Swapped { .. })).is_empty());
 }
 
 #[test]
@@ -153,13 +157,13 @@ fn a_candidate_that_passes_and_then_fails_is_rejected() {
 fn a_stalled_worker_is_passed_over_and_not_replaced() {
     let mut world = World::running(Code::server(), json!({"instances": 2}));
     let worker = *world.processes.keys().next().unwrap();
-    world.feed(Input::Worker(worker, Fact::Stalled(true)));
+    world.feed(Input::Worker(worker, WorkerEvent::Stalled(true)));
     world.pass(3_600_000);
     assert_eq!(
         (world.standings(), world.slots()[0].health.clone()),
-        (vec![Ailing, Serving], Some(Health::Stalled))
+        (vec![Unhealthy, Serving], Some(HealthStatus::Stalled))
     );
-    world.feed(Input::Worker(worker, Fact::Stalled(false)));
+    world.feed(Input::Worker(worker, WorkerEvent::Stalled(false)));
     assert_eq!((world.standings(), launches(&world).len()), (vec![Serving; 2], 2));
 }
 

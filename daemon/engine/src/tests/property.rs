@@ -3,13 +3,13 @@
 //! comes to rest once the trouble stops.
 
 use fastrand::Rng;
-use pmr_core::protocol::{Control, Size};
-use pmr_core::report::Status;
-use pmr_core::saved::{SavedApp, Wish};
+use pmr_core::protocol::report::SlotStatus;
+use pmr_core::protocol::{ControlCommand, ScaleAmount};
+use pmr_core::store::saved::{SavedApp, SavedSlotState};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::{Fact, Input, Trigger};
+use crate::{Input, Trigger, WorkerEvent};
 
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;
@@ -71,7 +71,7 @@ fn some_settings(rng: &mut Rng) -> Value {
     settings
 }
 
-fn command(rng: &mut Rng) -> Control {
+fn command(rng: &mut Rng) -> ControlCommand {
     let name = pick(rng, &["a", "b"]);
     let target = pick(rng, &[name, name, name, "all", "0", "1", "3"]);
     match rng.u32(..12) {
@@ -79,23 +79,30 @@ fn command(rng: &mut Rng) -> Control {
             let mut settings = some_settings(rng);
             settings["instances"] = rng.u32(1..5).into();
             match start(name, settings) {
-                Control::Start(spec) if rng.bool() => {
-                    Control::Apply { specs: vec![*spec], overlap: rng.bool() }
+                ControlCommand::Start(spec) if rng.bool() => {
+                    ControlCommand::Apply { specs: vec![*spec], overlap: rng.bool() }
                 }
-                Control::Start(spec) if rng.bool() => {
-                    let wishes = (0..rng.usize(..4))
-                        .map(|_| pick(rng, &[Wish::Running, Wish::Idle, Wish::Held]));
-                    Control::Restore(vec![SavedApp::new(*spec, wishes.collect())])
+                ControlCommand::Start(spec) if rng.bool() => {
+                    let wishes = (0..rng.usize(..4)).map(|_| {
+                        pick(
+                            rng,
+                            &[SavedSlotState::Running, SavedSlotState::Idle, SavedSlotState::Held],
+                        )
+                    });
+                    ControlCommand::Restore(vec![SavedApp::new(*spec, wishes.collect())])
                 }
                 start => start,
             }
         }
         3..8 => replace(target, rng.u32(..4) > 0, some_settings(rng)),
-        8 => Control::Scale { target: target.into(), size: Size::Exactly(rng.u32(..6)) },
-        9 => Control::Scale { target: target.into(), size: Size::By(rng.i32(-2..3)) },
-        10 if rng.u32(..4) == 0 => Control::Reset { targets: vec![target.into()] },
-        10 => Control::Stop { targets: vec![target.into()] },
-        _ => Control::Delete { targets: vec![target.into()] },
+        8 => ControlCommand::Scale {
+            target: target.into(),
+            size: ScaleAmount::Exactly(rng.u32(..6)),
+        },
+        9 => ControlCommand::Scale { target: target.into(), size: ScaleAmount::By(rng.i32(-2..3)) },
+        10 if rng.u32(..4) == 0 => ControlCommand::Reset { targets: vec![target.into()] },
+        10 => ControlCommand::Stop { targets: vec![target.into()] },
+        _ => ControlCommand::Delete { targets: vec![target.into()] },
     }
 }
 
@@ -115,25 +122,26 @@ fn play(seed: u64) -> World {
                     (rng.u32(..4) == 0, rng.bool().then(|| rng.u32(..3)))
             }
             13 | 16 | 17 => world.crash_in = Some((rng.usize(..6), delay(rng))),
-            14 => world.trigger(pick(rng, &[Trigger::Changed("app.js".into()), Trigger::Schedule])),
+            14 => world
+                .trigger(pick(rng, &[Trigger::FileChanged("app.js".into()), Trigger::Schedule])),
             15 => {
                 if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
-                    world.trigger(Trigger::Memory { worker, used: 1 << 30 });
+                    world.trigger(Trigger::OverMemoryLimit { worker, used: 1 << 30 });
                 }
             }
             18 => world
                 .afflict(&[rng.u32(..8), rng.u32(..8)], ailment(rng.bool()).filter(|_| rng.bool())),
             20 => {
                 if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
-                    world.feed(Input::Worker(worker, Fact::Stalled(rng.bool())));
+                    world.feed(Input::Worker(worker, WorkerEvent::Stalled(rng.bool())));
                 }
             }
-            19 => world.trigger(Trigger::Load(rng.f32() * 100.0)),
+            19 => world.trigger(Trigger::CpuLoad(rng.f32() * 100.0)),
             _ => world.pass(delay(rng)),
         }
     }
     if rng.u32(..4) == 0 {
-        world.feed(Input::Shutdown { drains: rng.bool() });
+        world.feed(Input::Shutdown { drain: rng.bool() });
     }
 
     world.code = vec![Code { says_ready: Some(100), ..Code::server() }];
@@ -142,19 +150,22 @@ fn play(seed: u64) -> World {
     // A job that never ends keeps those that depend on it waiting, and rightly so.
     let waits = |world: &World| world.apps().into_iter().any(|app| !app.waits_for.is_empty());
     if waits(&world) {
-        world.run(Control::Stop { targets: vec![] });
+        world.run(ControlCommand::Stop { targets: vec![] });
         world.pass(100_000);
     }
     assert!(world.is_at_rest() && !waits(&world), "it does not settle");
     for slot in world.slots() {
         let is_alive = world.processes.values().any(|process| process.launch.slot == slot.id);
         // One that was launched from code that never says "ready" stays `launching`.
-        let should_be = matches!(slot.status, Status::Online | Status::Launching);
-        assert!(should_be || matches!(slot.status, Status::Stopped | Status::Errored), "{slot:?}");
+        let should_be = matches!(slot.status, SlotStatus::Online | SlotStatus::Launching);
+        assert!(
+            should_be || matches!(slot.status, SlotStatus::Stopped | SlotStatus::Errored),
+            "{slot:?}"
+        );
         assert_eq!(is_alive, should_be, "{slot:?}");
     }
 
-    world.feed(Input::Shutdown { drains: false });
+    world.feed(Input::Shutdown { drain: false });
     world.pass(86_400_000);
     assert!(world.engine.is_finished() && world.processes.is_empty());
     assert!(

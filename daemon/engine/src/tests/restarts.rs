@@ -1,21 +1,21 @@
 //! Starting, the restart policy and stopping.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::protocol::Control;
-use pmr_core::report::Status::*;
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::protocol::report::SlotStatus::*;
 use serde_json::{Value, json};
 
 use super::world::*;
 
-fn stop(target: &str) -> Control {
-    Control::Stop { targets: vec![target.into()] }
+fn stop(target: &str) -> ControlCommand {
+    ControlCommand::Stop { targets: vec![target.into()] }
 }
 
 /// The pauses between the first runs of an app that dies `after` so long.
 fn pauses(after: u64, settings: Value, count: usize) -> Vec<u64> {
     let mut world = World::running(Code::exiting(after, 1), settings);
     world.pass(600_000);
-    let launches = world.times(|change| matches!(change, Change::Launched { .. }));
+    let launches = world.times(|change| matches!(change, EventKind::Launched { .. }));
     launches.windows(2).map(|pair| pair[1] - pair[0] - after).take(count).collect()
 }
 
@@ -60,8 +60,8 @@ fn quick_deaths_back_off_from_nothing_to_fifteen_seconds_and_never_give_up() {
 fn a_crash_loop_is_announced_once() {
     let mut world = World::running(Code::exiting(20, 1), json!({}));
     world.pass(600_000);
-    let exits = world.times(|change| matches!(change, Change::Exited(_)));
-    assert_eq!(world.times(|change| matches!(change, Change::CrashLoop { .. })), [exits[2]]);
+    let exits = world.times(|change| matches!(change, EventKind::Exited(_)));
+    assert_eq!(world.times(|change| matches!(change, EventKind::CrashLoop { .. })), [exits[2]]);
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn max_restarts_gives_up_until_someone_restarts_the_app() {
         let mut world = World::running(Code::exiting(20, 1), json!({"max_restarts": most}));
         world.pass(60_000);
         assert_eq!((world.statuses(), world.slots()[0].restarts), (vec![Errored], most));
-        assert_eq!(world.times(|change| *change == Change::GaveUp { restarts: most }).len(), 1);
+        assert_eq!(world.times(|change| *change == EventKind::GaveUp { restarts: most }).len(), 1);
 
         world.code = vec![Code::server()];
         assert_eq!(world.run(replace("web", false, json!({}))).error, None);
@@ -130,9 +130,9 @@ fn a_worker_that_will_not_stop_is_killed_and_that_is_recorded() {
     let mut world = World::running(Code { stops: None, ..Code::server() }, json!({}));
     let asked = world.time;
     assert_eq!(world.run(stop("web")).error, None);
-    assert_eq!(world.times(|change| *change == Change::ForcedKill), [asked + 5000]);
+    assert_eq!(world.times(|change| *change == EventKind::ForcedKill), [asked + 5000]);
     let exit = &world.slots()[0].exits[0].exit;
-    assert_eq!((exit.reason, exit.forced, exit.ending.exit_code()), (Reason::Stop, true, 137));
+    assert_eq!((exit.reason, exit.forced, exit.ending.exit_code()), (ExitReason::Stop, true, 137));
 }
 
 #[test]

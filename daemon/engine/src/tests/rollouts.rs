@@ -1,28 +1,28 @@
 //! Reloading, restarting and scaling.
 
-use pmr_core::event::Change;
-use pmr_core::protocol::{Control, Outcome, Size};
-use pmr_core::report::Status::*;
+use pmr_core::event::EventKind;
+use pmr_core::protocol::report::SlotStatus::*;
+use pmr_core::protocol::{AppOutcome, ControlCommand, ScaleAmount};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::{Fact, Input, Standing};
+use crate::{Input, SeatState, WorkerEvent};
 
 fn cluster() -> World {
     World::running(Code::server(), json!({"instances": 4}))
 }
 
-fn reload(world: &mut World, code: Code, changes: Value) -> Outcome {
+fn reload(world: &mut World, code: Code, changes: Value) -> AppOutcome {
     world.code = vec![code];
     world.run(replace("web", true, changes))
 }
 
-fn scale(size: Size) -> Control {
-    Control::Scale { target: "web".into(), size }
+fn scale(size: ScaleAmount) -> ControlCommand {
+    ControlCommand::Scale { target: "web".into(), size }
 }
 
 fn swaps(world: &World) -> Vec<u64> {
-    world.times(|change| matches!(change, Change::Swapped { .. }))
+    world.times(|change| matches!(change, EventKind::Swapped { .. }))
 }
 
 fn generations(world: &World) -> Vec<u32> {
@@ -35,7 +35,7 @@ fn a_reload_swaps_once_all_have_settled_and_ends_when_the_old_are_gone() {
     let began = world.time + 1;
     assert_eq!(reload(&mut world, Code::server(), json!({})).error, None);
     assert_eq!(swaps(&world), [began + 100 + 500]);
-    assert_eq!(world.times(|change| *change == Change::Stopping), [began + 650; 4]);
+    assert_eq!(world.times(|change| *change == EventKind::Stopping), [began + 650; 4]);
     assert_eq!((world.most_at_once, world.processes.len()), (8, 4));
     assert_eq!((world.statuses(), generations(&world)), (vec![Online; 4], vec![2; 4]));
     assert!(world.slots().iter().all(|slot| slot.restarts == 1));
@@ -46,7 +46,10 @@ fn a_worker_that_never_drains_is_stopped_at_the_deadline() {
     let mut world =
         World::running(Code { drains: None, ..Code::server() }, json!({"instances": 2}));
     reload(&mut world, Code::server(), json!({}));
-    assert_eq!(world.times(|change| *change == Change::Stopping), [swaps(&world)[0] + 10_000; 2]);
+    assert_eq!(
+        world.times(|change| *change == EventKind::Stopping),
+        [swaps(&world)[0] + 10_000; 2]
+    );
 }
 
 #[test]
@@ -56,9 +59,9 @@ fn a_shutdown_gives_the_workers_of_a_reload_no_longer_than_the_others() {
             World::running(Code { drains: None, ..Code::server() }, json!({"instances": 2}));
         world.send(replace("web", true, json!({})));
         world.pass(delay);
-        world.feed(Input::Shutdown { drains: true });
+        world.feed(Input::Shutdown { drain: true });
         world.pass(4000);
-        assert_eq!(world.times(|change| *change == Change::Stopping).len(), 4, "{delay}");
+        assert_eq!(world.times(|change| *change == EventKind::Stopping).len(), 4, "{delay}");
     }
 }
 
@@ -105,7 +108,7 @@ fn a_slot_remembers_its_port_while_its_worker_is_down_or_starting() {
     let mut world =
         World::running(Code::server(), json!({"exec_mode": "cluster", "restart_delay": 60_000}));
     let worker = *world.processes.keys().next().unwrap();
-    world.feed(Input::Worker(worker, Fact::Listening(vec![])));
+    world.feed(Input::Worker(worker, WorkerEvent::Listening(vec![])));
     world.crash(worker);
     let error = reload(&mut world, deaf.clone(), json!({})).error.unwrap();
     assert!(error.cause.contains("did not listen") && !error.to_string().contains("still serving"));
@@ -123,14 +126,14 @@ fn a_slot_remembers_its_port_while_its_worker_is_down_or_starting() {
 fn a_new_worker_that_has_settled_gets_no_traffic_until_it_listens() {
     let mut world = cluster();
     world.code = vec![Code { listens: Some((3000, tcp("[::]:80"))), ..Code::server() }];
-    world.run(scale(Size::By(1)));
+    world.run(scale(ScaleAmount::By(1)));
     let seat = world.processes.values().last().unwrap().launch.seat;
     assert_eq!(
         (world.statuses(), world.standing(seat)),
-        (vec![Online; 5], Some(Standing::Waiting))
+        (vec![Online; 5], Some(SeatState::Waiting))
     );
     world.pass(3000);
-    assert_eq!(world.standing(seat), Some(Standing::Serving));
+    assert_eq!(world.standing(seat), Some(SeatState::Serving));
 }
 
 #[test]
@@ -169,8 +172,11 @@ fn a_restart_ends_every_old_worker_first_and_keeps_the_seats() {
     let mut world = cluster();
     let seatings = world.seatings.clone();
     assert_eq!(world.run(replace("web", false, json!({}))).error, None);
-    let last_exit = *world.times(|change| matches!(change, Change::Exited(_))).last().unwrap();
-    assert_eq!(world.times(|change| *change == Change::Launched { generation: 2 }), [last_exit; 4]);
+    let last_exit = *world.times(|change| matches!(change, EventKind::Exited(_))).last().unwrap();
+    assert_eq!(
+        world.times(|change| *change == EventKind::Launched { generation: 2 }),
+        [last_exit; 4]
+    );
     assert_eq!((world.most_at_once, &world.seatings), (4, &seatings));
 }
 
@@ -185,14 +191,16 @@ fn a_reload_in_fork_mode_is_a_restart_and_says_so() {
 #[test]
 fn operations_queue_up_and_stop_cuts_in() {
     let mut world = cluster();
-    let tickets = [world.send(replace("web", true, json!({}))), world.send(scale(Size::By(1)))];
+    let tickets =
+        [world.send(replace("web", true, json!({}))), world.send(scale(ScaleAmount::By(1)))];
     assert_eq!(tickets.map(|ticket| world.outcome(ticket).error), [None, None]);
     assert_eq!(generations(&world), [2; 5]);
 
-    let tickets = [world.send(replace("web", true, json!({}))), world.send(scale(Size::By(1)))];
+    let tickets =
+        [world.send(replace("web", true, json!({}))), world.send(scale(ScaleAmount::By(1)))];
     world.pass(200);
     let asked = world.time;
-    assert_eq!(world.run(Control::Stop { targets: vec!["web".into()] }).error, None);
+    assert_eq!(world.run(ControlCommand::Stop { targets: vec!["web".into()] }).error, None);
     assert_eq!((world.time - asked, world.statuses()), (10, vec![Stopped; 5]));
     for ticket in tickets {
         assert_eq!(world.outcome(ticket).error.unwrap().cause, "interrupted by `pmr stop`");
@@ -204,32 +212,32 @@ fn a_full_queue_refuses_at_once_but_never_a_stop() {
     let mut world = cluster();
     (0..32).for_each(|_| _ = world.send(replace("web", true, json!({}))));
     let asked = world.time;
-    assert!(world.run(scale(Size::By(1))).error.unwrap().cause.contains("already waiting"));
+    assert!(world.run(scale(ScaleAmount::By(1))).error.unwrap().cause.contains("already waiting"));
     assert_eq!(world.time, asked);
-    assert_eq!(world.run(Control::Stop { targets: vec![] }).error, None);
+    assert_eq!(world.run(ControlCommand::Stop { targets: vec![] }).error, None);
 }
 
 #[test]
 fn scaling_down_drains_the_last_instances_and_a_cluster_of_one_stays_a_cluster() {
     let mut world = cluster();
     let first = world.pids()[0];
-    world.run(scale(Size::Exactly(1)));
+    world.run(scale(ScaleAmount::Exactly(1)));
     assert_eq!(world.pids(), [first]);
-    assert_eq!(world.times(|change| *change == Change::Draining).len(), 3);
+    assert_eq!(world.times(|change| *change == EventKind::Draining).len(), 3);
     assert_eq!(reload(&mut world, Code::server(), json!({})).notices, [""; 0]);
     assert_eq!((swaps(&world).len(), world.statuses()), (1, vec![Online]));
-    assert!(world.run(scale(Size::By(-1))).error.is_some());
+    assert!(world.run(scale(ScaleAmount::By(-1))).error.is_some());
 }
 
 #[test]
 fn a_seat_that_waits_for_a_respawn_gets_it_before_it_is_given_up() {
-    for command in [scale(Size::Exactly(1)), replace("web", true, json!({}))] {
+    for command in [scale(ScaleAmount::Exactly(1)), replace("web", true, json!({}))] {
         let given = json!({"instances": 2, "restart_delay": 3_600_000});
         let mut world = World::running(Code::server(), given);
         world.crash(*world.processes.keys().last().unwrap());
         world.pass(1000);
         assert_eq!(world.run(command).error, None);
-        let drained = world.events.iter().filter(|(_, it)| it.change == Change::Draining);
+        let drained = world.events.iter().filter(|(_, it)| it.change == EventKind::Draining);
         assert_eq!(drained.filter(|(_, it)| it.id == Some(1)).count(), 1);
         assert!(world.statuses().iter().all(|status| *status == Online));
         assert_eq!(world.processes.len(), world.slots().len());
@@ -248,11 +256,11 @@ fn a_respawn_that_is_overtaken_gets_time_to_listen_and_a_stand_in_if_it_dies() {
         world.pass(100);
         world.code.last_mut().unwrap().drains = None;
         assert_eq!(world.run(replace("web", true, json!({}))).error, None);
-        let count = |is_it: fn(&Change) -> bool| {
+        let count = |is_it: fn(&EventKind) -> bool| {
             world.events.iter().filter(|(_, event)| is_it(&event.change)).count()
         };
-        assert_eq!(count(|it| matches!(it, Change::Launched { .. })), expected);
-        assert_eq!(count(|it| matches!(it, Change::Listening { .. })), 2);
+        assert_eq!(count(|it| matches!(it, EventKind::Launched { .. })), expected);
+        assert_eq!(count(|it| matches!(it, EventKind::Listening { .. })), 2);
         assert_eq!((world.statuses(), world.standing(seat)), (vec![Online], None));
     }
 }
@@ -260,6 +268,6 @@ fn a_respawn_that_is_overtaken_gets_time_to_listen_and_a_stand_in_if_it_dies() {
 #[test]
 fn scaling_up_a_fork_makes_it_a_cluster() {
     let mut world = World::running(Code::server(), json!({}));
-    assert!(world.run(scale(Size::Exactly(3))).notices[0].contains("cluster mode"));
+    assert!(world.run(scale(ScaleAmount::Exactly(3))).notices[0].contains("cluster mode"));
     assert_eq!((world.most_at_once, generations(&world)), (3, vec![2; 3]));
 }

@@ -1,15 +1,15 @@
 //! Changed files, schedules and memory limits.
 
-use pmr_core::event::{Change, Reason};
-use pmr_core::protocol::Control;
-use pmr_core::report::Status::*;
+use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::protocol::ControlCommand;
+use pmr_core::protocol::report::SlotStatus::*;
 use serde_json::json;
 
 use super::world::*;
 use crate::Trigger;
 
 fn changed() -> Trigger {
-    Trigger::Changed("app.js".into())
+    Trigger::FileChanged("app.js".into())
 }
 
 #[test]
@@ -20,7 +20,7 @@ fn a_change_revives_an_app_that_crashed_and_not_one_that_was_stopped() {
     world.pass(1000);
     assert_eq!((world.statuses(), world.slots()[0].generation), (vec![Online], Some(2)));
 
-    world.run(Control::Stop { targets: vec![] });
+    world.run(ControlCommand::Stop { targets: vec![] });
     world.trigger(changed());
     world.trigger(Trigger::Schedule);
     world.pass(1000);
@@ -51,19 +51,19 @@ fn a_schedule_runs_a_job_from_the_release_that_serves() {
         world.trigger(Trigger::Schedule);
         world.pass(1000);
     }
-    assert_eq!(world.times(|change| *change == Change::Launched { generation: 1 }).len(), 2);
+    assert_eq!(world.times(|change| *change == EventKind::Launched { generation: 1 }).len(), 2);
 }
 
 #[test]
 fn a_worker_over_its_memory_limit_is_reloaded_alone() {
     let mut world = World::running(Code::server(), json!({"instances": 3}));
     let (before, worker) = (world.pids(), *world.processes.keys().next().unwrap());
-    world.trigger(Trigger::Memory { worker, used: 1 << 30 });
+    world.trigger(Trigger::OverMemoryLimit { worker, used: 1 << 30 });
     world.pass(5000);
     assert_eq!((world.most_at_once, &world.pids()[1..]), (4, &before[1..]));
     assert_eq!(
         (world.slots()[0].exits[0].exit.reason, world.slots()[0].generation),
-        (Reason::Memory, Some(1))
+        (ExitReason::Memory, Some(1))
     );
 }
 
@@ -72,9 +72,9 @@ fn a_limit_below_what_the_app_needs_is_no_storm() {
     let mut world = World::running(Code::server(), json!({"instances": 1}));
     for _ in 0..50 {
         let worker = *world.processes.keys().next().unwrap();
-        world.trigger(Trigger::Memory { worker, used: 1 << 30 });
+        world.trigger(Trigger::OverMemoryLimit { worker, used: 1 << 30 });
         world.pass(2000);
     }
-    let launches = world.times(|change| matches!(change, Change::Launched { .. }));
+    let launches = world.times(|change| matches!(change, EventKind::Launched { .. }));
     assert_eq!(Vec::from_iter(launches.iter().map(|time| time / 1000)), [0, 0, 16, 46, 76]);
 }

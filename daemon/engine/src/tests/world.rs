@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use pmr_core::Error;
-use pmr_core::event::{Address, Change, Ending, Event};
-use pmr_core::plan::{Command, HandOver, Plan};
-use pmr_core::protocol::{Amendment, Control, Outcome};
-use pmr_core::report::{AppReport, SlotReport, Status};
-use pmr_core::spec::{Caller, Mode, Setting, Settings, Spec};
+use pmr_core::event::{Address, Event, EventKind, ExitKind};
+use pmr_core::plan::{LaunchCommand, Plan, SocketPassing};
+use pmr_core::protocol::report::{AppReport, SlotReport, SlotStatus};
+use pmr_core::protocol::{AppOutcome, ControlCommand, SpecPatch};
+use pmr_core::spec::{CallerContext, ExecMode, SettingDef, Settings, Spec};
 use serde_json::Value;
 
 use crate::*;
@@ -26,15 +26,15 @@ pub(super) struct Code {
     pub(super) lingers: Option<u64>,
     pub(super) is_killable: bool,
     /// What its probes find, until a test changes that.
-    pub(super) ailment: Option<Ailment>,
+    pub(super) ailment: Option<ProbeFailure>,
 }
 
 pub(super) fn tcp(address: &str) -> Address {
     Address::Tcp(address.parse().unwrap())
 }
 
-pub(super) fn ailment(is_stuck: bool) -> Option<Ailment> {
-    Some(Ailment { cause: "it answered 500".into(), is_stuck })
+pub(super) fn ailment(is_stuck: bool) -> Option<ProbeFailure> {
+    Some(ProbeFailure { cause: "it answered 500".into(), not_accepting: is_stuck })
 }
 
 impl Code {
@@ -58,14 +58,14 @@ impl Code {
 }
 
 pub(super) struct Process {
-    pub(super) launch: Launch,
+    pub(super) launch: WorkerLaunch,
     pub(super) code: Code,
     has_exited: bool,
     was_told_to_go: bool,
 }
 
 enum Due {
-    Fact(WorkerId, Fact),
+    Fact(WorkerId, WorkerEvent),
     Resolve(ResolveId, Box<Spec>),
     Probe(WorkerId),
 }
@@ -86,35 +86,35 @@ pub(super) struct World {
     pub(super) processes: BTreeMap<WorkerId, Process>,
     pub(super) most_at_once: usize,
     pub(super) events: Vec<(u64, Event)>,
-    pub(super) seatings: BTreeMap<AppId, Seating>,
+    pub(super) seatings: BTreeMap<AppId, Routing>,
     agenda: BTreeMap<(u64, u64), Due>,
     serial: u64,
     awaited: BTreeMap<Ticket, Option<usize>>,
-    outcomes: BTreeMap<Ticket, Vec<Outcome>>,
+    outcomes: BTreeMap<Ticket, Vec<AppOutcome>>,
 }
 
 pub(super) fn settings(settings: Value) -> Settings {
     let mut given = Settings::default();
     for (key, value) in settings.as_object().unwrap() {
-        Setting::named(key).unwrap().assign(&mut given, value).unwrap();
+        SettingDef::named(key).unwrap().assign(&mut given, value).unwrap();
     }
     given
 }
 
-pub(super) fn start(name: &str, mut given: Value) -> Control {
+pub(super) fn start(name: &str, mut given: Value) -> ControlCommand {
     given["script"] = "app".into();
-    Control::Start(Box::new(Spec {
+    ControlCommand::Start(Box::new(Spec {
         name: name.into(),
         settings: settings(given),
-        caller: Caller::default(),
+        caller: CallerContext::default(),
         file: None,
         env_name: None,
     }))
 }
 
-pub(super) fn replace(target: &str, overlap: bool, changes: Value) -> Control {
-    let amendment = Box::new(Amendment { settings: settings(changes), caller: None });
-    Control::Replace { targets: vec![target.into()], overlap, amendment }
+pub(super) fn replace(target: &str, overlap: bool, changes: Value) -> ControlCommand {
+    let amendment = Box::new(SpecPatch { settings: settings(changes), caller: None });
+    ControlCommand::Replace { targets: vec![target.into()], overlap, amendment }
 }
 
 impl World {
@@ -130,12 +130,12 @@ impl World {
     }
 
     /// One outcome for each app, in the order that they came.
-    pub(super) fn run_all(&mut self, command: Control) -> Vec<Outcome> {
+    pub(super) fn run_all(&mut self, command: ControlCommand) -> Vec<AppOutcome> {
         let ticket = self.send(command);
         self.outcomes_of(ticket)
     }
 
-    pub(super) fn send(&mut self, command: Control) -> Ticket {
+    pub(super) fn send(&mut self, command: ControlCommand) -> Ticket {
         self.serial += 1;
         let ticket = Ticket(self.serial);
         self.awaited.insert(ticket, None);
@@ -144,11 +144,11 @@ impl World {
     }
 
     /// Lets time pass until the command is answered.
-    pub(super) fn outcome(&mut self, ticket: Ticket) -> Outcome {
+    pub(super) fn outcome(&mut self, ticket: Ticket) -> AppOutcome {
         self.outcomes_of(ticket).remove(0)
     }
 
-    fn outcomes_of(&mut self, ticket: Ticket) -> Vec<Outcome> {
+    fn outcomes_of(&mut self, ticket: Ticket) -> Vec<AppOutcome> {
         let deadline = self.time + 3_600_000;
         while self.awaited.contains_key(&ticket) {
             assert!(self.step(deadline), "the command is never answered");
@@ -156,7 +156,7 @@ impl World {
         self.outcomes.remove(&ticket).unwrap()
     }
 
-    pub(super) fn run(&mut self, command: Control) -> Outcome {
+    pub(super) fn run(&mut self, command: ControlCommand) -> AppOutcome {
         let ticket = self.send(command);
         self.outcome(ticket)
     }
@@ -170,20 +170,23 @@ impl World {
     pub(super) fn is_at_rest(&self) -> bool {
         self.agenda.values().all(|due| matches!(due, Due::Probe(_)))
             && self.awaited.is_empty()
-            && self.engine.wake_at().is_none()
+            && self.engine.next_deadline().is_none()
     }
 
     /// Jumps to the next thing that is due no later than `until`, if there is one.
     fn step(&mut self, until: u64) -> bool {
         let due = self.agenda.first_key_value().map(|(&(at, _), _)| at);
-        let wake = self.engine.wake_at().map(|tick| tick.0);
+        let wake = self.engine.next_deadline().map(|tick| tick.0);
         let Some(next) = due.into_iter().chain(wake).min().filter(|&next| next <= until) else {
             return false;
         };
         self.time = self.time.max(next);
         if due != Some(next) {
-            self.feed(Input::Time);
-            assert!(self.engine.wake_at().is_none_or(|at| at.0 > next), "the engine would spin");
+            self.feed(Input::DeadlineReached);
+            assert!(
+                self.engine.next_deadline().is_none_or(|at| at.0 > next),
+                "the engine would spin"
+            );
             return true;
         }
         match self.agenda.pop_first().unwrap().1 {
@@ -194,11 +197,12 @@ impl World {
                     let (interval, result) =
                         (check.interval.0, process.code.ailment.clone().map_or(Ok(()), Err));
                     self.plan(interval, Due::Probe(worker));
-                    self.happen(worker, Fact::Probed(result));
+                    self.happen(worker, WorkerEvent::Probed(result));
                 }
             }
             Due::Resolve(request, spec) => {
-                let resolution = Box::new(Resolution { plan: plan(&spec), room: self.room });
+                let resolution =
+                    Box::new(ResolvedPlan { plan: plan(&spec), max_extra_workers: self.room });
                 let result = if self.resolve_fails {
                     Err(Error::new("no such script"))
                 } else {
@@ -217,43 +221,44 @@ impl World {
     }
 
     /// Changes what the probes of the workers in these slots find.
-    pub(super) fn afflict(&mut self, slots: &[u32], ailment: Option<Ailment>) {
+    pub(super) fn afflict(&mut self, slots: &[u32], ailment: Option<ProbeFailure>) {
         let chosen = self.processes.values_mut().filter(|it| slots.contains(&it.launch.slot));
         chosen.for_each(|process| process.code.ailment.clone_from(&ailment));
     }
 
     /// Of each slot's own seat.
-    pub(super) fn standings(&self) -> Vec<Standing> {
+    pub(super) fn standings(&self) -> Vec<SeatState> {
         let all = self
             .seatings
             .values()
             .flat_map(|seating| &seating.seats)
             .map(|&(_, standing)| standing);
-        all.filter(|standing| !matches!(standing, Standing::OnTrial | Standing::Leaving)).collect()
+        all.filter(|standing| !matches!(standing, SeatState::Candidate | SeatState::Retiring))
+            .collect()
     }
 
     pub(super) fn crash(&mut self, worker: WorkerId) {
-        self.schedule(1, worker, Fact::Exited(Ending::Code(1)));
+        self.schedule(1, worker, WorkerEvent::Exited(ExitKind::Code(1)));
     }
 
     /// Delivers a fact, unless a real process could not produce it any more.
-    fn happen(&mut self, worker: WorkerId, fact: Fact) {
+    fn happen(&mut self, worker: WorkerId, fact: WorkerEvent) {
         match (&fact, self.processes.get_mut(&worker)) {
-            (Fact::Exited(_), Some(process)) if !process.has_exited => {
+            (WorkerEvent::Exited(_), Some(process)) if !process.has_exited => {
                 process.has_exited = true;
                 if let Some(delay) = process.code.lingers {
-                    self.schedule(delay, worker, Fact::Gone);
+                    self.schedule(delay, worker, WorkerEvent::TreeExited);
                 }
             }
-            (Fact::Exited(_), _) => return,
-            (Fact::Gone, _) => drop(self.processes.remove(&worker)),
+            (WorkerEvent::Exited(_), _) => return,
+            (WorkerEvent::TreeExited, _) => drop(self.processes.remove(&worker)),
             // These travel by another queue, and may overtake or trail the rest.
             _ => {}
         }
         self.feed(Input::Worker(worker, fact));
     }
 
-    fn schedule(&mut self, delay: u64, worker: WorkerId, fact: Fact) {
+    fn schedule(&mut self, delay: u64, worker: WorkerId, fact: WorkerEvent) {
         self.plan(delay, Due::Fact(worker, fact));
     }
 
@@ -282,22 +287,26 @@ impl World {
         for effect in lost {
             match effect {
                 Effect::Answer(..) | Effect::Abandon(_) => self.carry_out(effect),
-                Effect::Arrange(app, _) if !self.engine.has(app) => self.carry_out(effect),
+                Effect::SetRouting(app, _) if !self.engine.contains_app(app) => {
+                    self.carry_out(effect)
+                }
                 _ => {}
             }
         }
-        self.seatings.retain(|&app, _| self.engine.has(app));
+        self.seatings.retain(|&app, _| self.engine.contains_app(app));
         self.agenda.retain(|_, due| matches!(due, Due::Fact(..)));
         self.time += self.crash_in.take().unwrap().1;
 
-        let (head, _) = self.engine.changes();
-        let (record, generations) =
-            Generation::mentioned_in(|| serde_json::to_vec(&(head, &self.engine.apps)).unwrap());
+        let (head, _) = self.engine.take_changes();
+        let (record, generations) = Generation::collect_referenced(|| {
+            serde_json::to_vec(&(head, &self.engine.apps)).unwrap()
+        });
         let mut known =
             generations.into_iter().map(|generation| (generation.serial, generation)).collect();
-        let ((head, apps), _) =
-            Generation::among(&mut known, || serde_json::from_slice(&record).unwrap());
-        self.engine = Engine::assemble(head, apps);
+        let ((head, apps), _) = Generation::deserialize_with_known(&mut known, || {
+            serde_json::from_slice(&record).unwrap()
+        });
+        self.engine = Engine::from_records(head, apps);
         self.is_resuming = true;
         self.feed(Input::Resume);
         self.is_resuming = false;
@@ -310,42 +319,42 @@ impl World {
     fn carry_out(&mut self, effect: Effect) {
         match effect {
             Effect::Resolve { request, spec, .. } => self.plan(1, Due::Resolve(request, spec)),
-            Effect::Probe(worker) => self.plan(1, Due::Probe(worker)),
+            Effect::StartProbing(worker) => self.plan(1, Due::Probe(worker)),
             Effect::Launch(launch)
                 if self.is_resuming && self.processes.contains_key(&launch.worker) => {}
             Effect::Launch(launch) => self.launch(launch),
-            Effect::Arrange(app, seating) => drop(self.seatings.insert(app, seating)),
+            Effect::SetRouting(app, seating) => drop(self.seatings.insert(app, seating)),
             Effect::Drain(worker) => {
                 if let Some(delay) = self.dismiss(worker).drains {
-                    self.schedule(delay, worker, Fact::Drained);
+                    self.schedule(delay, worker, WorkerEvent::Drained);
                 }
             }
             Effect::Stop(worker) => {
                 if let Some(delay) = self.dismiss(worker).stops {
-                    self.schedule(delay, worker, Fact::Exited(Ending::Code(0)));
+                    self.schedule(delay, worker, WorkerEvent::Exited(ExitKind::Code(0)));
                 }
             }
             Effect::Kill(worker) if self.dismiss(worker).is_killable => {
-                self.schedule(1, worker, Fact::Exited(Ending::by_signal(9)));
-                self.schedule(1, worker, Fact::Gone);
+                self.schedule(1, worker, WorkerEvent::Exited(ExitKind::by_signal(9)));
+                self.schedule(1, worker, WorkerEvent::TreeExited);
             }
             Effect::Kill(_) => {}
             Effect::Abandon(worker) => drop(self.processes.remove(&worker).unwrap()),
             Effect::Emit(event, _) => self.events.push((self.time, event)),
-            Effect::Adopt(..) => {}
+            Effect::SetGeneration(..) => {}
             Effect::Answer(ticket, answer) => self.answer(ticket, answer),
         }
     }
 
-    fn launch(&mut self, launch: Launch) {
-        let only_drains = self.standing(launch.seat) == Some(Standing::Leaving);
+    fn launch(&mut self, launch: WorkerLaunch) {
+        let only_drains = self.standing(launch.seat) == Some(SeatState::Retiring);
         for Process { launch: other, has_exited, .. } in self.processes.values() {
             let has_made_room = *has_exited && only_drains;
             assert!(other.seat != launch.seat || has_made_room, "two workers in one seat");
             if other.slot == launch.slot {
                 assert_eq!(
                     launch.generation.plan.command.mode,
-                    Mode::Cluster,
+                    ExecMode::Cluster,
                     "overlap in fork mode"
                 );
             }
@@ -358,17 +367,20 @@ impl World {
         let code = self.code_of.get(&*launch.generation.spec.name).cloned().unwrap_or(code);
         let worker = launch.worker;
         if code.launches {
-            self.schedule(0, worker, Fact::Launched { pid: worker.serial as u32 });
-            let listens =
-                code.listens.clone().map(|(at, address)| (at, Fact::Listening(vec![address])));
-            let ready = code.says_ready.map(|at| (at, Fact::SaidReady));
-            let exits = code.exits.map(|(at, code)| (at, Fact::Exited(Ending::Code(code))));
+            self.schedule(0, worker, WorkerEvent::Launched { pid: worker.serial as u32 });
+            let listens = code
+                .listens
+                .clone()
+                .map(|(at, address)| (at, WorkerEvent::Listening(vec![address])));
+            let ready = code.says_ready.map(|at| (at, WorkerEvent::ReportedReady));
+            let exits =
+                code.exits.map(|(at, code)| (at, WorkerEvent::Exited(ExitKind::Code(code))));
             [listens, ready, exits]
                 .into_iter()
                 .flatten()
                 .for_each(|(at, fact)| self.schedule(at, worker, fact));
         } else {
-            self.schedule(0, worker, Fact::Exited(Ending::LaunchError("no".into())));
+            self.schedule(0, worker, WorkerEvent::Exited(ExitKind::LaunchError("no".into())));
         }
         self.processes
             .insert(worker, Process { launch, code, has_exited: false, was_told_to_go: false });
@@ -378,7 +390,7 @@ impl World {
         let seat = self.processes[&worker].launch.seat;
         assert_ne!(
             self.standing(seat),
-            Some(Standing::Serving),
+            Some(SeatState::Serving),
             "told to go while it gets traffic"
         );
         let process = self.processes.get_mut(&worker).unwrap();
@@ -386,13 +398,13 @@ impl World {
         process.code.clone()
     }
 
-    fn answer(&mut self, ticket: Ticket, answer: Answer) {
+    fn answer(&mut self, ticket: Ticket, answer: CommandAnswer) {
         let awaited = self.awaited.remove(&ticket).expect("an answer too many");
         let outcomes = self.outcomes.entry(ticket).or_default();
         let left = match (answer, awaited) {
-            (Answer::Accepted { apps }, None) => apps.len(),
-            (Answer::Refused(error), None) => {
-                outcomes.push(Outcome {
+            (CommandAnswer::Accepted { apps }, None) => apps.len(),
+            (CommandAnswer::Refused(error), None) => {
+                outcomes.push(AppOutcome {
                     warnings: Vec::new(),
                     app: String::new(),
                     notices: vec![],
@@ -401,7 +413,7 @@ impl World {
                 });
                 0
             }
-            (Answer::Concluded { outcome, .. }, Some(count)) => {
+            (CommandAnswer::Finished { outcome, .. }, Some(count)) => {
                 outcomes.push(outcome);
                 count - 1
             }
@@ -412,7 +424,7 @@ impl World {
         }
     }
 
-    pub(super) fn standing(&self, seat: SeatId) -> Option<Standing> {
+    pub(super) fn standing(&self, seat: SeatId) -> Option<SeatState> {
         self.seatings
             .get(&seat.app)?
             .seats
@@ -438,12 +450,12 @@ impl World {
 
         let mut filled = BTreeSet::new();
         for process in self.processes.values().filter(|p| !p.has_exited && !p.was_told_to_go) {
-            let on_trial = self.standing(process.launch.seat) == Some(Standing::OnTrial);
+            let on_trial = self.standing(process.launch.seat) == Some(SeatState::Candidate);
             assert!(filled.insert((process.launch.slot, on_trial)), "a slot is doubled");
         }
         for &(seat, standing) in self.seatings.values().flat_map(|seating| &seating.seats) {
             let is_alive = self.processes.values().any(|p| p.launch.seat == seat && !p.has_exited);
-            assert!(standing != Standing::Serving || is_alive, "traffic goes to an empty seat");
+            assert!(standing != SeatState::Serving || is_alive, "traffic goes to an empty seat");
         }
     }
 
@@ -455,7 +467,7 @@ impl World {
         self.apps().into_iter().flat_map(|app| app.slots).collect()
     }
 
-    pub(super) fn statuses(&self) -> Vec<Status> {
+    pub(super) fn statuses(&self) -> Vec<SlotStatus> {
         self.slots().iter().map(|slot| slot.status).collect()
     }
 
@@ -464,21 +476,21 @@ impl World {
     }
 
     /// When each of the events that `matches` took place.
-    pub(super) fn times(&self, matches: impl Fn(&Change) -> bool) -> Vec<u64> {
+    pub(super) fn times(&self, matches: impl Fn(&EventKind) -> bool) -> Vec<u64> {
         self.events.iter().filter(|(_, event)| matches(&event.change)).map(|&(at, _)| at).collect()
     }
 }
 
 fn plan(spec: &Spec) -> Plan {
-    let implied = if spec.instance_count() > 1 { Mode::Cluster } else { Mode::Fork };
-    let command = Command {
+    let implied = if spec.instance_count() > 1 { ExecMode::Cluster } else { ExecMode::Fork };
+    let command = LaunchCommand {
         script: "app".into(),
         interpreter: None,
         argv: vec!["app".into()],
         cwd: spec.settings.cwd.clone().unwrap_or_default().into(),
         version: None,
         mode: spec.settings.exec_mode.unwrap_or(implied),
-        hand_over: HandOver::Intercept,
+        hand_over: SocketPassing::Intercept,
         channel: false,
         may_run_node: false,
         logs_rejections: false,

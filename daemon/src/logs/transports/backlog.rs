@@ -4,7 +4,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pmr_core::logs::{self, Kind, Level};
+use pmr_core::logs::{
+    LogLevel, LogStream, {self},
+};
 use serde::{Deserialize, Serialize};
 
 use super::Record;
@@ -50,12 +52,12 @@ impl Parcel {
     }
 
     fn unpack(&self, offset: usize) -> impl Iterator<Item = Record> {
-        let stream = if self.head.source == "err" { Kind::Err } else { Kind::Out };
+        let stream = if self.head.source == "err" { LogStream::Err } else { LogStream::Out };
         let lines = logs::lines(&self.text[offset..]).map(logs::without_newline);
         let event = self.text.is_empty().then(|| self.head.clone());
-        event
-            .into_iter()
-            .chain(lines.map(move |line| self.head.clone().saying(Level::of(line, stream), line)))
+        event.into_iter().chain(
+            lines.map(move |line| self.head.clone().saying(LogLevel::of(line, stream), line)),
+        )
     }
 }
 
@@ -127,7 +129,7 @@ mod tests {
                     pushed += count;
                 } else {
                     let event = Record::new(subject, "online")
-                        .saying(Level::Info, pushed.to_string().as_bytes());
+                        .saying(LogLevel::Info, pushed.to_string().as_bytes());
                     backlog.push(Parcel::event(event));
                     pushed += 1;
                 }

@@ -1,20 +1,24 @@
 //! JSON lines to the standard input of any program.
 
 use std::fs::File;
-use std::io::{self, PipeWriter, Write};
+use std::io::{
+    PipeWriter, Write, {self},
+};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, poll};
-use pmr_core::spec::Caller;
+use pmr_core::spec::CallerContext;
 
 use super::record::Layout;
 use super::{Context, Receipt, Record, Sink, Target};
-use crate::process::{Mark, Tree};
+use crate::process::{Mark, ProcessTree};
 use crate::support::environment::daemon_environment;
-use crate::sys::spawn::{self, Recipe};
+use crate::sys::spawn::{
+    SpawnSpec, {self},
+};
 
 struct Command {
     program: PathBuf,
@@ -26,7 +30,7 @@ struct Command {
 /// The daemon reaps it, like any other child.
 struct Child {
     stdin: Option<PipeWriter>,
-    tree: Tree,
+    tree: ProcessTree,
 }
 
 pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
@@ -73,20 +77,20 @@ impl Command {
     fn start(&self, context: &Context) -> io::Result<Child> {
         let env =
             context.owner.as_ref().map_or_else(daemon_environment, |owner| owner.plan.env.clone());
-        let (owner, mark, plain) = (context.owner.as_ref(), Mark::unique(), Caller::plain());
+        let (owner, mark, plain) = (context.owner.as_ref(), Mark::unique(), CallerContext::plain());
         let (their_stdin, stdin) = io::pipe()?;
         fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let null = || File::options().write(true).open("/dev/null").map(OwnedFd::from);
         let argv =
             [self.program.as_os_str()].into_iter().chain(self.args.iter().map(AsRef::as_ref));
         let caller = owner.map_or(&plain, |owner| &owner.spec.caller);
-        let recipe = Recipe {
+        let recipe = SpawnSpec {
             descriptors: vec![their_stdin.into(), null()?, null()?],
             identity: owner.and_then(|owner| owner.plan.command.identity.clone()),
-            ..Recipe::new(argv, &env, &self.cwd, caller, mark.as_limit())?
+            ..SpawnSpec::new(argv, &env, &self.cwd, caller, mark.as_limit())?
         };
         spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
-        Ok(Child { stdin: Some(stdin), tree: Tree::marked(mark) })
+        Ok(Child { stdin: Some(stdin), tree: ProcessTree::from_mark(mark) })
     }
 }
 

@@ -10,7 +10,9 @@ use lettre::address::{Address, Envelope};
 use lettre::transport::smtp::authentication::Credentials;
 use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::transport::smtp::extension::ClientId;
-use lettre::transport::smtp::{self, SmtpTransport};
+use lettre::transport::smtp::{
+    SmtpTransport, {self},
+};
 
 use super::record::{HOST, Layout};
 use super::{Context, Pace, Receipt, Record, Sink, TIMEOUT, Target};

@@ -34,7 +34,7 @@ pub(super) use record::Subject;
 pub(super) use switchboard::{Routes, Switchboard};
 use target::Target;
 
-use super::Logs;
+use super::LogService;
 
 /// Checks a target's options and makes its sink. It connects to nothing: that is for `deliver`.
 type Build = fn(&mut Target) -> Result<Box<dyn Sink>, String>;
@@ -116,7 +116,7 @@ impl Default for Pace {
 
 /// What a sink may need of the daemon.
 struct Context {
-    logs: Logs,
+    logs: LogService,
     queue: Arc<Queue>,
     /// The app's generation; `None` for a transport of the whole daemon.
     owner: Option<Generation>,

@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use pmr_core::logs::{self, Kind, Level};
-use pmr_core::report::TransportReport;
+use pmr_core::logs::{
+    LogLevel, LogStream, {self},
+};
+use pmr_core::protocol::report::TransportReport;
 use serde::{Deserialize, Serialize};
 
 use super::backlog::{Backlog, Parcel};
@@ -24,7 +26,7 @@ pub(in crate::logs) const FAREWELL: Duration = Duration::from_secs(2);
 
 /// The options that every transport has.
 pub(super) struct Filter {
-    level: Level,
+    level: LogLevel,
     /// Whether it takes only events, or only output.
     only_events: Option<bool>,
     fold: Duration,
@@ -35,7 +37,7 @@ impl Filter {
         Ok(Self {
             level: target
                 .parsed("level", "trace, debug, info, warn, error or fatal")?
-                .unwrap_or(Level::Info),
+                .unwrap_or(LogLevel::Info),
             only_events: target.one_of("only", &[("events", true), ("output", false)])?,
             fold: target.duration("fold", Duration::from_secs(60))?,
         })
@@ -120,21 +122,21 @@ impl Queue {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn takes(&self, is_event: bool, level: Level) -> bool {
+    pub(super) fn takes(&self, is_event: bool, level: LogLevel) -> bool {
         level >= self.filter.level
             && self.filter.only_events.is_none_or(|events| events == is_event)
     }
 
-    pub(super) fn offer_lines(&self, subject: Subject, stream: Kind, text: &[u8]) {
-        if !self.takes(false, Level::Fatal) {
+    pub(super) fn offer_lines(&self, subject: Subject, stream: LogStream, text: &[u8]) {
+        if !self.takes(false, LogLevel::Fatal) {
             return;
         }
         let is_wanted =
-            |line: &&[u8]| self.takes(false, Level::of(logs::without_newline(line), stream));
+            |line: &&[u8]| self.takes(false, LogLevel::of(logs::without_newline(line), stream));
         let mut wanted = Vec::new();
         logs::lines(text).filter(is_wanted).for_each(|line| wanted.extend_from_slice(line));
         if !wanted.is_empty() {
-            let head = Record::new(subject, if stream == Kind::Err { "err" } else { "out" });
+            let head = Record::new(subject, if stream == LogStream::Err { "err" } else { "out" });
             let (parcel, mut state) = (Parcel::lines(head, wanted), self.state());
             let room = if state.backlog.records < state.pace.backlog { CAPACITY } else { 0 };
             self.push(&mut state, parcel, room);
@@ -280,13 +282,18 @@ impl Queue {
 
         if state.untold.0 > 0 && state.backlog.bytes < CAPACITY / 2 {
             let (count, app) = std::mem::take(&mut state.untold);
-            let subject =
-                Subject { app: &app, id: None, instance: None, pid: None, stamp: clock::stamp() };
+            let subject = Subject {
+                app: &app,
+                id: None,
+                instance: None,
+                pid: None,
+                stamp: clock::wall_micros(),
+            };
             let text =
                 format!("{count} lines were dropped because this transport's queue was full");
             self.push_event(
                 &mut state,
-                Record::new(subject, "notice").saying(Level::Warn, text.as_bytes()),
+                Record::new(subject, "notice").saying(LogLevel::Warn, text.as_bytes()),
             );
         }
         state.closed_at.is_some()

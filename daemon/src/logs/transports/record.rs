@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::sync::LazyLock;
 
-use pmr_core::logs::{DateFormat, Level};
+use pmr_core::logs::{DateFormat, LogLevel};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -34,7 +34,7 @@ pub(super) struct Record {
     pub(super) pid: Option<u32>,
     /// `out`, `err`, or the name of the event.
     pub(super) source: String,
-    pub(super) level: Level,
+    pub(super) level: LogLevel,
     pub(super) message: String,
     /// For an alert, the last lines of the worker.
     pub(super) output: Vec<String>,
@@ -58,12 +58,12 @@ impl Layout {
 impl Record {
     /// One with no message yet.
     pub(super) fn new(Subject { app, id, instance, pid, stamp }: Subject, source: &str) -> Self {
-        let (app, source, level) = (app.to_owned(), source.to_owned(), Level::Info);
+        let (app, source, level) = (app.to_owned(), source.to_owned(), LogLevel::Info);
         let (message, output, repeats) = Default::default();
         Self { stamp, app, id, instance, pid, source, level, message, output, repeats }
     }
 
-    pub(super) fn saying(self, level: Level, text: &[u8]) -> Self {
+    pub(super) fn saying(self, level: LogLevel, text: &[u8]) -> Self {
         let mut message =
             String::from_utf8_lossy(&text[..text.len().min(LONGEST_MESSAGE)]).into_owned();
         if text.len() > LONGEST_MESSAGE || message.len() > LONGEST_MESSAGE {
@@ -84,7 +84,7 @@ impl Record {
     }
 
     pub(super) fn is_alert(&self) -> bool {
-        self.is_event() && self.level >= Level::Error
+        self.is_event() && self.level >= LogLevel::Error
     }
 
     pub(super) fn time(&self) -> String {

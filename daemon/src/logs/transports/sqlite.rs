@@ -9,7 +9,9 @@ use rusqlite::{Connection, params};
 
 use super::{Context, Pace, Receipt, Record, Sink, Target};
 use crate::support::clock;
-use crate::sys::fs_credentials::{self, FileRights};
+use crate::sys::fs_credentials::{
+    FsCredentialsGuard, {self},
+};
 
 /// With a write-ahead log, someone's long query does not hold up the inserts.
 const SCHEMA: &str = "
@@ -45,8 +47,8 @@ impl Sink for Sqlite {
     fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
         let identity =
             context.owner.as_ref().and_then(|owner| owner.plan.command.identity.as_ref());
-        let _rights = FileRights::of(
-            fs_credentials::writer_of(&self.path, identity, &context.logs.home).as_ref(),
+        let _rights = FsCredentialsGuard::switch_to(
+            fs_credentials::identity_for_writing(&self.path, identity, &context.logs.home).as_ref(),
         );
         self.insert(batch, context.owner.as_ref().map(|owner| owner.spec.name.as_str()))
             .map(|()| Receipt::sent(batch.len()))
@@ -94,7 +96,7 @@ impl Sqlite {
         let (scope, app) = owner.map_or(("?1 = ''", ""), |app| ("app = ?1", app));
         if !self.keep.is_zero() {
             let oldest = DateFormat::iso(
-                u128::from(clock::stamp()).saturating_sub(self.keep.as_micros()) as u64,
+                u128::from(clock::wall_micros()).saturating_sub(self.keep.as_micros()) as u64,
             );
             transaction.execute(
                 &format!("DELETE FROM logs WHERE time < ?2 AND {scope}"),

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
-use pmr_core::event::Change;
-use pmr_core::logs::Kind;
+use pmr_core::event::EventKind;
+use pmr_core::logs::LogStream;
 use pmr_core::spec::Settings;
 use pmr_engine::Generation;
 
 use super::{Blueprint, Context, Queue, Record, Setting, Subject, Target, Unsent};
-use crate::logs::Logs;
+use crate::logs::LogService;
 use crate::support::environment::daemon_environment;
 
 /// The transports of one generation. Each runs for as long as someone holds it.
@@ -30,7 +30,7 @@ impl Drop for Transport {
 }
 
 pub(in crate::logs) struct Switchboard {
-    logs: Logs,
+    logs: LogService,
     /// A reload that leaves a transport as it was keeps it, with its queue and its counts.
     running: Vec<Weak<Transport>>,
     daemon_wide: Routes,
@@ -40,7 +40,7 @@ pub(in crate::logs) struct Switchboard {
 }
 
 impl Switchboard {
-    pub(in crate::logs) fn new(logs: Logs, inherited: Vec<Unsent>) -> Self {
+    pub(in crate::logs) fn new(logs: LogService, inherited: Vec<Unsent>) -> Self {
         let (running, daemon_wide, serving) = Default::default();
         Self { logs, running, daemon_wide, serving, inherited }
     }
@@ -127,7 +127,7 @@ impl Switchboard {
         &self,
         own: &Routes,
         subject: Subject,
-        stream: Kind,
+        stream: LogStream,
         text: &[u8],
     ) {
         own.queues()
@@ -138,7 +138,7 @@ impl Switchboard {
     pub(in crate::logs) fn send_event(
         &self,
         subject: Subject,
-        change: &Change,
+        change: &EventKind,
         output: impl Fn() -> Vec<String>,
     ) {
         const OUTPUT_LINES: usize = 30;

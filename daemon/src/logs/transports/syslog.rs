@@ -1,6 +1,8 @@
 //! RFC 5424, in datagrams or with the octet counting of RFC 6587.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{
+    ErrorKind, Write, {self},
+};
 use std::mem::MaybeUninit;
 use std::net::ToSocketAddrs;
 use std::path::PathBuf;

@@ -1,6 +1,8 @@
 //! Finds out what an intercepted call is about. Reading a process's memory can block.
 
-use std::fs::{self, File};
+use std::fs::{
+    File, {self},
+};
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::RawFd;
@@ -11,12 +13,12 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use nix::unistd::{Pid, getpid};
 use socket2::Socket;
 
-use crate::keeper_link::{Link, Secret};
+use crate::keeper_link::{KeeperLink, ProcResource};
 use crate::ports::debug_port;
 use crate::ports::endpoint::Endpoint;
 use crate::sys::procfs;
-use crate::sys::seccomp::Call;
-use crate::sys::socket::{OptionName, option, set_option};
+use crate::sys::seccomp::Syscall;
+use crate::sys::socket::{OptionName, get_option, set_option};
 
 /// Options that servers set before `bind`, and that their connections inherit.
 const COPIED: [OptionName; 15] = [
@@ -58,9 +60,9 @@ impl Bind {
         socket.set_nonblocking(self.nonblocking)?;
         let Some(original) = &self.original else { return Ok(()) };
         for name in COPIED {
-            let Ok(mut wanted) = option(original, name) else { continue };
+            let Ok(mut wanted) = get_option(original, name) else { continue };
             // Setting a buffer size, even to the default, would turn off its automatic tuning.
-            if option(socket, name)? == wanted {
+            if get_option(socket, name)? == wanted {
                 continue;
             }
             let is_buffer = matches!(name, (SOL_SOCKET, libc::SO_RCVBUF | libc::SO_SNDBUF));
@@ -74,21 +76,21 @@ impl Bind {
     }
 }
 
-fn thread(call: &Call) -> Pid {
+fn thread(call: &Syscall) -> Pid {
     Pid::from_raw(call.thread as i32)
 }
 
 /// The first argument of each call that we intercept.
-fn descriptor(call: &Call) -> RawFd {
+fn descriptor(call: &Syscall) -> RawFd {
     call.args[0] as RawFd
 }
 
-pub(super) fn descriptor_link(call: &Call) -> PathBuf {
+pub(super) fn descriptor_link(call: &Syscall) -> PathBuf {
     format!("/proc/{}/fd/{}", call.thread, descriptor(call)).into()
 }
 
 /// `None` for anything but TCP to a fixed port, and for what the worker could not bind itself.
-pub(super) fn bind(call: &Call, link: &Link) -> Option<Bind> {
+pub(super) fn bind(call: &Syscall, link: &KeeperLink) -> Option<Bind> {
     let (thread, fd) = (thread(call), descriptor(call));
     let mut protocol = [0; 16];
     let length =
@@ -107,11 +109,11 @@ pub(super) fn bind(call: &Call, link: &Link) -> Option<Bind> {
 
     let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
     // Node's debugger has a thread of its own, and clients are not to be balanced across debuggers.
-    if thread != process && debug_port::is_debuggers(process, address.port()) {
+    if thread != process && debug_port::is_debugger_port(process, address.port()) {
         return None;
     }
     let original =
-        link.open(Secret::Descriptor { process: process.as_raw(), fd }).map(Socket::from);
+        link.open(ProcResource::Descriptor { process: process.as_raw(), fd }).map(Socket::from);
     let is_special = |socket: &Socket| {
         let is_bound =
             socket.local_addr().ok().and_then(|at| at.as_socket()).is_some_and(|at| at.port() != 0);
@@ -139,19 +141,19 @@ pub(super) fn bind(call: &Call, link: &Link) -> Option<Bind> {
 }
 
 /// The socket's inode, and the value that `IPV6_V6ONLY` is being set to.
-pub(super) fn v6_only_setting(call: &Call, link: &Link) -> Option<(u64, bool)> {
+pub(super) fn v6_only_setting(call: &Syscall, link: &KeeperLink) -> Option<(u64, bool)> {
     let value = read_memory(call, link, call.args[3], size_of::<libc::c_int>())?;
     Some((procfs::socket_inode(&descriptor_link(call))?, value.iter().any(|&byte| byte != 0)))
 }
 
 /// Container runtimes refuse `pidfd_getfd` by default.
 pub(super) fn can_borrow_sockets() -> bool {
-    Secret::Descriptor { process: getpid().as_raw(), fd: libc::STDIN_FILENO }.open().is_ok()
+    ProcResource::Descriptor { process: getpid().as_raw(), fd: libc::STDIN_FILENO }.open().is_ok()
 }
 
-fn read_memory(call: &Call, link: &Link, at: u64, length: usize) -> Option<Vec<u8>> {
+fn read_memory(call: &Syscall, link: &KeeperLink, at: u64, length: usize) -> Option<Vec<u8>> {
     let mut bytes = vec![0; length];
-    File::from(link.open(Secret::Memory { thread: call.thread })?)
+    File::from(link.open(ProcResource::Memory { thread: call.thread })?)
         .read_exact_at(&mut bytes, at)
         .ok()?;
     Some(bytes)

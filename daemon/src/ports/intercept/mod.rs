@@ -23,51 +23,51 @@ use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
 use super::{WorkerSockets, bpf, probe};
-use crate::journal::{Entry, Record};
-use crate::keeper_link::Link;
-use crate::process::{Census, Filter, Tree};
-use crate::support::blocking::{blocking, blocking_at_once};
+use crate::journal::{JournalRecord, RecordHandle};
+use crate::keeper_link::KeeperLink;
+use crate::process::{ProcScanner, ProcessTree, SeccompRecord};
+use crate::support::blocking::{run_blocking, run_blocking_now};
 use crate::support::clock::sleep_until;
 use crate::sys::procfs;
-use crate::sys::seccomp::{Call, Listener, Tray, Verdict};
+use crate::sys::seccomp::{NotificationBuffer, SeccompListener, Syscall, SyscallResponse};
 
 /// The seccomp program for a worker.
-pub(crate) fn filter() -> Vec<libc::sock_filter> {
+pub(crate) fn seccomp_filter() -> Vec<libc::sock_filter> {
     // Where we cannot look at a worker's socket, we have to overhear the one option that matters.
     bpf::interception(!inspect::can_borrow_sockets())
 }
 
 /// What all interceptors have in common.
 #[derive(Clone)]
-pub(crate) struct Means {
-    pub(crate) census: Census,
-    pub(crate) link: &'static Link,
-    pub(crate) tray: Tray,
+pub(crate) struct InterceptContext {
+    pub(crate) scanner: ProcScanner,
+    pub(crate) link: &'static KeeperLink,
+    pub(crate) seccomp_buffer: NotificationBuffer,
 }
 
 pub(crate) struct Interceptor {
     /// Before the listener, so as to be dropped first.
-    entries: (Entry<Dealings>, Entry<Filter>),
-    listener: Rc<Listener>,
+    entries: (RecordHandle<InterceptRecord>, RecordHandle<SeccompRecord>),
+    listener: Rc<SeccompListener>,
     sockets: Rc<WorkerSockets>,
-    tree: Tree,
-    means: Means,
-    dealings: Dealings,
+    tree: ProcessTree,
+    means: InterceptContext,
+    dealings: InterceptRecord,
     /// By inode. Each holds the probe under way, and ends it when dropped.
     probes: HashMap<u64, JoinSet<()>>,
     last_bind: Instant,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Dealings {
+pub(crate) struct InterceptRecord {
     swapped: Vec<Swapped>,
     /// The latest settings of `IPV6_V6ONLY` that were overheard, by socket inode.
     v6_only: VecDeque<(u64, bool)>,
     /// The latest call. It may not have had its answer.
-    call: Option<Call>,
+    call: Option<Syscall>,
 }
 
-impl Record for Dealings {
+impl JournalRecord for InterceptRecord {
     const KIND: &str = "dealings";
 }
 
@@ -82,15 +82,15 @@ struct Swapped {
 
 impl Interceptor {
     pub(crate) fn new(
-        listener: Listener,
+        listener: SeccompListener,
         sockets: Rc<WorkerSockets>,
-        tree: Tree,
-        means: Means,
-        mut dealings: Dealings,
-        entries: (Entry<Dealings>, Entry<Filter>),
+        tree: ProcessTree,
+        means: InterceptContext,
+        mut dealings: InterceptRecord,
+        entries: (RecordHandle<InterceptRecord>, RecordHandle<SeccompRecord>),
     ) -> Self {
         // The daemon before may have died between receiving a call and recording it.
-        dealings.call = [Some(means.tray.last()), dealings.call]
+        dealings.call = [Some(means.seccomp_buffer.last()), dealings.call]
             .into_iter()
             .flatten()
             .find(|call| listener.is_waiting(call));
@@ -132,19 +132,19 @@ impl Interceptor {
         }
     }
 
-    async fn answer(&mut self, call: Call) {
+    async fn answer(&mut self, call: Syscall) {
         self.dealings.call = Some(call);
         self.record();
         let (verdict, listener) = (self.judge(call).await, &self.listener);
         // This fails only if the caller has been killed meanwhile.
-        let _ = listener.answer(&call, verdict);
+        let _ = listener.respond(&call, verdict);
     }
 
     /// Answers calls until the last process with the filter is gone, which under `--no-treekill`
     /// can be long after the worker.
     pub(crate) async fn serve(mut self) -> io::Result<()> {
         let listener = self.listener.clone();
-        let calls = crate::sys::readiness(&*listener)?;
+        let calls = crate::sys::watch_readable(&*listener)?;
         for Swapped { endpoint, inode, .. } in self.dealings.swapped.clone() {
             self.probe_if_listening(endpoint, inode);
         }
@@ -160,7 +160,7 @@ impl Interceptor {
                     while poll(&mut state, PollTimeout::ZERO) == Err(Errno::EINTR) {}
                     let state = state[0].revents().unwrap_or(PollFlags::empty());
                     if state.contains(PollFlags::POLLIN) {
-                        let Ok(call) = listener.receive(self.means.tray) else { continue };
+                        let Ok(call) = listener.receive(self.means.seccomp_buffer) else { continue };
                         self.answer(call).await;
                     } else if state.is_empty() {
                         ready.clear_ready();
@@ -177,7 +177,7 @@ impl Interceptor {
         }
     }
 
-    async fn judge(&mut self, call: Call) -> Verdict {
+    async fn judge(&mut self, call: Syscall) -> SyscallResponse {
         let result = match call.number {
             _ if self.sockets.is_released() => None,
             libc::SYS_bind => self.bind(call).await,
@@ -186,7 +186,7 @@ impl Interceptor {
                 const REMEMBERED: usize = 64;
                 let link = self.means.link;
                 if let Some(setting) =
-                    blocking_at_once(move || inspect::v6_only_setting(&call, link)).await.flatten()
+                    run_blocking_now(move || inspect::v6_only_setting(&call, link)).await.flatten()
                 {
                     self.dealings.v6_only.push_front(setting);
                     self.dealings.v6_only.truncate(REMEMBERED);
@@ -196,14 +196,16 @@ impl Interceptor {
             }
         };
         let errno = |error: io::Error| error.raw_os_error().map_or(Errno::EINVAL, Errno::from_raw);
-        result.map_or(Verdict::Continue, |result| Verdict::Return(result.map_err(errno)))
+        result.map_or(SyscallResponse::Continue, |result| {
+            SyscallResponse::Return(result.map_err(errno))
+        })
     }
 
     /// `None` leaves the call to the kernel.
-    async fn bind(&mut self, call: Call) -> Option<io::Result<()>> {
+    async fn bind(&mut self, call: Syscall) -> Option<io::Result<()>> {
         let link = self.means.link;
-        let bind = blocking_at_once(move || inspect::bind(&call, link)).await.flatten()?;
-        let Dealings { swapped, v6_only, .. } = &self.dealings;
+        let bind = run_blocking_now(move || inspect::bind(&call, link)).await.flatten()?;
+        let InterceptRecord { swapped, v6_only, .. } = &self.dealings;
         if let Some(ours) = swapped.iter().find(|swapped| swapped.inode == bind.inode) {
             // A signal, or a change of daemon, has repeated a call that was carried out.
             return (ours.endpoint.address == bind.address).then_some(Ok(()));
@@ -223,7 +225,7 @@ impl Interceptor {
         self.listener.is_waiting(&call).then(|| self.swap(&call, &bind, endpoint))
     }
 
-    fn swap(&mut self, call: &Call, bind: &inspect::Bind, endpoint: Endpoint) -> io::Result<()> {
+    fn swap(&mut self, call: &Syscall, bind: &inspect::Bind, endpoint: Endpoint) -> io::Result<()> {
         let (_, given) = self.sockets.update_pool(|pool, seat| pool.claim(seat, endpoint, None))?;
         let inode = given.inode;
         self.dealings.swapped.retain(|swapped| swapped.inode != inode);
@@ -241,7 +243,7 @@ impl Interceptor {
     }
 
     /// We answer this ourselves, or a small backlog such as Python's 5 would shrink the queue.
-    async fn listen(&mut self, call: Call) -> Option<io::Result<()>> {
+    async fn listen(&mut self, call: Syscall) -> Option<io::Result<()>> {
         let inode = procfs::socket_inode(&inspect::descriptor_link(&call))?;
         let endpoint =
             self.dealings.swapped.iter().find(|swapped| swapped.inode == inode)?.endpoint;
@@ -294,7 +296,7 @@ impl Interceptor {
         if procfs::socket_inode(&link) == Some(inode) {
             return Some(link);
         }
-        let (census, tree) = (self.means.census.clone(), self.tree.clone());
+        let (census, tree) = (self.means.scanner.clone(), self.tree.clone());
         let search = move || {
             let look = || match census.sockets(&tree, Duration::ZERO) {
                 Some(mut held) => held.remove(&inode),
@@ -302,8 +304,8 @@ impl Interceptor {
             };
             // It may pass from parent to child while we look.
             // A worker that is dying has not given up its port, though we may hear of it only later.
-            look().or_else(look).or_else(|| tree.is_ending().then_some(link.clone()))
+            look().or_else(look).or_else(|| tree.is_exiting().then_some(link.clone()))
         };
-        blocking(search).await.flatten()
+        run_blocking(search).await.flatten()
     }
 }

@@ -9,18 +9,18 @@ use std::time::Duration;
 
 use pmr_core::Result;
 use pmr_core::event::Address;
-use pmr_core::plan::Errand;
-use pmr_core::spec::{Aim, Environment, HealthCheck, Probe};
-use pmr_engine::{Ailment, Fact, Launch};
+use pmr_core::plan::HelperCommand;
+use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress};
+use pmr_engine::{ProbeFailure, WorkerEvent, WorkerLaunch};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::ports::probe::Door;
+use crate::ports::probe::ProbeTarget;
 use crate::ports::{WorkerSockets, watch};
-use crate::process::{Census, Mark, Processes, Tree, helper_command};
+use crate::process::{Mark, ProcScanner, ProcessService, ProcessTree, helper_command};
 use crate::reporter::WorkerReporter;
-use crate::support::blocking::blocking_at_once;
+use crate::support::blocking::run_blocking_now;
 
 /// A start or a reload waits for the first pass, so until then the probes come this often.
 const EAGER: Duration = Duration::from_millis(250);
@@ -29,12 +29,12 @@ const EAGER: Duration = Duration::from_millis(250);
 static COMMANDS: Semaphore = Semaphore::const_new(16);
 
 pub(crate) struct Prober {
-    pub(crate) launch: Launch,
+    pub(crate) launch: WorkerLaunch,
     pub(crate) reporter: Rc<WorkerReporter>,
     pub(crate) sockets: Rc<WorkerSockets>,
-    pub(crate) tree: Tree,
-    pub(crate) census: Census,
-    pub(crate) processes: Processes,
+    pub(crate) tree: ProcessTree,
+    pub(crate) census: ProcScanner,
+    pub(crate) processes: ProcessService,
 }
 
 /// What one probe leaves to the next.
@@ -49,7 +49,7 @@ struct Memory {
 /// How to reach a worker.
 enum Route {
     /// Through its own socket of a shared port.
-    Steered(Door),
+    Steered(ProbeTarget),
     Plain(Vec<SocketAddr>),
 }
 
@@ -68,7 +68,7 @@ impl Prober {
                 0
             };
             if passes <= check.healthy_threshold {
-                self.reporter.send(Fact::Probed(result)).await;
+                self.reporter.send(WorkerEvent::Probed(result)).await;
             }
             is_new &= passes < check.healthy_threshold
                 && began.elapsed() < Duration::from(check.grace_period);
@@ -83,9 +83,9 @@ impl Prober {
     }
 
     fn environment(&self) -> Environment {
-        let Launch { slot, instance, generation, .. } = &self.launch;
+        let WorkerLaunch { slot, instance, generation, .. } = &self.launch;
         let mut env = generation.plan.env.clone();
-        generation.spec.settings.number_worker(&mut env, *slot, *instance);
+        generation.spec.settings.set_worker_variables(&mut env, *slot, *instance);
         env.set("PMR_WORKER_PID", self.tree.leader().to_string());
         env
     }
@@ -94,10 +94,10 @@ impl Prober {
         &self,
         check: &HealthCheck,
         Memory { own_port, unanswered }: &mut Memory,
-    ) -> Result<(), Ailment> {
-        let failure = |cause| Ailment { cause, is_stuck: false };
+    ) -> Result<(), ProbeFailure> {
+        let failure = |cause| ProbeFailure { cause, not_accepting: false };
         let env = self.environment();
-        let Some(aim) = check.probe.aim(&env).map_err(failure)? else {
+        let Some(aim) = check.probe.resolve_address(&env).map_err(failure)? else {
             return self
                 .run_command(check, env)
                 .await
@@ -139,10 +139,10 @@ impl Prober {
                 *unanswered = None;
                 result.map_err(|error| failure(error.to_string()))
             }
-            Err(_) => Err(Ailment {
+            Err(_) => Err(ProbeFailure {
                 cause: format!("no answer within {}", check.timeout),
-                is_stuck: match door.zip(*unanswered) {
-                    Some((door, port)) => door.keeps_waiting(port).await,
+                not_accepting: match door.zip(*unanswered) {
+                    Some((door, port)) => door.is_still_queued(port).await,
                     None => false,
                 },
             }),
@@ -151,16 +151,16 @@ impl Prober {
 
     async fn route(
         &self,
-        aim: &Aim,
+        aim: &ProbeAddress,
         env: &Environment,
         own_port: &mut Option<SocketAddr>,
     ) -> io::Result<Route> {
-        let doors = Door::all(&self.sockets);
+        let doors = ProbeTarget::all(&self.sockets);
         if let Some((host, port)) = &aim.place {
             let addresses: Vec<_> = lookup_host((host.as_str(), *port)).await?.collect();
-            let steered = doors
-                .into_iter()
-                .find(|door| addresses.iter().any(|&address| door.leads_to(address)));
+            let steered = doors.into_iter().find(|door| {
+                addresses.iter().any(|&address| door.receives_connections_to(address))
+            });
             return Ok(steered.map_or(Route::Plain(addresses), Route::Steered));
         }
         // Of several ports it is the one that PORT names, or else the lowest.
@@ -188,9 +188,9 @@ impl Prober {
         let (mark, generation) = (Mark::unique(), &self.launch.generation);
         let (command, caller) = (&generation.plan.command, &generation.spec.caller);
         let (cwd, identity) = (&*command.cwd, command.identity.as_ref());
-        let recipe = helper_command::in_shell(
+        let recipe = helper_command::shell_spawn_spec(
             "the command",
-            &Errand { line, cwd, env: &env, caller, identity },
+            &HelperCommand { line, cwd, env: &env, caller, identity },
             mark,
         )?;
         let (processes, patience, turn) =
@@ -201,7 +201,7 @@ impl Prober {
                 .map(drop)
         };
         let mut guard = Leash(Some(mark));
-        let result = blocking_at_once(run).await.unwrap_or(Ok(()));
+        let result = run_blocking_now(run).await.unwrap_or(Ok(()));
         guard.0 = None;
         result
     }
@@ -213,7 +213,9 @@ struct Leash(Option<Mark>);
 impl Drop for Leash {
     fn drop(&mut self) {
         if let Some(mark) = self.0 {
-            tokio::task::spawn_blocking(move || Tree::marked(mark).kill_after(Duration::ZERO));
+            tokio::task::spawn_blocking(move || {
+                ProcessTree::from_mark(mark).kill_after(Duration::ZERO)
+            });
         }
     }
 }

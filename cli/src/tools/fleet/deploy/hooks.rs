@@ -3,7 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitStatus};
 
-use pmr_core::event::Ending;
+use pmr_core::event::ExitKind;
 use pmr_core::plan::find_on_path;
 use pmr_core::{Error, Result};
 
@@ -16,8 +16,8 @@ pub(super) fn hook_command(line: &str) -> Command {
 }
 
 pub(super) fn check_exit_status(what: &str, status: ExitStatus) -> Result<()> {
-    match Ending::of_status(status.into_raw()) {
-        Ending::Code(0) => Ok(()),
+    match ExitKind::of_status(status.into_raw()) {
+        ExitKind::Code(0) => Ok(()),
         ending => Err(Error::new(format!("{what} {ending}"))),
     }
 }

@@ -1,6 +1,6 @@
 //! The deploy steps that the controller sends to an agent, and the agent's replies.
 
-use pmr_core::file::deploy::Recipe;
+use pmr_core::process_file::deploy::ReleaseConfig;
 use serde::{Deserialize, Serialize};
 
 /// The answer is the host's [`HostStatus`] afterwards, unless it says otherwise.
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) enum DeployStep {
     /// Comes first. With a `holder` it takes the lock, which the steps that change something need.
     Enter {
-        recipe: Box<Recipe>,
+        recipe: Box<ReleaseConfig>,
         holder: Option<String>,
     },
     Look,

@@ -6,12 +6,13 @@
 
 mod deploy;
 
-use std::io::{self, BufRead, Read};
+use std::io::{
+    BufRead, Read, {self},
+};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 pub(crate) use deploy::{DeployRelease, DeployStep, GitCommit, HostStatus};
+use serde::{Deserialize, Serialize};
 
 /// A login script may print before it.
 pub(crate) const GREETING: &str = "pmr agent, protocol ";

@@ -1,10 +1,14 @@
 //! The agent's end of a connection. It never waits for a peer that is gone.
 
-use std::io::{self, BufReader, PipeReader, Read};
+use std::io::{
+    BufReader, PipeReader, Read, {self},
+};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus};
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{
+    Receiver, {self},
+};
 use std::time::Duration;
 
 use nix::errno::Errno;

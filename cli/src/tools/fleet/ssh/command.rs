@@ -2,7 +2,7 @@
 
 use std::process::{Command, Stdio};
 
-use pmr_core::file::deploy::Login;
+use pmr_core::process_file::deploy::SshOptions;
 
 /// One line that every login shell reads alike. A command that `ssh` runs has a bare `PATH`, so this
 /// adds where cargo, nvm and a user's own `bin` have pmr.
@@ -16,7 +16,7 @@ const TIMEOUTS: [(&str, &str); 2] = [
 ];
 
 /// Runs `line` on the host, in its login shell.
-pub(crate) fn ssh_command(host: &str, login: &Login, line: &str) -> Command {
+pub(crate) fn ssh_command(host: &str, login: &SshOptions, line: &str) -> Command {
     let command = || {
         let mut ssh = Command::new("ssh");
         ssh.args(["-T", "-o", "RemoteCommand=none"]);

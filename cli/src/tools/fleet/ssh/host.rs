@@ -1,6 +1,8 @@
 //! Prints output from a remote host, labelled with the host's name.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{
+    BufRead, BufReader, Read, Write, {self},
+};
 
 use pmr_core::Error;
 

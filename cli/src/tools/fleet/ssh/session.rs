@@ -2,11 +2,13 @@
 
 use std::io::{BufReader, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{
+    Receiver, RecvTimeoutError, Sender, {self},
+};
 use std::thread;
 use std::time::Duration;
 
-use pmr_core::file::deploy::Login;
+use pmr_core::process_file::deploy::SshOptions;
 use pmr_core::{Context, Error, Result};
 use serde::de::DeserializeOwned;
 
@@ -30,7 +32,7 @@ struct SshProcess {
 }
 
 impl SshSession {
-    pub(crate) fn open(host: &RemoteHost, login: &Login) -> Result<Self> {
+    pub(crate) fn open(host: &RemoteHost, login: &SshOptions) -> Result<Self> {
         let mut command = ssh_command(&host.name, login, START_AGENT);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut process = command.spawn().cannot("run ssh")?;

@@ -3,15 +3,17 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use pmr_core::home::Home;
-use pmr_core::protocol::{Control, Outcome};
-use pmr_core::report::AppReport;
-use pmr_core::saved::SavedApp;
+use pmr_core::protocol::report::AppReport;
+use pmr_core::protocol::{AppOutcome, ControlCommand};
+use pmr_core::store::home::Home;
+use pmr_core::store::saved::SavedApp;
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::deploy_dir::DeployDir;
-use crate::client::{self, ReportDetail};
+use crate::client::{
+    ReportDetail, {self},
+};
 use crate::tools::fleet::ssh::AgentConnection;
 use crate::view::Output;
 
@@ -45,7 +47,7 @@ impl DeployedApp {
     }
 
     fn is_like(&self, other: &Self) -> bool {
-        let essence = |it: &Self| (it.folder.clone(), it.saved.spec.clone(), it.saved.runs());
+        let essence = |it: &Self| (it.folder.clone(), it.saved.spec.clone(), it.saved.should_run());
         essence(self) == essence(other)
     }
 }
@@ -146,33 +148,33 @@ impl HostApps<'_> {
             saved
         };
         let (running, resting): (Vec<_>, Vec<_>) =
-            wanted.into_iter().map(anchored).partition(SavedApp::runs);
+            wanted.into_iter().map(anchored).partition(SavedApp::should_run);
         let say = |verb: &str, name: &str| self.link.send_progress(&format!("{verb} {name}"));
 
         // Only an app that is not in the list can be put there without running.
         let mut targets = Vec::from_iter(unwanted.map(|app| app.name().to_owned()));
         targets.iter().for_each(|name| say("deleting", name));
         for app in resting.iter().filter_map(|app| named(present, &app.spec.name)) {
-            app.saved.runs().then(|| say("stopping", app.name()));
+            app.saved.should_run().then(|| say("stopping", app.name()));
             targets.push(app.name().to_owned());
         }
         let (home, quiet) = (self.home, &Output::quiet());
         let mut outcomes = Vec::new();
         if !targets.is_empty() {
-            outcomes = client::send_control(home, quiet, Control::Delete { targets }, true)?;
+            outcomes = client::send_control(home, quiet, ControlCommand::Delete { targets }, true)?;
         }
         outcomes.extend(client::send_control_in_batches(
             home,
             quiet,
             &resting,
-            Control::Restore,
+            ControlCommand::Restore,
             true,
         )?);
         let specs = Vec::from_iter(running.into_iter().map(|app| app.spec));
         specs.iter().for_each(|spec| say("reloading", &spec.name));
-        let apply = |specs| Control::Apply { specs, overlap: true };
+        let apply = |specs| ControlCommand::Apply { specs, overlap: true };
         outcomes.extend(client::send_control_in_batches(home, quiet, &specs, apply, true)?);
-        let fault = |Outcome { app, error, .. }| Some(format!("{app}: {}", error?.cause));
+        let fault = |AppOutcome { app, error, .. }| Some(format!("{app}: {}", error?.cause));
         Error::all(outcomes.into_iter().filter_map(fault).collect())
     }
 }

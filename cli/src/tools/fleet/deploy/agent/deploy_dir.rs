@@ -1,11 +1,13 @@
 //! The folders of one environment on one host.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::os::unix::fs::symlink;
 use std::path::{Component, Path, PathBuf};
 
-use pmr_core::spec::Caller;
+use pmr_core::spec::CallerContext;
 use pmr_core::{Context, Error, Result};
 use regex_lite::Regex;
 
@@ -21,8 +23,8 @@ impl DeployDir {
     /// A relative `path` starts from where `ssh` has logged in.
     pub(super) fn at(path: &str, create: bool) -> Result<Self> {
         let here = std::env::current_dir().cannot("find the current folder")?;
-        let caller = Caller::capture();
-        let site = Self { root: caller.locate(&here, path) };
+        let caller = CallerContext::capture();
+        let site = Self { root: caller.resolve_path(&here, path) };
         if create {
             for folder in [site.releases(), site.shared(), site.own()] {
                 fs::create_dir_all(&folder).cannot(format_args!("create {}", folder.display()))?;

@@ -3,8 +3,8 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use pmr_core::draft::Draft;
-use pmr_core::saved::backup;
+use pmr_core::store::atomic_file::AtomicFile;
+use pmr_core::store::saved::backup_path;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -59,7 +59,7 @@ impl ReleaseHistory {
         serde_json::from_slice(&bytes).map_err(|fault| {
             Error::new(format!("{name} is damaged at line {}", fault.line())).next(format!(
                 "Put {} in its place, or move it away to begin a new history",
-                backup(path).display()
+                backup_path(path).display()
             ))
         })
     }
@@ -67,8 +67,8 @@ impl ReleaseHistory {
     pub(super) fn store(&self, path: &Path) -> Result<()> {
         let act = format!("write {}", path.display());
         let bytes = serde_json::to_vec_pretty(self).cannot(&act)?;
-        Draft::write(path, &bytes, 0o600)
-            .and_then(|draft| draft.publish_durably(&backup(path)))
+        AtomicFile::write(path, &bytes, 0o600)
+            .and_then(|draft| draft.commit_durably(&backup_path(path)))
             .cannot(&act)
     }
 

@@ -1,6 +1,8 @@
 //! One deploy at a time. It is the kernel's lock, so it cannot be left behind.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{
+    File, TryLockError, {self},
+};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};

@@ -11,20 +11,20 @@ mod repository;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use pmr_core::file::deploy::Recipe;
-use pmr_core::home::Home;
+use apps::HostApps;
+use deploy_dir::DeployDir;
+use history::{PendingSwitch, ReleaseHistory};
+use lock::DeployLock;
+use pmr_core::process_file::deploy::ReleaseConfig;
+use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
+use repository::GitRepository;
 use serde_json::{Value, json};
 
 use super::hooks::{check_exit_status, hook_command};
 use crate::own_binary;
 use crate::tools::fleet::protocol::{DeployRelease, DeployStep, HostStatus};
 use crate::tools::fleet::ssh::AgentConnection;
-use apps::HostApps;
-use deploy_dir::DeployDir;
-use history::{PendingSwitch, ReleaseHistory};
-use lock::DeployLock;
-use repository::GitRepository;
 
 pub(crate) struct AgentSession<'a> {
     home: &'a Home,
@@ -35,7 +35,7 @@ pub(crate) struct AgentSession<'a> {
 struct HostDeploy<'a> {
     home: &'a Home,
     link: &'a AgentConnection,
-    recipe: Recipe,
+    recipe: ReleaseConfig,
     site: DeployDir,
     lock: Option<DeployLock>,
 }
@@ -89,7 +89,7 @@ impl<'a> HostDeploy<'a> {
     fn begin(
         home: &'a Home,
         link: &'a AgentConnection,
-        recipe: Recipe,
+        recipe: ReleaseConfig,
         holder: Option<String>,
     ) -> Result<Self> {
         let site = DeployDir::at(&recipe.path, holder.is_some())?;
@@ -129,7 +129,7 @@ impl<'a> HostDeploy<'a> {
 
     fn standing(&self) -> Result<HostStatus> {
         let ReleaseHistory { history, trial, .. } = self.ledger()?;
-        let running = self.apps().list()?.into_iter().filter(|app| app.saved.runs());
+        let running = self.apps().list()?.into_iter().filter(|app| app.saved.should_run());
         Ok(HostStatus {
             current: self.site.current_name()?,
             history: history.into_iter().map(|chapter| chapter.release).collect(),
@@ -178,7 +178,7 @@ impl<'a> HostDeploy<'a> {
     }
 
     fn release(&self, release: DeployRelease, file: &str) -> Result<()> {
-        let (Recipe { shared, pre_deploy, post_deploy, env_name, .. }, site) =
+        let (ReleaseConfig { shared, pre_deploy, post_deploy, env_name, .. }, site) =
             (&self.recipe, &self.site);
         let (name, folder) = (release.name.clone(), site.release(&release.name));
         self.link.send_progress(&format!("checking out {name}"));

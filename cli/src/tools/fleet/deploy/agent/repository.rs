@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use pmr_core::file::deploy::Recipe;
+use pmr_core::process_file::deploy::ReleaseConfig;
 use pmr_core::{Error, Result};
 
 use crate::tools::fleet::deploy::hooks::check_exit_status;
@@ -22,7 +22,7 @@ const REFSPECS: [&str; 3] = [
 /// To be used under the site's lock.
 pub(super) struct GitRepository<'a> {
     pub(super) folder: PathBuf,
-    pub(super) recipe: &'a Recipe,
+    pub(super) recipe: &'a ReleaseConfig,
     pub(super) link: &'a AgentConnection,
 }
 

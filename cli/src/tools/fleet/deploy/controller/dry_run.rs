@@ -1,7 +1,7 @@
 //! `--dry-run`: what would be done, from the file alone.
 
 use pmr_core::counted;
-use pmr_core::file::deploy::{Deployment, Recipe};
+use pmr_core::process_file::deploy::{DeployConfig, ReleaseConfig};
 use serde_json::json;
 
 use super::action::DeployAction;
@@ -10,7 +10,7 @@ use crate::view::{EarlyExit, Output, Redactor};
 
 pub(crate) fn print(
     output: &Output,
-    deployment: &Deployment,
+    deployment: &DeployConfig,
     action: &DeployAction,
 ) -> Result<(), EarlyExit> {
     let steps = steps(deployment, action).into_iter().flatten();
@@ -18,7 +18,7 @@ pub(crate) fn print(
     if output.json {
         return output.print_json(&json!({"hosts": deployment.hosts, "steps": steps}));
     }
-    let Deployment { hosts, login, recipe, .. } = deployment;
+    let DeployConfig { hosts, login, recipe, .. } = deployment;
     let user = login.user.as_ref().map(|user| format!(", as {user}")).unwrap_or_default();
     let port = login.port.map(|port| format!(", port {port}")).unwrap_or_default();
     output.print_line(format_args!("Hosts: {}{user}{port}", hosts.join(", ")))?;
@@ -31,9 +31,9 @@ pub(crate) fn print(
         .try_for_each(|(number, step)| output.print_line(format_args!("{number}. {step}")))
 }
 
-fn steps(deployment: &Deployment, action: &DeployAction) -> Vec<Option<String>> {
-    let Deployment { hosts, git_ref, recipe, .. } = deployment;
-    let Recipe { repo, path, env_name, shared, keep, .. } = recipe;
+fn steps(deployment: &DeployConfig, action: &DeployAction) -> Vec<Option<String>> {
+    let DeployConfig { hosts, git_ref, recipe, .. } = deployment;
+    let ReleaseConfig { repo, path, env_name, shared, keep, .. } = recipe;
     let hook = |place: &str, name: &str, line: &Option<String>| {
         line.as_ref().map(|line| format!("{place}, run {name}: {line}"))
     };

@@ -7,14 +7,13 @@ mod status;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+pub(crate) use action::DeployAction;
 use jiff::Timestamp;
 use nix::unistd::{User, gethostname, getuid};
-use pmr_core::file::deploy::Deployment;
+use pmr_core::process_file::deploy::DeployConfig;
 use pmr_core::spec::unique_name;
 use pmr_core::{Context, Error, Result, counted};
 use serde::de::DeserializeOwned;
-
-pub(crate) use action::DeployAction;
 
 use super::hooks::{check_exit_status, hook_command};
 use crate::tools::fleet::protocol::{
@@ -24,7 +23,7 @@ use crate::tools::fleet::ssh::{RemoteHost, SshSession, ssh_command};
 use crate::view::{EarlyExit, Output};
 
 pub(crate) struct DeployController<'a> {
-    deployment: &'a Deployment,
+    deployment: &'a DeployConfig,
     output: &'a Output,
     hosts: Vec<RemoteHost>,
 }
@@ -63,7 +62,7 @@ fn reported(host: &RemoteHost, error: &Error) -> EarlyExit {
 }
 
 impl<'a> DeployController<'a> {
-    pub(crate) fn new(deployment: &'a Deployment, output: &'a Output) -> Self {
+    pub(crate) fn new(deployment: &'a DeployConfig, output: &'a Output) -> Self {
         Self { deployment, output, hosts: RemoteHost::from_names(&deployment.hosts, output) }
     }
 
@@ -224,7 +223,7 @@ impl<'a> DeployController<'a> {
 }
 
 /// Where the process file is in a release: where it is in the checkout that it was read from.
-pub(super) fn file_in_repo(Deployment { path, .. }: &Deployment) -> String {
+pub(super) fn file_in_repo(DeployConfig { path, .. }: &DeployConfig) -> String {
     let mut git = Command::new("git");
     git.current_dir(path.parent().unwrap_or(path)).args(["rev-parse", "--show-prefix"]);
     let prefix = git.output().map(|found| found.stdout).unwrap_or_default();

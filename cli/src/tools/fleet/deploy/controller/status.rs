@@ -4,7 +4,9 @@ use serde::Serialize;
 
 use crate::tools::fleet::protocol::{DeployRelease, HostStatus};
 use crate::tools::fleet::ssh::RemoteHost;
-use crate::view::{self, EarlyExit, Output};
+use crate::view::{
+    EarlyExit, Output, {self},
+};
 
 #[derive(Serialize)]
 struct StatusRow<'a> {

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use super::format;
-use crate::plan::Package;
+use crate::spec::Package;
 use crate::{Error, Result, text};
 
 const FILENAME: &str = "{{filename}}";

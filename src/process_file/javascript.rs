@@ -1,6 +1,8 @@
 //! Has the user's Node evaluate a JavaScript file. Nothing else can tell what one means.
 
-use std::io::{self, Read};
+use std::io::{
+    Read, {self},
+};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -57,7 +59,7 @@ pub(super) fn evaluate(path: &Path, shell: &Environment) -> Result<(Value, Varia
         let mut line = Vec::new();
         let _ = stdout.map(|out| {
             io::BufRead::read_until(
-                &mut io::BufReader::new(out.take(text::LARGEST)),
+                &mut io::BufReader::new(out.take(text::MAX_FILE_BYTES)),
                 b'\n',
                 &mut line,
             )

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use super::Options;
+use super::LoadOptions;
 use super::format::Document;
-use crate::spec::{Mode, SETTINGS, Setting, Settings, Spec, Variables, default_name};
+use crate::spec::{ExecMode, SETTINGS, SettingDef, Settings, Spec, Variables, default_name};
 use crate::text::snake_case;
 
 /// pm2's keys for things that have no part in supervision here.
@@ -31,31 +31,31 @@ const MISTAKEN: [(&str, &str); 10] = [
     ("username", "user"),
 ];
 
-pub struct Reader<'a> {
-    options: &'a Options,
+pub struct AppReader<'a> {
+    options: &'a LoadOptions,
     /// Gives the file and line of a key.
     locate: &'a dyn Fn(&str) -> String,
-    pub warnings: Vec<Remark>,
-    pub faults: Vec<Remark>,
+    pub warnings: Vec<Diagnostic>,
+    pub faults: Vec<Diagnostic>,
     /// Whether the app has variables for the `--env` given.
     pub(super) knows_env: bool,
     /// What `append_env_to_name` can make of its name.
     pub(super) other_names: Vec<String>,
 }
 
-pub struct Remark {
+pub struct Diagnostic {
     place: String,
     text: String,
 }
 
-impl Remark {
-    pub fn about(&self, app: &str) -> String {
+impl Diagnostic {
+    pub fn format_for_app(&self, app: &str) -> String {
         format!("{}: {app}: {}", self.place, self.text)
     }
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(options: &'a Options, locate: &'a dyn Fn(&str) -> String) -> Self {
+impl<'a> AppReader<'a> {
+    pub fn new(options: &'a LoadOptions, locate: &'a dyn Fn(&str) -> String) -> Self {
         Self {
             options,
             locate,
@@ -67,11 +67,11 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn fault(&mut self, key: &str, text: &str) {
-        self.faults.push(Remark { place: (self.locate)(key), text: text.to_owned() });
+        self.faults.push(Diagnostic { place: (self.locate)(key), text: text.to_owned() });
     }
 
     fn warn(&mut self, key: &str, text: String) {
-        self.warnings.push(Remark { place: (self.locate)(key), text });
+        self.warnings.push(Diagnostic { place: (self.locate)(key), text });
     }
 
     /// The app's name, and its spec if there is enough of one to look for further faults in.
@@ -149,7 +149,7 @@ impl<'a> Reader<'a> {
                 continue;
             }
             let snake = snake_case(key);
-            let Some(setting) = Setting::named(&snake) else {
+            let Some(setting) = SettingDef::named(&snake) else {
                 self.other_key(key, &snake, value, &mut settings);
                 continue;
             };
@@ -167,13 +167,13 @@ impl<'a> Reader<'a> {
         let meant =
             MISTAKEN.iter().find(|(mistaken, _)| *mistaken == snake).map(|&(_, meant)| meant);
         if snake == "execute_command" {
-            settings.exec_mode = is_true(value).then_some(Mode::Fork).or(settings.exec_mode);
+            settings.exec_mode = is_true(value).then_some(ExecMode::Fork).or(settings.exec_mode);
         } else if snake.starts_with("env_") && meant.is_none() && value.is_object() {
             if Variables::from_json(value).is_none() {
                 self.fault(key, &format!("{key}: a name holds = or is empty"));
             }
             let is_setting =
-                |name: &&String| !value[name].is_string() && Setting::named(name).is_some();
+                |name: &&String| !value[name].is_string() && SettingDef::named(name).is_some();
             for name in
                 value.as_object().into_iter().flat_map(|table| table.keys()).filter(is_setting)
             {
@@ -196,11 +196,11 @@ impl<'a> Reader<'a> {
 
     /// Where `cwd` starts from: the caller's folder, unless only the file's has what the app needs.
     fn folder(&self, settings: &Settings, file: Option<&Path>) -> PathBuf {
-        let Options { caller, folder, .. } = self.options;
+        let LoadOptions { caller, folder, .. } = self.options;
         let script = settings.script.as_deref().unwrap_or_default();
         let fit = |base: &Path| {
-            let cwd = caller.locate(base, settings.cwd.as_deref().unwrap_or("."));
-            let has = |name: &str| caller.locate(&cwd, name).exists();
+            let cwd = caller.resolve_path(base, settings.cwd.as_deref().unwrap_or("."));
+            let has = |name: &str| caller.resolve_path(&cwd, name).exists();
             // For `npm start` or `node server.js` it is what they run that tells.
             let words =
                 script.split_whitespace().chain(settings.args.iter().flatten().map(String::as_str));

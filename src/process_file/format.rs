@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::{javascript, nodemon, procfile};
-use crate::spec::{Caller, Variables};
+use crate::spec::{CallerContext, Variables};
 use crate::{Context, Error, Result, text};
 
 const DEEPEST: usize = 32;
@@ -55,7 +55,7 @@ pub(super) struct Document {
 
 impl Document {
     /// Without a `path`, reads standard input.
-    pub(super) fn read(word: &str, path: Option<&Path>, caller: &Caller) -> Result<Self> {
+    pub(super) fn read(word: &str, path: Option<&Path>, caller: &CallerContext) -> Result<Self> {
         let name = if path.is_some() { word } else { "standard input" }.to_owned();
         let text = match path {
             Some(path) => text::read(path)?.ok_or_else(|| {
@@ -64,7 +64,7 @@ impl Document {
             None => {
                 let mut bytes = Vec::new();
                 std::io::stdin()
-                    .take(text::LARGEST + 1)
+                    .take(text::MAX_FILE_BYTES + 1)
                     .read_to_end(&mut bytes)
                     .cannot("read standard input")?;
                 text::decode(&bytes, &name)?

@@ -13,12 +13,11 @@ mod procfile;
 
 use std::path::{Path, PathBuf};
 
+pub use app::{AppReader, Diagnostic};
+use format::{Document, Format};
 use serde_json::Value;
 
-pub use app::Reader;
-use format::{Document, Format};
-
-use crate::spec::{Caller, MAX_APPS, Settings, Spec, Variables, unique_name};
+use crate::spec::{CallerContext, MAX_APPS, Settings, Spec, Variables, unique_name};
 use crate::{Error, Result};
 
 /// What `start` and `check` look for when they are given nothing.
@@ -33,8 +32,8 @@ const USUAL_NAMES: [&str; 7] = [
 ];
 
 /// What the command line says about a file.
-pub struct Options {
-    pub caller: Caller,
+pub struct LoadOptions {
+    pub caller: CallerContext,
     /// The folder that the caller is in.
     pub folder: PathBuf,
     pub env: Option<String>,
@@ -48,7 +47,7 @@ pub struct ProcessFile {
     /// Absolute, with its symlinks as typed. `None` for standard input.
     pub path: Option<String>,
     /// Those that `--only` leaves, in the file's order.
-    pub apps: Vec<Entry>,
+    pub apps: Vec<AppEntry>,
     /// Of all its apps.
     pub names: Vec<String>,
     /// The names that its apps would have under another `--env`.
@@ -65,7 +64,7 @@ pub struct ProcessFile {
     pub faults: Vec<String>,
 }
 
-pub struct Entry {
+pub struct AppEntry {
     pub spec: Spec,
     /// Such as `pmr.toml:12`.
     pub place: String,
@@ -79,7 +78,7 @@ pub fn is_process_file(word: &str) -> bool {
     Format::of(word).is_some() && !is_command_line
 }
 
-pub fn usual_file() -> Result<&'static str> {
+pub fn find_default_file() -> Result<&'static str> {
     USUAL_NAMES.into_iter().find(|name| Path::new(name).is_file()).ok_or_else(|| {
         Error::new("nothing was named, and this folder has no pmr.toml or ecosystem.config.js")
             .next("Name a script or a process file, or write one with `pmr init`")
@@ -87,7 +86,7 @@ pub fn usual_file() -> Result<&'static str> {
 }
 
 impl ProcessFile {
-    pub fn load(word: &str, options: &Options) -> Result<Self> {
+    pub fn load(word: &str, options: &LoadOptions) -> Result<Self> {
         let path =
             (word != "-").then(|| options.folder.join(word).components().collect::<PathBuf>());
         let document = Document::read(word, path.as_deref(), &options.caller)?;
@@ -95,14 +94,14 @@ impl ProcessFile {
             path: path.as_ref().map(|path| path.display().to_string()),
             variables: document.variables.clone(),
             warnings: document.warnings.clone(),
-            deploy_remarks: deploy::Deployment::remarks(&document),
+            deploy_remarks: deploy::DeployConfig::remarks(&document),
             ..Self::default()
         };
         let entries = file.pick_apps(&document)?;
         let (lines, mut knows_env) = (line::Finder::new(&document.text, entries), false);
         for (number, entry) in entries.iter().enumerate() {
             let locate = |key: &str| document.place(lines.find(number, key));
-            let mut reader = Reader::new(options, &locate);
+            let mut reader = AppReader::new(options, &locate);
             let (mut name, mut spec) = reader.app(entry, &document, path.as_deref());
             if entry["name"].is_null() && options.overrides.name.is_none() {
                 name = unique_name(&name, |name| !file.names.iter().any(|taken| taken == name));
@@ -117,13 +116,14 @@ impl ProcessFile {
                 || options.only.iter().any(|only| *only == name || entry["name"] == *only)
             {
                 let is_prerequisite = document.prerequisite == Some(number);
-                file.apps.extend(spec.map(|spec| Entry {
+                file.apps.extend(spec.map(|spec| AppEntry {
                     spec,
                     place: locate("script"),
                     is_prerequisite,
                 }));
-                file.warnings.extend(reader.warnings.iter().map(|remark| remark.about(&name)));
-                file.faults.extend(reader.faults.iter().map(|remark| remark.about(&name)));
+                file.warnings
+                    .extend(reader.warnings.iter().map(|remark| remark.format_for_app(&name)));
+                file.faults.extend(reader.faults.iter().map(|remark| remark.format_for_app(&name)));
             }
             file.names.push(name);
         }

@@ -1,61 +1,73 @@
-//! What the daemon says about the apps that it runs.
+//! The daemon's reports on its apps, which `pmr list`, `describe` and `monit` show.
+//!
+//! Every time in a report is in milliseconds since the Unix epoch.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
+use std::fmt::{
+    Display, {self},
+};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::event::{Address, Exit};
-use crate::plan::{Command, LogPaths};
-use crate::spec::{Caller, Environment, Mode, Settings};
+use crate::event::{Address, WorkerExit};
+use crate::plan::{LaunchCommand, LogPaths};
+use crate::spec::{CallerContext, Environment, ExecMode, Settings, Spec};
+use crate::store::saved::{SavedApp, SavedSlotState};
 
+/// The full report on one app.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AppReport {
     pub name: String,
-    /// Its transports may hold passwords, and are never shown.
+    /// The app's settings. Their `transports` may hold passwords, and must never be shown.
     pub settings: Box<Settings>,
+    /// How many workers the app is meant to have.
     pub instances: u32,
-    /// Absent until the app's first generation is resolved.
+    /// `None` until the app's first generation is resolved.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub command: Option<Command>,
-    /// Present only on request: it is most of the bytes.
+    pub command: Option<LaunchCommand>,
+    /// The workers' environment. It is sent only on request, because it is most of a report's size.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub env: Option<Environment>,
-    /// Present with `env`.
+    /// Sent whenever `env` is.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub caller: Option<Caller>,
-    /// The process file that it came from.
+    pub caller: Option<CallerContext>,
+    /// The process file that defines the app.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<String>,
-    /// The `--env` that the file was read with.
+    /// The `--env` that the process file was read with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub env_name: Option<String>,
-    /// Milliseconds since the Unix epoch, like the other times in a report.
+    /// When the app was added to the list.
     pub created_at: u64,
     pub slots: Vec<SlotReport>,
     pub logs: LogReport,
     /// When `cron_restart` is next due.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_run_at: Option<u64>,
-    /// The apps in `depends_on` that keep it from starting.
+    /// The apps in `depends_on` that this app is still waiting for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waits_for: Vec<String>,
-    /// Whether a command on it is under way.
+    /// Whether a command is running on the app.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_busy: bool,
 }
 
 impl AppReport {
-    pub fn rows(&self) -> impl Iterator<Item = Row> {
+    /// Returns a table row for each slot.
+    pub fn rows(&self) -> impl Iterator<Item = WorkerRow> {
         self.slots.iter().map(|slot| self.row(slot))
     }
 
-    pub fn row(&self, slot: &SlotReport) -> Row {
+    /// Returns the table row for one of this app's slots.
+    pub fn row(&self, slot: &SlotReport) -> WorkerRow {
         let LogReport { dropped_lines, fault, transports } = &self.logs;
-        let own = transports.iter().filter(|transport| !transport.daemon_wide);
-        Row {
+        let own_transports = transports.iter().filter(|transport| !transport.daemon_wide);
+        let dropped_by_transports: u64 = own_transports.map(|transport| transport.dropped).sum();
+        let has_failing_transport = transports.iter().any(|transport| transport.fault.is_some());
+
+        WorkerRow {
             id: slot.id,
             name: self.name.clone(),
             status: slot.status,
@@ -68,8 +80,8 @@ impl AppReport {
             namespace: self.settings.namespace.clone(),
             version: self.command.as_ref().and_then(|command| command.version.clone()),
             addresses: slot.addresses.clone(),
-            dropped: dropped_lines + own.map(|transport| transport.dropped).sum::<u64>(),
-            logs_fail: fault.is_some() || transports.iter().any(|it| it.fault.is_some()),
+            dropped: dropped_lines + dropped_by_transports,
+            logs_fail: fault.is_some() || has_failing_transport,
             health: slot.health.clone(),
             waits_for: self.waits_for.clone(),
             next_run_at: self.next_run_at,
@@ -77,19 +89,21 @@ impl AppReport {
     }
 }
 
-/// What the table of workers shows of one. It is much shorter than a whole report.
+/// One slot's row in the table that `pmr list` shows. It is much smaller than an [`AppReport`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Row {
+pub struct WorkerRow {
     pub id: u32,
     pub name: String,
-    pub status: Status,
+    pub status: SlotStatus,
     pub restarts: u32,
+    /// Percent of one CPU.
     pub cpu: f64,
+    /// Resident bytes.
     pub memory: u64,
     pub pid: Option<u32>,
     /// When the worker that runs was launched.
     pub since: Option<u64>,
-    pub mode: Option<Mode>,
+    pub mode: Option<ExecMode>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub namespace: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -102,7 +116,7 @@ pub struct Row {
     #[serde(default, skip_serializing_if = "is_default")]
     pub logs_fail: bool,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub health: Option<Health>,
+    pub health: Option<HealthStatus>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub waits_for: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -113,12 +127,15 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
+/// The report on one slot and its current worker.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SlotReport {
+    /// The slot's id, which is unique among all apps.
     pub id: u32,
+    /// The slot's number within its app, which the worker gets in `NODE_APP_INSTANCE`.
     pub instance: u32,
-    pub status: Status,
-    /// Whether a person has stopped it.
+    pub status: SlotStatus,
+    /// Whether the user stopped the slot.
     #[serde(default)]
     pub is_held: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -128,48 +145,51 @@ pub struct SlotReport {
     /// When the slot's latest worker was launched.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub launched_at: Option<u64>,
+    /// When the next worker will be launched, if the slot is waiting to restart.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_launch_at: Option<u64>,
     pub restarts: u32,
     /// How many runs in a row were shorter than `min_uptime`.
     pub quick_deaths: u32,
     pub addresses: Vec<Address>,
-    /// The latest few, oldest first.
+    /// The slot's most recent exits, oldest first.
     pub exits: Vec<PastExit>,
-    pub usage: Usage,
+    pub usage: ResourceUsage,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub logs: Option<LogPaths>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pid_file: Option<PathBuf>,
-    /// Absent while there is nothing to say: no check, or no result yet.
+    /// `None` if the worker has no health check, or no result yet.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub health: Option<Health>,
-    /// What the worker has sent through pm2's `tx2` library, by name.
+    pub health: Option<HealthStatus>,
+    /// The metrics that the worker has sent through pm2's `tx2` library, by name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub metrics: BTreeMap<String, CustomMetric>,
-    /// The last hour of the slot's workers, oldest first. Present only on request.
+    /// The slot's resource usage over the last hour, oldest first. It is sent only on request.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub history: Vec<Sample>,
+    pub history: Vec<UsageSample>,
 }
 
 impl SlotReport {
+    /// Returns when the current worker was launched, or `None` if the slot has no process.
     pub fn running_since(&self) -> Option<u64> {
-        self.launched_at.filter(|_| self.pid.is_some())
+        if self.pid.is_some() { self.launched_at } else { None }
     }
 }
 
+/// The latest result of checking a worker's health.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
-pub enum Health {
+pub enum HealthStatus {
     Passing,
     Failing {
         cause: String,
     },
-    /// Connections wait for it, and it has not accepted one for seconds.
+    /// Connections are in the worker's accept queue, and it has accepted none for several seconds.
     Stalled,
 }
 
-impl Display for Health {
+impl Display for HealthStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Passing => "passing",
@@ -179,6 +199,7 @@ impl Display for Health {
     }
 }
 
+/// A value that a worker reports about itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CustomMetric {
     /// A number, a boolean or a short text.
@@ -187,73 +208,80 @@ pub struct CustomMetric {
     pub unit: Option<String>,
 }
 
-/// A slot's use over the [`Sample::SPAN`] before `time`.
+/// A slot's resource usage during the [`Self::SPAN`] before `time`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sample {
+pub struct UsageSample {
     pub time: u64,
+    /// Percent of one CPU.
     pub cpu: f32,
+    /// Resident bytes.
     pub memory: u64,
 }
 
-impl Sample {
+impl UsageSample {
+    /// The time between two samples.
     pub const SPAN: Duration = Duration::from_secs(30);
-    /// How many make up the history.
-    pub const KEPT: usize = 120;
+    /// How many samples are kept for each slot.
+    pub const HISTORY_LEN: usize = 120;
 }
 
+/// The exit of one of a slot's earlier workers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PastExit {
     pub time: u64,
     pub pid: Option<u32>,
     #[serde(flatten)]
-    pub exit: Exit,
+    pub exit: WorkerExit,
 }
 
-/// What a worker's whole process tree uses.
+/// The resources that a worker's whole process tree uses.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Usage {
+pub struct ResourceUsage {
     /// Percent of one CPU.
     pub cpu: f64,
     /// Resident bytes.
     pub memory: u64,
-    /// Since the worker was launched. It can fall, when a process ends that left no parent behind.
+    /// CPU time since the worker was launched. It can decrease, because the time of an orphaned
+    /// process is lost when that process exits.
     #[serde(default)]
     pub cpu_seconds: f64,
-    /// The TCP connections that it has accepted and holds. Present only on request.
+    /// How many accepted TCP connections the worker has open. It is sent only on request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub connections: Option<u32>,
 }
 
-/// What has become of an app's output since the app was started. `jlist` shows it as it is.
+/// The state of an app's logging since the app was started. `pmr jlist` prints these fields
+/// unchanged.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LogReport {
-    /// Lines that could not be written to its files.
+    /// How many lines could not be written to the app's log files.
     pub dropped_lines: u64,
-    /// Why a file cannot be written, for as long as that lasts.
+    /// Why a log file cannot be written, until writing works again.
     pub fault: Option<String>,
-    /// Its own, and then the daemon's.
+    /// The app's own transports, followed by the daemon-wide ones.
     pub transports: Vec<TransportReport>,
 }
 
-/// The counts are of lines and events.
+/// The state of one transport. Its counts include both lines and events.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TransportReport {
-    /// As much of its URL as can hold no secret.
+    /// The part of the transport's URL that cannot contain a secret.
     pub name: String,
+    /// The lowest log level that the transport sends.
     pub level: String,
-    /// Whether it comes from `config.toml`, and so counts every app's lines.
+    /// Whether the transport comes from `config.toml`, and so counts the lines of every app.
     pub daemon_wide: bool,
     pub sent: u64,
     pub queued: u64,
     pub dropped: u64,
-    /// Why the latest attempt failed, if it did.
+    /// Why the latest delivery failed, if it did.
     pub fault: Option<String>,
 }
 
-/// The words are pm2's.
+/// A slot's status. The names match pm2's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Status {
+pub enum SlotStatus {
     Launching,
     Online,
     Stopping,
@@ -262,7 +290,7 @@ pub enum Status {
     WaitingRestart,
 }
 
-impl Display for Status {
+impl Display for SlotStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Launching => "launching",
@@ -272,5 +300,19 @@ impl Display for Status {
             Self::Errored => "errored",
             Self::WaitingRestart => "waiting restart",
         })
+    }
+}
+
+/// The report must have been requested `with_env`, or the saved app has an empty environment.
+impl From<AppReport> for SavedApp {
+    fn from(app: AppReport) -> Self {
+        let AppReport { name, settings, caller, file, env_name, slots, .. } = app;
+        let spec =
+            Spec { name, settings: *settings, caller: caller.unwrap_or_default(), file, env_name };
+        let states = slots
+            .iter()
+            .map(|slot| SavedSlotState::of(slot.status == SlotStatus::Stopped, slot.is_held))
+            .collect();
+        Self::new(spec, states)
     }
 }

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::format::Document;
-use super::{Options, line};
-use crate::spec::{Kind, Paths, Variables};
+use super::{LoadOptions, line};
+use crate::spec::{PathList, SettingValue, Variables};
 use crate::text::snake_case;
 use crate::{Error, Result};
 
@@ -16,23 +16,23 @@ const MOST_HOSTS: usize = 64;
 const RELEASES_KEPT: u32 = 5;
 
 #[derive(Default)]
-pub struct Deployment {
+pub struct DeployConfig {
     /// The process file.
     pub path: PathBuf,
     /// Whether that says anything of apps.
     pub has_apps: bool,
     pub hosts: Vec<String>,
-    pub login: Login,
+    pub login: SshOptions,
     pub git_ref: Option<String>,
     pub pre_setup: Option<String>,
     pub pre_deploy_local: Option<String>,
-    pub recipe: Recipe,
+    pub recipe: ReleaseConfig,
     pub warnings: Vec<String>,
 }
 
 /// What `ssh` is told beyond the user's own configuration.
 #[derive(Default)]
-pub struct Login {
+pub struct SshOptions {
     pub user: Option<String>,
     pub port: Option<u16>,
     pub key: Option<String>,
@@ -42,7 +42,7 @@ pub struct Login {
 /// The part that is sent to each host.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Recipe {
+pub struct ReleaseConfig {
     pub env_name: String,
     pub repo: String,
     pub path: String,
@@ -62,8 +62,8 @@ fn is_ssh_name(name: &str) -> bool {
     !name.is_empty() && !name.starts_with('-') && name.chars().all(is_plain)
 }
 
-impl Deployment {
-    pub fn load(word: &str, env_name: &str, options: &Options) -> Result<Self> {
+impl DeployConfig {
+    pub fn load(word: &str, env_name: &str, options: &LoadOptions) -> Result<Self> {
         let path = options.folder.join(word);
         let document = Document::read(word, (word != "-").then_some(&path), &options.caller)?;
         let environments = document.value["deploy"].as_object().filter(|all| !all.is_empty());
@@ -94,7 +94,11 @@ impl Deployment {
     fn read(document: &Document, env_name: &str, keys: &Value) -> (Self, Vec<String>) {
         let mut deployment = Self {
             has_apps: document.value.as_object().is_some_and(|top| top.len() > 1),
-            recipe: Recipe { env_name: env_name.into(), keep: RELEASES_KEPT, ..Recipe::default() },
+            recipe: ReleaseConfig {
+                env_name: env_name.into(),
+                keep: RELEASES_KEPT,
+                ..ReleaseConfig::default()
+            },
             ..Self::default()
         };
         let about = |key: &str, text: &str| {
@@ -122,7 +126,7 @@ impl Deployment {
     fn assign(&mut self, key: &str, value: &Value) -> Result<bool, String> {
         let Self { login, recipe, .. } = self;
         match key {
-            "host" => self.hosts = hosts(list(value)?)?,
+            "host" => self.hosts = validate_hosts(list(value)?)?,
             "user" => login.user = Some(ssh_name(read(value)?)?),
             "port" => login.port = Some(read(value)?),
             "key" => login.key = Some(read(value)?),
@@ -150,12 +154,12 @@ impl Deployment {
 }
 
 /// The fault does not quote the value, as a `repo` or a hook may hold a password.
-fn read<K: Kind>(value: &Value) -> Result<K, String> {
+fn read<K: SettingValue>(value: &Value) -> Result<K, String> {
     K::from_value(value).ok_or_else(|| format!("expected {}", K::FORMS))
 }
 
 fn list(value: &Value) -> Result<Vec<String>, String> {
-    read(value).map(|Paths(texts)| texts).map_err(|_| "expected text, or a list of it".into())
+    read(value).map(|PathList(texts)| texts).map_err(|_| "expected text, or a list of it".into())
 }
 
 fn ssh_name(name: String) -> Result<String, String> {
@@ -163,7 +167,7 @@ fn ssh_name(name: String) -> Result<String, String> {
 }
 
 /// Checks a list of hosts, from a file or from `--host`.
-pub fn hosts(names: Vec<String>) -> Result<Vec<String>, String> {
+pub fn validate_hosts(names: Vec<String>) -> Result<Vec<String>, String> {
     if !(1..=MOST_HOSTS).contains(&names.len()) {
         return Err(format!("expected 1 to {MOST_HOSTS} hosts"));
     }

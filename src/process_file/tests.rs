@@ -8,7 +8,10 @@ fn load(name: &str, text: &str) -> Result<ProcessFile> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), text).unwrap();
     let (caller, env, only, overrides) = Default::default();
-    ProcessFile::load(name, &Options { caller, folder: folder.path().into(), env, only, overrides })
+    ProcessFile::load(
+        name,
+        &LoadOptions { caller, folder: folder.path().into(), env, only, overrides },
+    )
 }
 
 #[test]

@@ -1,0 +1,6 @@
+//! pmr's home folder, and the files in it that both the daemon and the command line use.
+
+pub mod atomic_file;
+pub mod config;
+pub mod home;
+pub mod saved;
