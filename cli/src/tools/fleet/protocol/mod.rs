@@ -5,6 +5,8 @@
 //! [`LineTag`].
 
 mod deploy;
+#[cfg(test)]
+mod format_tests;
 
 use std::io::{
     BufRead, Read, {self},
