@@ -12,6 +12,7 @@
 
 mod app;
 mod autoscale;
+mod display;
 mod generation;
 mod health;
 mod interface;

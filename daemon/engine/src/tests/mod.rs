@@ -1,6 +1,7 @@
 //! The engine in simulated time.
 
 mod autoscale;
+mod display;
 mod health;
 mod order;
 mod property;

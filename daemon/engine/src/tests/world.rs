@@ -86,6 +86,8 @@ pub(super) struct World {
     pub(super) processes: BTreeMap<WorkerId, Process>,
     pub(super) most_at_once: usize,
     pub(super) events: Vec<(u64, Event)>,
+    /// The description of every input, and of every effect that was carried out.
+    pub(super) debug_log: Vec<String>,
     pub(super) seatings: BTreeMap<AppId, Routing>,
     agenda: BTreeMap<(u64, u64), Due>,
     serial: u64,
@@ -268,6 +270,7 @@ impl World {
     }
 
     pub(super) fn feed(&mut self, input: Input) {
+        self.debug_log.push(input.to_string());
         let mut effects = self.engine.handle(input, self.now()).into_iter();
         while let Some(effect) = effects.next() {
             match &mut self.crash_in {
@@ -317,6 +320,7 @@ impl World {
     }
 
     fn carry_out(&mut self, effect: Effect) {
+        self.debug_log.push(effect.to_string());
         match effect {
             Effect::Resolve { request, spec, .. } => self.plan(1, Due::Resolve(request, spec)),
             Effect::StartProbing(worker) => self.plan(1, Due::Probe(worker)),
