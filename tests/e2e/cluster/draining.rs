@@ -1,4 +1,4 @@
-//! What becomes of the connections that an old worker holds.
+//! Draining: what happens to an old worker's connections during a reload.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
@@ -10,12 +10,14 @@ use crate::harness::{
     wait_until,
 };
 
-for_each_server!(a_request_in_flight_finishes_before_any_signal);
+for_each_server!(a_request_in_flight_finishes_before_the_worker_is_signalled);
 
-fn a_request_in_flight_finishes_before_any_signal(server: SampleServer) {
+fn a_request_in_flight_finishes_before_the_worker_is_signalled(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&format!("{} --drain-timeout 1h", server.cluster_args(1)));
-    let (old, events) = (pmr.slot().process, pmr.events());
+    let old = pmr.slot().process;
+    let events = pmr.events();
+
     let mut held = HttpConnection::open(pmr.address).unwrap();
     held.send_request("/hold").unwrap();
     pmr.wait_for_log("server-out.log", "holding");
@@ -33,14 +35,18 @@ fn a_request_in_flight_finishes_before_any_signal(server: SampleServer) {
 }
 
 #[test]
-fn a_websocket_runs_until_the_drain_deadline() {
+fn a_websocket_stays_open_until_the_drain_deadline() {
     let pmr = Sandbox::new();
     pmr.start_server("websocket.js -i 1 --drain-timeout 1s --kill-timeout 1h");
-    let (old, events) = (pmr.slot().process, pmr.events());
+    let old = pmr.slot().process;
+    let events = pmr.events();
+
     let mut socket = HttpConnection::open(pmr.address).unwrap();
     socket
         .send("GET / HTTP/1.1\r\nHost: test\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n")
         .unwrap();
+
+    // Skip the headers of the response.
     while !socket.next_line().unwrap().is_empty() {}
     let mut assert_echoes = || {
         socket.send("hello\n").unwrap();
@@ -48,12 +54,13 @@ fn a_websocket_runs_until_the_drain_deadline() {
     };
 
     let reload = pmr.spawn("reload");
-    let drain_began = events.wait_for("draining")["time"].as_u64().unwrap();
+    let drain_started_at = events.wait_for("draining")["time"].as_u64().unwrap();
     assert!(!responding_workers(pmr.address, 1).contains(&old));
     assert_echoes();
 
     // The deadline counts from the start of the drain, not of the connection or the reload.
-    let drained_for = events.wait_for("stopping")["time"].as_u64().unwrap() - drain_began;
+    let signalled_at = events.wait_for("stopping")["time"].as_u64().unwrap();
+    let drained_for = signalled_at - drain_started_at;
     assert!(drained_for >= 900, "signalled after only {drained_for} ms");
     pmr.wait_for_log("websocket-out.log", "got SIGINT");
     assert_echoes();
@@ -63,10 +70,11 @@ fn a_websocket_runs_until_the_drain_deadline() {
     assert_eq!(pmr.slot().last_exit()["code"], 0);
 }
 
-fn keep_alive_connections_are_told_to_close(args: &str) {
+fn check_reload_closes_keep_alive_connections(args: &str) {
     let pmr = Sandbox::new();
     pmr.start_server(&format!("{args} --name server --cluster --drain-timeout 1h"));
-    let [mut busy, mut held] = [(); 2].map(|()| HttpConnection::open(pmr.address).unwrap());
+    let mut busy = HttpConnection::open(pmr.address).unwrap();
+    let mut held = HttpConnection::open(pmr.address).unwrap();
     assert!(!busy.get("/").unwrap().is_closing);
     held.send_request("/hold").unwrap();
     pmr.wait_for_log("server-out.log", "holding");
@@ -86,16 +94,16 @@ fn keep_alive_connections_are_told_to_close(args: &str) {
 
 #[test]
 fn node_tells_keep_alive_connections_to_close() {
-    keep_alive_connections_are_told_to_close("server.js");
+    check_reload_closes_keep_alive_connections("server.js");
 }
 
 #[test]
 fn node_behind_npm_tells_keep_alive_connections_to_close() {
-    keep_alive_connections_are_told_to_close("'npm start'");
+    check_reload_closes_keep_alive_connections("'npm start'");
 }
 
 #[test]
-fn an_idle_connection_is_retired() {
+fn an_idle_connection_is_closed_without_a_forced_kill() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 1 --drain-timeout 500");
     let mut idle = HttpConnection::open(pmr.address).unwrap();
@@ -106,12 +114,14 @@ fn an_idle_connection_is_retired() {
     assert_eq!(pmr.slot().last_exit()["forced"], false);
 }
 
-for_each_server!(those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it);
+for_each_server!(clients_queued_for_a_respawn_are_answered_even_if_a_reload_replaces_it);
 
-fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server: SampleServer) {
+fn clients_queued_for_a_respawn_are_answered_even_if_a_reload_replaces_it(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
     pmr.start_server(&format!("{} --cwd current --drain-timeout 1m", server.cluster_args(1)));
+
+    // The respawned worker runs the old release, and pauses before it listens.
     pmr.sh("touch old/pause && ln -sfn new current");
     pmr.slot().process.signal(Signal::SIGKILL);
     pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1);
@@ -127,9 +137,9 @@ fn those_who_wait_for_a_respawn_are_answered_though_a_reload_overtakes_it(server
     reload.succeeds();
 }
 
-for_each_server!(those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it);
+for_each_server!(clients_queued_during_a_crash_loop_are_answered_by_the_next_release);
 
-fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(server: SampleServer) {
+fn clients_queued_during_a_crash_loop_are_answered_by_the_next_release(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&format!("{} --restart-delay 1h --drain-timeout 1m", server.cluster_args(1)));
     pmr.slot().process.signal(Signal::SIGKILL);
@@ -145,13 +155,16 @@ fn those_who_wait_out_a_crash_loop_are_answered_by_the_release_that_ends_it(serv
 }
 
 #[test]
-fn those_who_wait_for_a_respawn_that_dies_are_answered_by_the_new_release() {
+fn clients_queued_for_a_respawn_that_dies_are_answered_by_the_next_release() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir old new && cp server.* web.* old && cp server.* web.* new && ln -s old current");
     pmr.start_server("server.py --cluster --cwd current --drain-timeout 1m");
+
+    // The respawned worker runs the old release, and pauses before it listens.
     pmr.sh("touch old/pause && ln -sfn new current");
     pmr.slot().process.signal(Signal::SIGKILL);
-    let respawn = pmr.wait_for_slot("it is replaced", |it| it.restarts == 1 && it.process.0 > 0);
+    let respawn =
+        pmr.wait_for_slot("it is replaced", |slot| slot.restarts == 1 && slot.process.0 > 0);
     let mut waiting = HttpConnection::open(pmr.address).unwrap();
     waiting.send_request("/").unwrap();
 
@@ -166,20 +179,23 @@ fn those_who_wait_for_a_respawn_that_dies_are_answered_by_the_new_release() {
 }
 
 #[test]
-fn a_server_that_shuts_its_listener_down_as_it_stops_costs_no_request() {
+fn no_request_is_lost_if_a_stopping_worker_shuts_down_its_listener() {
     let pmr = Sandbox::new();
     pmr.start_server("shuts-down-listener.py -i 2 --kill-timeout 1m");
     let reload = pmr.spawn("reload");
     wait_until("it has its stop signal", || pmr.folder().join("signalled").exists());
 
-    // The kernel reorders the sockets, and a daemon that is held up cannot follow.
-    let (daemon, new) = (pmr.daemon(), pmr.workers());
+    // The shutdown makes the kernel reorder the group's sockets. The daemon is paused, so it cannot
+    // update the steering to match.
+    let daemon = pmr.daemon();
+    let new_workers = pmr.workers();
     daemon.signal(Signal::SIGSTOP);
     pmr.sh("touch go");
     wait_until("it has shut down", || pmr.folder().join("shut").exists());
-    let answered = BTreeSet::from_iter((0..100).map(|_| http_get(pmr.address, "/").unwrap()));
+    let responders = BTreeSet::from_iter((0..100).map(|_| http_get(pmr.address, "/").unwrap()));
     daemon.signal(Signal::SIGCONT);
     pmr.sh("touch end");
-    assert_eq!(answered, new);
+
+    assert_eq!(responders, new_workers);
     reload.succeeds();
 }

@@ -1,15 +1,16 @@
-//! What a Node app may expect of its cluster primary, and of pm2's messages.
+//! What a Node app expects from a cluster primary, and the IPC messages that pm2 apps use.
 
 use std::collections::BTreeSet;
 use std::io::read_to_string;
 use std::net::UdpSocket;
 use std::os::unix::net::UnixStream;
 
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{
-    LoadGenerator, Process, Sandbox, WAIT_TIMEOUT, assert_contains, ipv4, responding_workers,
-    wait_for_value, wait_until,
+    LoadGenerator, Process, Sandbox, WAIT_TIMEOUT, assert_contains, ipv4, is_root_or_skip,
+    responding_workers, wait_for_value, wait_until,
 };
 
 #[test]
@@ -59,13 +60,14 @@ fn start_fails_if_the_ready_message_never_comes() {
 }
 
 #[test]
-fn shutdown_with_message_replaces_the_signal() {
+fn shutdown_with_message_sends_a_message_in_place_of_the_signal() {
     for mode in ["-x", "-i 1"] {
         let pmr = Sandbox::new();
         pmr.ok(&format!(
             "start graceful-stop.js {mode} --shutdown-with-message --settle-time 0 -- 0"
         ));
         pmr.wait_for_log("graceful-stop-out.log", "started");
+
         pmr.ok("stop graceful-stop");
         assert_eq!(
             pmr.wait_for_log("graceful-stop-out.log", "saved"),
@@ -75,7 +77,7 @@ fn shutdown_with_message_replaces_the_signal() {
 }
 
 #[test]
-fn a_declared_port_comes_as_descriptor_3_or_through_listen() {
+fn a_declared_port_is_available_as_descriptor_3_and_through_listen() {
     for script in ["socket-activated.js", "server.js"] {
         let pmr = Sandbox::new();
         pmr.start_server(&format!("{script} -i 2 --listen $LISTEN"));
@@ -86,15 +88,21 @@ fn a_declared_port_comes_as_descriptor_3_or_through_listen() {
     }
 }
 
-/// On a shared socket the kernel picks who is woken. Freezing the others leaves it no choice.
-fn assert_each_worker_answers(pmr: &Sandbox, mut ask: impl FnMut() -> String) {
-    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+/// Asserts that every worker can answer on a shared socket. `request_pid` makes one request, and
+/// returns the pid in the response.
+///
+/// The kernel chooses which worker to wake, so all the other workers are paused in each round.
+fn assert_each_worker_answers(pmr: &Sandbox, mut request_pid: impl FnMut() -> String) {
     let workers = pmr.workers();
     for &worker in &workers {
-        let others = || workers.iter().filter(|&&other| other != worker);
-        others().for_each(|other| other.signal(SIGSTOP));
-        wait_until("the worker answers", || Process(ask().parse().unwrap()) == worker);
-        others().for_each(|other| other.signal(SIGCONT));
+        let others: Vec<&Process> = workers.iter().filter(|&&other| other != worker).collect();
+        for other in &others {
+            other.signal(Signal::SIGSTOP);
+        }
+        wait_until("the worker answers", || Process(request_pid().parse().unwrap()) == worker);
+        for other in &others {
+            other.signal(Signal::SIGCONT);
+        }
     }
 }
 
@@ -117,9 +125,11 @@ fn a_cluster_shares_a_unix_socket_across_a_reload() {
     let pmr = Sandbox::new();
     pmr.start_server("shared-socket.js -i 2 -- unix");
     pmr.ok("reload");
-    // Each of these removes the socket's file before it fails.
+
+    // Each worker of the bad release removes the socket's file before it fails.
     pmr.sh("touch bad-release");
     pmr.fails("reload");
+
     assert_each_worker_answers(&pmr, || {
         let stream = UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
         stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
@@ -127,9 +137,10 @@ fn a_cluster_shares_a_unix_socket_across_a_reload() {
     });
 }
 
-/// Node 18 leaves the flag as it finds it. This stands in for it, since later versions set it.
+/// Node 18 does not set `O_NONBLOCK` on a socket that it receives. Later versions do, so a Python
+/// script takes the place of Node here.
 #[test]
-fn a_socket_comes_non_blocking() {
+fn a_socket_is_passed_to_node_in_non_blocking_mode() {
     let pmr = Sandbox::new();
     pmr.write_file("asks.py", r#"import json, os, socket
 channel = socket.socket(fileno=int(os.environ["NODE_CHANNEL_FD"]))
@@ -156,7 +167,7 @@ fn a_cluster_shares_port_0() {
 }
 
 #[test]
-fn keep_alive_ends_even_where_the_app_insists_on_it() {
+fn keep_alive_connections_close_even_if_the_app_forces_keep_alive() {
     let pmr = Sandbox::new();
     pmr.start_server("forces-keep-alive.js -i 2 --drain-timeout 1h");
     let load = LoadGenerator::start(pmr.address).with_keep_alive();
@@ -165,7 +176,7 @@ fn keep_alive_ends_even_where_the_app_insists_on_it() {
 }
 
 #[test]
-fn node_runs_below_a_worker_that_closes_its_descriptors() {
+fn node_runs_as_a_child_of_a_worker_that_closes_its_descriptors() {
     let pmr = Sandbox::new();
     pmr.sh(r#"echo 'import subprocess; subprocess.run(["node", "-p", "6 * 7"])' > parent.py"#);
     pmr.ok("start 'python3 parent.py' --name parent --no-autorestart --settle-time 1h");
@@ -174,12 +185,14 @@ fn node_runs_below_a_worker_that_closes_its_descriptors() {
 
 #[test]
 fn node_runs_in_a_worker_that_has_changed_user() {
-    if crate::harness::is_root_or_skip() {
-        let pmr = Sandbox::new();
-        let line = "'setpriv --reuid 65534 --regid 65534 --clear-groups node -p 6*7'";
-        pmr.ok(&format!("start {line} --name other --no-autorestart --settle-time 1h"));
-        pmr.wait_for_log("other-out.log", "42");
+    if !is_root_or_skip() {
+        return;
     }
+
+    let pmr = Sandbox::new();
+    let line = "'setpriv --reuid 65534 --regid 65534 --clear-groups node -p 6*7'";
+    pmr.ok(&format!("start {line} --name other --no-autorestart --settle-time 1h"));
+    pmr.wait_for_log("other-out.log", "42");
 }
 
 #[test]
@@ -188,6 +201,7 @@ fn a_server_behind_npm_gets_its_stop_signal_once() {
     pmr.sh(r#"echo '{"scripts": {"start": "exec node graceful-stop.js 300"}}' > package.json"#);
     pmr.ok("start npm --name graceful-stop --settle-time 0 -- start -s");
     pmr.wait_for_log("graceful-stop-out.log", "started");
+
     pmr.ok("stop graceful-stop");
     assert_eq!(
         pmr.wait_for_log("graceful-stop-out.log", "saved"),

@@ -1,4 +1,5 @@
-//! Sharing and steering, which must work alike for all three hand-overs.
+//! Sharing ports and steering connections, which must behave the same for all three ways of passing
+//! sockets to a worker.
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -7,29 +8,30 @@ use nix::sys::signal::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::harness::{
-    HttpConnection, LoadGenerator, Process, SampleServer, Sandbox, for_each_server, free_port,
-    http_get, in_private_network, ipv4, ipv6, is_refused, responding_workers, wait_until,
+    HttpConnection, LoadGenerator, SampleServer, Sandbox, for_each_server, free_port, http_get,
+    in_private_network, ipv4, ipv6, is_refused, responding_workers, wait_until,
 };
 
 for_each_server!(
-    several_ports_over_ipv4_and_ipv6,
+    several_ports_are_shared_over_ipv4_and_ipv6,
     connections_wait_for_the_replacement_of_the_only_worker,
     restart_refuses_no_connection,
     scaling_loses_no_request,
     sticky_keeps_a_client_on_one_worker,
-    a_port_that_another_program_holds_is_in_use,
-    a_port_that_another_app_holds_is_in_use,
+    a_port_that_another_program_holds_is_reported_as_in_use,
+    a_port_that_another_app_holds_is_reported_as_in_use,
     stop_releases_the_port,
 );
 
-fn several_ports_over_ipv4_and_ipv6(server: SampleServer) {
+fn several_ports_are_shared_over_ipv4_and_ipv6(server: SampleServer) {
     let mut pmr = Sandbox::new();
     let addresses = [pmr.address, ipv6(free_port())];
     pmr.listen_on(&addresses);
     pmr.start_server(&server.cluster_args(2));
-    let shown = serde_json::json!(addresses.map(|address| address.to_string()));
+
+    let expected = serde_json::json!(addresses.map(|address| address.to_string()));
     wait_until("both ports are listed", || {
-        pmr.slots().iter().all(|s| *s.pmr("addresses") == shown)
+        pmr.slots().iter().all(|slot| *slot.pmr("addresses") == expected)
     });
     assert_eq!(pmr.slots()[0].pmr("hand_over"), server.hand_over);
 
@@ -41,21 +43,26 @@ fn several_ports_over_ipv4_and_ipv6(server: SampleServer) {
     }
 }
 
-/// Connects while the paused replacement cannot accept, then lets it start.
+/// Opens connections while the new worker is paused before it listens. Then lets that worker
+/// continue, and asserts that it answers them all.
 fn assert_connections_queue(pmr: &Sandbox) {
-    // Far more than the 5 that Python passes to `listen`.
+    // This is far more than the backlog of 5 that Python passes to `listen`.
     let mut queued: Vec<_> = (0..40).map(|_| HttpConnection::open(pmr.address).unwrap()).collect();
-    queued.iter_mut().for_each(|connection| connection.send_request("/").unwrap());
+    for connection in &mut queued {
+        connection.send_request("/").unwrap();
+    }
+
     pmr.sh("rm pause");
-    let answered: BTreeSet<_> =
-        queued.iter_mut().map(|c| c.read_response().unwrap().process).collect();
-    assert_eq!(answered, pmr.workers());
+    let responders: BTreeSet<_> =
+        queued.iter_mut().map(|connection| connection.read_response().unwrap().process).collect();
+    assert_eq!(responders, pmr.workers());
 }
 
 fn connections_wait_for_the_replacement_of_the_only_worker(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
     let events = pmr.events();
+
     pmr.sh("touch pause");
     pmr.slot().process.signal(Signal::SIGKILL);
     events.wait_for("exited");
@@ -65,7 +72,9 @@ fn connections_wait_for_the_replacement_of_the_only_worker(server: SampleServer)
 fn restart_refuses_no_connection(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
-    let (events, load) = (pmr.events(), LoadGenerator::start(pmr.address));
+    let events = pmr.events();
+    let load = LoadGenerator::start(pmr.address);
+
     pmr.sh("touch pause");
     let restart = pmr.spawn("restart server");
     events.wait_for("exited");
@@ -74,14 +83,16 @@ fn restart_refuses_no_connection(server: SampleServer) {
     load.assert_none_refused();
 }
 
-/// Sockets leave service and return in a new order, which steering by index must follow.
+/// Sockets leave service and return in a different order. Steering selects sockets by index, so it
+/// must follow that order.
 fn scaling_loses_no_request(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(2));
     let load = LoadGenerator::start(pmr.address);
-    for (command, count) in
-        [("scale server +2", 4), ("scale server 1", 1), ("reload", 1), ("scale server 3", 3)]
-    {
+
+    let steps =
+        [("scale server +2", 4), ("scale server 1", 1), ("reload", 1), ("scale server 3", 3)];
+    for (command, count) in steps {
         pmr.ok(command);
         pmr.wait_until_serving();
         assert_eq!(responding_workers(pmr.address, count), pmr.workers(), "after {command}");
@@ -91,24 +102,30 @@ fn scaling_loses_no_request(server: SampleServer) {
 
 fn sticky_keeps_a_client_on_one_worker(server: SampleServer) {
     let mut pmr = Sandbox::new();
-    let over_ipv6 = ipv6(free_port());
-    pmr.listen_on(&[pmr.address, over_ipv6]);
+    let ipv6_address = ipv6(free_port());
+    pmr.listen_on(&[pmr.address, ipv6_address]);
     pmr.start_server(&format!("{} --sticky", server.cluster_args(3)));
     wait_until("both ports are served", || {
-        pmr.slots().iter().all(|s| s.pmr("addresses")[1].is_string())
+        pmr.slots().iter().all(|slot| slot.pmr("addresses")[1].is_string())
     });
 
-    let worker_of = |client: Ipv4Addr| {
-        let ask = |_| HttpConnection::open_from(client.into(), pmr.address)?.get("/");
-        let workers: BTreeSet<Process> = (0..6).map(ask).map(|a| a.unwrap().process).collect();
+    let mut reached = BTreeSet::new();
+    for host in 1..=40 {
+        let client = Ipv4Addr::new(127, 0, 0, host);
+        let mut workers = BTreeSet::new();
+        for _ in 0..6 {
+            let mut connection = HttpConnection::open_from(client.into(), pmr.address).unwrap();
+            workers.insert(connection.get("/").unwrap().process);
+        }
         assert_eq!(workers.len(), 1, "{client} reached {workers:?}");
-        workers
-    };
-    let reached: BTreeSet<_> = (1..=40).flat_map(|n| worker_of([127, 0, 0, n].into())).collect();
+        reached.extend(workers);
+    }
+
     assert_eq!(reached, pmr.workers(), "clients are spread over all workers");
-    responding_workers(over_ipv6, 1);
+    responding_workers(ipv6_address, 1);
 }
 
+/// Asserts that starting `server` as a new app fails because its port is in use.
 #[track_caller]
 fn assert_in_use(pmr: &Sandbox, server: SampleServer) {
     let start = format!("start {} --name late --settle-time 20s", server.cluster_args(2));
@@ -116,9 +133,9 @@ fn assert_in_use(pmr: &Sandbox, server: SampleServer) {
     assert!(stderr.contains("EADDRINUSE") || stderr.contains("already in use"), "{stderr}");
 }
 
-fn a_port_that_another_program_holds_is_in_use(server: SampleServer) {
+fn a_port_that_another_program_holds_is_reported_as_in_use(server: SampleServer) {
     let pmr = Sandbox::new();
-    // With this option the kernel would let pmr join in, and take a share of the traffic.
+    // `SO_REUSEPORT` would let pmr bind the port too, and take a share of the traffic.
     let holder = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     holder.set_reuse_address(true).unwrap();
     holder.set_reuse_port(true).unwrap();
@@ -127,12 +144,12 @@ fn a_port_that_another_program_holds_is_in_use(server: SampleServer) {
     assert_in_use(&pmr, server);
 }
 
-fn a_port_that_another_app_holds_is_in_use(server: SampleServer) {
+fn a_port_that_another_app_holds_is_reported_as_in_use(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
-    let holder = pmr.workers();
+    let first_app_workers = pmr.workers();
     assert_in_use(&pmr, server);
-    assert_eq!(responding_workers(pmr.address, 1), holder);
+    assert_eq!(responding_workers(pmr.address, 1), first_app_workers);
 }
 
 fn stop_releases_the_port(server: SampleServer) {
@@ -142,7 +159,7 @@ fn stop_releases_the_port(server: SampleServer) {
     pmr.ok("stop server");
     assert!(is_refused(pmr.address));
 
-    // The old connections are in TIME_WAIT, which must not pass for a port in use.
+    // The old connections are in `TIME_WAIT`, which pmr must not mistake for a port in use.
     pmr.start_server("server");
     assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
@@ -156,7 +173,7 @@ fn giving_up_releases_the_port() {
     wait_until("the port is released", || is_refused(pmr.address));
 }
 
-fn a_closed_listener_is_released(server: SampleServer) {
+fn check_closed_listener_is_released(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
     let worker = http_get(pmr.address, "/close").unwrap();
@@ -166,22 +183,23 @@ fn a_closed_listener_is_released(server: SampleServer) {
 
 #[test]
 fn a_listener_that_node_closes_is_released() {
-    a_closed_listener_is_released(SampleServer::NODE_CLUSTER);
+    check_closed_listener_is_released(SampleServer::NODE_CLUSTER);
 }
 
 #[test]
 fn a_listener_that_python_closes_is_released() {
-    a_closed_listener_is_released(SampleServer::INTERCEPT);
+    check_closed_listener_is_released(SampleServer::INTERCEPT);
 }
 
-fn reload_between_overlapping_addresses(server: SampleServer) {
+fn check_reload_between_overlapping_addresses(server: SampleServer) {
     let mut pmr = Sandbox::new();
     let port = pmr.address.port();
-    let everywhere = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
+    let dual_stack = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
     let ipv4_only = SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
-    pmr.listen_on(&[everywhere]);
+    pmr.listen_on(&[dual_stack]);
     pmr.start_server(&server.cluster_args(2));
-    let (old, load) = (pmr.workers(), LoadGenerator::start(ipv4(port)));
+    let old = pmr.workers();
+    let load = LoadGenerator::start(ipv4(port));
 
     // The kernel prefers the IPv4 group, so a bad release there could take all traffic.
     pmr.listen_on(&[ipv4_only]);
@@ -194,7 +212,7 @@ fn reload_between_overlapping_addresses(server: SampleServer) {
     assert_eq!(responding_workers(ipv4(port), 2), old);
 
     pmr.sh(&format!("mv good {script}"));
-    for address in [ipv4_only, everywhere] {
+    for address in [ipv4_only, dual_stack] {
         pmr.listen_on(&[address]);
         pmr.ok("reload --update-env");
         assert_eq!(responding_workers(ipv4(port), 2), pmr.workers());
@@ -205,12 +223,12 @@ fn reload_between_overlapping_addresses(server: SampleServer) {
 
 #[test]
 fn node_reloads_between_overlapping_addresses() {
-    in_private_network(|| reload_between_overlapping_addresses(SampleServer::NODE_CLUSTER));
+    in_private_network(|| check_reload_between_overlapping_addresses(SampleServer::NODE_CLUSTER));
 }
 
 #[test]
 fn python_reloads_between_overlapping_addresses() {
-    in_private_network(|| reload_between_overlapping_addresses(SampleServer::INTERCEPT));
+    in_private_network(|| check_reload_between_overlapping_addresses(SampleServer::INTERCEPT));
 }
 
 #[test]

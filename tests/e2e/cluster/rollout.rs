@@ -1,4 +1,6 @@
-//! The steps of a reload, and how commands on one app get along.
+//! The steps of a reload, and how concurrent commands on one app interact.
+
+use nix::sys::signal::Signal;
 
 use crate::harness::{
     LoadGenerator, SampleServer, Sandbox, assert_contains, for_each_server, free_port, http_get,
@@ -10,7 +12,8 @@ for_each_server!(a_new_worker_gets_no_traffic_before_the_swap);
 fn a_new_worker_gets_no_traffic_before_the_swap(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(2));
-    let (old, events) = (pmr.workers(), pmr.events());
+    let old = pmr.workers();
+    let events = pmr.events();
 
     let _reload = pmr.spawn("reload --settle-time 1h");
     events.wait_for_n("listening", 2);
@@ -23,13 +26,14 @@ fn new_workers_are_up_before_old_ones_drain_and_stop() {
     pmr.start_server("server.js -i 2");
     let events = pmr.events();
     let load = LoadGenerator::start(pmr.address).with_keep_alive();
+
     pmr.ok("reload");
     events.wait_for("rollout_finished");
 
     let steps = ["rollout_started", "listening", "swapped", "exited", "rollout_finished"];
-    let mut seen = events.sequence(&steps);
-    seen.dedup();
-    assert_eq!(seen, steps);
+    let mut observed = events.sequence(&steps);
+    observed.dedup();
+    assert_eq!(observed, steps);
     assert_eq!(events.sequence(&["draining", "stopping"])[0], "draining");
 
     pmr.ok("reload");
@@ -78,6 +82,7 @@ fn a_release_that_drops_a_port_is_rejected() {
     wait_until("both ports are served", || !is_refused(second));
     let old = pmr.workers();
 
+    // The new release listens only on the first address.
     pmr.sh(r#"sed -i '1i process.env.LISTEN = process.env.LISTEN.split(",")[0];' server.js"#);
     pmr.fails("reload --listen-timeout 1500");
     assert_eq!(responding_workers(second, 1), old);
@@ -99,7 +104,8 @@ fn a_changed_environment_may_move_the_port() {
 fn surge_caps_the_extra_workers() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 3");
-    let (old, events) = (pmr.workers(), pmr.events());
+    let old = pmr.workers();
+    let events = pmr.events();
     let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload --surge 1 --settle-time 100");
     load.assert_none_failed();
@@ -109,7 +115,8 @@ fn surge_caps_the_extra_workers() {
     assert!(responding_workers(pmr.address, 3).is_disjoint(&old));
 }
 
-/// Serves from `current`, a link to the folder `v1`, then points the link at `v2`.
+/// Starts `count` workers from `current`, which is a symlink to the folder `v1`. Then copies
+/// `script` into `v2` as the server, and points the symlink there.
 fn serve_v1_and_deploy_v2(pmr: &Sandbox, count: usize, script: &str) {
     pmr.sh("mkdir v1 v2 && cp server.js web.js v1 && ln -s v1 current");
     pmr.start_server(&format!("server.js --cwd current -i {count}"));
@@ -124,7 +131,7 @@ fn assert_served_from(pmr: &Sandbox, count: usize, release: &str) {
 }
 
 #[test]
-fn a_reload_follows_the_release_link_afresh() {
+fn a_reload_resolves_the_release_symlink_again() {
     let pmr = Sandbox::new();
     serve_v1_and_deploy_v2(&pmr, 2, "server.js");
     pmr.ok("reload");
@@ -138,7 +145,7 @@ fn a_respawn_after_a_failed_reload_runs_the_serving_release() {
     pmr.fails("reload");
 
     let events = pmr.events();
-    pmr.slot().process.signal(nix::sys::signal::Signal::SIGKILL);
+    pmr.slot().process.signal(Signal::SIGKILL);
     events.wait_for("online");
     assert_served_from(&pmr, 1, "v1");
 }
@@ -169,12 +176,13 @@ fn reloads_of_one_app_queue_up() {
 
     first.succeeds();
     events.wait_for_n("rollout_finished", 2);
-    let ends = ["rollout_started", "rollout_finished"];
-    assert_eq!(events.sequence(&ends), ends.repeat(2));
+    let boundaries = ["rollout_started", "rollout_finished"];
+    assert_eq!(events.sequence(&boundaries), boundaries.repeat(2));
     assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
 }
 
-fn cut_into_a_reload(pmr: &Sandbox, command: &str) {
+/// Runs `command` during a reload. The reload must fail, and leave no worker and no open port.
+fn check_command_interrupts_reload(pmr: &Sandbox, command: &str) {
     pmr.start_server("server.js -i 2 --listen-timeout 1h");
     let events = pmr.events();
     pmr.sh("touch pause");
@@ -189,21 +197,21 @@ fn cut_into_a_reload(pmr: &Sandbox, command: &str) {
 }
 
 #[test]
-fn stop_cuts_into_a_reload() {
+fn stop_interrupts_a_reload() {
     let pmr = Sandbox::new();
-    cut_into_a_reload(&pmr, "stop server");
+    check_command_interrupts_reload(&pmr, "stop server");
     assert!(pmr.slots().iter().all(|slot| slot.status == "stopped"));
 }
 
 #[test]
-fn delete_cuts_into_a_reload() {
+fn delete_interrupts_a_reload() {
     let pmr = Sandbox::new();
-    cut_into_a_reload(&pmr, "delete server");
+    check_command_interrupts_reload(&pmr, "delete server");
     assert!(pmr.slots().is_empty());
 }
 
 #[test]
-fn a_slow_reload_holds_up_no_other_app() {
+fn a_slow_reload_delays_no_other_app() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 1 --listen-timeout 1h");
     let events = pmr.events();
@@ -229,11 +237,12 @@ fn restart_stops_the_old_workers_first() {
 }
 
 #[test]
-fn reloading_a_fork_mode_app_restarts_it_and_names_the_better_way() {
+fn reloading_a_fork_mode_app_restarts_it_and_suggests_cluster_mode() {
     let pmr = Sandbox::new();
     pmr.ok("start server.js");
     pmr.wait_for_log("server-out.log", "listening");
-    let (old, events) = (pmr.slot().process, pmr.events());
+    let old = pmr.slot().process;
+    let events = pmr.events();
 
     assert_contains(&pmr.ok("reload").stderr, "cluster");
     events.wait_for("launched");

@@ -1,13 +1,15 @@
-//! The main promise: any server runs as a cluster, and reloads without losing a request.
+//! The main guarantee: any server runs as a cluster, and reloads without losing a request.
 
 use crate::harness::{
     LoadGenerator, SampleServer, Sandbox, assert_contains, for_each_server, responding_workers,
 };
 
-fn five_reloads(pmr: &Sandbox, args: &str, load: fn(&Sandbox) -> LoadGenerator) {
+/// Reloads a cluster of four workers five times under load. No request may fail.
+fn check_five_reloads(pmr: &Sandbox, args: &str, start_load: fn(&Sandbox) -> LoadGenerator) {
     pmr.start_server(&format!("{args} -i 4"));
     let mut serving = responding_workers(pmr.address, 4);
-    let load = load(pmr);
+    let load = start_load(pmr);
+
     for _ in 0..5 {
         pmr.ok("reload");
         assert!(serving.iter().all(|old| old.is_gone()), "one of {serving:?} is left");
@@ -16,31 +18,32 @@ fn five_reloads(pmr: &Sandbox, args: &str, load: fn(&Sandbox) -> LoadGenerator) 
     load.assert_none_failed();
 }
 
-fn new_connections(pmr: &Sandbox) -> LoadGenerator {
+fn start_plain_load(pmr: &Sandbox) -> LoadGenerator {
     LoadGenerator::start(pmr.address)
 }
 
-fn keep_alive_too(pmr: &Sandbox) -> LoadGenerator {
+fn start_keep_alive_load(pmr: &Sandbox) -> LoadGenerator {
     LoadGenerator::start(pmr.address).with_keep_alive()
 }
 
-fn node(pmr: Sandbox) {
-    five_reloads(&pmr, "server.js", keep_alive_too);
+fn node_reloads_without_a_failed_request(pmr: Sandbox) {
+    check_five_reloads(&pmr, "server.js", start_keep_alive_load);
 }
 
-fn npm_start(pmr: Sandbox) {
-    five_reloads(&pmr, "'npm start'", keep_alive_too);
+fn npm_start_reloads_without_a_failed_request(pmr: Sandbox) {
+    check_five_reloads(&pmr, "'npm start'", start_keep_alive_load);
 }
 
-fn python(pmr: Sandbox) {
-    five_reloads(&pmr, "server.py", new_connections);
+fn python_reloads_without_a_failed_request(pmr: Sandbox) {
+    check_five_reloads(&pmr, "server.py", start_plain_load);
 }
 
-fn compiled(pmr: Sandbox) {
+fn a_compiled_server_reloads_without_a_failed_request(pmr: Sandbox) {
     pmr.compile("server");
-    five_reloads(&pmr, "./server", new_connections);
+    check_five_reloads(&pmr, "./server", start_plain_load);
 }
 
+/// Turns each named `fn(Sandbox)` into two tests, one as an ordinary user and one as root.
 macro_rules! for_each_user {
     ($($test:ident),+) => {$(
         mod $test {
@@ -61,11 +64,18 @@ macro_rules! for_each_user {
     )+};
 }
 
-for_each_user!(node, npm_start, python, compiled);
+for_each_user!(
+    node_reloads_without_a_failed_request,
+    npm_start_reloads_without_a_failed_request,
+    python_reloads_without_a_failed_request,
+    a_compiled_server_reloads_without_a_failed_request
+);
 
 #[test]
-fn the_stock_python_file_server() {
+fn the_stock_python_file_server_reloads_without_a_failed_request() {
     let pmr = Sandbox::unprivileged();
+
+    // The load generator requests `/` and `/slow`, and expects a number in each response.
     pmr.sh("echo 1 | tee index.html slow");
     pmr.start_server("python3 -i 4 -- -m http.server --bind 127.0.0.1 $PORT");
     let load = LoadGenerator::start(pmr.address);
@@ -73,25 +83,32 @@ fn the_stock_python_file_server() {
     load.assert_none_failed();
 }
 
-for_each_server!(code_that_throws, code_that_never_listens, code_that_dies_after_listening);
+for_each_server!(
+    a_release_that_throws_is_rejected,
+    a_release_that_never_listens_is_rejected,
+    a_release_that_dies_after_listening_is_rejected
+);
 
-fn code_that_throws(server: SampleServer) {
-    is_rejected(server, "throws", "");
+fn a_release_that_throws_is_rejected(server: SampleServer) {
+    check_release_is_rejected(server, "throws", "");
 }
 
-fn code_that_never_listens(server: SampleServer) {
-    is_rejected(server, "never-listens", "--listen-timeout 2s");
+fn a_release_that_never_listens_is_rejected(server: SampleServer) {
+    check_release_is_rejected(server, "never-listens", "--listen-timeout 2s");
 }
 
-fn code_that_dies_after_listening(server: SampleServer) {
-    // The failure ends the wait. With the default, a starved worker might outlive it.
-    is_rejected(server, "dies-after-listening", "--settle-time 20s");
+fn a_release_that_dies_after_listening_is_rejected(server: SampleServer) {
+    // On a busy machine, the default settle time could end before the worker dies. The long settle
+    // time costs nothing, because the worker's exit ends the wait.
+    check_release_is_rejected(server, "dies-after-listening", "--settle-time 20s");
 }
 
-fn is_rejected(server: SampleServer, release: &str, flags: &str) {
+/// Reloads to `release`, a script in `tests/apps/broken`. The old workers must keep serving.
+fn check_release_is_rejected(server: SampleServer, release: &str, flags: &str) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(2));
-    let (workers, processes) = (pmr.workers(), pmr.processes());
+    let workers = pmr.workers();
+    let processes = pmr.processes();
     let load = LoadGenerator::start(pmr.address);
 
     pmr.sh(&format!("cp broken/{release}.{0} server.{0}", server.extension));

@@ -1,4 +1,4 @@
-//! The daemon's life, its home and its control socket.
+//! Starting and stopping the daemon, its home, and its control socket.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -21,7 +21,7 @@ fn connect(pmr: &Sandbox) -> UnixStream {
     stream
 }
 
-fn ping(protocol: u32) -> Value {
+fn ping_request(protocol: u32) -> Value {
     json!({ "protocol": protocol, "request": "ping" })
 }
 
@@ -52,7 +52,7 @@ fn the_daemon_is_detached_from_its_caller() {
 }
 
 #[test]
-fn the_home_is_private_and_by_default_in_the_users_own() {
+fn the_home_is_private_and_defaults_to_dot_pmr_in_the_users_home() {
     let pmr = Sandbox::new();
     pmr.sh("unset PMR_HOME; umask 0; pmr start idle.sh --settle-time 0");
     let home = pmr.home().with_file_name(".pmr");
@@ -63,7 +63,7 @@ fn the_home_is_private_and_by_default_in_the_users_own() {
 }
 
 #[test]
-fn the_home_may_be_deeper_than_a_socket_address_is_long() {
+fn the_homes_path_may_be_longer_than_a_socket_address() {
     let mut pmr = Sandbox::new();
     pmr.set_env("PMR_HOME", pmr.home().join("deep".repeat(40)));
     pmr.ok("start idle.sh --settle-time 0");
@@ -71,12 +71,16 @@ fn the_home_may_be_deeper_than_a_socket_address_is_long() {
 }
 
 #[test]
-fn twenty_commands_at_once_make_one_daemon() {
+fn twenty_concurrent_commands_start_one_daemon() {
     let pmr = Sandbox::new();
-    let start = |n| pmr.spawn(&format!("start idle.sh --name app{n} --settle-time 0"));
-    for start in (0..20).map(start).collect::<Vec<_>>() {
-        start.succeeds();
+    let mut commands = Vec::new();
+    for n in 0..20 {
+        commands.push(pmr.spawn(&format!("start idle.sh --name app{n} --settle-time 0")));
     }
+    for command in commands {
+        command.succeeds();
+    }
+
     let workers = pmr.workers();
     assert_eq!(workers.len(), 20);
     assert!(workers.iter().all(|worker| worker.parent() == Some(pmr.daemon())));
@@ -84,7 +88,7 @@ fn twenty_commands_at_once_make_one_daemon() {
 }
 
 #[test]
-fn a_second_daemon_gives_way() {
+fn a_second_daemon_refuses_to_start() {
     let pmr = Sandbox::new().with_daemon();
     let first = pmr.daemon();
     assert_contains(&pmr.fails("daemon").stderr, "already");
@@ -112,7 +116,7 @@ fn start_works_straight_after_kill() {
 }
 
 #[test]
-fn the_files_of_a_dead_daemon_are_no_obstacle() {
+fn the_files_of_a_dead_daemon_do_not_prevent_a_new_daemon() {
     let pmr = Sandbox::new().with_daemon();
     let dead = pmr.daemon();
     pmr.kill_daemon_and_keeper();
@@ -133,13 +137,10 @@ fn a_newer_command_is_told_to_update_the_daemon() {
         (VERSION, "dance", "`pmr update`"),
     ] {
         let mut stream = connect(&pmr);
-        stream
-            .write_all(
-                format!("{}\n", json!({ "protocol": protocol, "request": request })).as_bytes(),
-            )
-            .unwrap();
-        let answer = BufReader::new(stream).lines().next().unwrap().unwrap();
-        assert_contains(&answer, expected);
+        let line = format!("{}\n", json!({ "protocol": protocol, "request": request }));
+        stream.write_all(line.as_bytes()).unwrap();
+        let response = BufReader::new(stream).lines().next().unwrap().unwrap();
+        assert_contains(&response, expected);
     }
 }
 
@@ -148,9 +149,11 @@ fn another_user_is_refused_even_if_the_files_let_them_in() {
     if !is_root_or_skip() {
         return;
     }
+
     let pmr = Sandbox::new().with_daemon();
     pmr.sh("chmod 711 $PMR_HOME && chmod 666 $PMR_HOME/pmr.sock");
-    let answer = pmr.sh(&format!("python3 request-as-user.py {NOBODY} '{}'", ping(VERSION))).json();
+    let answer =
+        pmr.sh(&format!("python3 request-as-user.py {NOBODY} '{}'", ping_request(VERSION))).json();
     assert!(answer["refused"].is_object(), "{answer}");
 }
 
@@ -158,14 +161,15 @@ fn another_user_is_refused_even_if_the_files_let_them_in() {
 fn clients_that_stall_or_send_garbage_harm_nothing() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
-    let (daemon, worker) = (pmr.daemon(), pmr.slot().process);
+    let daemon = pmr.daemon();
+    let worker = pmr.slot().process;
 
     let mut stalled: Vec<_> = (0..20).map(|_| connect(&pmr)).collect();
     stalled[0].write_all(br#"{"protocol":"#).unwrap();
     let unknown = format!("{}\n", json!({ "protocol": VERSION, "request": "dance" }));
-    let endless = vec![b'['; MAX_REQUEST_BYTES + 1];
-    for garbage in [b"", &b"\n"[..], b"\xff\x00\xfe\n", b"[]\n", unknown.as_bytes(), &endless] {
-        // The daemon may hang up before it has heard everything.
+    let oversized = vec![b'['; MAX_REQUEST_BYTES + 1];
+    for garbage in [b"", &b"\n"[..], b"\xff\x00\xfe\n", b"[]\n", unknown.as_bytes(), &oversized] {
+        // The daemon may close the connection before it has read everything.
         let _ = connect(&pmr).write_all(garbage);
     }
 
@@ -176,10 +180,11 @@ fn clients_that_stall_or_send_garbage_harm_nothing() {
 }
 
 #[test]
-fn a_reload_carries_on_when_its_client_dies() {
+fn a_reload_continues_when_its_client_dies() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 2");
-    let (old, events) = (pmr.workers(), pmr.events());
+    let old = pmr.workers();
+    let events = pmr.events();
     pmr.sh("touch pause");
     let reload = pmr.spawn("reload");
     events.wait_for("launched");
@@ -194,15 +199,19 @@ fn a_reload_carries_on_when_its_client_dies() {
 fn the_daemon_leaks_no_descriptors() {
     let pmr = Sandbox::new().with_daemon();
     pmr.compile("server");
-    let cycle = || {
+    let start_reload_delete = || {
         pmr.start_server("./server -i 3 --settle-time 50");
         pmr.ok("reload");
         pmr.ok("delete all");
     };
-    // Some are opened on first use and kept.
-    cycle();
-    let open = || pmr.daemon().open_fds().len();
-    let before = open();
-    (0..3).for_each(|_| cycle());
-    wait_until("it holds no more than before", || open() <= before);
+
+    // The first cycle is not counted, because some descriptors are opened on first use and kept.
+    start_reload_delete();
+    let fd_count = || pmr.daemon().open_fds().len();
+    let before = fd_count();
+
+    for _ in 0..3 {
+        start_reload_delete();
+    }
+    wait_until("it holds no more than before", || fd_count() <= before);
 }

@@ -4,7 +4,7 @@ use crate::harness::{
     LoadGenerator, Sandbox, assert_contains, http_get, responding_workers, wait_until,
 };
 
-/// Starts something that is to come up as `name` and print `text`.
+/// Runs `pmr start ARGS`, and waits until the app `name` has printed `text`.
 #[track_caller]
 fn assert_runs(pmr: &Sandbox, args: &str, name: &str, text: &str) {
     pmr.ok(&format!("start --no-autorestart --settle-time 0 {args}"));
@@ -12,7 +12,7 @@ fn assert_runs(pmr: &Sandbox, args: &str, name: &str, text: &str) {
 }
 
 #[test]
-fn the_interpreter_goes_by_shebang_then_by_extension() {
+fn the_interpreter_is_chosen_by_shebang_and_then_by_extension() {
     let pmr = Sandbox::new();
     pmr.sh(r#"echo 'print("python", 1 + 1)' > plain.py
         echo 'echo shell $((1 + 1))' > bare.sh
@@ -23,7 +23,7 @@ fn the_interpreter_goes_by_shebang_then_by_extension() {
 }
 
 #[test]
-fn a_program_on_the_path_gets_its_arguments_as_they_are() {
+fn a_program_on_the_path_gets_its_arguments_unchanged() {
     assert_runs(&Sandbox::new(), r"printf -- '<%s>\n' 'a $b; c'", "printf", "<a $b; c>");
 }
 
@@ -38,7 +38,7 @@ fn the_js_extension_may_be_left_out() {
 }
 
 #[test]
-fn a_folder_runs_as_its_package_says() {
+fn a_folder_runs_as_its_package_json_specifies() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir site && cp package.json server.js web.js site");
     pmr.start_server("site -i 2");
@@ -58,7 +58,7 @@ fn a_known_name_starts_again_with_its_settings() {
 }
 
 #[test]
-fn sharing_reaches_the_server_behind_npm() {
+fn servers_started_by_npm_share_the_port() {
     let pmr = Sandbox::new();
     pmr.start_server("npm -i 2 -- start");
     assert!(
@@ -68,7 +68,7 @@ fn sharing_reaches_the_server_behind_npm() {
 }
 
 #[test]
-fn sharing_reaches_ten_servers_behind_a_shell() {
+fn ten_servers_started_by_shells_share_the_port() {
     let pmr = Sandbox::new();
     pmr.compile("server");
     pmr.start_server("'./server; exit' -i 10");
@@ -89,17 +89,17 @@ fn an_executable_with_no_interpreter_is_run_directly() {
 #[test]
 fn changing_the_runtime_is_an_ordinary_reload() {
     let pmr = Sandbox::new();
-    let runs_on_other = || {
+    let uses_other_runtime = || {
         let workers = responding_workers(pmr.address, 2).into_iter();
         workers.map(|worker| worker.env().contains_key("RUNTIME")).collect::<Vec<_>>()
     };
     pmr.start_server("server.js -i 2 --interpreter ./other-runtime.sh");
-    assert_eq!(runs_on_other(), [true, true]);
+    assert_eq!(uses_other_runtime(), [true, true]);
 
     let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload --interpreter node");
     load.assert_none_failed();
-    assert_eq!(runs_on_other(), [false, false]);
+    assert_eq!(uses_other_runtime(), [false, false]);
 }
 
 #[test]
@@ -118,8 +118,10 @@ fn start_returns_when_a_worker_that_does_not_listen_has_settled() {
     let events = pmr.events();
     pmr.ok("start idle.sh");
     assert_eq!(pmr.slot().status, "online");
-    let [launched, online] =
-        ["launched", "online"].map(|e| events.wait_for(e)["time"].as_u64().unwrap());
+
+    let time_of = |kind| events.wait_for(kind)["time"].as_u64().unwrap();
+    let launched = time_of("launched");
+    let online = time_of("online");
     assert!(online - launched >= 450, "online after only {} ms", online - launched);
 }
 
@@ -143,7 +145,7 @@ fn a_failed_start_shows_the_output_and_keeps_retrying() {
 }
 
 #[test]
-fn what_cannot_be_launched_is_explained_and_not_listed() {
+fn an_app_that_cannot_be_launched_is_explained_and_not_listed() {
     let pmr = Sandbox::new();
     for (args, cause, next_step) in [
         ("missing.js", "missing.js", "--cwd"),

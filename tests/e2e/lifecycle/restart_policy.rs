@@ -1,19 +1,21 @@
-//! When a worker that ends is replaced, and what pmr says about it.
+//! When pmr restarts a worker that has exited, and what it reports about the exit.
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::harness::{Sandbox, assert_contains, http_get, wait_until};
 
+/// Returns the delay of each `backoff` event, in milliseconds.
 fn delays(backoffs: Vec<Value>) -> Vec<u64> {
     backoffs.iter().map(|event| event["delay"].as_u64().unwrap()).collect()
 }
 
 #[test]
-fn a_worker_that_dies_is_replaced_at_once_and_alone() {
+fn a_worker_that_dies_is_replaced_at_once_and_the_others_keep_running() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh -i 2 --settle-time 0");
-    let (before, events) = (pmr.slots(), pmr.events());
+    let before = pmr.slots();
+    let events = pmr.events();
     before[1].process.signal(Signal::SIGKILL);
     events.wait_for("online");
     assert_eq!(events.sequence(&["exited", "backoff", "launched"]), ["exited", "launched"]);
@@ -28,20 +30,21 @@ fn a_worker_that_dies_is_replaced_at_once_and_alone() {
 }
 
 #[test]
-fn quick_deaths_back_off() {
+fn repeated_quick_exits_increase_the_restart_delay() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait -- 1");
     assert_eq!(delays(events.wait_for_n("backoff", 3)), [100, 150, 225]);
 
     let time = |event: &Value| event["time"].as_u64().unwrap();
-    let waited =
-        time(&events.wait_for_n("launched", 5)[4]) - time(&events.wait_for_n("backoff", 3)[2]);
+    let fifth_launch = time(&events.wait_for_n("launched", 5)[4]);
+    let third_backoff = time(&events.wait_for_n("backoff", 3)[2]);
+    let waited = fifth_launch - third_backoff;
     assert!(waited >= 200, "launched after only {waited} ms");
 }
 
 #[test]
-fn dying_seconds_after_each_start_is_a_visible_crash_loop() {
+fn exiting_seconds_after_each_start_is_reported_as_a_crash_loop() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait -- 1 2");
@@ -50,7 +53,7 @@ fn dying_seconds_after_each_start_is_a_visible_crash_loop() {
 }
 
 #[test]
-fn the_backoff_starts_where_asked_and_ends_at_15_seconds() {
+fn the_backoff_starts_at_the_given_delay_and_is_capped_at_15_seconds() {
     let pmr = Sandbox::new().with_daemon();
     let events = pmr.events();
     pmr.ok("start exits.sh --no-wait --exp-backoff-restart-delay 10100 -- 1");
@@ -64,6 +67,7 @@ fn a_run_of_min_uptime_resets_the_backoff() {
     let app = "'test -e healthy && rm healthy && sleep 1.2; exit 1'";
     pmr.ok(&format!("start {app} --min-uptime 1s --no-wait"));
     events.wait_for_n("backoff", 2);
+
     pmr.sh("touch healthy");
     wait_until("the delay is back at its shortest", || {
         events.all().iter().filter(|event| event["delay"] == 100).count() == 2
@@ -91,7 +95,7 @@ fn stop_cancels_a_waiting_restart() {
 fn pmr_never_gives_up_by_default() {
     let pmr = Sandbox::new();
     pmr.ok("start exits.sh --no-wait --restart-delay 1 -- 1");
-    // pm2 gives up after 16.
+    // pm2 would give up after 16 restarts.
     let slot = pmr.wait_for_slot("it was restarted 40 times", |slot| slot.restarts >= 40);
     assert!(slot.pmr("exits").as_array().unwrap().len() < 40, "the history is bounded");
 }
@@ -104,6 +108,7 @@ fn an_app_recovers_when_its_missing_module_is_back() {
         "dependency.js",
     );
     pmr.wait_for_slot("it has failed several times", |slot| slot.restarts >= 3);
+
     pmr.sh("touch dependency.js");
     assert_eq!(pmr.wait_for_status("online").process, http_get(pmr.address, "/").unwrap());
 }
@@ -158,10 +163,8 @@ fn a_worker_that_throws_before_it_is_ready_is_never_online() {
     events.wait_for_n("exited", 2);
     assert!(events.sequence(&["online"]).is_empty());
     let slot = pmr.slot();
-    assert_eq!(
-        (&slot.last_exit()["code"], &slot.last_exit()["reason"]),
-        (&1.into(), &"crash".into())
-    );
+    let exit = slot.last_exit();
+    assert_eq!((&exit["code"], &exit["reason"]), (&1.into(), &"crash".into()));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Signals, deadlines, and leaving no descendant behind.
+//! Stopping workers: signals, timeouts, and ending every descendant.
 
 use nix::sys::signal::Signal;
 
@@ -25,7 +25,7 @@ fn assert_gone(processes: &[Process]) {
 #[test]
 fn a_handler_gets_sigint_and_time_to_save() {
     let pmr = Sandbox::new();
-    // Longer than the 1.6 s that pm2 allows.
+    // The app takes 2 s to save, which is longer than the 1.6 s that pm2 allows.
     pmr.ok("start graceful-stop.js --settle-time 0 -- 2000");
     pmr.wait_for_log("graceful-stop-out.log", "started");
     pmr.ok("stop graceful-stop");
@@ -48,17 +48,19 @@ fn the_kill_signal_can_be_chosen() {
 }
 
 #[test]
-fn a_forced_kill_goes_on_record() {
+fn a_forced_kill_is_recorded() {
     let pmr = Sandbox::new();
     pmr.ok("start ignores-signals.sh --kill-timeout 400 --settle-time 0");
     pmr.wait_for_log("ignores-signals-out.log", "started");
-    let (worker, events) = (pmr.slot().process, pmr.events());
+    let worker = pmr.slot().process;
+    let events = pmr.events();
     pmr.ok("stop ignores-signals");
     assert_gone(&[worker]);
 
-    let [asked, killed] =
-        ["stopping", "forced_kill"].map(|e| events.wait_for(e)["time"].as_u64().unwrap());
-    assert!(killed - asked >= 350, "killed after only {} ms", killed - asked);
+    let time_of = |kind| events.wait_for(kind)["time"].as_u64().unwrap();
+    let signalled = time_of("stopping");
+    let killed = time_of("forced_kill");
+    assert!(killed - signalled >= 350, "killed after only {} ms", killed - signalled);
     assert_eq!(pmr.slot().last_exit()["forced"], true);
     assert_contains(&pmr.ok("describe ignores-signals").stdout, "SIGKILL");
 }
@@ -67,10 +69,11 @@ fn a_forced_kill_goes_on_record() {
 fn stop_ends_every_descendant_of_that_app_and_of_no_other() {
     for mode in ["-x", "--cluster"] {
         let pmr = Sandbox::unprivileged();
-        let (doomed, spared) = (start_tree(&pmr, "doomed", mode), start_tree(&pmr, "spared", mode));
+        let stopped_tree = start_tree(&pmr, "doomed", mode);
+        let other_tree = start_tree(&pmr, "spared", mode);
         pmr.ok("stop doomed");
-        assert_gone(&doomed);
-        assert!(spared.iter().all(|process| process.is_alive()));
+        assert_gone(&stopped_tree);
+        assert!(other_tree.iter().all(|process| process.is_alive()));
     }
 }
 
@@ -95,7 +98,7 @@ fn after_a_crash_the_tree_is_gone_before_the_replacement_starts() {
 }
 
 #[test]
-fn no_treekill_spares_the_descendants_and_reaps_them_later() {
+fn no_treekill_leaves_the_descendants_running_and_reaps_them_later() {
     let pmr = Sandbox::new();
     let descendants = start_tree(&pmr, "tree", "--no-treekill");
     let main = pmr.slot().process;
@@ -103,7 +106,9 @@ fn no_treekill_spares_the_descendants_and_reaps_them_later() {
     assert_gone(&[main]);
     assert!(descendants.iter().all(|process| process.is_alive()));
 
-    descendants.iter().for_each(|process| process.signal(Signal::SIGKILL));
+    for process in &descendants {
+        process.signal(Signal::SIGKILL);
+    }
     wait_until("no zombie is left", || descendants.iter().all(|process| process.is_gone()));
 }
 

@@ -1,16 +1,17 @@
-//! How many workers there are, in which mode, and what each starts with.
+//! The number of workers, their mode, and the environment that each worker starts with.
 
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
 use crate::harness::{Process, Sandbox, Slot, responding_workers, wait_until};
 
-fn count_of(pmr: &Sandbox, name: &str) -> usize {
+fn slot_count(pmr: &Sandbox, name: &str) -> usize {
     pmr.slots().iter().filter(|slot| slot.name == name).count()
 }
 
-/// Waits until `sleep` itself runs, past the loader and any shell, which open files of their own.
-fn asleep(slot: &Slot) -> Process {
+/// Waits until the slot's worker is blocked in `sleep`, and returns the worker. Until then, the
+/// shell or the dynamic loader may have files of its own open.
+fn sleeping_worker(slot: &Slot) -> Process {
     let worker = slot.process;
     wait_until("the worker sleeps", || {
         worker.status("Name").unwrap() == "sleep"
@@ -20,13 +21,13 @@ fn asleep(slot: &Slot) -> Process {
 }
 
 #[test]
-fn instances_count_from_the_cpus() {
+fn max_zero_and_negative_instances_are_relative_to_the_cpu_count() {
     let pmr = Sandbox::new();
-    // This respects the cgroup's quota too.
+    // `available_parallelism` respects the cgroup's CPU quota, as pmr does.
     let cpus = std::thread::available_parallelism().unwrap().get();
     for (instances, count) in [("3", 3), ("max", cpus), ("0", cpus), ("-1", 1.max(cpus - 1))] {
         pmr.ok(&format!("start idle.sh --name n{instances} -i {instances} --settle-time 0"));
-        assert_eq!(count_of(&pmr, &format!("n{instances}")), count, "-i {instances}");
+        assert_eq!(slot_count(&pmr, &format!("n{instances}")), count, "-i {instances}");
     }
 }
 
@@ -58,17 +59,17 @@ fn the_mode_follows_from_the_instances_unless_it_is_forced() {
 }
 
 #[test]
-fn a_worker_has_the_surroundings_of_the_caller_and_none_of_the_daemon() {
+fn a_worker_inherits_from_the_caller_and_not_from_the_daemon() {
     let pmr = Sandbox::new().with_daemon_command(
         "trap '' HUP INT USR1; ulimit -S -n 900; umask 077; export OF_DAEMON=1
         exec pmr daemon 7</dev/null",
     );
     for (name, mode) in [("fork", "-x"), ("cluster", "--cluster")] {
-        let limits = pmr.sh(&format!(
+        let caller_limits = pmr.sh(&format!(
             "trap '' TERM; ulimit -S -n 321; umask 027; export OF_CALLER=1; cat /proc/self/limits
             pmr start sleep --name {name} {mode} --settle-time 0 -- 600 8</dev/null >/dev/null"
         ));
-        let worker = asleep(pmr.slots().last().unwrap());
+        let worker = sleeping_worker(pmr.slots().last().unwrap());
 
         let env = worker.env();
         assert!(env.contains_key("OF_CALLER") && !env.contains_key("OF_DAEMON"), "{env:?}");
@@ -77,11 +78,12 @@ fn a_worker_has_the_surroundings_of_the_caller_and_none_of_the_daemon() {
         for mask in ["SigIgn", "SigBlk"] {
             assert_eq!(worker.status(mask).unwrap(), "0000000000000000", "{mask} in {name} mode");
         }
-        // The daemon marks process trees with the one limit that Linux ignores.
-        let enforced = |table: &str| -> Vec<String> {
+
+        // The daemon marks process trees with the limit on file locks, which Linux ignores.
+        let enforced_limits = |table: &str| -> Vec<String> {
             table.lines().filter(|row| !row.contains("file locks")).map(String::from).collect()
         };
-        assert_eq!(enforced(&worker.read("limits")), enforced(&limits.stdout));
+        assert_eq!(enforced_limits(&worker.read("limits")), enforced_limits(&caller_limits.stdout));
     }
 }
 
@@ -91,7 +93,7 @@ fn a_worker_knows_its_name_id_and_instance() {
     pmr.ok("start idle.sh --name first --settle-time 0");
     pmr.ok("start idle.sh --name second -i 2 --settle-time 0");
     let identity = |slot| {
-        let env = asleep(slot).env();
+        let env = sleeping_worker(slot).env();
         ["name", "pm_id", "NODE_APP_INSTANCE"].map(|variable| env[variable].clone())
     };
     let slots = pmr.slots();
@@ -102,12 +104,15 @@ fn a_worker_knows_its_name_id_and_instance() {
 #[test]
 fn the_environment_changes_only_with_update_env() {
     let pmr = Sandbox::new();
-    let colour = || asleep(&pmr.slot()).env().remove("COLOUR");
+    let colour = || sleeping_worker(&pmr.slot()).env().remove("COLOUR");
     pmr.sh("COLOUR=red pmr start idle.sh --settle-time 0");
+
     pmr.sh("COLOUR=green pmr restart idle");
     assert_eq!(colour().unwrap(), "red");
+
     pmr.sh("COLOUR=green pmr restart idle --update-env");
     assert_eq!(colour().unwrap(), "green");
+
     pmr.ok("restart idle --update-env");
     assert_eq!(colour(), None);
 }
@@ -121,7 +126,7 @@ fn scaling_adds_and_removes_the_highest_instances() {
         pmr.ok(&format!("scale idle {size}"));
         let slots = pmr.slots();
         let instances: Vec<_> =
-            slots.iter().map(|s| s.pm2_env("NODE_APP_INSTANCE").clone()).collect();
+            slots.iter().map(|slot| slot.pm2_env("NODE_APP_INSTANCE").clone()).collect();
         assert_eq!(instances, (0..count).collect::<Vec<u64>>(), "after scale {size}");
         assert_eq!(slots[0].process, first);
         assert_eq!(

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use super::sabotaged;
+use super::sandbox_with_fault_injection;
 use crate::harness::{
     LoadGenerator, Process, SampleServer, Sandbox, assert_contains, assert_same_bytes,
     for_each_server, http_get, is_refused, numbered_lines, responding_workers, wait_until,
@@ -10,17 +10,19 @@ use crate::harness::{
 
 for_each_server!(
     workers_keep_their_pids_and_their_clients,
-    a_worker_that_died_meanwhile_is_replaced_with_its_true_status,
-    a_reload_under_way_finishes_and_its_client_hears_of_it,
-    a_bad_release_under_way_is_still_rejected,
+    a_worker_that_dies_between_daemons_is_replaced_and_its_exit_status_is_kept,
+    a_reload_in_progress_finishes_and_its_client_gets_the_result,
+    a_reload_in_progress_still_rejects_a_bad_release,
 );
 
 fn workers_keep_their_pids_and_their_clients(server: SampleServer) {
     let pmr = Sandbox::unprivileged();
     pmr.start_server(&server.cluster_args(2));
     pmr.ok("reload");
-    let (workers, slots) = (pmr.workers(), pmr.slots());
+    let workers = pmr.workers();
+    let slots = pmr.slots();
     let load = LoadGenerator::start(pmr.address);
+
     pmr.kill_daemon();
     pmr.kill_daemon();
 
@@ -30,36 +32,48 @@ fn workers_keep_their_pids_and_their_clients(server: SampleServer) {
         assert_eq!(after.pmr("exits"), before.pmr("exits"));
     }
     assert_eq!(responding_workers(pmr.address, 2), workers);
+
     pmr.ok("reload");
     assert!(workers.iter().all(|worker| worker.is_gone()));
     load.assert_none_failed();
+
     pmr.ok("delete all");
     assert!(is_refused(pmr.address));
 }
 
-fn a_worker_that_died_meanwhile_is_replaced_with_its_true_status(server: SampleServer) {
+fn a_worker_that_dies_between_daemons_is_replaced_and_its_exit_status_is_kept(
+    server: SampleServer,
+) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
-    let (worker, mut client) = (pmr.slot().process, None);
+    let worker = pmr.slot().process;
+    let mut client = None;
+
     pmr.while_daemon_is_down(|| {
         worker.signal(Signal::SIGVTALRM);
         wait_until("it is dead", || !worker.is_alive());
         let address = pmr.address;
         client = Some(std::thread::spawn(move || http_get(address, "/")));
     });
-    let answerer = client.unwrap().join().unwrap().unwrap();
-    let slot = pmr.wait_for_slot("it is replaced", |slot| slot.process == answerer);
+
+    let responder = client.unwrap().join().unwrap().unwrap();
+    let slot = pmr.wait_for_slot("it is replaced", |slot| slot.process == responder);
     assert_eq!((slot.restarts, &slot.last_exit()["signal"]), (1, &"SIGVTALRM".into()));
 }
 
-fn a_reload_under_way_finishes_and_its_client_hears_of_it(server: SampleServer) {
+fn a_reload_in_progress_finishes_and_its_client_gets_the_result(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(2));
-    let (old, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
+    let old = pmr.workers();
+    let events = pmr.events();
+    let load = LoadGenerator::start(pmr.address);
+
     pmr.sh("touch pause");
     let reload = pmr.spawn("reload");
     events.wait_for_n("launched", 2);
-    pmr.while_daemon_is_down(|| drop(pmr.sh("rm pause")));
+    pmr.while_daemon_is_down(|| {
+        pmr.sh("rm pause");
+    });
 
     reload.succeeds();
     assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
@@ -67,12 +81,15 @@ fn a_reload_under_way_finishes_and_its_client_hears_of_it(server: SampleServer) 
     load.assert_none_failed();
 }
 
-fn a_bad_release_under_way_is_still_rejected(server: SampleServer) {
+fn a_reload_in_progress_still_rejects_a_bad_release(server: SampleServer) {
     let pmr = Sandbox::new();
     pmr.start_server(&server.cluster_args(1));
-    let (old, events, load) = (pmr.workers(), pmr.events(), LoadGenerator::start(pmr.address));
+    let old = pmr.workers();
+    let events = pmr.events();
+    let load = LoadGenerator::start(pmr.address);
+
     let reload = pmr.spawn("reload --settle-time 1h");
-    let candidate = Process(events.wait_for("listening")["pid"].as_u64().unwrap() as u32);
+    let candidate = Process::from_json(&events.wait_for("listening")["pid"]);
     pmr.while_daemon_is_down(|| candidate.signal(Signal::SIGKILL));
 
     assert_contains(&reload.fails().stderr, "SIGKILL");
@@ -91,6 +108,7 @@ fn an_adopted_worker_is_supervised_like_any_other() {
     app.exit(7);
     wait_until("it is replaced", || pmr.slot_of("app").restarts == 1);
     assert_eq!(pmr.slot_of("app").last_exit()["code"], 7);
+
     pmr.ok("stop tree");
     assert!(pmr.log("tree-out.log").lines().all(|pid| !Process(pid.parse().unwrap()).is_alive()));
     assert_contains(&pmr.timeline("app"), "the daemon was ended by SIGKILL");
@@ -99,16 +117,21 @@ fn an_adopted_worker_is_supervised_like_any_other() {
 #[test]
 fn output_from_between_two_daemons_reaches_the_files_and_a_follower() {
     let pmr = Sandbox::new();
+
+    // For each line of input, the app prints that range of numbers and then creates a file.
     pmr.write_file(
         "app.sh",
         "echo 1; while read -r first last; do seq $first $last; touch wrote-$last; done",
     );
     pmr.ok("start app.sh --settle-time 0");
-    let (follower, worker) = (pmr.follow_logs("--raw", "1\n"), pmr.slot().process);
+    let follower = pmr.follow_logs("--raw", "1\n");
+    let worker = pmr.slot().process;
+
     pmr.while_daemon_is_down(|| {
         pmr.sh(&format!("echo 2 5000 >/proc/{}/fd/0", worker.0));
         wait_until("it has written", || pmr.folder().join("wrote-5000").exists());
     });
+
     pmr.ok("send app '5001 6000'");
     pmr.wait_for_exact_log("app-out.log", numbered_lines(1..=6000));
     assert_same_bytes(follower.wait_for("6000\n"), numbered_lines(1..=6000));
@@ -119,41 +142,48 @@ fn a_kill_loses_at_most_one_read_and_the_unfinished_line() {
     const KILLS: usize = 5;
     let pmr = Sandbox::new();
     pmr.ok("start 'seq -w 99999999' --name app --log-max-size 0 --no-wait");
-    (0..KILLS).for_each(|_| pmr.kill_daemon());
+    for _ in 0..KILLS {
+        pmr.kill_daemon();
+    }
     pmr.ok("stop app");
 
     let log = pmr.log("app-out.log");
-    let whole =
-        log.lines().filter(|line| line.len() == 8).map(|line| line.parse::<usize>().unwrap());
-    let numbers: Vec<usize> = whole.collect();
+    let complete_lines = log.lines().filter(|line| line.len() == 8);
+    let numbers: Vec<usize> = complete_lines.map(|line| line.parse().unwrap()).collect();
     let gaps: Vec<usize> =
         numbers.windows(2).map(|pair| pair[1] - pair[0] - 1).filter(|&gap| gap > 0).collect();
+
+    // A line has 9 bytes. A kill may lose one read of 64 KiB, and a partial line at each end.
+    let max_lost_bytes = (64 << 10) + 2 * 9;
     assert!(
-        gaps.len() <= KILLS && gaps.iter().all(|lines| lines * 9 <= (64 << 10) + 2 * 9),
+        gaps.len() <= KILLS && gaps.iter().all(|lines| lines * 9 <= max_lost_bytes),
         "{gaps:?}"
     );
 }
 
 #[test]
-fn a_rotation_that_was_cut_in_two_is_finished() {
+fn an_interrupted_rotation_is_finished() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "");
     app.print("1\n");
     pmr.wait_for_exact_timeline("--raw", "1\n");
+
+    // This is what a daemon leaves behind if it dies just after it has renamed the log.
     pmr.while_daemon_is_down(|| {
-        drop(pmr.sh("cd $PMR_HOME/logs && mv app-out.log app-out__2030-01-02_03-04-05-006.log"))
+        pmr.sh("cd $PMR_HOME/logs && mv app-out.log app-out__2030-01-02_03-04-05-006.log");
     });
     app.print("2\n");
     pmr.wait_for_exact_timeline("--raw", "1\n2\n");
 }
 
 #[test]
-fn a_fifo_keeps_what_is_in_it() {
+fn a_fifo_keeps_its_unread_output() {
     let pmr = Sandbox::new();
     pmr.sh("mkfifo unread");
     let app = pmr.start_scripted("app", "-o unread");
     app.print("1\n");
-    // This returns once the log thread has done all that came before.
+
+    // `update` returns only after the log thread has finished all earlier work.
     pmr.ok("update");
     pmr.kill_daemon();
     app.print("2\n");
@@ -174,24 +204,27 @@ fn no_system_call_is_left_waiting_for_a_dead_daemon() {
 }
 
 #[test]
-fn a_stop_under_way_signals_once_and_kills_in_the_end() {
+fn a_stop_in_progress_signals_once_and_still_ends_with_a_forced_kill() {
     let pmr = Sandbox::new();
     pmr.write_file("app.sh", "trap 'echo asked' INT; echo started; while :; do read -r line; done");
     pmr.ok("start app.sh --kill-timeout 2s --settle-time 0");
     pmr.wait_for_log("app-out.log", "started");
+
     let stop = pmr.spawn("stop app");
     pmr.wait_for_log("app-out.log", "asked");
     pmr.kill_daemon();
+
     stop.succeeds();
     assert_eq!(pmr.slot().last_exit()["forced"], true);
     assert_eq!(pmr.log("app-out.log"), "started\nasked\n");
 }
 
 #[test]
-fn a_command_that_is_repeated_to_the_next_daemon_runs_once() {
+fn a_command_that_is_resent_to_the_next_daemon_runs_once() {
     let pmr = Sandbox::new();
     pmr.sh("touch release && pmr start sd-notify.py -x --wait-ready && rm release");
     let events = pmr.events();
+
     let scale = pmr.spawn("scale sd-notify +1");
     events.wait_for("rollout_started");
     pmr.kill_daemon();
@@ -201,7 +234,7 @@ fn a_command_that_is_repeated_to_the_next_daemon_runs_once() {
 }
 
 #[test]
-fn schedules_watchers_and_actions_carry_on() {
+fn schedules_watchers_and_actions_keep_working() {
     let pmr = Sandbox::new();
     pmr.write_file("watched/app.sh", "exec sleep 600");
     pmr.ok("start app.sh --cwd watched --watch --settle-time 0");
@@ -215,8 +248,8 @@ fn schedules_watchers_and_actions_carry_on() {
     pmr.kill_daemon();
 
     assert_contains(&pmr.ok("trigger acts ask").stdout, "=42");
-    let runs = pmr.log("job-out.log");
-    wait_until("the job runs again", || pmr.log("job-out.log") != runs);
+    let earlier_runs = pmr.log("job-out.log");
+    wait_until("the job runs again", || pmr.log("job-out.log") != earlier_runs);
     wait_until("a change restarts the app", || {
         pmr.sh("echo >>watched/app.sh");
         pmr.slot_of("app").restarts > 0
@@ -224,7 +257,7 @@ fn schedules_watchers_and_actions_carry_on() {
 }
 
 #[test]
-fn a_half_edited_config_is_no_obstacle() {
+fn an_invalid_config_does_not_prevent_recovery() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "");
     pmr.write_config("log_max_size = ");
@@ -237,7 +270,9 @@ fn a_half_edited_config_is_no_obstacle() {
 fn a_hung_daemon_is_replaced() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 2");
-    let (workers, hung) = (pmr.workers(), pmr.daemon());
+    let workers = pmr.workers();
+    let hung = pmr.daemon();
+
     hung.pause();
     assert_eq!(pmr.workers(), workers);
     assert!(hung.is_gone());
@@ -246,10 +281,12 @@ fn a_hung_daemon_is_replaced() {
 
 #[test]
 fn a_daemon_that_crashes_at_every_start_backs_off_and_the_workers_stay_up() {
-    let pmr = sabotaged();
+    let pmr = sandbox_with_fault_injection();
     pmr.start_server("server.js -i 2");
-    let (workers, load, (daemon, keeper)) =
-        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
+    let workers = pmr.workers();
+    let load = LoadGenerator::start(pmr.address);
+    let (daemon, keeper) = pmr.daemon_and_keeper();
+
     pmr.sh("ln -s ../bin/pmr crashing");
     daemon.signal(Signal::SIGKILL);
     assert_contains(&pmr.fails("list").stderr, &format!("`kill {}` stops everything", keeper.0));
@@ -265,12 +302,14 @@ fn a_daemon_that_crashes_at_every_start_backs_off_and_the_workers_stay_up() {
 
 #[test]
 fn a_keeper_without_a_daemon_still_stops_the_apps() {
-    let pmr = sabotaged();
+    let pmr = sandbox_with_fault_injection();
     pmr.start_server("server.js -i 2");
     let (daemon, keeper) = pmr.daemon_and_keeper();
+
     pmr.sh("ln -s ../bin/pmr crashing");
     daemon.signal(Signal::SIGKILL);
     pmr.fails("list");
+
     keeper.signal(Signal::SIGTERM);
     wait_until("nothing is left", || pmr.processes().is_empty());
 }
@@ -280,12 +319,16 @@ fn daemons_leave_no_descriptors_behind() {
     let pmr = Sandbox::new();
     pmr.start_server("server.py -i 2");
     pmr.kill_daemon();
-    let open = || pmr.daemon().open_fds().len();
-    let before = open();
-    (0..4).for_each(|_| pmr.kill_daemon());
+    let fd_count = || pmr.daemon().open_fds().len();
+    let before = fd_count();
+
+    for _ in 0..4 {
+        pmr.kill_daemon();
+    }
     pmr.ok("update");
-    // A client's connection may be among either count.
-    wait_until("it holds no more than before", || open() <= before + 1);
+    // Either count may include a client's connection.
+    wait_until("it holds no more than before", || fd_count() <= before + 1);
+
     pmr.ok("reload");
     assert!(pmr.slots().iter().all(|slot| slot.process.open_fds().len() <= 4));
 }

@@ -1,6 +1,7 @@
 //! The keeper is killed, alone or with the daemon.
 
 use std::fs;
+use std::os::unix::net::UnixStream;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -10,18 +11,22 @@ use crate::harness::{
 };
 
 #[test]
-fn without_its_keeper_the_daemon_becomes_one() {
+fn the_daemon_becomes_the_keeper_when_the_keeper_dies() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 2");
-    let (workers, load, (daemon, keeper)) =
-        (pmr.workers(), LoadGenerator::start(pmr.address), pmr.daemon_and_keeper());
+    let workers = pmr.workers();
+    let load = LoadGenerator::start(pmr.address);
+    let (daemon, keeper) = pmr.daemon_and_keeper();
+
     keeper.signal(Signal::SIGKILL);
     pmr.wait_for_new_daemon(daemon);
     assert_eq!(pmr.keeper(), daemon);
+
     pmr.kill_daemon();
     assert_eq!(pmr.workers(), workers);
     pmr.ok("reload");
     load.assert_none_failed();
+
     pmr.ok("kill");
     wait_until("nothing is left", || pmr.processes().is_empty());
 }
@@ -32,26 +37,29 @@ fn the_children_of_a_dead_keeper_are_still_supervised() {
     let app = pmr.start_scripted("app", "");
     pmr.ok("start idle.sh --settle-time 0");
     pmr.kill_daemon();
-    let ((daemon, keeper), idle) = (pmr.daemon_and_keeper(), pmr.slot_of("idle").process);
+    let (daemon, keeper) = pmr.daemon_and_keeper();
+    let idle = pmr.slot_of("idle").process;
     keeper.signal(Signal::SIGKILL);
     pmr.wait_for_new_daemon(daemon);
 
     app.exit(7);
     wait_until("it is replaced", || pmr.slot_of("app").restarts == 1);
     let exit = pmr.slot_of("app").last_exit().clone();
-    // Before Linux 6.15, it depends on how soon init reaps it.
+    // Before Linux 6.15, the exit code is known only if init has not yet reaped the worker.
     assert!(exit["code"] == 7 || exit.get("unknown").is_some(), "{exit}");
+
     pmr.ok("stop idle");
     assert!(!idle.is_alive());
 }
 
 #[test]
-fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
+fn after_daemon_and_keeper_die_the_next_daemon_replaces_the_surviving_workers() {
     let pmr = Sandbox::new();
     pmr.start_server("server.py -i 2");
     pmr.ok("start tree.sh --settle-time 0");
     pmr.ok("start ignores-signals.sh --kill-timeout 300 --settle-time 0");
     wait_until("the tree has grown", || pmr.log("tree-out.log").lines().count() == 4);
+
     pmr.kill_daemon_and_keeper();
     let survivors = pmr.processes();
     assert_eq!(survivors.len(), 8);
@@ -67,10 +75,11 @@ fn after_the_loss_of_both_the_next_daemon_replaces_the_survivors() {
 }
 
 #[test]
-fn a_script_that_starts_its_apps_works_after_the_loss_of_both() {
+fn a_script_that_starts_its_apps_works_after_daemon_and_keeper_die() {
     let pmr = Sandbox::new();
     let script = "pmr start idle.sh --settle-time 0 && pmr start idle.sh --name b --settle-time 0";
     pmr.sh(script);
+
     pmr.kill_daemon_and_keeper();
     pmr.sh(script);
     assert_eq!(pmr.names(), ["idle", "b"]);
@@ -79,7 +88,7 @@ fn a_script_that_starts_its_apps_works_after_the_loss_of_both() {
 }
 
 #[test]
-fn so_do_the_commands_that_name_an_app() {
+fn commands_that_name_an_app_work_after_daemon_and_keeper_die() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
     for (command, statuses) in [
@@ -104,7 +113,7 @@ fn resurrect_fails_if_an_app_does_not_come_back() {
 }
 
 #[test]
-fn the_file_of_a_unix_socket_that_was_left_behind_is_no_obstacle() {
+fn a_stale_unix_socket_file_does_not_prevent_resurrect() {
     let pmr = Sandbox::new();
     pmr.write_file(
         "unix.js",
@@ -113,13 +122,15 @@ fn the_file_of_a_unix_socket_that_was_left_behind_is_no_obstacle() {
     pmr.ok("start unix.js -i 2");
     pmr.kill_daemon_and_keeper();
     pmr.ok("resurrect");
-    std::os::unix::net::UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
+    UnixStream::connect(pmr.folder().join("app.sock")).unwrap();
 }
 
 #[test]
-fn a_daemon_that_dies_before_its_first_change_brings_back_no_list_that_was_killed() {
+fn a_daemon_that_dies_before_its_first_change_does_not_revive_a_killed_list() {
     let pmr = Sandbox::new();
     pmr.sh("pmr start idle.sh --name old --settle-time 0 && pmr kill");
+
+    // The failed `start` launches a daemon, but does not change the list.
     pmr.fails("start idle.sh --env-command false");
     pmr.kill_daemon_and_keeper();
     pmr.sh("pmr kill && pmr resurrect");
@@ -135,22 +146,26 @@ fn a_daemon_that_dies_before_its_first_change_brings_back_no_list_that_was_kille
 }
 
 #[test]
-fn kill_stops_the_survivors() {
+fn kill_stops_the_surviving_workers() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
+
     pmr.kill_daemon_and_keeper();
     assert_contains(&pmr.ok("kill").stdout, "Stopped 1 worker that had outlived it");
     assert_eq!(pmr.processes(), []);
+
     pmr.ok("start idle.sh --name other --settle-time 0");
     assert_eq!(pmr.names(), ["other"]);
 }
 
 #[test]
-fn a_second_kill_does_not_take_the_first_for_a_daemon() {
+fn a_second_kill_does_not_mistake_the_first_for_a_daemon() {
     let pmr = Sandbox::new();
     pmr.ok("start ignores-signals.sh --kill-timeout 1h");
     let worker = pmr.slot().process;
     pmr.kill_daemon_and_keeper();
+
+    // The first `kill` holds the home's lock while it waits for the worker to stop.
     let first = pmr.spawn("kill");
     wait_until("it has the home", || {
         pmr.sh("flock -n $PMR_HOME/pmr.lock true || echo taken").stdout == "taken\n"
@@ -172,26 +187,28 @@ fn kill_fails_if_the_daemon_runs_and_has_lost_its_socket() {
 }
 
 #[test]
-fn a_stranger_with_a_workers_pid_gets_no_signal() {
+fn an_unrelated_process_that_reuses_a_workers_pid_gets_no_signal() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 100");
-    let (worker, roster) = (pmr.slot().process, pmr.home().join("roster.json"));
-    let entry = |pid: Process| format!("\"leader\":{},", pid.0);
-    wait_until("the roster has the worker", || pmr.read(&roster).contains(&entry(worker)));
+    let worker = pmr.slot().process;
+    let pid_file = pmr.home().join("roster.json");
+    let leader_field = |pid: Process| format!("\"leader\":{},", pid.0);
+    wait_until("the roster has the worker", || pmr.read(&pid_file).contains(&leader_field(worker)));
     pmr.kill_daemon_and_keeper();
     worker.signal(Signal::SIGKILL);
 
-    // Pids cannot be chosen, so the roster is given the stranger's. It leads a session, as workers do.
-    let mut stranger = pmr.spawn_shell("exec setsid sh -c 'echo started; exec sleep 600'");
-    stranger.wait_for("started");
-    let mut record: Value = serde_json::from_str(&pmr.read(&roster)).unwrap();
+    // A test cannot choose a pid, so it writes the unrelated process's pid into the file of worker
+    // pids. That process leads a session, as a worker does.
+    let mut unrelated = pmr.spawn_shell("exec setsid sh -c 'echo started; exec sleep 600'");
+    unrelated.wait_for("started");
+    let mut record: Value = serde_json::from_str(&pmr.read(&pid_file)).unwrap();
     let tree = &mut record["workers"][0][0];
-    (tree["leader"], tree["sessions"][0]) =
-        (stranger.process().0.into(), stranger.process().0.into());
-    fs::write(&roster, record.to_string()).unwrap();
+    tree["leader"] = unrelated.process().0.into();
+    tree["sessions"][0] = unrelated.process().0.into();
+    fs::write(&pid_file, record.to_string()).unwrap();
 
     pmr.ok("resurrect");
     assert_eq!(pmr.statuses(), ["online"]);
     pmr.ok("kill");
-    assert!(stranger.is_running());
+    assert!(unrelated.is_running());
 }

@@ -11,9 +11,11 @@ mod update;
 
 use crate::harness::Sandbox;
 
-/// With a daemon that aborts at its start whenever the link `crashing` leads to its binary, and
-/// whose rehearsals wait at the FIFO `gate`, if there is one.
-fn sabotaged() -> Sandbox {
+/// Returns a sandbox whose daemon runs with `inject-faults.c` preloaded. Two files control it:
+///
+/// - A daemon aborts as it starts if the symlink `crashing` points to its binary.
+/// - `pmr daemon --rehearse`, the check before an update, waits on the FIFO `gate` if it exists.
+fn sandbox_with_fault_injection() -> Sandbox {
     let pmr = Sandbox::new();
     pmr.sh("cc -shared -fPIC -o inject-faults.so inject-faults.c");
     pmr.with_daemon_command(

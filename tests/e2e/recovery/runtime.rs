@@ -14,7 +14,7 @@ fn wait_until_serving(pmr: &Sandbox, count: usize) {
 }
 
 #[test]
-fn it_shows_the_output_and_exits_with_the_apps_status() {
+fn runtime_shows_the_output_and_exits_with_the_apps_status() {
     let pmr = Sandbox::new();
     pmr.write_file("app.sh", "seq 100000; echo oops >&2; printf last; exit 7");
     let output = spawn_in_container(&pmr, "pmr runtime app.sh --no-autorestart").exits_with(7);
@@ -29,37 +29,40 @@ fn it_shows_the_output_and_exits_with_the_apps_status() {
 }
 
 #[test]
-fn it_waits_for_a_slow_reader_and_not_for_one_that_has_left() {
+fn runtime_waits_for_a_slow_reader_but_not_for_a_reader_that_has_exited() {
     let pmr = Sandbox::new();
-    // More than the reader's pipe holds, and less than keeps the app from ending.
-    let late = "pmr runtime 'seq 20000' --no-autorestart | { sleep 6; cat; }";
-    assert_same_bytes(pmr.sh(late).stdout, numbered_lines(1..=20_000));
+    // The output is more than the reader's pipe holds, but not so much that the app blocks.
+    let slow_pipeline = "pmr runtime 'seq 20000' --no-autorestart | { sleep 6; cat; }";
+    assert_same_bytes(pmr.sh(slow_pipeline).stdout, numbered_lines(1..=20_000));
     assert_eq!(pmr.sh("pmr runtime 'seq 200000' --no-autorestart | head -1").stdout, "1\n");
 }
 
 #[test]
-fn it_shares_a_file_with_the_script_that_runs_it() {
+fn runtime_shares_an_output_file_with_the_script_that_runs_it() {
     let pmr = Sandbox::new();
     pmr.sh("{ echo 0; pmr runtime 'seq 3' --no-autorestart; echo 4; } >shared");
     assert_eq!(pmr.read("shared"), numbered_lines(0..=4));
 }
 
 #[test]
-fn a_signal_ends_the_delay_of_pid_1() {
+fn a_signal_ends_the_start_delay_of_pid_1() {
     let pmr = Sandbox::new();
     let container = spawn_in_container(&pmr, "pmr runtime 'touch ran' --delay 600");
     let init = container_init(&container);
+
+    // The mask shows that pmr has blocked SIGINT, SIGQUIT and SIGTERM in order to wait for them.
     wait_until("it waits", || {
         init.read("comm") == "pmr\n"
             && init.status("SigBlk").is_some_and(|mask| mask.ends_with("4006"))
     });
+
     init.signal(Signal::SIGTERM);
     container.succeeds();
     assert!(!pmr.folder().join("ran").exists());
 }
 
 #[test]
-fn it_ends_with_its_terminal() {
+fn runtime_exits_when_its_terminal_closes() {
     let pmr = Sandbox::new();
     pmr.write_file(
         "terminal.py",
@@ -76,7 +79,7 @@ signal.pause()",
 }
 
 #[test]
-fn it_is_not_updated_while_apps_wait_for_their_turn() {
+fn update_is_refused_while_apps_are_still_waiting_to_start() {
     let pmr = Sandbox::new();
     pmr.write_file(
         "Procfile",
@@ -84,22 +87,19 @@ fn it_is_not_updated_while_apps_wait_for_their_turn() {
     );
     let _runtime = pmr.spawn("runtime Procfile");
     wait_until("the first one runs", || pmr.names() == ["release"]);
+
     assert_contains(&pmr.fails("update").stderr, "still starting");
     pmr.sh("touch release");
     wait_until("the second one runs", || pmr.folder().join("ran").exists());
 }
 
 #[test]
-fn what_cannot_start_fails_it() {
+fn runtime_fails_if_an_app_cannot_start() {
     let pmr = Sandbox::new();
-    assert_contains(
-        &spawn_in_container(&pmr, "pmr runtime missing.js").fails().stderr,
-        "missing.js",
-    );
-    assert_contains(
-        &spawn_in_container(&pmr, "pmr runtime idle.sh --env-command false").fails().stderr,
-        "env_command",
-    );
+    let output = spawn_in_container(&pmr, "pmr runtime missing.js").fails();
+    assert_contains(&output.stderr, "missing.js");
+    let output = spawn_in_container(&pmr, "pmr runtime idle.sh --env-command false").fails();
+    assert_contains(&output.stderr, "env_command");
     pmr.write_file("Procfile", "release: exit 4\nweb: touch ran");
     spawn_in_container(&pmr, "pmr runtime Procfile").exits_with(4);
     assert!(!pmr.folder().join("ran").exists());
@@ -114,6 +114,7 @@ fn with_json_every_line_is_an_object_and_a_named_file_is_written_too() {
         {name: 'a', script: 'echo one; echo two >&2', autorestart: false, out_file: 'a.log'}]}",
     );
     pmr.sh("ln -s pmr ../bin/pm2-runtime");
+
     let output =
         spawn_in_container(&pmr, "pm2-runtime start ecosystem.config.js --json").succeeds();
     assert_eq!(field_values(&json_lines(&output.stdout), "message"), ["one"]);
@@ -123,26 +124,30 @@ fn with_json_every_line_is_an_object_and_a_named_file_is_written_too() {
 }
 
 #[test]
-fn it_reaps_orphans_even_of_processes_that_it_did_not_start() {
+fn runtime_reaps_orphans_even_of_processes_that_it_did_not_start() {
     let pmr = Sandbox::new();
     let container =
         spawn_in_container(&pmr, "sh -c '(sleep 600 &); exec pmr runtime idle.sh --settle-time 0'");
     wait_until("the app runs", || pmr.statuses() == ["online"]);
+
     let init = container_init(&container);
     let orphan =
         children_of(init).into_iter().find(|child| child.read("comm") == "sleep\n").unwrap();
     orphan.signal(Signal::SIGKILL);
     wait_until("it is reaped", || orphan.is_gone());
+
     init.signal(Signal::SIGINT);
     container.succeeds();
 }
 
 #[test]
-fn node_runs_without_a_preload_that_it_could_not_read() {
+fn node_runs_without_the_preload_if_the_preload_is_unreadable() {
     let pmr = Sandbox::new();
     pmr.write_file("app.js", "console.log('ran')");
     let mut cases = vec![("mkdir -p $PMR_HOME/preload.cjs", "")];
-    cases.extend(is_root_or_skip().then_some(("rmdir $PMR_HOME/preload.cjs", "--user nobody")));
+    if is_root_or_skip() {
+        cases.push(("rmdir $PMR_HOME/preload.cjs", "--user nobody"));
+    }
     for (preparation, flags) in cases {
         pmr.sh(preparation);
         let run = format!("exec pmr runtime app.js --no-autorestart {flags}");
@@ -154,18 +159,19 @@ fn node_runs_without_a_preload_that_it_could_not_read() {
 }
 
 #[test]
-fn it_says_what_start_and_reload_would() {
+fn runtime_prints_the_warnings_of_start_and_reload() {
     let pmr = Sandbox::new();
     let runtime = pmr.spawn("runtime idle.sh --auto-exit --env production --env-file no.env");
     wait_until("it has started", || runtime.stderr().contains("no.env does not exist"));
     assert_contains(&runtime.stderr(), "does nothing for a script");
+
     runtime.process().signal(Signal::SIGHUP);
     wait_until("it has reloaded", || runtime.stderr().contains("the reload was a restart"));
     assert_eq!(runtime.stderr().matches("no.env").count(), 1);
 }
 
 #[test]
-fn logs_as_pid_1_points_to_it() {
+fn logs_as_pid_1_suggests_runtime() {
     let pmr = Sandbox::new();
     let container =
         spawn_in_container(&pmr, "sh -c 'pmr start idle.sh --no-wait && exec pmr logs'");
@@ -173,9 +179,9 @@ fn logs_as_pid_1_points_to_it() {
 }
 
 #[test]
-fn its_workers_are_as_many_as_the_cpus_of_its_quota() {
+fn runtime_starts_one_worker_for_each_cpu_of_its_quota() {
     let pmr = Sandbox::new();
-    // These files stand for a cgroup with one CPU, and only the container sees them.
+    // These files imitate a cgroup with one CPU. Only the container sees them.
     pmr.write_file(
         "limited.sh",
         "set -e
@@ -189,7 +195,7 @@ fn its_workers_are_as_many_as_the_cpus_of_its_quota() {
 }
 
 #[test]
-fn its_help_has_no_flag_that_needs_another_daemon_and_it_takes_them_all_the_same() {
+fn runtime_hides_flags_that_need_a_separate_daemon_but_accepts_them() {
     let pmr = Sandbox::new();
     let help = pmr.sh("ln -s pmr ../bin/pm2-runtime && pm2-runtime --help").stdout;
     assert_contains(&help, "Usage: pmr runtime [OPTIONS]");
@@ -209,9 +215,11 @@ fn sigterm_lets_requests_finish_in_either_mode() {
         wait_until("it serves", || {
             http_get(pmr.address, "/").is_ok() && pmr.statuses() == vec!["online"; count]
         });
+
         let mut connection = HttpConnection::open(pmr.address).unwrap();
         connection.send_request("/hold").unwrap();
         container.wait_for("holding");
+
         container_init(&container).signal(Signal::SIGTERM);
         wait_until("it drains", || pmr.statuses().contains(&"stopping".into()));
         pmr.sh("touch release");
@@ -232,44 +240,51 @@ fn new_clients_do_not_prolong_the_drain_of_a_cluster() {
 }
 
 #[test]
-fn it_reloads_on_sighup_and_on_command_and_survives_its_daemon_without_pidfd_getfd() {
+fn runtime_reloads_on_sighup_and_on_command_and_survives_its_daemon_without_pidfd_getfd() {
     let pmr = Sandbox::new();
     pmr.compile("deny-syscall");
     let container =
         spawn_in_container(&pmr, "./deny-syscall pidfd_getfd pmr runtime server.py -i 2");
     wait_until_serving(&pmr, 2);
-    let (init, load) = (container_init(&container), LoadGenerator::start(pmr.address));
+    let init = container_init(&container);
+    let load = LoadGenerator::start(pmr.address);
+
     init.signal(Signal::SIGHUP);
     wait_until("it has reloaded", || pmr.restart_counts() == [1, 1]);
+
+    // PID 1 is the keeper, and its child is the daemon.
     children_of(init).pop().unwrap().signal(Signal::SIGKILL);
     pmr.ok("reload");
     assert_eq!(pmr.restart_counts(), [2, 2]);
     load.assert_none_failed();
+
     init.signal(Signal::SIGTERM);
     container.succeeds();
 }
 
 #[test]
-fn it_neither_saves_nor_restores() {
+fn runtime_neither_saves_nor_restores_the_list() {
     let pmr = Sandbox::new();
     pmr.sh("pmr start idle.sh --name saved -i 2 --settle-time 0 && pmr stop 1");
     pmr.kill_daemon_and_keeper();
-    let list = pmr.read(pmr.home().join("state.json"));
+    let saved_list = pmr.read(pmr.home().join("state.json"));
+
     let runtime = pmr.spawn("start idle.sh --no-daemon --settle-time 0");
-    // Commands that only look do not race it for the home.
+    // Read-only commands start no daemon, so they do not race the runtime for the home.
     wait_until("the app runs", || pmr.statuses() == ["online"]);
     assert_eq!((pmr.names(), pmr.keeper()), (vec!["idle".into()], runtime.process()));
     assert_contains(&pmr.fails("runtime idle.sh").stderr, "already runs");
+
     pmr.ok("stop idle");
     assert_not_contains(&runtime.succeeds().stderr, "saved");
-    assert_eq!(pmr.read(pmr.home().join("state.json")), list);
+    assert_eq!(pmr.read(pmr.home().join("state.json")), saved_list);
 
-    let _again = pmr.spawn("resurrect --no-daemon");
+    let _resurrected = pmr.spawn("resurrect --no-daemon");
     wait_until("the saved app runs as it did", || pmr.statuses() == ["online", "stopped"]);
 }
 
 #[test]
-fn told_to_stay_it_does_and_its_apps_do_not_outlive_it() {
+fn with_no_auto_exit_runtime_keeps_running_and_its_apps_do_not_outlive_it() {
     let pmr = Sandbox::new();
     let runtime = pmr.spawn("runtime idle.sh --no-auto-exit --settle-time 0");
     wait_until("the app runs", || pmr.statuses() == ["online"]);

@@ -1,4 +1,5 @@
-//! The live list, the snapshot, and what a new daemon makes of them.
+//! The live list (`state.json`) and the snapshot (`snapshot.json`), and how a new daemon restores
+//! them.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,29 +9,28 @@ use serde_json::Value;
 
 use crate::harness::{RunningCommand, Sandbox, assert_contains, assert_not_contains, wait_until};
 
-fn with_apps(names: &[&str]) -> Sandbox {
+fn sandbox_with_apps(names: &[&str]) -> Sandbox {
     let pmr = Sandbox::new();
-    names
-        .iter()
-        .for_each(|name| drop(pmr.ok(&format!("start idle.sh --name {name} --settle-time 0"))));
+    for name in names {
+        pmr.ok(&format!("start idle.sh --name {name} --settle-time 0"));
+    }
     pmr
 }
 
-fn listed(pmr: &Sandbox, file: &str) -> Vec<String> {
+/// Returns the names of the apps in a saved list. `file` is relative to `PMR_HOME`.
+fn saved_names(pmr: &Sandbox, file: &str) -> Vec<String> {
     let list: Value = serde_json::from_str(&pmr.read(pmr.home().join(file))).unwrap();
-    list["apps"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|app| app["spec"]["name"].as_str().unwrap().into())
-        .collect()
+    let apps = list["apps"].as_array().unwrap();
+    apps.iter().map(|app| app["spec"]["name"].as_str().unwrap().into()).collect()
 }
 
+/// Stops the keeper with `SIGTERM`, as systemd does when the machine shuts down.
 fn shut_down(pmr: &Sandbox) {
     pmr.keeper().signal(Signal::SIGTERM);
     wait_until("everything has ended", || pmr.processes().is_empty());
 }
 
+/// Starts a keeper as systemd does at boot, and waits until the restored apps have started.
 fn boot(pmr: &Sandbox) -> RunningCommand {
     let keeper = pmr.spawn("daemon --restore");
     keeper.wait_for("ready");
@@ -38,7 +38,8 @@ fn boot(pmr: &Sandbox) -> RunningCommand {
     keeper
 }
 
-fn set_aside(pmr: &Sandbox) -> Vec<String> {
+/// Returns the text of each damaged list that pmr has set aside.
+fn damaged_file_contents(pmr: &Sandbox) -> Vec<String> {
     let paths = fs::read_dir(pmr.home()).unwrap().map(|entry| entry.unwrap().path());
     paths
         .filter(|path| path.to_str().unwrap().contains(".damaged-"))
@@ -48,19 +49,19 @@ fn set_aside(pmr: &Sandbox) -> Vec<String> {
 
 #[test]
 fn every_change_is_on_the_disk_when_its_command_returns() {
-    let pmr = with_apps(&["a", "b"]);
-    assert_eq!(
-        (listed(&pmr, "state.json"), listed(&pmr, "state.json.bak")),
-        (vec!["a".into(), "b".into()], vec!["a".into()])
-    );
+    let pmr = sandbox_with_apps(&["a", "b"]);
+    let current = saved_names(&pmr, "state.json");
+    let backup = saved_names(&pmr, "state.json.bak");
+    assert_eq!((current, backup), (vec!["a".into(), "b".into()], vec!["a".into()]));
     for file in ["state.json", "state.json.bak"] {
         assert_eq!(pmr.home().join(file).metadata().unwrap().mode() & 0o777, 0o600);
     }
+
     pmr.ok("restart a --name c");
     pmr.fails("start idle.sh --name d --env-command false");
-    assert_eq!(listed(&pmr, "state.json"), ["c", "b"]);
+    assert_eq!(saved_names(&pmr, "state.json"), ["c", "b"]);
     pmr.ok("delete all");
-    assert_eq!(listed(&pmr, "state.json"), [""; 0]);
+    assert_eq!(saved_names(&pmr, "state.json"), [""; 0]);
 }
 
 #[test]
@@ -72,8 +73,8 @@ fn values_from_an_env_file_are_not_stored() {
 }
 
 #[test]
-fn a_boot_brings_back_the_apps_and_stopped_ones_stay_stopped() {
-    let pmr = with_apps(&["web", "off"]);
+fn a_boot_restores_the_apps_and_stopped_apps_stay_stopped() {
+    let pmr = sandbox_with_apps(&["web", "off"]);
     pmr.sh("pmr scale web 3 && pmr stop 2 && pmr stop off");
     pmr.ok("start 'echo ran' --name done --no-autorestart");
     pmr.ok("start 'echo ran' --name held --no-autorestart --cron-restart '* * * * * *'");
@@ -95,8 +96,8 @@ fn a_boot_brings_back_the_apps_and_stopped_ones_stay_stopped() {
 }
 
 #[test]
-fn after_kill_a_command_begins_empty_and_a_boot_does_not() {
-    let pmr = with_apps(&["a"]);
+fn after_kill_a_command_starts_with_an_empty_list_and_a_boot_restores_the_list() {
+    let pmr = sandbox_with_apps(&["a"]);
     pmr.ok("kill");
     pmr.fails("start idle.sh --name typo --env-command false");
     assert_eq!(pmr.names(), [""; 0]);
@@ -113,41 +114,44 @@ fn after_kill_a_command_begins_empty_and_a_boot_does_not() {
 
 #[test]
 fn a_command_restores_the_list_after_a_power_cut_and_not_after_a_shutdown() {
-    let pmr = with_apps(&["a"]);
+    let pmr = sandbox_with_apps(&["a"]);
     shut_down(&pmr);
     pmr.ok("start idle.sh --name b --settle-time 0");
     assert_eq!(pmr.names(), ["b"]);
 
+    // Simulate a power cut: every process dies, and the machine has a new boot id.
     let worker = pmr.slot().process;
     pmr.kill_daemon_and_keeper();
     worker.signal(Signal::SIGKILL);
     pmr.sh(r#"sed -i 's/"boot_id":"/&another/' $PMR_HOME/roster.json"#);
-    let told = pmr.ok("start idle.sh --name c --settle-time 0 --silent").stderr;
+    let stderr = pmr.ok("start idle.sh --name c --settle-time 0 --silent").stderr;
     assert_contains(
-        &told,
+        &stderr,
         "warning: the last daemon did not end in good order, so its list of 1 app was",
     );
     assert_eq!(pmr.names(), ["b", "c"]);
 }
 
 #[test]
-fn so_it_does_if_the_power_cut_has_left_the_roster_empty() {
-    let pmr = with_apps(&["a"]);
+fn a_command_restores_the_list_if_a_power_cut_left_the_worker_pid_file_empty() {
+    let pmr = sandbox_with_apps(&["a"]);
     let worker = pmr.slot().process;
     pmr.kill_daemon_and_keeper();
     worker.signal(Signal::SIGKILL);
     pmr.sh(": >$PMR_HOME/roster.json");
+
     assert_contains(&pmr.fails("save").stderr, "`pmr resurrect`");
     pmr.ok("start idle.sh --name b --settle-time 0");
     assert_eq!(pmr.names(), ["a", "b"]);
 }
 
 #[test]
-fn a_boot_says_that_an_env_file_is_missing() {
+fn a_boot_reports_a_missing_env_file() {
     let pmr = Sandbox::new();
     pmr.sh("touch late.env && pmr start idle.sh --env-file late.env --settle-time 0");
     shut_down(&pmr);
     pmr.sh("rm late.env");
+
     let _keeper = boot(&pmr);
     wait_until("it is on the timeline", || {
         pmr.timeline("idle").contains("late.env does not exist")
@@ -155,27 +159,31 @@ fn a_boot_says_that_an_env_file_is_missing() {
 }
 
 #[test]
-fn a_daemon_whose_home_was_replaced_leaves_the_new_one_alone() {
-    let pmr = with_apps(&["old"]);
+fn a_daemon_whose_home_was_replaced_leaves_the_new_home_alone() {
+    let pmr = sandbox_with_apps(&["old"]);
     let (daemon, keeper) = pmr.daemon_and_keeper();
     pmr.sh("rm -r $PMR_HOME && pmr start idle.sh --name new --settle-time 0");
     keeper.signal(Signal::SIGINT);
     wait_until("the old pair has ended", || !daemon.is_alive() && !keeper.is_alive());
-    assert_eq!((pmr.names(), listed(&pmr, "state.json")), (vec!["new".into()], vec!["new".into()]));
+
+    assert_eq!(
+        (pmr.names(), saved_names(&pmr, "state.json")),
+        (vec!["new".into()], vec!["new".into()])
+    );
     assert!(pmr.home().join("roster.json").exists());
     assert_eq!(pmr.daemon(), pmr.responding_daemon());
 }
 
 #[test]
-fn saving_over_a_damaged_file_sets_it_aside_too() {
-    let pmr = with_apps(&["a", "b"]);
+fn saving_over_a_damaged_list_sets_the_damaged_file_aside() {
+    let pmr = sandbox_with_apps(&["a", "b"]);
     pmr.sh("echo '{' >$PMR_HOME/state.json && pmr stop a && pmr stop b");
-    assert_eq!(set_aside(&pmr), ["{\n"]);
+    assert_eq!(damaged_file_contents(&pmr), ["{\n"]);
 }
 
 #[test]
-fn resurrect_takes_the_snapshot_or_else_the_last_list() {
-    let pmr = with_apps(&["a"]);
+fn resurrect_uses_the_snapshot_or_else_the_last_list() {
+    let pmr = sandbox_with_apps(&["a"]);
     pmr.sh("pmr kill && pmr resurrect");
     assert_eq!(pmr.names(), ["a"]);
     pmr.sh("pmr save && pmr restart a --name b && pmr kill && pmr resurrect");
@@ -184,16 +192,17 @@ fn resurrect_takes_the_snapshot_or_else_the_last_list() {
 
 #[test]
 fn an_app_that_cannot_start_at_boot_stays_in_the_list_and_says_why() {
-    let pmr = with_apps(&["other"]);
+    let pmr = sandbox_with_apps(&["other"]);
     pmr.sh("mkdir tools && ln -s /bin/sh tools/special && PATH=$PWD/tools:$PATH pmr start idle.sh --interpreter special");
     shut_down(&pmr);
     pmr.sh("mv tools away");
     pmr.write_config("not TOML");
+
     let _keeper = boot(&pmr);
     assert_eq!(pmr.statuses(), ["online", "errored"]);
     assert_contains(&pmr.timeline("idle"), "special");
     assert_contains(&pmr.daemon_log(), "config.toml");
-    assert_eq!(listed(&pmr, "state.json"), ["other", "idle"]);
+    assert_eq!(saved_names(&pmr, "state.json"), ["other", "idle"]);
     pmr.sh("mv away tools && pmr restart idle");
 }
 
@@ -205,23 +214,27 @@ fn a_damaged_list_is_set_aside_and_its_backup_used() {
         "\0\0\0\0",
         r#"{"version":1,"apps":"hunter2"}"#,
     ] {
-        let pmr = with_apps(&["a", "b"]);
+        let pmr = sandbox_with_apps(&["a", "b"]);
         shut_down(&pmr);
         fs::write(pmr.home().join("state.json"), damage).unwrap();
+
         let _keeper = boot(&pmr);
-        assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec![damage.into()]));
-        let told = pmr.ok("restart a").stderr;
-        assert_contains(&told, "state.json is damaged");
-        assert_not_contains(&told, "hunter2");
+        assert_eq!(
+            (pmr.names(), damaged_file_contents(&pmr)),
+            (vec!["a".into()], vec![damage.into()])
+        );
+        let stderr = pmr.ok("restart a").stderr;
+        assert_contains(&stderr, "state.json is damaged");
+        assert_not_contains(&stderr, "hunter2");
     }
 }
 
 #[test]
-fn so_is_a_damaged_snapshot() {
-    let pmr = with_apps(&["a"]);
+fn a_damaged_snapshot_is_set_aside_and_its_backup_used() {
+    let pmr = sandbox_with_apps(&["a"]);
     pmr.sh("pmr save && pmr restart a --name b && pmr save && pmr kill && echo '{' >$PMR_HOME/snapshot.json");
     assert_contains(&pmr.ok("resurrect").stderr, "its backup is used");
-    assert_eq!((pmr.names(), set_aside(&pmr)), (vec!["a".into()], vec!["{\n".into()]));
+    assert_eq!((pmr.names(), damaged_file_contents(&pmr)), (vec!["a".into()], vec!["{\n".into()]));
     pmr.sh(
         "pmr kill && cd $PMR_HOME && rm snapshot.json.bak snapshot.json && echo '{' >snapshot.json",
     );
@@ -229,8 +242,8 @@ fn so_is_a_damaged_snapshot() {
 }
 
 #[test]
-fn the_backup_does_not_share_the_next_damage() {
-    let pmr = with_apps(&["a", "b"]);
+fn the_backup_survives_repeated_damage_to_the_list() {
+    let pmr = sandbox_with_apps(&["a", "b"]);
     for _ in 0..2 {
         pmr.sh("pmr kill && : >$PMR_HOME/state.json && pmr resurrect");
         assert_eq!(pmr.names(), ["a"]);
@@ -240,49 +253,54 @@ fn the_backup_does_not_share_the_next_damage() {
 #[test]
 fn a_list_from_a_newer_version_is_refused_untouched() {
     const NEWER: &str = r#"{"version":2,"things":{}}"#;
-    let pmr = with_apps(&["a"]);
+    let pmr = sandbox_with_apps(&["a"]);
     fs::write(pmr.home().join("snapshot.json"), NEWER).unwrap();
     for command in ["save", "resurrect"] {
         assert_contains(&pmr.fails(command).stderr, "snapshot.json is from a newer pmr");
     }
+
     pmr.ok("kill");
     fs::write(pmr.home().join("state.json"), NEWER).unwrap();
     for command in ["start idle.sh", "daemon --restore"] {
         assert_contains(&pmr.fails(command).stderr, "state.json is from a newer pmr");
     }
+
     assert_eq!(pmr.sh("cat $PMR_HOME/state.json $PMR_HOME/snapshot.json").stdout, NEWER.repeat(2));
     assert_eq!(pmr.processes(), []);
 }
 
 #[test]
-fn a_full_disk_keeps_the_old_list_tells_the_user_and_stops_no_takeover() {
+fn a_full_disk_keeps_the_old_list_warns_the_user_and_does_not_block_recovery() {
     let pmr = Sandbox::new().with_small_disk("1m");
     pmr.sh("pmr start idle.sh --name a --settle-time 0 && pmr save");
     pmr.spawn_shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
-    let told = pmr.ok("start idle.sh --name b --settle-time 0").stderr;
-    assert_contains(&told, "the list is not saved");
-    assert_contains(&told, "No space left");
+
+    let stderr = pmr.ok("start idle.sh --name b --settle-time 0").stderr;
+    assert_contains(&stderr, "the list is not saved");
+    assert_contains(&stderr, "No space left");
     assert_contains(&pmr.fails("save").stderr, "No space left");
-    assert_eq!(["state.json", "snapshot.json"].map(|file| listed(&pmr, file)), [["a"], ["a"]]);
+    assert_eq!(["state.json", "snapshot.json"].map(|file| saved_names(&pmr, file)), [["a"], ["a"]]);
 
     pmr.kill_daemon();
     assert_eq!(pmr.daemon(), pmr.responding_daemon());
     pmr.sh(r#"rm "$DISK/ballast""#);
-    wait_until("it is saved after all", || listed(&pmr, "state.json") == ["a", "b"]);
+    wait_until("it is saved after all", || saved_names(&pmr, "state.json") == ["a", "b"]);
 }
 
 #[test]
-fn a_daemon_that_starts_on_a_full_disk_says_so_and_its_workers_are_never_doubled() {
+fn a_daemon_that_starts_on_a_full_disk_warns_and_never_duplicates_workers() {
     let pmr = Sandbox::new().with_small_disk("1m");
     pmr.sh("pmr start idle.sh --settle-time 0 && pmr kill");
     pmr.spawn_shell(r#"cat /dev/zero >>"$DISK/ballast""#).fails();
     assert_contains(&pmr.ok("resurrect").stderr, "cannot write the roster: No space left");
+
     for _ in 0..2 {
         let survivor = pmr.slot().process;
         pmr.kill_daemon_and_keeper();
         assert_contains(&pmr.ok("resurrect").stderr, "stopped 1 worker that had outlived");
         assert!(!survivor.is_alive());
     }
+
     pmr.sh(r#"rm "$DISK/ballast""#);
     wait_until("it is written after all", || {
         pmr.read(pmr.home().join("roster.json")).contains("leader")
@@ -290,16 +308,19 @@ fn a_daemon_that_starts_on_a_full_disk_says_so_and_its_workers_are_never_doubled
 }
 
 #[test]
-fn a_machine_that_has_been_resized_gives_apps_the_cpus_that_it_has_now() {
+fn after_the_cpu_count_changes_restored_apps_get_the_current_cpus() {
     let pmr = Sandbox::new();
-    let cpus = || pmr.slot().process.status("Cpus_allowed_list").unwrap();
-    let all =
+    let worker_cpus = || pmr.slot().process.status("Cpus_allowed_list").unwrap();
+    let all_cpus =
         pmr.sh("sed -n 's/^Cpus_allowed_list:\t//p' /proc/self/status").stdout.trim().to_owned();
-    let first = all.split(['-', ',']).next().unwrap();
+    let first = all_cpus.split(['-', ',']).next().unwrap();
+
     pmr.sh(&format!(
         "taskset -c {first} pmr start idle.sh --settle-time 0 && pmr kill && pmr resurrect"
     ));
-    assert_eq!(cpus(), first);
+    assert_eq!(worker_cpus(), first);
+
+    // A different processor count in the saved list makes the machine look resized.
     pmr.sh(r#"pmr kill && sed -i 's/"processors":[0-9]*/"processors":9999/' $PMR_HOME/state.json && pmr resurrect"#);
-    assert_eq!(cpus(), all);
+    assert_eq!(worker_cpus(), all_cpus);
 }

@@ -1,16 +1,17 @@
-//! What earlier releases have stored, in `tests/fixtures`. Every later release must load it.
+//! Every release must load the files that earlier releases wrote, which are in `tests/fixtures`.
 
 use std::fs;
 
 use crate::harness::{Sandbox, assert_contains, wait_until};
 
-fn fixture(name: &str) -> String {
+fn read_fixture(name: &str) -> String {
     fs::read_to_string(format!("{}/../tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
-fn store(pmr: &Sandbox, file: &str, name: &str) {
+/// Creates `PMR_HOME`, and copies the fixture `name` to `file` in it.
+fn install_fixture(pmr: &Sandbox, file: &str, name: &str) {
     fs::create_dir(pmr.home()).unwrap();
-    fs::write(pmr.home().join(file), fixture(name)).unwrap();
+    fs::write(pmr.home().join(file), read_fixture(name)).unwrap();
 }
 
 fn assert_restored(pmr: &Sandbox, statuses: [&str; 3]) {
@@ -25,26 +26,26 @@ fn assert_restored(pmr: &Sandbox, statuses: [&str; 3]) {
 }
 
 #[test]
-fn a_snapshot_of_pmr_0_1() {
+fn a_snapshot_from_pmr_0_1_is_restored() {
     let pmr = Sandbox::new();
-    store(&pmr, "snapshot.json", "snapshot-0.1.json");
+    install_fixture(&pmr, "snapshot.json", "snapshot-0.1.json");
     pmr.ok("resurrect");
     assert_restored(&pmr, ["online", "online", "stopped"]);
 }
 
 #[test]
-fn a_live_list_of_pmr_0_2() {
+fn a_live_list_from_pmr_0_2_is_restored() {
     let pmr = Sandbox::new();
-    store(&pmr, "state.json", "state-0.2.json");
+    install_fixture(&pmr, "state.json", "state-0.2.json");
     let _keeper = pmr.spawn("daemon --restore");
     assert_restored(&pmr, ["online", "stopped", "stopped"]);
 }
 
 #[test]
-fn a_hand_over_of_pmr_0_2_and_none_from_the_future() {
+fn a_journal_from_pmr_0_2_is_accepted_and_a_newer_journal_is_refused() {
     let mut pmr = Sandbox::new();
-    pmr.set_env("PMR_KEEPER", fixture("will-0.2.json"));
-    let journal = fixture("journal-0.2.txt");
+    pmr.set_env("PMR_KEEPER", read_fixture("will-0.2.json"));
+    let journal = read_fixture("journal-0.2.txt");
     pmr.write_file("journal", &journal);
     assert_eq!(pmr.ok("daemon --rehearse <journal").stdout, "fit to take over\n");
 
