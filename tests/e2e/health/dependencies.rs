@@ -1,11 +1,14 @@
-//! `depends_on`.
+//! The `depends_on` setting, which orders the start and the stop of apps.
 
 use nix::sys::signal::Signal;
 
 use crate::harness::{Sandbox, assert_contains, assert_has_line, wait_until};
 
-/// Each app notes its start and its stop in the file `order`. The database is ready once released.
-fn shop() -> Sandbox {
+/// Writes a process file in which `web` depends on the job `migrate`, and both depend on `db`.
+///
+/// Each app appends its name to the file `order` when it runs. `web` and `db` also append `-NAME`
+/// when they stop. `db` is ready once the file `release` exists.
+fn sandbox_with_dependent_apps() -> Sandbox {
     let pmr = Sandbox::new();
     pmr.write_file("part.sh", r#"trap 'sleep 0.2; echo "-$name" >>order; exit' INT; echo "$name" >>order; while :; do read -r _; done"#);
     pmr.write_file(
@@ -30,16 +33,18 @@ fn shop() -> Sandbox {
 }
 
 #[test]
-fn apps_start_in_order_and_stop_in_reverse_and_so_at_boot() {
+fn apps_start_in_order_and_stop_in_reverse_order_even_after_a_boot() {
     const ORDER: &str = "db\nmigrate\nweb\n-web\n-db\n";
-    let pmr = shop();
+    let pmr = sandbox_with_dependent_apps();
     let start = pmr.spawn("start");
     wait_until("the database runs", || pmr.read("order") == "db\n");
     pmr.ok("start idle.sh --settle-time 0");
     pmr.kill_daemon();
     assert_eq!(pmr.read("order"), "db\n");
+
     pmr.sh("touch release");
     start.succeeds();
+
     pmr.keeper().signal(Signal::SIGTERM);
     wait_until("all has ended", || pmr.processes().is_empty());
     assert_eq!(pmr.read("order"), ORDER);
@@ -51,14 +56,15 @@ fn apps_start_in_order_and_stop_in_reverse_and_so_at_boot() {
 }
 
 #[test]
-fn a_failed_job_holds_back_the_app_until_it_has_succeeded() {
-    let pmr = shop();
+fn a_failed_job_blocks_its_dependents_until_it_succeeds() {
+    let pmr = sandbox_with_dependent_apps();
     pmr.sh("touch release bad-migration");
     assert_has_line(
         &pmr.fails("start").stderr,
         &["web", "depends on migrate, which exited with code 1"],
     );
     assert_eq!(pmr.read("order"), "db\nmigrate\n");
+
     pmr.sh("rm bad-migration && pmr restart migrate");
     wait_until("it starts by itself", || pmr.slot_of("web").status == "online");
 
@@ -66,6 +72,7 @@ fn a_failed_job_holds_back_the_app_until_it_has_succeeded() {
     pmr.sh("touch bad-migration");
     assert_contains(&pmr.fails("reload pmr.toml").stderr, "The old workers are still serving");
     assert_eq!(pmr.slot_of("web").process, web);
+
     pmr.ok("kill");
     pmr.spawn("runtime --only web,migrate").fails();
 }
@@ -87,7 +94,7 @@ fn cycles_and_unknown_names_are_refused() {
 }
 
 #[test]
-fn told_not_to_wait_a_start_does_not_wait_for_a_dependency_either() {
+fn no_wait_does_not_wait_for_a_dependency() {
     let pmr = Sandbox::new();
     pmr.write_file(
         "apps.yml",

@@ -1,4 +1,4 @@
-//! What keeps apps healthy: probes, limits, schedules, dependencies and autoscaling.
+//! Keeping apps healthy: probes, limits, schedules, dependencies and autoscaling.
 
 mod autoscale;
 mod dependencies;
@@ -9,8 +9,8 @@ use nix::sys::signal::Signal;
 
 use crate::harness::{Process, Sandbox};
 
-/// Has a worker of `fails-on-demand.js` loop until the file `spin` is removed.
-fn hang(pmr: &Sandbox, worker: Process) {
+/// Makes a worker of `fails-on-demand.js` busy-loop until the file `spin` is removed.
+fn block_event_loop(pmr: &Sandbox, worker: Process) {
     pmr.sh("touch spin");
     worker.signal(Signal::SIGUSR2);
     pmr.wait_for_log("fails-on-demand-out.log", "spinning");

@@ -1,11 +1,11 @@
-//! Which files output goes to, and that it gets there whole.
+//! Which files an app's output goes to, and that its lines arrive there complete.
 
 use std::collections::BTreeMap;
 use std::fs;
 
 use nix::sys::signal::Signal;
 
-use super::{json_file, records_up_to, run_once};
+use super::{json_file_url, run_once, wait_for_records};
 use crate::harness::{Sandbox, assert_contains, field_values, wait_until};
 
 #[test]
@@ -51,9 +51,10 @@ fn a_restart_appends() {
 }
 
 #[test]
-fn a_held_line_is_not_cut_by_another_workers() {
+fn a_partial_line_is_not_split_by_another_workers_output() {
     let pmr = Sandbox::new();
-    let (first, second) = (pmr.start_scripted("app", "-i 2"), pmr.scripted_instance("app", 1));
+    let first = pmr.start_scripted("app", "-i 2");
+    let second = pmr.scripted_instance("app", 1);
     first.print("begun");
     second.print("other\n");
     first.print(" and ended\n");
@@ -71,7 +72,7 @@ fn a_prompt_is_written_without_waiting_for_its_end() {
 }
 
 #[test]
-fn a_successor_does_not_continue_an_unfinished_line() {
+fn a_replacement_worker_does_not_continue_an_unfinished_line() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "");
     app.print("last words");
@@ -82,7 +83,7 @@ fn a_successor_does_not_continue_an_unfinished_line() {
 }
 
 #[test]
-fn a_line_too_long_to_hold_still_arrives_whole() {
+fn a_line_too_long_to_buffer_still_arrives_whole() {
     let pmr = Sandbox::new();
     let line = "x".repeat(17 << 20) + "\nnext\n";
     pmr.start_scripted("app", "").print(&line);
@@ -90,12 +91,13 @@ fn a_line_too_long_to_hold_still_arrives_whole() {
 }
 
 #[test]
-fn paths_start_from_the_apps_folder_and_missing_folders_are_made() {
+fn paths_are_relative_to_the_apps_folder_and_missing_folders_are_created() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "-o a/b/out.txt -e a/err.log --log c/both.log");
     app.print("one\n");
     app.eprint("two\n");
     app.print("three\n");
+
     for (field, file, text) in [
         ("pm_out_log_path", "a/b/out.txt", "one\nthree\n"),
         ("pm_err_log_path", "a/err.log", "two\n"),
@@ -106,7 +108,7 @@ fn paths_start_from_the_apps_folder_and_missing_folders_are_made() {
         assert_eq!(pmr.slot().pm2_env(field), &path);
     }
     assert!(!pmr.log_path("app-out.log").exists());
-    // Each line is in two files, and once in the timeline.
+    // Each line is in two files, but must appear only once in the timeline.
     pmr.wait_for_exact_timeline("--raw", "one\ntwo\nthree\n");
 }
 
@@ -143,26 +145,28 @@ fn workers_can_have_files_of_their_own() {
 #[test]
 fn dev_null_keeps_no_file_but_followers_and_transports_get_the_lines() {
     let pmr = Sandbox::new();
-    let url = json_file(&pmr, "sent") + "&only=output";
+    let url = json_file_url(&pmr, "sent") + "&only=output";
     let app = pmr.start_scripted("app", &format!("-o /dev/null -e NULL --transport '{url}'"));
     let follower = pmr.spawn("logs --raw");
-    // There is no past to tell by that it has begun to follow.
+
+    // Without a log file there are no earlier lines to show that the follower has subscribed.
     wait_until("it follows", || {
         app.print("knock\n");
         follower.stdout().contains("knock")
     });
+
     app.eprint("trouble\n");
     follower.wait_for("trouble\n");
-    assert_eq!(field_values(&records_up_to(&pmr, "sent", "trouble"), "message")[0], "knock");
+    assert_eq!(field_values(&wait_for_records(&pmr, "sent", "trouble"), "message")[0], "knock");
     assert_eq!(fs::read_dir(pmr.log_path("")).unwrap().count(), 0);
     assert!(!pmr.folder().join("NULL").exists());
     assert_eq!(pmr.slot().pmr("logs")["dropped_lines"], 0);
 }
 
 #[test]
-fn disable_logs_keeps_output_from_everything_and_does_not_block_the_app() {
+fn disable_logs_discards_all_output_and_does_not_block_the_app() {
     let pmr = Sandbox::new();
-    pmr.write_config(&format!("transports = ['{}']", json_file(&pmr, "sent")));
+    pmr.write_config(&format!("transports = ['{}']", json_file_url(&pmr, "sent")));
     let loud = pmr.start_scripted("loud", "");
     loud.print("before\n");
     let follower = pmr.follow_logs("--raw", "before\n");
@@ -171,16 +175,17 @@ fn disable_logs_keeps_output_from_everything_and_does_not_block_the_app() {
     loud.print("after\n");
 
     assert_eq!(follower.wait_for("after\n"), "before\nafter\n");
-    assert!(!field_values(&records_up_to(&pmr, "sent", "after"), "message").contains(&"hidden"));
+    assert!(!field_values(&wait_for_records(&pmr, "sent", "after"), "message").contains(&"hidden"));
     assert!(!pmr.log_path("quiet-out.log").exists() && !pmr.log_path("quiet-error.log").exists());
 }
 
 #[test]
-fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
+fn logging_continues_when_a_file_is_moved_truncated_or_removed() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "");
     app.print("at first\n");
     pmr.wait_for_exact_log("app-out.log", "at first\n");
+
     for change in [
         "mv app-out.log moved",
         ": >app-out.log",
@@ -201,8 +206,8 @@ fn logging_goes_on_when_a_file_is_moved_truncated_or_removed() {
 #[test]
 fn flush_empties_the_targets_files_and_keeps_their_archives() {
     let pmr = Sandbox::new();
-    let (app, other) =
-        (pmr.start_scripted("app", "--log-max-size 1K"), pmr.start_scripted("other", ""));
+    let app = pmr.start_scripted("app", "--log-max-size 1K");
+    let other = pmr.start_scripted("other", "");
     let archived = "x".repeat(1020) + "\n";
     app.print(format!("{archived}current\n"));
     app.eprint("trouble\n");
@@ -222,21 +227,25 @@ fn flush_empties_the_targets_files_and_keeps_their_archives() {
 }
 
 #[test]
-fn reload_logs_and_sigusr2_let_go_of_a_moved_file() {
+fn reload_logs_and_sigusr2_close_a_moved_file() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "");
-    let holds_it = || {
-        let open = pmr.sh(&format!("ls -l /proc/{}/fd || true", pmr.daemon().0)).stdout;
-        open.contains("logs/moved")
+    let has_moved_file_open = || {
+        let open_files = pmr.sh(&format!("ls -l /proc/{}/fd || true", pmr.daemon().0)).stdout;
+        open_files.contains("logs/moved")
     };
-    let ways: [&dyn Fn(); 2] =
-        [&|| drop(pmr.ok("reloadLogs")), &|| pmr.daemon().signal(Signal::SIGUSR2)];
+    let by_command = || {
+        pmr.ok("reloadLogs");
+    };
+    let by_signal = || pmr.daemon().signal(Signal::SIGUSR2);
+    let ways: [&dyn Fn(); 2] = [&by_command, &by_signal];
+
     for reopen in ways {
         app.print("line\n");
         pmr.wait_for_exact_log("app-out.log", "line\n");
         fs::rename(pmr.log_path("app-out.log"), pmr.log_path("moved")).unwrap();
         reopen();
-        wait_until("the daemon has closed the moved file", || !holds_it());
+        wait_until("the daemon has closed the moved file", || !has_moved_file_open());
     }
     app.print("still here\n");
     pmr.wait_for_exact_log("app-out.log", "still here\n");

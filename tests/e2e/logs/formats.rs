@@ -1,4 +1,4 @@
-//! The app's own bytes, dates in front of them, and JSON around them.
+//! The formats of a log file: the app's own bytes, lines with a date prefix, and JSON.
 
 use jiff::Timestamp;
 use serde_json::json;
@@ -6,8 +6,9 @@ use serde_json::json;
 use super::{assert_hostile_intact, assert_matches, hostile_text};
 use crate::harness::{Sandbox, assert_same_bytes, field_values, json_lines};
 
-/// A long line, invalid UTF-8, CRLF, an empty line, a character in two writes, and no last newline.
-fn awkward_writes() -> [Vec<u8>; 4] {
+/// Returns writes that contain a long line, invalid UTF-8, a CRLF, an empty line, a character that
+/// is split between two writes, and a last line without a newline.
+fn edge_case_writes() -> [Vec<u8>; 4] {
     [
         [&vec![b'x'; 3 << 20][..], b"\n"].concat(),
         b"bad \xff\xfe \0 bytes\nwindows\r\n\nin two \xc3".to_vec(),
@@ -16,18 +17,20 @@ fn awkward_writes() -> [Vec<u8>; 4] {
     ]
 }
 
-/// Returns what the app wrote, once it has ended.
-fn write_awkwardly(pmr: &Sandbox, flags: &str) -> Vec<u8> {
+/// Runs an app that makes the [`edge_case_writes`] and exits. Returns the bytes that it wrote.
+fn run_edge_case_app(pmr: &Sandbox, flags: &str) -> Vec<u8> {
     let app = pmr.start_scripted("app", &format!("--no-autorestart {flags}"));
-    awkward_writes().iter().for_each(|bytes| app.print(bytes));
+    for bytes in edge_case_writes() {
+        app.print(bytes);
+    }
     app.exit(0);
-    awkward_writes().concat()
+    edge_case_writes().concat()
 }
 
 #[test]
 fn by_default_a_file_holds_exactly_the_apps_bytes() {
     let pmr = Sandbox::new();
-    let written = write_awkwardly(&pmr, "");
+    let written = run_edge_case_app(&pmr, "");
     pmr.wait_for_exact_log("app-out.log", &written);
 
     pmr.wait_for_exact_timeline("--raw --lines 1", "no end\n");
@@ -36,19 +39,20 @@ fn by_default_a_file_holds_exactly_the_apps_bytes() {
 }
 
 #[test]
-fn the_same_bytes_survive_behind_a_date() {
+fn a_date_prefix_leaves_the_apps_bytes_unchanged() {
     let pmr = Sandbox::new();
-    let written = write_awkwardly(&pmr, "--log-date-format '[DATE]'");
+    let written = run_edge_case_app(&pmr, "--log-date-format '[DATE]'");
     let lines = written.split_inclusive(|&byte| byte == b'\n');
     let dated: Vec<Vec<u8>> = lines.map(|line| [b"DATE: ", line].concat()).collect();
     pmr.wait_for_exact_log("app-out.log", dated.concat());
 }
 
 #[test]
-fn the_same_bytes_survive_in_json() {
+fn json_records_preserve_the_apps_bytes() {
     let pmr = Sandbox::new();
-    write_awkwardly(&pmr, "--log-type json");
+    run_edge_case_app(&pmr, "--log-type json");
     pmr.wait_for_log("app-out.log", "no end");
+
     let records = json_lines(&pmr.log("app-out.log"));
     let messages = field_values(&records, "message");
     assert_same_bytes(messages[0], "x".repeat(3 << 20));
@@ -100,7 +104,7 @@ fn a_date_is_in_the_zone_of_the_app() {
 }
 
 #[test]
-fn time_wins_over_a_format_and_does_not_hide_the_level() {
+fn time_overrides_a_date_format_and_does_not_hide_the_level() {
     let pmr = Sandbox::new();
     pmr.start_scripted("app", "--time --log-date-format '[other]'").print("plain\nWARN careful\n");
     let log = pmr.wait_for_log("app-out.log", "careful\n");
@@ -109,7 +113,7 @@ fn time_wins_over_a_format_and_does_not_hide_the_level() {
 }
 
 #[test]
-fn log_type_json_writes_an_object_a_line() {
+fn log_type_json_writes_one_object_for_each_line() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "--log-type json");
     app.print(hostile_text());
@@ -118,6 +122,7 @@ fn log_type_json_writes_an_object_a_line() {
     let out = json_lines(&pmr.wait_for_log("app-out.log", "the last hostile line"));
     assert_hostile_intact(&field_values(&out, "message"));
     assert_eq!(out[0]["type"], "out");
+
     let mut err = json_lines(&pmr.wait_for_log("app-error.log", "\n")).remove(0);
     assert!(err.as_object_mut().unwrap().remove("timestamp").unwrap().is_string());
     assert_eq!(

@@ -2,17 +2,19 @@
 
 use serde_json::{Value, json};
 
-use super::{HOSTILE, assert_hostile_intact, hostile_text, number_in};
+use super::{HOSTILE_LINES, assert_hostile_intact, first_number, hostile_text};
 use crate::harness::{
     LogReceiver, Sandbox, ScriptedApp, assert_contains, assert_same_bytes, field_values,
     json_lines, numbered_lines, wait_until,
 };
 
-fn app_for(pmr: &Sandbox, hook: &LogReceiver, options: &str) -> ScriptedApp {
+/// Starts a scripted app with a transport to `hook`. `options` is the query of the URL.
+fn start_app(pmr: &Sandbox, hook: &LogReceiver, options: &str) -> ScriptedApp {
     pmr.start_scripted("app", &format!("--transport 'http://127.0.0.1:{}/?{options}'", hook.port))
 }
 
-fn lines_at(hook: &LogReceiver) -> String {
+/// Returns the messages that `hook` has accepted, one on each line.
+fn received_lines(hook: &LogReceiver) -> String {
     field_values(&hook.records(), "message").join("\n") + "\n"
 }
 
@@ -32,6 +34,7 @@ fn batches_carry_the_users_headers_login_and_query() {
     let messages = field_values(&records, "message");
     assert_same_bytes(messages[..1200].join("\n") + "\n", numbered_lines(1..=1200));
     assert_hostile_intact(&messages[1200..]);
+
     let requests = hook.received();
     assert!(requests.len() < 20, "{} requests are not batches", requests.len());
     for request in requests {
@@ -43,16 +46,16 @@ fn batches_carry_the_users_headers_login_and_query() {
 }
 
 #[test]
-fn after_a_hash_the_query_is_left_alone() {
+fn options_after_a_hash_leave_the_query_unchanged() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    app_for(&pmr, &hook, "level=mine&a=%2F+b#only=output").print("line\n");
+    start_app(&pmr, &hook, "level=mine&a=%2F+b#only=output").print("line\n");
     assert_eq!(hook.wait_for("line")[0]["path"], "/?level=mine&a=%2F+b");
-    assert_eq!(lines_at(&hook), "line\n");
+    assert_eq!(received_lines(&hook), "line\n");
 }
 
 #[test]
-fn a_json_template_keeps_text_as_text() {
+fn a_json_template_escapes_the_message() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TOKEN", "sesame");
     let hook = pmr.web_hook("");
@@ -68,7 +71,7 @@ fn a_json_template_keeps_text_as_text() {
 
     let requests = hook.wait_for("last hostile");
     let bodies: Vec<Value> =
-        field_values(&requests, "body").iter().map(|it| it.parse().unwrap()).collect();
+        field_values(&requests, "body").iter().map(|body| body.parse().unwrap()).collect();
     assert_hostile_intact(&field_values(&bodies, "text"));
     for (request, body) in requests.iter().zip(&bodies) {
         assert_eq!(body, &json!({"who": "app/0 info", "text": body["text"]}));
@@ -78,13 +81,13 @@ fn a_json_template_keeps_text_as_text() {
 }
 
 #[test]
-fn a_form_template_keeps_text_as_text() {
+fn a_form_template_escapes_the_message() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
     let options = "only=output&header=Content-Type:%20application/x-www-form-urlencoded\
         &template=app%3D{{app}}%26text%3D{{message}}";
-    app_for(&pmr, &hook, options).print(hostile_text());
-    pmr.wait_for_sent(0, HOSTILE.len());
+    start_app(&pmr, &hook, options).print(hostile_text());
+    pmr.wait_for_sent(0, HOSTILE_LINES.len());
 
     let decode = "import json, sys, urllib.parse as url
 for line in sys.stdin: print(json.dumps(dict(url.parse_qsl(json.loads(line)['body']))))";
@@ -98,11 +101,12 @@ for line in sys.stdin: print(json.dumps(dict(url.parse_qsl(json.loads(line)['bod
 fn a_templated_alert_carries_the_last_output_in_its_message() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    let app = app_for(&pmr, &hook, r#"only=events&level=error&template={"text":"{{message}}"}"#);
+    let app = start_app(&pmr, &hook, r#"only=events&level=error&template={"text":"{{message}}"}"#);
     app.eprint(hostile_text());
     app.exit(7);
+
     let body: Value = field_values(&hook.wait_for("last hostile"), "body")[0].parse().unwrap();
-    for part in ["code 7"].into_iter().chain(HOSTILE) {
+    for part in ["code 7"].into_iter().chain(HOSTILE_LINES) {
         assert_contains(body["text"].as_str().unwrap(), part.trim_end());
     }
 }
@@ -111,69 +115,79 @@ fn a_templated_alert_carries_the_last_output_in_its_message() {
 fn nothing_is_lost_while_the_server_is_stopped_or_failing() {
     let pmr = Sandbox::new();
     let mut hook = pmr.web_hook("");
-    let app = app_for(&pmr, &hook, "only=output");
+    let app = start_app(&pmr, &hook, "only=output");
     app.print(numbered_lines(1..=100));
     pmr.wait_for_sent(0, 100);
 
     hook.stop();
     app.print(numbered_lines(101..=200));
     assert_eq!(pmr.wait_for_transport_error(0)["queued"], 100);
+
     hook.set_status("503");
     hook.start();
-    pmr.wait_for_transport(0, "names the status", |it| it["fault"].to_string().contains("503"));
+    pmr.wait_for_transport(0, "names the status", |report| {
+        report["fault"].to_string().contains("503")
+    });
+
     hook.set_status("200");
     app.print(numbered_lines(201..=300));
     assert_eq!(pmr.wait_for_sent(0, 300)["dropped"], 0);
-    assert_same_bytes(lines_at(&hook), numbered_lines(1..=300));
+    assert_same_bytes(received_lines(&hook), numbered_lines(1..=300));
 }
 
 #[test]
-fn what_the_server_rejects_for_good_is_dropped_and_counted() {
+fn records_that_the_server_rejects_permanently_are_dropped_and_counted() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
     hook.set_status("400");
-    let app = app_for(&pmr, &hook, "only=output");
+    let app = start_app(&pmr, &hook, "only=output");
     app.print("poison\n");
-    pmr.wait_for_transport(0, "has dropped it", |it| it["dropped"] == 1 && it["queued"] == 0);
+    pmr.wait_for_transport(0, "has dropped it", |report| {
+        report["dropped"] == 1 && report["queued"] == 0
+    });
+
     hook.set_status("200");
     app.print("fine\n");
     hook.wait_for("fine");
-    assert!(!lines_at(&hook).contains("poison"));
+    assert!(!received_lines(&hook).contains("poison"));
 }
 
 #[test]
-fn a_full_queue_drops_new_lines_keeps_events_and_says_how_many() {
+fn a_full_queue_drops_new_lines_keeps_events_and_reports_the_count() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
     hook.set_status("hang");
-    let app = app_for(&pmr, &hook, "level=error");
+    let app = start_app(&pmr, &hook, "level=error");
     app.run("seq -f %09999.0f 1200 >&2");
     app.exit(7);
     pmr.wait_for_slot("it has crashed", |slot| slot.restarts == 1);
     let report = pmr.wait_for_transport(0, "has been given everything", |report| {
         report["queued"].as_u64().unwrap() + report["dropped"].as_u64().unwrap() == 1201
     });
+
     hook.set_status("200");
     pmr.wait_for_transport(0, "is empty", |report| report["queued"] == 0);
-    wait_until("the loss is told", || lines_at(&hook).contains("dropped"));
+    wait_until("the loss is told", || received_lines(&hook).contains("dropped"));
 
     let (lines, others): (Vec<_>, Vec<_>) =
         hook.records().into_iter().partition(|record| record["source"] == "err");
-    let numbers: Vec<u64> = field_values(&lines, "message").into_iter().map(number_in).collect();
+    let numbers: Vec<u64> = field_values(&lines, "message").into_iter().map(first_number).collect();
     let dropped = report["dropped"].as_u64().unwrap();
-    // At the brim, a few late lines may still fit where a larger write did not.
+    // When the queue is nearly full, a few later lines may still fit after a larger write did not.
     assert!(numbers.starts_with(&Vec::from_iter(1..=700)) && numbers.is_sorted_by(|a, b| a < b));
     assert_eq!(numbers.len() as u64 + dropped, 1200);
+
     assert!(field_values(&others, "source").contains(&"exited"));
-    let told = field_values(&others, "message").into_iter().filter(|it| it.contains("dropped"));
-    assert_eq!(told.map(number_in).sum::<u64>(), dropped);
+    let drop_notices =
+        field_values(&others, "message").into_iter().filter(|message| message.contains("dropped"));
+    assert_eq!(drop_notices.map(first_number).sum::<u64>(), dropped);
 }
 
 #[test]
-fn the_queue_is_emptied_when_the_daemon_stops() {
+fn the_queue_is_sent_before_the_daemon_stops() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
-    app_for(&pmr, &hook, "level=info").print("last words");
+    start_app(&pmr, &hook, "level=info").print("last words");
     pmr.ok("kill");
     let records = hook.records();
     assert!(field_values(&records, "message").contains(&"last words"), "{records:?}");

@@ -1,4 +1,4 @@
-//! Files, rotation, `pmr logs` and transports.
+//! Log files, rotation, `pmr logs` and transports.
 
 mod alerts;
 mod disk;
@@ -19,8 +19,9 @@ use serde_json::Value;
 
 use crate::harness::{Sandbox, json_lines, wait_for_value};
 
-/// Lines that would break out of a quote, a header, a frame or a template if they were pasted in.
-const HOSTILE: [&str; 12] = [
+/// Lines that would break out of a quoted string, a header, a frame or a template if pmr inserted
+/// them without escaping.
+const HOSTILE_LINES: [&str; 12] = [
     r#"quotes " ' \ \" \n and "}, {"forged": "yes"#,
     "'); DROP TABLE logs; --",
     "{{app}} {{message}} ${HOME} %s %n $(touch pwned)",
@@ -36,38 +37,42 @@ const HOSTILE: [&str; 12] = [
 ];
 
 fn hostile_text() -> String {
-    HOSTILE.join("\n") + "\n"
+    HOSTILE_LINES.join("\n") + "\n"
 }
 
-/// A record may or may not keep the carriage return of a CRLF, but nothing else may change.
+/// Asserts that `messages` are the hostile lines. Only the carriage return of a CRLF may be lost.
 #[track_caller]
 fn assert_hostile_intact(messages: &[&str]) {
     let messages: Vec<&str> = messages.iter().map(|line| line.trim_end_matches('\r')).collect();
-    assert_eq!(messages, HOSTILE.map(|line| line.trim_end_matches('\r')));
+    assert_eq!(messages, HOSTILE_LINES.map(|line| line.trim_end_matches('\r')));
 }
 
-/// Runs a command line to its end.
+/// Starts a shell line as the app `name`, and waits until the app has exited.
 fn run_once(pmr: &Sandbox, name: &str, line: &str) {
     pmr.ok(&format!("start '{line}' --name {name} --no-autorestart --settle-time 1h"));
 }
 
-/// The URL of a transport that writes JSON to a file in the sandbox's folder.
-fn json_file(pmr: &Sandbox, file: &str) -> String {
+/// Returns the URL of a transport that writes JSON lines to a file in the sandbox's folder.
+fn json_file_url(pmr: &Sandbox, file: &str) -> String {
     format!("file://{}?format=json", pmr.folder().join(file).display())
 }
 
-/// Waits until a file of JSON lines holds `text`, and returns all its records.
+/// Waits until a file of JSON lines contains `text`, and returns all of its records.
 #[track_caller]
-fn records_up_to(pmr: &Sandbox, file: &str, text: &str) -> Vec<Value> {
+fn wait_for_records(pmr: &Sandbox, file: &str, text: &str) -> Vec<Value> {
     wait_for_value(&format!("{file} holds {text:?}"), || {
-        let all = pmr.read(file);
-        (all.contains(text) && all.ends_with('\n')).then(|| json_lines(&all))
+        let content = pmr.read(file);
+        if content.contains(text) && content.ends_with('\n') {
+            Some(json_lines(&content))
+        } else {
+            None
+        }
     })
 }
 
-/// The first whole number in a text.
+/// Returns the first word of `text` that is an integer.
 #[track_caller]
-fn number_in(text: &str) -> u64 {
+fn first_number(text: &str) -> u64 {
     let number = text.split_whitespace().find_map(|word| word.parse().ok());
     number.unwrap_or_else(|| panic!("no number in {text:?}"))
 }

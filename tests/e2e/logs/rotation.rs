@@ -1,4 +1,4 @@
-//! When files are rotated, and which archives stay.
+//! When log files are rotated, and which archives are kept.
 
 use std::fs::{
     File, {self},
@@ -13,17 +13,18 @@ use crate::harness::{
 
 const MIB: u64 = 1 << 20;
 
-/// A line that fills a file of 1K by itself.
-fn filler(number: u32) -> String {
+/// Returns a numbered line of 1001 bytes. A file that is limited to 1K holds exactly one.
+fn long_line(number: u32) -> String {
     format!("{number:01000}\n")
 }
 
-fn fillers(numbers: std::ops::RangeInclusive<u32>) -> String {
-    numbers.map(filler).collect()
+fn long_lines(numbers: std::ops::RangeInclusive<u32>) -> String {
+    numbers.map(long_line).collect()
 }
 
-fn size(path: impl AsRef<Path>) -> u64 {
-    fs::metadata(path).map_or(0, |found| found.len())
+/// Returns the size of a file, or 0 if the file does not exist.
+fn file_size(path: impl AsRef<Path>) -> u64 {
+    fs::metadata(path).map_or(0, |metadata| metadata.len())
 }
 
 fn is_compressed(path: &Path) -> bool {
@@ -41,35 +42,40 @@ fn numbered_lines_cross_rotations_with_no_gap() {
     for archive in archives {
         let name = archive.file_name().unwrap().to_str().unwrap();
         assert_matches(name, r"^app-out__\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d-\d{3}\.log$");
-        assert!((2040..=2048).contains(&size(&archive)), "{name} has {} bytes", size(&archive));
+        assert!(
+            (2040..=2048).contains(&file_size(&archive)),
+            "{name} has {} bytes",
+            file_size(&archive)
+        );
         assert!(pmr.read(&archive).ends_with('\n'), "{name} ends in mid-line");
     }
 }
 
 #[test]
-fn only_a_longer_single_line_passes_the_size() {
+fn a_file_exceeds_the_size_limit_only_for_a_single_longer_line() {
     let pmr = Sandbox::new();
     let long = "x".repeat(5000) + "\n";
     pmr.start_scripted("app", "--log-max-size 1K").print(format!("before\n{long}after\n"));
     pmr.wait_for_exact_log("app-out.log", "after\n");
-    let archives: Vec<String> = pmr.archives("app-out.log").iter().map(|it| pmr.read(it)).collect();
+    let archives: Vec<String> =
+        pmr.archives("app-out.log").iter().map(|archive| pmr.read(archive)).collect();
     assert_eq!(archives, ["before\n", &long]);
 }
 
 #[test]
 fn a_file_far_over_the_limit_is_renamed_at_the_next_write() {
     let pmr = Sandbox::new().with_daemon();
-    // Sparse, so that it costs nothing unless pmr copies it.
+    // The file is sparse, so it takes no space unless pmr copies it.
     let huge = File::create(pmr.log_path("app-out.log")).unwrap();
     huge.set_len(20 << 30).unwrap();
     pmr.sh(r#"echo >>"$PMR_HOME/logs/app-out.log""#);
 
     pmr.start_scripted("app", "").print("new\n");
-    wait_until("it is rotated", || size(pmr.log_path("app-out.log")) < MIB);
+    wait_until("it is rotated", || file_size(pmr.log_path("app-out.log")) < MIB);
     pmr.wait_for_exact_log("app-out.log", "new\n");
     let [archive] = pmr.archives("app-out.log").try_into().unwrap();
     assert_eq!(fs::metadata(&archive).unwrap().ino(), huge.metadata().unwrap().ino());
-    assert_eq!(size(archive), (20 << 30) + 1);
+    assert_eq!(file_size(archive), (20 << 30) + 1);
 }
 
 #[test]
@@ -77,12 +83,12 @@ fn three_workers_with_separate_files_each_rotate_by_default() {
     let pmr = Sandbox::new();
     pmr.start_scripted("app", "-i 3 --cluster --no-merge-logs");
     for id in 0..3 {
-        let lines = fillers(id..=id + 11_000);
+        let lines = long_lines(id..=id + 11_000);
         pmr.scripted_instance("app", id).print(&lines);
         let file = format!("app-out-{id}.log");
         pmr.wait_for_exact_history(&file, lines);
         let [archive] = pmr.archives(&file).try_into().unwrap();
-        assert_eq!(size(archive), 10 * MIB / 1001 * 1001);
+        assert_eq!(file_size(archive), 10 * MIB / 1001 * 1001);
     }
 }
 
@@ -92,17 +98,15 @@ fn the_daemons_own_logs_are_bounded() {
     pmr.write_config("");
     let files = ["pmr.log", "events.log"].map(|name| pmr.home().join(name));
     for round in 1..=5 {
-        // Stands in for months of events.
+        // Growing the files simulates months of events.
         pmr.sh(r#"cd "$PMR_HOME" && for f in pmr events; do truncate -s 10M $f.log; echo >>$f.log; done"#);
         pmr.ok("start idle.sh --settle-time 0");
         for file in &files {
-            wait_until(
-                &format!("{file:?} is rotated, and at most three archives are left"),
-                || {
-                    let archives = pmr.archives(file.to_str().unwrap()).len();
-                    size(file) < MIB && pmr.read(file).contains("idle") && archives == round.min(3)
-                },
-            );
+            let description = format!("{file:?} is rotated, and at most three archives are left");
+            wait_until(&description, || {
+                let archives = pmr.archives(file.to_str().unwrap()).len();
+                file_size(file) < MIB && pmr.read(file).contains("idle") && archives == round.min(3)
+            });
         }
         pmr.ok("kill");
     }
@@ -112,83 +116,87 @@ fn the_daemons_own_logs_are_bounded() {
 #[test]
 fn thirty_archives_are_kept_by_default() {
     let pmr = Sandbox::new();
-    pmr.start_scripted("app", "--log-max-size 1K").print(fillers(1..=40));
-    pmr.wait_for_exact_history("app-out.log", fillers(10..=40));
+    pmr.start_scripted("app", "--log-max-size 1K").print(long_lines(1..=40));
+    pmr.wait_for_exact_history("app-out.log", long_lines(10..=40));
 }
 
 #[test]
 fn a_size_of_zero_never_rotates() {
     let pmr = Sandbox::new();
-    pmr.start_scripted("app", "--log-max-size 0").print(fillers(1..=11_000));
-    pmr.wait_for_exact_log("app-out.log", fillers(1..=11_000));
+    pmr.start_scripted("app", "--log-max-size 0").print(long_lines(1..=11_000));
+    pmr.wait_for_exact_log("app-out.log", long_lines(1..=11_000));
 }
 
 #[test]
 fn only_archives_that_pmr_made_are_deleted_even_by_a_later_daemon() {
     let pmr = Sandbox::new().with_daemon();
-    let strangers = [
+    let foreign_files = [
         "app-out__2001-01-01_00-00-00-000.log",
         "app-out__2001-01-01_00-00-00-001.log.gz",
         "app-out__2001-01-01_00-00-00.log",
         "app-out.log.1",
     ];
-    for name in strangers {
+    for name in foreign_files {
         fs::write(pmr.log_path(name), "").unwrap();
     }
+
     let flags = "--log-max-size 1K --log-retain 2";
-    pmr.start_scripted("app", flags).print(fillers(1..=6));
-    pmr.wait_for_exact_history("app-out.log", fillers(4..=6));
+    pmr.start_scripted("app", flags).print(long_lines(1..=6));
+    pmr.wait_for_exact_history("app-out.log", long_lines(4..=6));
     pmr.ok("kill");
-    pmr.start_scripted("app", flags).print(fillers(7..=8));
-    pmr.wait_for_exact_history("app-out.log", fillers(6..=8));
-    for name in strangers {
+    pmr.start_scripted("app", flags).print(long_lines(7..=8));
+    pmr.wait_for_exact_history("app-out.log", long_lines(6..=8));
+    for name in foreign_files {
         assert!(pmr.log_path(name).exists(), "{name} is gone");
     }
 
     pmr.ok("kill");
+
+    // The index is pmr's record of its archives. Without it, the earlier archives must stay.
     fs::remove_dir_all(pmr.home().join("index")).unwrap();
-    pmr.start_scripted("app", flags).print(fillers(9..=12));
-    pmr.wait_for_exact_history("app-out.log", fillers(6..=7) + &fillers(10..=12));
+    pmr.start_scripted("app", flags).print(long_lines(9..=12));
+    pmr.wait_for_exact_history("app-out.log", long_lines(6..=7) + &long_lines(10..=12));
 }
 
 #[test]
-fn archives_are_compressed_and_still_count() {
+fn archives_are_compressed_and_still_count_towards_the_retention_limit() {
     let pmr = Sandbox::new();
     pmr.start_scripted("app", "--log-max-size 1K --log-retain 5 --log-compress")
-        .print(fillers(1..=20));
-    pmr.wait_for_exact_log("app-out.log", filler(20));
+        .print(long_lines(1..=20));
+    pmr.wait_for_exact_log("app-out.log", long_line(20));
     wait_until("five compressed archives are left", || {
         let archives = pmr.archives("app-out.log");
-        archives.len() == 5 && archives.iter().all(|it| is_compressed(it))
+        archives.len() == 5 && archives.iter().all(|archive| is_compressed(archive))
     });
     pmr.sh(r#"gzip --test "$PMR_HOME"/logs/app-out__*.log.gz"#);
-    pmr.wait_for_exact_history("app-out.log", fillers(15..=20));
-    pmr.wait_for_exact_timeline("--raw --lines 100", fillers(15..=20));
+    pmr.wait_for_exact_history("app-out.log", long_lines(15..=20));
+    pmr.wait_for_exact_timeline("--raw --lines 100", long_lines(15..=20));
 }
 
 #[test]
 fn the_total_budget_covers_all_of_an_apps_files() {
     let pmr = Sandbox::new();
     let other = pmr.start_scripted("other", "--log-max-size 1K");
-    other.print(fillers(1..=3));
+    other.print(long_lines(1..=3));
     let app = pmr.start_scripted("app", "--log-max-size 1K --log-max-total 8K");
-    app.eprint(fillers(1..=5));
-    pmr.wait_for_exact_history("app-error.log", fillers(1..=5));
-    app.print(fillers(6..=25));
-    pmr.wait_for_exact_log("app-out.log", filler(25));
+    app.eprint(long_lines(1..=5));
+    pmr.wait_for_exact_history("app-error.log", long_lines(1..=5));
+    app.print(long_lines(6..=25));
+    pmr.wait_for_exact_log("app-out.log", long_line(25));
 
-    // Each file may fill up to 1K, and an archive is 1001 bytes and an index of 64.
+    // The budget reserves 1K for each current file. Each archive costs 1001 bytes, plus 64 bytes
+    // for its index.
     let kept = wait_for_value("the app fits its budget", || {
         Some(pmr.archives("app-out.log").len() as u32).filter(|&count| count <= 5)
     });
     assert_eq!(kept, 5);
-    pmr.wait_for_exact_history("app-out.log", fillers(25 - kept..=25));
-    pmr.wait_for_exact_history("app-error.log", filler(5));
-    pmr.wait_for_exact_history("other-out.log", fillers(1..=3));
+    pmr.wait_for_exact_history("app-out.log", long_lines(25 - kept..=25));
+    pmr.wait_for_exact_history("app-error.log", long_line(5));
+    pmr.wait_for_exact_history("other-out.log", long_lines(1..=3));
 }
 
 #[test]
-fn a_schedule_rotates_without_a_write_and_spares_empty_files() {
+fn a_schedule_rotates_without_a_write_and_skips_empty_files() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "--log-rotate '* * * * * *'");
     for count in 1..=2 {
@@ -204,29 +212,29 @@ fn a_schedule_rotates_without_a_write_and_spares_empty_files() {
 fn the_config_gives_defaults_that_an_app_can_override() {
     let pmr = Sandbox::new();
     pmr.write_config("log_max_size = '1K'\nlog_retain = 1");
-    pmr.start_scripted("plain", "").print(fillers(1..=5));
-    pmr.start_scripted("keen", "--log-retain 3").print(fillers(1..=5));
-    pmr.wait_for_exact_history("plain-out.log", fillers(4..=5));
-    pmr.wait_for_exact_history("keen-out.log", fillers(2..=5));
+    pmr.start_scripted("plain", "").print(long_lines(1..=5));
+    pmr.start_scripted("keen", "--log-retain 3").print(long_lines(1..=5));
+    pmr.wait_for_exact_history("plain-out.log", long_lines(4..=5));
+    pmr.wait_for_exact_history("keen-out.log", long_lines(2..=5));
 }
 
 #[test]
-fn apps_that_share_a_file_share_the_policy_of_the_last_to_start() {
+fn apps_that_share_a_file_use_the_policy_of_the_app_that_started_last() {
     let pmr = Sandbox::new();
     let first = pmr.start_scripted("first", "-o shared.log");
     let second = pmr.start_scripted("second", "-o shared.log --log-max-size 1K");
-    first.print(fillers(1..=2));
-    second.print(fillers(3..=4));
-    first.print(filler(5));
+    first.print(long_lines(1..=2));
+    second.print(long_lines(3..=4));
+    first.print(long_line(5));
 
     let file = pmr.folder().join("shared.log").display().to_string();
-    pmr.wait_for_exact_history(&file, fillers(1..=5));
+    pmr.wait_for_exact_history(&file, long_lines(1..=5));
     assert_eq!(pmr.archives(&file).len(), 4);
-    pmr.wait_for_exact_timeline("second --raw", fillers(3..=4));
+    pmr.wait_for_exact_timeline("second --raw", long_lines(3..=4));
 }
 
 #[test]
-fn bad_settings_are_refused_by_name() {
+fn an_invalid_setting_is_refused_with_its_name() {
     let pmr = Sandbox::new();
     for flag in ["max-size big", "retain many", "rotate '61 * * * *'", "max-total 1X", "type xml"] {
         let error = pmr.fails(&format!("start idle.sh --log-{flag}")).stderr.replace('_', "-");

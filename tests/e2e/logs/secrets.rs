@@ -1,20 +1,20 @@
-//! Credentials reach the receiver, and nobody else.
+//! A transport's credentials reach its receiver, and appear nowhere else.
 
 use crate::harness::{Sandbox, assert_contains, free_port, ipv4};
 
-/// Every place in a URL where a service may want its secret.
-fn urls_with(secret: &str, port: u16) -> [String; 5] {
-    let here = ipv4(port);
+/// Returns one URL for each place in which a service may expect a secret.
+fn urls_with_secret(secret: &str, port: u16) -> [String; 5] {
+    let address = ipv4(port);
     [
-        format!("http://me:{secret}@{here}/"),
-        format!("http://{here}/hooks/{secret}"),
-        format!("http://{here}/?token={secret}"),
-        format!("http://{here}/?header=Authorization:%20Bearer%20{secret}"),
-        format!("http://{here}/?template={secret}%20{{{{message}}}}"),
+        format!("http://me:{secret}@{address}/"),
+        format!("http://{address}/hooks/{secret}"),
+        format!("http://{address}/?token={secret}"),
+        format!("http://{address}/?header=Authorization:%20Bearer%20{secret}"),
+        format!("http://{address}/?template={secret}%20{{{{message}}}}"),
     ]
 }
 
-fn flags(urls: &[String]) -> String {
+fn transport_flags(urls: &[String]) -> String {
     urls.iter().map(|url| format!(" --transport '{url}'")).collect()
 }
 
@@ -23,10 +23,10 @@ fn a_secret_in_a_url_is_not_shown_even_when_sending_fails() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");
     hook.set_status("401");
-    let mut urls = [hook.port, free_port()].map(|port| urls_with("hunter2", port)).concat();
+    let mut urls = [hook.port, free_port()].map(|port| urls_with_secret("hunter2", port)).concat();
     urls.push("command:false --token hunter2".to_owned());
     urls.push(format!("smtp://me:hunter2@{}?to=ops@example.org", pmr.address));
-    let started = pmr.ok(&format!("start idle.sh --settle-time 0 {}", flags(&urls)));
+    let started = pmr.ok(&format!("start idle.sh --settle-time 0 {}", transport_flags(&urls)));
     assert!(!format!("{started:?}").contains("hunter2"), "{started:?}");
 
     for index in 0..10 {
@@ -47,20 +47,24 @@ fn a_secret_from_the_environment_is_sent_and_masked() {
     pmr.write_config(&format!(
         "transports = ['${{WHOLE_URL}}', 'http://127.0.0.1:{port}/${{DAEMONS}}']"
     ));
+
     let mut pmr = pmr.with_daemon();
     pmr.set_env("TOKEN", "hunter2app");
     let hook = pmr.web_hook("");
-    pmr.start_scripted("app", &flags(&urls_with("${TOKEN}", hook.port))).print("line\n");
+    pmr.start_scripted("app", &transport_flags(&urls_with_secret("${TOKEN}", hook.port)))
+        .print("line\n");
 
     for index in 0..5 {
         pmr.wait_for_transport(index, "has sent", |report| report["sent"] != 0);
     }
+
     let received = format!("{:?}", hook.received());
     for place in
         ["bWU6aHVudGVyMmFwcA==", "/hooks/hunter2app", "?token=hunter2app", "Bearer hunter2app"]
     {
         assert_contains(&received, place);
     }
+
     pmr.wait_for_transport_error(5);
     pmr.wait_for_transport_error(6);
     assert_eq!(pmr.slot().process.env()["TOKEN"], "hunter2app");
@@ -68,21 +72,21 @@ fn a_secret_from_the_environment_is_sent_and_masked() {
 }
 
 #[test]
-fn the_error_for_a_faulty_transport_does_not_quote_its_secret() {
+fn the_error_for_an_invalid_transport_does_not_quote_its_secret() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TOKEN", "hunter2");
     let pmr = pmr.with_daemon();
-    let here = pmr.address;
+    let address = pmr.address;
     for url in [
         "hunter2".to_owned(),
         "${TOKEN}".to_owned(),
-        format!("me:hunter2@{here}"),
-        format!("pigeon://me:hunter2@{here}"),
+        format!("me:hunter2@{address}"),
+        format!("pigeon://me:hunter2@{address}"),
         "http://me:hunter2@127.0.0.1:99999/".to_owned(),
-        format!("http://me:hunter2@{here}/?level=loud"),
-        format!("http://{here}/?header=hunter2"),
-        format!("http://{here}/?level=${{TOKEN}}"),
-        format!("smtp://me:hunter2@{here}"),
+        format!("http://me:hunter2@{address}/?level=loud"),
+        format!("http://{address}/?header=hunter2"),
+        format!("http://{address}/?level=${{TOKEN}}"),
+        format!("smtp://me:hunter2@{address}"),
         "command:tee 'hunter2".to_owned(),
     ] {
         let by_flag =

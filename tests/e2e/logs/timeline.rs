@@ -1,4 +1,4 @@
-//! The past, as `pmr logs` shows it.
+//! The stored lines and events, as `pmr logs` shows them.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -31,7 +31,8 @@ fn logs_shows_the_tail_of_the_chosen_app_and_stream() {
 #[test]
 fn streams_workers_apps_and_events_form_one_timeline() {
     let pmr = Sandbox::new();
-    let (first, second) = (pmr.start_scripted("web", "-i 2"), pmr.scripted_instance("web", 1));
+    let first = pmr.start_scripted("web", "-i 2");
+    let second = pmr.scripted_instance("web", 1);
     let other = pmr.start_scripted("other", "");
     first.print("a\n");
     first.eprint("b\n");
@@ -42,16 +43,20 @@ fn streams_workers_apps_and_events_form_one_timeline() {
     second.print("f\n");
     pmr.wait_for_exact_timeline("--raw", "a\nb\nc\nd\ne\nf\n");
 
-    let story = || {
+    let summarize_timeline = || {
         let records = json_lines(&pmr.timeline("--json"));
-        let told = records.iter().skip_while(|record| record["message"] != "a").map(|record| {
-            let what = if record["type"] == "process_event" { "status" } else { "message" };
+        let mut summaries = Vec::new();
+        for record in records.iter().skip_while(|record| record["message"] != "a") {
+            let field = if record["type"] == "process_event" { "status" } else { "message" };
             let parts =
-                [&record["app_name"], &record["process_id"], &record["type"], &record[what]];
-            parts.map(|part| part.to_string().replace('"', "")).join(" ")
-        });
-        let is_minor = |line: &String| line.ends_with("stopped") || line.ends_with("swapped");
-        told.filter(|line| !is_minor(line)).collect::<Vec<_>>()
+                [&record["app_name"], &record["process_id"], &record["type"], &record[field]];
+            let summary = parts.map(|part| part.to_string().replace('"', "")).join(" ");
+            let is_minor_event = summary.ends_with("stopped") || summary.ends_with("swapped");
+            if !is_minor_event {
+                summaries.push(summary);
+            }
+        }
+        summaries
     };
     let expected = [
         "web 0 out a",
@@ -64,19 +69,20 @@ fn streams_workers_apps_and_events_form_one_timeline() {
         "other 2 err e",
         "web 1 out f",
     ];
-    assert_eq!(story(), expected);
+    assert_eq!(summarize_timeline(), expected);
     assert_eq!(pmr.timeline("1 other --raw"), "c\nd\ne\nf\n");
     assert_matches(&pmr.timeline("other"), r"(?s)other[^\n]* c\n.*online.*other[^\n]* e\n");
 
     pmr.ok("kill");
-    assert_eq!(story()[..expected.len()], expected);
+    assert_eq!(summarize_timeline()[..expected.len()], expected);
 }
 
 #[test]
-fn last_words_come_before_the_exit_and_the_successor() {
+fn a_workers_last_output_comes_before_its_exit_and_the_next_launch() {
     let pmr = Sandbox::new();
     pmr.ok("start exits.sh --no-wait --max-restarts 4 --restart-delay 1 -- 3");
     pmr.wait_for_status("errored");
+
     let records = wait_for_value("it is on record", || {
         Some(pmr.timeline("--json --lines 100")).filter(|text| text.contains("gave_up"))
     });
@@ -87,7 +93,7 @@ fn last_words_come_before_the_exit_and_the_successor() {
 }
 
 #[test]
-fn lines_reach_into_archives_and_events_do_not_count() {
+fn lines_includes_archived_lines_and_does_not_count_events() {
     for flags in ["", "--log-compress"] {
         let pmr = Sandbox::new();
         let app = pmr.start_scripted("app", &format!("--log-max-size 100 {flags}"));
@@ -95,18 +101,16 @@ fn lines_reach_into_archives_and_events_do_not_count() {
         pmr.ok("restart app");
         app.print(numbered_lines(96..=100));
         pmr.wait_for_exact_timeline("--raw --lines 100", numbered_lines(1..=100));
-        assert_eq!(
-            pmr.archives("app-out.log")
-                .iter()
-                .map(|it| it.file_prefix())
-                .collect::<BTreeSet<_>>()
-                .len(),
-            2
-        );
+
+        let archives = pmr.archives("app-out.log");
+        // An archive has two files while it is being compressed.
+        let archive_names: BTreeSet<_> = archives.iter().map(|path| path.file_prefix()).collect();
+        assert_eq!(archive_names.len(), 2);
 
         assert_eq!(pmr.timeline("--raw"), numbered_lines(86..=100));
         assert_eq!(pmr.timeline("--raw --lines 5000"), numbered_lines(1..=100));
         assert_eq!(pmr.timeline("--raw --lines 0"), "");
+
         let records = json_lines(&pmr.timeline("--json --lines 10"));
         assert_eq!(
             field_values(&records, "type").iter().filter(|&&kind| kind == "out").count(),
@@ -117,7 +121,7 @@ fn lines_reach_into_archives_and_events_do_not_count() {
 }
 
 #[test]
-fn with_no_daemon_it_shows_the_past_and_exits() {
+fn without_a_daemon_logs_shows_the_stored_lines_and_exits() {
     let pmr = Sandbox::new();
     pmr.start_scripted("gone", "-o elsewhere.log").print("one\n");
     pmr.start_scripted("app", "").print("two\n");
@@ -132,7 +136,7 @@ fn with_no_daemon_it_shows_the_past_and_exits() {
 }
 
 #[test]
-fn what_a_file_held_before_pmr_is_in_the_timeline() {
+fn lines_that_a_file_had_before_pmr_used_it_are_in_the_timeline() {
     let pmr = Sandbox::new();
     fs::write(pmr.folder().join("old.log"), numbered_lines(1..=5)).unwrap();
     pmr.start_scripted("app", "-o old.log").print("6\n");
@@ -159,24 +163,28 @@ fn a_level_comes_from_json_then_the_leading_word_then_the_stream() {
         let line = format!("{line}\n");
         if stream == "out" { app.print(line) } else { app.eprint(line) }
     }
-    let from =
-        |first: usize| lines[first..].iter().map(|it| format!("{}\n", it.1)).collect::<String>();
-    pmr.wait_for_exact_timeline("--raw", from(0));
+
+    let lines_from = |first: usize| -> String {
+        lines[first..].iter().map(|(_, line, _)| format!("{line}\n")).collect()
+    };
+    pmr.wait_for_exact_timeline("--raw", lines_from(0));
     for (level, first) in [("debug", 1), ("info", 2), ("warn", 5), ("error", 7), ("fatal", 9)] {
-        assert_eq!(pmr.timeline(&format!("--raw --level {level}")), from(first), "{level}");
+        assert_eq!(pmr.timeline(&format!("--raw --level {level}")), lines_from(first), "{level}");
     }
+
     let mut records = json_lines(&pmr.timeline("--json"));
     records.retain(|record| record["type"] != "process_event");
-    assert_eq!(field_values(&records, "level"), lines.map(|it| it.2));
+    assert_eq!(field_values(&records, "level"), lines.map(|(_, _, level)| level));
 }
 
 #[test]
-fn events_are_chosen_by_level_and_left_out_of_a_single_stream() {
+fn events_are_filtered_by_level_and_omitted_when_one_stream_is_chosen() {
     let pmr = Sandbox::new();
     let app = pmr.start_scripted("app", "--no-autorestart");
     app.print("line\n");
     app.exit(3);
     wait_until("the crash is on record", || pmr.timeline("--json").contains("exited"));
+
     let events = |flags: &str| {
         field_values(&json_lines(&pmr.timeline(&format!("--json {flags}"))), "status").join(" ")
     };
@@ -206,22 +214,25 @@ fn since_takes_an_age_or_a_local_time() {
     wait_until("the line is a second old", || {
         pmr.timeline("--raw") == "early\n" && pmr.timeline("--raw --since 1s").is_empty()
     });
+
     let between = Timestamp::now();
     app.print(numbered_lines(1..=40));
     let all = format!("early\n{}", numbered_lines(1..=40));
     pmr.wait_for_exact_timeline("--raw --since 10m", &all);
     assert_eq!(pmr.timeline("--raw --since 10m --lines 2"), "39\n40\n");
-    // The command takes a while to start, and then counts from a later moment.
+
+    // The command measures the age from its own start, which can be late. The test therefore tries
+    // again until the timing is right.
     wait_until("an age parts the lines", || {
         let age = Timestamp::now().duration_since(between).as_millis() + 900;
         pmr.timeline(&format!("--raw --since {age}ms")) == numbered_lines(1..=40)
     });
 
-    let local = |minutes: i64| {
+    let since_local_time = |minutes: i64| {
         let time = between + SignedDuration::from_mins(5 * 60 + minutes);
         pmr.timeline(&format!("--raw --since '{}'", time.strftime("%Y-%m-%d %H:%M")))
     };
-    assert_eq!([local(-10), local(10)], [all.as_str(), ""]);
+    assert_eq!([since_local_time(-10), since_local_time(10)], [all.as_str(), ""]);
     assert_eq!(pmr.timeline("--raw --since 2001-01-02"), all);
 }
 
@@ -246,7 +257,8 @@ fn timestamp_shows_the_time_of_capture() {
 fn on_a_terminal_each_app_has_a_colour() {
     let mut pmr = Sandbox::new();
     pmr.set_env("TERM", "xterm");
-    let (web, api) = (pmr.start_scripted("web", ""), pmr.start_scripted("api", ""));
+    let web = pmr.start_scripted("web", "");
+    let api = pmr.start_scripted("api", "");
     web.print("1\n");
     api.print("2\n");
     web.print("3\n");
@@ -258,8 +270,8 @@ fn on_a_terminal_each_app_has_a_colour() {
 
     let shown = on_terminal("");
     let escape = regex_lite::Regex::new("\x1b\\[[0-9;]*m").unwrap();
-    let colours = |line| escape.find_iter(line).map(|it| it.as_str()).collect::<String>();
-    let colours: Vec<String> = shown.lines().map(colours).collect();
+    let escapes_in = |line| escape.find_iter(line).map(|found| found.as_str()).collect::<String>();
+    let colours: Vec<String> = shown.lines().map(escapes_in).collect();
     assert!(colours[0] == colours[2] && colours[0] != colours[1], "{shown:?}");
     assert!(!on_terminal("--no-color").contains('\x1b') && !pmr.timeline("").contains('\x1b'));
 }

@@ -1,13 +1,13 @@
-//! HTTPS, with certificates from `openssl`.
+//! The HTTP transport over TLS, with certificates from `openssl`.
 
-use super::with_private_authority;
+use super::sandbox_with_private_ca;
 use crate::harness::{assert_contains, assert_same_bytes, field_values, numbered_lines};
 use crate::logs::{assert_hostile_intact, hostile_text};
 
 #[test]
 #[ignore = "second tier"]
 fn nothing_is_lost_when_the_server_restarts() {
-    let (pmr, ca) = with_private_authority();
+    let (pmr, ca) = sandbox_with_private_ca();
     let mut hook = pmr.web_hook("tls");
     let url = format!("https://me:hunter2@127.0.0.1:{}/?only=output&{ca}", hook.port);
     let app = pmr.start_scripted("app", &format!("--transport '{url}'"));
@@ -30,14 +30,15 @@ fn nothing_is_lost_when_the_server_restarts() {
 
 #[test]
 #[ignore = "second tier"]
-fn a_server_with_an_unknown_authority_or_another_name_gets_nothing() {
-    let (pmr, ca) = with_private_authority();
+fn a_server_with_an_unknown_ca_or_the_wrong_name_gets_nothing() {
+    let (pmr, ca) = sandbox_with_private_ca();
     let hook = pmr.web_hook("tls");
     let port = hook.port;
     let flags = format!(
         "--transport https://127.0.0.1:{port}/ --transport 'https://localhost:{port}/?{ca}'"
     );
     pmr.start_scripted("app", &flags).print("private\n");
+
     for index in 0..2 {
         assert_contains(
             pmr.wait_for_transport_error(index)["fault"].as_str().unwrap(),

@@ -1,4 +1,4 @@
-//! The journal, kept by a private journald and read with `journalctl`.
+//! The journald transport, tested against a private journald and read with `journalctl`.
 
 use std::os::unix::net::UnixDatagram;
 
@@ -22,24 +22,27 @@ fn start_journald(pmr: &Sandbox) -> RunningCommand {
     server
 }
 
-fn transport(pmr: &Sandbox, options: &str) -> String {
+fn transport_flag(pmr: &Sandbox, options: &str) -> String {
     format!("--transport 'journald://{}?{options}'", pmr.folder().join(SOCKET).display())
 }
 
-/// Waits for the entry whose message holds `last`, and returns all that match the fields.
-fn entries(pmr: &Sandbox, fields: &str, last: &str) -> Vec<Value> {
+/// Waits until an entry that matches `fields` has `last` in its message, and returns all entries
+/// that match `fields`.
+fn wait_for_entries(pmr: &Sandbox, fields: &str, last: &str) -> Vec<Value> {
     wait_for_value(&format!("the journal holds {last:?}"), || {
-        // It fails until journald has made its first file.
+        // `journalctl` fails until journald has created its first file.
         let line =
             format!("journalctl --directory run/log/journal -q --all -o json {fields} || true");
         let mut entries = json_lines(&pmr.sh(&line).stdout);
         for entry in &mut entries {
-            // That is how it shows text with control characters.
+            // `journalctl` shows text with control characters as an array of bytes.
             if let Ok(bytes) = serde_json::from_value::<Vec<u8>>(entry["MESSAGE"].clone()) {
                 entry["MESSAGE"] = String::from_utf8(bytes).unwrap().into();
             }
         }
-        field_values(&entries, "MESSAGE").iter().any(|it| it.contains(last)).then_some(entries)
+        let has_last =
+            field_values(&entries, "MESSAGE").iter().any(|message| message.contains(last));
+        has_last.then_some(entries)
     })
 }
 
@@ -49,19 +52,24 @@ fn fields_and_text_arrive() {
     let pmr = Sandbox::new();
     let _server = start_journald(&pmr);
     pmr.start_scripted("other", "");
-    pmr.start_scripted("app", &format!("-i 2 {}", transport(&pmr, "level=info")));
+    pmr.start_scripted("app", &format!("-i 2 {}", transport_flag(&pmr, "level=info")));
     let worker = pmr.scripted_instance("app", 1);
     worker.print(hostile_text());
     worker.eprint("PMR_APP=forged\nWARN last words\n");
     worker.exit(7);
 
-    let [alert] = entries(&pmr, "PMR_SOURCE=exited", "code 7").try_into().unwrap();
+    let [alert] = wait_for_entries(&pmr, "PMR_SOURCE=exited", "code 7").try_into().unwrap();
     assert_eq!([&alert["PMR_APP"], &alert["PRIORITY"]], ["app", "3"]);
     assert_contains(alert["MESSAGE"].as_str().unwrap(), "last words");
-    let worker = "SYSLOG_IDENTIFIER=app PMR_APP=app PMR_INSTANCE=1 PMR_ID=2";
-    let out = entries(&pmr, &format!("{worker} PMR_SOURCE=out PRIORITY=6"), "last hostile");
+
+    let worker_fields = "SYSLOG_IDENTIFIER=app PMR_APP=app PMR_INSTANCE=1 PMR_ID=2";
+    let out = wait_for_entries(
+        &pmr,
+        &format!("{worker_fields} PMR_SOURCE=out PRIORITY=6"),
+        "last hostile",
+    );
     assert_hostile_intact(&field_values(&out, "MESSAGE"));
-    let err = entries(&pmr, &format!("{worker} PMR_SOURCE=err"), "last words");
+    let err = wait_for_entries(&pmr, &format!("{worker_fields} PMR_SOURCE=err"), "last words");
     assert_eq!(field_values(&err, "PRIORITY"), ["3", "4"]);
 }
 
@@ -70,17 +78,18 @@ fn fields_and_text_arrive() {
 fn nothing_is_lost_when_journald_restarts() {
     let pmr = Sandbox::new();
     let server = start_journald(&pmr);
-    let app = pmr.start_scripted("app", &transport(&pmr, "only=output"));
+    let app = pmr.start_scripted("app", &transport_flag(&pmr, "only=output"));
     app.print(numbered_lines(1..=1000));
-    entries(&pmr, "PMR_APP=app", "1000");
+    wait_for_entries(&pmr, "PMR_APP=app", "1000");
 
     server.process().signal(Signal::SIGTERM);
     server.succeeds();
     app.print(numbered_lines(1001..=2000));
     pmr.wait_for_transport_error(0);
+
     let _server = start_journald(&pmr);
     app.print(numbered_lines(2001..=3000));
-    let entries = entries(&pmr, "PMR_APP=app", "3000");
+    let entries = wait_for_entries(&pmr, "PMR_APP=app", "3000");
     assert_same_bytes(
         field_values(&entries, "MESSAGE").join("\n") + "\n",
         numbered_lines(1..=3000),
@@ -90,10 +99,13 @@ fn nothing_is_lost_when_journald_restarts() {
 
 #[test]
 #[ignore = "second tier"]
-fn by_default_at_the_usual_socket() {
+fn the_default_is_journalds_standard_socket() {
     let pmr = Sandbox::new();
     let _server = start_journald(&pmr);
     pmr.sh("sh receivers/isolate.sh pmr start 'echo hello' --name app --no-autorestart \
         --settle-time 1h --transport journald://");
-    assert_eq!(field_values(&entries(&pmr, "PMR_SOURCE=out", "hello"), "PMR_APP"), ["app"]);
+    assert_eq!(
+        field_values(&wait_for_entries(&pmr, "PMR_SOURCE=out", "hello"), "PMR_APP"),
+        ["app"]
+    );
 }

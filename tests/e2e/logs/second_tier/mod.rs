@@ -1,4 +1,4 @@
-//! Transports against servers that have to be installed. `tests/second-tier` runs these.
+//! Transports that are tested against installed servers. `tests/second-tier` runs these tests.
 
 mod https;
 mod journald;
@@ -8,9 +8,9 @@ mod sqlite;
 
 use crate::harness::Sandbox;
 
-/// With `server.pem` for a receiver, signed by an authority that no system trusts. Also returns
-/// the option that makes a transport trust it.
-fn with_private_authority() -> (Sandbox, String) {
+/// Returns a sandbox with a receiver's certificate in `server.pem`, signed by a CA that no system
+/// trusts. Also returns the URL option that makes a transport trust that CA.
+fn sandbox_with_private_ca() -> (Sandbox, String) {
     let pmr = Sandbox::new();
     pmr.sh("sh receivers/certificates.sh");
     let option = format!("ca={}", pmr.folder().join("ca.pem").display());

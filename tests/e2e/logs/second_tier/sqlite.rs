@@ -1,11 +1,12 @@
-//! The database, as the `sqlite3` shell sees it.
+//! The SQLite transport, whose database is read with the `sqlite3` shell.
 
 use serde_json::{Value, json};
 
 use crate::harness::{Sandbox, ScriptedApp, assert_same_bytes, numbered_lines, wait_until};
 use crate::logs::{assert_hostile_intact, hostile_text};
 
-fn app_with(pmr: &Sandbox, options: &str) -> ScriptedApp {
+/// Starts a scripted app with a transport to `logs.db`. `options` is the query of the URL.
+fn start_app(pmr: &Sandbox, options: &str) -> ScriptedApp {
     let url = format!("sqlite://{}/logs.db?{options}", pmr.folder().display());
     pmr.start_scripted("app", &format!("--transport '{url}'"))
 }
@@ -20,9 +21,9 @@ fn messages(pmr: &Sandbox) -> String {
 
 #[test]
 #[ignore = "second tier"]
-fn rows_can_be_queried_and_text_stays_text() {
+fn rows_can_be_queried_and_messages_arrive_intact() {
     let pmr = Sandbox::new();
-    let app = app_with(&pmr, "only=output");
+    let app = start_app(&pmr, "only=output");
     app.print(hostile_text());
     app.eprint("WARN careful\n");
     pmr.wait_for_sent(0, 13);
@@ -35,30 +36,30 @@ fn rows_can_be_queried_and_text_stays_text() {
     }]);
     assert_eq!(query(&pmr, "-json", sql).parse::<Value>().unwrap(), expected);
 
-    // The shell would cut a text at its NUL.
+    // The messages are read as hex, because `sqlite3` would cut a text off at its first NUL.
     let rows = query(&pmr, "", "SELECT hex(message) FROM logs WHERE source = 'out' ORDER BY rowid");
-    let decode = |row: &str| {
+    let decode_hex = |row: &str| {
         let bytes = (0..row.len()).step_by(2).map(|at| u8::from_str_radix(&row[at..at + 2], 16));
         String::from_utf8(bytes.map(Result::unwrap).collect()).unwrap()
     };
-    let rows: Vec<String> = rows.lines().map(decode).collect();
+    let rows: Vec<String> = rows.lines().map(decode_hex).collect();
     assert_hostile_intact(&rows.iter().map(String::as_str).collect::<Vec<_>>());
 }
 
 #[test]
 #[ignore = "second tier"]
-fn the_oldest_rows_go_when_there_are_too_many() {
+fn the_oldest_rows_are_deleted_when_there_are_too_many() {
     let pmr = Sandbox::new();
-    app_with(&pmr, "only=output&max_rows=100").print(numbered_lines(1..=2000));
+    start_app(&pmr, "only=output&max_rows=100").print(numbered_lines(1..=2000));
     pmr.wait_for_sent(0, 2000);
     wait_until("the last hundred are left", || messages(&pmr) == numbered_lines(1901..=2000));
 }
 
 #[test]
 #[ignore = "second tier"]
-fn rows_go_when_they_are_too_old() {
+fn rows_are_deleted_when_they_are_too_old() {
     let pmr = Sandbox::new();
-    let app = app_with(&pmr, "only=output&keep=2s");
+    let app = start_app(&pmr, "only=output&keep=2s");
     app.print("old\n");
     pmr.wait_for_sent(0, 1);
     wait_until("only newer rows are left", || {
@@ -69,9 +70,9 @@ fn rows_go_when_they_are_too_old() {
 
 #[test]
 #[ignore = "second tier"]
-fn nothing_is_lost_to_a_lock_or_a_new_daemon() {
+fn nothing_is_lost_while_the_database_is_locked_or_when_a_new_daemon_starts() {
     let pmr = Sandbox::new();
-    let app = app_with(&pmr, "only=output");
+    let app = start_app(&pmr, "only=output");
     app.print(numbered_lines(1..=100));
     pmr.wait_for_sent(0, 100);
 
@@ -83,12 +84,13 @@ fn nothing_is_lost_to_a_lock_or_a_new_daemon() {
     app.print(numbered_lines(101..=200));
     pmr.wait_for_exact_log("app-out.log", numbered_lines(1..=200));
     assert_eq!(pmr.wait_for_transport_error(0)["queued"], 100);
+
     pmr.sh("touch release");
     locker.succeeds();
     pmr.wait_for_sent(0, 200);
 
     pmr.ok("kill");
-    app_with(&pmr, "only=output").print(numbered_lines(201..=300));
+    start_app(&pmr, "only=output").print(numbered_lines(201..=300));
     pmr.wait_for_sent(0, 100);
     assert_same_bytes(messages(&pmr), numbered_lines(1..=300));
 }
