@@ -1,8 +1,6 @@
 //! The error type for everything that pmr reports to the user.
 
-use std::fmt::{
-    Display, {self},
-};
+use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 

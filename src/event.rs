@@ -1,8 +1,6 @@
 //! The lifecycle events of apps and workers. Their JSON form is what `pmr events --json` prints.
 
-use std::fmt::{
-    Display, {self},
-};
+use std::fmt::{self, Display};
 use std::net::SocketAddr;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;

@@ -8,9 +8,7 @@ use serde_json::{Value, json};
 use crate::event::{Event, EventKind};
 use crate::format_check::{ADD_A_FIXTURE, FormatCheck, Sample, fixture_paths, json_samples};
 use crate::spec::{EnvFilter, Toggle};
-use crate::store::saved::{
-    SavedApp, {self},
-};
+use crate::store::saved::{self, SavedApp};
 
 /// Returns each app of each sample list.
 fn saved_app_samples() -> Vec<Sample> {

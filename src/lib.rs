@@ -9,6 +9,7 @@
 //!
 //! | Module | Contents |
 //! |---|---|
+//! | `error`, `text` (private) | The [`Error`] type, and reading text files |
 //! | [`spec`] | An app's settings, and how their values are parsed |
 //! | [`event`] | The lifecycle events of apps and workers |
 //! | [`store`] | The home folder, `config.toml` and the saved lists of apps |
@@ -16,6 +17,8 @@
 //! | [`plan`] | Resolves a spec into a command line, an environment and file paths |
 //! | [`process_file`] | Reads process files of every format into specs |
 //! | [`protocol`] | The messages on the control socket, and its client |
+//!
+//! The private module `compat` is outside these layers. It only provides the names of version 0.2.
 //!
 //! This crate is internal to pmr and is not published. Other programs should use the command line
 //! and its JSON output.

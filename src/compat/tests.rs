@@ -1,4 +1,6 @@
-//! Names every public item, method and field of version 0.2. If this file compiles, none is missing.
+//! Names every public item, method and field of version 0.2.
+//!
+//! If this file compiles, none of them is missing.
 
 #![allow(deprecated, unused_imports)]
 

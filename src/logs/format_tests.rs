@@ -2,9 +2,7 @@
 //!
 //! Each `log-home` fixture is the part of a home folder that holds logs, as a release left it.
 
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;

@@ -1,8 +1,6 @@
 //! Finds the severity of a log line or a lifecycle event.
 
-use std::fmt::{
-    Display, {self},
-};
+use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};

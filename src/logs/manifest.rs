@@ -10,9 +10,7 @@
 //! | `DATE` | The index of the archive `NAME__DATE.log`. pmr ignores an archive that has no index |
 
 use std::ffi::OsString;
-use std::fs::{
-    DirEntry, {self},
-};
+use std::fs::{self, DirEntry};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};

@@ -1,11 +1,7 @@
 //! Reads one log file or archive through its index, while the daemon may rotate or compress it.
 
-use std::fs::{
-    File, Metadata, {self},
-};
-use std::io::{
-    Read, Seek, {self},
-};
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::{DirEntryExt, FileExt};
 use std::path::Path;
 
@@ -57,7 +53,7 @@ impl LogSegment {
     pub(super) fn archived(archive: &LogArchive) -> io::Result<Self> {
         let index = LogIndex::open(&archive.index, false)?;
 
-        // Try the plain file first, because it is deleted only once the compressed file is complete.
+        // Try the plain file first, because it is deleted only once the compressed one is complete.
         let data = match File::open(&archive.plain) {
             Ok(file) => SegmentData::Plain(file),
             Err(_) => {

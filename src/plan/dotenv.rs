@@ -1,82 +1,157 @@
-//! Reads variables from an env file, or from what `env_command` printed.
+//! Parses an env file, or the output of `env_command`.
+//!
+//! The text is either a JSON object, or lines of `NAME=value` with `#` comments. A quoted value may
+//! span several lines. `$` is never expanded.
+
+use std::path::Path;
 
 use crate::spec::Variables;
+use crate::{Error, Result, text};
 
-/// A fault names its line, and never quotes it: these files hold secrets.
-pub(super) fn parse(text: &str) -> Result<Variables, (usize, &'static str)> {
-    if text.trim_start().starts_with('{') {
-        let json =
-            serde_json::from_str(text).map_err(|error| (error.line(), "this is not valid JSON"))?;
-        return Variables::from_json(&json).ok_or((1, "a name holds = or is empty"));
-    }
+const BLANKS: [char; 2] = [' ', '\t'];
+
+/// A syntax error. It never quotes the text, because env files hold secrets.
+#[derive(Debug, PartialEq)]
+pub(super) struct DotenvError {
+    /// The number of the line, starting at 1.
+    pub(super) line: usize,
+    pub(super) message: &'static str,
+}
+
+/// Reads the variables in an env file. A file that does not exist has no variables.
+pub fn read_env_file(path: &Path) -> Result<Variables> {
+    let text = text::read(path)?.unwrap_or_default();
+    parse(&text).map_err(|error| Error::new(error.message))
+}
+
+pub(super) fn parse(text: &str) -> Result<Variables, DotenvError> {
+    if text.trim_start().starts_with('{') { parse_json(text) } else { parse_lines(text) }
+}
+
+fn parse_json(text: &str) -> Result<Variables, DotenvError> {
+    let json = serde_json::from_str(text)
+        .map_err(|error| DotenvError { line: error.line(), message: "this is not valid JSON" })?;
+    Variables::from_json(&json)
+        .ok_or(DotenvError { line: 1, message: "a name holds = or is empty" })
+}
+
+fn parse_lines(text: &str) -> Result<Variables, DotenvError> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    let (mut variables, mut rest) = (Variables::default(), text.as_str());
-    loop {
-        rest = rest.trim_start();
-        if rest.is_empty() {
-            return Ok(variables);
-        } else if rest.starts_with('#') {
-            rest = split_line(rest).1;
-            continue;
-        }
-        let (name, value, after) = assignment(rest)
-            .map_err(|fault| (text[..text.len() - rest.len()].matches('\n').count() + 1, fault))?;
+    let mut parser = DotenvParser { rest: &text };
+    let mut variables = Variables::default();
+
+    while parser.skip_to_assignment() {
+        let offset = text.len() - parser.rest.len();
+        let (name, value) = parser
+            .take_assignment()
+            .map_err(|message| DotenvError { line: text::line_at(&text, offset), message })?;
         variables.0.insert(name.to_owned(), value);
-        rest = after;
+    }
+    Ok(variables)
+}
+
+/// Consumes lines of `NAME=value`. Its errors are messages for a [`DotenvError`].
+struct DotenvParser<'a> {
+    /// The text that has not been consumed yet.
+    rest: &'a str,
+}
+
+impl<'a> DotenvParser<'a> {
+    /// Skips whitespace and comment lines. Returns `false` at the end of the text.
+    fn skip_to_assignment(&mut self) -> bool {
+        loop {
+            self.rest = self.rest.trim_start();
+            if !self.rest.starts_with('#') {
+                return !self.rest.is_empty();
+            }
+            self.take_line();
+        }
+    }
+
+    /// Consumes the rest of the current line, and returns it without its newline.
+    fn take_line(&mut self) -> &'a str {
+        let (line, rest) = self.rest.split_once('\n').unwrap_or((self.rest, ""));
+        self.rest = rest;
+        line
+    }
+
+    fn take_assignment(&mut self) -> Result<(&'a str, String), &'static str> {
+        self.skip_export_keyword();
+        let name = self.take_name_and_separator().ok_or("expected NAME=value")?;
+        let value = self.take_value()?;
+        if value.contains('\0') {
+            return Err("a value holds a NUL byte");
+        }
+        Ok((name, value))
+    }
+
+    fn skip_export_keyword(&mut self) {
+        // In `export = 1`, the word is the name of a variable.
+        if let Some(rest) = self.rest.strip_prefix("export")
+            && rest.starts_with(BLANKS)
+            && !rest.trim_start().starts_with('=')
+        {
+            self.rest = rest.trim_start();
+        }
+    }
+
+    /// Consumes `NAME=` or `NAME: `, and returns the name.
+    fn take_name_and_separator(&mut self) -> Option<&'a str> {
+        let is_name_char = |c: char| c.is_alphanumeric() || "_.-".contains(c);
+        let name_len = self.rest.find(|c| !is_name_char(c)).unwrap_or(self.rest.len());
+        let (name, rest) = self.rest.split_at(name_len);
+        if name.is_empty() {
+            return None;
+        }
+
+        let rest = rest.trim_start_matches(BLANKS);
+        self.rest = rest.strip_prefix('=').or_else(|| rest.strip_prefix(": "))?;
+        Some(name)
+    }
+
+    /// Consumes a value and the rest of the line on which it ends.
+    fn take_value(&mut self) -> Result<String, &'static str> {
+        let mut chars = self.rest.trim_start_matches(BLANKS).chars();
+        let Some(quote @ ('"' | '\'' | '`')) = chars.next() else {
+            return Ok(strip_comment(self.take_line()).trim().to_owned());
+        };
+
+        self.rest = chars.as_str();
+        let value = self.take_quoted(quote).ok_or("a quote is not closed")?;
+        let after_quote = self.take_line().trim();
+        if !after_quote.is_empty() && !after_quote.starts_with('#') {
+            return Err("text follows the closing quote");
+        }
+        Ok(value)
+    }
+
+    /// Consumes the text up to and including the closing `quote`. Only double quotes have escapes.
+    fn take_quoted(&mut self, quote: char) -> Option<String> {
+        let mut value = String::new();
+        let mut chars = self.rest.chars();
+        loop {
+            match chars.next()? {
+                c if c == quote => break,
+                '\\' if quote == '"' => match chars.next()? {
+                    'n' => value.push('\n'),
+                    'r' => value.push('\r'),
+                    't' => value.push('\t'),
+                    escaped @ ('"' | '\\') => value.push(escaped),
+                    other => value.extend(['\\', other]),
+                },
+                c => value.push(c),
+            }
+        }
+        self.rest = chars.as_str();
+        Some(value)
     }
 }
 
-fn split_line(text: &str) -> (&str, &str) {
-    text.split_once('\n').unwrap_or((text, ""))
-}
-
-/// A name, its value, and the text that follows them.
-fn assignment(text: &str) -> Result<(&str, String, &str), &'static str> {
-    const BLANKS: [char; 2] = [' ', '\t'];
-    let text = text
-        .strip_prefix("export")
-        .filter(|rest| rest.starts_with(BLANKS) && !rest.trim_start().starts_with('='))
-        .map_or(text, str::trim_start);
-    let in_name = |c: char| c.is_alphanumeric() || "_.-".contains(c);
-    let (name, rest) = text.split_at(text.find(|c| !in_name(c)).unwrap_or(text.len()));
-    let rest = rest.trim_start_matches(BLANKS);
-    let rest =
-        rest.strip_prefix('=').or_else(|| rest.strip_prefix(": ")).filter(|_| !name.is_empty());
-    let rest = rest.ok_or("expected NAME=value")?;
-
-    let quoted = rest.trim_start_matches(BLANKS);
-    let (value, after) = match quoted.chars().next() {
-        Some(quote @ ('"' | '\'' | '`')) => {
-            let (value, after) = unquote(&quoted[1..], quote).ok_or("a quote is not closed")?;
-            let (trailer, after) = split_line(after);
-            let is_clean = trailer.trim().is_empty() || trailer.trim().starts_with('#');
-            is_clean.then_some((value, after)).ok_or("text follows the closing quote")?
-        }
-        _ => {
-            let (line, after) = split_line(rest);
-            // A `#` within a word, as in a colour or a password, begins no comment.
-            let comment = [" #", "\t#"].iter().filter_map(|start| line.find(start)).min();
-            (line[..comment.unwrap_or(line.len())].trim().to_owned(), after)
-        }
-    };
-    if value.contains('\0') { Err("a value holds a NUL byte") } else { Ok((name, value, after)) }
-}
-
-fn unquote(text: &str, quote: char) -> Option<(String, &str)> {
-    let (mut value, mut chars) = (String::new(), text.chars());
-    loop {
-        match chars.next()? {
-            c if c == quote => return Some((value, chars.as_str())),
-            '\\' if quote == '"' => match chars.next()? {
-                'n' => value.push('\n'),
-                'r' => value.push('\r'),
-                't' => value.push('\t'),
-                c @ ('"' | '\\') => value.push(c),
-                other => value.extend(['\\', other]),
-            },
-            c => value.push(c),
-        }
-    }
+/// Removes the comment from an unquoted value. A `#` only starts a comment after a blank, so a
+/// colour or a password may contain one.
+fn strip_comment(value: &str) -> &str {
+    let comment_start = [" #", "\t#"].iter().filter_map(|marker| value.find(marker)).min();
+    &value[..comment_start.unwrap_or(value.len())]
 }
 
 #[cfg(test)]
@@ -86,7 +161,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn values_are_what_they_look_like() {
+    fn values_are_unquoted_but_not_expanded() {
         for (text, value) in [
             ("A=a b ", "a b"),
             ("export A = 1 # why", "1"),
@@ -103,38 +178,48 @@ mod tests {
     }
 
     #[test]
-    fn a_fault_names_its_line() {
+    fn an_error_has_its_line_number() {
         for (text, line) in
             [("A=1\n\nB", 3), ("A=\"1\nB=2", 1), ("A='1\n2'\n=3", 3), ("A='1' 2", 1), ("{\n,", 2)]
         {
-            assert_eq!(parse(text).unwrap_err().0, line, "{text}");
+            assert_eq!(parse(text).unwrap_err().line, line, "{text}");
         }
     }
 
-    fn noise(rng: &mut Rng) -> String {
+    /// Returns a short string, made mostly of characters that are special to the parser.
+    fn random_text(rng: &mut Rng) -> String {
         let alphabet: Vec<char> = "aB_=#$'\"`\\ \t\n\r:{é".chars().collect();
         (0..rng.usize(..16)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
     }
 
     #[test]
-    fn any_values_survive_quoting_and_any_text_is_survived() {
+    fn any_double_quoted_value_round_trips() {
         for seed in 0..3000 {
             let rng = &mut Rng::with_seed(seed);
-            let variables =
-                Variables((0..rng.usize(..5)).map(|n| (format!("V{n}"), noise(rng))).collect());
-            let line = |(name, value): (&String, &String)| {
+            let mut variables = Variables::default();
+            let mut text = String::new();
+            for number in 0..rng.usize(..5) {
+                let name = format!("V{number}");
+                let value = random_text(rng);
                 let escaped = value.replace('\\', "\\\\").replace('"', "\\\"").replace('\r', "\\r");
-                let (before, after) = (
-                    ["", "export ", "\n # x\n"][rng.usize(..3)],
-                    ["\n", " # \"\r\n"][rng.usize(..2)],
-                );
-                format!("{before}{name}=\"{escaped}\"{after}")
-            };
-            let text: String = variables.0.iter().map(line).collect();
-            assert_eq!(parse(&text), Ok(variables), "seed {seed}");
+                let before = ["", "export ", "\n # x\n"][rng.usize(..3)];
+                let after = ["\n", " # \"\r\n"][rng.usize(..2)];
 
-            let text = format!("A={}", noise(rng)) + &noise(rng);
-            assert!(parse(&text).err().is_none_or(|(line, _)| line <= text.len()), "seed {seed}");
+                text += &format!("{before}{name}=\"{escaped}\"{after}");
+                variables.0.insert(name, value);
+            }
+            assert_eq!(parse(&text), Ok(variables), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn random_text_does_not_panic_the_parser() {
+        for seed in 0..3000 {
+            let rng = &mut Rng::with_seed(seed);
+            let text = format!("A={}{}", random_text(rng), random_text(rng));
+            if let Err(error) = parse(&text) {
+                assert!(error.line <= text.len(), "seed {seed}");
+            }
         }
     }
 }

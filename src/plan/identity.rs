@@ -1,54 +1,63 @@
-//! The user that an app runs as.
+//! Resolves the `user` and `group` settings into numeric ids.
 
 use std::ffi::CString;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use nix::sys::stat::Mode;
 use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid, getgrouplist};
 use serde::{Deserialize, Serialize};
 
 use crate::spec::{Environment, Settings};
 use crate::{Context, Error, Result};
 
+/// The user and groups that a root daemon runs an app as.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct UserIdentity {
     pub uid: u32,
     pub gid: u32,
+    /// The supplementary groups, including `gid`.
     pub groups: Vec<u32>,
-    /// The user's name and home folder.
+    /// The user's name and home folder, if `user` is set and has an account.
     pub login: Option<(String, PathBuf)>,
 }
 
 impl UserIdentity {
-    /// `None` if the app is to run as whoever resolves it.
+    /// Looks up the app's user and group. Returns `None` if the app keeps the credentials of the
+    /// current process.
     pub(super) fn resolve(settings: &Settings) -> Result<Option<Self>> {
-        let (user, group) = (settings.user.as_deref(), settings.group.as_deref());
-        let (uid, account) = user.map_or(Ok((geteuid(), None)), find_user)?;
-        let gid = match (group, &account) {
+        if settings.user.is_none() && settings.group.is_none() {
+            return Ok(None);
+        }
+
+        let (uid, account) = match &settings.user {
+            Some(user) => find_user(user)?,
+            None => (geteuid(), None),
+        };
+        let gid = match (&settings.group, &account) {
             (Some(group), _) => find_group(group)?,
             (None, Some(account)) => account.gid,
-            (None, None) if user.is_none() => return Ok(None),
             (None, None) => {
                 return Err(Error::new(format!("uid {uid} has no account, and so no group"))
                     .next("Give a group too"));
             }
         };
+
         if !geteuid().is_root() {
-            return if uid == geteuid() && (group.is_none() || gid == getegid()) {
-                Ok(None)
-            } else {
-                Err(Error::new("only root can run an app as another user or group")
-                    .next("Run pmr as root, or leave out user and group"))
-            };
+            let changes_user = uid != geteuid();
+            let changes_group = settings.group.is_some() && gid != getegid();
+            if changes_user || changes_group {
+                return Err(Error::new("only root can run an app as another user or group")
+                    .next("Run pmr as root, or leave out user and group"));
+            }
+            return Ok(None);
         }
 
-        let mut groups = vec![gid];
-        if let Some(account) = &account {
-            let act = format!("list the groups of {}", account.name);
-            groups = getgrouplist(&CString::new(account.name.as_str()).cannot(&act)?, gid)
-                .cannot(&act)?;
-        }
+        let groups = match &account {
+            Some(account) => list_groups(account, gid)?,
+            None => vec![gid],
+        };
         Ok(Some(Self {
             uid: uid.as_raw(),
             gid: gid.as_raw(),
@@ -57,42 +66,75 @@ impl UserIdentity {
         }))
     }
 
-    /// Takes out of PATH the folders that this user cannot enter, such as those in root's home.
-    pub(super) fn narrow_search_path(&self, env: &mut Environment) {
-        let may_enter = |folder: Metadata| {
-            let shift = if folder.uid() == self.uid {
-                6
-            } else {
-                3 * u32::from(self.groups.contains(&folder.gid()))
-            };
-            self.uid == 0 || folder.mode() >> shift & 1 == 1
+    /// Removes the folders that this user cannot enter from `PATH`, such as those in root's home.
+    pub(super) fn remove_inaccessible_path_entries(&self, env: &mut Environment) {
+        let Some(search_path) = env.get("PATH") else { return };
+        let accessible = std::env::split_paths(search_path).filter(|path| self.can_access(path));
+        if let Ok(search_path) = std::env::join_paths(accessible) {
+            env.set("PATH", search_path);
+        }
+    }
+
+    /// Whether this user may enter `folder` and each folder above it. Missing folders are ignored.
+    fn can_access(&self, folder: &Path) -> bool {
+        folder
+            .ancestors()
+            .filter_map(|ancestor| ancestor.metadata().ok())
+            .all(|metadata| self.has_search_permission(&metadata))
+    }
+
+    fn has_search_permission(&self, folder: &Metadata) -> bool {
+        if Uid::from_raw(self.uid).is_root() {
+            return true;
+        }
+
+        let required_bit = if folder.uid() == self.uid {
+            Mode::S_IXUSR
+        } else if self.groups.contains(&folder.gid()) {
+            Mode::S_IXGRP
+        } else {
+            Mode::S_IXOTH
         };
-        let is_reachable = |folder: &PathBuf| {
-            folder.ancestors().filter_map(|part| part.metadata().ok()).all(may_enter)
-        };
-        let narrowed = env.get("PATH").and_then(|path| {
-            std::env::join_paths(std::env::split_paths(path).filter(is_reachable)).ok()
-        });
-        narrowed.into_iter().for_each(|path| env.set("PATH", path));
+        Mode::from_bits_truncate(folder.mode()).contains(required_bit)
     }
 }
 
-/// To the kernel the highest id means "no change", which would leave the app running as root.
-fn id(text: &str) -> Option<u32> {
+/// Parses a numeric uid or gid.
+///
+/// `u32::MAX` is rejected. The kernel takes that id to mean "no change", which would leave the app
+/// running as root.
+fn parse_id(text: &str) -> Option<u32> {
     text.parse().ok().filter(|&id| id != u32::MAX)
 }
 
+/// Finds a user by name or else by number. A number is valid even if it has no account.
 fn find_user(name: &str) -> Result<(Uid, Option<User>)> {
-    let act = format!("look up the user {name}");
-    match (User::from_name(name).cannot(&act)?, id(name).map(Uid::from_raw)) {
-        (Some(account), _) => Ok((account.uid, Some(account))),
-        (None, Some(uid)) => Ok((uid, User::from_uid(uid).cannot(&act)?)),
-        (None, None) => Err(Error::new(format!("there is no user {name:?}"))),
+    let action = format!("look up the user {name}");
+    if let Some(account) = User::from_name(name).cannot(&action)? {
+        return Ok((account.uid, Some(account)));
+    }
+
+    let Some(uid) = parse_id(name).map(Uid::from_raw) else {
+        return Err(Error::new(format!("there is no user {name:?}")));
+    };
+    let account = User::from_uid(uid).cannot(&action)?;
+    Ok((uid, account))
+}
+
+/// Finds a group by name or else by number.
+fn find_group(name: &str) -> Result<Gid> {
+    if let Some(group) = Group::from_name(name).cannot(format_args!("look up the group {name}"))? {
+        return Ok(group.gid);
+    }
+    match parse_id(name) {
+        Some(gid) => Ok(Gid::from_raw(gid)),
+        None => Err(Error::new(format!("there is no group {name:?}"))),
     }
 }
 
-fn find_group(name: &str) -> Result<Gid> {
-    let named = Group::from_name(name).cannot(format_args!("look up the group {name}"))?;
-    let gid = named.map(|group| group.gid).or(id(name).map(Gid::from_raw));
-    gid.ok_or_else(|| Error::new(format!("there is no group {name:?}")))
+/// Returns `primary_gid` and the groups of which `account` is a member.
+fn list_groups(account: &User, primary_gid: Gid) -> Result<Vec<Gid>> {
+    let action = format!("list the groups of {}", account.name);
+    let name = CString::new(account.name.as_str()).cannot(&action)?;
+    getgrouplist(&name, primary_gid).cannot(&action)
 }

@@ -1,16 +1,20 @@
+//! Resolves specs against a temporary project folder.
+
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::*;
-use crate::spec::CallerContext;
+use super::{LaunchCommand, Plan, SocketPassing};
+use crate::Result;
+use crate::spec::{CallerContext, ExecMode, Spec};
+use crate::store::home::Home;
 
-/// A project folder, with stand-ins for the usual interpreters on its own PATH.
-struct Project(TempDir);
+/// A project folder. Its `bin` is the whole `PATH`, and holds fakes of the usual interpreters.
+struct PlanTestProject(TempDir);
 
-impl Project {
+impl PlanTestProject {
     fn new() -> Self {
         let project = Self(TempDir::new().unwrap());
         for name in ["node", "python3", "bash"] {
@@ -22,6 +26,7 @@ impl Project {
         project
     }
 
+    /// Creates an executable file.
     fn write(&self, name: &str, text: &str) {
         let path = self.0.path().join(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -29,19 +34,22 @@ impl Project {
         fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
     }
 
+    /// Resolves an app with these settings, whose `cwd` is relative to the project.
     fn resolve(&self, mut settings: Value) -> Result<LaunchCommand> {
-        settings["cwd"] = json!(self.0.path().join(settings["cwd"].as_str().unwrap_or("")));
-        let mut caller = CallerContext::default();
-        caller.env.set("PATH", self.0.path().join("bin"));
+        let root = self.0.path();
+        let relative_cwd = settings["cwd"].as_str().unwrap_or("");
+        settings["cwd"] = json!(root.join(relative_cwd));
         let settings = serde_json::from_value(settings).unwrap();
-        Plan::resolve(
-            &Spec { name: "app".into(), settings, caller, file: None, env_name: None },
-            &Home::at(self.0.path())?,
-            None,
-        )
-        .map(|plan| plan.command)
+
+        let mut caller = CallerContext::default();
+        caller.env.set("PATH", root.join("bin"));
+
+        let spec = Spec { name: "app".into(), settings, caller, file: None, env_name: None };
+        let plan = Plan::resolve(&spec, &Home::at(root)?, None)?;
+        Ok(plan.command)
     }
 
+    /// Returns the app's argument vector as one line, with paths relative to the project.
     fn argv(&self, settings: Value) -> String {
         let root = format!("{}/", self.0.path().canonicalize().unwrap().display());
         self.resolve(settings).unwrap().argv.join(" ").replace(&root, "")
@@ -50,12 +58,13 @@ impl Project {
 
 #[test]
 fn the_interpreter_comes_from_the_setting_the_shebang_or_the_extension() {
-    let project = Project::new();
+    let project = PlanTestProject::new();
     project.write("tool", "#!/usr/bin/env -S python3 -u\r\n");
     project.write("odd.js", "#!/usr/bin/env bash\n");
     project.write("moved.py", "#!/gone/python\n");
     project.write("www", "require('./app')\n");
     project.write("native", "\x7fELF");
+
     for (settings, argv) in [
         (json!({"script": "app.js", "node_args": ["-a"], "args": ["b"]}), "bin/node -a app.js b"),
         (json!({"script": "app"}), "bin/node app.js"),
@@ -76,10 +85,11 @@ fn the_interpreter_comes_from_the_setting_the_shebang_or_the_extension() {
 }
 
 #[test]
-fn the_mode_and_the_hand_over_follow_from_the_program_and_the_settings() {
+fn the_program_and_the_settings_decide_the_mode_and_socket_passing() {
     use ExecMode::{Cluster, Fork};
     use SocketPassing::{Activation, Intercept, NodeCluster};
-    let project = Project::new();
+
+    let project = PlanTestProject::new();
     let listen = json!([{"name": "web", "address": "[::]:80"}]);
     for (settings, expected) in [
         (json!({"script": "app.js"}), (Fork, SocketPassing::None)),
@@ -103,11 +113,12 @@ fn the_mode_and_the_hand_over_follow_from_the_program_and_the_settings() {
 }
 
 #[test]
-fn a_plan_stays_in_the_release_that_the_link_named() {
-    let project = Project::new();
+fn symlinks_to_a_release_folder_are_resolved() {
+    let project = PlanTestProject::new();
     project.write("releases/1/app.js", "");
     project.write("releases/1/package.json", "\u{feff}{\"version\": \"1.2.3\"}");
     symlink("releases/1", project.0.path().join("current")).unwrap();
+
     assert_eq!(project.argv(json!({"script": "current/app.js"})), "bin/node releases/1/app.js");
     let command = project.resolve(json!({"script": "app.js", "cwd": "current"})).unwrap();
     assert!(command.cwd.ends_with("releases/1"));
@@ -115,9 +126,10 @@ fn a_plan_stays_in_the_release_that_the_link_named() {
 }
 
 #[test]
-fn what_is_missing_is_named() {
-    let project = Project::new();
+fn errors_name_the_missing_script_interpreter_or_folder() {
+    let project = PlanTestProject::new();
     project.write("app.rb", "");
+
     let cause = |settings| project.resolve(settings).unwrap_err().cause;
     assert!(cause(json!({"script": "gone.js"})).starts_with("script not found: gone.js"));
     assert!(cause(json!({"script": "app.rb"})).ends_with("app.rb needs ruby"));

@@ -1,229 +1,232 @@
-//! Reads the keys of one app.
+//! Reads the table of one app into a spec, and collects its errors and warnings.
 
-use std::path::{Path, PathBuf};
+use std::collections::HashMap;
 
 use serde_json::Value;
 
-use super::LoadOptions;
-use super::format::Document;
-use crate::spec::{ExecMode, SETTINGS, SettingDef, Settings, Spec, Variables, default_name};
+use super::document::ProcessDocument;
+use super::{LoadOptions, base_folder, is_unset, table_entries, unknown_keys};
+use crate::spec::{ExecMode, SettingDef, Settings, Spec, Variables, default_name};
 use crate::text::snake_case;
 
-/// pm2's keys for things that have no part in supervision here.
-#[rustfmt::skip]
-const INERT: [&str; 18] = [
-    "automation", "deep_monitoring", "disable_source_map_support", "disable_trace", "event_loop_inspector", "force",
-    "install_url", "io", "kill_retry_time", "name_prefix", "pmx", "post_update", "source_map_support", "trace",
-    "v8", "vizion", "windows_hide", "write",
-];
-
-/// Keys that people believe in, and that are too far from the real one to be found by spelling.
-const MISTAKEN: [(&str, &str); 10] = [
-    ("compress", "log_compress"),
-    ("env_vars", "env"),
-    ("environment", "env"),
-    ("error_log", "error_file"),
-    ("ignore", "ignore_watch"),
-    ("max_memory", "max_memory_restart"),
-    ("max_size", "log_max_size"),
-    ("mode", "exec_mode"),
-    ("retain", "log_retain"),
-    ("username", "user"),
-];
-
-pub struct AppReader<'a> {
-    options: &'a LoadOptions,
-    /// Gives the file and line of a key.
-    locate: &'a dyn Fn(&str) -> String,
-    pub warnings: Vec<Diagnostic>,
-    pub faults: Vec<Diagnostic>,
-    /// Whether the app has variables for the `--env` given.
-    pub(super) knows_env: bool,
-    /// What `append_env_to_name` can make of its name.
-    pub(super) other_names: Vec<String>,
-}
-
+/// An error or a warning about one key of an app.
 pub struct Diagnostic {
-    place: String,
-    text: String,
+    /// The file and line, such as `pmr.toml:12`.
+    location: String,
+    message: String,
 }
 
 impl Diagnostic {
+    /// Formats the diagnostic as `FILE:LINE: APP: MESSAGE`.
     pub fn format_for_app(&self, app: &str) -> String {
-        format!("{}: {app}: {}", self.place, self.text)
+        format!("{}: {app}: {}", self.location, self.message)
     }
 }
 
+/// The result of [`AppReader::read_app`].
+pub(super) struct ParsedApp {
+    pub(super) name: String,
+    /// The spec, or `None` if the app has no usable script. An app with other errors still has a
+    /// spec, so that it can be checked for further errors.
+    pub(super) spec: Option<Spec>,
+    /// The names that `append_env_to_name` could give the app with a different `--env`.
+    pub(super) other_names: Vec<String>,
+}
+
+/// Reads one app. Reading continues after an error, so that all errors are reported together.
+pub struct AppReader<'a> {
+    options: &'a LoadOptions,
+    locate: &'a dyn Fn(&str) -> String,
+    pub warnings: Vec<Diagnostic>,
+    /// The errors found so far.
+    pub faults: Vec<Diagnostic>,
+}
+
 impl<'a> AppReader<'a> {
+    /// Creates a reader. `locate` returns the file and line of one of the app's keys.
     pub fn new(options: &'a LoadOptions, locate: &'a dyn Fn(&str) -> String) -> Self {
-        Self {
-            options,
-            locate,
-            warnings: Vec::new(),
-            faults: Vec::new(),
-            knows_env: false,
-            other_names: Vec::new(),
-        }
+        Self { options, locate, warnings: Vec::new(), faults: Vec::new() }
     }
 
-    pub(super) fn fault(&mut self, key: &str, text: &str) {
-        self.faults.push(Diagnostic { place: (self.locate)(key), text: text.to_owned() });
+    pub(super) fn add_error(&mut self, key: &str, message: String) {
+        self.faults.push(Diagnostic { location: (self.locate)(key), message });
     }
 
-    fn warn(&mut self, key: &str, text: String) {
-        self.warnings.push(Diagnostic { place: (self.locate)(key), text });
+    fn add_warning(&mut self, key: &str, message: String) {
+        self.warnings.push(Diagnostic { location: (self.locate)(key), message });
     }
 
-    /// The app's name, and its spec if there is enough of one to look for further faults in.
-    pub(super) fn app(
-        &mut self,
-        app: &Value,
-        document: &Document,
-        file: Option<&Path>,
-    ) -> (String, Option<Spec>) {
+    /// Reads the table `app`, and applies `--env` and the flags to it.
+    pub(super) fn read_app(&mut self, app: &Value, document: &ProcessDocument) -> ParsedApp {
         let options = self.options;
         let mut settings = self.settings(app);
-        let mut env = document.variables.clone();
-        env.0.extend(settings.env.take().unwrap_or_default().0);
-        let chosen = options
-            .env
-            .iter()
-            .flat_map(|name| [&document.value["deploy"][name]["env"], env_set(app, name)]);
-        let mut env_name = None;
-        for variables in chosen.filter_map(Variables::from_json) {
-            self.knows_env = true;
-            env_name.clone_from(&options.env);
-            env.0.extend(variables.0);
-        }
-        settings.env = Some(env).filter(|env| !env.0.is_empty());
+        let applied_env_name = merge_env(&mut settings, app, document, options.env.as_deref());
         settings.overlay(options.overrides.clone());
 
         let script = settings.script.clone().unwrap_or_default();
-        let appends =
-            ["append_env_to_name", "appendEnvToName"].iter().any(|key| is_true(&app[key]));
-        if appends {
-            let stem = settings.name.clone().unwrap_or_else(|| default_name(&script));
-            let keys = [app, &document.value["deploy"]]
-                .into_iter()
-                .filter_map(Value::as_object)
-                .flat_map(|table| table.keys());
-            self.other_names.extend(
-                keys.map(|key| format!("{stem}-{}", snake_case(key).trim_start_matches("env_"))),
-            );
-            if let Some(env) = &options.env {
-                settings.name = Some(format!("{stem}-{env}"));
+        let mut name = settings.name.clone().unwrap_or_else(|| default_name(&script));
+        let mut other_names = Vec::new();
+        if is_true(&app["append_env_to_name"]) || is_true(&app["appendEnvToName"]) {
+            other_names = names_under_any_env(&name, app, document);
+            if let Some(env_name) = &options.env {
+                name = format!("{name}-{env_name}");
+                settings.name = Some(name.clone());
             }
-            self.other_names.push(stem);
-        }
-        let name = settings.name.clone().unwrap_or_else(|| default_name(&script));
-        if script.is_empty() {
-            self.fault("name", "it has no script");
-            return (if name.is_empty() { "an app".to_owned() } else { name }, None);
         }
 
-        let folder = self.folder(&settings, file);
-        match Spec::new(settings, &folder, options.caller.clone()) {
-            Ok(spec) => (
-                spec.name.clone(),
-                Some(Spec { file: file.map(|file| file.display().to_string()), env_name, ..spec }),
-            ),
+        if script.is_empty() {
+            self.add_error("name", "it has no script".to_owned());
+            if name.is_empty() {
+                name = "an app".to_owned();
+            }
+            return ParsedApp { name, spec: None, other_names };
+        }
+
+        let base = base_folder::choose(&settings, options, document.path.as_deref());
+        match Spec::new(settings, base, options.caller.clone()) {
+            Ok(mut spec) => {
+                spec.file = document.path.as_ref().map(|path| path.display().to_string());
+                spec.env_name = applied_env_name;
+                // The spec's name may come from a `package.json`, and so differ from `name`.
+                ParsedApp { name: spec.name.clone(), spec: Some(spec), other_names }
+            }
             Err(error) => {
-                self.fault("script", &error.to_string());
-                (name, None)
+                self.add_error("script", error.to_string());
+                ParsedApp { name, spec: None, other_names }
             }
         }
     }
 
+    /// Parses the keys of the table `app`. A key with an invalid value is reported and left unset.
     pub fn settings(&mut self, app: &Value) -> Settings {
         let mut settings = Settings::default();
-        let mut given: Vec<(&str, &str)> = Vec::new();
-        for (key, value) in app.as_object().into_iter().flatten() {
+        // For each setting seen so far, this holds the key or alias that the file used first.
+        let mut first_keys: HashMap<&str, &str> = HashMap::new();
+
+        for (key, value) in table_entries(app) {
+            // Treating an empty user as unset could run the app as root by accident.
             if value == "" && matches!(key.as_str(), "user" | "uid") {
-                self.fault(
-                    key,
-                    &format!("{key} is empty; leave it out to run as the daemon's own user"),
-                );
+                let message =
+                    format!("{key} is empty; leave it out to run as the daemon's own user");
+                self.add_error(key, message);
             }
-            // That is how JavaScript and YAML say nothing.
-            if value.is_null() || value == "" {
+            if is_unset(value) {
                 continue;
             }
-            let snake = snake_case(key);
-            let Some(setting) = SettingDef::named(&snake) else {
-                self.other_key(key, &snake, value, &mut settings);
+
+            let Some(setting) = SettingDef::named(&snake_case(key)) else {
+                self.read_other_key(key, value, &mut settings);
                 continue;
             };
-            if let Some((_, first)) = given.iter().find(|(taken, _)| *taken == setting.key) {
-                self.warn(key, format!("{key} is ignored: it is another name for {first}"));
-            } else if let Err(fault) = setting.assign(&mut settings, value) {
-                self.fault(key, &format!("{key}: {fault}"));
+            if let Some(first_key) = first_keys.get(setting.key) {
+                let message = format!("{key} is ignored: it is another name for {first_key}");
+                self.add_warning(key, message);
+                continue;
             }
-            given.push((setting.key, key));
+
+            first_keys.insert(setting.key, key);
+            if let Err(error) = setting.assign(&mut settings, value) {
+                self.add_error(key, format!("{key}: {error}"));
+            }
         }
         settings
     }
 
-    fn other_key(&mut self, key: &str, snake: &str, value: &Value, settings: &mut Settings) {
-        let meant =
-            MISTAKEN.iter().find(|(mistaken, _)| *mistaken == snake).map(|&(_, meant)| meant);
-        if snake == "execute_command" {
-            settings.exec_mode = is_true(value).then_some(ExecMode::Fork).or(settings.exec_mode);
-        } else if snake.starts_with("env_") && meant.is_none() && value.is_object() {
-            if Variables::from_json(value).is_none() {
-                self.fault(key, &format!("{key}: a name holds = or is empty"));
+    /// Handles a key that is not in the table of settings.
+    fn read_other_key(&mut self, key: &str, value: &Value, settings: &mut Settings) {
+        let snake_key = snake_case(key);
+        let is_env_table = snake_key.starts_with("env_")
+            && value.is_object()
+            && !unknown_keys::is_common_mistake(&snake_key);
+
+        if snake_key == "execute_command" {
+            if is_true(value) {
+                settings.exec_mode = Some(ExecMode::Fork);
             }
-            let is_setting =
-                |name: &&String| !value[name].is_string() && SettingDef::named(name).is_some();
-            for name in
-                value.as_object().into_iter().flat_map(|table| table.keys()).filter(is_setting)
-            {
-                self.warn(key, format!("{name} in {key} is a variable, and changes no setting"));
-            }
-        } else if snake != "append_env_to_name" && !INERT.contains(&snake) {
-            let known =
-                SETTINGS.iter().flat_map(|s| [s.key].into_iter().chain(s.aliases.iter().copied()));
-            let likeness = |known: &str| strsim::normalized_damerau_levenshtein(snake, known);
-            let nearest = known
-                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-                .filter(|known| likeness(known) >= 0.5);
-            let hint = meant
-                .or(nearest)
-                .map(|meant| format!("; did you mean {meant}?"))
-                .unwrap_or_default();
-            self.warn(key, format!("unknown key {key} is ignored{hint}"));
+        } else if snake_key == "append_env_to_name" {
+            // `read_app` applies this key.
+        } else if is_env_table {
+            self.check_env_table(key, value);
+        } else if !unknown_keys::is_silently_ignored(&snake_key) {
+            let hint = match unknown_keys::suggest(&snake_key) {
+                Some(suggestion) => format!("; did you mean {suggestion}?"),
+                None => String::new(),
+            };
+            self.add_warning(key, format!("unknown key {key} is ignored{hint}"));
         }
     }
 
-    /// Where `cwd` starts from: the caller's folder, unless only the file's has what the app needs.
-    fn folder(&self, settings: &Settings, file: Option<&Path>) -> PathBuf {
-        let LoadOptions { caller, folder, .. } = self.options;
-        let script = settings.script.as_deref().unwrap_or_default();
-        let fit = |base: &Path| {
-            let cwd = caller.resolve_path(base, settings.cwd.as_deref().unwrap_or("."));
-            let has = |name: &str| caller.resolve_path(&cwd, name).exists();
-            // For `npm start` or `node server.js` it is what they run that tells.
-            let words =
-                script.split_whitespace().chain(settings.args.iter().flatten().map(String::as_str));
-            let needs_package = ["npm", "npx", "pnpm", "yarn"]
-                .iter()
-                .any(|tool| script.split(' ').next() == Some(tool));
-            let has_operand = words.filter(|word| word.contains('.')).any(has)
-                || (needs_package && has("package.json"));
-            (has(script) || has(&format!("{script}.js")), has_operand, cwd.is_dir())
-        };
-        file.and_then(Path::parent)
-            .filter(|beside| fit(beside) > fit(folder))
-            .unwrap_or(folder)
-            .to_owned()
+    /// Checks an `env_NAME` table, whether or not `--env` selects it.
+    fn check_env_table(&mut self, key: &str, table: &Value) {
+        if Variables::from_json(table).is_none() {
+            self.add_error(key, format!("{key}: a name holds = or is empty"));
+        }
+
+        // An entry such as `instances: 4` was probably meant to change the setting.
+        for (name, value) in table_entries(table) {
+            if !value.is_string() && SettingDef::named(name).is_some() {
+                let message = format!("{name} in {key} is a variable, and changes no setting");
+                self.add_warning(key, message);
+            }
+        }
     }
 }
 
-/// The app's `env_NAME`, or `envName`.
-fn env_set<'a>(app: &'a Value, name: &str) -> &'a Value {
-    let wanted = format!("env_{name}");
-    let respelt =
-        || app.as_object()?.iter().find(|(key, _)| snake_case(key) == wanted).map(|(_, set)| set);
-    app.get(&wanted).or_else(respelt).unwrap_or(&Value::Null)
+/// Merges all of the file's variables for an app into `settings.env`. Returns `env_name` if the
+/// file has variables for it.
+///
+/// A later source overrides an earlier one: `process.env` of a JavaScript file, the app's `env`,
+/// `deploy.NAME.env`, and the app's `env_NAME`.
+fn merge_env(
+    settings: &mut Settings,
+    app: &Value,
+    document: &ProcessDocument,
+    env_name: Option<&str>,
+) -> Option<String> {
+    let mut merged = document.variables.0.clone();
+    if let Some(Variables(app_env)) = settings.env.take() {
+        merged.extend(app_env);
+    }
+
+    let mut applied_env_name = None;
+    if let Some(env_name) = env_name {
+        let from_deploy = Variables::from_json(&document.value["deploy"][env_name]["env"]);
+        let from_app = env_variables(app, env_name);
+        for Variables(variables) in [from_deploy, from_app].into_iter().flatten() {
+            merged.extend(variables);
+            applied_env_name = Some(env_name.to_owned());
+        }
+    }
+
+    if !merged.is_empty() {
+        settings.env = Some(Variables(merged));
+    }
+    applied_env_name
+}
+
+/// Returns the variables in the app's `env_NAME` or `envName` table, if that exists and is valid.
+pub(super) fn env_variables(app: &Value, env_name: &str) -> Option<Variables> {
+    let wanted_key = format!("env_{env_name}");
+    if let Some(table) = app.get(&wanted_key) {
+        return Variables::from_json(table);
+    }
+    let (_, table) = table_entries(app).find(|(key, _)| snake_case(key) == wanted_key)?;
+    Variables::from_json(table)
+}
+
+/// Returns the names that `append_env_to_name` can derive from `base_name`, and `base_name` itself.
+///
+/// Every key of the app and of the `deploy` section is taken as a possible `--env`, so the list
+/// also has names that are never used.
+fn names_under_any_env(base_name: &str, app: &Value, document: &ProcessDocument) -> Vec<String> {
+    let mut names = Vec::new();
+    for (key, _) in table_entries(app).chain(table_entries(&document.value["deploy"])) {
+        let snake_key = snake_case(key);
+        let env_name = snake_key.trim_start_matches("env_");
+        names.push(format!("{base_name}-{env_name}"));
+    }
+    names.push(base_name.to_owned());
+    names
 }
 
 fn is_true(value: &Value) -> bool {

@@ -1,4 +1,7 @@
-//! The `deploy` section of a process file: for each environment, its hosts and what to do on them.
+//! Reads the `deploy` section of a process file.
+//!
+//! The section has a table for each environment, such as `production`. The table names the hosts,
+//! the repository to deploy, and the hooks to run.
 
 use std::num::NonZeroU32;
 use std::path::{Component, Path, PathBuf};
@@ -6,182 +9,254 @@ use std::path::{Component, Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::format::Document;
-use super::{LoadOptions, line};
+use super::document::ProcessDocument;
+use super::{LoadOptions, STDIN_ARGUMENT, is_unset, key_lines, table_entries};
 use crate::spec::{PathList, SettingValue, Variables};
 use crate::text::snake_case;
 use crate::{Error, Result};
 
-const MOST_HOSTS: usize = 64;
-const RELEASES_KEPT: u32 = 5;
+const MAX_HOSTS: usize = 64;
+const DEFAULT_RELEASES_KEPT: u32 = 5;
+const REQUIRED_KEYS: [&str; 3] = ["host", "repo", "path"];
 
+/// One environment of the `deploy` section.
 #[derive(Default)]
 pub struct DeployConfig {
-    /// The process file.
+    /// The path of the process file.
     pub path: PathBuf,
-    /// Whether that says anything of apps.
+    /// Whether the process file has anything besides its `deploy` section.
     pub has_apps: bool,
     pub hosts: Vec<String>,
     pub login: SshOptions,
+    /// The branch, tag or commit to deploy. `None` means the latest tag.
     pub git_ref: Option<String>,
+    /// The hook that runs in a host's login shell, before the setup.
     pub pre_setup: Option<String>,
+    /// The hook that runs on the local machine, before any host is contacted.
     pub pre_deploy_local: Option<String>,
+    /// The settings that are sent to each host.
     pub recipe: ReleaseConfig,
     pub warnings: Vec<String>,
 }
 
-/// What `ssh` is told beyond the user's own configuration.
+/// Options for `ssh`, in addition to the user's own ssh configuration.
 #[derive(Default)]
 pub struct SshOptions {
     pub user: Option<String>,
     pub port: Option<u16>,
+    /// The path of the private key.
     pub key: Option<String>,
+    /// The entries of `ssh_options`.
     pub options: Vec<String>,
 }
 
-/// The part that is sent to each host.
+/// The settings that a host needs to create and activate releases.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ReleaseConfig {
+    /// The name of the environment, such as `production`.
     pub env_name: String,
+    /// The git repository that the host fetches.
     pub repo: String,
+    /// The deploy folder on the host.
     pub path: String,
+    /// Variables for git and the hooks.
     pub env: Variables,
-    /// The paths of a release that lead into `shared/`.
+    /// The paths in a release that are symlinks into `shared/`.
     pub shared: Vec<String>,
+    /// The number of releases to keep.
     pub keep: u32,
+    /// The hook that runs in a temporary checkout, at the end of the setup.
     pub post_setup: Option<String>,
+    /// The hook that runs in a new release, before `current` points to it.
     pub pre_deploy: Option<String>,
+    /// The hook that runs after `current` points to the new release.
     pub post_deploy: Option<String>,
 }
 
-/// Whether `ssh` can be given it as a host or a user. It may put either into a `ProxyCommand`,
-/// which a shell reads.
-fn is_ssh_name(name: &str) -> bool {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-:@%+/[]".contains(c);
-    !name.is_empty() && !name.starts_with('-') && name.chars().all(is_plain)
+/// The reason why a key of an environment was not applied.
+enum DeployKeyError {
+    /// The key is unknown, which is only a warning.
+    UnknownKey,
+    InvalidValue(String),
+}
+
+impl From<String> for DeployKeyError {
+    fn from(message: String) -> Self {
+        Self::InvalidValue(message)
+    }
 }
 
 impl DeployConfig {
-    pub fn load(word: &str, env_name: &str, options: &LoadOptions) -> Result<Self> {
-        let path = options.folder.join(word);
-        let document = Document::read(word, (word != "-").then_some(&path), &options.caller)?;
-        let environments = document.value["deploy"].as_object().filter(|all| !all.is_empty());
-        let environments = environments.ok_or_else(|| {
-            Error::new(format!("{word} has no deploy section"))
-                .next(format!("Add deploy.{env_name} to it, with a host, a repo and a path"))
-        })?;
-        let keys = environments.get(env_name).filter(|keys| keys.is_object()).ok_or_else(|| {
-            let known = environments.iter().filter(|(_, keys)| keys.is_object());
-            let known = Vec::from_iter(known.map(|(name, _)| name.as_str())).join(", ");
-            Error::new(format!("{word} has no table deploy.{env_name}"))
-                .next(format!("Its environments are: {known}"))
-        })?;
-        let (deployment, faults) = Self::read(&document, env_name, keys);
-        Error::all(faults).map(|()| Self { path, ..deployment })
+    /// Reads the environment `env_name` from the process file at the path `argument`.
+    pub fn load(argument: &str, env_name: &str, options: &LoadOptions) -> Result<Self> {
+        let path = options.folder.join(argument);
+        let source = if argument == STDIN_ARGUMENT { None } else { Some(path.clone()) };
+        let document = ProcessDocument::read(argument, source, &options.caller)?;
+
+        let section = &document.value["deploy"];
+        if section.as_object().is_none_or(|section| section.is_empty()) {
+            return Err(Error::new(format!("{argument} has no deploy section"))
+                .next(format!("Add deploy.{env_name} to it, with a host, a repo and a path")));
+        }
+        let table = &section[env_name];
+        if !table.is_object() {
+            let names: Vec<&str> = environments(&document).map(|(name, _)| name.as_str()).collect();
+            return Err(Error::new(format!("{argument} has no table deploy.{env_name}"))
+                .next(format!("Its environments are: {}", names.join(", "))));
+        }
+
+        let mut errors = Vec::new();
+        let config = Self::read(&document, env_name, table, &mut errors);
+        Error::all(errors)?;
+        Ok(Self { path, ..config })
     }
 
-    /// The faults and warnings of every environment.
-    pub(super) fn remarks(document: &Document) -> Vec<String> {
-        let environments = document.value["deploy"].as_object().into_iter().flatten();
-        let read = environments
-            .filter(|(_, keys)| keys.is_object())
-            .map(|(name, keys)| Self::read(document, name, keys));
-        read.flat_map(|(deployment, faults)| [faults, deployment.warnings].concat()).collect()
+    /// Returns the errors and warnings of every environment in the file.
+    pub(super) fn check_all(document: &ProcessDocument) -> Vec<String> {
+        let mut messages = Vec::new();
+        for (env_name, table) in environments(document) {
+            let config = Self::read(document, env_name, table, &mut messages);
+            messages.extend(config.warnings);
+        }
+        messages
     }
 
-    /// With its faults.
-    fn read(document: &Document, env_name: &str, keys: &Value) -> (Self, Vec<String>) {
-        let mut deployment = Self {
-            has_apps: document.value.as_object().is_some_and(|top| top.len() > 1),
+    /// Reads the table of one environment, and appends its errors to `errors`.
+    fn read(
+        document: &ProcessDocument,
+        env_name: &str,
+        table: &Value,
+        errors: &mut Vec<String>,
+    ) -> Self {
+        let mut config = Self {
+            has_apps: document.value.as_object().is_some_and(|root| root.len() > 1),
             recipe: ReleaseConfig {
                 env_name: env_name.into(),
-                keep: RELEASES_KEPT,
+                keep: DEFAULT_RELEASES_KEPT,
                 ..ReleaseConfig::default()
             },
             ..Self::default()
         };
-        let about = |key: &str, text: &str| {
-            let line = keys.get(key).and(line::find_in(&document.text, &["deploy", env_name], key));
-            format!("{}: deploy.{env_name}.{key}: {text}", document.place(line))
+
+        let format_message = |key: &str, message: &str| {
+            // A search for a missing key would find that key in a later environment.
+            let line = match table.get(key) {
+                Some(_) => key_lines::find_nested(&document.text, &["deploy", env_name], key),
+                None => None,
+            };
+            format!("{}: deploy.{env_name}.{key}: {message}", document.location(line))
         };
-        let mut faults = Vec::new();
-        // That is how JavaScript and YAML say nothing.
-        let says_something = |(_, value): &(_, &Value)| !value.is_null() && *value != "";
-        let given = || keys.as_object().into_iter().flatten().filter(says_something);
-        for (key, value) in given() {
-            match deployment.assign(&snake_case(key), value) {
-                Ok(true) => {}
-                Ok(false) => deployment.warnings.push(about(key, "this unknown key is ignored")),
-                Err(fault) => faults.push(about(key, &fault)),
+
+        for (key, value) in table_entries(table) {
+            if is_unset(value) {
+                continue;
+            }
+            match config.assign(&snake_case(key), value) {
+                Ok(()) => {}
+                Err(DeployKeyError::UnknownKey) => {
+                    config.warnings.push(format_message(key, "this unknown key is ignored"));
+                }
+                Err(DeployKeyError::InvalidValue(message)) => {
+                    errors.push(format_message(key, &message));
+                }
             }
         }
-        let is_missing = |needed: &&str| !given().any(|(key, _)| key == needed);
-        let missing = ["host", "repo", "path"].into_iter().filter(is_missing);
-        faults.extend(missing.map(|key| about(key, "it is missing")));
-        (deployment, faults)
+        for key in REQUIRED_KEYS {
+            if is_unset(&table[key]) {
+                errors.push(format_message(key, "it is missing"));
+            }
+        }
+        config
     }
 
-    /// Returns whether the key is known.
-    fn assign(&mut self, key: &str, value: &Value) -> Result<bool, String> {
-        let Self { login, recipe, .. } = self;
+    fn assign(&mut self, key: &str, value: &Value) -> Result<(), DeployKeyError> {
+        let Self { login: ssh, recipe: release, .. } = self;
         match key {
-            "host" => self.hosts = validate_hosts(list(value)?)?,
-            "user" => login.user = Some(ssh_name(read(value)?)?),
-            "port" => login.port = Some(read(value)?),
-            "key" => login.key = Some(read(value)?),
-            "ssh_options" => login.options = list(value)?,
-            "ref" => self.git_ref = Some(read(value)?),
-            "repo" => recipe.repo = read(value)?,
-            "path" => recipe.path = read(value)?,
-            "env" => recipe.env = read(value)?,
-            "shared" => {
-                recipe.shared =
-                    list(value)?.into_iter().map(inner_path).collect::<Result<_, _>>()?
-            }
-            "keep" => recipe.keep = read::<NonZeroU32>(value)?.get(),
-            "pre_setup" => self.pre_setup = Some(read(value)?),
-            "post_setup" => recipe.post_setup = Some(read(value)?),
-            "pre_deploy_local" => self.pre_deploy_local = Some(read(value)?),
-            "pre_deploy" => recipe.pre_deploy = Some(read(value)?),
-            "post_deploy" => recipe.post_deploy = Some(read(value)?),
-            // In pm2 it says how much to fetch.
+            "host" => self.hosts = validate_hosts(parse_list(value)?)?,
+            "user" => ssh.user = Some(validate_ssh_name(parse(value)?)?),
+            "port" => ssh.port = Some(parse(value)?),
+            "key" => ssh.key = Some(parse(value)?),
+            "ssh_options" => ssh.options = parse_list(value)?,
+            "ref" => self.git_ref = Some(parse(value)?),
+            "repo" => release.repo = parse(value)?,
+            "path" => release.path = parse(value)?,
+            "env" => release.env = parse(value)?,
+            "shared" => release.shared = parse_shared_paths(value)?,
+            "keep" => release.keep = parse::<NonZeroU32>(value)?.get(),
+            "pre_setup" => self.pre_setup = Some(parse(value)?),
+            "post_setup" => release.post_setup = Some(parse(value)?),
+            "pre_deploy_local" => self.pre_deploy_local = Some(parse(value)?),
+            "pre_deploy" => release.pre_deploy = Some(parse(value)?),
+            "post_deploy" => release.post_deploy = Some(parse(value)?),
+            // This key tells pm2 how much to fetch. pmr accepts and ignores it.
             "fetch" => {}
-            _ => return Ok(false),
+            _ => return Err(DeployKeyError::UnknownKey),
         }
-        Ok(true)
+        Ok(())
     }
 }
 
-/// The fault does not quote the value, as a `repo` or a hook may hold a password.
-fn read<K: SettingValue>(value: &Value) -> Result<K, String> {
-    K::from_value(value).ok_or_else(|| format!("expected {}", K::FORMS))
+/// Returns the name and the table of each environment in the `deploy` section.
+fn environments(document: &ProcessDocument) -> impl Iterator<Item = (&String, &Value)> {
+    table_entries(&document.value["deploy"]).filter(|(_, table)| table.is_object())
 }
 
-fn list(value: &Value) -> Result<Vec<String>, String> {
-    read(value).map(|PathList(texts)| texts).map_err(|_| "expected text, or a list of it".into())
+/// Parses a key's value. The error does not quote it, because a URL or a hook may hold a password.
+fn parse<V: SettingValue>(value: &Value) -> Result<V, String> {
+    V::from_value(value).ok_or_else(|| format!("expected {}", V::FORMS))
 }
 
-fn ssh_name(name: String) -> Result<String, String> {
-    if is_ssh_name(&name) { Ok(name) } else { Err(format!("{name:?} is no name to give to ssh")) }
+/// Parses one string or a list of strings.
+fn parse_list(value: &Value) -> Result<Vec<String>, String> {
+    match PathList::from_value(value) {
+        Some(PathList(items)) => Ok(items),
+        None => Err("expected text, or a list of it".to_owned()),
+    }
 }
 
-/// Checks a list of hosts, from a file or from `--host`.
+fn parse_shared_paths(value: &Value) -> Result<Vec<String>, String> {
+    let paths = parse_list(value)?;
+    if let Some(path) = paths.iter().find(|path| !is_inside_release(path)) {
+        return Err(format!("{path:?} is no path within a release"));
+    }
+    Ok(paths)
+}
+
+/// Whether `path` is relative, has no `..`, and names something other than the release itself.
+fn is_inside_release(path: &str) -> bool {
+    let mut has_name = false;
+    for component in Path::new(path).components() {
+        match component {
+            Component::Normal(_) => has_name = true,
+            Component::CurDir => {}
+            Component::ParentDir | Component::RootDir | Component::Prefix(_) => return false,
+        }
+    }
+    has_name
+}
+
+/// Checks a list of hosts from a process file or from `--host`, and returns it unchanged.
 pub fn validate_hosts(names: Vec<String>) -> Result<Vec<String>, String> {
-    if !(1..=MOST_HOSTS).contains(&names.len()) {
-        return Err(format!("expected 1 to {MOST_HOSTS} hosts"));
+    if names.is_empty() || names.len() > MAX_HOSTS {
+        return Err(format!("expected 1 to {MAX_HOSTS} hosts"));
     }
-    if let Some((_, twice)) = names.iter().enumerate().find(|(at, it)| names[..*at].contains(it)) {
-        return Err(format!("{twice:?} is named twice"));
+    for (index, name) in names.iter().enumerate() {
+        if names[..index].contains(name) {
+            return Err(format!("{name:?} is named twice"));
+        }
     }
-    names.into_iter().map(ssh_name).collect()
+    names.into_iter().map(validate_ssh_name).collect()
 }
 
-fn inner_path(path: String) -> Result<String, String> {
-    let mut parts = Path::new(&path).components().filter(|part| *part != Component::CurDir);
-    let is_inside = |part: Component| matches!(part, Component::Normal(_));
-    match parts.next().is_some_and(is_inside) && parts.all(is_inside) {
-        true => Ok(path),
-        false => Err(format!("{path:?} is no path within a release")),
+/// Checks that a host name or user name is safe to pass to `ssh`, and returns it unchanged.
+///
+/// `ssh` may insert either name into a `ProxyCommand`, which a shell interprets. It would also take
+/// a name that starts with `-` for an option.
+fn validate_ssh_name(name: String) -> Result<String, String> {
+    let is_safe_char = |c: char| c.is_ascii_alphanumeric() || "._-:@%+/[]".contains(c);
+    if name.is_empty() || name.starts_with('-') || !name.chars().all(is_safe_char) {
+        return Err(format!("{name:?} is no name to give to ssh"));
     }
+    Ok(name)
 }

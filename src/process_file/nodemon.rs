@@ -1,15 +1,24 @@
-//! nodemon's settings, put in the terms of a process file.
+//! Finds nodemon's settings, and converts them into the table of one app.
 
 use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::format;
-use crate::spec::Package;
+use super::{format, table_entries};
+use crate::spec::{Package, default_name};
 use crate::{Error, Result, text};
 
-const FILENAME: &str = "{{filename}}";
-const RENAMED: [(&str, &str); 8] = [
+/// In nodemon's `exec`, this placeholder stands for the script.
+const SCRIPT_PLACEHOLDER: &str = "{{filename}}";
+
+/// As an app's script, the current folder means the start script in its `package.json`.
+const CURRENT_FOLDER: &str = ".";
+
+/// nodemon's default for `pollingInterval`.
+const DEFAULT_POLLING_INTERVAL_MS: u64 = 100;
+
+/// nodemon's keys whose values are copied unchanged, each with the key of pmr's setting.
+const COPIED_KEYS: [(&str, &str); 8] = [
     ("watch", "watch"),
     ("ext", "ext"),
     ("ignore", "ignore_watch"),
@@ -19,95 +28,154 @@ const RENAMED: [(&str, &str); 8] = [
     ("cwd", "cwd"),
     ("name", "name"),
 ];
-const READ: [&str; 7] =
-    ["script", "exec", "execMap", "args", "nodeArgs", "legacyWatch", "pollingInterval"];
-/// These change only what nodemon prints.
-const INERT: [&str; 6] = ["$schema", "colours", "quiet", "restartable", "stdin", "verbose"];
 
-/// The settings in `file`, else in `nodemon.json`, else in `package.json`. An empty table if there are none.
+/// nodemon's keys that [`to_app`] converts one by one.
+const CONVERTED_KEYS: [&str; 7] =
+    ["script", "exec", "execMap", "args", "nodeArgs", "legacyWatch", "pollingInterval"];
+
+/// nodemon's keys that are ignored without a warning, because they only affect its own console.
+const IGNORED_KEYS: [&str; 6] = ["$schema", "colours", "quiet", "restartable", "stdin", "verbose"];
+
+/// Reads nodemon's settings from `file`.
+///
+/// Without a file, the settings come from `nodemon.json` or else from `package.json` in the current
+/// folder. The result is an empty table if neither has any.
 pub fn find(file: Option<&str>) -> Result<Value> {
     let name = file.unwrap_or("nodemon.json");
     let config = match text::read(name.as_ref())? {
-        Some(text) => format::json(&text).map_err(|(line, fault)| {
-            Error::new(format!("{name}:{}: {fault}", line.unwrap_or(1)))
+        Some(text) => format::parse_json(&text).map_err(|error| {
+            Error::new(format!("{name}:{}: {}", error.line.unwrap_or(1), error.message))
         })?,
         None if file.is_some() => {
             return Err(Error::new(format!("there is no file {name}")).next("Check --config"));
         }
-        None => Package::read(".".as_ref())?
-            .and_then(|package| package.nodemon_config)
-            .unwrap_or(json!({})),
+        None => {
+            let package = Package::read(CURRENT_FOLDER.as_ref())?.unwrap_or_default();
+            package.nodemon_config.unwrap_or(json!({}))
+        }
     };
-    if config.is_object() {
-        Ok(config)
-    } else {
-        Err(Error::new("nodemon's settings must be a JSON object"))
+
+    if !config.is_object() {
+        return Err(Error::new("nodemon's settings must be a JSON object"));
     }
+    Ok(config)
 }
 
+/// Converts nodemon's settings into an app's table. Adds a warning for each unsupported key.
 pub fn to_app(config: &Value, warnings: &mut Vec<String>) -> Value {
-    let is_known = |key: &str| {
-        RENAMED.iter().any(|(name, _)| *name == key) || READ.contains(&key) || INERT.contains(&key)
-    };
-    let keys = config.as_object().into_iter().flat_map(|config| config.keys());
-    warnings.extend(
-        keys.filter(|key| !is_known(key)).map(|key| format!("nodemon's setting {key} is ignored")),
-    );
+    for (key, _) in table_entries(config) {
+        if !is_known_key(key) {
+            warnings.push(format!("nodemon's setting {key} is ignored"));
+        }
+    }
 
     let mut app = json!({"watch": true});
-    for (theirs, ours) in RENAMED.into_iter().filter(|(theirs, _)| !config[theirs].is_null()) {
-        app[ours] = config[theirs].clone();
+    for (nodemon_key, pmr_key) in COPIED_KEYS {
+        if !config[nodemon_key].is_null() {
+            app[pmr_key] = config[nodemon_key].clone();
+        }
     }
     if config["legacyWatch"] == true {
-        app["watch_options"] = json!({"usePolling": true, "interval": config["pollingInterval"].as_u64().unwrap_or(100)});
+        let interval = config["pollingInterval"].as_u64().unwrap_or(DEFAULT_POLLING_INTERVAL_MS);
+        app["watch_options"] = json!({"usePolling": true, "interval": interval});
     }
-
-    let (exec, script) = (config["exec"].as_str(), config["script"].as_str().map(str::to_owned));
-    // A bare program, such as `node`, still needs something to run.
-    let needs_script = exec.is_none_or(|exec| !exec.contains(' ') || exec.contains(FILENAME));
-    let script = script.filter(|script| script != ".").or_else(|| {
-        usual_script().filter(|found| needs_script && (exec.is_none() || found != "."))
-    });
-    let by_extension =
-        || config["execMap"][Path::new(script.as_ref()?).extension()?.to_str()?].as_str();
     app["args"] = config["args"].clone();
-    match (exec.or_else(by_extension), &script) {
-        (Some(exec), _) => {
-            let node_args =
-                config["nodeArgs"].as_array().into_iter().flatten().filter_map(Value::as_str);
-            let operands = shlex::try_join(node_args.chain(script.as_deref())).unwrap_or_default();
-            let named = script
-                .as_deref()
-                .or(exec.split_whitespace().next_back())
-                .map(crate::spec::default_name);
-            app["name"] = config["name"].as_str().map(str::to_owned).or(named).into();
-            app["script"] = if exec.contains(FILENAME) {
-                exec.replace(FILENAME, &operands)
-            } else {
-                format!("{exec} {operands}")
-            }
-            .trim()
-            .into();
+
+    let script = choose_script(config);
+    let script = script.as_deref();
+    match choose_exec(config, script) {
+        Some(exec) => {
+            app["name"] = name_for_exec(config, exec, script).into();
+            app["script"] = build_command_line(config, exec, script).into();
         }
-        (None, _) => {
-            (app["script"], app["node_args"]) = (script.into(), config["nodeArgs"].clone())
+        None => {
+            app["script"] = script.into();
+            app["node_args"] = config["nodeArgs"].clone();
         }
     }
     app
 }
 
-/// What nodemon runs when it is told nothing.
-fn usual_script() -> Option<String> {
-    let package = Package::read(".".as_ref()).ok().flatten().unwrap_or_default();
-    // A start script that runs us would never get any further.
-    let runs_a_watcher =
-        |line: &str| ["nodemon", "pmr ", "pm2"].iter().any(|tool| line.contains(tool));
-    let start = package.scripts.get("start").and_then(Value::as_str);
-    let exists =
-        |file: &String| Path::new(file).is_file() || Path::new(&format!("{file}.js")).is_file();
-    let by_start = start.and_then(|line| match runs_a_watcher(line) {
-        true => line.split_whitespace().rev().map(str::to_owned).find(exists),
-        false => Some(".".to_owned()),
-    });
-    package.main.clone().filter(exists).or(by_start).or(Some("index.js".to_owned()).filter(exists))
+fn is_known_key(key: &str) -> bool {
+    COPIED_KEYS.iter().any(|(nodemon_key, _)| *nodemon_key == key)
+        || CONVERTED_KEYS.contains(&key)
+        || IGNORED_KEYS.contains(&key)
+}
+
+/// Returns the script to run, or `None` if none is found or `exec` needs none.
+fn choose_script(config: &Value) -> Option<String> {
+    if let Some(script) = config["script"].as_str()
+        && script != CURRENT_FOLDER
+    {
+        return Some(script.to_owned());
+    }
+    let Some(exec) = config["exec"].as_str() else { return default_script() };
+
+    // A program without arguments, such as `node`, still needs a file to run.
+    let needs_script = !exec.contains(' ') || exec.contains(SCRIPT_PLACEHOLDER);
+    if !needs_script {
+        return None;
+    }
+    default_script().filter(|script| script != CURRENT_FOLDER)
+}
+
+/// Returns the command that runs the script: `exec`, or else the `execMap` entry for its extension.
+fn choose_exec<'a>(config: &'a Value, script: Option<&str>) -> Option<&'a str> {
+    if let Some(exec) = config["exec"].as_str() {
+        return Some(exec);
+    }
+    let extension = Path::new(script?).extension()?.to_str()?;
+    config["execMap"][extension].as_str()
+}
+
+/// Names an app after its script or the last word of `exec`, instead of its whole command line.
+fn name_for_exec(config: &Value, exec: &str, script: Option<&str>) -> Option<String> {
+    if let Some(name) = config["name"].as_str() {
+        return Some(name.to_owned());
+    }
+    let last_word = exec.split_whitespace().next_back();
+    script.or(last_word).map(default_name)
+}
+
+/// Adds `nodeArgs` and the script to `exec`, at the placeholder or else at the end.
+fn build_command_line(config: &Value, exec: &str, script: Option<&str>) -> String {
+    let mut words = Vec::new();
+    if let Value::Array(node_args) = &config["nodeArgs"] {
+        words.extend(node_args.iter().filter_map(Value::as_str));
+    }
+    words.extend(script);
+    let arguments = shlex::try_join(words).unwrap_or_default();
+
+    let line = if exec.contains(SCRIPT_PLACEHOLDER) {
+        exec.replace(SCRIPT_PLACEHOLDER, &arguments)
+    } else {
+        format!("{exec} {arguments}")
+    };
+    line.trim().to_owned()
+}
+
+/// Returns the script that nodemon runs by default in the current folder: the package's `main`, its
+/// start script, or `index.js`.
+fn default_script() -> Option<String> {
+    let package = Package::read(CURRENT_FOLDER.as_ref()).ok().flatten().unwrap_or_default();
+    if let Some(main) = package.main.filter(|main| script_exists(main)) {
+        return Some(main);
+    }
+
+    if let Some(start) = package.scripts.get("start").and_then(Value::as_str) {
+        let runs_supervisor = ["nodemon", "pmr ", "pm2"].iter().any(|tool| start.contains(tool));
+        if !runs_supervisor {
+            return Some(CURRENT_FOLDER.to_owned());
+        }
+        // The start script could run pmr again, endlessly. Run the file that it names instead.
+        if let Some(file) = start.split_whitespace().rfind(|word| script_exists(word)) {
+            return Some(file.to_owned());
+        }
+    }
+
+    script_exists("index.js").then(|| "index.js".to_owned())
+}
+
+fn script_exists(name: &str) -> bool {
+    Path::new(name).is_file() || Path::new(&format!("{name}.js")).is_file()
 }

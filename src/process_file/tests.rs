@@ -1,41 +1,49 @@
+//! Loads process files of each format from a temporary folder.
+
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::*;
-use crate::spec::{Bytes, Millis};
+use super::{LoadOptions, ProcessFile, comments};
+use crate::Result;
+use crate::spec::{Bytes, CallerContext, Millis, Settings};
 
+/// Writes `text` to a file called `name`, and loads that file without any flags.
 fn load(name: &str, text: &str) -> Result<ProcessFile> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), text).unwrap();
-    let (caller, env, only, overrides) = Default::default();
-    ProcessFile::load(
-        name,
-        &LoadOptions { caller, folder: folder.path().into(), env, only, overrides },
-    )
+
+    let options = LoadOptions {
+        caller: CallerContext::default(),
+        folder: folder.path().into(),
+        env: None,
+        only: Vec::new(),
+        overrides: Settings::default(),
+    };
+    ProcessFile::load(name, &options)
 }
 
 #[test]
-fn every_spelling_of_a_key_and_a_value_means_the_same() {
-    let text = "{pm2: {cmd: 'a.js', killTimeout: '4s', 'max-memory-restart': '1.5G', autorestart: 'no', max_restarts: 0}}";
-    let settings = &load("a.json", text).unwrap().apps[0].spec.settings;
-    assert_eq!(
-        (settings.kill_timeout, settings.max_memory_restart),
-        (Some(Millis(4000)), Some(Bytes(3 << 29)))
-    );
-    assert_eq!((settings.autorestart, settings.max_restarts), (Some(false), Some(0)));
+fn keys_and_values_have_several_spellings() {
+    let text = "{pm2: {cmd: 'a.js', killTimeout: '4s', 'max-memory-restart': '1.5G', \
+                autorestart: 'no', max_restarts: 0}}";
+    let file = load("a.json", text).unwrap();
+
+    let settings = &file.apps[0].spec.settings;
+    assert_eq!(settings.kill_timeout, Some(Millis(4000)));
+    assert_eq!(settings.max_memory_restart, Some(Bytes(3 << 29)));
+    assert_eq!(settings.autorestart, Some(false));
+    assert_eq!(settings.max_restarts, Some(0));
 }
 
 #[test]
-fn unknown_keys_get_the_nearest() {
-    let warnings = load("a.yml", "script: a.js\ninstanses: 2\nmode: cluster\nzzz: 1\npmx: false")
-        .unwrap()
-        .warnings;
+fn the_warning_for_an_unknown_key_suggests_a_setting() {
+    let text = "script: a.js\ninstanses: 2\nmode: cluster\nzzz: 1\npmx: false";
     let expected = [
         "a.yml:2: a: unknown key instanses is ignored; did you mean instances?",
         "a.yml:3: a: unknown key mode is ignored; did you mean exec_mode?",
         "a.yml:4: a: unknown key zzz is ignored",
     ];
-    assert_eq!(warnings, expected);
+    assert_eq!(load("a.yml", text).unwrap().warnings, expected);
 }
 
 #[test]
@@ -43,28 +51,30 @@ fn variables_keep_their_spelling() {
     let yaml = "script: a.js\nenv:\n  A: 1.10\n  B: 1e3\n  C: +44\n  D: 0x1F\n  E: 2030-01-02";
     let toml = "script = 'a.js'\nenv = { A = 1.10, B = 1e3, C = +44, D = 0x1F, E = 2030-01-02 }";
     for (name, text) in [("a.yml", yaml), ("a.toml", toml)] {
-        let env = load(name, text).unwrap().apps.remove(0).spec.settings.env.unwrap();
-        assert_eq!(
-            Vec::from_iter(env.0.values()),
-            ["1.10", "1e3", "+44", "0x1F", "2030-01-02"],
-            "{name}"
-        );
+        let file = load(name, text).unwrap();
+        let env = file.apps[0].spec.settings.env.as_ref().unwrap();
+        let values: Vec<&String> = env.0.values().collect();
+        assert_eq!(values, ["1.10", "1e3", "+44", "0x1F", "2030-01-02"], "{name}");
     }
 }
 
 #[test]
-fn a_file_that_says_nothing_is_not_one_with_no_apps() {
-    for (name, text) in [("a.json", "{}"), ("a.toml", ""), ("a.yml", ""), ("Procfile", "# web: x")]
-    {
+fn an_empty_file_is_an_error_but_an_empty_list_of_apps_is_not() {
+    let empty_files = [("a.json", "{}"), ("a.toml", ""), ("a.yml", ""), ("Procfile", "# web: x")];
+    for (name, text) in empty_files {
         assert!(load(name, text).is_err(), "{name}");
     }
     assert!(load("a.json", "{apps: []}").unwrap().apps.is_empty());
 }
 
 #[test]
-fn names_are_made_unique_and_are_known_under_every_env() {
-    let file = load("a.json", "[{script: 'a.js'}, {script: 'a.js'}, {name: 'b', script: 'a.js', append_env_to_name: true, envLive: {}}]").unwrap();
-    assert_eq!((file.names, file.warnings), (vec!["a".into(), "a-2".into(), "b".into()], vec![]));
+fn default_names_are_made_unique_and_names_under_other_envs_are_listed() {
+    let text = "[{script: 'a.js'}, {script: 'a.js'}, \
+                {name: 'b', script: 'a.js', append_env_to_name: true, envLive: {}}]";
+    let file = load("a.json", text).unwrap();
+
+    assert_eq!(file.names, ["a", "a-2", "b"]);
+    assert_eq!(file.warnings, Vec::<String>::new());
     assert!(file.other_names.contains(&"b-live".into()));
 }
 
@@ -72,93 +82,156 @@ fn names_are_made_unique_and_are_known_under_every_env() {
 fn deep_nesting_is_refused_in_every_format() {
     for depth in [40, 200_000] {
         let nested = "[".repeat(depth) + &"]".repeat(depth);
-        for (name, before) in [("a.json", ""), ("a.yml", "a: "), ("a.toml", "a = ")] {
-            assert!(load(name, &format!("{before}{nested}")).is_err(), "{name} at {depth}");
+        for (name, prefix) in [("a.json", ""), ("a.yml", "a: "), ("a.toml", "a = ")] {
+            assert!(load(name, &format!("{prefix}{nested}")).is_err(), "{name} at {depth}");
         }
     }
-    assert!(load("a.json", &json!({"script": "[".repeat(100)}).to_string()).is_ok());
+
+    let brackets_in_a_string = json!({"script": "[".repeat(100)}).to_string();
+    assert!(load("a.json", &brackets_in_a_string).is_ok());
 }
 
-/// The same apps in each format, with decoys in comments.
-fn render(apps: &[Vec<(&str, Value)>], rng: &mut Rng) -> [(&'static str, String); 3] {
-    let mut lay_out =
-        |open: &str, close: &str, comment: &str, line: &dyn Fn(&str, &Value) -> String| {
-            let mut text = String::new();
-            for app in apps {
-                text += open;
-                for (key, value) in app {
-                    text += &format!("  {comment} {}\n", line("kill_timeout", &json!(1)))
-                        .repeat(rng.usize(..2));
-                    text += &format!("  {}\n", line(key, value));
+/// The keys and values of one app, in the order in which they are written.
+type TestAppEntries = Vec<(&'static str, Value)>;
+
+/// How a list of apps is written in one format.
+struct TestFileSyntax {
+    file_name: &'static str,
+    file_start: &'static str,
+    file_end: &'static str,
+    app_start: &'static str,
+    app_end: &'static str,
+    comment_marker: &'static str,
+    format_entry: fn(&str, &Value) -> String,
+}
+
+const SYNTAXES: [TestFileSyntax; 3] = [
+    TestFileSyntax {
+        file_name: "a.json",
+        file_start: "[\n",
+        file_end: "]",
+        app_start: "{\n",
+        app_end: "},\n",
+        comment_marker: "//",
+        format_entry: |key, value| format!("\"{key}\": {value},"),
+    },
+    TestFileSyntax {
+        file_name: "a.yml",
+        file_start: "",
+        file_end: "",
+        app_start: "-\n",
+        app_end: "",
+        comment_marker: "#",
+        format_entry: |key, value| format!("{key}: {value}"),
+    },
+    TestFileSyntax {
+        file_name: "a.toml",
+        file_start: "",
+        file_end: "",
+        app_start: "[[apps]]\n",
+        app_end: "",
+        comment_marker: "#",
+        format_entry: |key, value| format!("{key} = {value}"),
+    },
+];
+
+impl TestFileSyntax {
+    /// Writes `apps`, with commented-out `kill_timeout` keys at random to mislead the line search.
+    fn render(&self, apps: &[TestAppEntries], rng: &mut Rng) -> String {
+        let decoy = (self.format_entry)("kill_timeout", &json!(1));
+        let mut text = self.file_start.to_owned();
+        for app in apps {
+            text += self.app_start;
+            for (key, value) in app {
+                if rng.bool() {
+                    text += &format!("  {} {decoy}\n", self.comment_marker);
                 }
-                text += close;
+                text += &format!("  {}\n", (self.format_entry)(key, value));
             }
-            text
-        };
-    [
-        (
-            "a.json",
-            format!(
-                "[\n{}]",
-                lay_out("{\n", "},\n", "//", &|key, value| format!("\"{key}\": {value},"))
-            ),
-        ),
-        ("a.yml", lay_out("-\n", "", "#", &|key, value| format!("{key}: {value}"))),
-        ("a.toml", lay_out("[[apps]]\n", "", "#", &|key, value| format!("{key} = {value}"))),
-    ]
+            text += self.app_end;
+        }
+        text + self.file_end
+    }
+}
+
+/// Returns `count` apps with shuffled keys. The app at `invalid_index` has `kill_timeout = "soon"`.
+fn random_apps(count: usize, invalid_index: usize, rng: &mut Rng) -> Vec<TestAppEntries> {
+    let mut apps = Vec::new();
+    for index in 0..count {
+        // The script contains two comment markers.
+        let mut app = vec![("name", json!(format!("app{index}"))), ("script", json!("http://a#b"))];
+        if index == invalid_index {
+            app.push(("kill_timeout", json!("soon")));
+        } else if rng.bool() {
+            app.push(("kill_timeout", json!(5)));
+        }
+        rng.shuffle(&mut app);
+        apps.push(app);
+    }
+    apps
 }
 
 #[test]
-fn a_bad_value_is_found_on_its_line_in_any_format() {
+fn an_invalid_value_is_reported_with_its_line_in_every_format() {
     for seed in 0..100 {
         let rng = &mut Rng::with_seed(seed);
         let count = rng.usize(1..6);
-        let culprit = rng.usize(..count);
-        let mut app = |number: usize| {
-            let mut keys =
-                vec![("name", json!(format!("app{number}"))), ("script", json!("http://a#b"))];
-            let timeout = if number == culprit { json!("soon") } else { json!(5) };
-            keys.extend((number == culprit || rng.bool()).then_some(("kill_timeout", timeout)));
-            rng.shuffle(&mut keys);
-            keys
-        };
-        let apps: Vec<_> = (0..count).map(&mut app).collect();
-        for (name, text) in render(&apps, rng) {
+        let invalid_index = rng.usize(..count);
+        let apps = random_apps(count, invalid_index, rng);
+
+        for syntax in SYNTAXES {
+            let name = syntax.file_name;
+            let text = syntax.render(&apps, rng);
             let line = text.lines().position(|line| line.contains("soon")).unwrap() + 1;
-            let faults = load(name, &text).unwrap().faults;
-            assert_eq!(faults.len(), 1, "seed {seed}: {faults:?}");
-            assert!(
-                faults[0]
-                    .starts_with(&format!("{name}:{line}: app{culprit}: kill_timeout: expected")),
-                "seed {seed}: {faults:?}"
-            );
+            let expected = format!("{name}:{line}: app{invalid_index}: kill_timeout: expected");
+
+            let errors = load(name, &text).unwrap().faults;
+            assert_eq!(errors.len(), 1, "seed {seed}: {errors:?}");
+            assert!(errors[0].starts_with(&expected), "seed {seed}: {errors:?}");
+        }
+    }
+}
+
+/// Returns a short line, made mostly of characters that are special in some format.
+fn random_line(rng: &mut Rng) -> String {
+    let alphabet: Vec<char> = "ab:#/*'\"\\$ {}[],=-é".chars().collect();
+    (0..rng.usize(..20)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect()
+}
+
+fn three_random_lines(rng: &mut Rng) -> String {
+    [random_line(rng), random_line(rng), random_line(rng)].join("\n")
+}
+
+#[test]
+fn a_procfile_keeps_any_command_unchanged() {
+    for seed in 0..500 {
+        let rng = &mut Rng::with_seed(seed);
+        let command = format!("x{}y", random_line(rng));
+        let text = format!("# {}\r\n\r\nweb:\t {command}", random_line(rng));
+
+        let file = load("Procfile", &text).unwrap();
+        assert_eq!(file.apps[0].spec.settings.script, Some(command), "seed {seed}");
+    }
+}
+
+#[test]
+fn stripping_comments_keeps_every_newline() {
+    for seed in 0..500 {
+        let text = three_random_lines(&mut Rng::with_seed(seed));
+        for strip in [comments::strip_comments, comments::strip_json_comments_and_strings] {
+            assert_eq!(strip(&text).matches('\n').count(), 2, "seed {seed}");
         }
     }
 }
 
 #[test]
-fn a_procfile_keeps_any_command_and_no_text_makes_a_reader_panic() {
-    let alphabet: Vec<char> = "ab:#/*'\"\\$ {}[],=-é".chars().collect();
+fn random_text_either_loads_or_gives_an_error_that_names_the_file() {
     for seed in 0..500 {
-        let rng = &mut Rng::with_seed(seed);
-        let mut noise = || {
-            (0..rng.usize(..20)).map(|_| alphabet[rng.usize(..alphabet.len())]).collect::<String>()
-        };
-        let command = format!("x{}y", noise());
-        let file = load("Procfile", &format!("# {}\r\n\r\nweb:\t {command}", noise())).unwrap();
-        assert_eq!(file.apps[0].spec.settings.script, Some(command), "seed {seed}");
-
-        let text = [noise(), noise(), noise()].join("\n");
-        assert_eq!(
-            line::without_comments(&text, seed % 2 == 0).matches('\n').count(),
-            2,
-            "seed {seed}"
-        );
+        let text = three_random_lines(&mut Rng::with_seed(seed));
         for name in ["Procfile", "a.json", "a.yml", "a.toml", "nodemon.json"] {
-            assert!(
-                load(name, &text).err().is_none_or(|error| error.cause.starts_with(name)),
-                "seed {seed}"
-            );
+            if let Err(error) = load(name, &text) {
+                assert!(error.cause.starts_with(name), "seed {seed}");
+            }
         }
     }
 }

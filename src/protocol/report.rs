@@ -3,9 +3,7 @@
 //! Every time in a report is in milliseconds since the Unix epoch.
 
 use std::collections::BTreeMap;
-use std::fmt::{
-    Display, {self},
-};
+use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::time::Duration;
 

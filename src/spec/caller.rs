@@ -1,4 +1,4 @@
-//! The surroundings of the command that started an app. Workers get these, not the daemon's.
+//! Captures the environment, limits, umask and CPUs of the command that starts an app.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,25 +12,84 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::Environment;
 
+/// The process attributes of the command that started an app.
+///
+/// The app's workers get these attributes instead of inheriting the daemon's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CallerContext {
     pub env: Environment,
-    limits: Limits,
+    limits: ResourceLimits,
     pub umask: u32,
-    /// How many CPUs the caller may use, by its affinity and its cgroup's quota.
+    /// The number of CPUs that the caller's affinity and cgroup quota allow it to use.
     pub cpus: u32,
-    /// The CPUs that the caller may run on.
+    /// The ids of the CPUs that the caller may run on.
     pub affinity: Vec<usize>,
 }
 
+impl CallerContext {
+    /// Captures the attributes of the current process.
+    ///
+    /// Reading the umask changes it briefly, so no other thread may be creating files.
+    pub fn capture() -> Self {
+        let original_umask = umask(Mode::all());
+        umask(original_umask);
+
+        let mut caller = Self {
+            env: std::env::vars_os().collect(),
+            limits: ResourceLimits::capture(),
+            umask: original_umask.bits(),
+            ..Self::default()
+        };
+        caller.use_own_cpus();
+        caller
+    }
+
+    /// Returns a context for the daemon's own helper processes. It has the usual umask and no
+    /// variables, and leaves the daemon's limits and CPU affinity in place.
+    pub fn plain() -> Self {
+        Self { umask: 0o022, ..Self::default() }
+    }
+
+    /// Replaces `cpus` and `affinity` with those of the current process.
+    pub(crate) fn use_own_cpus(&mut self) {
+        let this_thread = Pid::from_raw(0);
+        let allowed = sched_getaffinity(this_thread).unwrap_or_default();
+
+        self.cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
+        self.affinity =
+            (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+    }
+
+    /// Joins `path` to `base`, or expands a leading `~` to the caller's home folder. Does not
+    /// resolve symlinks.
+    pub fn resolve_path(&self, base: &Path, path: &str) -> PathBuf {
+        let path_in_home = if path == "~" { Some("") } else { path.strip_prefix("~/") };
+        let joined = match (path_in_home, self.env.get("HOME")) {
+            (Some(path_in_home), Some(home)) => Path::new(home).join(path_in_home),
+            _ => base.join(path),
+        };
+        // Collecting the components removes `.` and redundant slashes.
+        joined.components().collect()
+    }
+
+    /// Returns the resource limits that were captured.
+    pub fn limits(&self) -> impl Iterator<Item = (Resource, ResourceLimit)> {
+        self.limits.iter().map(|(_name, resource, limit)| (resource, limit))
+    }
+}
+
+/// The two values of one limit, as in `getrlimit(2)`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ResourceLimit {
     pub soft: u64,
     pub hard: u64,
 }
 
-/// All but `RLIMIT_LOCKS`, which Linux ignores and the daemon uses to mark process trees.
-const LIMITS: [(&str, Resource); 15] = [
+/// The resources whose limits are captured, each with its name in JSON.
+///
+/// `RLIMIT_LOCKS` is left out. Linux ignores that limit, and the daemon uses it to mark process
+/// trees.
+const RESOURCES: [(&str, Resource); 15] = [
     ("as", Resource::RLIMIT_AS),
     ("core", Resource::RLIMIT_CORE),
     ("cpu", Resource::RLIMIT_CPU),
@@ -48,67 +107,36 @@ const LIMITS: [(&str, Resource); 15] = [
     ("stack", Resource::RLIMIT_STACK),
 ];
 
-/// In the order of [`LIMITS`]. In JSON they go by name.
+/// The limit for each entry of [`RESOURCES`], in the same order. The JSON form is a map by name.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(from = "BTreeMap<String, ResourceLimit>")]
-struct Limits(Arc<[Option<ResourceLimit>; LIMITS.len()]>);
+struct ResourceLimits(Arc<[Option<ResourceLimit>; RESOURCES.len()]>);
 
-impl From<BTreeMap<String, ResourceLimit>> for Limits {
-    fn from(named: BTreeMap<String, ResourceLimit>) -> Self {
-        Self(LIMITS.map(|(name, _)| named.get(name).copied()).into())
-    }
-}
-
-impl Serialize for Limits {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(
-            LIMITS.iter().zip(*self.0).filter_map(|((name, _), limit)| Some((name, limit?))),
-        )
-    }
-}
-
-impl CallerContext {
-    /// This process's surroundings. Reading the umask changes it for an instant, so no other
-    /// thread may be creating files.
-    pub fn capture() -> Self {
-        let mask = umask(Mode::all());
-        umask(mask);
-        let limits = LIMITS.map(|(_, resource)| {
-            getrlimit(resource).ok().map(|(soft, hard)| ResourceLimit { soft, hard })
+impl ResourceLimits {
+    fn capture() -> Self {
+        let limits = RESOURCES.map(|(_name, resource)| {
+            let (soft, hard) = getrlimit(resource).ok()?;
+            Some(ResourceLimit { soft, hard })
         });
-        let (env, limits) = (std::env::vars_os().collect(), Limits(limits.into()));
-        let mut caller = Self { env, limits, umask: mask.bits(), ..Self::default() };
-        caller.use_own_cpus();
-        caller
+        Self(Arc::new(limits))
     }
 
-    /// One that changes nothing for a child of the daemon.
-    pub fn plain() -> Self {
-        Self { umask: 0o022, ..Self::default() }
+    /// Returns the limits that are known, each with its name and resource.
+    fn iter(&self) -> impl Iterator<Item = (&'static str, Resource, ResourceLimit)> {
+        let entries = RESOURCES.into_iter().zip(*self.0);
+        entries.filter_map(|((name, resource), limit)| Some((name, resource, limit?)))
     }
+}
 
-    /// Gives it the CPUs of this process.
-    pub(crate) fn use_own_cpus(&mut self) {
-        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
-        self.cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
-        self.affinity =
-            (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+impl From<BTreeMap<String, ResourceLimit>> for ResourceLimits {
+    fn from(by_name: BTreeMap<String, ResourceLimit>) -> Self {
+        let limits = RESOURCES.map(|(name, _resource)| by_name.get(name).copied());
+        Self(Arc::new(limits))
     }
+}
 
-    /// A path as the caller means it: from `base`, or with `~` from their home folder.
-    pub fn resolve_path(&self, base: &Path, path: &str) -> PathBuf {
-        let in_home =
-            path.strip_prefix("~/").or((path == "~").then_some("")).zip(self.env.get("HOME"));
-        in_home
-            .map_or_else(|| base.join(path), |(rest, home)| Path::new(home).join(rest))
-            .components()
-            .collect()
-    }
-
-    pub fn limits(&self) -> impl Iterator<Item = (Resource, ResourceLimit)> {
-        LIMITS
-            .iter()
-            .zip(*self.limits.0)
-            .filter_map(|(&(_, resource), limit)| Some((resource, limit?)))
+impl Serialize for ResourceLimits {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter().map(|(name, _resource, limit)| (name, limit)))
     }
 }

@@ -1,7 +1,8 @@
-//! Environment variables. They need not be UTF-8.
+//! A set of environment variables, whose names and values need not be UTF-8.
 //!
-//! They are most of what is known of an app, each app has several sets, and most apps come from the
-//! same shell. So a variable is stored once, and shared by all the sets that have it.
+//! Variables are most of the data that the daemon holds for an app. Each app has several sets of
+//! them, and most apps are started from the same shell. To save memory, sets share their equal
+//! variables through an [`Arc`].
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -48,24 +49,40 @@ impl From<VariableError> for String {
     }
 }
 
-/// Sorted by name.
+#[derive(Debug, PartialEq)]
+struct EnvVariable {
+    name: OsString,
+    value: OsString,
+}
+
+/// A set of environment variables, sorted by name. The JSON form is a list of `[name, value]`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Environment(Vec<Arc<(OsString, OsString)>>);
+pub struct Environment(Vec<Arc<EnvVariable>>);
 
 impl Environment {
-    fn find(&self, name: &OsStr) -> Result<usize, usize> {
-        self.0.binary_search_by(|variable| variable.0.as_os_str().cmp(name))
+    /// Sorts `variables`. If a name occurs several times, its last value is kept.
+    fn from_unsorted(mut variables: Vec<Arc<EnvVariable>>) -> Self {
+        // The sort is stable and `dedup_by` keeps the first duplicate, so reverse the list first.
+        variables.reverse();
+        variables.sort_by(|a, b| a.name.cmp(&b.name));
+        variables.dedup_by(|a, b| a.name == b.name);
+        variables.shrink_to_fit();
+        Self(variables)
     }
 
-    fn put(&mut self, variable: Arc<(OsString, OsString)>) {
-        match self.find(&variable.0) {
-            Ok(index) => self.0[index] = variable,
-            Err(index) => self.0.insert(index, variable),
-        }
+    /// Returns the variable's index, or as an error the index at which to insert it.
+    fn search(&self, name: &OsStr) -> Result<usize, usize> {
+        self.0.binary_search_by(|variable| variable.name.as_os_str().cmp(name))
+    }
+
+    fn find(&self, name: &OsStr) -> Option<&Arc<EnvVariable>> {
+        let index = self.search(name).ok()?;
+        Some(&self.0[index])
     }
 
     pub fn get(&self, name: &str) -> Option<&OsStr> {
-        Some(&self.0[self.find(name.as_ref()).ok()?].1)
+        let variable = self.find(name.as_ref())?;
+        Some(&variable.value)
     }
 
     /// Returns a variable's value, or [`VariableError::NotSet`].
@@ -73,77 +90,87 @@ impl Environment {
         self.get(name).ok_or_else(|| VariableError::NotSet { name: name.to_owned() })
     }
 
+    /// Returns a variable's value, if the variable is set and is a whole number.
     pub fn number(&self, name: &str) -> Option<u32> {
         self.get(name)?.to_str()?.trim().parse().ok()
     }
 
     pub fn set(&mut self, name: &str, value: impl Into<OsString>) {
-        self.put(Arc::new((name.into(), value.into())));
+        let variable = Arc::new(EnvVariable { name: name.into(), value: value.into() });
+        match self.search(&variable.name) {
+            Ok(index) => self.0[index] = variable,
+            Err(index) => self.0.insert(index, variable),
+        }
     }
 
-    pub(crate) fn retain(&mut self, is_kept: impl Fn(&OsStr) -> bool) {
-        self.0.retain(|variable| is_kept(&variable.0));
+    /// Keeps only the variables whose names pass `keep_name`.
+    pub(crate) fn retain(&mut self, keep_name: impl Fn(&OsStr) -> bool) {
+        self.0.retain(|variable| keep_name(&variable.name));
     }
 
-    /// The zone that `TZ` names, or else the machine's.
+    /// Returns the time zone that `TZ` names, or else the machine's time zone.
     pub fn time_zone(&self) -> TimeZone {
-        self.named_zone().unwrap_or_else(TimeZone::system)
+        self.time_zone_from_tz().unwrap_or_else(TimeZone::system)
     }
 
-    pub(crate) fn named_zone(&self) -> Option<TimeZone> {
+    /// Returns `None` if `TZ` is not set, or is neither a known zone nor a POSIX rule.
+    pub(crate) fn time_zone_from_tz(&self) -> Option<TimeZone> {
         let name = self.get("TZ")?.to_str()?.trim_start_matches(':');
         TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok()
     }
 
+    /// Returns each name and its value, sorted by name.
     pub fn iter(&self) -> impl Iterator<Item = (&OsStr, &OsStr)> {
-        self.0.iter().map(|variable| (variable.0.as_os_str(), variable.1.as_os_str()))
-    }
-
-    /// Of several with one name, the last counts.
-    fn sorted(mut variables: Vec<Arc<(OsString, OsString)>>) -> Self {
-        variables.reverse();
-        variables.sort_by(|a, b| a.0.cmp(&b.0));
-        variables.dedup_by(|a, b| a.0 == b.0);
-        variables.shrink_to_fit();
-        Self(variables)
+        self.0.iter().map(|variable| (variable.name.as_os_str(), variable.value.as_os_str()))
     }
 }
 
 impl FromIterator<(OsString, OsString)> for Environment {
-    fn from_iter<I: IntoIterator<Item = (OsString, OsString)>>(variables: I) -> Self {
-        Self::sorted(variables.into_iter().map(Arc::new).collect())
+    fn from_iter<I: IntoIterator<Item = (OsString, OsString)>>(pairs: I) -> Self {
+        let variables =
+            pairs.into_iter().map(|(name, value)| Arc::new(EnvVariable { name, value }));
+        Self::from_unsorted(variables.collect())
     }
 }
 
 impl Serialize for Environment {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer
-            .collect_seq(self.iter().map(|(name, value)| (Text(name.into()), Text(value.into()))))
+        let pairs =
+            self.iter().map(|(name, value)| (JsonOsStr(name.into()), JsonOsStr(value.into())));
+        serializer.collect_seq(pairs)
     }
+}
+
+thread_local! {
+    /// The set that this thread deserialized last. The next set shares its equal variables with it.
+    static LAST_DESERIALIZED: RefCell<Environment> =
+        const { RefCell::new(Environment(Vec::new())) };
 }
 
 impl<'de> Deserialize<'de> for Environment {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        thread_local! {
-            static LAST: RefCell<Environment> = const { RefCell::new(Environment(Vec::new())) };
-        }
-        let pairs = Vec::<(Text, Text)>::deserialize(deserializer)?;
-        Ok(LAST.with_borrow_mut(|last| {
-            let share = |(Text(name), Text(value)): (Text, Text)| {
-                let known = last.find(&name).ok().map(|index| &last.0[index]);
-                let same = known.filter(|known| known.1 == value).cloned();
-                same.unwrap_or_else(|| Arc::new((name.into_owned(), value.into_owned())))
+        let pairs = Vec::<(JsonOsStr, JsonOsStr)>::deserialize(deserializer)?;
+        let previous = LAST_DESERIALIZED.take();
+
+        let mut variables = Vec::with_capacity(pairs.len());
+        for (JsonOsStr(name), JsonOsStr(value)) in pairs {
+            let variable = match previous.find(&name) {
+                Some(shared) if shared.value == value => Arc::clone(shared),
+                _ => Arc::new(EnvVariable { name: name.into_owned(), value: value.into_owned() }),
             };
-            *last = Self::sorted(pairs.into_iter().map(share).collect());
-            last.clone()
-        }))
+            variables.push(variable);
+        }
+
+        let env = Self::from_unsorted(variables);
+        LAST_DESERIALIZED.set(env.clone());
+        Ok(env)
     }
 }
 
-/// How an `OsStr` travels in JSON: as a string where it can, else as an array of bytes.
-struct Text<'a>(Cow<'a, OsStr>);
+/// The JSON form of an `OsStr`: a string if it is UTF-8, and otherwise an array of bytes.
+struct JsonOsStr<'a>(Cow<'a, OsStr>);
 
-impl Serialize for Text<'_> {
+impl Serialize for JsonOsStr<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.0.to_str() {
             Some(text) => serializer.serialize_str(text),
@@ -152,15 +179,15 @@ impl Serialize for Text<'_> {
     }
 }
 
-impl<'de> Deserialize<'de> for Text<'de> {
+impl<'de> Deserialize<'de> for JsonOsStr<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(TextVisitor).map(Self)
+        deserializer.deserialize_any(JsonOsStrVisitor).map(Self)
     }
 }
 
-struct TextVisitor;
+struct JsonOsStrVisitor;
 
-impl<'de> Visitor<'de> for TextVisitor {
+impl<'de> Visitor<'de> for JsonOsStrVisitor {
     type Value = Cow<'de, OsStr>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -175,9 +202,12 @@ impl<'de> Visitor<'de> for TextVisitor {
         Ok(OsString::from(text).into())
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut bytes: A) -> Result<Self::Value, A::Error> {
-        let bytes = std::iter::from_fn(|| bytes.next_element::<u8>().transpose());
-        Ok(OsString::from_vec(bytes.collect::<Result<_, _>>()?).into())
+    fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Self::Value, A::Error> {
+        let mut bytes = Vec::new();
+        while let Some(byte) = array.next_element::<u8>()? {
+            bytes.push(byte);
+        }
+        Ok(OsString::from_vec(bytes).into())
     }
 }
 
@@ -185,12 +215,16 @@ impl<'de> Visitor<'de> for TextVisitor {
 mod tests {
     use super::*;
 
+    fn from_json(json: &str) -> Environment {
+        serde_json::from_str(json).unwrap()
+    }
+
     #[test]
-    fn it_reads_back_as_it_was_and_shares_with_the_one_before() {
-        let read = |json: &str| serde_json::from_str::<Environment>(json).unwrap();
-        let first = read(r#"[["B","old"],["A",[255]],["B","a\nb"]]"#);
+    fn a_set_round_trips_and_shares_variables_with_the_previous_set() {
+        let first = from_json(r#"[["B","old"],["A",[255]],["B","a\nb"]]"#);
         assert_eq!(serde_json::to_string(&first).unwrap(), r#"[["A",[255]],["B","a\nb"]]"#);
-        let second = read(r#"[["A","1"],["B","a\nb"]]"#);
+
+        let second = from_json(r#"[["A","1"],["B","a\nb"]]"#);
         assert_eq!(second.number("A"), Some(1));
         assert!(Arc::ptr_eq(&first.0[1], &second.0[1]));
     }

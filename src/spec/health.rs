@@ -1,118 +1,44 @@
-//! How to tell whether a worker is of any use.
+//! The value of the `health_check` setting, and the address that its probe connects to.
 
-use std::fmt::{
-    Display, {self},
-};
-use std::num::NonZeroU32;
+use std::fmt::{self, Display};
+use std::num::{NonZeroU16, NonZeroU32};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::table::{Table, Tabular};
+use super::table::{FromSettingTable, SettingTable};
 use super::{Environment, Millis, VariableError};
 
+const DEFAULT_INTERVAL: Millis = Millis(5000);
+const DEFAULT_TIMEOUT: Millis = Millis(3000);
+const DEFAULT_GRACE_PERIOD: Millis = Millis(10_000);
+const DEFAULT_HEALTHY_THRESHOLD: u32 = 1;
+const DEFAULT_UNHEALTHY_THRESHOLD: u32 = 3;
+
+/// The lower limit for `interval` and `timeout`.
+const MIN_PROBE_DURATION: Millis = Millis(50);
+
+/// The target of a TCP probe that connects to the worker's own port, written as `tcp = true`.
+const OWN_PORT_TARGET: &str = "true";
+
+/// A check that the daemon runs repeatedly against each worker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HealthCheck {
     #[serde(flatten)]
     pub probe: Probe,
+    /// The time between two probes.
     pub interval: Millis,
+    /// The time limit for one probe.
     pub timeout: Millis,
-    /// How many passes in a row put a worker in service.
+    /// The number of consecutive passes that puts a worker in service.
     pub healthy_threshold: u32,
-    /// After how many failures it is replaced.
+    /// The number of failures after which a worker is replaced.
     pub unhealthy_threshold: u32,
-    /// How long a new worker may take to pass for the first time, once it listens.
+    /// How long a new worker may take to pass for the first time, counted from when it listens.
     pub grace_period: Millis,
 }
 
-/// As the user wrote it, with its variables.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Probe {
-    /// A path or a URL.
-    Http(String),
-    /// `true`, a port, or a host and a port.
-    Tcp(String),
-    Command(String),
-}
-
-/// Where a probe over the network goes.
-#[derive(Debug, PartialEq)]
-pub struct ProbeAddress {
-    /// `None` for the worker's own port.
-    pub place: Option<(String, u16)>,
-    /// `None` if it is enough that the connection is accepted.
-    pub path: Option<String>,
-    pub is_tls: bool,
-}
-
-impl Probe {
-    /// `None` for a command. `${NAME}` stands for a variable of the worker.
-    pub fn resolve_address(&self, env: &Environment) -> Result<Option<ProbeAddress>, String> {
-        let (Self::Http(given) | Self::Tcp(given)) = self else { return Ok(None) };
-        let text = substitute(given, env)?;
-        let aim = |place, path: Option<&str>, is_tls| ProbeAddress {
-            place,
-            path: path.map(str::to_owned),
-            is_tls,
-        };
-        let found = match (self, text.split_once("://")) {
-            // A request line is made of it.
-            _ if !text.chars().all(|c| c.is_ascii_graphic()) => None,
-            (Self::Tcp(_), _) if text == "true" => Some(aim(None, None, false)),
-            (Self::Tcp(_), _) => text
-                .parse()
-                .ok()
-                .map(|port| ("localhost".to_owned(), port))
-                .or_else(|| place(&text, None))
-                .map(|place| aim(Some(place), None, false)),
-            _ if text.starts_with('/') => Some(aim(None, Some(&text), false)),
-            (_, Some((scheme @ ("http" | "https"), rest))) => {
-                let (authority, path) =
-                    rest.find(['/', '?']).map_or((rest, ""), |at| rest.split_at(at));
-                let (path, is_tls) =
-                    (format!("/{}", path.strip_prefix('/').unwrap_or(path)), scheme == "https");
-                place(authority, Some(if is_tls { 443 } else { 80 }))
-                    .map(|place| aim(Some(place), Some(&path), is_tls))
-            }
-            _ => None,
-        };
-        let found = found.filter(|aim| aim.place.as_ref().is_none_or(|(_, port)| *port > 0));
-        found.map(Some).ok_or_else(|| match self {
-            Self::Tcp(_) => "tcp is not true, a port, or a host and a port".to_owned(),
-            _ => "http is not a path that begins with /, or a URL with no login and no spaces"
-                .to_owned(),
-        })
-    }
-
-    /// Whether it has to wait until the worker listens.
-    pub fn needs_own_port(&self) -> bool {
-        matches!(self, Self::Http(path) if path.starts_with('/'))
-            || *self == Self::Tcp("true".into())
-    }
-}
-
-fn place(authority: &str, usual_port: Option<u16>) -> Option<(String, u16)> {
-    let (host, port) = match authority.rsplit_once(':').filter(|(_, port)| !port.contains(']')) {
-        Some((host, port)) => (host, port.parse().ok()?),
-        None => (authority, usual_port?),
-    };
-    (!host.is_empty() && !host.contains('@'))
-        .then(|| (host.trim_matches(['[', ']']).to_owned(), port))
-}
-
-fn substitute(text: &str, env: &Environment) -> Result<String, VariableError> {
-    let mut parts = text.split("${");
-    let mut result = parts.next().unwrap_or_default().to_owned();
-    for part in parts {
-        let (name, rest) = part.split_once('}').ok_or(VariableError::UnclosedBrace)?;
-        result += &env.require(name)?.to_string_lossy();
-        result += rest;
-    }
-    Ok(result)
-}
-
-impl Tabular for HealthCheck {
+impl FromSettingTable for HealthCheck {
     const PLACEHOLDER: &'static str = "CHECK";
     const FORMS: &'static str =
         "a path such as /health, a URL, tcp, tcp:PORT, command:LINE, none, or a table";
@@ -127,56 +53,184 @@ impl Tabular for HealthCheck {
         "grace_period",
     ];
 
-    fn expand(text: &str) -> Option<Value> {
-        match text.split_once(':') {
-            _ if text == "tcp" => Some(json!({"tcp": true})),
-            _ if text.starts_with('/') => Some(json!({"http": text})),
-            Some(("http" | "https", _)) => Some(json!({"http": text})),
-            Some((key @ ("tcp" | "command"), rest)) => {
-                Some(json!({key: rest.trim_start_matches("//")}))
-            }
+    fn expand_short_form(text: &str) -> Option<Value> {
+        if text == "tcp" {
+            return Some(json!({"tcp": true}));
+        }
+        if text.starts_with('/') {
+            return Some(json!({"http": text}));
+        }
+
+        let (scheme, rest) = text.split_once(':')?;
+        match scheme {
+            "http" | "https" => Some(json!({"http": text})),
+            "tcp" | "command" => Some(json!({scheme: rest.trim_start_matches("//")})),
             _ => None,
         }
     }
 
-    fn from_table(table: &Table) -> Result<Self, String> {
-        let kinds =
-            [("http", Probe::Http as fn(_) -> _), ("tcp", Probe::Tcp), ("command", Probe::Command)];
-        let mut probes = Vec::new();
-        for (key, probe) in kinds {
-            probes.extend(
-                table.get::<String>(key)?.filter(|text| !text.trim().is_empty()).map(probe),
-            );
-        }
-        let Ok([probe]) = <[Probe; 1]>::try_from(probes) else {
-            return Err("it must have exactly one of http, tcp and command".to_owned());
-        };
-        let span = |key, usual| match table.span(key, usual)? {
-            Millis(..50) => Err(format!("{key} must be at least 50ms")),
-            span => Ok(span),
-        };
-        let count = |key, usual| Ok::<_, String>(table.get(key)?.map_or(usual, NonZeroU32::get));
+    fn from_table(table: &SettingTable) -> Result<Self, String> {
         Ok(Self {
-            probe,
-            interval: span("interval", 5000)?,
-            timeout: span("timeout", 3000)?,
-            healthy_threshold: count("healthy_threshold", 1)?,
-            unhealthy_threshold: count("unhealthy_threshold", 3)?,
-            grace_period: table.span("grace_period", 10_000)?,
+            probe: read_probe(table)?,
+            interval: read_probe_duration(table, "interval", DEFAULT_INTERVAL)?,
+            timeout: read_probe_duration(table, "timeout", DEFAULT_TIMEOUT)?,
+            healthy_threshold: table
+                .get("healthy_threshold")?
+                .map_or(DEFAULT_HEALTHY_THRESHOLD, NonZeroU32::get),
+            unhealthy_threshold: table
+                .get("unhealthy_threshold")?
+                .map_or(DEFAULT_UNHEALTHY_THRESHOLD, NonZeroU32::get),
+            grace_period: table.duration_or("grace_period", DEFAULT_GRACE_PERIOD)?,
         })
     }
+}
+
+fn read_probe(table: &SettingTable) -> Result<Probe, String> {
+    let read_target = |key: &str| -> Result<Option<String>, String> {
+        let target = table.get::<String>(key)?;
+        Ok(target.filter(|target| !target.trim().is_empty()))
+    };
+    match (read_target("http")?, read_target("tcp")?, read_target("command")?) {
+        (Some(target), None, None) => Ok(Probe::Http(target)),
+        (None, Some(target), None) => Ok(Probe::Tcp(target)),
+        (None, None, Some(line)) => Ok(Probe::Command(line)),
+        _ => Err("it must have exactly one of http, tcp and command".to_owned()),
+    }
+}
+
+fn read_probe_duration(table: &SettingTable, key: &str, default: Millis) -> Result<Millis, String> {
+    let duration = table.duration_or(key, default)?;
+    if duration < MIN_PROBE_DURATION {
+        return Err(format!("{key} must be at least {MIN_PROBE_DURATION}"));
+    }
+    Ok(duration)
 }
 
 impl Display for HealthCheck {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.probe {
-            Probe::Http(target) => write!(f, "GET {target}"),
-            Probe::Tcp(target) if target == "true" => f.write_str("a connection"),
-            Probe::Tcp(target) => write!(f, "a connection to {target}"),
-            Probe::Command(line) => f.write_str(line),
-        }?;
+            Probe::Http(target) => write!(f, "GET {target}")?,
+            Probe::Tcp(target) if target == OWN_PORT_TARGET => f.write_str("a connection")?,
+            Probe::Tcp(target) => write!(f, "a connection to {target}")?,
+            Probe::Command(line) => f.write_str(line)?,
+        }
         write!(f, ", every {}", self.interval)
     }
+}
+
+/// The test that a health check makes. The text is as the user wrote it, with `${NAME}` unexpanded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Probe {
+    /// A GET request to a URL, or to a path on the worker's own port.
+    Http(String),
+    /// A connection to `PORT`, to `HOST:PORT`, or for `true` to the worker's own port.
+    Tcp(String),
+    /// A command line that must exit with 0.
+    Command(String),
+}
+
+/// The destination of an HTTP or TCP probe.
+#[derive(Debug, PartialEq)]
+pub struct ProbeAddress {
+    /// The host and port, or `None` for the worker's own port.
+    pub place: Option<(String, u16)>,
+    /// The path to request, or `None` for a TCP probe, which only connects.
+    pub path: Option<String>,
+    pub is_tls: bool,
+}
+
+impl Probe {
+    /// Expands `${NAME}` from a worker's environment and parses the probe's target. Returns `None`
+    /// for a command.
+    pub fn resolve_address(&self, env: &Environment) -> Result<Option<ProbeAddress>, String> {
+        let address = match self {
+            Self::Http(target) => parse_http_target(&expand_variables(target, env)?).ok_or(
+                "http is not a path that begins with /, or a URL with no login and no spaces",
+            )?,
+            Self::Tcp(target) => parse_tcp_target(&expand_variables(target, env)?)
+                .ok_or("tcp is not true, a port, or a host and a port")?,
+            Self::Command(_) => return Ok(None),
+        };
+        Ok(Some(address))
+    }
+
+    /// Whether the probe connects to the worker's own port, and so must wait until it listens.
+    pub fn needs_own_port(&self) -> bool {
+        match self {
+            Self::Http(target) => target.starts_with('/'),
+            Self::Tcp(target) => target == OWN_PORT_TARGET,
+            Self::Command(_) => false,
+        }
+    }
+}
+
+/// Replaces each `${NAME}` in `text` with the value of that variable.
+fn expand_variables(text: &str, env: &Environment) -> Result<String, VariableError> {
+    let mut parts = text.split("${");
+    let mut expanded = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let (name, rest) = part.split_once('}').ok_or(VariableError::UnclosedBrace)?;
+        expanded += &env.require(name)?.to_string_lossy();
+        expanded += rest;
+    }
+    Ok(expanded)
+}
+
+fn parse_http_target(target: &str) -> Option<ProbeAddress> {
+    // The target goes into the HTTP request, whose meaning a space or newline would change.
+    if !is_graphic_ascii(target) {
+        return None;
+    }
+    if target.starts_with('/') {
+        return Some(ProbeAddress { place: None, path: Some(target.to_owned()), is_tls: false });
+    }
+
+    let (scheme, rest) = target.split_once("://")?;
+    let default_port = match scheme {
+        "http" => 80,
+        "https" => 443,
+        _ => return None,
+    };
+    let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    let path = if path.starts_with('/') { path.to_owned() } else { format!("/{path}") };
+    Some(ProbeAddress {
+        place: Some(parse_host_and_port(authority, Some(default_port))?),
+        path: Some(path),
+        is_tls: scheme == "https",
+    })
+}
+
+fn parse_tcp_target(target: &str) -> Option<ProbeAddress> {
+    if !is_graphic_ascii(target) {
+        return None;
+    }
+
+    let place = if target == OWN_PORT_TARGET {
+        None
+    } else if let Ok(port) = target.parse::<NonZeroU16>() {
+        Some(("localhost".to_owned(), port.get()))
+    } else {
+        Some(parse_host_and_port(target, None)?)
+    };
+    Some(ProbeAddress { place, path: None, is_tls: false })
+}
+
+fn is_graphic_ascii(text: &str) -> bool {
+    text.chars().all(|c| c.is_ascii_graphic())
+}
+
+/// Parses `HOST:PORT`, or `HOST` alone if there is a default port. Rejects port 0 and a login.
+fn parse_host_and_port(authority: &str, default_port: Option<u16>) -> Option<(String, u16)> {
+    let (host, port) = match authority.rsplit_once(':') {
+        // The last colon of `[::1]` is part of the IPv6 address.
+        Some((host, port)) if !port.contains(']') => (host, port.parse().ok()?),
+        _ => (authority, default_port?),
+    };
+    if host.is_empty() || host.contains('@') || port == 0 {
+        return None;
+    }
+    Some((host.trim_matches(['[', ']']).to_owned(), port))
 }
 
 #[cfg(test)]
@@ -184,21 +238,26 @@ mod tests {
     use super::*;
     use crate::spec::{SettingDef, Settings};
 
-    fn aim(given: Value) -> Result<String, String> {
-        let (mut settings, mut env) = (Settings::default(), Environment::default());
-        env.set("PORT", "81");
-        SettingDef::named("health_check").unwrap().assign(&mut settings, &given)?;
+    /// Parses `value` as a health check, passes it through its stored form, and describes the
+    /// probe's address for a worker with `PORT=81`.
+    fn describe_address(value: Value) -> Result<String, String> {
+        let mut settings = Settings::default();
+        SettingDef::named("health_check").unwrap().assign(&mut settings, &value)?;
         let stored: Settings = serde_json::from_value(json!(settings)).unwrap();
         assert_eq!(stored, settings);
         let Some(check) = stored.health_check() else { return Ok("off".into()) };
-        Ok(check.probe.resolve_address(&env)?.map_or("command".into(), |aim| {
-            format!("{:?} {:?} {}", aim.place, aim.path, aim.is_tls)
-        }))
+
+        let mut env = Environment::default();
+        env.set("PORT", "81");
+        Ok(match check.probe.resolve_address(&env)? {
+            Some(ProbeAddress { place, path, is_tls }) => format!("{place:?} {path:?} {is_tls}"),
+            None => "command".into(),
+        })
     }
 
     #[test]
-    fn every_form_aims_where_it_says() {
-        for (given, expected) in [
+    fn every_form_resolves_to_its_address() {
+        for (value, expected) in [
             (json!("/up?deep=1"), r#"None Some("/up?deep=1") false"#),
             (json!("http://[::1]:${PORT}"), r#"Some(("::1", 81)) Some("/") false"#),
             (json!("https://[::1]?a"), r#"Some(("::1", 443)) Some("/?a") true"#),
@@ -208,13 +267,13 @@ mod tests {
             (json!("{command: 'test -e ${x'}"), "command"),
             (json!(false), "off"),
         ] {
-            assert_eq!(aim(given).as_deref(), Ok(expected));
+            assert_eq!(describe_address(value).as_deref(), Ok(expected));
         }
     }
 
     #[test]
-    fn a_fault_is_named() {
-        for (given, expected) in [
+    fn errors_say_what_is_wrong() {
+        for (value, expected) in [
             (json!("health"), "a path such as /health"),
             (json!({"http": "/", "tcp": true}), "exactly one"),
             (json!({"path": "/"}), "no key path"),
@@ -227,8 +286,8 @@ mod tests {
             (json!({"tcp": 0}), "a host and a port"),
             (json!({"tcp": "host"}), "a host and a port"),
         ] {
-            let fault = aim(given).unwrap_err();
-            assert!(fault.contains(expected), "{fault}");
+            let error = describe_address(value).unwrap_err();
+            assert!(error.contains(expected), "{error}");
         }
     }
 }

@@ -1,14 +1,23 @@
-//! The values of the settings for logs.
+//! The values of the settings for logs and transports.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{SettingValue, by_name, scalar};
+use super::value::{SettingValue, as_list, parse_variant, scalar_text};
 
+const MAX_DATE_PATTERN_BYTES: usize = 200;
+const MAX_TRANSPORTS: usize = 32;
+
+/// The transports that can be named without a colon and an address.
+const BARE_TRANSPORT_NAMES: [&str; 3] = ["console", "journald", "syslog"];
+
+/// The format of the lines in an app's log files.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LogType {
+    /// Each line is written as the app printed it.
     Raw,
+    /// Each line is wrapped in a JSON object.
     Json,
 }
 
@@ -17,68 +26,94 @@ impl SettingValue for LogType {
     const FORMS: &'static str = "raw or json";
 
     fn from_text(text: &str) -> Option<Self> {
-        by_name(text)
+        parse_variant(text)
     }
 }
 
-/// The text of a [`crate::logs::DateFormat`]. An empty one turns dates off.
+/// The pattern of a [`crate::logs::DateFormat`]. An empty pattern turns dates off.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DatePattern(pub String);
 
 impl SettingValue for DatePattern {
     const PLACEHOLDER: &'static str = "FORMAT";
-    const JSON_TYPES: &'static [&'static str] = &["string", "boolean"];
     const FORMS: &'static str = "one line of at most 200 bytes, such as \"YYYY-MM-DD HH:mm:ss Z\"";
+    const JSON_TYPES: &'static [&'static str] = &["string", "boolean"];
 
     fn from_text(text: &str) -> Option<Self> {
-        let text = if text == "false" { "" } else { text };
-        (text.len() <= 200 && !text.contains(['\n', '\0'])).then(|| Self(text.to_owned()))
+        if text.len() > MAX_DATE_PATTERN_BYTES || text.contains(['\n', '\0']) {
+            return None;
+        }
+        let pattern = if text == "false" { "" } else { text };
+        Some(Self(pattern.to_owned()))
     }
 }
 
-/// A place to send lines, as written. What it means is up to the daemon's transports.
+/// A destination for log lines and events, as the user wrote it. The daemon interprets the URL and
+/// the options.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TransportSpec {
     pub url: String,
-    /// The other keys, if it was written as a table. A key with a list appears once for each item.
+    /// The keys other than `url` with their values, if the transport was written as a table. A key
+    /// whose value is a list or a table appears once for each item.
     pub options: Vec<(String, String)>,
 }
 
 impl TransportSpec {
-    /// The names in each `${NAME}`. Their values are treated as secrets.
+    /// Returns the name in each `${NAME}` of the URL and the options. The values of these
+    /// variables are treated as secrets.
     pub fn variables(&self) -> impl Iterator<Item = &str> {
-        let texts = [&self.url].into_iter().chain(self.options.iter().map(|(_, value)| value));
-        texts
-            .flat_map(|text| text.split("${").skip(1))
-            .filter_map(|rest| Some(rest.split_once('}')?.0))
+        let option_values = self.options.iter().map(|(_key, value)| value);
+        std::iter::once(&self.url).chain(option_values).flat_map(|text| variable_names(text))
     }
 
+    /// Parses a URL, or a table with a `url` and options.
     fn from_value(value: &Value) -> Option<Self> {
-        let url = value.get("url").unwrap_or(value).as_str()?.trim().to_owned();
-        let mut options = Vec::new();
-        for (key, value) in value.as_object().into_iter().flatten().filter(|(key, _)| *key != "url")
-        {
-            let texts: Option<Vec<String>> = match value {
-                Value::Array(items) => items.iter().map(scalar).collect(),
-                Value::Object(table) => {
-                    table.iter().map(|(k, v)| Some(format!("{k}: {}", scalar(v)?))).collect()
-                }
-                _ => scalar(value).map(|text| vec![text]),
-            };
-            options.extend(texts?.into_iter().map(|text| (key.clone(), text)));
+        let url = value.get("url").unwrap_or(value).as_str()?.trim();
+        // A variable may hold the whole URL.
+        let may_be_url =
+            url.contains(':') || url.starts_with("${") || BARE_TRANSPORT_NAMES.contains(&url);
+        if !may_be_url {
+            return None;
         }
-        (url.contains(':')
-            || url.starts_with("${")
-            || url == "console"
-            || url == "journald"
-            || url == "syslog")
-            .then_some(Self { url, options })
+
+        let mut options = Vec::new();
+        if let Value::Object(table) = value {
+            for (key, value) in table.iter().filter(|(key, _)| *key != "url") {
+                for text in option_values(value)? {
+                    options.push((key.clone(), text));
+                }
+            }
+        }
+        Some(Self { url: url.to_owned(), options })
     }
+}
+
+/// Returns the name in each `${NAME}` of `text`.
+fn variable_names(text: &str) -> impl Iterator<Item = &str> {
+    text.split("${").skip(1).filter_map(|rest| {
+        let (name, _) = rest.split_once('}')?;
+        Some(name)
+    })
+}
+
+/// Converts an option's value to strings. A table, such as one of HTTP headers, gives `key: value`
+/// for each entry. Returns `None` if an item is not a scalar.
+fn option_values(value: &Value) -> Option<Vec<String>> {
+    let Value::Object(table) = value else {
+        return as_list(value).iter().map(scalar_text).collect();
+    };
+
+    let mut entries = Vec::new();
+    for (key, value) in table {
+        entries.push(format!("{key}: {}", scalar_text(value)?));
+    }
+    Some(entries)
 }
 
 impl SettingValue for Vec<TransportSpec> {
     const PLACEHOLDER: &'static str = "URL";
-    const FORMS: &'static str = "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables that each have a url and options";
+    const FORMS: &'static str = "up to 32 URLs such as syslog+udp://127.0.0.1:514, or tables that \
+                                 each have a url and options";
     const JSON_TYPES: &'static [&'static str] = &["string", "object", "array"];
     const REPEATS: bool = true;
     const IS_SECRET: bool = true;
@@ -87,10 +122,14 @@ impl SettingValue for Vec<TransportSpec> {
         Self::from_value(&text.into())
     }
 
-    /// `none` takes away those that an app had.
     fn from_value(value: &Value) -> Option<Self> {
-        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        let transports = items.iter().filter(|item| *item != "none").map(TransportSpec::from_value);
-        transports.collect::<Option<Self>>().filter(|transports| transports.len() <= 32)
+        let mut transports = Vec::new();
+        for item in as_list(value) {
+            // `none` alone gives an empty list, which removes the transports that an app had.
+            if item != "none" {
+                transports.push(TransportSpec::from_value(item)?);
+            }
+        }
+        (transports.len() <= MAX_TRANSPORTS).then_some(transports)
     }
 }

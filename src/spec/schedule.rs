@@ -1,4 +1,4 @@
-//! A cron pattern, perhaps with a time zone; or `0` for one that never comes.
+//! The value of the settings that take a cron pattern: `cron_restart` and `log_rotate`.
 
 use croner::parser::{CronParser, FixedTimeRule};
 use jiff::Timestamp;
@@ -7,56 +7,78 @@ use serde::{Deserialize, Serialize};
 
 use super::value::SettingValue;
 
+/// A cron pattern with an optional time zone, as the user wrote it. `0` and `false` mean never.
+///
+/// The zone follows the pattern, as in `0 3 * * * Europe/Paris`. It may also come first as in a
+/// crontab: `CRON_TZ=Europe/Paris 0 3 * * *`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Schedule(pub String);
 
 impl Schedule {
-    /// The first time that it names after `moment`, on the clocks of its own zone or else of `zone`.
+    /// Returns the first scheduled time after `moment`. `default_zone` applies if the schedule
+    /// names no time zone.
     ///
-    /// As in Vixie cron, a time of day that daylight saving skips comes just after the gap, and one
-    /// that it repeats comes once. A pattern with `*` for its hours or minutes keeps its rhythm.
-    pub fn next_after(&self, moment: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
-        let (pattern, own_zone) = self.parts()?;
-        let cron = CronParser::builder()
-            .fixed_time_rule(FixedTimeRule::NoWildcard)
-            .build()
-            .parse(pattern)
-            .ok()?;
+    /// Daylight saving is handled as in Vixie cron. A time of day that the clock skips occurs just
+    /// after the gap, and a time that the clock repeats occurs once. A pattern with `*` for its
+    /// hours or minutes keeps its usual interval.
+    pub fn next_after(&self, moment: Timestamp, default_zone: &TimeZone) -> Option<Timestamp> {
+        let (pattern, zone) = self.split_zone()?;
+        let zone = zone.unwrap_or_else(|| default_zone.clone());
+
+        let parser = CronParser::builder().fixed_time_rule(FixedTimeRule::NoWildcard).build();
+        let cron = parser.parse(pattern).ok()?;
+
         let whole_second = Timestamp::from_second(moment.as_second()).ok()?;
-        let start = whole_second.to_zoned_datetime(own_zone.unwrap_or_else(|| zone.clone()));
-        Some(cron.find_next_occurrence(&start, false).ok()?.timestamp())
+        let start = whole_second.to_zoned_datetime(zone);
+        let include_start = false;
+        let next = cron.find_next_occurrence(&start, include_start).ok()?;
+        Some(next.timestamp())
     }
 
-    /// Its pattern, and the name of its zone if it has one. `None` if it never comes.
+    /// Returns the cron pattern, and the name of the time zone if the schedule has one. Returns
+    /// `None` if the schedule means never.
     pub fn pattern_and_zone(&self) -> Option<(&str, Option<String>)> {
-        let (pattern, zone) = self.parts().filter(|_| !matches!(&*self.0, "0" | "false"))?;
-        Some((pattern, zone.and_then(|zone| zone.iana_name().map(str::to_owned))))
+        if self.is_never() {
+            return None;
+        }
+        let (pattern, zone) = self.split_zone()?;
+        let zone_name = zone.and_then(|zone| zone.iana_name().map(str::to_owned));
+        Some((pattern, zone_name))
     }
 
-    /// The zone stands last, or first as in a crontab.
-    fn parts(&self) -> Option<(&str, Option<TimeZone>)> {
-        if let Some(rest) = ["CRON_TZ=", "TZ="].iter().find_map(|key| self.0.strip_prefix(key)) {
-            let (name, pattern) = rest.split_once(' ')?;
-            return Some((pattern, Some(TimeZone::get(name).ok()?)));
+    fn is_never(&self) -> bool {
+        matches!(self.0.as_str(), "0" | "false")
+    }
+
+    /// Separates the pattern from the time zone. Returns `None` if a `TZ=` prefix is invalid.
+    fn split_zone(&self) -> Option<(&str, Option<TimeZone>)> {
+        let text = self.0.as_str();
+        if let Some(rest) = text.strip_prefix("CRON_TZ=").or_else(|| text.strip_prefix("TZ=")) {
+            let (zone_name, pattern) = rest.split_once(' ')?;
+            let zone = TimeZone::get(zone_name).ok()?;
+            return Some((pattern, Some(zone)));
         }
-        let may_be_zone = |word: &&str| word.starts_with(char::is_alphabetic);
-        let last = self.0.rsplit_once(' ').filter(|(_, word)| may_be_zone(word));
-        let zoned =
-            last.and_then(|(pattern, name)| Some((pattern, Some(TimeZone::get(name).ok()?))));
-        Some(zoned.unwrap_or((&self.0, None)))
+
+        // A last word that is not a known zone may be a field of the pattern, such as `MON`.
+        if let Some((pattern, last_word)) = text.rsplit_once(' ')
+            && last_word.starts_with(char::is_alphabetic)
+            && let Ok(zone) = TimeZone::get(last_word)
+        {
+            return Some((pattern, Some(zone)));
+        }
+        Some((text, None))
     }
 }
 
 impl SettingValue for Schedule {
     const PLACEHOLDER: &'static str = "CRON";
-    const FORMS: &'static str = "a cron pattern of five fields, or six with seconds first, and if you like a time zone, \
-                                 such as \"0 3 * * * Europe/Paris\"";
+    const FORMS: &'static str = "a cron pattern of five fields, or six with seconds first, and if \
+                                 you like a time zone, such as \"0 3 * * * Europe/Paris\"";
 
     fn from_text(text: &str) -> Option<Self> {
         let schedule = Self(text.trim().to_owned());
-        if matches!(schedule.0.as_str(), "0" | "false") {
-            return Some(schedule);
-        }
-        schedule.next_after(Timestamp::now(), &TimeZone::UTC).map(|_| schedule)
+        let is_valid =
+            schedule.is_never() || schedule.next_after(Timestamp::now(), &TimeZone::UTC).is_some();
+        is_valid.then_some(schedule)
     }
 }

@@ -1,11 +1,14 @@
-//! Every setting, defined once: its key, type, default, help text and flags.
+//! Defines every setting once, with its key, type, default, help text and flags.
+//!
+//! The parser for process files, the command-line flags, the JSON Schema and `docs/settings.md` are
+//! all derived from the table in this file.
 
 use std::num::NonZeroU32;
 
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
+use super::definition::{SettingDef, flag, switch};
 use super::value::SettingValue;
 use super::{
     AppNames, Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, ExecMode,
@@ -14,147 +17,82 @@ use super::{
     WatchOptions, WatchPaths,
 };
 
+/// The namespace of an app that sets none.
 pub const DEFAULT_NAMESPACE: &str = "default";
 
-/// The description of one setting.
-pub struct SettingDef {
-    pub key: &'static str,
-    /// Its other keys.
-    pub aliases: &'static [&'static str],
-    pub help: &'static str,
-    pub flags: &'static [FlagDef],
-    pub placeholder: &'static str,
-    /// Whether its flag may be given several times.
-    pub repeats: bool,
-    pub default: Option<fn() -> String>,
-    pub(super) forms: &'static str,
-    pub(super) json_types: &'static [&'static str],
-    is_secret: bool,
-    assign: fn(&mut Settings, &Value) -> Option<()>,
-    explain: fn(&Value) -> Option<String>,
-}
+/// The variable that holds a worker's instance number, unless `instance_var` names another.
+const DEFAULT_INSTANCE_VARIABLE: &str = "NODE_APP_INSTANCE";
 
-impl SettingDef {
-    pub fn named(key: &str) -> Option<&'static Self> {
-        SETTINGS.iter().find(|setting| setting.key == key || setting.aliases.contains(&key))
-    }
-
-    /// Stores `value` in `settings`, or says what was expected instead.
-    pub fn assign(&self, settings: &mut Settings, value: &Value) -> Result<(), String> {
-        (self.assign)(settings, value).ok_or_else(|| match (self.explain)(value) {
-            Some(fault) => fault,
-            None if self.is_secret => format!("expected {}", self.forms),
-            None => format!("expected {}, not {value}", self.forms),
-        })
-    }
-}
-
-/// A command-line spelling of a setting.
-pub struct FlagDef {
-    pub long: &'static str,
-    pub short: Option<char>,
-    pub aliases: &'static [&'static str],
-    /// For a flag that takes no value, the value that it stands for.
-    pub means: Option<&'static str>,
-    /// For a flag whose value may be left out, the value that it then stands for.
-    pub alone_means: Option<&'static str>,
-    /// The unit of a bare number, where it is not that of a process file.
-    pub unit: &'static str,
-    /// Whether one value may be several, with spaces between.
-    pub splits: bool,
-    /// Replaces the setting's help where that would describe the opposite of the flag.
-    pub help: Option<&'static str>,
-}
-
-const fn flag(long: &'static str) -> FlagDef {
-    FlagDef {
-        long,
-        short: None,
-        aliases: &[],
-        means: None,
-        alone_means: None,
-        unit: "",
-        splits: false,
-        help: None,
-    }
-}
-
-const fn switch(long: &'static str) -> FlagDef {
-    FlagDef { means: Some("true"), ..flag(long) }
-}
-
-impl FlagDef {
-    const fn short(self, short: char) -> Self {
-        Self { short: Some(short), ..self }
-    }
-
-    const fn aliases(self, aliases: &'static [&'static str]) -> Self {
-        Self { aliases, ..self }
-    }
-
-    const fn alone_means(self, value: &'static str) -> Self {
-        Self { alone_means: Some(value), ..self }
-    }
-
-    const fn unit(self, unit: &'static str, help: &'static str) -> Self {
-        Self { unit, help: Some(help), ..self }
-    }
-
-    const fn means(self, value: &'static str, help: &'static str) -> Self {
-        Self { means: Some(value), help: Some(help), ..self }
-    }
-}
-
-/// From each entry this makes a field of [`Settings`], a row of [`SETTINGS`] and, if the entry
-/// has a default, a method that applies it.
+/// Generates [`Settings`] and [`SETTINGS`] from a list of entries of this form:
+///
+/// ```text
+/// /// Help text
+/// key | alias | alias: Type = default, [flag, flag];
+/// ```
+///
+/// The aliases and the default are optional, and `Type` must implement [`SettingValue`]. Each entry
+/// becomes a field `key: Option<Type>` and a row of the table. An entry with a default also gets a
+/// method `key()`, which returns the value or the default.
 macro_rules! settings {
-    ($($(#[doc = $help:literal])+ $key:ident $(| $alias:ident)*: $kind:ty $(= $default:expr)?, [$($flag:expr),*];)*) => {
-        /// What the user set. `None` means that they said nothing.
+    ($(
+        $(#[doc = $help:literal])+
+        $key:ident $(| $alias:ident)*: $type:ty $(= $default:expr)?, [$($flag:expr),*];
+    )*) => {
+        /// An app's settings. A field is `None` if the user has not set it.
         #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
         #[serde(default)]
         pub struct Settings {
             $(
                 $(#[doc = $help])+
                 #[serde(skip_serializing_if = "Option::is_none")]
-                pub $key: Option<$kind>,
+                pub $key: Option<$type>,
             )*
         }
 
         impl Settings {
             $($(
-                pub fn $key(&self) -> $kind {
+                /// Returns the setting's value, or its default if it is not set.
+                pub fn $key(&self) -> $type {
                     self.$key.unwrap_or($default)
                 }
             )?)*
 
-            /// Takes over whatever `changes` sets.
+            /// Overwrites each setting that is set in `changes`, and keeps the others.
             pub fn overlay(&mut self, changes: Self) {
-                $(self.$key = changes.$key.or(self.$key.take());)*
+                $(
+                    if changes.$key.is_some() {
+                        self.$key = changes.$key;
+                    }
+                )*
             }
         }
 
+        /// The description of every setting, in the order of the fields of [`Settings`].
         pub static SETTINGS: &[SettingDef] = &[$(SettingDef {
             key: stringify!($key),
             aliases: &[$(stringify!($alias)),*],
             help: concat!($($help),+).trim_ascii(),
             flags: &[$($flag),*],
-            placeholder: <$kind>::PLACEHOLDER,
-            repeats: <$kind>::REPEATS,
-            default: settings!(@shown $($default)?),
-            forms: <$kind>::FORMS,
-            json_types: <$kind>::JSON_TYPES,
-            is_secret: <$kind>::IS_SECRET,
-            explain: <$kind>::explain,
-            assign: |settings, value| {
-                settings.$key = Some(SettingValue::from_value(value)?);
-                Some(())
+            placeholder: <$type>::PLACEHOLDER,
+            repeats: <$type>::REPEATS,
+            default: settings!(@format_default $($default)?),
+            forms: <$type>::FORMS,
+            json_types: <$type>::JSON_TYPES,
+            is_secret: <$type>::IS_SECRET,
+            detailed_error: <$type>::detailed_error,
+            try_assign: |settings, value| {
+                let Some(parsed) = <$type>::from_value(value) else { return false };
+                settings.$key = Some(parsed);
+                true
             },
         }),*];
     };
-    (@shown) => { None };
-    (@shown $default:expr) => { Some(|| $default.to_string()) };
+    (@format_default) => { None };
+    (@format_default $default:expr) => { Some(|| $default.to_string()) };
 }
 
+// The doc comments below are the help text that users see. The order of the entries is the order of
+// the stored fields, and must not change.
 settings! {
     /// What to run: a script, an executable, a program on PATH or a command line
     script | exec | cmd | command: String, [];
@@ -250,7 +188,7 @@ settings! {
     /// Restart the app when a file changes in its folder, or at these paths
     watch: WatchPaths, [flag("watch").alone_means("true"), flag("no-watch").means("false", "Stop watching")];
     /// What not to watch
-    ignore_watch: IgnorePatterns, [FlagDef { splits: true, ..flag("ignore-watch") }];
+    ignore_watch: IgnorePatterns, [flag("ignore-watch").splits()];
     /// Watch only files with these extensions
     ext: Extensions, [flag("ext")];
     /// How long files must be quiet before the restart
@@ -308,38 +246,47 @@ settings! {
 }
 
 impl Settings {
+    /// Whether `listen` names at least one port.
     pub fn declares_ports(&self) -> bool {
         self.listen.as_ref().is_some_and(|ports| !ports.is_empty())
     }
 
-    /// Adds the variables in which an app's workers differ.
+    /// Sets the environment variables that differ between the workers of an app.
     pub fn set_worker_variables(&self, env: &mut Environment, slot: u32, instance: u32) {
-        env.set(
-            self.instance_var.as_ref().map_or("NODE_APP_INSTANCE", |name| &name.0),
-            instance.to_string(),
-        );
+        let instance_variable = match &self.instance_var {
+            Some(VariableName(name)) => name,
+            None => DEFAULT_INSTANCE_VARIABLE,
+        };
+        env.set(instance_variable, instance.to_string());
+
         if let Some(VariableName(name)) = &self.increment_var {
-            env.set(name, env.number(name).unwrap_or(0).saturating_add(instance).to_string());
+            let base = env.number(name).unwrap_or(0);
+            env.set(name, base.saturating_add(instance).to_string());
         }
         env.set("pm_id", slot.to_string());
     }
 
+    /// Returns the health check, unless it is unset or turned off.
     pub fn health_check(&self) -> Option<&HealthCheck> {
         self.health_check.as_ref()?.on()
     }
 
+    /// Returns the autoscaling rule, unless it is unset or turned off.
     pub fn autoscale(&self) -> Option<&Autoscale> {
         self.autoscale.as_ref()?.on()
     }
 
+    /// Returns the app names in `depends_on`.
     pub fn dependencies(&self) -> &[String] {
         self.depends_on.as_ref().map_or(&[], |names| &names.0)
     }
 
+    /// Returns the paths in `watch`. The list is empty if the app is not watched.
     pub fn watched_paths(&self) -> &[String] {
         self.watch.as_ref().map_or(&[], |watch| &watch.0)
     }
 
+    /// Returns the app's namespace, or [`DEFAULT_NAMESPACE`].
     pub fn namespace(&self) -> &str {
         self.namespace.as_deref().unwrap_or(DEFAULT_NAMESPACE)
     }

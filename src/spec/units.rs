@@ -1,36 +1,40 @@
-//! Quantities as people write them.
+//! Parses and formats durations and sizes, such as `1.5s` and `500M`.
 
-use std::fmt::{
-    Display, {self},
-};
+use std::fmt::{self, Display};
 use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A length of time, in milliseconds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Millis(pub u64);
-
+/// The suffixes of durations with their values in milliseconds, largest first.
 const TIME_UNITS: [(&str, u64); 5] =
     [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+
+/// The suffixes of sizes with their values in bytes, largest first.
+const SIZE_UNITS: [(&str, u64); 5] =
+    [("T", 1 << 40), ("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10), ("", 1)];
+
+/// Above this value, an `f64` cannot represent every whole number.
+const MAX_EXACT_FLOAT: f64 = (1u64 << 53) as f64;
+
+/// A duration in milliseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Millis(pub u64);
 
 impl FromStr for Millis {
     type Err = ();
 
-    /// A bare number is milliseconds, as everywhere in pm2.
+    /// A number without a unit means milliseconds, as it does in pm2.
     fn from_str(text: &str) -> Result<Self, ()> {
-        let scale = |unit: &str| match unit {
-            "" => Some(1),
-            unit => TIME_UNITS.iter().find(|(name, _)| *name == unit).map(|&(_, scale)| scale),
-        };
-        quantity(text, scale).map(Self).ok_or(())
+        let (number, unit) = split_number_and_unit(text);
+        let unit = if unit.is_empty() { "ms" } else { &unit };
+        to_base_unit(number, unit, &TIME_UNITS).map(Self).ok_or(())
     }
 }
 
 impl Display for Millis {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        show_exactly(self.0, &TIME_UNITS, f)
+        write_with_unit(self.0, &TIME_UNITS, f)
     }
 }
 
@@ -40,56 +44,55 @@ impl From<Millis> for Duration {
     }
 }
 
-/// A size, in bytes.
+/// A size in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Bytes(pub u64);
-
-const SIZE_UNITS: [(&str, u64); 5] =
-    [("T", 1 << 40), ("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10), ("", 1)];
 
 impl FromStr for Bytes {
     type Err = ();
 
-    /// `K`, `KB` and `KiB` all mean 1024, as in pm2.
+    /// `K`, `KB` and `KiB` all mean 1024, as they do in pm2.
     fn from_str(text: &str) -> Result<Self, ()> {
-        let scale = |unit: &str| {
-            let unit = unit
-                .strip_suffix("ib")
-                .filter(|u| !u.is_empty())
-                .or(unit.strip_suffix('b'))
-                .unwrap_or(unit);
-            SIZE_UNITS
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(unit))
-                .map(|&(_, scale)| scale)
+        let (number, unit) = split_number_and_unit(text);
+        let short_unit = match unit.strip_suffix("ib") {
+            Some(prefix) if !prefix.is_empty() => prefix,
+            _ => unit.strip_suffix('b').unwrap_or(&unit),
         };
-        quantity(text, scale).map(Self).ok_or(())
+        to_base_unit(number, short_unit, &SIZE_UNITS).map(Self).ok_or(())
     }
 }
 
 impl Display for Bytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        show_exactly(self.0, &SIZE_UNITS, f)
+        write_with_unit(self.0, &SIZE_UNITS, f)
     }
 }
 
-/// Uses the largest of the `units` that loses nothing.
-fn show_exactly(value: u64, units: &[(&str, u64)], f: &mut fmt::Formatter<'_>) -> fmt::Result {
-    let fits =
-        |&&(_, scale): &&(&str, u64)| scale == 1 || (value > 0 && value.is_multiple_of(scale));
-    units.iter().find(fits).map_or(Ok(()), |(unit, scale)| write!(f, "{}{unit}", value / scale))
+/// Splits text such as `1.5 GiB` into `1.5` and the unit in lower case, `gib`.
+fn split_number_and_unit(text: &str) -> (&str, String) {
+    let text = text.trim();
+    let number_len = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+    let (number, unit) = text.split_at(number_len);
+    (number, unit.trim_start().to_ascii_lowercase())
 }
 
-/// A decimal number times the `scale` of the unit, in lower case, that follows it.
-fn quantity(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
-    // Past this a float no longer holds every whole number.
-    const LARGEST: f64 = (1u64 << 53) as f64;
-    let text = text.trim();
-    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
-    let (number, unit) = text.split_at(digits);
-    let scale = scale(&unit.trim_start().to_ascii_lowercase())?;
-    let value = (number.parse::<f64>().ok()? * scale as f64).round();
-    (value <= LARGEST).then_some(value as u64)
+/// Multiplies a decimal number by the value that `unit` has in `units`, and rounds the result.
+fn to_base_unit(number: &str, unit: &str, units: &[(&str, u64)]) -> Option<u64> {
+    let number: f64 = number.parse().ok()?;
+    let &(_, factor) = units.iter().find(|(suffix, _)| suffix.eq_ignore_ascii_case(unit))?;
+
+    let value = (number * factor as f64).round();
+    (value <= MAX_EXACT_FLOAT).then_some(value as u64)
+}
+
+/// Writes `value` in the largest unit that divides it exactly. Zero gets the smallest unit.
+fn write_with_unit(value: u64, units: &[(&str, u64)], f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    for &(suffix, factor) in units {
+        if factor == 1 || (value > 0 && value.is_multiple_of(factor)) {
+            return write!(f, "{}{suffix}", value / factor);
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -109,7 +112,7 @@ mod tests {
     }
 
     #[test]
-    fn sizes_count_in_powers_of_1024() {
+    fn size_units_are_powers_of_1024() {
         for (text, bytes) in
             [("0", 0), ("100b", 100), ("2K", 2048), ("500mb", 500 << 20), ("1.5 GiB", 3 << 29)]
         {
@@ -122,7 +125,7 @@ mod tests {
     }
 
     #[test]
-    fn a_shown_duration_reads_back_the_same() {
+    fn a_formatted_duration_parses_to_the_same_value() {
         for millis in [0, 1, 999, 1000, 1500, 60_000, 90_000, 86_400_000] {
             assert_eq!(Millis(millis).to_string().parse(), Ok(Millis(millis)));
         }

@@ -1,28 +1,39 @@
-//! The values of the settings for the environment.
+//! The values of the settings that build an app's environment, such as `env` and `env_file`.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::value::{SettingValue, texts};
+use super::value::{SettingValue, string_list};
 
-/// Variables as a process file gives them.
+/// Environment variables from a process file or an env file.
+///
+/// Unlike those in an [`super::Environment`], the names and values are always UTF-8.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Variables(pub BTreeMap<String, String>);
 
 impl Variables {
-    /// Anything but text becomes its JSON.
+    /// Converts a JSON object. A value that is not a string becomes its JSON text.
+    ///
+    /// Returns `None` if `table` is not an object, or if a name or value is invalid.
     pub fn from_json(table: &Value) -> Option<Self> {
-        let variable = |(name, value): (&String, &Value)| {
-            let value = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-            (is_name(name) && !value.contains('\0')).then(|| (name.clone(), value))
-        };
-        table.as_object()?.iter().map(variable).collect::<Option<_>>().map(Self)
+        let mut variables = BTreeMap::new();
+        for (name, value) in table.as_object()? {
+            let value = match value {
+                Value::String(text) => text.clone(),
+                other => other.to_string(),
+            };
+            if !is_valid_name(name) || value.contains('\0') {
+                return None;
+            }
+            variables.insert(name.clone(), value);
+        }
+        Some(Self(variables))
     }
 }
 
-fn is_name(name: &str) -> bool {
+fn is_valid_name(name: &str) -> bool {
     !name.is_empty() && !name.contains(['=', '\0'])
 }
 
@@ -32,6 +43,7 @@ impl SettingValue for Variables {
     const JSON_TYPES: &'static [&'static str] = &["object"];
     const IS_SECRET: bool = true;
 
+    /// Variables can only be written as a table.
     fn from_text(_: &str) -> Option<Self> {
         None
     }
@@ -41,6 +53,7 @@ impl SettingValue for Variables {
     }
 }
 
+/// The name of an environment variable.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VariableName(pub String);
 
@@ -49,24 +62,28 @@ impl SettingValue for VariableName {
     const FORMS: &'static str = "the name of a variable";
 
     fn from_text(text: &str) -> Option<Self> {
-        is_name(text).then(|| Self(text.to_owned()))
+        is_valid_name(text).then(|| Self(text.to_owned()))
     }
 }
 
-/// Which of the shell's variables an app does not get.
+/// Selects the shell's variables that an app does not inherit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum EnvFilter {
+    /// Drops every variable if `true`, and none if `false`.
     All(bool),
+    /// Drops the variable with exactly this name.
     Named(String),
+    /// Drops each variable whose name contains one of these strings.
     Containing(Vec<String>),
 }
 
 impl EnvFilter {
+    /// Whether the filter removes the variable called `name`.
     pub fn drops(&self, name: &str) -> bool {
         match self {
-            Self::All(all) => *all,
-            Self::Named(exact) => name == exact,
+            Self::All(drops_all) => *drops_all,
+            Self::Named(exact_name) => name == exact_name,
             Self::Containing(parts) => parts.iter().any(|part| name.contains(part)),
         }
     }
@@ -79,18 +96,24 @@ impl SettingValue for EnvFilter {
     const REPEATS: bool = true;
 
     fn from_text(text: &str) -> Option<Self> {
-        Some(text.parse().map_or_else(|_| Self::Named(text.to_owned()), Self::All))
+        match text.parse::<bool>() {
+            Ok(drops_all) => Some(Self::All(drops_all)),
+            Err(_) => Some(Self::Named(text.to_owned())),
+        }
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        match texts(value)?.as_slice() {
-            [only] if !value.is_array() || only == "true" => Self::from_text(only),
-            parts => Some(Self::Containing(parts.to_vec())),
+        let items = string_list(value)?;
+        match items.as_slice() {
+            [text] if !value.is_array() => Self::from_text(text),
+            // A flag that can repeat arrives as an array, so this is `--filter-env true`.
+            [text] if text == "true" => Some(Self::All(true)),
+            _ => Some(Self::Containing(items)),
         }
     }
 }
 
-/// One path, or several.
+/// A list of paths. The user may also write a single path.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PathList(pub Vec<String>);
 
@@ -105,11 +128,11 @@ impl SettingValue for PathList {
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        texts(value).map(Self)
+        string_list(value).map(Self)
     }
 }
 
-/// A line for the shell. A list of words is quoted to make one.
+/// A command line for the shell. If the user writes a list of words, they are quoted and joined.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CommandLine(pub String);
 
@@ -123,9 +146,10 @@ impl SettingValue for CommandLine {
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        match value {
-            Value::String(line) => Self::from_text(line),
-            words => shlex::try_join(texts(words)?.iter().map(String::as_str)).ok().map(Self),
+        if let Value::String(line) = value {
+            return Self::from_text(line);
         }
+        let words = string_list(value)?;
+        shlex::try_join(words.iter().map(String::as_str)).ok().map(Self)
     }
 }

@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Millis;
-use super::value::{SettingValue, texts};
+use super::value::{SettingValue, string_list};
 
-/// The paths to watch. `true` is the app's folder, and `false` none.
+/// The paths to watch. The user may write `true` for the app's folder, or `false` for no paths.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct WatchPaths(pub Vec<String>);
 
@@ -21,20 +21,24 @@ impl SettingValue for WatchPaths {
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        let path = |text: String| match text.as_str() {
-            "false" => None,
-            "true" => Some(".".to_owned()),
-            _ => Some(text),
-        };
-        Some(Self(texts(value)?.into_iter().filter_map(path).collect()))
+        let mut paths = Vec::new();
+        for item in string_list(value)? {
+            match item.as_str() {
+                "false" => {}
+                "true" => paths.push(".".to_owned()),
+                _ => paths.push(item),
+            }
+        }
+        Some(Self(paths))
     }
 }
 
-/// What not to watch. One that begins with [`IgnorePatterns::REGEX`] is a regular expression.
+/// Patterns for the files that are not watched, in the syntax of `.gitignore`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IgnorePatterns(pub Vec<String>);
 
 impl IgnorePatterns {
+    /// The prefix that marks a pattern as a regular expression.
     pub const REGEX: &str = "regex:";
 }
 
@@ -49,11 +53,15 @@ impl SettingValue for IgnorePatterns {
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        value.as_str().map_or_else(|| texts(value).map(Self), Self::from_text)
+        match value {
+            Value::String(text) => Self::from_text(text),
+            // The items of an array are not split, so they may contain spaces.
+            other => string_list(other).map(Self),
+        }
     }
 }
 
-/// Without their dots.
+/// File name extensions, without their leading dots.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Extensions(pub Vec<String>);
 
@@ -64,20 +72,25 @@ impl SettingValue for Extensions {
     const REPEATS: bool = true;
 
     fn from_text(text: &str) -> Option<Self> {
-        let words = text
-            .split([',', ' '])
-            .map(|word| word.trim_start_matches("*.").trim_start_matches('.'));
-        Some(Self(words.filter(|word| !word.is_empty()).map(str::to_owned).collect()))
+        let mut extensions = Vec::new();
+        for word in text.split([',', ' ']) {
+            let extension = word.trim_start_matches("*.").trim_start_matches('.');
+            if !extension.is_empty() {
+                extensions.push(extension.to_owned());
+            }
+        }
+        Some(Self(extensions))
     }
 
     fn from_value(value: &Value) -> Option<Self> {
-        Self::from_text(&texts(value)?.join(","))
+        Self::from_text(&string_list(value)?.join(","))
     }
 }
 
+/// How the watcher detects changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WatchOptions {
-    /// How often to look, if changes are not to be waited for.
+    /// The interval at which to poll the files, or `None` to wait for file system events.
     pub poll: Option<Millis>,
     pub follow_symlinks: bool,
 }
@@ -93,18 +106,27 @@ impl SettingValue for WatchOptions {
     const JSON_TYPES: &'static [&'static str] = &["object", "string", "number"];
 
     fn from_text(text: &str) -> Option<Self> {
-        Some(Self { poll: Some(text.parse().ok()?), follow_symlinks: false })
+        let interval = text.parse().ok()?;
+        Some(Self { poll: Some(interval), follow_symlinks: false })
     }
 
-    /// The table's other keys are for the library that pm2 watches with.
     fn from_value(value: &Value) -> Option<Self> {
-        let Some(table) = value.as_object() else { return Self::from_text(texts(value)?.first()?) };
-        let flag = |key| table.get(key).map_or(Some(false), bool::from_value);
-        let interval =
-            table.get("interval").map_or(Some(Self::DEFAULT_POLL_INTERVAL), Millis::from_value)?;
-        Some(Self {
-            poll: flag("usePolling")?.then_some(interval),
-            follow_symlinks: flag("followSymlinks")?,
-        })
+        if !value.is_object() {
+            return Self::from_text(string_list(value)?.first()?);
+        }
+
+        // Other keys are ignored. They are options of the library that pm2 watches files with.
+        let use_polling = value_or(value, "usePolling", false)?;
+        let interval = value_or(value, "interval", Self::DEFAULT_POLL_INTERVAL)?;
+        let follow_symlinks = value_or(value, "followSymlinks", false)?;
+        Some(Self { poll: use_polling.then_some(interval), follow_symlinks })
+    }
+}
+
+/// Parses `table[key]`. Returns `default` if the key is missing, and `None` if it is invalid.
+fn value_or<V: SettingValue>(table: &Value, key: &str, default: V) -> Option<V> {
+    match table.get(key) {
+        Some(value) => V::from_value(value),
+        None => Some(default),
     }
 }

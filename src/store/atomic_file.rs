@@ -2,12 +2,8 @@
 //!
 //! Readers see either the old contents or the new, even after a crash or on a full disk.
 
-use std::fs::{
-    File, {self},
-};
-use std::io::{
-    Write, {self},
-};
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 

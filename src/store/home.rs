@@ -1,8 +1,6 @@
 //! Locates the home folder, and names every file in it.
 
-use std::fs::{
-    DirBuilder, File, Permissions, {self},
-};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};

@@ -4,9 +4,7 @@
 //! `pmr save` writes. Both have the same format, and every release must be able to read the lists
 //! of every earlier release.
 
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
