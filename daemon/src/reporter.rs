@@ -20,11 +20,11 @@ pub(crate) struct WorkerReporter {
     worker: WorkerId,
     inputs: mpsc::Sender<Input>,
     record: RefCell<ReporterRecord>,
-    entry: RecordHandle<ReporterRecord>,
+    record_handle: RecordHandle<ReporterRecord>,
     has_exited: Cell<bool>,
 }
 
-/// What has been reported of a worker so far.
+/// What has been reported about a worker so far.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct ReporterRecord {
     /// The inode and address of each socket that the worker accepts on.
@@ -33,7 +33,8 @@ pub(crate) struct ReporterRecord {
     /// connections from a listener that it has closed.
     #[serde(rename = "history")]
     addresses: Vec<Address>,
-    said_ready: bool,
+    #[serde(rename = "said_ready")]
+    reported_ready: bool,
 }
 
 impl JournalRecord for ReporterRecord {
@@ -52,7 +53,7 @@ impl WorkerReporter {
             worker,
             inputs,
             record: RefCell::new(record),
-            entry: journal.record_handle(worker.serial),
+            record_handle: journal.record_handle(worker.serial),
             has_exited: Cell::new(false),
         }
     }
@@ -65,7 +66,7 @@ impl WorkerReporter {
     /// Sends the recorded events again, because the previous daemon may have died before its engine
     /// handled them.
     pub(crate) async fn resend_recorded(&self) {
-        if self.record.borrow().said_ready {
+        if self.record.borrow().reported_ready {
             self.send(WorkerEvent::ReportedReady).await;
         }
         if !self.record.borrow().addresses.is_empty() {
@@ -75,8 +76,8 @@ impl WorkerReporter {
 
     /// Reports that the worker has said that it is ready. Only the first call has an effect.
     pub(crate) async fn report_ready(&self) {
-        if !self.record.borrow().said_ready {
-            self.update_record(|record| record.said_ready = true);
+        if !self.record.borrow().reported_ready {
+            self.update_record(|record| record.reported_ready = true);
             self.send(WorkerEvent::ReportedReady).await;
         }
     }
@@ -118,14 +119,14 @@ impl WorkerReporter {
     /// again.
     pub(crate) fn remove_record(&self) {
         self.has_exited.set(true);
-        self.entry.remove();
+        self.record_handle.remove();
     }
 
     fn update_record(&self, update: impl FnOnce(&mut ReporterRecord)) {
         let mut record = self.record.borrow_mut();
         update(&mut record);
         if !self.has_exited.get() {
-            self.entry.put(&record);
+            self.record_handle.put(&record);
         }
     }
 

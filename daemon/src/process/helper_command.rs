@@ -1,115 +1,153 @@
-//! Runs a program for what it prints: an app's `env_command`, or a new pmr on trial. This blocks.
+//! Runs a short-lived program and collects its output: an app's `env_command`, a health check's
+//! command, or a new pmr binary that is being verified. These functions block.
 
 use std::fs::File;
-use std::io::{
-    PipeReader, Read, {self},
-};
+use std::io;
+use std::io::{PipeReader, Read};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::event::ExitKind;
 use pmr_core::plan::HelperCommand;
 use pmr_core::spec::Millis;
 use pmr_core::{Context, Error, Result};
 
+use super::tree::EXIT_POLL_INTERVAL;
 use super::{Mark, ProcessService, ProcessTree};
 use crate::sys::spawn::SpawnSpec;
 
-const MOST_OUTPUT: usize = 1 << 20;
+const ENV_COMMAND_TIMEOUT: Duration = Duration::from_secs(30);
+/// The limit for standard output, and also for standard error.
+const MAX_OUTPUT_BYTES: usize = 1 << 20;
+const READ_BUFFER_BYTES: usize = 16 << 10;
+/// How many of the last lines of standard error an error message quotes.
+const MAX_QUOTED_LINES: usize = 5;
 
+/// Runs an app's `env_command`, and returns its standard output.
 pub(crate) fn run_env_command(
-    errand: &HelperCommand,
+    command: &HelperCommand,
     processes: &ProcessService,
 ) -> Result<String> {
-    let (name, mark) = ("env_command", Mark::unique());
-    run(name, shell_spawn_spec(name, errand, mark)?, mark, Duration::from_secs(30), processes)
+    let name = "env_command";
+    let mark = Mark::unique();
+    let spawn_spec = shell_spawn_spec(name, command, mark)?;
+    run(name, spawn_spec, mark, ENV_COMMAND_TIMEOUT, processes)
 }
 
+/// Prepares a command line for [`run`], with `/bin/sh` as the shell and `/dev/null` as the input.
 pub(crate) fn shell_spawn_spec(
     name: &str,
-    errand: &HelperCommand,
+    command: &HelperCommand,
     mark: Mark,
 ) -> Result<SpawnSpec> {
-    let (act, &HelperCommand { line, cwd, env, caller, identity }) =
-        (format!("run {name}"), errand);
-    let recipe = SpawnSpec::new(["/bin/sh", "-c", line], env, cwd, caller, mark.as_limit());
-    Ok(SpawnSpec {
-        descriptors: vec![File::open("/dev/null").cannot(&act)?.into()],
-        identity: identity.cloned(),
-        ..recipe.cannot(&act)?
-    })
+    let &HelperCommand { line, cwd, env, caller, identity } = command;
+    let action = format!("run {name}");
+    let stdin = File::open("/dev/null").cannot(&action)?;
+    let base = SpawnSpec::new(["/bin/sh", "-c", line], env, cwd, caller, mark.as_limit())
+        .cannot(&action)?;
+    Ok(SpawnSpec { descriptors: vec![stdin.into()], identity: identity.cloned(), ..base })
 }
 
-/// The recipe has the standard input. Any further descriptors become 3 and so on.
+/// Runs a program, and returns its standard output. Error messages call the program `name`.
+///
+/// The first descriptor in `spawn_spec` becomes the standard input, and any others become 3, 4 and
+/// so on. `mark` must be the mark in `spawn_spec`. The program and its descendants are killed if it
+/// exceeds `timeout` or prints too much.
 pub(crate) fn run(
     name: &str,
-    mut recipe: SpawnSpec,
+    mut spawn_spec: SpawnSpec,
     mark: Mark,
-    patience: Duration,
+    timeout: Duration,
     processes: &ProcessService,
 ) -> Result<String> {
-    let act = format!("run {name}");
-    let ((stdout, their_stdout), (stderr, their_stderr)) =
-        (io::pipe().cannot(&act)?, io::pipe().cannot(&act)?);
-    recipe.descriptors.splice(1..1, [their_stdout.into(), their_stderr.into()]);
-    let ended = processes.spawn_helper(recipe).cannot(&act)?;
+    let action = format!("run {name}");
+    let (stdout, child_stdout) = io::pipe().cannot(&action)?;
+    let (stderr, child_stderr) = io::pipe().cannot(&action)?;
+    spawn_spec.descriptors.insert(1, child_stdout.into());
+    spawn_spec.descriptors.insert(2, child_stderr.into());
+    let exited = processes.spawn_helper(spawn_spec).cannot(&action)?;
 
-    // It is the end of the process that counts: an agent that it leaves behind may hold the pipes.
-    let (began, mut pipes) =
-        (Instant::now(), [(Some(stdout), Vec::new()), (Some(stderr), Vec::new())]);
-    let mut ending = None;
+    let kill_and_fail = |reason: &str| {
+        ProcessTree::from_mark(mark).kill_after(Duration::ZERO);
+        Err(Error::new(format!("{name} {reason}")))
+    };
+    let started = Instant::now();
+    let mut stdout = CapturedPipe::new(stdout);
+    let mut stderr = CapturedPipe::new(stderr);
+    let mut exit = None;
+    // Wait for the exit and not for the end of the pipes. The program may leave a background process,
+    // such as an agent, that keeps them open.
     loop {
-        let is_flowing =
-            pipes.iter_mut().filter_map(|pipe| take_some(pipe).then_some(())).count() > 0;
-        let fault = match () {
-            () if began.elapsed() > patience => {
-                Some(format!("did not finish within {}", Millis(patience.as_millis() as u64)))
-            }
-            () if pipes.iter().any(|(_, text)| text.len() > MOST_OUTPUT) => {
-                Some("printed more than 1 MiB".to_owned())
-            }
-            () => None,
-        };
-        if let Some(fault) = fault {
-            ProcessTree::from_mark(mark).kill_after(Duration::ZERO);
-            return Err(Error::new(format!("{name} {fault}")));
-        } else if ending.is_some() && !is_flowing {
-            break;
+        let read_bytes = stdout.read_available() + stderr.read_available();
+        if started.elapsed() > timeout {
+            let timeout = Millis(timeout.as_millis() as u64);
+            return kill_and_fail(&format!("did not finish within {timeout}"));
         }
-        ending = ending.or_else(|| {
-            ended.recv_timeout(Duration::from_millis(if is_flowing { 0 } else { 10 })).ok()
-        });
-    }
+        if stdout.bytes.len().max(stderr.bytes.len()) > MAX_OUTPUT_BYTES {
+            return kill_and_fail("printed more than 1 MiB");
+        }
 
-    let [(_, printed), (_, complaints)] = pipes;
-    output_or_error(name, ending.unwrap_or(ExitKind::Code(0)), printed, &complaints)
+        match exit {
+            Some(exit) if read_bytes == 0 => {
+                return output_or_error(name, exit, stdout.bytes, &stderr.bytes);
+            }
+            Some(_) => {}
+            None => {
+                let wait = if read_bytes > 0 { Duration::ZERO } else { EXIT_POLL_INTERVAL };
+                exit = exited.recv_timeout(wait).ok();
+            }
+        }
+    }
 }
 
-/// What a program has printed if it has succeeded, and else its last complaints.
+/// Returns a program's standard output if it succeeded. Otherwise returns an error that quotes the
+/// end of its standard error.
 pub(crate) fn output_or_error(
     name: &str,
-    ending: ExitKind,
-    printed: Vec<u8>,
-    complaints: &[u8],
+    exit: ExitKind,
+    stdout: Vec<u8>,
+    stderr: &[u8],
 ) -> Result<String> {
-    if matches!(ending, ExitKind::Code(0)) {
-        return String::from_utf8(printed).cannot(format_args!("read what {name} printed"));
+    if matches!(exit, ExitKind::Code(0)) {
+        return String::from_utf8(stdout).cannot(format_args!("read what {name} printed"));
     }
-    let complaints = String::from_utf8_lossy(complaints);
-    let last: Vec<&str> = complaints.lines().rev().take(5).collect();
-    let said: String = last.iter().rev().map(|line| format!("\n{name} said: {line}")).collect();
-    Err(Error::new(format!("{name} {ending}{said}")))
+
+    let stderr = String::from_utf8_lossy(stderr);
+    let skipped_lines = stderr.lines().count().saturating_sub(MAX_QUOTED_LINES);
+    let mut message = format!("{name} {exit}");
+    for line in stderr.lines().skip(skipped_lines) {
+        message += &format!("\n{name} said: {line}");
+    }
+    Err(Error::new(message))
 }
 
-/// Returns whether there was anything to take.
-fn take_some((pipe, text): &mut (Option<PipeReader>, Vec<u8>)) -> bool {
-    let is_readable = |pipe: &&mut PipeReader| {
-        poll(&mut [PollFd::new(pipe.as_fd(), PollFlags::POLLIN)], 0u8) == Ok(1)
-    };
-    let Some(reader) = pipe.as_mut().filter(is_readable) else { return false };
-    let mut buffer = [0; 16 << 10];
-    let count = reader.read(&mut buffer).unwrap_or(0);
-    text.extend_from_slice(&buffer[..count]);
-    pipe.take_if(|_| count == 0).is_none()
+/// One of a program's output pipes, and the bytes that have been read from it.
+struct CapturedPipe {
+    /// `None` after the end of the output, or after an error.
+    reader: Option<PipeReader>,
+    bytes: Vec<u8>,
+}
+
+impl CapturedPipe {
+    fn new(reader: PipeReader) -> Self {
+        Self { reader: Some(reader), bytes: Vec::new() }
+    }
+
+    /// Reads once without blocking, and returns the number of bytes.
+    fn read_available(&mut self) -> usize {
+        let Some(reader) = &mut self.reader else { return 0 };
+        let ready = poll(&mut [PollFd::new(reader.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO);
+        if ready != Ok(1) {
+            return 0;
+        }
+
+        let mut buffer = [0; READ_BUFFER_BYTES];
+        let count = reader.read(&mut buffer).unwrap_or(0);
+        self.bytes.extend_from_slice(&buffer[..count]);
+        if count == 0 {
+            self.reader = None;
+        }
+        count
+    }
 }

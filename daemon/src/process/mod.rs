@@ -1,13 +1,19 @@
 //! Launches, signals, reaps and measures process trees.
 //!
-//! One thread does all the launching, signalling and reaping, in the order asked. So the engine
-//! never waits for an `exec`, and a pid cannot be reaped between a decision to signal it and the
-//! signal.
+//! One thread does all launching, signalling and reaping, in the order of the requests. The engine
+//! therefore never waits for an `exec`, and a pid cannot be reaped between the decision to signal
+//! it and the signal. [`ProcessService`] is the handle to that thread.
+//!
+//! A worker's main process is called the *leader* of its [`ProcessTree`], because it is launched as
+//! the leader of a new session.
 
-mod family;
 pub(crate) mod helper_command;
-mod reaper;
+mod mark;
+mod scanner;
+mod snapshot;
 pub(crate) mod survivors;
+mod thread;
+mod tracked_tree;
 mod tree;
 mod usage;
 
@@ -15,38 +21,51 @@ use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-pub(crate) use family::TrackedTree;
+pub(crate) use mark::{Mark, MarkPrefix};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::ExitKind;
-use pmr_core::spec::{Millis, Settings, StopSignal};
 use pmr_engine::WorkerId;
+pub(crate) use scanner::{OpenSockets, ProcScanner};
 use serde::{Deserialize, Serialize};
+use thread::ProcessThread;
 use tokio::sync::oneshot;
-pub(crate) use tree::{Mark, MarkPrefix, OpenSockets, ProcScanner, ProcessTree};
+pub(crate) use tracked_tree::{StopPolicy, TrackedTree};
+pub(crate) use tree::ProcessTree;
 pub(crate) use usage::{CpuMeter, UsageSampler, max_extra_workers, measure, memory_used};
 
 use crate::journal::{Journal, JournalRecord};
 use crate::keeper_link::KeeperLink;
+use crate::sys;
 use crate::sys::fd_table::FdRef;
+use crate::sys::procfs;
 use crate::sys::seccomp::SeccompListener;
 use crate::sys::spawn::SpawnSpec;
 use crate::sys::spawn_fds::LowFdSlots;
 
-/// What becomes of a worker's processes. They come in the order that [`pmr_engine::Fact`] asks.
+/// How long the new parent of a reparented process gets to reap it.
+const REAP_DELAY: Duration = Duration::from_millis(100);
+
+/// Something that has happened to a worker's processes. Events come in the order that
+/// [`pmr_engine::WorkerEvent`] requires.
 pub(crate) enum ProcessEvent {
     Launched {
         tree: ProcessTree,
+        /// The listener of the worker's seccomp filter, if the launch installed one.
         filter: Option<SeccompListener>,
     },
+    /// The leader has exited.
     Exited(ExitKind),
+    /// Every process that a stop waits for has exited.
     TreeExited,
-    /// Its main process is neither our child nor the keeper's. This pidfd is for [`ProcessService::watch_reparented`].
+    /// The leader is a child of neither the daemon nor the keeper, so no SIGCHLD will announce its
+    /// exit. Pass the pid and the pidfd to [`ProcessService::watch_reparented`].
     Reparented(Pid, OwnedFd),
 }
 
-/// The listener of a worker's seccomp filter. All listeners have one inode, so the record must be
+/// The listener of a worker's seccomp filter. All listeners share one inode, so the record must be
 /// removed before the descriptor is closed.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SeccompRecord(pub(crate) FdRef);
@@ -55,144 +74,148 @@ impl JournalRecord for SeccompRecord {
     const KIND: &str = "filter";
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct StopPolicy {
-    signal: StopSignal,
-    /// Whether descendants are signalled and waited for.
-    whole_tree: bool,
-    /// For when there is no engine to keep the time.
-    #[serde(rename = "patience")]
-    timeout: Millis,
-}
-
-impl StopPolicy {
-    const AT_ONCE: Self =
-        Self { signal: StopSignal(Signal::SIGTERM), whole_tree: true, timeout: Millis(0) };
-
-    pub(crate) fn from_settings(settings: &Settings) -> Self {
-        Self {
-            signal: settings.kill_signal(),
-            whole_tree: settings.treekill(),
-            timeout: settings.kill_timeout(),
-        }
-    }
-}
-
+/// Something for the process thread to do with one worker.
 pub(crate) enum ProcessCommand {
     Launch {
         spawn_spec: Box<SpawnSpec>,
         mark: Mark,
         policy: StopPolicy,
     },
-    /// Send the stop signal.
+    /// Sends the stop signal.
     Stop,
+    /// Sends SIGKILL.
     Kill,
-    /// Signal only the main process.
+    /// Signals only the leader.
     Signal(Signal),
-    /// Send a signal that processes ignore by default to the whole tree.
+    /// Signals the whole tree. Use it only for signals that processes ignore by default.
     SignalTree(Signal),
-    /// Its main process, which was estranged, has ended.
+    /// Records that a reparented leader has exited.
     MarkExited(ExitKind),
+    /// Stops tracking the worker, although some of its processes may still exist.
     Abandon,
 }
 
-enum Message {
-    Order(WorkerId, ProcessCommand),
-    /// Start a process that is no worker, and tell how it ends.
-    Run(Box<SpawnSpec>, mpsc::SyncSender<Result<(), String>>, mpsc::SyncSender<ExitKind>),
-    ChildChanged,
-    Adopt(BTreeMap<WorkerId, TrackedTree>, Vec<Mark>),
+enum ProcessThreadMessage {
+    Command(WorkerId, ProcessCommand),
+    /// Starts a process that is not a worker.
+    SpawnHelper {
+        spawn_spec: Box<SpawnSpec>,
+        on_start: mpsc::SyncSender<Result<(), String>>,
+        on_exit: mpsc::SyncSender<ExitKind>,
+    },
+    /// Collects the processes that have exited.
+    Reap,
+    /// See [`ProcessService::adopt`].
+    Adopt {
+        trees: BTreeMap<WorkerId, TrackedTree>,
+        unrecorded: Vec<Mark>,
+    },
+    /// See [`ProcessService::halt`].
     Halt(oneshot::Sender<()>),
 }
 
+/// The handle to the process thread.
 #[derive(Clone)]
 pub(crate) struct ProcessService {
-    /// Bounded by workers and clients: each is the cause of a handful of orders.
-    messages: mpsc::Sender<Message>,
-    backlog: Arc<Backlog>,
+    /// The channel needs no limit of its own: each worker and each client causes only a few messages.
+    messages: mpsc::Sender<ProcessThreadMessage>,
+    backlog: Arc<ProcessBacklog>,
 }
 
+/// Work that has been sent to the process thread and is not done yet.
 #[derive(Default)]
-struct Backlog {
-    reap_due: AtomicBool,
+struct ProcessBacklog {
+    /// Whether a `Reap` message is queued. A burst of SIGCHLD then queues only one.
+    is_reap_queued: AtomicBool,
     launches: AtomicUsize,
 }
 
 impl ProcessService {
+    /// Starts the process thread, which sends its events to `events`.
     pub(crate) fn start(
-        reports: tokio::sync::mpsc::Sender<(WorkerId, ProcessEvent)>,
+        events: tokio::sync::mpsc::Sender<(WorkerId, ProcessEvent)>,
         journal: Journal,
         link: &'static KeeperLink,
     ) -> std::io::Result<Self> {
-        // Orphans come to us, not to init: we learn of their end, and they stay our descendants.
+        // Orphans become the daemon's children instead of init's. The daemon then learns of their
+        // exits, and they remain its descendants.
         nix::sys::prctl::set_child_subreaper(true)?;
+
         let (messages, inbox) = mpsc::channel();
-        let backlog = Arc::<Backlog>::default();
-        let reaper =
-            reaper::Reaper::new(reports, backlog.clone(), LowFdSlots::open()?, journal, link);
-        std::thread::Builder::new().name("processes".into()).spawn(move || reaper.run(&inbox))?;
+        let backlog = Arc::<ProcessBacklog>::default();
+        let fd_slots = LowFdSlots::open()?;
+        let thread = ProcessThread::new(events, backlog.clone(), fd_slots, journal, link);
+        std::thread::Builder::new().name("processes".into()).spawn(move || thread.run(&inbox))?;
         Ok(Self { messages, backlog })
     }
 
-    pub(crate) fn send(&self, worker: WorkerId, order: ProcessCommand) {
-        let launches = matches!(order, ProcessCommand::Launch { .. }).into();
-        self.backlog.launches.fetch_add(launches, Ordering::SeqCst);
-        let _ = self.messages.send(Message::Order(worker, order));
+    pub(crate) fn send(&self, worker: WorkerId, command: ProcessCommand) {
+        if matches!(command, ProcessCommand::Launch { .. }) {
+            self.backlog.launches.fetch_add(1, Ordering::SeqCst);
+        }
+        let _ = self.messages.send(ProcessThreadMessage::Command(worker, command));
     }
 
-    /// Whether launches wait for their turn. What can be put off then should leave them the CPU.
+    /// Whether launches are queued behind the current one. Work that can be postponed should then
+    /// leave the CPU to them.
     pub(crate) fn is_busy(&self) -> bool {
         self.backlog.launches.load(Ordering::SeqCst) > 1
     }
 
-    /// Starts a helper, and blocks until it runs. Only the reaper can learn how a child ends.
-    pub(crate) fn spawn_helper(
-        &self,
-        recipe: SpawnSpec,
-    ) -> Result<mpsc::Receiver<ExitKind>, String> {
-        let ((on_start, started), (on_end, ended)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
-        let _ = self.messages.send(Message::Run(Box::new(recipe), on_start, on_end));
-        started.recv().map_err(|error| error.to_string())?.map(|()| ended)
+    /// Starts a process that is not a worker, and blocks until it runs. The returned channel gets
+    /// its exit status, which only the process thread can collect.
+    fn spawn_helper(&self, spawn_spec: SpawnSpec) -> Result<mpsc::Receiver<ExitKind>, String> {
+        let (on_start, started) = mpsc::sync_channel(1);
+        let (on_exit, exited) = mpsc::sync_channel(1);
+        let spawn_spec = Box::new(spawn_spec);
+        let _ =
+            self.messages.send(ProcessThreadMessage::SpawnHelper { spawn_spec, on_start, on_exit });
+
+        let spawned = started.recv().map_err(|error| error.to_string())?;
+        spawned.map(|()| exited)
     }
 
-    /// Takes over the workers of the daemon before. `strays` are those that it may have launched
-    /// without getting to record it: they are killed before anything else is launched.
-    pub(crate) fn adopt(&self, families: BTreeMap<WorkerId, TrackedTree>, strays: Vec<Mark>) {
-        let _ = self.messages.send(Message::Adopt(families, strays));
+    /// Takes over the previous daemon's workers.
+    ///
+    /// `unrecorded` holds the marks of workers that the previous daemon may have launched just
+    /// before it died. They are killed before anything else is launched.
+    pub(crate) fn adopt(&self, trees: BTreeMap<WorkerId, TrackedTree>, unrecorded: Vec<Mark>) {
+        let _ = self.messages.send(ProcessThreadMessage::Adopt { trees, unrecorded });
     }
 
-    /// Waits for the end of an estranged worker's main process.
+    /// Waits until a reparented leader exits, and passes its exit status to the process thread.
     pub(crate) async fn watch_reparented(self, worker: WorkerId, leader: Pid, pidfd: OwnedFd) {
-        if let Ok(end) = crate::sys::watch_readable(&pidfd) {
-            let _ = end.readable().await;
+        if let Ok(exited) = sys::watch_readable(&pidfd) {
+            let _ = exited.readable().await;
         }
-        // Its parent is about to reap it, or else never will.
-        let look = || {
-            crate::sys::status_of_reaped(&pidfd)
-                .or_else(|| crate::sys::procfs::zombie_failure_status(leader))
-        };
-        let mut status = look();
+
+        // The new parent either reaps the process at once or never does. The pidfd has the status
+        // in the first case, and `/proc` in the second.
+        let read_status =
+            || sys::status_of_reaped(&pidfd).or_else(|| procfs::zombie_failure_status(leader));
+        let mut status = read_status();
         if status.is_none() {
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
-            status = look();
+            tokio::time::sleep(REAP_DELAY).await;
+            status = read_status();
         }
-        self.send(
-            worker,
-            ProcessCommand::MarkExited(status.map_or(ExitKind::Unknown, ExitKind::of_status)),
-        );
+
+        let exit = status.map_or(ExitKind::Unknown, ExitKind::of_status);
+        self.send(worker, ProcessCommand::MarkExited(exit));
     }
 
-    /// Returns once every order so far is carried out and recorded. No later one will be.
+    /// Returns once every command sent so far has been carried out and recorded. The process thread
+    /// handles no message after that.
     pub(crate) async fn halt(&self) {
         let (reply, halted) = oneshot::channel();
-        let _ = self.messages.send(Message::Halt(reply));
+        let _ = self.messages.send(ProcessThreadMessage::Halt(reply));
         let _ = halted.await;
     }
 
-    /// To be called on SIGCHLD.
+    /// Has the process thread collect the children that have exited. Call it on SIGCHLD.
     pub(crate) fn reap(&self) {
-        if !self.backlog.reap_due.swap(true, Ordering::SeqCst) {
-            let _ = self.messages.send(Message::ChildChanged);
+        let was_queued = self.backlog.is_reap_queued.swap(true, Ordering::SeqCst);
+        if !was_queued {
+            let _ = self.messages.send(ProcessThreadMessage::Reap);
         }
     }
 }

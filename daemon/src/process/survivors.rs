@@ -1,125 +1,149 @@
-//! Finds the workers that have outlived both their daemon and its keeper, and stops them.
+//! Finds and stops survivors: workers that have outlived both their daemon and its keeper.
 //!
-//! The journal has gone with those two, and so have the workers' pipes and channels: there is no
-//! taking them back. A roster on disk says who they are. It may lag, and is not synced, as no
-//! worker outlives a reboot.
+//! The journal and the workers' pipes and channels are lost with those two processes, so survivors
+//! cannot be taken over. A file in the home, [`RunningWorkers`], identifies them. The file may lag
+//! behind the launches. It is not synced to disk, because no worker outlives a reboot.
 
-use std::fs::{
-    File, {self},
-};
-use std::io;
+use std::fs::File;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
+use std::{fs, io};
 
-use nix::sys::signal::Signal;
 use pmr_core::spec::Settings;
 use pmr_core::store::atomic_file::AtomicFile;
 use pmr_core::store::home::Home;
 use serde::{Deserialize, Serialize};
 
-use super::StopPolicy;
-use super::family::TrackedTree;
-use super::tree::{MarkPrefix, ProcSnapshot, ProcessTree};
+use super::mark::MarkPrefix;
+use super::snapshot::{LazyProcSnapshot, ProcSnapshot};
+use super::tracked_tree::{StopPolicy, TrackedTree};
+use super::tree::{EXIT_POLL_INTERVAL, ProcessTree};
 use crate::sys::procfs;
 
-/// Only a process that is stuck in the kernel outlasts SIGKILL, and it will not run again.
-const KILL_PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait after SIGKILL. Only a process that is stuck in the kernel lasts longer, and such
+/// a process will not run again.
+const KILL_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The file that lists a daemon's workers. An orderly shutdown removes it.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RunningWorkers {
+    /// The boot in which the file was written. Its pids mean nothing in any other.
     pub(crate) boot_id: String,
-    /// When the live list was written that these workers' daemon found and did not restore.
+    /// The modification time of a live list that the daemon found at start-up and did not restore.
     #[serde(rename = "foreign_list")]
     pub(crate) unrestored_list_mtime: Option<SystemTime>,
     #[serde(rename = "lineage")]
     pub(crate) mark_prefix: MarkPrefix,
-    /// Workers with a higher serial were launched since, and are known by their marks alone.
+    /// Workers with a higher serial were launched after the file was written. They are found by
+    /// their marks alone.
     #[serde(rename = "latest")]
     pub(crate) last_serial: u64,
     pub(crate) workers: Vec<(ProcessTree, StopPolicy)>,
 }
 
 impl RunningWorkers {
+    /// Returns `None` if the file is missing or cannot be parsed.
     pub(crate) fn load(home: &Home) -> Option<Self> {
-        serde_json::from_slice(&fs::read(home.running_workers_file()).ok()?).ok()
+        let json = fs::read(home.running_workers_file()).ok()?;
+        serde_json::from_slice(&json).ok()
     }
 
     pub(crate) fn store(&self, home: &Home) -> io::Result<()> {
-        AtomicFile::write(&home.running_workers_file(), &serde_json::to_vec(self)?, 0o600)?.commit()
+        let json = serde_json::to_vec(self)?;
+        AtomicFile::write(&home.running_workers_file(), &json, 0o600)?.commit()
     }
 
-    /// The same for a daemon's first. A full disk still has room for an empty file and a short link,
-    /// and the lineage in that link is enough to find the workers by their marks.
+    /// Writes the file for the first time after a start, with a fallback for a full disk.
+    ///
+    /// A full disk still has room for an empty file and a short symlink. The symlink's target holds
+    /// the mark prefix, which is enough to find the workers.
     pub(crate) fn store_first(&self, home: &Home) -> io::Result<()> {
-        let _ = fs::remove_file(lineage_link(home));
-        let lineage = serde_json::to_string(&self.mark_prefix)?;
-        self.store(home).inspect_err(|_| {
-            let _ = symlink(lineage, lineage_link(home))
-                .and_then(|()| File::create(home.running_workers_file()));
-        })
+        let link = mark_prefix_link(home);
+        let _ = fs::remove_file(&link);
+        let mark_prefix = serde_json::to_string(&self.mark_prefix)?;
+
+        let result = self.store(home);
+        if result.is_err() && symlink(mark_prefix, &link).is_ok() {
+            let _ = File::create(home.running_workers_file());
+        }
+        result
     }
 
-    /// What [`Self::store_first`] has left on a full disk. After a reboot its marks match nothing.
-    fn from_link(home: &Home) -> Option<Self> {
-        let lineage =
-            serde_json::from_str(fs::read_link(lineage_link(home)).ok()?.to_str()?).ok()?;
-        let boot_id = procfs::boot_id();
+    /// Reads what [`Self::store_first`] has left on a full disk.
+    fn load_fallback(home: &Home) -> Option<Self> {
+        // An orderly shutdown removes the file and leaves the link. Any process that such a
+        // shutdown leaves running is meant to run.
+        if !home.running_workers_file().exists() {
+            return None;
+        }
+
+        let target = fs::read_link(mark_prefix_link(home)).ok()?;
+        let mark_prefix = serde_json::from_str(target.to_str()?).ok()?;
         Some(Self {
-            boot_id,
+            // Assuming the current boot is safe: after a reboot no process has this prefix.
+            boot_id: procfs::boot_id(),
             unrestored_list_mtime: None,
-            mark_prefix: lineage,
+            mark_prefix,
             last_serial: 0,
             workers: Vec::new(),
         })
     }
 }
 
-fn lineage_link(home: &Home) -> PathBuf {
+fn mark_prefix_link(home: &Home) -> PathBuf {
     home.running_workers_file().with_extension("lineage")
 }
 
-/// Blocks until they are gone, and returns how many there were. The caller has the home's lock.
+/// Stops the survivors, blocks until they are gone, and returns how many there were. The caller must
+/// hold the home's lock.
 pub(crate) fn stop(home: &Home) -> usize {
-    // An orderly end removes the roster, and what it leaves running is meant to run.
-    let from_link =
-        || RunningWorkers::from_link(home).filter(|_| home.running_workers_file().exists());
-    let Some(RunningWorkers { mark_prefix: lineage, last_serial: latest, mut workers, .. }) =
-        RunningWorkers::load(home)
-            .or_else(from_link)
-            .filter(|roster| roster.boot_id == procfs::boot_id())
-    else {
+    let stored = RunningWorkers::load(home).or_else(|| RunningWorkers::load_fallback(home));
+    let Some(RunningWorkers { boot_id, mark_prefix, last_serial, mut workers, .. }) = stored else {
         return 0;
     };
-    let usual = StopPolicy::from_settings(&Settings::default());
-    workers.extend(ProcSnapshot::scan().launched_after(lineage, latest).map(|tree| (tree, usual)));
+    if boot_id != procfs::boot_id() {
+        return 0;
+    }
+
+    let default_policy = StopPolicy::from_settings(&Settings::default());
+    for mark in ProcSnapshot::scan().marks_after(mark_prefix, last_serial) {
+        workers.push((ProcessTree::from_mark(mark), default_policy));
+    }
     stop_all(workers)
 }
 
-/// The same, as an orderly end would have: the next daemon restores nothing unasked.
+/// Calls [`stop`], and removes the file as an orderly shutdown does. The next daemon then restores
+/// no app unless it is asked to.
 pub(crate) fn stop_and_forget(home: &Home) -> usize {
     let count = stop(home);
     let _ = fs::remove_file(home.running_workers_file());
     count
 }
 
-/// Blocks until they are gone, and returns how many were there.
+/// Stops these trees, blocks until they are gone, and returns how many of them were running.
 pub(super) fn stop_all(workers: Vec<(ProcessTree, StopPolicy)>) -> usize {
-    let mut families: Vec<TrackedTree> =
-        workers.into_iter().map(|(tree, policy)| TrackedTree::stray(tree, policy)).collect();
-    let (began, mut table) = (Instant::now(), None);
-    families.retain_mut(|family| family.is_running(&mut table));
-    families.iter_mut().for_each(|family| family.stop(&mut table));
-    let count = families.len();
-    while !families.is_empty() {
-        std::thread::sleep(Duration::from_millis(10));
-        table = None;
-        families.retain_mut(|family| {
-            let overdue = began.elapsed().checked_sub(family.policy.timeout.into());
+    let mut running: Vec<TrackedTree> =
+        workers.into_iter().map(|(tree, policy)| TrackedTree::for_survivor(tree, policy)).collect();
+    let started = Instant::now();
+    let mut snapshot = LazyProcSnapshot::default();
+
+    running.retain_mut(|tracked| tracked.poll_running(&mut snapshot));
+    let count = running.len();
+    for tracked in &mut running {
+        tracked.stop(&mut snapshot);
+    }
+
+    while !running.is_empty() {
+        std::thread::sleep(EXIT_POLL_INTERVAL);
+        snapshot.clear();
+        running.retain_mut(|tracked| {
+            let overdue = started.elapsed().checked_sub(tracked.policy.timeout.into());
             if overdue.is_some() {
-                family.signal(Signal::SIGKILL, family.policy.whole_tree, &mut table);
+                tracked.kill(&mut snapshot);
             }
-            family.is_running(&mut table) && overdue.is_none_or(|overdue| overdue < KILL_PATIENCE)
+            let is_stuck = overdue.is_some_and(|overdue| overdue >= KILL_TIMEOUT);
+            tracked.poll_running(&mut snapshot) && !is_stuck
         });
     }
     count

@@ -1,4 +1,7 @@
-//! Measures the CPU and memory of process trees. These functions block.
+//! Measures the CPU and memory use of process trees. These functions block.
+//!
+//! A [`TreeReading`] holds a tree's totals from `/proc`. A CPU percentage is the difference between
+//! two readings, divided by the time between them.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,188 +15,275 @@ use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 use super::{Mark, ProcScanner, ProcessTree};
 use crate::sys::procfs;
 
-/// CPU use is a difference of two samples. One older than this says little about now.
-const STALE: Duration = Duration::from_secs(5);
-/// The shortest span that gives a steady figure.
-const WINDOW: Duration = Duration::from_millis(100);
+/// The shortest time between two samples that gives a steady percentage.
+const MIN_SAMPLE_SPAN: Duration = Duration::from_millis(100);
+/// An average over a longer time than this says little about the current CPU use.
+const MAX_SAMPLE_SPAN: Duration = Duration::from_secs(5);
+/// A tree that has used no more CPU time than this since the last sample is as good as idle. Its
+/// average is then accurate however long the span is.
+const MAX_IDLE_CPU_TIME: Duration = Duration::from_millis(50);
+/// Even an idle tree is read again after this time, because the kernel may reclaim its pages.
+const MAX_READING_AGE: Duration = Duration::from_secs(300);
 
-/// The kernel may take pages from a tree that does not run.
-const LONGEST_TRUST: Duration = Duration::from_secs(300);
-
-/// One tree, and the sample last taken of it.
+/// One tree and its latest measurements. Clones share the measurements.
 #[derive(Clone)]
 pub(crate) struct UsageSampler {
     tree: ProcessTree,
-    launched: Option<Instant>,
-    last: Arc<Mutex<Sample>>,
+    /// `None` if a previous daemon launched the tree.
+    launched_at: Option<Instant>,
+    state: Arc<Mutex<SamplerState>>,
 }
 
-struct Sample {
+struct SamplerState {
+    /// When `cpu_percent` was last computed, and the tree's CPU time at that moment.
+    last_sample: CpuSample,
+    cpu_percent: f64,
+    /// The latest reading, which may be newer than `last_sample`.
+    reading: TreeReading,
+}
+
+/// The total CPU time that a tree had used at some moment.
+#[derive(Clone, Copy)]
+struct CpuSample {
     at: Instant,
     cpu_time: Duration,
-    percent: f64,
-    /// The latest, which may be newer than the rest.
-    reading: Reading,
 }
 
-/// What `/proc` says of a tree. One that has not run since is as it was, and need not be looked up.
+/// What `/proc` says about a tree. A tree that has not run since the reading cannot have forked or
+/// allocated, so the reading can be reused without a scan.
 #[derive(Default)]
-struct Reading {
+struct TreeReading {
     members: Vec<Pid>,
-    own_time: Option<Duration>,
-    /// Children that have ended count too, or a script that runs short programs would seem idle.
-    childrens_time: Duration,
-    memory: u64,
-    /// `None` if the tree ran while it was looked up, and so may have a member that was missed.
-    settled_at: Option<Instant>,
+    /// The CPU time of the members themselves. `None` before the first reading.
+    own_cpu_time: Option<Duration>,
+    /// The CPU time of children that have exited. Without it, a script that runs short programs
+    /// would appear idle.
+    children_cpu_time: Duration,
+    memory_bytes: u64,
+    /// When the reading was taken. `None` if the tree ran during the scan, which may then have
+    /// missed a new member.
+    verified_at: Option<Instant>,
 }
 
-impl Reading {
+impl TreeReading {
     fn cpu_time(&self) -> Duration {
-        self.own_time.unwrap_or_default() + self.childrens_time
+        self.own_cpu_time.unwrap_or_default() + self.children_cpu_time
     }
+
+    /// Whether the reading still holds, given the CPU time that its members have now.
+    fn is_current(&self, own_cpu_time: Option<Duration>) -> bool {
+        own_cpu_time == self.own_cpu_time
+            && self.verified_at.is_some_and(|at| at.elapsed() < MAX_READING_AGE)
+    }
+}
+
+/// Whether a CPU percentage describes the present.
+#[derive(PartialEq)]
+enum SampleQuality {
+    Current,
+    /// The percentage is a busy tree's average over a long time, so a second sample is needed.
+    Stale,
 }
 
 impl UsageSampler {
+    /// Creates the sampler for a tree that has just been launched.
     pub(crate) fn new(tree: ProcessTree) -> Self {
-        let reading = Reading { members: vec![tree.leader()], ..Reading::default() };
-        let birth = Sample { at: Instant::now(), cpu_time: Duration::ZERO, percent: 0.0, reading };
-        Self { tree, launched: Some(birth.at), last: Arc::new(Mutex::new(birth)) }
+        let now = Instant::now();
+        let state = SamplerState {
+            last_sample: CpuSample { at: now, cpu_time: Duration::ZERO },
+            cpu_percent: 0.0,
+            reading: TreeReading { members: vec![tree.leader()], ..TreeReading::default() },
+        };
+        Self { tree, launched_at: Some(now), state: Arc::new(Mutex::new(state)) }
     }
 
-    /// For a tree that has run for some time already. Its first sample is stale, and so taken twice.
+    /// Creates the sampler for a tree that a previous daemon launched.
     pub(crate) fn for_recovered(tree: ProcessTree) -> Self {
-        let gauge = Self { launched: None, ..Self::new(tree) };
-        gauge.last().at = Instant::now().checked_sub(2 * STALE).unwrap_or_else(Instant::now);
-        gauge
+        let sampler = Self { launched_at: None, ..Self::new(tree) };
+        // The first sample covers all the CPU time that the tree has ever used. Backdating its
+        // start makes it stale, so that a second one is taken.
+        let long_ago = Instant::now().checked_sub(2 * MAX_SAMPLE_SPAN).unwrap_or_else(Instant::now);
+        sampler.lock().last_sample.at = long_ago;
+        sampler
     }
 
     pub(crate) fn tree(&self) -> &ProcessTree {
         &self.tree
     }
 
-    fn last(&self) -> MutexGuard<'_, Sample> {
-        self.last.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, SamplerState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Returns whether the figure is too old to use. An old one will do if the tree has hardly run.
-    fn sample(&self) -> bool {
-        let mut last = self.last();
-        let span = last.at.elapsed();
-        if span < WINDOW {
-            return false;
+    /// Computes the CPU percentage from the latest reading, unless the last sample is too recent.
+    fn sample_cpu(&self) -> SampleQuality {
+        let mut state = self.lock();
+        let span = state.last_sample.at.elapsed();
+        if span < MIN_SAMPLE_SPAN {
+            return SampleQuality::Current;
         }
-        let cpu_time = last.reading.cpu_time();
-        let used = cpu_time.saturating_sub(last.cpu_time);
-        let percent = (used.div_duration_f64(span) * 1000.0).round() / 10.0;
-        (last.at, last.cpu_time, last.percent) = (Instant::now(), cpu_time, percent);
-        span > STALE && used > STALE / 100
-    }
-}
 
-/// Brings each gauge's reading up to date, with one scan for all that need one.
-fn read<'a>(census: &ProcScanner, gauges: impl IntoIterator<Item = &'a UsageSampler>) {
-    let has_changed = |gauge: &'a UsageSampler| {
-        let reading = &gauge.last().reading;
-        let now = own_time(&reading.members);
-        let holds = now == reading.own_time
-            && reading.settled_at.is_some_and(|at| at.elapsed() < LONGEST_TRUST);
-        (!holds).then_some((gauge, now))
-    };
-    let changed: Vec<_> = gauges.into_iter().filter_map(has_changed).collect();
-    let began = Instant::now();
-    for (gauge, before) in changed {
-        let members = census.members(&gauge.tree, began.elapsed());
-        let childrens_time =
-            members.iter().filter_map(|&pid| procfs::cpu_time_of_children(pid)).sum();
-        let memory = resident_memory(&members);
-        let own_time = Some(members.iter().filter_map(|&pid| own_time(&[pid])).sum());
-        let reading = &mut gauge.last().reading;
-        let settled_at = (members == reading.members && own_time == before).then_some(began);
-        *reading = Reading { members, own_time, childrens_time, memory, settled_at };
-    }
-}
+        let cpu_time = state.reading.cpu_time();
+        let used = cpu_time.saturating_sub(state.last_sample.cpu_time);
+        let permille = (used.div_duration_f64(span) * 1000.0).round();
+        state.cpu_percent = permille / 10.0;
+        state.last_sample = CpuSample { at: Instant::now(), cpu_time };
 
-/// `None` if one of them has gone.
-fn own_time(members: &[Pid]) -> Option<Duration> {
-    members.iter().map(|&pid| clock_getcpuclockid(pid).ok()?.now().ok().map(Duration::from)).sum()
-}
-
-pub(crate) fn measure(census: &ProcScanner, gauges: &[UsageSampler]) -> Vec<ResourceUsage> {
-    read(census, gauges);
-    let stale: Vec<&UsageSampler> = gauges.iter().filter(|gauge| gauge.sample()).collect();
-    if !stale.is_empty() {
-        std::thread::sleep(WINDOW);
-        read(census, stale.iter().copied());
-        stale.into_iter().for_each(|gauge| _ = gauge.sample());
+        if span > MAX_SAMPLE_SPAN && used > MAX_IDLE_CPU_TIME {
+            SampleQuality::Stale
+        } else {
+            SampleQuality::Current
+        }
     }
-    let usage = |gauge: &UsageSampler| {
-        let last = gauge.last();
+
+    fn usage(&self) -> ResourceUsage {
+        let state = self.lock();
         ResourceUsage {
-            cpu: last.percent,
-            memory: last.reading.memory,
-            cpu_seconds: last.cpu_time.as_secs_f64(),
+            cpu: state.cpu_percent,
+            memory: state.reading.memory_bytes,
+            cpu_seconds: state.last_sample.cpu_time.as_secs_f64(),
             connections: None,
         }
-    };
-    gauges.iter().map(usage).collect()
-}
-
-/// For a reader that comes at its own pace: what each tree had used when it last came.
-#[derive(Default)]
-pub(crate) struct CpuMeter(BTreeMap<Mark, (Instant, Duration)>);
-
-impl CpuMeter {
-    /// Each tree's percent of a CPU since the last reading, or since its launch, and its memory.
-    /// `None` the first time for one that an earlier daemon launched.
-    pub(crate) fn read(
-        &mut self,
-        census: &ProcScanner,
-        gauges: &[UsageSampler],
-    ) -> Vec<Option<(f32, u64)>> {
-        read(census, gauges);
-        let before = std::mem::take(&mut self.0);
-        let since_then = |gauge: &UsageSampler| {
-            let (mark, reading) = (gauge.tree.mark, &gauge.last().reading);
-            let used = reading.cpu_time();
-            self.0.insert(mark, (Instant::now(), used));
-            let (then, used_then) =
-                before.get(&mark).copied().or(gauge.launched.map(|at| (at, Duration::ZERO)))?;
-            Some((
-                100.0 * used.saturating_sub(used_then).div_duration_f32(then.elapsed()),
-                reading.memory,
-            ))
-        };
-        gauges.iter().map(since_then).collect()
     }
 }
 
-/// Each worker with a limit asks at its own moment, so this makes do with an old scan. A reading cannot.
-pub(crate) fn memory_used(census: &ProcScanner, gauge: &UsageSampler, max_age: Duration) -> u64 {
-    resident_memory(&census.members(&gauge.tree, max_age))
+/// Returns each tree's current CPU and memory use. It sleeps briefly if it needs a second sample.
+pub(crate) fn measure(scanner: &ProcScanner, samplers: &[UsageSampler]) -> Vec<ResourceUsage> {
+    refresh_readings(scanner, samplers);
+    let mut stale = Vec::new();
+    for sampler in samplers {
+        if sampler.sample_cpu() == SampleQuality::Stale {
+            stale.push(sampler);
+        }
+    }
+
+    if !stale.is_empty() {
+        std::thread::sleep(MIN_SAMPLE_SPAN);
+        refresh_readings(scanner, stale.iter().copied());
+        for sampler in stale {
+            sampler.sample_cpu();
+        }
+    }
+    samplers.iter().map(UsageSampler::usage).collect()
 }
 
-/// How many more workers like these fit in the memory that is free, or in `1/sharers` of it.
+/// Computes CPU percentages for a caller that measures at its own interval. The meter keeps its own
+/// previous sample of each tree, so other callers do not shorten the span.
+#[derive(Default)]
+pub(crate) struct CpuMeter(BTreeMap<Mark, CpuSample>);
+
+impl CpuMeter {
+    /// Returns each tree's percentage of one CPU, and its memory in bytes.
+    ///
+    /// The percentage covers the time since the previous call, or else since the tree's launch. The
+    /// first result for a tree that a previous daemon launched is therefore `None`.
+    pub(crate) fn read(
+        &mut self,
+        scanner: &ProcScanner,
+        samplers: &[UsageSampler],
+    ) -> Vec<Option<(f32, u64)>> {
+        refresh_readings(scanner, samplers);
+        let previous_samples = std::mem::take(&mut self.0);
+
+        let mut results = Vec::new();
+        for sampler in samplers {
+            let mark = sampler.tree.mark;
+            let state = sampler.lock();
+            let cpu_time = state.reading.cpu_time();
+            self.0.insert(mark, CpuSample { at: Instant::now(), cpu_time });
+
+            let launch = sampler.launched_at.map(|at| CpuSample { at, cpu_time: Duration::ZERO });
+            let previous = previous_samples.get(&mark).copied().or(launch);
+            results.push(previous.map(|previous| {
+                let used = cpu_time.saturating_sub(previous.cpu_time);
+                let percent = 100.0 * used.div_duration_f32(previous.at.elapsed());
+                (percent, state.reading.memory_bytes)
+            }));
+        }
+        results
+    }
+}
+
+/// Returns a tree's resident memory in bytes.
+///
+/// Each worker with a memory limit polls at its own moment, so this accepts a cached scan of up to
+/// `max_age`. A [`TreeReading`] cannot do that, because it is reused while the tree is idle.
+pub(crate) fn memory_used(scanner: &ProcScanner, sampler: &UsageSampler, max_age: Duration) -> u64 {
+    resident_memory(&scanner.members(&sampler.tree, max_age))
+}
+
+/// Returns how many more workers the size of the largest of these fit into `1/sharers` of the free
+/// memory. Returns `None` if the size or the free memory is unknown.
 pub(crate) fn max_extra_workers(
-    census: &ProcScanner,
-    gauges: &[UsageSampler],
+    scanner: &ProcScanner,
+    samplers: &[UsageSampler],
     sharers: u32,
 ) -> Option<u32> {
-    read(census, gauges);
-    let each = gauges.iter().map(|gauge| gauge.last().reading.memory).max()?;
-    let mut system = System::new().ok()?;
-    system.refresh_memory();
-    let own = sysinfo::Pid::from_u32(std::process::id());
-    let nothing = ProcessRefreshKind::nothing().without_tasks();
-    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[own]), false, nothing);
-    // A cgroup's own figure for free memory counts the page cache as used.
-    let in_cgroup = system.process(own).and_then(sysinfo::Process::cgroup_limits);
-    let in_cgroup =
-        in_cgroup.map_or(u64::MAX, |group| group.total_memory.saturating_sub(group.rss));
-    let free = system.available_memory().min(in_cgroup);
-    u32::try_from(free.checked_div(each * u64::from(sharers))?).ok()
+    refresh_readings(scanner, samplers);
+    let worker_bytes = samplers.iter().map(|sampler| sampler.lock().reading.memory_bytes).max()?;
+    let count = free_memory()?.checked_div(worker_bytes * u64::from(sharers))?;
+    u32::try_from(count).ok()
 }
 
-fn resident_memory(members: &[Pid]) -> u64 {
-    members.iter().filter_map(|&pid| procfs::memory(pid)).sum()
+/// Returns how many bytes are available both on the machine and in the daemon's cgroup.
+fn free_memory() -> Option<u64> {
+    let mut system = System::new().ok()?;
+    system.refresh_memory();
+    let own_pid = sysinfo::Pid::from_u32(std::process::id());
+    let no_details = ProcessRefreshKind::nothing().without_tasks();
+    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[own_pid]), false, no_details);
+
+    // The cgroup's own figure for free memory is too low, because it counts the page cache as used.
+    let cgroup = system.process(own_pid).and_then(sysinfo::Process::cgroup_limits);
+    let free_in_cgroup =
+        cgroup.map_or(u64::MAX, |cgroup| cgroup.total_memory.saturating_sub(cgroup.rss));
+    Some(system.available_memory().min(free_in_cgroup))
+}
+
+/// Brings each sampler's reading up to date. All the trees that have run share one scan.
+fn refresh_readings<'a>(
+    scanner: &ProcScanner,
+    samplers: impl IntoIterator<Item = &'a UsageSampler>,
+) {
+    let mut outdated = Vec::new();
+    for sampler in samplers {
+        let state = sampler.lock();
+        let cpu_time_before_scan = total_cpu_time(&state.reading.members);
+        if !state.reading.is_current(cpu_time_before_scan) {
+            outdated.push((sampler, cpu_time_before_scan));
+        }
+    }
+
+    let started = Instant::now();
+    for (sampler, cpu_time_before_scan) in outdated {
+        let members = scanner.members(&sampler.tree, started.elapsed());
+        let children_cpu_time =
+            members.iter().filter_map(|&pid| procfs::cpu_time_of_children(pid)).sum();
+        let memory_bytes = resident_memory(&members);
+        let own_cpu_time = Some(members.iter().filter_map(|&pid| process_cpu_time(pid)).sum());
+
+        let mut state = sampler.lock();
+        let was_idle = members == state.reading.members && own_cpu_time == cpu_time_before_scan;
+        state.reading = TreeReading {
+            members,
+            own_cpu_time,
+            children_cpu_time,
+            memory_bytes,
+            verified_at: was_idle.then_some(started),
+        };
+    }
+}
+
+/// Returns `None` if any of the processes is gone.
+fn total_cpu_time(pids: &[Pid]) -> Option<Duration> {
+    pids.iter().map(|&pid| process_cpu_time(pid)).sum()
+}
+
+fn process_cpu_time(pid: Pid) -> Option<Duration> {
+    let clock = clock_getcpuclockid(pid).ok()?;
+    clock.now().ok().map(Duration::from)
+}
+
+fn resident_memory(pids: &[Pid]) -> u64 {
+    pids.iter().filter_map(|&pid| procfs::memory(pid)).sum()
 }

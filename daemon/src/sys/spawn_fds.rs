@@ -1,44 +1,64 @@
-//! A few low descriptor numbers, to which a child's descriptors are moved before it starts. It then
-//! needs a copy of the table only up to there, however many thousands lie beyond.
+//! Keeps the cost of a launch independent of how many descriptors the daemon has.
+//!
+//! A child copies the descriptor table up to the highest descriptor that it needs. The daemon
+//! therefore reserves a few low numbers at start-up, and passes each child's descriptors through them.
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 
 use nix::unistd::Pid;
 
 use super::fd_table::replace;
 use super::seccomp::SeccompListener;
-use super::spawn::{SpawnFailure, SpawnSpec, spawn_with};
+use super::spawn::{SpawnFailure, SpawnSpec, spawn_with_descriptors};
 
-/// Enough for the standard three, a channel and two sockets. Any more are used where they are.
-const BERTHS: usize = 6;
+/// Enough for the three standard streams, a Node channel and two listening sockets.
+const SLOT_COUNT: usize = 6;
 
+/// The reserved low descriptor numbers.
 pub(crate) struct LowFdSlots {
-    berths: Vec<OwnedFd>,
-    /// What an empty berth holds.
-    null: File,
+    slots: Vec<OwnedFd>,
+    /// An unused slot holds a copy of this, so that its number stays taken.
+    dev_null: File,
 }
 
 impl LowFdSlots {
     pub(crate) fn open() -> io::Result<Self> {
-        let null = File::open("/dev/null")?;
-        let berths = (0..BERTHS).map(|_| null.as_fd().try_clone_to_owned());
-        Ok(Self { berths: berths.collect::<Result<_, _>>()?, null })
+        let dev_null = File::open("/dev/null")?;
+        let mut slots = Vec::new();
+        for _ in 0..SLOT_COUNT {
+            slots.push(dev_null.as_fd().try_clone_to_owned()?);
+        }
+        Ok(Self { slots, dev_null })
     }
 
-    /// As [`super::spawn::spawn`].
+    /// Works like [`super::spawn::spawn`], but passes the descriptors through the slots.
     pub(crate) fn spawn(
         &mut self,
-        recipe: &SpawnSpec,
+        spec: &SpawnSpec,
     ) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
-        let moor = |(index, descriptor): (usize, &OwnedFd)| {
-            let berth = self.berths.get(index).filter(|berth| replace(berth, descriptor).is_ok());
-            berth.unwrap_or(descriptor).as_raw_fd()
-        };
-        let spawned = spawn_with(recipe, recipe.descriptors.iter().enumerate().map(moor).collect());
-        let used = self.berths.iter().take(recipe.descriptors.len());
-        used.for_each(|berth| _ = replace(berth, &self.null));
+        let mut descriptors = Vec::new();
+        for (index, descriptor) in spec.descriptors.iter().enumerate() {
+            descriptors.push(self.dup_into_slot(index, descriptor));
+        }
+
+        let spawned = spawn_with_descriptors(spec, descriptors);
+
+        // A copy that stayed in a slot would keep the child's pipe or socket open.
+        for slot in self.slots.iter().take(spec.descriptors.len()) {
+            let _ = replace(slot, &self.dev_null);
+        }
         spawned
+    }
+
+    /// Copies `descriptor` into a slot, and returns the slot's number. If there is no such slot or
+    /// the copy fails, it returns the descriptor's own number.
+    fn dup_into_slot(&self, index: usize, descriptor: &OwnedFd) -> RawFd {
+        let Some(slot) = self.slots.get(index) else { return descriptor.as_raw_fd() };
+        match replace(slot, descriptor) {
+            Ok(()) => slot.as_raw_fd(),
+            Err(_) => descriptor.as_raw_fd(),
+        }
     }
 }

@@ -5,31 +5,33 @@ use std::time::Duration;
 use pmr_core::spec::Bytes;
 use pmr_engine::{Input, Trigger, WorkerId};
 use tokio::sync::mpsc;
-use tokio::time::sleep;
 
-use crate::process::{
-    ProcScanner, UsageSampler, {self},
-};
+use crate::process::{ProcScanner, UsageSampler, memory_used};
 use crate::support::blocking::run_blocking;
 
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// How old a scan of `/proc` may be. This lets the workers share scans.
+const MAX_SCAN_AGE: Duration = Duration::from_secs(1);
+
+/// Checks the worker's memory until the task is aborted, and reports every check that is over
+/// `limit`. The repetition matters, because the engine ignores the report while the app is busy.
 pub(crate) async fn watch_memory(
     worker: WorkerId,
-    gauge: UsageSampler,
+    sampler: UsageSampler,
     limit: Bytes,
-    census: ProcScanner,
+    scanner: ProcScanner,
     inputs: mpsc::Sender<Input>,
 ) {
-    const INTERVAL: Duration = Duration::from_secs(2);
     loop {
-        sleep(INTERVAL).await;
-        let (census, gauge) = (census.clone(), gauge.clone());
-        let used = run_blocking(move || process::memory_used(&census, &gauge, INTERVAL / 2))
-            .await
-            .unwrap_or(0);
+        tokio::time::sleep(POLL_INTERVAL).await;
+
+        let scanner = scanner.clone();
+        let sampler = sampler.clone();
+        let measure = move || memory_used(&scanner, &sampler, MAX_SCAN_AGE);
+        let used = run_blocking(measure).await.unwrap_or(0);
         if used > limit.0 {
-            let _ = inputs
-                .send(Input::Trigger(worker.app, Trigger::OverMemoryLimit { worker, used }))
-                .await;
+            let trigger = Trigger::OverMemoryLimit { worker, used };
+            let _ = inputs.send(Input::Trigger(worker.app, trigger)).await;
         }
     }
 }

@@ -1,222 +1,313 @@
-//! Notices when an app's files have changed and are quiet again.
+//! Reports when an app's files have changed and then stopped changing. Each watched app has a thread.
 //!
-//! The kernel's events only say when to look. What has changed is told by comparing two snapshots, so
-//! every way of saving a file, new folders, lost events and polling all take the same path.
+//! Events from inotify only say when to scan. What has changed is found by comparing two snapshots.
+//! The same code therefore handles every way of saving a file, new folders, lost events and polling.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use notify::event::ModifyKind;
-use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use pmr_core::spec::{Millis, WatchOptions};
 use pmr_engine::Trigger;
 
-use super::files::{MOST_FILES, OwnFiles, Rules, Snapshot};
+use super::files::{FileSnapshot, MAX_FILES, WatchRules};
+use super::ignored::OwnFiles;
 
-const SHORTEST_QUIET: Millis = Millis(150);
-/// A file that is written to all the time must not put off the restart for ever.
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// The lower limit for `watch_delay`.
+const MIN_DELAY: Millis = Millis(150);
+const MIN_POLL_INTERVAL: Millis = Millis(20);
+/// A file that is written all the time must not postpone the restart for ever. The wait ends after
+/// this time, or after [`MAX_SETTLE_DELAYS`] times `watch_delay` if that is longer.
+const MAX_SETTLE_TIME: Duration = Duration::from_secs(10);
+const MAX_SETTLE_DELAYS: u32 = 3;
+/// The pause after an event that is being ignored, so that a flood of events does not use a CPU.
+const IGNORED_EVENT_PAUSE: Duration = Duration::from_millis(10);
 
-/// Its thread ends soon after it is dropped.
-pub(super) struct Watcher {
-    rules: Rules,
-    _alive: Arc<SyncSender<()>>,
+/// If one file causes this many restarts in a row within [`RESTART_LOOP_WINDOW`], the app probably
+/// writes the file itself.
+const RESTART_LOOP_COUNT: usize = 5;
+const RESTART_LOOP_WINDOW: Duration = Duration::from_secs(15);
+
+/// The `statfs` types of file systems on which inotify misses changes that are made elsewhere.
+const SHARED_FILE_SYSTEMS: [u32; 6] = [
+    0x6969,      // NFS
+    0xfe53_4d42, // SMB
+    0xff53_4d42, // CIFS
+    0x0102_1997, // 9p
+    0x6573_5546, // FUSE, including virtiofs
+    0x786f_4256, // VirtualBox's shared folders
+];
+
+/// The handle to one app's watch thread. The thread ends soon after the handle is dropped.
+pub(super) struct FileWatcher {
+    rules: WatchRules,
+    /// The only strong reference to the sender, so dropping it disconnects the thread's channel.
+    _wake_sender: Arc<SyncSender<()>>,
 }
 
-impl Watcher {
-    /// `settle` gets the digest of the files whenever all changes have been reported. The last such
-    /// `digest` of the daemon before shows whether one has fallen in between.
+impl FileWatcher {
+    /// Starts the thread, which calls `report` with each change and each notice for the user.
+    ///
+    /// `save_digest` gets the files' digest whenever all changes have been reported.
+    /// `recovered_digest` is the last digest that the previous daemon saved. If the files no longer
+    /// match it, they changed while no daemon was watching, and that change is reported.
     pub(super) fn start(
-        rules: Rules,
+        rules: WatchRules,
         own_files: OwnFiles,
-        digest: Option<u32>,
+        recovered_digest: Option<u32>,
         report: impl Fn(Trigger) + Send + 'static,
-        settle: impl Fn(u32) + Send + 'static,
+        save_digest: impl Fn(u32) + Send + 'static,
     ) -> Self {
-        let (bell, rung) = sync_channel(1);
-        let bell = Arc::new(bell);
-        let (own_rules, weak_bell) = (rules.clone(), Arc::downgrade(&bell));
-        let work = move || {
-            let known = Arc::<Mutex<BTreeSet<PathBuf>>>::default();
-            let files = known.clone();
-            let on_event = move |event| {
-                if calls_for_a_look(event, &files.lock().unwrap_or_else(PoisonError::into_inner)) {
-                    let _ = weak_bell.upgrade().map(|bell| bell.try_send(()));
-                }
-            };
-            let config = Config::default().with_event_kinds(EventKindMask::CORE);
-            let mut watch = Watch {
-                rules: own_rules,
-                own_files,
-                report,
-                rung,
-                kernel: None,
-                known,
-                watched: BTreeSet::new(),
-                causes: VecDeque::new(),
-            };
-            if watch.rules.options.poll.is_none() {
-                watch.kernel = RecommendedWatcher::new(on_event, config)
-                    .inspect_err(|error| watch.fall_back(error))
-                    .ok();
-            }
-            watch.run(digest, settle);
+        let (wake_sender, wakeups) = sync_channel(1);
+        let wake_sender = Arc::new(wake_sender);
+        let weak_wake_sender = Arc::downgrade(&wake_sender);
+
+        let mut thread = WatchThread {
+            rules: rules.clone(),
+            own_files,
+            report: Box::new(report),
+            save_digest: Box::new(save_digest),
+            wakeups,
+            inotify: None,
+            watched_files: Arc::default(),
+            watched_folders: BTreeSet::new(),
+            recent_changes: VecDeque::new(),
         };
-        if let Err(error) = std::thread::Builder::new().name("watch".into()).spawn(work) {
+        let spawned = std::thread::Builder::new().name("watch".into()).spawn(move || {
+            if thread.rules.options.poll.is_none() {
+                thread.start_inotify(weak_wake_sender);
+            }
+            let Err(WatcherDropped) = thread.run(recovered_digest);
+        });
+        if let Err(error) = spawned {
             tracing::error!("cannot watch {}: {error}", rules.cwd.display());
         }
-        Self { rules, _alive: bell }
+        Self { rules, _wake_sender: wake_sender }
     }
 
-    pub(super) fn rules(&self) -> &Rules {
+    pub(super) fn rules(&self) -> &WatchRules {
         &self.rules
     }
 }
 
-/// Writes to a file that does not count, such as a log, are not worth a scan.
-fn calls_for_a_look(event: notify::Result<notify::Event>, known: &BTreeSet<PathBuf>) -> bool {
-    let Ok(event) = event else { return true };
-    let is_a_write =
-        matches!(event.kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
-    !is_a_write || event.paths.iter().any(|path| known.contains(path))
-}
+/// The [`FileWatcher`] has been dropped, so its thread must end.
+struct WatcherDropped;
 
-struct Watch<R> {
-    rules: Rules,
+struct WatchThread {
+    rules: WatchRules,
     own_files: OwnFiles,
-    report: R,
-    rung: Receiver<()>,
+    report: Box<dyn Fn(Trigger) + Send>,
+    save_digest: Box<dyn Fn(u32) + Send>,
+    /// Gets a message when inotify has an event that is worth a scan.
+    wakeups: Receiver<()>,
     /// `None` while polling.
-    kernel: Option<RecommendedWatcher>,
-    known: Arc<Mutex<BTreeSet<PathBuf>>>,
-    watched: BTreeSet<PathBuf>,
-    /// The files behind the latest restarts.
-    causes: VecDeque<(Instant, String)>,
+    inotify: Option<RecommendedWatcher>,
+    /// The files of the latest snapshot, shared with the handler of inotify's events.
+    watched_files: Arc<Mutex<BTreeSet<PathBuf>>>,
+    /// The folders that inotify was last asked to watch.
+    watched_folders: BTreeSet<PathBuf>,
+    /// When the latest changes were reported, and for which file.
+    recent_changes: VecDeque<(Instant, String)>,
 }
 
-impl<R: Fn(Trigger)> Watch<R> {
-    fn run(&mut self, inherited: Option<u32>, settle: impl Fn(u32)) -> Option<()> {
-        let quiet = Duration::from(self.rules.delay.max(SHORTEST_QUIET));
-        let mut settled = self.scan();
-        self.warn_of_limits(&settled);
-        let digest = settled.digest();
-        if inherited.is_some_and(|inherited| inherited != digest) {
-            // Which file it was is not known, so the newest gets the blame.
-            settled.files.clear();
+impl WatchThread {
+    fn start_inotify(&mut self, wake_sender: Weak<SyncSender<()>>) {
+        let watched_files = self.watched_files.clone();
+        let handle_event = move |event| {
+            let watched_files = watched_files.lock().unwrap_or_else(PoisonError::into_inner);
+            if needs_scan(event, &watched_files)
+                && let Some(wake_sender) = wake_sender.upgrade()
+            {
+                // If the channel is full, a wake-up is pending already.
+                let _ = wake_sender.try_send(());
+            }
+        };
+
+        let config = Config::default().with_event_kinds(EventKindMask::CORE);
+        match RecommendedWatcher::new(handle_event, config) {
+            Ok(inotify) => self.inotify = Some(inotify),
+            Err(error) => self.fall_back_to_polling(error),
+        }
+    }
+
+    fn run(&mut self, recovered_digest: Option<u32>) -> Result<Infallible, WatcherDropped> {
+        // The baseline is the latest snapshot whose changes have all been reported.
+        let mut baseline = self.scan();
+        self.warn_of_limits(&baseline);
+        let digest = baseline.digest();
+        if recovered_digest.is_some_and(|recovered| recovered != digest) {
+            // The digest does not say which file changed. With an empty baseline every file counts
+            // as changed, and the newest is reported.
+            baseline.files.clear();
         } else {
-            settle(digest);
+            (self.save_digest)(digest);
         }
-        let mut own_count = 0;
-        // Once more at the start, for what changed before the watches were in place.
-        let mut pause = Duration::ZERO;
+
+        let mut last_own_file_count = 0;
+        // The first round starts at once, to find what changed before the watches were in place.
+        let mut timeout = Duration::ZERO;
         loop {
-            self.wait(pause, true)?;
-            let poll = self
-                .rules
-                .options
-                .poll
-                .unwrap_or(WatchOptions::DEFAULT_POLL_INTERVAL)
-                .max(Millis(20));
-            let (began, mut latest) = (Instant::now(), self.scan());
-            // A look that finds nothing is followed by another: a new folder may still be filling.
-            while self.kernel.is_some() || latest.difference(&settled).is_some() {
-                self.wait(quiet, false)?;
-                let previous = std::mem::replace(&mut latest, self.scan());
-                let is_still =
-                    latest.difference(&previous).is_none() && latest.folders == previous.folders;
-                if is_still || began.elapsed() > LONGEST_WAIT.max(quiet * 3) {
-                    break;
-                }
+            self.wait_for_event(timeout)?;
+            let latest = self.scan_until_settled(&baseline)?;
+            let changed_file = latest.changed_file(&baseline);
+            if let Some(path) = changed_file {
+                self.report_change(path);
             }
-            let change = latest.difference(&settled).inspect(|path| self.announce(path));
-            // The next daemon must also know which files did not count.
-            let count = self.own_files.lock().unwrap_or_else(PoisonError::into_inner).len();
-            if std::mem::replace(&mut own_count, count) != count || change.is_some() {
-                settle(latest.digest());
+
+            // pmr's own files are saved with the digest, because the next daemon must leave out the
+            // same files. A new one is therefore a reason to save, too.
+            let own_file_count = self.own_files.lock().len();
+            if changed_file.is_some() || own_file_count != last_own_file_count {
+                (self.save_digest)(latest.digest());
             }
-            settled = latest;
-            pause = if self.kernel.is_some() { Duration::MAX } else { poll.into() };
+            last_own_file_count = own_file_count;
+
+            baseline = latest;
+            timeout = if self.inotify.is_some() { Duration::MAX } else { self.poll_interval() };
         }
     }
 
-    /// `None` once the watcher has been dropped.
-    fn wait(&self, span: Duration, until_rung: bool) -> Option<()> {
-        let began = Instant::now();
+    fn poll_interval(&self) -> Duration {
+        let interval = self.rules.options.poll.unwrap_or(WatchOptions::DEFAULT_POLL_INTERVAL);
+        interval.max(MIN_POLL_INTERVAL).into()
+    }
+
+    /// Scans until two snapshots that are `watch_delay` apart are equal, and returns the last.
+    fn scan_until_settled(
+        &mut self,
+        baseline: &FileSnapshot,
+    ) -> Result<FileSnapshot, WatcherDropped> {
+        let delay = Duration::from(self.rules.delay.max(MIN_DELAY));
+        let timeout = MAX_SETTLE_TIME.max(delay * MAX_SETTLE_DELAYS);
+        let started = Instant::now();
+
+        let mut latest = self.scan();
+        // With inotify, even a scan that finds no change is followed by another. The event may have
+        // been for a new folder that is still being filled.
+        while self.inotify.is_some() || latest.changed_file(baseline).is_some() {
+            self.sleep(delay)?;
+            let previous = latest;
+            latest = self.scan();
+
+            let has_settled =
+                latest.changed_file(&previous).is_none() && latest.folders == previous.folders;
+            if has_settled || started.elapsed() > timeout {
+                break;
+            }
+        }
+        Ok(latest)
+    }
+
+    /// Waits until there is an event or `timeout` has passed.
+    fn wait_for_event(&self, timeout: Duration) -> Result<(), WatcherDropped> {
+        match self.wakeups.recv_timeout(timeout) {
+            Ok(()) | Err(RecvTimeoutError::Timeout) => Ok(()),
+            Err(RecvTimeoutError::Disconnected) => Err(WatcherDropped),
+        }
+    }
+
+    /// Waits for the whole of `duration`, and discards the events that come meanwhile.
+    fn sleep(&self, duration: Duration) -> Result<(), WatcherDropped> {
+        let started = Instant::now();
         loop {
-            match self.rung.recv_timeout(span.saturating_sub(began.elapsed())) {
-                Err(RecvTimeoutError::Disconnected) => return None,
-                // A flood of events is no reason to spin.
-                Ok(()) if !until_rung && began.elapsed() < span => {
-                    std::thread::sleep(Duration::from_millis(10))
-                }
-                Ok(()) | Err(RecvTimeoutError::Timeout) => return Some(()),
+            match self.wakeups.recv_timeout(duration.saturating_sub(started.elapsed())) {
+                Ok(()) if started.elapsed() < duration => std::thread::sleep(IGNORED_EVENT_PAUSE),
+                Ok(()) | Err(RecvTimeoutError::Timeout) => return Ok(()),
+                Err(RecvTimeoutError::Disconnected) => return Err(WatcherDropped),
             }
         }
     }
 
-    /// Takes a snapshot, and has the kernel watch its folders and no others.
-    fn scan(&mut self) -> Snapshot {
+    /// Takes a snapshot, and updates the watches to match it.
+    fn scan(&mut self) -> FileSnapshot {
         let snapshot = self.rules.scan(&self.own_files);
-        *self.known.lock().unwrap_or_else(PoisonError::into_inner) =
-            snapshot.files.keys().cloned().collect();
-        let Some(kernel) = &mut self.kernel else { return snapshot };
-        self.watched.difference(&snapshot.folders).for_each(|gone| drop(kernel.unwatch(gone)));
-        // A folder that was removed and made again has the same name and no watch.
-        let in_place: BTreeSet<PathBuf> =
-            kernel.watched_paths().into_iter().flatten().map(|watched| watched.path).collect();
-        let failures = snapshot
-            .folders
-            .difference(&in_place)
-            .filter_map(|new| kernel.watch(new, RecursiveMode::NonRecursive).err());
-        let exhausted =
-            { failures }.find(|error| matches!(error.kind, notify::ErrorKind::MaxFilesWatch));
-        self.watched.clone_from(&snapshot.folders);
-        if let Some(error) = exhausted {
-            self.kernel = None;
-            self.fall_back(&error);
+        let files = snapshot.files.keys().cloned().collect();
+        *self.watched_files.lock().unwrap_or_else(PoisonError::into_inner) = files;
+
+        if let Err(error) = self.watch_folders(&snapshot.folders) {
+            self.fall_back_to_polling(error);
         }
         snapshot
     }
 
-    fn fall_back(&self, error: &notify::Error) {
-        (self.report)(Trigger::Notice(format!(
-            "the system has no more inotify watches to give ({}), so pmr polls for changes. Raise \
-             fs.inotify.max_user_watches and max_user_instances with sysctl, or add large folders to ignore_watch",
-            error.to_string().split(" about ").next().unwrap_or_default()
-        )));
+    /// Makes inotify watch exactly these folders. It fails only if the system has no watches left.
+    fn watch_folders(&mut self, folders: &BTreeSet<PathBuf>) -> notify::Result<()> {
+        let Some(inotify) = &mut self.inotify else { return Ok(()) };
+        for folder in self.watched_folders.difference(folders) {
+            let _ = inotify.unwatch(folder);
+        }
+        self.watched_folders.clone_from(folders);
+
+        // Ask which watches really exist. A folder that was removed and created again has lost its
+        // watch, although its name has stayed in the list.
+        let active: BTreeSet<PathBuf> =
+            inotify.watched_paths().into_iter().flatten().map(|watched| watched.path).collect();
+        for folder in folders.difference(&active) {
+            if let Err(error) = inotify.watch(folder, RecursiveMode::NonRecursive)
+                && matches!(error.kind, notify::ErrorKind::MaxFilesWatch)
+            {
+                return Err(error);
+            }
+        }
+        Ok(())
     }
 
-    fn warn_of_limits(&self, snapshot: &Snapshot) {
-        // NFS, SMB, CIFS, 9p, FUSE (with virtiofs) and VirtualBox's shared folders.
-        const REMOTE: [u32; 6] =
-            [0x6969, 0xfe53_4d42, 0xff53_4d42, 0x0102_1997, 0x6573_5546, 0x786f_4256];
-        let is_remote = |folder: &PathBuf| {
-            rustix::fs::statfs(folder).is_ok_and(|found| REMOTE.contains(&(found.f_type as u32)))
-        };
-        if self.kernel.is_some() && snapshot.folders.iter().any(is_remote) {
-            let notice = "a watched folder is on a shared file system, where changes made elsewhere may go unnoticed; if so, use --poll";
-            (self.report)(Trigger::Notice(notice.to_owned()));
+    fn fall_back_to_polling(&mut self, mut error: notify::Error) {
+        self.inotify = None;
+        // The error would print its paths, but it does not matter which folder hit the limit.
+        error.paths.clear();
+        self.report_notice(format!(
+            "the system has no more inotify watches to give ({error}), so pmr polls for changes. Raise \
+             fs.inotify.max_user_watches and max_user_instances with sysctl, or add large folders to ignore_watch"
+        ));
+    }
+
+    /// Tells the user if changes may go unnoticed.
+    fn warn_of_limits(&self, snapshot: &FileSnapshot) {
+        if self.inotify.is_some() && snapshot.folders.iter().any(|folder| is_shared(folder)) {
+            let notice = "a watched folder is on a shared file system, where changes made elsewhere \
+                          may go unnoticed; if so, use --poll";
+            self.report_notice(notice.to_owned());
         }
-        if snapshot.files.len() + snapshot.folders.len() >= MOST_FILES {
-            (self.report)(Trigger::Notice(format!(
-                "only the first {MOST_FILES} files are watched; add large folders to ignore_watch"
-            )));
+        if snapshot.files.len() + snapshot.folders.len() >= MAX_FILES {
+            self.report_notice(format!(
+                "only the first {MAX_FILES} files are watched; add large folders to ignore_watch"
+            ));
         }
     }
 
-    fn announce(&mut self, path: &Path) {
-        const SUSPICIOUS: usize = 5;
-        let shown = path.strip_prefix(&self.rules.cwd).unwrap_or(path).display().to_string();
-        self.causes.retain(|(at, cause)| *cause == shown && at.elapsed() < Duration::from_secs(15));
-        self.causes.push_back((Instant::now(), shown.clone()));
-        if self.causes.len() == SUSPICIOUS {
-            (self.report)(Trigger::Notice(format!(
-                "{shown} keeps changing; if the app writes it, add it to ignore_watch to end the loop"
-            )));
+    /// Reports a changed file, with a notice if the file seems to cause a restart loop.
+    fn report_change(&mut self, path: &Path) {
+        let name = path.strip_prefix(&self.rules.cwd).unwrap_or(path).display().to_string();
+        self.recent_changes
+            .retain(|(at, file)| *file == name && at.elapsed() < RESTART_LOOP_WINDOW);
+        self.recent_changes.push_back((Instant::now(), name.clone()));
+        if self.recent_changes.len() == RESTART_LOOP_COUNT {
+            self.report_notice(format!(
+                "{name} keeps changing; if the app writes it, add it to ignore_watch to end the loop"
+            ));
         }
-        (self.report)(Trigger::FileChanged(shown));
+        (self.report)(Trigger::FileChanged(name));
     }
+
+    fn report_notice(&self, notice: String) {
+        (self.report)(Trigger::Notice(notice));
+    }
+}
+
+/// Every event needs a scan, except a write to a file that is not watched, such as a log.
+fn needs_scan(event: notify::Result<notify::Event>, watched_files: &BTreeSet<PathBuf>) -> bool {
+    let Ok(event) = event else { return true };
+    let is_write =
+        matches!(event.kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
+    !is_write || event.paths.iter().any(|path| watched_files.contains(path))
+}
+
+fn is_shared(folder: &Path) -> bool {
+    rustix::fs::statfs(folder).is_ok_and(|stat| SHARED_FILE_SYSTEMS.contains(&(stat.f_type as u32)))
 }

@@ -1,63 +1,68 @@
-//! What the daemon holds for one worker, beside the engine's record of it: descriptors, and the
-//! tasks that attend to them.
+//! Holds what the daemon has for one worker outside the engine: descriptors, and the tasks that
+//! serve and watch the worker.
 
-use std::io::{
-    Write, {self},
-};
+use std::io;
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use pmr_core::plan::SocketPassing;
+use pmr_core::spec::Settings;
 use pmr_engine::{WorkerLaunch, WorkerSummary};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::Services;
 use super::health::Prober;
-use super::node_ipc::{Action, IpcRecord, MAX_ACTIONS, Metrics, NodeChannel};
+use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
 use super::sd_notify::NotifySocket;
 use crate::journal::{Journal, JournalRecord, RecordHandle};
-use crate::ports::activation::{
-    DeclaredSocket, {self},
-};
+use crate::ports::activation::DeclaredSocket;
 use crate::ports::node::ClusterPrimary;
-use crate::ports::{WorkerSockets, stall, watch};
-use crate::process::{ProcScanner, ProcessService, ProcessTree, UsageSampler};
+use crate::ports::{WorkerSockets, activation, stall, watch};
+use crate::process::{ProcScanner, ProcessTree, UsageSampler};
 use crate::reporter::WorkerReporter;
 use crate::sys::fd_table::FdRef;
 use crate::triggers;
 
+/// One worker's descriptors and tasks. Dropping the handle removes the worker's record, closes the
+/// descriptors and ends the tasks.
 pub(super) struct WorkerHandle {
-    _entry: RecordHandle<WorkerRecord>,
+    _record_handle: RecordHandle<WorkerRecord>,
     pub(super) launch: WorkerLaunch,
     pub(super) reporter: Rc<WorkerReporter>,
     pub(super) sockets: Rc<WorkerSockets>,
-    /// Present once its process runs.
-    pub(super) gauge: Option<UsageSampler>,
-    ends: WorkerFds,
-    pub(super) shutdown: Rc<Notify>,
-    pub(super) metrics: Metrics,
-    actions: Option<mpsc::Sender<Action>>,
-    /// They end when this is dropped.
+    /// `None` until the worker's process runs.
+    pub(super) sampler: Option<UsageSampler>,
+    fds: WorkerFds,
+    /// Tells the task that serves Node's channel to send the `shutdown` message.
+    shutdown: Rc<Notify>,
+    pub(super) metrics: SharedMetrics,
+    /// Passes actions to the task that serves Node's channel, if there is one.
+    actions: Option<mpsc::Sender<ActionRequest>>,
+    /// The tasks that may run for as long as the worker exists.
     tasks: JoinSet<()>,
-    /// These end already when it is told to go.
-    pub(super) watchers: JoinSet<()>,
+    /// The prober and the stall detector. They end as soon as the worker is drained or stopped.
+    health_tasks: JoinSet<()>,
     prober: Option<AbortHandle>,
-    /// Whether it had yet to go online when this daemon met it.
-    is_new: bool,
+    /// Whether the worker was not yet online when this daemon launched it or took it over.
+    was_starting: bool,
 }
 
-/// The daemon's ends of what a worker was launched with. Tasks take some once the process runs.
-pub(crate) struct WorkerFds {
-    /// Kept open, as some servers exit when their input ends.
-    pub(crate) stdin: io::PipeWriter,
-    pub(crate) channel: Option<UnixStream>,
-    pub(crate) notify: Option<NotifySocket>,
-    pub(crate) declared: Vec<DeclaredSocket>,
+/// The daemon's ends of a worker's descriptors. Once the process runs, tasks take over all but
+/// `stdin`.
+pub(super) struct WorkerFds {
+    /// This stays open, because some servers exit when their input ends.
+    pub(super) stdin: io::PipeWriter,
+    /// Node's message channel.
+    pub(super) channel: Option<UnixStream>,
+    pub(super) notify: Option<NotifySocket>,
+    /// The sockets of the `listen` setting. The socket pool owns their descriptors.
+    pub(super) declared: Vec<DeclaredSocket>,
 }
 
+/// The journal's record of a worker's launch and its [`WorkerFds`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct WorkerRecord {
     pub(super) launch: WorkerLaunch,
@@ -72,183 +77,250 @@ impl JournalRecord for WorkerRecord {
 }
 
 impl WorkerFds {
-    pub(super) fn inherit(outfit: &WorkerRecord) -> Option<Self> {
+    /// Claims the descriptors that the previous daemon recorded. Returns `None` if `stdin` is gone.
+    pub(super) fn inherit(record: &WorkerRecord) -> Option<Self> {
         Some(Self {
-            stdin: outfit.stdin.claim()?,
-            channel: outfit.channel.and_then(FdRef::claim),
-            notify: outfit.notify.and_then(FdRef::claim),
-            declared: outfit.declared.clone(),
+            stdin: record.stdin.claim()?,
+            channel: record.channel.and_then(FdRef::claim),
+            notify: record.notify.and_then(FdRef::claim),
+            declared: record.declared.clone(),
         })
     }
 }
 
 impl WorkerHandle {
+    /// Writes the worker's record to the journal. No task is started yet.
     pub(super) fn new(
         launch: WorkerLaunch,
         reporter: Rc<WorkerReporter>,
         sockets: Rc<WorkerSockets>,
-        ends: WorkerFds,
+        fds: WorkerFds,
         journal: &Journal,
     ) -> Self {
-        let entry = journal.record_handle(launch.worker.serial);
-        entry.put(&WorkerRecord {
+        let record_handle = journal.record_handle(launch.worker.serial);
+        record_handle.put(&WorkerRecord {
             launch: launch.clone(),
-            stdin: FdRef::of(&ends.stdin),
-            channel: ends.channel.as_ref().map(FdRef::of),
-            notify: ends.notify.as_ref().map(FdRef::of),
-            declared: ends.declared.clone(),
+            stdin: FdRef::of(&fds.stdin),
+            channel: fds.channel.as_ref().map(FdRef::of),
+            notify: fds.notify.as_ref().map(FdRef::of),
+            declared: fds.declared.clone(),
         });
-        let (gauge, shutdown, metrics, actions, tasks, watchers) = Default::default();
+
         Self {
-            _entry: entry,
+            _record_handle: record_handle,
             launch,
             reporter,
             sockets,
-            gauge,
-            ends,
-            shutdown,
-            metrics,
-            actions,
-            tasks,
-            watchers,
+            sampler: None,
+            fds,
+            shutdown: Rc::default(),
+            metrics: SharedMetrics::default(),
+            actions: None,
+            tasks: JoinSet::new(),
+            health_tasks: JoinSet::new(),
             prober: None,
-            is_new: true,
+            was_starting: true,
         }
     }
 
+    /// Returns `None` until the worker's process runs.
     pub(super) fn tree(&self) -> Option<&ProcessTree> {
-        self.gauge.as_ref().map(UsageSampler::tree)
+        self.sampler.as_ref().map(UsageSampler::tree)
     }
 
-    /// Starts the tasks that serve and watch a worker whose process runs.
+    pub(super) fn settings(&self) -> &Settings {
+        &self.launch.generation.spec.settings
+    }
+
+    fn socket_passing(&self) -> SocketPassing {
+        self.launch.generation.plan.command.hand_over
+    }
+
+    /// Starts the tasks that serve and watch the worker. Call it once, when the process runs.
     pub(super) fn attend(
         &mut self,
-        gauge: UsageSampler,
-        belief: WorkerSummary,
-        talk: IpcRecord,
+        sampler: UsageSampler,
+        summary: WorkerSummary,
+        ipc_record: IpcRecord,
         services: &Services,
     ) {
-        let WorkerLaunch { worker, generation, .. } = &self.launch;
-        let (settings, command, sockets) =
-            (&generation.spec.settings, &generation.plan.command, &self.sockets);
-        let (declared, census) =
-            (std::mem::take(&mut self.ends.declared), services.scanner.clone());
+        self.was_starting = summary.is_starting;
+        let declared = std::mem::take(&mut self.fds.declared);
 
-        match command.hand_over {
-            SocketPassing::Activation => declared.iter().for_each(|port| {
-                self.tasks.spawn_local(activation::await_acceptance(sockets.clone(), port.clone()));
-            }),
-            SocketPassing::None if belief.is_starting || !settings.autorestart() => {
-                // For these it matters whether it listens, even after `settle_time`.
-                let matters = settings.health_check().is_some() || !settings.autorestart();
-                let span = if matters {
-                    settings.listen_timeout().max(settings.settle_time())
-                } else {
-                    settings.settle_time()
-                };
-                let (tree, span) = (gauge.tree().clone(), span.into());
-                self.tasks.spawn_local(watch::await_listening(
-                    self.reporter.clone(),
-                    tree,
-                    census.clone(),
-                    services.processes.clone(),
-                    span,
-                    settings.health_check().and(generation.plan.env.number("PORT")),
-                ));
+        match self.socket_passing() {
+            SocketPassing::Activation => {
+                for socket in &declared {
+                    let task = activation::await_acceptance(self.sockets.clone(), socket.clone());
+                    self.tasks.spawn_local(task);
+                }
             }
-            SocketPassing::None | SocketPassing::NodeCluster | SocketPassing::Intercept => {}
+            SocketPassing::None => self.watch_for_listening(sampler.tree(), services),
+            // These workers ask the daemon for their sockets, so it knows when they listen.
+            SocketPassing::NodeCluster | SocketPassing::Intercept => {}
         }
-        self.is_new = belief.is_starting;
-        if command.hand_over != SocketPassing::None {
-            self.watchers.spawn_local(stall::watch(sockets.clone(), belief.is_stalled));
+        if self.socket_passing() != SocketPassing::None {
+            self.health_tasks.spawn_local(stall::watch(self.sockets.clone(), summary.is_stalled));
         }
-        if let Some(stream) = self.ends.channel.take() {
-            let primary = (command.hand_over == SocketPassing::NodeCluster)
-                .then(|| ClusterPrimary::new(sockets.clone(), declared, generation));
-            let (actions, inbox) = mpsc::channel(MAX_ACTIONS);
-            self.actions = Some(actions);
-            let channel = NodeChannel::new(
-                self.reporter.clone(),
-                primary,
-                talk,
-                services.journal.record_handle(worker.serial),
-                self.metrics.clone(),
-            );
-            let serve = channel.serve(stream, self.shutdown.clone(), inbox);
-            // An error means that the worker has closed its end.
-            self.tasks.spawn_local(async move { drop(serve.await) });
+
+        if let Some(stream) = self.fds.channel.take() {
+            self.serve_node_channel(stream, declared, ipc_record, services);
         }
-        if let Some(socket) = self.ends.notify.take() {
-            let serve = socket.serve(self.reporter.clone(), command.identity.clone());
-            self.tasks.spawn_local(async move {
-                serve
-                    .await
-                    .unwrap_or_else(|error| tracing::error!("cannot read NOTIFY_SOCKET: {error}"));
-            });
+        if let Some(socket) = self.fds.notify.take() {
+            self.serve_notify_socket(socket);
         }
-        if let Some(limit) = settings.max_memory_restart.filter(|limit| limit.0 > 0) {
-            let inputs = services.inputs.clone();
-            self.tasks.spawn_local(triggers::watch_memory(
-                *worker,
-                gauge.clone(),
-                limit,
-                census,
-                inputs,
-            ));
-        }
-        self.gauge = Some(gauge);
+        self.watch_memory(&sampler, services);
+        self.sampler = Some(sampler);
     }
 
-    pub(super) fn probe(&mut self, census: ProcScanner, processes: ProcessService) {
-        let check = self.launch.generation.spec.settings.health_check().cloned();
-        if let Some((tree, check)) = self.tree().cloned().zip(check) {
-            let prober = Prober {
-                launch: self.launch.clone(),
-                reporter: self.reporter.clone(),
-                sockets: self.sockets.clone(),
-                tree,
-                census,
-                processes,
-            };
-            let task = self.watchers.spawn_local(prober.run(check, self.is_new));
-            self.prober.replace(task).iter().for_each(AbortHandle::abort);
+    /// Starts a task that reports when a worker in fork mode begins to listen on its own sockets.
+    fn watch_for_listening(&mut self, tree: &ProcessTree, services: &Services) {
+        let settings = self.settings();
+        if !self.was_starting && settings.autorestart() {
+            return;
+        }
+
+        // Most workers count as online after `settle_time`, whether they listen or not. With a
+        // health check or without `autorestart`, the engine needs to know even after that.
+        let has_health_check = settings.health_check().is_some();
+        let timeout = if has_health_check || !settings.autorestart() {
+            settings.listen_timeout().max(settings.settle_time())
+        } else {
+            settings.settle_time()
+        };
+        let probed_port =
+            if has_health_check { self.launch.generation.plan.env.number("PORT") } else { None };
+
+        self.tasks.spawn_local(watch::await_listening(
+            self.reporter.clone(),
+            tree.clone(),
+            services.scanner.clone(),
+            services.processes.clone(),
+            timeout.into(),
+            probed_port,
+        ));
+    }
+
+    fn serve_node_channel(
+        &mut self,
+        stream: UnixStream,
+        declared: Vec<DeclaredSocket>,
+        record: IpcRecord,
+        services: &Services,
+    ) {
+        let primary = if self.socket_passing() == SocketPassing::NodeCluster {
+            Some(ClusterPrimary::new(self.sockets.clone(), declared, &self.launch.generation))
+        } else {
+            None
+        };
+        let (actions, action_inbox) = mpsc::channel(MAX_ACTIONS);
+        self.actions = Some(actions);
+
+        let channel = NodeChannel::new(
+            self.reporter.clone(),
+            primary,
+            record,
+            services.journal.record_handle(self.launch.worker.serial),
+            self.metrics.clone(),
+        );
+        let serve = channel.serve(stream, self.shutdown.clone(), action_inbox);
+        self.tasks.spawn_local(async move {
+            // An error only means that the worker has closed its end.
+            let _ = serve.await;
+        });
+    }
+
+    fn serve_notify_socket(&mut self, socket: NotifySocket) {
+        let identity = self.launch.generation.plan.command.identity.clone();
+        let serve = socket.serve(self.reporter.clone(), identity);
+        self.tasks.spawn_local(async move {
+            if let Err(error) = serve.await {
+                tracing::error!("cannot read NOTIFY_SOCKET: {error}");
+            }
+        });
+    }
+
+    fn watch_memory(&mut self, sampler: &UsageSampler, services: &Services) {
+        // A limit of zero means no limit.
+        let Some(limit) = self.settings().max_memory_restart.filter(|limit| limit.0 > 0) else {
+            return;
+        };
+        self.tasks.spawn_local(triggers::watch_memory(
+            self.launch.worker,
+            sampler.clone(),
+            limit,
+            services.scanner.clone(),
+            services.inputs.clone(),
+        ));
+    }
+
+    /// Starts the health check, in place of any that is running. It does nothing if the worker has
+    /// no health check or no process yet.
+    pub(super) fn start_probing(&mut self, services: &Services) {
+        let Some(check) = self.settings().health_check().cloned() else { return };
+        let Some(tree) = self.tree().cloned() else { return };
+        let prober = Prober {
+            launch: self.launch.clone(),
+            reporter: self.reporter.clone(),
+            sockets: self.sockets.clone(),
+            tree,
+            scanner: services.scanner.clone(),
+            processes: services.processes.clone(),
+        };
+
+        let task = self.health_tasks.spawn_local(prober.run(check, self.was_starting));
+        if let Some(previous) = self.prober.replace(task) {
+            previous.abort();
         }
     }
 
+    pub(super) fn stop_health_tasks(&mut self) {
+        self.health_tasks.abort_all();
+    }
+
+    /// Sends the engine the events that the previous daemon recorded for this worker.
     pub(super) fn repeat_facts(&mut self) {
         let reporter = self.reporter.clone();
         self.tasks.spawn_local(async move { reporter.resend_recorded().await });
     }
 
-    /// At a shutdown even a worker that binds its own sockets gets time for its connections.
-    pub(super) fn await_drained(&mut self, census: ProcScanner, is_shutdown: bool) {
-        let (sockets, hand_over) =
-            (self.sockets.clone(), self.launch.generation.plan.command.hand_over);
-        match self.tree().cloned() {
-            // The engine asks again once it is launched.
-            None => return,
-            Some(tree) if is_shutdown && hand_over == SocketPassing::None => {
-                self.tasks.spawn_local(watch::await_idle(sockets, tree, census))
-            }
-            Some(tree) => self.tasks.spawn_local(watch::await_drained(sockets, tree, census)),
-        };
+    /// Starts a task that reports when the worker holds no more connections.
+    pub(super) fn watch_drain(&mut self, scanner: ProcScanner, is_shutdown: bool) {
+        // If the process does not run yet, the engine asks again after the launch.
+        let Some(tree) = self.tree().cloned() else { return };
+        let sockets = self.sockets.clone();
+
+        // At a shutdown, even a worker that binds its own sockets gets time for its connections.
+        if is_shutdown && self.socket_passing() == SocketPassing::None {
+            self.tasks.spawn_local(watch::await_idle(sockets, tree, scanner));
+        } else {
+            self.tasks.spawn_local(watch::await_drained(sockets, tree, scanner));
+        }
     }
 
-    pub(super) fn type_line(&self, line: &str) -> Result<Value, &'static str> {
-        // A pipe takes up to `PIPE_BUF` bytes whole or not at all.
+    /// Sends `shutdown` on Node's channel, as soon as a task serves the channel.
+    pub(super) fn send_shutdown_message(&self) {
+        self.shutdown.notify_one();
+    }
+
+    /// Writes a line to the worker's standard input, without blocking.
+    pub(super) fn write_stdin_line(&self, line: &str) -> Result<(), &'static str> {
+        // A write of up to `PIPE_BUF` bytes is atomic, so a full pipe never gets half a line.
         if line.len() >= libc::PIPE_BUF {
             return Err("a line can have at most 4095 bytes");
         }
-        let written = (&self.ends.stdin).write_all(format!("{line}\n").as_bytes());
-        written.map(|()| Value::Null).map_err(|_| "it does not read its standard input")
+        let written = (&self.fds.stdin).write_all(format!("{line}\n").as_bytes());
+        written.map_err(|_| "it does not read its standard input")
     }
 
-    pub(super) fn ask(&self, action: Action) {
-        match self.actions.as_ref().map(mpsc::Sender::try_reserve) {
-            Some(Ok(room)) => room.send(action),
-            _ => drop(
-                action.responder.send(Err("it is not listening on Node's message channel".into())),
-            ),
+    /// Queues an action for Node's channel, or refuses it if the channel is missing, closed or full.
+    pub(super) fn request_action(&self, request: ActionRequest) {
+        if let Some(actions) = &self.actions
+            && let Ok(permit) = actions.try_reserve()
+        {
+            permit.send(request);
+        } else {
+            let error = "it is not listening on Node's message channel";
+            let _ = request.responder.send(Err(error.into()));
         }
     }
 }

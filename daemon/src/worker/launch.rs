@@ -6,7 +6,8 @@ use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use pmr_core::plan::SocketPassing;
+use pmr_core::plan::{SocketPassing, UserIdentity};
+use pmr_core::spec::Environment;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 use pmr_engine::WorkerLaunch;
@@ -18,51 +19,37 @@ use crate::ports::{WorkerSockets, activation, intercept};
 use crate::process::Mark;
 use crate::sys::spawn::SpawnSpec;
 
-/// A worker's recipe, and the daemon's ends of its descriptors.
-pub(crate) struct Prepared {
-    pub(crate) recipe: SpawnSpec,
-    pub(crate) stdout: io::PipeReader,
-    pub(crate) stderr: io::PipeReader,
-    pub(crate) ends: WorkerFds,
+/// A worker that is ready to be spawned, and the daemon's ends of its descriptors.
+pub(super) struct PreparedLaunch {
+    pub(super) spawn_spec: SpawnSpec,
+    pub(super) stdout: io::PipeReader,
+    pub(super) stderr: io::PipeReader,
+    pub(super) fds: WorkerFds,
 }
 
-pub(crate) fn prepare(
+/// Opens a worker's descriptors and builds its environment.
+///
+/// The worker gets the three standard streams, then the sockets of its `listen` setting, and then
+/// Node's channel. Socket activation requires that the sockets begin at descriptor 3.
+pub(super) fn prepare(
     launch: &WorkerLaunch,
     worker_sockets: &WorkerSockets,
     mark: Mark,
     home: &Home,
     preload: &Preload,
-) -> Result<Prepared> {
-    let (spec, plan) = (&launch.generation.spec, &launch.generation.plan);
-    let command = &plan.command;
-    let mut env = plan.env.clone();
-    spec.settings.set_worker_variables(&mut env, launch.slot, launch.instance);
-    if !plan.declared.iter().any(|name| name == "name") {
-        env.set("name", &spec.name);
-    }
-    if command.logs_rejections {
-        env.set("PMR_LOG_REJECTIONS", "1");
-    }
-    preload.add_to(&mut env, command);
-
-    let pipe = || io::pipe().cannot("make a pipe");
-    let ((their_stdin, stdin), (stdout, their_stdout), (stderr, their_stderr)) =
-        (pipe()?, pipe()?, pipe()?);
-    let mut descriptors: Vec<OwnedFd> =
-        vec![their_stdin.into(), their_stdout.into(), their_stderr.into()];
-
-    if let Some(identity) = &command.identity {
-        // Or the worker could not open its own `/dev/stdout`.
-        descriptors
-            .iter()
-            .for_each(|pipe| _ = fchown(pipe, Some(identity.uid), Some(identity.gid)));
-    }
-    fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).cannot("set up a pipe")?;
+) -> Result<PreparedLaunch> {
+    let spec = &launch.generation.spec;
+    let command = &launch.generation.plan.command;
+    let mut env = base_environment(launch, preload);
+    let StdioPipes { stdin, stdout, stderr, child_ends: mut descriptors } =
+        StdioPipes::open(command.identity.as_ref())?;
 
     let ports = spec.settings.listen.as_deref().unwrap_or_default();
-    let (declared, sockets): (Vec<_>, Vec<_>) =
-        activation::open(worker_sockets, ports)?.into_iter().unzip();
-    descriptors.extend(sockets);
+    let mut declared = Vec::new();
+    for (socket, descriptor) in activation::open(worker_sockets, ports)? {
+        declared.push(socket);
+        descriptors.push(descriptor);
+    }
     if !ports.is_empty() {
         let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
         env.set("LISTEN_FDS", ports.len().to_string());
@@ -71,10 +58,10 @@ pub(crate) fn prepare(
 
     let mut channel = None;
     if command.channel {
-        let (ours, theirs) = UnixStream::pair().cannot("make a channel")?;
+        let (daemon_end, child_end) = UnixStream::pair().cannot("make a channel")?;
         env.set("NODE_CHANNEL_FD", descriptors.len().to_string());
-        descriptors.push(theirs.into());
-        channel = Some(ours);
+        descriptors.push(child_end.into());
+        channel = Some(daemon_end);
     }
     if command.hand_over == SocketPassing::NodeCluster {
         // This becomes `cluster.worker.id`, which counts from 1.
@@ -83,19 +70,70 @@ pub(crate) fn prepare(
 
     let mut notify = None;
     if spec.settings.wait_ready() {
-        let (socket, name) = NotifySocket::open(home, mark, command.identity.as_ref())
+        let (socket, address) = NotifySocket::open(home, mark, command.identity.as_ref())
             .cannot("make a socket for NOTIFY_SOCKET")?;
-        env.set("NOTIFY_SOCKET", name);
+        env.set("NOTIFY_SOCKET", address);
         notify = Some(socket);
     }
 
-    let recipe = SpawnSpec::new(&command.argv, &env, &command.cwd, &spec.caller, mark.as_limit());
-    let recipe = SpawnSpec {
+    let base = SpawnSpec::new(&command.argv, &env, &command.cwd, &spec.caller, mark.as_limit())
+        .cannot("pass text that holds a NUL byte")?;
+    let spawn_spec = SpawnSpec {
         with_listen_pid: !ports.is_empty(),
         descriptors,
         identity: command.identity.clone(),
         filter: (command.hand_over == SocketPassing::Intercept).then(intercept::seccomp_filter),
-        ..recipe.cannot("pass text that holds a NUL byte")?
+        ..base
     };
-    Ok(Prepared { recipe, stdout, stderr, ends: WorkerFds { stdin, channel, notify, declared } })
+    let fds = WorkerFds { stdin, channel, notify, declared };
+    Ok(PreparedLaunch { spawn_spec, stdout, stderr, fds })
+}
+
+/// Returns the worker's environment, without the variables that describe its descriptors.
+fn base_environment(launch: &WorkerLaunch, preload: &Preload) -> Environment {
+    let spec = &launch.generation.spec;
+    let plan = &launch.generation.plan;
+    let mut env = plan.env.clone();
+    spec.settings.set_worker_variables(&mut env, launch.slot, launch.instance);
+
+    // As under pm2, the variable `name` holds the app's name, unless the app sets that variable.
+    if !plan.declared.iter().any(|variable| variable == "name") {
+        env.set("name", &spec.name);
+    }
+    if plan.command.logs_rejections {
+        env.set("PMR_LOG_REJECTIONS", "1");
+    }
+    preload.add_to(&mut env, &plan.command);
+    env
+}
+
+/// The pipes for a worker's standard input, output and error.
+struct StdioPipes {
+    stdin: io::PipeWriter,
+    stdout: io::PipeReader,
+    stderr: io::PipeReader,
+    /// The worker's descriptors 0, 1 and 2.
+    child_ends: Vec<OwnedFd>,
+}
+
+impl StdioPipes {
+    /// `identity` is the user that the worker changes to, if any.
+    fn open(identity: Option<&UserIdentity>) -> Result<Self> {
+        let pipe = || io::pipe().cannot("make a pipe");
+        let (child_stdin, stdin) = pipe()?;
+        let (stdout, child_stdout) = pipe()?;
+        let (stderr, child_stderr) = pipe()?;
+        let child_ends: Vec<OwnedFd> =
+            vec![child_stdin.into(), child_stdout.into(), child_stderr.into()];
+
+        // The worker's user must own the pipes, or the worker could not open `/dev/stdout`.
+        if let Some(identity) = identity {
+            for child_end in &child_ends {
+                let _ = fchown(child_end, Some(identity.uid), Some(identity.gid));
+            }
+        }
+        // The main thread writes to this pipe, and must not wait for a worker that does not read.
+        fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).cannot("set up a pipe")?;
+        Ok(Self { stdin, stdout, stderr, child_ends })
+    }
 }

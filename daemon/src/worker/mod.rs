@@ -1,4 +1,8 @@
-//! Carries out what the engine decides about workers.
+//! Carries out the engine's decisions about workers, and runs the tasks that serve each worker.
+//!
+//! [`launch`] prepares a worker's descriptors and environment, and the process thread starts it. A
+//! [`WorkerHandle`] then owns the worker's tasks, which serve [`node_ipc`] and [`sd_notify`] and run
+//! [`health`] checks. The tasks tell the engine what they see through a [`WorkerReporter`].
 
 pub(crate) mod handle;
 mod health;
@@ -14,9 +18,10 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use handle::WorkerHandle;
+use launch::PreparedLaunch;
 use nix::sys::signal::Signal;
 pub(crate) use node_ipc::Responder;
-use node_ipc::{Action, IpcRecord};
+use node_ipc::{ActionRequest, IpcRecord};
 use pmr_core::Result;
 use pmr_core::event::ExitKind;
 use pmr_core::protocol::WorkerMessage;
@@ -35,6 +40,9 @@ use crate::process::{ProcessCommand, ProcessEvent, ProcessTree, StopPolicy, Usag
 use crate::reporter::{ReporterRecord, WorkerReporter};
 use crate::sys::procfs;
 use crate::sys::seccomp::SeccompListener;
+
+/// Tells `preload.cjs` to drain its keep-alive connections. Other programs ignore this signal.
+const DRAIN_SIGNAL: Signal = Signal::SIGURG;
 
 /// Every worker that the daemon has launched or taken over, and that is not gone yet.
 pub(crate) struct Workers {
@@ -56,58 +64,66 @@ impl Workers {
         Some(self.live.get(&worker)?.metrics.borrow().clone())
     }
 
+    /// Returns `None` until the worker's process runs.
     pub(crate) fn sampler(&self, worker: WorkerId) -> Option<UsageSampler> {
-        self.live.get(&worker)?.gauge.clone()
+        self.live.get(&worker)?.sampler.clone()
     }
 
+    /// Whether the worker is a replacement that has not been put into service yet.
     pub(crate) fn is_candidate(&self, worker: WorkerId) -> bool {
-        self.live.get(&worker).is_some_and(|live| live.sockets.is_candidate())
+        self.live.get(&worker).is_some_and(|handle| handle.sockets.is_candidate())
     }
 
     pub(crate) fn launch_of(&self, worker: WorkerId) -> Option<&WorkerLaunch> {
-        self.live.get(&worker).map(|live| &live.launch)
+        self.live.get(&worker).map(|handle| &handle.launch)
     }
 
-    /// No worker has a serial past `latest`.
+    /// Builds the contents of the file by which surviving workers are found. `last_serial` is the
+    /// highest serial that the engine has assigned.
     pub(crate) fn running_workers(
         &self,
-        latest: u64,
-        foreign_list: Option<SystemTime>,
+        last_serial: u64,
+        unrestored_list_mtime: Option<SystemTime>,
     ) -> RunningWorkers {
-        let member = |(worker, live): (&WorkerId, &WorkerHandle)| {
-            let tree = live.tree().cloned().unwrap_or_else(|| {
-                ProcessTree::from_mark(self.services.mark_prefix.mark(worker.serial))
-            });
-            (tree, StopPolicy::from_settings(&live.launch.generation.spec.settings))
-        };
-        let workers = self.live.iter().map(member).collect();
-        RunningWorkers {
-            boot_id: procfs::boot_id(),
-            unrestored_list_mtime: foreign_list,
-            mark_prefix: self.services.mark_prefix,
-            last_serial: latest,
-            workers,
+        let mark_prefix = self.services.mark_prefix;
+        let mut workers = Vec::new();
+        for (worker, handle) in &self.live {
+            let tree = match handle.tree() {
+                Some(tree) => tree.clone(),
+                None => ProcessTree::from_mark(mark_prefix.mark(worker.serial)),
+            };
+            workers.push((tree, StopPolicy::from_settings(handle.settings())));
         }
+
+        let boot_id = procfs::boot_id();
+        RunningWorkers { boot_id, unrestored_list_mtime, mark_prefix, last_serial, workers }
     }
 
+    /// Passes a signal, a line of input or an action to a worker. If the worker is unknown,
+    /// `responder` is dropped without an answer.
     pub(crate) fn send_message(
         &self,
         worker: WorkerId,
         message: &WorkerMessage,
         responder: Responder,
     ) {
-        let Some(live) = self.live.get(&worker) else { return };
+        let Some(handle) = self.live.get(&worker) else { return };
         let result = match message.clone() {
-            WorkerMessage::Signal(number) => Signal::try_from(number)
-                .map(|signal| self.services.processes.send(worker, ProcessCommand::Signal(signal)))
-                .map(|()| Value::Null)
-                .map_err(|_| "there is no such signal"),
-            WorkerMessage::Input(line) => live.type_line(&line),
+            WorkerMessage::Signal(number) => self.signal(worker, number),
+            WorkerMessage::Input(line) => handle.write_stdin_line(&line),
             WorkerMessage::Action { name, parameter } => {
-                return live.ask(Action { name, parameter, responder });
+                // The task that serves Node's channel responds when the worker has answered.
+                handle.request_action(ActionRequest { name, parameter, responder });
+                return;
             }
         };
-        let _ = responder.send(result.map_err(str::to_owned));
+        let _ = responder.send(result.map(|()| Value::Null).map_err(str::to_owned));
+    }
+
+    fn signal(&self, worker: WorkerId, number: i32) -> Result<(), &'static str> {
+        let signal = Signal::try_from(number).map_err(|_| "there is no such signal")?;
+        self.services.processes.send(worker, ProcessCommand::Signal(signal));
+        Ok(())
     }
 
     /// Creates a worker's reporter, and its access to the sockets of `seat`.
@@ -123,6 +139,7 @@ impl Workers {
         (reporter, sockets)
     }
 
+    /// Launches a worker. The engine learns of a failure as an exit with a launch error.
     pub(crate) fn launch(&mut self, launch: WorkerLaunch) {
         let (reporter, sockets) =
             self.connect(launch.worker, launch.seat, ReporterRecord::default());
@@ -142,131 +159,144 @@ impl Workers {
         reporter: Rc<WorkerReporter>,
         sockets: Rc<WorkerSockets>,
     ) -> Result<()> {
-        let (worker, mark) = (launch.worker, self.services.mark_prefix.mark(launch.worker.serial));
+        let services = &self.services;
+        let worker = launch.worker;
+        let mark = services.mark_prefix.mark(worker.serial);
         let policy = StopPolicy::from_settings(&launch.generation.spec.settings);
-        let launch::Prepared { recipe, stdout, stderr, ends } =
-            launch::prepare(&launch, &sockets, mark, &self.services.home, &self.services.preload)?;
-        self.services.logs.attach(&launch, stdout, stderr);
-        self.live.insert(
-            worker,
-            WorkerHandle::new(launch, reporter, sockets, ends, &self.services.journal),
-        );
-        self.services
-            .processes
-            .send(worker, ProcessCommand::Launch { spawn_spec: Box::new(recipe), mark, policy });
+        let PreparedLaunch { spawn_spec, stdout, stderr, fds } =
+            launch::prepare(&launch, &sockets, mark, &services.home, &services.preload)?;
+
+        services.logs.attach(&launch, stdout, stderr);
+        let handle = WorkerHandle::new(launch, reporter, sockets, fds, &services.journal);
+        self.live.insert(worker, handle);
+
+        let spawn_spec = Box::new(spawn_spec);
+        services.processes.send(worker, ProcessCommand::Launch { spawn_spec, mark, policy });
         Ok(())
     }
 
-    /// Takes note of what happened to a worker's processes, and puts it in the engine's terms.
+    /// Handles an event from the process thread, and returns the event for the engine, if any.
     pub(crate) fn handle_process_event(
         &mut self,
         worker: WorkerId,
-        report: ProcessEvent,
+        event: ProcessEvent,
     ) -> Option<WorkerEvent> {
-        match report {
+        match event {
             ProcessEvent::Launched { tree, filter } => {
                 let pid = tree.leader().as_raw() as u32;
-                if self.sampler(worker).is_none()
-                    && let Some(mut live) = self.live.remove(&worker)
-                {
-                    if let Some(listener) = filter {
-                        self.intercept(
-                            worker.serial,
-                            listener,
-                            live.sockets.clone(),
-                            tree.clone(),
-                            InterceptRecord::default(),
-                        );
-                    }
-                    live.attend(
-                        UsageSampler::new(tree),
-                        WorkerSummary::JUST_LAUNCHED,
-                        IpcRecord::default(),
-                        &self.services,
-                    );
-                    self.live.insert(worker, live);
-                }
+                self.handle_launched(worker, tree, filter);
                 Some(WorkerEvent::Launched { pid })
             }
             ProcessEvent::Reparented(leader, pidfd) => {
-                spawn_local(
-                    self.services.processes.clone().watch_reparented(worker, leader, pidfd),
-                );
+                let processes = self.services.processes.clone();
+                spawn_local(processes.watch_reparented(worker, leader, pidfd));
                 None
             }
-            ProcessEvent::Exited(ending) => Some(WorkerEvent::Exited(ending)),
+            ProcessEvent::Exited(exit) => Some(WorkerEvent::Exited(exit)),
             ProcessEvent::TreeExited => {
-                self.forget(worker);
+                self.remove(worker);
                 Some(WorkerEvent::TreeExited)
             }
         }
     }
 
+    fn handle_launched(
+        &mut self,
+        worker: WorkerId,
+        tree: ProcessTree,
+        filter: Option<SeccompListener>,
+    ) {
+        let Some(handle) = self.live.get(&worker) else { return };
+        // The launch of a recovered worker is reported again, but its tasks are running already.
+        if handle.tree().is_some() {
+            return;
+        }
+
+        if let Some(listener) = filter {
+            let sockets = handle.sockets.clone();
+            let record = InterceptRecord::default();
+            self.intercept(worker.serial, listener, sockets, tree.clone(), record);
+        }
+        if let Some(handle) = self.live.get_mut(&worker) {
+            let sampler = UsageSampler::new(tree);
+            let summary = WorkerSummary::JUST_LAUNCHED;
+            handle.attend(sampler, summary, IpcRecord::default(), &self.services);
+        }
+    }
+
+    /// Starts the task that answers a worker's intercepted system calls. The task does not belong to
+    /// the worker's handle, because a filtered process may outlive the worker.
     fn intercept(
         &self,
         serial: u64,
         listener: SeccompListener,
         sockets: Rc<WorkerSockets>,
         tree: ProcessTree,
-        dealings: InterceptRecord,
+        record: InterceptRecord,
     ) {
-        let means = InterceptContext {
+        let context = InterceptContext {
             scanner: self.services.scanner.clone(),
             link: self.services.link,
             seccomp_buffer: self.services.seccomp_buffer,
         };
-        let entries = (
-            self.services.journal.record_handle(serial),
-            self.services.journal.record_handle(serial),
-        );
-        let serve = Interceptor::new(listener, sockets, tree, means, dealings, entries).serve();
+        let journal = &self.services.journal;
+        let record_handles = (journal.record_handle(serial), journal.record_handle(serial));
+        let serve =
+            Interceptor::new(listener, sockets, tree, context, record, record_handles).serve();
         spawn_local(async move {
-            serve.await.unwrap_or_else(|error| {
-                tracing::error!("cannot answer a worker's system calls: {error}")
-            });
+            if let Err(error) = serve.await {
+                tracing::error!("cannot answer a worker's system calls: {error}");
+            }
         });
     }
 
+    /// Starts the worker's health check, if it has one.
     pub(crate) fn start_probing(&mut self, worker: WorkerId) {
-        if let Some(live) = self.live.get_mut(&worker) {
-            live.probe(self.services.scanner.clone(), self.services.processes.clone());
+        if let Some(handle) = self.live.get_mut(&worker) {
+            handle.start_probing(&self.services);
         }
     }
 
+    /// Asks a worker that is out of service to finish its connections, and reports when it has.
     pub(crate) fn drain(&mut self, worker: WorkerId, is_shutdown: bool) {
-        let Some(live) = self.live.get_mut(&worker) else { return };
-        live.watchers.abort_all();
-        if live.tree().is_some() && live.launch.generation.plan.command.may_run_node {
-            self.services.processes.send(worker, ProcessCommand::SignalTree(Signal::SIGURG));
+        let Some(handle) = self.live.get_mut(&worker) else { return };
+        handle.stop_health_tasks();
+        if handle.tree().is_some() && handle.launch.generation.plan.command.may_run_node {
+            self.services.processes.send(worker, ProcessCommand::SignalTree(DRAIN_SIGNAL));
         }
-        live.await_drained(self.services.scanner.clone(), is_shutdown);
+        handle.watch_drain(self.services.scanner.clone(), is_shutdown);
     }
 
+    /// Asks a worker to exit, with its stop signal or with a message on Node's channel.
     pub(crate) fn stop(&mut self, worker: WorkerId) {
-        self.live.get_mut(&worker).into_iter().for_each(|live| live.watchers.abort_all());
-        match self.live.get(&worker) {
-            Some(live) if live.launch.generation.spec.settings.shutdown_with_message() => {
-                live.shutdown.notify_one();
+        if let Some(handle) = self.live.get_mut(&worker) {
+            handle.stop_health_tasks();
+            if handle.settings().shutdown_with_message() {
+                handle.send_shutdown_message();
+                return;
             }
-            Some(_) | None => self.services.processes.send(worker, ProcessCommand::Stop),
         }
+        self.services.processes.send(worker, ProcessCommand::Stop);
     }
 
     pub(crate) fn kill(&mut self, worker: WorkerId) {
         self.services.processes.send(worker, ProcessCommand::Kill);
     }
 
+    /// Gives up on a worker whose processes have outlasted SIGKILL.
     pub(crate) fn abandon(&mut self, worker: WorkerId) {
         self.services.processes.send(worker, ProcessCommand::Abandon);
-        self.forget(worker);
+        self.remove(worker);
     }
 
-    fn forget(&mut self, worker: WorkerId) {
-        if let Some(live) = self.live.get(&worker) {
-            live.sockets.release();
-            live.reporter.remove_record();
-            self.services.logs.detach(worker);
-            self.live.remove(&worker);
-        }
+    /// Releases everything that the daemon holds for a worker.
+    fn remove(&mut self, worker: WorkerId) {
+        let Some(handle) = self.live.get(&worker) else { return };
+        handle.sockets.release();
+        handle.reporter.remove_record();
+        self.services.logs.detach(worker);
+        // The handle goes last. Dropping it removes the record from which the next daemon would
+        // learn that the steps above are still to do.
+        self.live.remove(&worker);
     }
 }

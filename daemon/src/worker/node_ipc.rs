@@ -1,17 +1,26 @@
-//! Node's message channel: one JSON value to a line, with sockets riding along.
+//! Serves Node's message channel, which a worker uses through `process.send`.
+//!
+//! Each message is one JSON value on one line. A message to the worker may have a socket attached.
+//!
+//! | From the worker | Meaning |
+//! |---|---|
+//! | `"ready"` | The worker is ready for traffic |
+//! | `{"cmd": "NODE_CLUSTER", …}` | A request of Node's `cluster` module, for [`ClusterPrimary`] |
+//! | `{"type": "axm:action", …}` | Registers an action, as pm2's `tx2` library does |
+//! | `{"type": "axm:reply", …}` | The result of an action |
+//! | `{"type": "axm:monitor", …}` | Custom metrics |
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
-use std::io::{
-    IoSlice, {self},
-};
+use std::io;
+use std::io::IoSlice;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
 use pmr_core::protocol::report::CustomMetric;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::io::Interest;
 use tokio::net::UnixStream;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -21,39 +30,57 @@ use crate::ports::node::{ClusterPrimary, NodeReply, SentSockets};
 use crate::reporter::WorkerReporter;
 
 /// Longer messages are skipped.
-const LONGEST_MESSAGE: usize = 1 << 20;
-/// The most actions that a worker may register, and that may wait for its answer.
-pub(crate) const MAX_ACTIONS: usize = 256;
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+const PEEK_BUFFER_BYTES: usize = 8 << 10;
+/// How many actions a worker may register, and also how many requests may wait for its answer.
+pub(super) const MAX_ACTIONS: usize = 256;
+const MAX_ACTION_NAME_BYTES: usize = 255;
+/// How many custom metrics are kept for one worker.
+const MAX_METRICS: usize = 256;
+/// The limit for a metric's name, its unit, and a value that is a string.
+const MAX_METRIC_TEXT_BYTES: usize = 128;
 
-/// Where the result of something that a worker was asked to do goes.
+/// Receives the result of a signal, a line of input or an action that a client has sent to a worker.
 pub(crate) type Responder = oneshot::Sender<Result<Value, String>>;
 
-/// The latest that a worker has sent of each. It sends them every second, so they are not recorded.
-pub(crate) type Metrics = Rc<RefCell<BTreeMap<String, CustomMetric>>>;
+/// The latest value of each of a worker's custom metrics. They are not kept in the journal, because
+/// the worker sends them again every second.
+pub(super) type SharedMetrics = Rc<RefCell<BTreeMap<String, CustomMetric>>>;
 
-/// A request to run something that the app has registered, as pm2's `tx2` library does.
-pub(crate) struct Action {
-    pub(crate) name: String,
-    pub(crate) parameter: Option<String>,
-    pub(crate) responder: Responder,
+/// A client's request to run an action that the worker has registered.
+pub(super) struct ActionRequest {
+    pub(super) name: String,
+    pub(super) parameter: Option<String>,
+    pub(super) responder: Responder,
 }
 
-pub(crate) struct NodeChannel {
+/// An action that has been sent to the worker and has no answer yet.
+struct PendingAction {
+    name: String,
+    responder: Responder,
+}
+
+/// The daemon's side of one worker's channel.
+pub(super) struct NodeChannel {
     reporter: Rc<WorkerReporter>,
-    /// Present for a worker of a Node cluster.
+    /// `None` unless the worker is part of a Node cluster.
     primary: Option<ClusterPrimary>,
-    talk: IpcRecord,
-    entry: RecordHandle<IpcRecord>,
-    awaited: VecDeque<(String, Responder)>,
-    metrics: Metrics,
+    record: IpcRecord,
+    record_handle: RecordHandle<IpcRecord>,
+    /// The oldest is first.
+    pending_actions: VecDeque<PendingAction>,
+    metrics: SharedMetrics,
 }
 
-/// What has been said on a channel.
+/// The state of a channel that the next daemon needs.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct IpcRecord {
-    handed: SentSockets,
-    registered: Vec<String>,
-    said_shutdown: bool,
+    #[serde(rename = "handed")]
+    sent_sockets: SentSockets,
+    #[serde(rename = "registered")]
+    registered_actions: Vec<String>,
+    #[serde(rename = "said_shutdown")]
+    has_sent_shutdown: bool,
 }
 
 impl JournalRecord for IpcRecord {
@@ -61,139 +88,229 @@ impl JournalRecord for IpcRecord {
 }
 
 impl NodeChannel {
-    pub(crate) fn new(
+    pub(super) fn new(
         reporter: Rc<WorkerReporter>,
         primary: Option<ClusterPrimary>,
-        talk: IpcRecord,
-        entry: RecordHandle<IpcRecord>,
-        metrics: Metrics,
+        record: IpcRecord,
+        record_handle: RecordHandle<IpcRecord>,
+        metrics: SharedMetrics,
     ) -> Self {
-        Self { reporter, primary, talk, entry, awaited: VecDeque::new(), metrics }
+        Self { reporter, primary, record, record_handle, pending_actions: VecDeque::new(), metrics }
     }
 
-    /// Serves the channel until the worker closes it. A worker that stops reading holds up only this.
-    pub(crate) async fn serve(
+    /// Serves the channel until the worker closes it. A worker that stops reading blocks only this
+    /// task.
+    pub(super) async fn serve(
         mut self,
         stream: std::os::unix::net::UnixStream,
         shutdown: Rc<Notify>,
-        mut actions: mpsc::Receiver<Action>,
+        mut actions: mpsc::Receiver<ActionRequest>,
     ) -> io::Result<()> {
         stream.set_nonblocking(true)?;
         let stream = UnixStream::from_std(stream)?;
         let mut line = Vec::new();
         loop {
             tokio::select! {
-                () = shutdown.notified(), if !self.talk.said_shutdown => {
-                    send(&stream, NodeReply { message: json!("shutdown"), socket: None }).await?;
-                    self.talk.said_shutdown = true;
-                    self.entry.put(&self.talk);
+                () = shutdown.notified(), if !self.record.has_sent_shutdown => {
+                    self.send_shutdown(&stream).await?;
                 }
-                Some(action) = actions.recv() => if let Some(message) = self.request(action) {
-                    send(&stream, NodeReply { message, socket: None }).await?;
-                },
-                part = stream.async_io(Interest::READABLE, || peek_line(&stream)) => {
-                    let mut part = part?;
-                    if line.len() <= LONGEST_MESSAGE {
-                        line.extend_from_slice(&part);
-                    }
-                    if part.ends_with(b"\n") && let Some(reply) = self.handle(&std::mem::take(&mut line)).await {
-                        send(&stream, reply).await?;
-                    }
-                    // Only now is it taken. Had we died, the next daemon would have answered it.
-                    let mut rest = part.as_mut_slice();
-                    while !rest.is_empty() {
-                        let taken = recv(stream.as_raw_fd(), rest, MsgFlags::empty())?;
-                        rest = &mut rest[taken..];
-                    }
+                Some(request) = actions.recv() => {
+                    self.handle_action_request(&stream, request).await?;
+                }
+                chunk = stream.async_io(Interest::READABLE, || peek_line(&stream)) => {
+                    self.handle_chunk(&stream, chunk?, &mut line).await?;
                 }
             }
         }
     }
 
-    fn request(&mut self, Action { name, parameter, responder }: Action) -> Option<Value> {
-        self.awaited.retain(|(_, responder)| !responder.is_closed());
-        let refusal = match self.talk.registered.as_slice() {
-            [] => "it has registered no actions".to_owned(),
-            known if !known.contains(&name) => {
-                format!("it has no action {name:?}, but {}", known.join(", "))
-            }
-            _ if self.awaited.len() >= MAX_ACTIONS => "too many actions wait for it".to_owned(),
-            _ => {
-                self.awaited.push_back((name.clone(), responder));
-                return Some(
-                    parameter
-                        .map_or_else(|| json!(name), |opts| json!({"msg": name, "opts": opts})),
-                );
-            }
-        };
-        let _ = responder.send(Err(refusal));
-        None
+    async fn send_shutdown(&mut self, stream: &UnixStream) -> io::Result<()> {
+        send(stream, NodeReply { message: json!("shutdown"), socket: None }).await?;
+        self.record.has_sent_shutdown = true;
+        self.record_handle.put(&self.record);
+        Ok(())
     }
 
-    async fn handle(&mut self, line: &[u8]) -> Option<NodeReply> {
-        let message: Value =
-            serde_json::from_slice(line).ok().filter(|_| line.len() <= LONGEST_MESSAGE)?;
-        let action = message["data"]["action_name"].as_str().filter(|name| name.len() < 256);
+    /// Sends a client's request to the worker, or tells the client why it cannot be sent.
+    async fn handle_action_request(
+        &mut self,
+        stream: &UnixStream,
+        request: ActionRequest,
+    ) -> io::Result<()> {
+        let ActionRequest { name, parameter, responder } = request;
+        // Forget the requests whose clients have stopped waiting.
+        self.pending_actions.retain(|pending| !pending.responder.is_closed());
+        if let Err(error) = self.check_action(&name) {
+            let _ = responder.send(Err(error));
+            return Ok(());
+        }
+
+        let message = match parameter {
+            Some(parameter) => json!({"msg": name, "opts": parameter}),
+            None => json!(name),
+        };
+        self.pending_actions.push_back(PendingAction { name, responder });
+        send(stream, NodeReply { message, socket: None }).await
+    }
+
+    fn check_action(&self, name: &str) -> Result<(), String> {
+        let registered = &self.record.registered_actions;
+        if registered.is_empty() {
+            Err("it has registered no actions".to_owned())
+        } else if !self.is_registered(name) {
+            Err(format!("it has no action {name:?}, but {}", registered.join(", ")))
+        } else if self.pending_actions.len() >= MAX_ACTIONS {
+            Err("too many actions wait for it".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn is_registered(&self, name: &str) -> bool {
+        self.record.registered_actions.iter().any(|registered| registered == name)
+    }
+
+    /// Adds bytes from [`peek_line`] to `line`, and handles the message if it is now complete.
+    async fn handle_chunk(
+        &mut self,
+        stream: &UnixStream,
+        mut chunk: Vec<u8>,
+        line: &mut Vec<u8>,
+    ) -> io::Result<()> {
+        if line.len() <= MAX_MESSAGE_BYTES {
+            line.extend_from_slice(&chunk);
+        }
+        if chunk.ends_with(b"\n") {
+            let reply = self.handle_line(&std::mem::take(line)).await;
+            if let Some(reply) = reply {
+                send(stream, reply).await?;
+            }
+        }
+
+        // The bytes leave the socket only now. If the daemon had died before it answered, the next
+        // daemon would have found the message there.
+        let mut unread = chunk.as_mut_slice();
+        while !unread.is_empty() {
+            let count = recv(stream.as_raw_fd(), unread, MsgFlags::empty())?;
+            unread = &mut unread[count..];
+        }
+        Ok(())
+    }
+
+    /// Handles one message, and returns the reply if it needs one. Unknown messages are ignored.
+    async fn handle_line(&mut self, line: &[u8]) -> Option<NodeReply> {
+        if line.len() > MAX_MESSAGE_BYTES {
+            return None;
+        }
+        let message: Value = serde_json::from_slice(line).ok()?;
+
         if message == "ready" {
             self.reporter.report_ready().await;
-        } else if message["cmd"] == "NODE_CLUSTER" {
-            let reply = self.primary.as_ref()?.handle(message, &mut self.talk.handed).await;
-            self.entry.put(&self.talk);
-            return reply;
-        } else if message["type"] == "axm:action" && self.talk.registered.len() < MAX_ACTIONS {
-            let name =
-                action.map(str::to_owned).filter(|name| !self.talk.registered.contains(name))?;
-            self.talk.registered.push(name);
-            self.entry.put(&self.talk);
-        } else if message["type"] == "axm:monitor" {
-            note_metrics(&mut self.metrics.borrow_mut(), message["data"].as_object()?);
-        } else if message["type"] == "axm:reply" {
-            let first = self
-                .awaited
-                .iter()
-                .position(|(name, _)| action.is_none_or(|action| action == name))?;
-            let _ = self.awaited.remove(first)?.1.send(Ok(message["data"]["return"].clone()));
+            return None;
+        }
+        if message["cmd"] == "NODE_CLUSTER" {
+            return self.handle_cluster_message(message).await;
+        }
+        let data = &message["data"];
+        match message["type"].as_str() {
+            Some("axm:action") => self.register_action(data),
+            Some("axm:reply") => self.handle_action_result(data),
+            Some("axm:monitor") => self.update_metrics(data),
+            _ => {}
         }
         None
     }
-}
 
-fn note_metrics(known: &mut BTreeMap<String, CustomMetric>, sent: &Map<String, Value>) {
-    const MOST: usize = 256;
-    let is_short = |text: &str| text.len() <= 128 && !text.contains(char::is_control);
-    for (name, metric) in sent.iter().filter(|(name, _)| is_short(name)) {
-        let value = metric.get("value").unwrap_or(metric);
-        let is_plain =
-            value.is_number() || value.is_boolean() || value.as_str().is_some_and(is_short);
-        if is_plain && (known.len() < MOST || known.contains_key(name)) {
-            let unit = metric["unit"].as_str().filter(|unit| !unit.is_empty() && is_short(unit));
-            known.insert(
-                name.clone(),
-                CustomMetric { value: value.clone(), unit: unit.map(str::to_owned) },
-            );
+    async fn handle_cluster_message(&mut self, message: Value) -> Option<NodeReply> {
+        let primary = self.primary.as_ref()?;
+        let reply = primary.handle(message, &mut self.record.sent_sockets).await;
+        self.record_handle.put(&self.record);
+        reply
+    }
+
+    fn register_action(&mut self, data: &Value) {
+        let Some(name) = action_name(data) else { return };
+        if self.record.registered_actions.len() < MAX_ACTIONS && !self.is_registered(name) {
+            self.record.registered_actions.push(name.to_owned());
+            self.record_handle.put(&self.record);
+        }
+    }
+
+    /// Answers the oldest request for the action. A result without a name answers the oldest of all.
+    fn handle_action_result(&mut self, data: &Value) {
+        let name = action_name(data);
+        let is_match = |pending: &PendingAction| name.is_none_or(|name| name == pending.name);
+        if let Some(index) = self.pending_actions.iter().position(is_match)
+            && let Some(pending) = self.pending_actions.remove(index)
+        {
+            let _ = pending.responder.send(Ok(data["return"].clone()));
+        }
+    }
+
+    fn update_metrics(&self, data: &Value) {
+        let Some(received) = data.as_object() else { return };
+        let mut metrics = self.metrics.borrow_mut();
+        for (name, json) in received {
+            let has_room = metrics.len() < MAX_METRICS || metrics.contains_key(name);
+            if has_room
+                && is_valid_metric_text(name)
+                && let Some(metric) = parse_metric(json)
+            {
+                metrics.insert(name.clone(), metric);
+            }
         }
     }
 }
 
-/// What has come of the next line, which stays in the socket.
-fn peek_line(stream: &UnixStream) -> io::Result<Vec<u8>> {
-    let mut bytes = [0; 8 << 10];
-    let length = recv(stream.as_raw_fd(), &mut bytes, MsgFlags::MSG_PEEK)?;
-    let part = bytes[..length].split_inclusive(|&byte| byte == b'\n').next();
-    Ok(part.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
+fn action_name(data: &Value) -> Option<&str> {
+    data["action_name"].as_str().filter(|name| name.len() <= MAX_ACTION_NAME_BYTES)
 }
 
-async fn send(stream: &UnixStream, NodeReply { message, mut socket }: NodeReply) -> io::Result<()> {
+/// Accepts a bare value, or an object with a `value` and an optional `unit`. The value must be a
+/// number, a boolean or a short string.
+fn parse_metric(json: &Value) -> Option<CustomMetric> {
+    let value = json.get("value").unwrap_or(json);
+    let is_valid =
+        value.is_number() || value.is_boolean() || value.as_str().is_some_and(is_valid_metric_text);
+    if !is_valid {
+        return None;
+    }
+
+    let unit = json["unit"].as_str().filter(|unit| !unit.is_empty() && is_valid_metric_text(unit));
+    Some(CustomMetric { value: value.clone(), unit: unit.map(str::to_owned) })
+}
+
+fn is_valid_metric_text(text: &str) -> bool {
+    text.len() <= MAX_METRIC_TEXT_BYTES && !text.contains(char::is_control)
+}
+
+/// Returns the waiting bytes, up to and including the first newline, and leaves them in the socket.
+fn peek_line(stream: &UnixStream) -> io::Result<Vec<u8>> {
+    let mut buffer = [0; PEEK_BUFFER_BYTES];
+    let length = recv(stream.as_raw_fd(), &mut buffer, MsgFlags::MSG_PEEK)?;
+    match buffer[..length].split_inclusive(|&byte| byte == b'\n').next() {
+        Some(chunk) => Ok(chunk.to_vec()),
+        None => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+async fn send(stream: &UnixStream, reply: NodeReply) -> io::Result<()> {
+    let NodeReply { message, socket: mut unsent_socket } = reply;
     let line = format!("{message}\n");
-    let mut rest = line.as_bytes();
-    while !rest.is_empty() {
-        // The socket goes with the first byte.
-        let socket = socket.take();
-        let fds: Vec<_> = socket.iter().map(|socket| socket.as_raw_fd()).collect();
-        let rights: Vec<_> = fds.chunks(1).map(ControlMessage::ScmRights).collect();
-        let (fd, text) = (stream.as_raw_fd(), [IoSlice::new(rest)]);
-        let write = || Ok(sendmsg::<()>(fd, &text, &rights, MsgFlags::MSG_NOSIGNAL, None)?);
-        rest = &rest[stream.async_io(Interest::WRITABLE, write).await?..];
+    let mut unsent = line.as_bytes();
+    while !unsent.is_empty() {
+        // The socket is attached to the first write only.
+        let socket = unsent_socket.take();
+        let fds = socket.as_ref().map(|socket| [socket.as_raw_fd()]);
+        let rights = fds.as_ref().map(|fds| ControlMessage::ScmRights(fds));
+
+        let write = || {
+            let data = [IoSlice::new(unsent)];
+            let flags = MsgFlags::MSG_NOSIGNAL;
+            Ok(sendmsg::<()>(stream.as_raw_fd(), &data, rights.as_slice(), flags, None)?)
+        };
+        let written = stream.async_io(Interest::WRITABLE, write).await?;
+        unsent = &unsent[written..];
     }
     Ok(())
 }

@@ -1,89 +1,127 @@
-// pmr has Node load this ahead of every app, through NODE_OPTIONS. It costs a request nothing.
+// pmr has Node load this script before every app, through NODE_OPTIONS. The script adds no work to
+// a request until the worker is drained.
+//
+// A worker keeps running this version of the script after pmr is updated, so the signals that it
+// handles must keep their meaning.
 'use strict';
 
-// Node queues what it cannot write to a pipe at once, and loses the queue when it exits.
+// Node queues output that a pipe does not take at once, and loses the queue when it exits.
+// Blocking writes prevent that loss.
 for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
   try {
     if (require('fs').fstatSync(fd).isFIFO()) process[name]._handle.setBlocking(true);
   } catch {
-    // A worker thread, or a closed stream.
+    // This is a worker thread, or the stream is closed.
   }
 }
 
-// As under pm2. The variable goes, so that the script's children behave as they would without us.
-if (process.env.PMR_LOG_REJECTIONS) {
-  delete process.env.PMR_LOG_REJECTIONS;
-  process.on('unhandledRejection', (reason) => {
-    if (process.listenerCount('unhandledRejection') > 1) return;
-    console.error('Unhandled rejection:', reason);
-    // If its start-up has failed, our channel must not be all that keeps it alive and "online".
-    // A cluster worker has one listener of Node's own.
-    const { worker } = require('cluster');
-    const listeners = process.listenerCount('message') + (worker ? worker.listenerCount('message') - 1 : 0);
-    if (listeners === 0) process.channel?.unref();
-  });
+// Logs an unhandled rejection instead of exiting, as pm2 does.
+function logRejection(reason) {
+  const appHandlesRejections = process.listenerCount('unhandledRejection') > 1;
+  if (appHandlesRejections) return;
+  console.error('Unhandled rejection:', reason);
+
+  // If the app has failed to start, pmr's channel must not be the only thing that keeps it running
+  // and "online". The channel keeps the process alive only if the app listens on it.
+  const { worker } = require('cluster');
+  let appListeners = process.listenerCount('message');
+  // In a cluster worker, one listener is Node's own.
+  if (worker) appListeners += worker.listenerCount('message') - 1;
+  if (appListeners === 0) process.channel?.unref();
 }
 
-// Each worker's debugger gets a port of its own, from a range that pmr knows not to be the app's.
-function openDebugger(host, waits) {
-  const [first, count] = [19229, 512];
+if (process.env.PMR_LOG_REJECTIONS) {
+  // Remove the variable, so that the app's child processes behave as they would without pmr.
+  delete process.env.PMR_LOG_REJECTIONS;
+  process.on('unhandledRejection', logRejection);
+}
+
+// The daemon knows this range too, and does not mistake a port in it for the app's.
+const FIRST_DEBUGGER_PORT = 19229;
+const DEBUGGER_PORT_COUNT = 512;
+const MAX_DEBUGGER_ATTEMPTS = 16;
+
+// Opens the debugger on a port of its own, unless it is open already. The first attempt uses the
+// port that matches the worker's id, and later attempts use random ones.
+function openDebugger(host, waitForClient) {
   const inspector = require('inspector');
   let offset = Number(process.env.pm_id) || 0;
-  for (let tries = 0; tries < 16 && !inspector.url(); tries++) {
-    inspector.open(first + (offset % count), host, waits);
-    offset = Math.floor(Math.random() * count);
+  for (let attempt = 0; attempt < MAX_DEBUGGER_ATTEMPTS && !inspector.url(); attempt++) {
+    inspector.open(FIRST_DEBUGGER_PORT + (offset % DEBUGGER_PORT_COUNT), host, waitForClient);
+    offset = Math.floor(Math.random() * DEBUGGER_PORT_COUNT);
   }
 }
 
-// Node has tried the port of --inspect by now, and of several workers only one can have got it.
-if (process.features.inspector) {
+// Node has already tried the port of --inspect, but only one of several workers can have got it.
+// The others get a port here.
+function openDebuggerForInspectFlag() {
   const options = [process.env.NODE_OPTIONS, ...process.execArgv].join(' ');
-  const asked = options.match(/(?:^| )--inspect(-brk|-wait)?(?:=(\S*))?(?= |$)/);
-  if (asked && require('worker_threads').isMainThread) {
-    const host = asked[2]?.replace(/(^|:)\d+$/, '').replace(/[[\]]/g, '');
-    openDebugger(host || '127.0.0.1', Boolean(asked[1]));
-  }
+  const flag = options.match(/(?:^| )--inspect(-brk|-wait)?(?:=(\S*))?(?= |$)/);
+  if (!flag || !require('worker_threads').isMainThread) return;
 
-  // `pmr inspect` asks with SIGWINCH. A worker has no terminal; in a child that has, it is a resize.
+  const [, waitSuffix, address] = flag;
+  // Remove the port, and the brackets around an IPv6 address.
+  const host = address?.replace(/(^|:)\d+$/, '').replace(/[[\]]/g, '');
+  openDebugger(host || '127.0.0.1', Boolean(waitSuffix));
+}
+
+function hasTerminal() {
+  const stat = require('fs').readFileSync('/proc/self/stat', 'latin1');
+  // The process's name ends at the last parenthesis, and tty_nr is the fifth field after it.
+  const ttyNumber = stat.slice(stat.lastIndexOf(')')).split(' ')[5];
+  return ttyNumber !== '0';
+}
+
+if (process.features.inspector) {
+  openDebuggerForInspectFlag();
+
+  // `pmr inspect` sends SIGWINCH to open the debugger. A worker has no terminal. In a child process
+  // that has one, the signal means that the terminal was resized.
   process.on('SIGWINCH', () => {
-    const stat = require('fs').readFileSync('/proc/self/stat', 'latin1');
-    const terminal = stat.slice(stat.lastIndexOf(')')).split(' ')[5];
-    if (terminal === '0') openDebugger('127.0.0.1', false);
+    if (!hasTerminal()) openDebugger('127.0.0.1', false);
   });
 }
 
-// Takes headers in any form that writeHead does: an object, a flat list, or a list of pairs.
+// Replaces `Connection: keep-alive` with `Connection: close` in one argument of writeHead. Headers
+// may be an object, a flat list or a list of pairs. Any other argument is returned unchanged.
 function withoutKeepAlive(headers) {
-  const closing = (name, value) =>
+  const replaceValue = (name, value) =>
     /^connection$/i.test(name) && /keep-alive/i.test(value) ? 'close' : value;
-  const pair = ([name, value]) => [name, closing(name, value)];
-  if (!Array.isArray(headers)) {
-    const isTable = headers && typeof headers === 'object';
-    return isTable ? Object.fromEntries(Object.entries(headers).map(pair)) : headers;
-  }
-  if (Array.isArray(headers[0])) return headers.map(pair);
-  return headers.map((item, index) => (index % 2 ? closing(headers[index - 1], item) : item));
+  const replaceInPair = ([name, value]) => [name, replaceValue(name, value)];
+
+  if (!headers || typeof headers !== 'object') return headers;
+  if (!Array.isArray(headers)) return Object.fromEntries(Object.entries(headers).map(replaceInPair));
+  if (Array.isArray(headers[0])) return headers.map(replaceInPair);
+  // In a flat list, names and values alternate.
+  return headers.map((item, index) => (index % 2 ? replaceValue(headers[index - 1], item) : item));
 }
 
-// pmr says "drain" with SIGURG: it reaches a server behind npm, and other programs ignore it.
-process.once('SIGURG', function drain() {
-  // A busy keep-alive connection never ends by itself, and closing it would race with the client's
-  // next request. So every response from now on tells the client that it is the last.
-  const response = require('http').ServerResponse.prototype;
-  const { writeHead } = response;
-  response.writeHead = function writeLastHead(...args) {
+// A busy keep-alive connection never ends by itself, and closing it would race with the client's
+// next request. Instead, every response from now on tells the client to close the connection.
+function disableKeepAlive() {
+  const responsePrototype = require('http').ServerResponse.prototype;
+  const { writeHead } = responsePrototype;
+  responsePrototype.writeHead = function writeLastHead(...args) {
     this.shouldKeepAlive = false;
     if (!this.headersSent && /keep-alive/i.test(this.getHeader('connection'))) {
       this.setHeader('Connection', 'close');
     }
     return writeHead.apply(this, args.map(withoutKeepAlive));
   };
+}
 
-  // A cluster shares one Unix socket, so only the worker itself can stop taking connections there.
-  if (require('cluster').isWorker) {
-    const { Server } = require('net');
-    for (const server of process._getActiveHandles()) {
-      if (server instanceof Server && typeof server.address() === 'string') server._handle.close();
-    }
+// The workers of a cluster share one Unix socket, so pmr cannot steer connections away from one of
+// them. The worker has to stop accepting by itself.
+function closeUnixListeners() {
+  const { Server } = require('net');
+  for (const handle of process._getActiveHandles()) {
+    if (handle instanceof Server && typeof handle.address() === 'string') handle._handle.close();
   }
+}
+
+// pmr sends SIGURG to start a drain. A signal also reaches a server that runs under npm, and
+// other programs ignore this one.
+process.once('SIGURG', function drain() {
+  disableKeepAlive();
+  if (require('cluster').isWorker) closeUnixListeners();
 });

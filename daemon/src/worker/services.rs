@@ -19,6 +19,7 @@ pub(crate) struct Services {
     pub(crate) logs: LogService,
     pub(crate) scanner: ProcScanner,
     pub(crate) journal: Journal,
+    /// The engine's input queue.
     pub(crate) inputs: mpsc::Sender<Input>,
     pub(crate) link: &'static KeeperLink,
     pub(crate) seccomp_buffer: NotificationBuffer,

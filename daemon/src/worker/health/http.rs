@@ -1,141 +1,128 @@
-//! One GET, over a connection that is already made. An HTTP client would insist on making its own.
+//! Sends one GET request on an existing connection.
+//!
+//! An HTTP client library would open its own connection, which could not be steered to one worker.
 
-use std::io::{
-    Read, Write, {self},
-};
-use std::sync::{Arc, LazyLock};
+use std::io;
+use std::io::{Read, Write};
+use std::time::Duration;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, SignatureScheme};
+use rustls::ClientConnection;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-/// An answer is read to its end, up to this, so that the server sees no reset.
-const MOST_READ: usize = 64 << 10;
+use super::tls;
 
-/// Passes on a status from 200 to 399.
+/// Reading stops once this much of a response has arrived.
+const MAX_RESPONSE_BYTES: usize = 64 << 10;
+/// How long to wait for the rest of a response after its status line.
+const BODY_TIMEOUT: Duration = Duration::from_millis(20);
+const TLS_BUFFER_BYTES: usize = 4096;
+
+/// Requests `path`, and succeeds if the status is from 200 to 399. `host` and `port` go into the
+/// `Host` header.
 pub(super) async fn get(
-    mut stream: TcpStream,
-    (host, port): (String, u16),
+    stream: TcpStream,
+    host: String,
+    port: u16,
     path: &str,
     is_tls: bool,
 ) -> io::Result<()> {
-    let shown = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+    let is_ipv6 = host.contains(':');
+    let header_host = if is_ipv6 { format!("[{host}]") } else { host.clone() };
     let request = format!(
-        "GET {path} HTTP/1.1\r\nHost: {shown}:{port}\r\nUser-Agent: pmr-health-check\r\nConnection: close\r\n\r\n"
+        "GET {path} HTTP/1.1\r\nHost: {header_host}:{port}\r\nUser-Agent: pmr-health-check\r\nConnection: close\r\n\r\n"
     );
-    let mut tls = is_tls.then(|| open_tls(host)).transpose()?;
-    match &mut tls {
-        Some(tls) => tls.writer().write_all(request.as_bytes())?,
-        None => stream.write_all(request.as_bytes()).await?,
-    }
+    let tls = if is_tls { Some(tls::new_client(host)?) } else { None };
+    let mut connection = ProbeConnection { stream, tls, response: Vec::new() };
 
-    let mut answer = Vec::new();
-    while status(&answer).is_none()
-        && answer.len() < MOST_READ
-        && read(&mut stream, &mut tls, &mut answer).await?
-    {}
-    let verdict = match status(&answer) {
+    connection.write(request.as_bytes()).await?;
+    let result = match connection.read_status().await? {
         Some(200..400) => Ok(()),
         Some(status) => Err(io::Error::other(format!("it answered {status}"))),
-        None if answer.is_empty() => {
+        None if connection.response.is_empty() => {
             Err(io::Error::other("it closed the connection without an answer"))
         }
         None => Err(io::Error::other("its answer is not HTTP")),
     };
-    // A server that keeps the connection open has answered all the same.
-    let rest = async {
-        while answer.len() < MOST_READ
-            && read(&mut stream, &mut tls, &mut answer).await.unwrap_or(false)
-        {}
-    };
-    let _ = tokio::time::timeout(std::time::Duration::from_millis(20), rest).await;
-    verdict
+
+    // Closing with unread data would send the server a reset. A timeout or an error here does not
+    // change the result: a server that keeps the connection open has still answered.
+    let _ = tokio::time::timeout(BODY_TIMEOUT, connection.read_to_end()).await;
+    result
 }
 
-/// Of the first answer that is not an interim one, such as 103.
-fn status(answer: &[u8]) -> Option<u16> {
-    let code =
-        |line: &[u8]| str::from_utf8(line.strip_prefix(b"HTTP/1.")?.get(2..5)?).ok()?.parse().ok();
-    answer.split(|&byte| byte == b'\n').filter_map(code).find(|&status| status >= 200)
+/// A connection with or without TLS, and the plain text that has been received on it.
+struct ProbeConnection {
+    stream: TcpStream,
+    tls: Option<ClientConnection>,
+    response: Vec<u8>,
 }
 
-/// Returns whether more may come.
-async fn read(
-    stream: &mut TcpStream,
-    tls: &mut Option<ClientConnection>,
-    answer: &mut Vec<u8>,
-) -> io::Result<bool> {
-    let Some(tls) = tls else { return Ok(stream.read_buf(answer).await? > 0) };
-    let mut wire = Vec::with_capacity(4096);
-    while tls.wants_write() {
-        tls.write_tls(&mut wire)?;
+impl ProbeConnection {
+    /// With TLS this only buffers the data. [`Self::read_more`] sends it after the handshake.
+    async fn write(&mut self, data: &[u8]) -> io::Result<()> {
+        match &mut self.tls {
+            Some(tls) => tls.writer().write_all(data),
+            None => self.stream.write_all(data).await,
+        }
     }
-    stream.write_all(&wire).await?;
-    wire.clear();
-    let is_open = stream.read_buf(&mut wire).await? > 0;
-    let mut rest = wire.as_slice();
-    while !rest.is_empty() && tls.read_tls(&mut rest)? > 0 {
-        tls.process_new_packets().map_err(io::Error::other)?;
-        // It ends in an error when it has no more for now.
-        let _ = tls.reader().read_to_end(answer);
+
+    /// Reads until the status is known. Returns `None` if the response ends or reaches the size limit
+    /// without one.
+    async fn read_status(&mut self) -> io::Result<Option<u16>> {
+        while final_status(&self.response).is_none() && self.response.len() < MAX_RESPONSE_BYTES {
+            if self.read_more().await? == 0 {
+                break;
+            }
+        }
+        Ok(final_status(&self.response))
     }
-    Ok(is_open)
+
+    async fn read_to_end(&mut self) -> io::Result<()> {
+        while self.response.len() < MAX_RESPONSE_BYTES {
+            if self.read_more().await? == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads from the socket once, and adds any plain text to the response. Returns the number of
+    /// bytes from the socket, which is 0 when the server has closed it.
+    async fn read_more(&mut self) -> io::Result<usize> {
+        let Some(tls) = &mut self.tls else {
+            return self.stream.read_buf(&mut self.response).await;
+        };
+
+        // The server may be waiting for the next part of the handshake, or for the request.
+        let mut outgoing = Vec::new();
+        while tls.wants_write() {
+            tls.write_tls(&mut outgoing)?;
+        }
+        self.stream.write_all(&outgoing).await?;
+
+        let mut incoming = Vec::with_capacity(TLS_BUFFER_BYTES);
+        let count = self.stream.read_buf(&mut incoming).await?;
+        let mut unprocessed = incoming.as_slice();
+        while !unprocessed.is_empty() && tls.read_tls(&mut unprocessed)? > 0 {
+            tls.process_new_packets().map_err(io::Error::other)?;
+            // This returns `WouldBlock` after it has appended all the plain text so far.
+            let _ = tls.reader().read_to_end(&mut self.response);
+        }
+        Ok(count)
+    }
 }
 
-fn open_tls(host: String) -> io::Result<ClientConnection> {
-    static CONFIG: LazyLock<Result<Arc<ClientConfig>, rustls::Error>> = LazyLock::new(|| {
-        let provider = crate::support::tls::tls_provider();
-        let verifier =
-            AnyCertificate(provider.signature_verification_algorithms.supported_schemes());
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-        Ok(builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
-            .with_no_client_auth()
-            .into())
-    });
-    let name = ServerName::try_from(host).map_err(io::Error::other)?;
-    CONFIG.clone().and_then(|config| ClientConnection::new(config, name)).map_err(io::Error::other)
+/// Returns the first status that is not an interim one, such as 103.
+fn final_status(response: &[u8]) -> Option<u16> {
+    let lines = response.split(|&byte| byte == b'\n');
+    lines.filter_map(parse_status_line).find(|&status| status >= 200)
 }
 
-/// A worker's certificate is for its public name and not for `localhost`, and a probe tells no secret.
-#[derive(Debug)]
-struct AnyCertificate(Vec<SignatureScheme>);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer,
-        _: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Ok(HandshakeSignatureValid::assertion())
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Ok(HandshakeSignatureValid::assertion())
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.clone()
-    }
+/// Returns the code from a line such as `HTTP/1.1 200 OK`.
+fn parse_status_line(line: &[u8]) -> Option<u16> {
+    let rest = line.strip_prefix(b"HTTP/1.")?;
+    // The three digits follow the minor version and a space.
+    let digits = rest.get(2..5)?;
+    str::from_utf8(digits).ok()?.parse().ok()
 }

@@ -1,9 +1,11 @@
-//! Probes one worker again and again. What the results add up to is for the engine to say.
+//! Runs one worker's health check at its interval, and reports the results. The engine decides from
+//! them whether the worker is healthy.
 
 mod http;
+mod tls;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,7 +16,7 @@ use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress};
 use pmr_engine::{ProbeFailure, WorkerEvent, WorkerLaunch};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 
 use crate::ports::probe::ProbeTarget;
 use crate::ports::{WorkerSockets, watch};
@@ -22,66 +24,79 @@ use crate::process::{Mark, ProcScanner, ProcessService, ProcessTree, helper_comm
 use crate::reporter::WorkerReporter;
 use crate::support::blocking::run_blocking_now;
 
-/// A start or a reload waits for the first pass, so until then the probes come this often.
-const EAGER: Duration = Duration::from_millis(250);
+/// The longest interval while a worker starts. It is short because a start or a reload is waiting
+/// for the worker to pass.
+const MAX_STARTUP_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Each takes a thread of the blocking pool.
-static COMMANDS: Semaphore = Semaphore::const_new(16);
+/// Limits how many probe commands run at once, because each takes a thread of the blocking pool.
+static COMMAND_PERMITS: Semaphore = Semaphore::const_new(16);
 
-pub(crate) struct Prober {
-    pub(crate) launch: WorkerLaunch,
-    pub(crate) reporter: Rc<WorkerReporter>,
-    pub(crate) sockets: Rc<WorkerSockets>,
-    pub(crate) tree: ProcessTree,
-    pub(crate) census: ProcScanner,
-    pub(crate) processes: ProcessService,
+/// Everything that is needed to probe one worker.
+pub(super) struct Prober {
+    pub(super) launch: WorkerLaunch,
+    pub(super) reporter: Rc<WorkerReporter>,
+    pub(super) sockets: Rc<WorkerSockets>,
+    pub(super) tree: ProcessTree,
+    pub(super) scanner: ProcScanner,
+    pub(super) processes: ProcessService,
 }
 
-/// What one probe leaves to the next.
+/// The state that is kept from one probe to the next.
 #[derive(Default)]
-struct Memory {
-    /// One that the worker has bound itself. Finding it takes a look at the whole machine.
-    own_port: Option<SocketAddr>,
-    /// The source port of the first in a row to time out. A worker that is only busy gets to it in the end.
-    unanswered: Option<u16>,
+struct ProberState {
+    /// The address that the worker has bound by itself. It is cached because finding it takes a scan
+    /// of the whole machine.
+    own_listener: Option<SocketAddr>,
+    /// The source port of the first probe in the current run of timeouts. A worker that is only busy
+    /// accepts that connection eventually, while a worker that hangs leaves it queued.
+    first_unanswered_port: Option<u16>,
 }
 
-/// How to reach a worker.
-enum Route {
-    /// Through its own socket of a shared port.
+/// How a probe reaches the worker.
+enum ProbeRoute {
+    /// The port is shared, so the connection is steered to the worker's own socket.
     Steered(ProbeTarget),
-    Plain(Vec<SocketAddr>),
+    /// An ordinary connection to the first of these addresses that accepts it.
+    Direct(Vec<SocketAddr>),
 }
 
 impl Prober {
-    pub(crate) async fn run(self, check: HealthCheck, is_new: bool) {
-        let (began, mut passes, mut is_new) = (Instant::now(), 0, is_new);
-        let mut memory = Memory::default();
+    /// Probes until the task is aborted. `is_starting` says that the worker is not online yet.
+    pub(super) async fn run(self, check: HealthCheck, mut is_starting: bool) {
+        let started = Instant::now();
+        let mut state = ProberState::default();
+        let mut passes_in_a_row = 0;
         loop {
-            let started = Instant::now();
-            // A new one may yet open a port that comes before it.
-            memory.own_port.take_if(|_| is_new);
-            let result = self.probe(&check, &mut memory).await;
-            passes = if result.is_ok() {
-                check.healthy_threshold.saturating_add(1).min(passes + 1)
-            } else {
-                0
-            };
-            if passes <= check.healthy_threshold {
+            let probe_started = Instant::now();
+            if is_starting {
+                // The worker may still open a port that is preferred to the cached one.
+                state.own_listener = None;
+            }
+            let result = self.probe(&check, &mut state).await;
+
+            // The engine needs every failure, but no more passes in a row than the threshold.
+            if result.is_err() {
+                passes_in_a_row = 0;
+                self.reporter.send(WorkerEvent::Probed(result)).await;
+            } else if passes_in_a_row < check.healthy_threshold {
+                passes_in_a_row += 1;
                 self.reporter.send(WorkerEvent::Probed(result)).await;
             }
-            is_new &= passes < check.healthy_threshold
-                && began.elapsed() < Duration::from(check.grace_period);
-            let interval = Duration::from(check.interval);
-            let Some(next) =
-                started.checked_add(if is_new { interval.min(EAGER) } else { interval })
-            else {
-                return;
-            };
-            sleep_until(next).await;
+
+            let is_healthy = passes_in_a_row >= check.healthy_threshold;
+            if is_healthy || started.elapsed() >= Duration::from(check.grace_period) {
+                is_starting = false;
+            }
+            let mut interval = Duration::from(check.interval);
+            if is_starting {
+                interval = interval.min(MAX_STARTUP_INTERVAL);
+            }
+            let Some(next_probe) = probe_started.checked_add(interval) else { return };
+            sleep_until(next_probe).await;
         }
     }
 
+    /// Returns the variables that a probe's address or command can use.
     fn environment(&self) -> Environment {
         let WorkerLaunch { slot, instance, generation, .. } = &self.launch;
         let mut env = generation.plan.env.clone();
@@ -93,128 +108,176 @@ impl Prober {
     async fn probe(
         &self,
         check: &HealthCheck,
-        Memory { own_port, unanswered }: &mut Memory,
+        state: &mut ProberState,
     ) -> Result<(), ProbeFailure> {
         let failure = |cause| ProbeFailure { cause, not_accepting: false };
         let env = self.environment();
-        let Some(aim) = check.probe.resolve_address(&env).map_err(failure)? else {
-            return self
-                .run_command(check, env)
-                .await
-                .map_err(|error| failure(error.cause.replace('\n', "; ")));
+        let Some(address) = check.probe.resolve_address(&env).map_err(failure)? else {
+            let result = self.run_command(check, env).await;
+            return result.map_err(|error| failure(error.cause.replace('\n', "; ")));
         };
-        let mut door = None;
-        let attempt = async {
-            let (stream, host) = match self.route(&aim, &env, own_port).await? {
-                Route::Steered(found) => {
-                    let door = door.insert(found);
-                    let stream = door.connect(&self.sockets).await?;
-                    unanswered.get_or_insert(stream.local_addr()?.port());
-                    (stream, door.address())
-                }
-                Route::Plain(addresses) => {
-                    let stream =
-                        TcpStream::connect(&*addresses).await.inspect_err(|_| *own_port = None)?;
-                    let address = stream.peer_addr()?;
-                    (stream, address)
-                }
-            };
-            match (&aim.path, &door) {
-                (Some(path), _) => {
-                    http::get(
-                        stream,
-                        aim.place.clone().unwrap_or(("localhost".into(), host.port())),
-                        path,
-                        aim.is_tls,
-                    )
-                    .await
-                }
-                // The kernel would take the connection even for a worker that hangs.
-                (None, Some(door)) => door.await_accepted(stream).await,
-                (None, None) => Ok(()),
-            }
-        };
-        match timeout(check.timeout.into(), attempt).await {
-            Ok(result) => {
-                *unanswered = None;
-                result.map_err(|error| failure(error.to_string()))
-            }
-            Err(_) => Err(ProbeFailure {
-                cause: format!("no answer within {}", check.timeout),
-                not_accepting: match door.zip(*unanswered) {
-                    Some((door, port)) => door.is_still_queued(port).await,
-                    None => false,
-                },
-            }),
+
+        let mut steered_to = None;
+        let attempt = self.probe_address(&address, &env, state, &mut steered_to);
+        if let Ok(result) = tokio::time::timeout(check.timeout.into(), attempt).await {
+            state.first_unanswered_port = None;
+            return result.map_err(|error| failure(error.to_string()));
         }
+
+        let not_accepting = match (steered_to, state.first_unanswered_port) {
+            (Some(target), Some(source_port)) => target.is_still_queued(source_port).await,
+            _ => false,
+        };
+        Err(ProbeFailure { cause: format!("no answer within {}", check.timeout), not_accepting })
     }
 
-    async fn route(
+    /// Makes an HTTP or TCP probe. A steered probe stores its target in `steered_to`, where the
+    /// caller still finds it if a timeout cancels this future.
+    async fn probe_address(
         &self,
-        aim: &ProbeAddress,
+        address: &ProbeAddress,
         env: &Environment,
-        own_port: &mut Option<SocketAddr>,
-    ) -> io::Result<Route> {
-        let doors = ProbeTarget::all(&self.sockets);
-        if let Some((host, port)) = &aim.place {
-            let addresses: Vec<_> = lookup_host((host.as_str(), *port)).await?.collect();
-            let steered = doors.into_iter().find(|door| {
-                addresses.iter().any(|&address| door.receives_connections_to(address))
-            });
-            return Ok(steered.map_or(Route::Plain(addresses), Route::Steered));
-        }
-        // Of several ports it is the one that PORT names, or else the lowest.
-        let rank = |address: SocketAddr| {
-            (Some(address.port().into()) != env.number("PORT"), address.port())
+        state: &mut ProberState,
+        steered_to: &mut Option<ProbeTarget>,
+    ) -> io::Result<()> {
+        let (stream, port) = match self.find_route(address, env, state).await? {
+            ProbeRoute::Steered(target) => {
+                let target = steered_to.insert(target);
+                let stream = target.connect(&self.sockets).await?;
+                let source_port = stream.local_addr()?.port();
+                state.first_unanswered_port.get_or_insert(source_port);
+                (stream, target.address().port())
+            }
+            ProbeRoute::Direct(addresses) => {
+                let connected = TcpStream::connect(addresses.as_slice()).await;
+                if connected.is_err() {
+                    // The worker may have moved to another port.
+                    state.own_listener = None;
+                }
+                let stream = connected?;
+                let port = stream.peer_addr()?.port();
+                (stream, port)
+            }
         };
-        if let Some(door) = doors.into_iter().min_by_key(|door| rank(door.address())) {
-            return Ok(Route::Steered(door));
+
+        if let Some(path) = &address.path {
+            let (host, port) = address.place.clone().unwrap_or(("localhost".into(), port));
+            http::get(stream, host, port, path, address.is_tls).await
+        } else if let Some(target) = steered_to {
+            // Connecting proves nothing, because the kernel does it even for a worker that hangs.
+            target.await_accepted(stream).await
+        } else {
+            Ok(())
         }
-        if own_port.is_none() {
-            let found = watch::own_listeners(self.tree.clone(), self.census.clone()).await;
-            let tcp = found
-                .into_iter()
-                .filter_map(|it| if let Address::Tcp(address) = it { Some(address) } else { None });
-            *own_port = tcp.min_by_key(|&address| rank(address));
-        }
-        let address = own_port.ok_or_else(|| io::Error::other("it listens on no TCP port"))?;
-        let loopbacks = [IpAddr::from([127, 0, 0, 1]), IpAddr::from([0, 0, 0, 0, 0, 0, 0, 1u16])];
-        let ips = if address.ip().is_unspecified() { &loopbacks[..] } else { &[address.ip()] };
-        Ok(Route::Plain(ips.iter().map(|&ip| (ip, address.port()).into()).collect()))
     }
 
+    async fn find_route(
+        &self,
+        address: &ProbeAddress,
+        env: &Environment,
+        state: &mut ProberState,
+    ) -> io::Result<ProbeRoute> {
+        let targets = ProbeTarget::all(&self.sockets);
+        if let Some((host, port)) = &address.place {
+            let resolved: Vec<SocketAddr> = lookup_host((host.as_str(), *port)).await?.collect();
+            for target in targets {
+                if resolved.iter().any(|&address| target.receives_connections_to(address)) {
+                    return Ok(ProbeRoute::Steered(target));
+                }
+            }
+            return Ok(ProbeRoute::Direct(resolved));
+        }
+
+        // The check names no host and port, so it is for a port that the worker listens on.
+        let preferred = targets.into_iter().min_by_key(|target| port_rank(target.address(), env));
+        if let Some(target) = preferred {
+            return Ok(ProbeRoute::Steered(target));
+        }
+        if state.own_listener.is_none() {
+            state.own_listener = self.find_own_listener(env).await;
+        }
+        match state.own_listener {
+            Some(listener) => Ok(ProbeRoute::Direct(addresses_to_reach(listener))),
+            None => Err(io::Error::other("it listens on no TCP port")),
+        }
+    }
+
+    /// Finds the preferred TCP address among those that the worker has bound by itself.
+    async fn find_own_listener(&self, env: &Environment) -> Option<SocketAddr> {
+        let listeners = watch::own_listeners(self.tree.clone(), self.scanner.clone()).await;
+        let tcp_addresses = listeners.into_iter().filter_map(|listener| match listener {
+            Address::Tcp(address) => Some(address),
+            _ => None,
+        });
+        tcp_addresses.min_by_key(|&address| port_rank(address, env))
+    }
+
+    /// Runs the check's command, in the worker's folder and as the worker's user.
     async fn run_command(&self, check: &HealthCheck, env: Environment) -> Result<()> {
+        const NAME: &str = "the command";
+        // Only `Probe::Command` gets here, because the other two resolve to an address.
         let (Probe::Command(line) | Probe::Http(line) | Probe::Tcp(line)) = &check.probe;
-        let (mark, generation) = (Mark::unique(), &self.launch.generation);
-        let (command, caller) = (&generation.plan.command, &generation.spec.caller);
-        let (cwd, identity) = (&*command.cwd, command.identity.as_ref());
-        let recipe = helper_command::shell_spawn_spec(
-            "the command",
-            &HelperCommand { line, cwd, env: &env, caller, identity },
-            mark,
-        )?;
-        let (processes, patience, turn) =
-            (self.processes.clone(), check.timeout.into(), COMMANDS.acquire().await);
-        let run = move || {
-            (helper_command::run("the command", recipe, mark, patience, &processes), turn)
-                .0
-                .map(drop)
+        let generation = &self.launch.generation;
+        let command = HelperCommand {
+            line,
+            cwd: &generation.plan.command.cwd,
+            env: &env,
+            caller: &generation.spec.caller,
+            identity: generation.plan.command.identity.as_ref(),
         };
-        let mut guard = Leash(Some(mark));
-        let result = run_blocking_now(run).await.unwrap_or(Ok(()));
-        guard.0 = None;
-        result
+        let mark = Mark::unique();
+        let spawn_spec = helper_command::shell_spawn_spec(NAME, &command, mark)?;
+
+        let permit = COMMAND_PERMITS.acquire().await;
+        let processes = self.processes.clone();
+        let timeout = check.timeout.into();
+        let run = move || {
+            // The permit moves to the blocking thread, which may outlive this future.
+            let _permit = permit;
+            helper_command::run(NAME, spawn_spec, mark, timeout, &processes)
+        };
+
+        let guard = KillOnDrop(Some(mark));
+        let result = run_blocking_now(run).await;
+        guard.disarm();
+        match result {
+            Some(Err(error)) => Err(error),
+            // `None` means that the daemon is exiting, which is not the worker's failure.
+            Some(Ok(_)) | None => Ok(()),
+        }
     }
 }
 
-/// Ends a command whose result nobody waits for any more.
-struct Leash(Option<Mark>);
+/// Returns the key that sorts a worker's addresses: first the port in `PORT`, then the lowest port.
+fn port_rank(address: SocketAddr, env: &Environment) -> (bool, u16) {
+    let is_other_port = env.number("PORT") != Some(address.port().into());
+    (is_other_port, address.port())
+}
 
-impl Drop for Leash {
+/// Returns the addresses on which to try a listener. A wildcard address is reached on loopback.
+fn addresses_to_reach(listener: SocketAddr) -> Vec<SocketAddr> {
+    let with_port = |ip: IpAddr| SocketAddr::new(ip, listener.port());
+    if listener.ip().is_unspecified() {
+        vec![with_port(Ipv4Addr::LOCALHOST.into()), with_port(Ipv6Addr::LOCALHOST.into())]
+    } else {
+        vec![with_port(listener.ip())]
+    }
+}
+
+/// Kills a probe's command if the probe is cancelled while the command runs.
+struct KillOnDrop(Option<Mark>);
+
+impl KillOnDrop {
+    fn disarm(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         if let Some(mark) = self.0 {
             tokio::task::spawn_blocking(move || {
-                ProcessTree::from_mark(mark).kill_after(Duration::ZERO)
+                ProcessTree::from_mark(mark).kill_after(Duration::ZERO);
             });
         }
     }
