@@ -1,7 +1,7 @@
-//! What the logs keep in the journal.
+//! The journal records from which the next daemon continues the logs.
 //!
-//! The pipes are always there. What has been read from them and not delivered is there only after an
-//! orderly hand-over: recording it as it passes would write every line twice.
+//! The pipes are always in the journal. Output that has been read and not yet delivered is recorded
+//! only in an orderly hand-over, because recording it all the time would write every line twice.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -12,87 +12,112 @@ use pmr_core::store::home::Home;
 use pmr_engine::WorkerLaunch;
 use serde::{Deserialize, Serialize};
 
-use super::file::Debt;
-use super::pipe::Unfinished;
-use super::transports::Unsent;
+use super::config::load_config;
+use super::files::PendingDropMarker;
+use super::transports::UnsentQueue;
 use crate::journal::{JournalReader, JournalRecord};
 use crate::sys::fd_table::FdRef;
 
-/// One pipe of one worker. It may outlast the worker.
+/// The journal key for the kinds that have only one record.
+pub(super) const SINGLE_RECORD_KEY: u64 = 0;
+
+/// One pipe of one worker. The pipe, and so this record, may outlast the worker.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Tap {
+pub(crate) struct PipeRecord {
     pub(super) launch: WorkerLaunch,
     pub(super) pipe: FdRef,
-    pub(super) unfinished: Unfinished,
+    /// Empty except in a hand-over.
+    pub(super) unfinished: UnfinishedLine,
 }
 
-/// `config.toml` as it was last read. The file may be half edited when a daemon dies.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Config(pub(super) Settings);
-
-/// What changes rarely.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Standing {
-    /// How many lines each app has lost.
-    pub(super) losses: BTreeMap<String, u64>,
-    /// A FIFO that was closed for a moment would lose its content, and its reader would see the end.
-    pub(super) streams: Vec<FdRef>,
-    #[serde(default)]
-    pub(super) debts: BTreeMap<PathBuf, Debt>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Undelivered {
-    pub(super) to_transports: Vec<Unsent>,
-    pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
-}
-
-impl JournalRecord for Tap {
+impl JournalRecord for PipeRecord {
     const KIND: &str = "tap";
 }
 
-impl JournalRecord for Config {
+/// The start of a line whose newline has not been read yet: `written_early`, then `buffered`.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct UnfinishedLine {
+    /// The part that has not been passed on at all.
+    #[serde(rename = "held")]
+    pub(super) buffered: Vec<u8>,
+    /// The part that files and followers already have, and transports do not.
+    #[serde(rename = "shown")]
+    pub(super) written_early: Vec<u8>,
+}
+
+/// `config.toml` as it was last read. The next daemon uses this copy, because the file may be half
+/// edited when a daemon dies.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LogConfigRecord(pub(super) Settings);
+
+impl JournalRecord for LogConfigRecord {
     const KIND: &str = "config";
 }
 
-impl JournalRecord for Standing {
+/// The state of the log thread that changes rarely, and so is recorded at every change.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LogStateRecord {
+    /// How many lines each app has lost.
+    #[serde(rename = "losses")]
+    pub(super) dropped_lines: BTreeMap<String, u64>,
+    /// The log files that are streams, which must stay open between two daemons. A FIFO that is
+    /// closed even briefly loses its contents, and its reader sees end of file.
+    pub(super) streams: Vec<FdRef>,
+    /// The drop markers that have yet to be written, by log file.
+    #[serde(default, rename = "debts")]
+    pub(super) pending_markers: BTreeMap<PathBuf, PendingDropMarker>,
+}
+
+impl JournalRecord for LogStateRecord {
     const KIND: &str = "logs";
 }
 
-impl JournalRecord for Undelivered {
+/// The output that was still waiting for a receiver at a hand-over.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct UndeliveredRecord {
+    pub(super) to_transports: Vec<UnsentQueue>,
+    /// The path of each stream, with the bytes that its reader has not taken.
+    pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
+}
+
+impl JournalRecord for UndeliveredRecord {
     const KIND: &str = "undelivered";
 }
 
+/// The previous daemon's records that the log thread starts with.
 pub(crate) struct RecoveredLogs {
-    pub(super) config: Option<Config>,
-    pub(super) undelivered: Undelivered,
-    pub(super) standing: Standing,
+    pub(super) config: Option<LogConfigRecord>,
+    pub(super) undelivered: UndeliveredRecord,
+    pub(super) state: LogStateRecord,
 }
 
 impl RecoveredLogs {
-    /// For a boot: a fault in `config.toml` must not keep every app down until someone looks.
+    /// Loads `config.toml` unless it was recovered, and uses the defaults if the file has an error.
+    /// At boot, such an error must not keep every app down until somebody notices.
     pub(crate) fn with_config_or_default(mut self, home: &Home) -> Self {
-        self.config.get_or_insert_with(|| {
-            Config(
-                super::load_config(home)
-                    .inspect_err(|error| tracing::error!("{error}"))
-                    .unwrap_or_default(),
-            )
-        });
+        if self.config.is_none() {
+            let config = load_config(home).unwrap_or_else(|error| {
+                tracing::error!("{error}");
+                Settings::default()
+            });
+            self.config = Some(LogConfigRecord(config));
+        }
         self
     }
 }
 
-/// The records that name descriptors.
+/// The descriptors that the previous daemon left. They are claimed when its workers are recovered.
 pub(crate) struct RecoveredPipes {
-    /// By the keys that the hub knows them by.
-    pub(super) pipes: BTreeMap<u64, Tap>,
+    /// The pipes by their journal keys.
+    pub(super) pipes: BTreeMap<u64, PipeRecord>,
     pub(super) streams: Vec<FdRef>,
 }
 
-pub(crate) fn take_records(pages: &mut JournalReader) -> Result<(RecoveredLogs, RecoveredPipes)> {
-    let standing: Standing = pages.take_one()?.unwrap_or_default();
-    let (config, undelivered) = (pages.take_one()?, pages.take_one()?.unwrap_or_default());
-    let taps = RecoveredPipes { pipes: pages.take()?, streams: standing.streams.clone() };
-    Ok((RecoveredLogs { config, undelivered, standing }, taps))
+/// Takes all of this module's records out of the previous daemon's journal.
+pub(crate) fn take_records(reader: &mut JournalReader) -> Result<(RecoveredLogs, RecoveredPipes)> {
+    let state: LogStateRecord = reader.take_one()?.unwrap_or_default();
+    let config = reader.take_one()?;
+    let undelivered = reader.take_one()?.unwrap_or_default();
+    let pipes = RecoveredPipes { pipes: reader.take()?, streams: state.streams.clone() };
+    Ok((RecoveredLogs { config, undelivered, state }, pipes))
 }

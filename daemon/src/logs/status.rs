@@ -1,5 +1,7 @@
-//! The counts that `list` and `describe` show. They are shared, and not asked of the hub, because a
-//! stuck disk is just when they are wanted.
+//! The counts and errors that `pmr list` and `pmr describe` show about logs.
+//!
+//! The main thread reads them from shared memory. It does not ask the log thread, because the user
+//! needs them most when that thread is blocked on a disk.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
@@ -8,89 +10,108 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use pmr_core::protocol::report::{AppReport, LogReport};
 use pmr_core::spec::{Settings, TransportSpec};
 
-use super::transports::Queue;
+use super::transports::TransportQueue;
 
+/// Variables that a transport may use without making them secret.
+const PUBLIC_VARIABLES: [&str; 4] = ["HOME", "PWD", "PATH", "USER"];
+
+/// A cloneable handle to the status of every app's logs.
 #[derive(Clone, Default)]
-pub(super) struct Status(Arc<Mutex<Counts>>);
+pub(super) struct LogStatus(Arc<Mutex<LogStatusData>>);
 
 #[derive(Default)]
-struct Counts {
-    apps: HashMap<String, AppCounts>,
-    daemon_wide: Vec<Arc<Queue>>,
-    /// The variables that any transport has named. Other apps from the same shell have them too.
-    secrets: BTreeSet<String>,
+struct LogStatusData {
+    apps: HashMap<String, AppLogStatus>,
+    daemon_transports: Vec<Arc<TransportQueue>>,
+    /// The variables that any transport has used. They are masked in every app's report, because
+    /// other apps that were started from the same shell have them too.
+    secret_variables: BTreeSet<String>,
+}
+
+impl LogStatusData {
+    fn app_mut(&mut self, app: &str) -> &mut AppLogStatus {
+        self.apps.entry(app.to_owned()).or_default()
+    }
 }
 
 #[derive(Default)]
-struct AppCounts {
+struct AppLogStatus {
     dropped_lines: u64,
-    faults: BTreeMap<PathBuf, String>,
-    transports: Vec<Arc<Queue>>,
+    /// The error message for each of the app's log files that cannot be written.
+    write_errors: BTreeMap<PathBuf, String>,
+    transports: Vec<Arc<TransportQueue>>,
 }
 
-impl Status {
-    fn counts(&self) -> MutexGuard<'_, Counts> {
+impl LogStatus {
+    fn lock(&self) -> MutexGuard<'_, LogStatusData> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn count_dropped(&self, app: &str, lines: u64) {
-        self.counts().apps.entry(app.to_owned()).or_default().dropped_lines += lines;
+    pub(super) fn add_dropped_lines(&self, app: &str, lines: u64) {
+        self.lock().app_mut(app).dropped_lines += lines;
     }
 
-    pub(super) fn losses(&self) -> BTreeMap<String, u64> {
-        let counts = self.counts();
-        let lossy = counts.apps.iter().filter(|(_, app)| app.dropped_lines > 0);
-        lossy.map(|(name, app)| (name.clone(), app.dropped_lines)).collect()
+    /// Returns the number of dropped lines for each app that has lost any.
+    pub(super) fn dropped_lines(&self) -> BTreeMap<String, u64> {
+        self.lock()
+            .apps
+            .iter()
+            .filter(|(_, app)| app.dropped_lines > 0)
+            .map(|(name, app)| (name.clone(), app.dropped_lines))
+            .collect()
     }
 
-    /// Returns whether this is news.
-    pub(super) fn set_fault(&self, app: &str, file: &Path, fault: &str) -> bool {
-        let mut counts = self.counts();
-        let faults = &mut counts.apps.entry(app.to_owned()).or_default().faults;
-        faults.insert(file.to_owned(), fault.to_owned()).is_none()
+    /// Returns `true` if the app had no error for this file before.
+    pub(super) fn set_write_error(&self, app: &str, file: &Path, message: &str) -> bool {
+        let mut data = self.lock();
+        let previous = data.app_mut(app).write_errors.insert(file.to_owned(), message.to_owned());
+        previous.is_none()
     }
 
-    pub(super) fn clear_fault(&self, file: &Path) {
-        self.counts().apps.values_mut().for_each(|app| drop(app.faults.remove(file)));
-    }
-
-    pub(super) fn set_transports(&self, app: &str, queues: Vec<Arc<Queue>>) {
-        self.counts().apps.entry(app.to_owned()).or_default().transports = queues;
-    }
-
-    pub(super) fn set_daemon_wide(&self, queues: Vec<Arc<Queue>>) {
-        self.counts().daemon_wide = queues;
-    }
-
-    pub(super) fn note_secrets(&self, settings: &Settings) {
-        let names = settings.transports.iter().flatten().flat_map(TransportSpec::variables);
-        // These say where things are.
-        let names = names.filter(|name| !["HOME", "PWD", "PATH", "USER"].contains(name));
-        self.counts().secrets.extend(names.map(str::to_owned));
-    }
-
-    pub(super) fn forget(&self, app: &str) {
-        self.counts().apps.remove(app);
-    }
-
-    pub(super) fn complete(&self, report: &mut AppReport) {
-        let counts = self.counts();
-        for name in &counts.secrets {
-            report
-                .env
-                .iter_mut()
-                .filter(|env| env.get(name).is_some())
-                .for_each(|env| env.set(name, "***"));
+    /// Clears a file's error for every app that writes to it.
+    pub(super) fn clear_write_error(&self, file: &Path) {
+        for app in self.lock().apps.values_mut() {
+            app.write_errors.remove(file);
         }
-        let own = counts.apps.get(&report.name);
-        let transports =
-            own.into_iter().flat_map(|own| &own.transports).map(|queue| queue.report(false));
-        report.logs = LogReport {
-            dropped_lines: own.map_or(0, |own| own.dropped_lines),
-            fault: own.and_then(|own| own.faults.values().next().cloned()),
-            transports: transports
-                .chain(counts.daemon_wide.iter().map(|queue| queue.report(true)))
-                .collect(),
-        };
+    }
+
+    pub(super) fn set_app_transports(&self, app: &str, queues: Vec<Arc<TransportQueue>>) {
+        self.lock().app_mut(app).transports = queues;
+    }
+
+    pub(super) fn set_daemon_transports(&self, queues: Vec<Arc<TransportQueue>>) {
+        self.lock().daemon_transports = queues;
+    }
+
+    /// Treats the variables that the transports in `settings` use as secrets from now on.
+    pub(super) fn add_secret_variables(&self, settings: &Settings) {
+        let used = settings.transports.iter().flatten().flat_map(TransportSpec::variables);
+        let secrets = used.filter(|name| !PUBLIC_VARIABLES.contains(name));
+        self.lock().secret_variables.extend(secrets.map(str::to_owned));
+    }
+
+    pub(super) fn remove_app(&self, app: &str) {
+        self.lock().apps.remove(app);
+    }
+
+    /// Sets the report's `logs`, and masks the secret variables in its environment.
+    pub(super) fn fill_report(&self, report: &mut AppReport) {
+        let data = self.lock();
+        if let Some(env) = &mut report.env {
+            for name in &data.secret_variables {
+                if env.get(name).is_some() {
+                    env.set(name, "***");
+                }
+            }
+        }
+
+        let mut logs = LogReport::default();
+        if let Some(app) = data.apps.get(&report.name) {
+            logs.dropped_lines = app.dropped_lines;
+            logs.fault = app.write_errors.values().next().cloned();
+            logs.transports.extend(app.transports.iter().map(|queue| queue.report()));
+        }
+        logs.transports.extend(data.daemon_transports.iter().map(|queue| queue.report()));
+        report.logs = logs;
     }
 }

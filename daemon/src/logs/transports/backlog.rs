@@ -1,147 +1,221 @@
-//! What waits for a sink. Output stays in the form that it was read in, so that short lines cost
-//! little more than their bytes and a burst of them fits.
+//! Stores the records that wait for a sink.
+//!
+//! Lines stay in the chunks that they were read in, and become records only when they are
+//! delivered. A short line therefore takes little more memory than its bytes, and a burst of them
+//! fits.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pmr_core::logs::{
-    LogLevel, LogStream, {self},
-};
+use pmr_core::logs::{LogLevel, count_lines, lines, without_newline};
 use serde::{Deserialize, Serialize};
 
-use super::Record;
+use super::record::TransportRecord;
 
+/// How many entries an empty backlog keeps memory for.
+const IDLE_CAPACITY: usize = 64;
+
+/// A queue of records, oldest first.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Backlog {
-    parcels: VecDeque<Arc<Parcel>>,
-    /// How much of the first parcel's text has been dealt with.
+pub(super) struct RecordBacklog {
+    #[serde(rename = "parcels")]
+    entries: VecDeque<Arc<BacklogEntry>>,
+    /// How many bytes of the first entry's text have been removed from the queue.
     offset: usize,
-    pub(super) records: usize,
-    pub(super) bytes: usize,
+    #[serde(rename = "records")]
+    record_count: usize,
+    #[serde(rename = "bytes")]
+    memory_bytes: usize,
 }
 
-/// An event, or lines that have all in common but their text and level.
+/// One event, or several lines that differ only in their text and level.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Parcel {
-    head: Record,
-    /// Empty for an event.
+pub(super) struct BacklogEntry {
+    /// The event, or the fields that the lines share.
+    #[serde(rename = "head")]
+    base: TransportRecord,
+    /// The lines. Empty for an event.
     text: Vec<u8>,
-    records: usize,
+    #[serde(rename = "records")]
+    record_count: usize,
 }
 
-impl Parcel {
-    pub(super) fn event(head: Record) -> Self {
-        Self { head, text: Vec::new(), records: 1 }
+impl BacklogEntry {
+    pub(super) fn event(record: TransportRecord) -> Self {
+        Self { base: record, text: Vec::new(), record_count: 1 }
     }
 
-    pub(super) fn lines(head: Record, mut text: Vec<u8>) -> Self {
+    /// `text` must not be empty.
+    pub(super) fn lines(base: TransportRecord, mut text: Vec<u8>) -> Self {
         text.shrink_to_fit();
-        Self { head, records: logs::count_lines(&text) as usize, text }
+        Self { base, record_count: count_lines(&text) as usize, text }
     }
 
-    pub(super) fn cost(&self) -> usize {
-        self.head.cost() + self.text.len()
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.base.memory_bytes() + self.text.len()
     }
 
-    pub(super) fn records(&self) -> usize {
-        self.records
+    pub(super) fn record_count(&self) -> usize {
+        self.record_count
     }
 
     pub(super) fn app(&self) -> &str {
-        &self.head.app
+        &self.base.app
     }
 
-    fn unpack(&self, offset: usize) -> impl Iterator<Item = Record> {
-        let stream = if self.head.source == "err" { LogStream::Err } else { LogStream::Out };
-        let lines = logs::lines(&self.text[offset..]).map(logs::without_newline);
-        let event = self.text.is_empty().then(|| self.head.clone());
-        event.into_iter().chain(
-            lines.map(move |line| self.head.clone().saying(LogLevel::of(line, stream), line)),
-        )
+    /// Appends the records from `offset` in the text on, until `records` has `max_records` items.
+    fn append_records(
+        &self,
+        offset: usize,
+        records: &mut Vec<TransportRecord>,
+        max_records: usize,
+    ) {
+        if self.text.is_empty() {
+            records.push(self.base.clone());
+            return;
+        }
+
+        let stream = self.base.stream();
+        for line in lines(&self.text[offset..]).take(max_records - records.len()) {
+            let message = without_newline(line);
+            records.push(self.base.clone().with_message(LogLevel::of(message, stream), message));
+        }
     }
 }
 
-impl Backlog {
-    pub(super) fn push(&mut self, parcel: Parcel) {
-        self.records += parcel.records;
-        self.bytes += parcel.cost();
-        self.parcels.push_back(Arc::new(parcel));
+/// The front of a [`RecordBacklog`]. It is cheap to take, and can be read without the queue's lock.
+pub(super) struct BacklogSnapshot {
+    entries: Vec<Arc<BacklogEntry>>,
+    /// Where the records begin in the first entry's text.
+    offset: usize,
+    max_records: usize,
+}
+
+impl BacklogSnapshot {
+    pub(super) fn into_records(self) -> Vec<TransportRecord> {
+        let mut records = Vec::new();
+        let mut offset = self.offset;
+        for entry in &self.entries {
+            if records.len() == self.max_records {
+                break;
+            }
+            entry.append_records(offset, &mut records, self.max_records);
+            offset = 0;
+        }
+        records
+    }
+}
+
+impl RecordBacklog {
+    pub(super) fn record_count(&self) -> usize {
+        self.record_count
     }
 
-    /// Returns a way to get the first `count` records, which takes too long to do under a lock.
-    pub(super) fn peek(&self, count: usize) -> impl FnOnce() -> Vec<Record> + use<> {
-        let mut enough = 0;
-        // The first does not count, since little may be left of it.
-        let is_needed = |(number, parcel): &(usize, &Arc<Parcel>)| {
-            let was_enough = enough >= count;
-            enough += if *number > 0 { parcel.records } else { 0 };
-            !was_enough
-        };
-        let parcels: Vec<_> =
-            self.parcels.iter().enumerate().take_while(is_needed).map(|(_, p)| p.clone()).collect();
-        let offsets = [self.offset].into_iter().chain(std::iter::repeat(0));
-        move || {
-            parcels
-                .iter()
-                .zip(offsets)
-                .flat_map(|(parcel, offset)| parcel.unpack(offset))
-                .take(count)
-                .collect()
+    /// Estimates the memory of the entries. An entry counts in full until its last record is
+    /// removed.
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.memory_bytes
+    }
+
+    pub(super) fn push(&mut self, entry: BacklogEntry) {
+        self.record_count += entry.record_count;
+        self.memory_bytes += entry.memory_bytes();
+        self.entries.push_back(Arc::new(entry));
+    }
+
+    /// Returns the first `max_records` records, or all if there are fewer, without removing them.
+    pub(super) fn peek(&self, max_records: usize) -> BacklogSnapshot {
+        let mut entries = Vec::new();
+        let mut record_count = 0;
+        for entry in &self.entries {
+            if record_count >= max_records {
+                break;
+            }
+            // The first entry is not counted, because most of its records may have been removed.
+            if !entries.is_empty() {
+                record_count += entry.record_count;
+            }
+            entries.push(entry.clone());
         }
+        BacklogSnapshot { entries, offset: self.offset, max_records }
     }
 
     /// Removes the first `count` records.
     pub(super) fn advance(&mut self, count: usize) {
         for _ in 0..count {
-            let Some(first) = self.parcels.front() else { break };
-            self.records -= 1;
-            self.offset += logs::lines(&first.text[self.offset..]).next().map_or(0, <[u8]>::len);
+            let Some(first) = self.entries.front() else { break };
+            self.record_count -= 1;
+            if let Some(line) = lines(&first.text[self.offset..]).next() {
+                self.offset += line.len();
+            }
+
             if self.offset == first.text.len() {
-                (self.bytes, self.offset) = (self.bytes - first.cost(), 0);
-                self.parcels.pop_front();
+                self.memory_bytes -= first.memory_bytes();
+                self.offset = 0;
+                self.entries.pop_front();
             }
         }
-        if self.parcels.is_empty() {
-            self.parcels.shrink_to(64);
+        if self.entries.is_empty() {
+            self.entries.shrink_to(IDLE_CAPACITY);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::Subject;
+    use std::ops::Range;
+
+    use pmr_core::logs::LogStream;
+
+    use super::super::record::RecordOrigin;
     use super::*;
+
+    const ORIGIN: RecordOrigin =
+        RecordOrigin { app: "web", slot: None, instance: None, pid: None, stamp: 0 };
+
+    fn numbered_lines(numbers: Range<usize>) -> BacklogEntry {
+        let lines: Vec<String> = numbers.map(|number| number.to_string()).collect();
+        let base = TransportRecord::for_output(ORIGIN, LogStream::Out);
+        BacklogEntry::lines(base, lines.join("\n").into_bytes())
+    }
+
+    fn numbered_event(number: usize) -> BacklogEntry {
+        let record = TransportRecord::new(ORIGIN, "online");
+        BacklogEntry::event(record.with_message(LogLevel::Info, number.to_string().as_bytes()))
+    }
 
     #[test]
     fn records_come_out_once_and_in_order_however_they_are_taken() {
-        let subject = Subject { app: "web", id: None, instance: None, pid: None, stamp: 0 };
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (mut backlog, mut pushed, mut taken) = (Backlog::default(), 0, 0);
+            let mut backlog = RecordBacklog::default();
+            let mut pushed = 0;
+            let mut removed = 0;
+
             for _ in 0..40 {
                 let count = rng.usize(1..8);
                 if rng.bool() {
-                    let text = (pushed..pushed + count)
-                        .map(|n| n.to_string())
-                        .collect::<Vec<_>>()
-                        .join("\n");
-                    backlog.push(Parcel::lines(Record::new(subject, "out"), text.into_bytes()));
+                    backlog.push(numbered_lines(pushed..pushed + count));
                     pushed += count;
                 } else {
-                    let event = Record::new(subject, "online")
-                        .saying(LogLevel::Info, pushed.to_string().as_bytes());
-                    backlog.push(Parcel::event(event));
+                    backlog.push(numbered_event(pushed));
                     pushed += 1;
                 }
-                let batch: Vec<usize> =
-                    backlog.peek(count)().iter().map(|r| r.message.parse().unwrap()).collect();
-                assert_eq!(batch, Vec::from_iter(taken..pushed.min(taken + count)), "seed {seed}");
-                let done = rng.usize(..=batch.len());
-                backlog.advance(done);
-                taken += done;
+
+                let batch = backlog.peek(count).into_records();
+                let numbers: Vec<usize> =
+                    batch.iter().map(|record| record.message.parse().unwrap()).collect();
+                let expected: Vec<usize> = (removed..pushed.min(removed + count)).collect();
+                assert_eq!(numbers, expected, "seed {seed}");
+
+                let delivered = rng.usize(..=batch.len());
+                backlog.advance(delivered);
+                removed += delivered;
             }
-            backlog.advance(pushed - taken);
-            assert_eq!((backlog.records, backlog.bytes), (0, 0));
+
+            backlog.advance(pushed - removed);
+            assert_eq!(backlog.record_count(), 0);
+            assert_eq!(backlog.memory_bytes(), 0);
         }
     }
 }

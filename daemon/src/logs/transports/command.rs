@@ -1,125 +1,163 @@
-//! JSON lines to the standard input of any program.
+//! The sink for `command:`, which writes JSON lines to the standard input of a program.
 
+use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{
-    PipeWriter, Write, {self},
-};
+use std::io::{self, PipeWriter, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::spec::CallerContext;
+use rustix::io::ioctl_fionread;
 
-use super::record::Layout;
-use super::{Context, Receipt, Record, Sink, Target};
+use super::batch::DeliveryReceipt;
+use super::record::{RecordFormat, TransportRecord};
+use super::sink::{Sink, SinkContext};
+use super::target::TransportTarget;
 use crate::process::{Mark, ProcessTree};
 use crate::support::environment::daemon_environment;
-use crate::sys::spawn::{
-    SpawnSpec, {self},
-};
+use crate::sys::spawn::{self, SpawnSpec};
 
-struct Command {
+/// How long the program has to exit after its input is closed, before it is killed.
+const EXIT_TIMEOUT: Duration = Duration::from_millis(500);
+/// The longest pause between two checks of how much the program has read.
+const MAX_POLL_MILLIS: u16 = 200;
+
+struct CommandSink {
     program: PathBuf,
     args: Vec<String>,
     cwd: PathBuf,
-    child: Option<Child>,
+    process: Option<SinkProcess>,
 }
 
-/// The daemon reaps it, like any other child.
-struct Child {
-    stdin: Option<PipeWriter>,
-    tree: ProcessTree,
+/// The running program. The daemon reaps it like any other child.
+struct SinkProcess {
+    /// Declared first, so that a drop closes the program's input before it waits for the exit.
+    stdin: PipeWriter,
+    _tree: SinkTreeGuard,
 }
 
-pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let words = target.words()?;
+/// When dropped, kills the program and its descendants unless they exit within [`EXIT_TIMEOUT`].
+struct SinkTreeGuard(ProcessTree);
+
+impl Drop for SinkTreeGuard {
+    fn drop(&mut self) {
+        self.0.kill_after(EXIT_TIMEOUT);
+    }
+}
+
+pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
+    let words = target.command_words()?;
     let (name, args) = words.split_first().ok_or("its URL names no program")?;
-    let program = target.program(name).ok_or("that program is not on PATH")?;
-    Ok(Box::new(Command {
+    let program = target.find_program(name).ok_or("that program is not on PATH")?;
+    Ok(Box::new(CommandSink {
         program,
         args: args.to_vec(),
         cwd: target.cwd().to_owned(),
-        child: None,
+        process: None,
     }))
 }
 
-impl Sink for Command {
-    /// A record counts as sent once the program has read it, so those that a dying one leaves in
-    /// the pipe go to its successor.
-    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
-        let child = self
-            .child
-            .take()
-            .filter(|child| child.stdin.as_ref().is_some_and(|stdin| !is_broken(stdin, 0)));
-        let child = child
-            .map_or_else(|| self.start(context), Ok)
-            .map_err(|error| format!("cannot start it: {error}"))?;
-        let lines: Vec<String> = batch.iter().map(|record| record.line(Layout::Json)).collect();
-        let text = lines.concat();
-        let mut taken =
-            child.stdin.as_ref().map_or(0, |stdin| feed(stdin, text.as_bytes(), context));
-        if taken == text.len() {
-            self.child = Some(child);
-        }
-        let is_taken =
-            |line: &&String| taken.checked_sub(line.len()).inspect(|&rest| taken = rest).is_some();
-        match lines.iter().take_while(is_taken).count() {
-            0 => Err("it ended without reading its input".to_owned()),
-            sent => Ok(Receipt::sent(sent)),
-        }
-    }
-}
-
-impl Command {
-    /// It gets the environment of the app, or else of the daemon.
-    fn start(&self, context: &Context) -> io::Result<Child> {
-        let env =
-            context.owner.as_ref().map_or_else(daemon_environment, |owner| owner.plan.env.clone());
-        let (owner, mark, plain) = (context.owner.as_ref(), Mark::unique(), CallerContext::plain());
-        let (their_stdin, stdin) = io::pipe()?;
-        fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        let null = || File::options().write(true).open("/dev/null").map(OwnedFd::from);
-        let argv =
-            [self.program.as_os_str()].into_iter().chain(self.args.iter().map(AsRef::as_ref));
-        let caller = owner.map_or(&plain, |owner| &owner.spec.caller);
-        let recipe = SpawnSpec {
-            descriptors: vec![their_stdin.into(), null()?, null()?],
-            identity: owner.and_then(|owner| owner.plan.command.identity.clone()),
-            ..SpawnSpec::new(argv, &env, &self.cwd, caller, mark.as_limit())?
+impl Sink for CommandSink {
+    /// A record counts as sent only when the program has read it. Records that a dying program
+    /// leaves in the pipe are therefore sent again after the program is restarted.
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        context: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
+        let reusable = self.process.take().filter(|process| !process.has_closed_stdin());
+        let mut process = match reusable {
+            Some(process) => process,
+            None => self.spawn(context).map_err(|error| format!("cannot start it: {error}"))?,
         };
-        spawn::spawn(&recipe).map_err(|(_, errno)| errno)?;
-        Ok(Child { stdin: Some(stdin), tree: ProcessTree::from_mark(mark) })
-    }
-}
 
-/// Waits up to `millis` for the pipe to lose its reader.
-fn is_broken(pipe: &PipeWriter, millis: u16) -> bool {
-    poll(&mut [PollFd::new(pipe.as_fd(), PollFlags::empty())], millis) == Ok(1)
-}
+        let lines: Vec<String> =
+            batch.iter().map(|record| record.to_line(RecordFormat::Json)).collect();
+        let text = lines.concat();
+        let bytes_read = process.write_and_wait(text.as_bytes(), context);
+        if bytes_read == text.len() {
+            self.process = Some(process);
+        }
 
-/// Returns how much of `text` the program has read: all of it, unless it ends or time runs out.
-fn feed(mut stdin: &PipeWriter, text: &[u8], context: &Context) -> usize {
-    let (mut written, mut pause) = (0, 1);
-    loop {
-        // Room in the pipe can be waited for. Its being empty can only be looked for.
-        let interest = if written < text.len() { PollFlags::POLLOUT } else { PollFlags::empty() };
-        let _ = poll(&mut [PollFd::new(stdin.as_fd(), interest)], pause);
-        pause = (pause * 2).min(200u16);
-        written += stdin.write(&text[written..]).unwrap_or(0);
-        let is_over = is_broken(stdin, 0) || context.queue.is_out_of_time();
-        let taken = written.saturating_sub(rustix::io::ioctl_fionread(stdin).unwrap_or(0) as usize);
-        if taken == text.len() || is_over {
-            return taken;
+        match count_lines_within(&lines, bytes_read) {
+            0 => Err("it ended without reading its input".to_owned()),
+            sent => Ok(DeliveryReceipt::sent(sent)),
         }
     }
 }
 
-impl Drop for Child {
-    /// The end of its input asks it to finish.
-    fn drop(&mut self) {
-        self.stdin = None;
-        self.tree.kill_after(Duration::from_millis(500));
+impl CommandSink {
+    /// Starts the program with the app's environment and user, or with the daemon's if the
+    /// transport is daemon-wide. The program's output is discarded.
+    fn spawn(&self, context: &SinkContext) -> io::Result<SinkProcess> {
+        let (env, caller) = match &context.owner {
+            Some(owner) => (owner.plan.env.clone(), owner.spec.caller.clone()),
+            None => (daemon_environment(), CallerContext::plain()),
+        };
+        let mark = Mark::unique();
+
+        let (read_end, stdin) = io::pipe()?;
+        fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+
+        let args = self.args.iter().map(OsStr::new);
+        let argv = [self.program.as_os_str()].into_iter().chain(args);
+        let spec = SpawnSpec {
+            descriptors: vec![read_end.into(), open_dev_null()?, open_dev_null()?],
+            identity: context.app_user().cloned(),
+            ..SpawnSpec::new(argv, &env, &self.cwd, &caller, mark.as_limit())?
+        };
+        spawn::spawn(&spec).map_err(|(_, errno)| errno)?;
+        Ok(SinkProcess { stdin, _tree: SinkTreeGuard(ProcessTree::from_mark(mark)) })
     }
+}
+
+impl SinkProcess {
+    /// Whether the pipe has lost its reader, which usually means that the program has exited.
+    fn has_closed_stdin(&self) -> bool {
+        // `poll` reports an error condition even when no event is requested.
+        poll(&mut [PollFd::new(self.stdin.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+    }
+
+    /// Writes `text` and waits for the program to read it. Returns how many bytes the program has
+    /// read, which is all of them unless the program ends or the closed queue runs out of time.
+    fn write_and_wait(&mut self, text: &[u8], context: &SinkContext) -> usize {
+        let mut written = 0;
+        let mut poll_millis: u16 = 1;
+        loop {
+            // `poll` can wait for room in the pipe, but not for the pipe to be empty. Once
+            // everything is written, it only sleeps until the next check.
+            let events = if written < text.len() { PollFlags::POLLOUT } else { PollFlags::empty() };
+            let _ = poll(&mut [PollFd::new(self.stdin.as_fd(), events)], poll_millis);
+            poll_millis = (poll_millis * 2).min(MAX_POLL_MILLIS);
+
+            written += self.stdin.write(&text[written..]).unwrap_or(0);
+
+            // Check this before counting, so that the count is final if the program has ended.
+            let must_stop = self.has_closed_stdin() || context.queue.is_past_flush_timeout();
+            let still_in_pipe = ioctl_fionread(&self.stdin).unwrap_or(0) as usize;
+            let bytes_read = written.saturating_sub(still_in_pipe);
+            if bytes_read == text.len() || must_stop {
+                return bytes_read;
+            }
+        }
+    }
+}
+
+fn open_dev_null() -> io::Result<OwnedFd> {
+    File::options().write(true).open("/dev/null").map(OwnedFd::from)
+}
+
+/// Counts the lines that lie wholly within the first `length` bytes.
+fn count_lines_within(lines: &[String], length: usize) -> usize {
+    let mut end = 0;
+    for (index, line) in lines.iter().enumerate() {
+        end += line.len();
+        if end > length {
+            return index;
+        }
+    }
+    lines.len()
 }

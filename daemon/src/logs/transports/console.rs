@@ -1,24 +1,34 @@
-//! The daemon's own stdout and stderr, for when it runs in the foreground.
+//! The sink for `console://`: the standard output and error of a daemon that runs in the
+//! foreground.
 
 use std::io::{Write, stderr, stdout};
 
-use super::record::Layout;
-use super::{Context, Receipt, Record, Sink, Target};
+use pmr_core::logs::LogStream;
 
-struct Console(Layout);
+use super::batch::{DeliveryReceipt, send_each};
+use super::record::{RecordFormat, TransportRecord};
+use super::sink::{Sink, SinkContext};
+use super::target::TransportTarget;
 
-pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    Ok(Box::new(Console(target.one_of("format", &Layout::NAMES)?.unwrap_or(Layout::Text))))
+struct ConsoleSink {
+    format: RecordFormat,
 }
 
-impl Sink for Console {
-    fn deliver(&mut self, batch: &[Record], _: &Context) -> Result<Receipt, String> {
-        Receipt::one_by_one(batch, |record| {
-            let line = record.line(self.0);
-            if record.source == "out" {
-                stdout().write_all(line.as_bytes())
-            } else {
-                stderr().write_all(line.as_bytes())
+pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
+    Ok(Box::new(ConsoleSink { format: RecordFormat::take_from(target)? }))
+}
+
+impl Sink for ConsoleSink {
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        _: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
+        send_each(batch, |record| {
+            let line = record.to_line(self.format);
+            match record.stream() {
+                LogStream::Out => stdout().write_all(line.as_bytes()),
+                LogStream::Err | LogStream::Event => stderr().write_all(line.as_bytes()),
             }
         })
     }

@@ -1,32 +1,46 @@
-//! Stands in for a sink that passed its check once and cannot be made now, as when its program or its
-//! `ca` has gone by the time that the next daemon takes over. To the queue it is a receiver that is
-//! down, so records wait, are counted, and go out once the file is back.
+//! Stands in for a sink that passed its check earlier and cannot be built now.
+//!
+//! For example, a transport's program or `ca` file may be gone when the next daemon takes over. The
+//! queue sees a receiver that is down, so records wait and are sent once the file is back.
 
-use super::{Build, Context, Pace, Receipt, Record, Sink, Target};
+use super::batch::{BatchPolicy, DeliveryReceipt};
+use super::record::TransportRecord;
+use super::sink::{BuildSink, Sink, SinkContext};
+use super::target::TransportTarget;
 
-pub(super) struct Deferred {
-    build: Build,
-    target: Target,
+/// Tries to build the real sink at each delivery, and forwards to it once that has succeeded.
+pub(super) struct DeferredSink {
+    build: BuildSink,
+    target: TransportTarget,
     sink: Option<Box<dyn Sink>>,
 }
 
-impl Deferred {
-    pub(super) fn new(build: Build, target: Target) -> Self {
+impl DeferredSink {
+    pub(super) fn new(build: BuildSink, target: TransportTarget) -> Self {
         Self { build, target, sink: None }
     }
 }
 
-impl Sink for Deferred {
-    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
+impl Sink for DeferredSink {
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        context: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
         if let Some(sink) = &mut self.sink {
             return sink.deliver(batch, context);
         }
-        self.sink = Some((self.build)(&mut self.target.clone())?);
-        // The batch was not cut to this sink's pace.
-        Ok(Receipt::sent(0))
+
+        let sink = (self.build)(&mut self.target.clone())?;
+        self.sink = Some(sink);
+        // This batch does not follow the new sink's policy, so ask the queue for another.
+        Ok(DeliveryReceipt::sent(0))
     }
 
-    fn pace(&self) -> Pace {
-        self.sink.as_ref().map_or_else(Pace::default, |sink| sink.pace())
+    fn batch_policy(&self) -> BatchPolicy {
+        match &self.sink {
+            Some(sink) => sink.batch_policy(),
+            None => BatchPolicy::default(),
+        }
     }
 }

@@ -1,46 +1,59 @@
-//! A further file, with a level of its own. The log thread writes it, as it does every other.
+//! The sink for `file://`: an additional log file that has its own level and format.
+//!
+//! The log thread does the writing, so that the file is rotated and shared like any other log file.
 
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use super::record::Layout;
-use super::{Context, Pace, Receipt, Record, Sink, Target};
-use crate::logs::Order;
+use super::batch::{BatchPolicy, DeliveryReceipt};
+use super::record::{RecordFormat, TransportRecord};
+use super::sink::{FileAppendRequest, Sink, SinkContext};
+use super::target::TransportTarget;
 
-struct File {
+struct FileSink {
     path: PathBuf,
-    layout: Layout,
+    format: RecordFormat,
 }
 
-pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let path = target.file()?;
-    Ok(Box::new(File {
-        path,
-        layout: target.one_of("format", &Layout::NAMES)?.unwrap_or(Layout::Text),
-    }))
+pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
+    let path = target.file_path()?;
+    let format = RecordFormat::take_from(target)?;
+    Ok(Box::new(FileSink { path, format }))
 }
 
-impl Sink for File {
-    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String> {
-        let lines =
-            batch.iter().map(|record| record.line(self.layout)).collect::<String>().into_bytes();
-        let (reply, answer) = mpsc::sync_channel(1);
-        context.logs.order(Order::Append {
+impl Sink for FileSink {
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        context: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
+        let lines: String = batch.iter().map(|record| record.to_line(self.format)).collect();
+        let (reply, result) = mpsc::sync_channel(1);
+        (context.services.append_to_file)(FileAppendRequest {
             path: self.path.clone(),
             owner: context.owner.clone(),
-            lines,
+            lines: lines.into_bytes(),
             reply,
         });
-        let Some(loss) = answer.recv().map_err(|error| error.to_string())? else {
-            return Ok(Receipt::sent(batch.len()));
-        };
-        // The file marks its own gap, so these are not tried again.
-        let dropped = batch.len().min(loss.lines as usize);
-        Ok(Receipt { sent: batch.len() - dropped, dropped, fault: Some(loss.reason) })
+
+        match result.recv().map_err(|error| error.to_string())? {
+            Ok(()) => Ok(DeliveryReceipt::sent(batch.len())),
+            Err(failure) => {
+                // The file will get a drop marker for these records, so they are not retried. An
+                // alert can take several lines, so there may be more lines than records.
+                let dropped = batch.len().min(failure.dropped_lines as usize);
+                let sent = batch.len() - dropped;
+                Ok(DeliveryReceipt { sent, dropped, error: Some(failure.reason) })
+            }
+        }
     }
 
-    fn pace(&self) -> Pace {
-        Pace { batch: 5000, linger: Duration::from_millis(50), ..Pace::default() }
+    fn batch_policy(&self) -> BatchPolicy {
+        BatchPolicy {
+            max_records: 5000,
+            linger: Duration::from_millis(50),
+            ..BatchPolicy::default()
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! A digest by SMTP.
+//! The sink for `smtp://` and `smtps://`, which mails a digest of the waiting records.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,132 +10,166 @@ use lettre::address::{Address, Envelope};
 use lettre::transport::smtp::authentication::Credentials;
 use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::transport::smtp::extension::ClientId;
-use lettre::transport::smtp::{
-    SmtpTransport, {self},
-};
+use lettre::transport::smtp::{self, SmtpTransport};
 
-use super::record::{HOST, Layout};
-use super::{Context, Pace, Receipt, Record, Sink, TIMEOUT, Target};
+use super::batch::{BatchPolicy, DeliveryReceipt};
+use super::record::{HOSTNAME, RecordFormat, TransportRecord};
+use super::sink::{DELIVERY_TIMEOUT, Sink, SinkContext};
+use super::target::{TransportTarget, UrlLogin};
 
-const LARGEST_DIGEST: usize = 256 << 10;
-/// One fault makes several records, which belong in one mail.
-const GATHERING: Duration = Duration::from_secs(10);
+const SMTP_PORT: u16 = 587;
+const SMTPS_PORT: u16 = 465;
+const DEFAULT_MIN_INTERVAL: Duration = Duration::from_secs(300);
+/// How long the first record waits for more. One failure causes several records, which belong in
+/// one mail.
+const LINGER: Duration = Duration::from_secs(10);
+const MAX_QUEUED_RECORDS: usize = 10_000;
+const MAX_DIGEST_BYTES: usize = 256 << 10;
+const MAX_SUBJECT_CHARS: usize = 150;
+/// In base64 this makes a line of 76 characters, the most that MIME allows.
+const BODY_LINE_BYTES: usize = 57;
+/// In base64 this makes an encoded word that fits on one line with `Subject: `.
+const ENCODED_WORD_BYTES: usize = 39;
 
-struct Mail {
-    server: (String, u16),
-    security: Security,
+struct MailSink {
+    host: String,
+    port: u16,
+    security: SmtpSecurity,
+    /// A certificate to trust in addition to the system's.
     extra_root: Option<Certificate>,
-    login: Option<Credentials>,
+    credentials: Option<Credentials>,
     from: Address,
     to: Vec<Address>,
-    every: Duration,
+    /// The option `every`.
+    min_interval: Duration,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Security {
+#[derive(Clone, Copy)]
+enum SmtpSecurity {
     StartTls,
     Tls,
     None,
 }
 
-pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let (usual, port) =
-        if target.scheme() == "smtps" { (Security::Tls, 465) } else { (Security::StartTls, 587) };
-    let to: Option<Vec<Address>> = target
-        .all("to")
-        .iter()
-        .flat_map(|to| to.split(','))
-        .map(|to| to.trim().parse().ok())
-        .collect();
-    let to = to
-        .filter(|to| !to.is_empty())
+pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
+    let (default_security, default_port) = if target.scheme() == "smtps" {
+        (SmtpSecurity::Tls, SMTPS_PORT)
+    } else {
+        (SmtpSecurity::StartTls, SMTP_PORT)
+    };
+
+    let to = parse_recipients(&target.take_all("to"))
         .ok_or("to: expected one or more addresses, such as to=ops@example.org")?;
     let login = target.login()?;
-    // Most servers want the sender to be the one who logs in.
-    let usual_sender = login
-        .as_ref()
-        .and_then(|(user, _)| user.parse().ok())
-        .or_else(|| Address::new("pmr", &*HOST).ok());
-    let from =
-        target.parsed("from", "an address")?.or(usual_sender).ok_or("from: expected an address")?;
-    let certificate =
-        |pem: Vec<u8>| Certificate::from_pem(&pem).map_err(|fault| format!("ca: {fault}"));
-    Ok(Box::new(Mail {
-        server: target.host_and_port(port)?,
-        security: target.one_of("tls", &[("none", Security::None)])?.unwrap_or(usual),
-        extra_root: target.extra_roots()?.map(certificate).transpose()?,
-        login: login.map(|(user, password)| Credentials::new(user, password)),
+    let from = match target.take_parsed("from", "an address")? {
+        Some(from) => from,
+        None => default_sender(login.as_ref()).ok_or("from: expected an address")?,
+    };
+
+    let (host, port) = target.host_and_port(default_port)?;
+    let security = target.take_choice("tls", &[("none", SmtpSecurity::None)])?;
+    let extra_root = match target.take_ca_pem()? {
+        Some(pem) => Some(Certificate::from_pem(&pem).map_err(|error| format!("ca: {error}"))?),
+        None => None,
+    };
+    let min_interval = target.take_duration("every")?;
+
+    Ok(Box::new(MailSink {
+        host,
+        port,
+        security: security.unwrap_or(default_security),
+        extra_root,
+        credentials: login.map(|login| Credentials::new(login.user, login.password)),
         from,
         to,
-        every: target.duration("every", Duration::from_secs(300))?,
+        min_interval: min_interval.unwrap_or(DEFAULT_MIN_INTERVAL),
     }))
 }
 
-impl Sink for Mail {
-    fn deliver(&mut self, batch: &[Record], _: &Context) -> Result<Receipt, String> {
-        let (body, sent) = digest(batch);
+/// Parses lists of addresses with commas. Returns `None` if an address is invalid or there is none.
+fn parse_recipients(lists: &[String]) -> Option<Vec<Address>> {
+    let mut recipients = Vec::new();
+    for address in lists.iter().flat_map(|list| list.split(',')) {
+        recipients.push(address.trim().parse().ok()?);
+    }
+    if recipients.is_empty() { None } else { Some(recipients) }
+}
+
+fn default_sender(login: Option<&UrlLogin>) -> Option<Address> {
+    // Most servers require the sender to be the user who logs in.
+    let login_address = login.and_then(|login| login.user.parse().ok());
+    login_address.or_else(|| Address::new("pmr", &*HOSTNAME).ok())
+}
+
+impl Sink for MailSink {
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        _: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
+        let digest = MailDigest::of(batch);
         let envelope = Envelope::new(Some(self.from.clone()), self.to.clone())
             .map_err(|error| error.to_string())?;
-        let message = self.message(&subject(batch), &body);
-        self.mailer()
-            .and_then(|mailer| mailer.send_raw(&envelope, message.as_bytes()))
-            .map_err(|error| error.to_string())?;
+        let message = self.format_message(&subject(batch), &digest.text);
+
+        let mailer = self.mailer().map_err(|error| error.to_string())?;
+        mailer.send_raw(&envelope, message.as_bytes()).map_err(|error| error.to_string())?;
+
+        let sent = digest.record_count;
         let dropped = batch.len() - sent;
-        Ok(Receipt {
-            sent,
-            dropped,
-            fault: (dropped > 0).then(|| "the last digest was too long".to_owned()),
-        })
+        let error = (dropped > 0).then(|| "the last digest was too long".to_owned());
+        Ok(DeliveryReceipt { sent, dropped, error })
     }
 
-    fn pace(&self) -> Pace {
-        // Each digest takes all that waits, so that an alert never queues behind old output.
-        Pace {
-            batch: usize::MAX,
-            linger: GATHERING.min(self.every),
-            every: self.every,
-            backlog: 10_000,
+    fn batch_policy(&self) -> BatchPolicy {
+        BatchPolicy {
+            // Each digest takes every waiting record, so that an alert never waits behind old
+            // output.
+            max_records: usize::MAX,
+            linger: LINGER.min(self.min_interval),
+            min_interval: self.min_interval,
+            max_queued_records: MAX_QUEUED_RECORDS,
         }
     }
 }
 
-impl Mail {
+impl MailSink {
     fn mailer(&self) -> Result<SmtpTransport, smtp::Error> {
-        let (host, port) = &self.server;
-        let parameters = || {
-            let usual = TlsParameters::builder(host.clone());
-            self.extra_root
-                .iter()
-                .cloned()
-                .fold(usual, |usual, root| usual.add_root_certificate(root))
-                .build()
-        };
         let tls = match self.security {
-            Security::StartTls => Tls::Required(parameters()?),
-            Security::Tls => Tls::Wrapper(parameters()?),
-            Security::None => Tls::None,
+            SmtpSecurity::StartTls => Tls::Required(self.tls_parameters()?),
+            SmtpSecurity::Tls => Tls::Wrapper(self.tls_parameters()?),
+            SmtpSecurity::None => Tls::None,
         };
-        let mailer =
-            SmtpTransport::builder_dangerous(host).port(*port).tls(tls).timeout(Some(TIMEOUT));
-        let mailer = mailer.hello_name(ClientId::Domain(HOST.clone()));
-        // One address that has gone must not cost the others their alerts.
-        let mailer = mailer.allow_partial_recipients(true);
-        Ok(self
-            .login
-            .iter()
-            .cloned()
-            .fold(mailer, |mailer, login| mailer.credentials(login))
-            .build())
+        let mut builder = SmtpTransport::builder_dangerous(&self.host)
+            .port(self.port)
+            .tls(tls)
+            .timeout(Some(DELIVERY_TIMEOUT))
+            .hello_name(ClientId::Domain(HOSTNAME.clone()))
+            // An address that no longer exists must not keep the alerts from the other recipients.
+            .allow_partial_recipients(true);
+        if let Some(credentials) = &self.credentials {
+            builder = builder.credentials(credentials.clone());
+        }
+        Ok(builder.build())
     }
 
-    /// Whatever comes from an app is in base64, where it cannot pass for a header or end the mail.
-    fn message(&self, subject: &str, body: &str) -> String {
+    fn tls_parameters(&self) -> Result<TlsParameters, smtp::Error> {
+        let mut builder = TlsParameters::builder(self.host.clone());
+        if let Some(root) = &self.extra_root {
+            builder = builder.add_root_certificate(root.clone());
+        }
+        builder.build()
+    }
+
+    /// Returns the whole mail. The body is in base64, so an app's output cannot forge a header or
+    /// end the mail.
+    fn format_message(&self, subject: &str, body: &str) -> String {
         let now = Timestamp::now();
         let to: Vec<String> = self.to.iter().map(Address::to_string).collect();
-        let head = [
+        let mut lines = vec![
             format!("From: {}", self.from),
             format!("To: {}", to.join(",\r\n ")),
-            format!("Subject: {}", encoded_words(subject)),
+            format!("Subject: {}", encode_header_value(subject)),
             format!("Date: {}", now.strftime("%a, %d %b %Y %H:%M:%S +0000")),
             format!(
                 "Message-ID: <{}.{}@{}>",
@@ -149,52 +183,75 @@ impl Mail {
             "Content-Transfer-Encoding: base64".to_owned(),
             String::new(),
         ];
+
         let body = body.replace('\n', "\r\n");
-        let lines = body.as_bytes().chunks(57).map(|chunk| BASE64_STANDARD.encode(chunk));
-        head.into_iter().chain(lines).collect::<Vec<_>>().join("\r\n")
+        for chunk in body.as_bytes().chunks(BODY_LINE_BYTES) {
+            lines.push(BASE64_STANDARD.encode(chunk));
+        }
+        lines.join("\r\n")
     }
 }
 
-/// RFC 2047, unless the text is plain enough to stand as it is.
-fn encoded_words(mut text: &str) -> String {
-    if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) && !text.contains("=?") {
+/// Returns `text` unchanged if it is plain ASCII, and otherwise as the encoded words of RFC 2047.
+fn encode_header_value(text: &str) -> String {
+    let is_printable_ascii = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    let looks_encoded = text.contains("=?");
+    if is_printable_ascii && !looks_encoded {
         return text.to_owned();
     }
+
     let mut words = Vec::new();
-    while !text.is_empty() {
-        let word;
-        (word, text) = text.split_at(text.floor_char_boundary(39));
+    let mut remaining = text;
+    while !remaining.is_empty() {
+        let (word, rest) = remaining.split_at(remaining.floor_char_boundary(ENCODED_WORD_BYTES));
         words.push(format!("=?utf-8?B?{}?=", BASE64_STANDARD.encode(word)));
+        remaining = rest;
     }
     words.join("\r\n ")
 }
 
-/// Names the apps, and the first of the worst records.
-fn subject(batch: &[Record]) -> String {
+/// Returns a subject that names the apps and quotes the most severe record.
+fn subject(batch: &[TransportRecord]) -> String {
     let apps: BTreeSet<&str> = batch.iter().map(|record| record.app.as_str()).collect();
-    let worst = batch.iter().rev().max_by_key(|record| (record.is_alert(), record.level));
-    let worst = worst.map_or("", |record| &record.message);
-    let headline = format!("[pmr] {} on {}: {worst}", Vec::from_iter(apps).join(", "), *HOST);
-    let headline: String =
-        headline.chars().take(150).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    let apps = Vec::from_iter(apps).join(", ");
+    // `max_by_key` returns the last of equal records, so reversing chooses the earliest.
+    let most_severe = batch.iter().rev().max_by_key(|record| (record.is_alert(), record.level));
+    let message = most_severe.map_or("", |record| &record.message);
+
+    let headline: String = format!("[pmr] {apps} on {}: {message}", *HOSTNAME)
+        .chars()
+        .take(MAX_SUBJECT_CHARS)
+        .map(|c| if c.is_control() { ' ' } else { c })
+        .collect();
     if batch.len() > 1 { format!("{headline} (and {} more)", batch.len() - 1) } else { headline }
 }
 
-/// The text, and how many records it shows.
-fn digest(batch: &[Record]) -> (String, usize) {
-    let (alerts, others): (Vec<_>, Vec<_>) = batch.iter().partition(|record| record.is_alert());
-    let (mut text, mut shown) = (String::new(), 0);
-    for record in alerts.into_iter().chain(others) {
-        let line = record.line(Layout::Text);
-        if shown > 0 && text.len() + line.len() > LARGEST_DIGEST {
-            text += &format!(
-                "\n{} more lines did not fit in this mail. See `pmr logs`.\n",
-                batch.len() - shown
-            );
-            break;
+/// The body of a mail.
+struct MailDigest {
+    text: String,
+    /// How many records the text shows.
+    record_count: usize,
+}
+
+impl MailDigest {
+    /// Lists the alerts and then the other records, as far as they fit. The first record always
+    /// fits.
+    fn of(batch: &[TransportRecord]) -> Self {
+        let (alerts, others): (Vec<_>, Vec<_>) = batch.iter().partition(|record| record.is_alert());
+        let mut text = String::new();
+        let mut record_count = 0;
+
+        for record in alerts.into_iter().chain(others) {
+            let line = record.to_line(RecordFormat::Text);
+            if record_count > 0 && text.len() + line.len() > MAX_DIGEST_BYTES {
+                let omitted = batch.len() - record_count;
+                text +=
+                    &format!("\n{omitted} more lines did not fit in this mail. See `pmr logs`.\n");
+                break;
+            }
+            text += &line;
+            record_count += 1;
         }
-        text += &line;
-        shown += 1;
+        Self { text, record_count }
     }
-    (text, shown)
 }

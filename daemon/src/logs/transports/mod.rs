@@ -1,45 +1,62 @@
-//! Places other than an app's own files that its lines and events go to.
+//! Sends lines and events to receivers other than an app's own log files.
 //!
-//! A transport is a [`Sink`] with a thread and a bounded [`Queue`] in front of it, which deals with
-//! levels, batching, retries and counts. To add one, write its file and list it in [`SCHEMES`].
+//! A transport is a [`Sink`](sink::Sink), a thread that calls it, and a bounded [`TransportQueue`]
+//! that feeds the thread. A sink only speaks its receiver's protocol. Filtering, batching, retries
+//! and counts are the same for every transport.
+//!
+//! To add a transport, write its sink in a new file and list it in [`SCHEMES`]. If the sink writes
+//! a local file, add its scheme to [`FILE_SCHEMES`] too.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`router`] | Starts and stops transports, and chooses those that get a line or an event |
+//! | [`prepare`], [`error`] | Turns a transport's settings into a sink, or says why it cannot |
+//! | [`target`] | Parses a transport's URL and options, and keeps their secrets out of messages |
+//! | [`sink`], [`thread`] | The trait that sinks implement, and the thread that calls it |
+//! | [`queue`] | The queue between the log thread and a transport's thread |
+//! | [`filter`], [`repeats`], [`backlog`], [`batch`] | The parts of that queue |
+//! | [`record`] | One line or event, and its text and JSON forms |
+//! | [`deferred`] | Stands in for a sink that cannot be built at the moment |
+//!
+//! The other modules are the sinks.
 
 mod backlog;
+mod batch;
 mod command;
 mod console;
 mod deferred;
+mod error;
 mod file;
+mod filter;
 mod http;
 mod journald;
 mod mail;
+mod prepare;
 mod queue;
 mod record;
+mod repeats;
+mod router;
+mod sink;
 mod sqlite;
-mod switchboard;
 mod syslog;
 mod target;
+mod thread;
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
+use std::path::PathBuf;
 
-use deferred::Deferred;
-use pmr_core::Error;
-use pmr_core::plan::Plan;
-use pmr_core::spec::{Environment, Settings, TransportSpec};
-use pmr_engine::Generation;
-use queue::Filter;
-pub(super) use queue::{FAREWELL, Queue, Unsent};
-use record::Record;
-pub(super) use record::Subject;
-pub(super) use switchboard::{Routes, Switchboard};
-use target::Target;
+use error::InvalidTransports;
+use pmr_core::spec::Settings;
+use prepare::PreparedTransport;
+pub(super) use queue::{FLUSH_TIMEOUT, TransportQueue, UnsentQueue};
+pub(super) use record::RecordOrigin;
+pub(super) use router::{TransportRouter, TransportSet};
+use sink::BuildSink;
+pub(super) use sink::{FileAppendRequest, TransportServices};
+pub(super) use target::TransportEnv;
+use target::TransportTarget;
 
-use super::LogService;
-
-/// Checks a target's options and makes its sink. It connects to nothing: that is for `deliver`.
-type Build = fn(&mut Target) -> Result<Box<dyn Sink>, String>;
-
-const SCHEMES: &[(&[&str], Build)] = &[
+/// The URL schemes of each sink, and the function that builds it.
+const SCHEMES: &[(&[&str], BuildSink)] = &[
     (&["syslog", "syslog+udp", "syslog+tcp", "syslog+unix"], syslog::build),
     (&["journald"], journald::build),
     (&["http", "https"], http::build),
@@ -50,140 +67,76 @@ const SCHEMES: &[(&[&str], Build)] = &[
     (&["console"], console::build),
 ];
 
-/// How long a sink waits for its receiver before the attempt counts as failed.
-const TIMEOUT: Duration = Duration::from_secs(15);
+/// The schemes whose URL names a file that the sink writes. Watch mode must ignore those files.
+const FILE_SCHEMES: [&str; 2] = ["file", "sqlite"];
 
-trait Sink: Send {
-    /// Takes records from the front of a batch, which is never empty. After an error, or if it
-    /// leaves some, it is offered them again.
-    fn deliver(&mut self, batch: &[Record], context: &Context) -> Result<Receipt, String>;
-
-    fn pace(&self) -> Pace {
-        Pace::default()
-    }
-}
-
-/// What became of the first `sent + dropped` records of a batch.
-#[derive(Default)]
-struct Receipt {
-    sent: usize,
-    dropped: usize,
-    /// Why some were dropped.
-    fault: Option<String>,
-}
-
-impl Receipt {
-    fn sent(sent: usize) -> Self {
-        Self { sent, ..Self::default() }
-    }
-
-    /// The receiver will never take these, so there is no use in trying again.
-    fn rejected(dropped: usize, fault: String) -> Self {
-        Self { sent: 0, dropped, fault: Some(fault) }
-    }
-
-    /// Sends records singly, up to the first that fails.
-    fn one_by_one(
-        batch: &[Record],
-        mut send: impl FnMut(&Record) -> std::io::Result<()>,
-    ) -> Result<Self, String> {
-        match batch.iter().enumerate().find_map(|(sent, record)| Some((sent, send(record).err()?)))
+/// Returns the files that the transports in `settings` write.
+pub(super) fn written_files(settings: &Settings, env: TransportEnv) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for spec in settings.transports.iter().flatten() {
+        if let Ok(target) = TransportTarget::parse(spec, env)
+            && FILE_SCHEMES.contains(&target.scheme())
+            && let Some(path) = target.path()
         {
-            Some((0, error)) => Err(error.to_string()),
-            Some((sent, _)) => Ok(Self::sent(sent)),
-            None => Ok(Self::sent(batch.len())),
+            files.push(path);
         }
     }
+    files
 }
 
-#[derive(Clone, Copy)]
-struct Pace {
-    /// The most records in a batch.
-    batch: usize,
-    /// How long a record waits for others to fill its batch.
-    linger: Duration,
-    /// The least time between two deliveries.
-    every: Duration,
-    /// How many records may wait before further output is dropped.
-    backlog: usize,
-}
-
-impl Default for Pace {
-    fn default() -> Self {
-        Self { batch: 500, linger: Duration::ZERO, every: Duration::ZERO, backlog: usize::MAX }
-    }
-}
-
-/// What a sink may need of the daemon.
-struct Context {
-    logs: LogService,
-    queue: Arc<Queue>,
-    /// The app's generation; `None` for a transport of the whole daemon.
-    owner: Option<Generation>,
-}
-
-/// Where a transport's variables and relative paths come from.
-#[derive(Clone, Copy)]
-pub(super) struct Setting<'a> {
-    pub(super) env: &'a Environment,
-    pub(super) cwd: &'a Path,
-}
-
-impl<'a> Setting<'a> {
-    pub(super) fn of(plan: &'a Plan) -> Self {
-        Self { env: &plan.env, cwd: &plan.command.cwd }
-    }
-}
-
-/// A transport that is ready to start.
-struct Blueprint {
-    /// Equal for two that would do the same.
-    target: Target,
-    filter: Filter,
-    sink: Box<dyn Sink>,
-    /// Why the sink is only a [`Deferred`] one.
-    fault: Option<String>,
-}
-
-impl Blueprint {
-    fn new(spec: &TransportSpec, setting: Setting) -> Result<Self, String> {
-        let target = Target::parse(spec, setting)?;
-        let Some(&(_, build)) =
-            SCHEMES.iter().find(|(schemes, _)| schemes.contains(&target.scheme()))
-        else {
-            let known: Vec<&str> =
-                SCHEMES.iter().flat_map(|(schemes, _)| *schemes).copied().collect();
-            return Err(format!("its URL must begin with one of {}", known.join(", ")));
+/// Reports the error of every invalid transport in `settings`. It starts no transport.
+pub(super) fn check(settings: &Settings, env: TransportEnv) -> Result<(), InvalidTransports> {
+    let mut errors = Vec::new();
+    for (index, spec) in settings.transports.iter().flatten().enumerate() {
+        let error = match PreparedTransport::new(spec, env) {
+            Ok(prepared) => prepared.sink_error,
+            Err(error) => Some(error),
         };
-        let explain = |fault| target.redact(&format!("{}: {fault}", target.name()));
-        let mut rest = target.clone();
-        let filter = Filter::from_options(&mut rest).map_err(explain)?;
-        let mut unused = rest.clone();
-        let built =
-            build(&mut unused).and_then(|sink| unused.refuse_unused_options().and(Ok(sink)));
-        let (sink, fault): (Box<dyn Sink>, _) = match built {
-            Ok(sink) => (sink, None),
-            Err(fault) => (Box::new(Deferred::new(build, rest)), Some(explain(fault))),
-        };
-        Ok(Self { target, filter, sink, fault })
+        if let Some(error) = error {
+            errors.push((index + 1, error));
+        }
     }
+    if errors.is_empty() { Ok(()) } else { Err(InvalidTransports(errors)) }
 }
 
-pub(super) fn files(settings: &Settings, setting: Setting) -> Vec<PathBuf> {
-    let targets =
-        settings.transports.iter().flatten().filter_map(|spec| Target::parse(spec, setting).ok());
-    targets
-        .filter(|target| matches!(target.scheme(), "file" | "sqlite"))
-        .filter_map(|target| target.path())
-        .collect()
-}
+#[cfg(test)]
+mod tests {
+    use pmr_core::spec::{Environment, TransportSpec};
 
-/// Reports every fault in the transports of `settings`, and starts nothing.
-pub(super) fn check(settings: &Settings, setting: Setting) -> pmr_core::Result<()> {
-    let specs = (1..).zip(settings.transports.iter().flatten());
-    let fault = |(number, spec)| {
-        let fault = Blueprint::new(spec, setting).map_or_else(Some, |blueprint| blueprint.fault)?;
-        Some(format!("transport {number}: {fault}"))
-    };
-    Error::all(specs.filter_map(fault).collect())
+    use super::error::TransportError;
+    use super::*;
+
+    fn check_urls(urls: &[&str]) -> Result<(), InvalidTransports> {
+        let specs = urls.iter().map(|&url| TransportSpec { url: url.into(), options: Vec::new() });
+        let settings = Settings { transports: Some(specs.collect()), ..Settings::default() };
+        check(&settings, TransportEnv { variables: &Environment::default(), cwd: "/app".as_ref() })
+    }
+
+    #[test]
+    fn every_invalid_transport_is_reported_with_its_number() {
+        let errors = check_urls(&["${HOOK}", "console", "console://?format=xml"]).unwrap_err();
+        assert_eq!(
+            errors.to_string(),
+            "transport 1: the variable HOOK is not set\n\
+             transport 3: console://: format: expected one of text, json, raw"
+        );
+        assert!(errors.has_unset_variable());
+    }
+
+    #[test]
+    fn each_mistake_has_its_own_kind_of_error() {
+        let error = |url| check_urls(&[url]).unwrap_err().0.remove(0).1;
+        assert!(matches!(error("${HOOK}"), TransportError::Variable(_)));
+        assert!(matches!(error("smtp://me:a#b@mail.example"), TransportError::UnescapedPassword));
+        assert!(matches!(error("gopher://host.example"), TransportError::UnknownScheme { .. }));
+        assert!(matches!(error("console://?level=loud"), TransportError::InvalidFilter(_)));
+        assert!(matches!(error("console://?colour=red"), TransportError::InvalidSink(_)));
+    }
+
+    #[test]
+    fn the_text_of_a_message_does_not_make_it_an_unset_variable() {
+        let errors = check_urls(&["console://?is not set=1"]).unwrap_err();
+        assert!(errors.to_string().contains("is not set"), "{errors}");
+        assert!(!errors.has_unset_variable());
+    }
 }

@@ -1,301 +1,335 @@
-//! What stands between the log thread and one sink: the filter, the bound, the retries and the counts.
+//! The bounded queue between the log thread and one transport's thread.
+//!
+//! The log thread never waits for room. A record that does not fit is dropped and counted, and the
+//! receiver gets a notice with the count once there is room again.
 
-use std::collections::HashMap;
+use std::mem;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use pmr_core::logs::{
-    LogLevel, LogStream, {self},
-};
+use pmr_core::logs::{LogLevel, LogStream};
 use pmr_core::protocol::report::TransportReport;
 use serde::{Deserialize, Serialize};
 
-use super::backlog::{Backlog, Parcel};
-use super::{Context, Pace, Receipt, Record, Sink, Subject, Target};
+use super::backlog::{BacklogEntry, RecordBacklog};
+use super::batch::{BatchPolicy, DeliveryReceipt};
+use super::filter::TransportFilter;
+use super::record::{RecordOrigin, TransportRecord};
+use super::repeats::RepeatedAlerts;
 use crate::support::clock;
 
-const CAPACITY: usize = 8 << 20;
-/// Events may fill this much more, so that a flood of output does not crowd out the alert about it.
-const RESERVE: usize = 1 << 20;
-/// Each holds a record. Past this, alerts are not folded.
-const MOST_FOLDS: usize = 256;
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LAST_RETRY: Duration = Duration::from_secs(30);
-/// How long a transport that is no longer wanted may go on emptying its queue.
-pub(in crate::logs) const FAREWELL: Duration = Duration::from_secs(2);
+/// Lines are dropped if they would fill the queue past this size.
+const MAX_OUTPUT_BYTES: usize = 8 << 20;
+/// Events may fill the queue further, so that a flood of output does not crowd out an alert.
+const MAX_TOTAL_BYTES: usize = MAX_OUTPUT_BYTES + (1 << 20);
+/// How long a transport may keep sending after its queue has been closed.
+pub(in crate::logs) const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The options that every transport has.
-pub(super) struct Filter {
-    level: LogLevel,
-    /// Whether it takes only events, or only output.
-    only_events: Option<bool>,
-    fold: Duration,
+/// Identifies a transport from one daemon to the next. It is stored as a pair.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "(Option<String>, String)", into = "(Option<String>, String)")]
+pub(super) struct TransportId {
+    /// `None` for a daemon-wide transport.
+    pub(super) app: Option<String>,
+    /// The part of the transport's URL that may be shown.
+    pub(super) name: String,
 }
 
-impl Filter {
-    pub(super) fn from_options(target: &mut Target) -> Result<Self, String> {
-        Ok(Self {
-            level: target
-                .parsed("level", "trace, debug, info, warn, error or fatal")?
-                .unwrap_or(LogLevel::Info),
-            only_events: target.one_of("only", &[("events", true), ("output", false)])?,
-            fold: target.duration("fold", Duration::from_secs(60))?,
-        })
+impl From<(Option<String>, String)> for TransportId {
+    fn from((app, name): (Option<String>, String)) -> Self {
+        Self { app, name }
     }
 }
 
-pub(in crate::logs) struct Queue {
-    name: String,
-    filter: Filter,
-    state: Mutex<State>,
+impl From<TransportId> for (Option<String>, String) {
+    fn from(id: TransportId) -> Self {
+        (id.app, id.name)
+    }
+}
+
+/// Records that did not fit in the queue, and that no notice has counted yet. It is stored as a
+/// pair.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(from = "(u64, String)", into = "(u64, String)")]
+struct UnreportedDrops {
+    count: u64,
+    /// The app whose records were dropped last.
+    app: String,
+}
+
+impl From<(u64, String)> for UnreportedDrops {
+    fn from((count, app): (u64, String)) -> Self {
+        Self { count, app }
+    }
+}
+
+impl From<UnreportedDrops> for (u64, String) {
+    fn from(drops: UnreportedDrops) -> Self {
+        (drops.count, drops.app)
+    }
+}
+
+/// The contents and the counts of a queue, which one daemon hands over to the next.
+#[derive(Serialize, Deserialize)]
+pub(in crate::logs) struct UnsentQueue {
+    #[serde(rename = "owner")]
+    pub(super) id: TransportId,
+    backlog: RecordBacklog,
+    sent: u64,
+    dropped: u64,
+    #[serde(rename = "untold")]
+    unreported_drops: UnreportedDrops,
+}
+
+pub(in crate::logs) struct TransportQueue {
+    pub(super) id: TransportId,
+    pub(super) filter: TransportFilter,
+    state: Mutex<TransportQueueState>,
+    /// Wakes the transport's thread.
     changed: Condvar,
 }
 
-#[derive(Default)]
-struct State {
-    /// The sink's, as of its last delivery.
-    pace: Pace,
-    /// Records stay here while they are being delivered.
-    backlog: Backlog,
+struct TransportQueueState {
+    /// The sink's policy, as of its last delivery.
+    policy: BatchPolicy,
+    /// The waiting records. A record stays here while it is being delivered.
+    backlog: RecordBacklog,
+    repeats: RepeatedAlerts,
     sent: u64,
     dropped: u64,
-    /// Those dropped that the receiver has not been told of, and the app that was last affected.
-    untold: (u64, String),
-    fault: Option<String>,
-    /// By app and message.
-    folds: HashMap<(String, String), Fold>,
+    unreported_drops: UnreportedDrops,
+    /// The error of the last delivery.
+    error: Option<String>,
     closed_at: Option<Instant>,
-    /// Whether the next daemon is to send the rest.
+    /// Whether the queue was closed for a hand-over, so that the next daemon sends the rest.
     is_halted: bool,
 }
 
-/// A queue on its way from one daemon to the next.
-#[derive(Serialize, Deserialize)]
-pub(in crate::logs) struct Unsent {
-    /// Its app, if it has one, and its name.
-    pub(super) owner: (Option<String>, String),
-    backlog: Backlog,
-    sent: u64,
-    dropped: u64,
-    untold: (u64, String),
+impl TransportQueueState {
+    fn is_past_flush_timeout(&self) -> bool {
+        self.closed_at.is_some_and(|closed_at| closed_at.elapsed() > FLUSH_TIMEOUT)
+    }
 }
 
-/// An alert that was sent lately.
-struct Fold {
-    until: Instant,
-    /// The latest repeat, which counts them all.
-    held: Option<Record>,
-}
-
-impl Queue {
-    pub(super) fn new(name: String, filter: Filter, pace: Pace, unsent: Option<Unsent>) -> Self {
-        let state = unsent.map(|Unsent { backlog, sent, dropped, untold, .. }| State {
-            backlog,
-            sent,
-            dropped,
-            untold,
-            ..State::default()
-        });
-        let state = Mutex::new(State { pace, ..state.unwrap_or_default() });
-        Self { name, filter, state, changed: Condvar::new() }
-    }
-
-    /// Ends the thread once the delivery under way is over.
-    pub(super) fn halt(&self) {
-        self.state().is_halted = true;
-        self.close();
-    }
-
-    pub(in crate::logs) fn take_unsent(&self, app: Option<String>) -> Unsent {
-        let mut state = self.state();
-        let (backlog, untold) = (std::mem::take(&mut state.backlog), state.untold.clone());
-        Unsent {
-            owner: (app, self.name.clone()),
-            backlog,
-            sent: state.sent,
-            dropped: state.dropped,
-            untold,
+impl TransportQueue {
+    /// Creates a queue, which continues from `inherited` if the previous daemon left one.
+    pub(super) fn new(
+        id: TransportId,
+        filter: TransportFilter,
+        policy: BatchPolicy,
+        inherited: Option<UnsentQueue>,
+    ) -> Self {
+        let mut state = TransportQueueState {
+            policy,
+            backlog: RecordBacklog::default(),
+            repeats: RepeatedAlerts::new(filter.repeat_window),
+            sent: 0,
+            dropped: 0,
+            unreported_drops: UnreportedDrops::default(),
+            error: None,
+            closed_at: None,
+            is_halted: false,
+        };
+        if let Some(inherited) = inherited {
+            state.backlog = inherited.backlog;
+            state.sent = inherited.sent;
+            state.dropped = inherited.dropped;
+            state.unreported_drops = inherited.unreported_drops;
         }
+        Self { id, filter, state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, TransportQueueState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn takes(&self, is_event: bool, level: LogLevel) -> bool {
-        level >= self.filter.level
-            && self.filter.only_events.is_none_or(|events| events == is_event)
-    }
-
-    pub(super) fn offer_lines(&self, subject: Subject, stream: LogStream, text: &[u8]) {
-        if !self.takes(false, LogLevel::Fatal) {
+    /// Queues the lines of `text` that pass the filter.
+    pub(super) fn push_lines(&self, origin: RecordOrigin, stream: LogStream, text: &[u8]) {
+        let accepted = self.filter.accepted_lines(stream, text);
+        if accepted.is_empty() {
             return;
         }
-        let is_wanted =
-            |line: &&[u8]| self.takes(false, LogLevel::of(logs::without_newline(line), stream));
-        let mut wanted = Vec::new();
-        logs::lines(text).filter(is_wanted).for_each(|line| wanted.extend_from_slice(line));
-        if !wanted.is_empty() {
-            let head = Record::new(subject, if stream == LogStream::Err { "err" } else { "out" });
-            let (parcel, mut state) = (Parcel::lines(head, wanted), self.state());
-            let room = if state.backlog.records < state.pace.backlog { CAPACITY } else { 0 };
-            self.push(&mut state, parcel, room);
-        }
+        let entry = BacklogEntry::lines(TransportRecord::for_output(origin, stream), accepted);
+
+        let mut state = self.lock();
+        let has_too_many_records = state.backlog.record_count() >= state.policy.max_queued_records;
+        let max_bytes = if has_too_many_records { 0 } else { MAX_OUTPUT_BYTES };
+        self.push_or_drop(&mut state, entry, max_bytes);
     }
 
-    pub(super) fn offer_event(&self, record: &Record) {
-        let mut state = self.state();
-        if record.is_alert() {
-            let has_room = state.folds.len() < MOST_FOLDS;
-            let key = (record.app.clone(), record.message.clone());
-            if let Some(Fold { held, .. }) = state.folds.get_mut(&key) {
-                let repeats = held.as_ref().map_or(0, |held| held.repeats) + 1;
-                *held = Some(Record { repeats, ..record.clone() });
-                return;
-            } else if has_room && !self.filter.fold.is_zero() {
-                state
-                    .folds
-                    .insert(key, Fold { until: Instant::now() + self.filter.fold, held: None });
-            }
-        }
-        self.push_event(&mut state, record.clone());
-    }
-
-    fn push_event(&self, state: &mut State, record: Record) {
-        self.push(state, Parcel::event(record), CAPACITY + RESERVE);
-    }
-
-    /// An empty queue has `room` for anything, or a very long line could never be sent.
-    fn push(&self, state: &mut State, parcel: Parcel, room: usize) {
-        let before = state.backlog.records;
-        if before > 0 && state.backlog.bytes + parcel.cost() > room {
-            state.dropped += parcel.records() as u64;
-            state.untold = (state.untold.0 + parcel.records() as u64, parcel.app().to_owned());
+    /// Queues an event that has passed the filter, unless it repeats a recent alert.
+    pub(super) fn push_event(&self, record: &TransportRecord) {
+        let mut state = self.lock();
+        if record.is_alert() && state.repeats.hold_if_repeat(record, Instant::now()) {
             return;
         }
-        state.backlog.push(parcel);
-        if before == 0 || (before..=state.backlog.records).contains(&state.pace.batch) {
+        self.push_or_drop(&mut state, BacklogEntry::event(record.clone()), MAX_TOTAL_BYTES);
+    }
+
+    /// Queues an entry, or drops it if the queue would then hold more than `max_bytes`.
+    fn push_or_drop(&self, state: &mut TransportQueueState, entry: BacklogEntry, max_bytes: usize) {
+        let count_before = state.backlog.record_count();
+        let was_empty = count_before == 0;
+
+        // An empty queue takes an entry of any size, or a very long line could never be sent.
+        if !was_empty && state.backlog.memory_bytes() + entry.memory_bytes() > max_bytes {
+            let dropped = entry.record_count() as u64;
+            state.dropped += dropped;
+            state.unreported_drops.count += dropped;
+            state.unreported_drops.app = entry.app().to_owned();
+            return;
+        }
+
+        state.backlog.push(entry);
+        let has_filled_batch =
+            (count_before..=state.backlog.record_count()).contains(&state.policy.max_records);
+        if was_empty || has_filled_batch {
             self.changed.notify_one();
         }
     }
 
+    /// Makes the transport's thread end once the queue is empty, or after [`FLUSH_TIMEOUT`].
     pub(super) fn close(&self) {
-        self.state().closed_at = Some(Instant::now());
+        self.lock().closed_at = Some(Instant::now());
         self.changed.notify_one();
     }
 
-    /// Whether a sink that is waiting for something should give up.
-    pub(super) fn is_out_of_time(&self) -> bool {
-        self.state().closed_at.is_some_and(|at| at.elapsed() > FAREWELL)
+    /// Makes the transport's thread end after its current delivery, for a hand-over.
+    pub(super) fn halt(&self) {
+        self.lock().is_halted = true;
+        self.close();
     }
 
-    pub(in crate::logs) fn report(&self, daemon_wide: bool) -> TransportReport {
-        let state = self.state();
-        TransportReport {
-            name: self.name.clone(),
-            level: self.filter.level.to_string(),
-            daemon_wide,
+    pub(super) fn is_closed(&self) -> bool {
+        self.lock().closed_at.is_some()
+    }
+
+    /// Whether the queue has been closed for so long that a waiting sink must give up.
+    pub(super) fn is_past_flush_timeout(&self) -> bool {
+        self.lock().is_past_flush_timeout()
+    }
+
+    /// Empties a halted queue, and returns its contents for the next daemon.
+    pub(in crate::logs) fn take_unsent(&self) -> UnsentQueue {
+        let mut state = self.lock();
+        UnsentQueue {
+            id: self.id.clone(),
+            backlog: mem::take(&mut state.backlog),
             sent: state.sent,
-            queued: state.backlog.records as u64,
             dropped: state.dropped,
-            fault: state.fault.clone(),
+            unreported_drops: state.unreported_drops.clone(),
         }
     }
 
-    /// The life of the transport's thread.
-    pub(super) fn feed(&self, sink: &mut dyn Sink, context: &Context, target: &Target) {
-        let (mut not_before, mut retry) = (Instant::now(), FIRST_RETRY);
-        while let Some(batch) = self.next_batch(not_before) {
-            let result = sink.deliver(&batch, context);
-            let pace = sink.pace();
-            self.state().pace = pace;
-            let pause = if result.is_ok() { pace.every } else { retry };
-            retry = if result.is_ok() { FIRST_RETRY } else { (retry * 2).min(LAST_RETRY) };
-            let has_failed = result.is_err();
-            let mut receipt = result.unwrap_or_else(|fault| Receipt::rejected(0, fault));
-            receipt.fault = receipt.fault.map(|fault| target.redact(&fault));
-            if self.settle(receipt) && has_failed {
-                std::thread::sleep(FIRST_RETRY);
-            }
-            not_before = Instant::now() + pause;
-        }
-        let state = self.state();
-        let left = state.backlog.records;
-        if left > 0 && !state.is_halted {
-            tracing::warn!("{} closes with {left} records unsent", self.name);
+    pub(in crate::logs) fn report(&self) -> TransportReport {
+        let state = self.lock();
+        TransportReport {
+            name: self.id.name.clone(),
+            level: self.filter.min_level.to_string(),
+            daemon_wide: self.id.app.is_none(),
+            sent: state.sent,
+            queued: state.backlog.record_count() as u64,
+            dropped: state.dropped,
+            fault: state.error.clone(),
         }
     }
 
-    /// Waits until a batch is due. `None` once the queue is closed and empty, or out of time.
-    fn next_batch(&self, not_before: Instant) -> Option<Vec<Record>> {
-        let mut state = self.state();
-        let mut waiting_since = None;
+    pub(super) fn set_batch_policy(&self, policy: BatchPolicy) {
+        self.lock().policy = policy;
+    }
+
+    /// Waits until a batch is due, and returns a copy of its records. In an open queue, no batch is
+    /// due earlier than `not_before`. Returns `None` when the transport's thread must end.
+    pub(super) fn wait_for_batch(&self, not_before: Instant) -> Option<Vec<TransportRecord>> {
+        let mut state = self.lock();
+        let mut nonempty_since = None;
         loop {
-            let next_unfolding = self.unfold(&mut state);
-            let is_full = state.backlog.records >= state.pace.batch;
-            let linger = if is_full { Duration::ZERO } else { state.pace.linger };
-            let due = (state.backlog.records > 0)
-                .then(|| not_before.max(*waiting_since.get_or_insert_with(Instant::now) + linger));
-            match state.closed_at {
-                Some(at) if at.elapsed() > FAREWELL || due.is_none() || state.is_halted => {
+            self.queue_due_repeats(&mut state);
+            let record_count = state.backlog.record_count();
+
+            if state.closed_at.is_some() {
+                if record_count == 0 || state.is_halted || state.is_past_flush_timeout() {
                     return None;
                 }
-                Some(_) => break,
-                None if due.is_some_and(|due| due <= Instant::now()) => break,
-                None => {}
+                break;
             }
-            let wake_at = due.into_iter().chain(next_unfolding).min();
-            let wait =
-                wake_at.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
-            state =
-                self.changed.wait_timeout(state, wait).unwrap_or_else(PoisonError::into_inner).0;
-        }
-        let unpack = state.backlog.peek(state.pace.batch);
-        drop(state);
-        Some(unpack())
-    }
 
-    /// Queues the repeats whose time is up, and returns when the next one's is.
-    fn unfold(&self, state: &mut State) -> Option<Instant> {
-        let (now, is_closed, mut due) = (Instant::now(), state.closed_at.is_some(), Vec::new());
-        state.folds.retain(|_, fold| {
-            if fold.until > now && !is_closed {
-                return true;
+            let mut batch_deadline = None;
+            if record_count > 0 {
+                let since = *nonempty_since.get_or_insert_with(Instant::now);
+                let is_full = record_count >= state.policy.max_records;
+                let linger = if is_full { Duration::ZERO } else { state.policy.linger };
+                let deadline = not_before.max(since + linger);
+                if deadline <= Instant::now() {
+                    break;
+                }
+                batch_deadline = Some(deadline);
             }
-            fold.until = now + self.filter.fold;
-            fold.held.take().map(|held| due.push(held)).is_some()
-        });
-        due.into_iter().for_each(|record| self.push_event(state, record));
-        state.folds.values().map(|fold| fold.until).min()
-    }
 
-    /// Returns whether the queue is closed.
-    fn settle(&self, Receipt { sent, dropped, fault }: Receipt) -> bool {
-        let mut state = self.state();
-        state.backlog.advance(sent + dropped);
-        state.sent += sent as u64;
-        state.dropped += dropped as u64;
-        if let (Some(fault), None) = (&fault, &state.fault) {
-            tracing::warn!("cannot send to {}: {fault}", self.name);
-        }
-        state.fault = fault;
-
-        if state.untold.0 > 0 && state.backlog.bytes < CAPACITY / 2 {
-            let (count, app) = std::mem::take(&mut state.untold);
-            let subject = Subject {
-                app: &app,
-                id: None,
-                instance: None,
-                pid: None,
-                stamp: clock::wall_micros(),
+            let deadlines = [batch_deadline, state.repeats.next_deadline()];
+            let timeout = match deadlines.into_iter().flatten().min() {
+                Some(deadline) => deadline.saturating_duration_since(Instant::now()),
+                None => Duration::MAX,
             };
-            let text =
-                format!("{count} lines were dropped because this transport's queue was full");
-            self.push_event(
-                &mut state,
-                Record::new(subject, "notice").saying(LogLevel::Warn, text.as_bytes()),
-            );
+            let woken = self.changed.wait_timeout(state, timeout);
+            state = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
-        state.closed_at.is_some()
+
+        // Building the records takes too long to do while the log thread may want the lock.
+        let snapshot = state.backlog.peek(state.policy.max_records);
+        drop(state);
+        Some(snapshot.into_records())
     }
+
+    /// Queues the repeated alerts whose window has ended. Closing the queue ends every window.
+    fn queue_due_repeats(&self, state: &mut TransportQueueState) {
+        let now = Instant::now();
+        let due = if state.closed_at.is_some() {
+            state.repeats.take_all(now)
+        } else {
+            state.repeats.take_due(now)
+        };
+        for record in due {
+            self.push_or_drop(state, BacklogEntry::event(record), MAX_TOTAL_BYTES);
+        }
+    }
+
+    /// Removes the records that the sink has sent or dropped, and updates the counts.
+    pub(super) fn handle_receipt(&self, receipt: DeliveryReceipt) {
+        let mut state = self.lock();
+        state.backlog.advance(receipt.sent + receipt.dropped);
+        state.sent += receipt.sent as u64;
+        state.dropped += receipt.dropped as u64;
+
+        // Only the first of several errors in a row is logged.
+        if state.error.is_none()
+            && let Some(error) = &receipt.error
+        {
+            tracing::warn!("cannot send to {}: {error}", self.id.name);
+        }
+        state.error = receipt.error;
+
+        if state.unreported_drops.count > 0 && state.backlog.memory_bytes() < MAX_OUTPUT_BYTES / 2 {
+            let notice = drop_notice(&mem::take(&mut state.unreported_drops));
+            self.push_or_drop(&mut state, BacklogEntry::event(notice), MAX_TOTAL_BYTES);
+        }
+    }
+
+    /// Logs a warning if records remain that no daemon is going to send.
+    pub(super) fn warn_of_unsent_records(&self) {
+        let state = self.lock();
+        let unsent = state.backlog.record_count();
+        if unsent > 0 && !state.is_halted {
+            tracing::warn!("{} closes with {unsent} records unsent", self.id.name);
+        }
+    }
+}
+
+/// Returns the record that tells the receiver how many records it has missed.
+fn drop_notice(drops: &UnreportedDrops) -> TransportRecord {
+    let UnreportedDrops { count, app } = drops;
+    let origin =
+        RecordOrigin { app, slot: None, instance: None, pid: None, stamp: clock::wall_micros() };
+    let text = format!("{count} lines were dropped because this transport's queue was full");
+    TransportRecord::new(origin, "notice").with_message(LogLevel::Warn, text.as_bytes())
 }

@@ -1,113 +1,175 @@
-//! RFC 5424, in datagrams or with the octet counting of RFC 6587.
+//! The sink for `syslog://`: RFC 5424 messages, in datagrams or with the octet counting of RFC
+//! 6587.
 
-use std::io::{
-    ErrorKind, Write, {self},
-};
+use std::io::{self, ErrorKind, Write};
 use std::mem::MaybeUninit;
 use std::net::ToSocketAddrs;
 use std::path::PathBuf;
 
 use socket2::{SockAddr, Socket, Type};
 
-use super::record::HOST;
-use super::{Context, Receipt, Record, Sink, TIMEOUT, Target};
+use super::batch::{DeliveryReceipt, send_each};
+use super::record::{HOSTNAME, TransportRecord};
+use super::sink::{DELIVERY_TIMEOUT, Sink, SinkContext};
+use super::target::TransportTarget;
+
+const DEFAULT_PORT: u16 = 514;
+const DEFAULT_SOCKET_PATH: &str = "/dev/log";
+const USER_FACILITY: u8 = 1;
 
 #[rustfmt::skip]
 const FACILITIES: [(&str, u8); 13] = [
-    ("user", 1), ("mail", 2), ("daemon", 3), ("auth", 4), ("cron", 9),
+    ("user", USER_FACILITY), ("mail", 2), ("daemon", 3), ("auth", 4), ("cron", 9),
     ("local0", 16), ("local1", 17), ("local2", 18), ("local3", 19),
     ("local4", 20), ("local5", 21), ("local6", 22), ("local7", 23),
 ];
 
-struct Syslog {
-    place: Place,
+// The limits of RFC 5424 on the fields of a header.
+const MAX_HOSTNAME_CHARS: usize = 255;
+const MAX_APP_NAME_CHARS: usize = 48;
+const MAX_MSGID_CHARS: usize = 32;
+
+struct SyslogSink {
+    address: SyslogAddress,
     facility: u8,
-    connection: Option<(Socket, Type)>,
+    connection: Option<SyslogConnection>,
 }
 
-enum Place {
-    Network(Type, (String, u16)),
-    Local(PathBuf),
+enum SyslogAddress {
+    Network { socket_type: Type, host: String, port: u16 },
+    Unix(PathBuf),
 }
 
-pub(super) fn build(target: &mut Target) -> Result<Box<dyn Sink>, String> {
-    let place = match (target.scheme(), target.host_and_port(514)) {
-        ("syslog+tcp", address) => Place::Network(Type::STREAM, address?),
-        ("syslog+udp", address) | ("syslog", address @ Ok(_)) => {
-            Place::Network(Type::DGRAM, address?)
-        }
-        ("syslog", Err(fault)) if target.url().is_err() => return Err(fault),
-        _ => Place::Local(target.path().unwrap_or_else(|| "/dev/log".into())),
-    };
-    let facility = target.one_of("facility", &FACILITIES)?.unwrap_or(1);
-    Ok(Box::new(Syslog { place, facility, connection: None }))
+struct SyslogConnection {
+    socket: Socket,
+    socket_type: Type,
 }
 
-impl Sink for Syslog {
-    fn deliver(&mut self, batch: &[Record], _: &Context) -> Result<Receipt, String> {
-        Receipt::one_by_one(batch, |record| {
-            let (mut socket, kind) = match self.connection.take() {
-                Some((socket, kind)) if kind == Type::DGRAM || is_open(&socket) => (socket, kind),
-                _ => self.connect()?,
-            };
-            let message = self.message(record);
-            let frame =
-                if kind == Type::STREAM { format!("{} {message}", message.len()) } else { message };
-            socket.write_all(frame.as_bytes())?;
-            // A port on this machine that nobody listens on says so at once.
-            socket.take_error()?.map_or(Ok(()), Err)?;
-            self.connection = Some((socket, kind));
-            Ok(())
-        })
+pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
+    let address = SyslogAddress::of(target)?;
+    let facility = target.take_choice("facility", &FACILITIES)?.unwrap_or(USER_FACILITY);
+    Ok(Box::new(SyslogSink { address, facility, connection: None }))
+}
+
+impl Sink for SyslogSink {
+    fn deliver(
+        &mut self,
+        batch: &[TransportRecord],
+        _: &SinkContext,
+    ) -> Result<DeliveryReceipt, String> {
+        send_each(batch, |record| self.send(record))
     }
 }
 
-impl Syslog {
-    fn connect(&self) -> io::Result<(Socket, Type)> {
-        let choices: Vec<(SockAddr, Type)> = match &self.place {
-            Place::Network(kind, address) => {
-                address.to_socket_addrs()?.map(|at| (at.into(), *kind)).collect()
-            }
-            Place::Local(path) => {
-                vec![(SockAddr::unix(path)?, Type::DGRAM), (SockAddr::unix(path)?, Type::STREAM)]
-            }
+impl SyslogSink {
+    /// Sends one record. The connection is kept for the next record unless there is an error.
+    fn send(&mut self, record: &TransportRecord) -> io::Result<()> {
+        let mut connection = match self.connection.take() {
+            Some(connection) if connection.is_open() => connection,
+            _ => self.address.connect()?,
         };
-        let attempt = |(address, kind): &(SockAddr, Type)| {
-            let socket = Socket::new(address.domain(), *kind, None)?;
-            // This bounds `connect` too.
-            socket.set_write_timeout(Some(TIMEOUT))?;
-            socket.connect(address).map(|()| (socket, *kind))
-        };
-        let mut attempts = choices.iter().map(attempt);
-        let first = attempts.next().ok_or(ErrorKind::AddrNotAvailable)?;
-        first.or_else(|error| attempts.find(Result::is_ok).unwrap_or(Err(error)))
+        connection.send(self.format_message(record))?;
+        self.connection = Some(connection);
+        Ok(())
     }
 
-    fn message(&self, record: &Record) -> String {
+    fn format_message(&self, record: &TransportRecord) -> String {
+        let priority = self.facility * 8 + record.level.severity();
         format!(
-            "<{}>1 {} {} {} {} {} - {}",
-            self.facility * 8 + record.level.severity(),
-            record.time(),
-            header_field(&HOST, 255),
-            header_field(&record.app, 48),
+            "<{priority}>1 {} {} {} {} {} - {}",
+            record.iso_time(),
+            header_field(&HOSTNAME, MAX_HOSTNAME_CHARS),
+            header_field(&record.app, MAX_APP_NAME_CHARS),
             record.pid.map_or_else(|| "-".to_owned(), |pid| pid.to_string()),
-            header_field(&record.source, 32),
-            record.whole_message(),
+            header_field(&record.source, MAX_MSGID_CHARS),
+            record.full_message(),
         )
     }
 }
 
-/// Printable ASCII with no space, so that a name cannot spill into the next field.
-fn header_field(text: &str, longest: usize) -> String {
-    let field: String =
-        text.chars().take(longest).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect();
-    if field.is_empty() { "-".to_owned() } else { field }
+impl SyslogAddress {
+    fn of(target: &TransportTarget) -> Result<Self, String> {
+        let socket_type = match target.scheme() {
+            "syslog+tcp" => Type::STREAM,
+            "syslog+udp" => Type::DGRAM,
+            // Plain `syslog` means UDP if the URL has a host, and otherwise a Unix socket.
+            "syslog" if target.url()?.host_str().is_some_and(|host| !host.is_empty()) => {
+                Type::DGRAM
+            }
+            _ => {
+                return Ok(Self::Unix(target.path().unwrap_or_else(|| DEFAULT_SOCKET_PATH.into())));
+            }
+        };
+        let (host, port) = target.host_and_port(DEFAULT_PORT)?;
+        Ok(Self::Network { socket_type, host, port })
+    }
+
+    /// Tries each socket address in turn. If all of them fail, it returns the first error.
+    fn connect(&self) -> io::Result<SyslogConnection> {
+        let candidates: Vec<(SockAddr, Type)> = match self {
+            Self::Network { socket_type, host, port } => {
+                let addresses = (host.as_str(), *port).to_socket_addrs()?;
+                addresses.map(|address| (address.into(), *socket_type)).collect()
+            }
+            // A Unix socket's path does not tell its type.
+            Self::Unix(path) => {
+                vec![(SockAddr::unix(path)?, Type::DGRAM), (SockAddr::unix(path)?, Type::STREAM)]
+            }
+        };
+
+        let mut first_error = None;
+        for (address, socket_type) in candidates {
+            match SyslogConnection::open(&address, socket_type) {
+                Ok(connection) => return Ok(connection),
+                Err(error) => first_error = first_error.or(Some(error)),
+            }
+        }
+        Err(first_error.unwrap_or_else(|| ErrorKind::AddrNotAvailable.into()))
+    }
 }
 
-/// A write to a stream that the receiver has closed would succeed, and be lost.
-fn is_open(stream: &Socket) -> bool {
-    match stream.recv_with_flags(&mut [MaybeUninit::uninit(); 64], libc::MSG_DONTWAIT) {
-        Ok(received) => received > 0,
-        Err(error) => error.kind() == ErrorKind::WouldBlock,
+impl SyslogConnection {
+    fn open(address: &SockAddr, socket_type: Type) -> io::Result<Self> {
+        let socket = Socket::new(address.domain(), socket_type, None)?;
+        // The write timeout also limits `connect`.
+        socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
+        socket.connect(address)?;
+        Ok(Self { socket, socket_type })
     }
+
+    /// Checks that the receiver has not closed a stream. The first write to a closed stream would
+    /// succeed, and its message would be lost.
+    fn is_open(&self) -> bool {
+        if self.socket_type == Type::DGRAM {
+            return true;
+        }
+        match self.socket.recv_with_flags(&mut [MaybeUninit::uninit(); 64], libc::MSG_DONTWAIT) {
+            Ok(received) => received > 0,
+            Err(error) => error.kind() == ErrorKind::WouldBlock,
+        }
+    }
+
+    fn send(&mut self, message: String) -> io::Result<()> {
+        let frame = if self.socket_type == Type::STREAM {
+            format!("{} {message}", message.len())
+        } else {
+            message
+        };
+        self.socket.write_all(frame.as_bytes())?;
+
+        // If nothing listens on a UDP port of this machine, the socket has an error at once.
+        match self.socket.take_error()? {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
+}
+
+/// Replaces spaces and everything but printable ASCII, so that a name cannot spill into the next
+/// field.
+fn header_field(text: &str, max_chars: usize) -> String {
+    if text.is_empty() {
+        return "-".to_owned();
+    }
+    text.chars().take(max_chars).map(|c| if c.is_ascii_graphic() { c } else { '_' }).collect()
 }

@@ -1,0 +1,247 @@
+//! The handle through which the rest of the daemon commands the log thread.
+
+use std::io::{self, PipeReader};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pmr_core::event::Event;
+use pmr_core::logs::AppFilter;
+use pmr_core::protocol::report::AppReport;
+use pmr_core::store::home::Home;
+use pmr_core::{Context, Result};
+use pmr_engine::{Generation, WorkerId, WorkerLaunch};
+use tokio::sync::{Semaphore, broadcast, oneshot, watch};
+use tokio::time::timeout;
+
+use super::capture::{
+    self, ConsoleOutput, FollowReceiver, LogCommand, LogCommandSender, LogThreadSetup, PipeKey,
+};
+use super::config::load_config;
+use super::files::Archiver;
+use super::records::{
+    LogConfigRecord, PipeRecord, RecoveredLogs, RecoveredPipes, SINGLE_RECORD_KEY,
+    UndeliveredRecord, UnfinishedLine,
+};
+use super::status::LogStatus;
+use super::transports::FLUSH_TIMEOUT;
+use crate::journal::Journal;
+use crate::support::blocking::run_blocking;
+use crate::sys::fd_table::FdRef;
+
+/// How long to wait for a reply from the log thread, which may be blocked on a disk.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many events may wait for the log thread. Further events are counted as dropped lines.
+const MAX_QUEUED_EVENTS: usize = 16_384;
+
+/// A cloneable handle to the log thread.
+#[derive(Clone)]
+pub(crate) struct LogService {
+    commands: LogCommandSender,
+    /// Has one permit for each event that may still be queued.
+    event_permits: Arc<Semaphore>,
+    status: LogStatus,
+    /// Each transport's thread holds a receiver, so the channel closes when the last thread ends.
+    transport_threads: watch::Sender<()>,
+    home: Home,
+    journal: Journal,
+    has_console: bool,
+}
+
+impl LogService {
+    /// Starts the log thread. When that thread cannot write a file, it sends an event to `events`.
+    pub(crate) fn start(
+        home: &Home,
+        archiver: Archiver,
+        events: broadcast::WeakSender<Arc<Event>>,
+        console: Option<ConsoleOutput>,
+        journal: Journal,
+        recovered: RecoveredLogs,
+    ) -> Result<Self> {
+        let config = match recovered.config {
+            Some(LogConfigRecord(config)) => config,
+            None => load_config(home)?,
+        };
+
+        let status = LogStatus::default();
+        for (app, &lines) in &recovered.state.dropped_lines {
+            status.add_dropped_lines(app, lines);
+        }
+
+        let setup = LogThreadSetup {
+            home: home.clone(),
+            journal,
+            status,
+            transport_threads: watch::Sender::new(()),
+            archiver,
+            events,
+            console,
+            config,
+            undelivered: recovered.undelivered,
+            state: recovered.state,
+        };
+        Self::spawn_thread(setup).cannot("start the log thread")
+    }
+
+    fn spawn_thread(setup: LogThreadSetup) -> io::Result<Self> {
+        Ok(Self {
+            event_permits: Arc::new(Semaphore::new(MAX_QUEUED_EVENTS)),
+            status: setup.status.clone(),
+            transport_threads: setup.transport_threads.clone(),
+            home: setup.home.clone(),
+            journal: setup.journal.clone(),
+            has_console: setup.console.is_some(),
+            commands: capture::spawn_log_thread(setup)?,
+        })
+    }
+
+    /// Takes the read ends of a new worker's pipes. Reading begins with the worker's `Launched`
+    /// event, so that the timeline shows the launch before the output.
+    pub(crate) fn attach(&self, launch: &WorkerLaunch, stdout: PipeReader, stderr: PipeReader) {
+        let [stdout_key, stderr_key] = PipeKey::both(launch.worker);
+        self.attach_pipe(stdout_key, launch.clone(), stdout, UnfinishedLine::default());
+        self.attach_pipe(stderr_key, launch.clone(), stderr, UnfinishedLine::default());
+    }
+
+    fn attach_pipe(
+        &self,
+        key: PipeKey,
+        launch: WorkerLaunch,
+        reader: PipeReader,
+        unfinished: UnfinishedLine,
+    ) {
+        // The record leaves out the unfinished line. This daemon is about to write that line, and
+        // the next daemon must not write it again.
+        let record =
+            PipeRecord { launch, pipe: FdRef::of(&reader), unfinished: UnfinishedLine::default() };
+        self.journal.put(key.0, &record);
+        self.commands.send(LogCommand::Attach { key, launch: record.launch, reader, unfinished });
+    }
+
+    /// Continues to read the pipes that the previous daemon left.
+    ///
+    /// The pipes of a worker that `was_never_launched` are closed, because the engine will launch
+    /// it again. `pid_of` returns `None` for a worker that has exited.
+    pub(crate) fn recover(
+        &self,
+        recovered: RecoveredPipes,
+        was_never_launched: impl Fn(WorkerId) -> bool,
+        pid_of: impl Fn(WorkerId) -> Option<u32>,
+    ) {
+        // The log thread already has the undelivered output, and no later daemon may repeat it.
+        self.journal.remove::<UndeliveredRecord>(SINGLE_RECORD_KEY);
+
+        let mut workers = Vec::new();
+        for (key, PipeRecord { launch, pipe, unfinished }) in recovered.pipes {
+            match pipe.claim().filter(|_| !was_never_launched(launch.worker)) {
+                Some(reader) => {
+                    workers.push(launch.worker);
+                    self.attach_pipe(PipeKey(key), launch, reader, unfinished);
+                }
+                None => self.journal.remove::<PipeRecord>(key),
+            }
+        }
+
+        let streams = recovered.streams.into_iter().filter_map(FdRef::claim).collect();
+        self.commands.send(LogCommand::AdoptStreams(streams));
+
+        // A worker's two pipes have neighbouring keys.
+        workers.dedup();
+        for worker in workers {
+            let command = match pid_of(worker) {
+                Some(pid) => LogCommand::Resume { worker, pid },
+                None => LogCommand::Detach(worker),
+            };
+            self.commands.send(command);
+        }
+    }
+
+    /// Fails if the log thread is stuck, in which case it could not hand over to another daemon.
+    pub(crate) async fn check_responsive(&self) -> Result<()> {
+        self.follow(AppFilter::default()).await?;
+        Ok(())
+    }
+
+    /// Stops the log thread and the transports, and records all undelivered output for the next
+    /// daemon.
+    pub(crate) async fn hand_over(&self) {
+        let transports = self.request(LogCommand::Suspend).await.unwrap_or_default();
+        let _ = timeout(FLUSH_TIMEOUT, self.transport_threads.closed()).await;
+
+        let unsent = transports.iter().map(|queue| queue.take_unsent()).collect();
+        let _ = self.request(|reply| LogCommand::HandOver { unsent, reply }).await;
+    }
+
+    /// Puts an event on the timeline, after everything that `worker` has written so far.
+    pub(crate) fn log_event(&self, event: Arc<Event>, worker: Option<WorkerId>) {
+        match self.event_permits.clone().try_acquire_owned() {
+            Ok(permit) => self.commands.send(LogCommand::Event { event, worker, permit }),
+            Err(_) => self.status.add_dropped_lines(&event.app, 1),
+        }
+    }
+
+    /// Tells the log thread that a worker has ended. Its pipes stay open until end of file, because
+    /// a child of the worker may still write to them.
+    pub(crate) fn detach(&self, worker: WorkerId) {
+        self.commands.send(LogCommand::Detach(worker));
+    }
+
+    /// Sets the generation whose transports get the app's events. `None` removes the app.
+    pub(crate) fn set_generation(&self, app: String, generation: Option<Generation>) {
+        if let Some(generation) = &generation {
+            self.status.add_secret_variables(&generation.spec.settings);
+        }
+        self.commands.send(LogCommand::SetGeneration { app, generation });
+    }
+
+    /// Adds the state of the app's logs to a report, and masks the variables that transports use.
+    pub(crate) fn fill_report(&self, report: &mut AppReport) {
+        self.status.fill_report(report);
+    }
+
+    /// Returns the last lines that a worker wrote, if it is running or has ended recently.
+    pub(crate) async fn last_lines(&self, worker: WorkerId) -> Vec<String> {
+        self.request(|reply| LogCommand::LastLines { worker, reply }).await.unwrap_or_default()
+    }
+
+    /// Subscribes to live output. The receiver gets everything after the returned stamp, and
+    /// everything up to that stamp is in the files.
+    pub(crate) async fn follow(&self, filter: AppFilter) -> Result<(u64, FollowReceiver)> {
+        let (follower, receiver) = capture::follower_channel(filter);
+        let stamp = self.request(|reply| LogCommand::Follow { follower, reply }).await?;
+        Ok((stamp, receiver))
+    }
+
+    /// Reads `config.toml` again and reopens every log file. If `config.toml` has an error, nothing
+    /// changes.
+    pub(crate) async fn reload(&self) -> Result<()> {
+        let home = self.home.clone();
+        let loaded = run_blocking(move || load_config(&home)).await;
+        let config = loaded.ok_or("it is exiting").cannot("reload")??;
+        self.request(|reply| LogCommand::Reload { config: Box::new(config), reply }).await
+    }
+
+    /// Writes the remaining output before the daemon exits, and gives the transports a short time
+    /// to send it.
+    pub(crate) async fn close(&self) {
+        let (reply, closed) = oneshot::channel();
+        self.commands.send(LogCommand::Close(reply));
+
+        // Like any program, `pmr runtime` waits for the reader of its output without a limit.
+        let write_timeout = if self.has_console { Duration::MAX } else { REPLY_TIMEOUT };
+        let _ = timeout(write_timeout, closed).await;
+        let _ = timeout(FLUSH_TIMEOUT * 3 / 2, self.transport_threads.closed()).await;
+    }
+
+    /// Sends a command that carries a reply channel, and waits for the reply.
+    async fn request<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> LogCommand,
+    ) -> Result<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.commands.send(command(sender));
+        match timeout(REPLY_TIMEOUT, receiver).await {
+            Ok(Ok(reply)) => Ok(reply),
+            _ => Err("the disk that they are on does not answer").cannot("reach the logs"),
+        }
+    }
+}
