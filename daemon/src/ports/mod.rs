@@ -1,83 +1,67 @@
-//! A load balancer in the kernel.
+//! Shares an app's ports between its workers, and moves traffic from old workers to new ones.
 //!
-//! In cluster mode the daemon owns the listening sockets: a [`group`] for each address, with a
-//! socket for each seat and a program that gives each new connection to a seat in service. Workers
-//! get their sockets from the [`pool`] in one of three ways: [`node`], [`activation`] or
-//! [`intercept`]. The daemon carries no traffic.
+//! In cluster mode the daemon opens the listening sockets, and keeps a copy of each socket that it
+//! gives to a worker. The socket therefore stays open when the worker exits. The kernel balances
+//! the connections and the workers accept them, so no traffic passes through the daemon.
+//!
+//! # Terms
+//!
+//! - A **seat** is one worker's set of listening sockets, with one socket for each address. The
+//!   engine assigns seats. A worker that replaces an exited worker gets the same seat, and so
+//!   accepts the connections that queued in between. A worker that runs beside the one that it will
+//!   replace gets a new seat.
+//! - A **group** is all the sockets on one TCP address, joined by `SO_REUSEPORT`. The kernel keeps
+//!   them in an array, and each has its own accept queue.
+//! - A **lease** ties a socket to a seat. It lasts while the worker has the socket open, and for a
+//!   limited time afterwards in case a replacement asks for the socket. When the last lease in a
+//!   group ends, the daemon closes the group and the port refuses connections.
+//! - A **spare** is a socket in a group that has no lease. Closing it would reorder the kernel's
+//!   array, so it stays open until another seat needs a socket.
+//! - **Steering** decides which sockets of a group get new connections. The engine says which seats
+//!   are in service, in a [`pmr_engine::Routing`]. The pool turns that into a classic BPF program,
+//!   which the kernel runs for each new connection to get an index into the array.
+//!
+//! # A reload of one worker
+//!
+//! The table shows the group's array after each step. `*` marks where new connections go.
+//!
+//! | Step | Index 0 | Index 1 | Index 2 |
+//! |---|---|---|---|
+//! | The old worker serves in seat A | A `*` | | |
+//! | The new worker listens in seat B | A `*` | B | |
+//! | The new worker is ready, and the old one drains | A | B `*` | spare |
+//! | The old worker has exited, and its seat is gone | spare | B `*` | spare |
+//!
+//! The spare at index 2 is there in case the old worker calls `shutdown` on its socket. The kernel
+//! would then move the last socket to index 0, and that must not be B's.
+//!
+//! # Layout
+//!
+//! Each part uses only the parts above it.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`pool`] | Owns the sockets, their leases and their steering |
+//! | [`WorkerSockets`] | One worker's access to the pool |
+//! | [`observe`] | Finds out whether a worker listens, accepts and still holds connections |
+//! | [`provide`] | The three ways in which a worker gets its sockets |
+//! | [`self_test`] | Checks for `pmr doctor` that the kernel allows all this |
 
-pub(crate) mod activation;
 mod bpf;
-pub(crate) mod debug_port;
-mod diag;
-mod endpoint;
-mod group;
-pub(crate) mod intercept;
-mod lease;
-pub(crate) mod node;
+mod observe;
 mod pool;
-pub(crate) mod probe;
+mod provide;
 pub mod self_test;
-mod shared;
-pub(crate) mod stall;
-pub(crate) mod watch;
 mod worker_sockets;
 
-use std::cell::RefCell;
-use std::io;
-use std::rc::Rc;
-
-use nix::sys::epoll::{Epoll, EpollCreateFlags};
-use pmr_engine::{AppId, Routing};
-use pool::Pool;
-pub(crate) use pool::PortsRecord;
-use tokio::io::unix::AsyncFd;
-use tokio::sync::Notify;
+pub(crate) use observe::debug_port::{is_debugger_port, is_node, listening_addresses};
+pub(crate) use observe::{probe, stall};
+pub(crate) use pool::{PoolHandle, PortsRecord};
+pub(crate) use provide::{activation, intercept, node};
 pub(crate) use worker_sockets::WorkerSockets;
 
-use crate::journal::Journal;
-use crate::support::clock::{
-    sleep_until, {self},
-};
-
-/// A handle on the pool, shared by the tasks of the main thread.
-#[derive(Clone)]
-pub(crate) struct PoolHandle {
-    pool: Rc<RefCell<Pool>>,
-    changed: Rc<Notify>,
-}
-
-impl PoolHandle {
-    pub(crate) fn start(journal: Journal) -> io::Result<Self> {
-        let hang_ups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let alarm = crate::sys::watch_readable(&hang_ups.0)?;
-        let pool = Rc::new(RefCell::new(Pool::new(Rc::new(hang_ups), journal)));
-        let ports = Self { pool, changed: Rc::default() };
-        tokio::task::spawn_local(ports.clone().keep_house(alarm));
-        Ok(ports)
-    }
-
-    pub(crate) fn recover(&self, app: AppId, record: PortsRecord) {
-        self.with(|pool| pool.inherit(app, record));
-    }
-
-    pub(crate) fn set_routing(&self, app: AppId, seating: Routing) {
-        self.with(|pool| pool.arrange(app, seating));
-    }
-
-    fn with<T>(&self, act: impl FnOnce(&mut Pool) -> T) -> T {
-        self.changed.notify_one();
-        act(&mut self.pool.borrow_mut())
-    }
-
-    async fn keep_house(self, hang_ups: AsyncFd<std::os::fd::OwnedFd>) {
-        loop {
-            let next_expiry = self.pool.borrow().next_expiry().and_then(clock::instant);
-            tokio::select! {
-                () = self.changed.notified() => continue,
-                () = sleep_until(next_expiry) => {}
-                Ok(mut ready) = hang_ups.readable() => ready.clear_ready(),
-            }
-            self.pool.borrow_mut().expire();
-        }
-    }
+/// Polls for the listeners and connections that a worker holds.
+pub(crate) mod watch {
+    pub(crate) use super::observe::connections::{await_drained, await_idle, count_connections};
+    pub(crate) use super::observe::listeners::{await_listening, own_listeners};
 }

@@ -1,9 +1,11 @@
-//! Tries on loopback what the hand-overs need of the kernel, for `pmr doctor`. A version number
-//! would not tell: containers and security modules take away what the kernel has.
+//! Tests on loopback whether the kernel allows what cluster mode needs, for `pmr doctor`.
+//!
+//! The kernel's version would not tell, because containers and security modules can take features
+//! away.
 
-use std::io::{
-    Read, Write, {self},
-};
+use std::fs::File;
+use std::io;
+use std::io::{PipeReader, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, RawFd};
 use std::os::unix::fs::FileExt;
@@ -15,55 +17,64 @@ use nix::sys::wait::waitpid;
 use pmr_core::spec::{CallerContext, Environment};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::bpf::{
-    Steering, {self},
-};
-use super::diag;
-use super::endpoint::Endpoint;
+use super::observe::sock_diag;
+use super::pool::{Endpoint, SteeringProgram};
+use super::provide::intercept::filter;
 use crate::keeper_link::ProcResource;
 use crate::process::Mark;
 use crate::sys::seccomp::{NotificationBuffer, SeccompListener, SyscallResponse};
 use crate::sys::socket::attach_reuseport_program;
 use crate::sys::spawn::{SpawnSpec, spawn};
 
-const PATIENCE_MILLIS: u16 = 5000;
+const TIMEOUT_MILLIS: u16 = 5000;
 
-/// Whether connections go to the socket that we choose. Every hand-over relies on it.
+/// How often each socket is steered to. This is enough that chance does not pass for steering.
+const STEERING_ROUNDS: usize = 8;
+
+/// Tests that connections go to the socket that a steering program chooses. Every cluster relies
+/// on that.
 pub fn steering() -> io::Result<()> {
-    let first = Endpoint::new((Ipv4Addr::LOCALHOST, 0).into(), false).bind_tcp(true)?;
+    let first = Endpoint::new((Ipv4Addr::LOCALHOST, 0).into(), false).bind_tcp_reuseport()?;
     let address = first.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let second = Endpoint::new(address, false).bind_tcp(true)?;
-    first.listen(1).and_then(|()| second.listen(1))?;
-    // Often enough that chance does not pass for steering.
-    for (index, chosen) in [(0, &first), (1, &second)].repeat(8) {
-        attach_reuseport_program(
-            &first,
-            &Steering { targets: vec![index], ..Steering::default() }.program(),
-        )?;
-        let _client =
-            TcpStream::connect_timeout(&address, Duration::from_millis(PATIENCE_MILLIS.into()))?;
-        await_input(chosen, "a connection went to the wrong socket")?;
-        chosen.accept()?;
+    let second = Endpoint::new(address, false).bind_tcp_reuseport()?;
+    first.listen(1)?;
+    second.listen(1)?;
+
+    let timeout = Duration::from_millis(TIMEOUT_MILLIS.into());
+    for _ in 0..STEERING_ROUNDS {
+        for (index, target) in [(0, &first), (1, &second)] {
+            let program = SteeringProgram { targets: vec![index], ..SteeringProgram::default() };
+            attach_reuseport_program(&first, &program.compile())?;
+
+            let _client = TcpStream::connect_timeout(&address, timeout)?;
+            wait_until_readable(target, "a connection went to the wrong socket")?;
+            target.accept()?;
+        }
     }
     Ok(())
 }
 
-/// Whether sockets can be listed, which tells when a worker has drained.
+/// Tests that sockets can be listed. The daemon lists them to see when a worker has drained.
 pub fn counting() -> io::Result<()> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
     let address = listener.local_addr()?;
-    let found = diag::tcp_sockets(&[diag::LISTEN], |socket| socket.local == address)?;
-    if found.is_empty() { Err(io::Error::other("the kernel's list is incomplete")) } else { Ok(()) }
+
+    let found = sock_diag::tcp_sockets(&[sock_diag::LISTEN], |socket| socket.local == address)?;
+    if found.is_empty() {
+        return Err(io::Error::other("the kernel's list is incomplete"));
+    }
+    Ok(())
 }
 
-/// Whether a socket of ours can be put under another program's `bind`. `server` is a command line
-/// that calls [`be_server`].
+/// Tests that another program's `bind` can be intercepted, and its socket replaced.
+///
+/// `server` is a command line that calls [`be_server`].
 pub fn interception(server: &[&str]) -> io::Result<()> {
-    let (mut report, writer) = io::pipe()?;
+    let (server_output, writer) = io::pipe()?;
     let mark = Mark::unique().as_limit();
-    let recipe = SpawnSpec {
+    let spec = SpawnSpec {
         descriptors: vec![writer.try_clone()?.into(), writer.try_clone()?.into(), writer.into()],
-        filter: Some(bpf::interception(false)),
+        filter: Some(filter::bind_and_listen()),
         ..SpawnSpec::new(
             server,
             &Environment::from_iter(std::env::vars_os()),
@@ -72,48 +83,66 @@ pub fn interception(server: &[&str]) -> io::Result<()> {
             mark,
         )?
     };
-    let (child, calls) = spawn(&recipe).map_err(|(_, errno)| errno)?;
-    drop(recipe);
+    let (child, listener) = spawn(&spec).map_err(|(_, errno)| errno)?;
+    // This closes the pipe's write ends here, so that the output ends when the server exits.
+    drop(spec);
 
-    let (ours, mut reported) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)), String::new());
-    let expected = ours.and_then(|ours| {
-        hand_over(&calls.ok_or(io::ErrorKind::Unsupported)?, &ours)?;
-        await_input(&report, "the server has not got its socket")?;
-        report.read_to_string(&mut reported)?;
-        ours.local_addr()
-    });
-    let _ = (kill(child, Signal::SIGKILL), waitpid(child, None));
-    match expected?.to_string() == reported {
-        true => Ok(()),
-        false => Err(io::Error::other("the server kept its own socket")),
-    }
+    let result = check_socket_is_replaced(listener, server_output);
+    let _ = kill(child, Signal::SIGKILL);
+    let _ = waitpid(child, None);
+    result
 }
 
-/// Listens on any port, and prints the address that it has got.
+/// Acts as the server for [`interception`]: listens on any port, and prints the socket's address.
 pub fn be_server() -> io::Result<()> {
     let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
     write!(io::stdout(), "{address}")
 }
 
-/// Answers a `bind` and a `listen` as the daemon would.
-fn hand_over(calls: &SeccompListener, socket: &TcpListener) -> io::Result<()> {
-    let tray = NotificationBuffer::map(memfd_create("tray", MemfdFlags::CLOEXEC)?)?;
+/// Gives the server a socket, and checks that the server prints that socket's address.
+fn check_socket_is_replaced(
+    listener: Option<SeccompListener>,
+    mut server_output: PipeReader,
+) -> io::Result<()> {
+    let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+    answer_bind_and_listen(listener.ok_or(io::ErrorKind::Unsupported)?, &socket)?;
+
+    wait_until_readable(&server_output, "the server has not got its socket")?;
+    let mut printed_address = String::new();
+    server_output.read_to_string(&mut printed_address)?;
+
+    if printed_address != socket.local_addr()?.to_string() {
+        return Err(io::Error::other("the server kept its own socket"));
+    }
+    Ok(())
+}
+
+/// Answers the server's calls with the same operations that the daemon uses, until it listens.
+fn answer_bind_and_listen(listener: SeccompListener, socket: &TcpListener) -> io::Result<()> {
+    let buffer = NotificationBuffer::map(memfd_create("notification", MemfdFlags::CLOEXEC)?)?;
     loop {
-        await_input(calls, "the server's calls are not held up")?;
-        let call = calls.receive(tray)?;
+        wait_until_readable(&listener, "the server's calls are not held up")?;
+        let call = listener.receive(buffer)?;
         if call.number == libc::SYS_listen {
-            return Ok(calls.respond(&call, SyscallResponse::Continue)?);
+            listener.respond(&call, SyscallResponse::Continue)?;
+            return Ok(());
         }
-        let memory = std::fs::File::from(ProcResource::Memory { thread: call.thread }.open()?);
-        memory.read_exact_at(&mut [0; size_of::<libc::sockaddr_in>()], call.args[1])?;
-        calls.replace_descriptor(&call, call.args[0] as RawFd, socket.as_fd(), true)?;
-        calls.respond(&call, SyscallResponse::Return(Ok(())))?;
+
+        // The address is not needed here, but the daemon must be allowed to read it.
+        let [fd, address_pointer, ..] = call.args;
+        let memory = File::from(ProcResource::Memory { thread: call.thread }.open()?);
+        memory.read_exact_at(&mut [0; size_of::<libc::sockaddr_in>()], address_pointer)?;
+
+        listener.replace_descriptor(&call, fd as RawFd, socket.as_fd(), true)?;
+        listener.respond(&call, SyscallResponse::Return(Ok(())))?;
     }
 }
 
-fn await_input(source: &impl AsFd, or_else: &str) -> io::Result<()> {
-    let mut state = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
-    poll(&mut state, PATIENCE_MILLIS)?;
-    let has_input = state[0].revents().is_some_and(|events| events.contains(PollFlags::POLLIN));
-    if has_input { Ok(()) } else { Err(io::Error::other(or_else)) }
+/// Fails with `error_message` unless `source` becomes readable before the timeout.
+fn wait_until_readable(source: &impl AsFd, error_message: &str) -> io::Result<()> {
+    let mut fds = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
+    poll(&mut fds, TIMEOUT_MILLIS)?;
+
+    let is_readable = fds[0].revents().is_some_and(|events| events.contains(PollFlags::POLLIN));
+    if is_readable { Ok(()) } else { Err(io::Error::other(error_message)) }
 }

@@ -7,14 +7,12 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use pmr_engine::SeatId;
 
-use super::PoolHandle;
-use super::group::PoolSocket;
-use super::pool::Pool;
+use super::pool::{PoolHandle, PoolSocket, SocketPool};
 use crate::reporter::WorkerReporter;
 
 /// Gives a worker the sockets of its seat, until the worker exits.
 pub(crate) struct WorkerSockets {
-    ports: PoolHandle,
+    pool: PoolHandle,
     pub(super) seat: SeatId,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
@@ -22,15 +20,16 @@ pub(crate) struct WorkerSockets {
 }
 
 impl WorkerSockets {
-    pub(crate) fn new(ports: PoolHandle, seat: SeatId, reporter: Rc<WorkerReporter>) -> Self {
-        Self { ports, seat, reporter, is_released: Cell::new(false) }
+    pub(crate) fn new(pool: PoolHandle, seat: SeatId, reporter: Rc<WorkerReporter>) -> Self {
+        Self { pool, seat, reporter, is_released: Cell::new(false) }
     }
 
     /// Frees the seat once the worker has exited. Processes that the worker left running can no
     /// longer change the seat's sockets.
     pub(crate) fn release(&self) {
-        if !self.is_released.replace(true) {
-            self.ports.with(|pool| pool.vacate(self.seat));
+        let was_released = self.is_released.replace(true);
+        if !was_released {
+            self.pool.update(|pool| pool.handle_worker_exit(self.seat));
         }
     }
 
@@ -40,33 +39,43 @@ impl WorkerSockets {
 
     /// Whether the worker is new in a rollout, and gets no traffic yet.
     pub(crate) fn is_candidate(&self) -> bool {
-        self.read_pool(|pool| pool.is_on_trial(self.seat))
+        self.read_pool(|pool| pool.is_candidate(self.seat))
     }
 
     /// Changes the pool on the worker's behalf. Fails with `EADDRNOTAVAIL` after [`Self::release`].
     pub(super) fn update_pool<T>(
         &self,
-        update: impl FnOnce(&mut Pool, SeatId) -> io::Result<T>,
+        update: impl FnOnce(&mut SocketPool, SeatId) -> io::Result<T>,
     ) -> io::Result<T> {
         if self.is_released() {
             return Err(Errno::EADDRNOTAVAIL.into());
         }
-        self.ports.with(|pool| update(pool, self.seat))
+        self.pool.update(|pool| update(pool, self.seat))
     }
 
-    pub(super) fn read_pool<T>(&self, read: impl FnOnce(&Pool) -> T) -> T {
-        read(&self.ports.pool.borrow())
+    pub(super) fn read_pool<T>(&self, read: impl FnOnce(&SocketPool) -> T) -> T {
+        self.pool.read(read)
     }
 
-    /// Returns the seat's socket with this inode.
+    /// Returns the seat's socket with this inode, unless it has left the pool.
     pub(super) fn socket(&self, inode: u64) -> Option<PoolSocket> {
         self.read_pool(|pool| pool.socket(self.seat, inode))
+    }
+
+    /// Counts the connections that wait to be accepted. Returns `None` if the seat has no TCP
+    /// socket.
+    pub(super) fn queued_connections(&self) -> Option<u32> {
+        self.read_pool(|pool| {
+            pool.tcp_sockets(self.seat)
+                .map(|(_, socket)| socket.queue_length())
+                .reduce(u32::saturating_add)
+        })
     }
 
     /// Tells the pool and the engine that the worker has closed a listening socket.
     pub(super) async fn handle_closed(&self, inode: u64) {
         if !self.is_released() {
-            self.ports.with(|pool| pool.close(self.seat, inode));
+            self.pool.update(|pool| pool.handle_close(self.seat, inode));
         }
         self.reporter.report_closed(inode).await;
     }

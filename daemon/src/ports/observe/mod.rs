@@ -1,0 +1,18 @@
+//! Finds out what a worker does with its sockets. The kernel raises no event for any of this, so
+//! these modules poll.
+//!
+//! | File | Question |
+//! |---|---|
+//! | [`listeners`] | Where does a worker that binds its own sockets listen? |
+//! | [`probe`] | Does this one worker accept a connection? |
+//! | [`stall`] | Has a worker stopped accepting? |
+//! | [`connections`] | How many connections does a worker hold, and has it drained? |
+//! | [`debug_port`] | Is a listener Node's debugger, and so not for clients? |
+//! | [`sock_diag`] | Which sockets exist on the machine? |
+
+pub(super) mod connections;
+pub(super) mod debug_port;
+pub(super) mod listeners;
+pub(crate) mod probe;
+pub(super) mod sock_diag;
+pub(crate) mod stall;

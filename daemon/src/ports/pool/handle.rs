@@ -1,0 +1,72 @@
+//! Shares the pool between the tasks of the main thread, and runs its background task.
+
+use std::cell::RefCell;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags};
+use pmr_engine::{AppId, Routing};
+use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
+
+use super::{PortsRecord, SocketPool};
+use crate::journal::Journal;
+use crate::support::clock;
+
+/// A shared reference to the socket pool.
+#[derive(Clone)]
+pub(crate) struct PoolHandle {
+    pool: Rc<RefCell<SocketPool>>,
+    /// Wakes the background task, because a change may have moved the next expiry.
+    changed: Rc<Notify>,
+}
+
+impl PoolHandle {
+    /// Creates an empty pool, and spawns its background task on the current `LocalSet`.
+    pub(crate) fn start(journal: Journal) -> io::Result<Self> {
+        let hangups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let hangups_ready = crate::sys::watch_readable(&hangups.0)?;
+
+        let pool = SocketPool::new(hangups, journal, clock::tick);
+        let handle = Self { pool: Rc::new(RefCell::new(pool)), changed: Rc::default() };
+        tokio::task::spawn_local(handle.clone().run(hangups_ready));
+        Ok(handle)
+    }
+
+    /// Takes over an app's sockets from the previous daemon.
+    pub(crate) fn recover(&self, app: AppId, record: PortsRecord) {
+        self.update(|pool| pool.recover(app, record));
+    }
+
+    /// Sets which of an app's seats may get traffic. A routing without seats closes all of the
+    /// app's sockets.
+    pub(crate) fn set_routing(&self, app: AppId, routing: Routing) {
+        self.update(|pool| pool.set_routing(app, routing));
+    }
+
+    pub(in crate::ports) fn read<T>(&self, read: impl FnOnce(&SocketPool) -> T) -> T {
+        read(&self.pool.borrow())
+    }
+
+    pub(in crate::ports) fn update<T>(&self, update: impl FnOnce(&mut SocketPool) -> T) -> T {
+        self.changed.notify_one();
+        update(&mut self.pool.borrow_mut())
+    }
+
+    /// Handles hang-ups and expired leases as they occur.
+    async fn run(self, hangups_ready: AsyncFd<OwnedFd>) {
+        loop {
+            let next_expiry = self.read(SocketPool::next_expiry).and_then(clock::instant);
+            tokio::select! {
+                () = self.changed.notified() => continue,
+                () = clock::sleep_until(next_expiry) => {}
+                Ok(mut ready) = hangups_ready.readable() => ready.clear_ready(),
+            }
+
+            let mut pool = self.pool.borrow_mut();
+            pool.handle_hangups();
+            pool.expire_leases();
+        }
+    }
+}
