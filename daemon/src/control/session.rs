@@ -1,8 +1,10 @@
-//! One client's connection. However it behaves, it can hold up nothing but its own task.
+//! Answers one client's request. Each session is a task of its own, so a client that is slow or
+//! misbehaves delays nothing else.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,273 +12,271 @@ use interprocess::local_socket::tokio::Stream;
 use pmr_core::event::{Event, EventKind};
 use pmr_core::logs::{AppFilter, LogBatch};
 use pmr_core::protocol::{
-    AppOutcome, ControlCommand, DaemonInfo, Envelope, Frame, MAX_REQUEST_BYTES, Request, VERSION,
-    WorkerMessage,
+    AppOutcome, ControlCommand, DaemonInfo, Envelope, Frame, Request, WorkerMessage,
 };
 use pmr_core::spec::Spec;
 use pmr_core::{Context, Error, Result};
 use pmr_engine::{CommandAnswer, Ticket};
-use serde::de::IgnoredAny;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::{Semaphore, SemaphorePermit, broadcast, mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::time::{Instant, timeout, timeout_at};
 
+use super::request;
 use crate::logs::FollowItem;
 use crate::supervisor::{SupervisorHandle, SupervisorRequest};
 use crate::support::blocking::run_blocking;
+use crate::support::clock;
 
-const REQUEST_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a client has to send its request.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) async fn run(stream: Stream, handle: std::rc::Rc<SupervisorHandle>) {
-    let session = Session { stream: &stream, handle: &handle };
+/// How long the daemon tries to send a refusal.
+const REFUSAL_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// How long a command waits for the list of apps to reach the disk.
+const SAVE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How long workers have to respond to a message.
+const WORKER_RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
+
+type EventReceiver = broadcast::Receiver<Arc<Event>>;
+
+/// Serves one client. If anything fails, the error is the client's last frame.
+pub(super) async fn run(stream: Stream, supervisor: Rc<SupervisorHandle>) {
+    let session = ClientSession { stream: &stream, supervisor: &supervisor };
     if let Err(error) = session.serve().await {
         refuse(stream, error).await;
     }
 }
 
+/// Sends `error` to the client, and closes the connection.
 pub(super) async fn refuse(stream: Stream, error: Error) {
-    let _ = timeout(Duration::from_millis(100), send(&stream, &Frame::Refused(error))).await;
+    let _ = timeout(REFUSAL_TIMEOUT, write_frame(&stream, &Frame::Refused(error))).await;
 }
 
-async fn send(mut stream: &Stream, frame: &Frame) -> Result<()> {
+async fn write_frame(stream: &Stream, frame: &Frame) -> Result<()> {
     let mut line = serde_json::to_vec(frame).cannot("encode the answer")?;
     line.push(b'\n');
-    stream.write_all(&line).await.cannot("answer")
+    write_bytes(stream, &line).await
 }
 
-/// A long one takes room that all clients share, or 512 of them could make us hold gigabytes.
-async fn read_request(stream: &Stream) -> Result<(Vec<u8>, Vec<SemaphorePermit<'static>>)> {
-    const PIECE: usize = 64 << 10;
-    static ROOM: Semaphore = Semaphore::const_new(4 * MAX_REQUEST_BYTES / PIECE);
-    let (mut line, mut room) = (Vec::new(), Vec::new());
-    let mut reader = BufReader::new(stream.take(MAX_REQUEST_BYTES as u64));
-    loop {
-        let mut piece = (&mut reader).take(PIECE as u64);
-        let length = piece.read_until(b'\n', &mut line).await.cannot("read the request")?;
-        if line.ends_with(b"\n") {
-            return Ok((line, room));
-        } else if length < PIECE {
-            let most = MAX_REQUEST_BYTES >> 20;
-            return Err(Error::new(format!("the request is cut short, or longer than {most} MiB")));
+async fn write_bytes(mut stream: &Stream, bytes: &[u8]) -> Result<()> {
+    stream.write_all(bytes).await.cannot("answer")
+}
+
+/// Waits until the client hangs up. A client sends nothing after its request, so any input counts.
+async fn wait_for_hangup(mut stream: &Stream) {
+    let _ = stream.read(&mut [0]).await;
+}
+
+/// How far a session follows a command before it answers.
+#[derive(Clone, Copy, PartialEq)]
+enum WaitFor {
+    /// Until the command has finished for every app.
+    Completion,
+    /// Until this many more workers have been launched, or the command has finished.
+    Launches(usize),
+}
+
+impl WaitFor {
+    /// For a client that does not wait. A start is still followed until its workers are launched,
+    /// so that the client can list their pids.
+    fn first_launches(command: &ControlCommand) -> Self {
+        Self::Launches(match command {
+            ControlCommand::Start(spec) => immediate_launches(spec),
+            ControlCommand::Apply { specs, overlap: false, .. } => {
+                specs.iter().map(immediate_launches).sum()
+            }
+            _ => 0,
+        })
+    }
+
+    fn handle_event(&mut self, event: &Event) {
+        if let Self::Launches(remaining) = self
+            && matches!(event.change, EventKind::Launched { .. })
+        {
+            *remaining = remaining.saturating_sub(1);
         }
-        let is_full =
-            |_| Error::new("too many long requests are under way").next("Try again in a moment");
-        room.push(ROOM.try_acquire().map_err(is_full)?);
     }
 }
 
-fn shutting_down<T>(_: T) -> Error {
-    Error::shutting_down()
+/// Counts the workers that starting `spec` launches without waiting for anything.
+fn immediate_launches(spec: &Spec) -> usize {
+    let starts_at_once = spec.settings.autostart() && spec.settings.dependencies().is_empty();
+    if starts_at_once { spec.instance_count() as usize } else { 0 }
 }
 
-struct Session<'a> {
+struct ClientSession<'a> {
     stream: &'a Stream,
-    handle: &'a SupervisorHandle,
+    supervisor: &'a SupervisorHandle,
 }
 
-impl Session<'_> {
+impl ClientSession<'_> {
     async fn serve(&self) -> Result<()> {
-        let Envelope { ticket, request, .. } =
-            timeout(REQUEST_PATIENCE, self.receive()).await.cannot("wait for a request")??;
-        let (may_repeat, ticket) =
-            (ticket.is_some(), Ticket(ticket.unwrap_or_else(|| RandomState::new().hash_one(0))));
-        let info = || DaemonInfo {
-            pid: std::process::id(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            keeper: Some(self.handle.keeper_pid.as_raw() as u32),
-            is_outdated: std::fs::metadata("/proc/self/exe")
-                .is_ok_and(|binary| binary.nlink() == 0),
-        };
+        let received = timeout(REQUEST_TIMEOUT, request::receive(self.stream)).await;
+        let Envelope { ticket, request, .. } = received.cannot("wait for a request")??;
+
+        // A client that sends a ticket can repeat its request to the next daemon.
+        let client_may_repeat = ticket.is_some();
+        let ticket = Ticket(ticket.unwrap_or_else(|| RandomState::new().hash_one(0)));
+
         match request {
-            Request::Ping => self.send(Frame::Pong(info())).await,
-            Request::List { targets, as_rows: true, .. } => {
-                let rows = self.ask(|reply| SupervisorRequest::Rows(targets, reply)).await?;
-                let census = self.handle.scanner.clone();
-                let rows = run_blocking(move || rows.measured(&census)).await.unwrap_or_default();
-                self.send(Frame::Rows(rows, info())).await
-            }
+            Request::Ping => self.send(Frame::Pong(self.daemon_info())).await,
+            Request::List { targets, as_rows: true, .. } => self.handle_list_rows(targets).await,
             Request::List {
                 targets, with_env, with_usage, with_connections, with_history, ..
             } => {
-                let call =
+                let report =
                     |reply| SupervisorRequest::Report { targets, with_env, with_history, reply };
-                let (snapshot, census) = (self.ask(call).await?, self.handle.scanner.clone());
-                let apps = match with_usage {
-                    true => run_blocking(move || snapshot.measured(&census, with_connections))
-                        .await
-                        .unwrap_or_default(),
-                    false => snapshot.apps,
+                let snapshot = self.ask_supervisor(report).await?;
+                let apps = if with_usage {
+                    let scanner = self.supervisor.scanner.clone();
+                    let measure = move || snapshot.measured(&scanner, with_connections);
+                    run_blocking(measure).await.unwrap_or_default()
+                } else {
+                    snapshot.apps
                 };
                 self.send(Frame::Apps(apps)).await
             }
             Request::Control { command, wait } => {
-                self.control(ticket, command, wait, may_repeat).await
+                let wait_for =
+                    if wait { WaitFor::Completion } else { WaitFor::first_launches(&command) };
+                self.handle_command(ticket, command, wait_for, client_may_repeat).await
             }
-            Request::Events(interest) => self.stream_events(interest).await,
-            Request::Logs(interest) => self.stream_logs(interest).await,
+            Request::Events(filter) => self.handle_follow_events(&filter).await,
+            Request::Logs(filter) => self.handle_follow_logs(filter).await,
             Request::ReloadLogs => {
-                self.handle.logs.reload().await?;
+                self.supervisor.logs.reload().await?;
                 self.send(Frame::Done(Vec::new())).await
             }
-            Request::Tell { targets, message } => self.tell(targets, message).await,
+            Request::Tell { targets, message } => {
+                self.handle_worker_message(targets, message).await
+            }
             Request::Update { binary } => {
-                self.ask(|reply| SupervisorRequest::Update { ticket, binary, reply }).await?;
-                self.send(Frame::Pong(info())).await
+                self.ask_supervisor(|reply| SupervisorRequest::Update { ticket, binary, reply })
+                    .await?;
+                self.send(Frame::Pong(self.daemon_info())).await
             }
-            Request::Kill => {
-                let events = self.subscribe()?;
-                self.call(SupervisorRequest::Kill).await?;
-                self.send(Frame::Pong(info())).await?;
-                self.forward(events, &AppFilter::default()).await
-            }
+            Request::Kill => self.handle_kill().await,
         }
     }
 
-    async fn receive(&self) -> Result<Envelope<Request>> {
-        let (line, _room) = read_request(self.stream).await?;
-        let act = "understand the request";
-        let parsed = serde_json::from_slice::<Envelope<Request>>(&line);
-        let protocol = match &parsed {
-            Ok(envelope) => envelope.protocol,
-            Err(_) => {
-                serde_json::from_slice::<Envelope<Option<IgnoredAny>>>(&line).cannot(act)?.protocol
-            }
-        };
-        let advice = format!(
-            "The daemon is pmr {}, pid {}. `pmr update` moves it to the pmr that you run, and restarts no worker",
-            env!("CARGO_PKG_VERSION"),
-            std::process::id()
-        );
-        match parsed {
-            Ok(envelope) if protocol == VERSION || envelope.request.is_version_independent() => {
-                Ok(envelope)
-            }
-            Err(error) if protocol == VERSION => {
-                Err(error).cannot(act).map_err(|error| error.next(advice))
-            }
-            _ => Err(Error::new(format!(
-                "the daemon speaks protocol {VERSION}, and this command {protocol}"
-            ))
-            .next(advice)),
-        }
+    async fn handle_list_rows(&self, targets: Vec<String>) -> Result<()> {
+        let rows = self.ask_supervisor(|reply| SupervisorRequest::Rows(targets, reply)).await?;
+        let scanner = self.supervisor.scanner.clone();
+        let rows = run_blocking(move || rows.measured(&scanner)).await.unwrap_or_default();
+        self.send(Frame::Rows(rows, self.daemon_info())).await
     }
 
-    async fn send(&self, frame: Frame) -> Result<()> {
-        send(self.stream, &frame).await
-    }
-
-    async fn call(&self, call: SupervisorRequest) -> Result<()> {
-        self.handle.requests.send(call).await.map_err(shutting_down)
-    }
-
-    async fn ask<T>(
-        &self,
-        call: impl FnOnce(oneshot::Sender<Result<T>>) -> SupervisorRequest,
-    ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        self.call(call(reply)).await?;
-        answer.await.map_err(shutting_down)?
-    }
-
-    fn subscribe(&self) -> Result<broadcast::Receiver<Arc<Event>>> {
-        self.handle
-            .events
-            .upgrade()
-            .map(|events| events.subscribe())
-            .ok_or(())
-            .map_err(shutting_down)
-    }
-
-    /// A client has nothing more to say after its request, so anything at all is its goodbye.
-    async fn hang_up(&self) {
-        let _ = { self.stream }.read(&mut [0]).await;
-    }
-
-    async fn control(
+    /// Runs a command that changes apps. The client gets the apps' events, and then their outcomes.
+    async fn handle_command(
         &self,
         ticket: Ticket,
         command: ControlCommand,
-        wait: bool,
-        may_repeat: bool,
+        wait_for: WaitFor,
+        client_may_repeat: bool,
     ) -> Result<()> {
-        // Even without waiting, a start sees its workers launched: then they have pids to list.
-        let at_once = |spec: &Spec| {
-            let waits = !spec.settings.dependencies().is_empty() || !spec.settings.autostart();
-            if waits { 0 } else { spec.instance_count() }
-        };
-        let mut launches = match &command {
-            ControlCommand::Start(spec) => at_once(spec),
-            ControlCommand::Apply { specs, overlap: false, .. } => specs.iter().map(at_once).sum(),
-            _ => 0,
-        };
+        // Subscribe first, so that none of the command's events is missed.
         let mut events = self.subscribe()?;
         let (sender, mut answers) = mpsc::unbounded_channel();
-        self.call(SupervisorRequest::Control { ticket, command, answers: sender }).await?;
-        let apps = match answers.recv().await.ok_or(()).map_err(shutting_down)? {
+        self.send_to_supervisor(SupervisorRequest::Control { ticket, command, answers: sender })
+            .await?;
+
+        let apps = match answers.recv().await.ok_or_else(Error::shutting_down)? {
             CommandAnswer::Accepted { apps } => apps,
             CommandAnswer::Refused(error) => return Err(error),
             CommandAnswer::Finished { .. } => Vec::new(),
         };
-
-        if may_repeat {
+        if client_may_repeat {
             self.send(Frame::Accepted).await?;
         }
-        let concerned: HashSet<&String> = apps.iter().collect();
-        let (mut outcomes, mut is_closed) = (Vec::new(), false);
-        while (wait || launches > 0) && (outcomes.len() < apps.len() || !events.is_empty()) {
-            tokio::select! {
-                biased;
-                received = events.recv(), if !is_closed => if let Ok(event) = received.inspect_err(|error| is_closed = *error == RecvError::Closed) && concerned.contains(&event.app) {
-                    launches = launches.saturating_sub(matches!(event.change, EventKind::Launched { .. }).into());
-                    self.send(Frame::Event(Event::clone(&event))).await?;
-                },
-                answer = answers.recv() => match answer {
-                    Some(CommandAnswer::Finished { mut outcome, failed_worker: culprit }) => {
-                        if let Some(worker) = culprit {
-                            outcome.output = self.handle.logs.last_lines(worker).await;
-                        }
-                        outcomes.push(outcome);
-                    }
-                    _ => break,
-                },
-            }
-        }
-        if !wait {
-            let unfinished: Vec<_> =
-                apps.into_iter().filter(|app| outcomes.iter().all(|o| o.app != *app)).collect();
-            outcomes.extend(
-                unfinished.into_iter().map(|app| AppOutcome { app, ..AppOutcome::default() }),
-            );
+
+        let mut outcomes = self.follow_command(&apps, wait_for, &mut events, &mut answers).await?;
+        if wait_for != WaitFor::Completion {
+            outcomes.extend(unfinished_outcomes(apps, &outcomes));
         }
         if let Some(first) = outcomes.first_mut() {
-            first.warnings = self.await_saved().await;
+            first.warnings = self.wait_until_saved().await;
         }
         self.send(Frame::Done(outcomes)).await
     }
 
-    /// A command is not over until a reboot would bring back what it has done.
-    async fn await_saved(&self) -> Vec<String> {
-        const PATIENCE: Duration = Duration::from_secs(5);
+    /// Forwards the events of `apps` while a command runs. Returns the outcomes of the apps for
+    /// which the command has finished.
+    async fn follow_command(
+        &self,
+        apps: &[String],
+        mut wait_for: WaitFor,
+        events: &mut EventReceiver,
+        answers: &mut mpsc::UnboundedReceiver<CommandAnswer>,
+    ) -> Result<Vec<AppOutcome>> {
+        let app_names: HashSet<&String> = apps.iter().collect();
+        let mut outcomes = Vec::new();
+        let mut are_events_closed = false;
+
+        while wait_for != WaitFor::Launches(0) {
+            let has_finished = outcomes.len() >= apps.len();
+            if has_finished && events.is_empty() {
+                break;
+            }
+
+            tokio::select! {
+                // Events come first, so that the client sees them before the outcome.
+                biased;
+                received = events.recv(), if !are_events_closed => match received {
+                    Ok(event) if app_names.contains(&event.app) => {
+                        wait_for.handle_event(&event);
+                        self.send_event(&event).await?;
+                    }
+                    Ok(_) | Err(RecvError::Lagged(_)) => {}
+                    Err(RecvError::Closed) => are_events_closed = true,
+                },
+                answer = answers.recv() => {
+                    let Some(CommandAnswer::Finished { mut outcome, failed_worker }) = answer else {
+                        break;
+                    };
+                    if let Some(worker) = failed_worker {
+                        outcome.output = self.supervisor.logs.last_lines(worker).await;
+                    }
+                    outcomes.push(outcome);
+                }
+            }
+        }
+        Ok(outcomes)
+    }
+
+    /// Waits until the list of apps is on the disk, and returns any warnings for the user. A command
+    /// is not done until its effect would survive a reboot.
+    async fn wait_until_saved(&self) -> Vec<String> {
         let (reply, saved) = oneshot::channel();
-        let _ = self.call(SupervisorRequest::Saved(reply)).await;
-        match timeout(PATIENCE, saved).await {
+        let _ = self.send_to_supervisor(SupervisorRequest::Saved(reply)).await;
+        match timeout(SAVE_TIMEOUT, saved).await {
             Ok(warnings) => warnings.unwrap_or_default(),
             Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],
         }
     }
 
-    async fn tell(&self, targets: Vec<String>, message: WorkerMessage) -> Result<()> {
-        const PATIENCE: Duration = Duration::from_secs(30);
-        let awaited = self.ask(|reply| SupervisorRequest::Tell { targets, message, reply }).await?;
-        let (deadline, mut responses) = (tokio::time::Instant::now() + PATIENCE, Vec::new());
-        for (mut response, result) in awaited {
-            match tokio::time::timeout_at(deadline, result).await {
+    /// Sends a message to workers, and answers with their responses.
+    async fn handle_worker_message(
+        &self,
+        targets: Vec<String>,
+        message: WorkerMessage,
+    ) -> Result<()> {
+        let pending = self
+            .ask_supervisor(|reply| SupervisorRequest::Tell { targets, message, reply })
+            .await?;
+
+        let deadline = Instant::now() + WORKER_RESPONSE_TIMEOUT;
+        let mut responses = Vec::new();
+        for (mut response, receiver) in pending {
+            match timeout_at(deadline, receiver).await {
                 Ok(Ok(result)) => response.result = result,
+                // No response will come, so the result that the supervisor has filled in stands.
                 Ok(Err(_)) => {}
                 Err(_) => {
-                    response.result =
-                        Err(format!("it did not answer within {} s", PATIENCE.as_secs()))
+                    let seconds = WORKER_RESPONSE_TIMEOUT.as_secs();
+                    response.result = Err(format!("it did not answer within {seconds} s"));
                 }
             }
             responses.push(response);
@@ -284,43 +284,101 @@ impl Session<'_> {
         self.send(Frame::Responses(responses)).await
     }
 
-    async fn stream_events(&self, interest: AppFilter) -> Result<()> {
+    /// Starts the shutdown, and forwards its events until the daemon exits.
+    async fn handle_kill(&self) -> Result<()> {
         let events = self.subscribe()?;
-        self.send(Frame::Following { after: crate::support::clock::wall_micros() }).await?;
-        self.forward(events, &interest).await
+        self.send_to_supervisor(SupervisorRequest::Kill).await?;
+        self.send(Frame::Pong(self.daemon_info())).await?;
+        self.forward_events(events, &AppFilter::default()).await
     }
 
-    /// Until the client or the daemon ends.
-    async fn forward(
-        &self,
-        mut events: broadcast::Receiver<Arc<Event>>,
-        interest: &AppFilter,
-    ) -> Result<()> {
+    async fn handle_follow_events(&self, filter: &AppFilter) -> Result<()> {
+        let events = self.subscribe()?;
+        self.send(Frame::Following { after: clock::wall_micros() }).await?;
+        self.forward_events(events, filter).await
+    }
+
+    /// Sends the events that pass `filter`, until the client hangs up or the daemon exits.
+    async fn forward_events(&self, mut events: EventReceiver, filter: &AppFilter) -> Result<()> {
         loop {
-            match tokio::select! { event = events.recv() => event, () = self.hang_up() => return Ok(()) }
-            {
-                Ok(event) if interest.covers(&event.app, event.id) => {
-                    self.send(Frame::Event(Event::clone(&event))).await?;
-                }
+            let received = tokio::select! {
+                received = events.recv() => received,
+                () = wait_for_hangup(self.stream) => return Ok(()),
+            };
+            match received {
+                Ok(event) if filter.covers(&event.app, event.id) => self.send_event(&event).await?,
                 Ok(_) => {}
-                Err(RecvError::Lagged(missed)) => self.send(Frame::Missed(missed)).await?,
+                Err(RecvError::Lagged(count)) => self.send(Frame::Missed(count)).await?,
                 Err(RecvError::Closed) => return Ok(()),
             }
         }
     }
 
-    async fn stream_logs(&self, interest: AppFilter) -> Result<()> {
-        let (after, mut feed) = self.handle.logs.follow(interest).await?;
+    /// Sends the log lines that pass `filter`, until the client hangs up or the daemon exits.
+    async fn handle_follow_logs(&self, filter: AppFilter) -> Result<()> {
+        let (after, mut feed) = self.supervisor.logs.follow(filter).await?;
         self.send(Frame::Following { after }).await?;
         loop {
-            match tokio::select! { next = feed.next() => next, () = self.hang_up() => None } {
-                Some(FollowItem::Lines(LogBatch { app, origin, bytes: lines })) => {
-                    self.send(Frame::Output { app, origin, bytes: lines.len() }).await?;
-                    { self.stream }.write_all(&lines).await.cannot("answer")?;
+            let item = tokio::select! {
+                item = feed.next() => item,
+                () = wait_for_hangup(self.stream) => return Ok(()),
+            };
+            match item {
+                Some(FollowItem::Lines(LogBatch { app, origin, bytes })) => {
+                    // The frame gives the length, and the lines follow it as raw bytes.
+                    self.send(Frame::Output { app, origin, bytes: bytes.len() }).await?;
+                    write_bytes(self.stream, &bytes).await?;
                 }
-                Some(FollowItem::Missed(lines)) => self.send(Frame::Missed(lines)).await?,
+                Some(FollowItem::Missed(count)) => self.send(Frame::Missed(count)).await?,
                 None => return Ok(()),
             }
         }
     }
+
+    fn daemon_info(&self) -> DaemonInfo {
+        // An upgrade replaces the binary, which leaves the running one without a name.
+        let is_binary_deleted =
+            std::fs::metadata("/proc/self/exe").is_ok_and(|binary| binary.nlink() == 0);
+        DaemonInfo {
+            pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            keeper: Some(self.supervisor.keeper_pid.as_raw() as u32),
+            is_outdated: is_binary_deleted,
+        }
+    }
+
+    async fn send(&self, frame: Frame) -> Result<()> {
+        write_frame(self.stream, &frame).await
+    }
+
+    async fn send_event(&self, event: &Event) -> Result<()> {
+        self.send(Frame::Event(event.clone())).await
+    }
+
+    async fn send_to_supervisor(&self, request: SupervisorRequest) -> Result<()> {
+        self.supervisor.requests.send(request).await.map_err(|_| Error::shutting_down())
+    }
+
+    /// Sends the request that `make_request` builds around a reply channel, and waits for the reply.
+    async fn ask_supervisor<T>(
+        &self,
+        make_request: impl FnOnce(oneshot::Sender<Result<T>>) -> SupervisorRequest,
+    ) -> Result<T> {
+        let (sender, reply) = oneshot::channel();
+        self.send_to_supervisor(make_request(sender)).await?;
+        reply.await.map_err(|_| Error::shutting_down())?
+    }
+
+    fn subscribe(&self) -> Result<EventReceiver> {
+        let events = self.supervisor.events.upgrade().ok_or_else(Error::shutting_down)?;
+        Ok(events.subscribe())
+    }
+}
+
+/// Returns an empty outcome for each of the `apps` that has none in `finished`.
+fn unfinished_outcomes(apps: Vec<String>, finished: &[AppOutcome]) -> Vec<AppOutcome> {
+    apps.into_iter()
+        .filter(|app| finished.iter().all(|outcome| outcome.app != *app))
+        .map(|app| AppOutcome { app, ..AppOutcome::default() })
+        .collect()
 }

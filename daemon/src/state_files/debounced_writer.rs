@@ -1,5 +1,6 @@
-//! Keeps a file up to date without waiting for the disk. Changes that come while it is being
-//! written share the next write.
+//! Schedules the writes of one file, and runs them off the main thread.
+//!
+//! At most one write runs at a time. All changes that are made during a write share the next one.
 
 use std::time::Duration;
 
@@ -9,50 +10,69 @@ use tokio::time::Instant;
 
 use crate::support::clock::sleep_until;
 
-const RETRY: Duration = Duration::from_secs(5);
+/// How long after a failed write the next one is due.
+const RETRY_DELAY: Duration = Duration::from_secs(5);
 
+/// Decides when a file is written. The owner supplies the contents: it awaits [`Self::next`] in its
+/// loop, and calls [`Self::begin`] when a write is due.
 #[derive(Default)]
 pub(crate) struct DebouncedWriter {
-    due: Option<Instant>,
-    at_work: Option<JoinHandle<Result<()>>>,
+    next_write_at: Option<Instant>,
+    running_write: Option<JoinHandle<Result<()>>>,
 }
 
 impl DebouncedWriter {
+    /// Schedules a write after `delay`, unless an earlier one is already scheduled.
     pub(crate) fn write_within(&mut self, delay: Duration) {
-        self.due = self.due.into_iter().chain([Instant::now() + delay]).min();
+        let deadline = Instant::now() + delay;
+        if self.next_write_at.is_none_or(|scheduled| deadline < scheduled) {
+            self.next_write_at = Some(deadline);
+        }
     }
 
+    /// Whether a write is scheduled and has not begun.
     pub(crate) fn is_due(&self) -> bool {
-        self.due.is_some()
+        self.next_write_at.is_some()
     }
 
     pub(crate) fn is_writing(&self) -> bool {
-        self.at_work.is_some()
+        self.running_write.is_some()
     }
 
-    /// How the write under way has ended, or `None` when it is time to [`Self::begin`] one.
+    /// Waits for the running write to end, and returns its result. If no write is running, waits
+    /// until it is time to [`Self::begin`] one, and returns `None`.
+    ///
+    /// This is cancel-safe.
     pub(crate) async fn next(&mut self) -> Option<Result<()>> {
-        let Some(work) = &mut self.at_work else {
-            // A timer would take a millisecond even for a moment that has passed.
-            if self.due.is_none_or(|due| due > Instant::now()) {
-                sleep_until(self.due).await;
+        let Some(write) = &mut self.running_write else {
+            // A timer takes a millisecond even if its deadline has passed.
+            let is_overdue = self.next_write_at.is_some_and(|deadline| deadline <= Instant::now());
+            if !is_overdue {
+                sleep_until(self.next_write_at).await;
             }
             return None;
         };
-        let result = work.await.cannot("write a file").flatten();
-        self.at_work = None;
-        Some(result.inspect_err(|_| self.write_within(RETRY)))
+
+        let result = write.await.cannot("write a file").flatten();
+        self.running_write = None;
+        if result.is_err() {
+            self.write_within(RETRY_DELAY);
+        }
+        Some(result)
     }
 
+    /// Starts the scheduled write on the blocking pool.
     pub(crate) fn begin(&mut self, write: impl FnOnce() -> Result<()> + Send + 'static) {
-        (self.due, self.at_work) = (None, Some(spawn_blocking(write)));
+        self.next_write_at = None;
+        self.running_write = Some(spawn_blocking(write));
     }
 
-    /// Waits for the write under way, and calls off the next. Returns whether one was needed.
+    /// Waits for the running write, and cancels the scheduled one. Returns whether one was
+    /// scheduled, in which case the file is out of date.
     pub(crate) async fn finish(&mut self) -> bool {
         if self.is_writing() {
             self.next().await;
         }
-        self.due.take().is_some()
+        self.next_write_at.take().is_some()
     }
 }

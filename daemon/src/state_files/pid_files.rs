@@ -1,79 +1,101 @@
-//! Keeps a file with the pid of each slot's worker, on a thread that may wait for the disk.
+//! Keeps a pid file for each slot's worker. A separate thread writes the files, because it may have
+//! to wait for the disk.
 
 use std::path::Path;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
-use std::{fs, io};
+use std::{fs, io, thread};
 
 use pmr_core::store::atomic_file::AtomicFile;
 use pmr_core::store::home::Home;
 use pmr_engine::WorkerLaunch;
 
 use crate::support::blocking::run_blocking;
-use crate::sys::fs_credentials::{
-    FsCredentialsGuard, {self},
-};
+use crate::sys::fs_credentials::{FsCredentialsGuard, identity_for_writing};
 
-/// A worker, its pid, and whether it has come or gone.
-type Change = (WorkerLaunch, u32, bool);
+const MAX_QUEUED_UPDATES: usize = 4096;
+const PID_FILE_MODE: u32 = 0o644;
 
-pub(crate) struct PidFiles(Option<(SyncSender<Change>, JoinHandle<()>)>);
+/// A handle on the thread that writes pid files.
+pub(crate) struct PidFiles {
+    /// `None` after [`Self::finish`].
+    thread: Option<PidFileThread>,
+}
+
+struct PidFileThread {
+    updates: SyncSender<PidFileUpdate>,
+    handle: JoinHandle<()>,
+}
+
+/// Says that a worker has started or has exited.
+struct PidFileUpdate {
+    launch: WorkerLaunch,
+    pid: u32,
+    is_running: bool,
+}
 
 impl PidFiles {
     pub(crate) fn start(home: Home) -> io::Result<Self> {
-        let (changes, inbox) = sync_channel::<Change>(4096);
-        let work = move || {
-            for (launch, pid, is_running) in inbox {
-                let plan = &launch.generation.plan;
-                let Some(path) = plan.logs.pid_file(launch.slot) else { continue };
-                let _rights = FsCredentialsGuard::switch_to(
-                    fs_credentials::identity_for_writing(
-                        &path,
-                        plan.command.identity.as_ref(),
-                        &home,
-                    )
-                    .as_ref(),
-                );
-                if let Err(error) = if is_running { write(&path, pid) } else { remove(&path, pid) }
-                {
-                    tracing::warn!("cannot update {}: {error}", path.display());
-                }
+        let (updates, receiver) = sync_channel(MAX_QUEUED_UPDATES);
+        let handle = thread::Builder::new().name("pid files".into()).spawn(move || {
+            for update in receiver {
+                apply_update(&update, &home);
             }
-        };
-        let thread = std::thread::Builder::new().name("pid files".into()).spawn(work)?;
-        Ok(Self(Some((changes, thread))))
+        })?;
+        Ok(Self { thread: Some(PidFileThread { updates, handle }) })
     }
 
+    /// Has the worker's pid file written if the worker `is_running`, and removed otherwise. This
+    /// never waits: if the queue is full, the update is dropped with a warning.
     pub(crate) fn update(&self, launch: &WorkerLaunch, pid: u32, is_running: bool) {
-        if let Some((changes, _)) = &self.0
-            && changes.try_send((launch.clone(), pid, is_running)).is_err()
-        {
+        let Some(thread) = &self.thread else { return };
+        let update = PidFileUpdate { launch: launch.clone(), pid, is_running };
+        if thread.updates.try_send(update).is_err() {
             tracing::warn!("the pid file for {pid} is not updated: its disk does not keep up");
         }
     }
 
-    /// Returns once all is written. No later change will be.
+    /// Waits until the queued updates are done. Later updates are ignored.
     pub(crate) async fn finish(&mut self) {
-        if let Some((changes, thread)) = self.0.take() {
-            drop(changes);
-            run_blocking(move || thread.join()).await;
+        if let Some(PidFileThread { updates, handle }) = self.thread.take() {
+            drop(updates);
+            run_blocking(move || handle.join()).await;
         }
     }
 }
 
-/// By renaming, so that no reader finds it empty and no symlink in its place is followed.
-fn write(path: &Path, pid: u32) -> io::Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    // A device that was named as the pid file must stay a device.
-    if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
-        return Err(io::Error::other("it is not a plain file"));
+fn apply_update(update: &PidFileUpdate, home: &Home) {
+    let plan = &update.launch.generation.plan;
+    let Some(path) = plan.logs.pid_file(update.launch.slot) else { return };
+
+    let identity = identity_for_writing(&path, plan.command.identity.as_ref(), home);
+    let _credentials = FsCredentialsGuard::switch_to(identity.as_ref());
+
+    let result = if update.is_running {
+        write_pid_file(&path, update.pid)
+    } else {
+        remove_pid_file(&path, update.pid)
+    };
+    if let Err(error) = result {
+        tracing::warn!("cannot update {}: {error}", path.display());
     }
-    AtomicFile::write(path, pid.to_string().as_bytes(), 0o644)?.commit()
 }
 
-/// After a reload the file is the new worker's already.
-fn remove(path: &Path, pid: u32) -> io::Result<()> {
-    let is_its_own =
+/// Replaces the file by a rename, so that no reader finds it empty and no symlink is followed.
+fn write_pid_file(path: &Path, pid: u32) -> io::Result<()> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    // If the path names a device, the rename would replace the device.
+    if path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file()) {
+        return Err(io::Error::other("it is not a plain file"));
+    }
+    AtomicFile::write(path, pid.to_string().as_bytes(), PID_FILE_MODE)?.commit()
+}
+
+/// Removes the file if it still holds `pid`. After a reload it holds the new worker's pid.
+fn remove_pid_file(path: &Path, pid: u32) -> io::Result<()> {
+    let holds_pid =
         path.is_file() && fs::read(path).is_ok_and(|text| text == pid.to_string().as_bytes());
-    if is_its_own { fs::remove_file(path) } else { Ok(()) }
+    if holds_pid { fs::remove_file(path) } else { Ok(()) }
 }
