@@ -73,8 +73,8 @@ fn find_debugger(node: Pid) -> Result<Option<Debugger>> {
     Ok(address.map(|address| Debugger { pid: node.as_raw() as u32, address }))
 }
 
-/// Finds the Node process to debug in the worker's tree. A process that serves clients is preferred,
-/// and then the oldest. A package manager is never chosen.
+/// Finds the Node process to debug in the worker's tree. A process that serves clients is
+/// preferred, and then the oldest. A package manager is never chosen.
 fn find_node(leader: Pid) -> Result<Pid> {
     let mark = Mark::of_process(leader).ok_or_else(|| {
         Error::new(format!("its process {leader} is not to be seen from here"))

@@ -1,7 +1,7 @@
 //! The control socket, on which the daemon serves the command line.
 //!
-//! This file accepts clients, and limits who may connect and how many at once. Each client sends one
-//! [`request`], and gets a [`session`] that answers it.
+//! This file accepts clients, and limits who may connect and how many at once. Each client sends
+//! one [`request`], and gets a [`session`] that answers it.
 
 mod request;
 mod session;

@@ -246,8 +246,8 @@ impl ClientSession<'_> {
         Ok(outcomes)
     }
 
-    /// Waits until the list of apps is on the disk, and returns any warnings for the user. A command
-    /// is not done until its effect would survive a reboot.
+    /// Waits until the list of apps is on the disk, and returns any warnings for the user. A
+    /// command is not done until its effect would survive a reboot.
     async fn wait_until_saved(&self) -> Vec<String> {
         let (reply, saved) = oneshot::channel();
         let _ = self.send_to_supervisor(SupervisorRequest::Saved(reply)).await;
@@ -336,7 +336,7 @@ impl ClientSession<'_> {
     }
 
     fn daemon_info(&self) -> DaemonInfo {
-        // An upgrade replaces the binary, which leaves the running one without a name.
+        // Installing a new version unlinks the binary that is running.
         let is_binary_deleted =
             std::fs::metadata("/proc/self/exe").is_ok_and(|binary| binary.nlink() == 0);
         DaemonInfo {
@@ -359,7 +359,8 @@ impl ClientSession<'_> {
         self.supervisor.requests.send(request).await.map_err(|_| Error::shutting_down())
     }
 
-    /// Sends the request that `make_request` builds around a reply channel, and waits for the reply.
+    /// Sends the request that `make_request` builds around a reply channel, and waits for the
+    /// reply.
     async fn ask_supervisor<T>(
         &self,
         make_request: impl FnOnce(oneshot::Sender<Result<T>>) -> SupervisorRequest,

@@ -126,7 +126,8 @@ impl AppListFile {
 
     /// Sends `reply` once every change so far has been written, or its write has failed.
     pub(crate) fn when_saved(&mut self, reply: SavedReply) {
-        // Forget the commands that have stopped waiting, or a stuck disk would let these lists grow.
+        // Forget the commands that have stopped waiting, or a stuck disk would let these lists
+        // grow.
         self.waiting_for_running_write.retain(|reply| !reply.is_closed());
         self.waiting_for_next_write.retain(|reply| !reply.is_closed());
 

@@ -1,7 +1,7 @@
 //! Lists the machine's sockets. The functions here block.
 //!
-//! TCP sockets come from `sock_diag(7)`, which can filter by state. `/proc/net/tcp` would also print
-//! every socket in `TIME_WAIT`, and a busy server has tens of thousands of those.
+//! TCP sockets come from `sock_diag(7)`, which can filter by state. `/proc/net/tcp` would also
+//! print every socket in `TIME_WAIT`, and a busy server has tens of thousands of those.
 
 use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
@@ -142,7 +142,8 @@ pub(super) fn unix_connections(path: &str) -> io::Result<Vec<u64>> {
     Ok(inodes)
 }
 
-/// Parses a line of `/proc/net/unix`, whose columns are `Num RefCount Protocol Flags Type St Inode`.
+/// Parses a line of `/proc/net/unix`, whose columns are `Num RefCount Protocol Flags Type St
+/// Inode`.
 fn inode_if_connected(line: &str) -> Option<u64> {
     const STATE_COLUMN: usize = 5;
     const CONNECTED: &str = "03";

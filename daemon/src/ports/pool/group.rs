@@ -156,7 +156,8 @@ impl ReuseportGroup {
         })
     }
 
-    /// Leases a socket to the seat: the one that it already has, or else a spare, or else a new one.
+    /// Leases a socket to the seat: the one that it already has, or else a spare, or else a new
+    /// one.
     pub(super) fn claim(&mut self, seat: SeatId, now: Tick) -> io::Result<PoolSocket> {
         // A socket that was given up without ever listening is not reused, because its worker may
         // have called `connect` on it.

@@ -30,7 +30,8 @@ pub(super) struct SocketFile {
     owner: Option<UserIdentity>,
 }
 
-/// Listens on a Unix address, with the file permissions of `owner`. An abstract address has no file.
+/// Listens on a Unix address, with the file permissions of `owner`. An abstract address has no
+/// file.
 pub(super) fn listen_unix(
     path: &str,
     mode: u32,

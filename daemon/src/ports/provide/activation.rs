@@ -25,7 +25,8 @@ pub(crate) struct DeclaredSocket {
     inode: u64,
 }
 
-/// Listens on the declared addresses. Returns each socket with the descriptor to pass to the worker.
+/// Listens on the declared addresses. Returns each socket with the descriptor to pass to the
+/// worker.
 pub(crate) fn open(
     sockets: &WorkerSockets,
     declared: &[ListenAddress],

@@ -35,7 +35,8 @@ pub(super) fn bind_listen_and_v6_only() -> Vec<sock_filter> {
     code
 }
 
-/// Builds the start of both filters. Other calls fall through, with their number in the accumulator.
+/// Builds the start of both filters. Other calls fall through, with their number in the
+/// accumulator.
 fn notify_if_bind_or_listen() -> Vec<sock_filter> {
     // A program for another architecture has other call numbers, so it is left alone.
     let mut code = vec![load(BPF_W, ARCH_OFFSET)];

@@ -331,8 +331,8 @@ impl Interceptor {
 
     /// Returns when to check next whether the worker has closed a socket.
     ///
-    /// A `close` raises no event, because the daemon's copy keeps the socket open. It is most likely
-    /// just after a `bind`, so the interval grows with the time since the last one.
+    /// A `close` raises no event, because the daemon's copy keeps the socket open. It is most
+    /// likely just after a `bind`, so the interval grows with the time since the last one.
     fn next_close_check(&self) -> Option<Instant> {
         if self.record.swapped.is_empty() || self.sockets.is_released() {
             return None;
