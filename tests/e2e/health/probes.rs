@@ -249,7 +249,7 @@ fn https_probes_accept_any_certificate() {
     pmr.write_file("tls.js", "const read = require('fs').readFileSync;
         require('https').createServer({key: read('key'), cert: read('cert')}, (request, response) => {
             response.writeHead(request.url === '/up' ? 200 : 404).end('x'.repeat(200000));
-        }).listen(process.env.PORT);");
+        }).listen(process.env.PORT, '127.0.0.1');");
 
     pmr.ok("start tls.js -i 2 --health-check 'https://localhost:${PORT}/up'");
     let wrong = health_flag(json!({"http": "https://localhost:${PORT}/down", "grace_period": 0}));
