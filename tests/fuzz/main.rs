@@ -1,3 +1,5 @@
+//! The libFuzzer entry point. `tests/fuzz/run` builds and runs it.
+
 #![no_main]
 
 mod targets;

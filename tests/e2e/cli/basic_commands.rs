@@ -1,4 +1,4 @@
-//! Targets, and what the commands print.
+//! The basic commands: the targets that they take, and what they print.
 
 use serde_json::json;
 
@@ -6,8 +6,9 @@ use crate::harness::{Sandbox, assert_contains, wait_until};
 
 const ESCAPE: char = '\x1b';
 
-/// `web` has the ids 0 and 1; `mail` (2) and `index` (3) share the namespace `jobs`.
-fn three_apps() -> Sandbox {
+/// Starts three apps. `web` has the ids 0 and 1. `mail` (id 2) and `index` (id 3) are in the
+/// namespace `jobs`.
+fn sandbox_with_web_and_jobs() -> Sandbox {
     let pmr = Sandbox::new();
     for flags in ["-n web -i 2", "-n mail --namespace jobs", "-n index --namespace jobs"] {
         pmr.ok(&format!("start idle.sh --settle-time 0 {flags}"));
@@ -15,21 +16,22 @@ fn three_apps() -> Sandbox {
     pmr
 }
 
-fn restarts(pmr: &Sandbox) -> Vec<u64> {
-    pmr.slots().iter().map(|slot| slot.restarts).collect()
-}
-
-/// The text of a terminal's output, without its control sequences.
-fn visible(shown: &str) -> String {
-    let mut pieces = shown.split(ESCAPE);
-    let first = pieces.next().unwrap_or_default();
-    let rest = pieces.filter_map(|piece| piece.split_once(|c: char| c.is_ascii_alphabetic()));
-    rest.fold(first.to_owned(), |text, (_, piece)| text + piece)
+/// Returns the text of a terminal's output, without its escape sequences.
+fn strip_escape_sequences(output: &str) -> String {
+    let mut pieces = output.split(ESCAPE);
+    let mut text = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        // An escape sequence ends at its first letter.
+        if let Some((_, rest)) = piece.split_once(|c: char| c.is_ascii_alphabetic()) {
+            text += rest;
+        }
+    }
+    text
 }
 
 #[test]
 fn a_target_is_a_name_an_id_a_namespace_or_all() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_web_and_jobs();
     for (targets, expected) in [
         ("web", [1, 1, 0, 0]),
         ("1", [1, 2, 0, 0]),
@@ -38,34 +40,33 @@ fn a_target_is_a_name_an_id_a_namespace_or_all() {
         ("all", [3, 3, 2, 3]),
     ] {
         pmr.ok(&format!("restart {targets}"));
-        assert_eq!(restarts(&pmr), expected, "after restart {targets}");
+        assert_eq!(pmr.restart_counts(), expected, "after restart {targets}");
     }
 }
 
 #[test]
 fn reload_with_no_target_means_all() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_web_and_jobs();
     pmr.ok("reload");
-    assert_eq!(restarts(&pmr), [1; 4]);
+    assert_eq!(pmr.restart_counts(), [1; 4]);
 }
 
 #[test]
 fn stop_keeps_an_app_listed_and_delete_does_not() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_web_and_jobs();
     let before = pmr.slots();
     pmr.ok("stop 1 mail");
     pmr.ok("stop mail");
     pmr.ok("delete index");
 
-    let after: Vec<_> = pmr.slots().into_iter().map(|slot| slot.status).collect();
-    assert_eq!(after, ["online", "stopped", "stopped"]);
+    assert_eq!(pmr.statuses(), ["online", "stopped", "stopped"]);
     let alive: Vec<_> = before.iter().map(|slot| slot.process.is_alive()).collect();
     assert_eq!(alive, [true, false, false, false]);
 }
 
 #[test]
-fn an_unknown_target_is_an_error_that_names_it_and_the_next_step() {
-    let pmr = three_apps();
+fn an_unknown_target_is_an_error_that_names_it_and_suggests_pmr_list() {
+    let pmr = sandbox_with_web_and_jobs();
     for command in [
         "stop ghost",
         "restart ghost",
@@ -110,15 +111,16 @@ fn jlist_has_the_fields_of_pm2() {
     }
     assert_eq!(slot.pm2_env("env")["COLOUR"], "red");
     assert!(slot.pm2_env("exec_interpreter").as_str().unwrap().ends_with("node"));
+
     let [created, launched] =
-        ["created_at", "pm_uptime"].map(|f| slot.pm2_env(f).as_u64().unwrap());
+        ["created_at", "pm_uptime"].map(|field| slot.pm2_env(field).as_u64().unwrap());
     assert!(0 < created && created <= launched);
     assert!(slot.json["monit"]["memory"].as_u64().unwrap() > 1 << 20);
     assert!(slot.json["monit"]["cpu"].is_number());
 }
 
 #[test]
-fn with_json_stdout_is_nothing_else() {
+fn with_the_json_flag_stdout_is_only_json() {
     let pmr = Sandbox::new();
     for command in [
         "start idle.sh -i 2 --settle-time 0",
@@ -133,6 +135,7 @@ fn with_json_stdout_is_nothing_else() {
         assert_eq!(json[0]["name"], "idle", "{command}");
         assert!(json[0]["pm2_env"]["env"].is_null(), "{command} shows the environment");
     }
+
     for command in ["pid", "ping", "delete idle", "kill"] {
         pmr.ok(&format!("{command} --json")).json();
     }
@@ -140,7 +143,7 @@ fn with_json_stdout_is_nothing_else() {
 
 #[test]
 fn pid_prints_the_pids_of_the_target() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_web_and_jobs();
     let slots = pmr.slots();
     assert_eq!(
         pmr.ok("pid web").stdout,
@@ -151,13 +154,14 @@ fn pid_prints_the_pids_of_the_target() {
 
 #[test]
 fn list_has_a_row_for_each_worker_and_no_colour_in_a_pipe() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_web_and_jobs();
     let table = pmr.ok("list").stdout;
     for slot in pmr.slots() {
         let parts = [slot.name, slot.status, slot.process.0.to_string()];
-        let is_its_row = |row: &str| parts.iter().all(|part| row.contains(part));
-        assert!(table.lines().any(is_its_row), "no row with {parts:?} in:\n{table}");
+        let is_slots_row = |row: &str| parts.iter().all(|part| row.contains(part));
+        assert!(table.lines().any(is_slots_row), "no row with {parts:?} in:\n{table}");
     }
+
     for command in ["list", "describe web", "restart web", "logs --nostream"] {
         let output = pmr.ok(command);
         assert!(!(output.stdout + &output.stderr).contains(ESCAPE), "{command}");
@@ -169,9 +173,10 @@ fn on_a_terminal_tables_fit_and_have_colour() {
     let pmr = Sandbox::new();
     pmr.ok(&format!("start idle.sh --settle-time 0 --name {}", "long".repeat(12)));
     for (columns, command) in [(40, "list"), (80, "list"), (60, "describe 0")] {
-        let shown = pmr.sh(&format!("python3 run-in-terminal.py {columns} pmr {command}")).stdout;
-        assert!(shown.contains(ESCAPE), "{command} has no colour");
-        let text = visible(&shown);
+        let output = pmr.sh(&format!("python3 run-in-terminal.py {columns} pmr {command}")).stdout;
+        assert!(output.contains(ESCAPE), "{command} has no colour");
+
+        let text = strip_escape_sequences(&output);
         assert_contains(&text, "online");
         assert!(
             text.lines().all(|line| line.chars().count() <= columns),
@@ -181,39 +186,49 @@ fn on_a_terminal_tables_fit_and_have_colour() {
 }
 
 #[test]
-fn a_narrow_table_shortens_names_and_keeps_what_shows_a_fault() {
+fn a_narrow_table_shortens_names_and_still_shows_errors() {
     let pmr = Sandbox::new();
     pmr.start_scripted(&format!("{}-end", "long".repeat(14)), "-o /dev/full").print("lost\n");
     pmr.wait_for_slot("it is failing", |slot| slot.pmr("logs")["fault"].is_string());
-    let text = visible(&pmr.sh("python3 run-in-terminal.py 60 pmr list").stdout);
-    ["failing", "-end"].iter().for_each(|part| assert_contains(&text, part));
+
+    let text = strip_escape_sequences(&pmr.sh("python3 run-in-terminal.py 60 pmr list").stdout);
+    for part in ["failing", "-end"] {
+        assert_contains(&text, part);
+    }
     assert!(text.lines().all(|line| line.chars().count() <= 60), "{text}");
 }
 
 #[test]
-fn a_slow_command_shows_progress_as_it_goes() {
+fn a_slow_command_shows_progress_while_it_runs() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 2");
     pmr.sh("touch pause");
+
     let mut reload = pmr.spawn_shell("exec python3 run-in-terminal.py 80 pmr reload");
     wait_until("it shows progress", || reload.stdout().contains("server"));
     assert!(reload.is_running());
+
     pmr.sh("rm pause");
     reload.succeeds();
 }
 
 #[test]
-fn events_tell_the_life_of_the_chosen_app() {
-    let pmr = three_apps();
+fn events_report_the_lifecycle_of_only_the_chosen_app() {
+    let pmr = sandbox_with_web_and_jobs();
     let events = pmr.events_of("mail");
     let old = pmr.slots().remove(2);
+
     pmr.ok("restart all");
     pmr.ok("delete all");
     events.wait_for("deleted");
 
     assert!(events.all().iter().all(|event| event["app"] == "mail" && event["time"].is_u64()));
-    let life = events.sequence(&["stopping", "exited", "launched", "online", "deleted"]);
-    assert_eq!(life, ["stopping", "exited", "launched", "online", "stopping", "exited", "deleted"]);
+    let lifecycle = events.sequence(&["stopping", "exited", "launched", "online", "deleted"]);
+    assert_eq!(
+        lifecycle,
+        ["stopping", "exited", "launched", "online", "stopping", "exited", "deleted"]
+    );
+
     let exit = events.wait_for("exited");
     assert_eq!([&exit["id"], &exit["pid"]], [old.id, old.process.0.into()]);
     assert_eq!([&exit["signal"], &exit["reason"]], ["SIGINT", "restart"]);
@@ -224,6 +239,7 @@ fn a_second_command_with_the_same_program_does_not_replace_the_first() {
     let pmr = Sandbox::new();
     pmr.ok("start sleep --settle-time 0 -- 1000");
     let first = pmr.workers();
+
     assert_contains(&pmr.ok("start sleep --settle-time 0 -- 2000").stderr, "sleep-2");
     assert!(pmr.workers().len() == 2 && pmr.workers().is_superset(&first));
 }

@@ -1,4 +1,4 @@
-//! pm2's command line: its targets, its smaller commands, and how scripts use them.
+//! The command line that pmr shares with pm2: targets, commands, and the ways scripts use them.
 
 mod basic_commands;
 mod other_commands;
@@ -11,14 +11,15 @@ mod targets;
 
 use crate::harness::Sandbox;
 
-/// Has the binary on the PATH as `pm2` too.
+/// Adds a link named `pm2` to the PATH, which points to the binary under test.
 fn with_pm2_link(pmr: Sandbox) -> Sandbox {
     pmr.sh("ln -s pmr $HOME/bin/pm2");
     pmr
 }
 
-/// `web-a` has the ids 0 and 1 and `web-b` has 2, from `idle.sh`; `mail` (3) is from `mail.sh`.
-fn three_apps() -> Sandbox {
+/// Starts three apps. `web-a` (ids 0 and 1) and `web-b` (id 2) run `idle.sh`. `mail` (id 3) runs
+/// `mail.sh`, in the namespace `jobs`.
+fn sandbox_with_three_apps() -> Sandbox {
     let pmr = Sandbox::new();
     pmr.sh("cp idle.sh mail.sh");
     for args in ["idle.sh -n web-a -i 2", "idle.sh -n web-b", "mail.sh --namespace jobs"] {

@@ -1,16 +1,16 @@
-//! Lines as deploy scripts have them, run through a link named `pm2`.
+//! Typical lines from deploy scripts, run through a link named `pm2`.
 
 use super::with_pm2_link;
 use crate::harness::{
     NOBODY, Sandbox, assert_contains, assert_not_contains, is_root_or_skip, wait_until,
 };
 
-fn pm2() -> Sandbox {
+fn sandbox_with_pm2_link() -> Sandbox {
     with_pm2_link(Sandbox::new())
 }
 
 #[test]
-fn start_it_or_restart_it() {
+fn each_start_or_restart_idiom_starts_the_app_and_then_replaces_it() {
     let start = "pm2 start idle.sh --name web --settle-time 0";
     for (line, restarts) in [
         ("pm2 startOrReload app.yml --only web --update-env && pm2 save --force".to_owned(), 1),
@@ -24,15 +24,17 @@ fn start_it_or_restart_it() {
         (format!("if pm2 list | grep -q web; then pm2 restart web; else {start}; fi"), 1),
         (format!(r#"if [ -z "$(pm2 pid web)" ]; then {start}; else pm2 restart web; fi"#), 1),
     ] {
-        let pmr = pm2();
+        let pmr = sandbox_with_pm2_link();
         pmr.write_file(
             "app.yml",
             "{ name: web, script: idle.sh, settle_time: 0, env_production: {} }",
         );
+
         pmr.sh(&line);
         let first = pmr.slot();
         pmr.sh(&line);
         let second = pmr.slot();
+
         assert_eq!((first.restarts, second.restarts), (0, restarts), "{line}");
         assert!(!first.process.is_alive() && second.process.is_alive(), "{line}");
         assert!(!pmr.folder().join("../.pm2").exists());
@@ -40,17 +42,18 @@ fn start_it_or_restart_it() {
 }
 
 #[test]
-fn start_without_a_file() {
-    let pmr = pm2();
-    let says = |words: &str| format!("echo {words}; exec sleep 600");
-    let scripts = serde_json::json!({ "start": says("$NODE_ENV $PORT"), "other": says("other") });
+fn package_scripts_command_lines_and_other_interpreters_can_be_started() {
+    let pmr = sandbox_with_pm2_link();
+    let print_and_wait = |words: &str| format!("echo {words}; exec sleep 600");
+    let scripts = serde_json::json!({ "start": print_and_wait("$NODE_ENV $PORT"), "other": print_and_wait("other") });
     pmr.write_file("site/package.json", serde_json::json!({ "scripts": scripts }).to_string());
     pmr.write_file("job.py", "import sys, time; print(*sys.argv[1:]); time.sleep(600)");
     pmr.write_file("main.ts", "");
-    pmr.write_script("site/program", &says("${PWD##*/}"));
-    // Stand-ins, as the real ones would fetch packages or may be missing.
-    pmr.write_script("../bin/pnpm", &says("pnpm $*"));
-    pmr.write_script("../bin/npx", &says("npx $1 ${2##*/}"));
+    pmr.write_script("site/program", &print_and_wait("${PWD##*/}"));
+
+    // These are stand-ins, because the real programs would fetch packages or may not be installed.
+    pmr.write_script("../bin/pnpm", &print_and_wait("pnpm $*"));
+    pmr.write_script("../bin/npx", &print_and_wait("npx $1 ${2##*/}"));
     pmr.write_script("../bin/python", r#"exec python3 "$@""#);
 
     let cases = [
@@ -66,21 +69,25 @@ fn start_without_a_file() {
         ("f", "pm2 start main.ts --name f --interpreter npx -- tsx", "npx tsx main.ts\n"),
         ("g", "pm2 start server.js --name g --env production", "listening\n"),
     ];
-    for start in cases.map(|(_, line, _)| pmr.spawn_shell(line)) {
+
+    let starts = cases.map(|(_, line, _)| pmr.spawn_shell(line));
+    for start in starts {
         start.succeeds();
     }
     for (name, _, output) in cases {
         pmr.wait_for_log(&format!("{name}-out.log"), output);
     }
+
     pmr.sh("pm2 stop d && pm2 start d");
     assert_eq!(pmr.statuses(), ["online"; 7]);
 }
 
 #[test]
-fn scripts_in_package_json() {
-    let pmr = pm2();
+fn typical_scripts_in_package_json_work() {
+    let pmr = sandbox_with_pm2_link();
     pmr.write_file("package.json", r#"{"scripts": {"up": "pm2 start server.js -i max --watch"}}"#);
     pmr.sh("npm run up");
+
     let count = std::thread::available_parallelism().unwrap().get();
     for (line, status) in [
         ("pm2 stop server.js", "stopped"),
@@ -98,15 +105,15 @@ fn scripts_in_package_json() {
 }
 
 #[test]
-fn through_npx_and_as_another_user() {
-    let pmr = pm2();
+fn pm2_works_through_npx_and_as_another_user() {
+    let pmr = sandbox_with_pm2_link();
     pmr.sh("mkdir -p node_modules/.bin && mv $HOME/bin/pm2 node_modules/.bin \
         && ln -sf $HOME/bin/pmr node_modules/.bin/pm2");
     pmr.sh("npx --offline --no pm2 start idle.sh");
     assert_eq!(pmr.statuses(), ["online"]);
 
     if is_root_or_skip() {
-        // What `sudo -u` and `ssh` leave: another home, few variables and no terminal.
+        // Like `sudo -u` and `ssh`, this gives another home, few variables and no terminal.
         pmr.sh(&format!(
             "install -d -o {NOBODY} $HOME/guest && setsid -w env -i HOME=$HOME/guest PATH=$PATH \
             setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups \
@@ -118,10 +125,11 @@ fn through_npx_and_as_another_user() {
 }
 
 #[test]
-fn reading_the_output() {
-    let pmr = pm2();
+fn scripts_can_parse_the_output_as_they_parse_pm2s() {
+    let pmr = sandbox_with_pm2_link();
     let name = "a-name-that-is-long-enough-to-be-cut-short-in-a-narrow-table";
     assert_eq!(pmr.sh("pm2 jlist").stdout.trim(), "[]");
+
     pmr.write_file("talk.sh", "seq 3; echo oops >&2; exec sleep 600");
     pmr.sh(&format!("pm2 start talk.sh -n {name} --settle-time 0"));
     pmr.sh("pm2 start idle.sh --settle-time 0");
@@ -142,7 +150,8 @@ fn reading_the_output() {
     assert_eq!(run("pm2 pid APP | tail -1"), format!("{}\n", pmr.slot_of(name).process.0));
     assert_not_contains(&run("pm2 status APP"), "idle");
 
-    let out = run("pm2 logs APP --lines 2 --nostream --out --no-color");
-    assert_eq!(out.lines().filter_map(|line| line.chars().last()).collect::<String>(), "23");
+    let logs = run("pm2 logs APP --lines 2 --nostream --out --no-color");
+    let last_characters: String = logs.lines().filter_map(|line| line.chars().last()).collect();
+    assert_eq!(last_characters, "23");
     assert_eq!(run("pm2 logs --err --nostream --lines 5 APP | grep -c oops"), "1\n");
 }

@@ -1,14 +1,15 @@
 //! `pmr save` and `pmr resurrect`.
 
-use super::three_apps;
+use super::sandbox_with_three_apps;
 use crate::harness::{Sandbox, assert_contains};
 
 #[test]
-fn resurrect_brings_back_what_was_saved_and_is_missing() {
-    let pmr = three_apps();
+fn resurrect_starts_only_the_saved_apps_that_are_missing() {
+    let pmr = sandbox_with_three_apps();
     pmr.ok("stop web-b");
     pmr.ok("save");
     pmr.ok("kill");
+
     pmr.ok("resurrect");
     assert_eq!(pmr.names(), ["web-a", "web-a", "web-b", "mail"]);
     assert_eq!(pmr.statuses(), ["online", "online", "stopped", "online"]);
@@ -24,9 +25,11 @@ fn resurrect_brings_back_what_was_saved_and_is_missing() {
 fn an_empty_list_is_saved_only_by_force() {
     let pmr = Sandbox::new();
     pmr.sh("pmr start idle.sh --settle-time 0 && pmr save && pmr delete all");
+
     assert_contains(&pmr.ok("save").stderr, "--force");
     pmr.ok("resurrect");
     assert_eq!(pmr.names(), ["idle"]);
+
     pmr.sh("pmr delete all && pmr save --force && pmr resurrect");
     assert_eq!(pmr.names(), [""; 0]);
 }

@@ -1,11 +1,12 @@
-//! Regular expressions, paths and several targets; aliases; flags of `start` and `list`.
+//! More kinds of target (regular expressions, paths, several at once), command aliases, and the
+//! flags of `start` and `list`.
 
-use super::three_apps;
+use super::sandbox_with_three_apps;
 use crate::harness::{Sandbox, assert_contains, assert_has_line};
 
 #[test]
 fn a_target_is_also_a_regex_a_script_or_a_file() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_three_apps();
     pmr.write_file("mail.yml", "{ script: mail.sh, namespace: jobs, settle_time: 0 }");
     for (command, expected) in [
         ("restart '/^web-/'", [1, 1, 1, 0]),
@@ -21,8 +22,8 @@ fn a_target_is_also_a_regex_a_script_or_a_file() {
 }
 
 #[test]
-fn known_targets_are_acted_on_before_the_unknown_fail_the_command() {
-    let pmr = three_apps();
+fn known_targets_are_acted_on_even_though_an_unknown_target_fails_the_command() {
+    let pmr = sandbox_with_three_apps();
     assert_contains(&pmr.fails("stop ghost mail").stderr, "ghost");
     assert_eq!(pmr.slot_of("mail").status, "stopped");
     assert_contains(&pmr.fails("delete mail ghost web-b").stderr, "ghost");
@@ -31,7 +32,7 @@ fn known_targets_are_acted_on_before_the_unknown_fail_the_command() {
 
 #[test]
 fn every_command_fails_for_an_unknown_target() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_three_apps();
     for command in [
         "reset ghost",
         "id ghost",
@@ -53,14 +54,16 @@ fn every_command_fails_for_an_unknown_target() {
 }
 
 #[test]
-fn aliases() {
-    let pmr = three_apps();
+fn commands_have_pm2s_aliases() {
+    let pmr = sandbox_with_three_apps();
     for alias in ["ls", "l", "ps", "status", "desc mail", "info mail", "show mail"] {
         assert_contains(&pmr.ok(alias).stdout, "online");
     }
+
     pmr.ok("log mail --nostream");
     pmr.ok("dump");
     assert!(pmr.home().join("snapshot.json").exists());
+
     pmr.ok("del web-a web-b");
     pmr.write_file("mail.yml", "{ script: mail.sh, settle_time: 0 }");
     pmr.ok("startOrGracefulReload mail.yml");
@@ -68,7 +71,7 @@ fn aliases() {
 }
 
 #[test]
-fn force_starts_a_copy_under_a_name_of_its_own() {
+fn force_starts_a_copy_under_a_new_name() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh --settle-time 0");
     pmr.fails("start idle.sh --settle-time 0");
@@ -77,8 +80,8 @@ fn force_starts_a_copy_under_a_name_of_its_own() {
 }
 
 #[test]
-fn restart_can_rename() {
-    let pmr = three_apps();
+fn restart_can_rename_an_app() {
+    let pmr = sandbox_with_three_apps();
     pmr.ok("restart mail --name post");
     assert_eq!(pmr.slot_of("post").id, 3);
     assert_contains(&pmr.fails("restart post --name web-a").stderr, "web-a");
@@ -102,16 +105,19 @@ fn attach_follows_the_logs_after_a_start() {
     pmr.write_file("echo.sh", "echo first words; exec cat");
     let start = pmr.spawn("start echo.sh --attach --settle-time 0");
     start.wait_for("first words");
+
     pmr.ok("send 0 later");
     start.wait_for("later");
+
     drop(start);
     assert!(pmr.slot().process.is_alive());
 }
 
 #[test]
 fn list_sorts_and_has_a_plain_form() {
-    let pmr = three_apps();
+    let pmr = sandbox_with_three_apps();
     pmr.ok("stop web-b");
+
     for (sort, expected) in [
         ("name", ["mail", "web-a", "web-b"]),
         ("name:desc", ["web-b", "web-a", "mail"]),
@@ -121,10 +127,12 @@ fn list_sorts_and_has_a_plain_form() {
         let table = pmr.ok(&format!("list --sort {sort}")).stdout;
         assert!(expected.map(|name| table.find(name).unwrap()).is_sorted(), "{sort}:\n{table}");
     }
+
     for sort in ["pid", "memory", "status:desc"] {
         let table = pmr.ok(&format!("list --sort {sort}")).stdout;
         assert!(table.find("web-b") < table.find("web-a"), "{sort}:\n{table}");
     }
+
     assert_contains(&pmr.fails("list --sort colour").stderr, "uptime");
     assert_has_line(&pmr.ok("list -m").stdout, &["status : stopped"]);
 }

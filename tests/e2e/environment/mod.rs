@@ -1,4 +1,4 @@
-//! What variables a worker gets, where it runs, and as whom.
+//! A worker's environment variables, working directory and user.
 
 mod release_symlink;
 mod secrets;
@@ -8,7 +8,7 @@ mod workers;
 
 use crate::harness::Sandbox;
 
-/// Writes `app.yml`, for one idle app named `app` with these further keys.
-fn put_app(pmr: &Sandbox, keys: &str) {
+/// Writes `app.yml`, which describes one idle app named `app` with the additional `keys`.
+fn write_app_file(pmr: &Sandbox, keys: &str) {
     pmr.write_file("app.yml", format!("{{ name: app, script: idle.sh, settle_time: 0, {keys} }}"));
 }

@@ -1,11 +1,14 @@
-//! `user` and `group`.
+//! Running an app as another user or group, with the settings `user` and `group`.
 
-use super::put_app;
+use super::write_app_file;
 use crate::harness::{NOBODY, Sandbox, Slot, assert_contains, is_root_or_skip, responding_workers};
 
-/// Runs `pmr ARGS` where the user `clerk` (61001) is in `clerks` (61002) and `scribes` (61003),
-/// and `guests` (61004) exists. Only this command, and the daemon that it starts, see them.
-fn with_clerk(pmr: &Sandbox, args: &str) {
+/// Runs `pmr ARGS` with a private `/etc/passwd` and `/etc/group`, which only this command and the
+/// daemon that it starts can see.
+///
+/// The user `clerk` (61001) is in the groups `clerks` (61002) and `scribes` (61003), but not in the
+/// group `guests` (61004).
+fn run_with_test_users(pmr: &Sandbox, args: &str) {
     let home = pmr.absolute_path("desk");
     pmr.write_file(
         "passwd",
@@ -18,7 +21,8 @@ fn with_clerk(pmr: &Sandbox, args: &str) {
     ));
 }
 
-fn ids(slot: &Slot, field: &str) -> Vec<u32> {
+/// Returns the numbers in a field of the worker's `/proc/PID/status`, such as `Uid` or `Groups`.
+fn status_ids(slot: &Slot, field: &str) -> Vec<u32> {
     slot.process.status(field).unwrap().split_whitespace().map(|id| id.parse().unwrap()).collect()
 }
 
@@ -27,29 +31,36 @@ fn user_sets_uid_gid_groups_and_home() {
     if !is_root_or_skip() {
         return;
     }
+
     let pmr = Sandbox::new();
-    put_app(&pmr, "user: clerk, env_command: 'echo ASKED_BY=$(id -u):$USER'");
-    with_clerk(&pmr, "start app.yml");
+    write_app_file(&pmr, "user: clerk, env_command: 'echo ASKED_BY=$(id -u):$USER'");
+    run_with_test_users(&pmr, "start app.yml");
+
     let slot = pmr.slot();
-    assert_eq!((ids(&slot, "Uid"), ids(&slot, "Gid")), (vec![61001; 4], vec![61002; 4]));
-    assert_eq!(ids(&slot, "Groups"), [61002, 61003]);
+    assert_eq!(
+        (status_ids(&slot, "Uid"), status_ids(&slot, "Gid")),
+        (vec![61001; 4], vec![61002; 4])
+    );
+    assert_eq!(status_ids(&slot, "Groups"), [61002, 61003]);
     let home = format!("HOME={}", pmr.absolute_path("desk"));
     slot.assert_env(&[&home, "USER=clerk", "LOGNAME=clerk", "ASKED_BY=61001:clerk"]);
     assert_eq!(slot.pm2_env("username"), "clerk");
 }
 
 #[test]
-fn with_uid_and_gid_the_app_can_write_where_its_other_groups_may() {
+fn with_uid_and_gid_the_app_keeps_its_supplementary_groups() {
     if !is_root_or_skip() {
         return;
     }
+
     let pmr = Sandbox::new();
     pmr.sh("mkdir -m 770 records && chgrp 61003 records");
     pmr.write_file("app.sh", "touch records/own && echo wrote; exec sleep 600");
-    with_clerk(&pmr, "start app.sh --uid clerk --gid guests --settle-time 0");
+
+    run_with_test_users(&pmr, "start app.sh --uid clerk --gid guests --settle-time 0");
     pmr.wait_for_log("app-out.log", "wrote");
     assert_eq!(pmr.sh("stat -c %u:%g records/own").stdout, "61001:61004\n");
-    assert!(!ids(&pmr.slot(), "Groups").contains(&0));
+    assert!(!status_ids(&pmr.slot(), "Groups").contains(&0));
 }
 
 #[test]
@@ -57,22 +68,24 @@ fn a_cluster_of_another_user_serves_and_reloads() {
     if !is_root_or_skip() {
         return;
     }
+
     for script in ["server.js", "server.py --interpreter python3"] {
         let pmr = Sandbox::new();
         pmr.start_server(&format!("{script} -i 2 --user {NOBODY}"));
         pmr.ok("reload server");
         assert_eq!(responding_workers(pmr.address, 2), pmr.workers());
-        assert!(pmr.slots().iter().all(|slot| ids(slot, "Uid") == [NOBODY; 4]));
+        assert!(pmr.slots().iter().all(|slot| status_ids(slot, "Uid") == [NOBODY; 4]));
     }
 }
 
 #[test]
-fn the_start_fails_if_the_user_or_group_cannot_be_had() {
+fn the_start_fails_if_the_user_or_group_is_unknown_or_not_permitted() {
     let pmr = Sandbox::unprivileged();
     pmr.write_file("app.sh", "touch ran; exec sleep 600");
-    for (flag, name) in
-        [("user", "no-such-user"), ("group", "no-such-group"), ("user", "root"), ("group", "root")]
-    {
+
+    let cases =
+        [("user", "no-such-user"), ("group", "no-such-group"), ("user", "root"), ("group", "root")];
+    for (flag, name) in cases {
         let output = pmr.fails(&format!("start app.sh --name {flag}-app --{flag} {name}"));
         assert_contains(&output.stderr, name);
         assert!(pmr.workers().is_empty());
@@ -82,7 +95,7 @@ fn the_start_fails_if_the_user_or_group_cannot_be_had() {
 }
 
 #[test]
-fn anyone_may_name_themselves() {
+fn an_unprivileged_user_may_name_their_own_account() {
     let pmr = Sandbox::unprivileged();
     pmr.ok("start idle.sh --user $(id -un) --settle-time 0");
     assert!(pmr.slot().process.is_alive());
@@ -93,6 +106,7 @@ fn root_starts_no_daemon_in_another_users_home() {
     if !is_root_or_skip() {
         return;
     }
+
     let pmr = Sandbox::new();
     pmr.sh(&format!("install -d -m 700 -o {NOBODY} $PMR_HOME"));
     assert_contains(&pmr.fails("start idle.sh").stderr, pmr.home().to_str().unwrap());

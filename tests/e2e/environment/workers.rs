@@ -1,6 +1,6 @@
 //! The variables that differ between an app's workers.
 
-use super::put_app;
+use super::write_app_file;
 use crate::harness::{Sandbox, assert_contains};
 
 #[test]
@@ -16,7 +16,7 @@ fn instance_var_names_the_instance_number() {
 #[test]
 fn increment_var_gives_each_worker_its_own_number_through_scaling_and_reloads() {
     let pmr = Sandbox::new();
-    put_app(&pmr, "instances: 2, increment_var: PORT, env: { PORT: 7020 }");
+    write_app_file(&pmr, "instances: 2, increment_var: PORT, env: { PORT: 7020 }");
     pmr.ok("start app.yml");
     pmr.ok("scale app 3");
     pmr.ok("reload app");
@@ -27,9 +27,9 @@ fn increment_var_gives_each_worker_its_own_number_through_scaling_and_reloads() 
 #[test]
 fn with_increment_var_only_a_node_script_is_a_cluster() {
     let pmr = Sandbox::new();
-    for (script, name, mode) in
-        [("idle.sh", "shell", "fork_mode"), ("describes-itself.js", "node", "cluster_mode")]
-    {
+    let cases =
+        [("idle.sh", "shell", "fork_mode"), ("describes-itself.js", "node", "cluster_mode")];
+    for (script, name, mode) in cases {
         pmr.ok(&format!("start {script} -n {name} -i 2 --increment-var PORT --settle-time 0"));
         assert_eq!(pmr.slot_of(name).pm2_env("exec_mode"), mode);
     }
@@ -38,7 +38,7 @@ fn with_increment_var_only_a_node_script_is_a_cluster() {
 #[test]
 fn increment_var_needs_a_number() {
     let pmr = Sandbox::new();
-    put_app(&pmr, "instances: 2, increment_var: SEAT, env: { SEAT: front }");
+    write_app_file(&pmr, "instances: 2, increment_var: SEAT, env: { SEAT: front }");
     assert_contains(&pmr.fails("start app.yml").stderr, "SEAT");
     assert!(pmr.workers().is_empty());
 }

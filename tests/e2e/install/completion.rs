@@ -1,27 +1,30 @@
-//! Tab, pressed in real shells.
+//! Tab completion in real shells, and the man pages.
 
 use nix::sys::signal::Signal;
 
 use crate::harness::{Sandbox, assert_contains, assert_not_contains};
 
-const BASH: &str = "source <(pmr completion bash)";
+const BASH_SETUP: &str = "source <(pmr completion bash)";
 
-/// Checks the words that each line becomes.
+/// Starts `shell`, runs the line `setup` in it, and checks each case. A case is the text to type
+/// before Tab, and the expected words of the completed line, such as `[pmr][stop][web]`.
 #[track_caller]
 pub(super) fn assert_completes(pmr: &Sandbox, shell: &str, setup: &str, cases: &[(&str, &str)]) {
     let words = [shell, setup].into_iter().chain(cases.iter().map(|(typed, _)| *typed));
-    let found =
-        pmr.sh(&format!("python3 tab-complete.py {}", shlex::try_join(words).unwrap())).stdout;
+    let arguments = shlex::try_join(words).unwrap();
+    let found = pmr.sh(&format!("python3 tab-complete.py {arguments}")).stdout;
+
     let expected: Vec<&str> = cases.iter().map(|(_, words)| *words).collect();
     assert_eq!(found.lines().collect::<Vec<_>>(), expected);
 }
 
-fn completes_everything(shell: &str, setup: &str) {
+fn assert_completes_every_kind_of_word(shell: &str, setup: &str) {
     let pmr = Sandbox::new();
     pmr.write_file("my site/main file.js", "");
     pmr.ok("start idle.sh --name billing --namespace shop");
     pmr.ok("start idle.sh --name 'odd $(name); here'");
     pmr.ok("start idle.sh --name api:v2");
+
     let in_home = format!("[pmr][start][{}]", pmr.absolute_path("idle.sh"));
     let cases = [
         ("pmr resu", "[pmr][resurrect]"),
@@ -41,34 +44,37 @@ fn completes_everything(shell: &str, setup: &str) {
 }
 
 #[test]
-fn bash() {
-    completes_everything("bash", BASH);
+fn bash_completes_commands_flags_apps_and_paths() {
+    assert_completes_every_kind_of_word("bash", BASH_SETUP);
 }
 
 #[test]
 #[ignore = "second tier"]
-fn zsh() {
-    completes_everything("zsh", "autoload compinit; compinit -uD; source <(pmr completion zsh)");
+fn zsh_completes_commands_flags_apps_and_paths() {
+    assert_completes_every_kind_of_word(
+        "zsh",
+        "autoload compinit; compinit -uD; source <(pmr completion zsh)",
+    );
 }
 
 #[test]
 #[ignore = "second tier"]
-fn fish() {
-    completes_everything("fish", "pmr completion fish | source");
+fn fish_completes_commands_flags_apps_and_paths() {
+    assert_completes_every_kind_of_word("fish", "pmr completion fish | source");
 }
 
 #[test]
-fn a_lone_app_is_filled_in_and_hidden_commands_are_not() {
+fn the_only_app_is_completed_and_hidden_commands_are_not() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh");
     let cases = [("pmr stop ", "[pmr][stop][idle]"), ("pmr man-", "[pmr][man-]")];
-    assert_completes(&pmr, "bash", BASH, &cases);
+    assert_completes(&pmr, "bash", BASH_SETUP, &cases);
 }
 
 #[test]
 fn completing_starts_no_daemon() {
     let pmr = Sandbox::new();
-    assert_completes(&pmr, "bash", BASH, &[("pmr start idl", "[pmr][start][idle.sh]")]);
+    assert_completes(&pmr, "bash", BASH_SETUP, &[("pmr start idl", "[pmr][start][idle.sh]")]);
     assert!(!pmr.home().exists());
 }
 

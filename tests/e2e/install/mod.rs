@@ -1,4 +1,4 @@
-//! What comes with an installed pmr.
+//! Installing pmr: its packages, shell completion and man pages.
 
 mod completion;
 mod packages;

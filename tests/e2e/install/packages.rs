@@ -1,7 +1,4 @@
-//! Each package, installed in a scratch folder.
-
-use std::fs;
-use std::path::PathBuf;
+//! Builds each kind of package, installs it in a scratch folder, and runs the installed binary.
 
 use super::completion::assert_completes;
 use crate::harness::{
@@ -9,41 +6,40 @@ use crate::harness::{
     is_root_or_skip, responding_workers,
 };
 
-const BUILD: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/build");
+const BUILD_SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/build");
 
-/// Builds a package of the binary under test, and names it `$PACKAGE`. From then on the only `pmr`
-/// is whichever appears in `prefix/bin`.
-fn with_package(format: &str, prefix: &str) -> Sandbox {
+/// Builds a package of the binary under test, and sets `$PACKAGE` to the package's path.
+///
+/// From then on, the `pmr` on the PATH is a link to `PREFIX/bin/pmr`, which the test must install.
+fn sandbox_with_package(format: &str, prefix: &str) -> Sandbox {
     let mut pmr = Sandbox::new();
-    pmr.set_env("BUILD", BUILD);
-    // Compressing the debug symbols would take most of the time.
+    pmr.set_env("BUILD", BUILD_SCRIPT);
+
+    // The binary is stripped, because compressing its debug symbols would take most of the time.
     let build = format!(r#"strip -o pmr ../bin/pmr && "$BUILD" --binary pmr --out out {format}"#);
     let package = pmr.sh(&build).stdout;
     pmr.set_env("PACKAGE", package.trim_end());
+
     pmr.sh(&format!("rm pmr && ln -sf ../apps/{prefix}/bin/pmr ../bin/pmr"));
     pmr
 }
 
-/// It ends in " (deleted)" once the file has been replaced.
-fn binary_of(process: Process) -> PathBuf {
-    fs::read_link(format!("/proc/{}/exe", process.0)).unwrap()
-}
-
 #[track_caller]
-fn runs_a_cluster_and_reloads_it(pmr: &Sandbox, binary: &str) {
+fn assert_runs_and_reloads_a_cluster(pmr: &Sandbox, binary: &str) {
     pmr.start_server(&SampleServer::NODE_CLUSTER.cluster_args(2));
-    assert_eq!(binary_of(pmr.daemon()), pmr.folder().join(binary));
+    assert_eq!(pmr.daemon().binary().unwrap(), pmr.folder().join(binary));
 
-    let (old, load) = (responding_workers(pmr.address, 2), LoadGenerator::start(pmr.address));
+    let old_workers = responding_workers(pmr.address, 2);
+    let load = LoadGenerator::start(pmr.address);
     pmr.ok("reload");
     load.assert_none_failed();
-    assert!(responding_workers(pmr.address, 2).is_disjoint(&old));
+    assert!(responding_workers(pmr.address, 2).is_disjoint(&old_workers));
 }
 
 #[test]
 #[ignore = "second tier"]
-fn the_deb() {
-    let pmr = with_package("deb", "root/usr");
+fn the_deb_installs_a_working_binary_with_its_unit_man_pages_and_completion() {
+    let pmr = sandbox_with_package("deb", "root/usr");
     let control = pmr.sh(r#"dpkg-deb --field "$PACKAGE""#).stdout;
     assert_contains(&control, concat!("\nVersion: ", env!("CARGO_PKG_VERSION"), "\n"));
     assert_contains(&control, "\nDepends: libc6 (>= 2.");
@@ -53,7 +49,7 @@ fn the_deb() {
     }
 
     pmr.sh(r#"dpkg-deb --extract "$PACKAGE" root"#);
-    runs_a_cluster_and_reloads_it(&pmr, "root/usr/bin/pmr");
+    assert_runs_and_reloads_a_cluster(&pmr, "root/usr/bin/pmr");
     for (shell, setup) in [
         ("bash", "source root/usr/share/bash-completion/completions/pmr"),
         (
@@ -72,27 +68,33 @@ fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
     if !is_root_or_skip() {
         return;
     }
-    let pmr = with_package("deb", "root/usr");
+
+    let pmr = sandbox_with_package("deb", "root/usr");
     let unpack = || {
         pmr.sh(r#"dpkg-deb --raw-extract "$PACKAGE" new && cp -a --remove-destination new/. root && rm -r new"#)
     };
     let configure = || pmr.sh("DPKG_ROOT=$PWD/root root/DEBIAN/postinst configure 0.0.1");
-    let as_nobody = |args: &str| {
+    let run_as_nobody = |args: &str| {
         let user = format!("setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups");
         pmr.sh(&format!("PMR_HOME='their home' {user} pmr {args}"))
     };
+
     unpack();
     pmr.sh(&format!("install -d -o {NOBODY} 'their home'"));
     pmr.start_server(&SampleServer::INTERCEPT.cluster_args(2));
-    as_nobody("start idle.sh");
-    let workers = || (pmr.workers(), as_nobody("pid").stdout);
-    let (before, load) = (workers(), LoadGenerator::start(pmr.address));
+    run_as_nobody("start idle.sh");
+    let workers = || (pmr.workers(), run_as_nobody("pid").stdout);
+    let before = workers();
+    let load = LoadGenerator::start(pmr.address);
 
     unpack();
     configure();
-    let theirs = Process(as_nobody("ping --json").json()["pid"].as_u64().unwrap() as u32);
-    for process in [pmr.daemon(), theirs].into_iter().flat_map(|it| [it, it.parent().unwrap()]) {
-        assert_eq!(binary_of(process), pmr.folder().join("root/usr/bin/pmr"));
+    let nobodys_daemon = Process::from_json(&run_as_nobody("ping --json").json()["pid"]);
+    for daemon in [pmr.daemon(), nobodys_daemon] {
+        let keeper = daemon.parent().unwrap();
+        for process in [daemon, keeper] {
+            assert_eq!(process.binary().unwrap(), pmr.folder().join("root/usr/bin/pmr"));
+        }
     }
     assert_eq!(workers(), before);
 
@@ -104,19 +106,20 @@ fn upgrading_the_deb_restarts_no_worker_and_never_fails() {
 }
 
 #[test]
-fn the_tarball() {
-    let pmr = with_package("tar", "local");
+fn the_tarball_installs_a_working_binary_and_man_pages() {
+    let pmr = sandbox_with_package("tar", "local");
     pmr.sh(r#"mkdir local && tar -xf "$PACKAGE" -C local --strip-components 1"#);
     assert_contains(&pmr.read("local/share/man/man1/pmr.1"), ".TH pmr 1");
-    runs_a_cluster_and_reloads_it(&pmr, "local/bin/pmr");
+    assert_runs_and_reloads_a_cluster(&pmr, "local/bin/pmr");
 }
 
 #[test]
-fn the_npm_package() {
-    let pmr = with_package("npm", "node");
+fn the_npm_package_installs_a_working_native_binary() {
+    let pmr = sandbox_with_package("npm", "node");
     pmr.sh(r#"npm install --global --prefix node --offline --ignore-scripts "$PACKAGE""#);
+
     let binary = pmr.folder().join("node/bin/pmr").canonicalize().unwrap();
     assert!(pmr.read_bytes(&binary).starts_with(b"\x7fELF"));
-    runs_a_cluster_and_reloads_it(&pmr, binary.to_str().unwrap());
+    assert_runs_and_reloads_a_cluster(&pmr, binary.to_str().unwrap());
     assert_contains(&pmr.ok("startup --print").stdout, "/home/bin/pmr daemon --restore\n");
 }

@@ -1,15 +1,15 @@
-//! What the manifests say.
+//! The contents of the exported manifests.
 
 use serde_json::{Value, json};
 
-use super::{EXAMPLES, container, export, pod};
+use super::{EXAMPLES, container, export, pod_spec};
 use crate::harness::{
     Sandbox, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
 };
 
-/// Every setting, and texts that YAML could take for something else.
-fn everything() -> Value {
-    let awkward = [
+/// Returns apps that use every setting, with arguments that YAML could misread as other values.
+fn apps_with_every_setting() -> Value {
+    let ambiguous_in_yaml = [
         "on",
         "No",
         "y",
@@ -57,13 +57,16 @@ fn everything() -> Value {
         {"name": "month's end", "script": "date", "cron_restart": "0 0 L * *", "autorestart": false}
     ]"#,
     ).unwrap();
-    apps[0]["args"] = json!(awkward);
+    apps[0]["args"] = json!(ambiguous_in_yaml);
     apps
 }
 
-fn kinds(objects: &[Value]) -> Vec<String> {
+/// Describes each object as `KIND NAME`.
+fn kinds_and_names(objects: &[Value]) -> Vec<String> {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
-    objects.iter().map(|it| text(&it["kind"]) + " " + &text(&it["metadata"]["name"])).collect()
+    let describe =
+        |object: &Value| text(&object["kind"]) + " " + &text(&object["metadata"]["name"]);
+    objects.iter().map(describe).collect()
 }
 
 #[test]
@@ -71,7 +74,8 @@ fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
     let (objects, _) = export(&Sandbox::new(), &format!("{EXAMPLES}/pmr.toml --env production"));
     let expected =
         ["Deployment hello", "Service hello", "HorizontalPodAutoscaler hello", "CronJob nightly"];
-    assert_eq!(kinds(&objects), expected);
+    assert_eq!(kinds_and_names(&objects), expected);
+
     let rolling = json!({"rollingUpdate": {"maxUnavailable": 0}});
     assert_json_includes(&objects[0]["spec"], &json!({"replicas": null, "strategy": rolling}));
     let probe = json!({"httpGet": {"path": "/", "port": 3000}, "periodSeconds": 5});
@@ -83,17 +87,20 @@ fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
             "command": ["pmr", "runtime", "--name=hello", "--cluster", "--max-restarts=3", "--drain-timeout=10s", "hello.js"],
         }),
     );
-    assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 10 + 5 + 5);
+    assert_eq!(pod_spec(&objects[0])["terminationGracePeriodSeconds"], 5 + 10 + 5 + 5);
+
     let labels = &objects[0]["spec"]["template"]["metadata"]["labels"];
     assert_json_includes(
         &objects[1]["spec"],
         &json!({"selector": labels, "ports": [{"targetPort": 3000}]}),
     );
+
     let metric = json!({"resource": {"target": {"averageValue": "700m"}}});
     assert_json_includes(
         &objects[2]["spec"],
         &json!({"minReplicas": 2, "maxReplicas": 8, "metrics": [metric]}),
     );
+
     assert_json_includes(
         &objects[3]["spec"],
         &json!({"schedule": "0 3 * * *", "timeZone": "Europe/Paris"}),
@@ -101,21 +108,24 @@ fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
 }
 
 #[test]
-fn every_setting_is_carried_over_or_named() {
+fn every_setting_is_exported_or_reported_as_left_out() {
     let pmr = Sandbox::new();
-    pmr.write_file("all.json", everything().to_string());
+    pmr.write_file("all.json", apps_with_every_setting().to_string());
     let (objects, notes) = export(&pmr, "all.json --silent");
-    let kinds = kinds(&objects);
+
+    let kinds = kinds_and_names(&objects);
     assert_eq!(kinds[..2], ["Deployment front-desk", "Service front-desk"]);
     assert!(kinds[2].starts_with("Job app-4-migrate-"), "{kinds:?}");
     assert_eq!(kinds[3..], ["Deployment mailer", "CronJob sweep"]);
+
     assert_json_includes(&objects[0]["spec"], &json!({"replicas": 4, "minReadySeconds": 5}));
-    assert_eq!(pod(&objects[0])["terminationGracePeriodSeconds"], 5 + 30 + 2 + 5);
+    assert_eq!(pod_spec(&objects[0])["terminationGracePeriodSeconds"], 5 + 30 + 2 + 5);
     let ports = json!([{"port": 8080}, {"port": 9000}]);
     assert_json_includes(
         &objects[1]["spec"],
         &json!({"sessionAffinity": "ClientIP", "ports": ports}),
     );
+
     assert_eq!(objects[3]["spec"]["replicas"], 0);
     assert_json_includes(
         &objects[4]["spec"],
@@ -134,24 +144,26 @@ fn every_setting_is_carried_over_or_named() {
         "filter_env",
         "not a name",
     ];
-    left_out.iter().for_each(|key| assert_has_line(&notes, &["Front Desk: not carried over", key]));
+    for key in left_out {
+        assert_has_line(&notes, &["Front Desk: not carried over", key]);
+    }
     assert_has_line(&notes, &["Front Desk", "a Secret called front-desk", "env_command"]);
     assert_has_line(&notes, &["mailer: it has no Service"]);
     assert_has_line(&notes, &["month's end: it is left out"]);
     assert_not_contains(&format!("{}{notes}", json!(objects)), "hunter2");
 
-    // `start` takes the same words, and can be asked what it has made of them.
+    // `pmr start` takes the same arguments as the container's `pmr runtime`, and the saved list
+    // shows the settings that those arguments result in.
     let words = container(&objects[0])["command"].as_array().unwrap()[2..].iter();
-    let words = shlex::try_join(words.map(|word| word.as_str().unwrap())).unwrap();
+    let args = shlex::try_join(words.map(|word| word.as_str().unwrap())).unwrap();
     pmr.sh(&format!(
         "pmr start --no-autostart {} && pmr save",
-        words.replace("=9000", &format!("={}", pmr.address))
+        args.replace("=9000", &format!("={}", pmr.address))
     ));
     let saved: Value = serde_json::from_str(&pmr.read(pmr.home().join("snapshot.json"))).unwrap();
-    let (arrived, given) = (
-        &saved["apps"][0]["spec"]["settings"],
-        &pmr.checked_apps("all.json --only 'Front Desk'")[0]["settings"],
-    );
+    let exported = &saved["apps"][0]["spec"]["settings"];
+    let original = &pmr.checked_apps("all.json --only 'Front Desk'")[0]["settings"];
+
     for key in [
         "args",
         "node_args",
@@ -176,53 +188,61 @@ fn every_setting_is_carried_over_or_named() {
         "log_date_format",
         "disable_logs",
     ] {
-        assert!(!given[key].is_null() && arrived[key] == given[key], "{key}: {}", arrived[key]);
+        assert!(
+            !original[key].is_null() && exported[key] == original[key],
+            "{key}: {}",
+            exported[key]
+        );
     }
 }
 
 #[test]
-fn a_faulty_file_prints_no_manifest() {
+fn invalid_input_prints_no_manifest() {
     let pmr = Sandbox::new();
     pmr.write_file("app.json", r#"[{"script": "a.js"}, {"script": "b.js", "instances": "many"}]"#);
-    for (words, fault) in [
+    for (args, expected_error) in [
         ("app.json --image i", "instances"),
         ("app.json --image 'a b'", "--image"),
         ("app.json", "--image"),
     ] {
-        let output = pmr.fails(&format!("export kubernetes {words}"));
-        assert_contains(&output.stderr, fault);
+        let output = pmr.fails(&format!("export kubernetes {args}"));
+        assert_contains(&output.stderr, expected_error);
         assert_eq!(output.stdout, "");
     }
 }
 
 #[test]
 #[ignore = "second tier"]
-fn they_pass_strict_validation_and_yaml_says_what_json_does() {
+fn manifests_pass_strict_validation_and_their_yaml_equals_their_json() {
     const AS_JSON: &str =
         "import json, sys, yaml; json.dump(list(yaml.safe_load_all(sys.stdin)), sys.stdout)";
     let pmr = Sandbox::new();
-    pmr.write_file("all.json", everything().to_string());
+    pmr.write_file("all.json", apps_with_every_setting().to_string());
     pmr.write_file("Procfile", "release: date\nweb: node server.js\n");
+
     let validate = |version| {
         format!(
             "python-with-kubernetes-validate -m kubernetes_validate --strict {version} out.yaml"
         )
     };
-    for words in [&format!("{EXAMPLES}/pmr.toml --env production"), "all.json", "Procfile"] {
-        pmr.ok(&format!("export kubernetes {words} --image example.org/app:1 >out.yaml"));
-        let (objects, _) = export(&pmr, words);
+
+    for args in [&format!("{EXAMPLES}/pmr.toml --env production"), "all.json", "Procfile"] {
+        pmr.ok(&format!("export kubernetes {args} --image example.org/app:1 >out.yaml"));
+        let (objects, _) = export(&pmr, args);
         for version in ["-k 1.30", ""] {
             assert_eq!(pmr.sh(&validate(version)).stdout.matches("passed").count(), objects.len());
         }
         let parsed = pmr.sh(&format!("python-with-kubernetes-validate -c '{AS_JSON}' <out.yaml"));
         assert_eq!(parsed.json(), json!(objects));
     }
+
+    // A misspelt field must fail, or the validation above would prove nothing.
     pmr.sh("sed -i s/minReadySeconds/minReadySecs/ out.yaml");
     pmr.spawn_shell(&validate("")).fails();
 }
 
 #[test]
-fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
+fn manifests_have_no_local_paths_and_harmless_values_are_not_taken_for_secrets() {
     let mut pmr = Sandbox::new();
     pmr.write_file(".env", "A='quoted'");
     pmr.write_file(
@@ -233,17 +253,19 @@ fn nothing_of_this_machine_is_left_in_them_and_nothing_harmless_is_hidden() {
           env: { NODE_ENV: 'production', DATA: `${__dirname}/data`, PATH: process.env.PATH,
             BYPASS_CACHE: true, CODE: process.env.PIN_KEY } }"#,
     );
+
     let (objects, notes) = export(&pmr, "app.config.js");
-    assert_eq!(kinds(&objects), ["Deployment app", "Service app"]);
+    assert_eq!(kinds_and_names(&objects), ["Deployment app", "Service app"]);
     assert_not_contains(&objects[0].to_string(), &pmr.absolute_path(""));
     assert_contains(&objects[0].to_string(), "node ./server.js");
-    for note in
-        ["with APP_NAME, CODE, PIN_KEY, STAGE, the", "over: PATH", "loopback", "misread .env"]
-    {
+    let expected_notes =
+        ["with APP_NAME, CODE, PIN_KEY, STAGE, the", "over: PATH", "loopback", "misread .env"];
+    for note in expected_notes {
         assert_contains(&notes, note);
     }
 
     pmr.set_env("POSTGRES_PASSWORD", "postgres");
     pmr.write_file("app.json", r#"{"script": "a.js", "env": {"DB_HOST": "postgres"}}"#);
-    assert_not_contains(&export(&pmr, "app.json").1, "Secret");
+    let (_, notes) = export(&pmr, "app.json");
+    assert_not_contains(&notes, "Secret");
 }

@@ -1,4 +1,4 @@
-//! `pmr export kubernetes`. No cluster takes part: see [`kubelet`] for what stands in for one.
+//! `pmr export kubernetes`. The tests use no real cluster: [`kubelet`] has a stand-in.
 
 mod kubelet;
 mod manifests;
@@ -10,19 +10,20 @@ use crate::harness::Sandbox;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples");
 
-/// The objects, and what was said on stderr.
+/// Runs `pmr export kubernetes ARGS`, and returns the exported objects and the notes on stderr.
 #[track_caller]
-fn export(pmr: &Sandbox, words: &str) -> (Vec<Value>, String) {
-    let output = pmr.ok(&format!("export kubernetes {words} --image example.org/app:1 --json"));
+fn export(pmr: &Sandbox, args: &str) -> (Vec<Value>, String) {
+    let output = pmr.ok(&format!("export kubernetes {args} --image example.org/app:1 --json"));
     (output.json()["items"].as_array().unwrap().clone(), output.stderr)
 }
 
-/// The pod of a Deployment, a Job or a CronJob.
-fn pod(object: &Value) -> &Value {
+/// Returns the pod spec of a Deployment, a Job or a CronJob.
+fn pod_spec(object: &Value) -> &Value {
     let job = object.pointer("/spec/jobTemplate").unwrap_or(object);
     &job["spec"]["template"]["spec"]
 }
 
+/// Returns the first container of a Deployment, a Job or a CronJob.
 fn container(object: &Value) -> &Value {
-    &pod(object)["containers"][0]
+    &pod_spec(object)["containers"][0]
 }

@@ -1,4 +1,6 @@
-//! `pmr inspect` and `--inspect`. Node's own port is fixed, so tests of it have their own network.
+//! `pmr inspect` and `--inspect`.
+//!
+//! Node's default debugger port is fixed, so the tests that use it run in a private network.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -11,34 +13,37 @@ use crate::harness::{
     responding_workers, wait_until,
 };
 
-/// The process that is debugged, and where.
+/// Runs `pmr inspect ID`, and returns the process that is debugged and its debugger's address.
 #[track_caller]
 fn inspect(pmr: &Sandbox, id: u32) -> (Process, SocketAddr) {
-    let found = pmr.ok(&format!("inspect {id} --json")).json();
-    let address: SocketAddr = found["address"].as_str().unwrap().parse().unwrap();
+    let report = pmr.ok(&format!("inspect {id} --json")).json();
+    let address: SocketAddr = report["address"].as_str().unwrap().parse().unwrap();
     assert!(address.ip().is_loopback());
-    assert_contains(found["url"].as_str().unwrap(), &format!("ws://{address}/"));
-    (Process(found["pid"].as_u64().unwrap() as u32), address)
+    assert_contains(report["url"].as_str().unwrap(), &format!("ws://{address}/"));
+    (Process::from_json(&report["pid"]), address)
 }
 
-/// Checks that both workers can be debugged at once, and that pmr has only the app's port.
+/// Asserts that both workers can be debugged at the same time, and that pmr lists only the app's
+/// own port.
 #[track_caller]
-fn assert_a_debugger_each(pmr: &Sandbox) {
-    let [first, second] = [0, 1].map(|id| inspect(pmr, id));
-    assert_ne!(first.1, second.1);
-    assert_eq!(inspect(pmr, 0), first);
-    assert_eq!(responding_workers(pmr.address, 2), BTreeSet::from([first.0, second.0]));
+fn assert_each_worker_has_a_debugger(pmr: &Sandbox) {
+    let (first_worker, first_address) = inspect(pmr, 0);
+    let (second_worker, second_address) = inspect(pmr, 1);
+    assert_ne!(first_address, second_address);
+    assert_eq!(inspect(pmr, 0), (first_worker, first_address));
+
+    assert_eq!(responding_workers(pmr.address, 2), BTreeSet::from([first_worker, second_worker]));
     for slot in pmr.slots() {
         assert_eq!(slot.pmr("addresses"), &json!([pmr.address]));
     }
 }
 
 #[test]
-fn each_worker_gets_a_debugger_also_behind_npm() {
+fn each_worker_gets_a_debugger_even_behind_npm() {
     for app in ["server.js -i 2", "npm -i 2 -- start"] {
         let pmr = Sandbox::new();
         pmr.start_server(app);
-        assert_a_debugger_each(&pmr);
+        assert_each_worker_has_a_debugger(&pmr);
         pmr.ok("reload");
     }
 }
@@ -54,7 +59,7 @@ fn a_debugger_can_attach_to_the_address() {
 }
 
 #[test]
-fn inspect_at_the_start_gives_each_worker_a_port_through_reloads() {
+fn the_inspect_flag_gives_each_worker_a_debugger_port_across_reloads() {
     in_private_network(|| {
         for line in [
             "pmr start server.js -i 2 --inspect",
@@ -65,15 +70,16 @@ fn inspect_at_the_start_gives_each_worker_a_port_through_reloads() {
             pmr.sh(line);
             pmr.ok("reload");
             pmr.wait_until_serving();
+
             let log = pmr.ok("logs --nostream --lines 1000 --err").stdout;
             assert!(log.matches("Debugger listening").count() >= 4, "{log}");
-            assert_a_debugger_each(&pmr);
+            assert_each_worker_has_a_debugger(&pmr);
         }
     });
 }
 
 #[test]
-fn in_fork_mode_the_debuggers_port_is_not_the_apps() {
+fn in_fork_mode_the_debuggers_port_is_not_listed_as_the_apps_port() {
     in_private_network(|| {
         let pmr = Sandbox::new();
         pmr.write_file("late.js", "setTimeout(require('./web.js').serve, 300)");
@@ -84,7 +90,7 @@ fn in_fork_mode_the_debuggers_port_is_not_the_apps() {
 }
 
 #[test]
-fn a_worker_that_spins_is_reached_on_the_usual_port() {
+fn a_worker_in_a_busy_loop_is_debugged_on_the_default_port() {
     in_private_network(|| {
         let pmr = Sandbox::new();
         pmr.write_file("spin.js", "console.log('spinning'); for (;;);");
@@ -95,13 +101,14 @@ fn a_worker_that_spins_is_reached_on_the_usual_port() {
 }
 
 #[test]
-fn sigusr1_opens_the_usual_port_which_is_not_shared() {
+fn sigusr1_opens_the_default_port_which_is_not_shared() {
     in_private_network(|| {
         let pmr = Sandbox::new();
         pmr.start_server("npm -i 2 -- start");
         responding_workers(pmr.address, 2).first().unwrap().signal(Signal::SIGUSR1);
         wait_until("the debugger listens", || !is_refused(ipv4(9229)));
-        assert_a_debugger_each(&pmr);
+        assert_each_worker_has_a_debugger(&pmr);
+
         pmr.ok("reload");
         assert!(is_refused(ipv4(9229)));
     });
@@ -122,13 +129,14 @@ fn a_resized_terminal_opens_no_debugger() {
 }
 
 #[test]
-fn what_cannot_be_debugged_is_refused_and_left_alone() {
+fn inspect_refuses_a_target_that_cannot_be_debugged_and_leaves_it_running() {
     let pmr = Sandbox::new();
     pmr.ok("start idle.sh -i 2");
     let workers = pmr.workers();
     assert_contains(&pmr.fails("inspect idle").stderr, "Name one by its id: 0, 1");
     assert_contains(&pmr.fails("inspect 0").stderr, "does not run Node");
     assert_eq!(pmr.workers(), workers);
+
     pmr.ok("stop 1");
     assert_contains(&pmr.fails("inspect 1").stderr, "not running");
 }

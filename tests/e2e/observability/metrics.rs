@@ -1,29 +1,31 @@
-//! `pmr metrics`, printed and served.
+//! `pmr metrics`, both printed and served over HTTP.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::{exchange, start_measures};
+use super::{send_raw_request, start_app_with_metrics};
 use crate::harness::{
     RunningCommand, Sandbox, WAIT_TIMEOUT, assert_contains, assert_not_contains, free_port, ipv4,
     wait_until,
 };
 
-const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n";
+const SCRAPE_REQUEST: &str = "GET /metrics HTTP/1.1\r\nHost: test\r\n\r\n";
 
-fn endpoint(pmr: &Sandbox) -> (RunningCommand, SocketAddr) {
+/// Starts `pmr metrics --listen` on a port that the kernel chooses, and returns its address too.
+fn start_endpoint(pmr: &Sandbox) -> (RunningCommand, SocketAddr) {
     let server = pmr.spawn("metrics --listen 0");
-    let said = server.wait_for("/metrics\n");
-    let address: SocketAddr = said.split('/').nth(2).unwrap().parse().unwrap();
+    let stdout = server.wait_for("/metrics\n");
+    let address: SocketAddr = stdout.split('/').nth(2).unwrap().parse().unwrap();
     assert!(address.ip().is_loopback());
     (server, address)
 }
 
 #[test]
-fn workers_and_their_own_metrics_are_printed() {
+fn metrics_include_the_state_of_workers_and_their_custom_metrics() {
     let pmr = Sandbox::new();
     assert!(pmr.ok("metrics").stdout.ends_with("\npmr_up 0\n"));
-    start_measures(&pmr, "-i 2 --name web");
+
+    start_app_with_metrics(&pmr, "-i 2 --name web");
     pmr.ok("stop 1");
     let text = pmr.ok("metrics").stdout;
     for line in [
@@ -46,49 +48,54 @@ fn workers_and_their_own_metrics_are_printed() {
 #[test]
 fn the_endpoint_serves_one_page_and_starts_no_daemon() {
     let pmr = Sandbox::new();
-    let (_server, address) = endpoint(&pmr);
-    assert!(exchange(address, SCRAPE).unwrap().ends_with("\npmr_up 0\n"));
-    let endless = format!("GET /metrics HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
+    let (_server, address) = start_endpoint(&pmr);
+    assert!(send_raw_request(address, SCRAPE_REQUEST).unwrap().ends_with("\npmr_up 0\n"));
+
+    let oversized = format!("GET /metrics HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
     for (request, status, ending) in [
         ("HEAD /metrics?a=b HTTP/1.0\r\n\r\n", "200", "\r\n\r\n"),
         ("GET / HTTP/1.1\r\n\r\n", "404", "Not Found\n"),
         ("POST /metrics HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi", "405", "Not Allowed\n"),
         ("\x16\x03\x01\r\n\r\n", "400", "Bad Request\n"),
-        (&endless, "431", "Too Large\n"),
+        (&oversized, "431", "Too Large\n"),
     ] {
-        let answer = exchange(address, request).unwrap();
-        assert!(
-            answer.starts_with(&format!("HTTP/1.1 {status}")) && answer.ends_with(ending),
-            "{answer}"
-        );
+        let response = send_raw_request(address, request).unwrap();
+        let status_line = format!("HTTP/1.1 {status}");
+        assert!(response.starts_with(&status_line) && response.ends_with(ending), "{response}");
     }
+
     assert!(!pmr.home().exists());
     assert_contains(&pmr.fails(&format!("metrics --listen {address}")).stderr, "already in use");
     assert_contains(&pmr.fails("metrics --listen everywhere").stderr, "expected a port");
 }
 
 #[test]
-fn clients_that_never_finish_are_dropped() {
+fn clients_that_never_finish_their_request_are_disconnected() {
     let pmr = Sandbox::new();
-    let (_server, address) = endpoint(&pmr);
-    let mut idlers: Vec<_> = (0..20).map(|_| TcpStream::connect(address).unwrap()).collect();
-    idlers[0].write_all(b"GET /met").unwrap();
-    assert_contains(&exchange(address, SCRAPE).unwrap(), "pmr_up 0");
-    idlers[0].set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
-    assert_eq!(idlers[0].read(&mut [0]).unwrap(), 0);
+    let (_server, address) = start_endpoint(&pmr);
+    let mut idle_clients: Vec<_> = (0..20).map(|_| TcpStream::connect(address).unwrap()).collect();
+    idle_clients[0].write_all(b"GET /met").unwrap();
+    assert_contains(&send_raw_request(address, SCRAPE_REQUEST).unwrap(), "pmr_up 0");
+
+    idle_clients[0].set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+    assert_eq!(idle_clients[0].read(&mut [0]).unwrap(), 0);
 }
 
 #[test]
-fn the_endpoint_runs_as_an_app_and_comes_back_with_the_others() {
-    let (pmr, address) = (Sandbox::new(), ipv4(free_port()));
-    let sees_itself = || {
-        exchange(address, SCRAPE)
-            .is_ok_and(|it| it.contains(r#"pmr_worker_up{app="metrics",id="0"} 1"#))
+fn the_endpoint_runs_as_an_app_and_is_restored_at_boot() {
+    let pmr = Sandbox::new();
+    let address = ipv4(free_port());
+    let reports_itself = || {
+        send_raw_request(address, SCRAPE_REQUEST)
+            .is_ok_and(|page| page.contains(r#"pmr_worker_up{app="metrics",id="0"} 1"#))
     };
+
     pmr.ok(&format!("start pmr --name metrics -- metrics --listen {}", address.port()));
-    wait_until("it is served", sees_itself);
+    wait_until("it is served", reports_itself);
+
     pmr.ok("kill");
-    assert!(!sees_itself());
+    assert!(!reports_itself());
+
     let _pmr = pmr.with_daemon_command("exec pmr daemon --restore");
-    wait_until("it is served after a boot", sees_itself);
+    wait_until("it is served after a boot", reports_itself);
 }

@@ -1,17 +1,17 @@
-//! `list`, `describe` and `jlist`.
+//! What `pmr list`, `pmr describe` and `pmr jlist` show about an app.
 
 use serde_json::json;
 
-use super::start_measures;
+use super::start_app_with_metrics;
 use crate::harness::{
     HttpConnection, Sandbox, assert_contains, assert_has_line, assert_json_includes,
     assert_not_contains, wait_for_value, wait_until,
 };
 
 #[test]
-fn describe_has_connections_custom_metrics_and_the_last_hour() {
+fn describe_shows_connections_custom_metrics_and_usage_history() {
     let pmr = Sandbox::new();
-    start_measures(&pmr, "");
+    start_app_with_metrics(&pmr, "");
     let mut client = HttpConnection::open(pmr.address).unwrap();
     client.get("/").unwrap();
 
@@ -26,18 +26,21 @@ fn describe_has_connections_custom_metrics_and_the_last_hour() {
             "pmr": {"connections": 1, "health": null, "waits_for": []},
         }),
     );
-    let list = pmr.ok("list").stdout;
-    ["health", "next run", "waits for"]
-        .iter()
-        .for_each(|column| assert_not_contains(&list, column));
 
-    let history = || pmr.ok("describe 0 --json").json()[0]["pmr"].get("history").cloned();
-    assert!(wait_for_value("there is a sample", history)[0]["memory"].as_u64() > Some(1 << 20));
+    let list = pmr.ok("list").stdout;
+    for column in ["health", "next run", "waits for"] {
+        assert_not_contains(&list, column);
+    }
+
+    let history = wait_for_value("there is a sample", || {
+        pmr.ok("describe 0 --json").json()[0]["pmr"].get("history").cloned()
+    });
+    assert!(history[0]["memory"].as_u64() > Some(1 << 20));
     assert_has_line(&pmr.ok("describe 0").stdout, &["RSS", "··█", "peak", "mb"]);
 }
 
 #[test]
-fn health_schedules_and_waiting_are_shown_with_their_reasons() {
+fn health_schedules_and_dependency_waits_are_shown_with_their_reasons() {
     let pmr = Sandbox::new();
     pmr.write_file("well", "");
     pmr.write_file(
@@ -58,13 +61,17 @@ fn health_schedules_and_waiting_are_shown_with_their_reasons() {
         depends_on = ["slow"]
         autoscale = { min = 1, max = 3 }"#,
     );
+
     let _start = pmr.spawn("start pmr.toml");
-    wait_until("db passes", || pmr.slots().iter().any(|it| it.pmr("health")["state"] == "passing"));
+    wait_until("db passes", || {
+        pmr.slots().iter().any(|slot| slot.pmr("health")["state"] == "passing")
+    });
 
     let list = pmr.ok("list").stdout;
     assert_has_line(&list, &["health", "waits for", "next run"]);
     assert_has_line(&list, &["db", "passing", "│ in "]);
     assert_has_line(&list, &["web", "slow"]);
+
     let text = pmr.ok("describe db web").stdout;
     for row in [
         ["health check", "cat well"],

@@ -1,8 +1,8 @@
-//! `start`, `reload` and the others, given a file.
+//! Applying a process file with `start`, `reload` and the other commands.
 
 use serde_json::json;
 
-use super::put_apps;
+use super::write_apps_file;
 use crate::harness::{
     LoadGenerator, Sandbox, assert_contains, assert_has_line, assert_json_includes,
     responding_workers, wait_until,
@@ -14,7 +14,11 @@ fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
         println!("{command}");
         let pmr = Sandbox::new();
         pmr.write_file("next/other.sh", r#"echo "other $1"; exec sleep 600"#);
-        put_apps(&pmr, json!([{ "name": "web", "autorestart": false, "env": { "OLD": 1 } }]));
+
+        write_apps_file(
+            &pmr,
+            json!([{ "name": "web", "autorestart": false, "env": { "OLD": 1 } }]),
+        );
         pmr.ok(&format!("{command} apps.json"));
         let old = pmr.slot().process;
 
@@ -22,7 +26,7 @@ fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
             "name": "web", "script": "other.sh", "cwd": "next", "args": "x", "instances": 2,
             "exec_mode": "cluster", "out_file": "out.log", "namespace": "moved",
         });
-        put_apps(&pmr, json!([web, { "name": "added" }]));
+        write_apps_file(&pmr, json!([web, { "name": "added" }]));
         pmr.ok(&format!("{command} apps.json"));
 
         assert!(!old.is_alive());
@@ -40,7 +44,7 @@ fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
         }
         wait_until("both have written", || pmr.read("next/out.log") == "other x\nother x\n");
 
-        put_apps(&pmr, json!([{ "name": "web" }]));
+        write_apps_file(&pmr, json!([{ "name": "web" }]));
         pmr.ok(&format!("{command} apps.json"));
         assert_eq!(pmr.names().iter().filter(|&name| name == "web").count(), 1);
         assert_eq!(pmr.slot_of("web").pm2_env("exec_mode"), "fork_mode");
@@ -51,19 +55,23 @@ fn every_command_applies_every_changed_field_and_starts_what_is_missing() {
 fn a_new_script_and_count_are_rolled_out_with_no_failed_request() {
     let pmr = Sandbox::new();
     pmr.sh("cp server.js next.js");
-    let put = |script: &str, instances: usize| {
+    let write_app = |script: &str, instances: usize| {
         let app = json!({ "name": "web", "script": script, "instances": instances });
         pmr.write_file("apps.json", app.to_string());
     };
-    put("server.js", 2);
+
+    write_app("server.js", 2);
     pmr.start_server("apps.json");
+
     let load = LoadGenerator::start(pmr.address);
     for (script, instances) in [("next.js", 3), ("server.js", 1)] {
-        put(script, instances);
+        write_app(script, instances);
         pmr.ok("reload apps.json");
         let serving = responding_workers(pmr.address, instances);
         assert_eq!(serving, pmr.workers());
-        serving.iter().for_each(|worker| assert_contains(&worker.read("cmdline"), script));
+        for worker in &serving {
+            assert_contains(&worker.read("cmdline"), script);
+        }
     }
     load.assert_none_failed();
 }
@@ -72,9 +80,9 @@ fn a_new_script_and_count_are_rolled_out_with_no_failed_request() {
 fn a_reload_shows_what_has_changed() {
     let pmr = Sandbox::new();
     pmr.sh("cp idle.sh next.sh");
-    put_apps(&pmr, json!([{ "name": "web" }]));
+    write_apps_file(&pmr, json!([{ "name": "web" }]));
     pmr.ok("start apps.json");
-    put_apps(&pmr, json!([{ "name": "web", "script": "next.sh" }]));
+    write_apps_file(&pmr, json!([{ "name": "web", "script": "next.sh" }]));
     assert_has_line(&pmr.ok("reload apps.json").stderr, &["script", "next.sh"]);
 }
 
@@ -83,11 +91,12 @@ fn a_rejected_reload_keeps_the_workers_their_settings_and_the_apps_to_prune() {
     let pmr = Sandbox::new();
     let web =
         |script| json!({ "name": "web", "script": script, "instances": 1, "settle_time": "1h" });
-    put_apps(&pmr, json!([web("server.js"), { "name": "left" }]));
+
+    write_apps_file(&pmr, json!([web("server.js"), { "name": "left" }]));
     pmr.ok("start apps.json");
     let workers = pmr.workers();
 
-    put_apps(&pmr, json!([web("broken/throws.js")]));
+    write_apps_file(&pmr, json!([web("broken/throws.js")]));
     assert_contains(&pmr.fails("reload apps.json --prune").stderr, "this release is broken");
     assert_eq!(pmr.workers(), workers);
     pmr.ok("restart web");
@@ -100,15 +109,16 @@ fn a_renamed_app_is_reported_and_pruned_only_on_request() {
     pmr.write_file("other.yml", "{ name: foreign, script: idle.sh }");
     pmr.ok("start other.yml --settle-time 0");
     pmr.ok("start idle.sh --name by-hand --settle-time 0");
-    put_apps(&pmr, json!([{ "name": "before" }, { "name": "stays" }]));
+
+    write_apps_file(&pmr, json!([{ "name": "before" }, { "name": "stays" }]));
     pmr.ok("start apps.json");
     let old = pmr.slot_of("before").process;
 
-    put_apps(&pmr, json!([{ "name": "after" }, { "name": "stays" }]));
+    write_apps_file(&pmr, json!([{ "name": "after" }, { "name": "stays" }]));
     assert_has_line(&pmr.ok("reload apps.json").stderr, &["before", "--prune"]);
     assert!(old.is_alive());
 
-    // What `--only` leaves out has not left the file.
+    // `--prune` keeps `stays`: `--only` skips that app, but it is still in the file.
     pmr.ok("reload ./apps.json --prune --only after");
     assert_eq!(pmr.names(), ["foreign", "by-hand", "stays", "after"]);
     assert!(!old.is_alive());
@@ -117,9 +127,10 @@ fn a_renamed_app_is_reported_and_pruned_only_on_request() {
 #[test]
 fn only_picks_apps_and_refuses_unknown_names() {
     let pmr = Sandbox::new();
-    put_apps(&pmr, json!([{ "name": "a" }, { "name": "b" }, { "name": "c" }]));
+    write_apps_file(&pmr, json!([{ "name": "a" }, { "name": "b" }, { "name": "c" }]));
     assert_contains(&pmr.fails("start apps.json --only a,ghost").stderr, "ghost");
     assert_eq!(pmr.names(), [""; 0]);
+
     pmr.ok("start apps.json --only a,c");
     pmr.ok("restart apps.json --only c");
     assert_eq!(pmr.names(), ["a", "c"]);
@@ -127,14 +138,14 @@ fn only_picks_apps_and_refuses_unknown_names() {
 }
 
 #[test]
-fn stop_and_delete_act_on_the_apps_that_are_in_the_list() {
+fn stop_and_delete_act_only_on_the_files_apps_that_pmr_knows() {
     let pmr = Sandbox::new();
     pmr.sh("cp idle.sh gone.sh");
-    put_apps(&pmr, json!([{ "name": "a" }, { "script": "gone.sh" }, { "name": "never" }]));
+    write_apps_file(&pmr, json!([{ "name": "a" }, { "script": "gone.sh" }, { "name": "never" }]));
     pmr.ok("stop apps.json");
     pmr.ok("start apps.json --only a,gone");
     pmr.ok("start idle.sh --settle-time 0");
-    // An app can be taken down after its script has been removed.
+    // An app can be stopped and deleted after its script has been removed.
     pmr.sh("rm gone.sh");
 
     pmr.ok("stop apps.json --only a");
@@ -148,16 +159,17 @@ fn stop_and_delete_act_on_the_apps_that_are_in_the_list() {
 #[test]
 fn flags_override_the_file() {
     let pmr = Sandbox::new();
-    put_apps(&pmr, json!([{ "name": "a", "namespace": "file" }, { "name": "b" }]));
+    write_apps_file(&pmr, json!([{ "name": "a", "namespace": "file" }, { "name": "b" }]));
     pmr.ok("start apps.json --namespace flag -i 2");
-    let namespaces: Vec<_> = pmr.slots().iter().map(|it| it.pm2_env("namespace").clone()).collect();
+    let namespaces: Vec<_> =
+        pmr.slots().iter().map(|slot| slot.pm2_env("namespace").clone()).collect();
     assert_eq!(namespaces, ["flag"; 4]);
 }
 
 #[test]
 fn an_app_without_autostart_is_listed_and_starts_by_name() {
     let pmr = Sandbox::new();
-    put_apps(&pmr, json!([{ "name": "later", "autostart": false }]));
+    write_apps_file(&pmr, json!([{ "name": "later", "autostart": false }]));
     pmr.ok("start apps.json");
     assert_eq!(pmr.statuses(), ["stopped"]);
     pmr.ok("start later");

@@ -1,8 +1,8 @@
-//! `pmr check`, `init` and `schema`.
+//! `pmr check`, `pmr init` and `pmr schema`.
 
 use serde_json::json;
 
-use super::put_apps;
+use super::write_apps_file;
 use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_json_includes};
 
 #[test]
@@ -12,26 +12,28 @@ fn check_has_no_side_effects() {
         "name": "web", "out_file": "~/made/out.log", "pid_file": "run/web.pid",
         "env_command": "touch ran",
     });
-    put_apps(&pmr, json!([app]));
-    // The harness keeps commands' output in `.tmp*`.
+    write_apps_file(&pmr, json!([app]));
+    // The harness writes the output of commands to files named `.tmp*`.
     let files = || pmr.sh("find $HOME ! -name '.tmp*' | sort").stdout;
     let before = files();
+
     assert_contains(&pmr.ok("check apps.json").stdout, "web");
     assert_eq!(files(), before);
     assert_eq!(pmr.processes(), []);
 }
 
 #[test]
-fn check_shows_how_the_file_differs_from_what_runs() {
+fn check_shows_how_the_file_differs_from_the_running_apps() {
     let pmr = Sandbox::new();
     let before =
         json!([{ "name": "same" }, { "name": "edited", "kill_timeout": 700 }, { "name": "left" }]);
-    put_apps(&pmr, before);
+    write_apps_file(&pmr, before);
     pmr.ok("start apps.json");
     let workers = pmr.workers();
+
     let edited = json!({ "name": "edited", "kill_timeout": "2s" });
     let after = json!([{ "name": "same" }, edited, { "name": "added" }]);
-    put_apps(&pmr, after);
+    write_apps_file(&pmr, after);
 
     let expected = json!({
         "apps": [
@@ -45,10 +47,10 @@ fn check_shows_how_the_file_differs_from_what_runs() {
     assert_json_includes(&report, &expected);
     assert_contains(&report["apps"][0]["argv"].to_string(), "idle.sh");
 
-    let shown = pmr.ok("check apps.json");
-    let shown = shown.stdout + &shown.stderr;
+    let output = pmr.ok("check apps.json");
+    let text = output.stdout + &output.stderr;
     for part in ["same", "edited", "kill_timeout", "added", "left"] {
-        assert_contains(&shown, part);
+        assert_contains(&text, part);
     }
     assert_eq!(pmr.workers(), workers);
 }
@@ -56,19 +58,21 @@ fn check_shows_how_the_file_differs_from_what_runs() {
 #[test]
 fn check_notices_a_changed_variable() {
     let pmr = Sandbox::new();
-    put_apps(&pmr, json!([{ "env": { "SHADE": "red" } }]));
+    write_apps_file(&pmr, json!([{ "env": { "SHADE": "red" } }]));
     pmr.ok("start apps.json");
     assert_eq!(pmr.checked_apps("apps.json")[0]["state"], "unchanged");
-    put_apps(&pmr, json!([{ "env": { "SHADE": "blue" } }]));
+
+    write_apps_file(&pmr, json!([{ "env": { "SHADE": "blue" } }]));
     assert_eq!(pmr.checked_apps("apps.json")[0]["state"], "changed");
     assert_has_line(&pmr.ok("check apps.json").stdout, &["SHADE", "red", "blue"]);
 }
 
 #[test]
-fn faults_of_the_deploy_section_are_warnings_with_their_lines_and_stop_no_start() {
+fn errors_in_the_deploy_section_are_warnings_with_line_numbers_and_do_not_prevent_a_start() {
     let pmr = Sandbox::new();
     let apps = "[[apps]]\nscript = 'idle.sh'\nsettle_time = 0";
     pmr.write_file("pmr.toml", format!("{apps}\n[deploy.a]\nkeep = 1\n[deploy.b]\nkeep = 'x'\n"));
+
     let warnings = pmr.ok("check").stderr;
     assert_contains(&warnings, "pmr.toml:7: deploy.b.keep: expected");
     assert_contains(&warnings, "pmr.toml: deploy.a.host: it is missing");
@@ -88,12 +92,13 @@ fn init_writes_a_file_that_works_and_never_overwrites_one() {
 }
 
 #[test]
-fn the_schema_that_ships_is_the_one_that_is_printed() {
+fn the_schema_in_the_docs_matches_the_printed_schema() {
     let schema = Sandbox::new().ok("schema").json();
     assert_contains(schema["$schema"].as_str().unwrap(), "json-schema.org");
     for key in ["script", "max_memory_restart", "env_file", "ignore_watch"] {
         assert_contains(&schema.to_string(), &format!("\"{key}\":"));
     }
+
     let shipped = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/pmr.schema.json");
     let shipped = std::fs::read_to_string(shipped).unwrap();
     assert!(schema == serde_json::from_str::<serde_json::Value>(&shipped).unwrap());

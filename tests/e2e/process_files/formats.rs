@@ -1,10 +1,11 @@
-//! Languages, top-level shapes and encodings.
+//! The formats of process files: their languages, top-level structures and encodings.
 
 use serde_json::json;
 
 use super::resolve;
 use crate::harness::{Sandbox, assert_contains, assert_json_includes};
 
+// These constants all describe the same app.
 const TOML: &str = "# A comment
 [[apps]]
 name = 'café'
@@ -34,15 +35,16 @@ const LOOSE_JSON: &str = "{
 }";
 const APP: &str = "{ name: 'café', script: 'server.js', instances: 2, env: { TIER: 3 + 4 } }";
 
+/// Writes a file, and asserts that it describes the same app as the constants above.
 #[track_caller]
-fn assert_is_the_app(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) {
+fn assert_resolves_to_sample_app(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) {
     println!("{file}");
     let app = json!({ "name": "café", "mode": "cluster", "instances": 2, "env": { "TIER": "7" } });
     assert_json_includes(&resolve(pmr, file, content), &json!([app]));
 }
 
 #[test]
-fn toml_yaml_and_loose_json_say_the_same() {
+fn toml_yaml_and_loose_json_describe_the_same_app() {
     let pmr = Sandbox::new();
     for (file, content) in [
         ("a.toml", TOML),
@@ -51,7 +53,7 @@ fn toml_yaml_and_loose_json_say_the_same() {
         ("a.json", LOOSE_JSON),
         ("a.json5", LOOSE_JSON),
     ] {
-        assert_is_the_app(&pmr, file, content);
+        assert_resolves_to_sample_app(&pmr, file, content);
     }
 }
 
@@ -64,15 +66,20 @@ fn javascript_may_export_in_any_way() {
         ("named.config.mjs", format!("export const apps = [{APP}];")),
         ("default.config.mjs", format!("export default {{ apps: [{APP}] }};")),
         ("promise.config.mjs", format!("export default Promise.resolve({{ apps: [{APP}] }});")),
-        // These have the wrong extension for their syntax.
+        // The extension of these files does not match their module syntax.
         ("default.config.js", format!("export default {{ apps: [{APP}] }};")),
         ("both.config.js", format!("export const apps = [{APP}]; export default {{ apps }};")),
         ("common.config.mjs", format!("module.exports = {{ apps: [{APP}] }};")),
     ] {
-        assert_is_the_app(&pmr, file, content);
+        assert_resolves_to_sample_app(&pmr, file, content);
     }
+
     pmr.write_file("package.json", r#"{"type": "module"}"#);
-    assert_is_the_app(&pmr, "typed.config.js", format!("module.exports = {{ apps: [{APP}] }};"));
+    assert_resolves_to_sample_app(
+        &pmr,
+        "typed.config.js",
+        format!("module.exports = {{ apps: [{APP}] }};"),
+    );
 }
 
 #[test]
@@ -87,9 +94,9 @@ fn every_top_level_shape_works() {
         json!([app]),
         app,
     ] {
-        // JSON is YAML too.
-        assert_is_the_app(&pmr, "shape.json", shape.to_string());
-        assert_is_the_app(&pmr, "shape.yml", shape.to_string());
+        // JSON is also valid YAML.
+        assert_resolves_to_sample_app(&pmr, "shape.json", shape.to_string());
+        assert_resolves_to_sample_app(&pmr, "shape.yml", shape.to_string());
     }
 }
 
@@ -97,20 +104,20 @@ fn every_top_level_shape_works() {
 fn byte_order_marks_utf16_and_crlf_are_accepted() {
     let pmr = Sandbox::new();
     let javascript = format!("// A comment\nmodule.exports = [{APP}];\n");
-    for (extension, text) in
-        [("toml", TOML), ("yml", YAML), ("json", LOOSE_JSON), ("config.js", &javascript)]
-    {
+    let files = [("toml", TOML), ("yml", YAML), ("json", LOOSE_JSON), ("config.js", &javascript)];
+
+    for (extension, text) in files {
         let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        assert_is_the_app(&pmr, &format!("utf8.{extension}"), text);
-        assert_is_the_app(&pmr, &format!("little.{extension}"), little);
-        assert_is_the_app(&pmr, &format!("big.{extension}"), big);
+        let little_endian: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big_endian: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        assert_resolves_to_sample_app(&pmr, &format!("utf8.{extension}"), text);
+        assert_resolves_to_sample_app(&pmr, &format!("little.{extension}"), little_endian);
+        assert_resolves_to_sample_app(&pmr, &format!("big.{extension}"), big_endian);
     }
 }
 
 #[test]
-fn javascript_sees_its_folder_the_shell_and_the_flags() {
+fn javascript_sees_its_folder_the_shells_environment_and_the_flags() {
     let mut pmr = Sandbox::new();
     pmr.set_env("SHOP_NAME", "till");
     pmr.write_file("shop/main.js", "");
@@ -129,6 +136,7 @@ fn javascript_sees_its_folder_the_shell_and_the_flags() {
           env_live: {},
         })) };",
     );
+
     for (flags, memory) in [("", 100_u64 << 20), ("--env live", 3 << 30)] {
         let app = |name| {
             json!({
@@ -149,7 +157,7 @@ fn javascript_sees_its_folder_the_shell_and_the_flags() {
 }
 
 #[test]
-fn variables_that_javascript_sets_reach_its_apps_below_their_env() {
+fn variables_that_javascript_sets_reach_its_apps_unless_env_overrides_them() {
     let pmr = Sandbox::new();
     pmr.write_file(
         "a.config.js",
@@ -167,6 +175,7 @@ fn only_javascript_needs_node() {
     pmr.write_file("a.yml", "script: idle.sh");
     pmr.write_file("a.json", "{ script: 'idle.sh' }");
     pmr.write_file("a.config.js", "module.exports = { script: 'idle.sh' };");
+
     let without_node = |file: &str| pmr.spawn_shell(&format!("PATH=$HOME/bin pmr check {file}"));
     for file in ["a.toml", "a.yml", "a.json"] {
         assert_contains(&without_node(file).succeeds().stdout, "idle");
@@ -199,12 +208,13 @@ fn with_no_argument_the_first_default_file_is_taken() {
         pmr.write_file(file, content);
         assert_eq!(pmr.checked_apps("")[0]["name"], name);
     }
+
     pmr.ok("start --settle-time 0");
     assert_eq!(pmr.names(), ["first"]);
 }
 
 #[test]
-fn nodemon_json_is_one_watched_app() {
+fn nodemon_json_describes_one_watched_app() {
     let pmr = Sandbox::new();
     pmr.write_file("src/a.ejs", "");
     let settings = json!({
@@ -226,7 +236,7 @@ fn nodemon_json_is_one_watched_app() {
 }
 
 #[test]
-fn relative_paths_start_from_the_caller_or_else_from_the_file() {
+fn relative_paths_start_from_the_callers_folder_or_else_from_the_files_folder() {
     let pmr = Sandbox::new();
     pmr.sh("mkdir -p conf/inner && for to in idle.sh own.sh inner/deep.sh; do \
         cp idle.sh conf/$to; done");

@@ -18,8 +18,8 @@ fn resolve(pmr: &Sandbox, file: &str, content: impl AsRef<[u8]>) -> Value {
     pmr.checked_apps(file).into()
 }
 
-/// Writes `apps.json`. Its apps run `idle.sh` unless they say otherwise, and are up at once.
-fn put_apps(pmr: &Sandbox, mut apps: Value) {
+/// Writes `apps.json`. Unless an app sets these keys itself, it runs `idle.sh` with no settle time.
+fn write_apps_file(pmr: &Sandbox, mut apps: Value) {
     for app in apps.as_array_mut().unwrap() {
         let app = app.as_object_mut().unwrap();
         app.entry("script").or_insert("idle.sh".into());

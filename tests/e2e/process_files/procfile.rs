@@ -1,4 +1,4 @@
-//! Procfiles. Their apps here only print `$PORT`, and never listen on it.
+//! Procfiles. The apps in these tests only print `$PORT`, and never listen on that port.
 
 use crate::harness::{Sandbox, assert_contains};
 
@@ -15,6 +15,7 @@ fn lines_run_through_a_shell_in_the_files_folder_after_release() {
         release: false || echo \"migrated $LANE\" >> migrated\r\n\
         mailer: echo a,b $LANE addons/*; exec sleep 600",
     );
+
     pmr.sh("unset PORT; pmr start site/Procfile --settle-time 0");
     assert_eq!(pmr.wait_for_log("web-out.log", "port"), "migrated slow\nport 5000\n");
     assert_eq!(pmr.wait_for_log("mailer-out.log", "\n"), "a,b slow addons/one\n");
@@ -24,7 +25,7 @@ fn lines_run_through_a_shell_in_the_files_folder_after_release() {
 }
 
 #[test]
-fn web_keeps_a_port_that_it_has() {
+fn web_keeps_a_port_that_is_already_set() {
     let pmr = Sandbox::new();
     pmr.write_file("Procfile.dev", "web: exec sleep 600\n");
     pmr.sh("PORT=7001 pmr start Procfile.dev --settle-time 0");
@@ -43,6 +44,7 @@ fn nothing_starts_if_release_fails_and_check_does_not_run_it() {
         "Procfile",
         "release: touch ran; echo no database >&2; exit 3\nweb: sleep 600\n",
     );
+
     pmr.ok("check Procfile");
     assert!(!pmr.folder().join("ran").exists());
     assert_contains(&pmr.fails("start Procfile").stderr, "no database");

@@ -1,36 +1,40 @@
-//! The forms that people give to values, those that pm2 refuses included.
+//! The ways to write the value of a setting, including some that pm2 refuses.
 
 use serde_json::{Value, json};
 
-use super::{put_apps, resolve};
+use super::{resolve, write_apps_file};
 use crate::harness::{Sandbox, assert_contains, assert_json_includes, wait_until};
 
-/// Resolves one app for each of `cases`, a list of pairs: its keys, and what it must come to.
+/// Resolves a file with one app for each case. `cases` is an array of pairs: the app's keys, and
+/// the JSON that `pmr check` must report for that app.
 #[track_caller]
-fn assert_resolve(pmr: &Sandbox, cases: Value) {
-    let cases = cases.as_array().unwrap();
-    let app = |(index, case): (usize, &Value)| {
+fn assert_apps_resolve(pmr: &Sandbox, cases: Value) {
+    let mut apps = Vec::new();
+    let mut expected = Vec::new();
+    for (index, case) in cases.as_array().unwrap().iter().enumerate() {
         let mut app = json!({ "name": format!("app{index}"), "script": "server.js" });
         app.as_object_mut().unwrap().extend(case[0].as_object().unwrap().clone());
-        app
-    };
-    let file: Value = cases.iter().enumerate().map(app).collect();
-    let expected: Value = cases.iter().map(|case| case[1].clone()).collect();
-    assert_json_includes(&resolve(pmr, "cases.json", file.to_string()), &expected);
+        apps.push(app);
+        expected.push(case[1].clone());
+    }
+
+    let resolved = resolve(pmr, "cases.json", json!(apps).to_string());
+    assert_json_includes(&resolved, &json!(expected));
 }
 
-/// The same for triples of a key, its value, and the setting that results.
+/// Checks how values are parsed. `triples` is an array of `[key, value, expected setting]`.
 #[track_caller]
 fn assert_settings(triples: Value) {
-    let case = |triple: &Value| {
+    let mut cases = Vec::new();
+    for triple in triples.as_array().unwrap() {
         let key = triple[0].as_str().unwrap();
-        json!([{ key: triple[1] }, { "settings": { key: triple[2] } }])
-    };
-    assert_resolve(&Sandbox::new(), triples.as_array().unwrap().iter().map(case).collect());
+        cases.push(json!([{ key: triple[1] }, { "settings": { key: triple[2] } }]));
+    }
+    assert_apps_resolve(&Sandbox::new(), cases.into());
 }
 
 #[test]
-fn sizes() {
+fn a_size_is_a_number_of_bytes_or_has_a_unit() {
     assert_settings(json!([
         ["max_memory_restart", "350M", 350 << 20],
         ["max_memory_restart", "1G", 1 << 30],
@@ -43,7 +47,7 @@ fn sizes() {
 }
 
 #[test]
-fn times() {
+fn a_duration_is_a_number_of_milliseconds_or_has_a_unit() {
     assert_settings(json!([
         ["min_uptime", "45s", 45_000],
         ["min_uptime", "3m", 180_000],
@@ -57,7 +61,7 @@ fn times() {
 }
 
 #[test]
-fn quoted_values_and_real_zeroes() {
+fn quoted_values_are_parsed_and_zero_and_false_are_kept() {
     assert_settings(json!([
         ["autorestart", "true", true],
         ["autorestart", "false", false],
@@ -71,15 +75,14 @@ fn quoted_values_and_real_zeroes() {
 }
 
 #[test]
-fn schedules() {
+fn cron_schedules_are_accepted_unchanged() {
     let schedules = ["*/15 * * * *", "3 4 */2 * *", "30 8 * * 1-5", "* 6 * * *"];
-    assert_settings(
-        schedules.map(|cron| json!(["cron_restart", cron, cron])).into_iter().collect(),
-    );
+    let triples = schedules.map(|cron| json!(["cron_restart", cron, cron]));
+    assert_settings(json!(triples));
 }
 
 #[test]
-fn aliases_and_camel_case() {
+fn keys_may_be_aliases_or_in_camel_case() {
     let cases = json!([
         [{ "maxMemoryRestart": "1G" }, { "settings": { "max_memory_restart": 1 << 30 } }],
         [{ "killTimeout": 0 }, { "settings": { "kill_timeout": 0 } }],
@@ -92,11 +95,11 @@ fn aliases_and_camel_case() {
             { "settings": { "node_args": ["--a"] } },
         ],
     ]);
-    assert_resolve(&Sandbox::new(), cases);
+    assert_apps_resolve(&Sandbox::new(), cases);
 }
 
 #[test]
-fn instances_and_mode() {
+fn instances_and_exec_mode_decide_the_mode_and_the_worker_count() {
     let pmr = Sandbox::new();
     let cpus = std::thread::available_parallelism().unwrap().get();
     let runs = |mode: &str, instances: usize| json!({ "mode": mode, "instances": instances });
@@ -113,7 +116,7 @@ fn instances_and_mode() {
         [{ "script": "npm", "instances": 1, "interpreter": "none" }, runs("fork", 1)],
         [{ "script": "node server.js", "args": "", "exec_mode": "cluster" }, runs("cluster", 1)],
     ]);
-    assert_resolve(&pmr, cases);
+    assert_apps_resolve(&pmr, cases);
 }
 
 #[test]
@@ -123,7 +126,7 @@ fn a_tilde_is_the_home_folder() {
         [{ "cwd": "~/apps" }, { "cwd": pmr.absolute_path("") }],
         [{ "script": "~/apps/server.js" }, { "cwd": pmr.absolute_path("") }],
     ]);
-    assert_resolve(&pmr, cases);
+    assert_apps_resolve(&pmr, cases);
 }
 
 #[test]
@@ -141,14 +144,16 @@ fn watch_is_a_boolean_a_path_or_a_list() {
         { "name": "quoted", "watch": "false" },
         { "name": "off", "ignore_watch": ["."] },
     ]);
-    put_apps(&pmr, apps);
+
+    write_apps_file(&pmr, apps);
     pmr.ok("start apps.json");
-    let watching: Vec<bool> = pmr.slots().iter().map(|it| it.pm2_env("watch") != false).collect();
+    let watching: Vec<bool> =
+        pmr.slots().iter().map(|slot| slot.pm2_env("watch") != false).collect();
     assert_eq!(watching, [true, true, true, false, false]);
 }
 
 #[test]
-fn each_way_to_say_what_to_run() {
+fn each_way_to_name_a_program_passes_on_its_arguments() {
     let pmr = Sandbox::new();
     pmr.write_file("package.json", r#"{"scripts": {"show": "sh show.sh"}}"#);
     pmr.write_file("show.sh", r#"printf '<%s>' "$@"; echo"#);
@@ -158,6 +163,7 @@ fn each_way_to_say_what_to_run() {
     pmr.write_file("bin/www", show);
     pmr.write_file("node_modules/.bin/tool.js", show);
     pmr.write_file("show.py", "import sys; print(f'<{sys.flags.optimize}>')");
+
     let cases = json!([
         [{ "script": "npm", "args": "run -s show -- --port 80" }, "<--port><80>"],
         [{ "script": "npm", "args": "run -s show a", "interpreter": "none" }, "<a>"],
@@ -174,13 +180,16 @@ fn each_way_to_say_what_to_run() {
         [{ "script": "./show.sh", "interpreter": "/bin/sh", "args": "a" }, "<a>"],
     ]);
     let cases = cases.as_array().unwrap();
-    let job = |(index, case): (usize, &Value)| {
+
+    let mut apps = Vec::new();
+    for (index, case) in cases.iter().enumerate() {
         let mut app = case[0].clone();
         app["name"] = format!("job{index}").into();
-        app
-    };
-    put_apps(&pmr, cases.iter().enumerate().map(job).collect());
+        apps.push(app);
+    }
+    write_apps_file(&pmr, apps.into());
     pmr.ok("start apps.json --no-autorestart");
+
     for (index, case) in cases.iter().enumerate() {
         let log = pmr.wait_for_log(&format!("job{index}-out.log"), "\n");
         assert_eq!(log.trim_end(), case[1], "{}", case[0]);
@@ -194,8 +203,9 @@ fn a_name_may_have_spaces_or_be_a_number() {
         { "name": "Back Office", "args": [], "node_args": [], "env": {} },
         { "name": "8080", "namespace": "shop.east", "vizion": false, "source_map_support": true },
     ]);
-    put_apps(&pmr, apps);
+    write_apps_file(&pmr, apps);
     pmr.ok("start apps.json");
+
     let log = pmr.slot_of("Back Office").pm2_env("pm_out_log_path").to_string();
     assert_contains(&log, "logs/Back-Office-out.log");
     pmr.ok("stop 8080");
@@ -204,7 +214,7 @@ fn a_name_may_have_spaces_or_be_a_number() {
 }
 
 #[test]
-fn log_paths_and_stamps() {
+fn log_paths_and_timestamp_formats_are_applied() {
     let pmr = Sandbox::new();
     pmr.write_file("talk.sh", "echo said; echo moaned >&2; exec sleep 600");
     let mut apps = json!([
@@ -225,7 +235,7 @@ fn log_paths_and_stamps() {
         app["script"] = "talk.sh".into();
         app["env"] = json!({ "TZ": "UTC" });
     }
-    put_apps(&pmr, apps);
+    write_apps_file(&pmr, apps);
     pmr.ok("start apps.json");
 
     let apart = format!("l/apart-{}.log", pmr.slot_of("apart").id);
@@ -240,9 +250,10 @@ fn log_paths_and_stamps() {
         ("l\\odd.log", r"\d{4} - \d\d: said\n"),
         ("l/bare.log", "said\n"),
     ] {
-        let whole = regex_lite::Regex::new(&format!("^({pattern})$")).unwrap();
-        wait_until(&format!("{file} matches {pattern:?}"), || whole.is_match(&pmr.read(file)));
+        let regex = regex_lite::Regex::new(&format!("^({pattern})$")).unwrap();
+        wait_until(&format!("{file} matches {pattern:?}"), || regex.is_match(&pmr.read(file)));
     }
+
     assert!(!pmr.folder().join("NULL").exists());
     assert_eq!(pmr.log("silent-out.log") + &pmr.log("both-out.log"), "");
 }

@@ -1,8 +1,8 @@
-//! Deploys that run their course, well or badly.
+//! Deploys that run to their end, whether they succeed or roll back.
 
 use serde_json::json;
 
-use super::fleet::{Fleet, web};
+use super::fleet::{Fleet, web_app};
 use crate::harness::{
     LoadGenerator, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
     wait_until,
@@ -12,11 +12,13 @@ use crate::harness::{
 #[ignore = "second tier"]
 fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
     let fleet = Fleet::new();
-    fleet.describe(json!([web()]), json!({}));
+    fleet.write_process_file(json!([web_app()]), json!({}));
     fleet.commit("v1");
     fleet.deploy("setup").succeeds();
     fleet.deploy("").succeeds();
-    fleet.hosts.iter().for_each(|host| host.pmr.wait_until_serving());
+    for host in &fleet.hosts {
+        host.pmr.wait_until_serving();
+    }
     let loads =
         fleet.hosts.each_ref().map(|host| LoadGenerator::start(host.pmr.address).with_keep_alive());
 
@@ -24,43 +26,49 @@ fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
     assert_has_line(&fleet.deploy("").succeeds().stdout, &["b", "current", "v2", "web"]);
     fleet.assert_serves("v2");
 
-    // It gets as far as serving on the first host.
+    // This release works on host `a`, which is deployed first, and crashes on host `b`.
     fleet
-        .desk
+        .local
         .sh("sed -i '1i if (process.env.WHO === \"b\") throw new Error(\"no luck\");' server.js");
     fleet.commit("v3");
     let failed = fleet.deploy("").fails();
     assert_has_line(&failed.stderr, &["b │", "no luck"]);
     assert_has_line(&failed.stderr, &["a: going back to"]);
-    ["a", "b"]
-        .iter()
-        .for_each(|host| assert_has_line(&failed.stdout, &[host, "current", "v2", "web"]));
+    for host in ["a", "b"] {
+        assert_has_line(&failed.stdout, &[host, "current", "v2", "web"]);
+    }
     fleet.assert_serves("v2");
     assert_eq!(fleet.hosts.each_ref().map(|host| host.releases()), [["v1", "v2"]; 2]);
 
     let row = |host, age, subject| json!({"host": host, "age": age, "subject": subject});
     let all = json!([row("a", 0, "v2"), row("a", 1, "v1"), row("b", 0, "v2"), row("b", 1, "v1")]);
     assert_json_includes(&fleet.deploy("list --json").succeeds().json(), &all);
+
     assert_contains(&fleet.deploy("revert 2").fails().stderr, "it has 1 earlier release");
     fleet.deploy("revert").succeeds();
     fleet.assert_serves("v1");
     let current = fleet.deploy("current --json").succeeds().json();
     assert_json_includes(&current, &json!([row("a", 0, "v1"), row("b", 0, "v1")]));
     assert_eq!(current[0]["release"], current[1]["release"]);
-    assert_eq!(current[0]["commit"], fleet.desk.sh("git rev-parse main~2").stdout.trim());
-    loads.into_iter().for_each(LoadGenerator::assert_none_failed);
+    assert_eq!(current[0]["commit"], fleet.local.sh("git rev-parse main~2").stdout.trim());
+
+    for load in loads {
+        load.assert_none_failed();
+    }
 }
 
 #[test]
 #[ignore = "second tier"]
-fn hooks_run_in_their_order_and_their_places() {
+fn hooks_run_in_order_and_in_the_right_folders() {
     let fleet = Fleet::new();
-    let trail = fleet.desk.absolute_path("../trail");
+    let trail = fleet.local.absolute_path("../trail");
+    // Each hook appends its name, its host, `$TIER` and the first three characters of its folder.
     let hook =
         |name: &str| format!(r#"echo "{name} $WHO $TIER $(basename "$PWD" | cut -c-3)" >>{trail}"#);
+    // This hook also makes a new commit, which the second host must not pick up.
     let post_deploy = format!("{} && git commit -q --allow-empty -m pushed", hook("post-deploy"))
-        .replace("git ", &format!("git -C {} ", fleet.desk.absolute_path("")));
-    fleet.describe(
+        .replace("git ", &format!("git -C {} ", fleet.local.absolute_path("")));
+    fleet.write_process_file(
         json!([]),
         json!({
             "env": {"TIER": "gold"}, "ref": null, "pre-setup": hook("pre-setup"),
@@ -69,78 +77,91 @@ fn hooks_run_in_their_order_and_their_places() {
         }),
     );
     fleet.commit("v1");
+
     assert_contains(&fleet.deploy("setup").fails().stderr, "the repo has no tag");
-    fleet.desk.sh("git tag one && rm ../trail");
+    fleet.local.sh("git tag one && rm ../trail");
     fleet.deploy("setup").succeeds();
+
     let deployed = fleet.deploy("main --json").succeeds().json();
     assert_json_includes(&deployed, &json!([{"subject": "v1"}, {"subject": "v1"}]));
     let expected = "pre-setup a  pmr\npre-setup b  pmr\npost-setup a gold 202\npost-setup b gold 202\n\
         local  gold app\npre-deploy a gold 202\npost-deploy a gold cur\n\
         pre-deploy b gold 202\npost-deploy b gold cur\n";
+    // The name of a release folder starts with the year.
     let year = &jiff::Timestamp::now().to_string()[..3];
-    assert_eq!(fleet.desk.read("../trail"), expected.replace("202", year));
+    assert_eq!(fleet.local.read("../trail"), expected.replace("202", year));
     assert_eq!(fleet.hosts[0].releases(), ["v1"]);
 
-    let said = fleet.deploy("exec 'echo $WHO $TIER $(cat version); test $WHO = b'").fails();
-    assert_eq!(said.stdout, "a │ a gold v1\nb │ b gold v1\n");
-    assert_has_line(&said.stderr, &["error: a:", "code 1"]);
+    let output = fleet.deploy("exec 'echo $WHO $TIER $(cat version); test $WHO = b'").fails();
+    assert_eq!(output.stdout, "a │ a gold v1\nb │ b gold v1\n");
+    assert_has_line(&output.stderr, &["error: a:", "code 1"]);
+
     assert_contains(&fleet.deploy("no-such-branch").fails().stderr, "has no branch, tag or commit");
 }
 
 #[test]
 #[ignore = "second tier"]
-fn shared_outlives_releases_and_only_those_in_no_use_are_pruned() {
+fn shared_files_outlive_releases_and_only_unused_releases_are_pruned() {
     let fleet = Fleet::new();
     let [host, _] = &fleet.hosts;
     let keys = json!({"host": "a", "keep": 1, "shared": [".env", "data/uploads/", "seeded"],
         "post-deploy": "cat version >>data/uploads/trail && test -e ../shared/.env"});
-    fleet.describe(json!([]), keys);
-    fleet.desk.write_file("seeded", "at first");
-    fleet.desk.sh("ln -s ../shared/.env .env");
+    fleet.write_process_file(json!([]), keys);
+    fleet.local.write_file("seeded", "at first");
+    fleet.local.sh("ln -s ../shared/.env .env");
     fleet.commit("v1");
+
     assert_contains(&fleet.deploy("").fails().stderr, "shared/.env does not exist");
     host.pmr.write_file("site/shared/.env", "A=1");
     fleet.deploy("").succeeds();
     host.pmr.sh("cd site/current && pmr start date --cron '0 0 1 1 *' --no-autorestart");
 
-    fleet.desk.write_file("seeded", "later");
+    fleet.local.write_file("seeded", "later");
     fleet.commit("v2");
     fleet.deploy("").succeeds();
-    let squatter = host.pmr.spawn_shell("cd site/current && echo in && exec sleep 600");
-    squatter.wait_for("in");
+
+    // `v1` is in use by the scheduled job, and `v2` by a process that pmr does not manage.
+    let outside_process = host.pmr.spawn_shell("cd site/current && echo in && exec sleep 600");
+    outside_process.wait_for("in");
     for version in ["v3", "v4"] {
         fleet.commit(version);
         fleet.deploy("").succeeds();
     }
     assert_eq!(host.releases(), ["v1", "v2", "v4"]);
-    drop((squatter, host.pmr.ok("delete all")));
+
+    host.pmr.ok("delete all");
+    drop(outside_process);
     fleet.deploy("").succeeds();
     assert_eq!(host.releases(), ["v4"]);
     assert_eq!(host.pmr.read("site/shared/data/uploads/trail"), "v1v2v3v4v4");
     assert_eq!(host.pmr.read("site/current/seeded"), "at first");
 
     host.pmr.write_file("site/current/cache/precious", "");
-    fleet.describe(json!([]), json!({"host": "a", "shared": "cache/", "post-deploy": "true"}));
+    fleet.write_process_file(
+        json!([]),
+        json!({"host": "a", "shared": "cache/", "post-deploy": "true"}),
+    );
     assert_contains(&fleet.deploy("").fails().stderr, "current/cache is not in shared/ yet");
 }
 
 #[test]
 #[ignore = "second tier"]
-fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
+fn a_rollback_undoes_only_the_hooks_changes_to_the_apps() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
     let idle = |name| json!({"name": name, "script": "idle.sh", "settle_time": 0});
     let keys = |hook| json!({"host": "a", "post-deploy": hook});
-    fleet.describe(
+    fleet.write_process_file(
         json!([idle("kept"), idle("dropped"), idle("held")]),
         keys("pmr reload pmr.json"),
     );
     fleet.commit("v1");
     fleet.deploy("").succeeds();
+
     pmr.sh("pmr stop held && pmr start idle.sh --name stranger --settle-time 0");
     let before = pmr.workers();
 
-    fleet.describe(json!([]), keys("echo the build has failed; false"));
+    fleet.write_process_file(json!([]), keys("echo the build has failed; false"));
     fleet.commit("v2");
     assert_has_line(&fleet.deploy("").fails().stderr, &["a │ the build has failed"]);
     assert_eq!(pmr.workers(), before);
@@ -148,11 +169,12 @@ fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
     let mut kept = idle("kept");
     kept["env"] = json!({"NEW": "yes"});
     let hook = "pmr reload pmr.json --prune --no-wait; false";
-    fleet.describe(json!([kept, idle("held"), idle("added")]), keys(hook));
+    fleet.write_process_file(json!([kept, idle("held"), idle("added")]), keys(hook));
     fleet.commit("v3");
     fleet.deploy("").fails();
-    let mut found =
-        Vec::from_iter(pmr.slots().into_iter().map(|it| format!("{} {}", it.name, it.status)));
+
+    let mut found: Vec<String> =
+        pmr.slots().iter().map(|slot| format!("{} {}", slot.name, slot.status)).collect();
     found.sort();
     assert_eq!(found, ["dropped online", "held stopped", "kept online", "stranger online"]);
     pmr.slot_of("kept").assert_env(&["NEW"]);
@@ -163,21 +185,23 @@ fn going_back_undoes_what_the_hook_did_to_the_apps_and_no_more() {
 
 #[test]
 #[ignore = "second tier"]
-fn a_site_of_pm2s_is_taken_over_and_its_source_is_left() {
+fn a_site_that_pm2_deployed_is_taken_over_and_its_source_folder_is_kept() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
     pmr.sh(r#"mkdir -p site/source && cp server.js web.js site/source && ln -s "$PWD/site/source" site/current"#);
     pmr.start_server("server.js --name web -i 2 --cwd site/current");
-    fleet.describe(
-        json!([web()]),
+    fleet.write_process_file(
+        json!([web_app()]),
         json!({"host": "a", "post-deploy": "pmr reload pmr.json && test -e ok"}),
     );
+
     fleet.commit("v1");
     assert_has_line(&fleet.deploy("").fails().stdout, &["current", "source", "web"]);
     wait_until("it is back", || {
-        pmr.workers().iter().all(|it| it.cwd().unwrap().ends_with("source"))
+        pmr.workers().iter().all(|worker| worker.cwd().unwrap().ends_with("source"))
     });
-    fleet.desk.write_file("ok", "");
+
+    fleet.local.write_file("ok", "");
     fleet.commit("v2");
     assert_not_contains(&fleet.deploy("").succeeds().stdout, "source");
     assert_has_line(&fleet.deploy("revert").succeeds().stdout, &["current", "source", "web"]);
@@ -186,18 +210,19 @@ fn a_site_of_pm2s_is_taken_over_and_its_source_is_left() {
 
 #[test]
 #[ignore = "second tier"]
-fn no_path_or_value_is_read_by_a_shell() {
+fn no_path_or_value_is_interpreted_by_a_shell() {
     let fleet = Fleet::new();
     let [host, _] = &fleet.hosts;
     let odd = r#"it's "$(touch ~/boom)" `touch ~/boom`; *"#.replace('/', "_");
     let keys = json!({
         "host": "127.0.0.1", "user": "root", "port": host.port.to_string(),
-        "key": fleet.desk.absolute_path("../key-a"), "ssh_options": ["HostKeyAlias=a"],
+        "key": fleet.local.absolute_path("../key-a"), "ssh_options": ["HostKeyAlias=a"],
         "path": format!("~/apps/{odd}"), "env": {"ODD": odd}, "ref": "$(false)'",
     });
-    fleet.describe(json!([{"script": "idle.sh", "settle_time": 0}]), keys);
+    fleet.write_process_file(json!([{"script": "idle.sh", "settle_time": 0}]), keys);
     fleet.commit("v1");
-    fleet.desk.sh(r#"git branch "\$(false)'""#);
+    fleet.local.sh(r#"git branch "\$(false)'""#);
+
     fleet.deploy("").succeeds();
     assert_eq!(host.pmr.read(format!("{odd}/current/version")), "v1");
     host.pmr.slot().assert_env(&[&format!("ODD={odd}")]);
@@ -210,15 +235,16 @@ fn no_path_or_value_is_read_by_a_shell() {
 
 #[test]
 #[ignore = "second tier"]
-fn an_app_that_is_taken_over_from_elsewhere_is_given_back() {
+fn a_rollback_restores_an_app_that_ran_from_another_folder() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
     pmr.start_server("server.js --name web -i 2");
     let load = LoadGenerator::start(pmr.address);
-    fleet.describe(
-        json!([web()]),
+    fleet.write_process_file(
+        json!([web_app()]),
         json!({"host": "a", "post-deploy": "pmr reload pmr.json; false"}),
     );
+
     fleet.commit("v1");
     assert_has_line(&fleet.deploy("").fails().stdout, &["a", "none"]);
     assert_eq!(pmr.slot_of("web").process.cwd(), Some(pmr.folder()));
@@ -227,21 +253,28 @@ fn an_app_that_is_taken_over_from_elsewhere_is_given_back() {
 
 #[test]
 #[ignore = "second tier"]
-fn an_app_that_has_left_the_file_or_that_a_hook_stops_does_not_upset_going_back() {
+fn a_rollback_handles_apps_that_left_the_file_or_that_a_hook_stopped() {
     let fleet = Fleet::new();
     let pmr = &fleet.hosts[0].pmr;
     let idle = |name, script| json!({"name": name, "script": script, "settle_time": 0});
-    fleet.desk.sh("cp idle.sh old.sh");
-    fleet.describe(json!([idle("kept", "idle.sh"), idle("old", "old.sh")]), json!({"host": "a"}));
+    fleet.local.sh("cp idle.sh old.sh");
+    fleet.write_process_file(
+        json!([idle("kept", "idle.sh"), idle("old", "old.sh")]),
+        json!({"host": "a"}),
+    );
     fleet.commit("v1");
     fleet.deploy("").succeeds();
     let old = pmr.slot_of("old").process;
 
-    fleet.desk.sh("rm old.sh");
-    let describe = |hook| {
-        fleet.describe(json!([idle("kept", "idle.sh")]), json!({"host": "a", "pre-deploy": hook}))
+    fleet.local.sh("rm old.sh");
+    let set_pre_deploy_hook = |hook| {
+        fleet.write_process_file(
+            json!([idle("kept", "idle.sh")]),
+            json!({"host": "a", "pre-deploy": hook}),
+        );
     };
-    describe("pmr stop kept");
+
+    set_pre_deploy_hook("pmr stop kept");
     for version in ["v2", "v3"] {
         fleet.commit(version);
         assert_has_line(
@@ -249,14 +282,13 @@ fn an_app_that_has_left_the_file_or_that_a_hook_stops_does_not_upset_going_back(
             &["warning: a: old still runs from"],
         );
     }
+
     assert_has_line(&fleet.deploy("revert").succeeds().stdout, &["current", "v2", "kept"]);
     assert_eq!(pmr.slot_of("old").process, old);
 
-    describe("pmr stop all; false");
+    set_pre_deploy_hook("pmr stop all; false");
     assert_not_contains(&fleet.deploy("").fails().stderr, "failed too");
     assert_eq!(pmr.statuses(), ["online"; 2]);
-    assert_eq!(
-        pmr.slot_of("old").process.cwd().map(|it| pmr.read(it.join("version"))).unwrap(),
-        "v1"
-    );
+    let old_release = pmr.slot_of("old").process.cwd().unwrap();
+    assert_eq!(pmr.read(old_release.join("version")), "v1");
 }

@@ -1,28 +1,30 @@
-//! What is settled before any host is called.
+//! The checks and the planning that pmr does before it connects to any host.
 
 use serde_json::json;
 
 use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_not_contains};
 
-/// Its `ssh` only tells that it was run.
-fn desk() -> Sandbox {
+/// Creates a sandbox with a stand-in for `ssh`, which creates the file `called` and fails.
+fn sandbox_with_fake_ssh() -> Sandbox {
     let pmr = Sandbox::new();
     pmr.write_script("../bin/ssh", "touch called; exit 255");
     pmr
 }
 
-fn describe(pmr: &Sandbox, live: serde_json::Value) {
+/// Writes `ecosystem.json`, with no apps and with one deploy environment named `live`.
+fn write_deploy_section(pmr: &Sandbox, live: serde_json::Value) {
     pmr.write_file("ecosystem.json", json!({"apps": [], "deploy": {"live": live}}).to_string());
 }
 
 #[test]
 fn a_dry_run_prints_the_plan_and_runs_nothing() {
-    let pmr = desk();
-    describe(
+    let pmr = sandbox_with_fake_ssh();
+    write_deploy_section(
         &pmr,
         json!({"host": ["a", "b"], "user": "me", "repo": "https://me:hunter2@git/x", "path": "/srv/x",
             "ref": "origin/main", "pre-deploy-local": "touch called", "env": {"A": "hunter2"}, "post_deplyo": "x"}),
     );
+
     let plan = pmr.ok("deploy live v2 --dry-run --force");
     assert_has_line(&plan.stdout, &["a, b", "as me"]);
     assert_has_line(&plan.stdout, &["1.", "pre-deploy-local: touch called"]);
@@ -38,49 +40,54 @@ fn a_dry_run_prints_the_plan_and_runs_nothing() {
 }
 
 #[test]
-fn all_faults_of_the_section_are_named_together() {
-    let pmr = desk();
-    describe(
+fn all_errors_in_the_deploy_section_are_reported_together() {
+    let pmr = sandbox_with_fake_ssh();
+    write_deploy_section(
         &pmr,
         json!({"host": "-oProxyCommand=x", "user": "$(id)", "port": 1e6, "path": "", "keep": 0, "shared": "../x"}),
     );
-    let faults = pmr.fails("deploy live").stderr;
+    let errors = pmr.fails("deploy live").stderr;
     for key in ["host", "user", "port", "path", "repo", "keep", "shared"] {
-        assert_contains(&faults, &format!("deploy.live.{key}: "));
+        assert_contains(&errors, &format!("deploy.live.{key}: "));
     }
-    describe(&pmr, json!({"host": "a", "repo": "r", "path": "p", "pre-deploy-local": "exit 3"}));
-    for (words, fault) in [
+
+    write_deploy_section(
+        &pmr,
+        json!({"host": "a", "repo": "r", "path": "p", "pre-deploy-local": "exit 3"}),
+    );
+    for (args, expected_error) in [
         ("", "no environment"),
         ("staging", "Its environments are: live"),
         ("live revert 0", "cannot make sense"),
         ("live exec", "cannot make sense"),
         ("live", "pre-deploy-local exited with code 3"),
     ] {
-        assert_contains(&pmr.fails(&format!("deploy {words}")).stderr, fault);
+        assert_contains(&pmr.fails(&format!("deploy {args}")).stderr, expected_error);
     }
     pmr.sh("test ! -e called");
 }
 
 #[test]
-fn host_takes_only_names_and_commands_that_can_be_merged() {
-    let pmr = desk();
-    let hosts =
+fn the_host_flag_accepts_only_plain_names_and_commands_whose_output_can_be_merged() {
+    let pmr = sandbox_with_fake_ssh();
+    let host_list =
         |count: u32| Vec::from_iter((0..count).map(|number| format!("h{number}"))).join(",");
-    for (words, fault) in [
+
+    for (args, expected_error) in [
         ("--host 'a;b' list", "no name to give to ssh"),
         ("--host=-oProxyCommand=x list", "no name to give to ssh"),
         ("--host a,a list", "named twice"),
-        (&format!("--host {} list", hosts(65)), "1 to 64 hosts"),
+        (&format!("--host {} list", host_list(65)), "1 to 64 hosts"),
         ("--host a monit", "ssh -t HOST pmr monit"),
         ("--host a start app.js --attach", "do not work with --host"),
-        // It is meant for the app.
+        // Here the user meant the flag for the app, and pmr must not take it as its own.
         ("start idle.sh --host 0.0.0.0", "unexpected argument"),
     ] {
-        assert_contains(&pmr.fails(words).stderr, fault);
+        assert_contains(&pmr.fails(args).stderr, expected_error);
     }
+
     pmr.sh("test ! -e called");
-    assert_eq!(
-        pmr.fails(&format!("--host {} list", hosts(64))).stderr.matches("error: h").count(),
-        64
-    );
+
+    let stderr = pmr.fails(&format!("--host {} list", host_list(64))).stderr;
+    assert_eq!(stderr.matches("error: h").count(), 64);
 }

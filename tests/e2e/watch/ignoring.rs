@@ -1,9 +1,9 @@
-//! Which files count.
+//! Which files are watched, and which are ignored.
 
-use super::Site;
+use super::WatchedSite;
 
 #[test]
-fn the_defaults_are_ignored_and_cost_no_watches() {
+fn files_that_are_ignored_by_default_use_no_inotify_watches() {
     let ignored = [
         "node_modules/dep/index.js",
         "src/node_modules/index.js",
@@ -13,7 +13,7 @@ fn the_defaults_are_ignored_and_cost_no_watches() {
         "src/made/out.js",
         "uploads/photo",
     ];
-    let site = Site::with(&ignored);
+    let site = WatchedSite::with_files(&ignored);
     site.pmr.write_file("site/.gitignore", "/dist\n*.log\n!kept.log\n");
     site.pmr.write_file("site/src/.gitignore", "made/\n");
     site.pmr.write_file("site/.nodemonignore", "uploads\n");
@@ -31,18 +31,18 @@ fn the_defaults_are_ignored_and_cost_no_watches() {
 
 #[test]
 fn pmrs_own_files_are_ignored() {
-    let mut site = Site::with(&[]);
+    let mut site = WatchedSite::with_files(&[]);
     site.pmr.set_env("PMR_HOME", site.pmr.absolute_path("site/state"));
     site.pmr.write_file("site/app.sh", "seq 2000; echo oops >&2; exec sleep 600");
     site.start("app.sh --watch -o out.txt -l logs/all.txt --pid app.pid --log-max-size 4K");
     site.assert_restarts_for("page");
-    site.expect_calm();
+    site.assert_no_further_restart();
     assert_eq!(site.pmr.slot_of("app").restarts, 1);
 }
 
 #[test]
 fn the_log_of_another_app_is_ignored() {
-    let site = Site::with(&[]);
+    let site = WatchedSite::with_files(&[]);
     site.pmr.write_file("talk.sh", "while read -r line; do echo \"$line\"; done");
     site.start("app.sh --watch");
     site.pmr.sh("pmr start talk.sh -o site/talk.txt --settle-time 0");
@@ -53,7 +53,7 @@ fn the_log_of_another_app_is_ignored() {
 #[test]
 fn ignore_watch_adds_bare_names_globs_and_regular_expressions() {
     let ignored = ["a/b/cache/x", "a.bak", "themes/dark/out/x", "a/draft-12.js", "node_modules/x"];
-    let site = Site::with(&ignored);
+    let site = WatchedSite::with_files(&ignored);
     site.pmr.write_file(
         "app.config.js",
         r"module.exports = { script: 'app.sh', watch: true,
@@ -66,8 +66,8 @@ fn ignore_watch_adds_bare_names_globs_and_regular_expressions() {
 }
 
 #[test]
-fn ext_and_ignore_watch_as_flags() {
-    let site = Site::with(&[]);
+fn the_flags_ext_and_ignore_watch_select_the_watched_files() {
+    let site = WatchedSite::with_files(&[]);
     site.start("app.sh --watch --ext js,json --ignore-watch 'tmp data'");
     site.assert_ignores(&["a.txt", "js", "tmp/a.js", "data/a.json"]);
     site.assert_restarts_for("src/a.json");
@@ -75,7 +75,8 @@ fn ext_and_ignore_watch_as_flags() {
 
 #[test]
 fn named_paths_and_the_script_are_watched_and_nothing_else() {
-    let site = Site::with(&["src/a/b.js", "one.conf", "node_modules/mine/a", "../common/a"]);
+    let site =
+        WatchedSite::with_files(&["src/a/b.js", "one.conf", "node_modules/mine/a", "../common/a"]);
     site.start(
         "app.sh --watch 'src/**/*.js' --watch one.conf --watch node_modules/mine --watch ../common",
     );
@@ -84,7 +85,7 @@ fn named_paths_and_the_script_are_watched_and_nothing_else() {
         site.assert_restarts_for(file);
     }
     site.edit("../common/a");
-    site.expect_restart("common/a");
+    site.wait_for_restart("common/a");
     site.pmr.write_file("site/app.sh", "exec sleep 600");
-    site.expect_restart("app.sh");
+    site.wait_for_restart("app.sh");
 }
