@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Installs the programs that pmr is tested against, under target/. To be sourced in the checkout's root.
+# Functions that install the programs that pmr is tested against, under target/.
+# Source this file from the root of the checkout.
 
 readonly servers=$PWD/target/servers
 export PATH=$servers/bin:$PATH:/usr/sbin:/lib/systemd
@@ -10,8 +11,9 @@ apt_install() {
     DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"
 }
 
-# unpack PACKAGE PROGRAM...: for a package that would enable a service of the machine if it were
-# installed. Its files, and the libraries that the machine lacks, go under target/ instead.
+# unpack PACKAGE PROGRAM...: extracts a Debian package under target/, with the libraries that the
+# machine lacks, and puts a wrapper for each PROGRAM on the PATH. Use it for a package that would
+# enable a service on the machine if it were installed.
 unpack() {
     local root=$servers/$1 deb program libraries
     rm -rf "$root"
@@ -30,7 +32,8 @@ unpack() {
     done
 }
 
-# from_npm PACKAGE VERSION. One that the machine has may be another version, or a link to pmr.
+# from_npm PACKAGE VERSION: installs an npm package under target/. A copy that the machine already has
+# is not used, because it may be another version, or a link to pmr.
 from_npm() {
     local program=$1/node_modules/.bin/$1
     [[ -d $servers/$1/node_modules/$1 ]] ||
@@ -39,7 +42,8 @@ from_npm() {
     [[ ! -x $servers/$program ]] || ln -sf "../$program" "$servers/bin/$1"
 }
 
-# from_pypi PACKAGE: its modules are importable by the command python-with-PACKAGE.
+# from_pypi PACKAGE: installs a Python package under target/, and creates the command
+# python-with-PACKAGE, which can import it.
 from_pypi() {
     [[ -d $servers/$1 ]] || PIP_ROOT_USER_ACTION=ignore PIP_DISABLE_PIP_VERSION_CHECK=1 \
         python3 -m pip install --quiet --target "$servers/$1" "$1"

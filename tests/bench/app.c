@@ -1,9 +1,10 @@
-/* The apps of the benchmark, and the least that could stand in for a supervisor.
+/* The benchmark's apps, and the minimal stand-ins for a supervisor.
  *
- *   app sleep FIFO          says in FIFO that it runs, and sleeps
- *   app print FIFO LINES    the same, but on each SIGUSR1 prints LINES lines of 100 bytes
- *   app loop COUNT ARGV...  keeps COUNT of ARGV running, each with a log file
- *   app share PORT ARGV...  becomes ARGV, with an SO_REUSEPORT listener of its own as descriptor 3
+ *   app sleep FIFO          reports in FIFO that it runs, and then sleeps
+ *   app print FIFO LINES    reports in FIFO; on each SIGUSR1, prints LINES lines of 100 bytes and
+ *                           reports again
+ *   app loop COUNT ARGV...  keeps COUNT processes of ARGV running, each with a log file
+ *   app share PORT ARGV...  executes ARGV, with its own SO_REUSEPORT listener as descriptor 3
  */
 #include <arpa/inet.h>
 #include <err.h>
@@ -19,6 +20,7 @@
 
 extern char **environ;
 
+/* Writes the pid and the monotonic time in nanoseconds to the FIFO. */
 static void report(const char *fifo) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
@@ -32,20 +34,26 @@ static void print(const char *fifo, long lines) {
     char line[100];
     memset(line, 'x', sizeof line);
     line[99] = '\n';
-    sigset_t cue;
-    sigemptyset(&cue);
-    sigaddset(&cue, SIGUSR1);
-    sigprocmask(SIG_BLOCK, &cue, NULL);
-    for (report(fifo); sigwaitinfo(&cue, NULL) > 0; report(fifo)) {
+
+    sigset_t start_signal;
+    sigemptyset(&start_signal);
+    sigaddset(&start_signal, SIGUSR1);
+    sigprocmask(SIG_BLOCK, &start_signal, NULL);
+
+    report(fifo);
+    while (sigwaitinfo(&start_signal, NULL) > 0) {
         for (long number = 1; number <= lines; number++) {
+            /* The benchmark recognises the last line by its '$'. */
             line[98] = number == lines ? '$' : 'x';
             fwrite_unlocked(line, 1, sizeof line, stdout);
         }
         fflush(stdout);
+        report(fifo);
     }
 }
 
 static void loop(long count, char **argv) {
+    /* After the first `count` processes, another one starts each time that one exits. */
     for (long number = 0; number < count || wait(NULL) > 0; number++) {
         char log[32];
         snprintf(log, sizeof log, "%ld.log", number % count);
@@ -61,7 +69,8 @@ static void loop(long count, char **argv) {
 static void share(int port, char **argv) {
     struct sockaddr_in address = {
         .sin_family = AF_INET, .sin_port = htons(port), .sin_addr = {htonl(INADDR_LOOPBACK)}};
-    int on = 1, listener = socket(AF_INET, SOCK_STREAM, 0);
+    int on = 1;
+    int listener = socket(AF_INET, SOCK_STREAM, 0);
     if (setsockopt(listener, SOL_SOCKET, SO_REUSEPORT, &on, sizeof on) ||
         bind(listener, (struct sockaddr *)&address, sizeof address) || dup2(listener, 3) < 0)
         err(1, "port %d", port);

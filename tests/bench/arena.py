@@ -14,15 +14,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-PATIENCE = 120
+TIMEOUT_SECONDS = 120
 PR_SET_CHILD_SUBREAPER = 36
-# What an ordinary login shell has. A supervisor keeps a copy for each app, so it must be the same
-# on every machine.
-FILLER = {f"VARIABLE_{number}": "x" * 40 for number in range(24)}
+# These variables give the environment the size that it has in an ordinary login shell. A supervisor
+# keeps a copy of the environment for each app, so that size must be the same on every machine.
+FILLER_ENV = {f"VARIABLE_{number}": "x" * 40 for number in range(24)}
 
 
 def adopt_orphans() -> None:
-    """Daemons then stay our descendants, which is how they are found, measured and ended."""
+    """Keeps daemons as descendants of this process, so that it can find, measure and kill them."""
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
@@ -35,7 +35,7 @@ def descendants(root: int) -> Iterator[int]:
 
 
 def cpu_ticks() -> tuple[int, int]:
-    """How long the machine has been busy, and how long it has waited for a hypervisor."""
+    """Returns how long the machine has been busy, and how long it has waited for a hypervisor."""
     user, nice, system, _, _, irq, soft_irq, steal = map(
         int, Path("/proc/stat").read_text().split()[1:9]
     )
@@ -49,7 +49,11 @@ def free_port() -> int:
 
 
 class Arena:
-    """It takes every descendant of the benchmark for its own: it measures them, and ends them."""
+    """The folder, environment and processes of one run of one contender.
+
+    An arena treats every descendant of the benchmark as its own. It measures them all, and kills
+    them all when it is closed.
+    """
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="pmr-bench-"))
@@ -59,26 +63,26 @@ class Arena:
         self._unread = b""
         self._started: list[subprocess.Popen[bytes]] = []
         self.apps: set[int] = set()
-        self.env = FILLER | {
+        self.env = FILLER_ENV | {
             "PATH": os.environ["PATH"],
             "PYTHONPATH": os.environ["PYTHONPATH"],
             "HOME": str(self.folder),
             "LANG": "C.UTF-8",
             "NO_UPDATE_NOTIFIER": "1",
         }
-        # Or pm2 asks its vendor's server for the latest version.
+        # Without these variables, pm2 asks its vendor's server for the latest version.
         self.env |= {"PM2_DISABLE_VERSION_CHECK": "true", "PM2_DISCRETE_MODE": "true"}
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(1024, most), most))
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(1024, hard_limit), hard_limit))
 
     def __enter__(self) -> "Arena":
         return self
 
     def __exit__(self, *_: object) -> None:
-        # Parents come first, so none gets to replace a child.
-        while left := list(descendants(os.getpid())):
+        # Parents are signalled before their children, so that no supervisor can replace a child.
+        while remaining := list(descendants(os.getpid())):
             for signum in (signal.SIGSTOP, signal.SIGKILL):
-                for pid in left:
+                for pid in remaining:
                     with suppress(ProcessLookupError):
                         os.kill(pid, signum)
             for process in self._started:
@@ -106,16 +110,18 @@ class Arena:
         if self.spawn(*argv).wait():
             raise self.failure(f"{argv} failed")
 
-    def failure(self, what: str) -> RuntimeError:
-        return RuntimeError(f"{what}:\n{(self.folder / 'output').read_text()[-2000:]}")
+    def failure(self, message: str) -> RuntimeError:
+        """Returns an error that includes the end of the commands' output."""
+        return RuntimeError(f"{message}:\n{(self.folder / 'output').read_text()[-2000:]}")
 
-    def hear(self, count: int = 1) -> list[tuple[int, float]]:
-        """The next reports from apps: the pid of each, and when it was made."""
+    def read_reports(self, count: int = 1) -> list[tuple[int, float]]:
+        """Waits for the next `count` reports from apps, and returns the pid and time of each."""
         while self._unread.count(b"\n") < count:
-            if not select.select([self._reports], [], [], PATIENCE)[0]:
+            if not select.select([self._reports], [], [], TIMEOUT_SECONDS)[0]:
                 raise self.failure("an app has not reported")
             self._unread += os.read(self._reports, 1 << 16)
-            # Each report has its own time, so there is no need to compete with the apps for a core.
+            # Each report has its own timestamp, so it can be read late. Sleeping leaves the CPU to
+            # the apps.
             if count > 1:
                 time.sleep(0.02)
         *lines, self._unread = self._unread.split(b"\n", count)
@@ -124,12 +130,17 @@ class Arena:
         return reports
 
     def supervisors(self) -> list[int]:
-        """Every process that is no app."""
+        """Returns every descendant that is not an app."""
         return [pid for pid in descendants(os.getpid()) if pid not in self.apps]
 
     def memory(self, field: str) -> int:
-        """In bytes: a kind of proportional set size, and files in memory, which those leave out."""
-        mapped, files = 0, {}
+        """Returns the supervisors' memory in bytes.
+
+        `field` names a kind of proportional set size in `smaps_rollup`. That figure leaves out
+        memfds, so their size is added.
+        """
+        mapped = 0
+        files = {}
         for pid in self.supervisors():
             with suppress(OSError):
                 rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()

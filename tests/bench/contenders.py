@@ -1,4 +1,4 @@
-"""How each supervisor is told to run the same apps."""
+"""How to configure and start each supervisor so that they all run the same apps."""
 
 import json
 import os
@@ -13,21 +13,23 @@ from arena import Arena
 class App:
     name: str
     argv: list[str]
-    # A Node script is run as a cluster of so many.
+    # If this is not 0, the app is a Node script that runs as a cluster of this many workers.
     workers: int = 0
     timestamps: bool = False
 
 
 class Contender:
+    """A supervisor that the benchmark measures."""
+
     name: str
-    listing: list[str]
-    # Whether the command that starts it returns, and leaves a daemon.
+    list_command: list[str]
+    # Whether the start command returns and leaves a daemon running.
     detaches = True
-    # Whether the rows for one app run it among a crowd of sleeping ones.
+    # Whether the benchmarks of a single app run that app among many sleeping apps.
     is_crowded = False
 
     def configure(self, arena: Arena, apps: list[App]) -> list[str]:
-        """Writes its configuration, and returns the command that starts it and the apps."""
+        """Writes the configuration, and returns the command that starts the supervisor and apps."""
         raise NotImplementedError
 
     def log(self, arena: Arena, app: App) -> Path:
@@ -36,14 +38,14 @@ class Contender:
 
 class Pm2(Contender):
     name = "pm2"
-    listing = ["pm2", "list"]
+    list_command = ["pm2", "list"]
     pid_file = ".pm2/pm2.pid"
-    without_rotation: dict[str, object] = {}
+    no_rotation_settings: dict[str, object] = {}
 
     def configure(self, arena: Arena, apps: list[App]) -> list[str]:
         entries = [self.entry(arena, app) for app in apps]
         (arena.folder / "apps.json").write_text(json.dumps({"apps": entries}))
-        return [self.listing[0], "start", "apps.json"]
+        return [self.list_command[0], "start", "apps.json"]
 
     def entry(self, arena: Arena, app: App) -> dict[str, object]:
         entry: dict[str, object] = {"name": app.name, "script": app.argv[0], "args": app.argv[1:]}
@@ -51,15 +53,15 @@ class Pm2(Contender):
             return entry | {"instances": app.workers, "exec_mode": "cluster"}
         if app.argv[1] == "print":
             entry |= {"out_file": str(self.log(arena, app)), "merge_logs": True}
-            entry |= {"time": app.timestamps} | self.without_rotation
+            entry |= {"time": app.timestamps} | self.no_rotation_settings
         return entry | {"interpreter": "none"}
 
 
 class Pmr(Pm2):
     name = "pmr"
-    listing = ["pmr", "list"]
+    list_command = ["pmr", "list"]
     pid_file = ".pmr/pmr.pid"
-    without_rotation = {"log_max_size": 0}
+    no_rotation_settings = {"log_max_size": 0}
 
 
 class CrowdedPmr(Pmr):
@@ -69,7 +71,7 @@ class CrowdedPmr(Pmr):
 
 class Supervisor(Contender):
     name = "supervisor"
-    listing = ["supervisorctl", "-c", "supervisord.conf", "status"]
+    list_command = ["supervisorctl", "-c", "supervisord.conf", "status"]
 
     def configure(self, arena: Arena, apps: list[App]) -> list[str]:
         socket = arena.folder / "supervisor.sock"
@@ -88,37 +90,38 @@ class Supervisor(Contender):
 
 
 class Runit(Contender):
-    """Only an app that prints gets an svlogd. The others write to their files themselves."""
+    """Only an app that prints gets an svlogd. The other apps write directly to their files."""
 
     name = "runit"
     detaches = False
 
     def configure(self, arena: Arena, apps: list[App]) -> list[str]:
         for app in apps:
-            service, line = arena.folder / "services" / app.name, shlex.join(app.argv)
+            service = arena.folder / "services" / app.name
+            line = shlex.join(app.argv)
             if app.argv[1] == "print":
-                self.script(service, line)
-                self.script(service / "log", f"svlogd {'-tt' if app.timestamps else ''} .")
+                self.write_service(service, line)
+                self.write_service(service / "log", f"svlogd {'-tt' if app.timestamps else ''} .")
                 (service / "log/config").write_text("s0\n")
             else:
-                self.script(service, f"{line} >>output 2>&1")
-        # Or runsvdir waits a second for the folder to come to rest.
+                self.write_service(service, f"{line} >>output 2>&1")
+        # runsvdir waits for a second if the folder has just been modified.
         os.utime(arena.folder / "services", (0, 0))
-        self.listing = ["sv", "status"] + [f"./services/{app.name}" for app in apps]
+        self.list_command = ["sv", "status"] + [f"./services/{app.name}" for app in apps]
         return ["runsvdir", "services"]
 
     def log(self, arena: Arena, app: App) -> Path:
         return arena.folder / "services" / app.name / "log/current"
 
     @staticmethod
-    def script(folder: Path, line: str) -> None:
+    def write_service(folder: Path, line: str) -> None:
         folder.mkdir(parents=True)
         (folder / "run").write_text(f"#!/bin/sh\nexec {line}\n")
         (folder / "run").chmod(0o755)
 
 
 class Bare(Contender):
-    """No supervisor: a spawn loop, `cat`, or workers that each set SO_REUSEPORT."""
+    """The baseline without a supervisor: a spawn loop, `cat`, or workers with SO_REUSEPORT."""
 
     name = "bare"
     detaches = False

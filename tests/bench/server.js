@@ -1,4 +1,4 @@
-// server.js FIFO PORT: answers every request at once, and says in FIFO that it listens.
+// server.js FIFO PORT: answers every request at once, and reports in FIFO when it listens.
 // Without a port it listens on descriptor 3.
 const [fifo, port] = process.argv.slice(2);
 require('http')

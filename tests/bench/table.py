@@ -1,4 +1,4 @@
-"""The figures and the targets, as Markdown."""
+"""Formats the results, and how they compare with the targets, as Markdown tables."""
 
 from collections.abc import Iterator
 from statistics import median
@@ -25,7 +25,9 @@ ROWS = {
     "save": "Save to serving again (ms)",
 }
 
-# pmr's median in a row, divided by that of a row and a contender, is at most or at least so much.
+# Each target is (row, baseline, sign, limit). pmr's median in the row is divided by the median of
+# the baseline, which is a row and a contender, and compared with the limit. With no baseline, pmr's
+# median itself is compared.
 TARGETS: list[tuple[str, tuple[str, str] | None, str, float]] = [
     ("memory", ("memory", "pm2"), "≤", 1 / 12),
     ("list", ("list", "pm2"), "≤", 1 / 50),
@@ -46,45 +48,50 @@ TARGETS: list[tuple[str, tuple[str, str] | None, str, float]] = [
 ]
 
 
-def figure(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def ratio(value: float) -> str:
-    return f"1/{figure(1 / value)}" if 0 < value < 0.5 else figure(value)
+def format_ratio(value: float) -> str:
+    return f"1/{format_number(1 / value)}" if 0 < value < 0.5 else format_number(value)
 
 
-def cell(samples: list[float]) -> str:
+def format_cell(samples: list[float]) -> str:
+    """Formats the median, followed by the interquartile range if there are several samples."""
     if not samples:
         return ""
     ordered = sorted(samples)
     quarter = len(ordered) // 4
-    spread = f" ({figure(ordered[quarter])}–{figure(ordered[-1 - quarter])})"
-    return figure(median(ordered)) + (spread if len(ordered) > 1 else "")
+    spread = f" ({format_number(ordered[quarter])}–{format_number(ordered[-1 - quarter])})"
+    return format_number(median(ordered)) + (spread if len(ordered) > 1 else "")
 
 
-def line(*cells: str) -> str:
+def format_row(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"
 
 
 def figures(results: Results, names: list[str], scale: Scale) -> Iterator[str]:
-    names = [name for name in names if any(name == theirs for _, theirs in results)]
+    names = [name for name in names if any(name == measured for _, measured in results)]
     titles = [name.replace("crowded", f"{scale.crowd:,} apps") for name in names]
-    yield line(f"Work, with {scale.apps} apps or one", *titles)
+    yield format_row(f"Work, with {scale.apps} apps or one", *titles)
     yield "|---" * (len(names) + 1) + "|"
     for row, title in ROWS.items():
-        if any(cells := [cell(results.get((row, name), [])) for name in names]):
-            yield line(title, *cells)
+        cells = [format_cell(results.get((row, name), [])) for name in names]
+        if any(cells):
+            yield format_row(title, *cells)
 
 
 def verdicts(results: Results) -> Iterator[str]:
-    yield line("pmr's figure", "Divided by", "Is", "Target", "Met")
+    yield format_row("pmr's figure", "Divided by", "Is", "Target", "Met")
     yield "|---" * 5 + "|"
-    for row, other, sign, target in TARGETS:
-        if (row, "pmr") in results and (other is None or other in results):
-            value = median(results[row, "pmr"]) / (median(results[other]) if other else 1)
-            is_met = value <= target if sign == "≤" else value >= target
-            show, title = ratio if other else figure, ROWS[row].partition(" (")[0]
-            divisor = other[1] if other else ""
-            verdict = "yes" if is_met else "**no**"
-            yield line(title, divisor, show(value), f"{sign} {show(target)}", verdict)
+    for row, baseline, sign, target in TARGETS:
+        if (row, "pmr") not in results or (baseline and baseline not in results):
+            continue
+
+        value = median(results[row, "pmr"]) / (median(results[baseline]) if baseline else 1)
+        is_met = value <= target if sign == "≤" else value >= target
+        show = format_ratio if baseline else format_number
+        title = ROWS[row].partition(" (")[0]
+        divisor = baseline[1] if baseline else ""
+        verdict = "yes" if is_met else "**no**"
+        yield format_row(title, divisor, show(value), f"{sign} {show(target)}", verdict)

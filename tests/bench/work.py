@@ -1,4 +1,8 @@
-"""The work. Each function runs one contender once, and yields its samples by row."""
+"""The benchmarks.
+
+Each function in `ALL` runs one contender once, and yields its samples as (row, value). The names of
+those functions are the values of `--work`.
+"""
 
 import http.client
 import os
@@ -14,7 +18,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from arena import PATIENCE, Arena, free_port
+from arena import TIMEOUT_SECONDS, Arena, free_port
 from contenders import App, Bare, Contender, Nodemon, Pm2, Runit, Supervisor
 
 Samples = Iterator[tuple[str, float]]
@@ -25,35 +29,36 @@ class Scale:
     apps: int = 100
     crowd: int = 1000
     rounds: int = 5
-    # Of the quick things, in each round.
+    # How often a quick measurement is repeated in each round.
     repeats: int = 5
     lines: int = 1_000_000
     load_seconds: int = 3
     idle_seconds: float = 60
-    # Supervisors treat an app that has just started differently, and have their own tidying to do.
+    # The pause after a start. Supervisors treat an app that has just started differently, and have
+    # their own work to finish.
     rest_seconds: float = 3
 
 
-def sleepers(arena: Arena, count: int) -> list[App]:
+def sleeping_apps(arena: Arena, count: int) -> list[App]:
     argv = [shutil.which("bench-app") or "", "sleep", arena.fifo]
     return [App(f"app{number}", argv) for number in range(count)]
 
 
 def start(arena: Arena, contender: Contender, apps: list[App]) -> tuple[list[int], float]:
-    """Returns the workers' pids, and how long it took until the last one ran."""
+    """Starts the apps. Returns the workers' pids, and the seconds until the last worker ran."""
     command = contender.configure(arena, apps)
     os.sync()
-    began = time.monotonic()
+    start_time = time.monotonic()
     starter = arena.spawn(*command)
-    reports = arena.hear(sum(app.workers or 1 for app in apps))
+    reports = arena.read_reports(sum(app.workers or 1 for app in apps))
     if contender.detaches and starter.wait():
         raise arena.failure(f"{command} failed")
-    return [pid for pid, _ in reports], max(moment for _, moment in reports) - began
+    return [pid for pid, _ in reports], max(moment for _, moment in reports) - start_time
 
 
 def start_one(arena: Arena, contender: Contender, app: App, scale: Scale) -> list[int]:
     if contender.is_crowded:
-        start(arena, contender, sleepers(arena, scale.crowd - 1))
+        start(arena, contender, sleeping_apps(arena, scale.crowd - 1))
     pids, _ = start(arena, contender, [app])
     time.sleep(scale.rest_seconds if contender.is_crowded else 0.1)
     return pids
@@ -61,7 +66,7 @@ def start_one(arena: Arena, contender: Contender, app: App, scale: Scale) -> lis
 
 def start_many(arena: Arena, contender: Contender, scale: Scale) -> tuple[list[int], float]:
     count = scale.crowd if contender.is_crowded else scale.apps
-    started = start(arena, contender, sleepers(arena, count))
+    started = start(arena, contender, sleeping_apps(arena, count))
     time.sleep(scale.rest_seconds)
     return started
 
@@ -73,14 +78,14 @@ def many_apps(arena: Arena, contender: Contender, scale: Scale) -> Samples:
         yield "memory", arena.memory("Pss") / 2**20
         yield "data", arena.memory("Pss_Anon") / 2**20
         for _ in range(2 * scale.repeats):
-            began = time.monotonic()
-            arena.run(*contender.listing)
-            yield "list", 1000 * (time.monotonic() - began)
+            start_time = time.monotonic()
+            arena.run(*contender.list_command)
+            yield "list", 1000 * (time.monotonic() - start_time)
     for pid in pids[: scale.repeats]:
         time.sleep(0.1)
-        began = time.monotonic()
+        start_time = time.monotonic()
         os.kill(pid, signal.SIGKILL)
-        yield "respawn", 1000 * (arena.hear()[0][1] - began)
+        yield "respawn", 1000 * (arena.read_reports()[0][1] - start_time)
 
 
 def idle(arena: Arena, contender: Contender, scale: Scale) -> Samples:
@@ -91,7 +96,7 @@ def idle(arena: Arena, contender: Contender, scale: Scale) -> Samples:
 
 
 def warm_memory(arena: Arena, size: int) -> None:
-    """In a virtual machine, pages that have been free for a while are many times slower to use."""
+    """Touches `size` bytes of memory. In a VM, pages that have been free for a while are slow."""
     scratch = arena.folder / "scratch"
     with scratch.open("wb") as file:
         file.writelines([bytes(1 << 16)] * (size >> 16))
@@ -101,22 +106,24 @@ def warm_memory(arena: Arena, size: int) -> None:
 def print_lines(arena: Arena, contender: Contender, scale: Scale, timestamps: bool) -> Samples:
     argv = [shutil.which("bench-app") or "", "print", arena.fifo, str(scale.lines)]
     app = App("printer", argv, timestamps=timestamps)
-    [pid], log = start_one(arena, contender, app, scale), contender.log(arena, app)
+    [pid] = start_one(arena, contender, app, scale)
+    log = contender.log(arena, app)
     with log.open("rb") as file:
         for _ in range(min(3, scale.repeats)):
             warm_memory(arena, 150 * scale.lines)
-            size, began = file.seek(0, os.SEEK_END), time.monotonic()
+            size = file.seek(0, os.SEEK_END)
+            start_time = time.monotonic()
             os.kill(pid, signal.SIGUSR1)
-            arena.hear()
+            arena.read_reports()
             # The last line is the only one that ends in "$".
             while (
                 file.seek(0, os.SEEK_END) == size
                 or os.pread(file.fileno(), 2, file.tell() - 2) != b"$\n"
             ):
-                if time.monotonic() > began + PATIENCE:
+                if time.monotonic() > start_time + TIMEOUT_SECONDS:
                     raise arena.failure("the last line has not reached the file")
                 time.sleep(0.0005)
-            rate = scale.lines / 1e6 / (time.monotonic() - began)
+            rate = scale.lines / 1e6 / (time.monotonic() - start_time)
             yield "stamped" if timestamps else "lines", rate
     with log.open("rb") as file:
         found = sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 20), b""))
@@ -132,13 +139,14 @@ def stamped_lines(arena: Arena, contender: Contender, scale: Scale) -> Samples:
     return print_lines(arena, contender, scale, timestamps=True)
 
 
-def server(arena: Arena) -> tuple[App, int]:
-    script, port = shutil.copy(Path(__file__).with_name("server.js"), arena.folder), free_port()
+def server_app(arena: Arena) -> tuple[App, int]:
+    script = shutil.copy(Path(__file__).with_name("server.js"), arena.folder)
+    port = free_port()
     return App("server", [str(script), arena.fifo, str(port)], workers=2), port
 
 
 def requests(arena: Arena, contender: Contender, scale: Scale) -> Samples:
-    app, port = server(arena)
+    app, port = server_app(arena)
     start_one(arena, contender, app, scale)
 
     def rate(seconds: int, *options: str) -> float:
@@ -147,7 +155,7 @@ def requests(arena: Arena, contender: Contender, scale: Scale) -> Samples:
         return float(re.findall(r"Requests/sec:\s*(\S+)", report)[0]) / 1000
 
     for row, options in ("connections", ["-H", "Connection: close"]), ("keep-alive", []):
-        # Node takes seconds to compile what is hot.
+        # The first run is a warm-up, because Node takes seconds to compile the hot code.
         rate(scale.load_seconds, *options)
         for _ in range(scale.rounds * scale.repeats):
             yield row, rate(1, *options)
@@ -155,12 +163,15 @@ def requests(arena: Arena, contender: Contender, scale: Scale) -> Samples:
 
 @contextmanager
 def clients(port: int) -> Iterator[Counter[bool]]:
-    """Counts requests by whether they were answered. Half of the clients keep their connections."""
+    """Runs clients, and counts their requests by whether they were answered.
+
+    Half of the clients use keep-alive. The counts are complete when the `with` block ends.
+    """
     tallies: list[Counter[bool]] = [Counter() for _ in range(8)]
     total: Counter[bool] = Counter()
     done = threading.Event()
 
-    def ask(number: int) -> None:
+    def send_requests(number: int) -> None:
         headers = {"Connection": "close"} if number % 2 else {}
         with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=5)) as connection:
             while not done.wait(0.005):
@@ -171,7 +182,9 @@ def clients(port: int) -> Iterator[Counter[bool]]:
                     tallies[number][False] += 1
                     connection.close()
 
-    threads = [threading.Thread(target=ask, args=[number]) for number in range(len(tallies))]
+    threads = [
+        threading.Thread(target=send_requests, args=[number]) for number in range(len(tallies))
+    ]
     for thread in threads:
         thread.start()
     try:
@@ -184,10 +197,12 @@ def clients(port: int) -> Iterator[Counter[bool]]:
 
 
 def mishaps(arena: Arena, contender: Contender, scale: Scale) -> Samples:
+    """Counts the requests that fail during reloads, a bad release and a kill of the daemon."""
     assert isinstance(contender, Pm2)
-    app, port = server(arena)
+    app, port = server_app(arena)
     start_one(arena, contender, app, scale)
-    tool, script = contender.listing[0], Path(app.argv[0])
+    tool = contender.list_command[0]
+    script = Path(app.argv[0])
     with clients(port) as tally:
         for _ in range(scale.repeats):
             arena.run(tool, "reload", app.name)
@@ -210,32 +225,34 @@ def mishaps(arena: Arena, contender: Contender, scale: Scale) -> Samples:
 
 
 def saves(arena: Arena, contender: Contender, scale: Scale) -> Samples:
-    app, _ = server(arena)
+    """Measures the time from saving a file until the restarted app serves."""
+    app, _ = server_app(arena)
     script = Path(app.argv[0])
     tool = ["nodemon"] if isinstance(contender, Nodemon) else ["pmr", "dev"]
     arena.spawn(*tool, script.name, *app.argv[1:])
-    arena.hear()
+    arena.read_reports()
     for _ in range(scale.repeats):
         time.sleep(scale.rest_seconds / 2)
-        began = time.monotonic()
+        start_time = time.monotonic()
         script.write_text(script.read_text() + "\n")
-        yield "save", 1000 * (arena.hear()[0][1] - began)
+        yield "save", 1000 * (arena.read_reports()[0][1] - start_time)
 
 
-def takes_part(contender: Contender, work: object) -> bool:
+def can_run(contender: Contender, work: object) -> bool:
     if work is saves:
         return contender.name in ("pmr", "nodemon")
-    absent = {
+    excluded = {
         idle: (Bare,),
         stamped_lines: (Bare, Supervisor),
         requests: (Supervisor, Runit),
         mishaps: (Supervisor, Runit, Bare),
     }
-    return not isinstance(contender, (Nodemon, *absent.get(work, ())))
+    return not isinstance(contender, (Nodemon, *excluded.get(work, ())))
 
 
 ALL = [many_apps, requests, lines, stamped_lines, idle, mishaps, saves]
-# These take long, and vary little.
+# These benchmarks run for only one round, because they take long and vary little.
 ONCE = [idle, mishaps, saves]
-# A machine's speed drifts by more than contenders differ, so all stay up and take short turns.
+# In these benchmarks all contenders stay running and take short turns, because the machine's speed
+# drifts by more than the contenders differ.
 TOGETHER = [requests]

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# What the virtual machine does at each of its three boots. The checks build on each other, in the
-# order at the end of this file.
+# The checks that the virtual machine runs at each of its three boots. They build on each other, in
+# the order given at the end of this file.
 #
 #   user    unit                                   serves on
 #   web     pmr-web, from `pmr startup`            3000 to 3002
@@ -13,14 +13,15 @@ set -u
 readonly failures=/check/failures boots=/check/boots
 readonly odd_home=$'/home/odd/it\'s "100%h" $HOME \\\nUser=root'
 
-# as USER LINE: in that user's copy of the apps.
-as() {
+# run_as USER LINE: runs a shell line as USER, in that user's copy of the sample apps.
+run_as() {
     local home=/home/$1/.pmr
     [[ $1 != odd ]] || home=$odd_home
     setpriv --reuid "$1" --regid "$1" --init-groups --reset-env \
         env --chdir "/home/$1/apps" PMR_HOME="$home" sh -c "$2"
 }
 
+# eventually COMMAND...: repeats a command until it succeeds, for at most two minutes.
 eventually() {
     local deadline=$((SECONDS + 120))
     until "$@"; do
@@ -31,13 +32,13 @@ eventually() {
 
 not() { ! "$@"; }
 property() { systemctl show --value --property "$2" "$1"; }
-has() { [[ $(property "$1" "$2") == "$3" ]]; }
-pid_of() { as "$1" 'pmr ping --json' | jq -e ".$2"; }
-workers() { as "$1" "pmr pid ${2-}" | sort; }
-status_is() { [[ $(as "$1" "pmr describe $2 --json" | jq -r '.[0].pm2_env.status') == "$3" ]]; }
-is_in() { grep -q "/$1\$" "/proc/$2/cgroup"; }
+has_property() { [[ $(property "$1" "$2") == "$3" ]]; }
+pid_of() { run_as "$1" 'pmr ping --json' | jq -e ".$2"; }
+workers() { run_as "$1" "pmr pid ${2-}" | sort; }
+status_is() { [[ $(run_as "$1" "pmr describe $2 --json" | jq -r '.[0].pm2_env.status') == "$3" ]]; }
+is_in_unit() { grep -q "/$1\$" "/proc/$2/cgroup"; }
 
-# serves USER APP PORT: the app has two workers, and those and no others answer.
+# serves USER APP PORT: the app has two workers, and exactly those workers answer on the port.
 serves() {
     local expected answered
     expected=$(workers "$1" "$2")
@@ -45,27 +46,28 @@ serves() {
     [[ $answered == "$expected" && $(wc -l <<<"$expected") == 2 ]]
 }
 
-# start USER SCRIPT NAME PORT
+# start USER SCRIPT NAME PORT: starts a cluster of two workers, and waits until it serves.
 start() {
-    as "$1" "LISTEN=127.0.0.1:$4 pmr start $2 --name $3 --cluster -i 2 --listen-timeout 3m --drain-timeout 1m"
+    run_as "$1" "LISTEN=127.0.0.1:$4 pmr start $2 --name $3 --cluster -i 2 --listen-timeout 3m --drain-timeout 1m"
     eventually serves "$1" "$3" "$4"
 }
 
 web_serves() { serves web shop 3000 && serves web blog 3001; }
 
-# follow_advice USER LINE: the line fails, and the last line that it prints then succeeds.
+# follow_advice USER LINE: LINE must fail, and the command in its last line of output must succeed.
 follow_advice() {
-    local said
-    if said=$(as "$1" "$2"); then return 1; fi
-    as "$1" "$(tail -n 1 <<<"$said")"
+    local output
+    if output=$(run_as "$1" "$2"); then return 1; fi
+    run_as "$1" "$(tail -n 1 <<<"$output")"
 }
 
+# Kills the daemon of the user web, and waits until its replacement answers.
 replace_daemon() {
     local old
     old=$(pid_of web pid)
     kill -9 "$old"
     eventually test ! -e "/proc/$old"
-    eventually as web 'pmr ping'
+    eventually run_as web 'pmr ping'
 }
 
 the_package_installs() {
@@ -88,7 +90,7 @@ a_daemon_that_logout_would_end_warns() {
 startup_installs_a_unit_through_sudo() {
     start web server.py shop 3000
     start web server.py blog 3001
-    as web 'pmr start idle.sh --name resting && pmr stop resting'
+    run_as web 'pmr start idle.sh --name resting && pmr stop resting'
     follow_advice web 'pmr startup' | tee /tmp/advice
     systemctl is-enabled pmr-web
     grep -x 'ExecStart=/usr/bin/pmr daemon --restore' /etc/systemd/system/pmr-web.service
@@ -97,45 +99,45 @@ startup_installs_a_unit_through_sudo() {
 the_unit_gives_way_to_a_daemon_started_by_hand() {
     before=$(workers web)
     not systemctl start pmr-web
-    has pmr-web ExecMainStatus 78
-    has pmr-web ActiveState failed
+    has_property pmr-web ExecMainStatus 78
+    has_property pmr-web ActiveState failed
     journalctl --sync
     journalctl --unit pmr-web --grep 'pmr kill'
     [[ $(workers web) == "$before" ]]
 }
 
 the_advice_of_startup_moves_the_apps_under_the_unit() {
-    as web "$(tail -n 1 /tmp/advice)"
+    run_as web "$(tail -n 1 /tmp/advice)"
     eventually web_serves
-    is_in pmr-web.service "$(workers web shop | head -n 1)"
-    has pmr-web MainPID "$(pid_of web keeper)"
+    is_in_unit pmr-web.service "$(workers web shop | head -n 1)"
+    has_property pmr-web MainPID "$(pid_of web keeper)"
 }
 
 a_command_starts_the_user_unit() {
     follow_advice solo 'pmr startup --user-unit'
     eventually systemctl is-active "user@$(id -u solo)"
-    as solo 'pmr startup --user-unit'
+    run_as solo 'pmr startup --user-unit'
     start solo server.py python 3010
-    is_in pmr.service "$(pid_of solo pid)"
+    is_in_unit pmr.service "$(pid_of solo pid)"
 }
 
 after_kill_that_command_finds_the_unit_empty() {
-    as solo 'pmr start idle.sh --name forgotten && pmr kill'
+    run_as solo 'pmr start idle.sh --name forgotten && pmr kill'
     start solo server.py python 3010
-    is_in pmr.service "$(pid_of solo pid)"
+    is_in_unit pmr.service "$(pid_of solo pid)"
     [[ -z $(workers solo forgotten) ]]
 }
 
 the_template_runs_a_users_apps() {
     systemctl enable --now pmr@packed
     start packed server.py python 3020
-    is_in pmr@packed.service "$(pid_of packed pid)"
+    is_in_unit pmr@packed.service "$(pid_of packed pid)"
 }
 
 a_node_cluster_serves() { start packed server.js node 3021; }
 
 a_copy_in_an_odd_home_runs() {
-    as odd 'install -D /usr/bin/pmr ../node_modules/pmr'
+    run_as odd 'install -D /usr/bin/pmr ../node_modules/pmr'
     follow_advice odd '../node_modules/pmr startup'
     rm -r /home/odd/node_modules
     systemctl start pmr-odd
@@ -145,7 +147,7 @@ a_copy_in_an_odd_home_runs() {
 
 the_apps_serve_after_a_reboot() {
     [[ $(sysctl -n kernel.yama.ptrace_scope) == 1 ]]
-    has pmr-web ActiveState active
+    has_property pmr-web ActiveState active
     status_is web shop online
     eventually web_serves
 }
@@ -161,12 +163,12 @@ the_other_units_serve_too() {
 the_node_cluster_serves_too() { eventually serves packed node 3021; }
 
 the_watchdog_is_fed() {
-    eventually not has pmr-web WatchdogTimestampMonotonic "$(property pmr-web WatchdogTimestampMonotonic)"
-    has pmr-web NRestarts 0
+    eventually not has_property pmr-web WatchdogTimestampMonotonic "$(property pmr-web WatchdogTimestampMonotonic)"
+    has_property pmr-web NRestarts 0
 }
 
 systemctl_reload_replaces_the_workers() {
-    as web 'pmr delete resting'
+    run_as web 'pmr delete resting'
     before=$(workers web)
     systemctl reload pmr-web pmr-odd
     web_serves
@@ -178,17 +180,17 @@ killing_the_daemon_keeps_the_workers() {
     replace_daemon
     web_serves
     [[ $(workers web) == "$before" ]]
-    has pmr-web NRestarts 0
+    has_property pmr-web NRestarts 0
 }
 
 a_worker_that_binds_after_that_kill_shares_its_port() {
-    as web 'touch pause && LISTEN=127.0.0.1:3002 pmr start server.py --name late --cluster -i 2'
+    run_as web 'touch pause && LISTEN=127.0.0.1:3002 pmr start server.py --name late --cluster -i 2'
     before=$(workers web late)
     replace_daemon
     rm /home/web/apps/pause
     eventually serves web late 3002
     [[ $(workers web late) == "$before" ]]
-    as web 'pmr delete late'
+    run_as web 'pmr delete late'
 }
 
 reinstalling_the_package_restarts_no_worker() {
@@ -207,20 +209,20 @@ reinstalling_the_package_restarts_no_worker() {
 an_oom_kill_stays_with_its_app() {
     before=$(workers web)
     systemctl set-property --runtime pmr-web MemoryMax=500M
-    as web "pmr start --name hog --no-autorestart --no-wait 'choom -n 1000 tail /dev/zero'"
+    run_as web "pmr start --name hog --no-autorestart --no-wait 'choom -n 1000 tail /dev/zero'"
     eventually grep '^oom_kill [1-9]' /sys/fs/cgroup/system.slice/pmr-web.service/memory.events
     eventually journalctl --unit pmr-web --grep 'OOM killer'
-    as web 'pmr delete hog'
-    has pmr-web ActiveState active
-    has pmr-web NRestarts 0
+    run_as web 'pmr delete hog'
+    has_property pmr-web ActiveState active
+    has_property pmr-web NRestarts 0
     [[ $(workers web) == "$before" ]]
 }
 
 killing_the_keeper_restarts_everything() {
     before=$(workers web)
     kill -9 "$(pid_of web keeper)"
-    eventually has pmr-web NRestarts 1
-    eventually has pmr-web ActiveState active
+    eventually has_property pmr-web NRestarts 1
+    eventually has_property pmr-web ActiveState active
     eventually web_serves
     for pid in $before; do [[ ! -e /proc/$pid ]]; done
 }
@@ -228,15 +230,15 @@ killing_the_keeper_restarts_everything() {
 the_watchdog_ends_a_hung_keeper() {
     kill -STOP "$(pid_of web keeper)"
     eventually journalctl --unit pmr-web --grep 'Watchdog timeout'
-    eventually has pmr-web NRestarts 2
-    eventually has pmr-web ActiveState active
+    eventually has_property pmr-web NRestarts 2
+    eventually has_property pmr-web ActiveState active
     eventually web_serves
 }
 
 systemds_own_tool_can_say_that_an_app_is_ready() {
-    as web "pmr start --name told --wait-ready --listen-timeout 1h 'systemd-notify --ready && sleep 600'"
+    run_as web "pmr start --name told --wait-ready --listen-timeout 1h 'systemd-notify --ready && sleep 600'"
     status_is web told online
-    as web 'pmr delete told'
+    run_as web 'pmr delete told'
 }
 
 a_cpu_quota_bounds_the_workers() {
@@ -252,58 +254,59 @@ stopping_the_unit_lets_a_request_finish() {
     eventually grep -rq holding /home/web/.pmr/logs
     before=$(workers web shop | head -n 1)
     systemctl stop --no-block pmr-web
-    # An idle worker has nothing to wait for.
+    # The workers of shop are idle, so they exit while blog still holds its request.
     eventually test ! -e "/proc/$before"
     touch /home/web/apps/release
     wait $!
-    eventually has pmr-web ActiveState inactive
-    has pmr-web Result success
+    eventually has_property pmr-web ActiveState inactive
+    has_property pmr-web Result success
 }
 
 pmr_kill_leaves_the_unit_inactive() {
     systemctl start pmr-web
     eventually web_serves
-    as web 'pmr kill'
-    eventually has pmr-web ActiveState inactive
-    has pmr-web Result success
+    run_as web 'pmr kill'
+    eventually has_property pmr-web ActiveState inactive
+    has_property pmr-web Result success
 }
 
-# The kernel resets the machine at once, and writes nothing more.
+# The sysrq trigger resets the machine at once, without writing any cached data to disk.
 the_power_is_cut_as_a_command_returns() {
     systemctl start pmr-web
     sync
     mount -o remount,commit=600 /
-    as web 'pmr start idle.sh --name latest && pmr stop blog'
+    run_as web 'pmr start idle.sh --name latest && pmr stop blog'
     touch /unsynced
     echo b >/proc/sysrq-trigger
 }
 
 the_last_commands_outlast_the_power_cut() {
     [[ ! -e /unsynced ]]
-    has pmr-web ActiveState active
+    has_property pmr-web ActiveState active
     status_is web latest online
     status_is web blog stopped
     eventually serves web shop 3000
-    as web 'pmr logs --nostream --lines 1000'
+    run_as web 'pmr logs --nostream --lines 1000'
     [[ -z $(find /home/*/.pmr -name '*.damaged-*') ]]
 }
 
 unstartup_and_removal_leave_nothing() {
     follow_advice web 'pmr unstartup'
     follow_advice odd 'pmr unstartup'
-    as solo 'pmr unstartup'
-    has pmr-web LoadState not-found
+    run_as solo 'pmr unstartup'
+    has_property pmr-web LoadState not-found
     dpkg --purge pmr
     not pgrep --list-full --uid web,solo,packed,odd 'pmr|node|python'
     [[ -z $(find /etc/systemd /home/solo/.config -name 'pmr*') ]]
 }
 
+# check NAME...: runs each check in a new process of this script, and prints details if it fails.
 check() {
-    local name began
+    local name start_time
     for name; do
-        began=$SECONDS
+        start_time=$SECONDS
         if timeout --foreground 240 "$0" "$name" &>/tmp/trace; then
-            echo "ok      $name ($((SECONDS - began)) s)"
+            echo "ok      $name ($((SECONDS - start_time)) s)"
         else
             echo "FAILED  $name" | tee -a "$failures"
             tail -n 30 /tmp/trace
@@ -314,6 +317,7 @@ check() {
     done
 }
 
+# With an argument, this script runs that one check.
 if (($#)); then
     set -ex
     "$1"
@@ -355,7 +359,7 @@ case $(wc -l <"$boots") in
         pmr_kill_leaves_the_unit_inactive
     echo Cutting the power.
     check the_power_is_cut_as_a_command_returns
-    # Only if that has failed.
+    # This line is reached only if the power cut has failed.
     systemctl reboot
     ;;
 *)
