@@ -187,8 +187,10 @@ fn retiring_workers_can_shut_down_before_the_pool_notices() {
     let [old_a, old_b, new_a, new_b] = [1, 2, 3, 4].map(|serial| test.listen(serial));
     test.route(&[(3, Serving), (4, Serving), (1, Retiring), (2, Retiring)]);
 
-    // Without spares, the kernel would now move the new workers' sockets to indexes 0 and 1.
+    // Without spares, a new worker's socket would move from index 3 to index 0. For the invalid
+    // index the kernel would choose any socket, including that of the other old worker.
     shut_down(&old_a);
+    test.assert_steers_to(&[&new_a, &new_b]);
     shut_down(&old_b);
     test.assert_steers_to(&[&new_a, &new_b]);
 
