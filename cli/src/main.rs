@@ -1,8 +1,8 @@
 //! The `pmr` binary: parses the arguments, runs the command, and turns the result into an exit
 //! code.
 //!
-//! Each module imports only from those before it: [`args`], [`own_binary`], [`view`], [`systemd`],
-//! [`client`], [`tools`], [`commands`].
+//! The modules are layers. Each imports only from those before it in this list: [`args`],
+//! [`own_binary`], [`view`], [`systemd`], [`client`], [`tools`], [`commands`].
 
 #![forbid(unsafe_code)]
 
@@ -27,24 +27,19 @@ use tools::fleet::fan_out;
 use view::{EarlyExit, Output};
 
 fn main() -> ExitCode {
-    let words = args::normalize_args(std::env::args_os().collect());
-    let cli = match Cli::try_parse_from(&words) {
+    let command_line = args::normalize_args(std::env::args_os().collect());
+    let cli = match Cli::try_parse_from(&command_line) {
         Ok(cli) => cli,
-        Err(error) => {
-            let _ = error.print();
-            if error.get(ContextKind::InvalidArg).is_some_and(|it| it.to_string() == "--host") {
-                Output::new(false, true, false)
-                    .note("to reach other machines, --host must stand before the command");
-            }
-            // pm2 exits with 1 on a usage error, where clap would with 2.
-            return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
-        }
+        Err(error) => return print_usage(&error),
     };
+
     let output = Output::new(cli.json, cli.no_color, cli.silent);
-    let result = match cli.hosts.is_empty() {
-        true => dispatch(cli.command, &output),
-        false => fan_out::run(&output, cli.hosts, &cli.command, &words),
+    let result = if cli.hosts.is_empty() {
+        dispatch(cli.command, &output)
+    } else {
+        fan_out::run(&output, cli.hosts, &cli.command, &command_line)
     };
+
     match result {
         Ok(()) | Err(EarlyExit::PipeClosed) => ExitCode::SUCCESS,
         Err(EarlyExit::Reported) => ExitCode::FAILURE,
@@ -56,6 +51,21 @@ fn main() -> ExitCode {
     }
 }
 
+/// Prints a usage error, or the help or version text, which clap also returns as an error.
+fn print_usage(error: &clap::Error) -> ExitCode {
+    let _ = error.print();
+
+    let invalid_arg = error.get(ContextKind::InvalidArg);
+    if invalid_arg.is_some_and(|arg| arg.to_string() == "--host") {
+        let plain_output = Output { silent: false, ..Output::quiet() };
+        plain_output.note("to reach other machines, --host must stand before the command");
+    }
+
+    // pm2 exits with 1 on a usage error. clap would exit with 2.
+    if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+}
+
+/// Runs a command on this machine.
 fn dispatch(command: CliCommand, output: &Output) -> Result<(), EarlyExit> {
     let home = &Home::locate()?;
     match command {
@@ -119,7 +129,8 @@ fn dispatch(command: CliCommand, output: &Output) -> Result<(), EarlyExit> {
         CliCommand::Kill => commands::kill::run(home, output),
         CliCommand::Daemon(args) => commands::daemon::run(home, output, &args),
         CliCommand::Unknown(words) => {
-            Err(args::unknown_command_error(words.first().map_or("", String::as_str)).into())
+            let name = words.first().map_or("", String::as_str);
+            Err(args::unknown_command_error(name).into())
         }
     }
 }

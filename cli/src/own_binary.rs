@@ -13,7 +13,7 @@ pub(crate) fn path() -> Result<PathBuf> {
 
 /// Returns a command that runs this binary under the name `pmr`.
 pub(crate) fn command() -> Result<Command> {
-    let mut pmr = Command::new(path()?);
-    pmr.arg0("pmr");
-    Ok(pmr)
+    let mut command = Command::new(path()?);
+    command.arg0("pmr");
+    Ok(command)
 }

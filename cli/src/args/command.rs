@@ -9,7 +9,7 @@ use pmr_core::protocol::ScaleAmount;
 use super::check::CheckArgs;
 use super::completion::CompletionShell;
 use super::daemon::DaemonArgs;
-use super::deploy::{DEPLOY_ACTIONS, DeployArgs};
+use super::deploy::{DEPLOY_ACTIONS_HELP, DeployArgs};
 use super::export::ExportArgs;
 use super::launch::{LaunchArgs, RuntimeArgs};
 use super::list::ListArgs;
@@ -17,7 +17,7 @@ use super::logs::LogsArgs;
 use super::reveal::RevealArgs;
 use super::startup::{StartupArgs, UnitArgs};
 use super::targets::TargetArgs;
-use super::value_parsers::{parse_address, parse_signal, parse_size};
+use super::value_parsers::{parse_address, parse_scale_amount, parse_signal};
 
 #[derive(Subcommand)]
 #[command(defer = true)]
@@ -25,7 +25,8 @@ pub(crate) enum CliCommand {
     /// Start apps, and wait until their workers are up
     Start {
         /// A script, an executable, a program on PATH, a quoted command line, a folder with a
-        /// package.json, a process file, or an app in the list; by default pmr.toml or ecosystem.config.js
+        /// package.json, a process file, or an app in the list; by default pmr.toml or
+        /// ecosystem.config.js
         what: Vec<String>,
         #[command(flatten)]
         options: Box<LaunchArgs>,
@@ -57,7 +58,7 @@ pub(crate) enum CliCommand {
     Scale {
         target: String,
         /// N, +N or -N
-        #[arg(allow_negative_numbers = true, value_parser = parse_size)]
+        #[arg(allow_negative_numbers = true, value_parser = parse_scale_amount)]
         size: ScaleAmount,
     },
     /// Show a table of workers
@@ -87,7 +88,7 @@ pub(crate) enum CliCommand {
     /// Look for what commonly goes wrong, and name the fixes
     #[command(visible_alias = "report")]
     Doctor {
-        /// Be the server of the trial of interception
+        /// Act as the server in the self-test of interception
         #[arg(long, hide = true)]
         trial_server: bool,
     },
@@ -180,12 +181,13 @@ pub(crate) enum CliCommand {
         what: Vec<String>,
         #[command(flatten)]
         options: Box<LaunchArgs>,
-        // After the options, some of which it hides.
+        // This field must come after `options`, because `RuntimeArgs` hides some of those flags.
         #[command(flatten)]
         flags: RuntimeArgs,
     },
     /// Put a new release on the hosts of a process file's deploy section
-    #[command(override_usage = "pmr deploy [OPTIONS] [FILE] <ENV> [ACTION]", after_help = DEPLOY_ACTIONS)]
+    #[command(override_usage = "pmr deploy [OPTIONS] [FILE] <ENV> [ACTION]")]
+    #[command(after_help = DEPLOY_ACTIONS_HELP)]
     Deploy(DeployArgs),
     /// Print a process file as manifests for Kubernetes
     Export(ExportArgs),
@@ -199,7 +201,7 @@ pub(crate) enum CliCommand {
     /// Print a script that has a shell complete commands, flags and app names
     Completion {
         shell: CompletionShell,
-        /// The script passes what has been typed.
+        /// The command line so far, which the completion script passes
         #[arg(last = true, hide = true)]
         typed: Vec<String>,
     },

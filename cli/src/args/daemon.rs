@@ -7,13 +7,13 @@ pub(crate) struct DaemonArgs {
     /// Bring back the last list of apps, even after `pmr kill`
     #[arg(long, conflicts_with = "detach")]
     pub(crate) restore: bool,
-    /// Leave the terminal once ready
+    /// Start a new session, and close stdout and stderr once the daemon is ready
     #[arg(long, hide = true)]
     pub(crate) detach: bool,
-    /// End with the parent process, and remove the home
+    /// Exit when the parent process exits, and then remove the home; for `pmr dev`
     #[arg(long, hide = true)]
     pub(crate) tied: bool,
-    /// Only try whether this binary could take over, for `pmr update`
-    #[arg(long, hide = true)]
-    pub(crate) rehearse: bool,
+    /// Only check that this binary could take over from the running daemon; for `pmr update`
+    #[arg(long = "rehearse", hide = true)]
+    pub(crate) verify_takeover: bool,
 }

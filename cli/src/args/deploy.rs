@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-pub(super) const DEPLOY_ACTIONS: &str = "\
+pub(super) const DEPLOY_ACTIONS_HELP: &str = "\
 Actions:
   update, REF    Deploy the file's ref, which is the default, or this one
   setup          Prepare the hosts, with the hooks pre-setup and post-setup
@@ -12,12 +12,13 @@ Actions:
 
 #[derive(Args)]
 pub(crate) struct DeployArgs {
+    /// The process file, the environment and the action. Only the environment is required
     #[arg(hide = true)]
     pub(crate) words: Vec<String>,
     /// Print the plan, and connect to no host
     #[arg(long)]
     pub(crate) dry_run: bool,
-    /// In pm2 this overlooks changes that are not pushed. Here only the repo counts.
+    /// Ignored. pm2 needs this flag to overlook unpushed changes, which pmr never looks at
     #[arg(short, long, hide = true)]
     force: bool,
 }

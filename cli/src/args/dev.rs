@@ -1,8 +1,12 @@
 //! Arguments of `pmr dev`. They follow nodemon's rules, so they are parsed apart from the others.
 
-use clap::{CommandFactory, Parser};
+use clap::{Arg, CommandFactory, Parser};
 
 use super::targets::ProcessFileArgs;
+
+/// Node's flags that take the next argument as their value. That argument is not the script.
+const NODE_FLAGS_WITH_A_VALUE: [&str; 6] =
+    ["-r", "--require", "--import", "--loader", "--env-file", "--inspect-port"];
 
 /// Runs apps in the foreground, and restarts them when their files change. Type rs to restart them
 #[derive(Parser)]
@@ -45,15 +49,17 @@ pub(crate) struct DevArgs {
     /// Do not read standard input
     #[arg(short = 'I', long)]
     pub(crate) no_stdin: bool,
+    /// A flag of nodemon's that pmr rejects with an explanation
     #[arg(long, hide = true)]
     pub(crate) exitcrash: bool,
+    /// A flag of nodemon's that pmr ignores
     #[arg(short = 'V', long, hide = true)]
     verbose: bool,
     #[command(flatten)]
     pub(crate) process_file: ProcessFileArgs,
 }
 
-/// The words after `dev`, sorted by whom they are for.
+/// The arguments after `dev`, split by the program that receives them.
 #[derive(Default)]
 pub(crate) struct DevCommandLine {
     pub(crate) pmr_args: Vec<String>,
@@ -63,38 +69,50 @@ pub(crate) struct DevCommandLine {
 }
 
 impl DevCommandLine {
-    /// Like nodemon, we take our flags from anywhere, and pass on those that we do not know.
-    pub(crate) fn split(words: Vec<String>) -> Self {
-        const NODE_FLAGS_WITH_A_VALUE: [&str; 6] =
-            ["-r", "--require", "--import", "--loader", "--env-file", "--inspect-port"];
-        let mut flags = DevArgs::command();
-        flags.build();
-        let (mut sorted, mut words) = (Self::default(), words.into_iter());
-        while let Some(word) = words.next() {
-            let name = word.split('=').next().unwrap_or_default();
-            let is_it = |flag: &&clap::Arg| {
-                let mut longs = flag.get_long_and_visible_aliases().into_iter().flatten();
-                longs.any(|long| name.strip_prefix("--") == Some(long))
-                    || flag.get_short().is_some_and(|c| name == format!("-{c}"))
-            };
-            let (share, has_value) = match flags.get_arguments().find(is_it) {
-                _ if word == "--" => break,
-                Some(flag) => {
-                    (&mut sorted.pmr_args, flag.get_action().takes_values() && name == word)
+    /// Splits the arguments as nodemon does.
+    ///
+    /// pmr takes its own flags from anywhere before `--`. Other flags go to the interpreter if they
+    /// come before the script, and to the app if they come after it.
+    pub(crate) fn split(args: Vec<String>) -> Self {
+        let mut dev_command = DevArgs::command();
+        dev_command.build();
+
+        let mut line = Self::default();
+        let mut args = args.into_iter();
+        while let Some(arg) = args.next() {
+            if arg == "--" {
+                break;
+            }
+
+            let name = arg.split('=').next().unwrap_or_default();
+            if let Some(flag) = dev_command.get_arguments().find(|flag| has_spelling(flag, name)) {
+                let value_follows = flag.get_action().takes_values() && !arg.contains('=');
+                line.pmr_args.push(arg);
+                if value_follows {
+                    line.pmr_args.extend(args.next());
                 }
-                None if sorted.script.is_some() => (&mut sorted.app_args, false),
-                None if word.starts_with('-') => {
-                    (&mut sorted.interpreter_args, NODE_FLAGS_WITH_A_VALUE.contains(&word.as_str()))
+            } else if line.script.is_some() {
+                line.app_args.push(arg);
+            } else if arg.starts_with('-') {
+                let value_follows = NODE_FLAGS_WITH_A_VALUE.contains(&arg.as_str());
+                line.interpreter_args.push(arg);
+                if value_follows {
+                    line.interpreter_args.extend(args.next());
                 }
-                None => {
-                    sorted.script = Some(word);
-                    continue;
-                }
-            };
-            share.push(word);
-            share.extend(has_value.then(|| words.next()).flatten());
+            } else {
+                line.script = Some(arg);
+            }
         }
-        sorted.app_args.extend(words);
-        sorted
+
+        line.app_args.extend(args);
+        line
+    }
+}
+
+/// Whether `spelling`, such as `-w` or `--watch`, names `flag`.
+fn has_spelling(flag: &Arg, spelling: &str) -> bool {
+    match spelling.strip_prefix("--") {
+        Some(long) => flag.get_long_and_visible_aliases().unwrap_or_default().contains(&long),
+        None => flag.get_short().is_some_and(|short| spelling == format!("-{short}")),
     }
 }

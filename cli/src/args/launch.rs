@@ -36,9 +36,11 @@ pub(crate) struct LaunchArgs {
     pub(crate) settings: SettingArgs,
 }
 
-// Flags of pm2's that scripts pass. As a doc comment this would replace the commands' own help.
+// Flags that exist because scripts written for pm2 pass them. This is a plain comment, because a
+// doc comment would replace the help of the commands.
 #[derive(Args)]
 pub(crate) struct Pm2Args {
+    /// Ignored. These flags switch features of pm2 that pmr does not have
     #[arg(long, hide = true, action = ArgAction::Count)]
     #[arg(aliases = ["no-pmx", "no-automation", "source-map-support", "disable-source-map-support"])]
     no_vizion: u8,
@@ -48,11 +50,12 @@ pub(crate) struct Pm2Args {
 }
 
 #[derive(Args, Default)]
-#[command(mut_args = hide_if_idle_in_the_foreground)]
+#[command(mut_args = hide_if_unused_by_runtime)]
 pub(crate) struct RuntimeArgs {
     /// Stay, even when nothing is left to run
     #[arg(long)]
     pub(crate) no_auto_exit: bool,
+    /// Ignored, because exiting is the default
     #[arg(long, hide = true)]
     auto_exit: bool,
     /// Wait so long before starting
@@ -63,7 +66,8 @@ pub(crate) struct RuntimeArgs {
     raw: bool,
 }
 
-fn hide_if_idle_in_the_foreground(arg: Arg) -> Arg {
-    let idle = ["no_wait", "update_env", "attach", "force", "prune", "no_daemon"];
-    if idle.contains(&arg.get_id().as_str()) { arg.hide(true) } else { arg }
+/// Hides the flags of [`LaunchArgs`] that have no effect on `pmr runtime` from its help.
+fn hide_if_unused_by_runtime(arg: Arg) -> Arg {
+    const UNUSED: [&str; 6] = ["no_wait", "update_env", "attach", "force", "prune", "no_daemon"];
+    if UNUSED.contains(&arg.get_id().as_str()) { arg.hide(true) } else { arg }
 }

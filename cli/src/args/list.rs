@@ -1,6 +1,6 @@
 //! Arguments of `pmr list`, and the sort order that `--sort` selects.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 use std::str::FromStr;
 
 use clap::Args;
@@ -19,49 +19,71 @@ pub(crate) struct ListArgs {
     pub(crate) mini_list: bool,
 }
 
-/// How to sort workers. Those that tie stay in order of id.
-#[derive(Clone, Copy)]
+/// The value of `--sort`. The default order is by name, ascending.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct SortOrder {
-    compare: fn(&WorkerRow, &WorkerRow) -> Ordering,
+    field: SortField,
     descending: bool,
 }
 
-impl Default for SortOrder {
-    fn default() -> Self {
-        Self { compare: |a, b| a.name.cmp(&b.name), descending: false }
-    }
+#[derive(Clone, Copy, Default)]
+enum SortField {
+    #[default]
+    Name,
+    Namespace,
+    Id,
+    Pid,
+    Status,
+    Uptime,
+    Cpu,
+    Memory,
 }
 
 impl FromStr for SortOrder {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const FORMS: &str = "expected name, namespace, id, pid, status, uptime, cpu or memory, with :asc or :desc if you like";
+        const EXPECTED: &str = "expected name, namespace, id, pid, status, uptime, cpu or memory, \
+                                with :asc or :desc if you like";
+
         let (field, direction) = text.split_once(':').unwrap_or((text, "asc"));
-        let compare: fn(&WorkerRow, &WorkerRow) -> Ordering = match field {
-            "name" => Self::default().compare,
-            "namespace" => |a, b| namespace(a).cmp(namespace(b)),
-            "id" => |a, b| a.id.cmp(&b.id),
-            "pid" => |a, b| a.pid.cmp(&b.pid),
-            "status" => |a, b| a.status.to_string().cmp(&b.status.to_string()),
-            "uptime" => |a, b| (a.since.is_some(), b.since).cmp(&(b.since.is_some(), a.since)),
-            "cpu" => |a, b| a.cpu.total_cmp(&b.cpu),
-            "memory" | "mem" => |a, b| a.memory.cmp(&b.memory),
-            _ => return Err(FORMS),
+        let field = match field {
+            "name" => SortField::Name,
+            "namespace" => SortField::Namespace,
+            "id" => SortField::Id,
+            "pid" => SortField::Pid,
+            "status" => SortField::Status,
+            "uptime" => SortField::Uptime,
+            "cpu" => SortField::Cpu,
+            "memory" | "mem" => SortField::Memory,
+            _ => return Err(EXPECTED),
         };
-        ["asc", "desc"]
-            .contains(&direction)
-            .then_some(Self { compare, descending: direction == "desc" })
-            .ok_or(FORMS)
+        let descending = match direction {
+            "asc" => false,
+            "desc" => true,
+            _ => return Err(EXPECTED),
+        };
+        Ok(Self { field, descending })
     }
 }
 
 impl SortOrder {
     pub(crate) fn compare_rows(self, a: &WorkerRow, b: &WorkerRow) -> Ordering {
-        let (first, second) = if self.descending { (b, a) } else { (a, b) };
-        (self.compare)(first, second)
+        let ascending = match self.field {
+            SortField::Name => a.name.cmp(&b.name),
+            SortField::Namespace => namespace(a).cmp(namespace(b)),
+            SortField::Id => a.id.cmp(&b.id),
+            SortField::Pid => a.pid.cmp(&b.pid),
+            SortField::Status => a.status.to_string().cmp(&b.status.to_string()),
+            // A later launch means a shorter uptime. A worker that is not running comes first.
+            SortField::Uptime => a.since.map(Reverse).cmp(&b.since.map(Reverse)),
+            SortField::Cpu => a.cpu.total_cmp(&b.cpu),
+            SortField::Memory => a.memory.cmp(&b.memory),
+        };
+        if self.descending { ascending.reverse() } else { ascending }
     }
 
+    /// Sorts `rows`. Rows that compare equal are ordered by id.
     pub(crate) fn sort(self, rows: &mut [WorkerRow]) {
         rows.sort_by(|a, b| self.compare_rows(a, b).then(a.id.cmp(&b.id)));
     }

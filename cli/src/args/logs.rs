@@ -1,5 +1,7 @@
 //! Arguments of `pmr logs`, and the parser for `--since`.
 
+use std::time::Duration;
+
 use clap::Args;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, civil};
@@ -24,7 +26,8 @@ pub(crate) struct LogsArgs {
     #[arg(long, value_name = "REGEX", allow_hyphen_values = true)]
     pub(crate) grep: Option<Regex>,
     /// Show when each line was captured
-    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = DateFormat::DEFAULT_PATTERN)]
+    #[arg(long, value_name = "FORMAT", num_args = 0..=1)]
+    #[arg(default_missing_value = DateFormat::DEFAULT_PATTERN)]
     pub(crate) timestamp: Option<String>,
     /// Show the past lines and exit
     #[arg(long)]
@@ -41,34 +44,56 @@ pub(crate) struct LogsArgs {
     /// Print key=value pairs
     #[arg(long, conflicts_with = "raw")]
     pub(crate) format: bool,
-    /// Put a stamp before each past line and a blank line after them, so that hosts can be merged
+    /// Prefix each past line with its stamp, and end the past lines with a blank line. `--host`
+    /// uses this to merge the logs of several hosts
     #[arg(long, hide = true)]
     pub(crate) stamped: bool,
 }
 
-/// A span before now, or a moment, as a stamp.
-pub(crate) fn parse_since(text: &str) -> Result<u64, &'static str> {
-    since(text.trim(), Timestamp::now(), &TimeZone::system())
-        .map(|moment| moment.as_microsecond().max(0) as u64)
-        .ok_or("expected a span such as 10m or 2h, or a time such as 03:04 or \"2030-01-02 03:04\"")
+/// Parses the value of `--since` into a stamp: microseconds since the Unix epoch.
+fn parse_since(text: &str) -> Result<u64, &'static str> {
+    let time = parse_time(text.trim(), Timestamp::now(), &TimeZone::system()).ok_or(
+        "expected a span such as 10m or 2h, or a time such as 03:04 or \"2030-01-02 03:04\"",
+    )?;
+    Ok(time.as_microsecond().max(0) as u64)
 }
 
-fn since(text: &str, now: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
-    // A bare number could be anything.
-    if let (Ok(span), true) = (text.parse::<Millis>(), text.ends_with(char::is_alphabetic)) {
-        return Some(
-            now.checked_sub(std::time::Duration::from(span)).unwrap_or(Timestamp::UNIX_EPOCH),
-        );
+/// Parses a span before `now`, a time with an offset, a local date and time, or a time of day.
+fn parse_time(text: &str, now: Timestamp, zone: &TimeZone) -> Option<Timestamp> {
+    // A span needs a unit, because a bare number is ambiguous.
+    if text.ends_with(char::is_alphabetic)
+        && let Ok(span) = text.parse::<Millis>()
+    {
+        return Some(now.checked_sub(Duration::from(span)).unwrap_or(Timestamp::UNIX_EPOCH));
     }
-    let local = |moment: civil::DateTime| zone.to_timestamp(moment).ok();
-    let last_time_it_was = || {
-        let time: civil::Time = text.parse().ok().filter(|_| text.contains(':'))?;
-        let today = zone.to_datetime(now).date();
-        local(today.to_datetime(time))
-            .filter(|&then| then <= now)
-            .or_else(|| local(today.yesterday().ok()?.to_datetime(time)))
-    };
-    text.parse().ok().or_else(|| local(text.parse().ok()?)).or_else(last_time_it_was)
+    if let Ok(timestamp) = text.parse::<Timestamp>() {
+        return Some(timestamp);
+    }
+    if let Ok(local) = text.parse::<civil::DateTime>()
+        && let Ok(timestamp) = zone.to_timestamp(local)
+    {
+        return Some(timestamp);
+    }
+    if text.contains(':')
+        && let Ok(time_of_day) = text.parse::<civil::Time>()
+    {
+        return latest_occurrence(time_of_day, now, zone);
+    }
+    None
+}
+
+/// Returns today's `time_of_day` if it has already passed, and otherwise yesterday's.
+fn latest_occurrence(
+    time_of_day: civil::Time,
+    now: Timestamp,
+    zone: &TimeZone,
+) -> Option<Timestamp> {
+    let on_date = |date: civil::Date| zone.to_timestamp(date.to_datetime(time_of_day)).ok();
+    let today = zone.to_datetime(now).date();
+    match on_date(today) {
+        Some(timestamp) if timestamp <= now => Some(timestamp),
+        _ => on_date(today.yesterday().ok()?),
+    }
 }
 
 #[cfg(test)]
@@ -77,9 +102,9 @@ mod tests {
 
     #[test]
     fn since_takes_spans_and_local_times() {
-        let (now, zone) =
-            ("2030-01-02T10:00:00Z".parse().unwrap(), TimeZone::fixed(jiff::tz::offset(2)));
-        for (text, moment) in [
+        let now = "2030-01-02T10:00:00Z".parse().unwrap();
+        let zone = TimeZone::fixed(jiff::tz::offset(2));
+        for (text, expected) in [
             ("90m", "2030-01-02T08:30:00Z"),
             ("11:30", "2030-01-02T09:30:00Z"),
             ("12:30", "2030-01-01T10:30:00Z"),
@@ -87,10 +112,10 @@ mod tests {
             ("2030-01-01 03:04", "2030-01-01T01:04:00Z"),
             ("2030-01-01T03:04:05Z", "2030-01-01T03:04:05Z"),
         ] {
-            assert_eq!(since(text, now, &zone).unwrap().to_string(), moment, "{text}");
+            assert_eq!(parse_time(text, now, &zone).unwrap().to_string(), expected, "{text}");
         }
         for text in ["10", "soon", "25:00", ""] {
-            assert_eq!(since(text, now, &zone), None, "{text}");
+            assert_eq!(parse_time(text, now, &zone), None, "{text}");
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Defines and parses the command line. This module imports nothing from the rest of the crate.
 //!
 //! clap turns the doc comments on commands and arguments into `--help` text. A doc comment on a
-//! struct that derives `Args` can replace the help of the command that uses the struct.
+//! struct that derives `Args` can replace the help of the command that uses the struct, so
+//! such structs have plain comments. The name of a positional field also appears in the help.
 
 mod check;
 mod command;
@@ -75,19 +76,26 @@ pub(crate) struct Cli {
 mod tests {
     use clap::CommandFactory;
 
+    use super::Cli;
+
     #[test]
     fn no_two_flags_collide() {
-        super::Cli::command().debug_assert();
+        Cli::command().debug_assert();
+    }
+
+    /// Returns the one-line description of each command.
+    fn descriptions(cli: &clap::Command) -> Vec<Option<String>> {
+        cli.get_subcommands()
+            .filter(|command| command.get_name() != "help")
+            .map(|command| command.get_about().map(ToString::to_string))
+            .collect()
     }
 
     #[test]
-    fn building_a_command_leaves_its_headline() {
-        let headlines = |cli: &clap::Command| {
-            let own = cli.get_subcommands().filter(|it| it.get_name() != "help");
-            Vec::from_iter(own.map(|it| it.get_about().map(ToString::to_string)))
-        };
-        let mut built = super::Cli::command();
+    fn no_argument_struct_replaces_the_description_of_its_command() {
+        // clap adds a command's argument structs only when the command is built.
+        let mut built = Cli::command();
         built.build();
-        assert_eq!(headlines(&built), headlines(&super::Cli::command()));
+        assert_eq!(descriptions(&built), descriptions(&Cli::command()));
     }
 }

@@ -5,36 +5,84 @@ use pmr_core::spec::{FlagDef, SETTINGS, SettingDef, Settings};
 use pmr_core::{Error, Result};
 use serde_json::Value;
 
-/// The flags as typed. They are checked later, so that every fault is reported at once.
-pub(crate) struct SettingArgs(Vec<(&'static SettingDef, &'static FlagDef, Value)>);
+/// The setting flags that were given on the command line.
+///
+/// clap does not check their values. [`Self::validate`] does, and reports every error at once.
+pub(crate) struct SettingArgs(Vec<GivenFlag>);
+
+struct GivenFlag {
+    setting: &'static SettingDef,
+    flag: &'static FlagDef,
+    /// The value in the form that a process file would give it.
+    value: Value,
+}
 
 impl SettingArgs {
+    /// Converts the flags into settings, or fails with one line for each invalid value.
     pub(crate) fn validate(&self) -> Result<Settings> {
         let mut settings = Settings::default();
-        let faults = self.0.iter().filter_map(|(setting, flag, value)| {
-            Some(format!("--{}: {}", flag.long, setting.assign(&mut settings, value).err()?))
-        });
-        Error::all(faults.collect()).map(|()| settings)
+        let mut errors = Vec::new();
+        for GivenFlag { setting, flag, value } in &self.0 {
+            if let Err(error) = setting.assign(&mut settings, value) {
+                errors.push(format!("--{}: {error}", flag.long));
+            }
+        }
+        Error::all(errors)?;
+        Ok(settings)
     }
 }
 
-fn flags() -> impl Iterator<Item = (&'static SettingDef, &'static FlagDef)> {
+impl Args for SettingArgs {
+    fn augment_args(command: Command) -> Command {
+        command.args(all_flags().map(|(setting, flag)| build_arg(setting, flag)))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for SettingArgs {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut given = Vec::new();
+        for (setting, flag) in all_flags() {
+            if let Some(value) = given_value(matches, setting, flag) {
+                given.push(GivenFlag { setting, flag, value });
+            }
+        }
+        Ok(Self(given))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        let Self(given) = Self::from_arg_matches(matches)?;
+        self.0.extend(given);
+        Ok(())
+    }
+}
+
+/// Returns every flag of every setting. One setting can have several flags.
+fn all_flags() -> impl Iterator<Item = (&'static SettingDef, &'static FlagDef)> {
     SETTINGS.iter().flat_map(|setting| setting.flags.iter().map(move |flag| (setting, flag)))
 }
 
-fn argument((setting, flag): (&'static SettingDef, &'static FlagDef)) -> Arg {
-    let others = setting.flags.iter().map(|other| other.long).filter(|&long| long != flag.long);
+fn build_arg(setting: &'static SettingDef, flag: &'static FlagDef) -> Arg {
+    let other_flags =
+        setting.flags.iter().map(|other| other.long).filter(|&long| long != flag.long);
     let help = flag.help.unwrap_or(setting.help);
     let arg = Arg::new(flag.long)
         .long(flag.long)
         .short(flag.short)
         .aliases(flag.aliases)
-        .conflicts_with_all(others)
+        .conflicts_with_all(other_flags)
         .help_heading("Settings")
         .help(help);
-    if flag.means.is_some() {
+
+    let is_switch = flag.means.is_some();
+    if is_switch {
+        // A flag that overrides itself may be given more than once.
         return arg.action(ArgAction::SetTrue).overrides_with(flag.long);
     }
+
     let arg = arg.action(ArgAction::Append).value_name(setting.placeholder);
     let arg = match flag.alone_means {
         Some(value) => arg.num_args(0..=1).default_missing_value(value),
@@ -47,33 +95,27 @@ fn argument((setting, flag): (&'static SettingDef, &'static FlagDef)) -> Arg {
     }
 }
 
-impl Args for SettingArgs {
-    fn augment_args(command: Command) -> Command {
-        command.args(flags().map(argument))
+/// Returns the value that `flag` gives to `setting`, or `None` if the flag was not used.
+///
+/// A setting that may be repeated gets a list of all values. Any other gets the last value.
+fn given_value(matches: &ArgMatches, setting: &SettingDef, flag: &FlagDef) -> Option<Value> {
+    if let Some(implied_value) = flag.means {
+        return matches.get_flag(flag.long).then(|| implied_value.into());
     }
 
-    fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
+    let mut values = Vec::new();
+    for text in matches.get_many::<String>(flag.long)? {
+        if flag.splits {
+            values.extend(text.split(' ').map(|part| with_unit(part, flag)));
+        } else {
+            values.push(with_unit(text, flag));
+        }
     }
+    if setting.repeats { Some(Value::Array(values)) } else { values.pop() }
 }
 
-impl FromArgMatches for SettingArgs {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let value = |setting: &SettingDef, flag: &FlagDef| match flag.means {
-            Some(meaning) => matches.get_flag(flag.long).then(|| meaning.into()),
-            None => {
-                let unit = |text: &str| if text.parse::<f64>().is_ok() { flag.unit } else { "" };
-                let mut texts = matches
-                    .get_many::<String>(flag.long)?
-                    .flat_map(|text| text.split(|c| c == ' ' && flag.splits))
-                    .map(|text| Value::String(format!("{text}{}", unit(text))));
-                if setting.repeats { Some(texts.collect()) } else { texts.next_back() }
-            }
-        };
-        Ok(Self(flags().filter_map(|(s, flag)| Some((s, flag, value(s, flag)?))).collect()))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|given| self.0.extend(given.0))
-    }
+/// Appends the flag's unit if `text` is a bare number.
+fn with_unit(text: &str, flag: &FlagDef) -> Value {
+    let unit = if text.parse::<f64>().is_ok() { flag.unit } else { "" };
+    Value::String(format!("{text}{unit}"))
 }

@@ -8,7 +8,7 @@ pub(crate) struct TargetArgs {
     pub(crate) targets: Vec<String>,
     #[command(flatten)]
     pub(crate) process_file: ProcessFileArgs,
-    /// In pm2 this turns watching off as well. Here a stop always does.
+    /// Ignored. pm2 needs this flag to stop watching files, which `pmr stop` always does
     #[arg(long, hide = true)]
     watch: bool,
 }

@@ -2,28 +2,33 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use nix::sys::signal::Signal;
 use pmr_core::protocol::ScaleAmount;
+use pmr_core::spec::{SettingDef, Settings};
 
-pub(super) fn parse_size(text: &str) -> Result<ScaleAmount, &'static str> {
-    match text.starts_with(['+', '-']) {
-        true => text.parse().map(ScaleAmount::By),
-        false => text.parse().map(ScaleAmount::Exactly),
-    }
-    .map_err(|_| "expected a number of workers, such as 4, +2 or -1")
+/// Parses `N` as a number of workers, and `+N` or `-N` as a change to that number.
+pub(super) fn parse_scale_amount(text: &str) -> Result<ScaleAmount, &'static str> {
+    let amount = if text.starts_with(['+', '-']) {
+        text.parse().map(ScaleAmount::By)
+    } else {
+        text.parse().map(ScaleAmount::Exactly)
+    };
+    amount.map_err(|_| "expected a number of workers, such as 4, +2 or -1")
 }
 
+/// Parses a signal with the parser of the `kill_signal` setting, so both accept the same forms.
 pub(super) fn parse_signal(text: &str) -> Result<i32, String> {
-    let mut settings = pmr_core::spec::Settings::default();
-    pmr_core::spec::SettingDef::named("kill_signal")
-        .map_or(Ok(()), |setting| setting.assign(&mut settings, &text.into()))?;
-    let signal: Signal = settings.kill_signal().0;
-    Ok(signal as i32)
+    let mut settings = Settings::default();
+    if let Some(setting) = SettingDef::named("kill_signal") {
+        setting.assign(&mut settings, &text.into())?;
+    }
+    Ok(settings.kill_signal().0 as i32)
 }
 
+/// Parses `IP:PORT`. A bare `PORT` or `localhost:PORT` means the IPv4 loopback address.
 pub(super) fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let port = text.strip_prefix("localhost:").unwrap_or(text).parse::<u16>();
-    port.map(|port| (Ipv4Addr::LOCALHOST, port).into())
-        .or_else(|_| text.parse())
-        .map_err(|_| "expected a port, or an address such as 10.0.0.5:9209 or [::1]:9209")
+    let port_text = text.strip_prefix("localhost:").unwrap_or(text);
+    if let Ok(port) = port_text.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    text.parse().map_err(|_| "expected a port, or an address such as 10.0.0.5:9209 or [::1]:9209")
 }

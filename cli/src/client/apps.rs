@@ -8,42 +8,51 @@ use pmr_core::{Error, Result};
 
 use super::connection::{ping, request_one_frame, unexpected_reply_error};
 
+/// What an [`AppReport`] includes besides the settings and the state of each slot.
 #[derive(Clone, Copy)]
 pub(crate) enum ReportDetail {
+    /// Nothing more.
     Basic,
-    /// With usage, which may scan the machine's processes and wait for a second sample, and with
-    /// connections, which take a look into every worker's descriptors.
+    /// Resource usage and connection counts. Both are slow: for usage the daemon may scan `/proc`
+    /// and wait for a second sample, and for connections it reads every worker's descriptors.
     Connections,
-    /// With usage, connections and the last hour.
+    /// Resource usage, connection counts, and the usage samples of the last hour.
     History,
+    /// The environment.
     Environment,
-    /// With usage, connections and the environment.
+    /// Resource usage, connection counts and the environment.
     Full,
 }
 
+/// Returns the apps that `targets` name, or all apps if `targets` is empty.
+///
+/// Each target must be a name, a namespace, an id or `all`. An unknown target is an error.
 pub(crate) fn list_apps(
     home: &Home,
     targets: Vec<String>,
     detail: ReportDetail,
 ) -> Result<Vec<AppReport>> {
-    let with_connections =
+    let with_usage =
         matches!(detail, ReportDetail::Connections | ReportDetail::History | ReportDetail::Full);
     let request = Request::List {
         targets: targets.clone(),
         with_env: matches!(detail, ReportDetail::Environment | ReportDetail::Full),
-        with_usage: with_connections,
-        with_connections,
+        with_usage,
+        with_connections: with_usage,
         with_history: matches!(detail, ReportDetail::History),
         as_rows: false,
     };
     match request_one_frame(home, &request)? {
-        None => match_nothing(&targets).map(|()| Vec::new()),
         Some(Frame::Apps(apps)) => Ok(apps),
         Some(_) => Err(unexpected_reply_error()),
+        None => {
+            check_targets_without_daemon(&targets)?;
+            Ok(Vec::new())
+        }
     }
 }
 
-/// What the table of workers shows, and the daemon that says so, if one runs.
+/// Returns the rows of the worker table for `targets`, and the daemon's identity if one runs.
 pub(crate) fn list_rows(
     home: &Home,
     targets: Vec<String>,
@@ -57,51 +66,66 @@ pub(crate) fn list_rows(
         as_rows: true,
     };
     match request_one_frame(home, &request)? {
-        None => match_nothing(&targets).map(|()| (Vec::new(), None)),
-        Some(Frame::Rows(rows, info)) => Ok((rows, Some(info))),
+        Some(Frame::Rows(rows, daemon)) => Ok((rows, Some(daemon))),
+        // An older daemon ignores `as_rows`, and sends full reports.
         Some(Frame::Apps(apps)) => {
-            Ok((apps.iter().flat_map(AppReport::rows).collect(), ping(home)?))
+            let rows = apps.iter().flat_map(AppReport::rows).collect();
+            Ok((rows, ping(home)?))
         }
         Some(_) => Err(unexpected_reply_error()),
+        None => {
+            check_targets_without_daemon(&targets)?;
+            Ok((Vec::new(), None))
+        }
     }
 }
 
-/// What a daemon with no apps would make of `targets`.
-fn match_nothing(targets: &[String]) -> Result<()> {
-    let unknown = targets.iter().find(|target| *target != "all");
-    unknown.map_or(Ok(()), |target| Err(Error::unknown_target(target)))
+/// Fails as a daemon with no apps would: every target except `all` is unknown.
+fn check_targets_without_daemon(targets: &[String]) -> Result<()> {
+    match targets.iter().find(|target| *target != "all") {
+        Some(unknown) => Err(Error::unknown_target(unknown)),
+        None => Ok(()),
+    }
 }
 
-/// The apps that `target` names, and none if it is unknown.
+/// Returns the apps that `target` names. An unknown target gives an empty list.
 pub(crate) fn find_apps(home: &Home, target: &str) -> Result<Vec<AppReport>> {
     match list_apps(home, vec![target.to_owned()], ReportDetail::Basic) {
+        // Errors cross the control socket without a kind. The daemon builds this one with the same
+        // constructor, so the two are equal.
         Err(error) if error == Error::unknown_target(target) => Ok(Vec::new()),
-        found => found,
+        result => result,
     }
 }
 
-pub(super) fn is_known_target(home: &Home, target: &str) -> Result<bool> {
-    Ok(!find_apps(home, target)?.is_empty())
-}
+/// Returns the filter that selects the logs and events of `targets`.
+///
+/// An unknown target stays in the filter, because it can name a deleted app or a future one.
+pub(crate) fn filter_for_targets(home: &Home, targets: &[String]) -> Result<AppFilter> {
+    // An empty filter selects every app.
+    let mut filter = AppFilter::default();
+    if targets.iter().any(|target| target == "all") {
+        return Ok(filter);
+    }
 
-/// What `targets` stand for. One that is not in the list may name an app to come, or one that was.
-pub(crate) fn subscription_for(home: &Home, targets: &[String]) -> Result<AppFilter> {
-    let mut interest = AppFilter::default();
-    for target in targets.iter().filter(|_| targets.iter().all(|target| target != "all")) {
+    for target in targets {
         let apps = find_apps(home, target)?;
         if apps.is_empty() {
-            interest.apps.push(target.clone());
-            interest.slots.extend(target.parse().ok().map(|id| (None, id)));
+            filter.apps.push(target.clone());
+            if let Ok(id) = target.parse() {
+                filter.slots.push((None, id));
+            }
         }
         for app in apps {
-            if app.name == *target || app.settings.namespace() == target {
-                interest.apps.push(app.name);
+            let names_whole_app = app.name == *target || app.settings.namespace() == target;
+            if names_whole_app {
+                filter.apps.push(app.name);
             } else {
-                interest
-                    .slots
-                    .extend(app.slots.iter().map(|slot| (Some(app.name.clone()), slot.id)));
+                for slot in &app.slots {
+                    filter.slots.push((Some(app.name.clone()), slot.id));
+                }
             }
         }
     }
-    Ok(interest)
+    Ok(filter)
 }

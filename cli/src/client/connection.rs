@@ -5,37 +5,46 @@ use pmr_core::protocol::{DaemonInfo, Frame, Request};
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
-/// Sends `request` to the daemon, if one runs.
+/// Whether a daemon accepts connections on the home's control socket.
+pub(crate) fn is_daemon_running(home: &Home) -> Result<bool> {
+    Ok(DaemonClient::connect(home)?.is_some())
+}
+
+/// Sends `request`, and returns the connection for the reply. Returns `None` if no daemon runs.
 pub(crate) fn send_request_if_running(
     home: &Home,
     request: &Request,
 ) -> Result<Option<DaemonClient>> {
-    let Some(mut client) = DaemonClient::connect(home)? else { return Ok(None) };
-    client.send(request)?;
-    Ok(Some(client))
+    let Some(mut connection) = DaemonClient::connect(home)? else { return Ok(None) };
+    connection.send(request)?;
+    Ok(Some(connection))
 }
 
+/// Sends `request`, and returns the connection for the reply. Fails if no daemon runs.
 pub(crate) fn send_request(home: &Home, request: &Request) -> Result<DaemonClient> {
     send_request_if_running(home, request)?.ok_or_else(|| no_daemon_error(home))
 }
 
-/// The next frame of an answer that is not complete yet.
-pub(crate) fn next_frame(client: &mut DaemonClient) -> Result<Frame> {
-    client.receive()?.ok_or_else(|| {
+/// Reads the next frame of a reply. Fails if the daemon closes the connection instead.
+pub(crate) fn next_frame(connection: &mut DaemonClient) -> Result<Frame> {
+    connection.receive()?.ok_or_else(|| {
         Error::new("the daemon hung up before it had answered")
             .next("See pmr.log in its home folder")
     })
 }
 
-/// [`send_request_if_running`], for an answer of one frame.
+/// Sends a request whose reply is one frame. Returns `None` if no daemon runs.
 pub(super) fn request_one_frame(home: &Home, request: &Request) -> Result<Option<Frame>> {
-    send_request_if_running(home, request)?.as_mut().map(next_frame).transpose()
+    let Some(mut connection) = send_request_if_running(home, request)? else { return Ok(None) };
+    next_frame(&mut connection).map(Some)
 }
 
+/// Returns the daemon's pid and version, or `None` if no daemon runs.
 pub(crate) fn ping(home: &Home) -> Result<Option<DaemonInfo>> {
     request_daemon_info(home, &Request::Ping)
 }
 
+/// Sends a request whose reply is [`Frame::Pong`]. Returns `None` if no daemon runs.
 pub(crate) fn request_daemon_info(home: &Home, request: &Request) -> Result<Option<DaemonInfo>> {
     match request_one_frame(home, request)? {
         Some(Frame::Pong(info)) => Ok(Some(info)),
@@ -50,13 +59,18 @@ pub(crate) fn unexpected_reply_error() -> Error {
 }
 
 pub(crate) fn no_daemon_error(home: &Home) -> Error {
-    Error::new(format!("no daemon runs in {}", home.root().display())).next(match has_daemon_crashed(home) {
-        true => "The last one did not get to stop its apps: `pmr resurrect` replaces them, and `pmr kill` stops them",
-        false => "`pmr start` starts one",
-    })
+    let advice = if has_daemon_crashed(home) {
+        "The last one did not get to stop its apps: `pmr resurrect` replaces them, and `pmr kill` \
+         stops them"
+    } else {
+        "`pmr start` starts one"
+    };
+    Error::new(format!("no daemon runs in {}", home.root().display())).next(advice)
 }
 
-/// Given that no daemon runs: whether the last one ended without stopping its apps.
+/// Whether the last daemon exited without stopping its apps.
+///
+/// The answer means nothing while a daemon runs, because a running daemon keeps the same file.
 pub(crate) fn has_daemon_crashed(home: &Home) -> bool {
     home.running_workers_file().exists()
 }

@@ -13,22 +13,21 @@ mod process_file;
 mod targets;
 mod version;
 
-pub(crate) use apps::{ReportDetail, find_apps, list_apps, list_rows, subscription_for};
+pub(crate) use apps::{ReportDetail, filter_for_targets, find_apps, list_apps, list_rows};
 pub(crate) use autostart::{
-    DEV_HOME_PREFIX, READY_MESSAGE, ensure_daemon, spawn_daemon, start_daemon_if_crashed,
+    DEV_HOME_PREFIX, DaemonLifetime, READY_MESSAGE, ensure_daemon, spawn_daemon,
+    start_daemon_if_crashed,
 };
 pub(crate) use connection::{
-    has_daemon_crashed, next_frame, no_daemon_error, ping, request_daemon_info, send_request,
-    send_request_if_running, unexpected_reply_error,
+    has_daemon_crashed, is_daemon_running, next_frame, no_daemon_error, ping, request_daemon_info,
+    send_request, send_request_if_running, unexpected_reply_error,
 };
-pub(crate) use control::{send_control, send_control_in_batches};
-pub(crate) use logs::{
-    LiveLogs, follow_logs, log_subscription_for, reload_logs, subscribe_to_logs,
-};
+pub(crate) use control::{send_control, send_control_and_wait, send_control_in_batches};
+pub(crate) use logs::{LiveLogs, reload_logs, resolve_log_filter};
 pub(crate) use messages::{forward_input, send_to_workers};
 pub(crate) use process_file::{
-    StagedSpecs, ValidatedFile, load_options, load_process_file, split_prerequisites,
-    validate_process_file, working_dir,
+    CallerPolicy, StagedSpecs, ValidatedApp, ValidatedFile, dependency_graph, load_options,
+    load_process_file, validate_process_file, working_dir,
 };
-pub(crate) use targets::{AppList, resolve_targets, resolve_targets_or_keep};
+pub(crate) use targets::{AppList, resolve_apps, resolve_targets, resolve_targets_or_keep};
 pub(crate) use version::{note_if_outdated, outdated_daemon_error};

@@ -14,120 +14,204 @@ use super::apps::{ReportDetail, list_apps};
 use crate::args::ProcessFileArgs;
 use crate::view::Output;
 
-/// The folder as the shell names it, so that a `current` symlink in it is followed on each reload.
+/// Returns the current folder as the shell names it in `PWD`, with its symlinks unresolved.
+///
+/// An app that is started below a `current` symlink then follows the link again on each reload.
 pub(crate) fn working_dir() -> Result<PathBuf> {
-    let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    let real = std::env::current_dir().cannot("find the current folder")?;
-    let logical = std::env::var_os("PWD").map(PathBuf::from);
-    Ok(logical
-        .filter(|path| path.is_absolute() && identity(path) == identity(&real))
-        .unwrap_or(real))
+    let physical = std::env::current_dir().cannot("find the current folder")?;
+    match std::env::var_os("PWD").map(PathBuf::from) {
+        Some(logical) if logical.is_absolute() && file_id(&logical) == file_id(&physical) => {
+            Ok(logical)
+        }
+        _ => Ok(physical),
+    }
 }
 
-pub(crate) fn load_options(choice: &ProcessFileArgs, overrides: Settings) -> Result<LoadOptions> {
-    let (env, only) = (choice.env.clone(), choice.only.clone());
+/// Returns the device and inode numbers of a file.
+fn file_id(path: &Path) -> Option<(u64, u64)> {
+    let metadata = path.metadata().ok()?;
+    Some((metadata.dev(), metadata.ino()))
+}
+
+/// Returns the options for loading a process file from this shell. `overrides` take precedence
+/// over the settings in the file.
+pub(crate) fn load_options(args: &ProcessFileArgs, overrides: Settings) -> Result<LoadOptions> {
     Ok(LoadOptions {
         caller: CallerContext::capture(),
         folder: working_dir()?,
-        env,
-        only,
+        env: args.env.clone(),
+        only: args.only.clone(),
         overrides,
     })
 }
 
+/// Loads the process file at `path`. [`validate_process_file`] reports errors in its settings.
 pub(crate) fn load_process_file(
-    word: &str,
-    choice: &ProcessFileArgs,
+    path: &str,
+    args: &ProcessFileArgs,
     overrides: Settings,
 ) -> Result<ProcessFile> {
-    ProcessFile::load(word, &load_options(choice, overrides)?)
+    ProcessFile::load(path, &load_options(args, overrides)?)
 }
 
-/// A file with no fault in it, and how it compares with the list.
+/// Which environment and limits an app gets if it is already in the app list.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum CallerPolicy {
+    /// The app keeps those of the shell that started it.
+    Keep,
+    /// The app gets those of this shell.
+    Update,
+}
+
+impl CallerPolicy {
+    /// Returns the policy that the `--update-env` flag selects.
+    pub(crate) fn from_flag(update_env: bool) -> Self {
+        if update_env { Self::Update } else { Self::Keep }
+    }
+}
+
+/// A process file that has no errors, and how it compares with the app list.
 pub(crate) struct ValidatedFile {
-    pub(crate) apps: Vec<(AppEntry, Plan)>,
-    pub(crate) existing: Vec<AppReport>,
-    /// The apps that came from this file and have left it.
+    pub(crate) apps: Vec<ValidatedApp>,
+    /// The names of the apps in the list that came from this file, but are no longer in it.
     pub(crate) removed: Vec<String>,
 }
 
-/// Shows the file's warnings, and fails with all of its faults.
+/// An app of a [`ValidatedFile`].
+pub(crate) struct ValidatedApp {
+    pub(crate) entry: AppEntry,
+    pub(crate) plan: Plan,
+    /// The app of the same name in the app list, if there is one.
+    pub(crate) existing: Option<AppReport>,
+}
+
+/// Checks that every app of `file` could start, and prints the file's warnings.
+///
+/// On failure, the error lists every problem in the file.
 pub(crate) fn validate_process_file(
     home: &Home,
     output: &Output,
     mut file: ProcessFile,
-    update_env: bool,
+    caller_policy: CallerPolicy,
 ) -> Result<ValidatedFile> {
-    let existing = list_apps(home, Vec::new(), ReportDetail::Environment)?;
-    let mut graph = DependencyGraph(
-        existing.iter().map(|app| (&*app.name, app.settings.dependencies())).collect(),
-    );
-    // `--only` may leave out some that the file has.
-    file.names.iter().for_each(|name| _ = graph.0.entry(name).or_default());
-    graph.0.extend(
-        file.apps.iter().map(|entry| (&*entry.spec.name, entry.spec.settings.dependencies())),
-    );
-    for AppEntry { spec, place, .. } in &file.apps {
-        file.faults.extend(
-            graph
-                .errors_for(&spec.name)
-                .iter()
-                .map(|fault| format!("{place}: {}: {fault}", spec.name)),
-        );
-    }
+    let listed_apps = list_apps(home, Vec::new(), ReportDetail::Environment)?;
+    let mut errors = std::mem::take(&mut file.faults);
+    errors.extend(dependency_errors(&file, &listed_apps));
+
     let mut apps = Vec::new();
-    for mut entry in file.apps {
-        let running = existing.iter().find(|app| app.name == entry.spec.name);
-        let env_name = running.and_then(|app| app.env_name.as_ref());
-        if let (Some(name), None) = (env_name, &entry.spec.env_name) {
-            file.warnings.push(format!(
-                "{} has the variables of --env {name}, and loses them without that flag",
-                entry.spec.name
-            ));
+    for mut entry in std::mem::take(&mut file.apps) {
+        let existing = listed_apps.iter().find(|app| app.name == entry.spec.name);
+        if let Some(existing) = existing {
+            file.warnings.extend(lost_env_warning(&entry.spec, existing));
+            if caller_policy == CallerPolicy::Keep
+                && let Some(caller) = &existing.caller
+            {
+                entry.spec.caller = caller.clone();
+            }
         }
-        let stored = running.and_then(|app| app.caller.clone());
-        entry.spec.caller = stored.filter(|_| !update_env).unwrap_or(entry.spec.caller);
+
         match pmr_daemon::check(&entry.spec, home) {
-            Ok(plan) => apps.push((entry, plan)),
+            Ok(plan) => apps.push(ValidatedApp { entry, plan, existing: existing.cloned() }),
             Err(error) => {
-                let faults = error.to_string();
-                file.faults.extend(
-                    faults
-                        .lines()
-                        .map(|fault| format!("{}: {}: {fault}", entry.place, entry.spec.name)),
-                );
+                errors.extend(error.to_string().lines().map(|line| error_in_app(&entry, line)));
             }
         }
     }
-    file.warnings.iter().for_each(|warning| output.warn(warning));
-    Error::all(file.faults).map_err(|error| error.next("Nothing was started or changed"))?;
 
-    let real = |path: &Option<String>| Path::new(path.as_ref()?).canonicalize().ok();
-    let is_from_here = |app: &&AppReport| {
-        file.path.is_some() && (app.file == file.path || real(&app.file) == real(&file.path))
-    };
-    let removed = existing.iter().filter(is_from_here).map(|app| app.name.clone()).filter(|name| {
-        !file.only_deploys && !file.names.contains(name) && !file.other_names.contains(name)
-    });
-    Ok(ValidatedFile { apps, removed: removed.collect(), existing })
+    for warning in &file.warnings {
+        output.warn(warning);
+    }
+    Error::all(errors).map_err(|error| error.next("Nothing was started or changed"))?;
+
+    Ok(ValidatedFile { apps, removed: removed_apps(&file, &listed_apps) })
 }
 
-/// The apps of a process file, in the two stages in which they start.
+/// Returns the graph of the `depends_on` settings of `apps`.
+pub(crate) fn dependency_graph(apps: &[AppReport]) -> DependencyGraph<'_> {
+    DependencyGraph(
+        apps.iter().map(|app| (app.name.as_str(), app.settings.dependencies())).collect(),
+    )
+}
+
+/// Returns the errors that the dependency graph would have once `file` is applied.
+fn dependency_errors(file: &ProcessFile, listed_apps: &[AppReport]) -> Vec<String> {
+    let mut graph = dependency_graph(listed_apps);
+    // An app may depend on one that the file defines, even if `--only` leaves that one out.
+    for name in &file.names {
+        graph.0.entry(name).or_default();
+    }
+    for entry in &file.apps {
+        graph.0.insert(&entry.spec.name, entry.spec.settings.dependencies());
+    }
+
+    let mut errors = Vec::new();
+    for entry in &file.apps {
+        for error in graph.errors_for(&entry.spec.name) {
+            errors.push(error_in_app(entry, &error));
+        }
+    }
+    errors
+}
+
+/// Prefixes `error` with the app's place in the file and its name.
+fn error_in_app(entry: &AppEntry, error: &str) -> String {
+    format!("{}: {}: {error}", entry.place, entry.spec.name)
+}
+
+/// Returns a warning if the app was started with `--env`, and that flag is now missing.
+fn lost_env_warning(spec: &Spec, existing: &AppReport) -> Option<String> {
+    match (&existing.env_name, &spec.env_name) {
+        (Some(env_name), None) => Some(format!(
+            "{} has the variables of --env {env_name}, and loses them without that flag",
+            spec.name
+        )),
+        _ => None,
+    }
+}
+
+/// Returns the names of the listed apps that came from `file`, but are no longer in it.
+fn removed_apps(file: &ProcessFile, listed_apps: &[AppReport]) -> Vec<String> {
+    if file.path.is_none() || file.only_deploys {
+        return Vec::new();
+    }
+
+    let canonical = |path: &Option<String>| Path::new(path.as_ref()?).canonicalize().ok();
+    let canonical_file = canonical(&file.path);
+    let mut removed = Vec::new();
+    for app in listed_apps {
+        let came_from_file = app.file == file.path || canonical(&app.file) == canonical_file;
+        let is_in_file = file.names.contains(&app.name) || file.other_names.contains(&app.name);
+        if came_from_file && !is_in_file {
+            removed.push(app.name.clone());
+        }
+    }
+    removed
+}
+
+/// Apps in the two stages in which they start.
+#[derive(Default)]
 pub(crate) struct StagedSpecs {
-    /// These start first. The second stage waits for them.
+    /// The first stage. These apps must run to completion before the others start.
     pub(crate) prerequisites: Vec<Spec>,
     pub(crate) others: Vec<Spec>,
 }
 
-/// Splits the apps into their stages, and keeps their order within each stage.
-pub(crate) fn split_prerequisites(entries: impl IntoIterator<Item = AppEntry>) -> StagedSpecs {
-    let mut staged = StagedSpecs { prerequisites: Vec::new(), others: Vec::new() };
-    for entry in entries {
-        if entry.is_prerequisite {
-            staged.prerequisites.push(entry.spec);
-        } else {
-            staged.others.push(entry.spec);
+impl StagedSpecs {
+    /// Splits the apps into their stages, and keeps their order within each stage.
+    pub(crate) fn new(apps: Vec<ValidatedApp>) -> Self {
+        let mut stages = Self::default();
+        stages.add(apps);
+        stages
+    }
+
+    /// Adds each app to the end of its stage.
+    pub(crate) fn add(&mut self, apps: Vec<ValidatedApp>) {
+        for ValidatedApp { entry, .. } in apps {
+            if entry.is_prerequisite {
+                self.prerequisites.push(entry.spec);
+            } else {
+                self.others.push(entry.spec);
+            }
         }
     }
-    staged
 }

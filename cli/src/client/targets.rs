@@ -14,95 +14,135 @@ use super::apps::{ReportDetail, list_apps};
 use super::process_file::load_process_file;
 use crate::args::ProcessFileArgs;
 
-/// The apps in the list.
-pub(crate) struct AppList(pub(crate) Vec<AppReport>);
+/// A copy of the daemon's app list, for looking up targets.
+pub(crate) struct AppList {
+    pub(crate) apps: Vec<AppReport>,
+}
 
 impl AppList {
+    /// Asks the daemon for its apps. The list is empty if no daemon runs.
     pub(crate) fn fetch(home: &Home) -> Result<Self> {
-        list_apps(home, Vec::new(), ReportDetail::Basic).map(Self)
+        Ok(Self { apps: list_apps(home, Vec::new(), ReportDetail::Basic)? })
     }
 
     pub(crate) fn find_by_name(&self, name: &str) -> Option<&AppReport> {
-        self.0.iter().find(|app| app.name == name)
+        self.apps.iter().find(|app| app.name == name)
     }
 
-    /// Whether the daemon knows what `word` means.
-    pub(crate) fn has_target(&self, word: &str) -> bool {
-        let has_id = |app: &AppReport| app.slots.iter().any(|slot| word.parse() == Ok(slot.id));
-        word == "all"
-            || self
-                .0
-                .iter()
-                .any(|app| app.name == word || app.settings.namespace() == word || has_id(app))
+    /// Whether the daemon understands `target` as it is: `all`, or a listed name, namespace or id.
+    pub(crate) fn has_target(&self, target: &str) -> bool {
+        let id = target.parse().ok();
+        let is_match = |app: &AppReport| {
+            app.name == target
+                || app.settings.namespace() == target
+                || app.slots.iter().any(|slot| Some(slot.id) == id)
+        };
+        target == "all" || self.apps.iter().any(is_match)
     }
 
-    /// `None` for an unknown target. A process file stands for those of its apps that are in the list,
-    /// which may be none.
+    /// Converts a target from the command line into targets that the daemon understands.
+    ///
+    /// Returns `None` if the target is unknown. A process file is always known: it stands for those
+    /// of its apps that are in the list, even if there are none.
     pub(crate) fn expand_target(
         &self,
-        word: &str,
-        choice: &ProcessFileArgs,
+        target: &str,
+        args: &ProcessFileArgs,
     ) -> Result<Option<Vec<String>>> {
-        let names = |wanted: &dyn Fn(&AppReport) -> bool| {
-            self.0.iter().filter(|app| wanted(app)).map(|app| app.name.clone()).collect::<Vec<_>>()
-        };
-        let pattern = word.strip_prefix('/').and_then(|rest| rest.strip_suffix('/'));
-        let found = if self.has_target(word) {
-            vec![word.to_owned()]
-        } else if let Some(pattern) = pattern.filter(|pattern| !pattern.is_empty()) {
-            let regex =
-                Regex::new(pattern).cannot(format_args!("read {word} as a regular expression"))?;
-            names(&|app| regex.is_match(&app.name))
-        } else if is_process_file(word) {
-            // What is wrong with its settings must not keep its apps from being stopped.
-            let file = load_process_file(word, choice, Settings::default())?;
-            let is_chosen = |name: &String| {
-                choice.only.is_empty()
-                    || choice.only.contains(name)
-                    || file.apps.iter().any(|e| e.spec.name == *name)
-            };
-            return Ok(Some(names(&|app| file.names.contains(&app.name) && is_chosen(&app.name))));
+        if self.has_target(target) {
+            return Ok(Some(vec![target.to_owned()]));
+        }
+
+        let names = if let Some(pattern) = regex_pattern(target) {
+            let regex = Regex::new(pattern)
+                .cannot(format_args!("read {target} as a regular expression"))?;
+            self.names_where(|app| regex.is_match(&app.name))
+        } else if is_process_file(target) {
+            return self.names_in_process_file(target, args).map(Some);
+        } else if let Ok(script) = Path::new(target).canonicalize() {
+            self.names_where(|app| runs_script(app, &script))
         } else {
-            let real = |path: &Path| path.canonicalize().ok();
-            let as_typed = |app: &AppReport| {
-                Some(Path::new(app.settings.cwd.as_ref()?).join(app.settings.script.as_ref()?))
-            };
-            let scripts = |app: &AppReport| {
-                [app.command.as_ref().map(|command| command.script.clone()), as_typed(app)]
-            };
-            let script = real(word.as_ref());
-            names(&|app| {
-                script.is_some() && scripts(app).iter().flatten().any(|path| real(path) == script)
-            })
+            Vec::new()
         };
-        Ok(Some(found).filter(|found| !found.is_empty()))
+        Ok(if names.is_empty() { None } else { Some(names) })
+    }
+
+    /// Returns the listed apps that the process file at `path` defines and `--only` selects.
+    fn names_in_process_file(&self, path: &str, args: &ProcessFileArgs) -> Result<Vec<String>> {
+        // The file is not validated: an error in its settings must not prevent stopping its apps.
+        let file = load_process_file(path, args, Settings::default())?;
+        let is_selected = |name: &String| {
+            args.only.is_empty()
+                || args.only.contains(name)
+                || file.apps.iter().any(|entry| entry.spec.name == *name)
+        };
+        Ok(self.names_where(|app| file.names.contains(&app.name) && is_selected(&app.name)))
+    }
+
+    fn names_where(&self, predicate: impl Fn(&AppReport) -> bool) -> Vec<String> {
+        self.apps.iter().filter(|app| predicate(app)).map(|app| app.name.clone()).collect()
     }
 }
 
-/// For commands that need every one of `words` to stand for something.
-pub(crate) fn resolve_targets(home: &Home, words: &[String]) -> Result<Vec<String>> {
-    resolve_or(home, words, |word| Err(Error::unknown_target(word)))
+/// Returns the pattern of a target that has the form `/pattern/`.
+fn regex_pattern(target: &str) -> Option<&str> {
+    target.strip_prefix('/')?.strip_suffix('/').filter(|pattern| !pattern.is_empty())
 }
 
-/// The same, but a word that stands for nothing is left as it is.
-pub(crate) fn resolve_targets_or_keep(home: &Home, words: &[String]) -> Result<Vec<String>> {
-    resolve_or(home, words, |word| Ok(word.to_owned()))
+/// Whether `app` runs the script at the canonical path `script`, or is configured to run it.
+///
+/// The two differ once a symlink in the configured path has changed.
+fn runs_script(app: &AppReport, script: &Path) -> bool {
+    let is_script = |path: &Path| path.canonicalize().is_ok_and(|path| path == script);
+    if app.command.as_ref().is_some_and(|command| is_script(&command.script)) {
+        return true;
+    }
+    match (&app.settings.cwd, &app.settings.script) {
+        (Some(cwd), Some(configured)) => is_script(&Path::new(cwd).join(configured)),
+        _ => false,
+    }
 }
 
-fn resolve_or(
+/// Resolves `targets`, and returns the reports of their apps. An unknown target is an error.
+pub(crate) fn resolve_apps(
     home: &Home,
-    words: &[String],
-    if_unknown: fn(&str) -> Result<String>,
-) -> Result<Vec<String>> {
-    if words.is_empty() {
+    targets: &[String],
+    detail: ReportDetail,
+) -> Result<Vec<AppReport>> {
+    list_apps(home, resolve_targets(home, targets)?, detail)
+}
+
+/// Converts targets from the command line for the daemon. A target that matches no app is an error.
+pub(crate) fn resolve_targets(home: &Home, targets: &[String]) -> Result<Vec<String>> {
+    resolve(home, targets, UnknownTargetPolicy::Fail)
+}
+
+/// Like [`resolve_targets`], but returns a target that matches no app unchanged.
+pub(crate) fn resolve_targets_or_keep(home: &Home, targets: &[String]) -> Result<Vec<String>> {
+    resolve(home, targets, UnknownTargetPolicy::Keep)
+}
+
+#[derive(Clone, Copy)]
+enum UnknownTargetPolicy {
+    Fail,
+    Keep,
+}
+
+fn resolve(home: &Home, targets: &[String], policy: UnknownTargetPolicy) -> Result<Vec<String>> {
+    if targets.is_empty() {
         return Ok(Vec::new());
     }
-    let (catalog, mut targets) = (AppList::fetch(home)?, Vec::new());
-    for word in words {
-        match catalog.expand_target(word, &ProcessFileArgs::default())? {
-            Some(found) if !found.is_empty() => targets.extend(found),
-            _ => targets.push(if_unknown(word)?),
+
+    let app_list = AppList::fetch(home)?;
+    let mut resolved = Vec::new();
+    for target in targets {
+        match app_list.expand_target(target, &ProcessFileArgs::default())? {
+            Some(expanded) if !expanded.is_empty() => resolved.extend(expanded),
+            _ => match policy {
+                UnknownTargetPolicy::Fail => return Err(Error::unknown_target(target)),
+                UnknownTargetPolicy::Keep => resolved.push(target.clone()),
+            },
         }
     }
-    Ok(targets)
+    Ok(resolved)
 }

@@ -7,26 +7,28 @@ use crate::view::Output;
 
 const OWN_VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// Says so if the daemon does not run the pmr that is installed.
+/// Prints a note if the daemon does not run the installed pmr.
 pub(crate) fn note_if_outdated(output: &Output, daemon: &DaemonInfo) {
-    outdated_daemon_error(daemon).iter().for_each(|reason| output.note(&format!("{reason}.")));
+    if let Some(error) = outdated_daemon_error(daemon) {
+        output.note(&format!("{error}."));
+    }
 }
 
-/// Why an update is due, if one is.
-pub(crate) fn outdated_daemon_error(
-    DaemonInfo { version, keeper, is_outdated, .. }: &DaemonInfo,
-) -> Option<Error> {
-    let cause = match is_outdated {
-        _ if version != OWN_VERSION => {
-            format!("the daemon is pmr {version}, and this is {OWN_VERSION}")
-        }
-        true => "the daemon's binary has been replaced since it started".to_owned(),
-        false => return None,
+/// Returns why the daemon needs an update and how to update it, or `None` if it is up to date.
+pub(crate) fn outdated_daemon_error(daemon: &DaemonInfo) -> Option<Error> {
+    let cause = if daemon.version != OWN_VERSION {
+        format!("the daemon is pmr {}, and this is {OWN_VERSION}", daemon.version)
+    } else if daemon.is_outdated {
+        "the daemon's binary has been replaced since it started".to_owned()
+    } else {
+        return None;
     };
-    Some(Error::new(cause).next(match keeper {
-        Some(_) => "`pmr update` moves it to this one, and restarts no worker",
-        None => {
-            "`pmr save && pmr kill && pmr resurrect` replaces it, and restarts the apps this once"
-        }
-    }))
+
+    // Only a daemon that has a keeper can be updated in place.
+    let advice = if daemon.keeper.is_some() {
+        "`pmr update` moves it to this one, and restarts no worker"
+    } else {
+        "`pmr save && pmr kill && pmr resurrect` replaces it, and restarts the apps this once"
+    };
+    Some(Error::new(cause).next(advice))
 }

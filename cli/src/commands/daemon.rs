@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::Write;
 
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
 use nix::unistd::{dup2_stderr, dup2_stdout, setsid};
 use pmr_core::Context;
 use pmr_core::store::home::Home;
@@ -12,49 +14,62 @@ use crate::args::DaemonArgs;
 use crate::client::{DEV_HOME_PREFIX, READY_MESSAGE};
 use crate::view::{EarlyExit, Output};
 
-/// Makes this process the keeper of a daemon.
-pub(crate) fn run(home: &Home, output: &Output, options: &DaemonArgs) -> Result<(), EarlyExit> {
-    let &DaemonArgs { restore, detach, tied, rehearse } = options;
-    if rehearse {
-        return Ok(std::io::stdout().write_all(pmr_daemon::verify_takeover()?.as_bytes())?);
+pub(crate) fn run(home: &Home, output: &Output, args: &DaemonArgs) -> Result<(), EarlyExit> {
+    if args.verify_takeover {
+        return output.print(pmr_daemon::verify_takeover()?);
     }
-    if detach {
+
+    if args.detach {
         setsid().cannot("leave the terminal")?;
     }
-    if tied {
-        nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGTERM)
-            .cannot("tie the daemon to its parent")?;
+    if args.tied {
+        set_pdeathsig(Signal::SIGTERM).cannot("tie the daemon to its parent")?;
     }
+
     let on_ready = || {
         let _ = std::io::stdout().write_all(READY_MESSAGE.as_bytes());
-        // This closes the pipe on which the command that started us waits.
-        if detach && let Ok(null) = File::options().write(true).open("/dev/null") {
-            let _ = (dup2_stdout(&null), dup2_stderr(&null));
+        if args.detach {
+            // The command that started the daemon waits for the end of the pipe that this closes.
+            redirect_output_to_dev_null();
         }
     };
-    let role = match () {
-        () if tied => Role::Dev,
-        () if detach => Role::Detached,
-        () if restore => Role::Boot,
-        () => Role::Foreground,
-    };
-    let departure = pmr_daemon::run(home, role, &[], on_ready);
-    // Only ever a folder that `pmr dev` has made.
-    if tied
-        && home
-            .root()
-            .file_name()
-            .is_some_and(|name| name.as_encoded_bytes().starts_with(DEV_HOME_PREFIX.as_bytes()))
-    {
+    let keeper_exit = pmr_daemon::run(home, role(args), &[], on_ready);
+
+    // The name is checked so that `--tied` can never delete a home that `pmr dev` did not create.
+    if args.tied && is_dev_home(home) {
         let _ = std::fs::remove_dir_all(home.root());
     }
-    report_keeper_exit(output, departure)
+    report_keeper_exit(output, keeper_exit)
 }
 
-pub(super) fn report_keeper_exit(
-    output: &Output,
-    KeeperExit { code, error }: KeeperExit,
-) -> Result<(), EarlyExit> {
-    error.iter().for_each(|error| output.print_error(None, error, &[]));
-    if code == 0 { Ok(()) } else { Err(EarlyExit::Code(code)) }
+fn role(args: &DaemonArgs) -> Role {
+    if args.tied {
+        Role::Dev
+    } else if args.detach {
+        Role::Detached
+    } else if args.restore {
+        Role::Boot
+    } else {
+        Role::Foreground
+    }
+}
+
+fn redirect_output_to_dev_null() {
+    if let Ok(dev_null) = File::options().write(true).open("/dev/null") {
+        let _ = dup2_stdout(&dev_null);
+        let _ = dup2_stderr(&dev_null);
+    }
+}
+
+fn is_dev_home(home: &Home) -> bool {
+    let name = home.root().file_name().unwrap_or_default();
+    name.as_encoded_bytes().starts_with(DEV_HOME_PREFIX.as_bytes())
+}
+
+/// Prints the keeper's error, if it has one, and ends the command with the keeper's exit code.
+pub(super) fn report_keeper_exit(output: &Output, exit: KeeperExit) -> Result<(), EarlyExit> {
+    if let Some(error) = &exit.error {
+        output.print_error(None, error, &[]);
+    }
+    if exit.code == 0 { Ok(()) } else { Err(EarlyExit::Code(exit.code)) }
 }

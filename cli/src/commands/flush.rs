@@ -1,53 +1,78 @@
 //! `pmr flush`: empties log files.
+//!
+//! The command truncates the files itself, as any other tool could. It therefore works whether or
+//! not a daemon runs.
 
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 
 use nix::fcntl::OFlag;
-use pmr_core::Context;
-use pmr_core::logs::{LogManifest, LogStream};
+use pmr_core::logs::{AppFilter, LogManifest, LogStream};
 use pmr_core::store::home::Home;
+use pmr_core::{Context, Result};
 use serde_json::json;
 
 use crate::client;
 use crate::view::{EarlyExit, Output};
 
-/// To the daemon this is just another tool that truncates its files, so it works without one too.
 pub(crate) fn run(home: &Home, output: &Output, targets: &[String]) -> Result<(), EarlyExit> {
-    let interest = client::log_subscription_for(home, targets)?;
-    // The paths come from the home, which root must not trust if it is someone else's.
+    let filter = client::resolve_log_filter(home, targets)?;
+    // This checks who owns the home. Root must not trust the paths in another user's home.
     home.prepare()?;
-    let is_meant = |ledger: &LogManifest| {
-        let covers = |app: &str| interest.covers(app, None);
-        ledger
-            .writers()
-            .iter()
-            .any(|writer| covers(&writer.app) && (writer.kind != LogStream::Event || covers("")))
-    };
-    let mut paths: BTreeSet<_> = LogManifest::all(home)
-        .filter(is_meant)
-        .filter(LogManifest::owns_log)
-        .map(|l| l.log().to_owned())
-        .collect();
-    for (_, id) in &interest.slots {
-        let slots = client::find_apps(home, &id.to_string())?.into_iter().flat_map(|app| app.slots);
-        paths.extend(
-            slots.filter_map(|slot| slot.logs).flat_map(|l| [l.out, l.error, l.combined]).flatten(),
-        );
+
+    let mut paths = log_files_of_apps(home, &filter);
+    for &(_, id) in &filter.slots {
+        paths.extend(log_files_of_worker(home, id)?);
     }
-    paths.retain(|path| path.symlink_metadata().is_ok_and(|file| file.is_file()));
+    // Symlinks, devices and pipes are left alone.
+    paths.retain(|path| path.symlink_metadata().is_ok_and(|metadata| metadata.is_file()));
+
     for path in &paths {
-        let emptied = File::options()
-            .write(true)
-            .truncate(true)
-            .custom_flags(OFlag::O_NONBLOCK.bits())
-            .open(path);
-        emptied.cannot(format_args!("empty {}", path.display()))?;
+        truncate(path)?;
     }
     if output.json {
         output.print_json(&json!({ "emptied": paths }))
     } else {
         output.print_success(&format!("Emptied {} log files.", paths.len()))
     }
+}
+
+/// Returns the log files that pmr has written for the apps that `filter` selects in full.
+fn log_files_of_apps(home: &Home, filter: &AppFilter) -> BTreeSet<PathBuf> {
+    let selects_all_apps = filter.apps.is_empty() && filter.slots.is_empty();
+    let mut paths = BTreeSet::new();
+    for manifest in LogManifest::all(home) {
+        // All apps share the log of events, so it is emptied only if all of them are selected.
+        let is_selected = manifest.writers().iter().any(|writer| {
+            filter.covers(&writer.app, None)
+                && (writer.kind != LogStream::Event || selects_all_apps)
+        });
+        if is_selected && manifest.owns_log() {
+            paths.insert(manifest.log().to_owned());
+        }
+    }
+    paths
+}
+
+fn log_files_of_worker(home: &Home, id: u32) -> Result<Vec<PathBuf>> {
+    let mut paths = Vec::new();
+    for app in client::find_apps(home, &id.to_string())? {
+        for logs in app.slots.into_iter().filter_map(|slot| slot.logs) {
+            paths.extend([logs.out, logs.error, logs.combined].into_iter().flatten());
+        }
+    }
+    Ok(paths)
+}
+
+fn truncate(path: &Path) -> Result<()> {
+    // `O_NONBLOCK` keeps the call from hanging if the file has just been replaced with a pipe.
+    File::options()
+        .write(true)
+        .truncate(true)
+        .custom_flags(OFlag::O_NONBLOCK.bits())
+        .open(path)
+        .cannot(format_args!("empty {}", path.display()))?;
+    Ok(())
 }

@@ -1,49 +1,73 @@
 //! `pmr kill`: stops every app, and then the daemon.
 
+use std::os::fd::{AsFd, OwnedFd};
+
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use pmr_core::counted;
 use pmr_core::protocol::{Frame, Request};
 use pmr_core::store::home::Home;
+use pmr_core::{Result, counted};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::json;
 
 use crate::client;
 use crate::view::{EarlyExit, Output, ProgressPrinter};
 
+/// How long to wait for the keeper to exit after the daemon has closed the connection.
+///
+/// The wait needs a limit because the daemon may be in another pid namespace. The pid that it
+/// reports can then belong to an unrelated process here.
+const EXIT_TIMEOUT_MILLIS: u16 = 5000;
+
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
-    let mut pid = None;
-    if let Some(mut client) = client::send_request_if_running(home, &Request::Kill)? {
-        let Frame::Pong(info) = client::next_frame(&mut client)? else {
-            return Err(client::unexpected_reply_error().into());
-        };
-        let process = Pid::from_raw(info.keeper.unwrap_or(info.pid) as i32)
-            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-        let mut progress = ProgressPrinter::new(output);
-        while let Some(frame) = client.receive()? {
-            if let Frame::Event(event) = frame {
-                progress.print_event(&event);
-            }
-        }
-        if let Some(process) = process {
-            // The limit is for a pid that means another process in our pid namespace.
-            let exited = PollFd::new(std::os::fd::AsFd::as_fd(&process), PollFlags::POLLIN);
-            let _ = poll(&mut [exited], PollTimeout::from(5000u16));
-        }
-        pid = Some(info.pid);
-    }
-    // There are some if the daemon and its keeper have died, be it just now.
-    let survivors = match pmr_daemon::stop_survivors(home) {
-        // It is taking its time to leave, or somebody has started the next one already.
-        Err(_) if pid.is_some() || client::ping(home)?.is_some() => 0,
-        stopped => stopped?,
+    let daemon_pid = stop_daemon(home, output)?;
+
+    // Workers survive if both the daemon and its keeper died, which may have happened just now.
+    let survivor_count = match pmr_daemon::stop_survivors(home) {
+        Ok(count) => count,
+        // A daemon holds the home: the old one is slow to exit, or a new one has already started.
+        Err(_) if daemon_pid.is_some() || client::ping(home)?.is_some() => 0,
+        Err(error) => return Err(error.into()),
     };
-    match pid {
-        _ if output.json => output.print_json(&json!({ "pid": pid })),
-        Some(_) => output.print_success("The apps and the daemon have stopped."),
-        None if survivors > 0 => output.print_success(&format!(
+
+    if output.json {
+        output.print_json(&json!({ "pid": daemon_pid }))
+    } else if daemon_pid.is_some() {
+        output.print_success("The apps and the daemon have stopped.")
+    } else if survivor_count > 0 {
+        output.print_success(&format!(
             "No daemon was running. Stopped {} that had outlived it.",
-            counted(survivors, "worker")
-        )),
-        None => output.print_success("No daemon was running."),
+            counted(survivor_count, "worker")
+        ))
+    } else {
+        output.print_success("No daemon was running.")
     }
+}
+
+/// Stops the daemon and waits for it to exit. Returns its pid, or `None` if no daemon was running.
+fn stop_daemon(home: &Home, output: &Output) -> Result<Option<u32>> {
+    let Some(mut connection) = client::send_request_if_running(home, &Request::Kill)? else {
+        return Ok(None);
+    };
+    let Frame::Pong(daemon) = client::next_frame(&mut connection)? else {
+        return Err(client::unexpected_reply_error());
+    };
+    // The keeper exits last. Its pidfd is opened now, before the pid can be reused.
+    let pidfd = open_pidfd(daemon.keeper.unwrap_or(daemon.pid));
+
+    let mut progress = ProgressPrinter::new(output);
+    while let Some(frame) = connection.receive()? {
+        if let Frame::Event(event) = frame {
+            progress.print_event(&event);
+        }
+    }
+
+    if let Some(pidfd) = pidfd {
+        let mut poll_fds = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
+        let _ = poll(&mut poll_fds, PollTimeout::from(EXIT_TIMEOUT_MILLIS));
+    }
+    Ok(Some(daemon.pid))
+}
+
+fn open_pidfd(pid: u32) -> Option<OwnedFd> {
+    pidfd_open(Pid::from_raw(pid as i32)?, PidfdFlags::empty()).ok()
 }

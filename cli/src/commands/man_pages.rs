@@ -8,7 +8,7 @@ use pmr_core::Context;
 use crate::args::Cli;
 use crate::view::EarlyExit;
 
-/// `pmr.1`, and a page for each command.
+/// Writes `pmr.1`, and a page for each command, into `folder`.
 pub(crate) fn run(folder: &Path) -> Result<(), EarlyExit> {
     std::fs::create_dir_all(folder)
         .and_then(|()| clap_mangen::generate_to(Cli::command(), folder))

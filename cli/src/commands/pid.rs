@@ -3,23 +3,23 @@
 use pmr_core::store::home::Home;
 
 use crate::client;
-use crate::view::{
-    EarlyExit, Output, {self},
-};
+use crate::view::{self, EarlyExit, Output};
 
-/// An unknown name prints nothing and succeeds: scripts test for empty output.
+/// For an unknown target this prints nothing and succeeds, because scripts test for empty output.
 pub(crate) fn run(home: &Home, output: &Output, target: Option<String>) -> Result<(), EarlyExit> {
+    let target = target.unwrap_or_else(|| "all".to_owned());
     let mut apps = Vec::new();
-    for target in
-        client::resolve_targets_or_keep(home, &[target.unwrap_or_else(|| "all".to_owned())])?
-    {
-        apps.extend(client::find_apps(home, &target)?);
+    for resolved in client::resolve_targets_or_keep(home, &[target])? {
+        apps.extend(client::find_apps(home, &resolved)?);
     }
+
     let pids: Vec<u32> =
         view::workers_by_id(&apps).iter().map(|(_, slot)| slot.pid.unwrap_or(0)).collect();
     if output.json {
-        output.print_json(&pids)
-    } else {
-        pids.iter().try_for_each(|pid| output.print_line(pid))
+        return output.print_json(&pids);
     }
+    for pid in pids {
+        output.print_line(pid)?;
+    }
+    Ok(())
 }

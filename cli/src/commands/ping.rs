@@ -5,43 +5,52 @@ use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 use serde_json::json;
 
-use crate::client::{
-    ReportDetail, {self},
-};
-use crate::view::{
-    EarlyExit, Output, {self},
-};
+use crate::client::{self, ReportDetail};
+use crate::view::{self, EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output, target: Option<String>) -> Result<(), EarlyExit> {
-    let info = client::ping(home)?.ok_or_else(|| client::no_daemon_error(home))?;
-    target.map_or(Ok(()), |target| check_service(home, target))?;
-    client::note_if_outdated(output, &info);
-    if output.json {
-        return output.print_json(&json!({"msg": "pong", "pid": info.pid, "keeper": info.keeper, "version": info.version}));
+    let daemon = client::ping(home)?.ok_or_else(|| client::no_daemon_error(home))?;
+    if let Some(target) = target {
+        check_in_service(home, target)?;
     }
-    output.print_line(format_args!("pong from pmr {}, pid {}", info.version, info.pid))
+
+    client::note_if_outdated(output, &daemon);
+    if output.json {
+        return output.print_json(&json!({
+            "msg": "pong",
+            "pid": daemon.pid,
+            "keeper": daemon.keeper,
+            "version": daemon.version,
+        }));
+    }
+    output.print_line(format_args!("pong from pmr {}, pid {}", daemon.version, daemon.pid))
 }
 
-/// Fails unless each app has a worker that is online and not ailing.
-fn check_service(home: &Home, target: String) -> Result<()> {
-    let apps =
-        client::list_apps(home, client::resolve_targets(home, &[target])?, ReportDetail::Basic)?;
-    let serves = |slot: &SlotReport| {
-        slot.status == SlotStatus::Online
-            && slot.health.as_ref().is_none_or(|it| *it == HealthStatus::Passing)
-    };
-    let down = apps.iter().filter(|app| !app.slots.iter().any(serves));
-    let state = |slot: &SlotReport| {
-        let health = slot.health.as_ref().filter(|_| slot.status == SlotStatus::Online);
-        format!(
-            ": worker {} is {}",
-            slot.id,
-            health.map_or(slot.status.to_string(), view::format_health)
-        )
-    };
-    let fault = |app: &AppReport| {
-        let example = app.slots.first().map(state).unwrap_or_default();
-        format!("{} has no worker in service{example}", app.name)
-    };
-    Error::all(down.map(fault).collect())
+/// Fails unless each app that `target` names has a worker in service.
+fn check_in_service(home: &Home, target: String) -> Result<()> {
+    let mut errors = Vec::new();
+    for app in client::resolve_apps(home, &[target], ReportDetail::Basic)? {
+        if !app.slots.iter().any(is_in_service) {
+            errors.push(out_of_service_message(&app));
+        }
+    }
+    Error::all(errors)
+}
+
+/// Whether a worker is online, and is not known to be unhealthy.
+fn is_in_service(slot: &SlotReport) -> bool {
+    slot.status == SlotStatus::Online && matches!(slot.health, None | Some(HealthStatus::Passing))
+}
+
+/// Describes an app that has no worker in service, with its first worker as an example.
+fn out_of_service_message(app: &AppReport) -> String {
+    let mut message = format!("{} has no worker in service", app.name);
+    if let Some(slot) = app.slots.first() {
+        let state = match &slot.health {
+            Some(health) if slot.status == SlotStatus::Online => view::format_health(health),
+            _ => slot.status.to_string(),
+        };
+        message += &format!(": worker {} is {state}", slot.id);
+    }
+    message
 }

@@ -8,9 +8,11 @@ use crate::view::{EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
     let reopened = client::reload_logs(home)?;
-    match reopened {
-        _ if output.json => output.print_json(&json!({ "reopened": reopened })),
-        true => output.print_success("The log files have been reopened."),
-        false => output.print_success("No daemon runs, so no log file is open."),
+    if output.json {
+        output.print_json(&json!({ "reopened": reopened }))
+    } else if reopened {
+        output.print_success("The log files have been reopened.")
+    } else {
+        output.print_success("No daemon runs, so no log file is open.")
     }
 }

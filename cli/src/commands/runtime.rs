@@ -1,5 +1,6 @@
-//! `pmr runtime`: runs apps in the foreground, with this process as the keeper. It can run as PID
-//! 1.
+//! `pmr runtime`: runs apps in the foreground, with this process as the keeper.
+//!
+//! The command can run as PID 1 of a container.
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -9,15 +10,14 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 use pmr_core::process_file::{find_default_file, is_process_file};
 use pmr_core::protocol::ControlCommand;
-use pmr_core::spec::{CallerContext, Settings, Spec};
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use pmr_daemon::Role;
 
 use super::daemon::report_keeper_exit;
-use super::shared::launch_flags::{note_if_env_is_ignored, settings_from_args};
+use super::shared::launch_flags::{prepare_script, settings_from_args};
 use crate::args::{LaunchArgs, RuntimeArgs};
-use crate::client;
+use crate::client::{self, CallerPolicy, StagedSpecs};
 use crate::view::{EarlyExit, Output};
 
 const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
@@ -25,68 +25,85 @@ const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQ
 pub(crate) fn run(
     home: &Home,
     output: &Output,
-    mut words: Vec<String>,
-    options: &LaunchArgs,
-    flags: &RuntimeArgs,
+    mut targets: Vec<String>,
+    launch_args: &LaunchArgs,
+    runtime_args: &RuntimeArgs,
 ) -> Result<(), EarlyExit> {
-    // PID 1 gets no signal that it has left at its default, so it must keep them for later.
+    // The kernel discards a signal to PID 1 that has no handler. A blocked signal stays pending, so
+    // a request to stop is not lost while the apps are being loaded.
     if std::process::id() == 1 {
         SigSet::from_iter(STOP_SIGNALS).thread_block().cannot("catch signals")?;
     }
-    // As in `pm2-runtime start app.js`.
-    if words.first().is_some_and(|word| word == "start") {
-        words.remove(0);
+
+    // Accept the form `pm2-runtime start app.js`.
+    if targets.first().is_some_and(|target| target == "start") {
+        targets.remove(0);
     }
-    let settings = settings_from_args(options)?;
-    if words.is_empty() {
-        words.push(find_default_file()?.to_owned());
-    }
-    let (mut prerequisites, mut rest) = (Vec::new(), Vec::new());
-    for word in words {
-        if is_process_file(&word) && settings.interpreter.is_none() {
-            let loaded = client::load_process_file(&word, &options.process_file, settings.clone())?;
-            let validated = client::validate_process_file(home, output, loaded, true)?;
-            let staged =
-                client::split_prerequisites(validated.apps.into_iter().map(|(entry, _)| entry));
-            prerequisites.extend(staged.prerequisites);
-            rest.extend(staged.others);
-        } else {
-            let settings = Settings { script: Some(word), ..settings.clone() };
-            let spec = Spec::new(settings, &client::working_dir()?, CallerContext::capture())?;
-            pmr_daemon::check(&spec, home)?;
-            note_if_env_is_ignored(options, output);
-            rest.push(spec);
-        }
-    }
-    if is_stopped_within(flags.delay)? {
+    let stages = load_apps(home, output, targets, launch_args)?;
+
+    if wait_for_stop_signal(Duration::from_secs(runtime_args.delay))? {
         return Ok(());
     }
-    let stages = [prerequisites, rest].into_iter().filter(|specs| !specs.is_empty());
-    run_in_foreground(
-        home,
-        output,
-        stages.map(|specs| ControlCommand::Apply { specs, overlap: false }).collect(),
-        flags,
-    )
+
+    let mut commands = Vec::new();
+    for specs in [stages.prerequisites, stages.others] {
+        if !specs.is_empty() {
+            commands.push(ControlCommand::Apply { specs, overlap: false });
+        }
+    }
+    run_in_foreground(home, output, &commands, runtime_args)
 }
 
-fn is_stopped_within(seconds: u64) -> Result<bool> {
+/// Loads and checks the apps of `targets`, each of which is a process file or a script.
+fn load_apps(
+    home: &Home,
+    output: &Output,
+    mut targets: Vec<String>,
+    args: &LaunchArgs,
+) -> Result<StagedSpecs> {
+    let settings = settings_from_args(args)?;
+    if targets.is_empty() {
+        targets.push(find_default_file()?.to_owned());
+    }
+
+    let mut stages = StagedSpecs::default();
+    for target in &targets {
+        if is_process_file(target) && settings.interpreter.is_none() {
+            let file = client::load_process_file(target, &args.process_file, settings.clone())?;
+            let file = client::validate_process_file(home, output, file, CallerPolicy::Update)?;
+            stages.add(file.apps);
+        } else {
+            let (spec, _plan) = prepare_script(home, output, target, &settings, args)?;
+            stages.others.push(spec);
+        }
+    }
+    Ok(stages)
+}
+
+/// Waits for up to `timeout`, and returns whether a stop signal has arrived.
+///
+/// Only PID 1 has blocked these signals. Any other process is simply killed by them.
+fn wait_for_stop_signal(timeout: Duration) -> Result<bool> {
     let signals = SignalFd::new(&SigSet::from_iter(STOP_SIGNALS)).cannot("catch signals")?;
-    let wait = PollTimeout::try_from(Duration::from_secs(seconds)).unwrap_or(PollTimeout::MAX);
-    Ok(poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], wait) == Ok(1))
+    let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+    let mut poll_fds = [PollFd::new(signals.as_fd(), PollFlags::POLLIN)];
+    Ok(poll(&mut poll_fds, timeout) == Ok(1))
 }
 
+/// Makes this process the keeper of a daemon that begins by running `startup_commands` in order.
 pub(super) fn run_in_foreground(
     home: &Home,
     output: &Output,
-    opening: Vec<ControlCommand>,
-    flags: &RuntimeArgs,
+    startup_commands: &[ControlCommand],
+    args: &RuntimeArgs,
 ) -> Result<(), EarlyExit> {
-    if opening.is_empty() && !flags.no_auto_exit {
-        return Err(Error::new("there are no apps to run")
-            .next("Check the file, and --only")
-            .into());
+    let auto_exit = !args.no_auto_exit;
+    if startup_commands.is_empty() && auto_exit {
+        let error = Error::new("there are no apps to run").next("Check the file, and --only");
+        return Err(error.into());
     }
-    let role = Role::Runtime { json: output.json, auto_exit: !flags.no_auto_exit };
-    report_keeper_exit(output, pmr_daemon::run(home, role, &opening, || {}))
+
+    let role = Role::Runtime { json: output.json, auto_exit };
+    let keeper_exit = pmr_daemon::run(home, role, startup_commands, || {});
+    report_keeper_exit(output, keeper_exit)
 }

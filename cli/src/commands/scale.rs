@@ -10,18 +10,15 @@ use crate::view::{EarlyExit, Output};
 pub(crate) fn run(
     home: &Home,
     output: &Output,
-    word: String,
+    target: String,
     size: ScaleAmount,
 ) -> Result<(), EarlyExit> {
     client::start_daemon_if_crashed(home, output)?;
+
     let mut outcomes = Vec::new();
-    for target in client::resolve_targets(home, &[word])? {
-        outcomes.extend(client::send_control(
-            home,
-            output,
-            ControlCommand::Scale { target, size },
-            true,
-        )?);
+    for target in client::resolve_targets(home, &[target])? {
+        let command = ControlCommand::Scale { target, size };
+        outcomes.extend(client::send_control_and_wait(home, output, command)?);
     }
     report_outcomes(home, output, outcomes)
 }

@@ -6,5 +6,5 @@ use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output, key: &str, value: &str) -> Result<(), EarlyExit> {
-    logrotate::set(home, output, key, Some(value))
+    logrotate::set_key(home, output, key, Some(value))
 }

@@ -9,8 +9,8 @@ use crate::view::{EarlyExit, Output};
 pub(crate) fn run(
     home: &Home,
     output: &Output,
-    what: Vec<String>,
+    targets: Vec<String>,
     args: &LaunchArgs,
 ) -> Result<(), EarlyExit> {
-    launch(home, output, LaunchKind::Start, what, args)
+    launch(home, output, LaunchKind::Start, targets, args)
 }

@@ -1,81 +1,121 @@
 //! `pmr startup`: installs and enables a systemd unit that starts the apps at boot.
 
-use nix::unistd::geteuid;
+use std::path::{Path, PathBuf};
+
 use pmr_core::store::home::Home;
-use pmr_core::{Context, Error};
+use pmr_core::{Context, Error, Result};
 use serde_json::json;
 
 use super::shared::unit_target::{UnitTarget, fail_with_command};
 use crate::args::{InitSystem, StartupArgs};
 use crate::own_binary;
-use crate::systemd::{
-    ServiceManager, shell_quote, {self},
-};
+use crate::systemd::{self, ServiceManager, shell_quote};
 use crate::view::{EarlyExit, Output};
 
-pub(crate) fn run(home: &Home, output: &Output, options: &StartupArgs) -> Result<(), EarlyExit> {
-    let target = UnitTarget::resolve(home, &options.unit)?;
+const UNIT_FILE_MODE: u32 = 0o644;
+
+pub(crate) fn run(home: &Home, output: &Output, args: &StartupArgs) -> Result<(), EarlyExit> {
+    let target = UnitTarget::resolve(home, &args.unit)?;
     let UnitTarget { owner, home, unit, .. } = &target;
     owner.check_home_ownership(home)?;
-    let installed = systemd::installed_binary(owner)?;
-    let program = installed.clone().unwrap_or_else(|| systemd::binary_copy_path(home));
-    let text = target.render_unit(&program, options.wait_ip);
-    if options.print {
-        if installed.is_none() {
+
+    // The unit runs the installed binary if there is one, and otherwise a copy in the home.
+    let installed_binary = systemd::installed_binary(owner)?;
+    let needs_copy = installed_binary.is_none();
+    let program = installed_binary.clone().unwrap_or_else(|| systemd::binary_copy_path(home));
+    let unit_text = target.render_unit(&program, args.wait_ip);
+    if args.print {
+        if needs_copy {
             output.note(&format!("the unit needs a copy of pmr at {}.", program.display()));
         }
-        return output.print_line(text.trim_end());
+        return output.print_line(unit_text.trim_end());
     }
 
-    // Naming systemd installs the unit in an image that has not booted yet.
-    let is_for_systemd = match options.unit.platform {
-        Some(InitSystem::Systemd) => true,
-        Some(InitSystem::Other) => false,
-        Some(InitSystem::Auto) | None => systemd::is_running(),
-    };
-    if !is_for_systemd {
-        let step = format!("Have your init keep this in the foreground, as {}", owner.name());
-        let error = Error::new("pmr installs units for systemd alone, as this machine's init");
-        let program = shell_quote(installed.map_or_else(own_binary::path, Ok)?);
-        let line = format!("env PMR_HOME={} {program} daemon --restore", shell_quote(home.root()));
-        return fail_with_command(output, error, &step, &line);
+    if !is_for_systemd(args.unit.platform) {
+        return fail_with_daemon_command(output, &target, installed_binary);
     }
     target.check_conflicts()?;
-    if unit.manager == ServiceManager::System && !geteuid().is_root() {
-        let flags = if options.wait_ip { " --wait-ip" } else { "" };
-        return target.suggest_sudo(output, "startup", flags);
+    if target.needs_sudo() {
+        let extra_flags: &[&str] = if args.wait_ip { &["--wait-ip"] } else { &[] };
+        return target.fail_with_sudo_command(output, "startup", extra_flags);
     }
     if unit.manager == ServiceManager::User
         && let Err(error) = systemd::enable_linger(owner)
     {
-        let line = format!("sudo loginctl enable-linger {}", shell_quote(owner.name()));
-        return fail_with_command(output, error, "Run this, and then try again", &line);
+        let error = error.next("Run this, and then try again");
+        let command_line = format!("sudo loginctl enable-linger {}", shell_quote(owner.name()));
+        return fail_with_command(output, &error, &command_line);
     }
 
     owner.run_as(|| home.prepare())?;
-    if installed.is_some() {
-        systemd::remove_binary_copy(home, owner)?;
+    if needs_copy {
+        copy_binary(output, &target)?;
     } else {
-        systemd::create_binary_copy(home, owner)?;
-        output.note(&format!(
-            "{} may not be there at boot, so the unit runs a copy in {}. `pmr update` renews it.",
-            own_binary::path()?.display(),
-            home.root().display()
-        ));
+        systemd::remove_binary_copy(home, owner)?;
     }
-    let path = unit.path();
-    systemd::write_atomically(&path, text.as_bytes(), 0o644)
-        .cannot(format_args!("write {}", path.display()))?;
-    // This also has systemd read its files again.
+
+    let unit_path = unit.path();
+    systemd::write_atomically(&unit_path, unit_text.as_bytes(), UNIT_FILE_MODE)
+        .cannot(format_args!("write {}", unit_path.display()))?;
+    // `systemctl enable` also makes systemd read its unit files again.
     unit.run_systemctl("enable")?;
-    if output.json {
-        return output
-            .print_json(&json!({"unit": unit.to_string(), "path": path, "program": program}));
+    print_result(output, &target, &program)
+}
+
+fn is_for_systemd(platform: Option<InitSystem>) -> bool {
+    match platform {
+        // Naming systemd installs the unit even in an image that has not booted yet.
+        Some(InitSystem::Systemd) => true,
+        Some(InitSystem::Other) => false,
+        Some(InitSystem::Auto) | None => systemd::is_running(),
     }
+}
+
+/// Fails, and prints the command line that an init system other than systemd must run.
+fn fail_with_daemon_command(
+    output: &Output,
+    target: &UnitTarget,
+    installed_binary: Option<PathBuf>,
+) -> Result<(), EarlyExit> {
+    let program = match installed_binary {
+        Some(path) => path,
+        None => own_binary::path()?,
+    };
+    let command_line = format!(
+        "env PMR_HOME={} {} daemon --restore",
+        shell_quote(target.home.root()),
+        shell_quote(program)
+    );
+
+    let error = Error::new("pmr installs units for systemd alone, as this machine's init")
+        .next(format!("Have your init keep this in the foreground, as {}", target.owner.name()));
+    fail_with_command(output, &error, &command_line)
+}
+
+fn copy_binary(output: &Output, target: &UnitTarget) -> Result<()> {
+    systemd::create_binary_copy(&target.home, &target.owner)?;
+    output.note(&format!(
+        "{} may not be there at boot, so the unit runs a copy in {}. `pmr update` renews it.",
+        own_binary::path()?.display(),
+        target.home.root().display()
+    ));
+    Ok(())
+}
+
+fn print_result(output: &Output, target: &UnitTarget, program: &Path) -> Result<(), EarlyExit> {
+    let unit_path = target.unit.path();
+    if output.json {
+        return output.print_json(&json!({
+            "unit": target.unit.to_string(),
+            "path": unit_path,
+            "program": program,
+        }));
+    }
+
     output.print_success(&format!(
         "Enabled {}. The apps of {} start at boot.",
-        path.display(),
-        owner.name()
+        unit_path.display(),
+        target.owner.name()
     ))?;
     output.print_success(&target.start_hint()?)
 }

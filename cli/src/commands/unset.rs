@@ -6,5 +6,5 @@ use super::shared::logrotate;
 use crate::view::{EarlyExit, Output};
 
 pub(crate) fn run(home: &Home, output: &Output, key: &str) -> Result<(), EarlyExit> {
-    logrotate::set(home, output, key, None)
+    logrotate::set_key(home, output, key, None)
 }

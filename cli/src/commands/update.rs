@@ -9,16 +9,19 @@ use crate::{client, own_binary, systemd};
 
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
     let binary = own_binary::path()?;
-    let updated = client::request_daemon_info(home, &Request::Update { binary })?;
+    let new_daemon = client::request_daemon_info(home, &Request::Update { binary })?;
     systemd::refresh_binary_copy(home)?;
-    match updated {
-        _ if output.json => output.print_json(&json!({
-            "pid": updated.as_ref().map(|info| info.pid),
-            "version": updated.map(|info| info.version),
-        })),
-        Some(info) => output.print_success(&format!(
+
+    if output.json {
+        return output.print_json(&json!({
+            "pid": new_daemon.as_ref().map(|daemon| daemon.pid),
+            "version": new_daemon.as_ref().map(|daemon| &daemon.version),
+        }));
+    }
+    match new_daemon {
+        Some(daemon) => output.print_success(&format!(
             "The daemon now runs pmr {}. No worker was restarted.",
-            info.version
+            daemon.version
         )),
         None => output.print_success("No daemon runs, so there is nothing to update."),
     }

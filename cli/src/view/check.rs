@@ -3,139 +3,206 @@
 
 use std::collections::BTreeSet;
 
-use pmr_core::plan::Plan;
+use pmr_core::plan::{LaunchCommand, Plan};
 use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::{Environment, Settings, Spec};
 use serde_json::{Map, Value, json};
 
-use super::redact::Redactor;
+use super::redact::{MASK, Redactor};
 
+/// The settings that the first lines of the text report already show.
+const SUMMARIZED_SETTINGS: [&str; 7] =
+    ["script", "args", "cwd", "interpreter", "node_args", "instances", "exec_mode"];
+
+/// Returns the report on one app, as `pmr check --json` prints it.
+///
+/// `running` is the app of the same name in the app list, if there is one.
 pub(crate) fn check_report(
     spec: &Spec,
     plan: &Plan,
     running: Option<&AppReport>,
-    secrets: Redactor,
+    redactor: Redactor,
 ) -> Value {
-    let transports = || spec.settings.transports.iter().flatten();
-    let variable = |env: &Environment, name: &str| match env.get(name) {
-        Some(_)
-            if transports().any(|transport| transport.variables().any(|named| named == name)) =>
-        {
-            json!("***")
-        }
-        value => json!(value.map(|value| secrets.redact_variable(name, &value.to_string_lossy()))),
-    };
     let mut changes = Vec::new();
     if let Some(running) = running {
-        let [mut old, mut new] = [&running.settings, &spec.settings].map(shown_settings);
-        for (settings, command) in
-            [(&mut old, running.command.as_ref()), (&mut new, Some(&plan.command))]
-        {
-            // These show a `current` link that has moved.
-            settings.insert("cwd".into(), json!(command.map(|command| &command.cwd)));
-            settings.insert("script".into(), json!(command.map(|command| &command.script)));
-        }
-        if spec.settings.autoscale().is_some() {
-            // The daemon keeps the present number there.
-            [&mut old, &mut new].into_iter().for_each(|settings| {
-                settings.retain(|key, _| key != "instances" && key != "exec_mode")
-            });
-        }
-        if running.settings.script != spec.settings.script {
-            old.insert("script".into(), json!(running.settings.script));
-            new.insert("script".into(), json!(spec.settings.script));
-        }
-        for key in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
-            let is_hidden_change =
-                key == "transports" && running.settings.transports != spec.settings.transports;
-            if old.get(key) != new.get(key) || is_hidden_change {
-                changes.push(json!({"key": key, "from": old.get(key), "to": new.get(key)}));
-            }
-        }
-
-        let old = running.env.clone().unwrap_or_default();
-        let names = old.iter().chain(plan.env.iter()).filter_map(|(name, _)| name.to_str());
-        // What `env_command` gives is not known here, and the daemon hides some values even from us.
-        let is_comparable = |name: &&str| {
-            let is_known = spec.settings.env_command.is_none()
-                || spec.settings.env.iter().any(|env| env.0.contains_key(*name));
-            is_known && *name != "PWD" && old.get(name).is_none_or(|value| value != "***")
-        };
-        for name in names.filter(is_comparable).collect::<BTreeSet<_>>() {
-            if old.get(name) != plan.env.get(name) {
-                changes.push(json!({"key": format!("env.{name}"), "from": variable(&old, name), "to": variable(&plan.env, name)}));
-            }
-        }
+        changes.extend(setting_changes(spec, plan, running));
+        changes.extend(env_changes(spec, plan, running, redactor));
     }
+    let state = match running {
+        None => "new",
+        Some(_) if changes.is_empty() => "unchanged",
+        Some(_) => "changed",
+    };
+
+    let mut declared_env = Map::new();
+    for name in &plan.declared {
+        declared_env.insert(name.clone(), redacted_variable(spec, &plan.env, name, redactor));
+    }
+
     let mut report = json!({
         "name": spec.name,
-        "state": running.map_or("new", |_| if changes.is_empty() { "unchanged" } else { "changed" }),
+        "state": state,
         "mode": plan.command.mode,
         "instances": spec.instance_count(),
         "cwd": plan.command.cwd,
         "argv": plan.command.argv,
-        "settings": shown_settings(&spec.settings),
-        "env": Map::from_iter(plan.declared.iter().map(|name| (name.clone(), variable(&plan.env, name)))),
+        "settings": displayed_settings(&spec.settings),
+        "env": declared_env,
         "changes": changes,
     });
-    ["argv", "settings", "changes"]
-        .iter()
-        .for_each(|&field| secrets.redact_json(&mut report[field]));
+    for field in ["argv", "settings", "changes"] {
+        redactor.redact_json(&mut report[field]);
+    }
     report
 }
 
-/// Less `env`, which is shown apart, and with no more of a transport than its scheme.
-fn shown_settings(settings: &Settings) -> Map<String, Value> {
-    let Value::Object(mut shown) = json!(Settings { env: None, ..settings.clone() }) else {
+/// Returns a `{key, from, to}` object for each setting that differs from the running app's.
+fn setting_changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<Value> {
+    let mut old = settings_with_resolved_paths(&running.settings, running.command.as_ref());
+    let mut new = settings_with_resolved_paths(&spec.settings, Some(&plan.command));
+
+    if spec.settings.autoscale().is_some() {
+        // The daemon stores the current number of workers in these settings, so they always differ.
+        for key in ["instances", "exec_mode"] {
+            old.remove(key);
+            new.remove(key);
+        }
+    }
+    if running.settings.script != spec.settings.script {
+        // Different scripts can resolve to the same path: every command line resolves to the shell.
+        old.insert("script".into(), json!(running.settings.script));
+        new.insert("script".into(), json!(spec.settings.script));
+    }
+
+    // Only the scheme of a transport is displayed, so two different transports can look equal.
+    let transports_differ = running.settings.transports != spec.settings.transports;
+    let keys: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
+    let mut changes = Vec::new();
+    for key in keys {
+        if old.get(key) != new.get(key) || (key == "transports" && transports_differ) {
+            changes.push(json!({"key": key, "from": old.get(key), "to": new.get(key)}));
+        }
+    }
+    changes
+}
+
+/// Returns [`displayed_settings`] with the `cwd` and `script` that the settings resolved to.
+///
+/// Comparing resolved paths reveals a `current` symlink that points to a new release.
+fn settings_with_resolved_paths(
+    settings: &Settings,
+    command: Option<&LaunchCommand>,
+) -> Map<String, Value> {
+    let mut displayed = displayed_settings(settings);
+    displayed.insert("cwd".into(), json!(command.map(|command| &command.cwd)));
+    displayed.insert("script".into(), json!(command.map(|command| &command.script)));
+    displayed
+}
+
+/// Returns the settings as JSON, without `env`, which the report lists separately.
+///
+/// Each transport is reduced to its scheme, because the rest of its URL can hold a secret.
+fn displayed_settings(settings: &Settings) -> Map<String, Value> {
+    let Value::Object(mut displayed) = json!(Settings { env: None, ..settings.clone() }) else {
         return Map::new();
     };
     if let Some(transports) = &settings.transports {
         let schemes =
             transports.iter().map(|transport| transport.url.split(':').next().unwrap_or_default());
-        shown.insert("transports".into(), schemes.collect());
+        displayed.insert("transports".into(), schemes.collect());
     }
-    shown
+    displayed
 }
 
-/// What applying `spec` changes, a line each.
+/// Returns a `{key, from, to}` object for each variable that differs from the running app's.
+fn env_changes(spec: &Spec, plan: &Plan, running: &AppReport, redactor: Redactor) -> Vec<Value> {
+    let old = running.env.clone().unwrap_or_default();
+    let new = &plan.env;
+    let names: BTreeSet<&str> =
+        old.iter().chain(new.iter()).filter_map(|(name, _)| name.to_str()).collect();
+
+    let mut changes = Vec::new();
+    for name in names {
+        if is_comparable_variable(name, spec, &old) && old.get(name) != new.get(name) {
+            changes.push(json!({
+                "key": format!("env.{name}"),
+                "from": redacted_variable(spec, &old, name, redactor),
+                "to": redacted_variable(spec, new, name, redactor),
+            }));
+        }
+    }
+    changes
+}
+
+/// Whether both values of a variable are known, and a difference between them is worth reporting.
+fn is_comparable_variable(name: &str, spec: &Spec, old_env: &Environment) -> bool {
+    // `env_command` is not run for a check, and it could set any variable that `env` does not.
+    let is_in_env_setting = spec.settings.env.as_ref().is_some_and(|env| env.0.contains_key(name));
+    let is_new_value_known = spec.settings.env_command.is_none() || is_in_env_setting;
+    // The daemon masks some values before it sends them.
+    let is_old_value_known = old_env.get(name).is_none_or(|value| value != MASK);
+    // `PWD` follows `cwd`, which is reported as a setting.
+    is_new_value_known && is_old_value_known && name != "PWD"
+}
+
+/// Returns the value of a variable as it may be displayed, or null if it is not set.
+///
+/// A variable that a transport refers to is masked even with `--reveal`.
+fn redacted_variable(spec: &Spec, env: &Environment, name: &str, redactor: Redactor) -> Value {
+    let Some(value) = env.get(name) else { return Value::Null };
+
+    let mut transports = spec.settings.transports.iter().flatten();
+    if transports.any(|transport| transport.variables().any(|variable| variable == name)) {
+        return MASK.into();
+    }
+    redactor.redact_variable(name, &value.to_string_lossy()).into()
+}
+
+/// Returns one line for each change that applying `spec` would make to the running app.
 pub(crate) fn format_changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<String> {
-    change_lines(&check_report(spec, plan, Some(running), Redactor::default())).collect()
+    change_lines(&check_report(spec, plan, Some(running), Redactor::default()))
 }
 
-fn change_lines(report: &Value) -> impl Iterator<Item = String> {
-    let changes = report["changes"].as_array().into_iter().flatten();
-    changes.map(|change| {
-        format!("{}: {} -> {}", text(&change["key"]), text(&change["from"]), text(&change["to"]))
-    })
+/// Formats a report from [`check_report`] as text.
+pub(crate) fn format_check_report(report: &Value) -> String {
+    let argv = report["argv"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let mut lines = vec![
+        format!("{}: {}", format_value(&report["name"]), format_value(&report["state"])),
+        format!("  runs     {}", shlex::try_join(argv).unwrap_or_default()),
+        format!("  in       {}", format_value(&report["cwd"])),
+        format!("  workers  {}, in {} mode", report["instances"], format_value(&report["mode"])),
+    ];
+
+    for (key, value) in report["settings"].as_object().into_iter().flatten() {
+        if !SUMMARIZED_SETTINGS.contains(&key.as_str()) {
+            lines.push(format!("  set      {key} = {}", format_value(value)));
+        }
+    }
+    for (name, value) in report["env"].as_object().into_iter().flatten() {
+        lines.push(format!("  env      {name}={}", format_value(value)));
+    }
+    for change in change_lines(report) {
+        lines.push(format!("  change   {change}"));
+    }
+    lines.join("\n")
 }
 
-fn text(value: &Value) -> String {
+fn change_lines(report: &Value) -> Vec<String> {
+    let mut lines = Vec::new();
+    for change in report["changes"].as_array().into_iter().flatten() {
+        let key = format_value(&change["key"]);
+        let from = format_value(&change["from"]);
+        let to = format_value(&change["to"]);
+        lines.push(format!("{key}: {from} -> {to}"));
+    }
+    lines
+}
+
+/// Formats a JSON value for a reader. A string has no quotes, and null is `(none)`.
+fn format_value(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
         Value::Null => "(none)".to_owned(),
         other => other.to_string(),
     }
-}
-
-pub(crate) fn format_check_report(report: &Value) -> String {
-    let words = report["argv"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    let mut lines = vec![
-        format!("{}: {}", text(&report["name"]), text(&report["state"])),
-        format!("  runs     {}", shlex::try_join(words).unwrap_or_default()),
-        format!("  in       {}", text(&report["cwd"])),
-        format!("  workers  {}, in {} mode", report["instances"], text(&report["mode"])),
-    ];
-    let entries = |field: &str| report[field].as_object().into_iter().flatten();
-    let is_told = |key: &str| {
-        ["script", "args", "cwd", "interpreter", "node_args", "instances", "exec_mode"]
-            .contains(&key)
-    };
-    lines.extend(
-        entries("settings")
-            .filter(|(key, _)| !is_told(key))
-            .map(|(key, value)| format!("  set      {key} = {}", text(value))),
-    );
-    lines.extend(entries("env").map(|(name, value)| format!("  env      {name}={}", text(value))));
-    lines.extend(change_lines(report).map(|line| format!("  change   {line}")));
-    lines.join("\n")
 }

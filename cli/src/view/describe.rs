@@ -1,172 +1,256 @@
-//! One worker in detail. The row labels are pm2's, as scripts search for them.
+//! Formats one worker in detail, for `pmr describe`.
+//!
+//! The row labels are the same as pm2's, because scripts search for them.
+
+use std::fmt::Display;
+use std::path::Path;
 
 use pmr_core::plan::SocketPassing;
-use pmr_core::protocol::report::{AppReport, SlotReport, UsageSample};
+use pmr_core::protocol::report::{AppReport, PastExit, SlotReport, TransportReport, UsageSample};
 
-use super::chart::{
-    ChartWindow, {self},
-};
+use super::chart::{self, ChartWindow};
 use super::format::{
-    format_bytes, format_duration, format_health, format_local_time, format_time_until,
-    format_uptime, log_path, now_millis, status_cell,
+    HOUR_MILLIS, format_bytes, format_duration, format_health, format_local_time,
+    format_time_until, format_uptime, log_path, now_millis, status_cell,
 };
+use super::json::script_args;
 use super::output::TerminalInfo;
 use super::redact::Redactor;
 use super::sanitize::sanitize;
 use super::table::{CellOverflow, TableCell, TextTable};
 
+const MIN_CHART_WIDTH: u16 = 10;
+const MAX_CHART_WIDTH: u16 = 60;
+
+/// The columns that the text to the left and right of a chart needs.
+const CHART_LABELS_WIDTH: u16 = 20;
+
+/// Formats a table of the worker's state and settings, and then each section that has content.
 pub(crate) fn format_worker_details(
     app: &AppReport,
     slot: &SlotReport,
-    screen: TerminalInfo,
+    terminal: TerminalInfo,
 ) -> String {
-    let mut facts = TextTable::new(&[], CellOverflow::Wrap);
-    facts.add([TableCell::from("status"), status_cell(slot.status)]);
-    for (label, value) in rows(app, slot) {
-        value.iter().for_each(|value| facts.add([label, value]));
-    }
-    let mut text = format!("{} worker {}\n{}", app.name, slot.id, facts.draw(screen));
+    let mut details = DetailTable::new();
+    details.add_state_rows(app, slot);
+    details.add_command_rows(app);
+    details.add_file_rows(app, slot);
+    details.add_setting_rows(app);
+    let mut text = format!("{} worker {}\n{}", app.name, slot.id, details.table.draw(terminal));
 
     if slot.pid.is_some() || !slot.history.is_empty() {
-        text += &format!("\nLast hour\n{}", last_hour(&slot.history, now_millis(), screen));
+        text += "\nLast hour\n";
+        text += &format_usage_charts(&slot.history, now_millis(), terminal);
     }
     if !slot.metrics.is_empty() {
-        let mut metrics = TextTable::new(&[], CellOverflow::Wrap);
-        for (name, metric) in &slot.metrics {
-            let value = metric.value.as_str().map_or_else(|| metric.value.to_string(), sanitize);
-            let unit = metric.unit.as_deref().map(sanitize).unwrap_or_default();
-            metrics.add([&sanitize(name), format!("{value} {unit}").trim_end()]);
-        }
-        text += &format!("\nCustom metrics\n{}", metrics.draw(screen));
+        text += "\nCustom metrics\n";
+        text += &metrics_table(slot).draw(terminal);
     }
     if !app.logs.transports.is_empty() {
-        let titles = ["to", "level", "sent", "queued", "dropped", "fault"];
-        let mut transports = TextTable::new(&titles, CellOverflow::Wrap);
-        for transport in &app.logs.transports {
-            let scope = if transport.daemon_wide { " (all apps)" } else { "" };
-            let counts = [transport.sent, transport.queued, transport.dropped]
-                .map(|count| count.to_string());
-            let names = [format!("{}{scope}", transport.name), transport.level.clone()];
-            transports.add(
-                names
-                    .into_iter()
-                    .chain(counts)
-                    .chain([transport.fault.clone().unwrap_or_default()]),
-            );
-        }
-        text += &format!("\nTransports\n{}", transports.draw(screen));
+        text += "\nTransports\n";
+        text += &transports_table(&app.logs.transports).draw(terminal);
     }
     if !slot.exits.is_empty() {
-        let mut exits =
-            TextTable::new(&["time", "pid", "ending", "reason", "ran for"], CellOverflow::Wrap);
-        for past in slot.exits.iter().rev() {
-            let forced = if past.exit.forced { ", after kill_timeout" } else { "" };
-            exits.add([
-                format_local_time(past.time),
-                past.pid.unwrap_or(0).to_string(),
-                format!("{}{forced}", past.exit.ending),
-                past.exit.reason.to_string(),
-                format!("{:.1}s", past.exit.uptime.0 as f64 / 1000.0),
-            ]);
-        }
-        text += &format!("\nRecent exits\n{}", exits.draw(screen));
+        text += "\nRecent exits\n";
+        text += &exits_table(&slot.exits).draw(terminal);
     }
     text
 }
 
-/// Not a table, and with no label of the rows above: a script that looks for those must find one.
-fn last_hour(history: &[UsageSample], now: u64, screen: TerminalInfo) -> String {
-    const MARGINS: u16 = 20;
-    let Some(first) = history.first() else {
-        return format!("  No samples yet: one is taken every {}s.", UsageSample::SPAN.as_secs());
-    };
-    let width = screen.width.map_or(60, |width| width.saturating_sub(MARGINS).clamp(10, 60));
-    let window = ChartWindow { end: now, span: chart::HOUR_MILLIS, width: width.into() };
-    let load = window.columns(history, |sample| sample.cpu.into());
-    let memory = window.columns(history, |sample| sample.memory as f64);
-    let (most_load, most_memory) = (chart::peak(&load), chart::peak(&memory));
-    format!(
-        "  CPU {} peak {most_load:.0}%\n  RSS {} peak {}\n      {:>width$}",
-        chart::bars(&load, most_load.max(chart::MIN_CPU_SCALE)),
-        chart::bars(&memory, most_memory),
-        format_bytes(most_memory as u64),
-        format!("from {} ago to now", format_duration(now.saturating_sub(first.time))),
-        width = window.width,
-    )
+/// A table whose rows are a label and a value.
+struct DetailTable {
+    table: TextTable,
 }
 
-fn rows(app: &AppReport, slot: &SlotReport) -> Vec<(&'static str, Option<String>)> {
-    let command = app.command.as_ref();
-    let path = |path: &std::path::Path| Some(path.display().to_string());
-    let words = |words: &Option<Vec<String>>| {
-        shlex::try_join(Redactor::default().redact_args(words.as_ref()?).iter().map(String::as_str))
-            .ok()
-    };
-    let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
-    let sharing = command.and_then(|command| match command.hand_over {
+impl DetailTable {
+    fn new() -> Self {
+        Self { table: TextTable::new(&[], CellOverflow::Wrap) }
+    }
+
+    fn add(&mut self, label: &str, value: impl Into<TableCell>) {
+        self.table.add_row([TableCell::from(label), value.into()]);
+    }
+
+    fn add_if_some(&mut self, label: &str, value: Option<impl Display>) {
+        if let Some(value) = value {
+            self.add(label, value);
+        }
+    }
+
+    fn add_if_not_empty(&mut self, label: &str, values: &[String]) {
+        let text = values.join(", ");
+        if !text.is_empty() {
+            self.add(label, text);
+        }
+    }
+
+    fn add_state_rows(&mut self, app: &AppReport, slot: &SlotReport) {
+        let version = app.command.as_ref().and_then(|command| command.version.as_ref());
+        let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
+
+        self.add("status", status_cell(slot.status));
+        self.add_if_some("health", slot.health.as_ref().map(format_health));
+        self.add_if_not_empty("waits for", &app.waits_for);
+        self.add("name", &app.name);
+        self.add("namespace", app.settings.namespace());
+        self.add_if_some("version", version);
+        self.add_if_some("pid", slot.pid);
+        self.add("instance", format!("{} (of {})", slot.instance, app.instances));
+        self.add_if_some("generation", slot.generation);
+        self.add("restarts", slot.restarts);
+        self.add("unstable restarts", slot.quick_deaths);
+        self.add_if_some("next launch", slot.next_launch_at.map(format_local_time));
+        self.add("uptime", format_uptime(slot.running_since()));
+        self.add("cpu", format!("{}%", slot.usage.cpu));
+        self.add("memory", format_bytes(slot.usage.memory));
+        self.add_if_not_empty("listening on", &addresses);
+        self.add_if_some("connections", slot.usage.connections);
+    }
+
+    fn add_command_rows(&mut self, app: &AppReport) {
+        let command = app.command.as_ref();
+        if let Some(command) = command {
+            self.add("exec mode", format!("{}_mode", command.mode));
+            self.add_if_some("port sharing", describe_socket_passing(command.hand_over));
+            self.add("script path", command.script.display());
+        }
+
+        let interpreter = command.and_then(|command| command.interpreter.as_deref());
+        let interpreter_args = app.settings.node_args.as_deref();
+        self.add_if_some("script args", script_args(app).and_then(redact_and_quote));
+        self.add_if_some("interpreter", interpreter.map(Path::display));
+        self.add_if_some("interpreter args", interpreter_args.and_then(redact_and_quote));
+        self.add_if_some("exec cwd", command.map(|command| command.cwd.display()));
+    }
+
+    fn add_file_rows(&mut self, app: &AppReport, slot: &SlotReport) {
+        if let Some(logs) = &slot.logs {
+            self.add("out log path", log_path(&logs.out).display());
+            self.add("error log path", log_path(&logs.error).display());
+            self.add_if_some("entire log path", logs.combined.as_deref().map(Path::display));
+        }
+        if app.logs.dropped_lines > 0 {
+            self.add("dropped log lines", app.logs.dropped_lines);
+        }
+        self.add_if_some("log fault", app.logs.fault.as_ref());
+        self.add_if_some("pid path", slot.pid_file.as_deref().map(Path::display));
+    }
+
+    fn add_setting_rows(&mut self, app: &AppReport) {
+        let settings = &app.settings;
+        self.add_if_some("user", settings.user.as_ref());
+        self.add_if_some("process file", app.file.as_ref());
+        self.add_if_some("--env", app.env_name.as_ref());
+        self.add_if_not_empty("watching", settings.watched_paths());
+        if let Some(schedule) = &settings.cron_restart {
+            self.add("cron restart", &schedule.0);
+        }
+        if let Some(time) = app.next_run_at {
+            let text = format!("{} ({})", format_local_time(time), format_time_until(time));
+            self.add("next run", text);
+        }
+        self.add_if_some("max memory restart", settings.max_memory_restart);
+        if let Some(check) = settings.health_check() {
+            self.add("health check", Redactor::default().redact_text(&check.to_string()));
+        }
+        self.add_if_not_empty("depends on", settings.dependencies());
+        self.add_if_some("autoscale", settings.autoscale());
+        self.add("created at", format_local_time(app.created_at));
+    }
+}
+
+fn describe_socket_passing(passing: SocketPassing) -> Option<&'static str> {
+    match passing {
         SocketPassing::None => None,
         SocketPassing::NodeCluster => Some("by Node's cluster protocol"),
         SocketPassing::Activation => Some("by socket activation"),
         SocketPassing::Intercept => Some("by intercepting bind"),
-    });
-    vec![
-        ("health", slot.health.as_ref().map(format_health)),
-        ("waits for", Some(app.waits_for.join(", ")).filter(|names| !names.is_empty())),
-        ("name", Some(app.name.clone())),
-        ("namespace", Some(app.settings.namespace().to_owned())),
-        ("version", command.and_then(|command| command.version.clone())),
-        ("pid", slot.pid.map(|pid| pid.to_string())),
-        ("instance", Some(format!("{} (of {})", slot.instance, app.instances))),
-        ("generation", slot.generation.map(|number| number.to_string())),
-        ("restarts", Some(slot.restarts.to_string())),
-        ("unstable restarts", Some(slot.quick_deaths.to_string())),
-        ("next launch", slot.next_launch_at.map(format_local_time)),
-        ("uptime", Some(format_uptime(slot.running_since()))),
-        ("cpu", Some(format!("{}%", slot.usage.cpu))),
-        ("memory", Some(format_bytes(slot.usage.memory))),
-        ("listening on", Some(addresses.join(", ")).filter(|text| !text.is_empty())),
-        ("connections", slot.usage.connections.map(|count| count.to_string())),
-        ("exec mode", command.map(|command| format!("{}_mode", command.mode))),
-        ("port sharing", sharing.map(str::to_owned)),
-        ("script path", command.and_then(|command| path(&command.script))),
-        ("script args", words(&super::json::args(app))),
-        ("interpreter", command.and_then(|command| path(command.interpreter.as_ref()?))),
-        ("interpreter args", words(&app.settings.node_args)),
-        ("exec cwd", command.and_then(|command| path(&command.cwd))),
-        ("out log path", slot.logs.as_ref().and_then(|logs| path(log_path(&logs.out)))),
-        ("error log path", slot.logs.as_ref().and_then(|logs| path(log_path(&logs.error)))),
-        ("entire log path", slot.logs.as_ref().and_then(|logs| path(logs.combined.as_ref()?))),
-        (
-            "dropped log lines",
-            Some(app.logs.dropped_lines).filter(|&lines| lines > 0).map(|lines| lines.to_string()),
-        ),
-        ("log fault", app.logs.fault.clone()),
-        ("pid path", slot.pid_file.as_deref().and_then(path)),
-        ("user", app.settings.user.clone()),
-        ("process file", app.file.clone()),
-        ("--env", app.env_name.clone()),
-        (
-            "watching",
-            Some(app.settings.watched_paths().join(", ")).filter(|paths| !paths.is_empty()),
-        ),
-        ("cron restart", app.settings.cron_restart.clone().map(|schedule| schedule.0)),
-        (
-            "next run",
-            app.next_run_at
-                .map(|at| format!("{} ({})", format_local_time(at), format_time_until(at))),
-        ),
-        ("max memory restart", app.settings.max_memory_restart.map(|limit| limit.to_string())),
-        (
-            "health check",
-            app.settings
-                .health_check()
-                .map(|check| Redactor::default().redact_text(&check.to_string())),
-        ),
-        (
-            "depends on",
-            Some(app.settings.dependencies().join(", ")).filter(|names| !names.is_empty()),
-        ),
-        ("autoscale", app.settings.autoscale().map(ToString::to_string)),
-        ("created at", Some(format_local_time(app.created_at))),
-    ]
+    }
+}
+
+/// Masks the secrets in `args`, and quotes them for a shell. Returns `None` if one has a NUL byte.
+fn redact_and_quote(args: &[String]) -> Option<String> {
+    let args = Redactor::default().redact_args(args);
+    shlex::try_join(args.iter().map(String::as_str)).ok()
+}
+
+/// Draws the charts of CPU and memory use.
+///
+/// The charts are not a table, and repeat no label of the detail table. A script that searches for
+/// `cpu` or `memory` must find exactly one line.
+fn format_usage_charts(history: &[UsageSample], now: u64, terminal: TerminalInfo) -> String {
+    let Some(oldest) = history.first() else {
+        return format!("  No samples yet: one is taken every {}s.", UsageSample::SPAN.as_secs());
+    };
+
+    let free_width = match terminal.width {
+        Some(width) => width.saturating_sub(CHART_LABELS_WIDTH),
+        None => MAX_CHART_WIDTH,
+    };
+    let width = usize::from(free_width.clamp(MIN_CHART_WIDTH, MAX_CHART_WIDTH));
+    let window = ChartWindow { end: now, span: HOUR_MILLIS, width };
+
+    let cpu = window.columns(history, |sample| sample.cpu.into());
+    let peak_cpu = chart::peak(&cpu);
+    let cpu_chart = chart::sparkline(&cpu, peak_cpu.max(chart::MIN_CPU_SCALE));
+
+    let memory = window.columns(history, |sample| sample.memory as f64);
+    let peak_memory = chart::peak(&memory);
+    let memory_chart = chart::sparkline(&memory, peak_memory);
+
+    let period = format!("from {} ago to now", format_duration(now.saturating_sub(oldest.time)));
+    let lines = [
+        format!("  CPU {cpu_chart} peak {peak_cpu:.0}%"),
+        format!("  RSS {memory_chart} peak {}", format_bytes(peak_memory as u64)),
+        format!("      {period:>width$}"),
+    ];
+    lines.join("\n")
+}
+
+fn metrics_table(slot: &SlotReport) -> TextTable {
+    let mut table = TextTable::new(&[], CellOverflow::Wrap);
+    for (name, metric) in &slot.metrics {
+        let value = match metric.value.as_str() {
+            Some(text) => sanitize(text),
+            None => metric.value.to_string(),
+        };
+        let unit = metric.unit.as_deref().map(sanitize).unwrap_or_default();
+        table.add_row([&sanitize(name), format!("{value} {unit}").trim_end()]);
+    }
+    table
+}
+
+fn transports_table(transports: &[TransportReport]) -> TextTable {
+    let titles = ["to", "level", "sent", "queued", "dropped", "fault"];
+    let mut table = TextTable::new(&titles, CellOverflow::Wrap);
+    for transport in transports {
+        let scope = if transport.daemon_wide { " (all apps)" } else { "" };
+        table.add_row([
+            format!("{}{scope}", transport.name),
+            transport.level.clone(),
+            transport.sent.to_string(),
+            transport.queued.to_string(),
+            transport.dropped.to_string(),
+            transport.fault.clone().unwrap_or_default(),
+        ]);
+    }
+    table
+}
+
+/// Returns a table of `exits`, newest first.
+fn exits_table(exits: &[PastExit]) -> TextTable {
+    let titles = ["time", "pid", "ending", "reason", "ran for"];
+    let mut table = TextTable::new(&titles, CellOverflow::Wrap);
+    for PastExit { time, pid, exit } in exits.iter().rev() {
+        let forced = if exit.forced { ", after kill_timeout" } else { "" };
+        let uptime_secs = exit.uptime.0 as f64 / 1000.0;
+        table.add_row([
+            format_local_time(*time),
+            pid.unwrap_or(0).to_string(),
+            format!("{}{forced}", exit.ending),
+            exit.reason.to_string(),
+            format!("{uptime_secs:.1}s"),
+        ]);
+    }
+    table
 }

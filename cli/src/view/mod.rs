@@ -31,11 +31,15 @@ pub(crate) use sanitize::sanitize;
 pub(crate) use table::format_table;
 pub(crate) use timeline::{TimelinePrinter, split_stamp};
 
+/// The report on one worker's slot, together with the report on its app.
 pub(crate) type WorkerRef<'a> = (&'a AppReport, &'a SlotReport);
 
+/// Returns the workers of all `apps`, sorted by id.
 pub(crate) fn workers_by_id(apps: &[AppReport]) -> Vec<WorkerRef<'_>> {
-    let mut slots: Vec<_> =
-        apps.iter().flat_map(|app| app.slots.iter().map(move |slot| (app, slot))).collect();
-    slots.sort_by_key(|(_, slot)| slot.id);
-    slots
+    let mut workers = Vec::new();
+    for app in apps {
+        workers.extend(app.slots.iter().map(|slot| (app, slot)));
+    }
+    workers.sort_by_key(|(_, slot)| slot.id);
+    workers
 }

@@ -1,4 +1,4 @@
-//! Shows a slow command's events as they come.
+//! Prints the events of a slow command to stderr as they arrive.
 
 use pmr_core::event::{Event, EventKind};
 
@@ -6,48 +6,56 @@ use super::output::{AnsiStyle, Output};
 
 const CLEAR_LINE: &str = "\r\x1b[K";
 
-/// On a terminal the latest event has a line that is redrawn. Elsewhere only milestones are shown.
+/// Prints important events on lines of their own.
+///
+/// On a colour terminal, every other event appears on a status line, which the next event
+/// overwrites. Elsewhere there is no status line, and the start and end of a rollout are printed.
 pub(crate) struct ProgressPrinter<'a> {
     output: &'a Output,
-    has_live_line: bool,
+    has_status_line: bool,
 }
 
 impl<'a> ProgressPrinter<'a> {
     pub(crate) fn new(output: &'a Output) -> Self {
-        Self { output, has_live_line: false }
+        Self { output, has_status_line: false }
     }
 
     pub(crate) fn print_event(&mut self, event: &Event) {
         if self.output.silent {
             return;
         }
-        let screen = self.output.stderr;
-        let width = screen.width.filter(|_| screen.colour);
-        let text = event.to_string();
-        let stays = match event.change {
+
+        let terminal = self.output.stderr;
+        let status_line_width = if terminal.colour { terminal.width } else { None };
+        let is_permanent = match event.change {
             EventKind::ForcedKill | EventKind::Notice { .. } | EventKind::Swapped { .. } => true,
-            EventKind::RolloutStarted { .. } | EventKind::RolloutFinished { .. } => width.is_none(),
+            EventKind::RolloutStarted { .. } | EventKind::RolloutFinished { .. } => {
+                status_line_width.is_none()
+            }
             _ => false,
         };
-        self.clear();
-        if stays {
-            self.output.print_stderr(&format!("{text}\n"));
-        } else if let Some(width) = width {
-            let fitting: String = text.chars().take(usize::from(width) - 1).collect();
-            self.output.print_stderr(&screen.paint(AnsiStyle::DIM, &fitting));
-            self.has_live_line = true;
+
+        self.clear_status_line();
+        if is_permanent {
+            self.output.print_stderr(&format!("{event}\n"));
+        } else if let Some(width) = status_line_width {
+            // The last column stays empty, because a line that wraps cannot be cleared.
+            let text: String = event.to_string().chars().take(usize::from(width) - 1).collect();
+            self.output.print_stderr(&terminal.paint(AnsiStyle::DIM, &text));
+            self.has_status_line = true;
         }
     }
 
-    fn clear(&mut self) {
-        if std::mem::take(&mut self.has_live_line) {
+    fn clear_status_line(&mut self) {
+        if self.has_status_line {
             self.output.print_stderr(CLEAR_LINE);
+            self.has_status_line = false;
         }
     }
 }
 
 impl Drop for ProgressPrinter<'_> {
     fn drop(&mut self) {
-        self.clear();
+        self.clear_status_line();
     }
 }

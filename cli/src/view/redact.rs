@@ -7,14 +7,26 @@ use serde_json::Value;
 
 use crate::args::RevealArgs;
 
-const MASK: &str = "***";
+/// The text that replaces a secret.
+pub(super) const MASK: &str = "***";
 
-/// Anywhere in a name.
-const PARTS: [&str; 8] =
+/// A name marks a secret if it contains one of these anywhere.
+const SECRET_SUBSTRINGS: [&str; 8] =
     ["SECRET", "PASS", "TOKEN", "CREDENTIAL", "PRIVATE", "APIKEY", "WEBHOOK", "COOKIE"];
 
-/// As a whole word of a name.
-const WORDS: [&str; 7] = ["KEY", "KEYS", "AUTH", "DSN", "SALT", "PW", "PWD"];
+/// A name marks a secret if one of these is a whole word of it: `API_KEY`, but not `KEYBOARD`.
+const SECRET_WORDS: [&str; 7] = ["KEY", "KEYS", "AUTH", "DSN", "SALT", "PW", "PWD"];
+
+/// Patterns for secrets in free text. In each, the secret lies between the two capture groups.
+static SECRET_PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
+    // The password in `scheme://user:password@host`, or the token in `scheme://token@host`.
+    const URL_LOGIN: &str = r"(://(?:[^/:@\s]*:)?)[^/\s]+(@)";
+    // The value in `password=value` or `"password": "value"`.
+    const NAMED_VALUE: &str =
+        r#"(?i)((?:pass\w*|secret\w*|token|key)(?:=|"\s*:\s*")"?)[^\s"&;]+()"#;
+
+    [URL_LOGIN, NAMED_VALUE].into_iter().flat_map(Regex::new).collect()
+});
 
 /// Masks values that look secret. The default masks them; `--reveal` turns the masking off.
 #[derive(Clone, Copy, Default)]
@@ -29,93 +41,146 @@ impl From<RevealArgs> for Redactor {
 }
 
 impl Redactor {
-    /// The value of the variable `name`, as it may be shown.
+    /// Masks the whole value if the variable looks secret, and otherwise the secrets inside it.
     pub(crate) fn redact_variable(self, name: &str, value: &str) -> String {
-        let name = name.to_ascii_uppercase();
-        let is_secret = PARTS.iter().any(|part| name.contains(part))
-            || (name != "PWD" && name.split(['_', '-', '.']).any(|word| WORDS.contains(&word)));
-        match () {
-            () if self.reveal || value.is_empty() => value.to_owned(),
-            () if is_secret || value.contains("PRIVATE KEY-----") => MASK.to_owned(),
-            () => self.redact_text(value),
+        if self.reveal || value.is_empty() {
+            value.to_owned()
+        } else if is_secret_name(name) || value.contains("PRIVATE KEY-----") {
+            MASK.to_owned()
+        } else {
+            self.redact_text(value)
         }
     }
 
-    /// Whether a word of a command, which follows the word `before`, looks secret. It may be a whole line.
-    pub(crate) fn is_secret_argument(before: &str, word: &str) -> bool {
-        let masks = |name: &str, value: &str| Self::default().redact_variable(name, value) != value;
-        let parts = Vec::from_iter([before].into_iter().chain(word.split_whitespace()));
-        let follows_flag = |pair: &[&str]| {
-            let (name, value) = (pair[0].trim_start_matches(['"', '\'']), pair[1]);
-            let is_named = name.starts_with('-') && !name.contains('=') || name.ends_with(':');
-            let is_login = matches!(name, "-u" | "--user") && value.contains(':');
-            !value.starts_with(['-', '$'])
-                && !value.starts_with("./")
-                && (is_named && masks(name.trim_end_matches(':'), value)
-                    || is_login
-                    || matches!(name, "Bearer" | "Basic"))
-        };
-        // MySQL's programs take a password as `-pSECRET`. To `find`, `-print` is no such thing.
-        let is_mysql = word.contains("mysql") || word.contains("maria") || before.starts_with("-u");
-        let is_glued = |part: &&str| is_mysql && part.len() > 2 && part.starts_with("-p");
-        let is_pair =
-            |part: &&str| part.split_once('=').is_some_and(|(name, value)| masks(name, value));
-        masks("", word)
-            || parts.windows(2).any(follows_flag)
-            || parts[1..].iter().any(|part| is_pair(part) || is_glued(part))
+    /// Whether the command argument `arg` contains a secret. `arg` may be a whole command line.
+    ///
+    /// `previous_arg` is the argument before it, which can be a flag such as `--token`.
+    pub(crate) fn is_secret_argument(previous_arg: &str, arg: &str) -> bool {
+        if has_secret_value("", arg) {
+            return true;
+        }
+
+        // MySQL's programs take a password as `-pSECRET`. Other programs have harmless flags that
+        // begin the same way, such as the `-print` of `find`.
+        let is_mysql =
+            arg.contains("mysql") || arg.contains("maria") || previous_arg.starts_with("-u");
+
+        let mut previous_word = previous_arg;
+        for word in arg.split_whitespace() {
+            let is_mysql_password = is_mysql && word.starts_with("-p") && word != "-p";
+            let is_secret_assignment =
+                word.split_once('=').is_some_and(|(name, value)| has_secret_value(name, value));
+            if is_mysql_password || is_secret_assignment || is_secret_after(previous_word, word) {
+                return true;
+            }
+            previous_word = word;
+        }
+        false
     }
 
-    /// The words of a command, as they may be shown. Each may be a whole line.
+    /// Masks the secrets in a command's arguments. Each argument may be a whole command line.
     pub(crate) fn redact_args(
         self,
-        words: impl IntoIterator<Item = impl AsRef<str>>,
+        args: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Vec<String> {
-        let mut before = String::new();
-        let mut part =
-            |part: &str| self.argument(&std::mem::replace(&mut before, part.into()), part);
-        let word = |line: String| Vec::from_iter(line.split(' ').map(&mut part)).join(" ");
-        words.into_iter().map(|word| self.redact_text(word.as_ref())).map(word).collect()
+        let mut redacted_args = Vec::new();
+        let mut previous_word = String::new();
+        for arg in args {
+            let mut redacted_words = Vec::new();
+            for word in self.redact_text(arg.as_ref()).split(' ') {
+                redacted_words.push(self.redact_word(&previous_word, word));
+                previous_word = word.to_owned();
+            }
+            redacted_args.push(redacted_words.join(" "));
+        }
+        redacted_args
     }
 
-    fn argument(self, before: &str, word: &str) -> String {
-        if self.reveal || word.contains(MASK) || !Self::is_secret_argument(before, word) {
+    /// Masks one word of a command line. If the word is a secret `name=value`, the name stays.
+    fn redact_word(self, previous_word: &str, word: &str) -> String {
+        if self.reveal || word.contains(MASK) || !Self::is_secret_argument(previous_word, word) {
             return word.to_owned();
         }
-        let named = word.split_once('=').filter(|_| Self::is_secret_argument("", word));
-        named.map_or(MASK.to_owned(), |(name, _)| format!("{name}={MASK}"))
+        match word.split_once('=') {
+            Some((name, _)) if Self::is_secret_argument("", word) => format!("{name}={MASK}"),
+            _ => MASK.to_owned(),
+        }
     }
 
-    /// Masks within every text of `value`, and takes a list of them for a command.
+    /// Masks the secrets in every string of `value`. An array of strings is treated as a command.
     pub(crate) fn redact_json(self, value: &mut Value) {
         match value {
             Value::String(text) => *text = self.redact_args([&text]).concat(),
             Value::Array(items) if items.iter().all(Value::is_string) => {
                 *value = self.redact_args(items.iter().filter_map(Value::as_str)).into();
             }
-            Value::Array(items) => items.iter_mut().for_each(|item| self.redact_json(item)),
-            Value::Object(fields) => fields.values_mut().for_each(|field| self.redact_json(field)),
+            Value::Array(items) => {
+                for item in items {
+                    self.redact_json(item);
+                }
+            }
+            Value::Object(fields) => {
+                for field in fields.values_mut() {
+                    self.redact_json(field);
+                }
+            }
             Value::Null | Value::Bool(_) | Value::Number(_) => {}
         }
     }
 
-    /// Any text, less the logins of URLs and the values of pairs such as `password=x`.
+    /// Masks the passwords in URLs, and the values of pairs such as `password=x`.
     pub(crate) fn redact_text(self, text: &str) -> String {
-        const BEFORE_A_SECRET: [&str; 2] = [
-            r"(://(?:[^/:@\s]*:)?)[^/\s]+(@)",
-            r#"(?i)((?:pass\w*|secret\w*|token|key)(?:=|"\s*:\s*")"?)[^\s"&;]+()"#,
-        ];
-        static PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
-            BEFORE_A_SECRET.iter().flat_map(|pattern| Regex::new(pattern)).collect()
-        });
-        let patterns = PATTERNS.iter().filter(|_| !self.reveal && text.contains(['@', '=', '"']));
-        patterns.fold(text.to_owned(), |text, pattern| {
-            pattern.replace_all(&text, "${1}***${2}").into_owned()
-        })
+        let mut text = text.to_owned();
+        // Every pattern needs one of these characters, so most text skips the regexes.
+        if self.reveal || !text.contains(['@', '=', '"']) {
+            return text;
+        }
+        for pattern in SECRET_PATTERNS.iter() {
+            text = pattern.replace_all(&text, "${1}***${2}").into_owned();
+        }
+        text
     }
+}
+
+/// Whether the name of a variable, flag or header suggests that its value is a secret.
+fn is_secret_name(name: &str) -> bool {
+    let name = name.to_ascii_uppercase();
+    // `PWD` alone is the working folder. As part of a name, such as `DB_PWD`, it is a password.
+    if name == "PWD" {
+        return false;
+    }
+    SECRET_SUBSTRINGS.iter().any(|substring| name.contains(substring))
+        || name.split(['_', '-', '.']).any(|word| SECRET_WORDS.contains(&word))
+}
+
+/// Whether any of `value` would be masked in a variable called `name`.
+fn has_secret_value(name: &str, value: &str) -> bool {
+    Redactor::default().redact_variable(name, value) != value
+}
+
+/// Whether the word before `value` marks it as a secret, as in `--token x` or `X-Api-Key: x`.
+fn is_secret_after(previous_word: &str, value: &str) -> bool {
+    // Another flag, a reference to a variable, or a path is not itself a secret.
+    if value.starts_with(['-', '$']) || value.starts_with("./") {
+        return false;
+    }
+
+    let name = previous_word.trim_start_matches(['"', '\'']);
+    let is_flag = name.starts_with('-') && !name.contains('=');
+    let is_header = name.ends_with(':');
+    if (is_flag || is_header) && has_secret_value(name.trim_end_matches(':'), value) {
+        return true;
+    }
+
+    let is_login = matches!(name, "-u" | "--user") && value.contains(':');
+    let is_http_credential = matches!(name, "Bearer" | "Basic");
+    is_login || is_http_credential
 }
 
 #[cfg(test)]
 mod tests {
+    use super::Redactor;
+
     #[test]
     fn secrets_are_found_in_command_lines() {
         for (line, is_secret) in [
@@ -127,7 +192,7 @@ mod tests {
             ("DB_PASS=p app", true),
             ("app -print -p 80 --key ./tls.key --token $TOKEN -u me", false),
         ] {
-            assert_eq!(super::Redactor::is_secret_argument("", line), is_secret, "{line}");
+            assert_eq!(Redactor::is_secret_argument("", line), is_secret, "{line}");
         }
     }
 
@@ -136,7 +201,7 @@ mod tests {
         let words =
             ["--password=p", "--token", "t", "-p", "80", "a  --auth=x db://u:p@h --key k b"];
         assert_eq!(
-            super::Redactor::default().redact_args(words),
+            Redactor::default().redact_args(words),
             [
                 "--password=***",
                 "--token",
@@ -150,7 +215,7 @@ mod tests {
 
     #[test]
     fn secrets_are_masked_and_the_rest_is_not() {
-        for (name, value, shown) in [
+        for (name, value, expected) in [
             ("API_KEY", "k", "***"),
             ("dbPassword", "p", "***"),
             ("DATABASE_URL", "postgres://me:p@ss@db/app", "postgres://me:***@db/app"),
@@ -162,7 +227,7 @@ mod tests {
             ("KEYBOARD", "us", "us"),
             ("PWD", "/app", "/app"),
         ] {
-            assert_eq!(super::Redactor::default().redact_variable(name, value), shown);
+            assert_eq!(Redactor::default().redact_variable(name, value), expected);
         }
     }
 }

@@ -1,35 +1,60 @@
 //! Removes terminal control sequences from text that apps have written.
 
-/// Leaves out escape sequences, control characters, and the marks that reverse text.
+use std::iter::Peekable;
+use std::str::Chars;
+
+const ESCAPE: char = '\x1b';
+const BELL: char = '\x07';
+
+/// Removes escape sequences, control characters and the Unicode marks that change the direction of
+/// text. Each tab or newline becomes a space.
 pub(crate) fn sanitize(text: &str) -> String {
-    let (mut kept, mut chars) = (String::with_capacity(text.len()), text.chars().peekable());
+    let mut sanitized = String::with_capacity(text.len());
+    let mut chars = text.chars().peekable();
     while let Some(c) = chars.next() {
         match c {
-            '\x1b' => match chars.next() {
-                Some('[') => _ = chars.find(|c| ('@'..='~').contains(c)),
-                // It ends with a bell, or with another sequence.
-                Some(']') => while chars.next_if(|c| !matches!(c, '\x07' | '\x1b')).is_some() {},
-                _ => {}
-            },
-            '\t' | '\n' => kept.push(' '),
-            '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {}
-            c if c.is_control() => {}
-            c => kept.push(c),
+            ESCAPE => skip_escape_sequence(&mut chars),
+            '\t' | '\n' => sanitized.push(' '),
+            c if c.is_control() || is_direction_mark(c) => {}
+            c => sanitized.push(c),
         }
     }
-    kept
+    sanitized
+}
+
+/// Consumes the rest of an escape sequence whose [`ESCAPE`] has already been read.
+fn skip_escape_sequence(chars: &mut Peekable<Chars>) {
+    match chars.next() {
+        // A control sequence, such as a colour, ends with a character from `@` to `~`.
+        Some('[') => {
+            for c in chars {
+                if ('@'..='~').contains(&c) {
+                    break;
+                }
+            }
+        }
+        // An operating system command, such as a window title, ends with a bell or with another
+        // escape sequence. The caller removes either.
+        Some(']') => while chars.next_if(|&c| c != BELL && c != ESCAPE).is_some() {},
+        // Any other sequence is taken to be one character long.
+        _ => {}
+    }
+}
+
+fn is_direction_mark(c: char) -> bool {
+    matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
-    fn only_the_text_is_left() {
-        for (written, shown) in [
+    fn escape_sequences_and_control_characters_are_removed() {
+        for (text, expected) in [
             ("\x1b[1;31mred\x1b[0m\tü\r", "red ü"),
             ("a\x1b]0;title\x07b\x1b]8;;link\x1b\\c", "abc"),
             ("\u{9b}2J\x00\x7f\u{202e}x\x1bc\x1b[", "2Jx"),
         ] {
-            assert_eq!(super::sanitize(written), shown);
+            assert_eq!(super::sanitize(text), expected);
         }
     }
 }

@@ -1,6 +1,7 @@
-//! Draws tables. Scripts cut pm2's at `│`, so ours are drawn with it too.
+//! Draws text tables. Columns are separated by `│`, because scripts split pm2's tables there.
 //!
-//! A general table crate took over half of the instructions of `pmr list`.
+//! pmr does not use a general table crate: with one, drawing took more than half of the
+//! instructions of `pmr list`.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -11,12 +12,16 @@ use unicode_width::UnicodeWidthStr;
 use super::output::{AnsiStyle, TerminalInfo};
 use super::sanitize::sanitize;
 
-/// What a column takes beside its text: a rule and two spaces.
-const FRAME: usize = 3;
+/// The two spaces, one on each side of a cell's text.
+const PADDING_WIDTH: usize = 2;
 
-/// Squeezed any further, a column could not show a wide character and an ellipsis.
-const NARROWEST: usize = 3;
+/// The `│` before each column, and after the last one.
+const BORDER_WIDTH: usize = 1;
 
+/// A narrower column could not hold a double-width character and an ellipsis.
+const MIN_COLUMN_WIDTH: usize = 3;
+
+/// The text of one cell. It contains no control characters except newlines.
 #[derive(Default)]
 pub(super) struct TableCell {
     pub(super) text: String,
@@ -30,20 +35,24 @@ impl TableCell {
 }
 
 impl<T: Display> From<T> for TableCell {
-    fn from(text: T) -> Self {
-        let mut text = text.to_string();
+    fn from(value: T) -> Self {
+        let mut text = value.to_string();
+        // Most cells are printable ASCII, which needs no sanitizing.
         if text.contains(|c: char| !c.is_ascii() || c.is_control()) {
-            text = Vec::from_iter(text.split('\n').map(sanitize)).join("\n");
+            let lines: Vec<String> = text.split('\n').map(sanitize).collect();
+            text = lines.join("\n");
         }
         Self { text, style: None }
     }
 }
 
-/// What becomes of a cell that a terminal has no room for.
+/// What happens to a cell that is wider than its column.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum CellOverflow {
+    /// The text continues on more lines.
     Wrap,
-    Cut,
+    /// The text stays on one line, and an ellipsis replaces its middle.
+    Truncate,
 }
 
 pub(super) struct TextTable {
@@ -53,138 +62,180 @@ pub(super) struct TextTable {
 }
 
 impl TextTable {
-    /// With no `titles` it has no header.
+    /// Creates a table with no rows. If `titles` is empty, the table has no header.
     pub(super) fn new(titles: &[&str], overflow: CellOverflow) -> Self {
         let titles =
             titles.iter().map(|title| TableCell::from(title).styled(AnsiStyle::BOLD)).collect();
         Self { titles, rows: Vec::new(), overflow }
     }
 
-    pub(super) fn add(&mut self, row: impl IntoIterator<Item = impl Into<TableCell>>) {
-        self.rows.push(row.into_iter().map(Into::into).collect());
+    pub(super) fn add_row(&mut self, cells: impl IntoIterator<Item = impl Into<TableCell>>) {
+        self.rows.push(cells.into_iter().map(Into::into).collect());
     }
 
-    /// Leaves out a column.
-    pub(super) fn remove(&mut self, column: usize) {
-        self.rows.iter_mut().chain([&mut self.titles]).for_each(|row| drop(row.remove(column)));
+    /// Removes a column from a table that has a header.
+    pub(super) fn remove_column(&mut self, index: usize) {
+        self.titles.remove(index);
+        for row in &mut self.rows {
+            row.remove(index);
+        }
     }
 
-    /// Whether it does with no column squeezed below `enough`.
-    pub(super) fn fits(&self, screen: TerminalInfo, enough: usize) -> bool {
-        let widths = || Vec::from_iter(self.natural_widths().iter().map(|&it| it.min(enough)));
-        screen.width.is_none() || !is_too_wide(&widths(), screen)
+    /// Whether the table fits the terminal without narrowing any column below `min_width`.
+    pub(super) fn fits(&self, terminal: TerminalInfo, min_width: usize) -> bool {
+        if terminal.width.is_none() {
+            return true;
+        }
+        let widths: Vec<usize> =
+            self.content_widths().into_iter().map(|width| width.min(min_width)).collect();
+        !is_too_wide(&widths, terminal)
     }
 
-    pub(super) fn draw(&self, screen: TerminalInfo) -> String {
-        let mut widths = self.natural_widths();
-        while is_too_wide(&widths, screen)
-            && let Some(widest) = widths.iter_mut().max().filter(|widest| **widest > NARROWEST)
+    /// Draws the table, with no final newline. The widest columns are narrowed until it fits.
+    pub(super) fn draw(&self, terminal: TerminalInfo) -> String {
+        let mut widths = self.content_widths();
+        while is_too_wide(&widths, terminal)
+            && let Some(widest) = widths.iter_mut().max()
+            && *widest > MIN_COLUMN_WIDTH
         {
             *widest -= 1;
         }
-        let rule = |left: &str, cross: &str, right: &str| {
-            let spans = Vec::from_iter(widths.iter().map(|width| "─".repeat(width + 2)));
-            [left, &spans.join(cross), right].concat()
-        };
-        let mut text = rule("┌", "┬", "┐\n");
+
+        let mut text = horizontal_rule(&widths, "┌", "┬", "┐\n");
         if !self.titles.is_empty() {
-            self.draw_row(&self.titles, &widths, screen, &mut text);
-            text += &rule("├", "┼", "┤\n");
+            self.draw_row(&self.titles, &widths, terminal, &mut text);
+            text += &horizontal_rule(&widths, "├", "┼", "┤\n");
         }
-        self.rows.iter().for_each(|row| self.draw_row(row, &widths, screen, &mut text));
-        text + &rule("└", "┴", "┘")
+        for row in &self.rows {
+            self.draw_row(row, &widths, terminal, &mut text);
+        }
+        text + &horizontal_rule(&widths, "└", "┴", "┘")
     }
 
-    fn natural_widths(&self) -> Vec<usize> {
+    /// Returns the width that each column needs to show all of its cells in full.
+    fn content_widths(&self) -> Vec<usize> {
         let mut widths = Vec::new();
         for row in self.rows.iter().chain([&self.titles]) {
             widths.resize(widths.len().max(row.len()), 0);
-            for (cell, widest) in row.iter().zip(&mut widths) {
-                *widest = match self.overflow {
-                    CellOverflow::Wrap => {
-                        cell.text.split('\n').map(width).fold(*widest, usize::max)
-                    }
-                    CellOverflow::Cut => width(&cell.text).max(*widest),
-                };
+            for (cell, column_width) in row.iter().zip(&mut widths) {
+                *column_width = self.cell_width(cell).max(*column_width);
             }
         }
         widths
     }
 
+    fn cell_width(&self, cell: &TableCell) -> usize {
+        match self.overflow {
+            CellOverflow::Wrap => cell.text.split('\n').map(display_width).max().unwrap_or(0),
+            CellOverflow::Truncate => display_width(&cell.text),
+        }
+    }
+
+    /// Appends a row to `text`. A row takes several lines if one of its cells wraps.
     fn draw_row(
         &self,
         row: &[TableCell],
         widths: &[usize],
-        screen: TerminalInfo,
+        terminal: TerminalInfo,
         text: &mut String,
     ) {
-        let mut left = Vec::from_iter(row.iter().map(|cell| cell.text.as_str()));
+        let mut undrawn: Vec<&str> = row.iter().map(|cell| cell.text.as_str()).collect();
         loop {
-            for ((cell, rest), &room) in row.iter().zip(&mut left).zip(widths) {
+            for ((cell, rest), &width) in row.iter().zip(&mut undrawn).zip(widths) {
                 let line = match self.overflow {
-                    CellOverflow::Wrap => take_line(rest, room).into(),
-                    CellOverflow::Cut => cut(std::mem::take(rest), room),
+                    CellOverflow::Wrap => take_line(rest, width).into(),
+                    CellOverflow::Truncate => truncate_middle(std::mem::take(rest), width),
                 };
+
                 text.push_str("│ ");
-                match cell.style.filter(|_| screen.colour) {
-                    Some(style) => text.push_str(&screen.paint(style, &line)),
-                    None => text.push_str(&line),
+                match cell.style {
+                    Some(style) if terminal.colour => text.push_str(&terminal.paint(style, &line)),
+                    _ => text.push_str(&line),
                 }
-                let padding = room.saturating_sub(width(&line));
-                text.extend(std::iter::repeat_n(' ', padding + 1));
+                let unused_width = width.saturating_sub(display_width(&line));
+                text.extend(std::iter::repeat_n(' ', unused_width));
+                text.push(' ');
             }
             text.push_str("│\n");
-            if left.iter().all(|rest| rest.is_empty()) {
+
+            if undrawn.iter().all(|rest| rest.is_empty()) {
                 return;
             }
         }
     }
 }
 
-fn width(text: &str) -> usize {
+fn horizontal_rule(widths: &[usize], left: &str, junction: &str, right: &str) -> String {
+    let segments: Vec<String> =
+        widths.iter().map(|width| "─".repeat(width + PADDING_WIDTH)).collect();
+    [left, &segments.join(junction), right].concat()
+}
+
+/// Returns the number of terminal columns that `text` takes.
+fn display_width(text: &str) -> usize {
     if text.is_ascii() { text.len() } else { text.width() }
 }
 
-fn is_too_wide(widths: &[usize], screen: TerminalInfo) -> bool {
-    let needed = widths.iter().map(|width| width + FRAME).sum::<usize>() + 1;
-    screen.width.is_some_and(|room| needed > room.into())
+fn is_too_wide(widths: &[usize], terminal: TerminalInfo) -> bool {
+    let columns_width: usize =
+        widths.iter().map(|width| BORDER_WIDTH + PADDING_WIDTH + width).sum();
+    let table_width = columns_width + BORDER_WIDTH;
+    terminal.width.is_some_and(|terminal_width| table_width > terminal_width.into())
 }
 
-/// Takes as much as fits from the front of `text`, up to a space if there is one.
-fn take_line<'a>(text: &mut &'a str, room: usize) -> &'a str {
-    let whole = text.split('\n').next().unwrap_or_default();
-    let mut line = whole;
-    if width(whole) > room {
-        let first = whole.ceil_char_boundary(1);
-        line = &whole[..whole.unicode_truncate(room).0.len().max(first)];
-        if !whole[line.len()..].starts_with(' ') {
-            line = line.rsplit_once(' ').map_or(line, |(words, _)| words);
+/// Removes as much as fits on one line from the front of `text`, and returns it.
+///
+/// The line ends at a space if it can. That space, or the newline, is removed too.
+fn take_line<'a>(text: &mut &'a str, max_width: usize) -> &'a str {
+    let full_line = text.split('\n').next().unwrap_or_default();
+    let mut line = full_line;
+    if display_width(full_line) > max_width {
+        let (fitting, _) = full_line.unicode_truncate(max_width);
+        // Take at least one character, so that wrapping always makes progress.
+        let first_char_len = full_line.ceil_char_boundary(1);
+        line = &full_line[..fitting.len().max(first_char_len)];
+
+        let ends_inside_word = !full_line[line.len()..].starts_with(' ');
+        if ends_inside_word && let Some((whole_words, _)) = line.rsplit_once(' ') {
+            line = whole_words;
         }
     }
+
     let rest = &text[line.len()..];
     *text = rest.strip_prefix([' ', '\n']).unwrap_or(rest);
     line
 }
 
-/// On one line. The middle goes, since names that begin alike differ in their ends.
-fn cut(text: &str, room: usize) -> Cow<'_, str> {
+/// Fits `text` on one line of `max_width` columns.
+///
+/// The middle is removed, and not the end, because similar names usually differ at their ends.
+fn truncate_middle(text: &str, max_width: usize) -> Cow<'_, str> {
     if text.contains('\n') {
-        return cut(&text.replace('\n', " "), room).into_owned().into();
-    } else if width(text) <= room {
+        let one_line = text.replace('\n', " ");
+        return truncate_middle(&one_line, max_width).into_owned().into();
+    }
+    if display_width(text) <= max_width {
         return text.into();
     }
-    let (start, used) = text.unicode_truncate(room / 2);
-    [start, "…", text.unicode_truncate_start(room.saturating_sub(used + 1)).0].concat().into()
+
+    const ELLIPSIS_WIDTH: usize = 1;
+    let (start, start_width) = text.unicode_truncate(max_width / 2);
+    let (end, _) =
+        text.unicode_truncate_start(max_width.saturating_sub(start_width + ELLIPSIS_WIDTH));
+    format!("{start}…{end}").into()
 }
 
+/// Draws a table of plain text whose cells wrap.
 pub(crate) fn format_table(
     titles: &[&str],
     rows: impl Iterator<Item = Vec<String>>,
-    screen: TerminalInfo,
+    terminal: TerminalInfo,
 ) -> String {
     let mut table = TextTable::new(titles, CellOverflow::Wrap);
-    rows.for_each(|row| table.add(row));
-    table.draw(screen)
+    for row in rows {
+        table.add_row(row);
+    }
+    table.draw(terminal)
 }
 
 #[cfg(test)]
@@ -193,7 +244,7 @@ mod tests {
 
     fn draw(overflow: CellOverflow, width: Option<u16>, text: &str) -> String {
         let mut table = TextTable::new(&["id", "name"], overflow);
-        table.add(["1", text]);
+        table.add_row(["1", text]);
         table.draw(TerminalInfo { colour: false, width })
     }
 
@@ -204,7 +255,7 @@ mod tests {
     #[test]
     fn columns_are_as_wide_as_their_text_is_on_a_terminal() {
         assert_eq!(
-            draw(CellOverflow::Cut, None, "日本語"),
+            draw(CellOverflow::Truncate, None, "日本語"),
             "┌────┬────────┐\n\
              │ id │ name   │\n\
              ├────┼────────┤\n\
@@ -214,9 +265,9 @@ mod tests {
     }
 
     #[test]
-    fn the_widest_column_gives_way() {
+    fn the_widest_column_is_narrowed_to_fit() {
         let text = "a few words\nand/a/long/path";
-        assert_eq!(body(&draw(CellOverflow::Cut, Some(17), text)), ["│ 1  │ a fe…ath │"]);
+        assert_eq!(body(&draw(CellOverflow::Truncate, Some(17), text)), ["│ 1  │ a fe…ath │"]);
         assert_eq!(
             body(&draw(CellOverflow::Wrap, Some(17), text)),
             ["│ 1  │ a few    │", "│    │ words    │", "│    │ and/a/lo │", "│    │ ng/path  │"]
@@ -224,23 +275,27 @@ mod tests {
     }
 
     #[test]
-    fn nothing_in_a_cell_steers_the_terminal() {
-        assert_eq!(body(&draw(CellOverflow::Cut, None, "a\x1b[31mb\r\tc\nd")), ["│ 1  │ ab c d │"]);
+    fn control_sequences_in_a_cell_are_removed() {
+        assert_eq!(
+            body(&draw(CellOverflow::Truncate, None, "a\x1b[31mb\r\tc\nd")),
+            ["│ 1  │ ab c d │"]
+        );
     }
 
     #[test]
-    fn wrapping_keeps_every_character_and_the_rules_in_line() {
+    fn wrapping_keeps_every_character_and_keeps_the_borders_aligned() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let piece = |_| rng.choice(["a", " ", "\n", "語", "e\u{301}", "👍"]).unwrap();
             let text = String::from_iter((0..30).map(piece));
             let table = draw(CellOverflow::Wrap, Some(rng.u16(13..40)), &text);
-            let cells = table.lines().skip_while(|line| !line.starts_with('├'));
-            let shown = String::from_iter(cells.filter_map(|line| line.split('│').nth(2)));
-            assert_eq!(shown.replace(' ', ""), text.replace([' ', '\n'], ""));
-            assert!(
-                table.lines().all(|line| line.width() == table.lines().next().unwrap().width())
-            );
+
+            let body_lines = table.lines().skip_while(|line| !line.starts_with('├'));
+            let drawn: String = body_lines.filter_map(|line| line.split('│').nth(2)).collect();
+            assert_eq!(drawn.replace(' ', ""), text.replace([' ', '\n'], ""));
+
+            let top_width = table.lines().next().unwrap().width();
+            assert!(table.lines().all(|line| line.width() == top_width));
         }
     }
 }

@@ -1,21 +1,20 @@
-//! Filters and prints batches of log lines, past or live alike.
+//! Filters and prints batches of log lines and events, from the log files or from the daemon.
 
 use std::borrow::Cow;
-use std::io::{
-    BufWriter, StdoutLock, Write, {self},
-};
+use std::io::{self, BufWriter, StdoutLock, Write};
 
 use jiff::tz::TimeZone;
 use pmr_core::event::{Event, EventKind};
-use pmr_core::logs::{
-    DateFormat, JsonLine, LogBatch, LogLevel, LogStream, {self},
-};
-use serde_json::{Value, json};
+use pmr_core::logs::{self, DateFormat, JsonLine, LogBatch, LogLevel, LogStream};
+use serde_json::json;
 
-use super::output::{AnsiStyle, Output};
+use super::output::{AnsiStyle, EarlyExit, Output};
 use crate::args::LogsArgs;
 
-/// Red is kept for standard error.
+const STDOUT_BUFFER_BYTES: usize = 64 * 1024;
+
+/// The colours of app labels: cyan, green, magenta, yellow and blue, and then their bright forms.
+/// Red is reserved for marking stderr.
 const APP_COLOURS: [AnsiStyle; 10] = [
     AnsiStyle(36),
     AnsiStyle(32),
@@ -29,224 +28,335 @@ const APP_COLOURS: [AnsiStyle; 10] = [
     AnsiStyle(94),
 ];
 
+/// Prints log batches to stdout, as the flags of `pmr logs` specify. The output is buffered.
 pub(crate) struct TimelinePrinter<'a> {
     output: &'a Output,
-    options: &'a LogsArgs,
-    date: Option<DateFormat>,
+    args: &'a LogsArgs,
+    /// The format that `--timestamp` selects.
+    date_format: Option<DateFormat>,
     stdout: BufWriter<StdoutLock<'static>>,
-    /// Apps get their colours in the order that they appear.
-    apps: Vec<String>,
-    to_skip: usize,
+    /// The apps in the order in which they first appeared. That order decides their colours.
+    seen_apps: Vec<String>,
+    lines_to_skip: usize,
     /// Whether events are worded for `pmr dev`, where a stopped app waits for a file to change.
     is_for_dev: bool,
-    /// Whether each line gets its stamp in front, for [`split_stamp`].
-    is_stamping: bool,
-    /// Whose line was printed last, if it has not ended.
-    unfinished: Option<(String, Option<u32>, LogStream)>,
+    /// Whether each line is prefixed with its stamp, which [`split_stamp`] reads.
+    prints_stamps: bool,
+    /// The source of the last line printed, if that line has no newline yet.
+    unfinished_line: Option<LineSource>,
 }
 
-/// A line that has passed the filters.
+/// The stream of a worker that a line comes from.
+#[derive(PartialEq)]
+struct LineSource {
+    app: String,
+    slot: Option<u32>,
+    stream: LogStream,
+}
+
+impl LineSource {
+    fn of(batch: &LogBatch) -> Self {
+        Self { app: batch.app.clone(), slot: batch.origin.slot, stream: batch.origin.kind }
+    }
+}
+
+/// A line that has passed `--level` and `--grep`.
 struct FilteredLine<'a> {
-    /// As it stands in the file.
+    /// The line as it is in the log file.
     text: &'a [u8],
-    /// What the app wrote.
+    /// The part of the line that the app wrote.
     message: Cow<'a, [u8]>,
-    continues: bool,
+    /// Whether this is the rest of a line that began in an earlier batch.
+    is_continuation: bool,
 }
 
 impl<'a> TimelinePrinter<'a> {
-    pub(crate) fn new(output: &'a Output, options: &'a LogsArgs) -> Self {
-        let date =
-            options.timestamp.as_ref().map(|format| DateFormat::new(format, TimeZone::system()));
-        let stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
-        let (apps, is_stamping) = (Vec::new(), options.stamped);
+    pub(crate) fn new(output: &'a Output, args: &'a LogsArgs) -> Self {
+        let date_format =
+            args.timestamp.as_ref().map(|pattern| DateFormat::new(pattern, TimeZone::system()));
         Self {
             output,
-            options,
-            date,
-            stdout,
-            apps,
-            to_skip: 0,
+            args,
+            date_format,
+            stdout: BufWriter::with_capacity(STDOUT_BUFFER_BYTES, io::stdout().lock()),
+            seen_apps: Vec::new(),
+            lines_to_skip: 0,
             is_for_dev: false,
-            is_stamping,
-            unfinished: None,
+            prints_stamps: args.stamped,
+            unfinished_line: None,
         }
     }
 
     /// Creates a printer that words events for `pmr dev`.
-    pub(crate) fn for_dev(output: &'a Output, options: &'a LogsArgs) -> Self {
-        Self { is_for_dev: true, ..Self::new(output, options) }
+    pub(crate) fn for_dev(output: &'a Output, args: &'a LogsArgs) -> Self {
+        Self { is_for_dev: true, ..Self::new(output, args) }
     }
 
-    pub(crate) fn wanted_kinds(&self) -> Vec<LogStream> {
-        let LogsArgs { out, err, raw, format, .. } = *self.options;
-        let kinds = [
-            (LogStream::Out, out || !err),
-            (LogStream::Err, err || !out),
-            (LogStream::Event, !(out || err || raw || format)),
-        ];
-        kinds.into_iter().filter_map(|(kind, is_wanted)| is_wanted.then_some(kind)).collect()
+    /// Returns the streams that the flags select.
+    pub(crate) fn wanted_streams(&self) -> Vec<LogStream> {
+        let all_streams = [LogStream::Out, LogStream::Err, LogStream::Event];
+        all_streams.into_iter().filter(|&stream| self.wants_stream(stream)).collect()
     }
 
-    /// How many of the batch's lines would be shown.
+    fn wants_stream(&self, stream: LogStream) -> bool {
+        let LogsArgs { out, err, raw, format, .. } = *self.args;
+        match stream {
+            LogStream::Out => out || !err,
+            LogStream::Err => err || !out,
+            LogStream::Event => !(out || err || raw || format),
+        }
+    }
+
+    /// Counts the lines of `batch` that pass `--level` and `--grep`. An event is one line.
     pub(crate) fn count_lines(&self, batch: &LogBatch) -> usize {
         match batch.origin.kind {
-            LogStream::Event => self.event(batch).iter().count(),
-            LogStream::Out | LogStream::Err => lines(self.options, batch).count(),
+            LogStream::Event if filtered_event(self.args, batch).is_some() => 1,
+            LogStream::Event => 0,
+            LogStream::Out | LogStream::Err => filtered_lines(self.args, batch).count(),
         }
     }
 
-    /// Leaves out the first `count` lines of output.
+    /// Makes the printer leave out the next `count` lines of app output.
     pub(crate) fn skip_lines(&mut self, count: usize) {
-        self.to_skip = count;
+        self.lines_to_skip = count;
     }
 
-    fn event(&self, batch: &LogBatch) -> Option<Event> {
-        let event: Event = serde_json::from_slice(&batch.bytes).ok()?;
-        let matches =
-            self.options.grep.as_ref().is_none_or(|grep| grep.is_match(&event.change.to_string()));
-        (matches && event.change.level() >= self.options.level.unwrap_or(LogLevel::Info))
-            .then_some(event)
-    }
-
-    pub(crate) fn print_batch(&mut self, batch: &LogBatch) -> io::Result<()> {
-        let LogBatch { app, origin, .. } = batch;
-        if !self.wanted_kinds().contains(&origin.kind)
-            || self.options.since.is_some_and(|since| origin.stamp < since)
-        {
+    /// Prints the lines or the event of `batch` that pass the filters.
+    pub(crate) fn print_batch(&mut self, batch: &LogBatch) -> Result<(), EarlyExit> {
+        let is_too_old = self.args.since.is_some_and(|since| batch.origin.stamp < since);
+        if is_too_old || !self.wants_stream(batch.origin.kind) {
             return Ok(());
         }
-        let time = self.date.as_ref().map(|format| format.show(origin.stamp));
-        if origin.kind == LogStream::Event {
-            return self.event(batch).map_or(Ok(()), |event| self.show_event(batch, &event, time));
-        }
 
-        let label = self.label(batch, time.as_deref());
-        let time = time.unwrap_or_else(|| DateFormat::iso(origin.stamp));
-        let speaker = Some((app.clone(), origin.slot, origin.kind));
-        for FilteredLine { text, message, continues } in lines(self.options, batch) {
-            if self.to_skip > 0 {
-                self.to_skip -= 1;
-            } else if self.options.format {
-                self.begin_line(batch)?;
-                let id = origin.slot.map(|id| id.to_string()).unwrap_or_default();
-                let kind = if origin.kind == LogStream::Err { "error" } else { "out" };
-                writeln!(
-                    self.stdout,
-                    "timestamp={time} app={app} id={id} type={kind} message={}",
-                    String::from_utf8_lossy(&message)
-                )?;
+        let result = match batch.origin.kind {
+            LogStream::Event => self.write_event(batch),
+            LogStream::Out | LogStream::Err => self.write_lines(batch),
+        };
+        result.map_err(EarlyExit::from_stdout_error)
+    }
+
+    /// Marks the end of the past lines, and flushes them.
+    ///
+    /// With `--stamped`, this prints a blank line. The lines that follow have no stamp.
+    pub(crate) fn end_history(&mut self) -> Result<(), EarlyExit> {
+        if self.prints_stamps {
+            self.prints_stamps = false;
+            self.end_unfinished_line().map_err(EarlyExit::from_stdout_error)?;
+            writeln!(self.stdout).map_err(EarlyExit::from_stdout_error)?;
+        }
+        self.flush()
+    }
+
+    /// Ends an unfinished line and flushes, so that the cursor is at the start of a line.
+    pub(crate) fn finish_line(&mut self) -> Result<(), EarlyExit> {
+        self.end_unfinished_line().map_err(EarlyExit::from_stdout_error)?;
+        self.flush()
+    }
+
+    pub(crate) fn flush(&mut self) -> Result<(), EarlyExit> {
+        self.stdout.flush().map_err(EarlyExit::from_stdout_error)
+    }
+
+    fn write_lines(&mut self, batch: &LogBatch) -> io::Result<()> {
+        let label = self.label(batch);
+        let time = self.format_time(batch);
+        for line in filtered_lines(self.args, batch) {
+            if self.lines_to_skip > 0 {
+                self.lines_to_skip -= 1;
+            } else if self.args.format {
+                self.write_key_value_line(batch, &line, &time)?;
             } else if self.output.json {
-                let mut json = json!(JsonLine::new(&message, &time, app, origin));
-                json["level"] = LogLevel::of(&message, origin.kind).name().into();
-                self.begin_line(batch)?;
-                writeln!(self.stdout, "{json}")?;
+                self.write_json_line(batch, &line, &time)?;
             } else {
-                if !(continues && self.unfinished == speaker) {
-                    self.begin_line(batch)?;
-                    self.stdout.write_all(label.as_bytes())?;
-                }
-                self.stdout.write_all(text)?;
-                self.unfinished = if text.ends_with(b"\n") { None } else { speaker.clone() };
+                self.write_text_line(batch, &line, &label)?;
             }
         }
         Ok(())
     }
 
-    fn show_event(
+    fn write_key_value_line(
         &mut self,
         batch: &LogBatch,
-        event: &Event,
-        time: Option<String>,
+        line: &FilteredLine,
+        time: &str,
     ) -> io::Result<()> {
-        let level = event.change.level();
-        if self.output.json {
-            let json: Value = json!({
-                "timestamp": time.unwrap_or_else(|| DateFormat::iso(batch.origin.stamp)),
-                "type": "process_event",
-                "status": event.change.name(),
-                "app_name": event.app,
-                "process_id": event.id,
-                "level": level.name(),
-                "message": event.change.to_string(),
-            });
+        let app = &batch.app;
+        let id = batch.origin.slot.map(|id| id.to_string()).unwrap_or_default();
+        let stream = if batch.origin.kind == LogStream::Err { "error" } else { "out" };
+        let message = String::from_utf8_lossy(&line.message);
+
+        self.begin_line(batch)?;
+        writeln!(self.stdout, "timestamp={time} app={app} id={id} type={stream} message={message}")
+    }
+
+    fn write_json_line(
+        &mut self,
+        batch: &LogBatch,
+        line: &FilteredLine,
+        time: &str,
+    ) -> io::Result<()> {
+        let mut json = json!(JsonLine::new(&line.message, time, &batch.app, &batch.origin));
+        json["level"] = LogLevel::of(&line.message, batch.origin.kind).name().into();
+
+        self.begin_line(batch)?;
+        writeln!(self.stdout, "{json}")
+    }
+
+    fn write_text_line(
+        &mut self,
+        batch: &LogBatch,
+        line: &FilteredLine,
+        label: &str,
+    ) -> io::Result<()> {
+        // A continuation joins its first part only if nothing else was printed between them.
+        let joins_last_line =
+            line.is_continuation && self.unfinished_line == Some(LineSource::of(batch));
+        if !joins_last_line {
             self.begin_line(batch)?;
-            return writeln!(self.stdout, "{json}");
+            self.stdout.write_all(label.as_bytes())?;
         }
+
+        self.stdout.write_all(line.text)?;
+        self.unfinished_line =
+            if line.text.ends_with(b"\n") { None } else { Some(LineSource::of(batch)) };
+        Ok(())
+    }
+
+    fn write_event(&mut self, batch: &LogBatch) -> io::Result<()> {
+        let Some(event) = filtered_event(self.args, batch) else { return Ok(()) };
+        if self.output.json {
+            self.write_json_event(batch, &event)
+        } else {
+            self.write_text_event(batch, &event)
+        }
+    }
+
+    fn write_json_event(&mut self, batch: &LogBatch, event: &Event) -> io::Result<()> {
+        let json = json!({
+            "timestamp": self.format_time(batch),
+            "type": "process_event",
+            "status": event.change.name(),
+            "app_name": event.app,
+            "process_id": event.id,
+            "level": event.change.level().name(),
+            "message": event.change.to_string(),
+        });
+
+        self.begin_line(batch)?;
+        writeln!(self.stdout, "{json}")
+    }
+
+    fn write_text_event(&mut self, batch: &LogBatch, event: &Event) -> io::Result<()> {
         let pid = event.pid.map(|pid| format!("pid {pid} ")).unwrap_or_default();
-        let style = if level >= LogLevel::Error { AnsiStyle::RED } else { AnsiStyle::DIM };
         let text = match event.change {
             EventKind::Online | EventKind::Deleted if self.is_for_dev => return Ok(()),
             EventKind::Stopped if self.is_for_dev => "[pmr] waiting for a change".to_owned(),
             _ => format!("[pmr] {pid}{}", event.change),
         };
+        let is_error = event.change.level() >= LogLevel::Error;
+        let style = if is_error { AnsiStyle::RED } else { AnsiStyle::DIM };
         let text = self.output.stdout.paint(style, &text);
-        let label = self.label(batch, time.as_deref());
+        let label = self.label(batch);
+
         self.begin_line(batch)?;
         writeln!(self.stdout, "{label}{text}")
     }
 
-    fn label(&mut self, LogBatch { app, origin, .. }: &LogBatch, time: Option<&str>) -> String {
-        let screen = self.output.stdout;
-        let time = time.map(|time| screen.paint(AnsiStyle::DIM, time) + " ").unwrap_or_default();
-        if self.options.raw {
+    /// Formats the time of `batch` as `--timestamp` specifies, or else in ISO 8601.
+    fn format_time(&self, batch: &LogBatch) -> String {
+        match &self.date_format {
+            Some(date_format) => date_format.show(batch.origin.stamp),
+            None => DateFormat::iso(batch.origin.stamp),
+        }
+    }
+
+    /// Returns the prefix for the lines of `batch`, such as `0|api | `.
+    ///
+    /// `--timestamp` puts the time in front of it, and `--raw` leaves out all but that time.
+    fn label(&mut self, batch: &LogBatch) -> String {
+        let terminal = self.output.stdout;
+        let time = if self.date_format.is_some() {
+            terminal.paint(AnsiStyle::DIM, &self.format_time(batch)) + " "
+        } else {
+            String::new()
+        };
+        if self.args.raw {
             return time;
         }
-        let rank = self.apps.iter().position(|known| known == app).unwrap_or_else(|| {
-            self.apps.push(app.clone());
-            self.apps.len() - 1
-        });
-        let colour = APP_COLOURS[rank % APP_COLOURS.len()];
-        let id = origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
-        let bar =
-            screen.paint(if origin.kind == LogStream::Err { AnsiStyle::RED } else { colour }, "|");
-        format!("{time}{} {bar} ", screen.paint(colour, &format!("{id}{app}")))
+
+        let colour = self.app_colour(&batch.app);
+        let id = batch.origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
+        let name = terminal.paint(colour, &format!("{id}{}", batch.app));
+        let bar_colour = if batch.origin.kind == LogStream::Err { AnsiStyle::RED } else { colour };
+        let bar = terminal.paint(bar_colour, "|");
+        format!("{time}{name} {bar} ")
+    }
+
+    /// Returns the colour of `app`. An app that is new gets the next colour.
+    fn app_colour(&mut self, app: &str) -> AnsiStyle {
+        let index = match self.seen_apps.iter().position(|seen| seen == app) {
+            Some(index) => index,
+            None => {
+                self.seen_apps.push(app.to_owned());
+                self.seen_apps.len() - 1
+            }
+        };
+        APP_COLOURS[index % APP_COLOURS.len()]
     }
 
     fn begin_line(&mut self, batch: &LogBatch) -> io::Result<()> {
-        self.break_line()?;
-        if self.is_stamping { write!(self.stdout, "{} ", batch.origin.stamp) } else { Ok(()) }
-    }
-
-    pub(crate) fn end_history(&mut self) -> io::Result<()> {
-        if std::mem::take(&mut self.is_stamping) {
-            self.break_line()?;
-            writeln!(self.stdout)?;
+        self.end_unfinished_line()?;
+        if self.prints_stamps {
+            write!(self.stdout, "{} ", batch.origin.stamp)?;
         }
-        self.flush()
+        Ok(())
     }
 
-    fn break_line(&mut self) -> io::Result<()> {
-        self.unfinished.take().map_or(Ok(()), |_| self.stdout.write_all(b"\n"))
-    }
-
-    /// Leaves the screen at the start of a line.
-    pub(crate) fn finish_line(&mut self) -> io::Result<()> {
-        self.break_line().and_then(|()| self.flush())
-    }
-
-    pub(crate) fn flush(&mut self) -> io::Result<()> {
-        self.stdout.flush()
+    fn end_unfinished_line(&mut self) -> io::Result<()> {
+        if self.unfinished_line.take().is_some() {
+            self.stdout.write_all(b"\n")?;
+        }
+        Ok(())
     }
 }
 
-/// The stamp and the rest of a past line from `logs --stamped`. `None` at the end of the past.
+/// Splits a past line of `pmr logs --stamped` into its stamp and its text.
+///
+/// Returns `None` for the blank line that ends the past lines.
 pub(crate) fn split_stamp(line: &[u8]) -> Option<(u64, &[u8])> {
     let space = line.iter().position(|&byte| byte == b' ')?;
-    Some((str::from_utf8(&line[..space]).ok()?.parse().ok()?, &line[space + 1..]))
+    let stamp = str::from_utf8(&line[..space]).ok()?.parse().ok()?;
+    Some((stamp, &line[space + 1..]))
 }
 
-fn lines<'a>(options: &'a LogsArgs, batch: &'a LogBatch) -> impl Iterator<Item = FilteredLine<'a>> {
-    let line = |(number, text)| FilteredLine {
-        text,
-        message: batch.message(number, text),
-        continues: number == 0 && batch.origin.continues,
-    };
-    logs::lines(&batch.bytes).enumerate().map(line).filter(|FilteredLine { message, .. }| {
-        options.level.is_none_or(|least| LogLevel::of(message, batch.origin.kind) >= least)
-            && options
-                .grep
-                .as_ref()
-                .is_none_or(|grep| grep.is_match(&String::from_utf8_lossy(message)))
-    })
+/// Returns the event in `batch` if it passes `--level` and `--grep`.
+///
+/// Without `--level`, events below the info level are left out.
+fn filtered_event(args: &LogsArgs, batch: &LogBatch) -> Option<Event> {
+    let event: Event = serde_json::from_slice(&batch.bytes).ok()?;
+    let has_level = event.change.level() >= args.level.unwrap_or(LogLevel::Info);
+    let has_match = args.grep.as_ref().is_none_or(|grep| grep.is_match(&event.change.to_string()));
+    (has_level && has_match).then_some(event)
+}
+
+/// Returns the lines of `batch` that pass `--level` and `--grep`.
+fn filtered_lines<'a>(
+    args: &'a LogsArgs,
+    batch: &'a LogBatch,
+) -> impl Iterator<Item = FilteredLine<'a>> {
+    logs::lines(&batch.bytes)
+        .enumerate()
+        .map(|(index, text)| FilteredLine {
+            text,
+            message: batch.message(index, text),
+            is_continuation: index == 0 && batch.origin.continues,
+        })
+        .filter(|line| passes_filters(args, &line.message, batch.origin.kind))
+}
+
+fn passes_filters(args: &LogsArgs, message: &[u8], stream: LogStream) -> bool {
+    if args.level.is_some_and(|min_level| LogLevel::of(message, stream) < min_level) {
+        return false;
+    }
+    args.grep.as_ref().is_none_or(|grep| grep.is_match(&String::from_utf8_lossy(message)))
 }

@@ -1,45 +1,65 @@
-//! bash hands over the line as it was typed, and inserts the answer as it is. zsh and fish do their
-//! own splitting and quoting.
+//! Splits and quotes command lines for completion in bash.
+//!
+//! bash passes the line as it was typed, and inserts each completion without quoting it. zsh and
+//! fish do their own splitting and quoting.
 
+/// The punctuation that needs no escaping outside quotes.
+const SAFE_PUNCTUATION: &str = "-_./:=,+@%~";
+
+/// A command line up to the cursor.
 pub(super) struct BashLine {
-    /// Up to the cursor. The last is being completed, and may be empty.
+    /// The words without their quoting. The last one is being completed, and may be empty.
     pub(super) words: Vec<String>,
+    /// The quote that is still open at the cursor.
     open_quote: Option<char>,
-    /// How much of the last word stays, as bash replaces only what follows a `=`, `:` or quote.
-    kept: usize,
+    /// The length of the start of the last word that bash does not replace. bash replaces only the
+    /// text after a `=`, a `:` or a quote.
+    kept_len: usize,
 }
 
 impl BashLine {
-    /// `replaced` is the end of `line`.
-    pub(super) fn parse(line: &str, replaced: &str) -> Option<Self> {
-        let (words, open_quote) = split(line)?;
-        let (before, _) = split(line.strip_suffix(replaced)?)?;
-        let kept = before.last().filter(|_| before.len() == words.len())?.len();
-        Some(Self { words, open_quote, kept })
+    /// Parses `line`. `replaced_suffix` is the end of the line that bash will replace.
+    pub(super) fn parse(line: &str, replaced_suffix: &str) -> Option<Self> {
+        let (words, open_quote) = split_unfinished_line(line)?;
+        let (kept_words, _) = split_unfinished_line(line.strip_suffix(replaced_suffix)?)?;
+        if kept_words.len() != words.len() {
+            return None;
+        }
+        let kept_len = kept_words.last()?.len();
+        Some(Self { words, open_quote, kept_len })
     }
 
-    /// What bash must insert for the last word to become `word`.
+    /// Returns the text that bash must insert so that the last word becomes `word`.
     pub(super) fn insertion(&self, word: &str) -> Option<String> {
-        let escape = |c: char| match (self.open_quote, c) {
+        Some(word.get(self.kept_len..)?.chars().map(|c| self.escape(c)).collect())
+    }
+
+    fn escape(&self, c: char) -> String {
+        let is_special = c.is_ascii() && !c.is_alphanumeric() && !SAFE_PUNCTUATION.contains(c);
+        match (self.open_quote, c) {
             (Some('\''), '\'') => r"'\''".to_owned(),
             (Some('"'), '"' | '$' | '`' | '\\') => format!("\\{c}"),
-            (None, c) if c.is_ascii() && !c.is_alphanumeric() && !"-_./:=,+@%~".contains(c) => {
-                format!("\\{c}")
-            }
+            (None, _) if is_special => format!("\\{c}"),
             _ => c.to_string(),
-        };
-        Some(word.get(self.kept..)?.chars().map(escape).collect())
+        }
     }
 }
 
-/// Also gives the quote that is still open at the end.
-fn split(line: &str) -> Option<(Vec<String>, Option<char>)> {
-    [None, Some('"'), Some('\'')].into_iter().find_map(|quote| {
-        // The mark makes a word even where none has been begun.
-        let mut words = shlex::split(&format!("{line}_{}", String::from_iter(quote)))?;
-        words.last_mut()?.pop();
-        Some((words, quote))
-    })
+/// Splits a line that may end inside quotes. Returns its words, and the quote that is still open.
+fn split_unfinished_line(line: &str) -> Option<(Vec<String>, Option<char>)> {
+    for closing_quote in [None, Some('"'), Some('\'')] {
+        // The `_` is a placeholder. It creates a last word even if the line ends with a space.
+        let mut finished_line = format!("{line}_");
+        finished_line.extend(closing_quote);
+
+        if let Some(mut words) = shlex::split(&finished_line)
+            && let Some(last_word) = words.last_mut()
+        {
+            last_word.pop();
+            return Some((words, closing_quote));
+        }
+    }
+    None
 }
 
 #[cfg(test)]

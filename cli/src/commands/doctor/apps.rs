@@ -1,80 +1,98 @@
-//! Checks of the apps.
+//! Checks the apps: whether they could start again, and whether their workers and logs work.
 
-use pmr_core::plan::Plan;
+use pmr_core::Error;
 use pmr_core::protocol::report::{AppReport, HealthStatus, SlotReport, SlotStatus};
-use pmr_core::spec::Spec;
-use pmr_core::{Error, Result};
 
-use super::{Finding, or_ok};
+use super::PlannedApp;
+use super::finding::{Finding, FindingSeverity, problems_or_ok};
 use crate::view;
 
-/// So many quick deaths in a row are what the `crash_loop` event reports.
-const CRASH_LOOP: u32 = 3;
+/// This many short runs in a row are a crash loop. The `crash_loop` event uses the same number.
+const CRASH_LOOP_EXITS: u32 = 3;
 
-/// An app runs on when its interpreter is removed, and fails only at its next start.
-pub(super) fn programs(plans: &[(&Spec, Result<Plan>)]) -> Vec<Finding> {
-    let faults = plans.iter().filter_map(|(spec, plan)| {
-        let Error { cause, next_step } = plan.as_ref().err()?;
-        let repair = next_step.as_deref().unwrap_or("Put that right");
-        let fix = format!("{repair}; then `pmr restart {} --update-env`", spec.quoted_name());
-        Some(Finding::fault(
-            Error::new(format!("{} cannot start again: {cause}", spec.name)).next(fix),
-        ))
-    });
-    or_ok(faults, "no script, folder or interpreter is missing")
-}
-
-pub(super) fn workers(apps: &[AppReport]) -> Vec<Finding> {
-    let findings = view::workers_by_id(apps).into_iter().filter_map(|(app, slot)| {
-        let (is_grave, trouble) = trouble(app, slot)?;
-        let error = Error::new(format!("{} worker {} {trouble}", app.name, slot.id)).next(format!(
-            "See why with `pmr logs {0}`; once that is mended, `pmr restart {0}`",
-            slot.id
+/// Reports the apps that could not start again.
+///
+/// An app keeps running after its script or interpreter is removed, and fails at its next start.
+pub(super) fn check_programs(apps: &[PlannedApp]) -> Vec<Finding> {
+    let mut problems = Vec::new();
+    for PlannedApp { spec, plan } in apps {
+        let Err(error) = plan else { continue };
+        let repair = error.next_step.as_deref().unwrap_or("Put that right");
+        problems.push(Finding::fault(
+            format!("{} cannot start again: {}", spec.name, error.cause),
+            format!("{repair}; then `pmr restart {} --update-env`", spec.quoted_name()),
         ));
-        Some(Finding::fault_if(is_grave, error))
+    }
+    problems_or_ok(problems, "no script, folder or interpreter is missing")
+}
+
+/// Reports the workers that are errored, waiting for a dependency, in a crash loop or unhealthy.
+pub(super) fn check_workers(apps: &[AppReport]) -> Vec<Finding> {
+    let problems = view::workers_by_id(apps)
+        .into_iter()
+        .filter_map(|(app, slot)| worker_problem(app, slot))
+        .collect();
+    problems_or_ok(problems, "none is in a crash loop, errored or unhealthy")
+}
+
+fn worker_problem(app: &AppReport, slot: &SlotReport) -> Option<Finding> {
+    let last_exit = match slot.exits.last() {
+        Some(last) => format!(" (last: {})", last.exit.ending),
+        None => String::new(),
+    };
+
+    let (severity, problem) = if slot.status == SlotStatus::Errored {
+        (FindingSeverity::Fault, format!("is errored{last_exit}"))
+    } else if !app.waits_for.is_empty() {
+        (FindingSeverity::Warning, format!("waits for {}", app.waits_for.join(", ")))
+    } else if slot.status == SlotStatus::Stopped {
+        return None;
+    } else if is_in_crash_loop(app, slot) {
+        let count = slot.quick_deaths;
+        let problem = format!("is in a crash loop: {count} quick deaths in a row{last_exit}");
+        (FindingSeverity::Fault, problem)
+    } else {
+        match &slot.health {
+            None | Some(HealthStatus::Passing) => return None,
+            Some(health) => (FindingSeverity::Fault, format!("is {}", view::format_health(health))),
+        }
+    };
+
+    let id = slot.id;
+    let error = Error::new(format!("{} worker {id} {problem}", app.name))
+        .next(format!("See why with `pmr logs {id}`; once that is mended, `pmr restart {id}`"));
+    Some(Finding::new(severity, error))
+}
+
+/// Whether the slot's recent workers all exited quickly, and its current one has not yet lasted.
+fn is_in_crash_loop(app: &AppReport, slot: &SlotReport) -> bool {
+    let has_recovered = slot.running_since().is_some_and(|launched_at| {
+        view::now_millis().saturating_sub(launched_at) >= app.settings.min_uptime().0
     });
-    or_ok(findings, "none is in a crash loop, errored or unhealthy")
+    slot.quick_deaths >= CRASH_LOOP_EXITS && !has_recovered
 }
 
-/// Whether it is grave, and what it is.
-fn trouble(app: &AppReport, slot: &SlotReport) -> Option<(bool, String)> {
-    let ending =
-        slot.exits.last().map(|last| format!(" (last: {})", last.exit.ending)).unwrap_or_default();
-    let uptime =
-        slot.pid.and(slot.launched_at).map(|since| view::now_millis().saturating_sub(since));
-    let has_recovered = uptime.is_some_and(|uptime| uptime >= app.settings.min_uptime().0);
-    match (slot.status, &slot.health) {
-        (SlotStatus::Errored, _) => Some((true, format!("is errored{ending}"))),
-        _ if !app.waits_for.is_empty() => {
-            Some((false, format!("waits for {}", app.waits_for.join(", "))))
-        }
-        (SlotStatus::Stopped, _) => None,
-        _ if slot.quick_deaths >= CRASH_LOOP && !has_recovered => Some((
-            true,
-            format!("is in a crash loop: {} quick deaths in a row{ending}", slot.quick_deaths),
-        )),
-        (_, None | Some(HealthStatus::Passing)) => None,
-        (_, Some(health)) => Some((true, format!("is {}", view::format_health(health)))),
-    }
-}
-
-pub(super) fn logs(apps: &[AppReport]) -> Vec<Finding> {
-    let mut findings = Vec::new();
+/// Reports the log files that cannot be written, and the transports that cannot deliver.
+pub(super) fn check_logs(apps: &[AppReport]) -> Vec<Finding> {
+    let mut problems = Vec::new();
     for (index, AppReport { name, logs, .. }) in apps.iter().enumerate() {
-        findings.extend(logs.fault.iter().map(|fault| {
-            let error = Error::new(format!("{name} is losing lines: {fault}"));
-            Finding::fault(
-                error.next("Make room, or mend the file's permissions; then `pmr reloadLogs`"),
-            )
-        }));
-        // Every app reports the daemon's own.
-        for transport in logs.transports.iter().filter(|it| index == 0 || !it.daemon_wide) {
-            findings.extend(transport.fault.iter().map(|fault| {
-                let error =
-                    Error::new(format!("{name} cannot send to {}: {fault}", transport.name));
-                Finding::warning(error.next("Check the receiver; lines are queued meanwhile"))
-            }));
+        if let Some(error) = &logs.fault {
+            problems.push(Finding::fault(
+                format!("{name} is losing lines: {error}"),
+                "Make room, or mend the file's permissions; then `pmr reloadLogs`",
+            ));
+        }
+
+        for transport in &logs.transports {
+            // Every app's report repeats the daemon-wide transports.
+            let is_repeat = transport.daemon_wide && index > 0;
+            if !is_repeat && let Some(error) = &transport.fault {
+                problems.push(Finding::warning(
+                    format!("{name} cannot send to {}: {error}", transport.name),
+                    "Check the receiver; lines are queued meanwhile",
+                ));
+            }
         }
     }
-    or_ok(findings, "no file or transport is failing")
+    problems_or_ok(problems, "no file or transport is failing")
 }

@@ -1,165 +1,246 @@
-//! Checks of what the kernel allows, and of what is running out.
+//! Checks the machine: the kernel features that pmr needs, and resources that can run out.
 
 use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, DirEntry};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
-use pmr_core::plan::{Plan, SocketPassing};
+use pmr_core::Error;
+use pmr_core::plan::SocketPassing;
 use pmr_core::protocol::DaemonInfo;
 use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::store::home::Home;
-use pmr_core::{Error, Result};
 use pmr_daemon::trial;
 
-use super::{Finding, or_ok};
+use super::PlannedApp;
+use super::finding::{Finding, FindingSeverity, problems_or_ok};
 use crate::view;
 
-/// What fails is a fault only if an app relies on it.
-pub(super) fn hand_overs(plans: &[(&Spec, Result<Plan>)]) -> Vec<Finding> {
-    let used: Vec<SocketPassing> =
-        plans.iter().filter_map(|(_, plan)| Some(plan.as_ref().ok()?.command.hand_over)).collect();
+/// A lower hard limit on open files gets a warning. The daemon raises its soft limit to the hard
+/// limit, and needs several descriptors for each worker.
+const MIN_OPEN_FILES_LIMIT: u64 = 4096;
+
+const RAISE_OPEN_FILES_LIMIT: &str = "Raise `ulimit -n`, or LimitNOFILE in a unit";
+
+/// A disk with less free space than this is full.
+const FULL_DISK_FREE_BYTES: u64 = 1 << 20;
+
+/// A disk with this much free space gets no warning, however large the disk is.
+const AMPLE_FREE_BYTES: u64 = 1 << 30;
+
+/// Tests the kernel features that let workers share a port.
+///
+/// A missing feature is a fault if an app relies on it, and otherwise a warning.
+pub(super) fn check_port_sharing(apps: &[PlannedApp]) -> Vec<Finding> {
+    let methods_in_use: Vec<SocketPassing> = apps
+        .iter()
+        .filter_map(|app| app.plan.as_ref().ok())
+        .map(|plan| plan.command.hand_over)
+        .collect();
+
     if let Err(reason) = trial::steering() {
-        let error = Error::new(format!("no port can be shared, as connections cannot be steered: {reason}"))
-            .next("Bring up loopback and allow SO_ATTACH_REUSEPORT_CBPF, or run apps in fork mode with -x");
-        return vec![Finding::fault_if(used.iter().any(|&it| it != SocketPassing::None), error)];
+        let is_needed = methods_in_use.iter().any(|&method| method != SocketPassing::None);
+        let cause = format!("no port can be shared, as connections cannot be steered: {reason}");
+        let error = Error::new(cause).next(
+            "Bring up loopback and allow SO_ATTACH_REUSEPORT_CBPF, or run apps in fork mode \
+             with -x",
+        );
+        return vec![Finding::new(FindingSeverity::fault_or_warning(is_needed), error)];
     }
     let mut findings = vec![Finding::ok("Node clusters and --listen can share a port")];
-    findings.push(match trial::interception(&["/proc/self/exe", "doctor", "--trial-server"]) {
-        Ok(()) => Finding::ok("other programs can too, by interception"),
-        Err(reason) => Finding::fault_if(
-            used.contains(&SocketPassing::Intercept),
-            Error::new(format!("other programs cannot, as interception fails: {reason}")).next(
+
+    match trial::interception(&["/proc/self/exe", "doctor", "--trial-server"]) {
+        Ok(()) => findings.push(Finding::ok("other programs can too, by interception")),
+        Err(reason) => {
+            let is_needed = methods_in_use.contains(&SocketPassing::Intercept);
+            let cause = format!("other programs cannot, as interception fails: {reason}");
+            let error = Error::new(cause).next(
                 "It needs Linux 5.9, seccomp and ptrace access to children. Or use --listen, or -x",
-            ),
-        ),
-    });
-    findings.extend(trial::counting().err().map(|reason| {
-        let error = Error::new(format!(
+            );
+            findings.push(Finding::new(FindingSeverity::fault_or_warning(is_needed), error));
+        }
+    }
+
+    if let Err(reason) = trial::counting() {
+        let message = format!(
             "connections cannot be counted, so every drain lasts its whole timeout: {reason}"
-        ));
-        Finding::warning(error.next("Run `sudo modprobe tcp_diag`"))
-    }));
+        );
+        findings.push(Finding::warning(message, "Run `sudo modprobe tcp_diag`"));
+    }
     findings
 }
 
-pub(super) fn open_files(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> Vec<Finding> {
-    /// The daemon raises its own limit to the hard one, and needs a handful for each worker.
-    const LOW: u64 = 4096;
-    let raise = "Raise `ulimit -n`, or LimitNOFILE in a unit";
-    let workers = view::workers_by_id(apps).into_iter().filter_map(|(app, slot)| {
-        let fix = format!("{raise}; then `pmr reload {} --update-env`", slot.id);
-        Some((format!("{} worker {}", app.name, slot.id), slot.pid?, fix))
-    });
-    let daemon =
-        daemon.map(|it| ("the daemon".to_owned(), it.pid, format!("{raise}; then start it anew")));
-    let crowded = daemon.into_iter().chain(workers).filter_map(|(who, pid, fix)| {
-        let (open, limit) = descriptors(pid).filter(|&(open, limit)| is_nearly_all(open, limit))?;
-        let error = Error::new(format!("{who} has {open} files open, of the {limit} that it may"));
-        Some(Finding::fault_if(open >= limit, error.next(fix)))
-    });
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
-    let low = (hard < LOW).then(|| {
-        Finding::warning(Error::new(format!("this shell allows no more than {hard}")).next(raise))
-    });
-    or_ok(
-        crowded.chain(low),
-        format!("nothing is near its limit; an app started from here may have {soft}"),
-    )
+/// Reports the processes that are near their limit on open files, and a low limit in this shell.
+pub(super) fn check_open_files(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> Vec<Finding> {
+    let mut problems = Vec::new();
+    if let Some(daemon) = daemon {
+        problems.extend(open_files_problem(daemon.pid, "the daemon", "start it anew"));
+    }
+    for (app, slot) in view::workers_by_id(apps) {
+        let Some(pid) = slot.pid else { continue };
+        let name = format!("{} worker {}", app.name, slot.id);
+        let restart = format!("`pmr reload {} --update-env`", slot.id);
+        problems.extend(open_files_problem(pid, &name, &restart));
+    }
+
+    let (soft_limit, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or_default();
+    if hard_limit < MIN_OPEN_FILES_LIMIT {
+        let message = format!("this shell allows no more than {hard_limit}");
+        problems.push(Finding::warning(message, RAISE_OPEN_FILES_LIMIT));
+    }
+
+    let ok_message =
+        format!("nothing is near its limit; an app started from here may have {soft_limit}");
+    problems_or_ok(problems, ok_message)
 }
 
-fn is_nearly_all(used: u64, limit: u64) -> bool {
+/// Returns a finding if the process is near its limit. `restart` says how to apply a new limit.
+fn open_files_problem(pid: u32, name: &str, restart: &str) -> Option<Finding> {
+    let limit = open_files_soft_limit(pid)?;
+    let open = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.count() as u64;
+    if !is_near_limit(open, limit) {
+        return None;
+    }
+
+    let error = Error::new(format!("{name} has {open} files open, of the {limit} that it may"))
+        .next(format!("{RAISE_OPEN_FILES_LIMIT}; then {restart}"));
+    Some(Finding::new(FindingSeverity::fault_or_warning(open >= limit), error))
+}
+
+fn open_files_soft_limit(pid: u32) -> Option<u64> {
+    let limits = fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
+    let values = limits.lines().find_map(|line| line.strip_prefix("Max open files"))?;
+    values.split_whitespace().next()?.parse().ok()
+}
+
+/// Whether at least 80% of `limit` is used.
+fn is_near_limit(used: u64, limit: u64) -> bool {
     used >= limit - limit / 5
 }
 
-/// How many a process has open, and its limit.
-fn descriptors(pid: u32) -> Option<(u64, u64)> {
-    let limits = fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
-    let values = limits.lines().find_map(|line| line.strip_prefix("Max open files"))?;
-    let limit = values.split_whitespace().next()?.parse().ok()?;
-    Some((fs::read_dir(format!("/proc/{pid}/fd")).ok()?.count() as u64, limit))
-}
+/// Checks this user's inotify watches and instances against their limits.
+///
+/// Running out is only a warning, because pmr then polls for changes.
+pub(super) fn check_inotify(specs: &[Spec]) -> Finding {
+    let watching_apps =
+        specs.iter().filter(|spec| !spec.settings.watched_paths().is_empty()).count();
+    let usage = InotifyUsage::of_current_user();
 
-/// Running out is no fault: pmr then polls.
-pub(super) fn watches(specs: &[Spec]) -> Finding {
-    let watchers = specs.iter().filter(|spec| !spec.settings.watched_paths().is_empty()).count();
-    let in_use = inotify_instances();
-    let mut amounts = Vec::new();
-    for (what, used) in [("watches", in_use.iter().sum()), ("instances", in_use.len() as u64)] {
-        let setting = fs::read_to_string(format!("/proc/sys/fs/inotify/max_user_{what}"));
-        let Some(limit) = setting.ok().and_then(|text| text.trim().parse::<u64>().ok()) else {
-            let error = Error::new("the limits of inotify cannot be read");
-            return Finding::warning(error.next("If changes go unnoticed, use --poll"));
-        };
-        if is_nearly_all(used, limit) {
-            let cause = format!(
-                "{used} of {limit} inotify {what} are in use, and {watchers} apps watch files"
+    let mut summaries = Vec::new();
+    for (resource, used) in [("watches", usage.watches), ("instances", usage.instances)] {
+        let Some(limit) = inotify_limit(resource) else {
+            return Finding::warning(
+                "the limits of inotify cannot be read",
+                "If changes go unnoticed, use --poll",
             );
-            let fix =
-                format!("Run `sudo sysctl fs.inotify.max_user_{what}={}`", (limit * 4).max(1024));
-            return Finding::warning(Error::new(cause).next(fix));
+        };
+        if is_near_limit(used, limit) {
+            let suggested_limit = (limit * 4).max(1024);
+            return Finding::warning(
+                format!(
+                    "{used} of {limit} inotify {resource} are in use, and {watching_apps} apps \
+                     watch files"
+                ),
+                format!("Run `sudo sysctl fs.inotify.max_user_{resource}={suggested_limit}`"),
+            );
         }
-        amounts.push(format!("{used} of {limit} {what}"));
+        summaries.push(format!("{used} of {limit} {resource}"));
     }
-    Finding::ok(format!("{} of inotify are in use", amounts.join(" and ")))
+    Finding::ok(format!("{} of inotify are in use", summaries.join(" and ")))
 }
 
-/// How many watches each of this user's instances has. The limits are for all of them together.
-fn inotify_instances() -> Vec<u64> {
-    let listing = |folder: &Path| folder.read_dir().into_iter().flatten().flatten();
-    let is_ours = |process: &fs::DirEntry| {
-        process.file_name().to_string_lossy().parse::<u32>().is_ok()
-            && process.metadata().is_ok_and(|it| it.uid() == geteuid().as_raw())
-    };
-    let mut instances = Vec::new();
-    for process in listing("/proc".as_ref()).filter(is_ours).map(|process| process.path()) {
-        for descriptor in listing(&process.join("fd")) {
-            if descriptor.path().read_link().is_ok_and(|it| it == Path::new("anon_inode:inotify")) {
-                let details =
-                    fs::read_to_string(process.join("fdinfo").join(descriptor.file_name()));
-                instances.push(details.unwrap_or_default().matches("inotify wd:").count() as u64);
+fn inotify_limit(resource: &str) -> Option<u64> {
+    let text = fs::read_to_string(format!("/proc/sys/fs/inotify/max_user_{resource}")).ok()?;
+    text.trim().parse().ok()
+}
+
+#[derive(Default)]
+struct InotifyUsage {
+    instances: u64,
+    watches: u64,
+}
+
+impl InotifyUsage {
+    /// Counts across all of this user's processes, because they share the limits.
+    fn of_current_user() -> Self {
+        let mut usage = Self::default();
+        for process in readable_entries(Path::new("/proc")).filter(is_own_process) {
+            usage.add_process(&process.path());
+        }
+        usage
+    }
+
+    fn add_process(&mut self, proc_folder: &Path) {
+        for descriptor in readable_entries(&proc_folder.join("fd")) {
+            let target = descriptor.path().read_link().unwrap_or_default();
+            if target != Path::new("anon_inode:inotify") {
+                continue;
+            }
+
+            let fdinfo_path = proc_folder.join("fdinfo").join(descriptor.file_name());
+            let fdinfo = fs::read_to_string(fdinfo_path).unwrap_or_default();
+            self.instances += 1;
+            self.watches += fdinfo.matches("inotify wd:").count() as u64;
+        }
+    }
+}
+
+/// Lists a folder, and ignores errors. A process can exit while its folder in `/proc` is read.
+fn readable_entries(folder: &Path) -> impl Iterator<Item = DirEntry> {
+    folder.read_dir().into_iter().flatten().flatten()
+}
+
+/// Whether an entry of `/proc` is a process of this user.
+fn is_own_process(entry: &DirEntry) -> bool {
+    let is_process = entry.file_name().to_string_lossy().parse::<u32>().is_ok();
+    is_process && entry.metadata().is_ok_and(|metadata| metadata.uid() == geteuid().as_raw())
+}
+
+/// Checks the free space of each file system that holds the home or a log file.
+pub(super) fn check_disks(home: &Home, apps: &[AppReport]) -> Vec<Finding> {
+    // If the home does not exist yet, its nearest ancestor stands for it.
+    let mut folders = Vec::from_iter(home.root().ancestors().find(|path| path.exists()));
+    for logs in apps.iter().flat_map(|app| &app.slots).filter_map(|slot| slot.logs.as_ref()) {
+        for file in [&logs.out, &logs.error, &logs.combined].into_iter().flatten() {
+            if file.is_file() {
+                folders.extend(file.parent());
             }
         }
     }
-    instances
-}
 
-/// Each file system that holds the home or a log.
-pub(super) fn disks(home: &Home, apps: &[AppReport]) -> Vec<Finding> {
-    let logs = apps.iter().flat_map(|app| &app.slots).filter_map(|slot| slot.logs.as_ref());
-    let files = logs.flat_map(|logs| [&logs.out, &logs.error, &logs.combined]).flatten();
-    let folders = files.filter(|file| file.is_file()).filter_map(|file| file.parent());
-    let mut by_device = BTreeMap::new();
-    for folder in home.root().ancestors().find(|path| path.exists()).into_iter().chain(folders) {
-        by_device.entry(folder.metadata().ok().map(|it| it.dev())).or_insert(folder);
+    let mut folder_by_device = BTreeMap::new();
+    for folder in folders {
+        let device = folder.metadata().ok().map(|metadata| metadata.dev());
+        folder_by_device.entry(device).or_insert(folder);
     }
-    by_device.into_values().map(disk).collect()
+    folder_by_device.into_values().map(check_disk).collect()
 }
 
-fn disk(folder: &Path) -> Finding {
-    const FULL: u64 = 1 << 20;
-    const AMPLE: u64 = 1 << 30;
-    let shown = folder.display();
+fn check_disk(folder: &Path) -> Finding {
     let disk = match statvfs(folder) {
         Ok(disk) => disk,
         Err(reason) => {
-            return Finding::warning(
-                Error::new(format!("cannot measure {shown}: {reason}")).next("Check it with `df`"),
-            );
+            let message = format!("cannot measure {}: {reason}", folder.display());
+            return Finding::warning(message, "Check it with `df`");
         }
     };
-    let free = disk.blocks_available() * disk.fragment_size();
-    let message = format!("{} free for {shown}", view::format_bytes(free));
-    // Some file systems have no fixed number of inodes, and report none.
-    if disk.files() > 0 && disk.files_available() == 0 {
-        Finding::fault(Error::new(format!("{message}, but no inodes")).next("Delete files there"))
-    } else if free < FULL || (free < AMPLE && disk.blocks_available() < disk.blocks() / 10) {
-        let fix = "Make room: `pmr flush` empties the logs, and --log-max-total bounds them";
-        Finding::fault_if(free < FULL, Error::new(message).next(fix))
+    let free_bytes = disk.blocks_available() * disk.fragment_size();
+    let message = format!("{} free for {}", view::format_bytes(free_bytes), folder.display());
+
+    // Some file systems have no fixed number of inodes, and report a total of 0.
+    let is_out_of_inodes = disk.files() > 0 && disk.files_available() == 0;
+    let is_under_a_tenth_free = disk.blocks_available() < disk.blocks() / 10;
+    let make_room = "Make room: `pmr flush` empties the logs, and --log-max-total bounds them";
+    if is_out_of_inodes {
+        Finding::fault(format!("{message}, but no inodes"), "Delete files there")
+    } else if free_bytes < FULL_DISK_FREE_BYTES {
+        Finding::fault(message, make_room)
+    } else if free_bytes < AMPLE_FREE_BYTES && is_under_a_tenth_free {
+        Finding::warning(message, make_room)
     } else {
         Finding::ok(message)
     }

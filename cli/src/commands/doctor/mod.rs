@@ -2,63 +2,24 @@
 //! nothing.
 
 mod apps;
+mod finding;
 mod machine;
 mod setup;
 
+use finding::{Finding, FindingSeverity};
+use pmr_core::plan::Plan;
+use pmr_core::protocol::DaemonInfo;
+use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::store::home::Home;
 use pmr_core::store::saved::SavedApp;
-use pmr_core::{Context, Error, Result};
+use pmr_core::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::client::{
-    ReportDetail, {self},
-};
-use crate::view::{
-    AnsiStyle, EarlyExit, Output, {self},
-};
+use crate::client::{self, ReportDetail};
+use crate::view::{self, AnsiStyle, EarlyExit, Output};
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum FindingSeverity {
-    Ok,
-    /// It may come to matter.
-    Warning,
-    /// Something does not work, or will not at its next start.
-    Fault,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    verdict: FindingSeverity,
-    message: String,
-    fix: Option<String>,
-}
-
-impl Finding {
-    fn ok(message: impl Into<String>) -> Self {
-        Self { verdict: FindingSeverity::Ok, message: message.into(), fix: None }
-    }
-
-    fn warning(Error { cause, next_step }: Error) -> Self {
-        Self { verdict: FindingSeverity::Warning, message: cause, fix: next_step }
-    }
-
-    fn fault(error: Error) -> Self {
-        Self { verdict: FindingSeverity::Fault, ..Self::warning(error) }
-    }
-
-    fn fault_if(is_grave: bool, error: Error) -> Self {
-        if is_grave { Self::fault(error) } else { Self::warning(error) }
-    }
-}
-
-/// The findings, or the good news if there are none.
-fn or_ok(findings: impl IntoIterator<Item = Finding>, message: impl Into<String>) -> Vec<Finding> {
-    let findings = Vec::from_iter(findings);
-    if findings.is_empty() { vec![Finding::ok(message)] } else { findings }
-}
-
+/// A finding, with the name of the check that produced it.
 #[derive(Serialize)]
 struct NamedFinding {
     check: &'static str,
@@ -66,79 +27,129 @@ struct NamedFinding {
     finding: Finding,
 }
 
+/// An app, and the result of resolving its spec as a new start would.
+struct PlannedApp<'a> {
+    spec: &'a Spec,
+    plan: Result<Plan>,
+}
+
+/// What the daemon reports. Both fields are empty if no daemon runs.
+#[derive(Default)]
+struct DaemonSnapshot {
+    info: Option<DaemonInfo>,
+    apps: Vec<AppReport>,
+}
+
+/// Runs every check, and fails if any finds a fault.
+///
+/// The check of interception starts this command again with `trial_server` set, as its test server.
 pub(crate) fn run(home: &Home, output: &Output, trial_server: bool) -> Result<(), EarlyExit> {
     if trial_server {
-        return Ok(pmr_daemon::trial::be_server()?);
+        pmr_daemon::trial::be_server().cannot("run the test server")?;
+        return Ok(());
     }
 
-    let entries = examine(home);
+    let findings = run_checks(home);
     if output.json {
-        output.print_json(&entries)?;
+        output.print_json(&findings)?;
     } else {
-        entries.iter().try_for_each(|entry| show(output, entry))?;
+        for finding in &findings {
+            print_finding(output, finding)?;
+        }
     }
-    let has_fault = entries.iter().any(|entry| entry.finding.verdict == FindingSeverity::Fault);
+
+    let has_fault = findings.iter().any(|named| named.finding.severity == FindingSeverity::Fault);
     if has_fault { Err(EarlyExit::Reported) } else { Ok(()) }
 }
 
-fn examine(home: &Home) -> Vec<NamedFinding> {
-    let answers = client::ping(home).and_then(|info| {
-        Ok((info, client::list_apps(home, Vec::new(), ReportDetail::Environment)?))
-    });
-    let (info, reports) = answers.clone().unwrap_or_default();
-    let specs = match info {
-        Some(_) => Ok(reports.iter().map(|app| SavedApp::from(app.clone()).spec).collect()),
-        None => saved_specs(home),
+fn run_checks(home: &Home) -> Vec<NamedFinding> {
+    let (daemon, daemon_error) = match query_daemon(home) {
+        Ok(daemon) => (daemon, None),
+        Err(error) => (DaemonSnapshot::default(), Some(error)),
     };
-    let (specs, unreadable) =
-        specs.map_or_else(|error| (Vec::new(), Some(error)), |specs| (specs, None));
-    let plans: Vec<_> = specs.iter().map(|spec| (spec, pmr_daemon::check(spec, home))).collect();
+    let (specs, saved_list_error) = match load_specs(home, &daemon) {
+        Ok(specs) => (specs, None),
+        Err(error) => (Vec::new(), Some(error)),
+    };
+    let planned_apps: Vec<PlannedApp> =
+        specs.iter().map(|spec| PlannedApp { spec, plan: pmr_daemon::check(spec, home) }).collect();
 
     let checks = [
-        ("daemon", vec![setup::daemon(home, answers.map(|(info, _)| info))]),
-        ("home", setup::home(home, unreadable)),
-        ("boot", setup::boot(home, !specs.is_empty())),
-        ("hand-overs", machine::hand_overs(&plans)),
-        ("open files", machine::open_files(info.as_ref(), &reports)),
-        ("watches", vec![machine::watches(&specs)]),
-        ("disk", machine::disks(home, &reports)),
-        ("programs", apps::programs(&plans)),
-        ("workers", apps::workers(&reports)),
-        ("logs", apps::logs(&reports)),
+        ("daemon", vec![setup::check_daemon(home, daemon.info.as_ref(), daemon_error)]),
+        ("home", setup::check_home(home, saved_list_error)),
+        ("boot", setup::check_boot(home, &specs)),
+        ("hand-overs", machine::check_port_sharing(&planned_apps)),
+        ("open files", machine::check_open_files(daemon.info.as_ref(), &daemon.apps)),
+        ("watches", vec![machine::check_inotify(&specs)]),
+        ("disk", machine::check_disks(home, &daemon.apps)),
+        ("programs", apps::check_programs(&planned_apps)),
+        ("workers", apps::check_workers(&daemon.apps)),
+        ("logs", apps::check_logs(&daemon.apps)),
     ];
-    let entries = |(check, findings): (_, Vec<_>)| {
-        findings.into_iter().map(move |finding| NamedFinding { check, finding })
-    };
-    checks.into_iter().flat_map(entries).collect()
+
+    let mut named_findings = Vec::new();
+    for (check, findings) in checks {
+        named_findings.extend(findings.into_iter().map(|finding| NamedFinding { check, finding }));
+    }
+    named_findings
 }
 
-/// What the next boot would start. The usual reader will not do: it sets a damaged file aside.
-fn saved_specs(home: &Home) -> Result<Vec<Spec>> {
+fn query_daemon(home: &Home) -> Result<DaemonSnapshot> {
+    let info = client::ping(home)?;
+    let apps = client::list_apps(home, Vec::new(), ReportDetail::Environment)?;
+    Ok(DaemonSnapshot { info, apps })
+}
+
+/// Returns the specs of the daemon's apps. With no daemon, returns those the next boot would start.
+fn load_specs(home: &Home, daemon: &DaemonSnapshot) -> Result<Vec<Spec>> {
+    if daemon.info.is_none() {
+        return read_saved_specs(home);
+    }
+    Ok(daemon.apps.iter().map(|app| SavedApp::from(app.clone()).spec).collect())
+}
+
+/// Reads the saved live list.
+///
+/// This does not use [`pmr_core::store::saved::load`], which renames a damaged file. `pmr doctor`
+/// must change nothing.
+fn read_saved_specs(home: &Home) -> Result<Vec<Spec>> {
     #[derive(Deserialize)]
     struct SavedAppsFile {
         apps: Vec<SavedApp>,
     }
+
     let path = home.live_list();
     if !path.exists() {
         return Ok(Vec::new());
     }
-    let act = format!("read {}", path.display());
-    let text = std::fs::read_to_string(&path).cannot(&act)?;
-    // The parser's message may quote the file, which holds secrets.
+
+    let action = format!("read {}", path.display());
+    let text = std::fs::read_to_string(&path).cannot(&action)?;
+    // The parser's message is dropped, because it may quote the file, which holds secrets.
     let list: SavedAppsFile = serde_json::from_str(text.trim_start_matches('\u{feff}'))
         .map_err(|_| "it is damaged, or from a newer pmr")
-        .cannot(&act)?;
+        .cannot(&action)?;
     Ok(list.apps.into_iter().map(|app| app.spec).collect())
 }
 
-fn show(output: &Output, NamedFinding { check, finding }: &NamedFinding) -> Result<(), EarlyExit> {
-    let (word, style) = match finding.verdict {
+/// Prints a finding in three columns: severity, check and message. Its fix goes below the message.
+fn print_finding(output: &Output, named: &NamedFinding) -> Result<(), EarlyExit> {
+    const SEVERITY_WIDTH: usize = 7;
+    const CHECK_WIDTH: usize = 10;
+
+    let NamedFinding { check, finding } = named;
+    let (severity, style) = match finding.severity {
         FindingSeverity::Ok if output.silent => return Ok(()),
-        FindingSeverity::Ok => ("ok     ", AnsiStyle::DIM),
+        FindingSeverity::Ok => ("ok", AnsiStyle::DIM),
         FindingSeverity::Warning => ("warning", AnsiStyle::YELLOW),
-        FindingSeverity::Fault => ("fault  ", AnsiStyle::RED),
+        FindingSeverity::Fault => ("fault", AnsiStyle::RED),
     };
-    let word = output.stdout.paint(style, word);
-    output.print_line(format_args!("{word}  {check:10}  {}", view::sanitize(&finding.message)))?;
-    finding.fix.iter().try_for_each(|fix| output.print_line(format_args!("{:21}{fix}.", "")))
+    let severity = output.stdout.paint(style, &format!("{severity:SEVERITY_WIDTH$}"));
+    let message = view::sanitize(&finding.message);
+    output.print_line(format_args!("{severity}  {check:CHECK_WIDTH$}  {message}"))?;
+
+    if let Some(fix) = &finding.fix {
+        output.print_line(format_args!("{:SEVERITY_WIDTH$}  {:CHECK_WIDTH$}  {fix}.", "", ""))?;
+    }
+    Ok(())
 }

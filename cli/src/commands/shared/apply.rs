@@ -1,68 +1,90 @@
 //! Applies a process file: starts or replaces its apps, and prunes the apps that have left the
 //! file.
 
-use pmr_core::process_file::AppEntry;
 use pmr_core::protocol::{AppOutcome, ControlCommand};
 use pmr_core::spec::Settings;
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
+use super::outcomes::any_failed;
 use crate::args::LaunchArgs;
-use crate::client::{
-    StagedSpecs, ValidatedFile, {self},
-};
-use crate::view::{
-    Output, {self},
-};
+use crate::client::{self, CallerPolicy, StagedSpecs, ValidatedApp, ValidatedFile};
+use crate::view::{self, Output};
 
+/// Applies the process file at `path`. `overrides` take precedence over the file's settings.
+///
+/// If `overlap` is true, old workers keep serving while their replacements start.
 pub(super) fn apply_process_file(
     home: &Home,
     output: &Output,
-    word: &str,
+    path: &str,
     overrides: Settings,
-    options: &LaunchArgs,
+    args: &LaunchArgs,
     overlap: bool,
 ) -> Result<Vec<AppOutcome>> {
-    let file = client::load_process_file(word, &options.process_file, overrides)?;
+    let file = client::load_process_file(path, &args.process_file, overrides)?;
     if file.only_deploys {
-        return Err(Error::new(format!("{word} has a deploy section, and no apps"))
-            .next("Add `apps` to it"));
+        let error = Error::new(format!("{path} has a deploy section, and no apps"));
+        return Err(error.next("Add `apps` to it"));
     }
-    let ValidatedFile { apps, removed, existing } =
-        client::validate_process_file(home, output, file, options.update_env)?;
-    for (AppEntry { spec, .. }, plan) in apps.iter().filter(|_| !output.silent) {
-        let changes = existing
-            .iter()
-            .filter(|app| app.name == spec.name)
-            .flat_map(|app| view::format_changes(spec, plan, app));
-        changes.for_each(|change| output.print_stderr(&format!("{}: {change}\n", spec.name)));
+    let caller_policy = CallerPolicy::from_flag(args.update_env);
+    let ValidatedFile { apps, removed } =
+        client::validate_process_file(home, output, file, caller_policy)?;
+
+    if !output.silent {
+        print_changes(output, &apps);
     }
     if apps.is_empty() {
-        output.note(&format!("{word} has no apps to start."));
-    }
-    let StagedSpecs { prerequisites, others } =
-        client::split_prerequisites(apps.into_iter().map(|(entry, _)| entry));
-    let mut outcomes = Vec::new();
-    let has_failed =
-        |outcomes: &[AppOutcome]| outcomes.iter().any(|outcome| outcome.error.is_some());
-    for (specs, overlap, wait) in
-        [(prerequisites, false, true), (others, overlap, !options.no_wait)]
-    {
-        if !has_failed(&outcomes) {
-            let apply = |specs| ControlCommand::Apply { specs, overlap };
-            outcomes.extend(client::send_control_in_batches(home, output, &specs, apply, wait)?);
-        }
+        output.note(&format!("{path} has no apps to start."));
     }
 
-    if options.prune && !removed.is_empty() && !has_failed(&outcomes) {
-        let deleted =
-            client::send_control(home, output, ControlCommand::Delete { targets: removed }, true)?;
-        outcomes.extend(deleted.into_iter().filter(|outcome| outcome.error.is_some()));
-    } else if !removed.is_empty() {
+    let mut outcomes = apply_stages(home, output, &StagedSpecs::new(apps), args, overlap)?;
+    if removed.is_empty() {
+        return Ok(outcomes);
+    }
+
+    if args.prune && !any_failed(&outcomes) {
+        let delete = ControlCommand::Delete { targets: removed };
+        let deletions = client::send_control_and_wait(home, output, delete)?;
+        // Only failed deletions are reported, so that `--attach` does not follow deleted apps.
+        outcomes.extend(deletions.into_iter().filter(|outcome| outcome.error.is_some()));
+    } else {
         output.note(&format!(
-            "no longer in {word}, and left in the list: {}. --prune deletes them.",
+            "no longer in {path}, and left in the list: {}. --prune deletes them.",
             removed.join(", ")
         ));
     }
+    Ok(outcomes)
+}
+
+/// Prints how the file changes each app that is already in the app list.
+fn print_changes(output: &Output, apps: &[ValidatedApp]) {
+    for ValidatedApp { entry, plan, existing } in apps {
+        let Some(existing) = existing else { continue };
+        for change in view::format_changes(&entry.spec, plan, existing) {
+            output.print_stderr(&format!("{}: {change}\n", entry.spec.name));
+        }
+    }
+}
+
+/// Runs the prerequisites, and then applies the other apps unless a prerequisite has failed.
+fn apply_stages(
+    home: &Home,
+    output: &Output,
+    stages: &StagedSpecs,
+    args: &LaunchArgs,
+    overlap: bool,
+) -> Result<Vec<AppOutcome>> {
+    // The command waits for prerequisites even with `--no-wait`.
+    let apply = |specs| ControlCommand::Apply { specs, overlap: false };
+    let mut outcomes =
+        client::send_control_in_batches(home, output, &stages.prerequisites, apply, true)?;
+    if any_failed(&outcomes) {
+        return Ok(outcomes);
+    }
+
+    let apply = |specs| ControlCommand::Apply { specs, overlap };
+    let wait = !args.no_wait;
+    outcomes.extend(client::send_control_in_batches(home, output, &stages.others, apply, wait)?);
     Ok(outcomes)
 }

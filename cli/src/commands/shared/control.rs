@@ -5,30 +5,35 @@ use pmr_core::store::home::Home;
 
 use super::outcomes::{report_outcomes, unknown_target_outcome};
 use crate::args::TargetArgs;
-use crate::client::{
-    AppList, {self},
-};
+use crate::client::{self, AppList};
 use crate::view::{EarlyExit, Output};
 
-/// Acts on the targets that are known, and fails for the rest: `pmr delete a b || true` must delete `a`.
+/// Sends the command that `make_command` builds for the known targets, and fails for the others.
+///
+/// An unknown target does not cancel the command: `pmr delete a b || true` must delete `a`.
 pub(crate) fn control_targets(
     home: &Home,
     output: &Output,
     args: &TargetArgs,
-    command: fn(Vec<String>) -> ControlCommand,
+    make_command: fn(Vec<String>) -> ControlCommand,
 ) -> Result<(), EarlyExit> {
     client::start_daemon_if_crashed(home, output)?;
-    let catalog = AppList::fetch(home)?;
-    let (mut known, mut outcomes) = (Vec::new(), Vec::new());
-    for word in &args.targets {
-        match catalog.expand_target(word, &args.process_file)? {
-            Some(targets) => known.extend(targets),
-            None => outcomes.push(unknown_target_outcome(word)),
+    let app_list = AppList::fetch(home)?;
+
+    let mut known_targets = Vec::new();
+    let mut outcomes = Vec::new();
+    for target in &args.targets {
+        match app_list.expand_target(target, &args.process_file)? {
+            Some(expanded) => known_targets.extend(expanded),
+            None => outcomes.push(unknown_target_outcome(target)),
         }
     }
-    // To the daemon no target means all. Stopping nothing succeeds.
-    if !known.is_empty() && !catalog.0.is_empty() {
-        outcomes.extend(client::send_control(home, output, command(known), true)?);
+
+    // The daemon would take an empty list of targets to mean all apps. With no apps there is
+    // nothing to send, so `pmr stop all` succeeds even if no daemon runs.
+    if !known_targets.is_empty() && !app_list.apps.is_empty() {
+        let command = make_command(known_targets);
+        outcomes.extend(client::send_control_and_wait(home, output, command)?);
     }
     report_outcomes(home, output, outcomes)
 }

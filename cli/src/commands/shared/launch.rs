@@ -7,20 +7,19 @@ use pmr_core::plan::{Plan, find_on_path};
 use pmr_core::process_file::{find_default_file, is_process_file};
 use pmr_core::protocol::report::AppReport;
 use pmr_core::protocol::{AppOutcome, ControlCommand, SpecPatch};
-use pmr_core::spec::{CallerContext, DependencyGraph, Settings, Spec, WatchPaths, unique_name};
+use pmr_core::spec::{CallerContext, Settings, Spec, WatchPaths, unique_name};
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::apply::apply_process_file;
-use super::launch_flags::{note_if_env_is_ignored, settings_from_args};
+use super::launch_flags::{prepare_script, settings_from_args};
 use super::outcomes::{report_outcomes, unknown_target_outcome};
 use crate::args::{LaunchArgs, LogsArgs, RuntimeArgs};
-use crate::client::{
-    AppList, {self},
-};
+use crate::client::{self, AppList};
 use crate::commands::{logs, runtime};
 use crate::view::{EarlyExit, Output};
 
+/// The command that the user typed.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum LaunchKind {
     Start,
@@ -28,170 +27,203 @@ pub(crate) enum LaunchKind {
     Reload,
 }
 
+/// Applies each process file and starts each script in `targets`, in order. The existing apps among
+/// the targets are then replaced together.
 pub(crate) fn launch(
     home: &Home,
     output: &Output,
     kind: LaunchKind,
-    mut words: Vec<String>,
-    options: &LaunchArgs,
+    mut targets: Vec<String>,
+    args: &LaunchArgs,
 ) -> Result<(), EarlyExit> {
-    if options.pm2.no_daemon {
-        return runtime::run(home, output, words, options, &RuntimeArgs::default());
+    if args.pm2.no_daemon {
+        return runtime::run(home, output, targets, args, &RuntimeArgs::default());
     }
 
-    let mut settings = settings_from_args(options)?;
-    if words.is_empty() {
-        words.push(match kind {
-            LaunchKind::Start => swallowed_script(&mut settings)
-                .map_or_else(|| find_default_file().map(str::to_owned), Ok)?,
-            LaunchKind::Restart | LaunchKind::Reload => "all".to_owned(),
-        });
+    let mut settings = settings_from_args(args)?;
+    if targets.is_empty() {
+        targets.push(default_target(kind, &mut settings)?);
     }
 
     client::start_daemon_if_crashed(home, output)?;
-    let began = jiff::Timestamp::now().as_microsecond() as u64;
-    let launcher = AppLauncher { home, output, kind, options, settings };
-    let (mut outcomes, mut listed) = (Vec::new(), Vec::new());
-    for word in &words {
-        let catalog = AppList::fetch(home)?;
-        if !catalog.has_target(word)
-            && is_process_file(word)
-            && (kind != LaunchKind::Start || launcher.settings.interpreter.is_none())
-        {
-            let overlap = kind == LaunchKind::Reload;
-            outcomes.extend(apply_process_file(
-                home,
-                output,
-                word,
-                launcher.settings.clone(),
-                options,
-                overlap,
-            )?);
-        } else if kind == LaunchKind::Start && !launcher.means_an_app(word, &catalog) {
-            outcomes.extend(launcher.start(word)?);
-        } else if word == "all" && catalog.0.is_empty() {
-            // For `pmr restart all || pmr start ...`.
-            return Err(Error::new("there are no apps").next("Start one with `pmr start`").into());
-        } else {
-            match catalog.expand_target(word, &options.process_file)? {
-                Some(targets) => listed.extend(targets),
-                None => outcomes.push(unknown_target_outcome(word)),
-            }
-        }
-    }
-    if !listed.is_empty() {
-        outcomes.extend(launcher.replace(listed)?);
-    }
+    let start_stamp = jiff::Timestamp::now().as_microsecond() as u64;
+    let launcher = AppLauncher { home, output, kind, args, settings };
+    let outcomes = launcher.launch_all(&targets)?;
 
-    let targets = outcomes.iter().map(|outcome| outcome.app.clone()).collect();
+    let launched_apps = outcomes.iter().map(|outcome| outcome.app.clone()).collect();
     report_outcomes(home, output, outcomes)?;
-    if options.attach {
-        logs::run(home, output, &LogsArgs { targets, since: Some(began), ..LogsArgs::default() })
-    } else {
-        Ok(())
+    if args.attach {
+        let logs_args =
+            LogsArgs { targets: launched_apps, since: Some(start_stamp), ..LogsArgs::default() };
+        logs::run(home, output, &logs_args)?;
+    }
+    Ok(())
+}
+
+/// Returns the target for a command that names none.
+fn default_target(kind: LaunchKind, settings: &mut Settings) -> Result<String> {
+    match kind {
+        LaunchKind::Start => match take_script_from_watch(settings) {
+            Some(script) => Ok(script),
+            None => Ok(find_default_file()?.to_owned()),
+        },
+        LaunchKind::Restart | LaunchKind::Reload => Ok("all".to_owned()),
     }
 }
 
-/// In `start --watch app.js`, the script has passed for the path to watch.
-fn swallowed_script(settings: &mut Settings) -> Option<String> {
+/// In `pmr start --watch app.js`, clap takes the script for the value of `--watch`. This returns
+/// that script, and makes the app watch its folder instead.
+fn take_script_from_watch(settings: &mut Settings) -> Option<String> {
     let WatchPaths(paths) = settings.watch.as_mut()?;
-    let last = paths.last_mut().filter(|last| Path::new(last).is_file())?;
-    Some(std::mem::replace(last, ".".to_owned()))
+    let last_path = paths.last_mut().filter(|path| Path::new(path).is_file())?;
+    Some(std::mem::replace(last_path, ".".to_owned()))
 }
 
 struct AppLauncher<'a> {
     home: &'a Home,
     output: &'a Output,
     kind: LaunchKind,
-    options: &'a LaunchArgs,
+    args: &'a LaunchArgs,
+    /// The settings that the flags specify.
     settings: Settings,
 }
 
 impl AppLauncher<'_> {
-    fn means_an_app(&self, word: &str, catalog: &AppList) -> bool {
-        // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
-        let is_command = || {
-            self.settings.args.is_some()
-                && find_on_path(word, ".".as_ref(), &CallerContext::capture().env).is_some()
-        };
-        catalog.has_target(word)
-            && !self.options.force
-            && self.settings.name.as_ref().is_none_or(|name| name == word)
-            && !is_command()
-    }
-
-    /// Refuses a `--depends-on` that these apps could never get past.
-    fn check_dependencies(&self, names: &[&str]) -> Result<()> {
-        if self.settings.dependencies().is_empty() {
-            return Ok(());
+    fn launch_all(&self, targets: &[String]) -> Result<Vec<AppOutcome>> {
+        let mut outcomes = Vec::new();
+        let mut targets_to_replace = Vec::new();
+        for target in targets {
+            // The previous target may have added apps, so the list is fetched again.
+            let app_list = AppList::fetch(self.home)?;
+            if self.names_process_file(target, &app_list) {
+                outcomes.extend(self.apply_file(target)?);
+            } else if self.kind == LaunchKind::Start && !self.names_listed_app(target, &app_list) {
+                outcomes.extend(self.start_script(target)?);
+            } else if target == "all" && app_list.apps.is_empty() {
+                // Scripts rely on this failure, as in `pmr restart all || pmr start ...`.
+                return Err(Error::new("there are no apps").next("Start one with `pmr start`"));
+            } else {
+                match app_list.expand_target(target, &self.args.process_file)? {
+                    Some(expanded) => targets_to_replace.extend(expanded),
+                    None => outcomes.push(unknown_target_outcome(target)),
+                }
+            }
         }
-        let AppList(listed) = AppList::fetch(self.home)?;
-        let mut graph = DependencyGraph(
-            listed.iter().map(|app| (&*app.name, app.settings.dependencies())).collect(),
-        );
-        graph.0.extend(names.iter().map(|&name| (name, self.settings.dependencies())));
-        Error::all(names.iter().flat_map(|name| graph.errors_for(name)).collect())
+
+        if !targets_to_replace.is_empty() {
+            outcomes.extend(self.replace_workers(targets_to_replace)?);
+        }
+        Ok(outcomes)
     }
 
-    fn replace(&self, targets: Vec<String>) -> Result<Vec<AppOutcome>> {
-        if self.options.process_file.env.is_some() {
+    fn names_process_file(&self, target: &str, app_list: &AppList) -> bool {
+        // `pmr start FILE --interpreter X` runs the file as a script, whatever its name.
+        let is_forced_script =
+            self.kind == LaunchKind::Start && self.settings.interpreter.is_some();
+        !app_list.has_target(target) && is_process_file(target) && !is_forced_script
+    }
+
+    /// Whether `pmr start TARGET` refers to an app in the list, and not to a new app.
+    fn names_listed_app(&self, target: &str, app_list: &AppList) -> bool {
+        let has_other_name = self.settings.name.as_ref().is_some_and(|name| name != target);
+        if !app_list.has_target(target) || self.args.force || has_other_name {
+            return false;
+        }
+
+        // `pmr start npm -- run b` must not take over the app that `pmr start npm -- run a` made.
+        let is_program_with_args = self.settings.args.is_some()
+            && find_on_path(target, Path::new("."), &CallerContext::capture().env).is_some();
+        !is_program_with_args
+    }
+
+    fn apply_file(&self, path: &str) -> Result<Vec<AppOutcome>> {
+        let overrides = self.settings.clone();
+        let overlap = self.kind == LaunchKind::Reload;
+        apply_process_file(self.home, self.output, path, overrides, self.args, overlap)
+    }
+
+    /// Replaces the workers of listed apps, and applies the flags to their settings.
+    fn replace_workers(&self, targets: Vec<String>) -> Result<Vec<AppOutcome>> {
+        if self.args.process_file.env.is_some() {
             return Err(Error::new("--env chooses among the variables of a process file")
                 .next("Name the file, and the app with --only"));
         }
-        self.check_dependencies(&Vec::from_iter(targets.iter().map(String::as_str)))?;
-        let amendment = SpecPatch {
+        self.check_dependencies(&targets)?;
+
+        let patch = SpecPatch {
             settings: self.settings.clone(),
-            caller: self.options.update_env.then(CallerContext::capture),
+            caller: self.args.update_env.then(CallerContext::capture),
         };
-        let command = ControlCommand::Replace {
+        self.send(ControlCommand::Replace {
             targets,
             overlap: self.kind == LaunchKind::Reload,
-            amendment: Box::new(amendment),
-        };
-        client::send_control(self.home, self.output, command, !self.options.no_wait)
+            amendment: Box::new(patch),
+        })
     }
 
-    fn start(&self, script: &str) -> Result<Vec<AppOutcome>> {
-        let settings = Settings { script: Some(script.to_owned()), ..self.settings.clone() };
-        let mut spec = Spec::new(settings, &client::working_dir()?, CallerContext::capture())?;
-        // A typing mistake should not leave a daemon behind.
-        let plan = pmr_daemon::check(&spec, self.home)?;
-        note_if_env_is_ignored(self.options, self.output);
-
-        self.check_dependencies(&[&spec.name])?;
+    fn start_script(&self, script: &str) -> Result<Vec<AppOutcome>> {
+        // The checks come before the daemon starts, so that a typing mistake leaves no daemon.
+        let (mut spec, plan) =
+            prepare_script(self.home, self.output, script, &self.settings, self.args)?;
+        self.check_dependencies(std::slice::from_ref(&spec.name))?;
         client::ensure_daemon(self.home, self.output)?;
-        if self.options.force || self.settings.name.is_none() {
-            // A daemon that has just started may have restored apps.
-            let catalog = AppList::fetch(self.home)?;
-            let is_free = |name: &str| {
-                catalog
-                    .find_by_name(name)
-                    .is_none_or(|app| !self.options.force && runs_the_same(app, &spec, &plan))
-            };
-            let name = unique_name(&spec.name, is_free);
-            if name != spec.name {
-                self.output
-                    .note(&format!("another app is called {}, so this one is {name}.", spec.name));
-            }
-            spec.name = name;
+
+        if self.args.force || self.settings.name.is_none() {
+            spec.name = self.choose_name(&spec, &plan)?;
         }
-        client::send_control(
-            self.home,
-            self.output,
-            ControlCommand::Start(Box::new(spec)),
-            !self.options.no_wait,
-        )
+        self.send(ControlCommand::Start(Box::new(spec)))
+    }
+
+    /// Returns the name of `spec`, with a number added if a different app has that name.
+    ///
+    /// With `--force`, the number is added even if the listed app runs the same program.
+    fn choose_name(&self, spec: &Spec, plan: &Plan) -> Result<String> {
+        // The list is fetched again, because a daemon that has just started may have restored apps.
+        let app_list = AppList::fetch(self.home)?;
+        let name = unique_name(&spec.name, |name| match app_list.find_by_name(name) {
+            Some(app) => !self.args.force && runs_same_program(app, spec, plan),
+            None => true,
+        });
+        if name != spec.name {
+            let note = format!("another app is called {}, so this one is {name}.", spec.name);
+            self.output.note(&note);
+        }
+        Ok(name)
+    }
+
+    /// Fails if `--depends-on` names an unknown app, or would put one of `names` in a cycle.
+    fn check_dependencies(&self, names: &[String]) -> Result<()> {
+        let dependencies = self.settings.dependencies();
+        if dependencies.is_empty() {
+            return Ok(());
+        }
+
+        let app_list = AppList::fetch(self.home)?;
+        let mut graph = client::dependency_graph(&app_list.apps);
+        for name in names {
+            graph.0.insert(name, dependencies);
+        }
+        Error::all(names.iter().flat_map(|name| graph.errors_for(name)).collect())
+    }
+
+    fn send(&self, command: ControlCommand) -> Result<Vec<AppOutcome>> {
+        client::send_control(self.home, self.output, command, !self.args.no_wait)
     }
 }
 
-fn runs_the_same(app: &AppReport, spec: &Spec, plan: &Plan) -> bool {
-    let (old, new) = (&app.settings, &spec.settings);
-    let is_same_file =
-        app.command.as_ref().is_some_and(|command| command.script == plan.command.script);
-    if plan.command.script.starts_with(&plan.command.cwd) {
-        is_same_file || (&old.cwd, &old.script) == (&new.cwd, &new.script)
+/// Whether the listed `app` runs the program that `spec` and its `plan` describe.
+fn runs_same_program(app: &AppReport, spec: &Spec, plan: &Plan) -> bool {
+    let old = &app.settings;
+    let new = &spec.settings;
+    let has_same_settings = old.cwd == new.cwd && old.script == new.script;
+
+    let is_script_in_app_folder = plan.command.script.starts_with(&plan.command.cwd);
+    if is_script_in_app_folder {
+        let is_same_file =
+            app.command.as_ref().is_some_and(|command| command.script == plan.command.script);
+        is_same_file || has_same_settings
     } else {
-        // A program from elsewhere, such as npm, is what its folder and its arguments make it.
-        (&old.cwd, &old.script, &old.args) == (&new.cwd, &new.script, &new.args)
+        // Many apps can share a program from elsewhere, such as npm, so the arguments count too.
+        has_same_settings && old.args == new.args
     }
 }

@@ -1,108 +1,117 @@
-//! Maps the commands and keys of the pm2-logrotate module onto `config.toml`.
+//! Maps the keys of the pm2-logrotate module onto the log settings in `config.toml`.
 
+use pmr_core::spec::Settings;
 use pmr_core::store::config;
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
-use serde_json::{Map, Value, json};
 
 use crate::client;
 use crate::view::{EarlyExit, Output};
 
-const MODULE: &str = "pm2-logrotate";
+pub(crate) const MODULE_NAME: &str = "pm2-logrotate";
 
-const KEYS: [(&str, &str); 4] = [
-    ("max_size", "log_max_size"),
-    ("retain", "log_retain"),
-    ("compress", "log_compress"),
-    ("rotateInterval", "log_rotate"),
-];
-
-const NEEDLESS: [(&str, &str); 4] = [
-    ("dateFormat", "archives are named so that they sort in order"),
-    ("TZ", "archives are named in UTC"),
-    ("workerInterval", "sizes are checked at each write"),
-    ("rotateModule", "there are no modules"),
-];
-
-pub(crate) fn install(home: &Home, output: &Output, module: &str) -> Result<(), EarlyExit> {
-    if module.split('@').next() != Some(MODULE) {
-        return Err(Error::new(format!("pmr has no modules, so it cannot install {module}"))
-            .next("Rotation is built in, and --transport ships logs and alerts; run anything else as an app")
-            .into());
-    }
-    if config::load(home)?.log_rotate.is_none() {
-        store(home, "log_rotate", Some("0 0 * * *"))?;
-    }
-    output.print_success("Rotation is built in, and now runs daily as well as by size.")
+/// A key of pm2-logrotate that pmr supports.
+pub(crate) struct LogrotateKey {
+    pub(crate) name: &'static str,
+    /// The key in `config.toml` that has the same meaning.
+    config_key: &'static str,
+    /// Returns the current value as text.
+    pub(crate) value: fn(&Settings) -> String,
 }
 
-/// The module's key that `word` names.
-fn module_key(word: &str) -> Result<&str> {
-    let rest = word.strip_prefix(MODULE).ok_or_else(|| {
-        Error::new(format!("only the keys of {MODULE} can be set this way"))
-            .next("Give an app its variables in a process file, or with `NAME=value pmr restart APP --update-env`")
-    })?;
+pub(crate) const KEYS: &[LogrotateKey] = &[
+    LogrotateKey {
+        name: "max_size",
+        config_key: "log_max_size",
+        value: |settings| settings.log_max_size().to_string(),
+    },
+    LogrotateKey {
+        name: "retain",
+        config_key: "log_retain",
+        value: |settings| settings.log_retain().to_string(),
+    },
+    LogrotateKey {
+        name: "compress",
+        config_key: "log_compress",
+        value: |settings| settings.log_compress().to_string(),
+    },
+    LogrotateKey {
+        name: "rotateInterval",
+        config_key: "log_rotate",
+        value: |settings| match &settings.log_rotate {
+            Some(schedule) => schedule.0.clone(),
+            None => "0".to_owned(),
+        },
+    },
+];
+
+/// Returns the key's name from an argument such as `pm2-logrotate:max_size`.
+///
+/// The name is empty if the argument is only the module's name.
+pub(crate) fn strip_module_name(qualified_key: &str) -> Result<&str> {
+    let Some(rest) = qualified_key.strip_prefix(MODULE_NAME) else {
+        let error = Error::new(format!("only the keys of {MODULE_NAME} can be set this way"));
+        return Err(error.next(
+            "Give an app its variables in a process file, or with `NAME=value pmr restart APP \
+             --update-env`",
+        ));
+    };
     Ok(rest.trim_start_matches([':', '.']))
 }
 
-fn own_key(key: &str) -> Result<&'static str> {
-    let known = || KEYS.map(|(theirs, _)| theirs).join(", ");
-    let found = KEYS.iter().find(|(theirs, _)| *theirs == key).map(|&(_, ours)| ours);
-    found.ok_or_else(|| {
-        Error::new(format!("{MODULE} has no key {key:?}")).next(format!("Use one of {}", known()))
+/// Returns the key called `name`, or an error that lists the supported keys.
+pub(crate) fn find_key(name: &str) -> Result<&'static LogrotateKey> {
+    KEYS.iter().find(|key| key.name == name).ok_or_else(|| {
+        let names: Vec<&str> = KEYS.iter().map(|key| key.name).collect();
+        Error::new(format!("{MODULE_NAME} has no key {name:?}"))
+            .next(format!("Use one of {}", names.join(", ")))
     })
 }
 
-pub(crate) fn set(
+/// Implements `set` and `unset`. A `value` of `None` restores the default.
+pub(crate) fn set_key(
     home: &Home,
     output: &Output,
-    word: &str,
+    qualified_key: &str,
     value: Option<&str>,
 ) -> Result<(), EarlyExit> {
-    let key = module_key(word)?;
-    if let Some((_, why)) = NEEDLESS.iter().find(|(needless, _)| *needless == key) {
-        output.note(&format!("{key} has no effect: {why}."));
+    let name = strip_module_name(qualified_key)?;
+    if let Some(reason) = why_key_is_ignored(name) {
+        output.note(&format!("{name} has no effect: {reason}."));
         return Ok(());
     }
-    // To the module, any `retain` that is no number means all.
-    let (key, all) = (own_key(key)?, u32::MAX.to_string());
-    let value =
-        value.map(
-            |value| if key == "log_retain" && value.parse::<f64>().is_err() { &all } else { value },
-        );
-    store(home, key, value)?;
+    let config_key = find_key(name)?.config_key;
+
+    // pm2-logrotate keeps every archive if `retain` is not a number.
+    let unlimited = u32::MAX.to_string();
+    let value = match value {
+        Some(text) if name == "retain" && text.parse::<f64>().is_err() => Some(unlimited.as_str()),
+        value => value,
+    };
+
+    update_config(home, config_key, value)?;
     output.print_success(&format!(
-        "{key} is now {} in {}.",
+        "{config_key} is now {} in {}.",
         value.unwrap_or("unset"),
         home.config().display()
     ))
 }
 
-fn store(home: &Home, key: &str, value: Option<&str>) -> Result<()> {
-    home.prepare()?;
-    config::set(home, key, value)?;
-    client::reload_logs(home).map(drop)
+/// If `name` is a key of pm2-logrotate that pmr accepts and does not need, returns the reason.
+fn why_key_is_ignored(name: &str) -> Option<&'static str> {
+    match name {
+        "dateFormat" => Some("archives are named so that they sort in order"),
+        "TZ" => Some("archives are named in UTC"),
+        "workerInterval" => Some("sizes are checked at each write"),
+        "rotateModule" => Some("there are no modules"),
+        _ => None,
+    }
 }
 
-pub(crate) fn get(home: &Home, output: &Output, word: Option<&str>) -> Result<(), EarlyExit> {
-    let settings = config::load(home)?;
-    let values = [
-        settings.log_max_size().to_string(),
-        settings.log_retain().to_string(),
-        settings.log_compress().to_string(),
-        settings.log_rotate.map_or_else(|| "0".to_owned(), |schedule| schedule.0),
-    ];
-    let key = word.map(module_key).transpose()?.filter(|key| !key.is_empty());
-    key.map(own_key).transpose()?;
-    let mut chosen = KEYS
-        .iter()
-        .map(|(theirs, _)| *theirs)
-        .zip(values)
-        .filter(|(theirs, _)| key.is_none_or(|key| key == *theirs));
-    if output.json {
-        return output.print_json(&Map::<String, Value>::from_iter(
-            chosen.map(|(key, value)| (key.to_owned(), json!(value))),
-        ));
-    }
-    chosen.try_for_each(|(key, value)| output.print_line(format_args!("{MODULE}:{key} {value}")))
+/// Changes one key of `config.toml`, and makes a running daemon read the file again.
+pub(crate) fn update_config(home: &Home, config_key: &str, value: Option<&str>) -> Result<()> {
+    home.prepare()?;
+    config::set(home, config_key, value)?;
+    client::reload_logs(home)?;
+    Ok(())
 }

@@ -9,33 +9,44 @@ use serde_json::json;
 use crate::client;
 use crate::view::{EarlyExit, Output};
 
-/// It succeeds if any worker took the message: not all need run, or have the action.
+/// Sends `message` to the workers of `targets`, and prints each worker's response.
+///
+/// The command succeeds if any worker accepts the message, because some of the workers may be
+/// stopped, or may not have registered the action.
 pub(crate) fn send_and_report(
     home: &Home,
     output: &Output,
-    words: &[String],
+    targets: &[String],
     message: WorkerMessage,
 ) -> Result<(), EarlyExit> {
-    let has_replies = matches!(message, WorkerMessage::Action { .. });
-    let responses = client::send_to_workers(home, client::resolve_targets(home, words)?, message)?;
-    let any_took_it = responses.iter().any(|response| response.result.is_ok());
-    let mut replies = Vec::new();
+    let expects_replies = matches!(message, WorkerMessage::Action { .. });
+    let targets = client::resolve_targets(home, targets)?;
+    let responses = client::send_to_workers(home, targets, message)?;
+    let any_accepted = responses.iter().any(|response| response.result.is_ok());
+
+    let mut json_replies = Vec::new();
     for WorkerResponse { app, namespace, id, result } in responses {
         match result {
-            Ok(reply) if output.json => replies
-                .push(json!({"name": app, "pm_id": id, "namespace": namespace, "return": reply})),
-            Ok(reply) if has_replies => {
-                output.print_line(format_args!("[{app}:{id}:{namespace}]={reply}"))?
+            Ok(reply) if output.json => json_replies.push(json!({
+                "name": app,
+                "pm_id": id,
+                "namespace": namespace,
+                "return": reply,
+            })),
+            Ok(reply) if expects_replies => {
+                output.print_line(format_args!("[{app}:{id}:{namespace}]={reply}"))?;
             }
             Ok(_) => output.print_success(&format!("Sent to {app} worker {id}."))?,
-            Err(fault) if any_took_it => output.warn(&format!("{app}: worker {id}: {fault}")),
-            Err(fault) => {
-                output.print_error(Some(&app), &Error::new(format!("worker {id}: {fault}")), &[])
+            Err(reason) if any_accepted => output.warn(&format!("{app}: worker {id}: {reason}")),
+            Err(reason) => {
+                let error = Error::new(format!("worker {id}: {reason}"));
+                output.print_error(Some(&app), &error, &[]);
             }
         }
     }
+
     if output.json {
-        output.print_json(&replies)?;
+        output.print_json(&json_replies)?;
     }
-    if any_took_it { Ok(()) } else { Err(EarlyExit::Reported) }
+    if any_accepted { Ok(()) } else { Err(EarlyExit::Reported) }
 }
