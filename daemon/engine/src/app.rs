@@ -1,208 +1,235 @@
-//! An app: its spec, its slots, and the queue of operations on it.
+//! An app's state, and the loop that advances it.
+//!
+//! Other modules add methods to [`App`] for their own topic, such as the queue or health checks.
 
 use std::collections::VecDeque;
 
 use pmr_core::event::EventKind;
-use pmr_core::protocol::report::{AppReport, LogReport};
 use pmr_core::spec::Spec;
 use serde::{Deserialize, Serialize};
 
-use super::autoscale::Demand;
-use super::generation::AppSpec;
-use super::health::Remedy;
-use super::operation::{Operation, Selection};
-use super::order::Deferred;
-use super::slot::{Slot, Want};
-use super::turn::Turn;
-use super::{Generation, Now, Routing, Tick, WorkerEvent, WorkerId, restart};
+use crate::context::UpdateContext;
+use crate::generation::AppSpec;
+use crate::policy::autoscale::ScaleProposal;
+use crate::policy::dependencies::DeferredStop;
+use crate::policy::health::HealthRestartBackoff;
+use crate::queue::Operation;
+use crate::slot::{DesiredState, Slot};
+use crate::worker::Worker;
+use crate::{Effect, Generation, Now, Routing, Tick, WorkerEvent, WorkerId};
 
+/// One app: its spec, its slots and its queue of operations. The journal has a record for each.
 #[derive(Serialize, Deserialize)]
 pub struct App {
-    pub(super) spec: AppSpec,
-    /// The generation that new slots get.
-    pub(super) serving: Option<Generation>,
-    pub(super) generations_resolved: u32,
-    /// In order of instance number.
-    pub(super) slots: Vec<Slot>,
-    /// The first is under way.
-    pub(super) operations: VecDeque<Operation>,
-    pub(super) wake_at: Option<Tick>,
-    /// Whether it stays in the list even if its spec does not resolve, as one from a saved list does.
-    pub(super) is_restored: bool,
-    /// See [`super::Input::Presume`].
-    pub(super) is_presumed: bool,
-    pub(super) is_closing: bool,
-    /// Whether the latest command to start it has come to nothing.
-    #[serde(default)]
-    pub(super) was_turned_down: bool,
-    #[serde(default)]
-    pub(super) remedy: Remedy,
-    #[serde(default)]
-    pub(super) demand: Option<Demand>,
-    #[serde(default)]
-    pub(super) deferred: Vec<Deferred>,
-    created_at: u64,
-    /// As last announced.
-    pub(super) seating: Routing,
+    pub(crate) spec: AppSpec,
+    /// The app's current generation, which new slots get. `None` until the spec has resolved.
+    pub(crate) serving: Option<Generation>,
+    /// The number of the newest generation, whether or not its rollout succeeded.
+    #[serde(rename = "generations_resolved")]
+    pub(crate) last_generation_number: u32,
+    /// The slots, sorted by instance number.
+    pub(crate) slots: Vec<Slot>,
+    /// The queue of operations. The first one is in progress.
+    pub(crate) operations: VecDeque<Operation>,
+    /// When the app must advance again, even if no input comes.
+    #[serde(rename = "wake_at")]
+    pub(crate) next_deadline: Option<Tick>,
+    /// Whether the app stays in the list, and is saved, even though its spec has not resolved. This
+    /// is set when the app is restored from a saved list, and when it waits for a dependency.
+    #[serde(rename = "is_restored")]
+    pub(crate) keep_on_failure: bool,
+    /// Whether the next `start` replaces the app. See [`crate::Input::MarkAutoRestored`].
+    #[serde(rename = "is_presumed")]
+    pub(crate) auto_restored: bool,
+    /// Whether the app's workers are draining for a shutdown.
+    pub(crate) is_closing: bool,
+    /// Whether the latest operation that wanted a new generation failed or was cancelled before it
+    /// had one.
+    #[serde(default, rename = "was_turned_down")]
+    pub(crate) last_start_aborted: bool,
+    #[serde(default, rename = "remedy")]
+    pub(crate) health_backoff: HealthRestartBackoff,
+    /// The change of size that autoscaling will make if the load stays as it is.
+    #[serde(default, rename = "demand")]
+    pub(crate) scale_proposal: Option<ScaleProposal>,
+    /// The commands that will stop this app once the apps that depend on it have stopped.
+    #[serde(default, rename = "deferred")]
+    pub(crate) deferred_stops: Vec<DeferredStop>,
+    /// When the app was added, in milliseconds since the Unix epoch.
+    pub(crate) created_at: u64,
+    /// The routing in the latest [`Effect::SetRouting`].
+    #[serde(rename = "seating")]
+    pub(crate) routing: Routing,
 }
 
 impl App {
-    pub(super) fn new(spec: Spec, now: Now) -> Self {
+    pub(crate) fn new(spec: Spec, now: Now) -> Self {
         Self {
             spec: spec.into(),
             serving: None,
-            generations_resolved: 0,
+            last_generation_number: 0,
             slots: Vec::new(),
             operations: VecDeque::new(),
-            wake_at: None,
-            is_restored: false,
-            is_presumed: false,
+            next_deadline: None,
+            keep_on_failure: false,
+            auto_restored: false,
             is_closing: false,
-            was_turned_down: false,
-            remedy: Remedy::default(),
-            demand: None,
-            deferred: Vec::new(),
+            last_start_aborted: false,
+            health_backoff: HealthRestartBackoff::default(),
+            scale_proposal: None,
+            deferred_stops: Vec::new(),
             created_at: now.wall,
-            seating: Routing::default(),
+            routing: Routing::default(),
         }
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.spec.name
     }
 
-    pub(super) fn namespace(&self) -> &str {
-        self.spec.settings.namespace()
+    /// Whether nothing is left of the app, so that the engine can remove it.
+    pub(crate) fn is_deleted(&self) -> bool {
+        self.slots.is_empty() && self.operations.is_empty() && self.deferred_stops.is_empty()
     }
 
-    pub(super) fn has_slot(&self, id: u32) -> bool {
-        self.slots.iter().any(|slot| slot.id == id)
-    }
-
-    pub(super) fn is_gone(&self) -> bool {
-        self.slots.is_empty() && self.operations.is_empty() && self.deferred.is_empty()
-    }
-
-    /// Whether a worker runs, or will without a command.
-    pub(super) fn has_work_ahead(&self) -> bool {
+    /// Whether the app has a worker, or will launch one without a further command.
+    pub(crate) fn is_active(&self) -> bool {
         let settings = &self.spec.settings;
         let has_trigger = self.serving.is_some()
             && (settings.cron_restart.is_some() || !settings.watched_paths().is_empty());
-        let may_run = |s: &Slot| s.wants_to_run() || !s.is_empty() || (has_trigger && !s.is_held);
-        self.is_busy() || self.slots.iter().any(may_run)
+        let is_slot_active = |slot: &Slot| {
+            slot.wants_to_run() || !slot.is_empty() || (has_trigger && !slot.stopped_by_user)
+        };
+        self.is_busy() || self.slots.iter().any(is_slot_active)
     }
 
-    /// Waiting for another app does not count: that is either busy itself, or never will be.
-    fn is_busy(&self) -> bool {
-        !self.operations.is_empty() && self.awaiting().is_none()
+    /// Whether an operation is in progress.
+    ///
+    /// Waiting for a dependency does not count. Either the dependency is busy itself, or the wait
+    /// may never end.
+    pub(crate) fn is_busy(&self) -> bool {
+        !self.operations.is_empty() && self.dependency_wait().is_none()
     }
 
-    pub(super) fn observe(&mut self, worker: WorkerId, fact: WorkerEvent, turn: &mut Turn) {
+    /// Returns the [live worker](Slot::live_worker) of each slot that has one.
+    pub(crate) fn live_workers(&self) -> impl Iterator<Item = &Worker> {
+        self.slots.iter().filter_map(Slot::live_worker)
+    }
+
+    pub(crate) fn has_live_worker(&self) -> bool {
+        self.live_workers().next().is_some()
+    }
+
+    /// Returns the slots that are not being removed.
+    pub(crate) fn kept_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().filter(|slot| slot.desired != DesiredState::Removed)
+    }
+
+    /// Returns the number of slots that are not being removed.
+    pub(crate) fn instance_count(&self) -> u32 {
+        self.kept_slots().count() as u32
+    }
+
+    /// Returns the slots that wait for the current operation to fill them.
+    pub(crate) fn reserved_slots_mut(&mut self) -> impl Iterator<Item = &mut Slot> {
+        self.slots.iter_mut().filter(|slot| slot.desired == DesiredState::Reserved)
+    }
+
+    pub(crate) fn handle_worker_event(
+        &mut self,
+        id: WorkerId,
+        event: WorkerEvent,
+        ctx: &mut UpdateContext,
+    ) {
         let may_end_outage =
-            matches!(fact, WorkerEvent::Probed(Ok(()))) && !self.has_passing_worker();
-        if let Some(slot) = self.slots.iter_mut().find(|s| s.workers().any(|w| w.id == worker)) {
-            slot.observe(worker, fact, turn);
+            matches!(event, WorkerEvent::Probed(Ok(()))) && !self.has_passing_worker();
+
+        let has_worker = |slot: &Slot| slot.workers().any(|worker| worker.id == id);
+        if let Some(slot) = self.slots.iter_mut().find(|slot| has_worker(slot)) {
+            slot.handle_worker_event(id, event, ctx);
         }
+
         if may_end_outage && self.has_passing_worker() {
-            self.forgive_outage();
+            self.reset_failures_after_outage();
         }
     }
 
-    /// Takes every step that needs no further input.
-    pub(super) fn advance(&mut self, turn: &mut Turn) {
+    /// Takes every step that needs no further input, and sets the app's next deadline.
+    pub(crate) fn advance(&mut self, ctx: &mut UpdateContext) {
         loop {
-            turn.wake_at = None;
-            self.slots.iter_mut().for_each(|slot| slot.advance(turn));
-            for slot in self.slots.extract_if(.., |s| s.want == Want::Removed && s.is_empty()) {
-                turn.emit(Some(slot.id), EventKind::Deleted);
+            // Only the last round sees the final state, so only its deadlines count.
+            ctx.next_deadline = None;
+
+            for slot in &mut self.slots {
+                slot.advance(ctx);
             }
-            if !self.advance_operation(turn) {
+            self.remove_deleted_slots(ctx);
+
+            let made_progress = self.advance_queue(ctx) || self.replace_unhealthy_workers(ctx);
+            if !made_progress {
                 break;
             }
         }
-        self.wake_at = turn.wake_at;
+
+        self.next_deadline = ctx.next_deadline;
         if self.operations.is_empty() {
             self.operations.shrink_to_fit();
         }
     }
 
-    /// The seating, if it has changed since the last call.
-    pub(super) fn rearrange(&mut self) -> Option<Routing> {
-        let seating = Routing {
-            seats: self.slots.iter().flat_map(Slot::seats).collect(),
-            sticky: self.spec.settings.sticky(),
-            replacement_timeout: restart::longest_absence(&self.spec.settings),
-            is_closing: self.is_closing,
-            health_checked_port: self.guarded_port(),
-        };
-        (seating != self.seating).then(|| {
-            self.seating = seating.clone();
-            seating
-        })
+    fn remove_deleted_slots(&mut self, ctx: &mut UpdateContext) {
+        let is_deleted = |slot: &mut Slot| slot.desired == DesiredState::Removed && slot.is_empty();
+        for slot in self.slots.extract_if(.., is_deleted) {
+            ctx.emit_for_slot(slot.id, EventKind::Deleted);
+        }
     }
 
-    /// Only a probe that the daemon steers can reach a worker that gets no traffic. A command, or a
-    /// URL that leads through a proxy, would never pass.
-    fn guarded_port(&self) -> Option<u16> {
-        let candidate = self.slots.iter().find_map(|slot| slot.candidate.as_ref());
-        let generation = candidate.map(|worker| &worker.generation).or(self.serving.as_ref())?;
-        let aim = generation
-            .spec
-            .settings
-            .health_check()?
-            .probe
-            .resolve_address(&generation.plan.env)
-            .ok()??;
-        Some(aim.place.map_or(0, |(_, port)| port))
-    }
+    /// Adds slots until the app has `count`, and returns the ids of the new slots.
+    pub(crate) fn grow_to(
+        &mut self,
+        count: u32,
+        desired: DesiredState,
+        ctx: &mut UpdateContext,
+    ) -> Vec<u32> {
+        let missing = count.saturating_sub(self.instance_count()) as usize;
+        let is_unused = |instance: &u32| self.slots.iter().all(|slot| slot.instance != *instance);
+        let instances: Vec<u32> = (0..).filter(is_unused).take(missing).collect();
 
-    /// The slots that are not on their way out.
-    pub(super) fn lasting_slots(&self) -> impl Iterator<Item = &Slot> {
-        self.slots.iter().filter(|slot| slot.want != Want::Removed)
-    }
-
-    /// Adds slots until there are `count`, and returns their ids.
-    pub(super) fn grow(&mut self, count: u32, want: Want, turn: &mut Turn) -> Vec<u32> {
-        let missing = (count as usize).saturating_sub(self.lasting_slots().count());
-        let unused = (0..).filter(|&number| self.slots.iter().all(|slot| slot.instance != number));
-        let added: Vec<Slot> = unused.take(missing).map(|n| Slot::new(n, want, turn)).collect();
-        let ids = added.iter().map(|slot| slot.id).collect();
-        // A slot is large, and most apps have one.
-        self.slots.reserve_exact(added.len());
-        self.slots.extend(added);
+        // A slot is large and most apps have one, so spare capacity would waste memory.
+        self.slots.reserve_exact(missing);
+        let mut slot_ids = Vec::new();
+        for instance in instances {
+            let slot = Slot::new(instance, desired, ctx);
+            slot_ids.push(slot.id);
+            self.slots.push(slot);
+        }
         self.slots.sort_by_key(|slot| slot.instance);
-        ids
+        slot_ids
     }
 
-    /// The slots past the first `count`. Instance 0 is the last to go: apps give it extra duties.
-    pub(super) fn surplus(&mut self, count: u32) -> impl Iterator<Item = &mut Slot> {
-        self.slots.iter_mut().filter(|slot| slot.want != Want::Removed).skip(count as usize)
+    /// Drains and removes the slots after the first `count`.
+    ///
+    /// The highest instance numbers go first, because apps often give instance 0 extra duties.
+    pub(crate) fn shrink_to(&mut self, count: u32, ctx: &mut UpdateContext) {
+        let kept = self.slots.iter_mut().filter(|slot| slot.desired != DesiredState::Removed);
+        for slot in kept.skip(count as usize) {
+            slot.drain_and_remove(ctx);
+        }
     }
 
-    pub(super) fn report(
-        &self,
-        selection: &Selection,
-        with_env: bool,
-        now: Now,
-    ) -> (AppReport, Vec<Option<WorkerId>>) {
-        let slots = || self.slots.iter().filter(|slot| selection.includes(slot.id));
-        let plan = self.serving.as_ref().map(|generation| &generation.plan);
-        let report = AppReport {
-            name: self.spec.name.clone(),
-            settings: self.spec.settings.clone().into(),
-            instances: self.lasting_slots().count() as u32,
-            command: plan.map(|plan| plan.command.clone()),
-            env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
-            logs: LogReport::default(),
-            next_run_at: None,
-            waits_for: self.awaiting().map(|(_, hold)| hold.names.clone()).unwrap_or_default(),
-            is_busy: self.is_busy(),
-            caller: with_env.then(|| self.spec.caller.clone()),
-            file: self.spec.file.clone(),
-            env_name: self.spec.env_name.clone(),
-            created_at: self.created_at,
-            slots: slots().map(|slot| slot.report(now)).collect(),
-        };
-        (report, slots().map(|slot| slot.worker.as_ref().map(|worker| worker.id)).collect())
+    /// Makes `generation` the app's current one, and removes the slots that its spec does not want.
+    pub(crate) fn set_serving(&mut self, generation: &Generation, ctx: &mut UpdateContext) {
+        self.spec = AppSpec::Shared(generation.clone());
+        self.serving = Some(generation.clone());
+        for slot in &mut self.slots {
+            slot.restart_backoff = None;
+        }
+        self.announce_generation(ctx);
+        self.shrink_to(generation.spec.instance_count(), ctx);
+    }
+
+    pub(crate) fn announce_generation(&self, ctx: &mut UpdateContext) {
+        let name = self.name().to_owned();
+        ctx.effects.push(Effect::SetGeneration(ctx.app, name, self.serving.clone()));
     }
 }

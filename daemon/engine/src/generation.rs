@@ -1,7 +1,8 @@
-//! A spec as it resolved at one moment.
+//! Generations, and the way in which records refer to them.
 //!
-//! Every slot and worker refers to one, and each holds two environments. So a generation is
-//! serialised as its serial alone, and whoever keeps a record keeps the generations beside it.
+//! Every slot and every worker refers to a generation, and a generation is large because it holds
+//! two environments. A [`Generation`] is therefore serialised as its serial number alone. The code
+//! that stores a record must also store the [`GenerationData`] that the record refers to.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -10,63 +11,78 @@ use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use pmr_core::plan::Plan;
-use pmr_core::spec::Spec;
+use pmr_core::spec::{ExecMode, Spec};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::ResolveId;
+use crate::ResolveId;
 
+/// An app's spec as it resolved at one moment. Clones share their data.
 #[derive(Clone, Debug)]
 pub struct Generation(Arc<GenerationData>);
 
+/// The contents of a [`Generation`].
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GenerationData {
-    /// Unique among all apps.
+    /// Identifies the generation among those of all apps.
     pub serial: u64,
-    /// Counts within the app.
+    /// The number that users see. Each app counts from 1.
     pub number: u32,
     pub spec: Spec,
     pub plan: Plan,
+    /// The cached result of [`AppSpec::digest`].
     #[serde(skip)]
     spec_digest: OnceLock<u64>,
 }
 
-// Serde has no other way to give a field its context.
+// These are thread-local because derived serde code cannot pass a context to a field.
 thread_local! {
+    /// The generations that a serial number can stand for during deserialisation.
     static KNOWN: RefCell<BTreeMap<u64, Generation>> = const { RefCell::new(BTreeMap::new()) };
-    static MENTIONED: RefCell<BTreeMap<u64, Generation>> = const { RefCell::new(BTreeMap::new()) };
+    /// The generations whose serial numbers have been written or read.
+    static REFERENCED: RefCell<BTreeMap<u64, Generation>> = const { RefCell::new(BTreeMap::new()) };
 }
 
 impl Generation {
-    pub(super) fn new(request: ResolveId, number: u32, spec: Spec, plan: Plan) -> Self {
-        GenerationData { serial: request.serial, number, spec, plan, spec_digest: OnceLock::new() }
-            .into()
+    pub(crate) fn new(request: ResolveId, number: u32, spec: Spec, plan: Plan) -> Self {
+        let serial = request.serial;
+        GenerationData { serial, number, spec, plan, spec_digest: OnceLock::new() }.into()
     }
 
-    /// Also returns the generations that were serialised meanwhile.
-    pub fn collect_referenced<T>(serialise: impl FnOnce() -> T) -> (T, Vec<Self>) {
-        (serialise(), MENTIONED.take().into_values().collect())
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.plan.command.mode == ExecMode::Cluster
     }
 
-    /// The same for reading, where serials stand for those that are `known`.
+    /// Calls `serialize`. Returns its result, and the generations that the serialised values refer
+    /// to.
+    pub fn collect_referenced<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Self>) {
+        let result = serialize();
+        let referenced = REFERENCED.take().into_values().collect();
+        (result, referenced)
+    }
+
+    /// Calls `deserialize`, during which serial numbers are looked up in `known`. Returns its
+    /// result, and the generations that the deserialised values refer to.
+    ///
+    /// `known` is only borrowed for the call, and is unchanged afterwards.
     pub fn deserialize_with_known<T>(
         known: &mut BTreeMap<u64, Self>,
-        deserialise: impl FnOnce() -> T,
+        deserialize: impl FnOnce() -> T,
     ) -> (T, Vec<Self>) {
         KNOWN.set(std::mem::take(known));
-        let result = Self::collect_referenced(deserialise);
+        let result = Self::collect_referenced(deserialize);
         *known = KNOWN.take();
         result
     }
 
-    fn mention(&self) {
-        MENTIONED.with_borrow_mut(|mentioned| mentioned.insert(self.serial, self.clone()));
+    fn mark_referenced(&self) {
+        REFERENCED.with_borrow_mut(|referenced| referenced.insert(self.serial, self.clone()));
     }
 }
 
 impl From<GenerationData> for Generation {
-    fn from(resolved: GenerationData) -> Self {
-        Self(Arc::new(resolved))
+    fn from(data: GenerationData) -> Self {
+        Self(Arc::new(data))
     }
 }
 
@@ -80,7 +96,7 @@ impl Deref for Generation {
 
 impl Serialize for Generation {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.mention();
+        self.mark_referenced();
         serializer.serialize_u64(self.serial)
     }
 }
@@ -88,22 +104,50 @@ impl Serialize for Generation {
 impl<'de> Deserialize<'de> for Generation {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let serial = u64::deserialize(deserializer)?;
-        let known = KNOWN.with_borrow(|known| known.get(&serial).cloned()).inspect(Self::mention);
-        known.ok_or_else(|| D::Error::custom(format_args!("generation {serial} is missing")))
+        let Some(generation) = KNOWN.with_borrow(|known| known.get(&serial).cloned()) else {
+            return Err(D::Error::custom(format_args!("generation {serial} is missing")));
+        };
+        generation.mark_referenced();
+        Ok(generation)
     }
 }
 
-/// What an app is to be. Mostly that is what its generation was resolved from, and takes no room.
+/// An app's current spec.
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
-pub(super) enum AppSpec {
-    Of(Generation),
-    Own(Box<Spec>),
+pub(crate) enum AppSpec {
+    /// The spec of a generation. This is the usual case, and saves a copy.
+    Shared(Generation),
+    /// A spec that has not been resolved yet, or that was changed since, for example by `scale`.
+    Owned(Box<Spec>),
+}
+
+impl AppSpec {
+    /// Returns a hash of the spec, for noticing changes.
+    pub(crate) fn digest(&self) -> u64 {
+        match self {
+            Self::Shared(generation) => {
+                *generation.spec_digest.get_or_init(|| hash_spec(&generation.spec))
+            }
+            Self::Owned(spec) => hash_spec(spec),
+        }
+    }
+
+    /// Returns the spec for editing. A shared spec is copied first.
+    pub(crate) fn to_mut(&mut self) -> &mut Spec {
+        match self {
+            Self::Owned(spec) => spec,
+            Self::Shared(generation) => {
+                *self = generation.spec.clone().into();
+                self.to_mut()
+            }
+        }
+    }
 }
 
 impl From<Spec> for AppSpec {
     fn from(spec: Spec) -> Self {
-        Self::Own(Box::new(spec))
+        Self::Owned(Box::new(spec))
     }
 }
 
@@ -112,29 +156,13 @@ impl Deref for AppSpec {
 
     fn deref(&self) -> &Spec {
         match self {
-            Self::Of(generation) => &generation.spec,
-            Self::Own(spec) => spec,
+            Self::Shared(generation) => &generation.spec,
+            Self::Owned(spec) => spec,
         }
     }
 }
 
-impl AppSpec {
-    pub(super) fn digest(&self) -> u64 {
-        let hasher = BuildHasherDefault::<DefaultHasher>::new();
-        let digest = || hasher.hash_one(serde_json::to_vec(&**self).ok());
-        match self {
-            Self::Of(generation) => *generation.spec_digest.get_or_init(digest),
-            Self::Own(_) => digest(),
-        }
-    }
-
-    pub(super) fn to_mut(&mut self) -> &mut Spec {
-        match self {
-            Self::Own(spec) => spec,
-            Self::Of(generation) => {
-                *self = generation.spec.clone().into();
-                self.to_mut()
-            }
-        }
-    }
+fn hash_spec(spec: &Spec) -> u64 {
+    let hasher = BuildHasherDefault::<DefaultHasher>::new();
+    hasher.hash_one(serde_json::to_vec(spec).ok())
 }

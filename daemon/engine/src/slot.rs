@@ -1,392 +1,455 @@
-//! A slot: one id of an app, and the workers that fill it in turn.
+//! A slot: one instance of an app, and the workers that fill it one after another.
+//!
+//! A slot holds its [`DesiredState`] and its actual workers, and [`Slot::advance`] moves the second
+//! towards the first. Commands and rollouts mostly just change the desired state.
 
 use std::collections::VecDeque;
 
 use pmr_core::event::{Address, EventKind, ExitReason, WorkerExit};
-use pmr_core::protocol::report::{PastExit, ResourceUsage, SlotReport, SlotStatus};
-use pmr_core::spec::{ExecMode, Millis};
+use pmr_core::protocol::report::PastExit;
+use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
-use super::health::Relapses;
-use super::restart::{
-    Sequel, {self},
-};
-use super::turn::Turn;
-use super::worker::Worker;
-use super::{Generation, Now, SeatId, SeatState, Tick, WorkerEvent, WorkerId, WorkerLaunch};
+use crate::context::UpdateContext;
+use crate::policy::backoff::SlotRestartBackoff;
+use crate::policy::restart::{self, RestartDecision};
+use crate::worker::Worker;
+use crate::{Generation, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch};
 
-const EXITS_KEPT: usize = 10;
-/// With the usual `kill_timeout` after it, this fits the 10 s that Docker allows for stopping.
-const LAST_DRAIN: Millis = Millis(4000);
+/// How many past exits a slot remembers.
+const MAX_PAST_EXITS: usize = 10;
+
+/// How long a shutdown drains a worker that has no `drain_timeout`. Together with the default
+/// `kill_timeout`, this fits in the 10 s that Docker allows for stopping.
+const SHUTDOWN_DRAIN_TIMEOUT: Millis = Millis(4000);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Slot {
-    pub(super) id: u32,
-    pub(super) instance: u32,
-    pub(super) want: Want,
-    /// What a respawn launches. Absent until the slot is first filled.
-    pub(super) generation: Option<Generation>,
-    pub(super) worker: Option<Worker>,
-    /// The worker that a rollout is trying out beside `worker`.
-    pub(super) candidate: Option<Worker>,
+pub(crate) struct Slot {
+    /// The id that users see. It is unique among all apps.
+    pub(crate) id: u32,
+    /// The slot's number within its app, counting from 0.
+    pub(crate) instance: u32,
+    #[serde(rename = "want")]
+    pub(crate) desired: DesiredState,
+    /// The generation that a respawn launches. `None` until the slot is first given one.
+    pub(crate) generation: Option<Generation>,
+    /// The worker in the slot's own seat.
+    pub(crate) worker: Option<Worker>,
+    /// The worker that an overlapping rollout has started to replace `worker`.
+    pub(crate) candidate: Option<Worker>,
     /// Replaced workers and rejected candidates that have not ended yet.
-    pub(super) retiring: Vec<Worker>,
-    /// Where the slot's worker listens, or the last that did.
-    pub(super) ports: Vec<Address>,
-    /// Whether a person has stopped it. Then no trigger starts it.
-    pub(super) is_held: bool,
-    #[serde(default)]
-    pub(super) relapses: Option<Relapses>,
-    seat: SeatId,
-    restarts: u32,
-    quick_deaths: u32,
-    launched_at: Option<u64>,
-    exits: VecDeque<PastExit>,
+    pub(crate) retiring: Vec<Worker>,
+    /// The addresses on which the slot's worker listens, or on which a worker last listened.
+    #[serde(rename = "ports")]
+    pub(crate) last_addresses: Vec<Address>,
+    /// Whether the user stopped the slot. A schedule or a changed file does not start such a slot.
+    #[serde(rename = "is_held")]
+    pub(crate) stopped_by_user: bool,
+    #[serde(default, rename = "relapses")]
+    pub(crate) restart_backoff: Option<SlotRestartBackoff>,
+    pub(crate) seat: SeatId,
+    /// How often the slot's worker was respawned, or replaced while it was live.
+    pub(crate) restarts: u32,
+    /// How many workers in a row exited before `min_uptime`.
+    #[serde(rename = "quick_deaths")]
+    pub(crate) quick_exits: u32,
+    /// When the latest worker was launched, in milliseconds since the Unix epoch.
+    pub(crate) launched_at: Option<u64>,
+    /// The latest exits of the slot's workers, oldest first.
+    pub(crate) exits: VecDeque<PastExit>,
 }
 
+/// What is wanted of a slot, whatever its workers are doing at the moment.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) enum Want {
+pub(crate) enum DesiredState {
+    /// The slot launches a worker as soon as it has none.
     Running,
-    /// Running again, once the last worker is gone and this moment has come.
+    /// The slot becomes `Running` once its last worker has ended and this time has come.
     RespawnAt(Tick),
-    /// Empty until the rollout under way fills it.
+    /// The slot launches nothing by itself, because the current operation will fill it.
     Reserved,
+    /// The slot launches nothing.
     Stopped,
+    /// The slot launches nothing, because of a failure.
     Errored,
-    /// Empty, and then out of the list.
+    /// The slot is removed from its app once all of its workers have ended.
     Removed,
 }
 
+/// The slots of one app that a command or a rollout applies to.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum SlotSelection {
+    All,
+    /// The slots with these ids.
+    Only(Vec<u32>),
+}
+
+impl SlotSelection {
+    pub(crate) fn includes(&self, slot_id: u32) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(slot_ids) => slot_ids.contains(&slot_id),
+        }
+    }
+}
+
+/// Returns the slots whose ids are in `slot_ids`, in the order of `slots`.
+pub(crate) fn slots_with_ids<'a>(
+    slots: &'a mut [Slot],
+    slot_ids: &[u32],
+) -> impl Iterator<Item = &'a mut Slot> {
+    slots.iter_mut().filter(|slot| slot_ids.contains(&slot.id))
+}
+
 impl Slot {
-    pub(super) fn new(instance: u32, want: Want, turn: &mut Turn) -> Self {
+    pub(crate) fn new(instance: u32, desired: DesiredState, ctx: &mut UpdateContext) -> Self {
         Self {
-            id: turn.new_slot(),
+            id: ctx.new_slot_id(),
             instance,
-            want,
+            desired,
             generation: None,
             worker: None,
             candidate: None,
             retiring: Vec::new(),
-            ports: Vec::new(),
-            is_held: false,
-            relapses: None,
-            seat: turn.new_seat(),
+            last_addresses: Vec::new(),
+            stopped_by_user: false,
+            restart_backoff: None,
+            seat: ctx.new_seat_id(),
             restarts: 0,
-            quick_deaths: 0,
+            quick_exits: 0,
             launched_at: None,
             exits: VecDeque::new(),
         }
     }
 
-    pub(super) fn wants_to_run(&self) -> bool {
-        matches!(self.want, Want::Running | Want::RespawnAt(_))
-    }
-
-    pub(super) fn is_running(&self) -> bool {
-        self.worker.as_ref().is_some_and(Worker::is_wanted)
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.workers().next().is_none()
-    }
-
-    pub(super) fn workers(&self) -> impl Iterator<Item = &Worker> {
+    /// Returns every worker of the slot, including the candidate and the retiring workers.
+    pub(crate) fn workers(&self) -> impl Iterator<Item = &Worker> {
         self.worker.iter().chain(&self.candidate).chain(&self.retiring)
     }
 
-    pub(super) fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
+    pub(crate) fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
         self.worker.iter_mut().chain(&mut self.candidate).chain(&mut self.retiring)
     }
 
-    pub(super) fn observe(&mut self, id: WorkerId, fact: WorkerEvent, turn: &mut Turn) {
-        let in_service = self.worker.as_ref().is_some_and(|w| w.id == id && w.is_wanted());
-        let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
-        if worker.has_heard(&fact) {
-            return;
-        }
-        let had_exited = worker.exit.is_some();
-        worker.observe(fact.clone(), turn);
-        let (pid, exit) = (worker.pid, worker.exit.clone().filter(|_| !had_exited));
-
-        match fact {
-            WorkerEvent::Launched { .. } if in_service => self.launched_at = Some(turn.now.wall),
-            // Many workers close their listeners on the way to a crash.
-            WorkerEvent::Listening(addresses) if in_service && !addresses.is_empty() => {
-                self.ports = addresses
-            }
-            _ => {}
-        }
-        if let Some(exit) = exit {
-            if in_service {
-                self.apply_restart_policy(&exit, turn);
-            }
-            if self.exits.len() == EXITS_KEPT {
-                self.exits.pop_front();
-            }
-            self.exits.push_back(PastExit { time: turn.now.wall, pid, exit });
-        }
+    pub(crate) fn worker_id(&self) -> Option<WorkerId> {
+        self.worker.as_ref().map(|worker| worker.id)
     }
 
-    fn apply_restart_policy(&mut self, exit: &WorkerExit, turn: &mut Turn) {
-        let Some(worker) = &self.worker else { return };
-        let settings = worker.settings();
-        let quick = restart::is_quick(settings, exit.uptime);
-        self.quick_deaths = if quick { self.quick_deaths.saturating_add(1) } else { 0 };
-        self.want = match restart::sequel(settings, &exit.ending, self.quick_deaths) {
-            Sequel::StayStopped => Want::Stopped,
-            Sequel::GiveUp => {
-                let restarts = self.quick_deaths.saturating_sub(1);
-                worker.emit(EventKind::GaveUp { restarts }, turn);
-                Want::Errored
-            }
-            Sequel::RestartAfter(delay) => {
-                if self.quick_deaths == restart::CRASH_LOOP {
-                    worker.emit(EventKind::CrashLoop { deaths: self.quick_deaths }, turn);
-                }
-                if delay.0 > 0 {
-                    turn.emit(Some(self.id), EventKind::Backoff { delay });
-                }
-                Want::RespawnAt(turn.now.tick + delay)
-            }
-        };
+    /// Returns the slot's own worker, if it is starting or online.
+    pub(crate) fn live_worker(&self) -> Option<&Worker> {
+        self.worker.as_ref().filter(|worker| worker.is_live())
     }
 
-    /// Brings what is one step nearer to what is wanted.
-    pub(super) fn advance(&mut self, turn: &mut Turn) {
-        self.workers_mut().for_each(|worker| worker.advance(turn));
-        for ended in Vec::from_iter(self.retiring.extract_if(.., |worker| worker.is_over())) {
-            self.stand_in_for(&ended, turn);
-        }
-        if let Some(ended) = self.worker.take_if(|worker| worker.is_over()) {
-            if ended.is_abandoned() && self.want != Want::Removed {
-                // A replacement would run beside whatever is left.
-                self.want = Want::Errored;
-            } else if self.want == Want::Stopped {
-                turn.emit(Some(self.id), EventKind::Stopped);
-            }
-        }
-
-        match &mut self.worker {
-            Some(worker) if worker.is_starting() => {
-                if worker.has_come_up(turn) && worker.is_fit() {
-                    worker.go_online(turn);
-                }
-            }
-            Some(_) => {}
-            None => self.fill(turn),
-        }
+    pub(crate) fn has_live_worker(&self) -> bool {
+        self.live_worker().is_some()
     }
 
-    fn fill(&mut self, turn: &mut Turn) {
-        if let Want::RespawnAt(moment) = self.want
-            && turn.reached(moment)
-        {
-            self.want = Want::Running;
-            self.restarts = self.restarts.saturating_add(1);
-        }
-        if let (Want::Running, Some(generation)) = (self.want, &self.generation) {
-            self.worker = Some(self.launch(self.seat, generation, turn));
-        }
+    /// Whether the slot has no worker of any kind.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.workers().next().is_none()
     }
 
-    fn launch(&self, seat: SeatId, generation: &Generation, turn: &mut Turn) -> Worker {
-        let (slot, instance, generation) = (self.id, self.instance, generation.clone());
-        Worker::launch(
-            WorkerLaunch { worker: turn.new_worker(), seat, slot, instance, generation },
-            turn,
-        )
+    pub(crate) fn wants_to_run(&self) -> bool {
+        matches!(self.desired, DesiredState::Running | DesiredState::RespawnAt(_))
     }
 
-    /// Stops the worker so that one of `generation` can take its seat.
-    pub(super) fn clear_for(&mut self, generation: &Generation, why: ExitReason, turn: &mut Turn) {
-        self.adopt(generation.clone(), Want::Reserved);
-        self.workers_mut().for_each(|worker| worker.stop(why, turn));
+    /// Whether a worker that was replaced, rejected, stopped or deleted has yet to end.
+    pub(crate) fn is_awaiting_exits(&self) -> bool {
+        let should_be_empty = matches!(self.desired, DesiredState::Stopped | DesiredState::Removed);
+        !self.retiring.is_empty() || (should_be_empty && !self.is_empty())
     }
 
-    pub(super) fn try_out(&mut self, generation: &Generation, turn: &mut Turn) {
-        self.candidate = Some(self.launch(turn.new_seat(), generation, turn));
-    }
-
-    /// Puts the candidate in service and drains the worker that was.
-    pub(super) fn promote(&mut self, why: ExitReason, turn: &mut Turn) {
-        let Some(mut candidate) = self.candidate.take() else { return };
-        let has_queue = self.has_queue(&candidate.generation);
-        self.respawn_early(&candidate.generation, turn);
-        self.adopt(candidate.generation.clone(), Want::Running);
-        self.seat = candidate.seat;
-        self.ports.clone_from(&candidate.addresses);
-        self.launched_at = candidate.launched.map(|launched| launched.wall);
-        candidate.go_online(turn);
-        if let Some(mut old) = self.worker.replace(candidate) {
-            old.retire(why, has_queue, turn);
-            self.retiring.push(old);
-        }
-    }
-
-    /// Whether connections wait in the seat while it has no worker.
-    fn has_queue(&self, generation: &Generation) -> bool {
-        generation.plan.command.mode == ExecMode::Cluster && !self.ports.is_empty()
-    }
-
-    /// For a seat that is about to be given up. Connections may be waiting there for a respawn, and
-    /// no other socket can take them over.
-    fn respawn_early(&mut self, generation: &Generation, turn: &mut Turn) {
-        if self.has_queue(generation) && matches!(self.want, Want::RespawnAt(_)) {
-            let respawn = self.launch(self.seat, generation, turn);
-            self.retiring.extend(self.worker.replace(respawn));
-        }
-    }
-
-    /// The old release may not come up at all. Then the new one answers in its seat.
-    fn stand_in_for(&mut self, ended: &Worker, turn: &mut Turn) {
-        if let Some(generation) = &self.generation
-            && generation.serial != ended.generation.serial
-            && ended.has_let_down()
-            && self.wants_to_run()
-        {
-            let mut stand_in = self.launch(ended.seat, generation, turn);
-            stand_in.retire(ExitReason::Reload, true, turn);
-            self.retiring.push(stand_in);
-        }
-    }
-
-    pub(super) fn reject(&mut self, turn: &mut Turn) {
-        if let Some(mut candidate) = self.candidate.take() {
-            candidate.stop(ExitReason::Rejected, turn);
-            self.retiring.push(candidate);
-        }
-    }
-
-    fn adopt(&mut self, generation: Generation, want: Want) {
-        self.restarts = self.restarts.saturating_add(self.is_running().into());
-        (self.quick_deaths, self.is_held) = (0, false);
-        self.generation = Some(generation);
-        self.want = want;
-    }
-
-    pub(super) fn has_ever_run(&self) -> bool {
+    pub(crate) fn has_ever_run(&self) -> bool {
         self.launched_at.is_some() || !self.exits.is_empty()
     }
 
-    /// Whether its last worker has ended by itself, with 0, and none is to follow.
-    pub(super) fn has_succeeded(&self) -> bool {
-        let is_success = |past: &PastExit| {
+    /// Whether the last worker exited by itself with code 0, and no other worker will follow.
+    pub(crate) fn has_succeeded(&self) -> bool {
+        let last_exit_succeeded = self.exits.back().is_some_and(|past| {
             past.exit.reason == ExitReason::Finished && past.exit.ending.exit_code() == 0
-        };
-        self.want == Want::Stopped
-            && !self.is_running()
-            && self.exits.back().is_some_and(is_success)
+        });
+        self.desired == DesiredState::Stopped && !self.has_live_worker() && last_exit_succeeded
     }
 
-    /// Whether its last worker was stopped, and none has followed.
-    pub(super) fn was_cut_short(&self) -> bool {
+    /// Whether `pmr stop` ended the last worker, and the slot has not been started since.
+    pub(crate) fn was_interrupted(&self) -> bool {
         !self.wants_to_run()
             && self.exits.back().is_some_and(|past| past.exit.reason == ExitReason::Stop)
     }
 
-    /// Its last exit, if the worker ended by itself and not with 0.
-    pub(super) fn failure(&self) -> Option<&PastExit> {
-        self.exits.back().filter(|PastExit { exit, .. }| {
-            matches!(exit.reason, ExitReason::Crash | ExitReason::Finished)
-                && exit.ending.exit_code() != 0
+    /// Returns the last exit, if the worker exited by itself and not with code 0.
+    pub(crate) fn failed_exit(&self) -> Option<&PastExit> {
+        self.exits.back().filter(|past| {
+            restart::exited_by_itself(&past.exit) && past.exit.ending.exit_code() != 0
         })
     }
 
-    pub(super) fn reset_counts(&mut self) {
-        (self.restarts, self.quick_deaths) = (0, 0);
-    }
-
-    pub(super) fn stop(&mut self, turn: &mut Turn) {
-        self.is_held = true;
-        if self.want != Want::Removed {
-            if self.want != Want::Stopped && self.worker.is_none() {
-                turn.emit(Some(self.id), EventKind::Stopped);
-            }
-            self.want = Want::Stopped;
+    pub(crate) fn handle_worker_event(
+        &mut self,
+        id: WorkerId,
+        event: WorkerEvent,
+        ctx: &mut UpdateContext,
+    ) {
+        let is_live_worker = self.live_worker().is_some_and(|worker| worker.id == id);
+        let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
+        if worker.is_duplicate(&event) {
+            return;
         }
-        self.workers_mut().for_each(|worker| worker.stop(ExitReason::Stop, turn));
-    }
+        worker.handle_event(event.clone(), ctx);
 
-    pub(super) fn delete(&mut self, turn: &mut Turn) {
-        self.want = Want::Removed;
-        self.workers_mut().for_each(|worker| worker.stop(ExitReason::Delete, turn));
-    }
-
-    /// Removes the slot once its worker has finished its connections.
-    pub(super) fn dismiss(&mut self, turn: &mut Turn) {
-        let generation = self.generation.clone().filter(|it| self.has_queue(it));
-        generation.iter().for_each(|generation| self.respawn_early(generation, turn));
-        self.want = Want::Removed;
-        self.workers_mut().for_each(|w| w.retire(ExitReason::Scale, generation.is_some(), turn));
-    }
-
-    /// The same for a shutdown, which has less time.
-    pub(super) fn close(&mut self, turn: &mut Turn) {
-        self.want = Want::Removed;
-        for worker in self.workers_mut() {
-            let patience = worker.settings().drain_timeout.unwrap_or(LAST_DRAIN);
-            worker.drain_within(ExitReason::Delete, patience, turn);
+        match event {
+            WorkerEvent::Launched { .. } if is_live_worker => self.launched_at = Some(ctx.now.wall),
+            // An empty list is ignored, because many workers close their listeners before a crash.
+            WorkerEvent::Listening(addresses) if is_live_worker && !addresses.is_empty() => {
+                self.last_addresses = addresses;
+            }
+            WorkerEvent::Exited(_) => {
+                let Some(exit) = worker.exit.clone() else { return };
+                let pid = worker.pid;
+                if is_live_worker {
+                    self.apply_restart_policy(&exit, ctx);
+                }
+                self.record_exit(PastExit { time: ctx.now.wall, pid, exit });
+            }
+            _ => {}
         }
     }
 
-    pub(super) fn seats(&self) -> impl Iterator<Item = (SeatId, SeatState)> {
-        let in_service = self.worker.as_ref().filter(|w| w.is_online() && w.has_listened);
-        let own = match self.want {
-            _ if in_service.is_some_and(|worker| worker.vitals.is_ailing()) => {
-                Some(SeatState::Unhealthy)
+    fn record_exit(&mut self, exit: PastExit) {
+        if self.exits.len() == MAX_PAST_EXITS {
+            self.exits.pop_front();
+        }
+        self.exits.push_back(exit);
+    }
+
+    /// Sets the desired state after the slot's worker has exited by itself.
+    fn apply_restart_policy(&mut self, exit: &WorkerExit, ctx: &mut UpdateContext) {
+        let Some(worker) = &self.worker else { return };
+        let settings = worker.settings();
+        if restart::is_quick_exit(settings, exit.uptime) {
+            self.quick_exits = self.quick_exits.saturating_add(1);
+        } else {
+            self.quick_exits = 0;
+        }
+
+        self.desired = match restart::decide(settings, &exit.ending, self.quick_exits) {
+            RestartDecision::StayStopped => DesiredState::Stopped,
+            RestartDecision::GiveUp => {
+                let restarts = self.quick_exits.saturating_sub(1);
+                worker.emit(EventKind::GaveUp { restarts }, ctx);
+                DesiredState::Errored
             }
-            _ if in_service.is_some() => Some(SeatState::Serving),
-            Want::Running | Want::RespawnAt(_) | Want::Reserved => Some(SeatState::Waiting),
-            Want::Stopped | Want::Errored | Want::Removed => {
-                self.worker.as_ref().map(|_| SeatState::Retiring)
+            RestartDecision::RestartAfter(delay) => {
+                if self.quick_exits == restart::CRASH_LOOP_EXITS {
+                    worker.emit(EventKind::CrashLoop { deaths: self.quick_exits }, ctx);
+                }
+                if delay.0 > 0 {
+                    ctx.emit_for_slot(self.id, EventKind::Backoff { delay });
+                }
+                DesiredState::RespawnAt(ctx.now.tick + delay)
             }
         };
-        let own = own.map(|standing| (self.seat, standing));
-        let on_trial = self.candidate.iter().map(|worker| (worker.seat, SeatState::Candidate));
-        let leaving = self.retiring.iter().map(|worker| (worker.seat, SeatState::Retiring));
-        own.into_iter().chain(on_trial).chain(leaving)
     }
 
-    fn status(&self) -> SlotStatus {
-        match (&self.worker, self.want) {
-            (Some(worker), _) if worker.is_starting() => SlotStatus::Launching,
-            (Some(worker), _) if worker.is_online() => SlotStatus::Online,
-            (Some(_), _) | (None, Want::Removed) => SlotStatus::Stopping,
-            (None, Want::Running | Want::Reserved) => SlotStatus::Launching,
-            (None, Want::RespawnAt(_)) => SlotStatus::WaitingRestart,
-            (None, Want::Stopped) => SlotStatus::Stopped,
-            (None, Want::Errored) => SlotStatus::Errored,
+    /// Moves the slot's workers towards the desired state.
+    pub(crate) fn advance(&mut self, ctx: &mut UpdateContext) {
+        for worker in self.workers_mut() {
+            worker.advance(ctx);
+        }
+        self.remove_ended_workers(ctx);
+
+        match &mut self.worker {
+            Some(worker) => {
+                if worker.is_starting() && worker.is_ready(ctx) && worker.is_healthy() {
+                    worker.go_online(ctx);
+                }
+            }
+            None => self.launch_if_due(ctx),
         }
     }
 
-    pub(super) fn report(&self, now: Now) -> SlotReport {
-        let alive = self.worker.as_ref().filter(|worker| worker.exit.is_none());
-        let has_lasted = alive.is_some_and(|w| !restart::is_quick(w.settings(), w.uptime(now)));
-        SlotReport {
-            id: self.id,
+    fn remove_ended_workers(&mut self, ctx: &mut UpdateContext) {
+        let retired: Vec<Worker> =
+            self.retiring.extract_if(.., |worker| worker.has_ended()).collect();
+        for worker in &retired {
+            self.serve_queue_left_by(worker, ctx);
+        }
+
+        let Some(ended) = self.worker.take_if(|worker| worker.has_ended()) else { return };
+        if ended.is_abandoned() && self.desired != DesiredState::Removed {
+            // A replacement would run beside the processes that survived.
+            self.desired = DesiredState::Errored;
+        } else if self.desired == DesiredState::Stopped {
+            ctx.emit_for_slot(self.id, EventKind::Stopped);
+        }
+    }
+
+    fn launch_if_due(&mut self, ctx: &mut UpdateContext) {
+        if let DesiredState::RespawnAt(tick) = self.desired
+            && ctx.reached(tick)
+        {
+            self.desired = DesiredState::Running;
+            self.restarts = self.restarts.saturating_add(1);
+        }
+        if self.desired == DesiredState::Running
+            && let Some(generation) = &self.generation
+        {
+            self.worker = Some(self.launch(self.seat, generation, ctx));
+        }
+    }
+
+    fn launch(&self, seat: SeatId, generation: &Generation, ctx: &mut UpdateContext) -> Worker {
+        let launch = WorkerLaunch {
+            worker: ctx.new_worker_id(),
+            seat,
+            slot: self.id,
             instance: self.instance,
-            status: self.status(),
-            is_held: self.is_held,
-            pid: alive.and_then(|worker| worker.pid),
-            generation: self.generation.as_ref().map(|generation| generation.number),
-            launched_at: self.launched_at,
-            next_launch_at: match self.want {
-                Want::RespawnAt(moment) => Some(now.wall.saturating_add(moment.since(now.tick).0)),
-                _ => None,
-            },
-            restarts: self.restarts,
-            quick_deaths: if has_lasted { 0 } else { self.quick_deaths },
-            addresses: alive.map(|worker| worker.addresses.clone()).unwrap_or_default(),
-            exits: self.exits.iter().cloned().collect(),
-            usage: ResourceUsage::default(),
-            health: alive.and_then(|worker| worker.vitals.report()),
-            metrics: Default::default(),
-            history: Vec::new(),
-            pid_file: self
-                .generation
-                .as_ref()
-                .and_then(|generation| generation.plan.logs.pid_file(self.id)),
-            logs: self.generation.as_ref().map(|generation| generation.plan.logs.paths(self.id)),
+            generation: generation.clone(),
+        };
+        Worker::launch(launch, ctx)
+    }
+
+    /// Stops the slot's workers and reserves the slot, so that a worker of `generation` can take
+    /// over the seat.
+    pub(crate) fn stop_for_replacement(
+        &mut self,
+        generation: &Generation,
+        reason: ExitReason,
+        ctx: &mut UpdateContext,
+    ) {
+        self.switch_generation(generation, DesiredState::Reserved);
+        self.stop_workers(reason, ctx);
+    }
+
+    /// Launches a worker in a new seat, beside the slot's own worker.
+    pub(crate) fn launch_candidate(&mut self, generation: &Generation, ctx: &mut UpdateContext) {
+        let seat = ctx.new_seat_id();
+        self.candidate = Some(self.launch(seat, generation, ctx));
+    }
+
+    /// Makes the candidate the slot's own worker, and drains the old worker.
+    pub(crate) fn promote_candidate(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
+        let Some(mut candidate) = self.candidate.take() else { return };
+        let old_seat_has_queue = self.seat_has_queue(&candidate.generation);
+        if old_seat_has_queue {
+            self.respawn_early(&candidate.generation, ctx);
+        }
+
+        self.switch_generation(&candidate.generation, DesiredState::Running);
+        self.seat = candidate.seat;
+        self.last_addresses.clone_from(&candidate.addresses);
+        self.launched_at = candidate.launched_at.map(|launched_at| launched_at.wall);
+        candidate.go_online(ctx);
+
+        if let Some(mut old_worker) = self.worker.replace(candidate) {
+            old_worker.retire(reason, old_seat_has_queue, ctx);
+            self.retiring.push(old_worker);
+        }
+    }
+
+    pub(crate) fn reject_candidate(&mut self, ctx: &mut UpdateContext) {
+        if let Some(mut candidate) = self.candidate.take() {
+            candidate.stop(ExitReason::Rejected, ctx);
+            self.retiring.push(candidate);
+        }
+    }
+
+    fn switch_generation(&mut self, generation: &Generation, desired: DesiredState) {
+        if self.has_live_worker() {
+            self.restarts = self.restarts.saturating_add(1);
+        }
+        self.quick_exits = 0;
+        self.stopped_by_user = false;
+        self.generation = Some(generation.clone());
+        self.desired = desired;
+    }
+
+    /// Whether connections can queue in the slot's seat while no worker listens there.
+    fn seat_has_queue(&self, generation: &Generation) -> bool {
+        generation.is_cluster() && !self.last_addresses.is_empty()
+    }
+
+    /// Launches a pending respawn at once, because the slot's seat is about to be closed.
+    ///
+    /// Connections may be queued in the seat, and they cannot be moved to another socket.
+    fn respawn_early(&mut self, generation: &Generation, ctx: &mut UpdateContext) {
+        if matches!(self.desired, DesiredState::RespawnAt(_)) {
+            let respawned = self.launch(self.seat, generation, ctx);
+            if let Some(exited) = self.worker.replace(respawned) {
+                self.retiring.push(exited);
+            }
+        }
+    }
+
+    /// Launches a temporary worker in a retired worker's seat, if connections may be left there.
+    ///
+    /// This happens when the old generation no longer starts at all. A worker of the slot's new
+    /// generation then answers the queued connections, and is drained.
+    fn serve_queue_left_by(&mut self, retired: &Worker, ctx: &mut UpdateContext) {
+        if let Some(generation) = &self.generation
+            && generation.serial != retired.generation.serial
+            && retired.exited_with_queued_connections()
+            && self.wants_to_run()
+        {
+            let mut temporary = self.launch(retired.seat, generation, ctx);
+            let seat_has_queue = true;
+            temporary.retire(ExitReason::Reload, seat_has_queue, ctx);
+            self.retiring.push(temporary);
+        }
+    }
+
+    pub(crate) fn reset_counters(&mut self) {
+        self.restarts = 0;
+        self.quick_exits = 0;
+    }
+
+    /// Stops the slot for `pmr stop`.
+    pub(crate) fn stop(&mut self, ctx: &mut UpdateContext) {
+        self.stopped_by_user = true;
+        if !matches!(self.desired, DesiredState::Stopped | DesiredState::Removed) {
+            self.desired = DesiredState::Stopped;
+            // A slot that has a worker emits this event when the worker has ended.
+            if self.worker.is_none() {
+                ctx.emit_for_slot(self.id, EventKind::Stopped);
+            }
+        }
+        self.stop_workers(ExitReason::Stop, ctx);
+    }
+
+    /// Stops the slot's workers at once, and removes the slot when they have ended.
+    pub(crate) fn delete(&mut self, ctx: &mut UpdateContext) {
+        self.desired = DesiredState::Removed;
+        self.stop_workers(ExitReason::Delete, ctx);
+    }
+
+    fn stop_workers(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
+        for worker in self.workers_mut() {
+            worker.stop(reason, ctx);
+        }
+    }
+
+    /// Drains the slot's workers, and removes the slot when they have ended.
+    pub(crate) fn drain_and_remove(&mut self, ctx: &mut UpdateContext) {
+        let mut seat_has_queue = false;
+        if let Some(generation) = self.generation.clone()
+            && self.seat_has_queue(&generation)
+        {
+            seat_has_queue = true;
+            self.respawn_early(&generation, ctx);
+        }
+
+        self.desired = DesiredState::Removed;
+        for worker in self.workers_mut() {
+            worker.retire(ExitReason::Scale, seat_has_queue, ctx);
+        }
+    }
+
+    /// Drains the slot's workers in the short time that a shutdown has, and then removes the slot.
+    pub(crate) fn drain_for_shutdown(&mut self, ctx: &mut UpdateContext) {
+        self.desired = DesiredState::Removed;
+        for worker in self.workers_mut() {
+            let timeout = worker.settings().drain_timeout.unwrap_or(SHUTDOWN_DRAIN_TIMEOUT);
+            worker.drain_within(ExitReason::Delete, timeout, ctx);
         }
     }
 }

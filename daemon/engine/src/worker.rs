@@ -1,109 +1,194 @@
-//! One worker, from its launch until its whole tree is gone.
+//! One worker, from its launch until its whole process tree has exited.
+//!
+//! ```text
+//!                 ready and healthy,
+//!   +----------+  or promoted          +--------+
+//!   | Starting | --------------------> | Online |
+//!   +----------+                       +--------+
+//!        |                                  |
+//!        +----------------+-----------------+
+//!                         |
+//!            +------------+------------+
+//!            | drain                   | stop, or the main process exits
+//!            v                         v
+//!      +----------+              +----------+   the tree exits   +------+
+//!      | Draining | -----------> | Stopping | -----------------> | Gone |
+//!      +----------+              +----------+                    +------+
+//!       drained, timed out,            | kill_timeout               ^
+//!       stop, or the main              v                            |
+//!       process exits             +--------+     the tree exits     |
+//!                                 | Killed | -----------------------+
+//!                                 +--------+
+//!                                      | SIGKILL_TIMEOUT
+//!                                      v
+//!                                +-----------+
+//!                                | Abandoned |
+//!                                +-----------+
+//! ```
+//!
+//! A worker is *live* while it is `Starting` or `Online`. The exit of the main process does not end
+//! the worker: the rest of its tree is asked to stop, and gets `kill_timeout` to do so.
 
 use pmr_core::Error;
-use pmr_core::event::{Address, EventKind, ExitKind, ExitReason, WorkerExit};
+use pmr_core::event::{Address, Event, EventKind, ExitKind, ExitReason, WorkerExit};
 use pmr_core::spec::{Millis, Settings};
 use serde::{Deserialize, Serialize};
 
-use super::health::Vitals;
-use super::turn::Turn;
-use super::{Effect, Generation, Now, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch, restart};
+use crate::context::UpdateContext;
+use crate::policy::health::HealthState;
+use crate::policy::restart;
+use crate::{Effect, Generation, Now, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch};
 
-/// How long SIGKILL may take. Only a process stuck in the kernel, or another user's, outlasts it.
-const KILL_PATIENCE: Millis = Millis(10_000);
-/// A worker may have ended while no daemon ran. No deadline counts until that can be known.
-const TIME_FOR_NEWS: Millis = Millis(1000);
+/// How long a worker may take to exit after `SIGKILL`. Only a process that is stuck in the kernel,
+/// or that belongs to another user, takes longer.
+const SIGKILL_TIMEOUT: Millis = Millis(10_000);
+
+/// How long a resumed engine waits before it kills or abandons a worker. The worker may have exited
+/// while no daemon ran, and the new daemon needs time to report that.
+const RESUME_GRACE_PERIOD: Millis = Millis(1000);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Worker {
-    pub(super) id: WorkerId,
-    pub(super) seat: SeatId,
-    pub(super) generation: Generation,
-    slot: u32,
-    phase: Phase,
-    pub(super) pid: Option<u32>,
-    pub(super) launched: Option<Now>,
-    pub(super) addresses: Vec<Address>,
-    pub(super) has_listened: bool,
-    pub(super) said_ready: bool,
-    /// Set once the main process has ended. Others in its tree may still run.
-    pub(super) exit: Option<WorkerExit>,
-    #[serde(default)]
-    pub(super) vitals: Vitals,
-    /// Whether it was told to drain a queue that it had yet to listen to.
-    #[serde(default)]
-    is_awaited: bool,
+pub(crate) struct Worker {
+    pub(crate) id: WorkerId,
+    pub(crate) seat: SeatId,
+    pub(crate) generation: Generation,
+    #[serde(rename = "slot")]
+    slot_id: u32,
+    phase: WorkerPhase,
+    /// `None` until the launch is reported, and for good if the launch failed.
+    pub(crate) pid: Option<u32>,
+    #[serde(rename = "launched")]
+    pub(crate) launched_at: Option<Now>,
+    /// The addresses on which the worker listens now, sorted.
+    pub(crate) addresses: Vec<Address>,
+    /// Whether the worker has ever listened on an address.
+    pub(crate) has_listened: bool,
+    #[serde(rename = "said_ready")]
+    pub(crate) reported_ready: bool,
+    /// How the main process exited. Other processes in the tree may still be running.
+    pub(crate) exit: Option<WorkerExit>,
+    #[serde(default, rename = "vitals")]
+    pub(crate) health: HealthState,
+    /// Whether the worker was retired before it listened, while connections may have been queued in
+    /// its seat.
+    #[serde(default, rename = "is_awaited")]
+    must_serve_queue: bool,
 }
 
+/// The states in the [module's diagram](self). Each `reason` is what the exit will be recorded as.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Phase {
+enum WorkerPhase {
+    /// The launch was requested, and the worker is not ready or not promoted yet.
     Starting,
     Online,
-    Draining { until: Tick, reason: ExitReason },
-    Stopping { kill_at: Tick, reason: ExitReason },
-    Killed { abandon_at: Tick, reason: ExitReason },
+    /// The worker is finishing its connections, and is stopped at `until` at the latest.
+    Draining {
+        until: Tick,
+        reason: ExitReason,
+    },
+    /// The worker's processes were asked to stop.
+    Stopping {
+        kill_at: Tick,
+        reason: ExitReason,
+    },
+    /// The worker's processes were sent `SIGKILL`.
+    Killed {
+        abandon_at: Tick,
+        reason: ExitReason,
+    },
+    /// Every process of the worker has exited.
     Gone,
+    /// A process survived `SIGKILL`, and the engine no longer waits for it.
     Abandoned,
 }
 
 impl Worker {
-    pub(super) fn launch(launch: WorkerLaunch, turn: &mut Turn) -> Self {
-        let WorkerLaunch { worker: id, seat, slot, generation, .. } = launch.clone();
-        turn.effects.push(Effect::Launch(launch));
-        Self {
-            id,
-            seat,
-            generation,
-            slot,
-            phase: Phase::Starting,
+    /// Asks the caller to start a worker, and returns the worker's initial state.
+    pub(crate) fn launch(launch: WorkerLaunch, ctx: &mut UpdateContext) -> Self {
+        let worker = Self {
+            id: launch.worker,
+            seat: launch.seat,
+            generation: launch.generation.clone(),
+            slot_id: launch.slot,
+            phase: WorkerPhase::Starting,
             pid: None,
-            launched: None,
+            launched_at: None,
             addresses: Vec::new(),
             has_listened: false,
-            said_ready: false,
+            reported_ready: false,
             exit: None,
-            vitals: Vitals::default(),
-            is_awaited: false,
-        }
+            health: HealthState::default(),
+            must_serve_queue: false,
+        };
+        ctx.effects.push(Effect::Launch(launch));
+        worker
     }
 
-    pub(super) fn settings(&self) -> &Settings {
+    pub(crate) fn settings(&self) -> &Settings {
         &self.generation.spec.settings
     }
 
-    pub(super) fn is_starting(&self) -> bool {
-        self.phase == Phase::Starting
+    pub(crate) fn is_starting(&self) -> bool {
+        self.phase == WorkerPhase::Starting
     }
 
-    pub(super) fn is_online(&self) -> bool {
-        self.phase == Phase::Online
+    pub(crate) fn is_online(&self) -> bool {
+        self.phase == WorkerPhase::Online
     }
 
-    /// Whether it is alive and has not been told to go.
-    pub(super) fn is_wanted(&self) -> bool {
+    /// Whether the worker has neither exited nor been told to drain or stop.
+    pub(crate) fn is_live(&self) -> bool {
         self.is_starting() || self.is_online()
     }
 
-    pub(super) fn is_over(&self) -> bool {
-        self.phase == Phase::Gone || self.is_abandoned()
+    /// Whether the worker is in a final phase, so that its slot can forget it.
+    pub(crate) fn has_ended(&self) -> bool {
+        matches!(self.phase, WorkerPhase::Gone | WorkerPhase::Abandoned)
     }
 
-    pub(super) fn is_abandoned(&self) -> bool {
-        self.phase == Phase::Abandoned
+    pub(crate) fn is_abandoned(&self) -> bool {
+        self.phase == WorkerPhase::Abandoned
     }
 
-    pub(super) fn uptime(&self, now: Now) -> Millis {
-        self.launched.map_or(Millis(0), |launched| now.tick.since(launched.tick))
+    /// Whether the caller has reported the launch, or the launch's failure.
+    pub(crate) fn is_launch_reported(&self) -> bool {
+        self.pid.is_some() || self.exit.is_some()
     }
 
-    /// Whether it has been up for `span`. If not, the app is woken when it has.
-    pub(super) fn has_run_for(&self, span: Millis, turn: &mut Turn) -> bool {
-        self.launched.is_some_and(|launched| turn.reached(launched.tick + span))
+    pub(crate) fn uptime(&self, now: Now) -> Millis {
+        self.launched_at.map_or(Millis(0), |launched_at| now.tick.since(launched_at.tick))
     }
 
-    /// Whether `fact` can happen only once, and has.
-    pub(super) fn has_heard(&self, fact: &WorkerEvent) -> bool {
-        match fact {
+    /// Whether the worker was launched at least `duration` ago. If not, this sets a deadline.
+    pub(crate) fn has_run_for(&self, duration: Millis, ctx: &mut UpdateContext) -> bool {
+        self.launched_at.is_some_and(|launched_at| ctx.reached(launched_at.tick + duration))
+    }
+
+    /// Whether the worker is ready, apart from its health check.
+    ///
+    /// With `wait_ready`, the worker must say so. Otherwise it must listen, or run for
+    /// `settle_time`.
+    pub(crate) fn is_ready(&self, ctx: &mut UpdateContext) -> bool {
+        if self.pid.is_none() {
+            return false;
+        }
+        if self.settings().wait_ready() {
+            return self.reported_ready;
+        }
+        !self.addresses.is_empty() || self.has_run_for(self.settings().settle_time(), ctx)
+    }
+
+    /// Whether the worker exited by itself before it listened, and so left the connections that
+    /// were queued in its seat unanswered.
+    pub(crate) fn exited_with_queued_connections(&self) -> bool {
+        let exited_by_itself = self.exit.as_ref().is_some_and(restart::exited_by_itself);
+        self.must_serve_queue && !self.has_listened && exited_by_itself
+    }
+
+    /// Whether `event` happens only once in a worker's life, and was already handled. A new daemon
+    /// may report such an event again.
+    pub(crate) fn is_duplicate(&self, event: &WorkerEvent) -> bool {
+        match event {
             WorkerEvent::Launched { .. } => self.pid.is_some(),
             WorkerEvent::Exited(_) => self.exit.is_some(),
             WorkerEvent::Listening(_)
@@ -115,236 +200,224 @@ impl Worker {
         }
     }
 
-    pub(super) fn observe(&mut self, fact: WorkerEvent, turn: &mut Turn) {
-        // One that was told to drain before it had got this far has missed the cue.
-        let is_further = match &fact {
-            WorkerEvent::Listening(addresses) => !self.has_listened && !addresses.is_empty(),
-            fact => matches!(fact, WorkerEvent::Launched { .. }),
-        };
-        if is_further && matches!(self.phase, Phase::Draining { .. }) {
-            turn.effects.push(Effect::Drain(self.id));
-        }
-        match fact {
+    pub(crate) fn handle_event(&mut self, event: WorkerEvent, ctx: &mut UpdateContext) {
+        match event {
             WorkerEvent::Launched { pid } => {
+                self.repeat_drain(ctx);
                 self.pid = Some(pid);
-                self.launched = Some(turn.now);
-                self.emit(EventKind::Launched { generation: self.generation.number }, turn);
+                self.launched_at = Some(ctx.now);
+                self.emit(EventKind::Launched { generation: self.generation.number }, ctx);
             }
-            WorkerEvent::Listening(mut addresses) if self.exit.is_none() => {
-                addresses.sort();
-                for address in addresses.iter().filter(|new| !self.addresses.contains(new)) {
-                    if self.is_starting()
-                        && self
-                            .settings()
-                            .health_check()
-                            .is_some_and(|it| it.probe.needs_own_port())
-                    {
-                        // What it has passed so far may have been asked of a lesser port.
-                        self.vitals = Vitals::default();
-                    }
-                    self.emit(EventKind::Listening { address: address.clone() }, turn);
-                }
-                self.has_listened |= !addresses.is_empty();
-                self.addresses = addresses;
-            }
-            WorkerEvent::Listening(_) => {}
-            WorkerEvent::ReportedReady => self.said_ready = true,
-            WorkerEvent::Probed(_) | WorkerEvent::Stalled(_) if !self.is_wanted() => {}
-            WorkerEvent::Probed(result) => {
-                let check = self.generation.spec.settings.health_check();
-                check
-                    .and_then(|check| self.vitals.note(result, check))
-                    .into_iter()
-                    .for_each(|news| self.emit(news, turn));
-            }
-            WorkerEvent::Stalled(is_stalled) => {
-                let news = self.vitals.note_stall(is_stalled).filter(|_| self.is_online());
-                news.into_iter().for_each(|news| self.emit(news, turn));
-            }
+            WorkerEvent::Listening(addresses) => self.handle_listening(addresses, ctx),
+            WorkerEvent::ReportedReady => self.reported_ready = true,
+            WorkerEvent::Probed(result) => self.handle_probe(result, ctx),
+            WorkerEvent::Stalled(is_stalled) => self.handle_stall(is_stalled, ctx),
             WorkerEvent::Drained => {
-                if let Phase::Draining { reason, .. } = self.phase {
-                    self.stop(reason, turn);
+                if let WorkerPhase::Draining { reason, .. } = self.phase {
+                    self.stop(reason, ctx);
                 }
             }
-            WorkerEvent::Exited(ending) => self.exited(ending, turn),
-            WorkerEvent::TreeExited => self.phase = Phase::Gone,
+            WorkerEvent::Exited(kind) => self.handle_exit(kind, ctx),
+            WorkerEvent::TreeExited => self.phase = WorkerPhase::Gone,
         }
     }
 
-    fn exited(&mut self, ending: ExitKind, turn: &mut Turn) {
-        let forced = matches!(self.phase, Phase::Killed { .. });
+    /// Repeats the request to drain, which a worker misses if it has not launched or listened yet.
+    fn repeat_drain(&self, ctx: &mut UpdateContext) {
+        if matches!(self.phase, WorkerPhase::Draining { .. }) {
+            ctx.effects.push(Effect::Drain(self.id));
+        }
+    }
+
+    fn handle_listening(&mut self, mut addresses: Vec<Address>, ctx: &mut UpdateContext) {
+        if self.exit.is_some() {
+            return;
+        }
+        if !self.has_listened && !addresses.is_empty() {
+            self.has_listened = true;
+            self.repeat_drain(ctx);
+        }
+
+        addresses.sort();
+        for address in &addresses {
+            if self.addresses.contains(address) {
+                continue;
+            }
+            if self.is_starting() && self.is_probed_on_own_port() {
+                // The probes so far may have gone to a secondary port, so they do not count.
+                self.health = HealthState::default();
+            }
+            self.emit(EventKind::Listening { address: address.clone() }, ctx);
+        }
+        self.addresses = addresses;
+    }
+
+    fn handle_exit(&mut self, kind: ExitKind, ctx: &mut UpdateContext) {
+        let forced = matches!(self.phase, WorkerPhase::Killed { .. });
         let reason = match self.phase {
-            Phase::Stopping { reason, .. } | Phase::Killed { reason, .. } => reason,
-            Phase::Starting | Phase::Online | Phase::Draining { .. } => {
-                let deliberate = restart::is_deliberate(self.settings(), &ending);
-                let reason = if deliberate { ExitReason::Finished } else { ExitReason::Crash };
-                // What it leaves behind has been asked to stop, and gets the usual time for that.
-                self.phase = self.stopping(reason, turn);
+            WorkerPhase::Stopping { reason, .. } | WorkerPhase::Killed { reason, .. } => reason,
+            WorkerPhase::Starting | WorkerPhase::Online | WorkerPhase::Draining { .. } => {
+                let reason = restart::classify_exit(self.settings(), &kind);
+                // The caller asks the rest of the tree to stop without an `Effect::Stop`.
+                self.enter_stopping(reason, ctx.now);
                 reason
             }
-            Phase::Gone | Phase::Abandoned => return,
+            WorkerPhase::Gone | WorkerPhase::Abandoned => return,
         };
-        let exit = WorkerExit { ending, reason, forced, uptime: self.uptime(turn.now) };
-        self.emit(EventKind::Exited(exit.clone()), turn);
+
+        let exit = WorkerExit { ending: kind, reason, forced, uptime: self.uptime(ctx.now) };
+        self.emit(EventKind::Exited(exit.clone()), ctx);
         self.addresses.clear();
         self.exit = Some(exit);
     }
 
-    /// Whether it has come as far as a worker with no health check must.
-    pub(super) fn has_come_up(&self, turn: &mut Turn) -> bool {
-        match self.settings().wait_ready() {
-            true => self.pid.is_some() && self.said_ready,
-            false => {
-                self.pid.is_some()
-                    && (!self.addresses.is_empty()
-                        || self.has_run_for(self.settings().settle_time(), turn))
-            }
-        }
-    }
-
-    fn named_port(&self) -> Option<u32> {
-        // With `increment_var` it is another for each worker.
-        let is_counted =
-            self.settings().increment_var.as_ref().is_some_and(|name| name.0 == "PORT");
-        self.generation.plan.env.number("PORT").filter(|&port| port > 0 && !is_counted)
-    }
-
-    /// One that never listens is probed in the end, and so found to fail.
-    fn may_be_probed(&self, turn: &mut Turn) -> bool {
-        let Some(check) = self.settings().health_check() else { return false };
-        let named = self.named_port();
-        let has_port = self.addresses.iter().any(|address| address.is_tcp_on(named));
-        self.has_come_up(turn)
-            && (has_port
-                || !check.probe.needs_own_port()
-                || self.has_run_for(self.settings().listen_timeout(), turn))
-    }
-
-    pub(super) fn is_fit(&self) -> bool {
-        self.settings().health_check().is_none() || self.vitals.is_passing()
-    }
-
     /// Acts on the deadlines that have come.
-    pub(super) fn advance(&mut self, turn: &mut Turn) {
-        if self.is_starting() && self.vitals.since.is_none() && self.may_be_probed(turn) {
-            self.vitals.since = Some(turn.now.tick);
-            turn.effects.push(Effect::StartProbing(self.id));
-        }
-        if let Phase::Draining { until, reason } = self.phase
-            && turn.reached(until)
+    pub(crate) fn advance(&mut self, ctx: &mut UpdateContext) {
+        self.start_probing_when_ready(ctx);
+
+        // With a timeout of zero, a worker passes through several of these phases in one call.
+        if let WorkerPhase::Draining { until, reason } = self.phase
+            && ctx.reached(until)
         {
-            self.stop(reason, turn);
+            self.stop(reason, ctx);
         }
-        if let Phase::Stopping { kill_at, reason } = self.phase
-            && turn.reached(kill_at)
+        if let WorkerPhase::Stopping { kill_at, reason } = self.phase
+            && ctx.reached(kill_at)
         {
-            self.phase = Phase::Killed { abandon_at: turn.now.tick + KILL_PATIENCE, reason };
-            turn.effects.push(Effect::Kill(self.id));
-            self.emit(EventKind::ForcedKill, turn);
+            self.kill(reason, ctx);
         }
-        if let Phase::Killed { abandon_at, .. } = self.phase
-            && turn.reached(abandon_at)
+        if let WorkerPhase::Killed { abandon_at, .. } = self.phase
+            && ctx.reached(abandon_at)
         {
-            self.phase = Phase::Abandoned;
-            turn.effects.push(Effect::Abandon(self.id));
-            let message = format!("a process of worker {} has outlived SIGKILL", self.slot);
-            self.emit(EventKind::Notice { message: message.clone() }, turn);
-            turn.trouble = Some(Error::new(message).next(
-                "It is stuck in the kernel or belongs to another user: find it with `ps axo pid,user,stat,cmd`",
-            ));
+            self.abandon(ctx);
         }
     }
 
-    /// See [`super::Input::Resume`].
-    pub(super) fn resume(&mut self, instance: u32, turn: &mut Turn) {
-        let Self { id, seat, slot, .. } = *self;
-        if self.pid.is_none() && self.exit.is_none() {
-            let generation = self.generation.clone();
-            turn.effects.push(Effect::Launch(WorkerLaunch {
-                worker: id,
-                seat,
-                slot,
+    /// Repeats the effects that the previous daemon may not have carried out.
+    pub(crate) fn resume(&mut self, instance: u32, ctx: &mut UpdateContext) {
+        if !self.is_launch_reported() {
+            ctx.effects.push(Effect::Launch(WorkerLaunch {
+                worker: self.id,
+                seat: self.seat,
+                slot: self.slot_id,
                 instance,
-                generation,
+                generation: self.generation.clone(),
             }));
         }
-        let not_before = turn.now.tick + TIME_FOR_NEWS;
+
+        let earliest_deadline = ctx.now.tick + RESUME_GRACE_PERIOD;
         match &mut self.phase {
-            Phase::Draining { .. } => turn.effects.push(Effect::Drain(id)),
-            Phase::Stopping { kill_at, .. } => {
-                *kill_at = not_before.max(*kill_at);
-                turn.effects.extend(self.exit.is_none().then_some(Effect::Stop(id)));
+            WorkerPhase::Starting | WorkerPhase::Online => {
+                if self.health.has_started_probing() {
+                    ctx.effects.push(Effect::StartProbing(self.id));
+                }
             }
-            Phase::Killed { abandon_at, .. } => {
-                *abandon_at = not_before.max(*abandon_at);
-                turn.effects.push(Effect::Kill(id));
+            WorkerPhase::Draining { .. } => ctx.effects.push(Effect::Drain(self.id)),
+            WorkerPhase::Stopping { kill_at, .. } => {
+                *kill_at = earliest_deadline.max(*kill_at);
+                if self.exit.is_none() {
+                    ctx.effects.push(Effect::Stop(self.id));
+                }
             }
-            Phase::Starting | Phase::Online => {
-                turn.effects.extend(self.vitals.since.map(|_| Effect::StartProbing(id)))
+            WorkerPhase::Killed { abandon_at, .. } => {
+                *abandon_at = earliest_deadline.max(*abandon_at);
+                ctx.effects.push(Effect::Kill(self.id));
             }
-            Phase::Gone | Phase::Abandoned => {}
+            WorkerPhase::Gone | WorkerPhase::Abandoned => {}
         }
     }
 
-    pub(super) fn go_online(&mut self, turn: &mut Turn) {
+    pub(crate) fn go_online(&mut self, ctx: &mut UpdateContext) {
         if self.is_starting() {
-            self.phase = Phase::Online;
-            self.emit(EventKind::Online, turn);
+            self.phase = WorkerPhase::Online;
+            self.emit(EventKind::Online, ctx);
         }
     }
 
-    /// Lets it finish its connections, then stops it.
-    pub(super) fn drain(&mut self, reason: ExitReason, patience: Millis, turn: &mut Turn) {
-        if self.is_wanted() {
-            self.phase = Phase::Draining { until: turn.now.tick + patience, reason };
-            turn.effects.push(Effect::Drain(self.id));
-            self.emit(EventKind::Draining, turn);
+    /// Gives a live worker up to `timeout` to finish its connections, and then stops it.
+    fn drain(&mut self, reason: ExitReason, timeout: Millis, ctx: &mut UpdateContext) {
+        if self.is_live() {
+            self.phase = WorkerPhase::Draining { until: ctx.now.tick + timeout, reason };
+            ctx.effects.push(Effect::Drain(self.id));
+            self.emit(EventKind::Draining, ctx);
         }
     }
 
-    /// The same, and one that drains already has no longer than that either.
-    pub(super) fn drain_within(&mut self, reason: ExitReason, patience: Millis, turn: &mut Turn) {
-        match &mut self.phase {
-            Phase::Draining { until, .. } => *until = (*until).min(turn.now.tick + patience),
-            _ => self.drain(reason, patience, turn),
+    /// Drains a live worker, or shortens a drain that would take longer than `timeout` from now.
+    pub(crate) fn drain_within(
+        &mut self,
+        reason: ExitReason,
+        timeout: Millis,
+        ctx: &mut UpdateContext,
+    ) {
+        if let WorkerPhase::Draining { until, .. } = &mut self.phase {
+            *until = (*until).min(ctx.now.tick + timeout);
+        } else {
+            self.drain(reason, timeout, ctx);
         }
     }
 
-    /// Drains it for a seat that is given up. If connections may wait there for it to listen, it gets
-    /// the time for that too.
-    pub(super) fn retire(&mut self, reason: ExitReason, may_be_awaited: bool, turn: &mut Turn) {
-        let (settings, uptime) = (self.settings(), self.uptime(turn.now));
-        let mut patience = settings.drain_timeout();
-        if may_be_awaited && self.is_wanted() && !self.has_listened {
-            let to_listen = settings.listen_timeout().0.saturating_sub(uptime.0);
-            (patience.0, self.is_awaited) = (patience.0.saturating_add(to_listen), true);
+    /// Drains a worker whose seat will be closed after it.
+    ///
+    /// If connections may be queued in the seat and the worker has not listened yet, the worker
+    /// also gets the rest of its `listen_timeout`, so that it can still answer them.
+    pub(crate) fn retire(
+        &mut self,
+        reason: ExitReason,
+        seat_has_queue: bool,
+        ctx: &mut UpdateContext,
+    ) {
+        let mut timeout = self.settings().drain_timeout();
+        if seat_has_queue && self.is_live() && !self.has_listened {
+            let listen_timeout = self.settings().listen_timeout();
+            let time_to_listen = listen_timeout.0.saturating_sub(self.uptime(ctx.now).0);
+            timeout = Millis(timeout.0.saturating_add(time_to_listen));
+            self.must_serve_queue = true;
         }
-        self.drain(reason, patience, turn);
+        self.drain(reason, timeout, ctx);
     }
 
-    /// Whether it has ended by itself, with those who waited for it still in their queue.
-    pub(super) fn has_let_down(&self) -> bool {
-        let by_itself =
-            |exit: &WorkerExit| matches!(exit.reason, ExitReason::Crash | ExitReason::Finished);
-        self.is_awaited && !self.has_listened && self.exit.as_ref().is_some_and(by_itself)
-    }
-
-    pub(super) fn stop(&mut self, reason: ExitReason, turn: &mut Turn) {
+    /// Asks the worker to stop, unless it is stopping already.
+    pub(crate) fn stop(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
         match self.phase {
-            Phase::Starting | Phase::Online | Phase::Draining { .. } => {
-                self.phase = self.stopping(reason, turn);
-                turn.effects.push(Effect::Stop(self.id));
-                self.emit(EventKind::Stopping, turn);
+            WorkerPhase::Starting | WorkerPhase::Online | WorkerPhase::Draining { .. } => {
+                self.enter_stopping(reason, ctx.now);
+                ctx.effects.push(Effect::Stop(self.id));
+                self.emit(EventKind::Stopping, ctx);
             }
-            Phase::Stopping { .. } | Phase::Killed { .. } | Phase::Gone | Phase::Abandoned => {}
+            WorkerPhase::Stopping { .. }
+            | WorkerPhase::Killed { .. }
+            | WorkerPhase::Gone
+            | WorkerPhase::Abandoned => {}
         }
     }
 
-    fn stopping(&self, reason: ExitReason, turn: &Turn) -> Phase {
-        Phase::Stopping { kill_at: turn.now.tick + self.settings().kill_timeout(), reason }
+    fn enter_stopping(&mut self, reason: ExitReason, now: Now) {
+        let kill_at = now.tick + self.settings().kill_timeout();
+        self.phase = WorkerPhase::Stopping { kill_at, reason };
     }
 
-    pub(super) fn emit(&self, change: EventKind, turn: &mut Turn) {
-        turn.emit_about(Some(self.id), Some(self.slot), self.pid, change);
+    fn kill(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
+        self.phase = WorkerPhase::Killed { abandon_at: ctx.now.tick + SIGKILL_TIMEOUT, reason };
+        ctx.effects.push(Effect::Kill(self.id));
+        self.emit(EventKind::ForcedKill, ctx);
+    }
+
+    fn abandon(&mut self, ctx: &mut UpdateContext) {
+        self.phase = WorkerPhase::Abandoned;
+        ctx.effects.push(Effect::Abandon(self.id));
+
+        let message = format!("a process of worker {} has outlived SIGKILL", self.slot_id);
+        self.emit(EventKind::Notice { message: message.clone() }, ctx);
+        ctx.pending_error = Some(Error::new(message).next(
+            "It is stuck in the kernel or belongs to another user: find it with \
+             `ps axo pid,user,stat,cmd`",
+        ));
+    }
+
+    /// Emits an event about this worker.
+    pub(crate) fn emit(&self, kind: EventKind, ctx: &mut UpdateContext) {
+        let event = Event { id: Some(self.slot_id), pid: self.pid, ..ctx.event(kind) };
+        ctx.effects.push(Effect::Emit(event, Some(self.id)));
     }
 }

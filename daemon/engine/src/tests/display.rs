@@ -18,7 +18,7 @@ fn assert_no_secret(world: &World) {
 
 #[test]
 fn a_start_is_described_step_by_step() {
-    let world = World::running(Code::server(), json!({}));
+    let world = World::running(Release::server(), json!({}));
     let expected = [
         r#"ticket 1: start "web""#,
         r#"ticket 1: accepted for ["web"]"#,
@@ -43,11 +43,11 @@ fn a_start_is_described_step_by_step() {
 #[test]
 fn a_secret_in_a_spec_is_never_printed() {
     let settings = json!({"instances": 2, "env": {"TOKEN": SECRET}, "args": [SECRET]});
-    let mut world = World::running(Code::server(), settings.clone());
+    let mut world = World::running(Release::server(), settings.clone());
     let saved = world.engine.saved_apps();
     assert!(serde_json::to_string(&saved).unwrap().contains(SECRET));
 
-    world.run(replace("web", true, settings));
+    world.run(reload("web", settings));
     world.run(ControlCommand::Apply { specs: vec![saved[0].spec.clone()], overlap: false });
     world.run(ControlCommand::Delete { targets: vec![] });
     world.run(ControlCommand::Restore(saved));
@@ -58,12 +58,15 @@ fn a_secret_in_a_spec_is_never_printed() {
 #[test]
 fn a_secret_in_an_error_message_is_never_printed() {
     let settings = json!({"health_check": {"http": "/", "interval": 1000}});
-    let mut world = World::running(Code::server(), settings);
-    let worker = *world.processes.keys().next().unwrap();
+    let mut world = World::running(Release::server(), settings);
+    let worker = world.oldest_worker();
 
     let failure = ProbeFailure { cause: SECRET.into(), not_accepting: false };
-    world.feed(Input::Worker(worker, WorkerEvent::Probed(Err(failure))));
-    world.feed(Input::Worker(worker, WorkerEvent::Exited(ExitKind::LaunchError(SECRET.into()))));
+    world.handle_input(Input::Worker(worker, WorkerEvent::Probed(Err(failure))));
+    world.handle_input(Input::Worker(
+        worker,
+        WorkerEvent::Exited(ExitKind::LaunchError(SECRET.into())),
+    ));
     world.trigger(Trigger::Notice(SECRET.into()));
     let events_with_secret =
         world.events.iter().filter(|(_, event)| event.to_string().contains(SECRET));

@@ -1,9 +1,9 @@
-//! The engine in simulated time.
+//! Tests the engine in simulated time, against the simulated machine in [`world`].
 
 mod autoscale;
+mod dependencies;
 mod display;
 mod health;
-mod order;
 mod property;
 mod restarts;
 mod rollouts;

@@ -1,6 +1,10 @@
-//! Random commands, releases, pauses, and crashes of workers and of the daemon. After every input the world checks that no worker
-//! is lost track of and no slot doubled. Here we add that every command is answered, and that all
-//! comes to rest once the trouble stops.
+//! Runs random sequences of commands, releases, triggers, pauses, and crashes of workers and of the
+//! daemon.
+//!
+//! The world checks its invariants after every input. This test adds that every command is
+//! answered, that the engine settles once the failures stop, and that a shutdown leaves nothing.
+
+use std::collections::HashSet;
 
 use fastrand::Rng;
 use pmr_core::protocol::report::SlotStatus;
@@ -9,43 +13,64 @@ use pmr_core::store::saved::{SavedApp, SavedSlotState};
 use serde_json::{Value, json};
 
 use super::world::*;
-use crate::{Input, Trigger, WorkerEvent};
+use crate::{Input, ProbeFailure, Trigger, WorkerEvent, WorkerId};
 
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;
+
+/// The number of event kinds that the engine emits. That is every kind except `LogFault`.
+const ENGINE_EVENT_KINDS: usize = 20;
 
 fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())].clone()
 }
 
-fn delay(rng: &mut Rng) -> u64 {
+fn one_in(rng: &mut Rng, odds: u32) -> bool {
+    rng.u32(..odds) == 0
+}
+
+/// Returns a number of milliseconds. The choices lie on both sides of the default timeouts.
+fn random_delay(rng: &mut Rng) -> u64 {
     pick(rng, &[0, 1, 10, 100, 499, 500, 600, 2000, 5000, 12_000, 40_000])
 }
 
-/// `Some` delay, except one time in `odds`.
-fn mostly(rng: &mut Rng, odds: u32) -> Option<u64> {
-    (rng.u32(..odds) > 0).then(|| delay(rng))
+/// Returns a delay, or `None` one time in `odds`.
+fn delay_or_never(rng: &mut Rng, odds: u32) -> Option<u64> {
+    if one_in(rng, odds) { None } else { Some(random_delay(rng)) }
 }
 
-fn code(rng: &mut Rng) -> Code {
+fn random_probe_failure(rng: &mut Rng) -> Option<ProbeFailure> {
+    Some(probe_failure(rng.bool()))
+}
+
+fn random_worker(rng: &mut Rng, world: &World) -> Option<WorkerId> {
+    rng.choice(world.workers.keys().copied())
+}
+
+fn good_release() -> Release {
+    Release { ready_after: Some(100), ..Release::server() }
+}
+
+fn random_release(rng: &mut Rng) -> Release {
     if rng.bool() {
-        return Code { says_ready: Some(100), ..Code::server() };
+        return good_release();
     }
     let address = tcp(pick(rng, &["[::]:80", "[::]:80", "0.0.0.0:80", "[::]:81"]));
-    Code {
-        launches: rng.u32(..10) > 0,
-        listens: mostly(rng, 4).map(|at| (at, address)),
-        says_ready: mostly(rng, 3),
-        exits: rng.bool().then(|| (delay(rng), pick(rng, &[0, 1, 3]))),
-        drains: mostly(rng, 4),
-        stops: mostly(rng, 4),
-        lingers: mostly(rng, 6),
-        is_killable: rng.u32(..20) > 0,
-        ailment: ailment(rng.bool()).filter(|_| rng.u32(..4) == 0),
+    Release {
+        launches: !one_in(rng, 10),
+        listens: delay_or_never(rng, 4).map(|delay| (delay, address)),
+        ready_after: delay_or_never(rng, 3),
+        exits: rng.bool().then(|| (random_delay(rng), pick(rng, &[0, 1, 3]))),
+        drains_after: delay_or_never(rng, 4),
+        stops_after: delay_or_never(rng, 4),
+        children_exit_after: delay_or_never(rng, 6),
+        is_killable: !one_in(rng, 20),
+        probe_failure: random_probe_failure(rng).filter(|_| one_in(rng, 4)),
     }
 }
 
-fn some_settings(rng: &mut Rng) -> Value {
+/// Returns random values for about a quarter of the settings that the engine reads.
+fn random_settings(rng: &mut Rng) -> Value {
     let mut settings = json!({
         "instances": rng.u32(1..5),
         "exec_mode": pick(rng, &["fork", "cluster", "cluster"]),
@@ -55,133 +80,170 @@ fn some_settings(rng: &mut Rng) -> Value {
         "autostart": rng.bool(),
         "max_restarts": rng.u32(..4),
         "stop_exit_codes": [3],
-        "restart_delay": delay(rng),
-        "settle_time": delay(rng),
-        "listen_timeout": delay(rng),
-        "drain_timeout": delay(rng),
-        "kill_timeout": delay(rng),
+        "restart_delay": random_delay(rng),
+        "settle_time": random_delay(rng),
+        "listen_timeout": random_delay(rng),
+        "drain_timeout": random_delay(rng),
+        "kill_timeout": random_delay(rng),
         "depends_on": [pick(rng, &["a", "b", "web"])],
-        "autoscale": {"min": 2, "max": 4, "cpu": 50, "up_after": format!("{}ms", delay(rng)), "down_after": format!("{}ms", delay(rng))},
+        "autoscale": {
+            "min": 2,
+            "max": 4,
+            "cpu": 50,
+            "up_after": format!("{}ms", random_delay(rng)),
+            "down_after": format!("{}ms", random_delay(rng)),
+        },
         "health_check": {
-            "http": "/", "interval": 20_000, "timeout": 100, "grace_period": format!("{}ms", delay(rng)),
-            "healthy_threshold": rng.u32(1..3), "unhealthy_threshold": rng.u32(1..3),
+            "http": "/",
+            "interval": 20_000,
+            "timeout": 100,
+            "grace_period": format!("{}ms", random_delay(rng)),
+            "healthy_threshold": rng.u32(1..3),
+            "unhealthy_threshold": rng.u32(1..3),
         },
     });
-    settings.as_object_mut().unwrap().retain(|_, _| rng.u32(..4) == 0);
+    settings.as_object_mut().unwrap().retain(|_, _| one_in(rng, 4));
     settings
 }
 
-fn command(rng: &mut Rng) -> ControlCommand {
+/// Returns one of the commands that can add an app.
+fn random_start(rng: &mut Rng, name: &str) -> ControlCommand {
+    let mut settings = random_settings(rng);
+    settings["instances"] = rng.u32(1..5).into();
+    let spec = spec(name, settings);
+
+    if rng.bool() {
+        ControlCommand::Apply { specs: vec![spec], overlap: rng.bool() }
+    } else if rng.bool() {
+        let states = [SavedSlotState::Running, SavedSlotState::Idle, SavedSlotState::Held];
+        let slots = (0..rng.usize(..4)).map(|_| pick(rng, &states)).collect();
+        ControlCommand::Restore(vec![SavedApp::new(spec, slots)])
+    } else {
+        ControlCommand::Start(Box::new(spec))
+    }
+}
+
+fn random_command(rng: &mut Rng) -> ControlCommand {
     let name = pick(rng, &["a", "b"]);
     let target = pick(rng, &[name, name, name, "all", "0", "1", "3"]);
     match rng.u32(..12) {
-        0..3 => {
-            let mut settings = some_settings(rng);
-            settings["instances"] = rng.u32(1..5).into();
-            match start(name, settings) {
-                ControlCommand::Start(spec) if rng.bool() => {
-                    ControlCommand::Apply { specs: vec![*spec], overlap: rng.bool() }
-                }
-                ControlCommand::Start(spec) if rng.bool() => {
-                    let wishes = (0..rng.usize(..4)).map(|_| {
-                        pick(
-                            rng,
-                            &[SavedSlotState::Running, SavedSlotState::Idle, SavedSlotState::Held],
-                        )
-                    });
-                    ControlCommand::Restore(vec![SavedApp::new(*spec, wishes.collect())])
-                }
-                start => start,
-            }
+        0..3 => random_start(rng, name),
+        3..8 => {
+            let overlap = !one_in(rng, 4);
+            replace(target, overlap, random_settings(rng))
         }
-        3..8 => replace(target, rng.u32(..4) > 0, some_settings(rng)),
-        8 => ControlCommand::Scale {
-            target: target.into(),
-            size: ScaleAmount::Exactly(rng.u32(..6)),
-        },
-        9 => ControlCommand::Scale { target: target.into(), size: ScaleAmount::By(rng.i32(-2..3)) },
-        10 if rng.u32(..4) == 0 => ControlCommand::Reset { targets: vec![target.into()] },
-        10 => ControlCommand::Stop { targets: vec![target.into()] },
+        8 => scale(target, ScaleAmount::Exactly(rng.u32(..6))),
+        9 => scale(target, ScaleAmount::By(rng.i32(-2..3))),
+        10 if one_in(rng, 4) => ControlCommand::Reset { targets: vec![target.into()] },
+        10 => stop(target),
         _ => ControlCommand::Delete { targets: vec![target.into()] },
     }
 }
 
-fn play(seed: u64) -> World {
-    let rng = &mut Rng::with_seed(seed);
-    let mut world = World::running(Code::server(), json!({"instances": 3}));
-    for _ in 0..STEPS {
-        match rng.u32(..28) {
-            0..7 => drop(world.send(command(rng))),
-            7..10 => world.code = (0..rng.usize(1..5)).map(|_| code(rng)).collect(),
-            10..12 => rng
-                .choice(Vec::from_iter(world.processes.keys().copied()))
-                .into_iter()
-                .for_each(|w| world.crash(w)),
-            12 => {
-                (world.resolve_fails, world.room) =
-                    (rng.u32(..4) == 0, rng.bool().then(|| rng.u32(..3)))
-            }
-            13 | 16 | 17 => world.crash_in = Some((rng.usize(..6), delay(rng))),
-            14 => world
-                .trigger(pick(rng, &[Trigger::FileChanged("app.js".into()), Trigger::Schedule])),
-            15 => {
-                if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
-                    world.trigger(Trigger::OverMemoryLimit { worker, used: 1 << 30 });
-                }
-            }
-            18 => world
-                .afflict(&[rng.u32(..8), rng.u32(..8)], ailment(rng.bool()).filter(|_| rng.bool())),
-            20 => {
-                if let Some(worker) = rng.choice(Vec::from_iter(world.processes.keys().copied())) {
-                    world.feed(Input::Worker(worker, WorkerEvent::Stalled(rng.bool())));
-                }
-            }
-            19 => world.trigger(Trigger::CpuLoad(rng.f32() * 100.0)),
-            _ => world.pass(delay(rng)),
+fn take_random_step(rng: &mut Rng, world: &mut World) {
+    match rng.u32(..28) {
+        0..7 => {
+            world.send(random_command(rng));
         }
+        7..10 => world.releases = (0..rng.usize(1..5)).map(|_| random_release(rng)).collect(),
+        10..12 => {
+            if let Some(worker) = random_worker(rng, world) {
+                world.crash(worker);
+            }
+        }
+        12 => {
+            world.resolve_fails = one_in(rng, 4);
+            world.max_extra_workers = rng.bool().then(|| rng.u32(..3));
+        }
+        13 | 16 | 17 => {
+            let crash = DaemonCrash { effects_left: rng.usize(..6), downtime: random_delay(rng) };
+            world.daemon_crash = Some(crash);
+        }
+        14 => world.trigger(pick(rng, &[Trigger::FileChanged("app.js".into()), Trigger::Schedule])),
+        15 => {
+            if let Some(worker) = random_worker(rng, world) {
+                world.trigger(Trigger::OverMemoryLimit { worker, used: 1 << 30 });
+            }
+        }
+        18 => {
+            let slot_ids = [rng.u32(..8), rng.u32(..8)];
+            world.set_probe_failure(&slot_ids, random_probe_failure(rng).filter(|_| rng.bool()));
+        }
+        19 => world.trigger(Trigger::CpuLoad(rng.f32() * 100.0)),
+        20 => {
+            if let Some(worker) = random_worker(rng, world) {
+                world.handle_input(Input::Worker(worker, WorkerEvent::Stalled(rng.bool())));
+            }
+        }
+        _ => world.advance_time(random_delay(rng)),
     }
-    if rng.u32(..4) == 0 {
-        world.feed(Input::Shutdown { drain: rng.bool() });
-    }
+}
 
-    world.code = vec![Code { says_ready: Some(100), ..Code::server() }];
-    world.processes.values_mut().for_each(|process| process.code.ailment = None);
-    world.pass(1_800_000);
-    // A job that never ends keeps those that depend on it waiting, and rightly so.
-    let waits = |world: &World| world.apps().into_iter().any(|app| !app.waits_for.is_empty());
-    if waits(&world) {
-        world.run(ControlCommand::Stop { targets: vec![] });
-        world.pass(100_000);
+fn has_waiting_app(world: &World) -> bool {
+    world.apps().iter().any(|app| !app.waits_for.is_empty())
+}
+
+/// Ends all failures, and checks that every slot then reaches a steady state.
+fn assert_settles(world: &mut World) {
+    world.releases = vec![good_release()];
+    for worker in world.workers.values_mut() {
+        worker.release.probe_failure = None;
     }
-    assert!(world.is_at_rest() && !waits(&world), "it does not settle");
+    world.advance_time(1_800_000);
+
+    // A job that never ends rightly keeps its dependents waiting.
+    if has_waiting_app(world) {
+        world.run(stop_all());
+        world.advance_time(100_000);
+    }
+    assert!(world.is_idle() && !has_waiting_app(world), "the engine does not settle");
+
     for slot in world.slots() {
-        let is_alive = world.processes.values().any(|process| process.launch.slot == slot.id);
-        // One that was launched from code that never says "ready" stays `launching`.
-        let should_be = matches!(slot.status, SlotStatus::Online | SlotStatus::Launching);
-        assert!(
-            should_be || matches!(slot.status, SlotStatus::Stopped | SlotStatus::Errored),
-            "{slot:?}"
-        );
-        assert_eq!(is_alive, should_be, "{slot:?}");
+        let should_have_worker = match slot.status {
+            // A worker whose release never reports that it is ready stays `Launching`.
+            SlotStatus::Online | SlotStatus::Launching => true,
+            SlotStatus::Stopped | SlotStatus::Errored => false,
+            _ => panic!("the slot has not settled: {slot:?}"),
+        };
+        let has_worker = world.workers.values().any(|worker| worker.launch.slot == slot.id);
+        assert_eq!(has_worker, should_have_worker, "{slot:?}");
+    }
+}
+
+fn assert_shuts_down(world: &mut World) {
+    world.handle_input(Input::Shutdown { drain: false });
+    world.advance_time(86_400_000);
+
+    assert!(world.engine.is_finished());
+    assert!(world.workers.is_empty());
+    let has_no_seats = world.routings.values().all(|routing| routing.seats.is_empty());
+    assert!(has_no_seats, "a port is still held");
+}
+
+fn run_scenario(seed: u64) -> World {
+    let rng = &mut Rng::with_seed(seed);
+    let mut world = World::running(Release::server(), json!({"instances": 3}));
+    for _ in 0..STEPS {
+        take_random_step(rng, &mut world);
+    }
+    if one_in(rng, 4) {
+        world.handle_input(Input::Shutdown { drain: rng.bool() });
     }
 
-    world.feed(Input::Shutdown { drain: false });
-    world.pass(86_400_000);
-    assert!(world.engine.is_finished() && world.processes.is_empty());
-    assert!(
-        world.seatings.values().all(|seating| seating.seats.is_empty()),
-        "a port is still held"
-    );
+    assert_settles(&mut world);
+    assert_shuts_down(&mut world);
     world
 }
 
 #[test]
-fn the_engine_keeps_its_accounts_and_settles_whatever_happens() {
-    let mut seen = std::collections::HashSet::new();
+fn the_engine_keeps_its_invariants_and_settles_after_any_inputs() {
+    let mut event_kinds = HashSet::new();
     for seed in 0..SEEDS {
-        let world =
-            std::panic::catch_unwind(|| play(seed)).unwrap_or_else(|_| panic!("seed {seed} fails"));
-        seen.extend(world.events.iter().map(|(_, event)| std::mem::discriminant(&event.change)));
+        let world = std::panic::catch_unwind(|| run_scenario(seed))
+            .unwrap_or_else(|_| panic!("seed {seed} fails"));
+        for (_, event) in &world.events {
+            event_kinds.insert(std::mem::discriminant(&event.change));
+        }
     }
-    assert_eq!(seen.len(), 20, "the runs no longer reach every kind of event");
+    assert_eq!(event_kinds.len(), ENGINE_EVENT_KINDS, "the runs miss some kind of event");
 }

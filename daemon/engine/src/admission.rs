@@ -1,0 +1,188 @@
+//! Checks a client's command, and splits it into one command for each app that it targets.
+
+use std::collections::BTreeMap;
+
+use pmr_core::protocol::ControlCommand;
+use pmr_core::spec::{MAX_APPS, Spec};
+use pmr_core::{Error, Result};
+
+use crate::commands::AppCommand;
+use crate::policy::dependencies;
+use crate::slot::SlotSelection;
+use crate::{App, AppId, Effect, Engine, Now};
+
+impl Engine {
+    /// Returns the command for each app, or refuses the command for all of them.
+    pub(crate) fn admit(
+        &mut self,
+        command: ControlCommand,
+        now: Now,
+        effects: &mut Vec<Effect>,
+    ) -> Result<Vec<(AppId, AppCommand)>> {
+        if self.shutting_down {
+            return Err(Error::shutting_down());
+        }
+
+        match command {
+            ControlCommand::Start(spec) => {
+                self.admit_with_specs(vec![((*spec).clone(), AppCommand::Start(spec))], now)
+            }
+            ControlCommand::Apply { specs, overlap } => {
+                let commands = specs.into_iter().map(|spec| {
+                    (spec.clone(), AppCommand::Apply { spec: Box::new(spec), overlap })
+                });
+                self.admit_with_specs(commands.collect(), now)
+            }
+            ControlCommand::Restore(mut apps) => {
+                dependencies::rerun_required_jobs(&mut apps);
+                let commands = apps
+                    .into_iter()
+                    .map(|saved| (saved.spec.clone(), AppCommand::Restore(Box::new(saved))));
+                self.admit_with_specs(commands.collect(), now)
+            }
+            ControlCommand::Replace { mut targets, overlap, amendment: mut patch } => {
+                if let Some(new_name) = patch.settings.name.take() {
+                    self.rename(&targets, &new_name, effects)?;
+                    targets = vec![new_name];
+                }
+                self.admit_for_targets(&targets, |slots| AppCommand::Replace {
+                    slots,
+                    overlap,
+                    patch: patch.clone(),
+                })
+            }
+            ControlCommand::Scale { target, size } => {
+                self.admit_for_targets(&[target], |_| AppCommand::Scale(size))
+            }
+            ControlCommand::Reset { targets } => {
+                self.admit_for_targets(&targets, AppCommand::Reset)
+            }
+            ControlCommand::Stop { targets } => self.admit_for_targets(&targets, AppCommand::Stop),
+            ControlCommand::Delete { targets } => {
+                self.admit_for_targets(&targets, AppCommand::Delete)
+            }
+        }
+    }
+
+    /// Admits a command on apps that exist already.
+    fn admit_for_targets(
+        &self,
+        targets: &[String],
+        make_command: impl Fn(SlotSelection) -> AppCommand,
+    ) -> Result<Vec<(AppId, AppCommand)>> {
+        let mut commands = Vec::new();
+        for (id, slots) in self.select(targets)? {
+            let command = make_command(slots);
+            if let Some(app) = self.apps.get(&id) {
+                app.check_can_queue(&command)?;
+            }
+            commands.push((id, command));
+        }
+        Ok(commands)
+    }
+
+    /// Admits commands that bring their own specs, and adds the apps that are new.
+    fn admit_with_specs(
+        &mut self,
+        commands: Vec<(Spec, AppCommand)>,
+        now: Now,
+    ) -> Result<Vec<(AppId, AppCommand)>> {
+        let mut new_apps = 0;
+        for (spec, command) in &commands {
+            spec.check()?;
+            match self.app_named(&spec.name) {
+                Some(app) => app.check_can_queue(command)?,
+                None => new_apps += 1,
+            }
+        }
+        if self.apps.len() + new_apps > MAX_APPS {
+            return Err(Error::new(format!("a daemon runs at most {MAX_APPS} apps"))
+                .next("Delete some, or run a second daemon with another PMR_HOME"));
+        }
+
+        // Apps are added only after all checks, so that a refused command leaves none behind.
+        let mut admitted = Vec::new();
+        for (spec, command) in commands {
+            let id = self.find_by_name(&spec.name).unwrap_or_else(|| self.add_app(spec, now));
+            admitted.push((id, command));
+        }
+        Ok(admitted)
+    }
+
+    fn add_app(&mut self, spec: Spec, now: Now) -> AppId {
+        let id = AppId(self.ids.next_serial());
+        self.apps.insert(id, App::new(spec, now));
+        id
+    }
+
+    /// Renames the app that `targets` select, which must be exactly one.
+    fn rename(
+        &mut self,
+        targets: &[String],
+        new_name: &str,
+        effects: &mut Vec<Effect>,
+    ) -> Result<()> {
+        let selected: Vec<AppId> = self.select(targets)?.into_keys().collect();
+        let name_is_taken = self.find_by_name(new_name).is_some();
+        let not_one_app = || Error::new("--name renames one app, and the targets are not one");
+        let [id] = selected[..] else { return Err(not_one_app()) };
+        let app = self.apps.get_mut(&id).ok_or_else(not_one_app)?;
+
+        let old_name = app.name().to_owned();
+        if old_name == new_name {
+            return Ok(());
+        }
+        let refuse = |cause| Error::new(format!("cannot rename {old_name} to {new_name}: {cause}"));
+        if name_is_taken {
+            return Err(refuse("another app has that name"));
+        }
+        if !app.operations.is_empty() {
+            return Err(refuse("another command is under way"));
+        }
+        let renamed = Spec { name: new_name.to_owned(), ..app.spec.clone() };
+        renamed.check()?;
+
+        app.spec = renamed.into();
+        self.changed_apps.insert(id);
+        effects.push(Effect::SetGeneration(id, old_name, None));
+        effects.push(Effect::SetGeneration(id, new_name.to_owned(), app.serving.clone()));
+        Ok(())
+    }
+
+    /// Returns the apps and slots that `targets` name. An empty list means all apps.
+    ///
+    /// As in pm2, each target is tried as a name, then as a namespace, and then as a slot's id.
+    pub(crate) fn select(&self, targets: &[String]) -> Result<BTreeMap<AppId, SlotSelection>> {
+        if targets.is_empty() || targets.iter().any(|target| target == "all") {
+            return Ok(self.apps.keys().map(|&id| (id, SlotSelection::All)).collect());
+        }
+
+        let mut selected = BTreeMap::new();
+        for target in targets {
+            let mut apps = self.app_ids(|app| app.name() == target);
+            if apps.is_empty() {
+                apps = self.app_ids(|app| app.spec.settings.namespace() == target);
+            }
+            if !apps.is_empty() {
+                selected.extend(apps.into_iter().map(|id| (id, SlotSelection::All)));
+                continue;
+            }
+
+            let (id, slot_id) =
+                self.find_slot(target).ok_or_else(|| Error::unknown_target(target))?;
+            match selected.entry(id).or_insert(SlotSelection::Only(Vec::new())) {
+                SlotSelection::Only(slot_ids) => slot_ids.push(slot_id),
+                SlotSelection::All => {}
+            }
+        }
+        Ok(selected)
+    }
+
+    /// Parses `target` as a slot's id. Returns the app that has the slot, and the id.
+    fn find_slot(&self, target: &str) -> Option<(AppId, u32)> {
+        let slot_id: u32 = target.parse().ok()?;
+        let has_slot = |app: &App| app.slots.iter().any(|slot| slot.id == slot_id);
+        let (&id, _) = self.apps.iter().find(|(_, app)| has_slot(app))?;
+        Some((id, slot_id))
+    }
+}

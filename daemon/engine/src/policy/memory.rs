@@ -1,0 +1,37 @@
+//! Replaces a worker that uses more than `max_memory_restart`.
+
+use pmr_core::spec::Bytes;
+
+use crate::context::UpdateContext;
+use crate::rollout::RolloutCause;
+use crate::{App, WorkerId};
+
+const BYTES_PER_MIB: u64 = 1 << 20;
+
+impl App {
+    /// Replaces the worker, unless the queue or the slot's backoff does not allow that yet.
+    ///
+    /// A refusal need not be remembered, because the caller will measure the worker again.
+    pub(crate) fn replace_worker_over_memory_limit(
+        &mut self,
+        id: WorkerId,
+        used_bytes: u64,
+        ctx: &mut UpdateContext,
+    ) {
+        let cause = RolloutCause::MemoryLimit;
+        let Some(slot) = self.slots.iter().find(|slot| slot.worker_id() == Some(id)) else {
+            return;
+        };
+        let Some(worker) = slot.live_worker() else { return };
+        if !self.can_begin_rollout_now(cause) || !slot.may_be_replaced(cause, ctx) {
+            return;
+        }
+
+        let limit = worker.settings().max_memory_restart.unwrap_or(Bytes(0));
+        let used_mib = used_bytes / BYTES_PER_MIB;
+        ctx.emit_notice(format!(
+            "a worker uses {used_mib}M of memory, and max_memory_restart is {limit}"
+        ));
+        self.begin_rollout_now(cause, vec![slot.id], ctx);
+    }
+}

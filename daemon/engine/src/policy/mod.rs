@@ -1,0 +1,8 @@
+//! The rules by which the engine acts without a command, and by which apps wait for each other.
+
+pub(crate) mod autoscale;
+pub(crate) mod backoff;
+pub(crate) mod dependencies;
+pub(crate) mod health;
+mod memory;
+pub(crate) mod restart;

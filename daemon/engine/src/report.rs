@@ -1,0 +1,118 @@
+//! Describes apps and slots for commands such as `pmr list`.
+//!
+//! The fields that the engine does not know, such as resource usage, are left for the caller to
+//! fill in.
+
+use pmr_core::Result;
+use pmr_core::protocol::report::{AppReport, LogReport, ResourceUsage, SlotReport, SlotStatus};
+
+use crate::policy::restart;
+use crate::slot::{DesiredState, Slot, SlotSelection};
+use crate::{App, Engine, Now, WorkerId};
+
+impl Engine {
+    /// Describes the apps that `targets` name. An empty list means all apps.
+    ///
+    /// Each report comes with the worker of each of its slots, so that the caller can measure them.
+    pub fn report(
+        &self,
+        targets: &[String],
+        with_env: bool,
+        now: Now,
+    ) -> Result<impl Iterator<Item = (AppReport, Vec<Option<WorkerId>>)> + use<'_>> {
+        let selected = self.select(targets)?;
+        Ok(selected.into_iter().filter_map(move |(id, slots)| {
+            let app = self.apps.get(&id)?;
+            Some(app.report(&slots, with_env, now))
+        }))
+    }
+}
+
+impl App {
+    fn report(
+        &self,
+        selection: &SlotSelection,
+        with_env: bool,
+        now: Now,
+    ) -> (AppReport, Vec<Option<WorkerId>>) {
+        let slots: Vec<&Slot> =
+            self.slots.iter().filter(|slot| selection.includes(slot.id)).collect();
+        let plan = self.serving.as_ref().map(|generation| &generation.plan);
+        let waits_for = match self.dependency_wait() {
+            Some((_, wait)) => wait.names.clone(),
+            None => Vec::new(),
+        };
+
+        let report = AppReport {
+            name: self.spec.name.clone(),
+            settings: self.spec.settings.clone().into(),
+            instances: self.instance_count(),
+            command: plan.map(|plan| plan.command.clone()),
+            env: plan.filter(|_| with_env).map(|plan| plan.env.clone()),
+            logs: LogReport::default(),
+            next_run_at: None,
+            waits_for,
+            is_busy: self.is_busy(),
+            caller: with_env.then(|| self.spec.caller.clone()),
+            file: self.spec.file.clone(),
+            env_name: self.spec.env_name.clone(),
+            created_at: self.created_at,
+            slots: slots.iter().map(|slot| slot.report(now)).collect(),
+        };
+        let workers = slots.iter().map(|slot| slot.worker_id()).collect();
+        (report, workers)
+    }
+}
+
+impl Slot {
+    fn report(&self, now: Now) -> SlotReport {
+        let running = self.worker.as_ref().filter(|worker| worker.exit.is_none());
+        let log_plan = self.generation.as_ref().map(|generation| &generation.plan.logs);
+
+        // The stored count is reset only at the next exit, but a crash loop is over before that.
+        let has_reached_min_uptime = running
+            .is_some_and(|worker| !restart::is_quick_exit(worker.settings(), worker.uptime(now)));
+        let quick_exits = if has_reached_min_uptime { 0 } else { self.quick_exits };
+
+        let next_launch_at = match self.desired {
+            DesiredState::RespawnAt(tick) => Some(now.wall.saturating_add(tick.since(now.tick).0)),
+            _ => None,
+        };
+
+        SlotReport {
+            id: self.id,
+            instance: self.instance,
+            status: self.status(),
+            is_held: self.stopped_by_user,
+            pid: running.and_then(|worker| worker.pid),
+            generation: self.generation.as_ref().map(|generation| generation.number),
+            launched_at: self.launched_at,
+            next_launch_at,
+            restarts: self.restarts,
+            quick_deaths: quick_exits,
+            addresses: running.map(|worker| worker.addresses.clone()).unwrap_or_default(),
+            exits: self.exits.iter().cloned().collect(),
+            usage: ResourceUsage::default(),
+            health: running.and_then(|worker| worker.health.status()),
+            metrics: Default::default(),
+            history: Vec::new(),
+            pid_file: log_plan.and_then(|logs| logs.pid_file(self.id)),
+            logs: log_plan.map(|logs| logs.paths(self.id)),
+        }
+    }
+
+    fn status(&self) -> SlotStatus {
+        match &self.worker {
+            Some(worker) if worker.is_starting() => SlotStatus::Launching,
+            Some(worker) if worker.is_online() => SlotStatus::Online,
+            Some(_) => SlotStatus::Stopping,
+            None => match self.desired {
+                DesiredState::Running | DesiredState::Reserved => SlotStatus::Launching,
+                DesiredState::RespawnAt(_) => SlotStatus::WaitingRestart,
+                DesiredState::Stopped => SlotStatus::Stopped,
+                DesiredState::Errored => SlotStatus::Errored,
+                DesiredState::Removed => SlotStatus::Stopping,
+            },
+        }
+    }
+}
