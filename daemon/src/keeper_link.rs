@@ -1,7 +1,7 @@
-//! What the daemon and its keeper say to each other. Both run the same binary, so this is no format.
+//! The messages between the daemon and its keeper.
 //!
-//! The sockets outlive either of them. Nobody ever sees an end of file there, and what one daemon
-//! has left unread waits for the next.
+//! Both processes run the same binary, but the sockets outlive both, and a message that is unread
+//! during an update reaches the next version. Neither end ever sees an end of file.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -18,38 +18,44 @@ use serde::{Deserialize, Serialize};
 
 use crate::sys::fd_table::FdRef;
 
-/// How often the daemon says that it is alive.
+/// How often the daemon tells the keeper that its main thread still runs.
 pub(crate) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_MESSAGE_BYTES: usize = 16 << 10;
+const REPLY_TIMEOUT_MILLIS: u16 = 2000;
 
-/// From the daemon.
+/// A message from the daemon to the keeper.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum DaemonMessage {
     #[serde(rename = "Alive")]
     Heartbeat,
-    /// It has taken over, and clients can come.
+    /// The daemon has taken over, and accepts clients.
     Ready,
-    /// The apps that it was to begin with have started, or failed to.
+    /// The daemon's start-up commands have finished, with or without success.
     Started,
+    /// The daemon has begun to stop its apps.
     Stopping,
-    /// Yama shows a process's insides only to its ancestors, and to a worker that an earlier daemon
-    /// launched we are a sibling. The answer is the same `Secret`, and the descriptor.
+    /// Asks the keeper to open a resource. The reply is the resource and an `Option<FdRef>`.
+    ///
+    /// Yama lets only a process's ancestors inspect it. A worker that an earlier daemon launched is
+    /// the keeper's child, and so only a sibling of this daemon.
     Open(ProcResource),
     /// The daemon is about to exit.
     #[serde(rename = "Last")]
     Exiting(DaemonExit),
 }
 
+/// Why a daemon exits on purpose.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum DaemonExit {
-    /// Everything has stopped, and the keeper is to exit with this.
+    /// Every app has stopped, and the keeper should exit with this code.
     Done(u8),
-    HandOverTo {
-        name: String,
-        file: RawFd,
-    },
+    /// The keeper should execute the binary that is open as `file`.
+    HandOverTo { name: String, file: RawFd },
+    /// The daemon could not start.
     Failed(Error),
 }
 
+/// Something of another process that only a process with ptrace permission can open.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum ProcResource {
     Memory { thread: u32 },
@@ -73,11 +79,13 @@ impl ProcResource {
 }
 
 pub(crate) fn send(socket: &UnixDatagram, message: &impl Serialize) -> io::Result<()> {
-    socket.send(&serde_json::to_vec(message)?).map(drop)
+    socket.send(&serde_json::to_vec(message)?)?;
+    Ok(())
 }
 
+/// Returns the next message that parses as a `T`, or `None` if the socket is empty.
 pub(crate) fn receive<T: DeserializeOwned>(socket: &UnixDatagram) -> Option<T> {
-    let mut buffer = [0; 16 << 10];
+    let mut buffer = [0; MAX_MESSAGE_BYTES];
     loop {
         let length = socket.recv(&mut buffer).ok()?;
         if let Ok(message) = serde_json::from_slice(&buffer[..length]) {
@@ -86,63 +94,73 @@ pub(crate) fn receive<T: DeserializeOwned>(socket: &UnixDatagram) -> Option<T> {
     }
 }
 
-/// Tells of a process that the keeper has inherited. These do wait through an update, so they have
-/// a fixed form: the pid and the status, as two native 32-bit integers.
+/// Tells the daemon that a child of the keeper has exited.
+///
+/// These messages can wait in the socket during an update, so their format is fixed: the pid and
+/// the `wait` status, as two native 32-bit integers.
 pub(crate) fn send_exit(socket: &UnixDatagram, pid: Pid, status: i32) -> io::Result<()> {
-    socket.send([pid.as_raw(), status].map(i32::to_ne_bytes).as_flattened()).map(drop)
+    socket.send([pid.as_raw(), status].map(i32::to_ne_bytes).as_flattened())?;
+    Ok(())
 }
 
-/// The daemon's end. Only [`Self::open`] blocks.
+/// The daemon's end of the sockets to the keeper. Only [`Self::open`] blocks.
 pub(crate) struct KeeperLink {
     pub(crate) keeper_pid: Pid,
-    talk: &'static UnixDatagram,
+    messages: &'static UnixDatagram,
     exits: &'static UnixDatagram,
-    /// Held by the thread that waits for an answer.
-    turn: Mutex<()>,
+    /// Lets one thread at a time wait for a reply, so that no thread reads another's.
+    reply_lock: Mutex<()>,
 }
 
 impl KeeperLink {
     pub(crate) fn new(
-        keeper: Pid,
-        talk: &'static UnixDatagram,
+        keeper_pid: Pid,
+        messages: &'static UnixDatagram,
         exits: &'static UnixDatagram,
     ) -> Self {
-        Self { keeper_pid: keeper, talk, exits, turn: Mutex::default() }
+        Self { keeper_pid, messages, exits, reply_lock: Mutex::default() }
     }
 
-    pub(crate) fn send(&self, word: &DaemonMessage) {
-        let _ = send(self.talk, word);
+    pub(crate) fn send(&self, message: &DaemonMessage) {
+        let _ = send(self.messages, message);
     }
 
-    /// Each is taken only after `note` has returned, so that none is lost with us.
-    pub(crate) fn for_each_exit(&self, mut note: impl FnMut(Pid, i32)) {
+    /// Calls `record_exit` with the pid and status of each process that the keeper has reaped.
+    ///
+    /// A message is removed from the socket only after `record_exit` has returned. If the daemon
+    /// dies before that, the next daemon gets the message.
+    pub(crate) fn for_each_exit(&self, mut record_exit: impl FnMut(Pid, i32)) {
         let mut message = [[0; 4]; 2];
         while recv(self.exits.as_raw_fd(), message.as_flattened_mut(), MsgFlags::MSG_PEEK).is_ok() {
             let [pid, status] = message.map(i32::from_ne_bytes);
-            note(Pid::from_raw(pid), status);
+            record_exit(Pid::from_raw(pid), status);
             let _ = self.exits.recv(&mut []);
         }
     }
 
-    /// Opens it with our own rights, or else with the keeper's.
-    pub(crate) fn open(&self, secret: ProcResource) -> Option<OwnedFd> {
-        const PATIENCE_MILLIS: u16 = 2000;
-        match secret.open() {
+    /// Opens `resource`, and asks the keeper to do so if the daemon lacks permission.
+    pub(crate) fn open(&self, resource: ProcResource) -> Option<OwnedFd> {
+        match resource.open() {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
-            opened => return opened.ok(),
+            result => return result.ok(),
         }
-        let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
-        send(self.talk, &DaemonMessage::Open(secret)).ok()?;
-        let mut answered = [PollFd::new(self.talk.as_fd(), PollFlags::POLLIN)];
-        while poll(&mut answered, PATIENCE_MILLIS) != Ok(0) {
-            let Some((about, opened)) = receive::<(ProcResource, Option<FdRef>)>(self.talk) else {
+
+        let _guard = self.reply_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        send(self.messages, &DaemonMessage::Open(resource)).ok()?;
+        let mut readable = [PollFd::new(self.messages.as_fd(), PollFlags::POLLIN)];
+        while poll(&mut readable, REPLY_TIMEOUT_MILLIS) != Ok(0) {
+            let Some((requested, fd)) = receive::<(ProcResource, Option<FdRef>)>(self.messages)
+            else {
                 continue;
             };
-            // An answer that came too late for its question is closed here.
-            let opened = opened.and_then(FdRef::accept);
-            if about == secret {
+            #[expect(unsafe_code, reason = "ownership passes between two processes")]
+            // SAFETY: the keeper gives up the descriptor when it sends a reply. Each reply is read
+            // once, and the keeper discards the unread replies before it starts a daemon.
+            let opened = fd.and_then(|fd| unsafe { fd.accept() });
+            if requested == resource {
                 return opened;
             }
+            // This reply is for an earlier request that timed out. Dropping `opened` closes it.
         }
         None
     }

@@ -1,11 +1,13 @@
-//! pmr's daemon, and the [`keeper`] that it runs under.
+//! pmr's daemon, and the keeper that it runs under.
 //!
-//! The [`engine`] makes every decision and touches nothing. The [`supervisor`] task owns it, feeds
-//! it commands from the [`control`] socket and facts about workers, and carries out its effects
-//! through [`process`], [`ports`] and [`logs`]. Each keeps what it knows in the [`journal`].
+//! The engine ([`pmr_engine`]) makes every decision and does no I/O. The supervisor owns the engine,
+//! feeds it commands from the control socket and events about workers, and carries out its effects.
+//! Every part records its state in the journal, so that another daemon can take over at any moment.
 //!
-//! That all happens on one thread, which never blocks. Processes have a thread of their own, and
-//! so have logs. Anything else that may block goes to tokio's blocking pool.
+//! All of that runs on one thread, which must never block. Processes and logs each have a thread of
+//! their own, and other blocking work goes to tokio's blocking pool.
+//!
+//! `docs/architecture.md` lists the modules in layers. A module imports only from lower layers.
 
 mod control;
 pub mod debugger;
@@ -43,10 +45,10 @@ pub use supervisor::verify_takeover;
 #[doc(hidden)]
 pub use {KeeperExit as Departure, self_test as trial, verify_takeover as rehearse};
 
-/// Finds the faults that the daemon would in `spec`, and has no side effect.
+/// Resolves `spec` as the daemon would, to find its errors. This has no side effect.
 pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
     let plan = Plan::resolve(spec, home, None)?;
-    // A transport may name a variable that only running the command would give.
+    // A transport may use a variable that is known only after `env_command` has run.
     if spec.settings.env_command.is_none() {
         logs::check_transports(spec, &plan)?;
     }

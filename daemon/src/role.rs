@@ -2,19 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
-/// What a daemon is there for.
+/// How a daemon was started, which decides whether it restores and saves the live list.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Role {
-    /// Started in the background by a command. It restores the live list only if the daemon before
-    /// it did not end in good order.
+    /// Started in the background by a command. Restores the live list only if the previous daemon
+    /// did not shut down cleanly.
     Detached,
-    /// The same, in the foreground.
+    /// Like `Detached`, but in the foreground.
     Foreground,
-    /// Started by an init. It always restores the live list.
+    /// Started by an init system. Always restores the live list.
     Boot,
-    /// Runs the apps that it is given, shows their output, and keeps no list.
+    /// Started by `pmr runtime`. Runs the given apps, prints their output, and saves no list.
     Runtime { json: bool, auto_exit: bool },
-    /// Serves one `pmr dev`, and keeps no list.
+    /// Started by `pmr dev`. Saves no list.
     Dev,
 }
 

@@ -16,11 +16,38 @@ use crate::{Context, Error, Result, text};
 const ALLOWED_KEYS: [&str; 6] =
     ["log_max_size", "log_retain", "log_rotate", "log_compress", "log_max_total", "transports"];
 
-/// Reads the file. A missing file counts as an empty one.
+const DAEMON_LOG_LEVEL_KEY: &str = "daemon_log_level";
+
+/// How much the daemon writes to its own log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DaemonLogLevel {
+    /// Events, warnings and errors.
+    #[default]
+    Info,
+    /// Also every input of the engine, and every decision that it makes.
+    Debug,
+}
+
+#[derive(Default)]
+struct ConfigFile {
+    log_settings: Settings,
+    daemon_log_level: DaemonLogLevel,
+}
+
+/// Reads the log settings in the file. A missing file counts as an empty one.
 ///
 /// The error lists every invalid key with its line number. It never quotes a line, because the
 /// file may hold passwords.
 pub fn load(home: &Home) -> Result<Settings> {
+    read(home).map(|config| config.log_settings)
+}
+
+/// Reads the level of the daemon's own log. Fails like [`load`] if any key is invalid.
+pub fn daemon_log_level(home: &Home) -> Result<DaemonLogLevel> {
+    read(home).map(|config| config.daemon_log_level)
+}
+
+fn read(home: &Home) -> Result<ConfigFile> {
     let path = home.config();
     let text = text::read(&path)?.unwrap_or_default();
     let message_at = |offset: usize, message: &str| {
@@ -32,22 +59,35 @@ pub fn load(home: &Home) -> Result<Settings> {
         Error::new(message_at(offset, error.message()))
     })?;
 
-    let mut settings = Settings::default();
+    let mut config = ConfigFile::default();
     let mut errors = Vec::new();
     for (key, value) in &entries {
         let name = key.get_ref();
-        if let Err(error) = assign(&mut settings, name, value) {
+        if let Err(error) = assign(&mut config, name, value) {
             errors.push(message_at(key.span().start, &format!("{name}: {error}")));
         }
     }
     Error::all(errors)?;
-    Ok(settings)
+    Ok(config)
 }
 
-fn assign(settings: &mut Settings, key: &str, value: &Value) -> Result<(), String> {
+fn assign(config: &mut ConfigFile, key: &str, value: &Value) -> Result<(), String> {
+    if key == DAEMON_LOG_LEVEL_KEY {
+        config.daemon_log_level = match value.as_str() {
+            Some("info") => DaemonLogLevel::Info,
+            Some("debug") => DaemonLogLevel::Debug,
+            _ => return Err(r#"expected "info" or "debug""#.to_owned()),
+        };
+        return Ok(());
+    }
     match SETTINGS.iter().find(|setting| setting.key == key) {
-        Some(setting) if ALLOWED_KEYS.contains(&key) => setting.assign(settings, value),
-        _ => Err(format!("unknown key; expected one of {}", ALLOWED_KEYS.join(", "))),
+        Some(setting) if ALLOWED_KEYS.contains(&key) => {
+            setting.assign(&mut config.log_settings, value)
+        }
+        _ => Err(format!(
+            "unknown key; expected one of {}, {DAEMON_LOG_LEVEL_KEY}",
+            ALLOWED_KEYS.join(", ")
+        )),
     }
 }
 

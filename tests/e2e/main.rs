@@ -10,6 +10,7 @@
 
 mod harness;
 
+mod architecture;
 mod boot;
 mod cli;
 mod cluster;

@@ -52,6 +52,10 @@ pub(crate) struct IdAllocator {
 }
 
 impl IdAllocator {
+    pub(crate) fn resume(last_serial: u64, next_slot: u32) -> Self {
+        Self { last_serial, next_slot }
+    }
+
     pub(crate) fn last_serial(&self) -> u64 {
         self.last_serial
     }

@@ -6,7 +6,7 @@ use std::fs::File;
 use pmr_engine::{Generation, GenerationData};
 
 use crate::format_check::{FormatCheck, Sample};
-use crate::journal::JournalRecord;
+use crate::journal::{JournalRecord, ReadMode};
 use crate::{keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker};
 
 pub(super) type KeeperHandOver = keeper::handoff::ExecHandoff;
@@ -59,7 +59,8 @@ pub(super) fn with_generations<'a>(samples: impl Iterator<Item = &'a Sample>, re
     Generation::deserialize_with_known(&mut generations, read);
 }
 
-/// Reads a whole journal in the way that a starting daemon does. No descriptor is claimed.
+/// Reads a whole journal in the way that the check before an update does. No descriptor is claimed.
 pub(super) fn read_journal(file: &File) -> pmr_core::Result<()> {
-    supervisor::RecoveredState::read(file).map(drop)
+    let recovered = supervisor::RecoveredState::read(file, ReadMode::Verify)?;
+    pmr_core::Error::all(recovered.problems().iter().map(ToString::to_string).collect::<Vec<_>>())
 }

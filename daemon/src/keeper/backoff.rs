@@ -2,37 +2,52 @@
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(25);
-/// A daemon that has served this long ends a run of failures.
-const STEADY: Duration = Duration::from_secs(2);
-/// For one that did supervise, however briefly, supervision is still back within a second.
-const LONGEST_AFTER_SERVICE: Duration = Duration::from_millis(400);
-const LONGEST: Duration = Duration::from_secs(5);
+/// The delay after the second failure in a row. The first failure has no delay.
+const BASE_DELAY: Duration = Duration::from_millis(25);
+/// A daemon that has run for this long resets the backoff.
+const STABLE_UPTIME: Duration = Duration::from_secs(2);
+/// The limit for daemons that get ready before they die, so that supervision resumes within a second.
+const MAX_DELAY_AFTER_READY: Duration = Duration::from_millis(400);
+const MAX_DELAY: Duration = Duration::from_secs(5);
+/// After this many failed starts in a row, the keeper answers clients with an error itself.
+const CRASH_LOOP_THRESHOLD: u32 = 5;
 
 #[derive(Default)]
-pub(super) struct Backoff {
+pub(super) struct DaemonBackoff {
+    /// How many daemons in a row have died before [`STABLE_UPTIME`].
     failures: u32,
-    /// The latest of those, in a row, that never got ready.
-    stillborn: u32,
+    /// How many daemons in a row have died before they were ready.
+    failed_starts: u32,
 }
 
-impl Backoff {
-    /// Takes the time that a daemon was in service, or `None` if it never was.
-    pub(super) fn after(&mut self, time_in_service: Option<Duration>) -> Duration {
-        if time_in_service.is_some_and(|time| time >= STEADY) {
-            self.failures = 0;
+impl DaemonBackoff {
+    /// Counts a daemon's death. `uptime` is how long it ran, or `None` if it never got ready.
+    pub(super) fn next_delay(&mut self, uptime: Option<Duration>) -> Duration {
+        match uptime {
+            Some(uptime) => {
+                self.failed_starts = 0;
+                if uptime >= STABLE_UPTIME {
+                    self.failures = 0;
+                }
+            }
+            None => self.failed_starts = self.failed_starts.saturating_add(1),
         }
-        self.stillborn =
-            if time_in_service.is_some() { 0 } else { self.stillborn.saturating_add(1) };
         self.failures = self.failures.saturating_add(1);
-        let doubled = |times: u32| FIRST * ((1 << times.min(16)) / 2);
-        let usual = doubled(self.failures - 1).min(LONGEST_AFTER_SERVICE);
-        usual.max(doubled(self.stillborn.saturating_sub(1)).min(LONGEST))
+
+        let for_failures = exponential_delay(self.failures).min(MAX_DELAY_AFTER_READY);
+        let for_failed_starts = exponential_delay(self.failed_starts).min(MAX_DELAY);
+        for_failures.max(for_failed_starts)
     }
 
-    /// Whether clients had better be told so than left to wait.
-    pub(super) fn is_hopeless(&self) -> bool {
-        self.stillborn >= 5
+    pub(super) fn is_crash_looping(&self) -> bool {
+        self.failed_starts >= CRASH_LOOP_THRESHOLD
+    }
+}
+
+fn exponential_delay(failures: u32) -> Duration {
+    match failures {
+        0 | 1 => Duration::ZERO,
+        _ => BASE_DELAY.saturating_mul(2u32.saturating_pow(failures - 2)),
     }
 }
 
@@ -40,26 +55,28 @@ impl Backoff {
 mod tests {
     use super::*;
 
-    fn pauses(backoff: &mut Backoff, served: Option<u64>, count: usize) -> Vec<u128> {
-        (0..count).map(|_| backoff.after(served.map(Duration::from_millis)).as_millis()).collect()
+    fn delays(backoff: &mut DaemonBackoff, uptime_millis: Option<u64>, count: usize) -> Vec<u128> {
+        (0..count)
+            .map(|_| backoff.next_delay(uptime_millis.map(Duration::from_millis)).as_millis())
+            .collect()
     }
 
     #[test]
     fn daemons_that_never_get_ready_are_started_ever_more_rarely() {
-        let mut backoff = Backoff::default();
+        let mut backoff = DaemonBackoff::default();
         assert_eq!(
-            pauses(&mut backoff, None, 11),
+            delays(&mut backoff, None, 11),
             [0, 25, 50, 100, 200, 400, 800, 1600, 3200, 5000, 5000]
         );
-        assert!(backoff.is_hopeless());
-        assert_eq!(pauses(&mut backoff, Some(60_000), 2), [0, 0]);
-        assert!(!backoff.is_hopeless());
+        assert!(backoff.is_crash_looping());
+        assert_eq!(delays(&mut backoff, Some(60_000), 2), [0, 0]);
+        assert!(!backoff.is_crash_looping());
     }
 
     #[test]
-    fn daemons_that_die_in_service_are_back_within_a_second() {
-        let mut backoff = Backoff::default();
-        assert_eq!(pauses(&mut backoff, Some(10), 8), [0, 25, 50, 100, 200, 400, 400, 400]);
-        assert_eq!(pauses(&mut backoff, None, 1), [400]);
+    fn daemons_that_die_after_getting_ready_are_back_within_a_second() {
+        let mut backoff = DaemonBackoff::default();
+        assert_eq!(delays(&mut backoff, Some(10), 8), [0, 25, 50, 100, 200, 400, 400, 400]);
+        assert_eq!(delays(&mut backoff, None, 1), [400]);
     }
 }

@@ -1,4 +1,7 @@
-//! A binary that is to take over, and the rehearsal that it must pass first.
+//! A binary that is to take over in an update, and the check that it must pass first.
+//!
+//! The check runs `pmr daemon --rehearse` with the journal on standard input and the keeper's
+//! hand-over in the environment. That command and its output are a released interface.
 
 use std::fs::File;
 use std::io;
@@ -6,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, IntoRawFd, RawFd};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -19,22 +22,23 @@ use crate::keeper_link::DaemonExit;
 use crate::process::{Mark, ProcessService, helper_command};
 use crate::support::environment::{HANDOFF_VARIABLE, daemon_environment};
 use crate::sys::spawn::SpawnSpec;
-use crate::sys::{
-    memory_file, {self},
-};
+use crate::sys::{self, memory_file};
 
-/// What it prints if it could take over.
+/// What a binary prints if it can take over.
 pub(crate) const VERIFY_OK: &str = "fit to take over\n";
-const ARGUMENTS: [&str; 2] = ["daemon", "--rehearse"];
-const PATIENCE: Duration = Duration::from_secs(15);
+const VERIFY_ARGUMENTS: [&str; 2] = ["daemon", "--rehearse"];
+const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_OUTPUT_BYTES: usize = 4096;
 
-/// It is held open, so the file that has passed is the one that runs, whatever is installed meanwhile.
+/// An open binary. The keeper executes the descriptor and not the path, so the file that has passed
+/// the check is the one that runs, even if another is installed meanwhile.
 pub(crate) struct CandidateBinary {
     name: String,
     pub(super) file: File,
 }
 
-pub(super) fn path_of(fd: RawFd) -> PathBuf {
+/// Returns a path through which the file behind `fd` can be opened or executed.
+pub(super) fn fd_path(fd: RawFd) -> PathBuf {
     format!("/proc/self/fd/{fd}").into()
 }
 
@@ -45,67 +49,82 @@ impl CandidateBinary {
         Ok(Self { file: file.cannot(format_args!("run {name}"))?, name })
     }
 
-    /// Has it show that it can read all that it would be left. This blocks.
+    /// Runs the binary to check that it can read `journal` and `handoff_json`. This blocks.
     pub(crate) fn verify(
         self,
         journal: File,
-        will: &str,
+        handoff_json: &str,
         processes: &ProcessService,
     ) -> Result<Self> {
-        let (act, mark) = (format!("run {}", self.name), Mark::unique());
+        /// A helper gets its first descriptor as standard input, and its second under this number.
+        const BINARY_FD: RawFd = 3;
+
+        let action = format!("run {}", self.name);
+        let mark = Mark::unique();
         let mut env = daemon_environment();
-        env.set(HANDOFF_VARIABLE, will);
-        let argv = [path_of(3)].into_iter().chain(ARGUMENTS.map(PathBuf::from));
-        let recipe =
-            SpawnSpec::new(argv, &env, "/".as_ref(), &CallerContext::plain(), mark.as_limit());
-        let descriptors = vec![journal.into(), self.file.try_clone().cannot(&act)?.into()];
-        let recipe = SpawnSpec { descriptors, ..recipe.cannot(&act)? };
-        let printed = helper_command::run(&self.name, recipe, mark, PATIENCE, processes)?;
-        self.judge(&printed)
+        env.set(HANDOFF_VARIABLE, handoff_json);
+        let argv = [fd_path(BINARY_FD)].into_iter().chain(VERIFY_ARGUMENTS.map(PathBuf::from));
+        let caller = CallerContext::plain();
+        let mut spawn_spec =
+            SpawnSpec::new(argv, &env, "/".as_ref(), &caller, mark.as_limit()).cannot(&action)?;
+        spawn_spec.descriptors =
+            vec![journal.into(), self.file.try_clone().cannot(&action)?.into()];
+
+        let output = helper_command::run(&self.name, spawn_spec, mark, VERIFY_TIMEOUT, processes)?;
+        self.check_output(&output)
     }
 
-    /// The same for a keeper, which has no thread for processes.
-    pub(super) fn verify_without_daemon(self, journal: &File, will: &str) -> Result<Self> {
+    /// Like [`Self::verify`], for the keeper, which has no [`ProcessService`].
+    pub(super) fn verify_without_daemon(self, journal: &File, handoff_json: &str) -> Result<Self> {
         let run = || -> io::Result<_> {
-            let (stdout, stderr) = (memory_file("pmr rehearsal")?, memory_file("pmr rehearsal")?);
-            let mut child = Command::new(path_of(self.file.as_raw_fd()))
-                .args(ARGUMENTS)
-                .env(HANDOFF_VARIABLE, will)
-                .stdin(File::open(path_of(journal.as_raw_fd()))?)
+            let stdout = memory_file("pmr verify")?;
+            let stderr = memory_file("pmr verify")?;
+            let mut child = Command::new(fd_path(self.file.as_raw_fd()))
+                .args(VERIFY_ARGUMENTS)
+                .env(HANDOFF_VARIABLE, handoff_json)
+                .stdin(File::open(fd_path(journal.as_raw_fd()))?)
                 .stdout(stdout.try_clone()?)
                 .stderr(stderr.try_clone()?)
                 .spawn()?;
-            if let Some(end) = sys::open_pidfd(Pid::from_raw(child.id() as i32)) {
-                let patience = PollTimeout::try_from(PATIENCE).unwrap_or(PollTimeout::MAX);
-                let _ = poll(&mut [PollFd::new(end.as_fd(), PollFlags::POLLIN)], patience);
-            }
-            let status = child.kill().and(child.wait())?;
-            Ok((ExitKind::of_status(status.into_raw()), head(&stdout)?, head(&stderr)?))
+            Ok((wait_or_kill(&mut child)?, read_start(&stdout)?, read_start(&stderr)?))
         };
-        let (ending, printed, complaints) = run().cannot(format_args!("run {}", self.name))?;
-        let printed = helper_command::output_or_error(&self.name, ending, printed, &complaints)?;
-        self.judge(&printed)
+        let (exit, stdout, stderr) = run().cannot(format_args!("run {}", self.name))?;
+        let output = helper_command::output_or_error(&self.name, exit, stdout, &stderr)?;
+        self.check_output(&output)
     }
 
-    fn judge(self, printed: &str) -> Result<Self> {
-        match printed {
-            VERIFY_OK => Ok(self),
-            _ => Err(Error::new(format!("{} does not answer as pmr would", self.name))),
+    fn check_output(self, output: &str) -> Result<Self> {
+        if output != VERIFY_OK {
+            return Err(Error::new(format!("{} does not answer as pmr would", self.name)));
         }
+        Ok(self)
     }
 
-    /// The file stays open, in the table that the keeper shares.
+    /// Returns the message that asks the keeper to execute this binary. The descriptor stays open.
     pub(crate) fn into_exit_message(self) -> DaemonExit {
         DaemonExit::HandOverTo { name: self.name, file: self.file.into_raw_fd() }
     }
 }
 
-fn head(file: &File) -> io::Result<Vec<u8>> {
-    let mut bytes = [0; 4096];
-    file.read_at(&mut bytes, 0).map(|length| bytes[..length].to_vec())
+/// Waits for `child` to exit, and kills it after [`VERIFY_TIMEOUT`].
+fn wait_or_kill(child: &mut Child) -> io::Result<ExitKind> {
+    if let Some(pidfd) = sys::open_pidfd(Pid::from_raw(child.id() as i32)) {
+        let timeout = PollTimeout::try_from(VERIFY_TIMEOUT).unwrap_or(PollTimeout::MAX);
+        let _ = poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], timeout);
+    }
+    // Killing a child that has already exited does not change its status.
+    let killed = child.kill();
+    let status = child.wait()?;
+    killed.map(|()| ExitKind::of_status(status.into_raw()))
 }
 
-/// What the user is told when an update fails.
+fn read_start(file: &File) -> io::Result<Vec<u8>> {
+    let mut bytes = [0; MAX_OUTPUT_BYTES];
+    let length = file.read_at(&mut bytes, 0)?;
+    Ok(bytes[..length].to_vec())
+}
+
+/// Returns the error that the user sees when an update has failed.
 pub(crate) fn update_error(cause: &str) -> Error {
     Error::new(format!("the new binary has not taken over: {cause}"))
         .next(format!("pmr {} goes on, and no worker was touched", env!("CARGO_PKG_VERSION")))

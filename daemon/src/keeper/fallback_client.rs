@@ -1,4 +1,4 @@
-//! A client that has come while no daemon gets as far as serving it. The keeper answers in its place.
+//! A client that the keeper answers itself, because no daemon manages to start.
 
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -8,9 +8,10 @@ use std::time::Duration;
 use pmr_core::Error;
 use pmr_core::protocol::{Envelope, Frame, Request, check_peer_user};
 
-const PATIENCE: Duration = Duration::from_millis(500);
+const READ_TIMEOUT: Duration = Duration::from_millis(500);
+const MAX_REQUEST_BYTES: usize = 8 << 10;
 
-/// Dropping it has the client ask again.
+/// Dropping this closes the connection, and the client then repeats its request.
 pub(super) struct FallbackClient(UnixStream);
 
 impl FallbackClient {
@@ -18,11 +19,12 @@ impl FallbackClient {
         control.accept().ok().map(|(stream, _)| Self(stream))
     }
 
-    /// The request's ticket and binary, if it is for an update. That is short, and sent in one piece.
-    pub(super) fn asks_for_update(&mut self) -> Option<(u64, PathBuf)> {
+    /// Returns the ticket and the new binary if the client asks for an update. Such a request is
+    /// short and is sent in one write, so one read is enough.
+    pub(super) fn read_update_request(&mut self) -> Option<(u64, PathBuf)> {
         check_peer_user(&self.0).ok()?;
-        self.0.set_read_timeout(Some(PATIENCE)).ok()?;
-        let mut line = [0; 8 << 10];
+        self.0.set_read_timeout(Some(READ_TIMEOUT)).ok()?;
+        let mut line = [0; MAX_REQUEST_BYTES];
         let length = self.0.read(&mut line).ok()?;
         match serde_json::from_slice(&line[..length]).ok()? {
             Envelope { ticket, request: Request::Update { binary }, .. } => Some((ticket?, binary)),

@@ -1,4 +1,4 @@
-//! The keeper's one loop: start a daemon, listen to it, and decide what follows its end.
+//! The keeper's loop: starts a daemon, reads its messages, and decides what to do when it exits.
 
 use std::fs::File;
 use std::io;
@@ -14,180 +14,217 @@ use pmr_core::event::ExitKind;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 
-use super::backoff::Backoff;
-use super::candidate::{
-    CandidateBinary, update_error, {self},
-};
+use super::backoff::DaemonBackoff;
+use super::candidate::{self, CandidateBinary, update_error};
 use super::fallback_client::FallbackClient;
-use super::handoff::{ExecHandoff, KeeperFds};
+use super::handoff::ExecHandoff;
 use super::systemd::SystemdNotifier;
-use super::{DaemonContext, KeeperExit, KeeperState, SIGNALS, StartReason};
+use super::{DaemonContext, KeeperExit, KeeperFds, KeeperState, SIGNALS, StartReason};
 use crate::keeper_link::{
-    DaemonExit, DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink, {self},
+    self, DaemonExit, DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink, ProcResource,
 };
 use crate::process;
 use crate::role::Role;
 use crate::support::direct_log::log_error_directly;
-use crate::sys::{
-    fd_table, {self},
-};
+use crate::sys::fd_table::FdRef;
+use crate::sys::{self, fd_table};
 
-/// So many missed heartbeats mean a hang. Counting them, and not seconds, lets a machine sleep.
-const MOST_MISSED: u32 = 4;
-/// Taking over thousands of apps on a machine that swaps is slow, and no faster the second time.
-const MOST_MISSED_AT_START: u32 = 15;
+/// A daemon that misses this many heartbeats has hung. The keeper counts heartbeats and not seconds,
+/// so that a suspended machine does not look like a hang.
+const MAX_MISSED_HEARTBEATS: u32 = 4;
+/// The limit before a daemon is ready. Taking over thousands of apps on a machine that swaps is
+/// slow, and a second attempt would be no faster.
+const MAX_MISSED_HEARTBEATS_AT_START: u32 = 15;
 
 pub(super) struct Keeper<'a> {
     home: &'a Home,
-    charter: KeeperState,
-    holdings: &'static KeeperFds,
+    state: KeeperState,
+    fds: &'static KeeperFds,
     signals: SignalFd,
-    init: SystemdNotifier,
-    /// The binary before an update, until the new one has proved itself.
-    fallback: Option<File>,
-    daemon: Option<Daemon>,
-    backoff: Backoff,
-    /// When to start a daemon, or to count a missed heartbeat of the one that runs.
-    due: Instant,
-    fed_at: Instant,
+    systemd: SystemdNotifier,
+    /// The binary from before an update, kept until a daemon of the new binary is ready.
+    previous_binary: Option<File>,
+    daemon: Option<DaemonProcess>,
+    backoff: DaemonBackoff,
+    /// When to start a daemon or, while one runs, when to count a missed heartbeat.
+    deadline: Instant,
     on_ready: Option<Box<dyn FnOnce() + 'a>>,
 }
 
-struct Daemon {
+struct DaemonProcess {
     pid: Pid,
-    born: Instant,
+    started: Instant,
     is_ready: bool,
-    missed: u32,
-    parting: Option<DaemonExit>,
+    missed_heartbeats: u32,
+    /// What the daemon has said about its exit. A daemon that crashes says nothing.
+    announced_exit: Option<DaemonExit>,
+}
+
+impl DaemonProcess {
+    fn has_hung(&self) -> bool {
+        let limit =
+            if self.is_ready { MAX_MISSED_HEARTBEATS } else { MAX_MISSED_HEARTBEATS_AT_START };
+        self.missed_heartbeats >= limit
+    }
 }
 
 impl<'a> Keeper<'a> {
     pub(super) fn new(
         home: &'a Home,
-        charter: KeeperState,
-        holdings: &'static KeeperFds,
-        fallback: Option<File>,
+        state: KeeperState,
+        fds: &'static KeeperFds,
+        previous_binary: Option<File>,
         on_ready: Option<Box<dyn FnOnce() + 'a>>,
     ) -> Result<Self> {
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
+        let signals =
+            SignalFd::with_flags(&SigSet::from_iter(SIGNALS), flags).cannot("catch signals")?;
+        let systemd = match state.role {
+            // A command has started this keeper, so systemd's variables were meant for that command.
+            Role::Detached | Role::Dev => SystemdNotifier::disabled(),
+            Role::Foreground | Role::Boot | Role::Runtime { .. } => {
+                SystemdNotifier::from_environment()
+            }
+        };
         Ok(Self {
             home,
-            init: SystemdNotifier::find(!matches!(charter.role, Role::Detached | Role::Dev)),
-            charter,
-            holdings,
-            signals: SignalFd::with_flags(&SigSet::from_iter(SIGNALS), flags)
-                .cannot("catch signals")?,
-            fallback,
+            state,
+            fds,
+            signals,
+            systemd,
+            previous_binary,
             daemon: None,
-            backoff: Backoff::default(),
-            due: Instant::now(),
-            fed_at: Instant::now(),
+            backoff: DaemonBackoff::default(),
+            deadline: Instant::now(),
             on_ready,
         })
     }
 
-    pub(super) fn keep(&mut self, daemon: &dyn Fn(DaemonContext) -> u8) -> KeeperExit {
+    pub(super) fn run(&mut self, daemon_main: &dyn Fn(DaemonContext) -> u8) -> KeeperExit {
         loop {
-            // Words come before deaths, so that a daemon's last is known when it is buried.
-            let ended =
+            // Read pending messages before handling the exit, so that the daemon's final message
+            // is seen.
+            let exited =
                 self.daemon.as_ref().and_then(|daemon| sys::peek_exited_child(Some(daemon.pid)));
-            self.listen();
-            if let Some(departure) = ended.and_then(|(_, status)| self.bury(status)) {
-                return departure;
+            self.read_messages();
+            if let Some((_, status)) = exited
+                && let Some(exit) = self.handle_daemon_exit(status)
+            {
+                return exit;
             }
-            if self.due <= Instant::now() {
-                match &mut self.daemon {
-                    Some(daemon) => self.due = daemon.miss_heartbeat(),
-                    None => match self.start() {
-                        Ok(Some(commission)) => fd_table::exit(daemon(commission)),
-                        Ok(None) => {}
-                        Err(error) if self.charter.start_reason == StartReason::First => {
-                            return error.into();
-                        }
-                        Err(error) => self.retry(&error.cause, None),
-                    },
+
+            if self.deadline <= Instant::now() {
+                if self.daemon.is_some() {
+                    self.handle_missed_heartbeat();
+                } else if let Err(error) = self.start_daemon(daemon_main) {
+                    if self.state.start_reason == StartReason::First {
+                        return error.into();
+                    }
+                    self.schedule_restart(&error.cause, None);
                 }
             }
-            let has_backlog = !self.pass_on_exits();
-            self.wait(has_backlog);
-            self.take_signals();
+
+            let has_unsent_exits = self.forward_orphan_exits().is_err();
+            self.wait(has_unsent_exits);
+            self.handle_signals();
         }
     }
 
-    /// Returns twice: in the new daemon, with its commission, and here.
-    fn start(&mut self) -> Result<Option<DaemonContext>> {
-        let (holdings, keeper) = (self.holdings, getpid());
-        let mut own = holdings.all().to_vec();
-        own.extend(
-            [self.signals.as_fd()].into_iter().chain(self.fallback.as_ref().map(File::as_fd)),
-        );
-        fd_table::take_stock(&own).cannot("read /proc/self/fd")?;
-        while keeper_link::receive::<serde_json::Value>(&holdings.messages[1]).is_some() {}
+    fn start_daemon(&mut self, daemon_main: &dyn Fn(DaemonContext) -> u8) -> Result<()> {
+        let fds = self.fds;
+        // Discard the replies that the previous daemon has not read.
+        while keeper_link::receive::<serde_json::Value>(&fds.messages.daemon_end).is_some() {}
 
-        let Some(pid) = fd_table::fork_sharing().cannot("start a daemon")? else {
-            let link = KeeperLink::new(keeper, &holdings.messages[1], &holdings.exits[1]);
-            return Ok(Some(DaemonContext { state: self.charter.clone(), fds: holdings, link }));
-        };
-        self.daemon =
-            Some(Daemon { pid, born: Instant::now(), is_ready: false, missed: 0, parting: None });
-        self.due = Instant::now() + HEARTBEAT_INTERVAL;
-        if self.charter.is_stopping {
+        let link = KeeperLink::new(getpid(), &fds.messages.daemon_end, &fds.exits.daemon_end);
+        let context = DaemonContext { state: self.state.clone(), fds, link };
+        let mut owned = fds.all().to_vec();
+        owned.push(self.signals.as_fd());
+        owned.extend(self.previous_binary.as_ref().map(File::as_fd));
+
+        #[expect(unsafe_code, reason = "only the keeper knows which descriptors it owns")]
+        // SAFETY: `owned` lists every descriptor that the keeper holds between two turns of its
+        // loop. The previous daemon has been reaped. Of the keeper's descriptors, the child uses
+        // only those in `fds`, which are leaked and so never closed.
+        let forked = unsafe { fd_table::fork_sharing_table(&owned, || daemon_main(context)) };
+
+        self.daemon = Some(DaemonProcess {
+            pid: forked.cannot("start a daemon")?,
+            started: Instant::now(),
+            is_ready: false,
+            missed_heartbeats: 0,
+            announced_exit: None,
+        });
+        self.deadline = Instant::now() + HEARTBEAT_INTERVAL;
+        if self.state.is_stopping {
             self.signal_daemon(Signal::SIGTERM);
         }
-        Ok(None)
+        Ok(())
     }
 
-    fn wait(&mut self, has_backlog: bool) {
-        let feeding = self.init.feeding_interval();
-        if feeding.is_some_and(|interval| self.fed_at.elapsed() >= interval) {
-            self.init.tell("WATCHDOG=1");
-            self.fed_at = Instant::now();
+    fn handle_missed_heartbeat(&mut self) {
+        let Some(daemon) = &mut self.daemon else { return };
+        daemon.missed_heartbeats += 1;
+        if daemon.has_hung() {
+            self.signal_daemon(Signal::SIGKILL);
         }
-        let wake_at = feeding.map_or(self.due, |interval| self.due.min(self.fed_at + interval));
-        let wait = wake_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+        self.deadline = Instant::now() + HEARTBEAT_INTERVAL;
+    }
 
-        let KeeperFds { messages: talk, exits, control, .. } = self.holdings;
-        let stands_in = self.daemon.is_none() && self.backoff.is_hopeless();
+    /// Sleeps until there is something to do. While no daemon can start, it also answers one client.
+    fn wait(&mut self, has_unsent_exits: bool) {
+        let wake_at = match self.systemd.ping_watchdog_if_due() {
+            Some(next_ping) => self.deadline.min(next_ping),
+            None => self.deadline,
+        };
+        // `poll` rounds down to milliseconds, and must not return before the deadline.
+        let timeout = wake_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+        let answers_clients = self.daemon.is_none() && self.backoff.is_crash_looping();
+
         let mut sources = vec![
             PollFd::new(self.signals.as_fd(), PollFlags::POLLIN),
-            PollFd::new(talk[0].as_fd(), PollFlags::POLLIN),
+            PollFd::new(self.fds.messages.keeper_end.as_fd(), PollFlags::POLLIN),
         ];
-        sources.extend(has_backlog.then(|| PollFd::new(exits[0].as_fd(), PollFlags::POLLOUT)));
-        sources.extend(stands_in.then(|| PollFd::new(control.as_fd(), PollFlags::POLLIN)));
-        let _ = poll(&mut sources, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
-        if stands_in && let Some(visitor) = FallbackClient::accept(control) {
-            self.receive(visitor);
+        if has_unsent_exits {
+            sources.push(PollFd::new(self.fds.exits.keeper_end.as_fd(), PollFlags::POLLOUT));
+        }
+        if answers_clients {
+            sources.push(PollFd::new(self.fds.control.as_fd(), PollFlags::POLLIN));
+        }
+        let _ = poll(&mut sources, PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX));
+
+        if answers_clients && let Some(client) = FallbackClient::accept(&self.fds.control) {
+            self.handle_client(client);
         }
     }
 
-    /// Only an update is carried out without a daemon, as the new binary may be the cure.
-    fn receive(&mut self, mut visitor: FallbackClient) {
-        // The client asks again after the attempt, and finds us here only if that has not helped.
-        let is_new = |&(ticket, _): &(u64, _)| {
-            self.charter.last_update_ticket.replace(ticket) != Some(ticket)
+    /// Refuses every request but an update, because a new binary may be able to start a daemon.
+    fn handle_client(&mut self, mut client: FallbackClient) {
+        let Some((ticket, binary)) = client.read_update_request() else {
+            return client.refuse(self.no_daemon_error());
         };
-        let Some((_, binary)) = visitor.asks_for_update().filter(is_new) else {
-            return visitor.refuse(self.excuse());
-        };
-        let will = ExecHandoff::new(&self.charter, self.holdings, None).text();
-        match CandidateBinary::open(&binary)
-            .and_then(|it| it.verify_without_daemon(&self.holdings.journal, &will))
-        {
-            Ok(heir) => {
-                drop(visitor);
-                let error =
-                    self.hand_over(heir.file.as_raw_fd(), self.charter.start_reason.clone());
-                log_error_directly(
-                    self.home,
-                    &format!("cannot execute {}: {error}", binary.display()),
-                );
+        // The client repeats its request after the update. If the keeper is still the one who
+        // answers, the update has not helped.
+        if self.state.last_update_ticket.replace(ticket) == Some(ticket) {
+            return client.refuse(self.no_daemon_error());
+        }
+
+        let handoff = ExecHandoff::new(self.state.clone(), self.fds, None).to_json();
+        let verified = CandidateBinary::open(&binary)
+            .and_then(|candidate| candidate.verify_without_daemon(&self.fds.journal, &handoff));
+        match verified {
+            Ok(candidate) => {
+                drop(client);
+                let reason = self.state.start_reason.clone();
+                let error = self.exec_new_binary(candidate.file.as_raw_fd(), reason);
+                let message = format!("cannot execute {}: {error}", binary.display());
+                log_error_directly(self.home, &message);
             }
-            Err(error) => visitor.refuse(update_error(&error.cause)),
+            Err(error) => client.refuse(update_error(&error.cause)),
         }
     }
 
-    fn excuse(&self) -> Error {
-        let cause = match &self.charter.start_reason {
+    fn no_daemon_error(&self) -> Error {
+        let cause = match &self.state.start_reason {
             StartReason::Crash(cause) => cause,
             StartReason::First | StartReason::Update => "",
         };
@@ -201,147 +238,150 @@ impl<'a> Keeper<'a> {
         ))
     }
 
-    fn take_signals(&mut self) {
+    fn handle_signals(&mut self) {
         while let Ok(Some(info)) = self.signals.read_signal() {
-            let signal = Signal::try_from(info.ssi_signo as i32);
-            // From a person it asks for a reload. From a terminal that has closed it does not.
-            let is_farewell = signal == Ok(Signal::SIGHUP) && has_lost_terminal();
-            match if is_farewell { Ok(Signal::SIGTERM) } else { signal } {
-                Ok(signal @ (Signal::SIGTERM | Signal::SIGINT | Signal::SIGQUIT)) => {
-                    self.charter.is_stopping = true;
-                    self.signal_daemon(if signal == Signal::SIGINT {
-                        signal
-                    } else {
-                        Signal::SIGTERM
-                    });
-                    self.due = if self.daemon.is_some() { self.due } else { Instant::now() };
-                }
+            match Signal::try_from(info.ssi_signo as i32) {
+                Ok(Signal::SIGINT) => self.begin_stopping(Signal::SIGINT),
+                Ok(Signal::SIGTERM | Signal::SIGQUIT) => self.begin_stopping(Signal::SIGTERM),
+                // SIGHUP asks for a reload, unless it comes from a terminal that has closed.
+                Ok(Signal::SIGHUP) if has_lost_terminal() => self.begin_stopping(Signal::SIGTERM),
                 Ok(signal @ (Signal::SIGHUP | Signal::SIGUSR2)) => self.signal_daemon(signal),
                 _ => {}
             }
         }
     }
 
-    fn signal_daemon(&self, signal: Signal) {
-        // We have not reaped it, so the pid is still its own.
-        self.daemon.iter().for_each(|daemon| _ = kill(daemon.pid, signal));
+    fn begin_stopping(&mut self, signal: Signal) {
+        self.state.is_stopping = true;
+        if self.daemon.is_some() {
+            self.signal_daemon(signal);
+        } else {
+            // A daemon is needed to stop the workers, so do not wait for the backoff.
+            self.deadline = Instant::now();
+        }
     }
 
-    fn listen(&mut self) {
-        let talk = &self.holdings.messages[0];
-        while let Some(word) = keeper_link::receive(talk) {
+    fn signal_daemon(&self, signal: Signal) {
+        if let Some(daemon) = &self.daemon {
+            // The daemon has not been reaped, so its pid cannot have been reused.
+            let _ = kill(daemon.pid, signal);
+        }
+    }
+
+    fn read_messages(&mut self) {
+        while let Some(message) = keeper_link::receive(&self.fds.messages.keeper_end) {
             let Some(daemon) = &mut self.daemon else { continue };
-            match word {
+            match message {
                 DaemonMessage::Heartbeat => {
-                    (daemon.missed, self.due) = (0, Instant::now() + HEARTBEAT_INTERVAL * 3 / 2)
+                    daemon.missed_heartbeats = 0;
+                    self.deadline = Instant::now() + HEARTBEAT_INTERVAL * 3 / 2;
                 }
                 DaemonMessage::Ready => {
-                    (daemon.is_ready, self.fallback) = (true, None);
-                    self.on_ready.take().into_iter().for_each(|on_ready| on_ready());
-                }
-                DaemonMessage::Started => self.init.tell("READY=1"),
-                DaemonMessage::Stopping => self.init.tell("STOPPING=1"),
-                DaemonMessage::Open(secret) => {
-                    let opened = secret.open().ok();
-                    if keeper_link::send(talk, &(secret, opened.as_ref().map(fd_table::FdRef::of)))
-                        .is_ok()
-                    {
-                        // It is the daemon's now.
-                        std::mem::forget(opened);
+                    daemon.is_ready = true;
+                    self.previous_binary = None;
+                    if let Some(on_ready) = self.on_ready.take() {
+                        on_ready();
                     }
                 }
-                DaemonMessage::Exiting(parting) => daemon.parting = Some(parting),
+                DaemonMessage::Started => self.systemd.notify("READY=1"),
+                DaemonMessage::Stopping => self.systemd.notify("STOPPING=1"),
+                DaemonMessage::Open(resource) => self.open_for_daemon(resource),
+                DaemonMessage::Exiting(exit) => daemon.announced_exit = Some(exit),
             }
         }
     }
 
-    /// Tells the daemon of the orphans that have ended. Returns false if some must wait their turn.
-    fn pass_on_exits(&mut self) -> bool {
-        let is_orphan = |&(pid, _): &(Pid, i32)| self.daemon.as_ref().is_none_or(|d| d.pid != pid);
-        while let Some((pid, status)) = sys::peek_exited_child(None).filter(is_orphan) {
-            if keeper_link::send_exit(&self.holdings.exits[0], pid, status).is_err() {
-                return false;
-            }
+    fn open_for_daemon(&self, resource: ProcResource) {
+        let opened = resource.open().ok();
+        let reply = (resource, opened.as_ref().map(FdRef::of));
+        if keeper_link::send(&self.fds.messages.keeper_end, &reply).is_ok() {
+            // The daemon owns the descriptor from now on.
+            std::mem::forget(opened);
+        }
+    }
+
+    /// Tells the daemon how each exited orphan has ended, and then reaps the orphan. Fails if the
+    /// socket is full, and leaves the remaining orphans for the next call.
+    fn forward_orphan_exits(&self) -> io::Result<()> {
+        let daemon_pid = self.daemon.as_ref().map(|daemon| daemon.pid);
+        while let Some((pid, status)) = sys::peek_exited_child(None)
+            && Some(pid) != daemon_pid
+        {
+            keeper_link::send_exit(&self.fds.exits.keeper_end, pid, status)?;
             sys::reap(pid);
             self.signal_daemon(Signal::SIGCHLD);
         }
-        true
+        Ok(())
     }
 
-    /// Decides what follows a daemon's end.
-    fn bury(&mut self, status: i32) -> Option<KeeperExit> {
-        let has_hung = self.daemon.as_ref()?.has_hung();
-        let Daemon { pid, born, is_ready, parting, .. } = self.daemon.take()?;
-        sys::reap(pid);
-        self.due = Instant::now();
-        let error = match parting {
+    /// Reaps the daemon and decides what follows. Returns `Some` if the keeper should exit too.
+    fn handle_daemon_exit(&mut self, status: i32) -> Option<KeeperExit> {
+        let daemon = self.daemon.take()?;
+        sys::reap(daemon.pid);
+        self.deadline = Instant::now();
+
+        let has_hung = daemon.has_hung();
+        let error = match daemon.announced_exit {
             Some(DaemonExit::Done(code)) => return Some(KeeperExit { code, error: None }),
             Some(DaemonExit::HandOverTo { name, file }) => {
-                let error = self.hand_over(file, StartReason::Update);
+                let error = self.exec_new_binary(file, StartReason::Update);
                 Error::new(format!("cannot execute {name}: {error}"))
             }
             Some(DaemonExit::Failed(error)) => error,
             None if has_hung => Error::new("the daemon hung"),
             None => Error::new(format!("the daemon {}", ExitKind::of_status(status))),
         };
-        if !is_ready && self.charter.start_reason == StartReason::First {
+        if !daemon.is_ready && self.state.start_reason == StartReason::First {
             return Some(error.into());
         }
-        if let Some(old) = self.fallback.take() {
-            self.become_another(old.as_raw_fd(), StartReason::Crash(error.cause.clone()), None);
+        if let Some(previous) = self.previous_binary.take() {
+            // If going back fails too, this binary keeps trying.
+            self.exec_keeper(previous.as_raw_fd(), StartReason::Crash(error.cause.clone()), None);
         }
-        self.retry(&error.cause, is_ready.then(|| born.elapsed()));
-        (self.charter.is_stopping && self.backoff.is_hopeless()).then(|| {
-            if !self.holdings.home_was_replaced(self.home) {
-                process::survivors::stop_and_forget(self.home);
-            }
-            error.into()
-        })
+
+        let uptime = daemon.is_ready.then(|| daemon.started.elapsed());
+        self.schedule_restart(&error.cause, uptime);
+        if !(self.state.is_stopping && self.backoff.is_crash_looping()) {
+            return None;
+        }
+        // The keeper must stop, and no daemon gets far enough to stop the workers.
+        if !self.fds.home_was_replaced(self.home) {
+            process::survivors::stop_and_forget(self.home);
+        }
+        Some(error.into())
     }
 
-    /// Executes a new binary, with this one to go back to. It returns only if that fails.
-    fn hand_over(&self, binary: RawFd, occasion: StartReason) -> io::Error {
-        self.become_another(binary, occasion, File::open("/proc/self/exe").ok().as_ref())
+    /// Executes a new binary, which can go back to this one. Returns only on failure.
+    fn exec_new_binary(&self, binary: RawFd, reason: StartReason) -> io::Error {
+        let own_binary = File::open("/proc/self/exe").ok();
+        self.exec_keeper(binary, reason, own_binary.as_ref())
     }
 
-    fn become_another(
+    fn exec_keeper(
         &self,
         binary: RawFd,
-        occasion: StartReason,
-        fallback: Option<&File>,
+        reason: StartReason,
+        previous_binary: Option<&File>,
     ) -> io::Error {
-        let charter = KeeperState { start_reason: occasion, ..self.charter.clone() };
-        ExecHandoff::new(&charter, self.holdings, fallback)
-            .execute(&candidate::path_of(binary), self.home)
+        ExecHandoff::new(self.state.with_start_reason(reason), self.fds, previous_binary)
+            .execute(&candidate::fd_path(binary), self.home)
     }
 
-    fn retry(&mut self, cause: &str, time_in_service: Option<Duration>) {
-        let pause = self.backoff.after(time_in_service);
-        self.due = Instant::now() + if self.charter.is_stopping { Duration::ZERO } else { pause };
-        self.charter.start_reason = StartReason::Crash(cause.to_owned());
-        log_error_directly(
-            self.home,
-            &format!("{cause}; the next daemon starts in {} ms", pause.as_millis()),
-        );
+    /// `uptime` is how long the daemon ran, or `None` if it never got ready.
+    fn schedule_restart(&mut self, cause: &str, uptime: Option<Duration>) {
+        let delay = self.backoff.next_delay(uptime);
+        self.deadline = Instant::now();
+        if !self.state.is_stopping {
+            self.deadline += delay;
+        }
+        self.state.start_reason = StartReason::Crash(cause.to_owned());
+        let message = format!("{cause}; the next daemon starts in {} ms", delay.as_millis());
+        log_error_directly(self.home, &message);
     }
 }
 
+/// Whether a standard stream is a terminal that has been closed.
 fn has_lost_terminal() -> bool {
     let streams: [&dyn AsFd; 3] = [&io::stdin(), &io::stdout(), &io::stderr()];
     streams.iter().any(|stream| isatty(stream.as_fd()) == Err(Errno::EIO))
-}
-
-impl Daemon {
-    fn has_hung(&self) -> bool {
-        self.missed >= if self.is_ready { MOST_MISSED } else { MOST_MISSED_AT_START }
-    }
-
-    /// Returns when the next one is due.
-    fn miss_heartbeat(&mut self) -> Instant {
-        self.missed += 1;
-        if self.has_hung() {
-            let _ = kill(self.pid, Signal::SIGKILL);
-        }
-        Instant::now() + HEARTBEAT_INTERVAL
-    }
 }

@@ -1,75 +1,87 @@
-//! The first process: it runs the daemon as its child, and another when that one ends.
+//! The keeper: the first process, which runs the daemon as its child and replaces it when it exits.
 //!
-//! The two share one descriptor table. Whatever the daemon opens is thereby held by the keeper too,
-//! from the same instant and at no cost, so workers notice nothing when the daemon dies. They become
-//! the keeper's children, and the next daemon finds in the [`crate::journal`] what is what.
+//! The keeper and the daemon share one descriptor table. Every descriptor that the daemon opens is
+//! therefore held by the keeper too, and workers notice nothing when the daemon dies. They become
+//! the keeper's children, and the next daemon finds them and their descriptors in the
+//! [`crate::journal`].
 //!
-//! The keeper has one thread, decides nothing about apps, and does as little as it can.
+//! The keeper has one thread and makes no decision about apps. For an update, it executes the new
+//! binary in its own process and passes its state along in an [`ExecHandoff`].
 
 mod backoff;
 mod candidate;
 mod fallback_client;
+mod fds;
 pub(crate) mod handoff;
+mod lock;
 mod main_loop;
 mod systemd;
 
-use std::fs;
+use std::fs::{self, File};
 
 pub(crate) use candidate::{CandidateBinary, VERIFY_OK, update_error};
+pub(crate) use fds::KeeperFds;
 use handoff::ExecHandoff;
-pub(crate) use handoff::KeeperFds;
 use main_loop::Keeper;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
+use nix::sys::stat::{Mode, umask};
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::keeper_link::KeeperLink;
-use crate::process::{
-    MarkPrefix, {self},
-};
+use crate::process::{self, MarkPrefix};
 use crate::role::Role;
-use crate::support::environment::HANDOFF_VARIABLE;
-use crate::sys::{
-    fd_table, {self},
-};
+use crate::sys::fd_table::FdRef;
+use crate::sys::{self, fd_table};
 
-/// Read from a descriptor, and never delivered. That also holds for PID 1, which gets no signal
-/// that it has left at its default.
+/// The signals that the keeper blocks and reads from a signalfd. Blocking them also works for PID 1,
+/// which is never sent a signal that has its default action.
 const SIGNALS: [Signal; 8] = {
     use Signal::*;
     [SIGCHLD, SIGTERM, SIGINT, SIGQUIT, SIGHUP, SIGUSR1, SIGUSR2, SIGXFSZ]
 };
-/// `EX_CONFIG`, which tells systemd that trying again will not help.
-const HOME_IS_TAKEN: u8 = 78;
+/// The exit code when another keeper has the home folder. It tells systemd not to try again.
+const EX_CONFIG: u8 = 78;
 
-/// What one keeper passes on to the next, and to each of its daemons.
+/// The state that a keeper passes to the next keeper, and to each of its daemons.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct KeeperState {
     pub(crate) role: Role,
     #[serde(rename = "lineage")]
     pub(crate) mark_prefix: MarkPrefix,
-    /// Why a new daemon is needed. It stands until one is ready.
+    /// Why the latest daemon was started.
     #[serde(rename = "occasion")]
     pub(crate) start_reason: StartReason,
-    /// Whether we have been told to stop.
+    /// Whether a signal has asked the keeper to stop.
     is_stopping: bool,
-    /// The ticket of the latest update that a keeper without a daemon has tried.
-    #[serde(default)]
-    #[serde(rename = "rescue")]
+    /// The ticket of the latest update that the keeper has tried while no daemon could start.
+    #[serde(default, rename = "rescue")]
     last_update_ticket: Option<u64>,
+}
+
+impl KeeperState {
+    fn with_start_reason(&self, start_reason: StartReason) -> Self {
+        Self { start_reason, ..self.clone() }
+    }
+
+    /// Whether this state comes from a keeper that is trying an update because no daemon can start.
+    pub(crate) fn is_updating_without_daemon(&self) -> bool {
+        matches!(self.start_reason, StartReason::Crash(_)) && self.last_update_ticket.is_some()
+    }
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum StartReason {
     First,
     Update,
-    /// What became of the one before, or of its keeper.
+    /// The previous daemon or its keeper has failed. The text says how, for the user.
     #[serde(rename = "Mishap")]
     Crash(String),
 }
 
-/// What a daemon has from its keeper.
+/// Everything that a daemon gets from its keeper.
 pub(crate) struct DaemonContext {
     pub(crate) state: KeeperState,
     pub(crate) fds: &'static KeeperFds,
@@ -77,44 +89,38 @@ pub(crate) struct DaemonContext {
 }
 
 impl DaemonContext {
-    /// What a new binary will be left, for it to try out.
+    /// Returns the hand-over that an update would pass to a new binary, for that binary to verify.
     pub(crate) fn handoff_json(&self) -> String {
-        ExecHandoff::new(&self.state, self.fds, None).text()
+        let state = self.state.with_start_reason(StartReason::Update);
+        ExecHandoff::new(state, self.fds, None).to_json()
     }
 
-    /// Turns the daemon, which has lost its keeper, into one. It returns only if that fails.
+    /// Executes a keeper in the process of a daemon that has lost its own. Returns only on failure.
     pub(crate) fn become_keeper(&self, home: &Home) -> std::io::Error {
-        let occasion = StartReason::Crash("the keeper has ended".to_owned());
-        let charter = KeeperState { start_reason: occasion, ..self.state.clone() };
-        ExecHandoff::new(&charter, self.fds, None).execute("/proc/self/exe".as_ref(), home)
+        let reason = StartReason::Crash("the keeper has ended".to_owned());
+        ExecHandoff::new(self.state.with_start_reason(reason), self.fds, None)
+            .execute("/proc/self/exe".as_ref(), home)
     }
 }
 
-/// Fails if this version cannot read the will that it would be left.
-pub(crate) fn verify_handoff() -> Result<()> {
-    ExecHandoff::parse(&std::env::var(HANDOFF_VARIABLE).unwrap_or_default()).map(drop)
-}
-
-/// Does what `pmr kill` would have, for a keeper and a daemon that have both died.
+/// Does the work of `pmr kill` when the keeper and the daemon have both died. Returns how many
+/// workers it has stopped.
 pub(crate) fn stop_survivors(home: &Home) -> Result<usize> {
     home.prepare()?;
-    let has_daemon = || {
-        let pid = fs::read_to_string(home.pid_file()).unwrap_or_default();
-        let open = fs::read_dir(format!("/proc/{}/fd", pid.trim())).into_iter().flatten().flatten();
-        open.flat_map(|fd| fs::read_link(fd.path())).any(|file| file.ends_with("pmr.lock"))
-    };
-    match handoff::lock(home)? {
+    match lock::acquire(home)? {
         Some(_lock) => Ok(process::survivors::stop_and_forget(home)),
-        // It has lost its socket.
-        None if has_daemon() => Err(handoff::already_runs(home)),
-        // Another command is at it.
+        // A daemon still runs, but its socket has been removed.
+        None if lock::is_held_by_daemon(home) => Err(lock::already_running_error(home)),
+        // Another command is stopping the survivors.
         None => Ok(0),
     }
 }
 
-/// How a keeper ends: with its exit code, and what to say if it has failed.
+/// How the keeper has ended.
 pub struct KeeperExit {
+    /// The code that the process should exit with.
     pub code: u8,
+    /// The error to print, if the keeper has failed.
     pub error: Option<Error>,
 }
 
@@ -124,64 +130,95 @@ impl From<Error> for KeeperExit {
     }
 }
 
-/// Runs `daemon` in a child as often as it takes, which exits with the code that it returns. This
-/// returns only in the keeper.
+/// What a keeper starts with, whether it is the first or has been executed by an earlier one.
+struct KeeperSetup {
+    state: KeeperState,
+    fds: KeeperFds,
+    /// The binary to go back to if this binary's first daemon fails.
+    previous_binary: Option<File>,
+}
+
+/// Runs the keeper until it is told to stop.
+///
+/// `daemon_main` runs in a new child for each daemon, and returns that child's exit code.
+/// `on_ready` is called in the keeper when its first daemon accepts clients.
 pub(crate) fn run<'a>(
     home: &'a Home,
     role: Role,
     on_ready: impl FnOnce() + 'a,
-    daemon: &dyn Fn(DaemonContext) -> u8,
+    daemon_main: &dyn Fn(DaemonContext) -> u8,
 ) -> Result<KeeperExit, KeeperExit> {
-    let signals = SigSet::from_iter(SIGNALS);
-    signals
-        .thread_set_mask()
-        .and_then(|()| sys::reset_signal_dispositions())
-        .cannot("catch signals")?;
-    fd_table::take_stock(&[]).cannot("read /proc/self/fd")?;
-    let (charter, holdings, fallback, on_ready) = match ExecHandoff::find()? {
-        Some(will) => {
-            fd_table::keep_through_exec(false).cannot("read /proc/self/fd")?;
-            let holdings = KeeperFds::inherit(&will)
-                .ok_or("they are closed")
-                .cannot("find the keeper's descriptors")?;
-            (will.state, holdings, will.fallback.and_then(fd_table::FdRef::claim), None)
-        }
-        None => {
-            // One may be a pipe whose reader waits for its end, and none may reach a worker.
-            fd_table::close_unowned();
-            fd_table::pregrow();
-            home.prepare()?;
-            let lock = handoff::lock(home)?.ok_or_else(|| refuse_second(home, role))?;
-            let charter = KeeperState {
-                role,
-                mark_prefix: MarkPrefix::random(),
-                start_reason: StartReason::First,
-                is_stopping: false,
-                last_update_ticket: None,
-            };
-            (charter, KeeperFds::acquire(home, lock)?, None, Some(Box::new(on_ready) as _))
-        }
+    fd_table::adopt_inherited()?;
+    umask(Mode::from_bits_truncate(0o022));
+    raise_limits();
+    SigSet::from_iter(SIGNALS).thread_set_mask().cannot("catch signals")?;
+    sys::reset_signal_dispositions().cannot("catch signals")?;
+
+    let handoff = ExecHandoff::from_environment()?;
+    // After an `exec`, the command that waited for the first keeper has had its answer.
+    let on_ready = handoff.is_none().then(|| Box::new(on_ready) as Box<dyn FnOnce()>);
+    let KeeperSetup { state, fds, previous_binary } = match handoff {
+        Some(handoff) => resume_after_exec(handoff)?,
+        None => set_up_first_keeper(home, role)?,
     };
     std::env::set_current_dir("/").cannot("leave the current folder")?;
     nix::sys::prctl::set_child_subreaper(true).cannot("become a subreaper")?;
     let _ = nix::sys::prctl::set_name(c"pmr-keeper");
-    // Each daemon has a copy of this value, and none may close what is in it.
-    let holdings = &*Box::leak(Box::new(holdings));
-    let mut keeper = Keeper::new(home, charter, holdings, fallback, on_ready)?;
-    let departure = keeper.keep(daemon);
-    if !holdings.home_was_replaced(home) {
-        let _ = (fs::remove_file(home.socket()), fs::remove_file(home.pid_file()));
+
+    // Each daemon gets a copy of this value. Leaking it ensures that no process closes the descriptors.
+    let fds: &'static KeeperFds = Box::leak(Box::new(fds));
+    let mut keeper = Keeper::new(home, state, fds, previous_binary, on_ready)?;
+    let exit = keeper.run(daemon_main);
+    if !fds.home_was_replaced(home) {
+        let _ = fs::remove_file(home.socket());
+        let _ = fs::remove_file(home.pid_file());
     }
-    Ok(departure)
+    Ok(exit)
 }
 
-fn refuse_second(home: &Home, role: Role) -> KeeperExit {
-    let error = handoff::already_runs(home);
+/// Raises the soft limits that a daemon could reach. Workers get their caller's limits back.
+fn raise_limits() {
+    // Each worker needs several descriptors, and the size limit for files applies to the journal.
+    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_FSIZE] {
+        if let Ok((_, hard_limit)) = getrlimit(resource) {
+            let _ = setrlimit(resource, hard_limit, hard_limit);
+        }
+    }
+}
+
+fn resume_after_exec(handoff: ExecHandoff) -> Result<KeeperSetup> {
+    fd_table::set_close_on_exec_for_all(true).cannot("read /proc/self/fd")?;
+    let fds = KeeperFds::claim(handoff.fds)
+        .ok_or("they are closed")
+        .cannot("find the keeper's descriptors")?;
+    let previous_binary = handoff.previous_binary.and_then(FdRef::claim);
+    Ok(KeeperSetup { state: handoff.state, fds, previous_binary })
+}
+
+fn set_up_first_keeper(home: &Home, role: Role) -> Result<KeeperSetup, KeeperExit> {
+    // An inherited descriptor must not reach a worker. It may also be a pipe whose reader waits for
+    // the end of file.
+    fd_table::close_unowned();
+    fd_table::pregrow();
+    home.prepare()?;
+    let lock = lock::acquire(home)?.ok_or_else(|| refuse_second_keeper(home, role))?;
+    let state = KeeperState {
+        role,
+        mark_prefix: MarkPrefix::random(),
+        start_reason: StartReason::First,
+        is_stopping: false,
+        last_update_ticket: None,
+    };
+    Ok(KeeperSetup { state, fds: KeeperFds::create(home, lock)?, previous_binary: None })
+}
+
+fn refuse_second_keeper(home: &Home, role: Role) -> KeeperExit {
+    let error = lock::already_running_error(home);
     match role {
         Role::Boot => {
-            let step =
+            let next_step =
                 "Run `pmr kill` as its user, and start this again: it brings the same apps back";
-            KeeperExit { code: HOME_IS_TAKEN, error: Some(error.next(step)) }
+            KeeperExit { code: EX_CONFIG, error: Some(error.next(next_step)) }
         }
         Role::Runtime { .. } => {
             error.next("End it with `pmr kill`, or set PMR_HOME to another folder").into()

@@ -60,7 +60,7 @@ use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
 use pmr_core::{Error, Result};
 use pmr_engine::Generation;
-pub(crate) use records::{RecoveredLogs, RecoveredPipes, take_records};
+pub(crate) use records::{RecoveredLogs, RecoveredPipes, take_records, worker_of_unreadable_pipe};
 pub(crate) use service::LogService;
 use transports::TransportEnv;
 

@@ -6,16 +6,16 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use pmr_core::Result;
 use pmr_core::spec::Settings;
 use pmr_core::store::home::Home;
 use pmr_engine::WorkerLaunch;
 use serde::{Deserialize, Serialize};
 
+use super::capture::PipeKey;
 use super::config::load_config;
 use super::files::PendingDropMarker;
 use super::transports::UnsentQueue;
-use crate::journal::{JournalReader, JournalRecord};
+use crate::journal::{JournalProblem, JournalReader, JournalRecord};
 use crate::sys::fd_table::FdRef;
 
 /// The journal key for the kinds that have only one record.
@@ -114,10 +114,15 @@ pub(crate) struct RecoveredPipes {
 }
 
 /// Takes all of this module's records out of the previous daemon's journal.
-pub(crate) fn take_records(reader: &mut JournalReader) -> Result<(RecoveredLogs, RecoveredPipes)> {
-    let state: LogStateRecord = reader.take_one()?.unwrap_or_default();
-    let config = reader.take_one()?;
-    let undelivered = reader.take_one()?.unwrap_or_default();
-    let pipes = RecoveredPipes { pipes: reader.take()?, streams: state.streams.clone() };
-    Ok((RecoveredLogs { config, undelivered, state }, pipes))
+pub(crate) fn take_records(reader: &mut JournalReader) -> (RecoveredLogs, RecoveredPipes) {
+    let state: LogStateRecord = reader.take_one().unwrap_or_default();
+    let config = reader.take_one();
+    let undelivered = reader.take_one().unwrap_or_default();
+    let pipes = RecoveredPipes { pipes: reader.take(), streams: state.streams.clone() };
+    (RecoveredLogs { config, undelivered, state }, pipes)
+}
+
+/// Returns the worker's serial, if `problem` is an unreadable record of one of its pipes.
+pub(crate) fn worker_of_unreadable_pipe(problem: &JournalProblem) -> Option<u64> {
+    problem.unreadable_key::<PipeRecord>().map(|key| PipeKey(key).worker_serial())
 }

@@ -26,6 +26,7 @@ use super::status::LogStatus;
 use super::transports::FLUSH_TIMEOUT;
 use crate::journal::Journal;
 use crate::support::blocking::run_blocking;
+use crate::support::log_level;
 use crate::sys::fd_table::FdRef;
 
 /// How long to wait for a reply from the log thread, which may be blocked on a disk.
@@ -215,7 +216,11 @@ impl LogService {
     /// changes.
     pub(crate) async fn reload(&self) -> Result<()> {
         let home = self.home.clone();
-        let loaded = run_blocking(move || load_config(&home)).await;
+        let load = move || {
+            log_level::apply_configured(&home);
+            load_config(&home)
+        };
+        let loaded = run_blocking(load).await;
         let config = loaded.ok_or("it is exiting").cannot("reload")??;
         self.request(|reply| LogCommand::Reload { config: Box::new(config), reply }).await
     }

@@ -7,7 +7,6 @@ use std::fs;
 use std::time::Duration;
 
 use daemon_files::DaemonFiles;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
@@ -20,89 +19,93 @@ use crate::role::Role;
 use crate::supervisor::{LoopExit, RecoveredState, Supervisor};
 use crate::{control, sys};
 
-/// Makes this process the keeper of `home` until it is told to stop. It begins with the commands
-/// of `opening`, each once the one before has succeeded. It calls `on_ready` when clients can connect.
+const MAX_BLOCKING_THREADS: usize = 40;
+const BLOCKING_THREAD_IDLE_TIME: Duration = Duration::from_secs(2);
+
+/// Makes this process the keeper of `home`, and returns when the keeper has stopped.
 ///
-/// This takes over the process: its signals, its children, and every descriptor but the standard
-/// three. The process must have no other thread, and no file open.
+/// The first daemon runs `startup_commands` in order, and stops at the first one that fails.
+/// `on_ready` is called when clients can connect.
+///
+/// The keeper takes over the process's signals and children. It also closes every descriptor above
+/// standard error that lacks close-on-exec, as inherited descriptors do. It returns an error at
+/// once if the process has a second thread, or has called this function before.
 pub fn run(
     home: &Home,
     role: Role,
-    opening: &[ControlCommand],
+    startup_commands: &[ControlCommand],
     on_ready: impl FnOnce(),
 ) -> KeeperExit {
-    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
-    // Each worker takes a handful of descriptors, and the journal counts as a file. Workers get
-    // their caller's limits back.
-    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_FSIZE] {
-        let _ = getrlimit(resource).and_then(|(_, most)| setrlimit(resource, most, most));
-    }
-    let daemon = |commission| {
-        let commission: &DaemonContext = Box::leak(Box::new(commission));
-        let Err(error) = be_daemon(home, commission, opening);
-        commission.link.send(&DaemonMessage::Exiting(DaemonExit::Failed(error)));
+    let daemon_main = |context| {
+        let context: &DaemonContext = Box::leak(Box::new(context));
+        let Err(error) = run_daemon(home, context, startup_commands);
+        context.link.send(&DaemonMessage::Exiting(DaemonExit::Failed(error)));
         1
     };
-    let (Ok(departure) | Err(departure)) = keeper::run(home, role, on_ready, &daemon);
-    departure
+    match keeper::run(home, role, on_ready, &daemon_main) {
+        Ok(exit) | Err(exit) => exit,
+    }
 }
 
-/// Returns only if it cannot begin, and then it has claimed nothing that a successor needs.
-fn be_daemon(
+/// Runs one daemon, in the keeper's child.
+///
+/// This returns only if the daemon cannot start. It has then claimed no descriptor that the next
+/// daemon needs.
+fn run_daemon(
     home: &Home,
-    commission: &'static DaemonContext,
-    opening: &[ControlCommand],
+    context: &'static DaemonContext,
+    startup_commands: &[ControlCommand],
 ) -> Result<Infallible> {
     daemon_files::exit_on_panic(home);
     sys::tune_heap();
-    // A terminal's signals are for the keeper, which passes them on.
-    let _ = (nix::unistd::setsid(), nix::sys::prctl::set_name(c"pmr"));
-    let estate = RecoveredState::read(&commission.fds.journal);
-    let estate = estate.inspect(|_| sys::fd_table::close_unreferenced())?;
+    // Leave the terminal's session. The keeper gets the terminal's signals and forwards them.
+    let _ = nix::unistd::setsid();
+    let _ = nix::sys::prctl::set_name(c"pmr");
+
+    let recovered = RecoveredState::for_takeover(context)?;
+    sys::fd_table::close_unreferenced();
+
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(40)
-        .thread_keep_alive(Duration::from_secs(2))
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_keep_alive(BLOCKING_THREAD_IDLE_TIME)
         .build()
         .cannot("start the runtime")?;
-    tokio::task::LocalSet::new().block_on(&runtime, serve(home, commission, estate, opening))
+    let daemon = serve(home, context, recovered, startup_commands);
+    tokio::task::LocalSet::new().block_on(&runtime, daemon)
 }
 
-/// Ends the process, unless it fails before it has claimed anything.
+/// Supervises apps and serves clients, and then ends the process.
 async fn serve(
     home: &Home,
-    commission: &'static DaemonContext,
-    estate: RecoveredState,
-    opening: &[ControlCommand],
+    context: &'static DaemonContext,
+    recovered: RecoveredState,
+    startup_commands: &[ControlCommand],
 ) -> Result<Infallible> {
-    let residence = DaemonFiles::set_up(home);
-    let server = control::Server::new(&commission.fds.control)?;
-    let (mut supervisor, handle, recovered) = Supervisor::new(
-        home,
-        commission,
-        residence.archiver.clone(),
-        residence.preload.clone(),
-        estate,
-    )?;
-    supervisor.start(recovered, opening).await?;
+    let files = DaemonFiles::set_up(home);
+    let server = control::Server::new(&context.fds.control)?;
+    let (mut supervisor, takeover) =
+        Supervisor::new(home, context, files.archiver.clone(), files.preload.clone(), recovered)?;
+    let handle = supervisor.handle();
+    supervisor.start(takeover, startup_commands).await?;
     sys::fd_table::close_unowned();
-    commission.link.send(&DaemonMessage::Ready);
+    context.link.send(&DaemonMessage::Ready);
 
-    let life = async {
-        let leave = supervisor.run().await;
-        if !matches!(leave, LoopExit::Shutdown) {
+    let supervise = async {
+        let loop_exit = supervisor.run().await;
+        if !matches!(loop_exit, LoopExit::Shutdown) {
             tracing::info!("handing over");
-            match supervisor.hand_over(leave, || drop(residence)).await {}
+            match supervisor.hand_over(loop_exit, || drop(files)).await {}
         }
-        // From here on, a client whose connection ends must find no successor.
-        if !commission.fds.home_was_replaced(home) {
+        // A client whose connection closes tries again, and must now find that no daemon is left.
+        if !context.fds.home_was_replaced(home) {
             let _ = fs::remove_file(home.socket());
         }
-        (supervisor.close().await, residence)
+        (supervisor.close().await, files)
     };
-    let (code, residence) = server.serve_during(handle, life).await;
+    let (exit_code, files) = server.serve_during(handle, supervise).await;
     tracing::info!("stopped");
-    drop(residence);
-    commission.link.send(&DaemonMessage::Exiting(DaemonExit::Done(code)));
+    drop(files);
+    context.link.send(&DaemonMessage::Exiting(DaemonExit::Done(exit_code)));
     sys::fd_table::exit(0)
 }

@@ -1,7 +1,7 @@
-//! The commands under way, and the answers that each has had so far.
+//! The commands in progress, and the answers that each has had so far.
 //!
-//! The answers are recorded together with the changes that they speak of. So a client that repeats
-//! its request to the next daemon hears them again, and the command is carried out once.
+//! An answer is recorded in the same transaction as the change that it reports. A client that
+//! repeats its request to the next daemon therefore gets the same answers, and the command runs once.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -12,8 +12,8 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::journal::{JournalRecord, Transaction};
 
-/// How long the answers of the daemon before wait for their clients.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long the previous daemon's answers are kept for a client that has not reconnected.
+const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct AnswerRecord(Ticket, CommandAnswer);
@@ -22,93 +22,105 @@ impl JournalRecord for AnswerRecord {
     const KIND: &str = "answer";
 }
 
-pub(super) struct Commands {
-    known: HashMap<Ticket, Command>,
+pub(super) struct PendingCommands {
+    by_ticket: HashMap<Ticket, PendingCommand>,
+    /// The journal key of the latest answer.
     last_key: u64,
-    began: Instant,
+    daemon_started: Instant,
 }
 
 #[derive(Default)]
-struct Command {
-    /// With their keys in the journal. There is at most one for each app, and one more.
+struct PendingCommand {
+    /// The answers by journal key: a refusal, or an acceptance and then one result for each app.
     answers: Vec<(u64, CommandAnswer)>,
     client: Option<UnboundedSender<CommandAnswer>>,
-    is_inherited: bool,
+    /// Whether the command comes from the previous daemon, and its client has not reconnected yet.
+    awaits_reconnect: bool,
 }
 
-impl Command {
-    fn is_over(&self) -> bool {
+impl PendingCommand {
+    fn is_finished(&self) -> bool {
         match self.answers.first() {
             Some((_, CommandAnswer::Accepted { apps })) => self.answers.len() > apps.len(),
-            first => first.is_some(),
+            Some(_) => true,
+            None => false,
         }
+    }
+
+    fn has_client(&self) -> bool {
+        self.client.as_ref().is_some_and(|client| !client.is_closed())
     }
 }
 
-impl Commands {
-    pub(super) fn new(said: BTreeMap<u64, AnswerRecord>) -> Self {
-        let (last_key, mut known) =
-            (said.keys().last().copied().unwrap_or(0), HashMap::<_, Command>::new());
-        for (key, AnswerRecord(ticket, answer)) in said {
-            let command = known.entry(ticket).or_default();
+impl PendingCommands {
+    pub(super) fn new(recovered: BTreeMap<u64, AnswerRecord>) -> Self {
+        let last_key = recovered.keys().last().copied().unwrap_or(0);
+        let mut by_ticket: HashMap<Ticket, PendingCommand> = HashMap::new();
+        for (key, AnswerRecord(ticket, answer)) in recovered {
+            let command = by_ticket.entry(ticket).or_default();
             command.answers.push((key, answer));
-            command.is_inherited = true;
+            command.awaits_reconnect = true;
         }
-        Self { known, last_key, began: Instant::now() }
+        Self { by_ticket, last_key, daemon_started: Instant::now() }
     }
 
-    /// Has `client` hear every answer to `ticket`. Returns whether the command is a new one.
+    pub(super) fn contains(&self, ticket: Ticket) -> bool {
+        self.by_ticket.contains_key(&ticket)
+    }
+
+    pub(super) fn has_answers(&self, ticket: Ticket) -> bool {
+        self.by_ticket.get(&ticket).is_some_and(|command| !command.answers.is_empty())
+    }
+
+    /// Sends `client` the answers that `ticket` has had so far, and makes it receive the later ones.
     pub(super) fn attach(
         &mut self,
         ticket: Ticket,
         client: Option<UnboundedSender<CommandAnswer>>,
-    ) -> bool {
-        let command = self.known.entry(ticket).or_default();
-        for (client, (_, answer)) in client.iter().cycle().zip(&command.answers) {
-            let _ = client.send(answer.clone());
+    ) {
+        let command = self.by_ticket.entry(ticket).or_default();
+        if let Some(client) = &client {
+            for (_, answer) in &command.answers {
+                let _ = client.send(answer.clone());
+            }
         }
-        (command.client, command.is_inherited) = (client, false);
-        command.answers.is_empty()
+        command.client = client;
+        command.awaits_reconnect = false;
     }
 
     pub(super) fn record(
         &mut self,
         ticket: Ticket,
         answer: &CommandAnswer,
-        changes: &mut Transaction,
+        transaction: &mut Transaction,
     ) {
         self.last_key += 1;
-        changes.put(self.last_key, &AnswerRecord(ticket, answer.clone()));
-        self.known.entry(ticket).or_default().answers.push((self.last_key, answer.clone()));
+        transaction.put(self.last_key, &AnswerRecord(ticket, answer.clone()));
+        self.by_ticket.entry(ticket).or_default().answers.push((self.last_key, answer.clone()));
     }
 
-    /// The client may have left. The command goes on all the same.
+    /// Sends an answer to the command's client. A command continues even if its client has left.
     pub(super) fn deliver(&self, ticket: Ticket, answer: CommandAnswer) {
-        if let Some(Command { client: Some(client), .. }) = self.known.get(&ticket) {
+        if let Some(PendingCommand { client: Some(client), .. }) = self.by_ticket.get(&ticket) {
             let _ = client.send(answer);
         }
     }
 
-    pub(super) fn knows(&self, ticket: Ticket) -> bool {
-        self.known.contains_key(&ticket)
-    }
-
-    /// All of them, once the command is over.
-    pub(super) fn answers(&self, ticket: Ticket) -> Option<Vec<CommandAnswer>> {
-        let command = self.known.get(&ticket).filter(|command| command.is_over())?;
+    /// Returns all of a command's answers, or `None` while it is unfinished.
+    pub(super) fn final_answers(&self, ticket: Ticket) -> Option<Vec<CommandAnswer>> {
+        let command = self.by_ticket.get(&ticket).filter(|command| command.is_finished())?;
         Some(command.answers.iter().map(|(_, answer)| answer.clone()).collect())
     }
 
-    /// Forgets those that are over, and that nobody will ask about.
-    pub(super) fn tidy(&mut self, changes: &mut Transaction) {
-        let is_done_with = |_: &Ticket, command: &mut Command| {
-            command.is_over()
-                && command.client.as_ref().is_none_or(UnboundedSender::is_closed)
-                && (!command.is_inherited || self.began.elapsed() > PATIENCE)
-        };
-        for (key, _) in self.known.extract_if(is_done_with).flat_map(|(_, command)| command.answers)
-        {
-            changes.remove::<AnswerRecord>(key);
+    /// Forgets the finished commands that no client is going to ask about.
+    pub(super) fn remove_finished(&mut self, transaction: &mut Transaction) {
+        let can_reconnect = self.daemon_started.elapsed() <= RECONNECT_TIMEOUT;
+        let removed = self.by_ticket.extract_if(|_, command| {
+            let may_be_asked = command.has_client() || (command.awaits_reconnect && can_reconnect);
+            command.is_finished() && !may_be_asked
+        });
+        for (key, _) in removed.flat_map(|(_, command)| command.answers) {
+            transaction.remove::<AnswerRecord>(key);
         }
     }
 }

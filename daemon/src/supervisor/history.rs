@@ -1,4 +1,6 @@
-//! The last hour of each slot's CPU and memory. An update hands it over, and a crash loses it.
+//! The last hour of each slot's CPU and memory use.
+//!
+//! The history is written to the journal only for a hand-over, so a crash of the daemon loses it.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
@@ -14,7 +16,7 @@ use crate::process::CpuMeter;
 use crate::support::blocking::run_blocking;
 use crate::support::clock;
 
-/// By slot. An id that is given out again has a younger app, which tells its samples from the old.
+/// The samples of each slot, oldest first.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct UsageRecord(BTreeMap<u32, VecDeque<UsageSample>>);
 
@@ -22,74 +24,86 @@ impl JournalRecord for UsageRecord {
     const KIND: &str = "history";
 }
 
-pub(super) struct UsageHistory(Rc<RefCell<(UsageRecord, CpuMeter)>>);
+/// The supervisor shares both fields with the task that takes a sample.
+pub(super) struct UsageHistory {
+    samples: Rc<RefCell<UsageRecord>>,
+    meter: Rc<RefCell<CpuMeter>>,
+}
 
-pub(super) async fn keep_time(calls: mpsc::Sender<SupervisorRequest>) {
+/// Asks the supervisor to take a sample at regular intervals.
+pub(super) async fn request_samples(requests: mpsc::Sender<SupervisorRequest>) {
     loop {
         tokio::time::sleep(UsageSample::SPAN).await;
-        let _ = calls.send(SupervisorRequest::Sample).await;
+        let _ = requests.send(SupervisorRequest::Sample).await;
     }
 }
 
 impl UsageRecord {
-    /// Adds the samples of one moment, and forgets the slots that are not among `listed`.
-    fn extend(&mut self, listed: &[u32], samples: impl Iterator<Item = (u32, UsageSample)>) {
-        self.0.retain(|slot, _| listed.binary_search(slot).is_ok());
-        for (slot, sample) in samples {
-            let kept = self.0.entry(slot).or_default();
-            if kept.len() >= UsageSample::HISTORY_LEN {
-                kept.pop_front();
-            }
-            kept.push_back(sample);
+    /// Forgets the slots that are not in `existing`, which must be sorted.
+    fn retain_slots(&mut self, existing: &[u32]) {
+        self.0.retain(|slot, _| existing.binary_search(slot).is_ok());
+    }
+
+    fn push(&mut self, slot: u32, sample: UsageSample) {
+        let samples = self.0.entry(slot).or_default();
+        if samples.len() >= UsageSample::HISTORY_LEN {
+            samples.pop_front();
         }
+        samples.push_back(sample);
     }
 }
 
 impl UsageHistory {
-    pub(super) fn new(past: UsageRecord) -> Self {
-        Self(Rc::new(RefCell::new((past, CpuMeter::default()))))
+    pub(super) fn new(recovered: UsageRecord) -> Self {
+        Self { samples: Rc::new(RefCell::new(recovered)), meter: Rc::default() }
     }
 
-    pub(super) fn of(&self, created_at: u64, slot: u32) -> Vec<UsageSample> {
-        let hour_ago = clock::now()
-            .wall
-            .saturating_sub(UsageSample::SPAN.as_millis() as u64 * UsageSample::HISTORY_LEN as u64);
-        let (UsageRecord(slots), _) = &*self.0.borrow();
-        slots
-            .get(&slot)
-            .into_iter()
-            .flatten()
-            .copied()
-            .filter(|it| it.time > created_at.max(hour_ago))
-            .collect()
+    /// Returns a slot's samples of the last hour. Slot ids are reused, so samples from before
+    /// `app_created_at` belong to another app and are left out.
+    pub(super) fn samples_of(&self, slot: u32, app_created_at: u64) -> Vec<UsageSample> {
+        let span_millis = UsageSample::SPAN.as_millis() as u64 * UsageSample::HISTORY_LEN as u64;
+        let since = clock::now().wall.saturating_sub(span_millis).max(app_created_at);
+        let record = self.samples.borrow();
+        let samples = record.0.get(&slot).into_iter().flatten();
+        samples.filter(|sample| sample.time > since).copied().collect()
     }
 
     pub(super) fn record(&self, journal: &Journal) {
-        journal.put(0, &self.0.borrow().0);
+        journal.put(0, &*self.samples.borrow());
     }
 }
 
 impl Supervisor {
-    pub(super) fn sample(&self) {
+    /// Measures every running worker in the background, and adds the results to the history.
+    pub(super) fn sample_usage(&self) {
+        // The record from the last hand-over is about to be outdated.
         self.services.journal.remove::<UsageRecord>(0);
+
         let mut slots = self.engine.slot_workers();
         slots.sort_unstable();
-        let listed: Vec<u32> = slots.iter().map(|&(slot, _)| slot).collect();
-        let running = slots
+        let existing_slots: Vec<u32> = slots.iter().map(|&(slot, _)| slot).collect();
+        let (running_slots, samplers): (Vec<_>, Vec<_>) = slots
             .into_iter()
-            .filter_map(|(slot, worker)| Some((slot, self.workers.sampler(worker?)?)));
-        let (running, gauges): (Vec<_>, Vec<_>) = running.unzip();
-        let (history, census) = (self.history.0.clone(), self.services.scanner.clone());
+            .filter_map(|(slot, worker)| Some((slot, self.workers.sampler(worker?)?)))
+            .unzip();
+
+        let samples = self.history.samples.clone();
+        let shared_meter = self.history.meter.clone();
+        let scanner = self.services.scanner.clone();
         tokio::task::spawn_local(async move {
-            let mut meter = std::mem::take(&mut history.borrow_mut().1);
-            let read = move || (meter.read(&census, &gauges), meter);
-            let Some((readings, meter)) = run_blocking(read).await else { return };
-            let (time, mut history) = (clock::now().wall, history.borrow_mut());
-            let sample = |(slot, reading): (u32, Option<(f32, u64)>)| {
-                reading.map(|(cpu, memory)| (slot, UsageSample { time, cpu, memory }))
-            };
-            history.0.extend(&listed, running.into_iter().zip(readings).filter_map(sample));
-            history.1 = meter;
+            let mut meter = shared_meter.take();
+            let measure = move || (meter.read(&scanner, &samplers), meter);
+            let Some((readings, meter)) = run_blocking(measure).await else { return };
+            shared_meter.replace(meter);
+
+            let time = clock::now().wall;
+            let mut samples = samples.borrow_mut();
+            samples.retain_slots(&existing_slots);
+            for (slot, reading) in running_slots.into_iter().zip(readings) {
+                if let Some((cpu, memory)) = reading {
+                    samples.push(slot, UsageSample { time, cpu, memory });
+                }
+            }
         });
     }
 }
@@ -99,17 +113,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_keeps_one_hour_of_the_slots_that_are_listed() {
-        let mut past = UsageRecord::default();
+    fn one_hour_is_kept_for_each_slot_that_still_exists() {
+        let mut record = UsageRecord::default();
         for time in 0..1000 {
-            let listed = if time < 500 { &[1, 2][..] } else { &[2] };
-            past.extend(
-                listed,
-                listed.iter().map(|&slot| (slot, UsageSample { time, cpu: 0.0, memory: 0 })),
-            );
+            let existing = if time < 500 { &[1, 2][..] } else { &[2] };
+            record.retain_slots(existing);
+            for &slot in existing {
+                record.push(slot, UsageSample { time, cpu: 0.0, memory: 0 });
+            }
         }
-        let times =
-            |slot| past.0.get(&slot).map(|kept| Vec::from_iter(kept.iter().map(|it| it.time)));
-        assert_eq!((times(1), times(2)), (None, Some(Vec::from_iter(880..1000))));
+        assert!(!record.0.contains_key(&1));
+        let times = Vec::from_iter(record.0[&2].iter().map(|sample| sample.time));
+        assert_eq!(times, Vec::from_iter(880..1000));
     }
 }

@@ -1,5 +1,6 @@
-//! A daemon's life from end to end: it takes over or begins afresh, serves, and leaves.
+//! Creates the supervisor and its services, starts it, and closes it after a shutdown.
 
+use std::collections::HashMap;
 use std::fs;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,201 +9,167 @@ use std::time::Duration;
 use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
-use pmr_engine::{Input, Trigger};
 use tokio::sync::{Semaphore, broadcast, mpsc};
+use tokio::task::spawn_local;
 use tokio::time::{Instant, timeout};
 
-use super::commands::Commands;
-use super::history::{
-    UsageHistory, {self},
-};
-use super::signals::Signals;
-use super::{QUIET, RecoveredState, Supervisor, SupervisorHandle, upgrade};
+use super::commands::PendingCommands;
+use super::history::{self, UsageHistory};
+use super::recover::Takeover;
+use super::signals::DaemonSignals;
+use super::{RecoveredState, Supervisor, SupervisorHandle, TRIM_DELAY, upgrade};
 use crate::journal::Journal;
-use crate::keeper::{DaemonContext, StartReason};
-use crate::keeper_link::DaemonMessage;
+use crate::keeper::DaemonContext;
 use crate::logs::{Archiver, ConsoleOutput, LogService};
 use crate::ports::PoolHandle;
 use crate::process::{ProcScanner, ProcessService};
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::blocking::run_blocking;
-use crate::support::clock;
 use crate::sys::seccomp::NotificationBuffer;
 use crate::triggers::Triggers;
-use crate::worker::{Preload, RecoveredWorkers, Services, Workers};
+use crate::worker::{Preload, Services, Workers};
 
-const QUEUE: usize = 1024;
-/// How far a client may fall behind before it is told that it has missed events.
-const EVENT_BACKLOG: usize = 4096;
-/// How long a daemon that is done waits for its last files.
-const DISK_PATIENCE: Duration = Duration::from_secs(5);
+const CHANNEL_CAPACITY: usize = 1024;
+/// How many events a client may fall behind before it is told that it has missed some.
+const MAX_EVENT_BACKLOG: usize = 4096;
+const MAX_CONCURRENT_ENV_COMMANDS: usize = 8;
+/// How long an exiting daemon waits for its state files to be written.
+const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Supervisor {
+    /// Also returns what [`Self::start`] must take over, if there was a previous daemon.
     pub(crate) fn new(
         home: &Home,
-        commission: &'static DaemonContext,
-        archivist: Archiver,
+        context: &'static DaemonContext,
+        archiver: Archiver,
         preload: Preload,
-        estate: RecoveredState,
-    ) -> Result<(Self, SupervisorHandle, Option<RecoveredWorkers>)> {
-        let RecoveredState {
-            reader: pages,
-            engine,
-            record: memo,
-            answers,
-            logs,
-            history,
-            schedules,
-            workers: heirlooms,
-        } = estate;
-        let DaemonContext { state: charter, fds: holdings, link } = commission;
-        let signals = Signals::catch().cannot("catch signals")?;
-        let (own_calls, calls) = mpsc::channel(QUEUE);
-        let (input_sender, inputs) = mpsc::channel(QUEUE);
-        let (report_sender, reports) = mpsc::channel(QUEUE);
-        let events = broadcast::Sender::new(EVENT_BACKLOG);
-        let journal = Journal::resume(&holdings.journal, pages);
-        let (console, logs) = match charter.role {
-            Role::Runtime { json, .. } => (Some(ConsoleOutput { json }), logs),
-            Role::Boot => (None, logs.with_config_or_default(home)),
-            Role::Detached | Role::Foreground | Role::Dev => (None, logs),
+        recovered: RecoveredState,
+    ) -> Result<(Self, Option<Takeover>)> {
+        let signals = DaemonSignals::catch().cannot("catch signals")?;
+        let (request_sender, requests) = mpsc::channel(CHANNEL_CAPACITY);
+        let (input_sender, inputs) = mpsc::channel(CHANNEL_CAPACITY);
+        let (process_event_sender, process_events) = mpsc::channel(CHANNEL_CAPACITY);
+        let events = broadcast::Sender::new(MAX_EVENT_BACKLOG);
+        let journal = Journal::resume(&context.fds.journal, recovered.reader);
+
+        let console = match context.state.role {
+            Role::Runtime { json, .. } => Some(ConsoleOutput { json }),
+            Role::Boot | Role::Detached | Role::Foreground | Role::Dev => None,
         };
-        let services = Services {
-            processes: ProcessService::start(report_sender, journal.clone(), link)
+        // An invalid `config.toml` stops a daemon only if a user is there to see the error.
+        let mut logs = recovered.logs;
+        if context.state.role == Role::Boot || recovered.engine.is_some() {
+            logs = logs.with_config_or_default(home);
+        }
+
+        let services = Rc::new(Services {
+            processes: ProcessService::start(process_event_sender, journal.clone(), &context.link)
                 .cannot("start the process thread")?,
             ports: PoolHandle::start(journal.clone()).cannot("set up the socket pool")?,
-            seccomp_buffer: NotificationBuffer::map(&holdings.seccomp_buffer)
+            seccomp_buffer: NotificationBuffer::map(&context.fds.seccomp_buffer)
                 .cannot("map memory")?,
             logs: LogService::start(
                 home,
-                archivist,
+                archiver,
                 events.downgrade(),
                 console,
                 journal.clone(),
                 logs,
             )?,
             scanner: ProcScanner::default(),
-            journal,
+            journal: journal.clone(),
             inputs: input_sender.clone(),
-            link,
-            mark_prefix: charter.mark_prefix,
+            link: &context.link,
+            mark_prefix: context.state.mark_prefix,
             home: home.clone(),
             preload,
-        };
-        let services = Rc::new(services);
-        let (logs, census) = (services.logs.clone(), services.scanner.clone());
-        let handle = SupervisorHandle {
-            requests: own_calls.clone(),
-            events: events.downgrade(),
-            logs,
-            scanner: census,
-            keeper_pid: link.keeper_pid,
-        };
-        let (journal, watched) = (services.journal.clone(), memo.watch_state.clone());
-        let heirlooms = engine.is_some().then_some(heirlooms);
+        });
+
+        let takeover = recovered.engine.is_some().then_some(recovered.takeover);
+        let watch_state = recovered.record.watch_state.clone();
+        let schedules = recovered.schedules;
         let supervisor = Self {
             home: home.clone(),
-            context: commission,
-            engine: engine.unwrap_or_default(),
-            record: memo,
+            context,
+            engine: recovered.engine.unwrap_or_default(),
+            record: recovered.record,
             startup_commands: Vec::new(),
-            commands: Commands::new(answers),
-            triggers: Triggers::new(home.clone(), input_sender, journal, schedules, watched),
-            loads: Default::default(),
+            commands: PendingCommands::new(recovered.answers),
+            triggers: Triggers::new(home.clone(), input_sender, journal, schedules, watch_state),
+            cpu_watchers: HashMap::new(),
             workers: Workers::new(services.clone()),
             services,
             pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
-            app_list: AppListFile::new(home.clone(), holdings),
+            app_list: AppListFile::new(home.clone(), context.fds),
             running_workers: DebouncedWriter::default(),
-            history: UsageHistory::new(history),
-            tidy_at: Some(Instant::now() + QUIET),
-            slow_resolves: Arc::new(Semaphore::new(8)),
+            history: UsageHistory::new(recovered.history),
+            trim_at: Some(Instant::now() + TRIM_DELAY),
+            env_command_permits: Arc::new(Semaphore::new(MAX_CONCURRENT_ENV_COMMANDS)),
             events,
-            own_calls,
-            calls,
+            request_sender,
+            requests,
             inputs,
-            reports,
+            process_events,
             signals,
         };
-        Ok((supervisor, handle, heirlooms))
+        Ok((supervisor, takeover))
     }
 
-    /// Takes over the `recovered` workers of the previous daemon. If there was no previous daemon,
-    /// it restores the saved apps. The `startup_commands` run after either.
+    pub(crate) fn handle(&self) -> SupervisorHandle {
+        SupervisorHandle {
+            requests: self.request_sender.clone(),
+            events: self.events.downgrade(),
+            logs: self.services.logs.clone(),
+            scanner: self.services.scanner.clone(),
+            keeper_pid: self.context.link.keeper_pid,
+        }
+    }
+
+    /// Takes over from the previous daemon or, if there was none, restores the saved apps. The
+    /// `startup_commands` that have not finished yet run in both cases.
     pub(crate) async fn start(
         &mut self,
-        recovered: Option<RecoveredWorkers>,
+        takeover: Option<Takeover>,
         startup_commands: &[ControlCommand],
     ) -> Result<()> {
-        tokio::task::spawn_local(upgrade::keep_in_touch(
-            &self.context.link,
-            self.own_calls.clone(),
-        ));
-        tokio::task::spawn_local(history::keep_time(self.own_calls.clone()));
+        spawn_local(upgrade::send_heartbeats(&self.context.link, self.request_sender.clone()));
+        spawn_local(history::request_samples(self.request_sender.clone()));
         tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
 
         self.startup_commands = startup_commands.to_vec();
-        match recovered {
-            Some(workers) => self.take_over(workers),
-            None => self.begin_afresh().await?,
+        match takeover {
+            Some(takeover) => self.take_over(takeover).await,
+            None => self.start_fresh().await?,
         }
         Ok(())
     }
 
-    fn take_over(&mut self, heirlooms: RecoveredWorkers) {
-        let was_orderly = std::mem::take(&mut self.record.has_handed_over);
-        self.conclude_update();
-        self.services.journal.put(0, &self.record);
-        let facts = self.workers.recover(heirlooms, &self.engine);
-        self.handle_input(Input::Resume);
-        facts.into_iter().for_each(|fact| self.handle_input(fact));
-
-        // Any of the files may be a step behind.
-        if self.record.owns_list && !self.engine.is_shutting_down() {
-            self.app_list.writer.write_within(Duration::ZERO);
-        }
-        self.running_workers.write_within(Duration::ZERO);
-        for (app, workers) in self.engine.report(&[], false, clock::now()).into_iter().flatten() {
-            let running =
-                app.slots.iter().zip(workers).filter_map(|(slot, worker)| {
-                    Some((self.workers.launch_of(worker?)?, slot.pid?))
-                });
-            running.for_each(|(launch, pid)| self.pid_files.update(launch, pid, true));
-        }
-
-        if let (StartReason::Crash(cause), false) = (&self.context.state.start_reason, was_orderly)
-        {
-            let notice = format!(
-                "{cause} and was replaced; output that it had read and not yet written is lost"
-            );
-            self.trigger_all(&Trigger::Notice(notice));
-        }
-        if self.record.is_started {
-            self.context.link.send(&DaemonMessage::Started);
-        }
-        self.open();
-    }
-
-    /// Returns the code to exit with.
+    /// Flushes the logs and the state files after a shutdown. Returns the keeper's exit code.
     pub(crate) async fn close(mut self) -> u8 {
         tokio::select! {
             () = self.services.logs.close() => {}
-            () = self.signals.impatience() => {}
+            // A second stop signal means that the user will not wait for slow transports.
+            () = self.signals.next_stop_signal() => {}
         }
-        let files = async {
-            if self.record.owns_list {
-                self.app_list.close(&self.engine).await;
-            }
-            tokio::join!(self.running_workers.finish(), self.pid_files.finish());
-            let (home, holdings) = (self.home.clone(), self.context.fds);
-            run_blocking(move || {
-                holdings.home_was_replaced(&home)
-                    || fs::remove_file(home.running_workers_file()).is_ok()
-            })
-            .await;
-        };
-        let _ = timeout(DISK_PATIENCE, files).await;
+        let _ = timeout(FINAL_WRITE_TIMEOUT, self.finish_state_files()).await;
         self.record.exit_code
+    }
+
+    async fn finish_state_files(&mut self) {
+        if self.record.owns_list {
+            self.app_list.close(&self.engine).await;
+        }
+        tokio::join!(self.running_workers.finish(), self.pid_files.finish());
+
+        // The next daemon takes the absence of this file to mean a clean shutdown.
+        let home = self.home.clone();
+        let keeper_fds = self.context.fds;
+        run_blocking(move || {
+            if !keeper_fds.home_was_replaced(&home) {
+                let _ = fs::remove_file(home.running_workers_file());
+            }
+        })
+        .await;
     }
 }

@@ -1,6 +1,17 @@
-//! The task that owns the engine: it feeds it inputs and carries out its effects.
+//! The task that owns the engine. It feeds the engine its inputs and carries out its effects.
+//!
+//! | File | Job |
+//! |---|---|
+//! | this one | The main loop |
+//! | [`effects`] | Handles one input: records the changes, then carries out the effects |
+//! | [`requests`], [`commands`], [`reports`] | What clients ask for, and the answers |
+//! | [`lifecycle`] | Creates the supervisor, and closes it |
+//! | [`startup`] | Starts without a previous daemon |
+//! | [`recover`], [`takeover`] | Reads the previous daemon's journal, and takes over from it |
+//! | [`upgrade`] | Hands over to the next daemon |
 
 pub(crate) mod commands;
+mod effects;
 pub(crate) mod history;
 mod lifecycle;
 pub(crate) mod recover;
@@ -9,6 +20,7 @@ mod requests;
 mod resolve;
 mod signals;
 mod startup;
+mod takeover;
 mod upgrade;
 
 use std::collections::HashMap;
@@ -16,21 +28,19 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use commands::Commands;
+use commands::PendingCommands;
 use history::UsageHistory;
 use pmr_core::Context;
-use pmr_core::event::{Event, EventKind};
+use pmr_core::event::Event;
 use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
-use pmr_engine::{
-    App, AppId, CommandAnswer, Effect, Engine, Input, Ticket, Trigger, WorkerEvent, WorkerId,
-};
+use pmr_engine::{AppId, CommandAnswer, Engine, Input, Ticket, Trigger, WorkerEvent, WorkerId};
 pub(crate) use recover::RecoveredState;
 use recover::SupervisorRecord;
 pub use recover::verify_takeover;
 pub(crate) use requests::{SupervisorHandle, SupervisorRequest};
-use signals::{Caught, Signals};
-use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
+use signals::{DaemonSignal, DaemonSignals};
+use tokio::sync::{Semaphore, broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -44,18 +54,20 @@ use crate::support::clock::{
     sleep_until, {self},
 };
 use crate::sys;
-use crate::triggers::{
-    Triggers, {self},
-};
+use crate::triggers::Triggers;
 use crate::worker::{Services, Workers};
 
-/// Workers that the roster lacks are found by their marks, so there is no hurry.
-const ROSTER_LAG: Duration = Duration::from_millis(250);
+/// How long the file of running workers may lag behind. A worker that the file lacks can still be
+/// found by its mark.
+const RUNNING_WORKERS_DELAY: Duration = Duration::from_millis(250);
+/// How long after the last answer to a command the daemon releases unused memory.
+const TRIM_DELAY: Duration = Duration::from_secs(1);
 
-const QUIET: Duration = Duration::from_secs(1);
-
+/// Why the main loop has ended.
 pub(crate) enum LoopExit {
+    /// Every app has stopped.
     Shutdown,
+    /// This binary has passed its check, and is to take over.
     Update(CandidateBinary),
     KeeperLost,
 }
@@ -65,128 +77,171 @@ pub(crate) struct Supervisor {
     context: &'static DaemonContext,
     engine: Engine,
     record: SupervisorRecord,
-    /// The commands that the daemon begins with.
     startup_commands: Vec<ControlCommand>,
-    commands: Commands,
+    commands: PendingCommands,
     workers: Workers,
     services: Rc<Services>,
     triggers: Triggers,
-    /// Each set holds one task, and ends it when dropped.
-    loads: HashMap<AppId, JoinSet<Option<()>>>,
+    /// The task that measures each autoscaled app. Dropping a set cancels its task.
+    cpu_watchers: HashMap<AppId, JoinSet<Option<()>>>,
     pid_files: PidFiles,
     app_list: AppListFile,
     running_workers: DebouncedWriter,
     history: UsageHistory,
-    /// When to give back the memory that the latest commands have needed.
-    tidy_at: Option<Instant>,
-    /// Commands that hang must not take all of the blocking pool, which workers' binds need too.
-    slow_resolves: Arc<Semaphore>,
+    /// When to compact the journal and trim the heap.
+    trim_at: Option<Instant>,
+    /// Limits how many `env_command`s run at once. If they hang, they must not fill the blocking
+    /// pool, which is also needed to bind workers' sockets.
+    env_command_permits: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
-    own_calls: mpsc::Sender<SupervisorRequest>,
-    calls: mpsc::Receiver<SupervisorRequest>,
+    request_sender: mpsc::Sender<SupervisorRequest>,
+    requests: mpsc::Receiver<SupervisorRequest>,
     inputs: mpsc::Receiver<Input>,
-    reports: mpsc::Receiver<(WorkerId, ProcessEvent)>,
-    signals: Signals,
+    process_events: mpsc::Receiver<(WorkerId, ProcessEvent)>,
+    signals: DaemonSignals,
+}
+
+enum InputOrRequest {
+    Input(Input),
+    Request(SupervisorRequest),
+}
+
+/// Picks at random when both are waiting, so that a flood of one kind cannot starve the other.
+async fn next_input_or_request(
+    inputs: &mut mpsc::Receiver<Input>,
+    requests: &mut mpsc::Receiver<SupervisorRequest>,
+) -> InputOrRequest {
+    tokio::select! {
+        Some(input) = inputs.recv() => InputOrRequest::Input(input),
+        Some(request) = requests.recv() => InputOrRequest::Request(request),
+    }
 }
 
 impl Supervisor {
-    fn role(&self) -> Role {
-        self.context.state.role
-    }
-
     pub(crate) async fn run(&mut self) -> LoopExit {
         loop {
-            self.open();
+            self.advance_startup();
             self.stop_if_idle();
             if self.engine.is_finished() {
                 return LoopExit::Shutdown;
             }
+
+            let engine_deadline = self.engine.next_deadline().and_then(clock::instant);
             tokio::select! {
-                // What has happened comes first: a decision is only as good as its facts.
+                // Signals and exits come first, so that the engine decides on up-to-date facts.
                 biased;
-                caught = self.signals.next() => self.take_signal(caught),
-                Some((worker, report)) = self.reports.recv() => self.take_report(worker, report),
-                () = sleep_until(self.engine.next_deadline().and_then(clock::instant)) => self.handle_input(Input::DeadlineReached),
-                finished = self.app_list.writer.next() => self.app_list.handle_writer_event(finished, &self.engine),
-                finished = self.running_workers.next() => if finished.is_none() {
-                    self.write_roster();
+                signal = self.signals.next() => self.handle_signal(signal),
+                Some((worker, event)) = self.process_events.recv() => {
+                    self.handle_process_event(worker, event);
+                }
+                () = sleep_until(engine_deadline) => self.handle_input(Input::DeadlineReached),
+                finished = self.app_list.writer.next() => {
+                    self.app_list.handle_writer_event(finished, &self.engine);
+                }
+                finished = self.running_workers.next() => {
+                    if finished.is_none() {
+                        self.write_running_workers();
+                    }
+                }
+                () = sleep_until(self.trim_at) => self.trim_memory(),
+                next = next_input_or_request(&mut self.inputs, &mut self.requests) => match next {
+                    InputOrRequest::Input(input) => self.handle_input(input),
+                    InputOrRequest::Request(request) => {
+                        if let Some(exit) = self.handle_request(request) {
+                            return exit;
+                        }
+                    }
                 },
-                () = sleep_until(self.tidy_at) => {
-                    self.tidy_at = None;
-                    self.services.journal.compact_if_worthwhile();
-                    sys::trim_heap();
-                },
-                // These two take turns, so that no flood from a worker or a client starves the other.
-                next = async { tokio::select! {
-                    Some(input) = self.inputs.recv() => Ok(input),
-                    Some(call) = self.calls.recv() => Err(call),
-                } } => match next {
-                    Ok(input) => self.handle_input(input),
-                    Err(call) => if let Some(leave) = self.take_call(call) {
-                        return leave;
-                    },
-                },
-                // After the inputs, among which is the change that it has reported.
-                Some(watched) = self.triggers.next_watch_state() => {
-                    self.record.watch_state = watched;
-                    self.services.journal.put(0, &self.record);
-                },
+                // A watcher sends a file change as an input, and then its new state. This branch
+                // is last so that the state is never recorded before the change.
+                Some(watch_state) = self.triggers.next_watch_state() => {
+                    self.record.watch_state = watch_state;
+                    self.save_record();
+                }
             }
         }
     }
 
-    fn write_roster(&mut self) {
-        let roster = self
+    fn role(&self) -> Role {
+        self.context.state.role
+    }
+
+    fn save_record(&self) {
+        self.services.journal.put(0, &self.record);
+    }
+
+    fn trim_memory(&mut self) {
+        self.trim_at = None;
+        self.services.journal.compact_if_worthwhile();
+        sys::trim_heap();
+    }
+
+    fn write_running_workers(&mut self) {
+        let running = self
             .workers
             .running_workers(self.engine.last_serial(), self.record.unrestored_list_mtime);
-        let (home, holdings) = (self.home.clone(), self.context.fds);
-        self.running_workers.begin(move || match holdings.home_was_replaced(&home) {
-            true => Ok(()),
-            false => roster.store(&home).cannot("write the roster"),
+        let home = self.home.clone();
+        let keeper_fds = self.context.fds;
+        self.running_workers.begin(move || {
+            if keeper_fds.home_was_replaced(&home) {
+                return Ok(());
+            }
+            running.store(&home).cannot("write the roster")
         });
     }
 
-    fn take_signal(&mut self, caught: Caught) {
-        match caught {
-            Caught::Child => self.services.processes.reap(),
-            Caught::Interrupt | Caught::Terminate => {
-                // It was asked to stop, and has not failed.
-                self.record.exit_code *= u8::from(self.engine.is_shutting_down());
-                self.shut_down(matches!(caught, Caught::Terminate) && self.role() != Role::Dev);
+    fn handle_signal(&mut self, signal: DaemonSignal) {
+        match signal {
+            DaemonSignal::Child => self.services.processes.reap(),
+            DaemonSignal::Interrupt | DaemonSignal::Terminate => {
+                // A stop on request is a success, unless a failure had already begun the shutdown.
+                if !self.engine.is_shutting_down() {
+                    self.record.exit_code = 0;
+                }
+                let drain = signal == DaemonSignal::Terminate && self.role() != Role::Dev;
+                self.shut_down(drain);
             }
-            Caught::HangUp if matches!(self.role(), Role::Runtime { .. }) => {
-                self.trigger_all(&Trigger::ReloadSignal)
+            DaemonSignal::HangUp => {
+                if matches!(self.role(), Role::Runtime { .. }) {
+                    self.trigger_all(&Trigger::ReloadSignal);
+                }
             }
-            Caught::HangUp => {}
-            Caught::ReloadLogs => {
+            DaemonSignal::ReloadLogs => {
                 let logs = self.services.logs.clone();
                 tokio::task::spawn_local(async move {
-                    logs.reload().await.inspect_err(|error| tracing::error!("{error}"))
+                    if let Err(error) = logs.reload().await {
+                        tracing::error!("{error}");
+                    }
                 });
             }
         }
     }
 
-    fn take_report(&mut self, worker: WorkerId, report: ProcessEvent) {
-        let Some(fact) = self.workers.handle_process_event(worker, report) else { return };
-        let is_gone = matches!(fact, WorkerEvent::TreeExited);
-        self.handle_input(Input::Worker(worker, fact));
+    fn handle_process_event(&mut self, worker: WorkerId, event: ProcessEvent) {
+        let Some(event) = self.workers.handle_process_event(worker, event) else { return };
+        let is_gone = matches!(event, WorkerEvent::TreeExited);
+        self.handle_input(Input::Worker(worker, event));
         if is_gone {
             self.services.journal.remove::<TrackedTree>(worker.serial);
         }
-        self.running_workers.write_within(ROSTER_LAG);
+        self.running_workers.write_within(RUNNING_WORKERS_DELAY);
     }
 
+    /// Gives `command` to the engine, unless it has had this ticket already. Either way, `client`
+    /// gets every answer.
     fn submit(
         &mut self,
         ticket: Ticket,
         command: ControlCommand,
         client: Option<mpsc::UnboundedSender<CommandAnswer>>,
     ) {
-        let mut changes = Transaction::default();
-        self.commands.tidy(&mut changes);
-        self.services.journal.commit(&changes);
-        if self.commands.attach(ticket, client) {
+        let mut transaction = Transaction::default();
+        self.commands.remove_finished(&mut transaction);
+        self.services.journal.commit(&transaction);
+
+        let is_new = !self.commands.has_answers(ticket);
+        self.commands.attach(ticket, client);
+        if is_new {
             self.handle_input(Input::Command { ticket, command });
         }
     }
@@ -197,113 +252,23 @@ impl Supervisor {
         }
     }
 
-    fn shut_down(&mut self, drains: bool) {
+    /// Stops every app. With `drain`, workers first finish their connections.
+    fn shut_down(&mut self, drain: bool) {
         self.context.link.send(&DaemonMessage::Stopping);
-        self.services.journal.put(0, &self.record);
+        self.save_record();
         self.app_list.freeze(&self.engine);
-        self.handle_input(Input::Shutdown { drain: drains });
+        self.handle_input(Input::Shutdown { drain });
     }
 
+    /// Ends `pmr runtime` once none of its apps is going to run again.
     fn stop_if_idle(&mut self) {
-        let may_stop = matches!(self.role(), Role::Runtime { auto_exit: true, .. });
-        if may_stop
+        if matches!(self.role(), Role::Runtime { auto_exit: true, .. })
             && self.record.is_started
             && !self.engine.is_shutting_down()
-            && let Some(status) = self.engine.final_exit_code()
+            && let Some(exit_code) = self.engine.final_exit_code()
         {
-            self.record.exit_code = self.record.exit_code.max(status);
+            self.record.exit_code = self.record.exit_code.max(exit_code);
             self.shut_down(false);
         }
-    }
-
-    fn handle_input(&mut self, input: Input) {
-        let effects = self.engine.handle(input, clock::now());
-        self.write_journal(&effects);
-        // Apps that reload together share the free memory.
-        let resolving = effects.iter().filter(|e| matches!(e, Effect::Resolve { .. })).count();
-        for effect in effects {
-            match effect {
-                Effect::Resolve { request, spec, running } => {
-                    self.resolve(request, spec, &running, resolving as u32)
-                }
-                Effect::SetRouting(app, seating) => self.services.ports.set_routing(app, seating),
-                // The daemon before may have got this far.
-                Effect::Launch(launch) if self.workers.contains(launch.worker) => {}
-                Effect::Launch(launch) => self.workers.launch(launch),
-                Effect::StartProbing(worker) => self.workers.start_probing(worker),
-                Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
-                Effect::Stop(worker) => self.workers.stop(worker),
-                Effect::Kill(worker) => self.workers.kill(worker),
-                Effect::Abandon(worker) => self.workers.abandon(worker),
-                Effect::Emit(event, about) => self.emit(event, about),
-                Effect::SetGeneration(app, name, generation) => {
-                    self.triggers.set_generation(app, generation.as_ref());
-                    self.loads.remove(&app);
-                    if generation.as_ref().is_some_and(|it| it.spec.settings.autoscale().is_some())
-                    {
-                        self.watch_cpu(app);
-                    }
-                    self.services.logs.set_generation(name, generation);
-                }
-                Effect::Answer(ticket, answer) => {
-                    self.tidy_at = Some(Instant::now() + QUIET);
-                    self.commands.deliver(ticket, answer);
-                }
-            }
-        }
-    }
-
-    /// Starts measuring the CPU use of an app that has `autoscale`.
-    fn watch_cpu(&mut self, app: AppId) {
-        let calls = self.own_calls.clone();
-        let find_workers = async move || {
-            let (reply, gauges) = oneshot::channel();
-            calls.send(SupervisorRequest::Gauges(app, reply)).await.ok()?;
-            gauges.await.ok()
-        };
-        let inputs = self.services.inputs.clone();
-        let task = triggers::watch_cpu(app, find_workers, inputs, self.services.scanner.clone());
-        self.loads.entry(app).or_default().spawn_local(task);
-    }
-
-    /// Records what an input has changed, before any of its `effects` is carried out.
-    fn write_journal(&mut self, effects: &[Effect]) {
-        let follows_list = self.role().saves_app_list() && !self.engine.is_shutting_down();
-        let ((head, apps), mut changes) = (self.engine.take_changes(), Transaction::default());
-        changes.put(0, &head);
-        for (id, app) in apps {
-            match app {
-                Some(app) => changes.put(id.0, app),
-                None => changes.remove::<App>(id.0),
-            };
-            if follows_list && self.app_list.update(id, app) && !self.record.owns_list {
-                self.record.owns_list = true;
-                changes.put(0, &self.record);
-            }
-        }
-        for effect in effects {
-            if let Effect::Answer(ticket, answer) = effect {
-                self.commands.record(*ticket, answer, &mut changes);
-            }
-        }
-        self.services.journal.commit(&changes);
-    }
-
-    fn emit(&self, event: Event, about: Option<WorkerId>) {
-        tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
-        if let (Some(worker), Some(pid)) = (about, event.pid) {
-            let is_running = match event.change {
-                EventKind::Launched { .. } if !self.workers.is_candidate(worker) => Some(true),
-                EventKind::Online => Some(true),
-                EventKind::Exited(_) => Some(false),
-                _ => None,
-            };
-            if let Some((is_running, launch)) = is_running.zip(self.workers.launch_of(worker)) {
-                self.pid_files.update(launch, pid, is_running);
-            }
-        }
-        let event = Arc::new(event);
-        self.services.logs.log_event(event.clone(), about);
-        let _ = self.events.send(event);
     }
 }

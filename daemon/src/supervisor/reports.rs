@@ -1,7 +1,11 @@
-//! Adds to the engine's reports what it cannot know. Measuring blocks, so that is a second step.
+//! Completes the engine's reports with what the engine does not know: logs, metrics and usage.
+//!
+//! Measuring CPU and memory reads `/proc`, which can block. The supervisor therefore returns a
+//! report together with its samplers, and the client's task measures on the blocking pool.
 
 use pmr_core::Result;
 use pmr_core::protocol::report::{AppReport, WorkerRow};
+use pmr_engine::WorkerId;
 
 use super::Supervisor;
 use crate::ports::watch;
@@ -10,106 +14,120 @@ use crate::process::{
 };
 use crate::support::clock;
 
-/// For each slot in turn, the means to measure its worker.
-type Gauges = Vec<Option<UsageSampler>>;
+/// One entry for each slot of a report, which is `None` if the slot has no running worker.
+type SlotSamplers = Vec<Option<UsageSampler>>;
 
+/// Full reports that still lack the workers' usage.
 #[derive(Default)]
-pub(crate) struct Snapshot {
+pub(crate) struct UnmeasuredApps {
     pub(crate) apps: Vec<AppReport>,
-    gauges: Gauges,
+    samplers: SlotSamplers,
 }
 
+/// Rows for `pmr list` that still lack the workers' usage.
 #[derive(Default)]
-pub(crate) struct Rows {
+pub(crate) struct UnmeasuredRows {
     rows: Vec<WorkerRow>,
-    gauges: Gauges,
+    samplers: SlotSamplers,
 }
 
-impl Snapshot {
-    /// This blocks.
+impl UnmeasuredApps {
+    /// Fills in each worker's usage. This blocks.
     pub(crate) fn measured(
         mut self,
-        census: &ProcScanner,
+        scanner: &ProcScanner,
         with_connections: bool,
     ) -> Vec<AppReport> {
         let slots = self.apps.iter_mut().flat_map(|app| &mut app.slots);
-        let (mut slots, gauges) = running(slots, self.gauges);
-        for (slot, usage) in slots.iter_mut().zip(process::measure(census, &gauges)) {
+        let (mut slots, samplers) = only_running(slots, self.samplers);
+        for (slot, usage) in slots.iter_mut().zip(process::measure(scanner, &samplers)) {
             slot.usage = usage;
         }
         if with_connections {
-            let workers: Vec<_> = gauges
+            let workers: Vec<_> = samplers
                 .iter()
                 .zip(&slots)
-                .map(|(gauge, slot)| (gauge.tree(), &*slot.addresses))
+                .map(|(sampler, slot)| (sampler.tree(), &*slot.addresses))
                 .collect();
-            let counts = watch::count_connections(census, &workers);
-            slots.iter_mut().zip(counts).for_each(|(slot, count)| slot.usage.connections = count);
+            let counts = watch::count_connections(scanner, &workers);
+            for (slot, count) in slots.iter_mut().zip(counts) {
+                slot.usage.connections = count;
+            }
         }
         self.apps
     }
 }
 
-impl Rows {
-    /// This blocks.
-    pub(crate) fn measured(mut self, census: &ProcScanner) -> Vec<WorkerRow> {
-        let (rows, gauges) = running(&mut self.rows, self.gauges);
-        for (row, usage) in rows.into_iter().zip(process::measure(census, &gauges)) {
-            (row.cpu, row.memory) = (usage.cpu, usage.memory);
+impl UnmeasuredRows {
+    /// Fills in each worker's usage. This blocks.
+    pub(crate) fn measured(mut self, scanner: &ProcScanner) -> Vec<WorkerRow> {
+        let (rows, samplers) = only_running(&mut self.rows, self.samplers);
+        for (row, usage) in rows.into_iter().zip(process::measure(scanner, &samplers)) {
+            row.cpu = usage.cpu;
+            row.memory = usage.memory;
         }
         self.rows
     }
 }
 
-fn running<T>(slots: impl IntoIterator<Item = T>, gauges: Gauges) -> (Vec<T>, Vec<UsageSampler>) {
-    slots.into_iter().zip(gauges).filter_map(|(slot, gauge)| Some((slot, gauge?))).unzip()
+/// Returns the slots that have a sampler, and those samplers in the same order.
+fn only_running<T>(
+    slots: impl IntoIterator<Item = T>,
+    samplers: SlotSamplers,
+) -> (Vec<T>, Vec<UsageSampler>) {
+    slots.into_iter().zip(samplers).filter_map(|(slot, sampler)| Some((slot, sampler?))).unzip()
 }
 
 impl Supervisor {
-    pub(super) fn snapshot(
+    pub(super) fn report_apps(
         &self,
         targets: &[String],
         with_env: bool,
         with_history: bool,
-    ) -> Result<Snapshot> {
-        let mut snapshot = Snapshot::default();
-        for (mut app, gauges) in self.reports(targets, with_env)? {
-            for slot in app.slots.iter_mut().filter(|_| with_history) {
-                slot.history = self.history.of(app.created_at, slot.id);
-            }
-            snapshot.apps.push(app);
-            snapshot.gauges.extend(gauges);
-        }
-        Ok(snapshot)
-    }
-
-    /// Each report is dropped before the next is made, which takes a fraction of the time.
-    pub(super) fn rows(&self, targets: &[String]) -> Result<Rows> {
-        let mut table = Rows::default();
-        for (app, gauges) in self.reports(targets, false)? {
-            table.rows.extend(app.rows());
-            table.gauges.extend(gauges);
-        }
-        Ok(table)
-    }
-
-    fn reports(
-        &self,
-        targets: &[String],
-        with_env: bool,
-    ) -> Result<impl Iterator<Item = (AppReport, Gauges)>> {
-        Ok(self.engine.report(targets, with_env, clock::now())?.map(|(mut app, workers)| {
-            self.services.logs.fill_report(&mut app);
-            if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
-                app.next_run_at =
-                    self.engine.find_by_name(&app.name).and_then(|id| self.triggers.next_run(id));
-            }
-            for (slot, worker) in app.slots.iter_mut().zip(&workers) {
-                if let Some(metrics) = worker.and_then(|worker| self.workers.metrics(worker)) {
-                    slot.metrics = metrics;
+    ) -> Result<UnmeasuredApps> {
+        let mut report = UnmeasuredApps::default();
+        for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
+            self.complete_report(&mut app, &workers);
+            if with_history {
+                for slot in &mut app.slots {
+                    slot.history = self.history.samples_of(slot.id, app.created_at);
                 }
             }
-            (app, workers.into_iter().map(|worker| self.workers.sampler(worker?)).collect())
-        }))
+            report.apps.push(app);
+            report.samplers.extend(self.samplers_of(&workers));
+        }
+        Ok(report)
+    }
+
+    pub(super) fn report_rows(&self, targets: &[String]) -> Result<UnmeasuredRows> {
+        let mut report = UnmeasuredRows::default();
+        // Dropping each app's report before the next is made is much faster than collecting them.
+        for (mut app, workers) in self.engine.report(targets, false, clock::now())? {
+            self.complete_report(&mut app, &workers);
+            report.rows.extend(app.rows());
+            report.samplers.extend(self.samplers_of(&workers));
+        }
+        Ok(report)
+    }
+
+    /// `workers` has one entry for each of the app's slots.
+    fn complete_report(&self, app: &mut AppReport, workers: &[Option<WorkerId>]) {
+        self.services.logs.fill_report(app);
+        if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
+            app.next_run_at =
+                self.engine.find_by_name(&app.name).and_then(|id| self.triggers.next_run(id));
+        }
+        for (slot, worker) in app.slots.iter_mut().zip(workers) {
+            if let Some(metrics) = worker.and_then(|worker| self.workers.metrics(worker)) {
+                slot.metrics = metrics;
+            }
+        }
+    }
+
+    fn samplers_of(
+        &self,
+        workers: &[Option<WorkerId>],
+    ) -> impl Iterator<Item = Option<UsageSampler>> {
+        workers.iter().map(|worker| worker.and_then(|worker| self.workers.sampler(worker)))
     }
 }

@@ -1,4 +1,4 @@
-//! What other tasks can ask of the supervisor, and how it answers.
+//! The requests that other tasks send to the supervisor.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use pmr_core::{Error, Result};
 use pmr_engine::{AppId, CommandAnswer, Ticket};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
-use super::reports::{Rows, Snapshot};
+use super::reports::{UnmeasuredApps, UnmeasuredRows};
 use super::{LoopExit, Supervisor};
 use crate::keeper::CandidateBinary;
 use crate::logs::LogService;
@@ -18,7 +18,7 @@ use crate::process::{ProcScanner, UsageSampler};
 use crate::support::clock;
 use crate::worker::Responder;
 
-/// What the control socket needs of the supervisor.
+/// The parts of the supervisor that the control socket's tasks can use.
 #[derive(Clone)]
 pub(crate) struct SupervisorHandle {
     pub(crate) requests: mpsc::Sender<SupervisorRequest>,
@@ -29,125 +29,142 @@ pub(crate) struct SupervisorHandle {
 }
 
 pub(crate) enum SupervisorRequest {
-    /// The channel holds at most one answer for each app, and one more.
+    /// Runs a command that changes apps. `answers` is bounded by the command: it gets one answer
+    /// for the command as a whole, and then one for each app.
     Control {
         ticket: Ticket,
         command: ControlCommand,
         answers: mpsc::UnboundedSender<CommandAnswer>,
     },
+    /// Reports on the targets in full.
     Report {
         targets: Vec<String>,
         with_env: bool,
         with_history: bool,
-        reply: oneshot::Sender<Result<Snapshot>>,
+        reply: oneshot::Sender<Result<UnmeasuredApps>>,
     },
-    Rows(Vec<String>, oneshot::Sender<Result<Rows>>),
-    /// The reply has, for each worker, a response whose result is yet to come.
+    /// Reports only what `pmr list` shows of the targets.
+    Rows(Vec<String>, oneshot::Sender<Result<UnmeasuredRows>>),
+    /// Sends a message to each of the targets' workers.
     Tell {
         targets: Vec<String>,
         message: WorkerMessage,
-        reply: oneshot::Sender<Result<Vec<Awaited>>>,
+        reply: oneshot::Sender<Result<Vec<PendingResponse>>>,
     },
-    /// The reply comes when the live list is saved, with anything that the user should know.
+    /// Replies once the live list is saved, with any warnings for the user.
     Saved(oneshot::Sender<Vec<String>>),
-    /// This daemon replies only if the update fails. Else the call is made again, to its successor.
-    Update {
-        ticket: Ticket,
-        binary: PathBuf,
-        reply: oneshot::Sender<Result<()>>,
-    },
-    /// The same, once the binary has passed its rehearsal.
-    HandOver {
-        ticket: Ticket,
-        heir: CandidateBinary,
-        reply: oneshot::Sender<Result<()>>,
-    },
-    /// Of the app's workers in service.
-    Gauges(AppId, oneshot::Sender<Vec<UsageSampler>>),
+    /// Updates to another binary. This daemon replies only if that fails. Otherwise the client's
+    /// connection closes, and it repeats the request to the new daemon.
+    Update { ticket: Ticket, binary: PathBuf, reply: oneshot::Sender<Result<()>> },
+    /// Continues an `Update` whose binary has passed its check.
+    HandOver { ticket: Ticket, binary: CandidateBinary, reply: oneshot::Sender<Result<()>> },
+    /// Asks for the samplers of an app's workers that are in service.
+    Samplers(AppId, oneshot::Sender<Vec<UsageSampler>>),
+    /// The keeper has died.
     KeeperGone,
-    /// The history is due for its next samples.
+    /// Adds a sample to the usage history.
     Sample,
+    /// Stops every app without draining, and exits.
     Kill,
 }
 
-pub(crate) type Awaited = (WorkerResponse, oneshot::Receiver<Result<serde_json::Value, String>>);
+/// A worker's response, and the channel on which its result will arrive. If the channel closes
+/// instead, the response already holds the right error.
+pub(crate) type PendingResponse =
+    (WorkerResponse, oneshot::Receiver<Result<serde_json::Value, String>>);
 
 impl Supervisor {
-    pub(super) fn take_call(&mut self, call: SupervisorRequest) -> Option<LoopExit> {
-        match call {
+    /// Returns `Some` if the request ends the main loop.
+    pub(super) fn handle_request(&mut self, request: SupervisorRequest) -> Option<LoopExit> {
+        // Sending a reply fails only if the client has left, so those errors are ignored.
+        match request {
             SupervisorRequest::Control { ticket, command, answers } => {
-                self.submit(ticket, command, Some(answers))
+                self.submit(ticket, command, Some(answers));
             }
             SupervisorRequest::Report { targets, with_env, with_history, reply } => {
-                drop(reply.send(self.snapshot(&targets, with_env, with_history)))
+                let _ = reply.send(self.report_apps(&targets, with_env, with_history));
             }
-            SupervisorRequest::Rows(targets, reply) => drop(reply.send(self.rows(&targets))),
+            SupervisorRequest::Rows(targets, reply) => {
+                let _ = reply.send(self.report_rows(&targets));
+            }
             SupervisorRequest::Tell { targets, message, reply } => {
-                drop(reply.send(self.tell(&targets, &message)))
+                let _ = reply.send(self.send_to_workers(&targets, &message));
             }
             SupervisorRequest::Saved(reply) => self.app_list.when_saved(reply),
-            SupervisorRequest::Update { reply, .. } | SupervisorRequest::HandOver { reply, .. }
-                if self.engine.is_shutting_down() =>
-            {
+            SupervisorRequest::Update { ticket, binary, reply } => match self.check_can_update() {
+                Ok(()) => self.begin_update(ticket, binary, reply),
+                Err(error) => {
+                    let _ = reply.send(Err(error));
+                }
+            },
+            SupervisorRequest::HandOver { reply, .. } if self.engine.is_shutting_down() => {
                 let _ = reply.send(Err(Error::shutting_down()));
             }
-            // The apps that are yet to start are known to this binary's keeper alone.
-            SupervisorRequest::Update { reply, .. }
-                if !self.record.is_started && !self.role().saves_app_list() =>
-            {
-                let _ = reply
-                    .send(Err(Error::new("its apps are still starting")
-                        .next("Try again once they are up")));
-            }
-            SupervisorRequest::Update { ticket, binary, reply } => {
-                self.rehearse(ticket, binary, reply)
-            }
-            SupervisorRequest::HandOver { ticket, heir, reply } => {
-                // The client must hear nothing until its connection ends.
+            SupervisorRequest::HandOver { ticket, binary, reply } => {
+                // Dropping the sender would give the client an error. It must wait for the exit.
                 std::mem::forget(reply);
                 self.record.update = Some((ticket, None));
-                return Some(LoopExit::Update(heir));
+                return Some(LoopExit::Update(binary));
             }
-            // Apps that run in the foreground end with the command that runs them.
-            SupervisorRequest::KeeperGone if !self.role().saves_app_list() => self.shut_down(false),
-            SupervisorRequest::KeeperGone if self.services.journal.has_failed() => {
-                tracing::error!("the keeper has ended")
+            SupervisorRequest::KeeperGone => return self.handle_keeper_loss(),
+            SupervisorRequest::Samplers(app, reply) => {
+                let workers = self.engine.workers_in_service(app);
+                let _ = reply.send(workers.filter_map(|id| self.workers.sampler(id)).collect());
             }
-            SupervisorRequest::KeeperGone => return Some(LoopExit::KeeperLost),
-            SupervisorRequest::Gauges(app, reply) => {
-                let _ = reply.send(
-                    self.engine
-                        .workers_in_service(app)
-                        .filter_map(|it| self.workers.sampler(it))
-                        .collect(),
-                );
-            }
-            SupervisorRequest::Sample => self.sample(),
+            SupervisorRequest::Sample => self.sample_usage(),
             SupervisorRequest::Kill => self.shut_down(false),
         }
         None
     }
 
-    fn tell(&self, targets: &[String], message: &WorkerMessage) -> Result<Vec<Awaited>> {
-        let mut awaited = Vec::new();
+    fn check_can_update(&self) -> Result<()> {
+        if self.engine.is_shutting_down() {
+            return Err(Error::shutting_down());
+        }
+        // The start-up commands of `pmr runtime` are in the keeper's memory, which `exec` discards.
+        if !self.record.is_started && !self.role().saves_app_list() {
+            return Err(
+                Error::new("its apps are still starting").next("Try again once they are up")
+            );
+        }
+        Ok(())
+    }
+
+    fn handle_keeper_loss(&mut self) -> Option<LoopExit> {
+        if !self.role().saves_app_list() {
+            // The keeper was the user's foreground command, and its apps end with it.
+            self.shut_down(false);
+            return None;
+        }
+        if self.services.journal.has_failed() {
+            // No other daemon could take over, so this one carries on without a keeper.
+            tracing::error!("the keeper has ended");
+            return None;
+        }
+        Some(LoopExit::KeeperLost)
+    }
+
+    fn send_to_workers(
+        &self,
+        targets: &[String],
+        message: &WorkerMessage,
+    ) -> Result<Vec<PendingResponse>> {
+        let mut pending = Vec::new();
         for (app, workers) in self.engine.report(targets, false, clock::now())? {
             for (slot, worker) in app.slots.iter().zip(workers) {
                 let (responder, result): (Responder, _) = oneshot::channel();
                 if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
                     self.workers.send_message(worker, message, responder);
                 }
-                let (name, namespace) = (app.name.clone(), app.settings.namespace().to_owned());
-                awaited.push((
-                    WorkerResponse {
-                        app: name,
-                        namespace,
-                        id: slot.id,
-                        result: Err("it is not running".into()),
-                    },
-                    result,
-                ));
+                let response = WorkerResponse {
+                    app: app.name.clone(),
+                    namespace: app.settings.namespace().to_owned(),
+                    id: slot.id,
+                    result: Err("it is not running".into()),
+                };
+                pending.push((response, result));
             }
         }
-        Ok(awaited)
+        Ok(pending)
     }
 }

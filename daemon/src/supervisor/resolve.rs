@@ -1,4 +1,5 @@
-//! Resolves a spec for the engine, which may take a disk or an `env_command`.
+//! Resolves a spec into a plan in the background, because that reads files and may run an
+//! `env_command`.
 
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
@@ -11,51 +12,55 @@ use crate::process::{
 };
 use crate::role::Role;
 use crate::support::blocking::run_blocking;
-use crate::worker::Services;
 
 impl Supervisor {
-    /// The result comes back as an input.
+    /// Sends the result to the engine as [`Input::Resolved`].
+    ///
+    /// The size of the `running` workers decides how many extra workers fit into memory during a
+    /// reload. `app_count` apps are being resolved together, and share the free memory.
     pub(super) fn resolve(
         &self,
         request: ResolveId,
         mut spec: Box<Spec>,
         running: &[WorkerId],
-        sharers: u32,
+        app_count: u32,
     ) {
-        let Services { scanner: census, inputs, processes, .. } = &*self.services;
-        let (census, inputs, processes, home) =
-            (census.clone(), inputs.clone(), processes.clone(), self.home.clone());
-        let gauges: Vec<_> =
-            running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
         if let Role::Runtime { .. } = self.role() {
-            // The console has the output. A container's disk gets it only if the app names a file.
+            // The output goes to the console. It is written to disk only if the app names a file.
             let settings = &mut spec.settings;
             for file in [&mut settings.out_file, &mut settings.error_file] {
                 file.get_or_insert_with(|| "/dev/null".to_owned());
             }
         }
-        let (is_slow, preload) =
-            (spec.settings.env_command.is_some(), self.services.preload.clone());
+        let permits = spec.settings.env_command.is_some().then(|| self.env_command_permits.clone());
+
+        let home = self.home.clone();
+        let processes = self.services.processes.clone();
+        let preload = self.services.preload.clone();
+        let scanner = self.services.scanner.clone();
+        let samplers: Vec<_> =
+            running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
         let resolve = move || {
             let mut plan = Plan::resolve(
                 &spec,
                 &home,
-                Some(&|errand| helper_command::run_env_command(errand, &processes)),
+                Some(&|command| helper_command::run_env_command(command, &processes)),
             )?;
             check_transports(&spec, &plan)?;
             plan.notices.extend(preload.notice_for(&plan.command));
-            Ok(Box::new(ResolvedPlan {
-                plan,
-                max_extra_workers: process::max_extra_workers(&census, &gauges, sharers),
-            }))
+            let max_extra_workers = process::max_extra_workers(&scanner, &samplers, app_count);
+            Ok(Box::new(ResolvedPlan { plan, max_extra_workers }))
         };
-        let slow_resolves = self.slow_resolves.clone();
+
+        let inputs = self.services.inputs.clone();
         tokio::task::spawn_local(async move {
-            let _turn = if is_slow { slow_resolves.acquire().await.ok() } else { None };
-            inputs
-                .send(Input::Resolved { request, result: run_blocking(resolve).await? })
-                .await
-                .ok()
+            let _permit = match permits {
+                Some(permits) => permits.acquire_owned().await.ok(),
+                None => None,
+            };
+            if let Some(result) = run_blocking(resolve).await {
+                let _ = inputs.send(Input::Resolved { request, result }).await;
+            }
         });
     }
 }

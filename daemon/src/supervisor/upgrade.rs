@@ -1,4 +1,4 @@
-//! Leaving on purpose: for a new binary, or to become the keeper that has been lost.
+//! Hands over to the next daemon: for an update, or to replace a keeper that has died.
 
 use std::convert::Infallible;
 use std::path::PathBuf;
@@ -17,59 +17,73 @@ use crate::support::blocking::run_blocking;
 use crate::support::direct_log::log_error_directly;
 use crate::sys;
 
-const MOURNING: Duration = Duration::from_millis(500);
+/// How long the daemon waits before it replaces a dead keeper. Someone who kills the keeper and
+/// then the daemon must not find a new keeper running afterwards.
+const KEEPER_LOSS_DELAY: Duration = Duration::from_millis(500);
+/// How long a hand-over waits for the process thread and for the state files.
+const HALT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Tells the keeper that this thread is alive, for as long as there is a keeper.
-pub(super) async fn keep_in_touch(link: &KeeperLink, calls: mpsc::Sender<SupervisorRequest>) {
-    let end = sys::open_pidfd(link.keeper_pid).and_then(|pidfd| sys::watch_readable(pidfd).ok());
+/// Sends heartbeats from the main thread, and tells the supervisor when the keeper has died.
+pub(super) async fn send_heartbeats(link: &KeeperLink, requests: mpsc::Sender<SupervisorRequest>) {
+    let pidfd = sys::open_pidfd(link.keeper_pid).and_then(|pidfd| sys::watch_readable(pidfd).ok());
     while getppid() == link.keeper_pid {
         link.send(&DaemonMessage::Heartbeat);
+        let keeper_exit = async { pidfd.as_ref()?.readable().await.ok() };
         tokio::select! {
-            Some(_) = async { end.as_ref()?.readable().await.ok() } => break,
+            Some(_) = keeper_exit => break,
             () = tokio::time::sleep(HEARTBEAT_INTERVAL) => {}
         }
     }
-    // Whoever kills the two of us in turn must not find a third in our place.
-    tokio::time::sleep(MOURNING).await;
-    let _ = calls.send(SupervisorRequest::KeeperGone).await;
+    tokio::time::sleep(KEEPER_LOSS_DELAY).await;
+    let _ = requests.send(SupervisorRequest::KeeperGone).await;
 }
 
 impl Supervisor {
-    /// Has `binary` show that it can read all that it would be left. Then the call comes back.
-    pub(super) fn rehearse(
+    /// Checks in the background that `binary` can take over. If it can, a
+    /// [`SupervisorRequest::HandOver`] follows. If it cannot, `reply` gets the error.
+    pub(super) fn begin_update(
         &self,
         ticket: Ticket,
         binary: PathBuf,
         reply: oneshot::Sender<Result<()>>,
     ) {
-        if let Some((_, Some(result))) =
-            self.record.update.as_ref().filter(|(last, _)| *last == ticket)
+        // After a hand-over the client repeats its request, to learn the result from the new daemon.
+        if let Some((last_ticket, Some(result))) = &self.record.update
+            && *last_ticket == ticket
         {
-            return drop(reply.send(result.clone()));
+            let _ = reply.send(result.clone());
+            return;
         }
-        let (logs, processes, calls) =
-            (self.services.logs.clone(), self.services.processes.clone(), self.own_calls.clone());
-        let (journal, will) = (self.services.journal.clone(), self.context.handoff_json());
+
+        let logs = self.services.logs.clone();
+        let processes = self.services.processes.clone();
+        let journal = self.services.journal.clone();
+        let handoff_json = self.context.handoff_json();
+        let verify = async move {
+            logs.check_responsive().await?;
+            let result = run_blocking(move || {
+                let journal = journal.compacted_copy().cannot("read the journal")?;
+                CandidateBinary::open(&binary)?.verify(journal, &handoff_json, &processes)
+            });
+            result.await.ok_or("it is exiting").cannot("update the daemon")?
+        };
+
+        let requests = self.request_sender.clone();
         tokio::task::spawn_local(async move {
-            let rehearsal = async {
-                logs.check_responsive().await?;
-                let run = move || {
-                    let journal = journal.compacted_copy().cannot("read the journal")?;
-                    CandidateBinary::open(&binary)?.verify(journal, &will, &processes)
-                };
-                run_blocking(run).await.ok_or("it is exiting").cannot("update the daemon")?
-            };
-            match rehearsal.await {
-                Ok(heir) => {
-                    drop(calls.send(SupervisorRequest::HandOver { ticket, heir, reply }).await)
+            match verify.await {
+                Ok(binary) => {
+                    let request = SupervisorRequest::HandOver { ticket, binary, reply };
+                    let _ = requests.send(request).await;
                 }
-                Err(error) => drop(reply.send(Err(update_error(&error.cause)))),
+                Err(error) => {
+                    let _ = reply.send(Err(update_error(&error.cause)));
+                }
             }
         });
     }
 
-    /// Settles the update that the daemon before has begun, if it has.
-    pub(super) fn conclude_update(&mut self) {
+    /// If the previous daemon has left for an update, notes whether the update has worked.
+    pub(super) fn record_update_result(&mut self) {
         if let Some((_, result @ None)) = &mut self.record.update {
             *result = Some(match &self.context.state.start_reason {
                 StartReason::Crash(cause) => Err(update_error(cause)),
@@ -78,34 +92,39 @@ impl Supervisor {
         }
     }
 
-    /// Brings every thread to rest with all it knows recorded, and ends the process as it stands.
-    /// Clients find their connections closed, and ask the successor.
-    pub(crate) async fn hand_over(mut self, to: LoopExit, flush_log: impl FnOnce()) -> Infallible {
-        // What the process thread reports from now on, it has recorded too.
-        self.reports.close();
-        let files = async {
-            (
-                self.app_list.writer.finish().await,
-                self.running_workers.finish().await,
-                self.pid_files.finish().await,
-            )
+    /// Halts the other threads, records what they still hold, and exits without touching a worker.
+    ///
+    /// Clients find their connections closed, and repeat their requests to the next daemon.
+    pub(crate) async fn hand_over(
+        mut self,
+        reason: LoopExit,
+        flush_log: impl FnOnce(),
+    ) -> Infallible {
+        // The process thread records each event before it sends it, so these need not be read.
+        self.process_events.close();
+        let finish_files = async {
+            self.app_list.writer.finish().await;
+            self.running_workers.finish().await;
+            self.pid_files.finish().await;
         };
-        let rest = async { tokio::join!(self.services.processes.halt(), files) };
-        let _ = timeout(Duration::from_secs(2), rest).await;
+        let halt = async { tokio::join!(self.services.processes.halt(), finish_files) };
+        let _ = timeout(HALT_TIMEOUT, halt).await;
+
         self.services.logs.hand_over().await;
         self.history.record(&self.services.journal);
         self.record.has_handed_over = true;
-        self.services.journal.put(0, &self.record);
+        self.save_record();
         flush_log();
+
+        let link = &self.context.link;
         self.services.journal.exit_while_locked(|| {
-            match to {
-                LoopExit::Update(heir) if getppid() == self.context.link.keeper_pid => {
-                    self.context.link.send(&DaemonMessage::Exiting(heir.into_exit_message()));
-                }
-                _ => {
-                    let error = self.context.become_keeper(&self.home);
-                    log_error_directly(&self.home, &format!("cannot replace the keeper: {error}"));
-                }
+            if let LoopExit::Update(binary) = reason
+                && getppid() == link.keeper_pid
+            {
+                link.send(&DaemonMessage::Exiting(binary.into_exit_message()));
+            } else {
+                let error = self.context.become_keeper(&self.home);
+                log_error_directly(&self.home, &format!("cannot replace the keeper: {error}"));
             }
             sys::fd_table::exit(0)
         })

@@ -5,24 +5,26 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-/// Runs `work` where it cannot hold up the engine. `None` if the daemon is exiting.
-///
-/// Quick jobs take turns, or a burst of them would start dozens of threads. One that turns out to be
-/// slow gives up its turn after a moment.
+/// How many quick jobs run at once. Without a limit, a burst would start dozens of threads.
+const MAX_QUICK_JOBS: usize = 3;
+/// A job that runs longer than this no longer counts against [`MAX_QUICK_JOBS`].
+const QUICK_JOB_TIME: Duration = Duration::from_millis(10);
+
+/// Runs `work` on tokio's blocking pool. Returns `None` if the daemon is exiting.
 pub(crate) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
-    static TURNS: Semaphore = Semaphore::const_new(3);
-    let turn = TURNS.acquire().await;
+    static PERMITS: Semaphore = Semaphore::const_new(MAX_QUICK_JOBS);
+    let permit = PERMITS.acquire().await;
     let mut job = tokio::task::spawn_blocking(work);
-    if let Ok(result) = timeout(Duration::from_millis(10), &mut job).await {
+    if let Ok(result) = timeout(QUICK_JOB_TIME, &mut job).await {
         return result.ok();
     }
-    drop(turn);
+    drop(permit);
     job.await.ok()
 }
 
-/// The same for what must not wait for a turn, or is known to be slow.
+/// Like [`run_blocking`], but never waits for other jobs. Use it for urgent or slow work.
 pub(crate) async fn run_blocking_now<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {

@@ -1,4 +1,4 @@
-//! Telling the time, and ways to wait.
+//! Reads the clocks, and waits.
 
 use std::time::{Duration, SystemTime};
 
@@ -10,7 +10,7 @@ pub(crate) fn now() -> Now {
     Now { tick: tick(), wall: wall().as_millis() as u64 }
 }
 
-/// Ticks count from the machine's start, so they mean the same to one daemon and the next.
+/// Returns the milliseconds since boot. Unlike an `Instant`, a tick can be stored for the next daemon.
 pub(crate) fn tick() -> Tick {
     Tick(monotonic().as_millis() as u64)
 }
@@ -19,23 +19,23 @@ fn monotonic() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default()
 }
 
-/// `None` for a moment too far off to ever come.
+/// Converts a tick to an `Instant`. Returns `None` if it is too far in the future for that.
 pub(crate) fn instant(tick: Tick) -> Option<Instant> {
     let wait = Duration::from_millis(tick.0).saturating_sub(monotonic());
     Instant::now().checked_add(wait)
 }
 
-/// The time since the Unix epoch.
+/// Returns the time since the Unix epoch.
 pub(crate) fn wall() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// The same in microseconds, as logs count.
+/// Returns the microseconds since the Unix epoch, which is the unit of log timestamps.
 pub(crate) fn wall_micros() -> u64 {
     wall().as_micros() as u64
 }
 
-/// Without a deadline, sleeps for ever.
+/// Sleeps until `deadline`, or for ever if it is `None`.
 pub(crate) async fn sleep_until(deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until(deadline).await,
@@ -43,7 +43,7 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
     }
 }
 
-/// The pauses between looks at something that will not announce itself: short at first, then longer.
+/// The growing delay between polls of something that raises no event.
 pub(crate) struct PollBackoff(Duration);
 
 impl Default for PollBackoff {

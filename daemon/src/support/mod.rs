@@ -4,4 +4,5 @@ pub(crate) mod blocking;
 pub(crate) mod clock;
 pub(crate) mod direct_log;
 pub(crate) mod environment;
+pub(crate) mod log_level;
 pub(crate) mod tls;

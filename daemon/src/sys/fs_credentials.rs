@@ -1,5 +1,6 @@
-//! Lets a root daemon touch files on behalf of an app's user, and with no more than that user's rights.
+//! Lets a daemon that runs as root access files with the permissions of an app's user.
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -8,50 +9,81 @@ use pmr_core::plan::UserIdentity;
 use pmr_core::store::home::Home;
 use rustix::thread::set_thread_groups;
 
-/// The identity to write `path` with: the app's own, if it could put a symlink anywhere along it.
-/// Root would follow that to any file on the machine.
+const GROUP_WRITABLE: u32 = 0o020;
+const WORLD_WRITABLE: u32 = 0o002;
+const STICKY: u32 = 0o1000;
+
+/// Returns the app's identity if `path` must be written with it, or `None` if the daemon may use
+/// its own.
+///
+/// The app's identity is needed if its user could put a symlink anywhere along the path. Root would
+/// follow such a link to any file on the machine.
 pub(crate) fn identity_for_writing(
     path: &Path,
     identity: Option<&UserIdentity>,
     home: &Home,
 ) -> Option<UserIdentity> {
-    let identity =
-        identity.filter(|identity| identity.uid != 0 && !path.starts_with(home.root()))?;
-    let existing: Vec<_> =
-        path.ancestors().skip(1).filter_map(|folder| folder.metadata().ok()).collect();
-    let is_open = |(depth, folder): (usize, &std::fs::Metadata)| {
-        let may_write = folder.mode() & 0o002 != 0
-            || (folder.mode() & 0o020 != 0 && identity.groups.contains(&folder.gid()));
-        // In a sticky folder such as /tmp it can add names, and not replace those of others.
-        folder.uid() == identity.uid || (may_write && (depth == 0 || folder.mode() & 0o1000 == 0))
+    let identity = identity?;
+    if identity.uid == 0 || path.starts_with(home.root()) {
+        return None;
+    }
+    let controls_a_folder = path
+        .ancestors()
+        .skip(1)
+        .filter_map(|folder| folder.metadata().ok())
+        .enumerate()
+        .any(|(depth, folder)| can_insert_link(identity, &folder, depth == 0));
+    let owns_a_link = || {
+        path.ancestors()
+            .filter_map(|part| part.symlink_metadata().ok())
+            .any(|part| part.is_symlink() && part.uid() == identity.uid)
     };
-    // A link of its own counts wherever it is.
-    let is_its_link = |part: &Path| {
-        part.symlink_metadata().is_ok_and(|found| found.is_symlink() && found.uid() == identity.uid)
-    };
-    (existing.iter().enumerate().any(is_open) || path.ancestors().any(is_its_link))
-        .then(|| identity.clone())
+    (controls_a_folder || owns_a_link()).then(|| identity.clone())
 }
 
-/// While this lives, the calling thread has an app's rights to files in place of root's.
-pub(crate) struct FsCredentialsGuard(Option<(Vec<rustix::process::Gid>, Gid, Uid)>);
+/// Whether the user could make the path's next component in `folder` a symlink. `is_innermost`
+/// marks the deepest folder that exists, in which that component may not exist yet.
+fn can_insert_link(identity: &UserIdentity, folder: &Metadata, is_innermost: bool) -> bool {
+    if folder.uid() == identity.uid {
+        return true;
+    }
+    let can_write = folder.mode() & WORLD_WRITABLE != 0
+        || (folder.mode() & GROUP_WRITABLE != 0 && identity.groups.contains(&folder.gid()));
+    // In a sticky folder such as /tmp, a user can add names but cannot replace other users' names.
+    can_write && (is_innermost || folder.mode() & STICKY == 0)
+}
+
+/// Gives the calling thread an app's file permissions until the guard is dropped.
+pub(crate) struct FsCredentialsGuard {
+    previous: Option<FsCredentials>,
+}
+
+struct FsCredentials {
+    groups: Vec<rustix::process::Gid>,
+    gid: Gid,
+    uid: Uid,
+}
 
 impl FsCredentialsGuard {
+    /// Changes nothing if `identity` is `None`.
     pub(crate) fn switch_to(identity: Option<&UserIdentity>) -> Self {
-        Self(identity.map(|identity| {
-            let own_groups = rustix::process::getgroups().unwrap_or_default();
-            let groups: Vec<_> =
-                identity.groups.iter().map(|&gid| rustix::process::Gid::from_raw(gid)).collect();
-            let _ = set_thread_groups(&groups);
-            (own_groups, setfsgid(identity.gid.into()), setfsuid(identity.uid.into()))
-        }))
+        let Some(identity) = identity else { return Self { previous: None } };
+        let groups = rustix::process::getgroups().unwrap_or_default();
+        let app_groups: Vec<_> =
+            identity.groups.iter().map(|&gid| rustix::process::Gid::from_raw(gid)).collect();
+        let _ = set_thread_groups(&app_groups);
+        let gid = setfsgid(identity.gid.into());
+        let uid = setfsuid(identity.uid.into());
+        Self { previous: Some(FsCredentials { groups, gid, uid }) }
     }
 }
 
 impl Drop for FsCredentialsGuard {
     fn drop(&mut self) {
-        if let Some((groups, gid, uid)) = &self.0 {
-            let _ = (setfsuid(*uid), setfsgid(*gid), set_thread_groups(groups));
+        if let Some(previous) = &self.previous {
+            setfsuid(previous.uid);
+            setfsgid(previous.gid);
+            let _ = set_thread_groups(&previous.groups);
         }
     }
 }

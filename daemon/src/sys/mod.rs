@@ -1,4 +1,7 @@
-//! The system calls that have no safe wrapper. All of pmr's `unsafe` is in this folder.
+//! Wrappers for system calls and `/proc`.
+//!
+//! All of pmr's `unsafe` code is in this folder, apart from the keeper's two calls of `unsafe`
+//! functions in [`fd_table`].
 
 #![allow(unsafe_code)]
 
@@ -28,19 +31,19 @@ pub(crate) fn memory_file(name: &str) -> io::Result<File> {
     Ok(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into())
 }
 
-/// Tells when `source` is readable, through a copy of its descriptor.
-pub(crate) fn watch_readable(source: impl AsFd) -> std::io::Result<AsyncFd<OwnedFd>> {
-    let copy = source.as_fd().try_clone_to_owned()?;
-    // SAFETY: an `OwnedFd` stays open, and the same, for as long as the `AsyncFd` owns it.
-    Ok(unsafe { AsyncFd::register_with_interest(copy, Interest::READABLE) }?)
+/// Registers a duplicate of `source` with tokio, so that a task can wait until it is readable.
+pub(crate) fn watch_readable(source: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let duplicate = source.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` stays open and keeps its number for as long as the `AsyncFd` owns it.
+    Ok(unsafe { AsyncFd::register_with_interest(duplicate, Interest::READABLE) }?)
 }
 
-/// A hold on a process that no other with its pid can slip into.
+/// Opens a pidfd, which keeps referring to this process even if its pid is reused.
 pub(crate) fn open_pidfd(pid: Pid) -> Option<OwnedFd> {
     pidfd_open(rustix::process::Pid::from_raw(pid.as_raw())?, PidfdFlags::empty()).ok()
 }
 
-/// Another process's soft `RLIMIT_LOCKS`.
+/// Reads another process's soft `RLIMIT_LOCKS`.
 pub(crate) fn lock_limit(pid: Pid) -> nix::Result<u64> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: no new limit is passed, and the old one is written to a live `rlimit`.
@@ -49,65 +52,82 @@ pub(crate) fn lock_limit(pid: Pid) -> nix::Result<u64> {
     Errno::result(result).map(|_| limit.rlim_cur)
 }
 
-/// A child that has ended, and its status as `wait` gives it. It stays a zombie until [`reap`], so
-/// if we die before we have made a note of it, the next parent can.
+/// Returns a child that has exited and its `wait` status, without reaping it. With `only`, other
+/// children are ignored.
+///
+/// The child stays a zombie until [`reap`]. If this process dies before it has recorded the status,
+/// the child's next parent can still read it.
 pub(crate) fn peek_exited_child(only: Option<Pid>) -> Option<(Pid, i32)> {
-    let (kind, id) = only.map_or((libc::P_ALL, 0), |pid| (libc::P_PID, pid.as_raw() as u32));
-    // SAFETY: zeros are a valid `siginfo_t`, which `waitid` leaves or fills in as for SIGCHLD.
+    let (id_type, id) = match only {
+        Some(pid) => (libc::P_PID, pid.as_raw() as u32),
+        None => (libc::P_ALL, 0),
+    };
+    // SAFETY: zeros are a valid `siginfo_t`. `waitid` leaves it alone or fills it in as for SIGCHLD.
     let (pid, code, status) = unsafe {
         let mut info: libc::siginfo_t = std::mem::zeroed();
-        libc::waitid(kind, id, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+        libc::waitid(id_type, id, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
         (info.si_pid(), info.si_code, info.si_status())
     };
-    (pid != 0)
-        .then(|| (Pid::from_raw(pid), if code == libc::CLD_EXITED { status << 8 } else { status }))
+    if pid == 0 {
+        return None;
+    }
+    // A `wait` status has the exit code in its second byte, or the signal in its first.
+    let wait_status = if code == libc::CLD_EXITED { status << 8 } else { status };
+    Some((Pid::from_raw(pid), wait_status))
 }
 
 pub(crate) fn reap(child: Pid) {
-    // An error is about a status that nix has no name for. The child is reaped all the same.
+    // nix fails on a signal that it has no name for, but the child has been reaped by then.
     let _ = waitpid(child, Some(WaitPidFlag::WNOHANG));
 }
 
-/// The status of a process that someone else has reaped. Linux keeps it from 6.15 on.
+/// Returns the `wait` status of a process that another process has reaped. Needs Linux 6.15.
 pub(crate) fn status_of_reaped(pidfd: impl AsFd) -> Option<i32> {
-    // SAFETY: zeros are a valid `pidfd_info`, which is what this request reads and fills in.
+    // SAFETY: zeros are a valid `pidfd_info`, which is the type that this request reads and writes.
     let (result, info) = unsafe {
         let mut info: libc::pidfd_info = std::mem::zeroed();
         info.mask = libc::PIDFD_INFO_EXIT.into();
         (libc::ioctl(pidfd.as_fd().as_raw_fd(), libc::PIDFD_GET_INFO, &mut info), info)
     };
-    (result == 0 && info.mask & u64::from(libc::PIDFD_INFO_EXIT) != 0).then_some(info.exit_code)
+    let has_status = result == 0 && info.mask & u64::from(libc::PIDFD_INFO_EXIT) != 0;
+    has_status.then_some(info.exit_code)
 }
 
+/// Configures glibc's allocator for a small, long-running daemon.
 pub(crate) fn tune_heap() {
     #[cfg(target_env = "gnu")]
     for (option, value) in [
-        // Each thread would get a heap of its own, and keep what it has once needed.
+        // By default each thread gets its own arena, which stays at its peak size.
         (libc::M_ARENA_MAX, 1),
-        // The pages of each batch of lines would go back to the kernel, and be faulted in again.
+        // With the default thresholds, the pages of each batch of log lines would be returned to
+        // the kernel and then faulted in again.
         (libc::M_TRIM_THRESHOLD, 1 << 20),
         (libc::M_MMAP_THRESHOLD, 512 << 10),
     ] {
-        // SAFETY: it takes two numbers.
+        // SAFETY: `mallopt` has no preconditions.
         unsafe { libc::mallopt(option, value) };
     }
 }
 
-/// Gives the kernel the pages of the heap that hold nothing.
+/// Returns the heap's free pages to the kernel.
 pub(crate) fn trim_heap() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes a number, and touches no memory that is in use.
+    // SAFETY: `malloc_trim` touches no memory that is in use.
     unsafe {
         libc::malloc_trim(0)
     };
 }
 
-/// Children must not be reaped before we have asked how they ended, and a closed pipe must be only
-/// an error. Whoever started us may have changed the one, and a failed `exec` changes the other.
+/// Sets SIGCHLD to its default, and ignores SIGPIPE.
+///
+/// The parent may have left SIGCHLD ignored, and the kernel would then reap children before their
+/// status is read. A failed `Command::exec` leaves SIGPIPE at its default, and a write to a closed
+/// pipe would then kill the process.
 pub(crate) fn reset_signal_dispositions() -> nix::Result<()> {
-    // SAFETY: no handler is installed.
+    // SAFETY: neither call installs a handler.
     unsafe {
-        signal(Signal::SIGCHLD, SigHandler::SigDfl).and(signal(Signal::SIGPIPE, SigHandler::SigIgn))
+        signal(Signal::SIGCHLD, SigHandler::SigDfl)?;
+        signal(Signal::SIGPIPE, SigHandler::SigIgn)?;
     }
-    .map(drop)
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Single facts from `/proc`. One about a process is `None` once that has gone.
+//! Reads single values from `/proc`. A value about a process is `None` if the process has gone.
 
 use std::fs::{
     File, {self},
@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, SysconfVar, sysconf};
 
-/// What follows `label` on the line of `/proc/PID/file` that starts with it.
+/// Finds the line of `/proc/PID/file` that starts with `label`, and returns the rest of that line.
 pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
     // A process's name need not be UTF-8.
     let bytes = fs::read(format!("/proc/{pid}/{file}")).ok()?;
@@ -18,74 +18,81 @@ pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
     text.lines().find_map(|line| Some(line.strip_prefix(label)?.trim().to_owned()))
 }
 
-/// One of the hexadecimal signal or capability sets in `status`.
+/// Reads one of the hexadecimal signal or capability sets in `status`.
 pub(crate) fn status_mask(pid: Pid, label: &str) -> Option<u64> {
     u64::from_str_radix(&field(pid, "status", label)?, 16).ok()
 }
 
+/// Whether `signal` is in the set that `label` names in `status`, such as `SigCgt:`.
 pub(crate) fn has_signal(pid: Pid, label: &str, signal: Signal) -> bool {
-    status_mask(pid, label).is_some_and(|mask| mask >> (signal as u32 - 1) & 1 == 1)
+    status_mask(pid, label).is_some_and(|mask| mask & (1 << (signal as u32 - 1)) != 0)
 }
 
 pub(crate) fn parent(pid: Pid) -> Option<Pid> {
     field(pid, "status", "PPid:")?.parse().ok().map(Pid::from_raw)
 }
 
-/// False from the moment that it begins to exit and gives up its memory.
+/// Returns false as soon as the process has begun to exit and has released its memory.
 pub(crate) fn is_running(pid: Pid) -> bool {
     field(pid, "status", "VmSize:").is_some()
 }
 
-/// `N` fields of `stat` in a row. They are numbered as in `proc_pid_stat(5)`.
+/// Reads `N` consecutive fields of `stat`. The fields are numbered as in `proc_pid_stat(5)`.
 fn stat<const N: usize>(pid: Pid, first: usize) -> Option<[u64; N]> {
-    line(pid, "stat", |bytes| {
+    read_line(pid, "stat", |bytes| {
+        // The name is field 2. It is in brackets, and may itself contain spaces and brackets.
         let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
         let fields = after_name.split_ascii_whitespace().skip(first - 3).take(N);
         fields.map_while(|field| field.parse().ok()).collect::<Vec<_>>().try_into().ok()
     })
 }
 
-/// A file of one short line, in half the system calls of [`fs::read`].
-fn line<T>(pid: Pid, file: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+/// Parses a file of one short line, with half the system calls of [`fs::read`].
+fn read_line<T>(pid: Pid, file: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
     let mut bytes = [0; 2048];
     let length = File::open(format!("/proc/{pid}/{file}")).ok()?.read(&mut bytes).ok()?;
     parse(&bytes[..length])
 }
 
-/// Of those that it has waited for.
+/// Returns the CPU time of the children that the process has reaped.
 pub(crate) fn cpu_time_of_children(pid: Pid) -> Option<Duration> {
     const MILLIS_PER_TICK: u64 = 10;
     stat(pid, 16).map(|[user, system]| Duration::from_millis((user + system) * MILLIS_PER_TICK))
 }
 
-/// When it started, in clock ticks since boot. With the pid, this tells it from any other.
+/// Returns when the process started, in clock ticks since boot. The pid and this time together
+/// identify a process.
 pub(crate) fn start_time(pid: Pid) -> Option<u64> {
     stat(pid, 22).map(|[ticks]| ticks)
 }
 
-/// The status of a zombie, as `wait` gives it. One that we may not inspect shows 0, so that is `None`.
+/// Returns a zombie's `wait` status, unless it is 0. The kernel also shows 0 to a reader without
+/// permission, so 0 does not prove a success.
 pub(crate) fn zombie_failure_status(pid: Pid) -> Option<i32> {
     stat(pid, 52).map(|[status]| status as i32).filter(|&status| status != 0)
 }
 
-/// Resident bytes.
+/// Returns the process's resident memory in bytes.
 pub(crate) fn memory(pid: Pid) -> Option<u64> {
-    let pages: u64 =
-        line(pid, "statm", |text| str::from_utf8(text).ok()?.split(' ').nth(1)?.parse().ok())?;
-    Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()?? as u64)
+    let pages: u64 = read_line(pid, "statm", |bytes| {
+        let resident = str::from_utf8(bytes).ok()?.split(' ').nth(1)?;
+        resident.parse().ok()
+    })?;
+    let page_size = sysconf(SysconfVar::PAGE_SIZE).ok().flatten()?;
+    Some(pages * page_size as u64)
 }
 
-/// It is new with each start of the machine.
+/// Returns an id that changes with each boot.
 pub(crate) fn boot_id() -> String {
     fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned()
 }
 
-/// The inode of the socket behind a link in `/proc/PID/fd`, if it is a socket.
+/// Returns the inode behind a link in `/proc/PID/fd`, if the descriptor is a socket.
 pub(crate) fn socket_inode(link: &Path) -> Option<u64> {
     fs::read_link(link).ok()?.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
 }
 
-/// One of the numbers under `/proc/sys/net`.
+/// Reads one of the numbers under `/proc/sys/net`.
 pub(crate) fn net_setting(name: &str) -> Option<u32> {
     fs::read_to_string(format!("/proc/sys/net/{name}")).ok()?.trim().parse().ok()
 }

@@ -9,7 +9,7 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use nix::unistd::ftruncate;
 use serde::{Deserialize, Serialize};
 
-/// Receives the system calls that a filter has held up.
+/// Receives the system calls that a worker's filter has suspended.
 pub(crate) struct SeccompListener(OwnedFd);
 
 impl From<OwnedFd> for SeccompListener {
@@ -18,24 +18,27 @@ impl From<OwnedFd> for SeccompListener {
     }
 }
 
-/// Where calls are received. The kernel delivers each only once, and its caller waits for ever if
-/// nobody answers. So this is memory that outlives the daemon, and the next one finds the call.
+/// The shared memory into which system calls are received.
+///
+/// The kernel delivers each call only once, and the calling thread waits for ever if nobody
+/// answers. This memory outlives the daemon, so the next daemon can find a call and answer it.
 #[derive(Clone, Copy)]
 pub(crate) struct NotificationBuffer(NonNull<libc::seccomp_notif>);
 
 impl NotificationBuffer {
-    /// Maps `file` for the rest of the process's life. The pointer keeps it on this thread.
+    /// Maps `file` for the rest of the process's life. The raw pointer makes the buffer `!Send`.
     pub(crate) fn map(file: impl AsFd) -> nix::Result<Self> {
         const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<libc::seccomp_notif>()).unwrap();
         ftruncate(&file, SIZE.get() as libc::off_t)?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the kernel chooses the address, so no other memory is affected.
-        unsafe { mmap(None, SIZE, access, MapFlags::MAP_SHARED, file, 0) }.map(|at| Self(at.cast()))
+        let address = unsafe { mmap(None, SIZE, access, MapFlags::MAP_SHARED, file, 0) }?;
+        Ok(Self(address.cast()))
     }
 
-    /// The call that was received last, by this daemon or by the one before.
+    /// Returns the call that was received last, by this daemon or by the previous one.
     pub(crate) fn last(self) -> Syscall {
-        // SAFETY: it is mapped, any bytes are a valid value, and no other daemon runs.
+        // SAFETY: the memory is mapped, any bytes are a valid value, and no other daemon runs.
         let libc::seccomp_notif { id, pid, data, .. } = unsafe { self.0.read() };
         Syscall { id, thread: pid, number: data.nr.into(), args: data.args }
     }
@@ -51,21 +54,22 @@ pub(crate) struct Syscall {
 }
 
 pub(crate) enum SyscallResponse {
-    /// Let the kernel carry it out.
+    /// Let the kernel execute the call.
     Continue,
+    /// Skip the call, and return 0 or this error from it.
     Return(Result<(), Errno>),
 }
 
 impl SeccompListener {
-    /// Blocks unless the descriptor has polled readable.
-    pub(crate) fn receive(&self, mut tray: NotificationBuffer) -> nix::Result<Syscall> {
-        // SAFETY: nothing else refers to the tray meanwhile, and this request fills in a
+    /// Receives the next call. This blocks unless the listener has polled readable.
+    pub(crate) fn receive(&self, mut buffer: NotificationBuffer) -> nix::Result<Syscall> {
+        // SAFETY: nothing else refers to the buffer meanwhile, and this request fills in a
         // `seccomp_notif` that is all zeros.
         unsafe {
-            tray.0.write_bytes(0, 1);
-            self.ioctl(libc::SECCOMP_IOCTL_NOTIF_RECV, tray.0.as_mut())?;
+            buffer.0.write_bytes(0, 1);
+            self.ioctl(libc::SECCOMP_IOCTL_NOTIF_RECV, buffer.0.as_mut())?;
         }
-        Ok(tray.last())
+        Ok(buffer.last())
     }
 
     /// Whether the caller is still blocked in the call. If so, its thread id has meant the same
@@ -95,8 +99,8 @@ impl SeccompListener {
         unsafe { self.ioctl(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request) }
     }
 
-    pub(crate) fn respond(&self, call: &Syscall, verdict: SyscallResponse) -> nix::Result<()> {
-        let (error, flags) = match verdict {
+    pub(crate) fn respond(&self, call: &Syscall, answer: SyscallResponse) -> nix::Result<()> {
+        let (error, flags) = match answer {
             SyscallResponse::Continue => (0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32),
             SyscallResponse::Return(result) => (result.err().map_or(0, |errno| -(errno as i32)), 0),
         };

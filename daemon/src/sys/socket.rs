@@ -1,4 +1,4 @@
-//! Socket options as raw bytes.
+//! Gets and sets socket options as raw bytes.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -8,7 +8,7 @@ use nix::errno::Errno;
 /// An option's level and name.
 pub(crate) type OptionName = (libc::c_int, libc::c_int);
 
-/// The first 32 bytes of an option's value.
+/// Reads the first 32 bytes of an option's value.
 pub(crate) fn get_option(socket: impl AsFd, (level, name): OptionName) -> io::Result<Vec<u8>> {
     let mut value = vec![0u8; 32];
     let mut length = value.len() as libc::socklen_t;
@@ -27,7 +27,8 @@ pub(crate) fn set_option<T>(
     (level, name): OptionName,
     value: &[T],
 ) -> io::Result<()> {
-    let (fd, length) = (socket.as_fd().as_raw_fd(), size_of_val(value) as libc::socklen_t);
+    let fd = socket.as_fd().as_raw_fd();
+    let length = size_of_val(value) as libc::socklen_t;
     // SAFETY: the kernel reads at most `length` bytes, which `value` has.
     Errno::result(unsafe { libc::setsockopt(fd, level, name, value.as_ptr().cast(), length) })?;
     Ok(())

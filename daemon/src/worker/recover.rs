@@ -1,166 +1,217 @@
-//! Takes over the workers of the daemon before.
+//! Takes over the workers of the previous daemon.
 //!
-//! It may have died between any two records. A launch is recorded by the engine, then here, then
-//! with the process; an end by the process, then here, then by the engine. So the engine's word
-//! decides which workers there are, and the record of the process decides whether one was launched.
+//! That daemon may have died between any two records. A launch is recorded first by the engine,
+//! then in a [`WorkerRecord`], and last in a [`TrackedTree`]. So the engine decides which workers
+//! exist, and the `TrackedTree` decides whether a worker's process was launched.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use pmr_core::Result;
 use pmr_core::event::ExitKind;
-use pmr_engine::{AppId, Engine, Input, Routing, WorkerEvent, WorkerId, WorkerSummary};
+use pmr_engine::{
+    App, AppId, Engine, Input, Routing, SeatId, WorkerEvent, WorkerId, WorkerSummary,
+};
 
 use super::Workers;
 use super::handle::{WorkerFds, WorkerHandle, WorkerRecord};
 use super::node_ipc::IpcRecord;
-use crate::journal::{JournalReader, JournalRecord, Transaction};
-use crate::logs::RecoveredPipes;
+use crate::journal::{JournalProblem, JournalReader, JournalRecord, Transaction};
+use crate::logs::{self, RecoveredPipes};
 use crate::ports::PortsRecord;
 use crate::ports::intercept::InterceptRecord;
 use crate::process::{Mark, ProcessTree, SeccompRecord, TrackedTree, UsageSampler};
 use crate::reporter::ReporterRecord;
 
-/// Each by its worker's serial, or its app's.
+/// The journal's records about workers. The key of `ports` is an app's id, and the key of the other
+/// maps is a worker's serial.
 pub(crate) struct RecoveredWorkers {
     ports: BTreeMap<u64, PortsRecord>,
-    outfits: BTreeMap<u64, WorkerRecord>,
-    families: BTreeMap<u64, TrackedTree>,
-    tenancies: BTreeMap<u64, ReporterRecord>,
-    talks: BTreeMap<u64, IpcRecord>,
+    workers: BTreeMap<u64, WorkerRecord>,
+    trees: BTreeMap<u64, TrackedTree>,
+    reporters: BTreeMap<u64, ReporterRecord>,
+    channels: BTreeMap<u64, IpcRecord>,
     filters: BTreeMap<u64, SeccompRecord>,
-    dealings: BTreeMap<u64, InterceptRecord>,
-    taps: RecoveredPipes,
+    interceptions: BTreeMap<u64, InterceptRecord>,
+    pipes: RecoveredPipes,
+    /// The serials of the workers that must be killed, because they cannot be supervised.
+    to_kill: BTreeSet<u64>,
 }
 
 impl RecoveredWorkers {
-    pub(crate) fn take(pages: &mut JournalReader, taps: RecoveredPipes) -> Result<Self> {
-        Ok(Self {
-            ports: pages.take()?,
-            outfits: pages.take()?,
-            families: pages.take()?,
-            tenancies: pages.take()?,
-            talks: pages.take()?,
-            filters: pages.take()?,
-            dealings: pages.take()?,
-            taps,
-        })
+    pub(crate) fn take(reader: &mut JournalReader, pipes: RecoveredPipes) -> Self {
+        Self {
+            ports: reader.take(),
+            workers: reader.take(),
+            trees: reader.take(),
+            reporters: reader.take(),
+            channels: reader.take(),
+            filters: reader.take(),
+            interceptions: reader.take(),
+            pipes,
+            to_kill: BTreeSet::new(),
+        }
+    }
+
+    /// Gives up on each worker that lacks one of its records because of `problems`, so that
+    /// [`Workers::recover`] kills it. Returns the apps of `engine` that lose a worker.
+    pub(crate) fn discard_incomplete(
+        &mut self,
+        problems: &[JournalProblem],
+        engine: &Engine,
+    ) -> BTreeSet<AppId> {
+        self.to_kill.extend(problems.iter().filter_map(worker_of_unreadable_record));
+        let apps_without_sockets: BTreeSet<u64> =
+            problems.iter().filter_map(JournalProblem::unreadable_key::<PortsRecord>).collect();
+
+        let mut affected_apps = BTreeSet::new();
+        let mut known_serials = BTreeSet::new();
+        for worker in engine.worker_summaries().into_keys() {
+            known_serials.insert(worker.serial);
+            if self.to_kill.contains(&worker.serial) || apps_without_sockets.contains(&worker.app.0)
+            {
+                self.to_kill.insert(worker.serial);
+                affected_apps.insert(worker.app);
+            }
+        }
+        if problems.iter().any(JournalProblem::may_affect::<App>) {
+            let recorded = self.trees.keys().chain(self.workers.keys());
+            self.to_kill.extend(recorded.filter(|serial| !known_serials.contains(serial)));
+        }
+        affected_apps
     }
 }
 
+/// Returns the worker's serial, if `problem` is an unreadable record about a single worker.
+fn worker_of_unreadable_record(problem: &JournalProblem) -> Option<u64> {
+    problem
+        .unreadable_key::<WorkerRecord>()
+        .or(problem.unreadable_key::<TrackedTree>())
+        .or(problem.unreadable_key::<ReporterRecord>())
+        .or(problem.unreadable_key::<IpcRecord>())
+        .or(problem.unreadable_key::<SeccompRecord>())
+        .or(problem.unreadable_key::<InterceptRecord>())
+        .or(logs::worker_of_unreadable_pipe(problem))
+}
+
 impl Workers {
-    /// Returns the facts that nobody else is going to report.
-    pub(crate) fn recover(&mut self, mut left: RecoveredWorkers, engine: &Engine) -> Vec<Input> {
-        for (app, record) in std::mem::take(&mut left.ports) {
-            self.services.ports.recover(AppId(app), record);
-            if !engine.contains_app(AppId(app)) {
-                self.services.ports.set_routing(AppId(app), Routing::default());
+    /// Returns the exits that the engine must be told about, and that no process event will report.
+    pub(crate) fn recover(&mut self, mut records: RecoveredWorkers, engine: &Engine) -> Vec<Input> {
+        self.recover_ports(std::mem::take(&mut records.ports), engine);
+
+        let mut trees = BTreeMap::new();
+        let mut unlaunched = BTreeSet::new();
+        let mut missed_exits = Vec::new();
+        for (worker, summary) in engine.worker_summaries() {
+            let tracked = if records.to_kill.contains(&worker.serial) {
+                None
+            } else {
+                records.trees.remove(&worker.serial)
+            };
+            if let Some(record) = records.workers.remove(&worker.serial) {
+                let tree = tracked.as_ref().map(|tracked| &tracked.tree);
+                self.recover_worker(record, tree, summary, &mut records);
+            }
+
+            if let Some(tracked) = tracked {
+                trees.insert(worker, tracked);
+            } else if summary.is_launch_reported {
+                missed_exits.push(Input::Worker(worker, WorkerEvent::Exited(ExitKind::Unknown)));
+                missed_exits.push(Input::Worker(worker, WorkerEvent::TreeExited));
+            } else {
+                // The engine will ask for this launch again.
+                unlaunched.insert(worker);
             }
         }
+        self.recover_leftover_filters(&mut records);
 
-        let (mut families, mut unlaunched, mut facts) =
-            (BTreeMap::new(), BTreeSet::new(), Vec::new());
-        for (worker, belief) in engine.worker_summaries() {
-            let family = left.families.remove(&worker.serial);
-            if let Some(outfit) = left.outfits.remove(&worker.serial) {
-                self.revive(outfit, family.as_ref().map(|family| &family.tree), belief, &mut left);
-            }
-            match family {
-                Some(family) => drop(families.insert(worker, family)),
-                None if belief.is_launch_reported => {
-                    facts.extend(
-                        [WorkerEvent::Exited(ExitKind::Unknown), WorkerEvent::TreeExited]
-                            .map(|fact| Input::Worker(worker, fact)),
-                    );
-                }
-                // The engine will ask for it again.
-                None => drop(unlaunched.insert(worker)),
-            }
-        }
+        let pid_of = |worker| {
+            let tree = self.live.get(&worker)?.tree()?;
+            Some(tree.leader().as_raw() as u32)
+        };
+        self.services.logs.recover(records.pipes, |worker| unlaunched.contains(&worker), pid_of);
 
-        // What is still filtered belongs to no worker, and must have its answers all the same.
-        for (serial, SeccompRecord(listener)) in std::mem::take(&mut left.filters) {
-            let dealings = left.dealings.remove(&serial).unwrap_or_default();
-            let (reporter, sockets) = self.connect(
-                WorkerId { serial, ..WorkerId::default() },
-                Default::default(),
-                ReporterRecord::default(),
-            );
-            sockets.release();
-            reporter.remove_record();
-            if let Some(listener) = listener.claim() {
-                self.intercept(
-                    serial,
-                    listener,
-                    sockets,
-                    ProcessTree::from_mark(Mark::unique()),
-                    dealings,
-                );
-            }
-        }
-        let pid_of =
-            |worker| self.live.get(&worker)?.tree().map(|tree| tree.leader().as_raw() as u32);
-        self.services.logs.recover(left.taps, |worker| unlaunched.contains(&worker), pid_of);
-        let strays =
-            unlaunched.iter().map(|worker| self.services.mark_prefix.mark(worker.serial)).collect();
-        self.services.processes.adopt(families, strays);
+        // An unrecorded launch may have happened all the same, and its process must not run twice.
+        let stray_serials = unlaunched.iter().map(|worker| worker.serial).chain(records.to_kill);
+        let strays = stray_serials.map(|serial| self.services.mark_prefix.mark(serial)).collect();
+        self.services.processes.adopt(trees, strays);
 
-        let mut changes = Transaction::default();
-        discard(left.outfits, &mut changes);
-        discard(left.families, &mut changes);
-        discard(left.tenancies, &mut changes);
-        discard(left.talks, &mut changes);
-        discard(left.dealings, &mut changes);
-        self.services.journal.commit(&changes);
-        facts
+        // The remaining records are about workers that are gone.
+        let mut transaction = Transaction::default();
+        remove_all(records.workers, &mut transaction);
+        remove_all(records.trees, &mut transaction);
+        remove_all(records.reporters, &mut transaction);
+        remove_all(records.channels, &mut transaction);
+        remove_all(records.interceptions, &mut transaction);
+        self.services.journal.commit(&transaction);
+        missed_exits
     }
 
-    /// Without a tree there is nothing to attend to, and the seat is free again.
-    fn revive(
+    fn recover_ports(&self, records: BTreeMap<u64, PortsRecord>, engine: &Engine) {
+        for (app, record) in records {
+            let app = AppId(app);
+            self.services.ports.recover(app, record);
+            if !engine.contains_app(app) {
+                // The app has been deleted. An empty routing closes its sockets.
+                self.services.ports.set_routing(app, Routing::default());
+            }
+        }
+    }
+
+    /// Restarts a worker's tasks. If it has no process `tree`, this only frees its seat.
+    fn recover_worker(
         &mut self,
-        outfit: WorkerRecord,
+        record: WorkerRecord,
         tree: Option<&ProcessTree>,
-        belief: WorkerSummary,
-        left: &mut RecoveredWorkers,
+        summary: WorkerSummary,
+        records: &mut RecoveredWorkers,
     ) {
-        let (worker, serial) = (outfit.launch.worker, outfit.launch.worker.serial);
-        let tenancy = left.tenancies.remove(&serial).unwrap_or_default();
-        let (reporter, sockets) = self.connect(worker, outfit.launch.seat, tenancy);
-        let Some((tree, ends)) = tree.zip(WorkerFds::inherit(&outfit)) else {
+        let worker = record.launch.worker;
+        let serial = worker.serial;
+        let reporter_record = records.reporters.remove(&serial).unwrap_or_default();
+        let (reporter, sockets) = self.connect(worker, record.launch.seat, reporter_record);
+        let Some((tree, fds)) = tree.zip(WorkerFds::inherit(&record)) else {
             self.services.journal.remove::<WorkerRecord>(serial);
             sockets.release();
             reporter.remove_record();
             return;
         };
-        let mut live = WorkerHandle::new(
-            outfit.launch,
-            reporter,
-            Rc::clone(&sockets),
-            ends,
-            &self.services.journal,
-        );
-        live.attend(
-            UsageSampler::for_recovered(tree.clone()),
-            belief,
-            left.talks.remove(&serial).unwrap_or_default(),
-            &self.services,
-        );
-        live.repeat_facts();
-        if let Some(listener) =
-            left.filters.remove(&serial).and_then(|SeccompRecord(listener)| listener.claim())
+
+        let journal = &self.services.journal;
+        let mut handle =
+            WorkerHandle::new(record.launch, reporter, Rc::clone(&sockets), fds, journal);
+        let channel = records.channels.remove(&serial).unwrap_or_default();
+        handle.attend(UsageSampler::for_recovered(tree.clone()), summary, channel, &self.services);
+        handle.repeat_facts();
+
+        if let Some(SeccompRecord(listener)) = records.filters.remove(&serial)
+            && let Some(listener) = listener.claim()
         {
-            self.intercept(
-                serial,
-                listener,
-                sockets,
-                tree.clone(),
-                left.dealings.remove(&serial).unwrap_or_default(),
-            );
+            let interception = records.interceptions.remove(&serial).unwrap_or_default();
+            self.intercept(serial, listener, sockets, tree.clone(), interception);
         }
-        self.live.insert(worker, live);
+        self.live.insert(worker, handle);
+    }
+
+    /// Serves the seccomp filters whose workers are gone. A process that a worker has left behind
+    /// still has the filter, and its system calls would hang if nobody answered them.
+    fn recover_leftover_filters(&self, records: &mut RecoveredWorkers) {
+        for (serial, SeccompRecord(listener)) in std::mem::take(&mut records.filters) {
+            let interception = records.interceptions.remove(&serial).unwrap_or_default();
+            let worker = WorkerId { serial, ..WorkerId::default() };
+            let (reporter, sockets) =
+                self.connect(worker, SeatId::default(), ReporterRecord::default());
+            sockets.release();
+            reporter.remove_record();
+            if let Some(listener) = listener.claim() {
+                let empty_tree = ProcessTree::from_mark(Mark::unique());
+                self.intercept(serial, listener, sockets, empty_tree, interception);
+            }
+        }
     }
 }
 
-fn discard<R: JournalRecord>(records: BTreeMap<u64, R>, changes: &mut Transaction) {
-    records.into_keys().for_each(|key| _ = changes.remove::<R>(key));
+fn remove_all<R: JournalRecord>(records: BTreeMap<u64, R>, transaction: &mut Transaction) {
+    for key in records.into_keys() {
+        transaction.remove::<R>(key);
+    }
 }

@@ -1,6 +1,7 @@
 //! The ways to observe pmr: reports, metrics, the dashboard, the debugger and `pmr doctor`.
 
 mod dashboard;
+mod debug_log;
 mod debugger;
 mod doctor;
 mod metrics;

@@ -1,6 +1,7 @@
 //! Apps outlive the daemon, its keeper, an update and a reboot.
 
 mod daemon_crash;
+mod damaged_journal;
 mod keeper_crash;
 mod random_faults;
 mod runtime;

@@ -54,3 +54,20 @@ fn a_journal_from_pmr_0_2_is_accepted_and_a_newer_journal_is_refused() {
     pmr.write_file("journal", journal + "novelty 1 {}\n\n");
     assert_contains(&pmr.fails("daemon --rehearse <journal").stderr, "unknown kind");
 }
+
+#[test]
+fn the_check_before_an_update_refuses_a_binary_that_would_drop_a_setting() {
+    let mut pmr = Sandbox::new();
+    let handoff = read_fixture("will-0.2.json");
+    let journal = read_fixture("journal-0.2.txt");
+    let settings = r#""name":"web","settings":{"#;
+    pmr.write_file("newer", journal.replace(settings, &format!(r#"{settings}"cpu_limit":false,"#)));
+    pmr.write_file("journal", journal);
+
+    pmr.set_env("PMR_KEEPER", &handoff);
+    let stderr = pmr.fails("daemon --rehearse <newer").stderr;
+    assert_contains(&stderr, "does not know the setting cpu_limit of web, and would drop it");
+
+    pmr.set_env("PMR_KEEPER", handoff.replacen('{', r#"{"cgroup":"pmr","#, 1));
+    assert_contains(&pmr.fails("daemon --rehearse <journal").stderr, "does not know cgroup");
+}

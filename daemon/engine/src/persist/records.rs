@@ -44,6 +44,15 @@ impl Engine {
         Self { apps, ids: record.ids, shutting_down: record.shutting_down, ..Self::default() }
     }
 
+    /// Like [`Self::from_records`], for when the [`EngineRecord`] is lost. No id that is in use may
+    /// have a serial number above `last_serial`.
+    pub fn from_apps(apps: BTreeMap<AppId, App>, last_serial: u64) -> Self {
+        let mut engine = Self { apps, ..Self::default() };
+        let next_slot = engine.slots().map(|slot| slot.id.wrapping_add(1)).max().unwrap_or(0);
+        engine.ids = IdAllocator::resume(last_serial, next_slot);
+        engine
+    }
+
     /// Returns the records that may have changed since the last call. A deleted app is `None`.
     pub fn take_changes(&mut self) -> (EngineRecord, Vec<(AppId, Option<&App>)>) {
         let record = EngineRecord { ids: self.ids.clone(), shutting_down: self.shutting_down };

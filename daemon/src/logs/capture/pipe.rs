@@ -28,6 +28,10 @@ impl PipeKey {
         [Self(2 * worker.serial), Self(2 * worker.serial + 1)]
     }
 
+    pub(in crate::logs) fn worker_serial(self) -> u64 {
+        self.0 / 2
+    }
+
     pub(super) fn stream(self) -> LogStream {
         if self.0.is_multiple_of(2) { LogStream::Out } else { LogStream::Err }
     }

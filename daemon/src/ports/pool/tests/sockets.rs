@@ -18,7 +18,7 @@ use super::{
     REPLACEMENT_TIMEOUT, TIMEOUT, accept_one, client_at, connect, local_address, receivers,
     routing, seat, seat_of_app, wait_for_connection,
 };
-use crate::journal::{Journal, JournalReader};
+use crate::journal::{Journal, JournalReader, ReadMode};
 use crate::ports::pool::lease::{CLOSE_GRACE, PORT_CHECK_WINDOW};
 use crate::ports::pool::{Endpoint, PoolSocket, SharedSocketSpec, SocketPool};
 use crate::sys::memory_file;
@@ -36,7 +36,7 @@ struct TestPool {
 impl TestPool {
     fn new(seats: &[(u64, SeatState)]) -> Self {
         let file = Box::leak(Box::new(memory_file("test").unwrap()));
-        let journal = Journal::resume(file, JournalReader::read(file).unwrap());
+        let journal = Journal::resume(file, JournalReader::read(file, ReadMode::TakeOver).unwrap());
         let hangups = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).unwrap();
         let now = Rc::new(Cell::new(Tick(0)));
         let clock = now.clone();

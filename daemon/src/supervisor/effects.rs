@@ -1,0 +1,136 @@
+//! Gives the engine one input, records what has changed, and carries out the effects.
+
+use std::sync::Arc;
+
+use pmr_core::event::{Event, EventKind};
+use pmr_engine::{App, AppId, Effect, Generation, Input, WorkerId};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::{Supervisor, SupervisorRequest, TRIM_DELAY};
+use crate::journal::Transaction;
+use crate::support::clock;
+use crate::triggers;
+
+impl Supervisor {
+    pub(super) fn handle_input(&mut self, input: Input) {
+        tracing::debug!("input: {input}");
+        let effects = self.engine.handle(input, clock::now());
+        self.record_changes(&effects);
+
+        let resolve_count =
+            effects.iter().filter(|effect| matches!(effect, Effect::Resolve { .. })).count();
+        for effect in effects {
+            tracing::debug!("effect: {effect}");
+            self.carry_out(effect, resolve_count as u32);
+        }
+    }
+
+    /// Writes the engine's changes and its answers to the journal, in one transaction.
+    fn record_changes(&mut self, effects: &[Effect]) {
+        let updates_app_list = self.role().saves_app_list() && !self.engine.is_shutting_down();
+        let (engine_record, changed_apps) = self.engine.take_changes();
+
+        let mut transaction = Transaction::default();
+        transaction.put(0, &engine_record);
+        for (id, app) in changed_apps {
+            match app {
+                Some(app) => transaction.put(id.0, app),
+                None => transaction.remove::<App>(id.0),
+            };
+            let changes_list = updates_app_list && self.app_list.update(id, app);
+            if changes_list && !self.record.owns_list {
+                self.record.owns_list = true;
+                transaction.put(0, &self.record);
+            }
+        }
+        for effect in effects {
+            if let Effect::Answer(ticket, answer) = effect {
+                self.commands.record(*ticket, answer, &mut transaction);
+            }
+        }
+        self.services.journal.commit(&transaction);
+    }
+
+    /// `resolve_count` is the number of specs that the same input resolves.
+    fn carry_out(&mut self, effect: Effect, resolve_count: u32) {
+        match effect {
+            Effect::Resolve { request, spec, running } => {
+                self.resolve(request, spec, &running, resolve_count);
+            }
+            Effect::SetRouting(app, routing) => self.services.ports.set_routing(app, routing),
+            Effect::Launch(launch) => {
+                // After a takeover, the engine repeats launches that may have happened already.
+                if !self.workers.contains(launch.worker) {
+                    self.workers.launch(launch);
+                }
+            }
+            Effect::StartProbing(worker) => self.workers.start_probing(worker),
+            Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
+            Effect::Stop(worker) => self.workers.stop(worker),
+            Effect::Kill(worker) => self.workers.kill(worker),
+            Effect::Abandon(worker) => self.workers.abandon(worker),
+            Effect::Emit(event, worker) => self.emit(event, worker),
+            Effect::SetGeneration(app, name, generation) => {
+                self.set_generation(app, name, generation);
+            }
+            Effect::Answer(ticket, answer) => {
+                self.trim_at = Some(Instant::now() + TRIM_DELAY);
+                self.commands.deliver(ticket, answer);
+            }
+        }
+    }
+
+    /// Points an app's triggers and logs at a new generation, or removes them if it is `None`.
+    fn set_generation(&mut self, app: AppId, name: String, generation: Option<Generation>) {
+        self.triggers.set_generation(app, generation.as_ref());
+        self.cpu_watchers.remove(&app);
+        if let Some(generation) = &generation
+            && generation.spec.settings.autoscale().is_some()
+        {
+            self.watch_cpu(app);
+        }
+        self.services.logs.set_generation(name, generation);
+    }
+
+    fn watch_cpu(&mut self, app: AppId) {
+        let requests = self.request_sender.clone();
+        let find_samplers = async move || {
+            let (reply, samplers) = oneshot::channel();
+            requests.send(SupervisorRequest::Samplers(app, reply)).await.ok()?;
+            samplers.await.ok()
+        };
+        let inputs = self.services.inputs.clone();
+        let task = triggers::watch_cpu(app, find_samplers, inputs, self.services.scanner.clone());
+        self.cpu_watchers.entry(app).or_default().spawn_local(task);
+    }
+
+    /// Sends an event to the daemon's log, the timeline and the clients that follow events.
+    fn emit(&self, event: Event, worker: Option<WorkerId>) {
+        tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
+        if let (Some(worker), Some(pid)) = (worker, event.pid) {
+            self.update_pid_file(worker, pid, &event.change);
+        }
+        let event = Arc::new(event);
+        self.services.logs.log_event(event.clone(), worker);
+        let _ = self.events.send(event);
+    }
+
+    /// Emits an event that comes from the supervisor itself, and not from the engine.
+    pub(super) fn emit_for_app(&self, app: String, change: EventKind) {
+        self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
+    }
+
+    fn update_pid_file(&self, worker: WorkerId, pid: u32, kind: &EventKind) {
+        let is_running = match kind {
+            // During a reload, the file names the old worker until the new one is online.
+            EventKind::Launched { .. } if self.workers.is_candidate(worker) => return,
+            EventKind::Launched { .. } | EventKind::Online => true,
+            EventKind::Exited(_) => false,
+            _ => return,
+        };
+        if let Some(launch) = self.workers.launch_of(worker) {
+            self.pid_files.update(launch, pid, is_running);
+        }
+    }
+}
