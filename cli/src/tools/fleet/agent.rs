@@ -1,5 +1,4 @@
-//! `pmr agent`: carries out the orders of a pmr on another machine, for as long as that is
-//! connected.
+//! `pmr agent`: handles the requests of a pmr on another machine until that pmr disconnects.
 
 use std::process::Stdio;
 
@@ -7,36 +6,44 @@ use pmr_core::Result;
 use pmr_core::store::home::Home;
 use serde_json::{Value, json};
 
-use super::deploy::agent::AgentSession;
+use super::deploy::agent::DeployAgent;
 use super::protocol::AgentRequest;
 use super::ssh::AgentConnection;
 use crate::{client, own_binary};
 
+/// Serves requests on standard input and output until the connection ends.
 pub(crate) fn run(home: &Home) -> Result<()> {
-    let link = AgentConnection::open()?;
-    let mut visit = AgentSession::new(home, &link);
-    while let Some(order) = link.next_request() {
-        link.send_reply(&order.and_then(|order| obey(home, &link, &mut visit, order)));
+    let connection = AgentConnection::open()?;
+    let mut deploy_agent = DeployAgent::new(home, &connection);
+
+    while let Some(request) = connection.next_request() {
+        let reply = request
+            .and_then(|request| handle_request(home, &connection, &mut deploy_agent, request));
+        connection.send_reply(&reply);
     }
-    visit.close();
+
+    deploy_agent.handle_disconnect();
     Ok(())
 }
 
-fn obey(
+fn handle_request(
     home: &Home,
-    link: &AgentConnection,
-    visit: &mut AgentSession,
-    order: AgentRequest,
+    connection: &AgentConnection,
+    deploy_agent: &mut DeployAgent,
+    request: AgentRequest,
 ) -> Result<Value> {
-    match order {
-        AgentRequest::Run { words } => {
+    match request {
+        AgentRequest::Run { args } => {
             let mut pmr = own_binary::command()?;
-            pmr.args(words).stdin(Stdio::null());
-            Ok(link.run_command(pmr)?.success().into())
+            pmr.args(args).stdin(Stdio::null());
+            let status = connection.run_command(pmr)?;
+            Ok(Value::Bool(status.success()))
         }
         AgentRequest::List { targets } => {
-            Ok(json!(client::list_rows(home, client::resolve_targets(home, &targets)?)?.0))
+            let targets = client::resolve_targets(home, &targets)?;
+            let (rows, _daemon) = client::list_rows(home, targets)?;
+            Ok(json!(rows))
         }
-        AgentRequest::Deploy(step) => visit.handle_step(step),
+        AgentRequest::Deploy(step) => deploy_agent.handle_step(step),
     }
 }

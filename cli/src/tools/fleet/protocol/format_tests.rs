@@ -50,7 +50,7 @@ fn the_greeting_and_line_tags_are_unchanged() {
         (LineTag::Stdout, b"1text\n"),
         (LineTag::Stderr, b"2text\n"),
         (LineTag::Progress, b".text\n"),
-        (LineTag::Answer, b"=text\n"),
+        (LineTag::Reply, b"=text\n"),
     ] {
         assert_eq!(tag.encode_line(b"text"), encoded);
         assert!(LineTag::from_byte(encoded[0]) == Some(tag));
@@ -60,7 +60,7 @@ fn the_greeting_and_line_tags_are_unchanged() {
 #[test]
 fn command_requests_are_unchanged() {
     assert_wire_format(
-        AgentRequest::Run { words: vec!["reload".into(), "web".into()] },
+        AgentRequest::Run { args: vec!["reload".into(), "web".into()] },
         r#"{"run":{"words":["reload","web"]}}"#,
     );
     assert_wire_format(
@@ -73,14 +73,14 @@ fn command_requests_are_unchanged() {
 fn deploy_steps_are_unchanged() {
     let config = || serde_json::from_str(RELEASE_CONFIG_JSON).unwrap();
     assert_step_format(
-        DeployStep::Enter { recipe: config(), holder: Some("me".into()) },
+        DeployStep::Begin { config: config(), lock_holder: Some("me".into()) },
         &[r#"{"deploy":{"enter":{"recipe":"#, RELEASE_CONFIG_JSON, r#","holder":"me"}}}"#].concat(),
     );
     assert_step_format(
-        DeployStep::Enter { recipe: config(), holder: None },
+        DeployStep::Begin { config: config(), lock_holder: None },
         &[r#"{"deploy":{"enter":{"recipe":"#, RELEASE_CONFIG_JSON, r#","holder":null}}}"#].concat(),
     );
-    assert_step_format(DeployStep::Look, r#"{"deploy":"look"}"#);
+    assert_step_format(DeployStep::Status, r#"{"deploy":"look"}"#);
     assert_step_format(
         DeployStep::Resolve { git_ref: Some("main".into()) },
         r#"{"deploy":{"resolve":{"git_ref":"main"}}}"#,
@@ -94,7 +94,7 @@ fn deploy_steps_are_unchanged() {
         r#"{"deploy":{"set_up":{"name":"r1","commit":{"id":"1a2b","subject":"Fix"}}}}"#,
     );
     assert_step_format(
-        DeployStep::Release { release: release("r1"), file: "pmr.toml".into() },
+        DeployStep::Release { release: release("r1"), process_file: "pmr.toml".into() },
         concat!(
             r#"{"deploy":{"release":{"release":{"name":"r1","#,
             r#""commit":{"id":"1a2b","subject":"Fix"}},"file":"pmr.toml"}}}"#,
@@ -105,9 +105,9 @@ fn deploy_steps_are_unchanged() {
         r#"{"deploy":{"revert":{"name":"r1"}}}"#,
     );
     assert_step_format(DeployStep::Confirm, r#"{"deploy":"confirm"}"#);
-    assert_step_format(DeployStep::Undo, r#"{"deploy":"undo"}"#);
+    assert_step_format(DeployStep::RollBack, r#"{"deploy":"undo"}"#);
     assert_step_format(
-        DeployStep::Exec { words: vec!["ls".into()] },
+        DeployStep::Exec { command: vec!["ls".into()] },
         r#"{"deploy":{"exec":{"words":["ls"]}}}"#,
     );
 }
@@ -133,9 +133,9 @@ fn deploy_replies_are_unchanged() {
     let status = HostStatus {
         current: Some("r2".into()),
         history: vec![release("r1")],
-        on_trial: Some(release("r2")),
-        folders: vec!["r1".into(), "r2".into()],
-        apps: vec![("web".into(), "r2".into())],
+        pending: Some(release("r2")),
+        release_folders: vec!["r1".into(), "r2".into()],
+        running_apps: vec![("web".into(), "r2".into())],
     };
     let json = concat!(
         r#"{"Ok":{"current":"r2","#,

@@ -1,14 +1,14 @@
-//! The agent's end of a connection. It never waits for a peer that is gone.
+//! The agent's end of an ssh connection.
+//!
+//! Every wait in this file also watches for a disconnect, so the agent never blocks on a peer that
+//! is gone.
 
-use std::io::{
-    BufReader, PipeReader, Read, {self},
-};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::io::{self, BufReader, PipeReader, Read};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitStatus};
-use std::sync::mpsc::{
-    Receiver, {self},
-};
+use std::process::{Child, Command, ExitStatus};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread;
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -21,144 +21,220 @@ use crate::tools::fleet::protocol::{
     AgentRequest, GREETING, IDLE_TIMEOUT, LineTag, MAX_LINE_BYTES, PROTOCOL_VERSION, read_line,
 };
 
-/// How long a program that is cut off may take to end.
+/// How long a program has between SIGTERM and SIGKILL when the connection ends.
 const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A pipe that has room takes so much without waiting.
-const PIPE_BUF: usize = 4096;
+/// `PIPE_BUF`. A write of this size does not block on a pipe that `poll` reports as writable.
+const MAX_WRITE_BYTES: usize = 4096;
 
+/// Receives requests on standard input, and sends output and replies on standard output.
 pub(crate) struct AgentConnection {
-    orders: Receiver<Vec<u8>>,
-    /// Ends when the peer has hung up, or fallen silent.
-    hang_up: PipeReader,
-}
-
-/// Standard input, which ends after too long a silence.
-struct TimeoutStdin;
-
-impl Read for TimeoutStdin {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match ready([(io::stdin().as_fd(), PollFlags::POLLIN)], Some(IDLE_TIMEOUT)) {
-            [true] => Ok(rustix::io::read(io::stdin(), buffer)?),
-            [false] => Ok(0),
-        }
-    }
-}
-
-/// One stream of a program, cut into lines.
-struct ChildStream {
-    pipe: PipeReader,
-    tag: LineTag,
-    unfinished: Vec<u8>,
+    /// The lines from standard input, without the heartbeats.
+    requests: Receiver<Vec<u8>>,
+    /// Becomes readable when the peer disconnects, or sends nothing for [`IDLE_TIMEOUT`].
+    disconnected: PipeReader,
 }
 
 impl AgentConnection {
+    /// Starts reading requests, and sends the greeting.
     pub(crate) fn open() -> Result<Self> {
-        let (hang_up, is_there) = io::pipe().cannot("make a pipe")?;
-        let (sender, orders) = mpsc::sync_channel(1);
-        std::thread::spawn(move || {
-            let mut stdin = BufReader::new(TimeoutStdin);
-            let lines = std::iter::from_fn(|| read_line(&mut stdin));
-            let _ = lines.filter(|line| !line.is_empty()).try_for_each(|line| sender.send(line));
-            drop(is_there);
+        let (disconnected, connected) = io::pipe().cannot("make a pipe")?;
+        let (sender, requests) = mpsc::sync_channel(1);
+        thread::spawn(move || {
+            read_requests(&sender);
+            // Closing the pipe's write end makes `disconnected` readable.
+            drop(connected);
         });
-        let link = Self { orders, hang_up };
-        link.write(format!("{GREETING}{PROTOCOL_VERSION}\n").as_bytes());
-        Ok(link)
+
+        let connection = Self { requests, disconnected };
+        connection.write(format!("{GREETING}{PROTOCOL_VERSION}\n").as_bytes());
+        Ok(connection)
     }
 
+    /// Waits for a request. Returns `None` once the connection has ended.
     pub(crate) fn next_request(&self) -> Option<Result<AgentRequest>> {
-        let unknown = || {
+        let line = self.requests.recv().ok()?;
+        let request = serde_json::from_slice(&line).map_err(|_| {
             Error::new(concat!("pmr ", env!("CARGO_PKG_VERSION"), " does not know this order"))
                 .next("Install the same version on both machines")
-        };
-        Some(serde_json::from_slice(&self.orders.recv().ok()?).map_err(|_| unknown()))
+        });
+        Some(request)
     }
 
-    pub(crate) fn send_reply(&self, answer: &Result<impl Serialize>) {
-        self.write(&LineTag::Answer.encode_line(&serde_json::to_vec(answer).unwrap_or_default()));
+    pub(crate) fn send_reply(&self, reply: &Result<impl Serialize>) {
+        let json = serde_json::to_vec(reply).unwrap_or_default();
+        self.write(&LineTag::Reply.encode_line(&json));
     }
 
     pub(crate) fn send_progress(&self, text: &str) {
-        text.lines().for_each(|line| self.write(&LineTag::Progress.encode_line(line.as_bytes())));
+        for line in text.lines() {
+            self.write(&LineTag::Progress.encode_line(line.as_bytes()));
+        }
     }
 
+    /// Runs a program and forwards its output to the peer.
+    ///
+    /// If the peer disconnects, the program's whole process group is killed. This function does not
+    /// wait for processes that the program leaves in the background.
+    pub(crate) fn run_command(&self, mut command: Command) -> Result<ExitStatus> {
+        let action = format!("run {}", command.get_program().display());
+        let (stdout_reader, stdout_writer) = io::pipe().cannot(&action)?;
+        let (stderr_reader, stderr_writer) = io::pipe().cannot(&action)?;
+
+        // `command` keeps the write ends open until this function returns. The pipes therefore
+        // never reach end-of-file, and are readable only when they hold data.
+        command.stdout(stdout_writer).stderr(stderr_writer).process_group(0);
+        let mut child = command.spawn().cannot(&action)?;
+        let pidfd = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).cannot(&action)?;
+        let mut stdout = ChildStream::new(stdout_reader, LineTag::Stdout);
+        let mut stderr = ChildStream::new(stderr_reader, LineTag::Stderr);
+
+        loop {
+            let fds = [
+                readable(&stdout.pipe),
+                readable(&stderr.pipe),
+                readable(&pidfd),
+                readable(&self.disconnected),
+            ];
+            let [has_stdout, has_stderr, has_exited, is_disconnected] = wait_for_any(fds, None);
+
+            if is_disconnected {
+                terminate_group(&mut child, &pidfd);
+                return Err(Error::new("the connection has ended"));
+            }
+            if has_exited {
+                self.write(&stdout.take_remaining());
+                self.write(&stderr.take_remaining());
+                return child.wait().cannot(&action);
+            }
+            if has_stdout {
+                self.write(&stdout.take_complete_lines());
+            }
+            if has_stderr {
+                self.write(&stderr.take_complete_lines());
+            }
+        }
+    }
+
+    /// Writes to standard output, and gives up silently if the peer disconnects.
     fn write(&self, bytes: &[u8]) {
         let stdout = io::stdout();
-        let mut rest = bytes;
-        while !rest.is_empty() {
-            let room = (stdout.as_fd(), PollFlags::POLLOUT);
-            if ready([room, (self.hang_up.as_fd(), PollFlags::POLLIN)], None)[1] {
+        let mut remaining = bytes;
+
+        while !remaining.is_empty() {
+            let writable = PollFd::new(stdout.as_fd(), PollFlags::POLLOUT);
+            let [_, is_disconnected] = wait_for_any([writable, readable(&self.disconnected)], None);
+            if is_disconnected {
                 return;
             }
-            match rustix::io::write(&stdout, &rest[..rest.len().min(PIPE_BUF)]) {
-                Ok(count) => rest = &rest[count..],
+
+            let chunk = &remaining[..remaining.len().min(MAX_WRITE_BYTES)];
+            match rustix::io::write(&stdout, chunk) {
+                Ok(written) => remaining = &remaining[written..],
                 Err(rustix::io::Errno::INTR | rustix::io::Errno::AGAIN) => {}
                 Err(_) => return,
             }
         }
     }
+}
 
-    /// Runs a program and passes on its output. If the peer goes, the program is ended with all that
-    /// it has started. What it leaves in the background is not waited for.
-    pub(crate) fn run_command(&self, mut command: Command) -> Result<ExitStatus> {
-        let act = format!("run {}", command.get_program().display());
-        let ((out, stdout), (err, stderr)) = (io::pipe().cannot(&act)?, io::pipe().cannot(&act)?);
-        // Our copies stay open, so a tap is ready only when it has something.
-        command.stdout(stdout).stderr(stderr).process_group(0);
-        let mut child = command.spawn().cannot(&act)?;
-        let pid = Pid::from_child(&child);
-        let exit = pidfd_open(pid, PidfdFlags::empty()).cannot(&act)?;
-        let mut taps = [(out, LineTag::Stdout), (err, LineTag::Stderr)]
-            .map(|(pipe, tag)| ChildStream { pipe, tag, unfinished: Vec::new() });
-        loop {
-            let watched =
-                [taps[0].pipe.as_fd(), taps[1].pipe.as_fd(), exit.as_fd(), self.hang_up.as_fd()];
-            let [out, err, has_exited, is_cut_off] =
-                ready(watched.map(|fd| (fd, PollFlags::POLLIN)), None);
-            if is_cut_off {
-                let _ = kill_process_group(pid, Signal::TERM);
-                ready([(exit.as_fd(), PollFlags::POLLIN)], Some(KILL_TIMEOUT));
-                let _ = (kill_process_group(pid, Signal::KILL), child.wait());
-                return Err(Error::new("the connection has ended"));
-            }
-            for (tap, is_ready) in taps.iter_mut().zip([out, err]) {
-                if is_ready || has_exited {
-                    self.write(&tap.take_lines(has_exited));
-                }
-            }
-            if has_exited {
-                return child.wait().cannot(&act);
-            }
+/// Sends each request line from standard input to `requests`, until the input ends or times out.
+fn read_requests(requests: &SyncSender<Vec<u8>>) {
+    let mut stdin = BufReader::new(TimeoutStdin);
+    while let Some(line) = read_line(&mut stdin) {
+        let is_heartbeat = line.is_empty();
+        if is_heartbeat {
+            continue;
+        }
+        if requests.send(line).is_err() {
+            return;
         }
     }
 }
 
-impl ChildStream {
-    /// Frames the lines that are whole, or at the `end` all there is.
-    fn take_lines(&mut self, end: bool) -> Vec<u8> {
-        let (known, waiting) = (self.unfinished.len(), rustix::io::ioctl_fionread(&self.pipe));
-        let _ = (&self.pipe).take(waiting.unwrap_or(0)).read_to_end(&mut self.unfinished);
-        let last_newline = self.unfinished[known..].iter().rposition(|&byte| byte == b'\n');
-        let whole = match last_newline {
-            _ if end || self.unfinished.len() > MAX_LINE_BYTES => self.unfinished.len(),
-            last => last.map_or(0, |at| known + at + 1),
-        };
-        let text = Vec::from_iter(self.unfinished.drain(..whole));
-        let lines = text.split_inclusive(|&byte| byte == b'\n');
-        lines
-            .flat_map(|line| self.tag.encode_line(line.strip_suffix(b"\n").unwrap_or(line)))
-            .collect()
+/// Sends SIGTERM and then SIGKILL to the child's process group, and reaps the child.
+fn terminate_group(child: &mut Child, pidfd: &OwnedFd) {
+    let group = Pid::from_child(child);
+    let _ = kill_process_group(group, Signal::TERM);
+    wait_for_any([readable(pidfd)], Some(KILL_TIMEOUT));
+    let _ = kill_process_group(group, Signal::KILL);
+    let _ = child.wait();
+}
+
+/// Standard input, which reports end-of-file when nothing arrives for [`IDLE_TIMEOUT`].
+struct TimeoutStdin;
+
+impl Read for TimeoutStdin {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let stdin = io::stdin();
+        let [has_input] = wait_for_any([readable(&stdin)], Some(IDLE_TIMEOUT));
+        if !has_input {
+            return Ok(0);
+        }
+        Ok(rustix::io::read(&stdin, buffer)?)
     }
 }
 
-/// Waits for any of them, and says which are ready.
-fn ready<const N: usize>(
-    watched: [(BorrowedFd, PollFlags); N],
-    patience: Option<Duration>,
-) -> [bool; N] {
-    let mut fds = watched.map(|(fd, flags)| PollFd::new(fd, flags));
-    let timeout = patience.and_then(|span| span.try_into().ok()).unwrap_or(PollTimeout::NONE);
+/// Splits a child's standard output or standard error into tagged lines.
+struct ChildStream {
+    pipe: PipeReader,
+    tag: LineTag,
+    /// The bytes that have been read and not yet sent.
+    buffer: Vec<u8>,
+}
+
+impl ChildStream {
+    fn new(pipe: PipeReader, tag: LineTag) -> Self {
+        Self { pipe, tag, buffer: Vec::new() }
+    }
+
+    /// Returns the complete lines, encoded. An incomplete line stays in the buffer unless it has
+    /// grown too long.
+    fn take_complete_lines(&mut self) -> Vec<u8> {
+        let old_len = self.buffer.len();
+        self.read_available();
+        if self.buffer.len() > MAX_LINE_BYTES {
+            return self.take_encoded(self.buffer.len());
+        }
+
+        // The old bytes contain no newline, so only the new ones are searched.
+        match self.buffer[old_len..].iter().rposition(|&byte| byte == b'\n') {
+            Some(offset) => self.take_encoded(old_len + offset + 1),
+            None => Vec::new(),
+        }
+    }
+
+    /// Returns all remaining output, encoded, including a last line that has no newline.
+    fn take_remaining(&mut self) -> Vec<u8> {
+        self.read_available();
+        self.take_encoded(self.buffer.len())
+    }
+
+    /// Reads only as many bytes as the pipe holds now, so that it never blocks.
+    fn read_available(&mut self) {
+        let available = rustix::io::ioctl_fionread(&self.pipe).unwrap_or(0);
+        let _ = (&self.pipe).take(available).read_to_end(&mut self.buffer);
+    }
+
+    /// Removes the first `len` bytes from the buffer, and returns them as tagged lines.
+    fn take_encoded(&mut self, len: usize) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        for line in self.buffer[..len].split_inclusive(|&byte| byte == b'\n') {
+            let text = line.strip_suffix(b"\n").unwrap_or(line);
+            encoded.extend(self.tag.encode_line(text));
+        }
+        self.buffer.drain(..len);
+        encoded
+    }
+}
+
+fn readable(fd: &impl AsFd) -> PollFd<'_> {
+    PollFd::new(fd.as_fd(), PollFlags::POLLIN)
+}
+
+/// Waits until a descriptor is ready or the timeout passes. Returns whether each one is ready.
+fn wait_for_any<const N: usize>(mut fds: [PollFd; N], timeout: Option<Duration>) -> [bool; N] {
+    let timeout = timeout.and_then(|timeout| timeout.try_into().ok()).unwrap_or(PollTimeout::NONE);
     while poll(&mut fds, timeout) == Err(Errno::EINTR) {}
     fds.map(|fd| fd.any().unwrap_or(true))
 }

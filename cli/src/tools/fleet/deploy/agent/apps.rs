@@ -1,6 +1,7 @@
-//! The apps of a host, the releases that they run from, and how to put them back as they were.
+//! Finds the release that each app on a host runs from, and restores apps to an earlier state.
 
 use std::path::Path;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use pmr_core::protocol::report::AppReport;
@@ -11,170 +12,260 @@ use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::deploy_dir::DeployDir;
-use crate::client::{
-    ReportDetail, {self},
-};
+use crate::client::{self, ReportDetail};
 use crate::tools::fleet::ssh::AgentConnection;
 use crate::view::Output;
 
-/// Every command on an app has its own timeouts, but a job may run for a day.
-const SETTLING_PATIENCE: Duration = Duration::from_secs(300);
+/// How long to wait for a command on an app in the deploy folder. Each command has timeouts of its
+/// own, but it may be waiting for a job that runs for a day.
+const BUSY_APP_TIMEOUT: Duration = Duration::from_secs(300);
 
-const STRANGERS_PATIENCE: Duration = Duration::from_secs(30);
+/// How long to wait for a command on an app outside the deploy folder.
+const BUSY_OUTSIDE_APP_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct HostApps<'a> {
-    pub(super) home: &'a Home,
-    pub(super) site: &'a DeployDir,
-    pub(super) link: &'a AgentConnection,
-}
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// An app on the host, with the release that it runs from. The release history stores this type.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct DeployedApp {
     pub(super) saved: SavedApp,
-    /// The release that its workers are launched from, if that is in this site.
-    pub(super) folder: Option<String>,
+    /// The release that its workers are launched from. `None` for an app outside the deploy folder.
+    #[serde(rename = "folder")]
+    pub(super) release: Option<String>,
+    /// Whether the daemon is running a command on the app.
     #[serde(skip)]
     is_busy: bool,
 }
 
 impl DeployedApp {
-    pub(super) fn name(&self) -> &str {
+    pub(super) fn runs_from(&self, release: &str) -> bool {
+        self.release.as_deref() == Some(release)
+    }
+
+    fn name(&self) -> &str {
         &self.saved.spec.name
     }
 
-    pub(super) fn is_in(&self, release: &str) -> bool {
-        self.folder.as_deref() == Some(release)
+    fn is_in_deploy_dir(&self) -> bool {
+        self.release.is_some()
     }
 
-    fn is_like(&self, other: &Self) -> bool {
-        let essence = |it: &Self| (it.folder.clone(), it.saved.spec.clone(), it.saved.should_run());
-        essence(self) == essence(other)
+    /// Whether both have the same release and spec, and are both running or both stopped.
+    fn has_same_state(&self, other: &Self) -> bool {
+        self.release == other.release
+            && self.saved.spec == other.saved.spec
+            && self.saved.should_run() == other.saved.should_run()
     }
 }
 
-fn named<'a>(apps: &'a [DeployedApp], name: &str) -> Option<&'a DeployedApp> {
-    apps.iter().find(|app| app.name() == name)
+/// Reads and changes the apps of the host's daemon.
+pub(super) struct HostApps<'a> {
+    pub(super) home: &'a Home,
+    pub(super) dir: &'a DeployDir,
+    pub(super) connection: &'a AgentConnection,
 }
 
 impl HostApps<'_> {
+    /// Returns every app on the host, including those outside the deploy folder.
     pub(super) fn list(&self) -> Result<Vec<DeployedApp>> {
-        let resident = |app: AppReport| {
-            let resolved = app.command.iter().flat_map(|it| [it.script.as_path(), &it.cwd]);
-            let typed = app.settings.cwd.iter().map(Path::new);
-            let folder = resolved.chain(typed).find_map(|path| self.site.folder_of(path));
-            DeployedApp { folder, is_busy: app.is_busy, saved: app.into() }
-        };
-        let all = client::list_apps(self.home, Vec::new(), ReportDetail::Environment)?;
-        Ok(all.into_iter().map(resident).collect())
+        let reports = client::list_apps(self.home, Vec::new(), ReportDetail::Environment)?;
+
+        let mut apps = Vec::new();
+        for report in reports {
+            let release = self.find_release(&report);
+            apps.push(DeployedApp { release, is_busy: report.is_busy, saved: report.into() });
+        }
+        Ok(apps)
     }
 
-    /// A reload goes on in the daemon, though the hook that asked for it has ended. One that is to
-    /// bring an app into the site does not show as that yet, so other apps count too.
-    pub(super) fn settled(&self) -> Result<Vec<DeployedApp>> {
+    /// Waits until the daemon has finished its commands, or for a timeout, and then lists the apps.
+    ///
+    /// The wait is needed because a reload continues in the daemon after the hook that asked for it
+    /// has ended. Apps outside the deploy folder count too, because an app that a reload is moving
+    /// into the folder still shows its old path.
+    pub(super) fn list_when_idle(&self) -> Result<Vec<DeployedApp>> {
         client::start_daemon_if_crashed(self.home, &Output::quiet())?;
-        let began = Instant::now();
+
+        let started_at = Instant::now();
         loop {
             let apps = self.list()?;
-            let matters =
-                |app: &DeployedApp| app.folder.is_some() || began.elapsed() < STRANGERS_PATIENCE;
-            if !apps.iter().any(|app| app.is_busy && matters(app))
-                || began.elapsed() > SETTLING_PATIENCE
-            {
+            let must_wait = apps.iter().any(|app| {
+                let timeout = if app.is_in_deploy_dir() {
+                    BUSY_APP_TIMEOUT
+                } else {
+                    BUSY_OUTSIDE_APP_TIMEOUT
+                };
+                app.is_busy && started_at.elapsed() < timeout
+            });
+            if !must_wait {
                 return Ok(apps);
             }
-            std::thread::sleep(Duration::from_millis(50));
+            thread::sleep(POLL_INTERVAL);
         }
     }
 
-    /// Makes the apps of the site, and those that have been brought into it, what they were `before`.
-    pub(super) fn undo(&self, before: &[DeployedApp]) -> Result<()> {
-        let present = self.settled()?;
-        let is_ours = |app: &&DeployedApp| {
-            app.folder.is_some()
-                || named(&present, app.name()).is_some_and(|it| it.folder.is_some())
-        };
-        let is_new =
-            |app: &&DeployedApp| app.folder.is_some() && named(before, app.name()).is_none();
-        let wanted = Vec::from_iter(before.iter().filter(is_ours).cloned());
-        self.bring_about(&present, wanted, present.iter().filter(is_new))
+    /// Returns the apps to their state `before` a switch, and deletes the apps that the switch added.
+    /// Only apps that were in the deploy folder then, or are in it now, are changed.
+    pub(super) fn restore(&self, before: &[DeployedApp]) -> Result<()> {
+        let present = self.list_when_idle()?;
+
+        let mut desired = Vec::new();
+        for app in before {
+            let is_inside_now =
+                find_app(&present, app.name()).is_some_and(DeployedApp::is_in_deploy_dir);
+            if app.is_in_deploy_dir() || is_inside_now {
+                desired.push(app.clone());
+            }
+        }
+
+        let added: Vec<&DeployedApp> = present
+            .iter()
+            .filter(|app| app.is_in_deploy_dir() && find_app(before, app.name()).is_none())
+            .collect();
+        self.apply(&present, desired, &added)
     }
 
-    /// Gives the apps the settings that they had in `release`, and takes them out of the `newer` ones.
-    /// Which of them are stopped stays as it is now.
+    /// Gives the apps the specs that were `recorded` for `release`, and leaves no app in any of the
+    /// `newer_releases`. An app that is stopped now stays stopped, and one that runs keeps running.
     pub(super) fn revert(
         &self,
         release: &str,
-        then: &[DeployedApp],
-        newer: &[String],
+        recorded: &[DeployedApp],
+        newer_releases: &[&str],
     ) -> Result<()> {
-        let present = self.settled()?;
-        let as_now = |mut app: DeployedApp| {
-            if let Some(now) = named(&present, app.name()) {
-                let spec = std::mem::replace(&mut app.saved, now.saved.clone()).spec;
-                app.saved.spec = spec;
+        let present = self.list_when_idle()?;
+
+        let mut desired = Vec::new();
+        for recorded_app in recorded {
+            let mut app = recorded_app.clone();
+            if let Some(present_app) = find_app(&present, app.name()) {
+                // The slots keep their present states, and only the spec goes back.
+                app.saved = present_app.saved.clone();
+                app.saved.spec = recorded_app.saved.spec.clone();
             }
-            app
-        };
-        let is_later = |app: &&DeployedApp| {
-            newer.iter().any(|name| app.is_in(name)) && named(then, app.name()).is_none()
-        };
-        // What a process file has gained may not even have its script there. The rest comes along.
-        let (gained, rest): (Vec<_>, Vec<_>) = present
-            .iter()
-            .filter(is_later)
-            .partition(|app| app.saved.spec.file.is_some() && !then.is_empty());
-        let moved =
-            |app: &DeployedApp| DeployedApp { folder: Some(release.to_owned()), ..app.clone() };
-        let wanted = then.iter().cloned().map(as_now).chain(rest.into_iter().map(moved));
-        self.bring_about(&present, wanted.collect(), gained.into_iter())
+            desired.push(app);
+        }
+
+        let mut to_delete = Vec::new();
+        for app in &present {
+            let is_in_newer_release = newer_releases.iter().any(|newer| app.runs_from(newer));
+            if !is_in_newer_release || find_app(recorded, app.name()).is_some() {
+                continue;
+            }
+
+            // An app that was added to the process file later is deleted, because the older release
+            // may not even have its script. Any other app moves to the older release. If no apps
+            // were recorded, there is no way to tell which were added, so all of them move.
+            let is_from_process_file = app.saved.spec.file.is_some();
+            if is_from_process_file && !recorded.is_empty() {
+                to_delete.push(app);
+            } else {
+                desired.push(DeployedApp { release: Some(release.to_owned()), ..app.clone() });
+            }
+        }
+        self.apply(&present, desired, &to_delete)
     }
 
-    /// It leaves alone what is already as wanted: in fork mode a needless reload would be an outage.
-    fn bring_about<'r>(
+    /// Returns the release that holds the app's script or working folder.
+    fn find_release(&self, report: &AppReport) -> Option<String> {
+        let mut paths: Vec<&Path> = Vec::new();
+        if let Some(command) = &report.command {
+            paths.push(&command.script);
+            paths.push(&command.cwd);
+        }
+        // An app that has never run has no resolved command, only its settings.
+        if let Some(cwd) = &report.settings.cwd {
+            paths.push(Path::new(cwd));
+        }
+        paths.into_iter().find_map(|path| self.dir.release_containing(path))
+    }
+
+    /// Deletes the apps in `to_delete`, and brings those in `desired` to their desired state.
+    fn apply(
         &self,
         present: &[DeployedApp],
-        mut wanted: Vec<DeployedApp>,
-        unwanted: impl Iterator<Item = &'r DeployedApp>,
+        mut desired: Vec<DeployedApp>,
+        to_delete: &[&DeployedApp],
     ) -> Result<()> {
-        wanted.retain(|app| !present.iter().any(|other| other.is_like(app)));
-        let current = self.site.current_name()?;
-        let anchored = |DeployedApp { mut saved, folder, .. }| {
-            // One that an earlier deploy has left behind would otherwise move to `current`.
-            if let (Some(cwd), Some(folder)) =
-                (&mut saved.spec.settings.cwd, folder.filter(|it| Some(it) != current.as_ref()))
-            {
-                *cwd = self.site.pin(cwd, &folder);
-            }
-            saved
-        };
-        let (running, resting): (Vec<_>, Vec<_>) =
-            wanted.into_iter().map(anchored).partition(SavedApp::should_run);
-        let say = |verb: &str, name: &str| self.link.send_progress(&format!("{verb} {name}"));
+        // An app that is already in its desired state is skipped, because in fork mode a needless
+        // reload would be an outage.
+        desired.retain(|app| !present.iter().any(|other| other.has_same_state(app)));
 
-        // Only an app that is not in the list can be put there without running.
-        let mut targets = Vec::from_iter(unwanted.map(|app| app.name().to_owned()));
-        targets.iter().for_each(|name| say("deleting", name));
-        for app in resting.iter().filter_map(|app| named(present, &app.spec.name)) {
-            app.saved.should_run().then(|| say("stopping", app.name()));
-            targets.push(app.name().to_owned());
+        let current = self.dir.current_release()?;
+        let (running, stopped): (Vec<_>, Vec<_>) = desired
+            .into_iter()
+            .map(|app| self.pin_to_release(app, current.as_deref()))
+            .partition(SavedApp::should_run);
+
+        let mut names_to_delete = Vec::new();
+        for app in to_delete {
+            self.connection.send_progress(&format!("deleting {}", app.name()));
+            names_to_delete.push(app.name().to_owned());
         }
-        let (home, quiet) = (self.home, &Output::quiet());
-        let mut outcomes = Vec::new();
-        if !targets.is_empty() {
-            outcomes = client::send_control(home, quiet, ControlCommand::Delete { targets }, true)?;
+        // The daemon can add an app in the stopped state only if it does not have that app yet. So
+        // an app that is to be stopped is deleted first, and then added again.
+        for saved in &stopped {
+            let Some(app) = find_app(present, &saved.spec.name) else { continue };
+            if app.saved.should_run() {
+                self.connection.send_progress(&format!("stopping {}", app.name()));
+            }
+            names_to_delete.push(app.name().to_owned());
         }
-        outcomes.extend(client::send_control_in_batches(
-            home,
-            quiet,
-            &resting,
-            ControlCommand::Restore,
-            true,
-        )?);
-        let specs = Vec::from_iter(running.into_iter().map(|app| app.spec));
-        specs.iter().for_each(|spec| say("reloading", &spec.name));
-        let apply = |specs| ControlCommand::Apply { specs, overlap: true };
-        outcomes.extend(client::send_control_in_batches(home, quiet, &specs, apply, true)?);
-        let fault = |AppOutcome { app, error, .. }| Some(format!("{app}: {}", error?.cause));
-        Error::all(outcomes.into_iter().filter_map(fault).collect())
+
+        let mut outcomes = self.delete_apps(names_to_delete)?;
+        outcomes.extend(self.add_stopped_apps(&stopped)?);
+        outcomes.extend(self.reload_apps(running)?);
+        check_outcomes(outcomes)
     }
+
+    /// Returns the app as it is to be sent to the daemon. An app that an earlier deploy left in an
+    /// old release gets that release's path as its `cwd`, or else it would follow `current`.
+    fn pin_to_release(&self, app: DeployedApp, current: Option<&str>) -> SavedApp {
+        let mut saved = app.saved;
+        if let Some(release) = app.release.as_deref()
+            && Some(release) != current
+            && let Some(cwd) = &mut saved.spec.settings.cwd
+        {
+            *cwd = self.dir.pin_path(cwd, release);
+        }
+        saved
+    }
+
+    fn delete_apps(&self, names: Vec<String>) -> Result<Vec<AppOutcome>> {
+        if names.is_empty() {
+            return Ok(Vec::new());
+        }
+        let command = ControlCommand::Delete { targets: names };
+        client::send_control(self.home, &Output::quiet(), command, true)
+    }
+
+    fn add_stopped_apps(&self, apps: &[SavedApp]) -> Result<Vec<AppOutcome>> {
+        let make_command = ControlCommand::Restore;
+        client::send_control_in_batches(self.home, &Output::quiet(), apps, make_command, true)
+    }
+
+    fn reload_apps(&self, apps: Vec<SavedApp>) -> Result<Vec<AppOutcome>> {
+        let specs: Vec<_> = apps.into_iter().map(|app| app.spec).collect();
+        for spec in &specs {
+            self.connection.send_progress(&format!("reloading {}", spec.name));
+        }
+
+        let make_command = |specs| ControlCommand::Apply { specs, overlap: true };
+        client::send_control_in_batches(self.home, &Output::quiet(), &specs, make_command, true)
+    }
+}
+
+fn find_app<'a>(apps: &'a [DeployedApp], name: &str) -> Option<&'a DeployedApp> {
+    apps.iter().find(|app| app.name() == name)
+}
+
+/// Fails with one line for each app whose command failed.
+fn check_outcomes(outcomes: Vec<AppOutcome>) -> Result<()> {
+    let mut messages = Vec::new();
+    for outcome in outcomes {
+        if let Some(error) = outcome.error {
+            messages.push(format!("{}: {}", outcome.app, error.cause));
+        }
+    }
+    Error::all(messages)
 }

@@ -1,5 +1,8 @@
-//! A host's record of its releases. Every version of pmr reads that of every earlier one.
+//! The file in which a host records its releases and its pending switch.
+//!
+//! This is a released format: every version of pmr reads the file of every earlier version.
 
+use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
@@ -12,85 +15,114 @@ use super::apps::DeployedApp;
 use super::deploy_dir::PM2_CHECKOUT;
 use crate::tools::fleet::protocol::{DeployRelease, GitCommit};
 
-const VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
+
+/// Only the owner may read the file, because it holds the apps' variables.
+const FILE_MODE: u32 = 0o600;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct ReleaseHistory {
     version: u32,
-    /// Oldest first. A revert takes the newer ones off.
-    pub(super) history: Vec<ReleaseEntry>,
-    pub(super) trial: Option<PendingSwitch>,
+    /// The confirmed releases, oldest first. A revert removes those that are newer than its target.
+    #[serde(rename = "history")]
+    pub(super) entries: Vec<ReleaseEntry>,
+    #[serde(rename = "trial")]
+    pub(super) pending: Option<PendingSwitch>,
+}
+
+/// The one field of a [`ReleaseHistory`] that every version of the format has.
+#[derive(Deserialize)]
+struct HistoryHeader {
+    version: u32,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct ReleaseEntry {
     pub(super) release: DeployRelease,
-    /// As they ran in it, so that going back needs neither a hook nor a build.
+    /// The apps as they ran in this release, so that a revert needs neither a hook nor a build.
     pub(super) apps: Vec<DeployedApp>,
 }
 
-/// A move that is not final yet, and the way back.
+/// A switch that is not confirmed yet, with everything that is needed to roll it back.
 #[derive(Serialize, Deserialize)]
 pub(super) struct PendingSwitch {
     pub(super) to: DeployRelease,
-    /// What `current` said.
+    /// The target of the `current` symlink before the switch.
     pub(super) from: Option<PathBuf>,
-    /// All of the host's, as the deploy may take over one from elsewhere.
-    pub(super) apps: Vec<DeployedApp>,
+    /// Every app on the host before the switch. Apps from outside the deploy folder are included,
+    /// because the deploy may take one of them over.
+    #[serde(rename = "apps")]
+    pub(super) apps_before: Vec<DeployedApp>,
 }
 
 impl ReleaseHistory {
+    /// Reads the history. A missing file is an empty history.
     pub(super) fn load(path: &Path) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct HistoryHeader {
-            version: u32,
-        }
         let name = path.display();
-        let bytes = match std::fs::read(path) {
+        let bytes = match fs::read(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                return Ok(Self { version: VERSION, history: Vec::new(), trial: None });
+                return Ok(Self { version: FORMAT_VERSION, entries: Vec::new(), pending: None });
             }
-            read => read.cannot(format_args!("read {name}"))?,
+            result => result.cannot(format_args!("read {name}"))?,
         };
-        if serde_json::from_slice(&bytes).is_ok_and(|HistoryHeader { version }| version > VERSION) {
+
+        let header = serde_json::from_slice::<HistoryHeader>(&bytes);
+        if header.is_ok_and(|header| header.version > FORMAT_VERSION) {
             return Err(Error::new(format!("{name} is from a newer pmr")).next("Upgrade pmr there"));
         }
-        // It quotes nothing, since the file holds secrets.
-        serde_json::from_slice(&bytes).map_err(|fault| {
-            Error::new(format!("{name} is damaged at line {}", fault.line())).next(format!(
+
+        // The parser's own message is left out, because it could quote a secret from the file.
+        serde_json::from_slice(&bytes).map_err(|error| {
+            Error::new(format!("{name} is damaged at line {}", error.line())).next(format!(
                 "Put {} in its place, or move it away to begin a new history",
                 backup_path(path).display()
             ))
         })
     }
 
-    pub(super) fn store(&self, path: &Path) -> Result<()> {
-        let act = format!("write {}", path.display());
-        let bytes = serde_json::to_vec_pretty(self).cannot(&act)?;
-        AtomicFile::write(path, &bytes, 0o600)
-            .and_then(|draft| draft.commit_durably(&backup_path(path)))
-            .cannot(&act)
+    /// Replaces the file atomically, and keeps the old file as a backup.
+    pub(super) fn save(&self, path: &Path) -> Result<()> {
+        let action = format!("write {}", path.display());
+        let bytes = serde_json::to_vec_pretty(self).cannot(&action)?;
+        let file = AtomicFile::write(path, &bytes, FILE_MODE).cannot(&action)?;
+        file.commit_durably(&backup_path(path)).cannot(&action)
     }
 
-    /// Makes the trial final. `apps` are all that the host has now.
+    /// Moves the pending switch into the history, and keeps only the newest `keep` releases.
+    /// `apps` are all the apps that the host has now.
     pub(super) fn confirm(&mut self, mut apps: Vec<DeployedApp>, keep: usize) {
-        let Some(PendingSwitch { to, from, apps: mut before }) = self.trial.take() else { return };
-        let left = from.as_deref().and_then(|from| from.file_name()?.to_str()).unwrap_or_default();
-        before.retain(|app| app.is_in(left));
-        apps.retain(|app| app.is_in(&to.name));
-        if left == PM2_CHECKOUT && self.history.is_empty() {
+        let Some(PendingSwitch { to, from, apps_before }) = self.pending.take() else { return };
+
+        let previous = from.as_deref().and_then(|from| from.file_name()?.to_str());
+        if let Some(previous) = previous {
+            self.record_previous_release(previous, apps_before);
+        }
+
+        // In a revert the target is already in the history. Its old entry and all newer ones go.
+        if let Some(index) = self.entries.iter().position(|entry| entry.release.name == to.name) {
+            self.entries.truncate(index);
+        }
+        apps.retain(|app| app.runs_from(&to.name));
+        self.entries.push(ReleaseEntry { release: to, apps });
+
+        let excess = self.entries.len().saturating_sub(keep.max(1));
+        self.entries.drain(..excess);
+    }
+
+    /// Records the apps of the release that the host has just left, as they were at that moment. A
+    /// revert to that release then includes any changes that the user made by hand.
+    fn record_previous_release(&mut self, name: &str, mut apps: Vec<DeployedApp>) {
+        if name == PM2_CHECKOUT && self.entries.is_empty() {
             let commit = GitCommit { id: String::new(), subject: "pm2's checkout".to_owned() };
-            let release = DeployRelease { name: left.to_owned(), commit };
-            self.history.push(ReleaseEntry { release, apps: Vec::new() });
+            let release = DeployRelease { name: name.to_owned(), commit };
+            self.entries.push(ReleaseEntry { release, apps: Vec::new() });
         }
-        // A release is best remembered as it was left, with whatever was changed by hand.
-        let chapter = self.history.iter_mut().find(|it| it.release.name == left);
-        if let Some(chapter) = chapter.filter(|_| !before.is_empty()) {
-            chapter.apps = before;
+
+        apps.retain(|app| app.runs_from(name));
+        if !apps.is_empty()
+            && let Some(entry) = self.entries.iter_mut().find(|entry| entry.release.name == name)
+        {
+            entry.apps = apps;
         }
-        let earlier = self.history.iter().position(|it| it.release.name == to.name);
-        self.history.truncate(earlier.unwrap_or(usize::MAX));
-        self.history.push(ReleaseEntry { release: to, apps });
-        self.history.drain(..self.history.len().saturating_sub(keep.max(1)));
     }
 }

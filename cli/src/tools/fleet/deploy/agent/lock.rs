@@ -1,64 +1,87 @@
-//! One deploy at a time. It is the kernel's lock, so it cannot be left behind.
+//! The lock that allows one deploy at a time in a deploy folder.
+//!
+//! The lock is an `flock`, so the kernel releases it when its holders exit and it is never stale.
 
-use std::fs::{
-    File, TryLockError, {self},
-};
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use pmr_core::{Context, Error, Result};
 
-/// An agent takes a moment to notice that it was cut off.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for a lock that is in use. Its holder may have lost its connection just now,
+/// and needs a moment to notice.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
-const LEAVING: &str = "leaving";
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
+/// The content of the holder file while the holder rolls back. Other versions of pmr read it too.
+const RELEASING_MARKER: &str = "leaving";
+
+/// A held deploy lock. Dropping it releases the lock.
 pub(super) struct DeployLock {
-    /// Always empty.
+    /// The locked file. It stays empty, because hooks get it as their standard input.
     file: File,
-    /// Says who has the lock.
-    label: PathBuf,
+    /// The file that says who holds the lock.
+    holder_path: PathBuf,
 }
 
 impl DeployLock {
-    /// Waits only for a holder that is leaving, and says so through `on_waiting`.
-    pub(super) fn take(folder: &Path, holder: &str, on_waiting: impl FnOnce()) -> Result<Self> {
-        let (path, label) = (folder.join("lock"), folder.join("holder"));
-        let act = format!("lock {}", path.display());
-        let file = File::options().read(true).append(true).create(true).open(path).cannot(&act)?;
-        let (began, mut on_waiting) = (Instant::now(), Some(on_waiting));
-        while let Err(refusal) = file.try_lock() {
-            if let TryLockError::Error(error) = refusal {
-                return Err(error).cannot(&act);
+    /// Takes the lock in `folder`, and records `holder` as its holder.
+    ///
+    /// Fails after [`LOCK_TIMEOUT`] if another deploy holds the lock. If that deploy is rolling
+    /// back, this calls `on_wait` once and waits for as long as the rollback takes.
+    pub(super) fn acquire(folder: &Path, holder: &str, on_wait: impl Fn()) -> Result<Self> {
+        let lock_path = folder.join("lock");
+        let holder_path = folder.join("holder");
+        let action = format!("lock {}", lock_path.display());
+        let file =
+            File::options().read(true).append(true).create(true).open(lock_path).cannot(&action)?;
+
+        let started_at = Instant::now();
+        let mut has_reported_wait = false;
+        loop {
+            match file.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::WouldBlock) => {}
+                Err(TryLockError::Error(error)) => return Err(error).cannot(&action),
             }
-            let other = fs::read_to_string(&label).unwrap_or_default();
-            if other == LEAVING {
-                on_waiting.take().into_iter().for_each(|say| say());
-            } else if began.elapsed() > PATIENCE {
-                return Err(Error::new(format!("another deploy is under way, by {other}"))
+
+            let other_holder = fs::read_to_string(&holder_path).unwrap_or_default();
+            if other_holder == RELEASING_MARKER {
+                if !has_reported_wait {
+                    on_wait();
+                    has_reported_wait = true;
+                }
+            } else if started_at.elapsed() > LOCK_TIMEOUT {
+                return Err(Error::new(format!("another deploy is under way, by {other_holder}"))
                     .next("Try again when it has ended"));
             }
-            std::thread::sleep(Duration::from_millis(50));
+            thread::sleep(RETRY_INTERVAL);
         }
-        fs::write(&label, holder).cannot(&act)?;
-        Ok(Self { file, label })
+
+        fs::write(&holder_path, holder).cannot(&action)?;
+        Ok(Self { file, holder_path })
     }
 
-    /// From now on the next deploy waits, and does not fail.
-    pub(super) fn announce_leaving(&self) {
-        let _ = fs::write(&self.label, LEAVING);
+    /// Announces that the lock will be released soon, so that the next deploy waits for the lock
+    /// instead of failing.
+    pub(super) fn mark_releasing(&self) {
+        let _ = fs::write(&self.holder_path, RELEASING_MARKER);
     }
 
-    /// A standard input with nothing in it. Should we be killed, whoever has it holds the lock.
+    /// Returns the empty lock file as a child's standard input. If the agent is killed, the child
+    /// then holds the lock until it exits.
     pub(super) fn as_stdin(&self) -> Stdio {
         self.file.try_clone().map_or_else(|_| Stdio::null(), Stdio::from)
     }
 }
 
 impl Drop for DeployLock {
-    /// Closing would not do, as a hook may have left something in the background.
     fn drop(&mut self) {
+        // Closing the file is not enough. A hook may have left a background process that has
+        // inherited the file, and so would keep the lock.
         let _ = self.file.unlock();
     }
 }

@@ -2,36 +2,48 @@
 
 use pmr_core::{Error, Result};
 
+/// What `pmr deploy` is asked to do.
 pub(crate) enum DeployAction {
+    /// Prepares the hosts for their first deploy.
     Setup,
-    /// A new release, at this ref or else at the file's.
+    /// Deploys a new release from this git ref, or from the process file's ref if it is `None`.
     Update(Option<String>),
+    /// Goes back by this many releases.
     Revert(usize),
-    /// One release, so many before the current one; or all.
+    /// Shows the release of this age, where 0 is the current release. `None` shows all releases.
     Show(Option<usize>),
+    /// Runs this command in the current release.
     Exec(Vec<String>),
 }
 
 impl DeployAction {
-    pub(crate) fn parse(words: &[String]) -> Result<Self> {
-        let usage = || {
-            Error::new(format!("deploy cannot make sense of `{}`", words.join(" ")))
-                .next("See `pmr help deploy`")
-        };
-        Ok(match Vec::from_iter(words.iter().map(String::as_str))[..] {
+    /// Parses the arguments that follow the environment's name.
+    pub(crate) fn parse(args: &[String]) -> Result<Self> {
+        let words: Vec<&str> = args.iter().map(String::as_str).collect();
+        let action = match words[..] {
             [] | ["update"] => Self::Update(None),
             ["setup"] => Self::Setup,
             ["list"] => Self::Show(None),
             ["current" | "curr"] => Self::Show(Some(0)),
             ["previous" | "prev"] => Self::Show(Some(1)),
             ["revert"] => Self::Revert(1),
-            ["revert", steps] => {
-                Self::Revert(steps.parse().ok().filter(|&n| n > 0).ok_or_else(usage)?)
+            ["revert", count] => match count.parse() {
+                Ok(0) | Err(_) => return Err(usage_error(args)),
+                Ok(count) => Self::Revert(count),
+            },
+            ["exec" | "run", _, ..] => Self::Exec(args[1..].to_vec()),
+            // An incomplete or misremembered action must not be deployed as a git ref.
+            ["exec" | "run" | "ref" | "rollback" | "ls" | "status"] => {
+                return Err(usage_error(args));
             }
-            ["exec" | "run", _, ..] => Self::Exec(words[1..].to_vec()),
-            ["exec" | "run" | "ref" | "rollback" | "ls" | "status"] => return Err(usage()),
             ["ref", git_ref] | [git_ref] => Self::Update(Some(git_ref.to_owned())),
-            _ => return Err(usage()),
-        })
+            _ => return Err(usage_error(args)),
+        };
+        Ok(action)
     }
+}
+
+fn usage_error(args: &[String]) -> Error {
+    Error::new(format!("deploy cannot make sense of `{}`", args.join(" ")))
+        .next("See `pmr help deploy`")
 }

@@ -1,82 +1,117 @@
-//! `--dry-run`: what would be done, from the file alone.
+//! `pmr deploy --dry-run`: describes what an action would do, without contacting any host.
 
 use pmr_core::counted;
 use pmr_core::process_file::deploy::{DeployConfig, ReleaseConfig};
 use serde_json::json;
 
 use super::action::DeployAction;
-use super::file_in_repo;
+use super::process_file_in_repo;
 use crate::view::{EarlyExit, Output, Redactor};
 
+const ROLL_BACK_STEP: &str = "If a host fails, return it and those before it to where they were";
+
+/// Prints the hosts and the numbered steps of `action`, with secrets redacted.
 pub(crate) fn print(
     output: &Output,
-    deployment: &DeployConfig,
+    config: &DeployConfig,
     action: &DeployAction,
 ) -> Result<(), EarlyExit> {
-    let steps = steps(deployment, action).into_iter().flatten();
-    let steps = Vec::from_iter(steps.map(|step| Redactor::default().redact_text(&step)));
+    let steps: Vec<String> = describe_action(config, action)
+        .iter()
+        .map(|step| Redactor::default().redact_text(step))
+        .collect();
     if output.json {
-        return output.print_json(&json!({"hosts": deployment.hosts, "steps": steps}));
+        return output.print_json(&json!({"hosts": config.hosts, "steps": steps}));
     }
-    let DeployConfig { hosts, login, recipe, .. } = deployment;
-    let user = login.user.as_ref().map(|user| format!(", as {user}")).unwrap_or_default();
-    let port = login.port.map(|port| format!(", port {port}")).unwrap_or_default();
-    output.print_line(format_args!("Hosts: {}{user}{port}", hosts.join(", ")))?;
-    if !recipe.env.0.is_empty() {
-        let names = Vec::from_iter(recipe.env.0.keys().map(String::as_str));
-        output.print_line(format_args!("Variables: {}", names.join(", ")))?;
+
+    let user = config.login.user.as_ref().map(|user| format!(", as {user}")).unwrap_or_default();
+    let port = config.login.port.map(|port| format!(", port {port}")).unwrap_or_default();
+    output.print_line(format_args!("Hosts: {}{user}{port}", config.hosts.join(", ")))?;
+
+    let variable_names: Vec<&str> = config.recipe.env.0.keys().map(String::as_str).collect();
+    if !variable_names.is_empty() {
+        output.print_line(format_args!("Variables: {}", variable_names.join(", ")))?;
     }
-    (1..)
-        .zip(steps)
-        .try_for_each(|(number, step)| output.print_line(format_args!("{number}. {step}")))
+
+    for (index, step) in steps.iter().enumerate() {
+        output.print_line(format_args!("{}. {step}", index + 1))?;
+    }
+    Ok(())
 }
 
-fn steps(deployment: &DeployConfig, action: &DeployAction) -> Vec<Option<String>> {
-    let DeployConfig { hosts, git_ref, recipe, .. } = deployment;
-    let ReleaseConfig { repo, path, env_name, shared, keep, .. } = recipe;
-    let hook = |place: &str, name: &str, line: &Option<String>| {
-        line.as_ref().map(|line| format!("{place}, run {name}: {line}"))
-    };
-    let lock = Some(format!("On every host, lock {path}"));
-    let git_ref = git_ref.as_deref().unwrap_or("the latest tag");
-    let resolve = Some(format!("On {}, fetch {repo} and find the commit of {git_ref}", hosts[0]));
-    let way_back = Some("If a host fails, return it and those before it to where they were".into());
+fn describe_action(config: &DeployConfig, action: &DeployAction) -> Vec<String> {
+    let path = &config.recipe.path;
     match action {
-        DeployAction::Setup => vec![
-            hook("On every host", "pre-setup", &deployment.pre_setup),
-            lock,
-            resolve,
-            Some(format!("On every host, make {path}/releases and {path}/shared, and fetch")),
-            hook("In a checkout that is not kept", "post-setup", &recipe.post_setup),
-        ],
-        DeployAction::Update(_) => {
-            let file = file_in_repo(deployment);
-            let reload = format!("There, run: pmr reload {file} --env {env_name}");
-            vec![
-                hook("On this machine", "pre-deploy-local", &deployment.pre_deploy_local),
-                lock,
-                resolve,
-                Some(format!("On one host after another, check it out in {path}/releases")),
-                (!shared.is_empty()).then(|| format!("Link to shared/: {}", shared.join(", "))),
-                hook("In the new release", "pre-deploy", &recipe.pre_deploy),
-                Some(format!("Move {path}/current to it")),
-                hook("There", "post-deploy", &recipe.post_deploy).or(Some(reload)),
-                way_back,
-                Some(format!("Keep {}, and any in use", counted(*keep as usize, "release"))),
-            ]
-        }
-        DeployAction::Revert(steps) => vec![
-            lock,
-            Some(format!(
+        DeployAction::Setup => describe_setup(config),
+        DeployAction::Update(_) => describe_update(config),
+        DeployAction::Revert(count) => vec![
+            describe_lock(config),
+            format!(
                 "On one host after another, move {path}/current back by {}",
-                counted(*steps, "release")
-            )),
-            Some("Reload the apps as they were in that release".into()),
-            way_back,
+                counted(*count, "release")
+            ),
+            "Reload the apps as they were in that release".to_owned(),
+            ROLL_BACK_STEP.to_owned(),
         ],
-        DeployAction::Show(_) => vec![Some(format!("On every host, look at {path}"))],
-        DeployAction::Exec(words) => {
-            vec![Some(format!("On every host, in {path}/current, run: {}", words.join(" ")))]
+        DeployAction::Show(_) => vec![format!("On every host, look at {path}")],
+        DeployAction::Exec(command) => {
+            vec![format!("On every host, in {path}/current, run: {}", command.join(" "))]
         }
     }
+}
+
+fn describe_setup(config: &DeployConfig) -> Vec<String> {
+    let ReleaseConfig { path, post_setup, .. } = &config.recipe;
+    let mut steps = Vec::new();
+
+    if let Some(hook) = &config.pre_setup {
+        steps.push(format!("On every host, run pre-setup: {hook}"));
+    }
+    steps.push(describe_lock(config));
+    steps.push(describe_resolve(config));
+    steps.push(format!("On every host, make {path}/releases and {path}/shared, and fetch"));
+    if let Some(hook) = post_setup {
+        steps.push(format!("In a checkout that is not kept, run post-setup: {hook}"));
+    }
+    steps
+}
+
+fn describe_update(config: &DeployConfig) -> Vec<String> {
+    let ReleaseConfig { path, env_name, shared, keep, pre_deploy, post_deploy, .. } =
+        &config.recipe;
+    let mut steps = Vec::new();
+
+    if let Some(hook) = &config.pre_deploy_local {
+        steps.push(format!("On this machine, run pre-deploy-local: {hook}"));
+    }
+    steps.push(describe_lock(config));
+    steps.push(describe_resolve(config));
+
+    steps.push(format!("On one host after another, check it out in {path}/releases"));
+    if !shared.is_empty() {
+        steps.push(format!("Link to shared/: {}", shared.join(", ")));
+    }
+    if let Some(hook) = pre_deploy {
+        steps.push(format!("In the new release, run pre-deploy: {hook}"));
+    }
+    steps.push(format!("Move {path}/current to it"));
+    steps.push(match post_deploy {
+        Some(hook) => format!("There, run post-deploy: {hook}"),
+        None => format!("There, run: pmr reload {} --env {env_name}", process_file_in_repo(config)),
+    });
+
+    steps.push(ROLL_BACK_STEP.to_owned());
+    steps.push(format!("Keep {}, and any in use", counted(*keep as usize, "release")));
+    steps
+}
+
+fn describe_lock(config: &DeployConfig) -> String {
+    format!("On every host, lock {}", config.recipe.path)
+}
+
+fn describe_resolve(config: &DeployConfig) -> String {
+    let first_host = &config.hosts[0];
+    let repo = &config.recipe.repo;
+    let git_ref = config.git_ref.as_deref().unwrap_or("the latest tag");
+    format!("On {first_host}, fetch {repo} and find the commit of {git_ref}")
 }

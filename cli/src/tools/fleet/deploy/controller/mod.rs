@@ -2,231 +2,260 @@
 
 mod action;
 pub(crate) mod dry_run;
+mod host_session;
 mod status;
 
+use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 pub(crate) use action::DeployAction;
+use host_session::{HostSession, report_error};
 use jiff::Timestamp;
 use nix::unistd::{User, gethostname, getuid};
 use pmr_core::process_file::deploy::DeployConfig;
 use pmr_core::spec::unique_name;
 use pmr_core::{Context, Error, Result, counted};
-use serde::de::DeserializeOwned;
+use status::HostReport;
 
 use super::hooks::{check_exit_status, hook_command};
-use crate::tools::fleet::protocol::{
-    AgentRequest, DeployRelease, DeployStep, GitCommit, HostStatus, LineTag,
-};
-use crate::tools::fleet::ssh::{RemoteHost, SshSession, ssh_command};
+use crate::tools::fleet::protocol::{DeployRelease, DeployStep, LineTag};
+use crate::tools::fleet::ssh::{RemoteHost, ssh_command};
 use crate::view::{EarlyExit, Output};
 
+/// Runs the actions of `pmr deploy` on the hosts of one environment.
 pub(crate) struct DeployController<'a> {
-    deployment: &'a DeployConfig,
+    config: &'a DeployConfig,
     output: &'a Output,
     hosts: Vec<RemoteHost>,
 }
 
-/// A host that we are connected to. Its errors have been shown by the time that they are returned.
-struct HostSession<'a> {
-    host: &'a RemoteHost,
-    session: SshSession,
-    /// As it was found.
-    standing: HostStatus,
-}
-
-impl HostSession<'_> {
-    fn ask<T: DeserializeOwned>(&mut self, step: DeployStep) -> Result<T, EarlyExit> {
-        let (host, is_exec) = (self.host, matches!(step, DeployStep::Exec { .. }));
-        // What a hook prints is progress, and no result.
-        let show = |tag, line: &[u8]| {
-            let _ = host.print_line(
-                if tag == LineTag::Stdout && !is_exec { LineTag::Stderr } else { tag },
-                line,
-            );
-        };
-        self.session
-            .request(&AgentRequest::Deploy(step), show)
-            .map_err(|error| reported(host, &error))
-    }
-
-    fn take(&mut self, step: DeployStep) -> Result<HostStatus, EarlyExit> {
-        self.ask(step)
-    }
-}
-
-fn reported(host: &RemoteHost, error: &Error) -> EarlyExit {
-    host.print_error(error);
-    EarlyExit::Reported
-}
-
 impl<'a> DeployController<'a> {
-    pub(crate) fn new(deployment: &'a DeployConfig, output: &'a Output) -> Self {
-        Self { deployment, output, hosts: RemoteHost::from_names(&deployment.hosts, output) }
+    pub(crate) fn new(config: &'a DeployConfig, output: &'a Output) -> Self {
+        Self { config, output, hosts: RemoteHost::from_names(&config.hosts, output) }
     }
 
+    /// Creates the folders, fetches the repository and runs the setup hooks on every host.
     pub(crate) fn set_up(&self) -> Result<(), EarlyExit> {
-        if let Some(hook) = &self.deployment.pre_setup {
+        if let Some(hook) = &self.config.pre_setup {
             for host in &self.hosts {
-                self.pre_setup(host, hook).map_err(|error| reported(host, &error))?;
+                self.run_pre_setup(host, hook).map_err(|error| report_error(host, &error))?;
             }
         }
-        let mut members = self.lock_all()?;
-        let release = self.next_release(&mut members)?;
-        members
-            .iter_mut()
-            .try_for_each(|it| it.take(DeployStep::SetUp(release.clone())).map(drop))?;
-        self.output.print_success(&format!("Set up {}.", counted(members.len(), "host")))
-    }
 
-    /// It may be what installs pmr, so it goes without the agent.
-    fn pre_setup(&self, host: &RemoteHost, hook: &str) -> Result<()> {
-        let _ = host.print_line(LineTag::Progress, b"running pre-setup");
-        let script = Path::new(hook).is_file().then(|| std::fs::File::open(hook));
-        let script = script.transpose().cannot(format_args!("read {hook}"))?;
-        let line = if script.is_some() { "bash -s" } else { hook };
-        let mut ssh = ssh_command(&host.name, &self.deployment.login, line);
-        let (printed, writer) = std::io::pipe().cannot("run ssh")?;
-        ssh.stdin(script.map_or_else(Stdio::null, Stdio::from));
-        ssh.stdout(writer).stderr(Stdio::inherit());
-        let mut child = ssh.spawn().cannot("run ssh")?;
-        drop(ssh);
-        host.relay_output(printed);
-        check_exit_status("pre-setup", child.wait().cannot("run ssh")?)
-    }
-
-    pub(crate) fn update(&self) -> Result<(), EarlyExit> {
-        if let Some(hook) = &self.deployment.pre_deploy_local {
-            let mut hook = hook_command(hook);
-            let status =
-                hook.envs(&self.deployment.recipe.env.0).stdout(std::io::stderr()).status();
-            check_exit_status("pre-deploy-local", status.cannot("run pre-deploy-local")?)?;
+        let mut sessions = self.lock_all()?;
+        let release = self.choose_release(&mut sessions)?;
+        for session in &mut sessions {
+            session.run_step(DeployStep::SetUp(release.clone()))?;
         }
-        let mut members = self.lock_all()?;
-        let (release, file) = (self.next_release(&mut members)?, file_in_repo(self.deployment));
-        self.move_all(&mut members, || DeployStep::Release {
+        self.output.print_success(&format!("Set up {}.", counted(sessions.len(), "host")))
+    }
+
+    /// Deploys a new release to every host.
+    pub(crate) fn update(&self) -> Result<(), EarlyExit> {
+        if let Some(hook) = &self.config.pre_deploy_local {
+            let mut command = hook_command(hook);
+            command.envs(&self.config.recipe.env.0).stdout(io::stderr());
+            let status = command.status().cannot("run pre-deploy-local")?;
+            check_exit_status("pre-deploy-local", status)?;
+        }
+
+        let mut sessions = self.lock_all()?;
+        let release = self.choose_release(&mut sessions)?;
+        let process_file = process_file_in_repo(self.config);
+        self.switch_and_report(&mut sessions, || DeployStep::Release {
             release: release.clone(),
-            file: file.clone(),
+            process_file: process_file.clone(),
         })
     }
 
-    pub(crate) fn revert(&self, steps: usize) -> Result<(), EarlyExit> {
-        let mut members = self.lock_all()?;
-        let env_name = &self.deployment.recipe.env_name;
-        let see_list = |cause| {
-            Error::new(cause).next(format!("Nothing was changed. See `pmr deploy {env_name} list`"))
+    /// Switches every host to the release that the first host had `count` releases ago.
+    pub(crate) fn revert(&self, count: usize) -> Result<(), EarlyExit> {
+        let mut sessions = self.lock_all()?;
+
+        let first = &sessions[0];
+        let releases = first.initial_status.current_and_earlier();
+        let Some(target) = releases.get(count) else {
+            let earlier = counted(releases.len().saturating_sub(1), "earlier release");
+            return Err(self.refuse_revert(first.host, format!("it has {earlier}")));
         };
-        let HostSession { host, standing, .. } = &members[0];
-        let Some(DeployRelease { name, .. }) = standing.current_and_earlier().nth(steps).cloned()
-        else {
-            let earlier =
-                counted(standing.current_and_earlier().skip(1).count(), "earlier release");
-            return Err(reported(host, &see_list(format!("it has {earlier}"))));
-        };
-        let lacks = |it: &&HostSession| !it.standing.history.iter().any(|known| known.name == name);
-        if let Some(member) = members.iter().find(lacks) {
-            return Err(reported(member.host, &see_list(format!("it does not have {name}"))));
-        }
-        self.move_all(&mut members, || DeployStep::Revert { name: name.clone() })
-    }
+        let name = target.name.clone();
 
-    /// Shows the release of this `age` on each host, or all of them.
-    pub(crate) fn print_status(&self, age: Option<usize>) -> Result<(), EarlyExit> {
-        let found = self.hosts.iter().map(|host| (host, self.enter(host, None).ok()));
-        let found = Vec::from_iter(found.map(|(host, it)| (host, it.map(|it| it.standing))));
-        status::print(self.output, &found, age)?;
-        if found.iter().all(|(_, it)| it.is_some()) { Ok(()) } else { Err(EarlyExit::Reported) }
-    }
-
-    pub(crate) fn exec(&self, words: &[String]) -> Result<(), EarlyExit> {
-        let exec = |host| self.enter(host, None)?.take(DeployStep::Exec { words: words.to_vec() });
-        let failures = self.hosts.iter().map(exec).filter(Result::is_err).count();
-        if failures == 0 { Ok(()) } else { Err(EarlyExit::Reported) }
-    }
-
-    fn enter<'h>(
-        &self,
-        host: &'h RemoteHost,
-        holder: Option<String>,
-    ) -> Result<HostSession<'h>, EarlyExit> {
-        let session = SshSession::open(host, &self.deployment.login);
-        let session = session.map_err(|error| reported(host, &error))?;
-        let mut member = HostSession { host, session, standing: HostStatus::default() };
-        let recipe = Box::new(self.deployment.recipe.clone());
-        member.standing = member.take(DeployStep::Enter { recipe, holder })?;
-        Ok(member)
-    }
-
-    /// Nothing begins unless every host can be reached, and is free.
-    fn lock_all(&self) -> Result<Vec<HostSession<'_>>, EarlyExit> {
-        let user = User::from_uid(getuid()).ok().flatten().map(|user| user.name);
-        let holder = format!(
-            "{}@{} since {:.0}",
-            user.unwrap_or_else(|| getuid().to_string()),
-            gethostname().unwrap_or_default().display(),
-            Timestamp::now()
-        );
-        let members: Result<_, EarlyExit> =
-            self.hosts.iter().map(|host| self.enter(host, Some(holder.clone()))).collect();
-        members.inspect_err(|_| self.output.print_stderr("No host was changed.\n"))
-    }
-
-    /// The first host says which commit the ref names, so that a push meanwhile cannot part them.
-    fn next_release(&self, members: &mut [HostSession]) -> Result<DeployRelease, EarlyExit> {
-        let commit: GitCommit =
-            members[0].ask(DeployStep::Resolve { git_ref: self.deployment.git_ref.clone() })?;
-        let name = format!("{}-{}", Timestamp::now().strftime("%Y%m%d-%H%M%S"), commit.short_id());
-        let is_free = |name: &str| {
-            !members.iter().flat_map(|member| &member.standing.folders).any(|it| it == name)
-        };
-        Ok(DeployRelease { name: unique_name(&name, is_free), commit })
-    }
-
-    /// Moves every host, or none, and then says what runs where.
-    fn move_all(
-        &self,
-        members: &mut [HostSession],
-        step: impl Fn() -> DeployStep,
-    ) -> Result<(), EarlyExit> {
-        let moved = members.iter_mut().map_while(|member| member.take(step()).ok()).count();
-        // One whose connection has ended meanwhile has gone back.
-        let is_unanimous = moved == members.len()
-            && members.iter_mut().all(|it| it.take(DeployStep::Look).is_ok());
-        let mut has_succeeded = is_unanimous;
-        if is_unanimous {
-            members.iter_mut().for_each(|it| has_succeeded &= it.take(DeployStep::Confirm).is_ok());
-        } else {
-            members[..moved].iter_mut().rev().for_each(|it| drop(it.take(DeployStep::Undo)));
-        }
-
-        let look = |it: &mut HostSession| {
-            it.session.request(&AgentRequest::Deploy(DeployStep::Look), |_, _| {}).ok()
-        };
-        let found = Vec::from_iter(members.iter_mut().map(|it| (it.host, look(it))));
-        let shown = match has_succeeded && self.output.silent && !self.output.json {
-            true => Ok(()),
-            false => status::print(self.output, &found, Some(0)),
-        };
-        for (host, standing) in found.iter().filter_map(|(host, it)| Some((host, it.as_ref()?))) {
-            let is_astray = |(_, folder): &&(_, String)| Some(folder) != standing.current.as_ref();
-            for (app, folder) in standing.apps.iter().filter(is_astray) {
-                self.output.warn_always(&format!("{}: {app} still runs from {folder}.", host.name));
+        for session in &sessions {
+            if !session.initial_status.history.iter().any(|release| release.name == name) {
+                return Err(self.refuse_revert(session.host, format!("it does not have {name}")));
             }
         }
-        if found.iter().any(|(_, standing)| standing.is_none()) {
-            self.output
-                .print_stderr("A host that was cut off goes back by itself, within a minute.\n");
+        self.switch_and_report(&mut sessions, || DeployStep::Revert { name: name.clone() })
+    }
+
+    /// Prints each host's release of this `age`, where 0 is the current release. `None` prints all
+    /// releases. Fails if a host does not reply.
+    pub(crate) fn print_status(&self, age: Option<usize>) -> Result<(), EarlyExit> {
+        let mut reports = Vec::new();
+        for host in &self.hosts {
+            let session = HostSession::open(host, self.config, None).ok();
+            let status = session.map(|session| session.initial_status);
+            reports.push(HostReport { host, status });
         }
-        if has_succeeded { shown } else { Err(EarlyExit::Reported) }
+
+        status::print(self.output, &reports, age)?;
+        let all_replied = reports.iter().all(|report| report.status.is_some());
+        if all_replied { Ok(()) } else { Err(EarlyExit::Reported) }
+    }
+
+    /// Runs a command in the current release of each host, even after it has failed on one.
+    pub(crate) fn exec(&self, command: &[String]) -> Result<(), EarlyExit> {
+        let mut result = Ok(());
+        for host in &self.hosts {
+            if self.exec_on(host, command).is_err() {
+                result = Err(EarlyExit::Reported);
+            }
+        }
+        result
+    }
+
+    fn exec_on(&self, host: &RemoteHost, command: &[String]) -> Result<(), EarlyExit> {
+        let mut session = HostSession::open(host, self.config, None)?;
+        session.run_step(DeployStep::Exec { command: command.to_vec() })
+    }
+
+    /// Runs the `pre-setup` hook, which is a command line or the path of a local script. It runs
+    /// over plain `ssh`, without the agent, because the hook may be what installs pmr.
+    fn run_pre_setup(&self, host: &RemoteHost, hook: &str) -> Result<()> {
+        let _ = host.print_line(LineTag::Progress, b"running pre-setup");
+        let (remote_command, stdin) = if Path::new(hook).is_file() {
+            let script = File::open(hook).cannot(format_args!("read {hook}"))?;
+            ("bash -s", Stdio::from(script))
+        } else {
+            (hook, Stdio::null())
+        };
+
+        let mut ssh = ssh_command(&host.name, &self.config.login, remote_command);
+        let (stdout_reader, stdout_writer) = io::pipe().cannot("run ssh")?;
+        ssh.stdin(stdin).stdout(stdout_writer).stderr(Stdio::inherit());
+        let mut child = ssh.spawn().cannot("run ssh")?;
+        // The `Command` holds a copy of the pipe's write end, which would keep the pipe open.
+        drop(ssh);
+
+        host.relay_output(stdout_reader);
+        check_exit_status("pre-setup", child.wait().cannot("run ssh")?)
+    }
+
+    fn refuse_revert(&self, host: &RemoteHost, cause: String) -> EarlyExit {
+        let env_name = &self.config.recipe.env_name;
+        let advice = format!("Nothing was changed. See `pmr deploy {env_name} list`");
+        report_error(host, &Error::new(cause).next(advice))
+    }
+
+    /// Connects to every host and takes its deploy lock. No deploy begins unless all of the hosts
+    /// can be reached and locked.
+    fn lock_all(&self) -> Result<Vec<HostSession<'_>>, EarlyExit> {
+        let holder = describe_lock_holder();
+        let sessions: Result<Vec<_>, EarlyExit> = self
+            .hosts
+            .iter()
+            .map(|host| HostSession::open(host, self.config, Some(holder.clone())))
+            .collect();
+
+        if sessions.is_err() {
+            self.output.print_stderr("No host was changed.\n");
+        }
+        sessions
+    }
+
+    /// Chooses the commit and the name of a new release. Only the first host resolves the git ref,
+    /// so that a push during the deploy cannot give the hosts different commits.
+    fn choose_release(&self, sessions: &mut [HostSession]) -> Result<DeployRelease, EarlyExit> {
+        let commit = sessions[0].resolve_ref(self.config.git_ref.clone())?;
+
+        let name = format!("{}-{}", Timestamp::now().strftime("%Y%m%d-%H%M%S"), commit.short_id());
+        let is_unused = |name: &str| {
+            let mut folders =
+                sessions.iter().flat_map(|session| &session.initial_status.release_folders);
+            folders.all(|folder| folder != name)
+        };
+        Ok(DeployRelease { name: unique_name(&name, is_unused), commit })
+    }
+
+    /// Switches all hosts or none, and then prints the release that each host has ended up with.
+    fn switch_and_report(
+        &self,
+        sessions: &mut [HostSession],
+        make_step: impl Fn() -> DeployStep,
+    ) -> Result<(), EarlyExit> {
+        let switch_result = switch_all(sessions, make_step);
+
+        let reports: Vec<HostReport> = sessions
+            .iter_mut()
+            .map(|session| HostReport { host: session.host, status: session.try_status() })
+            .collect();
+        let is_quiet = switch_result.is_ok() && self.output.silent && !self.output.json;
+        let print_result =
+            if is_quiet { Ok(()) } else { status::print(self.output, &reports, Some(0)) };
+        status::print_warnings(self.output, &reports);
+
+        switch_result.and(print_result)
     }
 }
 
-/// Where the process file is in a release: where it is in the checkout that it was read from.
-pub(super) fn file_in_repo(DeployConfig { path, .. }: &DeployConfig) -> String {
+/// Switches the hosts one at a time. If every switch succeeds they are all confirmed, and otherwise
+/// they are rolled back in reverse order.
+fn switch_all(
+    sessions: &mut [HostSession],
+    make_step: impl Fn() -> DeployStep,
+) -> Result<(), EarlyExit> {
+    let mut switched_count = 0;
+    for session in sessions.iter_mut() {
+        // A host whose step fails has already rolled itself back.
+        if session.run_step(make_step()).is_err() {
+            break;
+        }
+        switched_count += 1;
+    }
+
+    if switched_count < sessions.len() || !are_all_connected(sessions) {
+        for session in sessions[..switched_count].iter_mut().rev() {
+            let _ = session.run_step(DeployStep::RollBack);
+        }
+        return Err(EarlyExit::Reported);
+    }
+
+    let mut result = Ok(());
+    for session in sessions {
+        if session.run_step(DeployStep::Confirm).is_err() {
+            result = Err(EarlyExit::Reported);
+        }
+    }
+    result
+}
+
+/// Checks that every host still replies. A host that has lost its connection since it switched has
+/// rolled itself back.
+fn are_all_connected(sessions: &mut [HostSession]) -> bool {
+    sessions.iter_mut().all(|session| session.run_step(DeployStep::Status).is_ok())
+}
+
+/// Returns "USER@MACHINE since TIME", which another deploy shows when it finds a host locked.
+fn describe_lock_holder() -> String {
+    let user = match User::from_uid(getuid()) {
+        Ok(Some(user)) => user.name,
+        Ok(None) | Err(_) => getuid().to_string(),
+    };
+    let machine = gethostname().unwrap_or_default();
+    format!("{user}@{} since {:.0}", machine.display(), Timestamp::now())
+}
+
+/// Returns the path of the process file within its local git checkout, which is also its path
+/// within a release. Outside a checkout, this is just the file's name.
+fn process_file_in_repo(config: &DeployConfig) -> String {
+    let path = &config.path;
     let mut git = Command::new("git");
     git.current_dir(path.parent().unwrap_or(path)).args(["rev-parse", "--show-prefix"]);
-    let prefix = git.output().map(|found| found.stdout).unwrap_or_default();
+    let stdout = git.output().map(|output| output.stdout).unwrap_or_default();
+
+    let folder = String::from_utf8_lossy(&stdout);
     let name = path.file_name().unwrap_or_default().display();
-    format!("{}{name}", String::from_utf8_lossy(&prefix).trim_end_matches('\n'))
+    format!("{}{name}", folder.trim_end_matches('\n'))
 }
