@@ -1,7 +1,7 @@
 //! The terminal dashboard of `pmr monit`.
 //!
 //! The main thread only updates and draws the [`Dashboard`]. Everything that can block, on a key
-//! press or on the daemon, runs on a thread in [`event_sources`] and sends a [`UiEvent`] to it.
+//! press or on the daemon, runs on a thread in [`event_sources`] and sends it a [`UiEvent`].
 
 mod draw;
 mod event_sources;
@@ -22,38 +22,55 @@ use terminal::TerminalGuard;
 
 use crate::view::{EarlyExit, Output};
 
-/// A flood of output is drawn no more often than this.
-const FRAME: Duration = Duration::from_millis(200);
+/// How long new log lines wait to be drawn, so that a flood of output causes few redraws.
+const LOG_REDRAW_DELAY: Duration = Duration::from_millis(200);
 
+/// When the event queue is full its senders block, and the daemon then skips the log lines that the
+/// dashboard cannot keep up with.
+const EVENT_QUEUE_LEN: usize = 16;
+
+/// Shows the dashboard until the user quits.
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
-    let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
-    if !stdin().is_terminal() || !stdout().is_terminal() || is_dumb {
-        let error = Error::new("the dashboard needs a terminal");
-        return Err(error
-            .next("Over ssh, pass -t. In a script, use `pmr jlist` or `pmr metrics`")
-            .into());
-    }
-    let mut screen = TerminalGuard::take()?;
-    // When this is full the sources wait, and the daemon leaves out the lines that we miss.
-    let (sender, inbox) = sync_channel(16);
-    event_sources::start(home, &sender);
+    check_terminal()?;
+    let mut terminal = TerminalGuard::enter()?;
+    let (sender, events) = sync_channel(EVENT_QUEUE_LEN);
+    event_sources::spawn_all(home, &sender);
 
-    let (mut dashboard, mut due) = (Dashboard::default(), Some(Instant::now()));
+    let mut dashboard = Dashboard::default();
+    // `None` while the screen is up to date.
+    let mut redraw_at = Some(Instant::now());
     loop {
-        if due.take_if(|due| *due <= Instant::now()).is_some() {
-            screen.draw(|frame| draw::draw(frame, &mut dashboard, output.stdout.colour))?;
+        if redraw_at.is_some_and(|deadline| deadline <= Instant::now()) {
+            terminal.draw(|frame| draw::draw(frame, &mut dashboard, output.stdout.colour))?;
+            redraw_at = None;
         }
-        let patience =
-            due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-        let Ok(news) = inbox.recv_timeout(patience) else { continue };
-        due = match news {
-            UiEvent::Lines(_) | UiEvent::Missed(_) => due.or(Some(Instant::now() + FRAME)),
-            _ => Some(Instant::now()),
+
+        let timeout = match redraw_at {
+            Some(deadline) => deadline.saturating_duration_since(Instant::now()),
+            None => Duration::MAX,
         };
-        match dashboard.learn(news) {
+        let Ok(event) = events.recv_timeout(timeout) else { continue };
+
+        let is_log_event = matches!(event, UiEvent::LogLines(_) | UiEvent::MissedLines(_));
+        if !is_log_event {
+            redraw_at = Some(Instant::now());
+        } else if redraw_at.is_none() {
+            redraw_at = Some(Instant::now() + LOG_REDRAW_DELAY);
+        }
+
+        match dashboard.handle_event(event) {
             Some(UiAction::Quit) => return Ok(()),
-            Some(UiAction::Run(order)) => event_sources::carry_out(home, order, &sender),
+            Some(UiAction::Run(command)) => event_sources::spawn_command(home, command, &sender),
             None => {}
         }
     }
+}
+
+fn check_terminal() -> pmr_core::Result<()> {
+    let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
+    if !stdin().is_terminal() || !stdout().is_terminal() || is_dumb {
+        return Err(Error::new("the dashboard needs a terminal")
+            .next("Over ssh, pass -t. In a script, use `pmr jlist` or `pmr metrics`"));
+    }
+    Ok(())
 }
