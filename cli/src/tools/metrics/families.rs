@@ -1,4 +1,4 @@
-//! Reports in Prometheus's text format, version 0.0.4.
+//! Defines pmr's metrics, and reads their values from the daemon's reports.
 
 use pmr_core::protocol::DaemonInfo;
 use pmr_core::protocol::report::{
@@ -6,44 +6,120 @@ use pmr_core::protocol::report::{
 };
 use serde_json::Value;
 
-use crate::view::{
-    WorkerRef, {self},
-};
+use super::text_format::{MetricLabels, MetricsPage};
+use crate::view;
 
-/// A name, its help, and how to read its value, if there is one. A name in `_total` is a counter's.
-type MetricFamily<Subject> = (&'static str, &'static str, fn(&Subject) -> Option<f64>);
+/// A metric that has one series for each report of a kind.
+struct MetricFamily<Report> {
+    /// The metric's name, without the `pmr_` prefix.
+    name: &'static str,
+    help: &'static str,
+    /// Reads the value from a report. `None` leaves that report's series out.
+    value: fn(&Report) -> Option<f64>,
+}
 
-#[rustfmt::skip]
-const OF_APPS: [MetricFamily<AppReport>; 5] = [
-    ("app_instances", "How many workers the app is to have", |app| Some(app.instances.into())),
-    ("app_waiting", "Whether it waits for an app that it depends on", |app| flag(!app.waits_for.is_empty())),
-    ("app_next_run_time_seconds", "When its schedule is next due", |app| app.next_run_at.map(seconds)),
-    ("app_log_dropped_lines_total", "Lines that could not be written to its files", |app| Some(app.logs.dropped_lines as f64)),
-    ("app_log_failing", "Whether one of its files cannot be written", |app| flag(app.logs.fault.is_some())),
+const APP_FAMILIES: [MetricFamily<AppReport>; 5] = [
+    MetricFamily {
+        name: "app_instances",
+        help: "How many workers the app is to have",
+        value: |app| Some(app.instances.into()),
+    },
+    MetricFamily {
+        name: "app_waiting",
+        help: "Whether it waits for an app that it depends on",
+        value: |app| Some(f64::from(!app.waits_for.is_empty())),
+    },
+    MetricFamily {
+        name: "app_next_run_time_seconds",
+        help: "When its schedule is next due",
+        value: |app| app.next_run_at.map(millis_to_seconds),
+    },
+    MetricFamily {
+        name: "app_log_dropped_lines_total",
+        help: "Lines that could not be written to its files",
+        value: |app| Some(app.logs.dropped_lines as f64),
+    },
+    MetricFamily {
+        name: "app_log_failing",
+        help: "Whether one of its files cannot be written",
+        value: |app| Some(f64::from(app.logs.fault.is_some())),
+    },
 ];
 
-#[rustfmt::skip]
-const OF_WORKERS: [MetricFamily<SlotReport>; 9] = [
-    ("worker_up", "Whether the worker is online", |slot| flag(slot.status == SlotStatus::Online)),
-    ("worker_healthy", "Whether it passes its health check and accepts connections", |slot| flag(*slot.health.as_ref()? == HealthStatus::Passing)),
-    ("worker_restarts_total", "How often it has been restarted", |slot| Some(slot.restarts.into())),
-    ("worker_unstable_restarts", "Runs in a row that were shorter than min_uptime", |slot| Some(slot.quick_deaths.into())),
-    ("worker_start_time_seconds", "When it was launched", |slot| slot.pid.and(slot.launched_at).map(seconds)),
-    ("worker_cpu_seconds_total", "CPU time of its process tree", |slot| slot.pid.map(|_| slot.usage.cpu_seconds)),
-    ("worker_memory_bytes", "Resident memory of its process tree", |slot| slot.pid.map(|_| slot.usage.memory as f64)),
-    ("worker_connections", "TCP connections that it has accepted and holds", |slot| slot.usage.connections.map(f64::from)),
-    ("worker_last_exit_code", "Of its latest exit; 128 plus the number for a signal", |slot| Some(slot.exits.last()?.exit.ending.exit_code().into())),
+const WORKER_FAMILIES: [MetricFamily<SlotReport>; 9] = [
+    MetricFamily {
+        name: "worker_up",
+        help: "Whether the worker is online",
+        value: |slot| Some(f64::from(slot.status == SlotStatus::Online)),
+    },
+    MetricFamily {
+        name: "worker_healthy",
+        help: "Whether it passes its health check and accepts connections",
+        value: |slot| {
+            slot.health.as_ref().map(|health| f64::from(*health == HealthStatus::Passing))
+        },
+    },
+    MetricFamily {
+        name: "worker_restarts_total",
+        help: "How often it has been restarted",
+        value: |slot| Some(slot.restarts.into()),
+    },
+    MetricFamily {
+        name: "worker_unstable_restarts",
+        help: "Runs in a row that were shorter than min_uptime",
+        value: |slot| Some(slot.quick_deaths.into()),
+    },
+    MetricFamily {
+        name: "worker_start_time_seconds",
+        help: "When it was launched",
+        value: |slot| slot.running_since().map(millis_to_seconds),
+    },
+    MetricFamily {
+        name: "worker_cpu_seconds_total",
+        help: "CPU time of its process tree",
+        value: |slot| slot.pid.is_some().then_some(slot.usage.cpu_seconds),
+    },
+    MetricFamily {
+        name: "worker_memory_bytes",
+        help: "Resident memory of its process tree",
+        value: |slot| slot.pid.is_some().then_some(slot.usage.memory as f64),
+    },
+    MetricFamily {
+        name: "worker_connections",
+        help: "TCP connections that it has accepted and holds",
+        value: |slot| slot.usage.connections.map(f64::from),
+    },
+    MetricFamily {
+        name: "worker_last_exit_code",
+        help: "Of its latest exit; 128 plus the number for a signal",
+        value: |slot| slot.exits.last().map(|last| last.exit.ending.exit_code().into()),
+    },
 ];
 
-#[rustfmt::skip]
-const OF_TRANSPORTS: [MetricFamily<TransportReport>; 4] = [
-    ("transport_sent_total", "Lines and events that were delivered", |it| Some(it.sent as f64)),
-    ("transport_dropped_total", "Lines and events that were given up", |it| Some(it.dropped as f64)),
-    ("transport_queued", "Lines and events that wait", |it| Some(it.queued as f64)),
-    ("transport_failing", "Whether its latest attempt failed", |it| flag(it.fault.is_some())),
+const TRANSPORT_FAMILIES: [MetricFamily<TransportReport>; 4] = [
+    MetricFamily {
+        name: "transport_sent_total",
+        help: "Lines and events that were delivered",
+        value: |transport| Some(transport.sent as f64),
+    },
+    MetricFamily {
+        name: "transport_dropped_total",
+        help: "Lines and events that were given up",
+        value: |transport| Some(transport.dropped as f64),
+    },
+    MetricFamily {
+        name: "transport_queued",
+        help: "Lines and events that wait",
+        value: |transport| Some(transport.queued as f64),
+    },
+    MetricFamily {
+        name: "transport_failing",
+        help: "Whether its latest attempt failed",
+        value: |transport| Some(f64::from(transport.fault.is_some())),
+    },
 ];
 
-const STATUSES: [SlotStatus; 6] = [
+const ALL_STATUSES: [SlotStatus; 6] = [
     SlotStatus::Launching,
     SlotStatus::Online,
     SlotStatus::Stopping,
@@ -52,138 +128,148 @@ const STATUSES: [SlotStatus; 6] = [
     SlotStatus::WaitingRestart,
 ];
 
-pub(super) fn write(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> String {
-    let (mut page, workers) = (MetricsPage::default(), view::workers_by_id(apps));
-    page.family(
-        "up",
-        "Whether the daemon runs",
-        [(MetricLabels::default(), daemon.is_some().into())],
-    );
-    let version = daemon.map(|it| (MetricLabels::default().and("version", &it.version), 1.0));
-    page.family("daemon_info", "The daemon's version", version);
+/// A report, with the labels that identify it in each of its series.
+struct LabelledReport<'a, Report> {
+    labels: MetricLabels,
+    report: &'a Report,
+}
 
-    page.family("app_info", "What the app is", apps.iter().map(|app| (identity(app), 1.0)));
-    page.families(&OF_APPS, apps.iter().map(|app| (MetricLabels::of_app(app), app)));
-    page.families(
-        &OF_WORKERS,
-        workers.iter().map(|worker| (MetricLabels::of_worker(worker), worker.1)),
-    );
-    page.family("worker_status", "1 for the status that it has", workers.iter().flat_map(statuses));
-    page.families(&OF_TRANSPORTS, transports(apps));
+/// Returns all metrics in Prometheus's text format. `daemon` is `None` if no daemon is running.
+pub(super) fn render(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> String {
+    let mut page = MetricsPage::default();
 
-    // Names that apps choose are labels, where any text is valid and none can collide with ours.
-    let (mut numbers, mut texts) = (Vec::new(), Vec::new());
-    for worker in &workers {
-        for (name, metric) in &worker.1.metrics {
-            let labels = MetricLabels::of_worker(worker).and("name", name);
-            match number(&metric.value) {
-                Some(value) => numbers
-                    .push((labels.and("unit", metric.unit.as_deref().unwrap_or_default()), value)),
-                None => texts
-                    .push((labels.and("value", metric.value.as_str().unwrap_or_default()), 1.0)),
+    let is_up = (MetricLabels::default(), f64::from(daemon.is_some()));
+    page.add_family("up", "Whether the daemon runs", [is_up]);
+    let version = daemon.map(|info| (MetricLabels::default().with("version", &info.version), 1.0));
+    page.add_family("daemon_info", "The daemon's version", version);
+
+    let app_info = apps.iter().map(|app| (app_info_labels(app), 1.0));
+    page.add_family("app_info", "What the app is", app_info);
+    add_families(&mut page, &APP_FAMILIES, &label_apps(apps));
+
+    let workers = label_workers(apps);
+    add_families(&mut page, &WORKER_FAMILIES, &workers);
+    add_worker_statuses(&mut page, &workers);
+
+    add_families(&mut page, &TRANSPORT_FAMILIES, &label_transports(apps));
+    add_custom_metrics(&mut page, &workers);
+    page.into_text()
+}
+
+fn add_families<Report>(
+    page: &mut MetricsPage,
+    families: &[MetricFamily<Report>],
+    reports: &[LabelledReport<Report>],
+) {
+    for family in families {
+        let mut series = Vec::new();
+        for LabelledReport { labels, report } in reports {
+            if let Some(value) = (family.value)(report) {
+                series.push((labels.clone(), value));
+            }
+        }
+        page.add_family(family.name, family.help, series);
+    }
+}
+
+/// Adds a series for every status of every worker. Only that of its present status has the value 1.
+fn add_worker_statuses(page: &mut MetricsPage, workers: &[LabelledReport<SlotReport>]) {
+    let mut series = Vec::new();
+    for worker in workers {
+        for status in ALL_STATUSES {
+            let labels = worker.labels.clone().with("status", &status.to_string());
+            series.push((labels, f64::from(status == worker.report.status)));
+        }
+    }
+    page.add_family("worker_status", "1 for the status that it has", series);
+}
+
+/// Adds the metrics that workers report about themselves.
+///
+/// The name that an app gives a metric becomes a label, and not part of the metric's name. A label
+/// can hold any text, and cannot collide with pmr's own metrics.
+fn add_custom_metrics(page: &mut MetricsPage, workers: &[LabelledReport<SlotReport>]) {
+    let mut numbers = Vec::new();
+    let mut texts = Vec::new();
+    for worker in workers {
+        for (name, metric) in &worker.report.metrics {
+            let labels = worker.labels.clone().with("name", name);
+            if let Some(number) = to_number(&metric.value) {
+                let unit = metric.unit.as_deref().unwrap_or_default();
+                numbers.push((labels.with("unit", unit), number));
+            } else {
+                let text = metric.value.as_str().unwrap_or_default();
+                texts.push((labels.with("value", text), 1.0));
             }
         }
     }
-    page.family("custom_metric", "A number that the worker reports", numbers);
-    page.family("custom_metric_info", "A text that the worker reports", texts);
-    page.0
+    page.add_family("custom_metric", "A number that the worker reports", numbers);
+    page.add_family("custom_metric_info", "A text that the worker reports", texts);
 }
 
-fn identity(app: &AppReport) -> MetricLabels {
-    let command = app.command.as_ref();
-    MetricLabels::of_app(app)
-        .and("namespace", app.settings.namespace())
-        .and("mode", &command.map(|it| it.mode.to_string()).unwrap_or_default())
-        .and("version", command.and_then(|it| it.version.as_deref()).unwrap_or_default())
+fn app_labels(app: &AppReport) -> MetricLabels {
+    MetricLabels::default().with("app", &app.name)
 }
 
-fn statuses(worker: &WorkerRef) -> [(MetricLabels, f64); 6] {
-    STATUSES.map(|status| {
-        let labels = MetricLabels::of_worker(worker).and("status", &status.to_string());
-        (labels, (status == worker.1.status).into())
+fn app_info_labels(app: &AppReport) -> MetricLabels {
+    let labels = app_labels(app).with("namespace", app.settings.namespace());
+    let Some(command) = &app.command else { return labels };
+    labels
+        .with("mode", &command.mode.to_string())
+        .with("version", command.version.as_deref().unwrap_or_default())
+}
+
+fn label_apps(apps: &[AppReport]) -> Vec<LabelledReport<'_, AppReport>> {
+    apps.iter().map(|app| LabelledReport { labels: app_labels(app), report: app }).collect()
+}
+
+fn label_workers(apps: &[AppReport]) -> Vec<LabelledReport<'_, SlotReport>> {
+    let mut workers = Vec::new();
+    for (app, slot) in view::workers_by_id(apps) {
+        let labels = app_labels(app).with("id", &slot.id.to_string());
+        workers.push(LabelledReport { labels, report: slot });
+    }
+    workers
+}
+
+/// Returns each app's own transports, and then the daemon-wide ones.
+fn label_transports(apps: &[AppReport]) -> Vec<LabelledReport<'_, TransportReport>> {
+    let mut transports = Vec::new();
+    for app in apps {
+        let own = app.logs.transports.iter().filter(|transport| !transport.daemon_wide);
+        transports.extend(label_transport_group(app_labels(app), own));
+    }
+
+    // Every app's report repeats the daemon-wide transports, so only the first report is used.
+    if let Some(app) = apps.first() {
+        let daemon_wide = app.logs.transports.iter().filter(|transport| transport.daemon_wide);
+        transports.extend(label_transport_group(MetricLabels::default(), daemon_wide));
+    }
+    transports
+}
+
+/// Labels each transport with its name, and also with its index because names need not be unique.
+fn label_transport_group<'a>(
+    group_labels: MetricLabels,
+    transports: impl Iterator<Item = &'a TransportReport>,
+) -> impl Iterator<Item = LabelledReport<'a, TransportReport>> {
+    transports.enumerate().map(move |(index, report)| {
+        let labels =
+            group_labels.clone().with("transport", &report.name).with("index", &index.to_string());
+        LabelledReport { labels, report }
     })
 }
 
-/// Every app reports the daemon's own, which count once. Two transports may have one name.
-fn transports(apps: &[AppReport]) -> impl Iterator<Item = (MetricLabels, &TransportReport)> {
-    let own = apps.iter().map(|app| (MetricLabels::of_app(app), app, false));
-    let shared = apps.first().map(|app| (MetricLabels::default(), app, true));
-    own.chain(shared).flat_map(|(labels, app, daemon_wide)| {
-        let chosen = app.logs.transports.iter().filter(move |it| it.daemon_wide == daemon_wide);
-        chosen.enumerate().map(move |(index, it)| {
-            (labels.clone().and("transport", &it.name).and("index", &index.to_string()), it)
-        })
-    })
-}
-
-/// Apps often send the result of `toFixed`, which is a text.
-fn number(value: &Value) -> Option<f64> {
+/// Converts the value of a custom metric to a number. Strings are parsed, because apps often send
+/// the result of JavaScript's `toFixed`.
+fn to_number(value: &Value) -> Option<f64> {
     match value {
-        Value::Bool(is_on) => flag(*is_on),
-        Value::String(text) => text.trim().parse().ok().filter(|it: &f64| it.is_finite()),
+        Value::Bool(is_on) => Some(f64::from(*is_on)),
+        Value::String(text) => text.trim().parse::<f64>().ok().filter(|number| number.is_finite()),
         other => other.as_f64(),
     }
 }
 
-fn flag(holds: bool) -> Option<f64> {
-    Some(holds.into())
-}
-
-fn seconds(millis: u64) -> f64 {
+fn millis_to_seconds(millis: u64) -> f64 {
     millis as f64 / 1000.0
-}
-
-#[derive(Clone, Default)]
-struct MetricLabels(Vec<String>);
-
-impl MetricLabels {
-    fn of_app(app: &AppReport) -> Self {
-        Self::default().and("app", &app.name)
-    }
-
-    fn of_worker((app, slot): &WorkerRef) -> Self {
-        Self::of_app(app).and("id", &slot.id.to_string())
-    }
-
-    /// To Prometheus an empty label is the same as none.
-    fn and(mut self, name: &str, value: &str) -> Self {
-        let escaped = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        self.0.extend((!value.is_empty()).then(|| format!("{name}=\"{escaped}\"")));
-        self
-    }
-}
-
-#[derive(Default)]
-struct MetricsPage(String);
-
-impl MetricsPage {
-    fn family(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (MetricLabels, f64)>,
-    ) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let mut head = Some(format!("# HELP pmr_{name} {help}.\n# TYPE pmr_{name} {kind}\n"));
-        for (MetricLabels(labels), value) in series {
-            self.0.extend(head.take());
-            self.0 += &match labels.is_empty() {
-                true => format!("pmr_{name} {value}\n"),
-                false => format!("pmr_{name}{{{}}} {value}\n", labels.join(",")),
-            };
-        }
-    }
-
-    fn families<'a, Subject: 'a>(
-        &mut self,
-        families: &[MetricFamily<Subject>],
-        subjects: impl Iterator<Item = (MetricLabels, &'a Subject)>,
-    ) {
-        let subjects: Vec<_> = subjects.collect();
-        for (name, help, read) in families {
-            let series =
-                subjects.iter().filter_map(|(labels, it)| Some((labels.clone(), read(it)?)));
-            self.family(name, help, series);
-        }
-    }
 }
