@@ -1,27 +1,39 @@
-//! The `pmr runtime` command of a pod.
+//! Builds a container's `pmr runtime` command, with a flag for each setting that pmr still applies.
 
 use std::fmt::Display;
 
-use pmr_core::spec::{ExecMode, HealthCheck, ListenAddress, Millis, SettingDef};
+use pmr_core::spec::{ExecMode, HealthCheck, ListenAddress, SettingDef, Settings};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::ExportedApp;
-use super::environment::{ContainerEnv, literal};
+use super::app::ExportedApp;
+use super::environment::{ContainerEnv, escape_references};
 
-/// After these a crash loop ends the container, so that Kubernetes sees it and holds a rollout.
-const MOST_RESTARTS: u32 = 3;
+/// A low limit makes a crash loop end the container, so that Kubernetes sees the failure and pauses
+/// a rollout.
+const DEFAULT_MAX_RESTARTS: u32 = 3;
 
-/// A bare number under 100 would be refused as a likely mistake for seconds.
-fn as_typed(check: &HealthCheck) -> Value {
-    let mut table = json!(check);
-    let spans = [
-        ("interval", check.interval),
-        ("timeout", check.timeout),
-        ("grace_period", check.grace_period),
-    ];
-    spans.into_iter().for_each(|(key, span)| table[key] = span.to_string().into());
-    table
+/// Returns the container's command, and removes the settings that become its flags. Secret
+/// arguments are replaced by variables, which are added to `env`.
+pub(super) fn take_command(
+    app: &mut ExportedApp,
+    env: &mut ContainerEnv,
+    defaults_to_cluster: bool,
+) -> Vec<String> {
+    let name_flag = format!("--name={}", escape_references(&app.name));
+    let mut builder =
+        PodCommandBuilder { words: vec!["pmr".into(), "runtime".into(), name_flag], env };
+
+    let settings = &mut app.settings;
+    builder.take_launch_settings(settings);
+    builder.take_exec_mode(settings, defaults_to_cluster);
+    builder.take_health_settings(settings);
+    builder.take_restart_settings(settings);
+    builder.take_durations(settings);
+    builder.take_stop_settings(settings);
+    builder.take_log_settings(settings);
+    builder.take_script_and_args(settings);
+    builder.words
 }
 
 struct PodCommandBuilder<'a> {
@@ -30,87 +42,130 @@ struct PodCommandBuilder<'a> {
 }
 
 impl PodCommandBuilder<'_> {
-    fn value(&mut self, key: &str, value: Option<impl Display>) {
+    fn take_launch_settings(&mut self, settings: &mut Settings) {
+        self.add_setting("cwd", settings.cwd.take());
+        self.add_setting("interpreter", settings.interpreter.take());
+
+        let node_args = settings.node_args.take().unwrap_or_default();
+        let node_args = shlex::try_join(node_args.iter().map(String::as_str)).unwrap_or_default();
+        if !node_args.is_empty() {
+            self.add_setting("node_args", Some(node_args));
+        }
+    }
+
+    fn take_exec_mode(&mut self, settings: &mut Settings, defaults_to_cluster: bool) {
+        let default_mode = defaults_to_cluster.then_some(ExecMode::Cluster);
+        let has_instances = settings.instances.take().is_some();
+        match settings.exec_mode.take().or(default_mode) {
+            Some(mode) => self.words.push(format!("--{mode}")),
+            // Setting `instances` puts a Node script in cluster mode, and no other kind of app.
+            None => self.add_switch("--instances=1", has_instances),
+        }
+
+        // Only the port is kept. A pod does not have the server's address, and nothing outside the
+        // pod can reach its loopback address.
+        for ListenAddress { name, address } in settings.listen.take().unwrap_or_default() {
+            self.add_setting("listen", Some(format!("{name}={}", address.port())));
+        }
+    }
+
+    fn take_health_settings(&mut self, settings: &mut Settings) {
+        self.add_switch("--wait-ready", settings.wait_ready.take() == Some(true));
+        self.add_json_setting("health_check", settings.health_check().map(health_check_json));
+        settings.health_check = None;
+        self.add_json_setting("unhandled_rejections", settings.unhandled_rejections.take());
+    }
+
+    fn take_restart_settings(&mut self, settings: &mut Settings) {
+        let max_restarts = settings.max_restarts.take().unwrap_or(DEFAULT_MAX_RESTARTS);
+        if settings.autorestart.take() == Some(false) {
+            self.words.push("--no-autorestart".to_owned());
+        } else {
+            self.add_setting("max_restarts", Some(max_restarts));
+        }
+
+        let exit_codes = settings.stop_exit_codes.take().unwrap_or_default();
+        if !exit_codes.is_empty() {
+            let exit_codes: Vec<String> = exit_codes.iter().map(u8::to_string).collect();
+            self.add_setting("stop_exit_codes", Some(exit_codes.join(",")));
+        }
+        self.add_json_setting("cron_restart", settings.cron_restart.take());
+    }
+
+    fn take_durations(&mut self, settings: &mut Settings) {
+        self.add_setting("listen_timeout", settings.listen_timeout.take());
+        self.add_setting("settle_time", settings.settle_time.take());
+        self.add_setting("min_uptime", settings.min_uptime.take());
+        self.add_setting("restart_delay", settings.restart_delay.take());
+        self.add_setting("exp_backoff_restart_delay", settings.exp_backoff_restart_delay.take());
+
+        // The drain timeout is always given. Without it, a shutdown would use a shorter default
+        // that is meant for `docker stop`.
+        self.add_setting("drain_timeout", Some(settings.drain_timeout()));
+        settings.drain_timeout = None;
+        self.add_setting("kill_timeout", settings.kill_timeout.take());
+    }
+
+    fn take_stop_settings(&mut self, settings: &mut Settings) {
+        self.add_setting("kill_signal", settings.kill_signal.take());
+        self.add_switch("--no-treekill", settings.treekill.take() == Some(false));
+        let shutdown_with_message = settings.shutdown_with_message.take() == Some(true);
+        self.add_switch("--shutdown-with-message", shutdown_with_message);
+    }
+
+    fn take_log_settings(&mut self, settings: &mut Settings) {
+        self.add_switch("--time", settings.time.take() == Some(true));
+        self.add_json_setting("log_date_format", settings.log_date_format.take());
+        self.add_json_setting("log_type", settings.log_type.take());
+        self.add_switch("--disable-logs", settings.disable_logs.take() == Some(true));
+    }
+
+    fn take_script_and_args(&mut self, settings: &mut Settings) {
+        if let Some(script) = settings.script.take() {
+            self.words.push(self.env.convert_argument("the script", &script));
+        }
+
+        let args = settings.args.take().unwrap_or_default();
+        if !args.is_empty() {
+            self.words.push("--".to_owned());
+            self.words.extend(self.env.convert_arguments("args", &args));
+        }
+    }
+
+    /// Adds `--FLAG=VALUE` for the setting named `key`, unless `value` is `None`.
+    fn add_setting(&mut self, key: &str, value: Option<impl Display>) {
         let flag = SettingDef::named(key).and_then(|setting| setting.flags.first());
-        if let (Some(flag), Some(value)) = (flag, value) {
-            let value =
-                self.env.words(&format!("all of --{}", flag.long), &[value.to_string()]).concat();
+        if let Some(flag) = flag
+            && let Some(value) = value
+        {
+            let description = format!("all of --{}", flag.long);
+            let value = self.env.convert_argument(&description, &value.to_string());
             self.words.push(format!("--{}={value}", flag.long));
         }
     }
 
-    /// For a value that a flag spells as JSON does.
-    fn json(&mut self, key: &str, value: Option<impl Serialize>) {
-        let text = |value: Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        self.value(key, value.map(|value| text(json!(value))));
+    /// Adds a setting whose flag takes its JSON form. A JSON string loses its quotes.
+    fn add_json_setting(&mut self, key: &str, value: Option<impl Serialize>) {
+        let text = value.map(|value| match json!(value) {
+            Value::String(text) => text,
+            other => other.to_string(),
+        });
+        self.add_setting(key, text);
     }
 
-    fn switch(&mut self, flag: &str, is_on: bool) {
-        self.words.extend(is_on.then(|| flag.to_owned()));
+    fn add_switch(&mut self, flag: &str, is_on: bool) {
+        if is_on {
+            self.words.push(flag.to_owned());
+        }
     }
 }
 
-/// `is_several` says that the app had more than one worker, or could have.
-pub(super) fn take(app: &mut ExportedApp, env: &mut ContainerEnv, is_several: bool) -> Vec<String> {
-    let mut line = PodCommandBuilder { words: vec!["pmr".into(), "runtime".into()], env };
-    let s = &mut app.settings;
-    line.words.push(format!("--name={}", literal(&app.name)));
-    line.value("cwd", s.cwd.take());
-    line.value("interpreter", s.interpreter.take());
-    let node_args = s.node_args.take().unwrap_or_default();
-    let node_args = shlex::try_join(node_args.iter().map(String::as_str)).unwrap_or_default();
-    line.value("node_args", Some(node_args).filter(|words| !words.is_empty()));
-    match s.exec_mode.take().or(is_several.then_some(ExecMode::Cluster)) {
-        Some(mode) => line.words.push(format!("--{mode}")),
-        // That makes a cluster of a Node script, and of nothing else.
-        None => line.switch("--instances=1", s.instances.is_some()),
-    }
-    s.instances = None;
-    // In a pod, the address that a server had is not there, and loopback reaches nobody.
-    for ListenAddress { name, address } in s.listen.take().unwrap_or_default() {
-        line.value("listen", Some(format!("{name}={}", address.port())));
-    }
-    line.switch("--wait-ready", s.wait_ready.take() == Some(true));
-    line.json("health_check", s.health_check().map(as_typed));
-    s.health_check = None;
-    line.json("unhandled_rejections", s.unhandled_rejections.take());
-
-    if s.autorestart.take() == Some(false) {
-        s.max_restarts = None;
-        line.switch("--no-autorestart", true);
-    } else {
-        line.value("max_restarts", Some(s.max_restarts.take().unwrap_or(MOST_RESTARTS)));
-    }
-    let codes = s.stop_exit_codes.take().filter(|codes| !codes.is_empty());
-    let codes = codes.map(|codes| Vec::from_iter(codes.iter().map(u8::to_string)).join(","));
-    line.value("stop_exit_codes", codes);
-    line.json("cron_restart", s.cron_restart.take());
-    // Left unsaid, it would be the shorter one that fits `docker stop`.
-    s.drain_timeout = Some(s.drain_timeout());
-    let spans: [(&str, &mut Option<Millis>); 7] = [
-        ("listen_timeout", &mut s.listen_timeout),
-        ("settle_time", &mut s.settle_time),
-        ("min_uptime", &mut s.min_uptime),
-        ("restart_delay", &mut s.restart_delay),
-        ("exp_backoff_restart_delay", &mut s.exp_backoff_restart_delay),
-        ("drain_timeout", &mut s.drain_timeout),
-        ("kill_timeout", &mut s.kill_timeout),
-    ];
-    spans.into_iter().for_each(|(key, span)| line.value(key, span.take()));
-    line.value("kill_signal", s.kill_signal.take());
-    line.switch("--no-treekill", s.treekill.take() == Some(false));
-    line.switch("--shutdown-with-message", s.shutdown_with_message.take() == Some(true));
-
-    line.switch("--time", s.time.take() == Some(true));
-    line.json("log_date_format", s.log_date_format.take());
-    line.json("log_type", s.log_type.take());
-    line.switch("--disable-logs", s.disable_logs.take() == Some(true));
-
-    let script = Vec::from_iter(s.script.take());
-    let args = s.args.take().unwrap_or_default();
-    let PodCommandBuilder { mut words, env } = line;
-    words.extend(env.words("the script", &script));
-    words.extend((!args.is_empty()).then(|| "--".to_owned()));
-    words.extend(env.words("args", &args));
-    words
+/// Returns a health check as JSON in which each duration has a unit. pmr refuses a bare number of
+/// milliseconds under 100, because it was probably meant as seconds.
+fn health_check_json(check: &HealthCheck) -> Value {
+    let mut json = json!(check);
+    json["interval"] = check.interval.to_string().into();
+    json["timeout"] = check.timeout.to_string().into();
+    json["grace_period"] = check.grace_period.to_string().into();
+    json
 }

@@ -1,180 +1,211 @@
-//! The objects for one app: a Deployment with its Service and autoscaler, a CronJob, or a Job.
+//! Builds the objects of one app: a Deployment with its Service and autoscaler, a CronJob, or a Job.
 
-use pmr_core::spec::{Autoscale, Bytes, MAX_INSTANCES, Schedule};
+use pmr_core::spec::{Autoscale, MAX_INSTANCES, Millis, Schedule, Settings};
 use serde_json::{Value, json};
 
+use super::app::ExportedApp;
 use super::environment::ContainerEnv;
-use super::probes::{
-    PodProbes, {self},
-};
-use super::{ExportedApp, command, names, schedule, seconds};
+use super::pod::{self, PodOptions};
+use super::units::to_seconds;
+use super::{names, probes, schedule};
 
-/// What `max` counts. A cluster has no such number.
+/// The number of CPUs for settings such as `instances = "max"`. A cluster has no one such number.
 const ASSUMED_CPUS: u32 = 4;
 
-/// A pod gets its SIGTERM as Services only begin to forget it, so that is put off.
-const PRE_STOP_SECONDS: u64 = 5;
+/// The highest `minReadySeconds` that is exported, because every step of a rollout waits this long.
+const MIN_READY_LIMIT_SECONDS: u64 = 300;
 
-/// For pmr to pass on the last output, and end.
-const MARGIN_SECONDS: u64 = 5;
+/// The default of Kubernetes for `progressDeadlineSeconds`.
+const DEFAULT_PROGRESS_DEADLINE_SECONDS: u64 = 600;
 
-const LONGEST_WINDOW_SECONDS: u64 = 3600;
+/// The longest `stabilizationWindowSeconds` that Kubernetes accepts.
+const MAX_STABILIZATION_SECONDS: u64 = 3600;
 
-const JOB_KEPT_SECONDS: u64 = 7 * 24 * 3600;
+/// How long a finished Job is kept.
+const JOB_TTL_SECONDS: u64 = 7 * 24 * 3600;
 
-struct ManifestBuilder<'a> {
-    app: &'a mut ExportedApp,
-    image: &'a str,
-    labels: Value,
-}
+const MILLICORES_PER_PERCENT: u64 = 10;
 
-/// What only a pod that is meant to stay has.
-#[derive(Default)]
-struct ServerPodOptions {
-    ports: Vec<u16>,
-    probes: PodProbes,
-    is_several: bool,
-}
-
-pub(super) fn manifests(app: &mut ExportedApp, env: ContainerEnv, image: &str) -> Vec<Value> {
-    let settings = &mut app.settings;
+/// Returns the app's manifests. The list is empty if the app's schedule cannot be converted.
+pub(super) fn build_manifests(app: &mut ExportedApp, env: ContainerEnv, image: &str) -> Vec<Value> {
+    let namespace = app.settings.namespace.take();
     let labels = json!({
-        "app.kubernetes.io/name": app.object,
-        "app.kubernetes.io/part-of": settings.namespace.take().as_deref().map(names::label),
+        "app.kubernetes.io/name": app.object_name,
+        "app.kubernetes.io/part-of": namespace.as_deref().map(names::dns_label),
     });
-    settings.cron_restart.take_if(|schedule| schedule.pattern_and_zone().is_none());
-    let is_job = !settings.autorestart()
-        && !settings.wait_ready()
-        && settings.health_check().is_none()
-        && (settings.port.is_none() || settings.cron_restart.is_some())
-        && !settings.declares_ports();
-    settings.port = None;
-    if is_job && env.port.is_some() && settings.cron_restart.is_none() {
-        app.note("it is taken for a job, as it has no autorestart; if it is a server, set `port`");
-    }
+
+    // A schedule that is turned off counts as no schedule.
+    app.settings.cron_restart.take_if(|schedule| schedule.pattern_and_zone().is_none());
+    let is_job = is_job(&app.settings);
+    // The port is already in `env`, as `PORT`.
+    app.settings.port = None;
 
     let mut builder = ManifestBuilder { app, image, labels };
-    let manifests = match builder.app.settings.cron_restart.take_if(|_| is_job) {
-        Some(schedule) => Vec::from_iter(builder.cron_job(&schedule, env)),
-        None if is_job => vec![builder.job(env)],
-        None => builder.deployment(env),
+    let manifests = if !is_job {
+        builder.server_objects(env)
+    } else if let Some(schedule) = builder.app.settings.cron_restart.take() {
+        let Some(cron_job) = builder.cron_job(&schedule, env) else { return Vec::new() };
+        vec![cron_job]
+    } else {
+        vec![builder.job(env)]
     };
-    if !manifests.is_empty() {
-        app.note_leftovers();
-    }
+
+    app.warn_of_remaining_settings();
     manifests
 }
 
+/// Whether the app runs to completion: it is not restarted, and shows no sign of being a server.
+fn is_job(settings: &Settings) -> bool {
+    let is_server = settings.wait_ready()
+        || settings.health_check().is_some()
+        || settings.declares_ports()
+        || (settings.port.is_some() && settings.cron_restart.is_none());
+    !settings.autorestart() && !is_server
+}
+
+/// Builds the objects of one app. Its methods remove the settings that they convert.
+struct ManifestBuilder<'a> {
+    app: &'a mut ExportedApp,
+    image: &'a str,
+    /// The labels of every object and pod.
+    labels: Value,
+}
+
 impl ManifestBuilder<'_> {
-    fn object(&self, api_version: &str, kind: &str, spec: Value) -> Value {
-        let metadata = json!({"name": self.app.object, "labels": self.labels});
-        json!({"apiVersion": api_version, "kind": kind, "metadata": metadata, "spec": spec})
-    }
-
-    fn deployment(&mut self, env: ContainerEnv) -> Vec<Value> {
-        let app = &mut *self.app;
-        let declared = app.settings.listen.iter().flatten().map(|it| it.address.port());
-        let mut ports: Vec<u16> = Vec::new();
-        for port in env.port.into_iter().chain(declared) {
-            ports.extend(Some(port).filter(|port| !ports.contains(port)));
-        }
+    /// Returns a Deployment, a Service if a port is known, and an autoscaler if the app has one.
+    fn server_objects(&mut self, env: ContainerEnv) -> Vec<Value> {
+        let ports = known_ports(&self.app.settings, &env);
         if ports.is_empty() {
-            app.note("it has no Service, as no port is known; if it listens, set `port`");
+            self.app.warn("it has no Service, as no port is known; if it listens, set `port`");
         }
-        if !app.settings.autorestart() || app.settings.stop_exit_codes.is_some() {
-            app.note("a Deployment starts it again, however it ends");
+        if !self.app.settings.autorestart() || self.app.settings.stop_exit_codes.is_some() {
+            self.app.warn("a Deployment starts it again, however it ends");
         }
 
-        let rule = app.settings.autoscale().copied();
-        let (count, settings) = (self.count(rule.as_ref()), &mut self.app.settings);
-        let is_sticky = settings.sticky.take() == Some(true);
-        let is_several =
-            rule.is_some() || is_sticky || settings.instances.is_some_and(|n| n.0 != 1);
-        let is_several = is_several && settings.increment_var.is_none();
-        let runs = settings.autostart.take() != Some(false);
-        let surge =
-            settings.surge.take().map_or(json!("25%"), |most| json!(most.get().min(MAX_INSTANCES)));
-        // A release that soon dies must not have replaced another pod by then.
-        let min_ready = seconds(settings.min_uptime()).min(300);
-        let deadline = 600.max(2 * (min_ready + seconds(settings.listen_timeout())));
+        let settings = &mut self.app.settings;
+        let autoscale = settings.autoscale().copied();
         settings.autoscale = None;
+        let is_sticky = settings.sticky.take() == Some(true);
 
-        let probes = probes::take(self.app, &env, ports.first().copied());
-        let template =
-            self.pod(env, Some(ServerPodOptions { ports: ports.clone(), probes, is_several }));
-        let selector = json!({"app.kubernetes.io/name": self.app.object});
-        let spec = json!({
-            // Otherwise each `kubectl apply` would undo the autoscaler's work.
-            "replicas": if runs { rule.is_none().then_some(count) } else { Some(0) },
-            "minReadySeconds": min_ready,
-            "progressDeadlineSeconds": Some(deadline).filter(|&deadline| deadline > 600),
-            "strategy": {
-                "type": "RollingUpdate",
-                "rollingUpdate": {"maxUnavailable": 0, "maxSurge": surge},
-            },
-            "selector": {"matchLabels": selector},
-            "template": template,
-        });
-        let port = |port| json!({"name": format!("tcp-{port}"), "port": port, "targetPort": port});
-        let service = json!({
-            "selector": selector,
-            "ports": Value::from_iter(ports.iter().map(port)),
-            "sessionAffinity": is_sticky.then_some("ClientIP"),
-        });
-        let mut objects = vec![self.object("apps/v1", "Deployment", spec)];
-        objects.extend((!ports.is_empty()).then(|| self.object("v1", "Service", service)));
-        objects.extend(rule.map(|rule| self.autoscaler(&rule)));
+        // Each pod has only one worker, but it keeps the mode that it would have had among several.
+        let may_have_several_workers = autoscale.is_some()
+            || is_sticky
+            || settings.instances.is_some_and(|instances| instances.0 != 1);
+        let defaults_to_cluster = may_have_several_workers && settings.increment_var.is_none();
+
+        let probes = probes::take_probes(self.app, &env, ports.first().copied());
+        let pod_options =
+            PodOptions { ports: ports.clone(), probes, defaults_to_cluster, restart_policy: None };
+
+        let mut objects = vec![self.deployment(env, autoscale.as_ref(), pod_options)];
+        if !ports.is_empty() {
+            objects.push(self.service(&ports, is_sticky));
+        }
+        if let Some(autoscale) = &autoscale {
+            objects.push(self.autoscaler(autoscale));
+        }
         objects
     }
 
-    fn count(&mut self, rule: Option<&Autoscale>) -> u32 {
-        let instances = self.app.settings.instances;
-        let count = |cpus| match rule {
-            Some(rule) => rule.clamp(u32::MAX, cpus),
-            None => instances.map_or(1, |instances| instances.count(cpus)),
+    fn deployment(
+        &mut self,
+        env: ContainerEnv,
+        autoscale: Option<&Autoscale>,
+        pod_options: PodOptions,
+    ) -> Value {
+        let worker_count = self.worker_count(autoscale);
+        let replicas = if !self.take_autostart() {
+            Some(0)
+        } else if autoscale.is_some() {
+            // With a number here, each `kubectl apply` would undo the autoscaler's work.
+            None
+        } else {
+            Some(worker_count)
         };
-        if count(ASSUMED_CPUS) != count(u32::MAX) {
-            self.app.note(format!("its count goes by CPUs, and {ASSUMED_CPUS} are assumed"));
-        }
-        count(ASSUMED_CPUS)
+
+        let settings = &mut self.app.settings;
+        let max_surge = match settings.surge.take() {
+            Some(surge) => json!(surge.get().min(MAX_INSTANCES)),
+            None => json!("25%"),
+        };
+        // A new pod must run for `min_uptime` before the rollout continues, so that a release which
+        // soon crashes has not replaced another pod by then.
+        let min_ready_seconds = to_seconds(settings.min_uptime()).min(MIN_READY_LIMIT_SECONDS);
+        let startup_seconds = min_ready_seconds + to_seconds(settings.listen_timeout());
+        let progress_deadline = Some(2 * startup_seconds)
+            .filter(|&seconds| seconds > DEFAULT_PROGRESS_DEADLINE_SECONDS);
+
+        let template = self.pod_template(env, pod_options);
+        let spec = json!({
+            "replicas": replicas,
+            "minReadySeconds": min_ready_seconds,
+            "progressDeadlineSeconds": progress_deadline,
+            "strategy": {
+                "type": "RollingUpdate",
+                "rollingUpdate": {"maxUnavailable": 0, "maxSurge": max_surge},
+            },
+            "selector": {"matchLabels": self.selector()},
+            "template": template,
+        });
+        self.object("apps/v1", "Deployment", spec)
     }
 
-    fn autoscaler(&self, rule: &Autoscale) -> Value {
-        let window =
-            |span| json!({"stabilizationWindowSeconds": seconds(span).min(LONGEST_WINDOW_SECONDS)});
-        // Ours is a percent of one CPU, and a `Utilization` would be one of the pod's request.
-        let target = json!({"type": "AverageValue", "averageValue": format!("{}m", u64::from(rule.cpu) * 10)});
+    fn service(&self, ports: &[u16], is_sticky: bool) -> Value {
+        let ports: Vec<Value> = ports
+            .iter()
+            .map(|port| json!({"name": format!("tcp-{port}"), "port": port, "targetPort": port}))
+            .collect();
         let spec = json!({
-            "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": self.app.object},
-            "minReplicas": rule.clamp(0, ASSUMED_CPUS),
-            "maxReplicas": rule.clamp(u32::MAX, ASSUMED_CPUS),
+            "selector": self.selector(),
+            "ports": ports,
+            "sessionAffinity": is_sticky.then_some("ClientIP"),
+        });
+        self.object("v1", "Service", spec)
+    }
+
+    fn autoscaler(&self, autoscale: &Autoscale) -> Value {
+        // pmr's target is a percentage of one CPU. The `Utilization` type does not fit, because it
+        // is a percentage of the pod's CPU request.
+        let millicores = u64::from(autoscale.cpu) * MILLICORES_PER_PERCENT;
+        let target = json!({"type": "AverageValue", "averageValue": format!("{millicores}m")});
+
+        let spec = json!({
+            "scaleTargetRef": {
+                "apiVersion": "apps/v1",
+                "kind": "Deployment",
+                "name": self.app.object_name,
+            },
+            "minReplicas": autoscale.clamp(0, ASSUMED_CPUS),
+            "maxReplicas": autoscale.clamp(u32::MAX, ASSUMED_CPUS),
             "metrics": [{"type": "Resource", "resource": {"name": "cpu", "target": target}}],
-            "behavior": {"scaleUp": window(rule.up_after), "scaleDown": window(rule.down_after)},
+            "behavior": {
+                "scaleUp": scaling_rules(autoscale.up_after),
+                "scaleDown": scaling_rules(autoscale.down_after),
+            },
         });
         self.object("autoscaling/v2", "HorizontalPodAutoscaler", spec)
     }
 
+    /// Returns `None`, with a warning, if Kubernetes cannot express the schedule.
     fn cron_job(&mut self, schedule: &Schedule, env: ContainerEnv) -> Option<Value> {
         let (pattern, zone) = schedule.pattern_and_zone()?;
-        let Some(converted) = schedule::convert(pattern) else {
+        let Some(converted) = schedule::convert_pattern(pattern) else {
             self.app
-                .note(format!("it is left out, as Kubernetes has no schedule like {pattern:?}"));
+                .warn(format!("it is left out, as Kubernetes has no schedule like {pattern:?}"));
             return None;
         };
-        if pattern.split_whitespace().count() > 5 && !pattern.starts_with("0 ") {
-            self.app.note("it runs at the start of its minute, as Kubernetes has no seconds");
+        if schedule::has_nonzero_seconds(pattern) {
+            self.app.warn("it runs at the start of its minute, as Kubernetes has no seconds");
         }
-        let zone = zone.or_else(|| {
-            // Kubernetes minds the case of its letters.
-            let found = jiff::tz::TimeZone::get(env.time_zone.as_ref()?).ok()?;
-            found.iana_name().map(str::to_owned)
-        });
+
+        let zone = zone.or_else(|| schedule::canonical_zone_name(env.time_zone.as_deref()?));
         if zone.is_none() {
-            self.app.note("its schedule names no time zone, so the cluster's applies");
+            self.app.warn("its schedule names no time zone, so the cluster's applies");
         }
-        if self.app.settings.autostart.take() != Some(false) {
-            self.app.note("it does not also run at once, as it does when pmr starts it");
+        if self.take_autostart() {
+            self.app.warn("it does not also run at once, as it does when pmr starts it");
         }
+
         let spec = json!({
             "schedule": converted,
             "timeZone": zone,
@@ -185,62 +216,82 @@ impl ManifestBuilder<'_> {
     }
 
     fn job(&mut self, env: ContainerEnv) -> Value {
-        let is_held = self.app.settings.autostart.take() == Some(false);
+        if env.port.is_some() {
+            self.app.warn(
+                "it is taken for a job, as it has no autorestart; if it is a server, set `port`",
+            );
+        }
+        let autostart = self.take_autostart();
         let mut spec = self.job_spec(env);
-        // A Job cannot be changed, so each release needs one with a new name.
-        let name = format!("{}-{}", self.app.object, names::digest(&spec.to_string()));
-        spec["ttlSecondsAfterFinished"] = JOB_KEPT_SECONDS.into();
-        spec["suspend"] = is_held.then_some(true).into();
+
+        // A Job cannot be modified, so its name includes a hash that changes with its spec.
+        let name = format!("{}-{}", self.app.object_name, names::stable_hash(&spec.to_string()));
+        spec["ttlSecondsAfterFinished"] = JOB_TTL_SECONDS.into();
+        if !autostart {
+            spec["suspend"] = true.into();
+        }
+
         let mut job = self.object("batch/v1", "Job", spec);
         job["metadata"]["name"] = name.into();
         job
     }
 
     fn job_spec(&mut self, env: ContainerEnv) -> Value {
-        let count = Some(self.count(None)).filter(|&count| count > 1);
-        let template = self.pod(env, None);
+        // One pod is the default of Kubernetes.
+        let count = Some(self.worker_count(None)).filter(|&count| count > 1);
+        let options = PodOptions { restart_policy: Some("Never"), ..PodOptions::default() };
+        let template = self.pod_template(env, options);
         json!({"backoffLimit": 0, "completions": count, "parallelism": count, "template": template})
     }
 
-    fn pod(&mut self, mut env: ContainerEnv, serving: Option<ServerPodOptions>) -> Value {
-        let (app, is_job) = (&mut *self.app, serving.is_none());
-        let ServerPodOptions { ports, probes, is_several } = serving.unwrap_or_default();
-        let pre_stop = Some(PRE_STOP_SECONDS).filter(|_| !ports.is_empty());
-        let stopping = seconds(app.settings.drain_timeout()) + seconds(app.settings.kill_timeout());
-        let memory = app.settings.max_memory_restart.take().filter(|limit| limit.0 > 0);
-        if memory.is_some() {
-            app.note(
-                "max_memory_restart is its memory limit, at which it is killed and not drained",
-            );
-        }
-        let command = command::take(app, &mut env, is_several);
-        let (env, env_from) = env.finish(app);
-        let container = json!({
-            "name": app.object,
-            "image": self.image,
-            "command": command,
-            "env": env,
-            "envFrom": env_from,
-            "ports": Value::from_iter(ports.iter().map(|port| json!({"containerPort": port}))),
-            "resources": memory.map(|limit| json!({"limits": {"memory": quantity(limit)}})),
-            "startupProbe": probes.startup,
-            "readinessProbe": probes.readiness,
-            "livenessProbe": probes.liveness,
-            "lifecycle": pre_stop.map(|seconds| json!({"preStop": {"sleep": {"seconds": seconds}}})),
-        });
-        let spec = json!({
-            "restartPolicy": is_job.then_some("Never"),
-            "terminationGracePeriodSeconds": pre_stop.unwrap_or(0) + stopping + MARGIN_SECONDS,
-            // A Service called `db` would set `DB_PORT` to a URL.
-            "enableServiceLinks": false,
-            "containers": [container],
-        });
+    fn pod_template(&mut self, env: ContainerEnv, options: PodOptions) -> Value {
+        let spec = pod::take_pod_spec(self.app, env, self.image, options);
         json!({"metadata": {"labels": self.labels}, "spec": spec})
+    }
+
+    /// Returns the number of workers, or with `autoscale` its maximum. Warns if that number depends
+    /// on the number of CPUs.
+    fn worker_count(&mut self, autoscale: Option<&Autoscale>) -> u32 {
+        let instances = self.app.settings.instances;
+        let count_for_cpus = |cpus| match autoscale {
+            Some(autoscale) => autoscale.clamp(u32::MAX, cpus),
+            None => instances.map_or(1, |instances| instances.count(cpus)),
+        };
+
+        let count = count_for_cpus(ASSUMED_CPUS);
+        if count != count_for_cpus(u32::MAX) {
+            self.app.warn(format!("its count goes by CPUs, and {ASSUMED_CPUS} are assumed"));
+        }
+        count
+    }
+
+    fn take_autostart(&mut self) -> bool {
+        self.app.settings.autostart.take().unwrap_or(true)
+    }
+
+    fn selector(&self) -> Value {
+        json!({"app.kubernetes.io/name": self.app.object_name})
+    }
+
+    fn object(&self, api_version: &str, kind: &str, spec: Value) -> Value {
+        let metadata = json!({"name": self.app.object_name, "labels": self.labels});
+        json!({"apiVersion": api_version, "kind": kind, "metadata": metadata, "spec": spec})
     }
 }
 
-/// Our `M` is Kubernetes' `Mi`.
-fn quantity(size: Bytes) -> String {
-    let text = size.to_string();
-    if text.ends_with(char::is_alphabetic) { text + "i" } else { text }
+/// Returns the app's `PORT` and then the ports in `listen`, without duplicates.
+fn known_ports(settings: &Settings, env: &ContainerEnv) -> Vec<u16> {
+    let mut ports: Vec<u16> = env.port.into_iter().collect();
+    for listen in settings.listen.iter().flatten() {
+        let port = listen.address.port();
+        if !ports.contains(&port) {
+            ports.push(port);
+        }
+    }
+    ports
+}
+
+/// Returns the rules with which an autoscaler waits for `delay` before it scales in one direction.
+fn scaling_rules(delay: Millis) -> Value {
+    json!({"stabilizationWindowSeconds": to_seconds(delay).min(MAX_STABILIZATION_SECONDS)})
 }
