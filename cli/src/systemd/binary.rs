@@ -1,85 +1,105 @@
-//! The path by which a unit names pmr. It has to be there at every boot to come.
+//! Chooses the pmr binary that a unit runs, which must still exist at every later boot.
 //!
-//! Only the folders that programs are installed in count as lasting. A binary anywhere else may be
-//! under one version of Node, in a build folder or in a download, so the unit gets a copy.
+//! Only a binary in one of the usual install locations counts as permanent. Any other may belong to
+//! one version of Node, or be in a build or download folder, so the unit then runs a copy.
 
-use std::fs::{
-    File, Permissions, {self},
-};
-use std::io::{
-    Write, {self},
-};
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use nix::unistd::eaccess;
+use nix::unistd::{AccessFlags, eaccess};
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 use tempfile::NamedTempFile;
 
-use super::owner::UnitOwner;
+use super::owner::{ROOT_UID, UnitOwner};
 use crate::own_binary;
 
-/// Where this very binary is installed, if that place will last and `owner` can rely on it.
+/// The permanent locations of the binary. A relative path is in the owner's home folder.
+const INSTALL_PATHS: [&str; 4] =
+    ["/usr/bin/pmr", "/usr/local/bin/pmr", ".cargo/bin/pmr", ".local/bin/pmr"];
+
+const BINARY_COPY_MODE: u32 = 0o700;
+
+/// Returns the install location that leads to the running binary, if there is one that `owner` can
+/// execute and trust.
 pub(crate) fn installed_binary(owner: &UnitOwner) -> Result<Option<PathBuf>> {
-    let real = own_binary::path()?;
-    // Whoever can replace the binary can become the owner.
-    let is_trusted =
-        |part: &Path| part.metadata().is_ok_and(|it| [0, owner.uid()].contains(&it.uid()));
-    if real.iter().any(|part| part == "node_modules") || !real.ancestors().all(is_trusted) {
+    let running_binary = own_binary::path()?;
+    let is_from_npm = running_binary.iter().any(|component| component == "node_modules");
+    if is_from_npm || !is_trusted_by(owner, &running_binary) {
         return Ok(None);
     }
-    let places = ["/usr/bin/pmr", "/usr/local/bin/pmr", ".cargo/bin/pmr", ".local/bin/pmr"];
-    let leads_to_us = |path: &PathBuf| {
-        path.canonicalize().is_ok_and(|target| target == real)
-            && eaccess(path, nix::unistd::AccessFlags::X_OK).is_ok()
-    };
-    owner.run_as(|| Ok(places.into_iter().map(|place| owner.home_path(place)).find(leads_to_us)))
+
+    owner.run_as(|| {
+        for install_path in INSTALL_PATHS {
+            let path = owner.home_path(install_path);
+            let is_running_binary = path.canonicalize().is_ok_and(|real| real == running_binary);
+            if is_running_binary && eaccess(&path, AccessFlags::X_OK).is_ok() {
+                return Ok(Some(path));
+            }
+        }
+        Ok(None)
+    })
 }
 
-/// It is in the home so that the owner can renew it without root.
+/// Whether `binary` and all folders above it belong to root or to `owner`. Any other user who could
+/// replace the binary could run code as the owner.
+fn is_trusted_by(owner: &UnitOwner, binary: &Path) -> bool {
+    binary.ancestors().all(|path| {
+        path.metadata().is_ok_and(|metadata| [ROOT_UID, owner.uid()].contains(&metadata.uid()))
+    })
+}
+
+/// Returns the path of the unit's copy of the binary. The copy is in pmr's home, so that the owner
+/// can update it without root.
 pub(crate) fn binary_copy_path(home: &Home) -> PathBuf {
     home.root().join("bin/pmr")
 }
 
+/// Copies the running binary to [`binary_copy_path`].
 pub(crate) fn create_binary_copy(home: &Home, owner: &UnitOwner) -> Result<()> {
-    let (copy, act) = (binary_copy_path(home), "read pmr's own binary");
-    let binary = fs::read("/proc/self/exe").cannot(act)?;
+    let binary = fs::read("/proc/self/exe").cannot("read pmr's own binary")?;
+    let path = binary_copy_path(home);
     owner.run_as(|| {
-        write_atomically(&copy, &binary, 0o700).cannot(format_args!("write {}", copy.display()))
+        write_atomically(&path, &binary, BINARY_COPY_MODE)
+            .cannot(format_args!("write {}", path.display()))
     })
 }
 
+/// Removes the unit's copy of the binary, if there is one.
 pub(crate) fn remove_binary_copy(home: &Home, owner: &UnitOwner) -> Result<()> {
-    let copy = binary_copy_path(home);
-    owner.run_as(|| match fs::remove_file(&copy) {
+    let path = binary_copy_path(home);
+    owner.run_as(|| match fs::remove_file(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        removed => removed.cannot(format_args!("remove {}", copy.display())),
+        result => result.cannot(format_args!("remove {}", path.display())),
     })
 }
 
-/// Makes the unit's copy, if there is one, this binary. An older one at the next boot would refuse
-/// the list that this one saves.
+/// Replaces the unit's copy, if there is one, with the running binary. Otherwise an older pmr would
+/// start at the next boot, and could refuse the app list that this version has saved.
 pub(crate) fn refresh_binary_copy(home: &Home) -> Result<()> {
-    match home.root().metadata() {
-        Ok(found) if binary_copy_path(home).exists() => {
-            create_binary_copy(home, &UnitOwner::lookup(&found.uid().to_string())?)
-        }
-        _ => Ok(()),
+    let Ok(home_metadata) = home.root().metadata() else { return Ok(()) };
+    if !binary_copy_path(home).exists() {
+        return Ok(());
     }
+    create_binary_copy(home, &UnitOwner::from_uid(home_metadata.uid())?)
 }
 
-/// Puts a whole file in place, or none: it is read at boot, perhaps after a loss of power.
+/// Replaces a file atomically and flushes it to disk, because it will be read at boot, possibly after
+/// a power cut. Does nothing if the file already has this content.
 pub(crate) fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
-    if fs::read(path).is_ok_and(|present| present == content) {
+    if fs::read(path).is_ok_and(|existing| existing == content) {
         return Ok(());
     }
     let folder = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
     fs::create_dir_all(folder)?;
-    let mut draft = NamedTempFile::new_in(folder)?;
-    draft.write_all(content)?;
-    draft.as_file().set_permissions(Permissions::from_mode(mode))?;
-    draft.as_file().sync_all()?;
-    draft.persist(path)?;
+
+    let mut temporary = NamedTempFile::new_in(folder)?;
+    temporary.write_all(content)?;
+    temporary.as_file().set_permissions(Permissions::from_mode(mode))?;
+    temporary.as_file().sync_all()?;
+
+    temporary.persist(path)?;
     File::open(folder)?.sync_all()
 }

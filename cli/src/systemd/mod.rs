@@ -4,6 +4,7 @@
 //! `pmr startup` installs the unit. The client starts the daemon through the unit if there is one.
 
 mod binary;
+mod config_files;
 mod logind;
 mod owner;
 mod shell;
@@ -20,7 +21,7 @@ pub(crate) use shell::shell_quote;
 pub(crate) use unit::{ServiceManager, SystemdUnit, find_unit, is_plain_name_char};
 pub(crate) use unit_file::UnitTemplate;
 
-/// Whether systemd is this machine's init, by the test that `sd_booted` makes.
+/// Whether systemd is this machine's init system. This is the check that `sd_booted` makes.
 pub(crate) fn is_running() -> bool {
     std::path::Path::new("/run/systemd/system").is_dir()
 }

@@ -1,27 +1,35 @@
-//! Commands that we run, and commands that we ask the user to run.
+//! Runs systemd's command-line tools, and formats commands for the user to type.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use nix::unistd::geteuid;
 use pmr_core::{Context, Result};
 
-/// Fails with whatever the command has said.
-pub(super) fn run(command: &mut Command, act: &str) -> Result<()> {
+/// Runs a command to its end. If it fails, the error is "cannot ACTION: ", and then the command's
+/// standard error on one line.
+pub(super) fn run(command: &mut Command, action: &str) -> Result<()> {
     let program = command.get_program().display().to_string();
-    let ended = command.stdin(Stdio::null()).output();
-    let ended = ended.map_err(|error| format!("{program}: {error}")).cannot(act)?;
-    let said = String::from_utf8_lossy(&ended.stderr);
-    match said.split_whitespace().collect::<Vec<_>>().join(" ") {
-        _ if ended.status.success() => Ok(()),
-        said if said.is_empty() => Err(format!("{program}: {}", ended.status)).cannot(act),
-        said => Err(said.trim_end_matches('.')).cannot(act),
+    let output = match command.stdin(Stdio::null()).output() {
+        Ok(output) => output,
+        Err(error) => return Err(format!("{program}: {error}")).cannot(action),
+    };
+    if output.status.success() {
+        return Ok(());
     }
+
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    let message = stderr.split_whitespace().collect::<Vec<_>>().join(" ");
+    if message.is_empty() {
+        return Err(format!("{program}: {}", output.status)).cannot(action);
+    }
+    Err(message.trim_end_matches('.')).cannot(action)
 }
 
-/// One word for any POSIX shell, on one line if that can be done.
+/// Quotes `text` as one word for any POSIX shell. The result is one line wherever that is possible.
 pub(crate) fn shell_quote(text: impl AsRef<Path>) -> String {
     let text = text.as_ref().to_string_lossy();
-    // A substitution drops the newlines at its end.
+    // `printf` can produce the newlines, except at the end, where `$(...)` would remove them.
     if text.contains('\n') && !text.ends_with('\n') {
         let escaped = text.replace('\\', r"\\").replace('\n', r"\n");
         return format!("\"$(printf %b {})\"", shell_quote(escaped));
@@ -29,8 +37,9 @@ pub(crate) fn shell_quote(text: impl AsRef<Path>) -> String {
     shlex::try_quote(&text).expect("arguments and paths hold no NUL").into_owned()
 }
 
-/// What must stand before a command that needs root, in the shell that the user types into.
-pub(super) fn sudo() -> &'static str {
-    let is_roots = nix::unistd::geteuid().is_root() && std::env::var_os("SUDO_USER").is_none();
-    if is_roots { "" } else { "sudo " }
+/// Returns the prefix that the user must type before a command that needs root. If pmr itself was
+/// run through sudo, the user's shell is not root's.
+pub(super) fn sudo_prefix() -> &'static str {
+    let is_root_shell = geteuid().is_root() && std::env::var_os("SUDO_USER").is_none();
+    if is_root_shell { "" } else { "sudo " }
 }
