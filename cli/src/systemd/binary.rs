@@ -86,8 +86,8 @@ pub(crate) fn refresh_binary_copy(home: &Home) -> Result<()> {
     create_binary_copy(home, &UnitOwner::from_uid(home_metadata.uid())?)
 }
 
-/// Replaces a file atomically and flushes it to disk, because it will be read at boot, possibly after
-/// a power cut. Does nothing if the file already has this content.
+/// Replaces a file atomically and flushes it to disk, because it will be read at boot, possibly
+/// after a power cut. Does nothing if the file already has this content.
 pub(crate) fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
     if fs::read(path).is_ok_and(|existing| existing == content) {
         return Ok(());

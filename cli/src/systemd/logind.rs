@@ -20,6 +20,10 @@ const CONFIG_FOLDERS: [&str; 4] =
 /// The values that systemd reads as true, in any letter case.
 const TRUE_VALUES: [&str; 6] = ["1", "yes", "y", "true", "t", "on"];
 
+const LOGOUT_WARNING: &str = "this machine ends your processes when you log out \
+    (KillUserProcesses in logind.conf), and the apps with them. \
+    `pmr startup` installs a unit, which stays.";
+
 /// Returns a warning if a daemon that this process starts would be killed at logout.
 pub(crate) fn logout_warning() -> Option<String> {
     if !is_running() || !is_in_login_session() {
@@ -30,9 +34,7 @@ pub(crate) fn logout_warning() -> Option<String> {
         return None;
     }
 
-    let warning = "this machine ends your processes when you log out (KillUserProcesses in \
-                   logind.conf), and the apps with them. `pmr startup` installs a unit, which stays.";
-    Some(warning.to_owned())
+    Some(LOGOUT_WARNING.to_owned())
 }
 
 /// Makes the user's own systemd instance start at boot and keep running after the last logout.

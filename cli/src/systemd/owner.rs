@@ -55,7 +55,8 @@ impl UnitOwner {
     }
 
     /// Refuses a pmr home that belongs to another user, or that would be created in the folder of
-    /// another user other than root. Anyone who can write the saved list decides what the unit runs.
+    /// another user other than root. Anyone who can write the saved list decides what the unit
+    /// runs.
     pub(crate) fn check_home_ownership(&self, home: &Home) -> Result<()> {
         let nearest_existing =
             home.root().ancestors().find_map(|path| Some((path, path.metadata().ok()?.uid())));

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::config_files::values_of;
 
-/// The start of every unit that pmr writes. `pmr startup` replaces, and `pmr unstartup` removes, only
-/// a file that starts with this.
+/// The start of every unit that pmr writes. `pmr startup` replaces, and `pmr unstartup` removes,
+/// only a file that starts with this.
 pub(super) const GENERATED_MARKER: &str = "# Written by `pmr startup`.";
 
 /// The arguments in the unit's `ExecStart`. They also identify a unit as one that runs pmr.

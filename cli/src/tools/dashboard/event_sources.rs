@@ -1,7 +1,7 @@
 //! The threads that wait for keys, reports, log lines and the results of commands.
 //!
-//! The threads that talk to the daemon reconnect when it restarts. No thread is joined: they all end
-//! with the process.
+//! The threads that talk to the daemon reconnect when it restarts. No thread is joined: they all
+//! end with the process.
 
 use std::ops::RangeInclusive;
 use std::sync::mpsc::SyncSender;

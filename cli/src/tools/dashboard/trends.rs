@@ -50,8 +50,8 @@ impl UsageTrends {
         }
     }
 
-    /// Returns the columns of a chart of `value`, summed over `slots`. A column is `None` if none of
-    /// the slots has a sample for its time.
+    /// Returns the columns of a chart of `value`, summed over `slots`. A column is `None` if none
+    /// of the slots has a sample for its time.
     pub(super) fn summed_columns(
         &self,
         app: &AppReport,

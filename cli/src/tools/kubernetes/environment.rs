@@ -252,8 +252,8 @@ impl ContainerEnv {
     }
 }
 
-/// Escapes `text` for a command or a variable's value, in which Kubernetes replaces `$(NAME)` with a
-/// variable and `$$` with `$`.
+/// Escapes `text` for a command or a variable's value, in which Kubernetes replaces `$(NAME)` with
+/// a variable and `$$` with `$`.
 pub(super) fn escape_references(text: &str) -> String {
     if text.contains("$(") || text.contains("$$") {
         text.replace('$', "$$")

@@ -100,8 +100,8 @@ fn convert_apps(output: &Output, file: ProcessFile, args: &ExportArgs) -> Result
     Ok(manifests)
 }
 
-/// Removes every field that is null or an empty array, at any depth. The code that builds a manifest
-/// can therefore leave a field out by giving it `None`.
+/// Removes every field that is null or an empty array, at any depth. The code that builds a
+/// manifest can therefore leave a field out by giving it `None`.
 fn remove_empty_fields(value: &mut Value) {
     match value {
         Value::Object(fields) => {

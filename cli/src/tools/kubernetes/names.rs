@@ -35,8 +35,8 @@ pub(super) fn dns_label(name: &str) -> String {
     label.trim_end_matches('-').to_owned()
 }
 
-/// Returns the FNV-1a hash of `text` as eight hex digits. The standard library's hasher is not used,
-/// because its result may change between Rust versions.
+/// Returns the FNV-1a hash of `text` as eight hex digits. The standard library's hasher is not
+/// used, because its result may change between Rust versions.
 pub(super) fn stable_hash(text: &str) -> String {
     let mut hash = FNV_OFFSET_BASIS;
     for byte in text.bytes() {

@@ -21,8 +21,8 @@ struct PathReplacement {
 }
 
 impl ProjectRoots {
-    /// The roots are the working folder and then the folder of the process file. Each is listed both
-    /// with its symlinks resolved and as it was written. `/` is never a root.
+    /// The roots are the working folder and then the folder of the process file. Each is listed
+    /// both with its symlinks resolved and as it was written. `/` is never a root.
     pub(super) fn new(process_file: Option<&str>) -> Result<Self> {
         let mut folders = vec![normalize(&client::working_dir()?)];
         if let Some(folder) = process_file.and_then(|file| Path::new(file).parent()) {

@@ -1,4 +1,5 @@
-//! Builds the objects of one app: a Deployment with its Service and autoscaler, a CronJob, or a Job.
+//! Builds the objects of one app: a Deployment with its Service and autoscaler, a CronJob, or a
+//! Job.
 
 use pmr_core::spec::{Autoscale, MAX_INSTANCES, Millis, Schedule, Settings};
 use serde_json::{Value, json};

@@ -158,7 +158,8 @@ impl ScrapeResponse {
 
 /// A stream whose reads and writes must all finish within [`CLIENT_TIMEOUT`] of its creation.
 ///
-/// A socket's own timeout starts again with each byte, so a slow client could hold a thread forever.
+/// A socket's own timeout starts again with each byte, so a slow client could hold a thread
+/// forever.
 struct DeadlineStream<'a> {
     stream: &'a TcpStream,
     deadline: Instant,

@@ -104,8 +104,8 @@ impl HostApps<'_> {
         }
     }
 
-    /// Returns the apps to their state `before` a switch, and deletes the apps that the switch added.
-    /// Only apps that were in the deploy folder then, or are in it now, are changed.
+    /// Returns the apps to their state `before` a switch, and deletes the apps that the switch
+    /// added. Only apps that were in the deploy folder then, or are in it now, are changed.
     pub(super) fn restore(&self, before: &[DeployedApp]) -> Result<()> {
         let present = self.list_when_idle()?;
 

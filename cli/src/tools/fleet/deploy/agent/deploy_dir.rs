@@ -148,8 +148,8 @@ impl DeployDir {
         Some(name.to_owned())
     }
 
-    /// Rewrites a path through `current` so that it leads into `release`. Any other path is returned
-    /// unchanged.
+    /// Rewrites a path through `current` so that it leads into `release`. Any other path is
+    /// returned unchanged.
     pub(super) fn pin_path(&self, path: &str, release: &str) -> String {
         match Path::new(path).strip_prefix(self.current_link()) {
             Ok(relative) if release != "current" => {
@@ -183,8 +183,8 @@ impl DeployDir {
 
     /// Replaces `path` in a release with a symlink to the same path in `shared/`.
     ///
-    /// If `shared/` does not have the path yet, the release's own copy is moved there. If the release
-    /// has no copy either, and `path` ends with a slash, an empty folder is created.
+    /// If `shared/` does not have the path yet, the release's own copy is moved there. If the
+    /// release has no copy either, and `path` ends with a slash, an empty folder is created.
     pub(super) fn link_shared(&self, release: &str, path: &str) -> Result<()> {
         let relative: PathBuf =
             Path::new(path).components().filter(|&part| part != Component::CurDir).collect();
@@ -270,8 +270,8 @@ fn is_real_content(path: &Path) -> bool {
     exists(path) && !path.is_symlink()
 }
 
-/// Removes a file, a symlink or a whole folder, without following symlinks. A missing path is not an
-/// error.
+/// Removes a file, a symlink or a whole folder, without following symlinks. A missing path is not
+/// an error.
 pub(super) fn remove_path(path: &Path) -> io::Result<()> {
     match path.symlink_metadata() {
         Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path),

@@ -57,8 +57,9 @@ impl GitRepository<'_> {
         })
     }
 
-    /// Checks out `commit` in a new `folder`. The checkout is a full clone, so it depends on nothing
-    /// outside its folder. It shares git's objects with the bare repository through hard links.
+    /// Checks out `commit` in a new `folder`. The checkout is a full clone, so it depends on
+    /// nothing outside its folder. It shares git's objects with the bare repository through hard
+    /// links.
     pub(super) fn check_out(&self, commit: &GitCommit, folder: &Path) -> Result<()> {
         self.fetch_if_missing(commit)?;
         self.run(self.bare_repo_command(&["update-ref", "--no-deref", "HEAD", &commit.id]))?;
@@ -123,7 +124,8 @@ impl GitRepository<'_> {
         Some(GitCommit { id, subject })
     }
 
-    /// Runs git on the bare repository. Returns its output, or `None` if it fails or prints nothing.
+    /// Runs git on the bare repository. Returns its output, or `None` if it fails or prints
+    /// nothing.
     fn query(&self, args: &[&str]) -> Option<String> {
         let output = self.bare_repo_command(args).output().ok()?;
         let text = String::from_utf8_lossy(&output.stdout).trim_end().to_owned();
