@@ -7,6 +7,7 @@ use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
 use super::connection::{ping, request_one_frame, unexpected_reply_error};
+use super::targets::AppList;
 
 /// What an [`AppReport`] includes besides the settings and the state of each slot.
 #[derive(Clone, Copy)]
@@ -90,11 +91,14 @@ fn check_targets_without_daemon(targets: &[String]) -> Result<()> {
 
 /// Returns the apps that `target` names. An unknown target gives an empty list.
 pub(crate) fn find_apps(home: &Home, target: &str) -> Result<Vec<AppReport>> {
-    match list_apps(home, vec![target.to_owned()], ReportDetail::Basic) {
-        // Errors cross the control socket without a kind. The daemon builds this one with the same
-        // constructor, so the two are equal.
-        Err(error) if error == Error::unknown_target(target) => Ok(Vec::new()),
-        result => result,
+    let error = match list_apps(home, vec![target.to_owned()], ReportDetail::Basic) {
+        Ok(apps) => return Ok(apps),
+        Err(error) => error,
+    };
+    // Errors cross the control socket without a kind, so the full list must tell which one this is.
+    match AppList::fetch(home) {
+        Ok(list) if !list.has_target(target) => Ok(Vec::new()),
+        Ok(_) | Err(_) => Err(error),
     }
 }
 

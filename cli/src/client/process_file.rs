@@ -179,7 +179,9 @@ fn removed_apps(file: &ProcessFile, listed_apps: &[AppReport]) -> Vec<String> {
     let canonical_file = canonical(&file.path);
     let mut removed = Vec::new();
     for app in listed_apps {
-        let came_from_file = app.file == file.path || canonical(&app.file) == canonical_file;
+        // The file may have been removed since it was read. It then matches only by its path.
+        let came_from_file = app.file == file.path
+            || (canonical_file.is_some() && canonical(&app.file) == canonical_file);
         let is_in_file = file.names.contains(&app.name) || file.other_names.contains(&app.name);
         if came_from_file && !is_in_file {
             removed.push(app.name.clone());

@@ -54,7 +54,7 @@ pub(crate) fn run(home: &Home, output: &Output, args: &StartupArgs) -> Result<()
         systemd::remove_binary_copy(home, owner)?;
     }
 
-    let unit_path = unit.path();
+    let unit_path = unit.install_path();
     systemd::write_atomically(&unit_path, unit_text.as_bytes(), UNIT_FILE_MODE)
         .cannot(format_args!("write {}", unit_path.display()))?;
     // `systemctl enable` also makes systemd read its unit files again.
@@ -103,7 +103,7 @@ fn copy_binary(output: &Output, target: &UnitTarget) -> Result<()> {
 }
 
 fn print_result(output: &Output, target: &UnitTarget, program: &Path) -> Result<(), EarlyExit> {
-    let unit_path = target.unit.path();
+    let unit_path = target.unit.install_path();
     if output.json {
         return output.print_json(&json!({
             "unit": target.unit.to_string(),

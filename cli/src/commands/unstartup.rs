@@ -45,7 +45,11 @@ pub(crate) fn run(home: &Home, output: &Output, args: &UnitArgs) -> Result<(), E
         let note = "other units may rely on lingering, so it stays: see `loginctl disable-linger`.";
         output.note(note);
     }
-    print_result(output, Some(unit), &format!("Stopped and removed {}.", unit.path().display()))
+    print_result(
+        output,
+        Some(unit),
+        &format!("Stopped and removed {}.", unit.install_path().display()),
+    )
 }
 
 /// Returns the unit that starts the target's home. With `--user-unit`, it must be a user unit.
@@ -68,7 +72,7 @@ fn remove_unit_files(target: &UnitTarget) -> Result<()> {
         systemd::remove_binary_copy(home, owner)?;
     }
 
-    let path = unit.path();
+    let path = unit.install_path();
     fs::remove_file(&path).cannot(format_args!("remove {}", path.display()))?;
     if systemd::is_running() {
         unit.manager.systemctl(&["daemon-reload"], &format!("have systemd forget {unit}"))?;

@@ -98,7 +98,7 @@ pub(crate) fn find_unit(home: &Home) -> Option<SystemdUnit> {
 
 impl SystemdUnit {
     /// Validates a name that the user has chosen. The `.service` suffix is optional.
-    pub(crate) fn with_name(manager: ServiceManager, name: &str) -> Result<Self> {
+    pub(crate) fn from_name(manager: ServiceManager, name: &str) -> Result<Self> {
         let stem = name.strip_suffix(SERVICE_SUFFIX).unwrap_or(name);
         let is_valid = stem.starts_with(|c: char| c.is_ascii_alphanumeric())
             && stem.chars().all(is_plain_name_char)
@@ -130,7 +130,7 @@ impl SystemdUnit {
     }
 
     /// Returns the path at which `pmr startup` installs this unit.
-    pub(crate) fn path(&self) -> PathBuf {
+    pub(crate) fn install_path(&self) -> PathBuf {
         self.manager.install_folder().join(&self.name)
     }
 
@@ -145,7 +145,7 @@ impl SystemdUnit {
     }
 
     pub(crate) fn is_written_by_pmr(&self) -> bool {
-        fs::read_to_string(self.path()).is_ok_and(|text| text.starts_with(GENERATED_MARKER))
+        fs::read_to_string(self.install_path()).is_ok_and(|text| text.starts_with(GENERATED_MARKER))
     }
 
     /// Returns the home of the daemon that this unit runs, or `None` if it does not run pmr.

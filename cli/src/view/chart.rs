@@ -5,7 +5,7 @@ use pmr_core::protocol::report::UsageSample;
 pub(crate) use super::format::HOUR_MILLIS;
 
 /// The lowest top of a CPU chart, in percent. On a smaller scale an idle worker would look busy.
-pub(crate) const MIN_CPU_SCALE: f64 = 10.0;
+pub(crate) const MIN_CPU_SCALE_PERCENT: f64 = 10.0;
 
 /// If two samples are this far apart, the worker was not running between them.
 const MIN_PAUSE_MILLIS: u64 = 2 * UsageSample::SPAN.as_millis() as u64;
@@ -14,9 +14,9 @@ const MIN_PAUSE_MILLIS: u64 = 2 * UsageSample::SPAN.as_millis() as u64;
 #[derive(Clone, Copy)]
 pub(crate) struct ChartWindow {
     /// The end of the period, in milliseconds since the Unix epoch.
-    pub(crate) end: u64,
+    pub(crate) end_millis: u64,
     /// The length of the period, in milliseconds.
-    pub(crate) span: u64,
+    pub(crate) span_millis: u64,
     /// The number of columns.
     pub(crate) width: usize,
 }
@@ -33,8 +33,8 @@ impl ChartWindow {
     ) -> Vec<Option<f64>> {
         // Time is divided into steps of one column each, counted from the epoch. Steps counted from
         // the end of the window would make the bars flicker as the window moves.
-        let step_millis = (self.span / self.width.max(1) as u64).max(1);
-        let first_step = self.end.div_ceil(step_millis).saturating_sub(self.width as u64);
+        let step_millis = (self.span_millis / self.width.max(1) as u64).max(1);
+        let first_step = self.end_millis.div_ceil(step_millis).saturating_sub(self.width as u64);
         let column_of = |step: u64| step.saturating_sub(first_step).min(self.width as u64) as usize;
 
         let mut columns: Vec<Option<f64>> = vec![None; self.width];
@@ -93,7 +93,7 @@ mod tests {
             memory: 0,
         };
         let samples: Vec<_> = samples.iter().map(sample).collect();
-        let window = ChartWindow { end: HOUR_MILLIS + 300_000, span: 300_000, width };
+        let window = ChartWindow { end_millis: HOUR_MILLIS + 300_000, span_millis: 300_000, width };
         sparkline(&window.columns(&samples, |sample| sample.cpu.into()), 70.0)
     }
 

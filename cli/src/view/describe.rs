@@ -188,11 +188,11 @@ fn format_usage_charts(history: &[UsageSample], now: u64, terminal: TerminalInfo
         None => MAX_CHART_WIDTH,
     };
     let width = usize::from(free_width.clamp(MIN_CHART_WIDTH, MAX_CHART_WIDTH));
-    let window = ChartWindow { end: now, span: HOUR_MILLIS, width };
+    let window = ChartWindow { end_millis: now, span_millis: HOUR_MILLIS, width };
 
     let cpu = window.columns(history, |sample| sample.cpu.into());
     let peak_cpu = chart::peak(&cpu);
-    let cpu_chart = chart::sparkline(&cpu, peak_cpu.max(chart::MIN_CPU_SCALE));
+    let cpu_chart = chart::sparkline(&cpu, peak_cpu.max(chart::MIN_CPU_SCALE_PERCENT));
 
     let memory = window.columns(history, |sample| sample.memory as f64);
     let peak_memory = chart::peak(&memory);

@@ -36,13 +36,6 @@ impl From<Error> for EarlyExit {
     }
 }
 
-/// Only for errors from stdout. Prefer [`EarlyExit::from_stdout_error`], which says so at the call.
-impl From<io::Error> for EarlyExit {
-    fn from(error: io::Error) -> Self {
-        Self::from_stdout_error(error)
-    }
-}
-
 /// A colour or text attribute, as the number in its ANSI escape sequence.
 #[derive(Clone, Copy)]
 pub(crate) struct AnsiStyle(pub(crate) u8);

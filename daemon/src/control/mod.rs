@@ -30,11 +30,11 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(250);
 
 /// Accepts the clients of the control socket.
-pub(crate) struct Server {
+pub(crate) struct ControlServer {
     listener: Listener,
 }
 
-impl Server {
+impl ControlServer {
     /// Listens on a copy of the keeper's socket.
     pub(crate) fn new(socket: &UnixListener) -> Result<Self> {
         let listener = socket

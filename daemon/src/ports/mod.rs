@@ -62,6 +62,8 @@ pub(crate) use worker_sockets::WorkerSockets;
 
 /// Polls for the listeners and connections that a worker holds.
 pub(crate) mod watch {
-    pub(crate) use super::observe::connections::{await_drained, await_idle, count_connections};
-    pub(crate) use super::observe::listeners::{await_listening, own_listeners};
+    pub(crate) use super::observe::connections::{
+        await_drained, await_drained_in_fork_mode, count_connections,
+    };
+    pub(crate) use super::observe::listeners::{await_listening, find_client_addresses};
 }

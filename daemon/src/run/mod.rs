@@ -83,7 +83,7 @@ async fn serve(
     startup_commands: &[ControlCommand],
 ) -> Result<Infallible> {
     let files = DaemonFiles::set_up(home);
-    let server = control::Server::new(&context.fds.control)?;
+    let server = control::ControlServer::new(&context.fds.control)?;
     let (mut supervisor, takeover) =
         Supervisor::new(home, context, files.archiver.clone(), files.preload.clone(), recovered)?;
     let handle = supervisor.handle();

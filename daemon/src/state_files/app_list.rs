@@ -131,7 +131,7 @@ impl AppListFile {
         self.waiting_for_running_write.retain(|reply| !reply.is_closed());
         self.waiting_for_next_write.retain(|reply| !reply.is_closed());
 
-        if self.writer.is_due() {
+        if self.writer.is_scheduled() {
             self.writer.write_within(Duration::ZERO);
             self.waiting_for_next_write.push(reply);
         } else if self.writer.is_writing() {

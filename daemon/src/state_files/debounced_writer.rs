@@ -31,7 +31,7 @@ impl DebouncedWriter {
     }
 
     /// Whether a write is scheduled and has not begun.
-    pub(crate) fn is_due(&self) -> bool {
+    pub(crate) fn is_scheduled(&self) -> bool {
         self.next_write_at.is_some()
     }
 

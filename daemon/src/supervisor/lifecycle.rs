@@ -28,7 +28,7 @@ use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::blocking::run_blocking;
 use crate::sys::seccomp::NotificationBuffer;
 use crate::triggers::Triggers;
-use crate::worker::{Preload, Services, Workers};
+use crate::worker::{Preload, WorkerServices, Workers};
 
 const CHANNEL_CAPACITY: usize = 1024;
 /// How many events a client may fall behind before it is told that it has missed some.
@@ -63,7 +63,7 @@ impl Supervisor {
             logs = logs.with_config_or_default(home);
         }
 
-        let services = Rc::new(Services {
+        let services = Rc::new(WorkerServices {
             processes: ProcessService::start(process_event_sender, journal.clone(), &context.link)
                 .cannot("start the process thread")?,
             ports: PoolHandle::start(journal.clone()).cannot("set up the socket pool")?,

@@ -55,7 +55,7 @@ use crate::support::clock::{
 };
 use crate::sys;
 use crate::triggers::Triggers;
-use crate::worker::{Services, Workers};
+use crate::worker::{WorkerServices, Workers};
 
 /// How long the file of running workers may lag behind. A worker that the file lacks can still be
 /// found by its mark.
@@ -80,7 +80,7 @@ pub(crate) struct Supervisor {
     startup_commands: Vec<ControlCommand>,
     commands: PendingCommands,
     workers: Workers,
-    services: Rc<Services>,
+    services: Rc<WorkerServices>,
     triggers: Triggers,
     /// The task that measures each autoscaled app. Dropping a set cancels its task.
     cpu_watchers: HashMap<AppId, JoinSet<Option<()>>>,

@@ -16,7 +16,7 @@ use crate::keeper::CandidateBinary;
 use crate::logs::LogService;
 use crate::process::{ProcScanner, UsageSampler};
 use crate::support::clock;
-use crate::worker::Responder;
+use crate::worker::WorkerResponder;
 
 /// The parts of the supervisor that the control socket's tasks can use.
 #[derive(Clone)]
@@ -152,7 +152,7 @@ impl Supervisor {
         let mut pending = Vec::new();
         for (app, workers) in self.engine.report(targets, false, clock::now())? {
             for (slot, worker) in app.slots.iter().zip(workers) {
-                let (responder, result): (Responder, _) = oneshot::channel();
+                let (responder, result): (WorkerResponder, _) = oneshot::channel();
                 if let Some(worker) = worker.filter(|_| slot.pid.is_some()) {
                     self.workers.send_message(worker, message, responder);
                 }

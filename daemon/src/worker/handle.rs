@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 
-use super::Services;
+use super::WorkerServices;
 use super::health::Prober;
 use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
 use super::sd_notify::NotifySocket;
@@ -78,7 +78,7 @@ impl JournalRecord for WorkerRecord {
 
 impl WorkerFds {
     /// Claims the descriptors that the previous daemon recorded. Returns `None` if `stdin` is gone.
-    pub(super) fn inherit(record: &WorkerRecord) -> Option<Self> {
+    pub(super) fn claim(record: &WorkerRecord) -> Option<Self> {
         Some(Self {
             stdin: record.stdin.claim()?,
             channel: record.channel.and_then(FdRef::claim),
@@ -137,12 +137,12 @@ impl WorkerHandle {
     }
 
     /// Starts the tasks that serve and watch the worker. Call it once, when the process runs.
-    pub(super) fn attend(
+    pub(super) fn spawn_tasks(
         &mut self,
         sampler: UsageSampler,
         summary: WorkerSummary,
         ipc_record: IpcRecord,
-        services: &Services,
+        services: &WorkerServices,
     ) {
         self.was_starting = summary.is_starting;
         let declared = std::mem::take(&mut self.fds.declared);
@@ -173,7 +173,7 @@ impl WorkerHandle {
     }
 
     /// Starts a task that reports when a worker in fork mode begins to listen on its own sockets.
-    fn watch_for_listening(&mut self, tree: &ProcessTree, services: &Services) {
+    fn watch_for_listening(&mut self, tree: &ProcessTree, services: &WorkerServices) {
         let settings = self.settings();
         if !self.was_starting && settings.autorestart() {
             return;
@@ -205,7 +205,7 @@ impl WorkerHandle {
         stream: UnixStream,
         declared: Vec<DeclaredSocket>,
         record: IpcRecord,
-        services: &Services,
+        services: &WorkerServices,
     ) {
         let primary = if self.socket_passing() == SocketPassing::NodeCluster {
             Some(ClusterPrimary::new(self.sockets.clone(), declared, &self.launch.generation))
@@ -239,7 +239,7 @@ impl WorkerHandle {
         });
     }
 
-    fn watch_memory(&mut self, sampler: &UsageSampler, services: &Services) {
+    fn watch_memory(&mut self, sampler: &UsageSampler, services: &WorkerServices) {
         // A limit of zero means no limit.
         let Some(limit) = self.settings().max_memory_restart.filter(|limit| limit.0 > 0) else {
             return;
@@ -255,7 +255,7 @@ impl WorkerHandle {
 
     /// Starts the health check, in place of any that is running. It does nothing if the worker has
     /// no health check or no process yet.
-    pub(super) fn start_probing(&mut self, services: &Services) {
+    pub(super) fn start_probing(&mut self, services: &WorkerServices) {
         let Some(check) = self.settings().health_check().cloned() else { return };
         let Some(tree) = self.tree().cloned() else { return };
         let prober = Prober {
@@ -278,7 +278,7 @@ impl WorkerHandle {
     }
 
     /// Sends the engine the events that the previous daemon recorded for this worker.
-    pub(super) fn repeat_facts(&mut self) {
+    pub(super) fn resend_recorded_events(&mut self) {
         let reporter = self.reporter.clone();
         self.tasks.spawn_local(async move { reporter.resend_recorded().await });
     }
@@ -291,7 +291,7 @@ impl WorkerHandle {
 
         // At a shutdown, even a worker that binds its own sockets gets time for its connections.
         if is_shutdown && self.socket_passing() == SocketPassing::None {
-            self.tasks.spawn_local(watch::await_idle(sockets, tree, scanner));
+            self.tasks.spawn_local(watch::await_drained_in_fork_mode(sockets, tree, scanner));
         } else {
             self.tasks.spawn_local(watch::await_drained(sockets, tree, scanner));
         }

@@ -20,7 +20,7 @@ use std::time::SystemTime;
 use handle::WorkerHandle;
 use launch::PreparedLaunch;
 use nix::sys::signal::Signal;
-pub(crate) use node_ipc::Responder;
+pub(crate) use node_ipc::WorkerResponder;
 use node_ipc::{ActionRequest, IpcRecord};
 use pmr_core::Result;
 use pmr_core::event::ExitKind;
@@ -30,7 +30,7 @@ use pmr_engine::{SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
 pub(crate) use preload::Preload;
 pub(crate) use recover::RecoveredWorkers;
 use serde_json::Value;
-pub(crate) use services::Services;
+pub(crate) use services::WorkerServices;
 use tokio::task::spawn_local;
 
 use crate::ports::WorkerSockets;
@@ -46,36 +46,36 @@ const DRAIN_SIGNAL: Signal = Signal::SIGURG;
 
 /// Every worker that the daemon has launched or taken over, and that is not gone yet.
 pub(crate) struct Workers {
-    live: HashMap<WorkerId, WorkerHandle>,
-    services: Rc<Services>,
+    handles: HashMap<WorkerId, WorkerHandle>,
+    services: Rc<WorkerServices>,
 }
 
 impl Workers {
-    pub(crate) fn new(services: Rc<Services>) -> Self {
-        Self { live: HashMap::new(), services }
+    pub(crate) fn new(services: Rc<WorkerServices>) -> Self {
+        Self { handles: HashMap::new(), services }
     }
 
     pub(crate) fn contains(&self, worker: WorkerId) -> bool {
-        self.live.contains_key(&worker)
+        self.handles.contains_key(&worker)
     }
 
     /// Returns the custom metrics that the worker has sent on its Node channel.
     pub(crate) fn metrics(&self, worker: WorkerId) -> Option<BTreeMap<String, CustomMetric>> {
-        Some(self.live.get(&worker)?.metrics.borrow().clone())
+        Some(self.handles.get(&worker)?.metrics.borrow().clone())
     }
 
     /// Returns `None` until the worker's process runs.
     pub(crate) fn sampler(&self, worker: WorkerId) -> Option<UsageSampler> {
-        self.live.get(&worker)?.sampler.clone()
+        self.handles.get(&worker)?.sampler.clone()
     }
 
     /// Whether the worker is a replacement that has not been put into service yet.
     pub(crate) fn is_candidate(&self, worker: WorkerId) -> bool {
-        self.live.get(&worker).is_some_and(|handle| handle.sockets.is_candidate())
+        self.handles.get(&worker).is_some_and(|handle| handle.sockets.is_candidate())
     }
 
     pub(crate) fn launch_of(&self, worker: WorkerId) -> Option<&WorkerLaunch> {
-        self.live.get(&worker).map(|handle| &handle.launch)
+        self.handles.get(&worker).map(|handle| &handle.launch)
     }
 
     /// Builds the contents of the file by which surviving workers are found. `last_serial` is the
@@ -87,7 +87,7 @@ impl Workers {
     ) -> RunningWorkers {
         let mark_prefix = self.services.mark_prefix;
         let mut workers = Vec::new();
-        for (worker, handle) in &self.live {
+        for (worker, handle) in &self.handles {
             let tree = match handle.tree() {
                 Some(tree) => tree.clone(),
                 None => ProcessTree::from_mark(mark_prefix.mark(worker.serial)),
@@ -105,9 +105,9 @@ impl Workers {
         &self,
         worker: WorkerId,
         message: &WorkerMessage,
-        responder: Responder,
+        responder: WorkerResponder,
     ) {
-        let Some(handle) = self.live.get(&worker) else { return };
+        let Some(handle) = self.handles.get(&worker) else { return };
         let result = match message.clone() {
             WorkerMessage::Signal(number) => self.signal(worker, number),
             WorkerMessage::Input(line) => handle.write_stdin_line(&line),
@@ -127,13 +127,13 @@ impl Workers {
     }
 
     /// Creates a worker's reporter, and its access to the sockets of `seat`.
-    fn connect(
+    fn create_reporter_and_sockets(
         &self,
         worker: WorkerId,
         seat: SeatId,
         record: ReporterRecord,
     ) -> (Rc<WorkerReporter>, Rc<WorkerSockets>) {
-        let Services { inputs, journal, ports, .. } = &*self.services;
+        let WorkerServices { inputs, journal, ports, .. } = &*self.services;
         let reporter = Rc::new(WorkerReporter::new(worker, inputs.clone(), journal, record));
         let sockets = Rc::new(WorkerSockets::new(ports.clone(), seat, reporter.clone()));
         (reporter, sockets)
@@ -142,7 +142,7 @@ impl Workers {
     /// Launches a worker. The engine learns of a failure as an exit with a launch error.
     pub(crate) fn launch(&mut self, launch: WorkerLaunch) {
         let (reporter, sockets) =
-            self.connect(launch.worker, launch.seat, ReporterRecord::default());
+            self.create_reporter_and_sockets(launch.worker, launch.seat, ReporterRecord::default());
         if let Err(error) = self.try_launch(launch, reporter.clone(), sockets.clone()) {
             sockets.release();
             reporter.remove_record();
@@ -168,7 +168,7 @@ impl Workers {
 
         services.logs.attach(&launch, stdout, stderr);
         let handle = WorkerHandle::new(launch, reporter, sockets, fds, &services.journal);
-        self.live.insert(worker, handle);
+        self.handles.insert(worker, handle);
 
         let spawn_spec = Box::new(spawn_spec);
         services.processes.send(worker, ProcessCommand::Launch { spawn_spec, mark, policy });
@@ -206,7 +206,7 @@ impl Workers {
         tree: ProcessTree,
         filter: Option<SeccompListener>,
     ) {
-        let Some(handle) = self.live.get(&worker) else { return };
+        let Some(handle) = self.handles.get(&worker) else { return };
         // The launch of a recovered worker is reported again, but its tasks are running already.
         if handle.tree().is_some() {
             return;
@@ -215,18 +215,18 @@ impl Workers {
         if let Some(listener) = filter {
             let sockets = handle.sockets.clone();
             let record = InterceptRecord::default();
-            self.intercept(worker.serial, listener, sockets, tree.clone(), record);
+            self.spawn_interceptor(worker.serial, listener, sockets, tree.clone(), record);
         }
-        if let Some(handle) = self.live.get_mut(&worker) {
+        if let Some(handle) = self.handles.get_mut(&worker) {
             let sampler = UsageSampler::new(tree);
             let summary = WorkerSummary::JUST_LAUNCHED;
-            handle.attend(sampler, summary, IpcRecord::default(), &self.services);
+            handle.spawn_tasks(sampler, summary, IpcRecord::default(), &self.services);
         }
     }
 
     /// Starts the task that answers a worker's intercepted system calls. The task does not belong to
     /// the worker's handle, because a filtered process may outlive the worker.
-    fn intercept(
+    fn spawn_interceptor(
         &self,
         serial: u64,
         listener: SeccompListener,
@@ -252,14 +252,14 @@ impl Workers {
 
     /// Starts the worker's health check, if it has one.
     pub(crate) fn start_probing(&mut self, worker: WorkerId) {
-        if let Some(handle) = self.live.get_mut(&worker) {
+        if let Some(handle) = self.handles.get_mut(&worker) {
             handle.start_probing(&self.services);
         }
     }
 
     /// Asks a worker that is out of service to finish its connections, and reports when it has.
     pub(crate) fn drain(&mut self, worker: WorkerId, is_shutdown: bool) {
-        let Some(handle) = self.live.get_mut(&worker) else { return };
+        let Some(handle) = self.handles.get_mut(&worker) else { return };
         handle.stop_health_tasks();
         if handle.tree().is_some() && handle.launch.generation.plan.command.may_run_node {
             self.services.processes.send(worker, ProcessCommand::SignalTree(DRAIN_SIGNAL));
@@ -269,7 +269,7 @@ impl Workers {
 
     /// Asks a worker to exit, with its stop signal or with a message on Node's channel.
     pub(crate) fn stop(&mut self, worker: WorkerId) {
-        if let Some(handle) = self.live.get_mut(&worker) {
+        if let Some(handle) = self.handles.get_mut(&worker) {
             handle.stop_health_tasks();
             if handle.settings().shutdown_with_message() {
                 handle.send_shutdown_message();
@@ -291,12 +291,12 @@ impl Workers {
 
     /// Releases everything that the daemon holds for a worker.
     fn remove(&mut self, worker: WorkerId) {
-        let Some(handle) = self.live.get(&worker) else { return };
+        let Some(handle) = self.handles.get(&worker) else { return };
         handle.sockets.release();
         handle.reporter.remove_record();
         self.services.logs.detach(worker);
         // The handle goes last. Dropping it removes the record from which the next daemon would
         // learn that the steps above are still to do.
-        self.live.remove(&worker);
+        self.handles.remove(&worker);
     }
 }

@@ -41,7 +41,7 @@ const MAX_METRICS: usize = 256;
 const MAX_METRIC_TEXT_BYTES: usize = 128;
 
 /// Receives the result of a signal, a line of input or an action that a client has sent to a worker.
-pub(crate) type Responder = oneshot::Sender<Result<Value, String>>;
+pub(crate) type WorkerResponder = oneshot::Sender<Result<Value, String>>;
 
 /// The latest value of each of a worker's custom metrics. They are not kept in the journal, because
 /// the worker sends them again every second.
@@ -51,13 +51,13 @@ pub(super) type SharedMetrics = Rc<RefCell<BTreeMap<String, CustomMetric>>>;
 pub(super) struct ActionRequest {
     pub(super) name: String,
     pub(super) parameter: Option<String>,
-    pub(super) responder: Responder,
+    pub(super) responder: WorkerResponder,
 }
 
 /// An action that has been sent to the worker and has no answer yet.
 struct PendingAction {
     name: String,
-    responder: Responder,
+    responder: WorkerResponder,
 }
 
 /// The daemon's side of one worker's channel.

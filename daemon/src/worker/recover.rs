@@ -125,7 +125,7 @@ impl Workers {
         self.recover_leftover_filters(&mut records);
 
         let pid_of = |worker| {
-            let tree = self.live.get(&worker)?.tree()?;
+            let tree = self.handles.get(&worker)?.tree()?;
             Some(tree.leader().as_raw() as u32)
         };
         self.services.logs.recover(records.pipes, |worker| unlaunched.contains(&worker), pid_of);
@@ -168,8 +168,9 @@ impl Workers {
         let worker = record.launch.worker;
         let serial = worker.serial;
         let reporter_record = records.reporters.remove(&serial).unwrap_or_default();
-        let (reporter, sockets) = self.connect(worker, record.launch.seat, reporter_record);
-        let Some((tree, fds)) = tree.zip(WorkerFds::inherit(&record)) else {
+        let (reporter, sockets) =
+            self.create_reporter_and_sockets(worker, record.launch.seat, reporter_record);
+        let Some((tree, fds)) = tree.zip(WorkerFds::claim(&record)) else {
             self.services.journal.remove::<WorkerRecord>(serial);
             sockets.release();
             reporter.remove_record();
@@ -180,16 +181,21 @@ impl Workers {
         let mut handle =
             WorkerHandle::new(record.launch, reporter, Rc::clone(&sockets), fds, journal);
         let channel = records.channels.remove(&serial).unwrap_or_default();
-        handle.attend(UsageSampler::for_recovered(tree.clone()), summary, channel, &self.services);
-        handle.repeat_facts();
+        handle.spawn_tasks(
+            UsageSampler::for_recovered(tree.clone()),
+            summary,
+            channel,
+            &self.services,
+        );
+        handle.resend_recorded_events();
 
         if let Some(SeccompRecord(listener)) = records.filters.remove(&serial)
             && let Some(listener) = listener.claim()
         {
             let interception = records.interceptions.remove(&serial).unwrap_or_default();
-            self.intercept(serial, listener, sockets, tree.clone(), interception);
+            self.spawn_interceptor(serial, listener, sockets, tree.clone(), interception);
         }
-        self.live.insert(worker, handle);
+        self.handles.insert(worker, handle);
     }
 
     /// Serves the seccomp filters whose workers are gone. A process that a worker has left behind
@@ -198,13 +204,16 @@ impl Workers {
         for (serial, SeccompRecord(listener)) in std::mem::take(&mut records.filters) {
             let interception = records.interceptions.remove(&serial).unwrap_or_default();
             let worker = WorkerId { serial, ..WorkerId::default() };
-            let (reporter, sockets) =
-                self.connect(worker, SeatId::default(), ReporterRecord::default());
+            let (reporter, sockets) = self.create_reporter_and_sockets(
+                worker,
+                SeatId::default(),
+                ReporterRecord::default(),
+            );
             sockets.release();
             reporter.remove_record();
             if let Some(listener) = listener.claim() {
                 let empty_tree = ProcessTree::from_mark(Mark::unique());
-                self.intercept(serial, listener, sockets, empty_tree, interception);
+                self.spawn_interceptor(serial, listener, sockets, empty_tree, interception);
             }
         }
     }

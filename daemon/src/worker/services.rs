@@ -13,7 +13,7 @@ use crate::process::{MarkPrefix, ProcScanner, ProcessService};
 use crate::sys::seccomp::NotificationBuffer;
 
 /// Handles that the supervisor creates at start-up and shares with [`super::Workers`].
-pub(crate) struct Services {
+pub(crate) struct WorkerServices {
     pub(crate) processes: ProcessService,
     pub(crate) ports: PoolHandle,
     pub(crate) logs: LogService,

@@ -42,7 +42,7 @@ impl<'a> UnitTarget<'a> {
 
         let manager = if args.user_unit { ServiceManager::User } else { ServiceManager::System };
         let unit = match &args.service_name {
-            Some(name) => SystemdUnit::with_name(manager, name)?,
+            Some(name) => SystemdUnit::from_name(manager, name)?,
             None => SystemdUnit::default_for(manager, &owner),
         };
         Ok(Self { args, owner, home, unit })

@@ -32,7 +32,7 @@ const EVENT_QUEUE_LEN: usize = 16;
 /// Shows the dashboard until the user quits.
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
     check_terminal()?;
-    let mut terminal = TerminalGuard::enter()?;
+    let mut terminal = TerminalGuard::enter().map_err(EarlyExit::from_stdout_error)?;
     let (sender, events) = sync_channel(EVENT_QUEUE_LEN);
     event_sources::spawn_all(home, &sender);
 
@@ -41,7 +41,9 @@ pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
     let mut redraw_at = Some(Instant::now());
     loop {
         if redraw_at.is_some_and(|deadline| deadline <= Instant::now()) {
-            terminal.draw(|frame| draw::draw(frame, &mut dashboard, output.stdout.colour))?;
+            terminal
+                .draw(|frame| draw::draw(frame, &mut dashboard, output.stdout.colour))
+                .map_err(EarlyExit::from_stdout_error)?;
             redraw_at = None;
         }
 

@@ -73,7 +73,7 @@ impl Archiver {
 
         if !queue.thread_is_running {
             let archiver = self.clone();
-            let builder = std::thread::Builder::new().name("archivist".into());
+            let builder = std::thread::Builder::new().name("archiver".into());
             queue.thread_is_running = builder.spawn(move || archiver.run()).is_ok();
         }
     }

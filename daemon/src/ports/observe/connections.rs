@@ -10,7 +10,7 @@ use pmr_core::event::Address;
 use pmr_engine::WorkerEvent;
 use tokio::time::Instant;
 
-use super::listeners::own_listeners;
+use super::listeners::find_client_addresses;
 use super::sock_diag::{CLOSE_WAIT, ESTABLISHED, LISTEN, SYN_RECEIVED, TcpSocketInfo};
 use super::{debug_port, sock_diag};
 use crate::ports::WorkerSockets;
@@ -24,12 +24,12 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Like [`await_drained`], for a worker in fork mode. Such a worker owns its listeners, so it may
 /// get new connections during the wait.
-pub(crate) async fn await_idle(
+pub(crate) async fn await_drained_in_fork_mode(
     sockets: Rc<WorkerSockets>,
     tree: ProcessTree,
     scanner: ProcScanner,
 ) {
-    for address in own_listeners(tree.clone(), scanner.clone()).await {
+    for address in find_client_addresses(tree.clone(), scanner.clone()).await {
         sockets.reporter.remember_address(address);
     }
     await_drained(sockets, tree, scanner).await;

@@ -36,7 +36,7 @@ pub(crate) async fn await_listening(
             continue;
         }
 
-        let addresses = own_listeners(tree.clone(), scanner.clone()).await;
+        let addresses = find_client_addresses(tree.clone(), scanner.clone()).await;
         let is_complete = addresses.iter().any(|address| address.is_tcp_on(expected_port));
         if !addresses.is_empty() {
             reporter.send(WorkerEvent::Listening(addresses)).await;
@@ -49,7 +49,7 @@ pub(crate) async fn await_listening(
 
 /// Returns the TCP addresses on which the tree's processes listen for clients. The list is empty if
 /// they cannot be determined.
-pub(crate) async fn own_listeners(tree: ProcessTree, scanner: ProcScanner) -> Vec<Address> {
+pub(crate) async fn find_client_addresses(tree: ProcessTree, scanner: ProcScanner) -> Vec<Address> {
     run_blocking(move || find_listeners(&tree, &scanner)).await.flatten().unwrap_or_default()
 }
 

@@ -204,7 +204,7 @@ impl Prober {
 
     /// Finds the preferred TCP address among those that the worker has bound by itself.
     async fn find_own_listener(&self, env: &Environment) -> Option<SocketAddr> {
-        let listeners = watch::own_listeners(self.tree.clone(), self.scanner.clone()).await;
+        let listeners = watch::find_client_addresses(self.tree.clone(), self.scanner.clone()).await;
         let tcp_addresses = listeners.into_iter().filter_map(|listener| match listener {
             Address::Tcp(address) => Some(address),
             _ => None,

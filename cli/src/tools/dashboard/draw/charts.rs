@@ -33,7 +33,7 @@ const CPU_CHART: ChartSpec = ChartSpec {
     colour: Color::Cyan,
     value: |sample| sample.cpu.into(),
     format: format_percent,
-    top_for_peak: |peak| peak.max(chart::MIN_CPU_SCALE),
+    top_for_peak: |peak| peak.max(chart::MIN_CPU_SCALE_PERCENT),
 };
 
 const MEMORY_CHART: ChartSpec = ChartSpec {
@@ -64,8 +64,8 @@ fn draw_chart(
     spec: &ChartSpec,
 ) {
     let window = ChartWindow {
-        end: dashboard.trends.updated_at,
-        span: dashboard.chart_span_millis(),
+        end_millis: dashboard.trends.updated_at,
+        span_millis: dashboard.chart_span_millis(),
         width: area.width.saturating_sub(BORDER_CELLS).into(),
     };
     let columns = dashboard.trends.summed_columns(row.app, row.slots(), window, spec.value);
@@ -78,7 +78,7 @@ fn draw_chart(
     let bar_height = |value: f64| ((value / top * FULL_BAR as f64) as u64).max(min_bar);
     let bars = columns.iter().map(|column| column.map(bar_height));
 
-    let block = panel(&format!("{}, {}", spec.name, view::format_duration(window.span)))
+    let block = panel(&format!("{}, {}", spec.name, view::format_duration(window.span_millis)))
         .title(right_title(&format!("peak {}", (spec.format)(peak))));
     let sparkline = Sparkline::default().data(bars).max(FULL_BAR).style(spec.colour).block(block);
     frame.render_widget(sparkline, area);

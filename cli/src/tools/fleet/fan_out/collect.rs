@@ -126,7 +126,7 @@ fn print_table(
 fn print_lines(results: &[HostResult]) -> Result<(), EarlyExit> {
     for result in results {
         for line in &result.stdout_lines {
-            result.host.print_line(LineTag::Stdout, line)?;
+            result.host.print_line(LineTag::Stdout, line).map_err(EarlyExit::from_stdout_error)?;
         }
     }
     Ok(())
