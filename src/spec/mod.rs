@@ -44,7 +44,7 @@ pub use units::{Bytes, Millis};
 pub(crate) use value::SettingValue;
 pub use variables::{CommandLine, EnvFilter, PathList, VariableName, Variables};
 pub use watching::{Extensions, IgnorePatterns, WatchOptions, WatchPaths};
-pub use workers::{ExecMode, Instances, MAX_INSTANCES, RejectionPolicy, StopSignal};
+pub use workers::{ExecMode, Instances, KillMode, MAX_INSTANCES, RejectionPolicy, StopSignal};
 
 #[doc(hidden)]
 pub use crate::compat::spec::*;

@@ -12,9 +12,9 @@ use super::definition::{SettingDef, flag, switch};
 use super::value::SettingValue;
 use super::{
     AppNames, Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, ExecMode,
-    Extensions, HealthCheck, IgnorePatterns, Instances, ListenAddress, LogType, Millis, PathList,
-    RejectionPolicy, Schedule, StopSignal, Toggle, TransportSpec, VariableName, Variables,
-    WatchOptions, WatchPaths,
+    Extensions, HealthCheck, IgnorePatterns, Instances, KillMode, ListenAddress, LogType, Millis,
+    PathList, RejectionPolicy, Schedule, StopSignal, Toggle, TransportSpec, VariableName,
+    Variables, WatchOptions, WatchPaths,
 };
 
 /// The namespace of an app that sets none.
@@ -243,6 +243,15 @@ settings! {
     log_max_total: Bytes, [flag("log-max-total")];
     /// Also send lines and events here, such as syslog+udp://127.0.0.1:514?level=warn
     transports: Vec<TransportSpec>, [flag("transport")];
+
+    /// Ask keep-alive clients to reconnect when a worker drains or has too many of them
+    close_keep_alive: bool = true, [
+        flag("no-close-keep-alive").means("false", "Never ask keep-alive clients to reconnect")
+    ];
+    /// main sends the stop signal to the app's main process first; all sends it to every process
+    kill_mode: KillMode = KillMode::Main, [flag("kill-mode")];
+    /// Give the app a pseudo-terminal, for a program that buffers its output when it is a pipe
+    tty: bool = false, [switch("tty")];
 }
 
 impl Settings {

@@ -83,6 +83,34 @@ impl SettingValue for RejectionPolicy {
     }
 }
 
+/// Which of a worker's processes get the stop signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum KillMode {
+    /// The app's main process, below any launchers. The others are stopped once it has exited.
+    Main,
+    /// Every process at once.
+    All,
+}
+
+impl fmt::Display for KillMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Main => "main",
+            Self::All => "all",
+        })
+    }
+}
+
+impl SettingValue for KillMode {
+    const PLACEHOLDER: &'static str = "MODE";
+    const FORMS: &'static str = "main or all";
+
+    fn from_text(text: &str) -> Option<Self> {
+        parse_variant(text)
+    }
+}
+
 /// The signal that asks a worker to stop. It is stored by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
