@@ -6,7 +6,7 @@
 use std::cell::{Cell, RefCell};
 
 use pmr_core::event::Address;
-use pmr_engine::{Input, WorkerEvent, WorkerId};
+use pmr_engine::{Input, Trigger, WorkerEvent, WorkerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
@@ -61,6 +61,11 @@ impl WorkerReporter {
     /// Sends an event to the engine, and waits if the engine's queue is full.
     pub(crate) async fn send(&self, event: WorkerEvent) {
         let _ = self.inputs.send(Input::Worker(self.worker, event)).await;
+    }
+
+    /// Has the engine emit a notice about the worker's app.
+    pub(crate) async fn send_notice(&self, message: String) {
+        let _ = self.inputs.send(Input::Trigger(self.worker.app, Trigger::Notice(message))).await;
     }
 
     /// Sends the recorded events again, because the previous daemon may have died before its engine

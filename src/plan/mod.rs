@@ -14,6 +14,7 @@ mod program;
 mod resolve;
 #[cfg(test)]
 mod tests;
+mod unix_socket;
 
 use std::path::{Path, PathBuf};
 
@@ -69,6 +70,9 @@ pub struct LaunchCommand {
     pub logs_rejections: bool,
     /// The user to run as, or `None` for the daemon's own user.
     pub identity: Option<UserIdentity>,
+    /// Whether the worker is intercepted, and seems to listen on a Unix socket.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub names_unix_socket: bool,
 }
 
 /// How a worker gets its listening sockets from the daemon.

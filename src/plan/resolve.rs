@@ -5,7 +5,10 @@ use std::path::{Path, PathBuf};
 use super::environment::{self, BuiltEnvironment};
 use super::mode::{self, ModeChoice};
 use super::program::{Program, ProgramKind, is_node};
-use super::{HelperRunner, LaunchCommand, LogPlan, Plan, UserIdentity, lookup, notices};
+use super::{
+    HelperRunner, LaunchCommand, LogPlan, Plan, SocketPassing, UserIdentity, lookup, notices,
+    unix_socket,
+};
 use crate::spec::{Environment, Package, RejectionPolicy, Settings, Spec};
 use crate::store::home::Home;
 use crate::{Context, Error, Result};
@@ -44,6 +47,8 @@ impl Plan {
             channel: needs_ipc_channel(settings, &program),
             may_run_node: program.may_run_node(),
             logs_rejections: should_log_rejections(settings, &program, &env),
+            names_unix_socket: socket_passing == SocketPassing::Intercept
+                && unix_socket::is_named(&program.argv, &cwd, &env, &declared),
             script: program.script,
             interpreter: program.interpreter,
             argv: program.argv,

@@ -142,7 +142,7 @@ settings! {
         flag("execute-command").short('x').aliases(&["fork"])
             .means("fork", "Use fork mode, in which each worker binds its own ports")
     ];
-    /// A TCP port or address to open for the app and pass by socket activation
+    /// A TCP port, an address or a Unix socket's path to open for the app and pass by socket activation
     listen: Vec<ListenAddress>, [flag("listen")];
     /// Keep each client address on one worker
     sticky: bool = false, [switch("sticky")];

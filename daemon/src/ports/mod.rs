@@ -55,15 +55,15 @@ pub mod self_test;
 mod worker_sockets;
 
 pub(crate) use observe::debug_port::{is_debugger_port, is_node, listening_addresses};
-pub(crate) use observe::{probe, stall};
+pub(crate) use observe::{probe, stall, unshared};
 pub(crate) use pool::{PoolHandle, PortsRecord};
 pub(crate) use provide::{activation, intercept, node};
 pub(crate) use worker_sockets::WorkerSockets;
 
 /// Polls for the listeners and connections that a worker holds.
 pub(crate) mod watch {
-    pub(crate) use super::observe::connections::{
+    pub(crate) use crate::ports::observe::connections::{
         await_drained, await_drained_in_fork_mode, count_connections,
     };
-    pub(crate) use super::observe::listeners::{await_listening, find_client_addresses};
+    pub(crate) use crate::ports::observe::listeners::{await_listening, find_client_addresses};
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::rc::Rc;
 
 use nix::errno::Errno;
+use pmr_core::event::Address;
 use pmr_engine::SeatId;
 
 use super::pool::{PoolHandle, PoolSocket, SocketPool};
@@ -14,14 +15,31 @@ use crate::reporter::WorkerReporter;
 pub(crate) struct WorkerSockets {
     pool: PoolHandle,
     pub(super) seat: SeatId,
+    /// The serial of the worker's generation.
+    pub(super) generation: u64,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
+    /// Whether the worker's filter intercepts the calls on a Unix socket's file. A daemon that takes
+    /// over the worker learns this from the next such call.
+    pub(super) guards_socket_files: Cell<bool>,
     is_released: Cell<bool>,
 }
 
 impl WorkerSockets {
-    pub(crate) fn new(pool: PoolHandle, seat: SeatId, reporter: Rc<WorkerReporter>) -> Self {
-        Self { pool, seat, reporter, is_released: Cell::new(false) }
+    pub(crate) fn new(
+        pool: PoolHandle,
+        seat: SeatId,
+        generation: u64,
+        reporter: Rc<WorkerReporter>,
+    ) -> Self {
+        Self {
+            pool,
+            seat,
+            generation,
+            reporter,
+            guards_socket_files: Cell::new(false),
+            is_released: Cell::new(false),
+        }
     }
 
     /// Frees the seat once the worker has exited. Processes that the worker left running can no
@@ -40,6 +58,11 @@ impl WorkerSockets {
     /// Whether the worker is new in a rollout, and gets no traffic yet.
     pub(crate) fn is_candidate(&self) -> bool {
         self.read_pool(|pool| pool.is_candidate(self.seat))
+    }
+
+    /// Returns the paths of the Unix sockets that the pool holds for the worker's app.
+    pub(super) fn unix_paths(&self) -> Vec<String> {
+        self.read_pool(|pool| pool.unix_paths(self.seat))
     }
 
     /// Changes the pool on the worker's behalf. Fails with `EADDRNOTAVAIL` after [`Self::release`].
@@ -63,13 +86,34 @@ impl WorkerSockets {
     }
 
     /// Counts the connections that wait to be accepted. Returns `None` if the seat has no TCP
-    /// socket.
+    /// socket and nothing waits.
+    ///
+    /// The queue of a Unix socket counts as one connection, and only once all of its workers retire.
     pub(super) fn queued_connections(&self) -> Option<u32> {
         self.read_pool(|pool| {
             pool.tcp_sockets(self.seat)
                 .map(|(_, socket)| socket.queue_length())
+                .chain(pool.has_retiring_unix_queue(self.seat).then_some(1))
                 .reduce(u32::saturating_add)
         })
+    }
+
+    /// Whether the socket with this inode is one of the pool's, for any seat of the worker's app.
+    pub(super) fn is_from_pool(&self, inode: u64) -> bool {
+        self.read_pool(|pool| pool.has_socket(self.seat.app, inode))
+    }
+
+    /// Tells the user that pmr cannot share a socket on which the worker listens.
+    pub(super) async fn warn_unshared(&self, address: Address, cause: &str) {
+        self.warn_once(format!("pmr cannot share {address}: {cause}")).await;
+    }
+
+    /// Emits a notice, unless another worker of the same generation has caused the same.
+    pub(super) async fn warn_once(&self, message: String) {
+        let app = self.seat.app;
+        if self.pool.update(|pool| pool.note_warning(app, self.generation, &message)) {
+            self.reporter.send_notice(message).await;
+        }
     }
 
     /// Tells the pool and the engine that the worker has closed a listening socket.

@@ -315,12 +315,19 @@ fn install_filter(program: &[libc::sock_filter]) -> nix::Result<RawFd> {
 fn try_install_filter(program: &[libc::sock_filter]) -> nix::Result<RawFd> {
     // Without SPEC_ALLOW, older kernels turn off speculation for a filtered process, which slows it.
     let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
-    // WAIT_KILLABLE_RECV keeps a signal from interrupting a call that the daemon is answering.
-    // Kernels before Linux 5.19 reject the flag.
-    match seccomp_set_filter(program, flags | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV) {
-        Err(Errno::EINVAL) => seccomp_set_filter(program, flags),
-        result => result,
+
+    // A signal must not make an intercepted call fail with EINTR. WAIT_KILLABLE_RECV covers the time
+    // in which the daemon answers the call, and RESTART_BEFORE_RECV the time before that. Older
+    // kernels reject the second flag, and those before Linux 5.19 also the first.
+    const RESTART_BEFORE_RECV: libc::c_ulong = 1 << 6;
+    let killable = libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
+    for optional in [killable | RESTART_BEFORE_RECV, killable] {
+        match seccomp_set_filter(program, flags | optional) {
+            Err(Errno::EINVAL) => {}
+            result => return result,
+        }
     }
+    seccomp_set_filter(program, flags)
 }
 
 fn seccomp_set_filter(program: &[libc::sock_filter], flags: libc::c_ulong) -> nix::Result<RawFd> {

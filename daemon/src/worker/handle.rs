@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use pmr_core::plan::SocketPassing;
-use pmr_core::spec::Settings;
+use pmr_core::spec::{ExecMode, Settings};
 use pmr_engine::{WorkerLaunch, WorkerSummary};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc};
@@ -20,7 +20,7 @@ use super::sd_notify::NotifySocket;
 use crate::journal::{Journal, JournalRecord, RecordHandle};
 use crate::ports::activation::DeclaredSocket;
 use crate::ports::node::ClusterPrimary;
-use crate::ports::{WorkerSockets, activation, stall, watch};
+use crate::ports::{WorkerSockets, activation, stall, unshared, watch};
 use crate::process::{ProcScanner, ProcessTree, UsageSampler};
 use crate::reporter::WorkerReporter;
 use crate::sys::fd_table::FdRef;
@@ -43,7 +43,7 @@ pub(super) struct WorkerHandle {
     actions: Option<mpsc::Sender<ActionRequest>>,
     /// The tasks that may run for as long as the worker exists.
     tasks: JoinSet<()>,
-    /// The prober and the stall detector. They end as soon as the worker is drained or stopped.
+    /// The prober and the tasks that watch sockets. They end as soon as the worker is drained or stopped.
     health_tasks: JoinSet<()>,
     prober: Option<AbortHandle>,
     /// Whether the worker was not yet online when this daemon launched it or took it over.
@@ -153,6 +153,9 @@ impl WorkerHandle {
                     let task = activation::await_acceptance(self.sockets.clone(), socket.clone());
                     self.tasks.spawn_local(task);
                 }
+                for task in activation::unix_acceptance_tasks(&self.sockets) {
+                    self.tasks.spawn_local(task);
+                }
             }
             SocketPassing::None => self.watch_for_listening(sampler.tree(), services),
             // These workers ask the daemon for their sockets, so it knows when they listen.
@@ -160,6 +163,15 @@ impl WorkerHandle {
         }
         if self.socket_passing() != SocketPassing::None {
             self.health_tasks.spawn_local(stall::watch(self.sockets.clone(), summary.is_stalled));
+        }
+
+        if self.launch.generation.plan.command.mode == ExecMode::Cluster {
+            self.health_tasks.spawn_local(unshared::watch(
+                self.sockets.clone(),
+                sampler.tree().clone(),
+                services.scanner.clone(),
+                self.settings().listen_timeout().into(),
+            ));
         }
 
         if let Some(stream) = self.fds.channel.take() {

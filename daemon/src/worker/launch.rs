@@ -45,13 +45,10 @@ pub(super) fn prepare(
         StdioPipes::open(command.identity.as_ref())?;
 
     let ports = spec.settings.listen.as_deref().unwrap_or_default();
-    let mut declared = Vec::new();
-    for (socket, descriptor) in activation::open(worker_sockets, ports)? {
-        declared.push(socket);
-        descriptors.push(descriptor);
-    }
+    let (declared, listeners) = activation::open(worker_sockets, ports, command)?;
+    descriptors.extend(listeners);
     if !ports.is_empty() {
-        let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
+        let names: Vec<&str> = ports.iter().map(|port| port.fd_name()).collect();
         env.set("LISTEN_FDS", ports.len().to_string());
         env.set("LISTEN_FDNAMES", names.join(":"));
     }
@@ -82,7 +79,8 @@ pub(super) fn prepare(
         with_listen_pid: !ports.is_empty(),
         descriptors,
         identity: command.identity.clone(),
-        filter: (command.hand_over == SocketPassing::Intercept).then(intercept::seccomp_filter),
+        filter: (command.hand_over == SocketPassing::Intercept)
+            .then(|| intercept::seccomp_filter(worker_sockets, command)),
         ..base
     };
     let fds = WorkerFds { stdin, channel, notify, declared };

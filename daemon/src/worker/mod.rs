@@ -131,18 +131,24 @@ impl Workers {
         &self,
         worker: WorkerId,
         seat: SeatId,
+        generation: u64,
         record: ReporterRecord,
     ) -> (Rc<WorkerReporter>, Rc<WorkerSockets>) {
         let WorkerServices { inputs, journal, ports, .. } = &*self.services;
         let reporter = Rc::new(WorkerReporter::new(worker, inputs.clone(), journal, record));
-        let sockets = Rc::new(WorkerSockets::new(ports.clone(), seat, reporter.clone()));
+        let sockets =
+            Rc::new(WorkerSockets::new(ports.clone(), seat, generation, reporter.clone()));
         (reporter, sockets)
     }
 
     /// Launches a worker. The engine learns of a failure as an exit with a launch error.
     pub(crate) fn launch(&mut self, launch: WorkerLaunch) {
-        let (reporter, sockets) =
-            self.create_reporter_and_sockets(launch.worker, launch.seat, ReporterRecord::default());
+        let (reporter, sockets) = self.create_reporter_and_sockets(
+            launch.worker,
+            launch.seat,
+            launch.generation.serial,
+            ReporterRecord::default(),
+        );
         if let Err(error) = self.try_launch(launch, reporter.clone(), sockets.clone()) {
             sockets.release();
             reporter.remove_record();

@@ -125,3 +125,16 @@ process.once('SIGURG', function drain() {
   disableKeepAlive();
   if (require('cluster').isWorker) closeUnixListeners();
 });
+
+// With `reusePort`, Node binds the port by itself, and pmr could not choose the worker that gets a
+// connection. The daemon's sockets have that option anyway.
+function ignoreReusePort() {
+  const serverPrototype = require('net').Server.prototype;
+  const { listen } = serverPrototype;
+  serverPrototype.listen = function listenThroughPrimary(...args) {
+    if (args[0]?.reusePort === true && !args[0].exclusive) args[0] = { ...args[0], reusePort: false };
+    return listen.apply(this, args);
+  };
+}
+
+if (process.channel && require('cluster').isWorker) ignoreReusePort();

@@ -168,8 +168,12 @@ impl Workers {
         let worker = record.launch.worker;
         let serial = worker.serial;
         let reporter_record = records.reporters.remove(&serial).unwrap_or_default();
-        let (reporter, sockets) =
-            self.create_reporter_and_sockets(worker, record.launch.seat, reporter_record);
+        let (reporter, sockets) = self.create_reporter_and_sockets(
+            worker,
+            record.launch.seat,
+            record.launch.generation.serial,
+            reporter_record,
+        );
         let Some((tree, fds)) = tree.zip(WorkerFds::claim(&record)) else {
             self.services.journal.remove::<WorkerRecord>(serial);
             sockets.release();
@@ -207,6 +211,7 @@ impl Workers {
             let (reporter, sockets) = self.create_reporter_and_sockets(
                 worker,
                 SeatId::default(),
+                0,
                 ReporterRecord::default(),
             );
             sockets.release();

@@ -5,4 +5,6 @@ mod intercept;
 mod node;
 mod ports;
 mod rollout;
+mod unix_sockets;
+mod unshared;
 mod zero_downtime;

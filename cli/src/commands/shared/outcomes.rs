@@ -55,9 +55,10 @@ fn print_outcome(output: &Output, outcome: &AppOutcome) {
 
         if worker_output.iter().any(|line| mentions_address_in_use(line)) {
             output.note(
-                "another app or program has that port, or the workers are not sharing it: they do \
-                 not in fork mode, nor if the app ignores the sockets that --listen passes. If a \
-                 Node script leaves the listening to a child, start it as a quoted command line",
+                "the workers are not sharing that port, or another app or program has it. They do \
+                 not share it in fork mode, nor a UDP port outside Node, nor if the app ignores the \
+                 sockets that --listen passes. If a Node script leaves the listening to a child, \
+                 start it as a quoted command line",
             );
         }
     }

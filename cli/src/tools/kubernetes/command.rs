@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use pmr_core::spec::{ExecMode, HealthCheck, ListenAddress, SettingDef, Settings};
+use pmr_core::spec::{ExecMode, HealthCheck, SettingDef, Settings};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -64,8 +64,12 @@ impl PodCommandBuilder<'_> {
 
         // Only the port is kept. A pod does not have the server's address, and nothing outside the
         // pod can reach its loopback address.
-        for ListenAddress { name, address } in settings.listen.take().unwrap_or_default() {
-            self.add_setting("listen", Some(format!("{name}={}", address.port())));
+        for listen in settings.listen.take().unwrap_or_default() {
+            let place = match listen.path() {
+                Some(path) => format!("unix:{path}"),
+                None => listen.address.port().to_string(),
+            };
+            self.add_setting("listen", Some(format!("{}={place}", listen.fd_name())));
         }
     }
 

@@ -283,7 +283,7 @@ impl ManifestBuilder<'_> {
 /// Returns the app's `PORT` and then the ports in `listen`, without duplicates.
 fn known_ports(settings: &Settings, env: &ContainerEnv) -> Vec<u16> {
     let mut ports: Vec<u16> = env.port.into_iter().collect();
-    for listen in settings.listen.iter().flatten() {
+    for listen in settings.listen.iter().flatten().filter(|listen| listen.path().is_none()) {
         let port = listen.address.port();
         if !ports.contains(&port) {
             ports.push(port);

@@ -12,9 +12,10 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fmt::{self, Display};
+use std::path::Path;
 
 use pmr_core::event::Address;
-use pmr_core::spec::Millis;
+use pmr_core::spec::{ListenAddress, Millis};
 use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
@@ -172,8 +173,15 @@ fn missing_port<'a>(slot: &'a Slot, candidate: &Worker) -> Option<&'a Address> {
     // If `listen` has changed, only the ports that it declares now are required.
     let listen = &candidate.settings().listen;
     if old_generation.spec.settings.listen != *listen && !candidate.addresses.is_empty() {
-        let mut declared = listen.iter().flatten().map(|listen| Address::Tcp(listen.address));
-        if declared.all(|address| has_port(&candidate.addresses, &address)) {
+        let is_listening_on = |listen: &ListenAddress| match listen.path() {
+            // The candidate reports the path with its folder resolved.
+            Some(path) => candidate.addresses.iter().any(|address| {
+                matches!(address, Address::Unix(own)
+                    if Path::new(own).file_name() == Path::new(path).file_name())
+            }),
+            None => has_port(&candidate.addresses, &Address::Tcp(listen.address)),
+        };
+        if listen.iter().flatten().all(is_listening_on) {
             return None;
         }
     }

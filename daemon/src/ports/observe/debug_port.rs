@@ -56,7 +56,7 @@ pub(super) fn is_client_listener(listener: &TcpSocketInfo, open_sockets: &OpenSo
 }
 
 /// Extracts the pid from `/proc/PID/fd/N`.
-fn pid_in_fd_link(link: &Path) -> Option<Pid> {
+pub(super) fn pid_in_fd_link(link: &Path) -> Option<Pid> {
     let pid = link.iter().nth(2)?.to_str()?.parse().ok()?;
     Some(Pid::from_raw(pid))
 }

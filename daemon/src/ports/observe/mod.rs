@@ -8,11 +8,15 @@
 //! | [`stall`] | Has a worker stopped accepting? |
 //! | [`connections`] | How many connections does a worker hold, and has it drained? |
 //! | [`debug_port`] | Is a listener Node's debugger, and so not for clients? |
+//! | [`unshared`] | Has a worker of a cluster bound a socket by itself? |
+//! | [`private_socket`] | Is a Unix socket for one process alone, and so not for clients? |
 //! | [`sock_diag`] | Which sockets exist on the machine? |
 
 pub(super) mod connections;
 pub(super) mod debug_port;
 pub(super) mod listeners;
+pub(super) mod private_socket;
 pub(crate) mod probe;
 pub(super) mod sock_diag;
 pub(crate) mod stall;
+pub(crate) mod unshared;

@@ -4,17 +4,18 @@
 //! this source port to the worker's socket, and connects.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, UdpSocket};
+use std::path::Path;
 use std::rc::{Rc, Weak};
 
 use pmr_core::event::Address;
-use socket2::Socket;
+use socket2::{Domain, Socket, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::sock_diag::{CLOSE_WAIT, ESTABLISHED, TcpSocketInfo, tcp_sockets};
 use crate::ports::WorkerSockets;
-use crate::ports::pool::{Endpoint, PoolSocket};
+use crate::ports::pool::{Endpoint, PoolSocket, unix_address};
 use crate::support::blocking::run_blocking;
 use crate::support::clock::PollBackoff;
 
@@ -41,6 +42,47 @@ pub(in crate::ports) async fn await_acceptance(
     // The probe also ends if the worker shuts the socket down.
     if socket.is_listening() {
         sockets.reporter.report_listening(inode, Address::Tcp(endpoint.address)).await;
+    }
+}
+
+/// Like [`await_acceptance`], for a Unix socket. Any worker that shares the socket may be the one
+/// that accepts.
+pub(in crate::ports) async fn await_unix_acceptance(sockets: Rc<WorkerSockets>, inode: u64) {
+    let names = sockets.read_pool(|pool| {
+        let found = pool.unix_sockets(sockets.seat).find(|(.., socket)| socket.inode == inode);
+        found.map(|(path, own_name, _)| (Address::Unix(path.to_owned()), own_name.to_owned()))
+    });
+    let Some((address, own_name)) = names else { return };
+    if sockets.reporter.is_listening_on(inode) {
+        return;
+    }
+    sockets.reporter.remember_address(address.clone());
+
+    if let Err(error) = probe_unix(&sockets, &own_name, inode).await {
+        tracing::warn!("cannot probe {address}: {error}");
+    }
+    if sockets.socket(inode).is_some() {
+        sockets.reporter.report_listening(inode, address).await;
+    }
+}
+
+/// Connects to `name`, and waits until the connection is answered or the socket's queue is empty.
+async fn probe_unix(sockets: &WorkerSockets, name: &Path, inode: u64) -> io::Result<()> {
+    let (address, _folder) = unix_address(name)?;
+    let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    probe.connect(&address)?;
+    probe.shutdown(Shutdown::Write)?;
+    let answer = crate::sys::watch_readable(probe)?;
+
+    let mut backoff = PollBackoff::default();
+    loop {
+        tokio::select! {
+            _ = answer.readable() => return Ok(()),
+            () = backoff.wait() => {}
+        }
+        if !sockets.socket(inode).is_some_and(|socket| socket.has_queue()) {
+            return Ok(());
+        }
     }
 }
 

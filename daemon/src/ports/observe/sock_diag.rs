@@ -1,13 +1,16 @@
 //! Lists the machine's sockets. The functions here block.
 //!
 //! TCP sockets come from `sock_diag(7)`, which can filter by state. `/proc/net/tcp` would also
-//! print every socket in `TIME_WAIT`, and a busy server has tens of thousands of those.
+//! print every socket in `TIME_WAIT`, and a busy server has tens of thousands of those. That table
+//! is read only where the kernel lacks `tcp_diag`.
 
 use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 use std::{fs, io};
 
 use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::ports::pool::is_name_of_socket_at;
 
 // TCP states, as the kernel numbers them.
 pub(crate) const ESTABLISHED: u8 = 1;
@@ -32,6 +35,60 @@ pub(crate) fn tcp_sockets(
     states: &[u8],
     filter: impl Fn(&TcpSocketInfo) -> bool,
 ) -> io::Result<Vec<TcpSocketInfo>> {
+    dump_tcp_sockets(states, &filter).or_else(|_| {
+        read_inet_tables("tcp", |socket| states.contains(&socket.state) && filter(socket))
+    })
+}
+
+/// Lists the UDP sockets that are bound and not connected, and that pass `filter`.
+pub(super) fn udp_sockets(
+    filter: impl Fn(&TcpSocketInfo) -> bool,
+) -> io::Result<Vec<TcpSocketInfo>> {
+    read_inet_tables("udp", |socket| socket.state != ESTABLISHED && filter(socket))
+}
+
+/// Reads `/proc/net/PROTOCOL`, and the table for IPv6 if the machine has one.
+fn read_inet_tables(
+    protocol: &str,
+    filter: impl Fn(&TcpSocketInfo) -> bool,
+) -> io::Result<Vec<TcpSocketInfo>> {
+    let ipv4 = fs::read_to_string(format!("/proc/net/{protocol}"))?;
+    let ipv6 = fs::read_to_string(format!("/proc/net/{protocol}6")).unwrap_or_default();
+    Ok(ipv4.lines().chain(ipv6.lines()).filter_map(parse_inet_line).filter(filter).collect())
+}
+
+/// Parses a line whose columns are `sl local_address rem_address st`, five others, and `inode`.
+fn parse_inet_line(line: &str) -> Option<TcpSocketInfo> {
+    let mut columns = line.split_whitespace().skip(1);
+    Some(TcpSocketInfo {
+        local: parse_hex_address(columns.next()?)?,
+        peer: parse_hex_address(columns.next()?)?,
+        state: u8::from_str_radix(columns.next()?, 16).ok()?,
+        inode: columns.nth(5)?.parse().ok()?,
+    })
+}
+
+/// Parses `IP:PORT`, where the IP address is printed as 32-bit words in the machine's byte order.
+fn parse_hex_address(text: &str) -> Option<SocketAddr> {
+    const WORD_DIGITS: usize = 8;
+
+    let (ip, port) = text.split_once(':')?;
+    let mut bytes = Vec::new();
+    for start in (0..ip.len()).step_by(WORD_DIGITS) {
+        let word = u32::from_str_radix(ip.get(start..start + WORD_DIGITS)?, 16).ok()?;
+        bytes.extend(word.to_ne_bytes());
+    }
+    let ip = match bytes_at::<16>(&bytes, 0) {
+        Some(ipv6) => IpAddr::from(ipv6),
+        None => IpAddr::from(bytes_at::<4>(&bytes, 0)?),
+    };
+    Some(SocketAddr::new(ip, u16::from_str_radix(port, 16).ok()?))
+}
+
+fn dump_tcp_sockets(
+    states: &[u8],
+    filter: impl Fn(&TcpSocketInfo) -> bool,
+) -> io::Result<Vec<TcpSocketInfo>> {
     let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
     let mut netlink = Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(protocol))?;
     let mut buffer = vec![0; RECEIVE_BUFFER_BYTES];
@@ -46,8 +103,8 @@ pub(crate) fn tcp_sockets(
             let mut unread = &buffer[..length];
             while let Some((message, rest)) = split_first_message(unread) {
                 match i32::from(message.kind) {
-                    libc::NLMSG_DONE => break 'dump,
-                    libc::NLMSG_ERROR => {
+                    libc::NLMSG_DONE if !is_failed_dump(message.body) => break 'dump,
+                    libc::NLMSG_DONE | libc::NLMSG_ERROR => {
                         return Err(io::Error::other("the kernel has no tcp_diag"));
                     }
                     _ => sockets.extend(parse_socket(message.body).filter(&filter)),
@@ -57,6 +114,11 @@ pub(crate) fn tcp_sockets(
         }
     }
     Ok(sockets)
+}
+
+/// Whether the body of `NLMSG_DONE` holds an error, as it does with `inet_diag` but no `tcp_diag`.
+fn is_failed_dump(body: &[u8]) -> bool {
+    bytes_at(body, 0).is_some_and(|errno| i32::from_ne_bytes(errno) < 0)
 }
 
 /// Builds the request for all TCP sockets of one address family that are in one of `states`.
@@ -129,27 +191,72 @@ fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }
 
-/// Returns the inodes of the connections that were accepted on the Unix socket at `path`.
+/// Returns the inodes of the connections that were accepted on the Unix socket at `path`, under
+/// any of its names. The list may include those of a socket with the same name in another folder.
 pub(super) fn unix_connections(path: &str) -> io::Result<Vec<u64>> {
-    // The table shows each NUL of an abstract name as `@`.
-    let path_suffix = format!(" {}", path.replace('\0', "@"));
-    let table = fs::read("/proc/net/unix")?;
-    let inodes = String::from_utf8_lossy(&table)
-        .lines()
-        .filter_map(|line| line.strip_suffix(&path_suffix))
-        .filter_map(inode_if_connected)
-        .collect();
-    Ok(inodes)
+    let is_at_path = |socket: &UnixSocketInfo| {
+        // The table shows each NUL of an abstract name as `@`.
+        socket.name == path.replace('\0', "@") || is_name_of_socket_at(&socket.name, path)
+    };
+    let sockets = unix_sockets(|socket| socket.is_connected && is_at_path(socket))?;
+    Ok(sockets.into_iter().map(|socket| socket.inode).collect())
 }
 
-/// Parses a line of `/proc/net/unix`, whose columns are `Num RefCount Protocol Flags Type St
-/// Inode`.
-fn inode_if_connected(line: &str) -> Option<u64> {
-    const STATE_COLUMN: usize = 5;
-    const CONNECTED: &str = "03";
+pub(super) struct UnixSocketInfo {
+    pub(super) is_listening: bool,
+    is_connected: bool,
+    pub(super) inode: u64,
+    /// The name that the socket, or the listener that accepted it, was bound to.
+    pub(super) name: String,
+}
 
-    let mut columns = line.split_whitespace().skip(STATE_COLUMN);
-    let state = columns.next()?;
-    let inode = columns.next()?;
-    if state == CONNECTED { inode.parse().ok() } else { None }
+/// Lists the Unix sockets that have a name and pass `filter`.
+pub(super) fn unix_sockets(
+    filter: impl Fn(&UnixSocketInfo) -> bool,
+) -> io::Result<Vec<UnixSocketInfo>> {
+    let table = fs::read("/proc/net/unix")?;
+    Ok(String::from_utf8_lossy(&table).lines().filter_map(parse_unix_line).filter(filter).collect())
+}
+
+/// Parses a line of `/proc/net/unix`, whose columns are `Num RefCount Protocol Flags Type St Inode
+/// Path`.
+fn parse_unix_line(line: &str) -> Option<UnixSocketInfo> {
+    const LISTENING_FLAGS: &str = "00010000";
+    const CONNECTED_STATE: &str = "03";
+
+    // The path may contain spaces, and a short inode is padded with them.
+    let mut columns = line.splitn(7, ' ').skip(3);
+    let (flags, _type, state) = (columns.next()?, columns.next()?, columns.next()?);
+    let (inode, name) = columns.next()?.trim_start().split_once(' ')?;
+    Some(UnixSocketInfo {
+        is_listening: flags == LISTENING_FLAGS,
+        is_connected: state == CONNECTED_STATE,
+        inode: inode.parse().ok()?,
+        name: name.to_owned(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn the_table_in_proc_has_the_same_sockets_as_the_dump() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let is_listener =
+            |socket: &TcpSocketInfo| socket.local == address && socket.state == LISTEN;
+
+        let dumped = dump_tcp_sockets(&[LISTEN], is_listener).unwrap();
+        assert_eq!(dumped.len(), 1);
+        assert_eq!(read_inet_tables("tcp", is_listener).unwrap(), dumped);
+    }
+
+    #[test]
+    fn an_errno_at_the_end_of_a_dump_is_a_failure() {
+        assert!(is_failed_dump(&(-libc::ENOENT).to_ne_bytes()));
+        assert!(!is_failed_dump(&0i32.to_ne_bytes()));
+    }
 }

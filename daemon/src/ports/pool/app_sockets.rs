@@ -1,6 +1,7 @@
 //! One app's listening sockets, and their record in the journal.
 
 use std::io;
+use std::path::PathBuf;
 use std::rc::Rc;
 
 use nix::errno::Errno;
@@ -14,6 +15,7 @@ use super::group::{GroupRecord, ReuseportGroup};
 use super::lease::Lease;
 use super::shared::{SharedSocket, SharedSocketRecord, SharedSocketSpec};
 use super::socket::PoolSocket;
+use super::unix::{UnixGroup, UnixGroupRecord};
 use crate::journal::{JournalRecord, RecordHandle};
 
 /// The most addresses that one app may listen on. Each address costs the daemon a descriptor, and
@@ -25,6 +27,9 @@ pub(super) struct AppSockets {
     pub(super) routing: Routing,
     groups: Vec<ReuseportGroup>,
     shared: Vec<SharedSocket>,
+    pub(super) unix: Vec<UnixGroup>,
+    /// The warnings that the user has been given, each with the serial of its generation.
+    pub(super) warnings: Vec<(u64, String)>,
     hangups: Rc<Epoll>,
     record_handle: RecordHandle<PortsRecord>,
 }
@@ -36,6 +41,8 @@ pub(crate) struct PortsRecord {
     routing: Routing,
     groups: Vec<GroupRecord>,
     shared: Vec<SharedSocketRecord>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unix: Vec<UnixGroupRecord>,
 }
 
 impl JournalRecord for PortsRecord {
@@ -48,6 +55,8 @@ impl AppSockets {
             routing: Routing::default(),
             groups: Vec::new(),
             shared: Vec::new(),
+            unix: Vec::new(),
+            warnings: Vec::new(),
             hangups,
             record_handle,
         }
@@ -65,7 +74,16 @@ impl AppSockets {
             .map(|group| ReuseportGroup::from_record(group, hangups.clone()))
             .collect();
         let shared = record.shared.into_iter().filter_map(SharedSocket::from_record).collect();
-        Self { routing: record.routing, groups, shared, hangups, record_handle }
+        let unix = record.unix.into_iter().map(UnixGroup::from_record).collect();
+        Self {
+            routing: record.routing,
+            groups,
+            shared,
+            unix,
+            warnings: Vec::new(),
+            hangups,
+            record_handle,
+        }
     }
 
     /// Whether any of the app's TCP addresses overlaps `endpoint`.
@@ -85,18 +103,20 @@ impl AppSockets {
         self.groups.iter().filter_map(move |group| Some((group.endpoint, group.socket_of(seat)?)))
     }
 
-    /// Finds a socket by inode among the seat's TCP sockets and the app's shared sockets.
+    /// Finds a socket by inode among the seat's own sockets and the app's shared sockets.
     pub(super) fn socket(&self, seat: SeatId, inode: u64) -> Option<&PoolSocket> {
         let tcp = self.tcp_sockets(seat).map(|(_, socket)| socket);
         let shared = self.shared.iter().map(|shared| &shared.socket);
-        tcp.chain(shared).find(|socket| socket.inode == inode)
+        let unix = self.unix.iter().filter_map(|group| Some(group.socket_of(seat)?.1));
+        tcp.chain(shared).chain(unix).find(|socket| socket.inode == inode)
     }
 
     /// Returns the seat's leases on sockets of all kinds.
     pub(super) fn leases_mut(&mut self, seat: SeatId) -> impl Iterator<Item = &mut Lease> {
         let tcp = self.groups.iter_mut().filter_map(move |group| group.lease_mut(seat));
         let shared = self.shared.iter_mut().filter_map(move |shared| shared.lease_mut(seat));
-        tcp.chain(shared)
+        let unix = self.unix.iter_mut().filter_map(move |group| group.lease_mut(seat));
+        tcp.chain(shared).chain(unix)
     }
 
     /// See [`super::SocketPool::claim_tcp`].
@@ -189,8 +209,8 @@ impl AppSockets {
         Ok((shared.address.clone(), shared.socket.clone()))
     }
 
-    fn check_address_limit(&self) -> io::Result<()> {
-        if self.groups.len() + self.shared.len() >= MAX_ADDRESSES {
+    pub(super) fn check_address_limit(&self) -> io::Result<()> {
+        if self.groups.len() + self.shared.len() + self.unix.len() >= MAX_ADDRESSES {
             return Err(Errno::EMFILE.into());
         }
         Ok(())
@@ -200,6 +220,13 @@ impl AppSockets {
     pub(super) fn handle_close(&mut self, seat: SeatId, inode: u64, now: Tick) {
         for group in &mut self.groups {
             if group.socket_of(seat).is_some_and(|socket| socket.inode == inode)
+                && let Some(lease) = group.lease_mut(seat)
+            {
+                lease.handle_close(now);
+            }
+        }
+        for group in &mut self.unix {
+            if group.socket_of(seat).is_some_and(|(_, socket)| socket.inode == inode)
                 && let Some(lease) = group.lease_mut(seat)
             {
                 lease.handle_close(now);
@@ -243,7 +270,8 @@ impl AppSockets {
     pub(super) fn next_expiry(&self) -> Option<Tick> {
         let tcp = self.groups.iter().flat_map(ReuseportGroup::leases);
         let shared = self.shared.iter().flat_map(|shared| &shared.leases);
-        tcp.chain(shared).filter_map(|lease| lease.expiry(&self.routing)).min()
+        let unix = self.unix.iter().flat_map(UnixGroup::leases);
+        tcp.chain(shared).chain(unix).filter_map(|lease| lease.expiry(&self.routing)).min()
     }
 
     /// Ends the expired leases, closes the addresses that have no lease left, and brings the
@@ -255,6 +283,10 @@ impl AppSockets {
             shared.restore_file();
             !shared.leases.is_empty()
         });
+        self.unix.retain_mut(|group| {
+            group.reconcile(has_expired, &self.routing, now);
+            group.leases().next().is_some()
+        });
         self.groups.retain_mut(|group| {
             group.end_leases(has_expired);
             group.leases().next().is_some()
@@ -263,6 +295,22 @@ impl AppSockets {
         // Record first: no connection may go to a socket that the next daemon would not know.
         self.write_record();
         self.steer();
+    }
+
+    /// Returns a hidden name of each Unix socket's file.
+    pub(super) fn socket_files(&self) -> impl Iterator<Item = PathBuf> {
+        let shared = self.shared.iter().filter_map(SharedSocket::backup_link);
+        shared.chain(self.unix.iter().flat_map(UnixGroup::hidden_files)).map(PathBuf::from)
+    }
+
+    /// See [`super::SocketPool::update_socket_files`].
+    pub(super) fn update_socket_files(&mut self, now: Tick) {
+        for shared in &self.shared {
+            shared.restore_file();
+        }
+        for group in &mut self.unix {
+            group.update_files(&self.routing, now);
+        }
     }
 
     /// Brings the steering program of every group up to date.
@@ -293,7 +341,7 @@ impl AppSockets {
     }
 
     fn write_record(&self) {
-        if self.groups.is_empty() && self.shared.is_empty() {
+        if self.groups.is_empty() && self.shared.is_empty() && self.unix.is_empty() {
             self.record_handle.remove();
             return;
         }
@@ -301,6 +349,7 @@ impl AppSockets {
             routing: self.routing.clone(),
             groups: self.groups.iter().map(ReuseportGroup::to_record).collect(),
             shared: self.shared.iter().map(SharedSocket::to_record).collect(),
+            unix: self.unix.iter().map(UnixGroup::to_record).collect(),
         });
     }
 }

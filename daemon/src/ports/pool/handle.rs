@@ -10,6 +10,7 @@ use pmr_engine::{AppId, Routing};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
+use super::file_watch::SocketFileWatch;
 use super::{PortsRecord, SocketPool};
 use crate::journal::Journal;
 use crate::support::clock;
@@ -54,13 +55,22 @@ impl PoolHandle {
         update(&mut self.pool.borrow_mut())
     }
 
-    /// Handles hang-ups and expired leases as they occur.
+    /// Handles hang-ups, expired leases and removed socket files as they occur.
     async fn run(self, hangups_ready: AsyncFd<OwnedFd>) {
+        let mut file_watch = SocketFileWatch::default();
         loop {
+            // A file may have been removed before its watch began.
+            if file_watch.watch(&self.read(SocketPool::socket_files)) {
+                self.pool.borrow_mut().update_socket_files();
+            }
+
+            let next_turn = self.read(SocketPool::next_unix_turn).and_then(clock::instant);
             let next_expiry = self.read(SocketPool::next_expiry).and_then(clock::instant);
             tokio::select! {
                 () = self.changed.notified() => continue,
                 () = clock::sleep_until(next_expiry) => {}
+                () = clock::sleep_until(next_turn) => self.pool.borrow_mut().update_socket_files(),
+                () = file_watch.changed() => self.pool.borrow_mut().update_socket_files(),
                 Ok(mut ready) = hangups_ready.readable() => ready.clear_ready(),
             }
 

@@ -5,7 +5,9 @@
 //! | [`handle`] | Shares the pool between tasks, and wakes it when a lease expires |
 //! | [`app_sockets`] | One app's sockets, and their record in the journal |
 //! | [`group`] | The TCP sockets on one address |
-//! | [`shared`], [`socket_file`] | UDP and Unix sockets, which cannot be steered |
+//! | [`shared`], [`socket_file`] | Node's UDP and Unix sockets, which are not steered |
+//! | [`unix`] | The Unix sockets of other programs |
+//! | [`file_watch`] | Notices when a Unix socket's file is removed |
 //! | [`steering`] | Chooses the sockets that get connections. Makes no system call |
 //! | [`program`] | Compiles that choice to BPF. Makes no system call |
 //! | [`lease`] | Decides how long a seat keeps a socket. Makes no system call |
@@ -13,6 +15,7 @@
 
 mod app_sockets;
 mod endpoint;
+mod file_watch;
 mod group;
 mod handle;
 mod lease;
@@ -23,6 +26,7 @@ mod socket_file;
 mod steering;
 #[cfg(test)]
 mod tests;
+mod unix;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -41,6 +45,7 @@ pub(super) use program::SteeringProgram;
 use serde_json::Value;
 pub(super) use shared::SharedSocketSpec;
 pub(super) use socket::{MAX_BACKLOG, PoolSocket};
+pub(super) use unix::{FileChange, UnixRequest, is_name_of_socket_at, unix_address};
 
 use crate::journal::Journal;
 
@@ -193,6 +198,27 @@ impl SocketPool {
     /// Finds a socket of any kind that the seat's worker was given, unless it has left the pool.
     pub(super) fn socket(&self, seat: SeatId, inode: u64) -> Option<PoolSocket> {
         self.apps.get(&seat.app)?.socket(seat, inode).cloned()
+    }
+
+    /// Whether any seat of the app has the socket with this inode.
+    pub(super) fn has_socket(&self, app: AppId, inode: u64) -> bool {
+        self.apps.get(&app).is_some_and(|sockets| {
+            sockets.routing.seats.iter().any(|&(seat, _)| sockets.socket(seat, inode).is_some())
+        })
+    }
+
+    /// Remembers a warning about a generation's sockets, and returns whether the user should see it.
+    pub(super) fn note_warning(&mut self, app: AppId, generation: u64, message: &str) -> bool {
+        const MAX_WARNINGS_PER_GENERATION: usize = 4;
+
+        let Some(AppSockets { warnings, .. }) = self.apps.get_mut(&app) else { return false };
+        warnings.retain(|&(known, _)| known >= generation);
+        let is_new = warnings.len() < MAX_WARNINGS_PER_GENERATION
+            && warnings.iter().all(|(_, known)| known != message);
+        if is_new {
+            warnings.push((generation, message.to_owned()));
+        }
+        is_new
     }
 
     /// Whether the seat's worker belongs to a rollout that has not been accepted yet.

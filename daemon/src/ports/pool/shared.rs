@@ -2,6 +2,7 @@
 //! socket for each address.
 
 use std::io;
+use std::path::Path;
 
 use pmr_core::event::Address;
 use pmr_core::plan::UserIdentity;
@@ -93,6 +94,10 @@ impl SharedSocket {
 
     pub(super) fn lease_mut(&mut self, seat: SeatId) -> Option<&mut Lease> {
         self.leases.iter_mut().find(|lease| lease.seat == seat)
+    }
+
+    pub(super) fn backup_link(&self) -> Option<&Path> {
+        self.file.as_ref().map(|file| file.backup_link.as_path())
     }
 
     /// Puts a Unix socket's file back if a worker has removed it.

@@ -1,9 +1,11 @@
 //! A socket that the pool holds.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::Socket;
 
 use crate::sys::fd_table::FdRef;
@@ -41,7 +43,22 @@ impl PoolSocket {
         self.socket.is_listener().unwrap_or(false)
     }
 
-    /// Counts the connections that wait to be accepted.
+    /// Whether a connection waits to be accepted. This works for a Unix socket too.
+    pub(crate) fn has_queue(&self) -> bool {
+        self.has_event(PollFlags::POLLIN)
+    }
+
+    /// Whether a worker has called `shutdown` on a listening Unix socket.
+    pub(super) fn is_shut_down(&self) -> bool {
+        self.has_event(PollFlags::from_bits_retain(libc::POLLRDHUP))
+    }
+
+    fn has_event(&self, event: PollFlags) -> bool {
+        let mut fds = [PollFd::new(self.socket.as_fd(), event)];
+        poll(&mut fds, PollTimeout::ZERO) == Ok(1)
+    }
+
+    /// Counts the connections that wait to be accepted on a TCP socket.
     pub(crate) fn queue_length(&self) -> u32 {
         // For a listener, the kernel reports the queue's length in `tcpi_unacked`.
         const OFFSET: usize = std::mem::offset_of!(libc::tcp_info, tcpi_unacked);

@@ -24,7 +24,7 @@ const MAX_BIND_ATTEMPTS: u32 = 3;
 pub(super) struct SocketFile {
     path: PathBuf,
     #[serde(rename = "second_name")]
-    backup_link: PathBuf,
+    pub(super) backup_link: PathBuf,
     inode: u64,
     /// The user with whose permissions the file is restored and removed.
     owner: Option<UserIdentity>,

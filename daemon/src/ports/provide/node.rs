@@ -12,6 +12,8 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
+use std::os::fd::RawFd;
+use std::path::PathBuf;
 use std::rc::Rc;
 
 use nix::errno::Errno;
@@ -23,7 +25,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use socket2::Socket;
 
-use super::activation::DeclaredSocket;
+use super::activation::{self, DeclaredSocket};
 use crate::ports::WorkerSockets;
 use crate::ports::pool::{Endpoint, MAX_BACKLOG, PoolSocket, SharedSocketSpec};
 
@@ -141,6 +143,9 @@ pub(crate) struct ClusterPrimary {
     sockets: Rc<WorkerSockets>,
     /// The sockets that the worker has inherited at launch.
     declared: Vec<DeclaredSocket>,
+    /// The descriptor's number and the path of each Unix socket that it has inherited.
+    declared_paths: Vec<(RawFd, String)>,
+    cwd: PathBuf,
     umask: u32,
     /// The worker's user, if that is not the daemon's.
     identity: Option<UserIdentity>,
@@ -155,6 +160,8 @@ impl ClusterPrimary {
         Self {
             sockets,
             declared,
+            declared_paths: activation::declared_paths(generation),
+            cwd: generation.plan.command.cwd.clone(),
             umask: generation.spec.caller.umask,
             identity: generation.plan.command.identity.clone(),
         }
@@ -232,6 +239,8 @@ impl ClusterPrimary {
     ) -> io::Result<ProvidedSocket> {
         let provided = if query.is_udp() {
             self.claim_udp(query, key)?
+        } else if let Some(declared) = self.declared_unix_socket(query) {
+            declared
         } else if let Some(path) = query.unix_path() {
             self.claim_unix(query, key, path)?
         } else {
@@ -241,6 +250,21 @@ impl ClusterPrimary {
         // Node before version 20 does not set this itself, and would block in `accept`.
         provided.socket.socket.set_nonblocking(true)?;
         Ok(provided)
+    }
+
+    /// Returns the inherited Unix socket that a query names by its descriptor or its path.
+    fn declared_unix_socket(&self, query: &ClusterMessage) -> Option<ProvidedSocket> {
+        let (_, path) = self.declared_paths.iter().find(|(fd, path)| {
+            let has_path = |asked| {
+                activation::resolve_path(asked, &self.cwd).is_ok_and(|asked| asked == *path)
+            };
+            query.fd == Some(*fd) || query.unix_path().is_some_and(has_path)
+        })?;
+        let socket = self.sockets.read_pool(|pool| {
+            let found = pool.unix_sockets(self.sockets.seat).find(|(known, ..)| known == path);
+            found.map(|(.., socket)| socket.clone())
+        })?;
+        Some(ProvidedSocket { address: Address::Unix(path.clone()), socket, data: Value::Null })
     }
 
     fn claim_udp(&self, query: &ClusterMessage, key: &str) -> io::Result<ProvidedSocket> {

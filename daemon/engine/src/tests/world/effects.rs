@@ -213,6 +213,7 @@ fn simulated_plan(spec: &Spec) -> Plan {
         hand_over: SocketPassing::Intercept,
         channel: false,
         may_run_node: false,
+        names_unix_socket: false,
         logs_rejections: false,
         identity: None,
     };

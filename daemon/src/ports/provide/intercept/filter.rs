@@ -2,12 +2,33 @@
 
 use libc::{BPF_W, SECCOMP_RET_ALLOW, SECCOMP_RET_USER_NOTIF, sock_filter};
 
-use crate::ports::bpf::{load, return_if_equal, return_unless_equal, return_value};
+use crate::ports::bpf::{
+    load, return_if_equal, return_unless_equal, return_value, skip_unless_equal,
+};
 
 #[cfg(target_arch = "x86_64")]
 const AUDIT_ARCH: u32 = 0xc000_003e;
 #[cfg(target_arch = "aarch64")]
 const AUDIT_ARCH: u32 = 0xc000_00b7;
+
+/// `fchmodat2` has the same number on every architecture.
+pub(super) const SYS_FCHMODAT2: libc::c_long = 452;
+
+/// The calls that remove a file, or change its mode or owner, by its path.
+const FILE_CALLS: &[libc::c_long] = &[
+    libc::SYS_unlinkat,
+    libc::SYS_fchmodat,
+    SYS_FCHMODAT2,
+    libc::SYS_fchownat,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_unlink,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_chmod,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_chown,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_lchown,
+];
 
 // Offsets in `struct seccomp_data`. An argument has 64 bits, and on a little-endian machine its low
 // half comes first.
@@ -18,24 +39,45 @@ const THIRD_ARGUMENT_OFFSET: i32 = 32;
 
 /// Returns the filter that intercepts `bind` and `listen`.
 pub(crate) fn bind_and_listen() -> Vec<sock_filter> {
+    for_worker(false, false)
+}
+
+/// Returns the filter that intercepts `bind` and `listen`, and on request more.
+///
+/// `with_v6_only` adds `setsockopt` for `IPV6_V6ONLY`. `with_socket_files` adds the calls with
+/// which a server tests, changes and removes the file of a Unix socket.
+pub(super) fn for_worker(with_v6_only: bool, with_socket_files: bool) -> Vec<sock_filter> {
     let mut code = notify_if_bind_or_listen();
+    if with_socket_files {
+        for &number in FILE_CALLS {
+            code.extend(notify_if(number as u32));
+        }
+        let for_connect = notify_unless_ip_address();
+        code.push(skip_unless_equal(libc::SYS_connect as u32, for_connect.len() as u8));
+        code.extend(for_connect);
+    }
+    if with_v6_only {
+        code.extend(allow_unless(libc::SYS_setsockopt as u32));
+        code.push(load(BPF_W, SECOND_ARGUMENT_OFFSET));
+        code.extend(allow_unless(libc::IPPROTO_IPV6 as u32));
+        code.push(load(BPF_W, THIRD_ARGUMENT_OFFSET));
+        code.extend(notify_if(libc::IPV6_V6ONLY as u32));
+    }
     code.push(return_value(SECCOMP_RET_ALLOW));
     code
 }
 
-/// Returns the filter that intercepts `bind`, `listen`, and `setsockopt` for `IPV6_V6ONLY`.
-pub(super) fn bind_listen_and_v6_only() -> Vec<sock_filter> {
-    let mut code = notify_if_bind_or_listen();
-    code.extend(allow_unless(libc::SYS_setsockopt as u32));
-    code.push(load(BPF_W, SECOND_ARGUMENT_OFFSET));
-    code.extend(allow_unless(libc::IPPROTO_IPV6 as u32));
-    code.push(load(BPF_W, THIRD_ARGUMENT_OFFSET));
-    code.extend(notify_if(libc::IPV6_V6ONLY as u32));
-    code.push(return_value(SECCOMP_RET_ALLOW));
+/// Decides a `connect`. A filter cannot read the address, but its length shows an IP address.
+fn notify_unless_ip_address() -> Vec<sock_filter> {
+    let mut code = vec![load(BPF_W, THIRD_ARGUMENT_OFFSET)];
+    for length in [size_of::<libc::sockaddr_in>(), size_of::<libc::sockaddr_in6>()] {
+        code.extend(return_if_equal(length as u32, SECCOMP_RET_ALLOW));
+    }
+    code.push(return_value(SECCOMP_RET_USER_NOTIF));
     code
 }
 
-/// Builds the start of both filters. Other calls fall through, with their number in the
+/// Builds the start of every filter. Other calls fall through, with their number in the
 /// accumulator.
 fn notify_if_bind_or_listen() -> Vec<sock_filter> {
     // A program for another architecture has other call numbers, so it is left alone.

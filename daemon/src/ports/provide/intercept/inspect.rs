@@ -5,13 +5,14 @@ use std::fs::File;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::RawFd;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::{fs, io};
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET};
 use nix::unistd::{Pid, getpid};
 use socket2::{Domain, Socket};
 
+use super::epoll::{self, EpollRegistration};
 use crate::keeper_link::{KeeperLink, ProcResource};
 use crate::ports::observe::debug_port;
 use crate::ports::pool::Endpoint;
@@ -20,9 +21,10 @@ use crate::sys::seccomp::Syscall;
 use crate::sys::socket::{OptionName, get_option, set_option};
 
 /// The options that servers set before `bind`, and that accepted connections inherit.
-const COPIED_OPTIONS: [OptionName; 15] = [
+const COPIED_OPTIONS: [OptionName; 16] = [
     (SOL_SOCKET, libc::SO_KEEPALIVE),
     (SOL_SOCKET, libc::SO_LINGER),
+    (SOL_SOCKET, libc::SO_PASSCRED),
     (SOL_SOCKET, libc::SO_RCVBUF),
     (SOL_SOCKET, libc::SO_RCVTIMEO),
     (SOL_SOCKET, libc::SO_SNDBUF),
@@ -38,32 +40,22 @@ const COPIED_OPTIONS: [OptionName; 15] = [
     (IPPROTO_TCP, libc::TCP_USER_TIMEOUT),
 ];
 
-/// A `bind` that the daemon can answer with a socket from the pool.
+/// A TCP `bind` that the daemon can answer with a socket from the pool.
 pub(super) struct BindCall {
     pub(super) address: SocketAddr,
-    /// The descriptor's number in the worker.
-    pub(super) fd: RawFd,
-    /// `/proc/PID/fd/N`. It names the process and not the calling thread, which may exit sooner.
-    pub(super) fd_link: PathBuf,
-    /// The inode of the socket that the worker wants to bind.
-    pub(super) inode: u64,
-    pub(super) close_on_exec: bool,
+    pub(super) socket: WorkerSocket,
     pub(super) v6_only: bool,
     /// Whether the worker has set `SO_REUSEPORT`. This is true if the option cannot be read.
     pub(super) reuse_port: bool,
-    nonblocking: bool,
-    /// A copy of the worker's socket, if the daemon is allowed to take one.
-    original: Option<Socket>,
 }
 
 impl BindCall {
-    /// Reads a `bind` call. Returns `None` if the kernel should handle the call, as it does for
-    /// anything but TCP on a fixed port, and for a port that the worker may not bind.
+    /// Reads a `bind` call. Returns `None` for anything but TCP on a fixed port, and for a port that
+    /// the worker may not bind.
     pub(super) fn read(call: &Syscall, keeper: &KeeperLink) -> Option<Self> {
         let thread = Pid::from_raw(call.thread as i32);
-        let fd = fd_argument(call);
 
-        let domain = tcp_domain(&thread_fd_link(call))?;
+        let domain = tcp_domain(call)?;
         let address = read_address(call, keeper)?;
         if address.port() == 0 || Domain::for_address(address) != domain {
             return None;
@@ -74,37 +66,66 @@ impl BindCall {
 
         // Node's debugger binds from a thread of its own. Its clients must not be balanced across
         // the workers.
-        let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
-        if thread != process && debug_port::is_debugger_port(process, address.port()) {
+        let socket = WorkerSocket::read(call, keeper)?;
+        if thread != socket.process && debug_port::is_debugger_port(socket.process, address.port())
+        {
             return None;
         }
 
-        let resource = ProcResource::Descriptor { process: process.as_raw(), fd };
-        let original = keeper.open(resource).map(Socket::from);
-        if original.as_ref().is_some_and(|socket| !is_replaceable(socket)) {
+        let original = socket.original.as_ref();
+        if original.is_some_and(|original| !is_replaceable(original)) {
             return None;
         }
-
-        let flags = file_flags(thread, fd)?;
-        let v6_only = original.as_ref().and_then(|socket| socket.only_v6().ok());
-        let reuse_port = original.as_ref().and_then(|socket| socket.reuse_port().ok());
+        let v6_only = original.and_then(|original| original.only_v6().ok());
+        let reuse_port = original.and_then(|original| original.reuse_port().ok());
         Some(Self {
             address,
-            fd,
-            fd_link: format!("/proc/{process}/fd/{fd}").into(),
-            inode: socket_inode(call)?,
-            close_on_exec: flags & libc::O_CLOEXEC != 0,
+            socket,
             v6_only: v6_only.unwrap_or_else(is_v6_only_by_default),
             reuse_port: reuse_port.unwrap_or(true),
+        })
+    }
+}
+
+/// The socket that a worker wants to bind.
+pub(super) struct WorkerSocket {
+    pub(super) process: Pid,
+    /// The descriptor's number in the worker.
+    pub(super) fd: RawFd,
+    /// `/proc/PID/fd/N`. It names the process and not the calling thread, which may exit sooner.
+    pub(super) fd_link: PathBuf,
+    pub(super) inode: u64,
+    pub(super) close_on_exec: bool,
+    pub(super) nonblocking: bool,
+    /// A copy of the socket, if the daemon is allowed to take one.
+    pub(super) original: Option<Socket>,
+    /// Where the worker has added the socket to epoll, or `None` if the daemon cannot repeat that.
+    pub(super) registrations: Option<Vec<EpollRegistration>>,
+}
+
+impl WorkerSocket {
+    pub(super) fn read(call: &Syscall, keeper: &KeeperLink) -> Option<Self> {
+        let thread = Pid::from_raw(call.thread as i32);
+        let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
+        let fd = fd_argument(call);
+        let inode = socket_inode(call)?;
+        let flags = file_flags(thread, fd)?;
+
+        let resource = ProcResource::Descriptor { process: process.as_raw(), fd };
+        Some(Self {
+            process,
+            fd,
+            fd_link: format!("/proc/{process}/fd/{fd}").into(),
+            inode,
+            close_on_exec: flags & libc::O_CLOEXEC != 0,
             nonblocking: flags & libc::O_NONBLOCK != 0,
-            original,
+            original: keeper.open(resource).map(Socket::from),
+            registrations: epoll::find_registrations(process, inode, keeper),
         })
     }
 
     /// Gives `replacement` the options that the worker has set on its own socket.
     pub(super) fn copy_options_to(&self, replacement: &Socket) -> io::Result<()> {
-        replacement.set_nonblocking(self.nonblocking)?;
-
         let Some(original) = &self.original else { return Ok(()) };
         for option in COPIED_OPTIONS {
             let Ok(mut value) = get_option(original, option) else { continue };
@@ -149,17 +170,28 @@ fn fd_argument(call: &Syscall) -> RawFd {
     call.args[0] as RawFd
 }
 
-fn thread_fd_link(call: &Syscall) -> PathBuf {
+pub(super) fn thread_fd_link(call: &Syscall) -> PathBuf {
     format!("/proc/{}/fd/{}", call.thread, fd_argument(call)).into()
 }
 
-/// Returns the address family of a TCP socket, and `None` for any other file.
-fn tcp_domain(fd_link: &Path) -> Option<Domain> {
-    let mut protocol = [0; 16];
-    let length = rustix::fs::getxattr(fd_link, "system.sockprotoname", &mut protocol).ok()?;
+/// Returns the kernel's name for the protocol of the call's socket, followed by a NUL.
+pub(super) fn protocol_name(call: &Syscall) -> Option<Vec<u8>> {
+    let mut name = [0; 16];
+    let length =
+        rustix::fs::getxattr(thread_fd_link(call), "system.sockprotoname", &mut name).ok()?;
+    Some(name.get(..length)?.to_vec())
+}
 
+/// Returns the address that the call binds a UDP socket to.
+pub(super) fn udp_address(call: &Syscall, keeper: &KeeperLink) -> Option<SocketAddr> {
+    let is_udp = matches!(protocol_name(call)?.as_slice(), b"UDP\0" | b"UDPv6\0");
+    if is_udp { read_address(call, keeper) } else { None }
+}
+
+/// Returns the address family of a TCP socket, and `None` for any other file.
+fn tcp_domain(call: &Syscall) -> Option<Domain> {
     // Go asks for multipath TCP by default, and works with plain TCP too.
-    match protocol.get(..length)? {
+    match protocol_name(call)?.as_slice() {
         b"TCP\0" | b"MPTCP\0" => Some(Domain::IPV4),
         b"TCPv6\0" | b"MPTCPv6\0" => Some(Domain::IPV6),
         _ => None,
@@ -198,7 +230,7 @@ fn read_address(call: &Syscall, keeper: &KeeperLink) -> Option<SocketAddr> {
     parse_sockaddr(&read_memory(call, keeper, address_pointer, length)?)
 }
 
-fn read_memory(
+pub(super) fn read_memory(
     call: &Syscall,
     keeper: &KeeperLink,
     pointer: u64,
@@ -238,7 +270,7 @@ fn parse_sockaddr(bytes: &[u8]) -> Option<SocketAddr> {
 }
 
 /// Whether the thread is in the daemon's namespace of this kind, such as `net`.
-fn shares_namespace(thread: Pid, kind: &str) -> bool {
+pub(super) fn shares_namespace(thread: Pid, kind: &str) -> bool {
     let threads_namespace = fs::read_link(format!("/proc/{thread}/ns/{kind}")).ok();
     let own_namespace = fs::read_link(format!("/proc/self/ns/{kind}")).ok();
     threads_namespace == own_namespace

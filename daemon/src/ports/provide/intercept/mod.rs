@@ -4,36 +4,44 @@
 //! program's descriptor, as `dup2` would, and makes the call return 0. Child processes inherit the
 //! filter, so this reaches the real server behind npm or a shell.
 //!
-//! Only a TCP `bind` to a fixed port is affected. This is not a sandbox: a program that changes a
+//! Only TCP on a fixed port and Unix stream sockets are affected. This is not a sandbox: a program that changes a
 //! call's arguments while the call is suspended misleads only itself.
 
+mod closing;
+mod epoll;
 pub(in crate::ports) mod filter;
 mod inspect;
+mod unix;
+mod unix_calls;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use inspect::BindCall;
+use inspect::{BindCall, WorkerSocket};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::event::Address;
+use pmr_core::plan::LaunchCommand;
 use serde::{Deserialize, Serialize};
+use socket2::Socket;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+use unix::SwappedUnixSocket;
+use unix_calls::UnixBindCall;
 
 use crate::journal::{JournalRecord, RecordHandle};
 use crate::keeper_link::KeeperLink;
 use crate::ports::WorkerSockets;
-use crate::ports::observe::probe;
+use crate::ports::observe::{probe, unshared};
 use crate::ports::pool::Endpoint;
 use crate::process::{ProcScanner, ProcessTree, SeccompRecord};
-use crate::support::blocking::{run_blocking, run_blocking_now};
+use crate::support::blocking::run_blocking_now;
 use crate::support::clock::sleep_until;
-use crate::sys::procfs;
 use crate::sys::seccomp::{NotificationBuffer, SeccompListener, Syscall, SyscallResponse};
 
 /// How many settings of `IPV6_V6ONLY` are remembered for one worker.
@@ -42,19 +50,19 @@ const MAX_V6_ONLY_SETTINGS: usize = 64;
 /// How long a worker has to call `listen` before a socket that already listens is probed.
 const LISTEN_CALL_TIMEOUT: Duration = Duration::from_millis(100);
 
-// The limits of the interval at which the daemon checks whether a worker has closed a socket.
-const MIN_CLOSE_CHECK_INTERVAL: Duration = Duration::from_millis(50);
-const MAX_CLOSE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
 /// Returns the seccomp filter to launch a worker with.
-pub(crate) fn seccomp_filter() -> Vec<libc::sock_filter> {
-    if inspect::can_copy_descriptors() {
-        filter::bind_and_listen()
-    } else {
-        // The daemon cannot read a socket's options. It must see the worker set `IPV6_V6ONLY`,
-        // because that option is part of the endpoint.
-        filter::bind_listen_and_v6_only()
-    }
+pub(crate) fn seccomp_filter(
+    sockets: &WorkerSockets,
+    command: &LaunchCommand,
+) -> Vec<libc::sock_filter> {
+    // If the daemon cannot read a socket's options, it must see the worker set `IPV6_V6ONLY`,
+    // because that option is part of the endpoint.
+    let with_v6_only = !inspect::can_copy_descriptors();
+
+    // A filter cannot see paths, so guarding a socket's file slows every `unlink` of the worker.
+    let with_socket_files = command.names_unix_socket || !sockets.unix_paths().is_empty();
+    sockets.guards_socket_files.set(with_socket_files);
+    filter::for_worker(with_v6_only, with_socket_files)
 }
 
 /// The services that all interceptors share.
@@ -69,6 +77,8 @@ pub(crate) struct InterceptContext {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct InterceptRecord {
     swapped: Vec<SwappedSocket>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    swapped_unix: Vec<SwappedUnixSocket>,
     /// The inode and the value of each intercepted setting of `IPV6_V6ONLY`, latest first.
     #[serde(rename = "v6_only")]
     v6_only_settings: VecDeque<(u64, bool)>,
@@ -91,6 +101,30 @@ struct SwappedSocket {
     fd_link: PathBuf,
 }
 
+/// The kinds of `bind` that the daemon tells apart.
+enum AnyBind {
+    Tcp(BindCall),
+    Unix(UnixBindCall),
+    UdpServer(SocketAddr),
+    Other,
+}
+
+impl AnyBind {
+    /// This blocks.
+    fn read(call: &Syscall, keeper: &KeeperLink) -> Self {
+        if let Some(bind) = BindCall::read(call, keeper) {
+            return Self::Tcp(bind);
+        }
+        if let Some(bind) = UnixBindCall::read(call, keeper) {
+            return Self::Unix(bind);
+        }
+        match inspect::udp_address(call, keeper) {
+            Some(address) if unshared::is_fixed_port(address.port()) => Self::UdpServer(address),
+            _ => Self::Other,
+        }
+    }
+}
+
 /// Answers the intercepted calls of one worker's process tree.
 pub(crate) struct Interceptor {
     // The two handles come before `listener`, so that the records are removed before it is closed.
@@ -104,6 +138,10 @@ pub(crate) struct Interceptor {
     /// The running probe of each socket, by inode. Dropping a `JoinSet` aborts its probe.
     probes: HashMap<u64, JoinSet<()>>,
     last_bind: Instant,
+    /// When this daemon began to serve the worker.
+    started: SystemTime,
+    /// The app's Unix sockets to which the worker has been refused a connection.
+    refused_paths: HashSet<String>,
 }
 
 impl Interceptor {
@@ -140,6 +178,8 @@ impl Interceptor {
             record,
             probes: HashMap::new(),
             last_bind: Instant::now(),
+            started: SystemTime::now(),
+            refused_paths: HashSet::new(),
         }
     }
 
@@ -152,6 +192,9 @@ impl Interceptor {
         // Continue what the previous daemon left unfinished.
         for swapped in self.record.swapped.clone() {
             self.probe_if_listening(swapped.endpoint, swapped.inode);
+        }
+        for swapped in self.record.swapped_unix.clone() {
+            self.probe_unix_if_listening(swapped.inode);
         }
         if let Some(call) = self.record.last_call {
             self.handle_call(call).await;
@@ -194,8 +237,11 @@ impl Interceptor {
             _ if self.sockets.is_released() => SyscallResponse::Continue,
             libc::SYS_bind => self.handle_bind(call).await,
             libc::SYS_listen => self.handle_listen(call).await,
-            // The filter intercepts only one other call.
-            _ => self.handle_set_v6_only(call).await,
+            libc::SYS_setsockopt => self.handle_set_v6_only(call).await,
+            _ => {
+                self.sockets.guards_socket_files.set(true);
+                self.handle_path_call(call).await
+            }
         };
         // This fails only if the caller has been killed in the meantime.
         let _ = self.listener.respond(&call, response);
@@ -203,12 +249,20 @@ impl Interceptor {
 
     async fn handle_bind(&mut self, call: Syscall) -> SyscallResponse {
         let keeper = self.context.link;
-        let Some(bind) = run_blocking_now(move || BindCall::read(&call, keeper)).await.flatten()
-        else {
-            return SyscallResponse::Continue;
-        };
+        match run_blocking_now(move || AnyBind::read(&call, keeper)).await {
+            Some(AnyBind::Tcp(bind)) => self.handle_tcp_bind(call, bind).await,
+            Some(AnyBind::Unix(bind)) => self.handle_unix_bind(call, bind).await,
+            Some(AnyBind::UdpServer(address)) => {
+                // The next worker's `bind` may fail before any poll has seen this socket.
+                self.sockets.warn_unshared(Address::Udp(address), unshared::UDP_CAUSE).await;
+                SyscallResponse::Continue
+            }
+            Some(AnyBind::Other) | None => SyscallResponse::Continue,
+        }
+    }
 
-        if let Some(swapped) = self.swapped_socket(bind.inode) {
+    async fn handle_tcp_bind(&mut self, call: Syscall, bind: BindCall) -> SyscallResponse {
+        if let Some(swapped) = self.swapped_socket(bind.socket.inode) {
             // A signal or a change of daemon can repeat a call that has been carried out.
             let is_repeat = swapped.endpoint.address == bind.address;
             return if is_repeat {
@@ -218,7 +272,11 @@ impl Interceptor {
             };
         }
 
-        let v6_only = self.v6_only_setting(bind.inode).unwrap_or(bind.v6_only);
+        if bind.socket.registrations.is_none() {
+            return self.leave_registered_socket(Address::Tcp(bind.address)).await;
+        }
+
+        let v6_only = self.v6_only_setting(bind.socket.inode).unwrap_or(bind.v6_only);
         let endpoint = Endpoint::new(bind.address, v6_only);
 
         // Code that looks for a free port binds it, closes it, and binds it again.
@@ -249,24 +307,52 @@ impl Interceptor {
         let inode = claimed.inode;
 
         self.record.swapped.retain(|swapped| swapped.inode != inode);
-        self.record.swapped.push(SwappedSocket { inode, endpoint, fd_link: bind.fd_link.clone() });
+        self.record.swapped.push(SwappedSocket {
+            inode,
+            endpoint,
+            fd_link: bind.socket.fd_link.clone(),
+        });
         self.write_record();
 
         self.probe_if_listening(endpoint, inode);
         self.last_bind = Instant::now();
 
-        bind.copy_options_to(&claimed.socket)?;
-        let replacement = claimed.socket.as_fd();
-        self.listener.replace_descriptor(call, bind.fd, replacement, bind.close_on_exec)?;
+        claimed.socket.set_nonblocking(bind.socket.nonblocking)?;
+        self.replace_socket(call, &bind.socket, &claimed.socket)
+    }
+
+    /// Puts `replacement` in the place of the worker's socket, with the same options and the same
+    /// registrations in epoll.
+    fn replace_socket(
+        &self,
+        call: &Syscall,
+        socket: &WorkerSocket,
+        replacement: &Socket,
+    ) -> io::Result<()> {
+        socket.copy_options_to(replacement)?;
+        // This comes before the swap, after which a new daemon could not find the registrations.
+        for registration in socket.registrations.iter().flatten() {
+            registration.repeat_for(replacement)?;
+        }
+        let replacement = replacement.as_fd();
+        self.listener.replace_descriptor(call, socket.fd, replacement, socket.close_on_exec)?;
         Ok(())
+    }
+
+    /// Lets the kernel bind a socket whose replacement would never wake the worker.
+    async fn leave_registered_socket(&self, address: Address) -> SyscallResponse {
+        let cause = "the server has added it to epoll before binding it, and this machine refuses \
+                     pidfd_getfd. In a container, add the capability SYS_PTRACE";
+        self.sockets.warn_unshared(address, cause).await;
+        SyscallResponse::Continue
     }
 
     /// Listens on the worker's behalf. If the kernel handled the call, a small backlog such as
     /// Python's 5 would shrink the queue.
     async fn handle_listen(&mut self, call: Syscall) -> SyscallResponse {
-        let swapped = inspect::socket_inode(&call).and_then(|inode| self.swapped_socket(inode));
-        let Some(&SwappedSocket { inode, endpoint, .. }) = swapped else {
-            return SyscallResponse::Continue;
+        let Some(inode) = inspect::socket_inode(&call) else { return SyscallResponse::Continue };
+        let Some(&SwappedSocket { endpoint, .. }) = self.swapped_socket(inode) else {
+            return self.handle_unix_listen(inode).await;
         };
 
         if let Err(error) = self.sockets.update_pool(|pool, seat| pool.listen(seat, endpoint)) {
@@ -328,83 +414,6 @@ impl Interceptor {
         });
         self.probes.insert(inode, task);
     }
-
-    /// Returns when to check next whether the worker has closed a socket.
-    ///
-    /// A `close` raises no event, because the daemon's copy keeps the socket open. It is most
-    /// likely just after a `bind`, so the interval grows with the time since the last one.
-    fn next_close_check(&self) -> Option<Instant> {
-        if self.record.swapped.is_empty() || self.sockets.is_released() {
-            return None;
-        }
-        let interval = self.last_bind.elapsed() / 4;
-        Some(Instant::now() + interval.clamp(MIN_CLOSE_CHECK_INTERVAL, MAX_CLOSE_CHECK_INTERVAL))
-    }
-
-    /// Reports and forgets the swapped sockets on which the worker can no longer accept.
-    async fn check_for_closed_sockets(&mut self) {
-        let mut still_open = Vec::new();
-        for swapped in self.record.swapped.clone() {
-            match self.find_open_listener(&swapped).await {
-                Some(fd_link) => still_open.push(SwappedSocket { fd_link, ..swapped }),
-                None => {
-                    self.probes.remove(&swapped.inode);
-                    self.sockets.handle_closed(swapped.inode).await;
-                }
-            }
-        }
-
-        let any_closed = still_open.len() < self.record.swapped.len();
-        self.record.swapped = still_open;
-        if any_closed {
-            self.write_record();
-        }
-    }
-
-    /// Returns the `/proc/PID/fd/N` at which the worker's tree has the socket open. Returns `None`
-    /// if the worker has closed the socket, shut it down, or used it as a client.
-    async fn find_open_listener(&self, swapped: &SwappedSocket) -> Option<PathBuf> {
-        let inode = swapped.inode;
-
-        // A socket that was shut down has left the pool.
-        let is_connected = self.sockets.socket(inode)?.socket.peer_addr().is_ok();
-        if is_connected {
-            return None;
-        }
-
-        let last_link = swapped.fd_link.clone();
-        if procfs::socket_inode(&last_link) == Some(inode) {
-            return Some(last_link);
-        }
-
-        let scanner = self.context.scanner.clone();
-        let tree = self.tree.clone();
-        run_blocking(move || search_tree(&scanner, &tree, inode, &last_link)).await.flatten()
-    }
-}
-
-/// Searches the tree's descriptors for a socket that is no longer at `last_link`. If it is unclear
-/// whether the worker has closed the socket, this returns `last_link`. This blocks.
-fn search_tree(
-    scanner: &ProcScanner,
-    tree: &ProcessTree,
-    inode: u64,
-    last_link: &Path,
-) -> Option<PathBuf> {
-    // One scan can miss a socket that passes from a parent to its child meanwhile.
-    const SCANS: usize = 2;
-
-    for _ in 0..SCANS {
-        let Some(mut open_sockets) = scanner.sockets(tree, Duration::ZERO) else {
-            return Some(last_link.to_owned());
-        };
-        if let Some(link) = open_sockets.remove(&inode) {
-            return Some(link);
-        }
-    }
-
-    // An exiting worker has not chosen to close its port, and its exit may be reported only later.
-    if tree.is_exiting() { Some(last_link.to_owned()) } else { None }
 }
 
 /// Returns the listener's present poll events, without waiting.

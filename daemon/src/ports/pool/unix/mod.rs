@@ -1,0 +1,126 @@
+//! Unix stream sockets, for interception and socket activation.
+//!
+//! The kernel cannot balance between Unix sockets, so the workers of one generation accept from one
+//! socket. Each socket has a hidden file beside the app's path. The path itself is a hard link to
+//! the file of the socket that is in service, and a `rename` moves it to another socket at once.
+//!
+//! | Step of a reload | `.app.sock.pmr0` | `.app.sock.pmr1` | `app.sock` is a link to |
+//! |---|---|---|---|
+//! | The old workers serve | old workers | | `.app.sock.pmr0` |
+//! | The new workers are on trial | old workers | new workers | `.app.sock.pmr0` |
+//! | The old workers drain | old workers | new workers | `.app.sock.pmr1` |
+//! | The old workers have exited | | new workers | `.app.sock.pmr1` |
+//!
+//! An abstract name has no file, so all generations share one socket.
+
+mod files;
+mod group;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub(in crate::ports) use files::{is_name_of_socket_at, unix_address};
+use group::UnixClaim;
+pub(in crate::ports) use group::{FileChange, UnixRequest};
+pub(super) use group::{UnixGroup, UnixGroupRecord};
+use nix::errno::Errno;
+use pmr_engine::{SeatId, Tick};
+
+use super::{PoolSocket, SocketPool};
+
+impl SocketPool {
+    /// Gives the seat a bound Unix socket, or fails as `bind` would without a supervisor.
+    pub(in crate::ports) fn claim_unix(
+        &mut self,
+        seat: SeatId,
+        request: &UnixRequest,
+    ) -> io::Result<UnixClaim> {
+        let is_used_by_other_app = self.apps.iter().any(|(&app, sockets)| {
+            app != seat.app && sockets.unix.iter().any(|group| group.path == request.path)
+        });
+        if is_used_by_other_app {
+            return Err(Errno::EADDRINUSE.into());
+        }
+
+        self.update_app(seat.app, |sockets, now| {
+            let index = match sockets.unix.iter().position(|group| group.path == request.path) {
+                Some(index) => index,
+                None => {
+                    sockets.check_address_limit()?;
+                    sockets.unix.push(UnixGroup::new(request.path.clone()));
+                    sockets.unix.len() - 1
+                }
+            };
+            sockets.unix[index].claim(seat, request, &sockets.routing, now)
+        })
+    }
+
+    /// Makes the seat's Unix socket with this inode listen, with the largest backlog.
+    pub(in crate::ports) fn listen_unix(&mut self, seat: SeatId, inode: u64) -> io::Result<()> {
+        self.update_app(seat.app, |sockets, _| {
+            let socket = sockets.socket(seat, inode).ok_or(Errno::EADDRNOTAVAIL)?;
+            socket.socket.listen(super::MAX_BACKLOG)
+        })
+    }
+
+    /// Changes the file of the seat's own socket at `path`. Returns `None` if the seat has none.
+    pub(in crate::ports) fn change_unix_file(
+        &self,
+        seat: SeatId,
+        path: &str,
+        change: &FileChange,
+    ) -> Option<io::Result<()>> {
+        self.unix_groups(seat).find(|group| group.path == path)?.change_file(seat, change)
+    }
+
+    /// Returns the paths on which any worker of the seat's app listens.
+    pub(in crate::ports) fn unix_paths(&self, seat: SeatId) -> Vec<String> {
+        self.unix_groups(seat).map(|group| group.path.clone()).collect()
+    }
+
+    /// Returns the seat's Unix sockets, each with the app's path and the name that reaches only
+    /// that socket.
+    pub(in crate::ports) fn unix_sockets(
+        &self,
+        seat: SeatId,
+    ) -> impl Iterator<Item = (&str, &Path, &PoolSocket)> {
+        self.unix_groups(seat).filter_map(move |group| {
+            let (own_name, socket) = group.socket_of(seat)?;
+            Some((group.path.as_str(), own_name, socket))
+        })
+    }
+
+    /// Whether a connection waits on a Unix socket that only retiring workers accept from.
+    pub(in crate::ports) fn has_retiring_unix_queue(&self, seat: SeatId) -> bool {
+        self.apps.get(&seat.app).is_some_and(|sockets| {
+            sockets.unix.iter().any(|group| group.has_retiring_queue(seat, &sockets.routing))
+        })
+    }
+
+    fn unix_groups(&self, seat: SeatId) -> impl Iterator<Item = &UnixGroup> {
+        self.apps.get(&seat.app).into_iter().flat_map(|sockets| &sockets.unix)
+    }
+
+    /// Returns the files whose removal the pool must hear of.
+    pub(super) fn socket_files(&self) -> Vec<PathBuf> {
+        self.apps.values().flat_map(|sockets| sockets.socket_files()).collect()
+    }
+
+    /// Puts back the socket files that are missing, and gives each path to the socket whose turn
+    /// it is.
+    pub(super) fn update_socket_files(&mut self) {
+        let now = self.now();
+        for sockets in self.apps.values_mut() {
+            sockets.update_socket_files(now);
+        }
+    }
+
+    /// Returns when a path moves next between sockets that are in service together.
+    pub(super) fn next_unix_turn(&self) -> Option<Tick> {
+        let takes_turns = self
+            .apps
+            .values()
+            .any(|sockets| sockets.unix.iter().any(|group| group.takes_turns(&sockets.routing)));
+        takes_turns.then(|| group::next_turn(self.now()))
+    }
+}

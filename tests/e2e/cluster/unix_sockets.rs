@@ -1,0 +1,146 @@
+//! Sharing and reloading a Unix socket, for programs other than Node.
+
+use std::collections::BTreeSet;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+use std::{fs, thread};
+
+use serde_json::json;
+
+use crate::harness::{Process, Sandbox, WAIT_TIMEOUT, assert_contains, wait_until};
+
+const REQUEST_INTERVAL: Duration = Duration::from_millis(2);
+
+fn socket_path(pmr: &Sandbox) -> PathBuf {
+    pmr.folder().join("app.sock")
+}
+
+fn socket_mode(pmr: &Sandbox) -> u32 {
+    fs::metadata(socket_path(pmr)).unwrap().mode() & 0o777
+}
+
+/// Starts two workers of `unix-server.py`, with the mode 660.
+fn start(pmr: Sandbox, flags: &str) -> Sandbox {
+    pmr.write_file("mode", "660");
+    pmr.ok(&format!("start unix-server.py -i 2 {flags} -- app.sock"));
+    assert_every_worker_answers(&pmr);
+    pmr
+}
+
+/// Makes one request, and returns the process that has answered it.
+fn ask(path: &Path) -> io::Result<Process> {
+    let mut stream = UnixStream::connect(path)?;
+    stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
+    stream.write_all(b"?")?;
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer)?;
+    answer.parse().map(Process).map_err(|_| io::Error::other(format!("the answer is {answer:?}")))
+}
+
+fn assert_every_worker_answers(pmr: &Sandbox) {
+    let workers = pmr.workers();
+    let mut answered = BTreeSet::new();
+    wait_until("every worker has answered", || {
+        answered.extend(ask(&socket_path(pmr)));
+        answered == workers
+    });
+}
+
+/// Makes requests while `action` runs, and fails if any of them does.
+fn assert_no_request_fails(pmr: &Sandbox, action: impl FnOnce()) {
+    let path = socket_path(pmr);
+    let (running, stopped) = mpsc::channel::<()>();
+    let client = thread::spawn(move || -> io::Result<()> {
+        while stopped.recv_timeout(REQUEST_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            ask(&path)?;
+        }
+        Ok(())
+    });
+    action();
+    drop(running);
+    client.join().unwrap().unwrap();
+}
+
+#[test]
+fn reloads_lose_no_request_and_apply_the_mode_that_the_new_release_sets() {
+    let pmr = start(Sandbox::unprivileged(), "");
+    assert_eq!(socket_mode(&pmr), 0o660);
+
+    pmr.write_file("mode", "666");
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload");
+        pmr.kill_daemon();
+        pmr.ok("reload --surge 1");
+    });
+    assert_every_worker_answers(&pmr);
+    assert_eq!(socket_mode(&pmr), 0o666);
+
+    pmr.ok("stop all");
+    wait_until("the socket's files are gone", || !pmr.sh("ls -A").stdout.contains("app.sock"));
+}
+
+#[test]
+fn a_rejected_release_gets_no_request_and_does_not_change_the_file() {
+    let pmr = start(Sandbox::new(), "--settle-time 2s");
+    pmr.write_file("mode", "600");
+    pmr.write_file("bad-release", "");
+    assert_no_request_fails(&pmr, || {
+        pmr.fails("reload");
+    });
+    assert_eq!(socket_mode(&pmr), 0o660);
+    assert_every_worker_answers(&pmr);
+}
+
+#[test]
+fn every_worker_answers_after_one_is_reloaded_and_after_a_restart() {
+    let pmr = start(Sandbox::new(), "");
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload 0");
+    });
+    assert_every_worker_answers(&pmr);
+
+    pmr.ok("restart all");
+    assert_every_worker_answers(&pmr);
+}
+
+#[test]
+fn listen_passes_a_unix_socket_whose_file_is_put_back_and_keeps_its_mode() {
+    let pmr = start(Sandbox::unprivileged(), "--listen app.sock");
+    assert_eq!(socket_mode(&pmr), 0o666);
+
+    pmr.sh("chmod 600 app.sock && rm app.sock");
+    wait_until("the file is back", || socket_path(&pmr).exists());
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload");
+    });
+    assert_every_worker_answers(&pmr);
+    assert_eq!(socket_mode(&pmr), 0o600);
+}
+
+#[test]
+fn a_path_on_which_another_program_listens_is_left_alone() {
+    let pmr = Sandbox::new();
+    let _other = UnixListener::bind(socket_path(&pmr)).unwrap();
+    let stderr = pmr.fails("start unix-server.py --listen app.sock").stderr;
+    assert_contains(&stderr, "cannot listen on app.sock");
+}
+
+#[test]
+fn a_socket_that_is_named_after_its_process_is_not_an_address_of_the_app() {
+    let pmr = Sandbox::new();
+    pmr.write_file(
+        "private.py",
+        "import os, socket
+private = socket.socket(socket.AF_UNIX)
+private.bind(f'{os.getpid()}.pipe')
+private.listen()
+import server",
+    );
+    pmr.start_server("private.py --cluster");
+    pmr.ok("reload");
+    assert_eq!(*pmr.slot().pmr("addresses"), json!([pmr.address.to_string()]));
+}
