@@ -29,14 +29,10 @@ impl Plan {
         // The health check may use a variable that only `env_command` sets.
         let skipped_env_command = runner.is_none() && settings.env_command.is_some();
         if !skipped_env_command {
-            check_probe_address(settings, &env)?;
+            check_probe(settings, &env)?;
         }
 
-        // Python buffers its output when it writes to a pipe, which would delay the log lines.
-        let is_python = program.executable_name().is_some_and(|name| name.contains("python"));
-        if is_python && env.get("PYTHONUNBUFFERED").is_none() {
-            env.set("PYTHONUNBUFFERED", "1");
-        }
+        unbuffer_python(&mut program, &mut env);
 
         let mode_choice = mode::choose(settings, &program);
         let notices = notices::collect(settings, &program, &env, &missing_files, &mode_choice);
@@ -147,13 +143,36 @@ fn check_watched_paths(spec: &Spec, cwd: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Checks that the health check has a valid address, using the first worker's variables.
-fn check_probe_address(settings: &Settings, env: &Environment) -> Result<()> {
+/// Keeps Python from buffering its output, which would delay the log lines. For Python behind
+/// another program, the daemon sets the same variable at the launch.
+fn unbuffer_python(program: &mut Program, env: &mut Environment) {
+    if !program.executable_name().is_some_and(|name| name.contains("python")) {
+        return;
+    }
+    if env.get("PYTHONUNBUFFERED").is_none() {
+        env.set("PYTHONUNBUFFERED", "1");
+    }
+
+    // With `-E` or `-I`, as in the scripts that pipx installs, Python ignores its variables.
+    let mut options = program.argv.iter().skip(1).map_while(|word| word.strip_prefix('-'));
+    let ignores_variables = options.any(|letters| {
+        letters.contains(['E', 'I']) && letters.chars().all(|letter| letter.is_ascii_alphabetic())
+    });
+    let wants_buffering =
+        env.get("PYTHONUNBUFFERED").is_some_and(|value| value.is_empty() || value == "0");
+    if ignores_variables && !wants_buffering {
+        program.argv.insert(1, "-u".to_owned());
+    }
+}
+
+/// Checks that the health check has a valid address and valid headers, using the first worker's variables.
+fn check_probe(settings: &Settings, env: &Environment) -> Result<()> {
     let Some(health_check) = settings.health_check() else { return Ok(()) };
 
     let mut worker_env = env.clone();
     settings.set_worker_variables(&mut worker_env, 0, 0);
-    match health_check.probe.resolve_address(&worker_env) {
+    let address = health_check.probe.resolve_address(&worker_env);
+    match address.and(health_check.resolve_headers(&worker_env)) {
         Ok(_) => Ok(()),
         Err(error) => Err(Error::new(format!("health_check: {error}"))),
     }

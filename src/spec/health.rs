@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::table::{FromSettingTable, SettingTable};
-use super::{Environment, Millis, VariableError};
+use super::{Environment, Millis, ProbeHeaders, VariableError};
 
 const DEFAULT_INTERVAL: Millis = Millis(5000);
 const DEFAULT_TIMEOUT: Millis = Millis(3000);
@@ -36,6 +36,23 @@ pub struct HealthCheck {
     pub unhealthy_threshold: u32,
     /// How long a new worker may take to pass for the first time, counted from when it listens.
     pub grace_period: Millis,
+    /// The headers of an HTTP probe, with `${NAME}` unexpanded.
+    #[serde(default, skip_serializing_if = "ProbeHeaders::is_empty")]
+    pub headers: ProbeHeaders,
+}
+
+impl HealthCheck {
+    /// Returns the headers to send, with `${NAME}` expanded from a worker's environment.
+    pub fn resolve_headers(&self, env: &Environment) -> Result<ProbeHeaders, String> {
+        let mut headers = self.headers.clone();
+        for (name, value) in &mut headers.0 {
+            *value = expand_variables(value, env)
+                .map_err(|error| format!("headers: {name}: {}", String::from(error)))?;
+        }
+        // A variable may have brought in a line break.
+        headers.check()?;
+        Ok(headers)
+    }
 }
 
 impl FromSettingTable for HealthCheck {
@@ -51,6 +68,7 @@ impl FromSettingTable for HealthCheck {
         "healthy_threshold",
         "unhealthy_threshold",
         "grace_period",
+        "headers",
     ];
 
     fn expand_short_form(text: &str) -> Option<Value> {
@@ -70,8 +88,10 @@ impl FromSettingTable for HealthCheck {
     }
 
     fn from_table(table: &SettingTable) -> Result<Self, String> {
+        let probe = read_probe(table)?;
         Ok(Self {
-            probe: read_probe(table)?,
+            headers: read_headers(table, &probe)?,
+            probe,
             interval: read_probe_duration(table, "interval", DEFAULT_INTERVAL)?,
             timeout: read_probe_duration(table, "timeout", DEFAULT_TIMEOUT)?,
             healthy_threshold: table
@@ -98,6 +118,14 @@ fn read_probe(table: &SettingTable) -> Result<Probe, String> {
     }
 }
 
+fn read_headers(table: &SettingTable, probe: &Probe) -> Result<ProbeHeaders, String> {
+    let Some(value) = table.value("headers") else { return Ok(ProbeHeaders::default()) };
+    if !matches!(probe, Probe::Http(_)) {
+        return Err("only an http check can have headers".to_owned());
+    }
+    ProbeHeaders::from_json(value)
+}
+
 fn read_probe_duration(table: &SettingTable, key: &str, default: Millis) -> Result<Millis, String> {
     let duration = table.duration_or(key, default)?;
     if duration < MIN_PROBE_DURATION {
@@ -113,6 +141,11 @@ impl Display for HealthCheck {
             Probe::Tcp(target) if target == OWN_PORT_TARGET => f.write_str("a connection")?,
             Probe::Tcp(target) => write!(f, "a connection to {target}")?,
             Probe::Command(line) => f.write_str(line)?,
+        }
+        if !self.headers.is_empty() {
+            // The values are left out, because they may be secrets.
+            let names: Vec<&str> = self.headers.0.keys().map(String::as_str).collect();
+            write!(f, " (headers: {})", names.join(", "))?;
         }
         write!(f, ", every {}", self.interval)
     }
@@ -283,6 +316,7 @@ mod tests {
             (json!("http://me:secret@host/"), "no login"),
             (json!("http://host:${NONE}/"), "NONE is not set"),
             (json!({"http": "/", "grace_period": 30}), "write seconds"),
+            (json!({"tcp": true, "headers": {"Host": "a"}}), "only an http check"),
             (json!({"tcp": 0}), "a host and a port"),
             (json!({"tcp": "host"}), "a host and a port"),
         ] {

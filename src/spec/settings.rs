@@ -280,6 +280,13 @@ impl Settings {
         self.health_check.as_ref()?.on()
     }
 
+    /// Returns the names of the variables that transports and secret headers refer to.
+    pub fn secret_variables(&self) -> impl Iterator<Item = &str> {
+        let in_transports = self.transports.iter().flatten().flat_map(TransportSpec::variables);
+        let headers = self.health_check().into_iter().map(|check| &check.headers);
+        in_transports.chain(headers.flat_map(|headers| headers.secret_variables()))
+    }
+
     /// Returns the autoscaling rule, unless it is unset or turned off.
     pub fn autoscale(&self) -> Option<&Autoscale> {
         self.autoscale.as_ref()?.on()

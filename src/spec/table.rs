@@ -91,11 +91,14 @@ pub(super) trait FromSettingTable: Sized {
 pub(super) struct SettingTable(Map<String, Value>);
 
 impl SettingTable {
+    /// Returns the value of `key`, unless it is missing or null.
+    pub(super) fn value(&self, key: &str) -> Option<&Value> {
+        self.0.get(key).filter(|value| !value.is_null())
+    }
+
     /// Parses the value of `key`. Returns `None` if the key is missing or null.
     pub(super) fn get<V: SettingValue>(&self, key: &str) -> Result<Option<V>, String> {
-        let Some(value) = self.0.get(key).filter(|value| !value.is_null()) else {
-            return Ok(None);
-        };
+        let Some(value) = self.value(key) else { return Ok(None) };
         match V::from_value(value) {
             Some(parsed) => Ok(Some(parsed)),
             None => Err(format!("{key}: expected {}, not {value}", V::FORMS)),
@@ -122,7 +125,11 @@ impl SettingTable {
 fn parse<T: FromSettingTable>(value: &Value) -> Result<Toggle<T>, String> {
     let table = match scalar_text(value).as_deref().map(str::trim) {
         Some("none" | "false" | "off") => return Ok(Toggle::Off(false)),
-        Some(text) if text.starts_with('{') => json5::from_str(text).ok(),
+        // A table may hold a secret, such as a header, so these errors do not repeat it.
+        Some(text) if text.starts_with('{') => Some(json5::from_str(text).map_err(|error| {
+            format!("expected {}, and this table is not valid: {error}", T::FORMS)
+        })?),
+        None if value.is_array() => return Err(format!("expected {}, not a list", T::FORMS)),
         Some(text) => T::expand_short_form(text),
         None => Some(value.clone()),
     };

@@ -147,12 +147,11 @@ fn is_comparable_variable(name: &str, spec: &Spec, old_env: &Environment) -> boo
 
 /// Returns the value of a variable as it may be displayed, or null if it is not set.
 ///
-/// A variable that a transport refers to is masked even with `--reveal`.
+/// A variable that a transport or a secret header refers to is masked even with `--reveal`.
 fn redacted_variable(spec: &Spec, env: &Environment, name: &str, redactor: Redactor) -> Value {
     let Some(value) = env.get(name) else { return Value::Null };
 
-    let mut transports = spec.settings.transports.iter().flatten();
-    if transports.any(|transport| transport.variables().any(|variable| variable == name)) {
+    if spec.settings.secret_variables().any(|variable| variable == name) {
         return MASK.into();
     }
     redactor.redact_variable(name, &value.to_string_lossy()).into()

@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use pmr_core::spec::ProbeHeaders;
 use regex_lite::Regex;
 use serde_json::Value;
 
@@ -120,11 +121,23 @@ impl Redactor {
                 }
             }
             Value::Object(fields) => {
-                for field in fields.values_mut() {
+                for (key, field) in fields {
+                    if key == "headers" {
+                        self.redact_headers(field);
+                    }
                     self.redact_json(field);
                 }
             }
             Value::Null | Value::Bool(_) | Value::Number(_) => {}
+        }
+    }
+
+    /// Masks the secret values among the headers of a health check.
+    fn redact_headers(self, headers: &mut Value) {
+        for (name, value) in headers.as_object_mut().into_iter().flatten() {
+            if !self.reveal && ProbeHeaders::is_secret_name(name) {
+                *value = MASK.into();
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pmr_core::protocol::report::{AppReport, LogReport};
-use pmr_core::spec::{Settings, TransportSpec};
+use pmr_core::spec::Settings;
 
 use super::transports::TransportQueue;
 
@@ -83,10 +83,10 @@ impl LogStatus {
         self.lock().daemon_transports = queues;
     }
 
-    /// Treats the variables that the transports in `settings` use as secrets from now on.
+    /// Treats the variables that the transports and secret headers in `settings` use as secrets from
+    /// now on.
     pub(super) fn add_secret_variables(&self, settings: &Settings) {
-        let used = settings.transports.iter().flatten().flat_map(TransportSpec::variables);
-        let secrets = used.filter(|name| !PUBLIC_VARIABLES.contains(name));
+        let secrets = settings.secret_variables().filter(|name| !PUBLIC_VARIABLES.contains(name));
         self.lock().secret_variables.extend(secrets.map(str::to_owned));
     }
 

@@ -2,6 +2,7 @@
 
 mod autoscale;
 mod dependencies;
+mod headers;
 mod limits;
 mod probes;
 

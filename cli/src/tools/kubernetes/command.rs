@@ -75,7 +75,13 @@ impl PodCommandBuilder<'_> {
 
     fn take_health_settings(&mut self, settings: &mut Settings) {
         self.add_switch("--wait-ready", settings.wait_ready.take() == Some(true));
-        self.add_json_setting("health_check", settings.health_check().map(health_check_json));
+        match settings.health_check() {
+            Some(check) if check.headers.has_secret() => {
+                let reference = self.env.add_secret_argument("all of --health-check");
+                self.words.push(format!("--health-check={reference}"));
+            }
+            check => self.add_json_setting("health_check", check.map(health_check_json)),
+        }
         settings.health_check = None;
         self.add_json_setting("unhandled_rejections", settings.unhandled_rejections.take());
     }

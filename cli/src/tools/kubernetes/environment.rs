@@ -230,7 +230,11 @@ impl ContainerEnv {
         if !is_secret {
             return escape_references(argument);
         }
+        self.add_secret_argument(description)
+    }
 
+    /// Adds a variable for a secret argument, and returns the reference that takes its place.
+    pub(super) fn add_secret_argument(&mut self, description: &str) -> String {
         let earlier_count =
             self.secret_keys.iter().filter(|key| key.starts_with(SECRET_ARGUMENT_PREFIX)).count();
         let name = format!("{SECRET_ARGUMENT_PREFIX}{}", earlier_count + 1);

@@ -50,7 +50,7 @@ pub(super) fn take_probes(
 
     if let Some(check) = check
         && let Some(port) = port
-        && let Some(action) = kubelet_action(&check.probe, env, port)
+        && let Some(action) = kubelet_action(&check, env, port)
     {
         app.settings.health_check = None;
         let startup = if app.settings.wait_ready() {
@@ -80,15 +80,22 @@ pub(super) fn take_probes(
     }
 }
 
-/// Returns the action with which the kubelet can run `probe` itself, if there is one.
-fn kubelet_action(probe: &Probe, env: &ContainerEnv, port: u16) -> Option<Value> {
-    if !probe.needs_own_port() {
+/// Returns the action with which the kubelet can run `check` itself, if there is one.
+fn kubelet_action(check: &HealthCheck, env: &ContainerEnv, port: u16) -> Option<Value> {
+    // The kubelet does not expand variables, and a secret must not appear in a manifest.
+    let is_plain = |text: &String| !text.contains("${") && !env.may_be_secret(text);
+    let headers = &check.headers;
+    if !check.probe.needs_own_port() || headers.has_secret() || !headers.0.values().all(is_plain) {
         return None;
     }
-    match probe {
-        // The kubelet does not expand variables, and a secret must not appear in a manifest.
-        Probe::Http(path) if !path.contains("${") && !env.may_be_secret(path) => {
-            Some(json!({"httpGet": {"path": path, "port": port}}))
+    match &check.probe {
+        Probe::Http(path) if is_plain(path) => {
+            let mut request = json!({"path": path, "port": port});
+            if !headers.is_empty() {
+                let to_json = |(name, value)| json!({"name": name, "value": value});
+                request["httpHeaders"] = headers.0.iter().map(to_json).collect();
+            }
+            Some(json!({"httpGet": request}))
         }
         Probe::Tcp(_) => Some(tcp_action(port)),
         _ => None,

@@ -6,7 +6,9 @@ use std::io;
 use std::io::{Read, Write};
 use std::time::Duration;
 
+use pmr_core::spec::ProbeHeaders;
 use rustls::ClientConnection;
+use rustls::pki_types::DnsName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -19,25 +21,25 @@ const BODY_TIMEOUT: Duration = Duration::from_millis(20);
 const TLS_BUFFER_BYTES: usize = 4096;
 
 /// Requests `path`, and succeeds if the status is from 200 to 399. `host` and `port` go into the
-/// `Host` header.
+/// `Host` header, unless `headers` has one.
 pub(super) async fn get(
     stream: TcpStream,
     host: String,
     port: u16,
     path: &str,
+    headers: &ProbeHeaders,
     is_tls: bool,
 ) -> io::Result<()> {
-    let is_ipv6 = host.contains(':');
-    let header_host = if is_ipv6 { format!("[{host}]") } else { host.clone() };
-    let request = format!(
-        "GET {path} HTTP/1.1\r\nHost: {header_host}:{port}\r\nUser-Agent: pmr-health-check\r\nConnection: close\r\n\r\n"
-    );
-    let tls = if is_tls { Some(tls::new_client(host)?) } else { None };
+    let request = build_request(&host, port, path, headers);
+    let tls = if is_tls { Some(tls::new_client(tls_server_name(host, headers))?) } else { None };
     let mut connection = ProbeConnection { stream, tls, response: Vec::new() };
 
     connection.write(request.as_bytes()).await?;
     let result = match connection.read_status().await? {
         Some(200..400) => Ok(()),
+        Some(400) if headers.get("Host").is_none() => Err(io::Error::other(
+            "it answered 400; if it accepts only its own name, give the check a Host header",
+        )),
         Some(status) => Err(io::Error::other(format!("it answered {status}"))),
         None if connection.response.is_empty() => {
             Err(io::Error::other("it closed the connection without an answer"))
@@ -49,6 +51,29 @@ pub(super) async fn get(
     // change the result: a server that keeps the connection open has still answered.
     let _ = tokio::time::timeout(BODY_TIMEOUT, connection.read_to_end()).await;
     result
+}
+
+fn build_request(host: &str, port: u16, path: &str, headers: &ProbeHeaders) -> String {
+    let is_ipv6 = host.contains(':');
+    let authority = if is_ipv6 { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+
+    let mut request = format!("GET {path} HTTP/1.1\r\n");
+    for (name, default) in [("Host", authority.as_str()), ("User-Agent", "pmr-health-check")] {
+        if headers.get(name).is_none() {
+            request += &format!("{name}: {default}\r\n");
+        }
+    }
+    for (name, value) in &headers.0 {
+        request += &format!("{name}: {value}\r\n");
+    }
+    request + "Connection: close\r\n\r\n"
+}
+
+/// Returns the name to ask for in the TLS handshake. The `Host` header is preferred, because a server
+/// with several names chooses its certificate by this one, and may require that the two agree.
+fn tls_server_name(host: String, headers: &ProbeHeaders) -> String {
+    let name = headers.get("Host").and_then(|authority| authority.split(':').next());
+    name.filter(|&name| DnsName::try_from(name).is_ok()).map_or(host, str::to_owned)
 }
 
 /// A connection with or without TLS, and the plain text that has been received on it.
@@ -125,4 +150,29 @@ fn parse_status_line(line: &[u8]) -> Option<u16> {
     // The three digits follow the minor version and a space.
     let digits = rest.get(2..5)?;
     str::from_utf8(digits).ok()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn host_header(value: &str) -> ProbeHeaders {
+        ProbeHeaders([("host".to_owned(), value.to_owned())].into())
+    }
+
+    #[test]
+    fn a_header_replaces_the_default_of_the_same_name() {
+        assert_eq!(
+            build_request("::1", 80, "/up", &host_header("example.org")),
+            "GET /up HTTP/1.1\r\nUser-Agent: pmr-health-check\r\nhost: example.org\r\n\
+             Connection: close\r\n\r\n"
+        );
+    }
+
+    #[test]
+    fn tls_asks_for_the_name_in_the_host_header() {
+        for (header, expected) in [("example.org:8443", "example.org"), ("[::1]:1", "localhost")] {
+            assert_eq!(tls_server_name("localhost".into(), &host_header(header)), expected);
+        }
+    }
 }

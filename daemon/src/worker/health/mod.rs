@@ -12,7 +12,7 @@ use std::time::Duration;
 use pmr_core::Result;
 use pmr_core::event::Address;
 use pmr_core::plan::HelperCommand;
-use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress};
+use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress, ProbeHeaders};
 use pmr_engine::{ProbeFailure, WorkerEvent, WorkerLaunch};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::Semaphore;
@@ -117,8 +117,9 @@ impl Prober {
             return result.map_err(|error| failure(error.cause.replace('\n', "; ")));
         };
 
+        let headers = check.resolve_headers(&env).map_err(failure)?;
         let mut steered_to = None;
-        let attempt = self.probe_address(&address, &env, state, &mut steered_to);
+        let attempt = self.probe_address(&address, &headers, &env, state, &mut steered_to);
         if let Ok(result) = tokio::time::timeout(check.timeout.into(), attempt).await {
             state.first_unanswered_port = None;
             return result.map_err(|error| failure(error.to_string()));
@@ -136,6 +137,7 @@ impl Prober {
     async fn probe_address(
         &self,
         address: &ProbeAddress,
+        headers: &ProbeHeaders,
         env: &Environment,
         state: &mut ProberState,
         steered_to: &mut Option<ProbeTarget>,
@@ -162,7 +164,7 @@ impl Prober {
 
         if let Some(path) = &address.path {
             let (host, port) = address.place.clone().unwrap_or(("localhost".into(), port));
-            http::get(stream, host, port, path, address.is_tls).await
+            http::get(stream, host, port, path, headers, address.is_tls).await
         } else if let Some(target) = steered_to {
             // Connecting proves nothing, because the kernel does it even for a worker that hangs.
             target.await_accepted(stream).await

@@ -1,7 +1,7 @@
 //! Creates the TLS client for HTTPS probes, which accepts any certificate.
 //!
 //! A worker's certificate is for its public name and not for `localhost`, so verifying it would fail.
-//! Skipping the verification is safe because a probe sends no secret.
+//! The manual therefore warns against sending a secret header to another machine.
 
 use std::io;
 use std::sync::{Arc, LazyLock};
