@@ -11,8 +11,9 @@ use super::{HelperCommand, HelperRunner, UserIdentity};
 use crate::spec::{CommandLine, Environment, PathList, Spec, VariableName, Variables};
 use crate::{Error, Result, text};
 
-/// Variables that refer to the caller's descriptors or sockets, which a worker does not have.
-const NOT_INHERITED: [&str; 9] = [
+/// Variables that refer to the caller's descriptors or sockets, which a worker does not have, or to
+/// the settings of a caller that is itself a worker.
+const NOT_INHERITED: [&str; 11] = [
     "LISTEN_FDNAMES",
     "LISTEN_FDS",
     "LISTEN_PID",
@@ -20,6 +21,8 @@ const NOT_INHERITED: [&str; 9] = [
     "NODE_CHANNEL_SERIALIZATION_MODE",
     "NODE_UNIQUE_ID",
     "NOTIFY_SOCKET",
+    "PMR_CHANNEL_INODE",
+    "PMR_CLOSE_KEEP_ALIVE",
     "WATCHDOG_PID",
     "WATCHDOG_USEC",
 ];

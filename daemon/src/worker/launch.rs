@@ -6,6 +6,7 @@ use std::os::unix::fs::fchown;
 use std::os::unix::net::UnixStream;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::stat::fstat;
 use pmr_core::plan::{SocketPassing, UserIdentity};
 use pmr_core::spec::Environment;
 use pmr_core::store::home::Home;
@@ -57,6 +58,11 @@ pub(super) fn prepare(
     if command.channel {
         let (daemon_end, child_end) = UnixStream::pair().cannot("make a channel")?;
         env.set("NODE_CHANNEL_FD", descriptors.len().to_string());
+        if command.may_run_node {
+            // The preload recognises pmr's channel by its inode.
+            let inode = fstat(&child_end).cannot("make a channel")?.st_ino;
+            env.set("PMR_CHANNEL_INODE", inode.to_string());
+        }
         descriptors.push(child_end.into());
         channel = Some(daemon_end);
     }
@@ -100,6 +106,13 @@ fn base_environment(launch: &WorkerLaunch, preload: &Preload) -> Environment {
     }
     if plan.command.logs_rejections {
         env.set("PMR_LOG_REJECTIONS", "1");
+    }
+    if !spec.settings.close_keep_alive() {
+        env.set("PMR_CLOSE_KEEP_ALIVE", "false");
+    }
+    // Any program may turn out to be a wrapper or a launcher for Python.
+    if env.get("PYTHONUNBUFFERED").is_none() {
+        env.set("PYTHONUNBUFFERED", "1");
     }
     preload.add_to(&mut env, &plan.command);
     env

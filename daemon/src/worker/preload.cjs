@@ -15,19 +15,65 @@ for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
   }
 }
 
+// Node keeps a cluster worker alive for as long as it has a channel to its primary. pmr's channel
+// never closes, so a worker that has nothing left to do would never end. After this call the channel
+// counts only while the app listens on it, as in fork mode, or while a server waits for its socket.
+function releaseClusterChannel(channel) {
+  const cluster = require('cluster');
+  if (!cluster.isWorker || !channel.unrefCounted) return;
+
+  // Node counts the listeners for these events. All of them so far are the cluster module's.
+  const countedEvents = ['message', 'disconnect'];
+  for (const event of countedEvents) {
+    process.listeners(event).forEach(() => channel.unrefCounted());
+  }
+  cluster.worker.on('newListener', (event) => {
+    if (countedEvents.includes(event)) channel.refCounted();
+  });
+  cluster.worker.on('removeListener', (event) => {
+    if (countedEvents.includes(event)) channel.unrefCounted();
+  });
+
+  const getServer = cluster._getServer;
+  cluster._getServer = function getServerAndWait(server, options, callback) {
+    getServer.call(this, server, options, (...reply) => {
+      channel.unrefCounted();
+      callback(...reply);
+    });
+    channel.refCounted();
+  };
+}
+
+// Once the app has been asked to stop, waiting for messages is no reason to stay alive. This wraps
+// `emit`, because a listener for a signal would keep that signal from ending the process.
+function releaseChannelOnStop(channel) {
+  process.emit = function emit(...args) {
+    const [event, message] = args;
+    const isShutdownMessage = event === 'message' && message === 'shutdown';
+    if (event === 'SIGINT' || event === 'SIGTERM' || isShutdownMessage) channel.unref();
+    return Object.getPrototypeOf(process).emit.apply(this, args);
+  };
+}
+
+// Tells pmr's channel from a channel between the app and a child process that it has forked.
+function hasChannelWithInode(inode) {
+  const fd = process.channel?.fd;
+  return fd >= 0 && String(require('fs').fstatSync(fd).ino) === inode;
+}
+
+if (process.env.PMR_CHANNEL_INODE) {
+  if (hasChannelWithInode(process.env.PMR_CHANNEL_INODE)) {
+    releaseClusterChannel(process.channel);
+    releaseChannelOnStop(process.channel);
+  }
+  delete process.env.PMR_CHANNEL_INODE;
+}
+
 // Logs an unhandled rejection instead of exiting, as pm2 does.
 function logRejection(reason) {
   const appHandlesRejections = process.listenerCount('unhandledRejection') > 1;
   if (appHandlesRejections) return;
   console.error('Unhandled rejection:', reason);
-
-  // If the app has failed to start, pmr's channel must not be the only thing that keeps it running
-  // and "online". The channel keeps the process alive only if the app listens on it.
-  const { worker } = require('cluster');
-  let appListeners = process.listenerCount('message');
-  // In a cluster worker, one listener is Node's own.
-  if (worker) appListeners += worker.listenerCount('message') - 1;
-  if (appListeners === 0) process.channel?.unref();
 }
 
 if (process.env.PMR_LOG_REJECTIONS) {
@@ -110,19 +156,137 @@ function disableKeepAlive() {
   };
 }
 
+// How long an HTTP/2 session may stay idle before it gets its GOAWAY.
+const HTTP2_IDLE_MS = 500;
+// The longest time for which a new stream is kept from the app.
+const HTTP2_MAX_HOLD_MS = 250;
+// The time that a client gets to react to a response with its next request.
+const HTTP2_REACTION_MS = 20;
+const HTTP2_PING_BYTES = 17;
+
+// Keeps a session's new streams from the app, and calls `onStream` for each. Returns a function that
+// ends the hold, and emits the events that the app has missed.
+function holdNewStreams(session, onStream) {
+  const { emit } = session;
+  const held = [];
+  session.emit = function emitUnlessStream(...args) {
+    const [event, stream] = args;
+    if (event !== 'stream') return emit.apply(this, args);
+
+    const missedEvents = [];
+    stream.emit = (...streamArgs) => missedEvents.push(streamArgs) > 0;
+    held.push({ stream, args, missedEvents });
+    onStream();
+    return true;
+  };
+
+  return function release() {
+    session.emit = emit;
+    for (const { stream, args, missedEvents } of held) {
+      // The client has cancelled this stream. Its error must not be thrown for lack of a listener.
+      if (stream.closed || stream.destroyed) continue;
+      // Each stream gets its own tick, so that a handler that throws does not affect the others.
+      process.nextTick(() => {
+        delete stream.emit;
+        session.emit(...args);
+        for (const streamArgs of missedEvents) stream.emit(...streamArgs);
+      });
+    }
+  };
+}
+
+// Sends GOAWAY on an HTTP/2 session, which then closes when its streams have finished.
+//
+// A request that crosses the GOAWAY on the wire is refused, and not every client repeats it. The
+// protocol's remedy is a first GOAWAY that refuses nothing, but Node ignores new streams after any
+// GOAWAY. So this function chooses a moment at which no request is on its way. It holds back the
+// next requests, which leaves the client waiting, until a ping finds the session quiet.
+function closeSessionWhenQuiet(session) {
+  let heldCount = 0;
+  let isDone = false;
+  let deadline = setTimeout(close, HTTP2_IDLE_MS).unref();
+  const release = holdNewStreams(session, () => {
+    heldCount += 1;
+    if (heldCount > 1) return;
+    clearTimeout(deadline);
+    deadline = setTimeout(close, HTTP2_MAX_HOLD_MS).unref();
+    closeIfQuiet();
+  });
+
+  function close() {
+    if (isDone) return;
+    isDone = true;
+    session.close();
+    release();
+  }
+
+  function closeIfQuiet() {
+    if (isDone || session.destroyed) return;
+    const heldBefore = heldCount;
+    const writtenBefore = session.socket.bytesWritten;
+    const handleAnswer = () => {
+      if (session.destroyed) return;
+      const hasResponded = session.socket.bytesWritten - writtenBefore > HTTP2_PING_BYTES;
+      if (hasResponded || heldCount > heldBefore) closeIfQuiet();
+      else close();
+    };
+    setTimeout(() => {
+      if (!session.destroyed) session.ping(() => setImmediate(handleAnswer));
+    }, HTTP2_REACTION_MS).unref();
+  }
+}
+
+const http2Sessions = new Set();
+let isDraining = false;
+
+function handleHttp2Session(session) {
+  if (isDraining) {
+    closeSessionWhenQuiet(session);
+  } else {
+    http2Sessions.add(session);
+    session.once('close', () => http2Sessions.delete(session));
+  }
+}
+
+// Finds HTTP/2 servers without loading the http2 module, which would slow the start of every app.
+// The constructor of such a server adds a listener for `connection`.
+function trackHttp2Sessions() {
+  const serverPrototype = require('net').Server.prototype;
+  function on(event, listener) {
+    const isHttp2 = typeof this.updateSettings === 'function';
+    if (isHttp2 && event === 'connection' && this.listenerCount(event) === 0) {
+      this.on('session', handleHttp2Session);
+    }
+    return Object.getPrototypeOf(serverPrototype).on.call(this, event, listener);
+  }
+  Object.defineProperty(serverPrototype, 'on', { value: on, writable: true, configurable: true });
+}
+
 // The workers of a cluster share one Unix socket, so pmr cannot steer connections away from one of
 // them. The worker has to stop accepting by itself.
 function closeUnixListeners() {
   const { Server } = require('net');
-  for (const handle of process._getActiveHandles()) {
-    if (handle instanceof Server && typeof handle.address() === 'string') handle._handle.close();
+  for (const server of process._getActiveHandles()) {
+    if (!(server instanceof Server) || typeof server.address() !== 'string') continue;
+    server._handle.close();
+
+    // The app has not closed the server, so it must stay alive for its stop signal.
+    const keepAlive = setInterval(() => {}, 60_000);
+    server.once('close', () => clearInterval(keepAlive));
   }
 }
+
+const closesKeepAlive = process.env.PMR_CLOSE_KEEP_ALIVE !== 'false';
+if (closesKeepAlive) trackHttp2Sessions();
 
 // pmr sends SIGURG to start a drain. A signal also reaches a server that runs under npm, and
 // other programs ignore this one.
 process.once('SIGURG', function drain() {
-  disableKeepAlive();
+  isDraining = true;
+  if (closesKeepAlive) {
+    disableKeepAlive();
+    for (const session of http2Sessions) closeSessionWhenQuiet(session);
+  }
   if (require('cluster').isWorker) closeUnixListeners();
 });
 

@@ -3,6 +3,7 @@
 mod draining;
 mod intercept;
 mod node;
+mod node_preload;
 mod ports;
 mod rollout;
 mod unix_sockets;
