@@ -22,7 +22,7 @@ impl Plan {
         spec.check()?;
         let settings = &spec.settings;
         let cwd = canonical_cwd(Path::new(settings.cwd.as_deref().unwrap_or("/")))?;
-        let PlanParts { identity, environment, program, logs } =
+        let PlanParts { identity, environment, mut program, logs } =
             PlanParts::resolve(spec, &cwd, home, runner)?;
         let BuiltEnvironment { mut env, declared, missing_files } = environment;
 

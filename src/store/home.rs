@@ -112,6 +112,12 @@ impl Home {
         self.root.join("preload.cjs")
     }
 
+    /// The script that Ruby loads before an app. Ruby may look it up by its name alone, so the name
+    /// must differ from those of the app's own files.
+    pub fn ruby_preload(&self) -> PathBuf {
+        self.root.join("pmr-preload.rb")
+    }
+
     /// The log of all apps' lifecycle events, with one JSON object on each line.
     pub fn event_log(&self) -> PathBuf {
         self.root.join("events.log")

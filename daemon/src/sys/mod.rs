@@ -9,6 +9,7 @@ pub(crate) mod epoll;
 pub(crate) mod fd_table;
 pub(crate) mod fs_credentials;
 pub(crate) mod procfs;
+pub(crate) mod pty;
 pub(crate) mod seccomp;
 pub(crate) mod socket;
 pub(crate) mod spawn;

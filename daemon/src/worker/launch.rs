@@ -18,6 +18,7 @@ use super::preload::Preload;
 use super::sd_notify::NotifySocket;
 use crate::ports::{WorkerSockets, activation, intercept};
 use crate::process::Mark;
+use crate::sys::pty;
 use crate::sys::spawn::SpawnSpec;
 
 /// A worker that is ready to be spawned, and the daemon's ends of its descriptors.
@@ -43,7 +44,7 @@ pub(super) fn prepare(
     let command = &launch.generation.plan.command;
     let mut env = base_environment(launch, preload);
     let StdioPipes { stdin, stdout, stderr, child_ends: mut descriptors } =
-        StdioPipes::open(command.identity.as_ref())?;
+        StdioPipes::open(command.identity.as_ref(), spec.settings.tty())?;
 
     let ports = spec.settings.listen.as_deref().unwrap_or_default();
     let (declared, listeners) = activation::open(worker_sockets, ports, command)?;
@@ -118,7 +119,8 @@ fn base_environment(launch: &WorkerLaunch, preload: &Preload) -> Environment {
     env
 }
 
-/// The pipes for a worker's standard input, output and error.
+/// The pipes for a worker's standard input, output and error. With `tty`, the last two are a
+/// pseudo-terminal each, so that their lines still go to different logs.
 struct StdioPipes {
     stdin: io::PipeWriter,
     stdout: io::PipeReader,
@@ -129,13 +131,11 @@ struct StdioPipes {
 
 impl StdioPipes {
     /// `identity` is the user that the worker changes to, if any.
-    fn open(identity: Option<&UserIdentity>) -> Result<Self> {
-        let pipe = || io::pipe().cannot("make a pipe");
-        let (child_stdin, stdin) = pipe()?;
-        let (stdout, child_stdout) = pipe()?;
-        let (stderr, child_stderr) = pipe()?;
-        let child_ends: Vec<OwnedFd> =
-            vec![child_stdin.into(), child_stdout.into(), child_stderr.into()];
+    fn open(identity: Option<&UserIdentity>, has_tty: bool) -> Result<Self> {
+        let (child_stdin, stdin) = io::pipe().cannot("make a pipe")?;
+        let (stdout, child_stdout) = open_output(has_tty)?;
+        let (stderr, child_stderr) = open_output(has_tty)?;
+        let child_ends = vec![child_stdin.into(), child_stdout, child_stderr];
 
         // The worker's user must own the pipes, or the worker could not open `/dev/stdout`.
         if let Some(identity) = identity {
@@ -147,4 +147,13 @@ impl StdioPipes {
         fcntl(&stdin, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).cannot("set up a pipe")?;
         Ok(Self { stdin, stdout, stderr, child_ends })
     }
+}
+
+/// Returns the daemon's end and the worker's end of one output stream.
+fn open_output(has_tty: bool) -> Result<(io::PipeReader, OwnedFd)> {
+    if has_tty {
+        return pty::open_for_output().cannot("open a pseudo-terminal");
+    }
+    let (reader, writer) = io::pipe().cannot("make a pipe")?;
+    Ok((reader, writer.into()))
 }

@@ -1,6 +1,7 @@
 //! Log files, rotation, `pmr logs` and transports.
 
 mod alerts;
+mod buffering;
 mod disk;
 mod files;
 mod following;

@@ -124,6 +124,7 @@ impl PodCommandBuilder<'_> {
     }
 
     fn take_log_settings(&mut self, settings: &mut Settings) {
+        self.add_switch("--tty", settings.tty.take() == Some(true));
         self.add_switch("--time", settings.time.take() == Some(true));
         self.add_json_setting("log_date_format", settings.log_date_format.take());
         self.add_json_setting("log_type", settings.log_type.take());

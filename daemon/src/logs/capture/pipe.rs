@@ -89,6 +89,7 @@ pub(super) fn read_once(
     let mut read = buffer.prepare_read();
     match rustix::io::read(reader, spare_capacity(read.destination())) {
         Err(Errno::AGAIN | Errno::INTR) => (PipeReadStatus::Empty, None),
+        // A pseudo-terminal ends with EIO.
         Ok(0) | Err(_) => (PipeReadStatus::Closed, buffer.flush()),
         Ok(_) => (PipeReadStatus::MayHaveMore, buffer.handle_read(read, Instant::now())),
     }
