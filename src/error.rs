@@ -9,9 +9,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// An error for the user to read: what went wrong and, where that is known, what to do next.
 ///
-/// It has no kind, and code must not match on its text. A function whose callers have to tell
-/// failures apart returns its own error type, such as [`crate::spec::VariableError`], which
-/// converts into this one.
+/// It has no kind, and code must not match on its text, except for the fixed refusal of a pmr 0.1
+/// daemon. A function whose callers have to tell failures apart returns its own error type, such as
+/// [`crate::spec::VariableError`], which converts into this one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Error {
     /// What went wrong. Several errors are joined with newlines.

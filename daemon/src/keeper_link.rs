@@ -39,6 +39,8 @@ pub(crate) enum DaemonMessage {
     /// Yama lets only a process's ancestors inspect it. A worker that an earlier daemon launched is
     /// the keeper's child, and so only a sibling of this daemon.
     Open(ProcResource),
+    /// Asks the keeper to start a tracer, and gives it this socket for the tracer's commands.
+    StartTracer(FdRef),
     /// The daemon is about to exit.
     #[serde(rename = "Last")]
     Exiting(DaemonExit),
@@ -123,6 +125,13 @@ impl KeeperLink {
 
     pub(crate) fn send(&self, message: &DaemonMessage) {
         let _ = send(self.messages, message);
+    }
+
+    pub(crate) fn start_tracer(&self, socket: OwnedFd) -> io::Result<()> {
+        send(self.messages, &DaemonMessage::StartTracer(FdRef::of(&socket)))?;
+        // The keeper owns the descriptor from now on.
+        std::mem::forget(socket);
+        Ok(())
     }
 
     /// Calls `record_exit` with the pid and status of each process that the keeper has reaped.

@@ -17,6 +17,7 @@ mod format_check;
 #[cfg(test)]
 mod format_tests;
 mod journal;
+mod keep_alive;
 mod keeper;
 mod keeper_link;
 mod logs;

@@ -15,6 +15,8 @@ pub(crate) struct UpdateContext<'a> {
     pub(crate) next_deadline: Option<Tick>,
     /// An error that does not stop the current operation, but that its answer must report.
     pub(crate) pending_error: Option<Error>,
+    /// Whether the whole daemon is shutting down.
+    pub(crate) is_shutting_down: bool,
     app_name: String,
     ids: &'a mut IdAllocator,
 }
@@ -27,6 +29,7 @@ impl<'a> UpdateContext<'a> {
             effects: Vec::new(),
             next_deadline: None,
             pending_error: None,
+            is_shutting_down: false,
             app_name: app_name.to_owned(),
             ids,
         }

@@ -81,6 +81,7 @@ impl Display for Effect {
             }
             Self::StartProbing(worker) => write!(f, "{worker}: start probing"),
             Self::Drain(worker) => write!(f, "{worker}: drain"),
+            Self::FinishRequests(worker) => write!(f, "{worker}: finish requests"),
             Self::Stop(worker) => write!(f, "{worker}: stop"),
             Self::Kill(worker) => write!(f, "{worker}: kill"),
             Self::Abandon(worker) => write!(f, "{worker}: abandon"),

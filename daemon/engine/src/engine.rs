@@ -200,6 +200,7 @@ impl Engine {
         }
 
         let mut ctx = UpdateContext::new(id, app.name(), now, &mut self.ids);
+        ctx.is_shutting_down = self.shutting_down;
         change(app, &mut ctx);
         app.advance(&mut ctx);
 

@@ -79,7 +79,7 @@ pub enum WorkerEvent {
     Probed(Result<(), ProbeFailure>),
     /// Whether connections have waited a long time for the worker to accept one.
     Stalled(bool),
-    /// The worker has no connection left, after an [`Effect::Drain`].
+    /// The worker has finished what an [`Effect::Drain`] or [`Effect::FinishRequests`] waits for.
     Drained,
     /// The worker's main process exited, or could not be started.
     Exited(ExitKind),
@@ -117,6 +117,9 @@ pub enum Effect {
     StartProbing(WorkerId),
     /// Let the worker finish its connections, and then report [`WorkerEvent::Drained`].
     Drain(WorkerId),
+    /// Let the worker answer the requests that are in flight, and then report
+    /// [`WorkerEvent::Drained`]. Idle connections are not waited for.
+    FinishRequests(WorkerId),
     /// Ask the worker to stop, in the way that its settings specify.
     Stop(WorkerId),
     /// Send `SIGKILL` to every process in the worker's tree.

@@ -33,6 +33,7 @@ const MAX_QUEUED: usize = 32;
 /// An urgent rollout is added only to a shorter queue than this, which leaves room for commands.
 const MAX_QUEUED_FOR_PREEMPTION: usize = MAX_QUEUED / 2;
 
+/// A command in an app's queue, with the answer that it is going to give.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Operation {
     #[serde(rename = "step")]

@@ -23,6 +23,7 @@ const MAX_PAST_EXITS: usize = 10;
 /// `kill_timeout`, this fits in the 10 s that Docker allows for stopping.
 const SHUTDOWN_DRAIN_TIMEOUT: Millis = Millis(4000);
 
+/// One row of `pmr list`. It keeps its id while one worker after another fills it.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Slot {
     /// The id that users see. It is unique among all apps.
@@ -416,7 +417,7 @@ impl Slot {
         self.stop_workers(ExitReason::Stop, ctx);
     }
 
-    /// Stops the slot's workers at once, and removes the slot when they have ended.
+    /// Stops the slot's workers, and removes the slot when they have ended.
     pub(crate) fn delete(&mut self, ctx: &mut UpdateContext) {
         self.desired = DesiredState::Removed;
         self.stop_workers(ExitReason::Delete, ctx);
@@ -424,7 +425,7 @@ impl Slot {
 
     fn stop_workers(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
         for worker in self.workers_mut() {
-            worker.stop(reason, ctx);
+            worker.stop_after_requests(reason, ctx);
         }
     }
 

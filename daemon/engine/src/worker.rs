@@ -43,10 +43,14 @@ use crate::{Effect, Generation, Now, SeatId, Tick, WorkerEvent, WorkerId, Worker
 /// or that belongs to another user, takes longer.
 const SIGKILL_TIMEOUT: Millis = Millis(10_000);
 
+/// How long `stop`, `delete` and `restart` wait for requests in flight, at most.
+const FINISH_REQUESTS_TIMEOUT: Millis = Millis(3000);
+
 /// How long a resumed engine waits before it kills or abandons a worker. The worker may have exited
 /// while no daemon ran, and the new daemon needs time to report that.
 const RESUME_GRACE_PERIOD: Millis = Millis(1000);
 
+/// One launch of an app's program, with all of its descendants.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Worker {
     pub(crate) id: WorkerId,
@@ -55,7 +59,7 @@ pub(crate) struct Worker {
     #[serde(rename = "slot")]
     slot_id: u32,
     phase: WorkerPhase,
-    /// `None` until the launch is reported, and for good if the launch failed.
+    /// `None` until the launch is reported. It stays `None` if the launch failed.
     pub(crate) pid: Option<u32>,
     #[serde(rename = "launched")]
     pub(crate) launched_at: Option<Now>,
@@ -224,8 +228,12 @@ impl Worker {
 
     /// Repeats the request to drain, which a worker misses if it has not launched or listened yet.
     fn repeat_drain(&self, ctx: &mut UpdateContext) {
-        if matches!(self.phase, WorkerPhase::Draining { .. }) {
-            ctx.effects.push(Effect::Drain(self.id));
+        if let WorkerPhase::Draining { reason, .. } = self.phase {
+            if waits_for_requests_only(reason, ctx) {
+                ctx.effects.push(Effect::FinishRequests(self.id));
+            } else {
+                ctx.effects.push(Effect::Drain(self.id));
+            }
         }
     }
 
@@ -312,7 +320,7 @@ impl Worker {
                     ctx.effects.push(Effect::StartProbing(self.id));
                 }
             }
-            WorkerPhase::Draining { .. } => ctx.effects.push(Effect::Drain(self.id)),
+            WorkerPhase::Draining { .. } => self.repeat_drain(ctx),
             WorkerPhase::Stopping { kill_at, .. } => {
                 *kill_at = earliest_deadline.max(*kill_at);
                 if self.exit.is_none() {
@@ -377,6 +385,29 @@ impl Worker {
         self.drain(reason, timeout, ctx);
     }
 
+    /// Stops the worker. A cluster's worker first gets a moment to answer the requests in flight.
+    pub(crate) fn stop_after_requests(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
+        let may_have_requests = self.generation.is_cluster() && self.has_listened;
+        let timeout = self.settings().drain_timeout().min(FINISH_REQUESTS_TIMEOUT);
+        let deadline = ctx.now.tick + timeout;
+        let until = match self.phase {
+            _ if !may_have_requests || !waits_for_requests_only(reason, ctx) => None,
+            WorkerPhase::Starting | WorkerPhase::Online => Some(deadline),
+            WorkerPhase::Draining { until, .. } => Some(until.min(deadline)),
+            WorkerPhase::Stopping { .. }
+            | WorkerPhase::Killed { .. }
+            | WorkerPhase::Gone
+            | WorkerPhase::Abandoned => None,
+        };
+        match until {
+            Some(until) => {
+                self.phase = WorkerPhase::Draining { until, reason };
+                ctx.effects.push(Effect::FinishRequests(self.id));
+            }
+            None => self.stop(reason, ctx),
+        }
+    }
+
     /// Asks the worker to stop, unless it is stopping already.
     pub(crate) fn stop(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
         match self.phase {
@@ -419,5 +450,24 @@ impl Worker {
     pub(crate) fn emit(&self, kind: EventKind, ctx: &mut UpdateContext) {
         let event = Event { id: Some(self.slot_id), pid: self.pid, ..ctx.event(kind) };
         ctx.effects.push(Effect::Emit(event, Some(self.id)));
+    }
+}
+
+/// Whether a worker that ends for `reason` waits for its requests in flight, and for nothing else.
+///
+/// The other workers either drain fully or are stopped at once. A shutdown does one of those two.
+fn waits_for_requests_only(reason: ExitReason, ctx: &UpdateContext) -> bool {
+    match reason {
+        ExitReason::Stop | ExitReason::Delete | ExitReason::Restart | ExitReason::Cron => {
+            !ctx.is_shutting_down
+        }
+        ExitReason::Reload
+        | ExitReason::Scale
+        | ExitReason::Memory
+        | ExitReason::Health
+        | ExitReason::Watch
+        | ExitReason::Rejected
+        | ExitReason::Crash
+        | ExitReason::Finished => false,
     }
 }

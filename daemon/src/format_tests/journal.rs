@@ -1,9 +1,7 @@
 //! Checks every kind of journal record against the journals in `tests/fixtures`.
 
 use std::collections::BTreeSet;
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::path::Path;
 
 use pmr_core::spec::{Autoscale, Probe};

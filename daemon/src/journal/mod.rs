@@ -15,6 +15,7 @@
 //! This layout and the JSON of every record are released formats, because `pmr update` passes the
 //! journal to a later version. [`migrate`] explains how to change a record.
 
+pub(crate) mod downgrade;
 pub(crate) mod migrate;
 mod reader;
 #[cfg(test)]
@@ -111,7 +112,7 @@ impl Journal {
         self.lock().compact();
     }
 
-    /// Compacts the file if a good part of it is obsolete. Call this when the daemon is idle.
+    /// Compacts the file if more than a ninth of it is obsolete. Call this when the daemon is idle.
     pub(crate) fn compact_if_worthwhile(&self) {
         let mut file = self.lock();
         if file.is_worth_compacting() {

@@ -15,12 +15,14 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::writer::{RecordIndex, RecordLocation};
-use super::{HEADER_PREFIX, JournalRecord, VERSION, migrate};
+use super::{HEADER_PREFIX, JournalRecord, VERSION, downgrade, migrate};
 
+/// Why the journal is read.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ReadMode {
+    /// A daemon is starting.
     TakeOver,
-    /// Also write each record back, to find the fields that this version would drop.
+    /// Also serialise each record again in memory, to find the fields that this version would drop.
     Verify,
 }
 
@@ -50,7 +52,7 @@ impl JournalProblem {
         }
     }
 
-    /// Whether this problem may have cost a record of type `R`.
+    /// Whether a record of type `R` may be missing or outdated because of this problem.
     pub(crate) fn may_affect<R: JournalRecord>(&self) -> bool {
         matches!(self, Self::DamagedLine { .. }) || self.unreadable_key::<R>().is_some()
     }
@@ -77,6 +79,8 @@ struct RecordLine {
     json_start: usize,
 }
 
+/// A parsed journal. Each part of the daemon takes its records out, and what is left is of an
+/// unknown kind.
 pub(crate) struct JournalReader {
     mode: ReadMode,
     /// The file's content up to its last commit.
@@ -185,6 +189,7 @@ impl JournalReader {
         let mut unknown_kinds: Vec<String> =
             std::mem::take(&mut self.lines).into_keys().map(|(kind, _)| kind).collect();
         unknown_kinds.dedup();
+        unknown_kinds.retain(|kind| !kind.starts_with(downgrade::KIND_PREFIX));
         self.problems.extend(unknown_kinds.into_iter().map(JournalProblem::UnknownKind));
         std::mem::take(&mut self.problems)
     }
@@ -219,7 +224,7 @@ fn parse<R: JournalRecord>(json: &[u8]) -> serde_json::Result<R> {
     }
 }
 
-/// Fails if `json` has a field that is missing when `parsed` is written back.
+/// Fails if `json` has a field that is missing when `parsed` is serialised again.
 ///
 /// Serde ignores unknown fields. Without this check, a binary that lacks a setting would take over
 /// and silently forget it.

@@ -20,6 +20,7 @@ pub(crate) struct KeeperFds {
     /// The control socket. Clients wait in its queue while one daemon replaces another.
     pub(crate) control: UnixListener,
     pub(crate) journal: File,
+    /// Holds the intercepted system call that was received last.
     pub(crate) seccomp_buffer: File,
     /// Carries [`crate::keeper_link::DaemonMessage`]s, and the keeper's replies.
     pub(super) messages: SocketPair,

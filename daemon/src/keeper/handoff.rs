@@ -19,7 +19,7 @@ use crate::support::environment::HANDOFF_VARIABLE;
 use crate::sys::fd_table::FdRef;
 use crate::sys::{self, fd_table};
 
-/// The JSON in [`HANDOFF_VARIABLE`]. Like the journal, it is a released format.
+/// The keeper's hand-over, as JSON in [`HANDOFF_VARIABLE`]. It is a released format.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ExecHandoff {
     /// The keeper's pid. Any other process has merely inherited the variable, and ignores it.

@@ -20,6 +20,7 @@ use super::fallback_client::FallbackClient;
 use super::handoff::ExecHandoff;
 use super::systemd::SystemdNotifier;
 use super::{DaemonContext, KeeperExit, KeeperFds, KeeperState, SIGNALS, StartReason};
+use crate::keep_alive::TracerThreads;
 use crate::keeper_link::{
     self, DaemonExit, DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink, ProcResource,
 };
@@ -36,6 +37,7 @@ const MAX_MISSED_HEARTBEATS: u32 = 4;
 /// slow, and a second attempt would be no faster.
 const MAX_MISSED_HEARTBEATS_AT_START: u32 = 15;
 
+/// The state of the keeper's loop.
 pub(super) struct Keeper<'a> {
     home: &'a Home,
     state: KeeperState,
@@ -45,10 +47,21 @@ pub(super) struct Keeper<'a> {
     /// The binary from before an update, kept until a daemon of the new binary is ready.
     previous_binary: Option<File>,
     daemon: Option<DaemonProcess>,
+    tracers: TracerThreads,
     backoff: DaemonBackoff,
     /// When to start a daemon or, while one runs, when to count a missed heartbeat.
     deadline: Instant,
     on_ready: Option<Box<dyn FnOnce() + 'a>>,
+}
+
+/// How far the keeper has got with telling the daemon about orphans that have exited.
+#[derive(Clone, Copy, PartialEq)]
+enum OrphanExits {
+    Forwarded,
+    /// The rest must wait until the daemon has read some.
+    SocketFull,
+    /// There may be more behind a child that a tracer is about to resume.
+    Hidden,
 }
 
 struct DaemonProcess {
@@ -94,6 +107,7 @@ impl<'a> Keeper<'a> {
             systemd,
             previous_binary,
             daemon: None,
+            tracers: TracerThreads::default(),
             backoff: DaemonBackoff::default(),
             deadline: Instant::now(),
             on_ready,
@@ -124,8 +138,8 @@ impl<'a> Keeper<'a> {
                 }
             }
 
-            let has_unsent_exits = self.forward_orphan_exits().is_err();
-            self.wait(has_unsent_exits);
+            let orphans = self.forward_orphan_exits();
+            self.wait(orphans);
             self.handle_signals();
         }
     }
@@ -143,8 +157,9 @@ impl<'a> Keeper<'a> {
 
         #[expect(unsafe_code, reason = "only the keeper knows which descriptors it owns")]
         // SAFETY: `owned` lists every descriptor that the keeper holds between two turns of its
-        // loop. The previous daemon has been reaped. Of the keeper's descriptors, the child uses
-        // only those in `fds`, which are leaked and so never closed.
+        // loop. A tracer holds others, but the call fails while one runs. The previous daemon has
+        // been reaped. Of the keeper's descriptors, the child uses only those in `fds`,
+        // which are leaked and so never closed.
         let forked = unsafe { fd_table::fork_sharing_table(&owned, || daemon_main(context)) };
 
         self.daemon = Some(DaemonProcess {
@@ -171,11 +186,14 @@ impl<'a> Keeper<'a> {
     }
 
     /// Sleeps until there is something to do. While no daemon can start, it also answers one client.
-    fn wait(&mut self, has_unsent_exits: bool) {
-        let wake_at = match self.systemd.ping_watchdog_if_due() {
+    fn wait(&mut self, orphans: OrphanExits) {
+        let mut wake_at = match self.systemd.ping_watchdog_if_due() {
             Some(next_ping) => self.deadline.min(next_ping),
             None => self.deadline,
         };
+        if orphans == OrphanExits::Hidden {
+            wake_at = Instant::now();
+        }
         // `poll` rounds down to milliseconds, and must not return before the deadline.
         let timeout = wake_at.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
         let answers_clients = self.daemon.is_none() && self.backoff.is_crash_looping();
@@ -184,7 +202,7 @@ impl<'a> Keeper<'a> {
             PollFd::new(self.signals.as_fd(), PollFlags::POLLIN),
             PollFd::new(self.fds.messages.keeper_end.as_fd(), PollFlags::POLLIN),
         ];
-        if has_unsent_exits {
+        if orphans == OrphanExits::SocketFull {
             sources.push(PollFd::new(self.fds.exits.keeper_end.as_fd(), PollFlags::POLLOUT));
         }
         if answers_clients {
@@ -202,8 +220,8 @@ impl<'a> Keeper<'a> {
         let Some((ticket, binary)) = client.read_update_request() else {
             return client.refuse(self.no_daemon_error());
         };
-        // The client repeats its request after the update. If the keeper is still the one who
-        // answers, the update has not helped.
+        // The client repeats its request after the update. If the keeper sees the same ticket again,
+        // the new binary could not start a daemon either.
         if self.state.last_update_ticket.replace(ticket) == Some(ticket) {
             return client.refuse(self.no_daemon_error());
         }
@@ -274,6 +292,7 @@ impl<'a> Keeper<'a> {
             match message {
                 DaemonMessage::Heartbeat => {
                     daemon.missed_heartbeats = 0;
+                    // Allow half an interval for a heartbeat that is merely late.
                     self.deadline = Instant::now() + HEARTBEAT_INTERVAL * 3 / 2;
                 }
                 DaemonMessage::Ready => {
@@ -286,6 +305,15 @@ impl<'a> Keeper<'a> {
                 DaemonMessage::Started => self.systemd.notify("READY=1"),
                 DaemonMessage::Stopping => self.systemd.notify("STOPPING=1"),
                 DaemonMessage::Open(resource) => self.open_for_daemon(resource),
+                DaemonMessage::StartTracer(socket) => {
+                    #[expect(unsafe_code, reason = "ownership passes between two processes")]
+                    // SAFETY: the daemon gives up the descriptor when it sends this message. Each
+                    // message is read once, and before the next daemon starts.
+                    let socket = unsafe { socket.accept() };
+                    if let Some(socket) = socket {
+                        self.tracers.start(socket);
+                    }
+                }
                 DaemonMessage::Exiting(exit) => daemon.announced_exit = Some(exit),
             }
         }
@@ -300,24 +328,28 @@ impl<'a> Keeper<'a> {
         }
     }
 
-    /// Tells the daemon how each exited orphan has ended, and then reaps the orphan. Fails if the
-    /// socket is full, and leaves the remaining orphans for the next call.
-    fn forward_orphan_exits(&self) -> io::Result<()> {
+    /// Tells the daemon how each exited orphan has ended, and then reaps the orphan.
+    fn forward_orphan_exits(&self) -> OrphanExits {
         let daemon_pid = self.daemon.as_ref().map(|daemon| daemon.pid);
-        while let Some((pid, status)) = sys::peek_exited_child(None)
-            && Some(pid) != daemon_pid
-        {
-            keeper_link::send_exit(&self.fds.exits.keeper_end, pid, status)?;
+        loop {
+            let (pid, status) = match sys::peek_exited_child_beside_tracers() {
+                Ok(Some((pid, status))) if Some(pid) != daemon_pid => (pid, status),
+                Ok(_) => return OrphanExits::Forwarded,
+                Err(sys::HiddenByTracedChild) => return OrphanExits::Hidden,
+            };
+            if keeper_link::send_exit(&self.fds.exits.keeper_end, pid, status).is_err() {
+                return OrphanExits::SocketFull;
+            }
             sys::reap(pid);
             self.signal_daemon(Signal::SIGCHLD);
         }
-        Ok(())
     }
 
     /// Reaps the daemon and decides what follows. Returns `Some` if the keeper should exit too.
     fn handle_daemon_exit(&mut self, status: i32) -> Option<KeeperExit> {
         let daemon = self.daemon.take()?;
         sys::reap(daemon.pid);
+        self.tracers.stop_all();
         self.deadline = Instant::now();
 
         let has_hung = daemon.has_hung();
@@ -335,7 +367,7 @@ impl<'a> Keeper<'a> {
             return Some(error.into());
         }
         if let Some(previous) = self.previous_binary.take() {
-            // If going back fails too, this binary keeps trying.
+            // Go back to the binary from before the update. If that fails, this one keeps trying.
             self.exec_keeper(previous.as_raw_fd(), StartReason::Crash(error.cause.clone()), None);
         }
 

@@ -5,8 +5,9 @@
 //! the keeper's children, and the next daemon finds them and their descriptors in the
 //! [`crate::journal`].
 //!
-//! The keeper has one thread and makes no decision about apps. For an update, it executes the new
-//! binary in its own process and passes its state along in an [`ExecHandoff`].
+//! The keeper makes no decision about apps. It has one thread, apart from the tracers of
+//! [`crate::keep_alive`]. For an update, it executes the new binary in its own process and passes
+//! its state along in an [`ExecHandoff`].
 
 mod backoff;
 mod candidate;
@@ -72,6 +73,7 @@ impl KeeperState {
     }
 }
 
+/// Why the keeper has started a daemon.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum StartReason {
     First,
@@ -151,6 +153,7 @@ pub(crate) fn run<'a>(
     fd_table::adopt_inherited()?;
     umask(Mode::from_bits_truncate(0o022));
     raise_limits();
+    sys::tune_heap();
     SigSet::from_iter(SIGNALS).thread_set_mask().cannot("catch signals")?;
     sys::reset_signal_dispositions().cannot("catch signals")?;
 

@@ -63,7 +63,8 @@ pub(crate) use worker_sockets::WorkerSockets;
 /// Polls for the listeners and connections that a worker holds.
 pub(crate) mod watch {
     pub(crate) use crate::ports::observe::connections::{
-        await_drained, await_drained_in_fork_mode, count_connections,
+        InboundConnections, count_connections, inbound_connections,
     };
     pub(crate) use crate::ports::observe::listeners::{await_listening, find_client_addresses};
+    pub(crate) use crate::ports::observe::requests::{TcpActivity, tcp_activity};
 }

@@ -7,8 +7,11 @@ use std::fs::File;
 use std::io;
 use std::io::{PipeReader, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
-use std::os::fd::{AsFd, RawFd};
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, poll};
@@ -20,6 +23,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use super::observe::sock_diag;
 use super::pool::{Endpoint, SteeringProgram};
 use super::provide::intercept::filter;
+use crate::keep_alive::{WatchedSocket, attach_process};
 use crate::keeper_link::ProcResource;
 use crate::process::Mark;
 use crate::sys::seccomp::{NotificationBuffer, SeccompListener, SyscallResponse};
@@ -91,6 +95,27 @@ pub fn interception(server: &[&str]) -> io::Result<()> {
     let _ = kill(child, Signal::SIGKILL);
     let _ = waitpid(child, None);
     result
+}
+
+/// Tests that another program can be traced, which asking its keep-alive clients to reconnect needs.
+///
+/// `server` is a command line that calls [`be_server`]. The error is a reason for the user.
+pub fn tracing(server: &[&str]) -> io::Result<()> {
+    let (program, args) = server.split_first().ok_or(io::ErrorKind::InvalidInput)?;
+    // The server's output is a full socket, so it cannot finish printing and exit.
+    let (_reader, mut output) = UnixStream::pair()?;
+    output.set_nonblocking(true)?;
+    while output.write(&[0; 4096]).is_ok() {}
+    output.set_nonblocking(false)?;
+    let mut child = Command::new(program).args(args).stdout(OwnedFd::from(output)).spawn()?;
+
+    let socket = WatchedSocket { inode: 0, pid: child.id() as i32, fd: libc::STDOUT_FILENO };
+    // The end of the thread detaches it again.
+    let attached =
+        std::thread::Builder::new().spawn(move || attach_process(&socket)).map(JoinHandle::join);
+    let _ = child.kill();
+    let _ = child.wait();
+    attached?.unwrap_or_else(|_| Err("the test has failed".to_owned())).map_err(io::Error::other)
 }
 
 /// Acts as the server for [`interception`]: listens on any port, and prints the socket's address.

@@ -89,7 +89,7 @@ impl WorkerSockets {
     /// socket and nothing waits.
     ///
     /// The queue of a Unix socket counts as one connection, and only once all of its workers retire.
-    pub(super) fn queued_connections(&self) -> Option<u32> {
+    pub(crate) fn queued_connections(&self) -> Option<u32> {
         self.read_pool(|pool| {
             pool.tcp_sockets(self.seat)
                 .map(|(_, socket)| socket.queue_length())

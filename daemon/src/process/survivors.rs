@@ -15,7 +15,7 @@ use pmr_core::store::atomic_file::AtomicFile;
 use pmr_core::store::home::Home;
 use serde::{Deserialize, Serialize};
 
-use super::mark::MarkPrefix;
+use super::mark::{Mark, MarkPrefix};
 use super::snapshot::{LazyProcSnapshot, ProcSnapshot};
 use super::tracked_tree::{StopPolicy, TrackedTree};
 use super::tree::{EXIT_POLL_INTERVAL, ProcessTree};
@@ -119,6 +119,12 @@ pub(crate) fn stop_and_forget(home: &Home) -> usize {
     let count = stop(home);
     let _ = fs::remove_file(home.running_workers_file());
     count
+}
+
+/// Kills the processes that have one of these marks, and blocks until they are gone.
+pub(crate) fn kill_marked(marks: Vec<Mark>) {
+    let trees = marks.into_iter().map(|mark| (ProcessTree::from_mark(mark), StopPolicy::IMMEDIATE));
+    stop_all(trees.collect());
 }
 
 /// Stops these trees, blocks until they are gone, and returns how many of them were running.

@@ -207,10 +207,7 @@ impl ProcessThread {
 
     /// Takes over the previous daemon's workers, and reports the launch and any exit of each again.
     fn adopt(&mut self, trees: BTreeMap<WorkerId, TrackedTree>, unrecorded: Vec<Mark>) {
-        let unrecorded_trees = unrecorded
-            .into_iter()
-            .map(|mark| (ProcessTree::from_mark(mark), StopPolicy::IMMEDIATE));
-        survivors::stop_all(unrecorded_trees.collect());
+        survivors::kill_marked(unrecorded);
 
         let mut vanished = Vec::new();
         for (worker, mut tracked) in trees {

@@ -11,9 +11,7 @@ use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
 
-use crate::keeper::{
-    DaemonContext, KeeperExit, {self},
-};
+use crate::keeper::{self, DaemonContext, KeeperExit};
 use crate::keeper_link::{DaemonExit, DaemonMessage};
 use crate::role::Role;
 use crate::supervisor::{LoopExit, RecoveredState, Supervisor};
@@ -57,7 +55,6 @@ fn run_daemon(
     startup_commands: &[ControlCommand],
 ) -> Result<Infallible> {
     daemon_files::exit_on_panic(home);
-    sys::tune_heap();
     // Leave the terminal's session. The keeper gets the terminal's signals and forwards them.
     let _ = nix::unistd::setsid();
     let _ = nix::sys::prctl::set_name(c"pmr");

@@ -6,7 +6,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use pmr_engine::{CommandAnswer, Ticket};
+use pmr_core::Error;
+use pmr_core::protocol::AppOutcome;
+use pmr_engine::{CommandAnswer, Engine, Ticket};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -15,6 +17,7 @@ use crate::journal::{JournalRecord, Transaction};
 /// How long the previous daemon's answers are kept for a client that has not reconnected.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// One answer to a command. Its key is a counter, which keeps the answers in order.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct AnswerRecord(Ticket, CommandAnswer);
 
@@ -45,6 +48,18 @@ impl PendingCommand {
             Some(_) => true,
             None => false,
         }
+    }
+
+    fn unanswered_apps(&self) -> Vec<&String> {
+        let mut apps = Vec::new();
+        for (_, answer) in &self.answers {
+            match answer {
+                CommandAnswer::Accepted { apps: accepted } => apps.extend(accepted),
+                CommandAnswer::Finished { outcome, .. } => apps.retain(|app| **app != outcome.app),
+                CommandAnswer::Refused(_) => {}
+            }
+        }
+        if self.is_finished() { Vec::new() } else { apps }
     }
 
     fn has_client(&self) -> bool {
@@ -110,6 +125,29 @@ impl PendingCommands {
     pub(super) fn final_answers(&self, ticket: Ticket) -> Option<Vec<CommandAnswer>> {
         let command = self.by_ticket.get(&ticket).filter(|command| command.is_finished())?;
         Some(command.answers.iter().map(|(_, answer)| answer.clone()).collect())
+    }
+
+    /// Fails each command for the apps that will never answer it, because a record was unreadable.
+    pub(super) fn fail_lost_operations(&mut self, engine: &Engine, transaction: &mut Transaction) {
+        let mut lost = Vec::new();
+        for (&ticket, command) in &self.by_ticket {
+            let working_apps = engine.apps_working_on(ticket);
+            let unanswered = command.unanswered_apps();
+            // An app that the command has renamed is working on it under its new name.
+            let lost_count = unanswered.len().saturating_sub(working_apps.len());
+            let lost_apps =
+                unanswered.into_iter().filter(|app| !working_apps.contains(&app.as_str()));
+            lost.extend(lost_apps.take(lost_count).map(|app| (ticket, app.clone())));
+        }
+        for (ticket, app) in lost {
+            let error = Error::new(
+                "the command was interrupted, as a record in the journal was unreadable",
+            )
+            .next("See `pmr list`, and run it again");
+            let outcome = AppOutcome { app, error: Some(error), ..AppOutcome::default() };
+            let answer = CommandAnswer::Finished { outcome, failed_worker: None };
+            self.record(ticket, &answer, transaction);
+        }
     }
 
     /// Forgets the finished commands that no client is going to ask about.

@@ -11,6 +11,7 @@ use super::{Supervisor, SupervisorRequest, TRIM_DELAY};
 use crate::journal::Transaction;
 use crate::support::clock;
 use crate::triggers;
+use crate::worker::DrainKind;
 
 impl Supervisor {
     pub(super) fn handle_input(&mut self, input: Input) {
@@ -66,8 +67,18 @@ impl Supervisor {
                 }
             }
             Effect::StartProbing(worker) => self.workers.start_probing(worker),
-            Effect::Drain(worker) => self.workers.drain(worker, self.engine.is_shutting_down()),
-            Effect::Stop(worker) => self.workers.stop(worker),
+            Effect::Drain(worker) if self.engine.is_shutting_down() => {
+                self.workers.drain(worker, DrainKind::Shutdown);
+            }
+            Effect::Drain(worker) => self.workers.drain(worker, DrainKind::Connections),
+            Effect::FinishRequests(worker) => {
+                self.workers.drain(worker, DrainKind::RequestsInFlight)
+            }
+            Effect::Stop(worker) => {
+                if let Some(notice) = self.workers.stop(worker) {
+                    self.emit(notice, Some(worker));
+                }
+            }
             Effect::Kill(worker) => self.workers.kill(worker),
             Effect::Abandon(worker) => self.workers.abandon(worker),
             Effect::Emit(event, worker) => self.emit(event, worker),

@@ -17,7 +17,7 @@ use super::commands::PendingCommands;
 use super::history::{self, UsageHistory};
 use super::recover::Takeover;
 use super::signals::DaemonSignals;
-use super::{RecoveredState, Supervisor, SupervisorHandle, TRIM_DELAY, upgrade};
+use super::{RecoveredState, Supervisor, SupervisorHandle, TRIM_DELAY, hand_over};
 use crate::journal::Journal;
 use crate::keeper::DaemonContext;
 use crate::logs::{Archiver, ConsoleOutput, LogService};
@@ -80,6 +80,7 @@ impl Supervisor {
             scanner: ProcScanner::default(),
             journal: journal.clone(),
             inputs: input_sender.clone(),
+            events: events.downgrade(),
             link: &context.link,
             mark_prefix: context.state.mark_prefix,
             home: home.clone(),
@@ -133,7 +134,7 @@ impl Supervisor {
         takeover: Option<Takeover>,
         startup_commands: &[ControlCommand],
     ) -> Result<()> {
-        spawn_local(upgrade::send_heartbeats(&self.context.link, self.request_sender.clone()));
+        spawn_local(hand_over::send_heartbeats(&self.context.link, self.request_sender.clone()));
         spawn_local(history::request_samples(self.request_sender.clone()));
         tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
 

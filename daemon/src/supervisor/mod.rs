@@ -8,10 +8,11 @@
 //! | [`lifecycle`] | Creates the supervisor, and closes it |
 //! | [`startup`] | Starts without a previous daemon |
 //! | [`recover`], [`takeover`] | Reads the previous daemon's journal, and takes over from it |
-//! | [`upgrade`] | Hands over to the next daemon |
+//! | [`hand_over`] | Hands over to the next daemon |
 
 pub(crate) mod commands;
 mod effects;
+mod hand_over;
 pub(crate) mod history;
 mod lifecycle;
 pub(crate) mod recover;
@@ -21,7 +22,6 @@ mod resolve;
 mod signals;
 mod startup;
 mod takeover;
-mod upgrade;
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -50,9 +50,7 @@ use crate::keeper_link::DaemonMessage;
 use crate::process::{ProcessEvent, TrackedTree};
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
-use crate::support::clock::{
-    sleep_until, {self},
-};
+use crate::support::clock::{self, sleep_until};
 use crate::sys;
 use crate::triggers::Triggers;
 use crate::worker::{WorkerServices, Workers};
@@ -72,6 +70,7 @@ pub(crate) enum LoopExit {
     KeeperLost,
 }
 
+/// Owns the engine and the daemon's services, and runs the main loop.
 pub(crate) struct Supervisor {
     home: Home,
     context: &'static DaemonContext,

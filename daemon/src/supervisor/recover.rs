@@ -62,7 +62,7 @@ impl JournalRecord for App {
 /// Everything in the journal. Reading it claims no descriptor and has no effect on any worker.
 pub(crate) struct RecoveredState {
     pub(super) reader: JournalReader,
-    /// `None` if no daemon of this keeper has got as far as its first input.
+    /// `None` if no earlier daemon of this keeper has recorded an engine.
     pub(super) engine: Option<Engine>,
     pub(super) record: SupervisorRecord,
     pub(super) answers: BTreeMap<u64, AnswerRecord>,
@@ -113,7 +113,8 @@ impl RecoveredState {
         };
         let record = match (record, &engine) {
             (Some(record), _) => record,
-            // The record is lost. Repeating the start-up commands would restart their apps.
+            // The supervisor's record is lost. Treat start-up as finished, because repeating its
+            // commands would restart their apps.
             (None, Some(engine)) => SupervisorRecord {
                 is_started: true,
                 owns_list: !engine.saved_apps().is_empty(),

@@ -9,9 +9,7 @@ use pmr_engine::WorkerId;
 
 use super::Supervisor;
 use crate::ports::watch;
-use crate::process::{
-    ProcScanner, UsageSampler, {self},
-};
+use crate::process::{self, ProcScanner, UsageSampler};
 use crate::support::clock;
 
 /// One entry for each slot of a report, which is `None` if the slot has no running worker.

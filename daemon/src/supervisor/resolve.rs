@@ -7,9 +7,7 @@ use pmr_engine::{Input, ResolveId, ResolvedPlan, WorkerId};
 
 use super::Supervisor;
 use crate::logs::check_transports;
-use crate::process::{
-    helper_command, {self},
-};
+use crate::process::{self, helper_command};
 use crate::role::Role;
 use crate::support::blocking::run_blocking;
 

@@ -89,7 +89,7 @@ impl Supervisor {
         Ok(())
     }
 
-    fn keep_valid_apps(&mut self, mut apps: Vec<SavedApp>) -> Vec<SavedApp> {
+    pub(super) fn keep_valid_apps(&mut self, mut apps: Vec<SavedApp>) -> Vec<SavedApp> {
         apps.retain(|app| match app.spec.check() {
             Ok(()) => true,
             Err(error) => {

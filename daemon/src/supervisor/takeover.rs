@@ -1,12 +1,13 @@
 //! Takes over the apps and workers of the previous daemon.
 //!
-//! A record that cannot be read costs at most the app that it belongs to:
+//! A record that cannot be read affects only the app that it belongs to:
 //!
 //! | Unreadable record | What happens |
 //! |---|---|
 //! | One about a worker | The worker is killed, and the engine replaces it as after a crash |
-//! | An app's sockets | The same, for each of the app's workers |
+//! | An app's sockets | Each of the app's workers is killed and replaced |
 //! | An app, or one of its generations | Its workers are killed, and it is started from the live list |
+//! | A line without a kind and a key | Its record keeps its previous value. A worker that then lacks a record is killed |
 //! | Any other | The daemon rebuilds the value or uses a default, and no worker is touched |
 
 use std::time::Duration;
@@ -18,18 +19,24 @@ use pmr_engine::{App, AppId, Input, Ticket, Trigger};
 
 use super::Supervisor;
 use super::recover::Takeover;
-use crate::journal::JournalProblem;
+use crate::journal::{JournalProblem, Transaction};
 use crate::keeper::StartReason;
 use crate::keeper_link::DaemonMessage;
+use crate::process::survivors;
 use crate::support::blocking::run_blocking;
 use crate::support::clock;
 
 impl Supervisor {
     pub(super) async fn take_over(&mut self, Takeover { mut workers, problems }: Takeover) {
         let was_handed_over = std::mem::take(&mut self.record.has_handed_over);
-        // Read the list before any input can cause it to be written without the lost apps.
+        // Read the live list first. An input may rewrite it, and it would then lack the lost apps.
         let lost_apps = self.load_lost_apps(&problems).await;
         let affected_apps = workers.discard_incomplete(&problems, &self.engine);
+        // Kill them before their records go, so that a daemon that dies here leaves none behind.
+        let marks = workers.marks_to_kill(self.services.mark_prefix);
+        if !marks.is_empty() {
+            run_blocking(move || survivors::kill_marked(marks)).await;
+        }
 
         self.record_update_result();
         self.save_record();
@@ -40,6 +47,9 @@ impl Supervisor {
         }
         if !problems.is_empty() {
             self.report_problems(&problems);
+            let mut transaction = Transaction::default();
+            self.commands.fail_lost_operations(&self.engine, &mut transaction);
+            self.services.journal.commit(&transaction);
             self.report_affected_apps(affected_apps);
             self.restore_lost_apps(lost_apps);
             // Drop the bad records, so that the next daemon does not act on them again.
@@ -84,8 +94,10 @@ impl Supervisor {
             return Vec::new();
         }
         if !self.role().saves_app_list() {
-            // There is no list to restore from. The exit code tells whoever runs `pmr runtime`.
-            self.record.exit_code = 1;
+            // This role saves no list, so a lost app cannot be restored. The exit code reports it.
+            if problems.iter().any(|problem| problem.unreadable_key::<App>().is_some()) {
+                self.record.exit_code = 1;
+            }
             return Vec::new();
         }
         if !self.record.owns_list {
@@ -94,7 +106,12 @@ impl Supervisor {
 
         let path = self.home.live_list();
         let mut apps = match run_blocking(move || saved::load(&path)).await {
-            Some(Ok(list)) => list.apps.unwrap_or_default(),
+            Some(Ok(list)) => {
+                for warning in list.warnings {
+                    self.warn(warning);
+                }
+                list.apps.unwrap_or_default()
+            }
             Some(Err(error)) => {
                 self.warn(format!("cannot restore what the journal has lost: {}", error.cause));
                 Vec::new()
@@ -102,7 +119,7 @@ impl Supervisor {
             None => Vec::new(),
         };
         apps.retain(|app| self.engine.find_by_name(&app.spec.name).is_none());
-        apps
+        self.keep_valid_apps(apps)
     }
 
     fn report_problems(&mut self, problems: &[JournalProblem]) {
@@ -125,7 +142,7 @@ impl Supervisor {
         for app in &apps {
             let name = &app.spec.name;
             let message =
-                "restarted from the saved list, because its record in the journal was unreadable";
+                "restarted from the live list, because its record in the journal was unreadable";
             self.warn(format!("{name} was {message}"));
             self.emit_for_app(name.clone(), EventKind::Notice { message: message.to_owned() });
         }

@@ -70,11 +70,11 @@ impl FdRef {
         Some(unsafe { OwnedFd::from_raw_fd(fd) }.into())
     }
 
-    /// Takes ownership of a descriptor that the keeper has just opened for this daemon.
+    /// Takes ownership of a descriptor that the keeper or the daemon has just given to the other.
     ///
     /// # Safety
     ///
-    /// No value in this process or in the keeper may own the descriptor.
+    /// No value in either process may own the descriptor.
     pub(crate) unsafe fn accept(self) -> Option<OwnedFd> {
         let Self(fd, inode) = self;
         if inode_of(fd) != Some(inode) {
@@ -196,7 +196,8 @@ pub(crate) unsafe fn fork_sharing_table(
     exit(result.unwrap_or(PANIC_EXIT_CODE))
 }
 
-/// Grows the table before it is shared. Afterwards, each doubling stalls for milliseconds.
+/// Grows the table before it is shared. Once it is shared, the kernel stalls for milliseconds each
+/// time that it doubles the table.
 pub(crate) fn pregrow() {
     // The smaller size is for a low `RLIMIT_NOFILE`.
     for size in [4096, 1024] {

@@ -1,7 +1,7 @@
 //! Wrappers for system calls and `/proc`.
 //!
-//! All of pmr's `unsafe` code is in this folder, apart from the keeper's two calls of `unsafe`
-//! functions in [`fd_table`].
+//! All of pmr's `unsafe` code is in this folder, apart from three calls of the `unsafe`
+//! functions in [`fd_table`], which pass descriptors between the keeper and the daemon.
 
 #![allow(unsafe_code)]
 
@@ -9,6 +9,7 @@ pub(crate) mod epoll;
 pub(crate) mod fd_table;
 pub(crate) mod fs_credentials;
 pub(crate) mod procfs;
+pub(crate) mod ptrace;
 pub(crate) mod pty;
 pub(crate) mod seccomp;
 pub(crate) mod socket;
@@ -21,12 +22,18 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction, signal};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use rustix::process::{PidfdFlags, pidfd_open};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+
+/// How seccomp and ptrace name the architecture that pmr is built for.
+#[cfg(target_arch = "x86_64")]
+pub(crate) const AUDIT_ARCH: u32 = 0xc000_003e;
+#[cfg(target_arch = "aarch64")]
+pub(crate) const AUDIT_ARCH: u32 = 0xc000_00b7;
 
 /// Creates an anonymous file in memory.
 pub(crate) fn memory_file(name: &str) -> io::Result<File> {
@@ -60,22 +67,37 @@ pub(crate) fn lock_limit(pid: Pid) -> nix::Result<u64> {
 /// The child stays a zombie until [`reap`]. If this process dies before it has recorded the status,
 /// the child's next parent can still read it.
 pub(crate) fn peek_exited_child(only: Option<Pid>) -> Option<(Pid, i32)> {
+    peek_child(only, 0).ok().flatten()
+}
+
+/// A child that is stopped for its tracer hides the children after it from `waitid`.
+pub(crate) struct HiddenByTracedChild;
+
+/// Like [`peek_exited_child`], for a process whose other threads trace workers.
+pub(crate) fn peek_exited_child_beside_tracers() -> Result<Option<(Pid, i32)>, HiddenByTracedChild>
+{
+    peek_child(None, libc::__WNOTHREAD)
+}
+
+fn peek_child(only: Option<Pid>, flags: i32) -> Result<Option<(Pid, i32)>, HiddenByTracedChild> {
     let (id_type, id) = match only {
         Some(pid) => (libc::P_PID, pid.as_raw() as u32),
         None => (libc::P_ALL, 0),
     };
+    let flags = flags | libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
     // SAFETY: zeros are a valid `siginfo_t`. `waitid` leaves it alone or fills it in as for SIGCHLD.
     let (pid, code, status) = unsafe {
         let mut info: libc::siginfo_t = std::mem::zeroed();
-        libc::waitid(id_type, id, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+        libc::waitid(id_type, id, &mut info, flags);
         (info.si_pid(), info.si_code, info.si_status())
     };
-    if pid == 0 {
-        return None;
-    }
     // A `wait` status has the exit code in its second byte, or the signal in its first.
-    let wait_status = if code == libc::CLD_EXITED { status << 8 } else { status };
-    Some((Pid::from_raw(pid), wait_status))
+    match code {
+        _ if pid == 0 => Ok(None),
+        libc::CLD_TRAPPED => Err(HiddenByTracedChild),
+        libc::CLD_EXITED => Ok(Some((Pid::from_raw(pid), status << 8))),
+        _ => Ok(Some((Pid::from_raw(pid), status))),
+    }
 }
 
 pub(crate) fn reap(child: Pid) {
@@ -126,9 +148,11 @@ pub(crate) fn trim_heap() {
 /// status is read. A failed `Command::exec` leaves SIGPIPE at its default, and a write to a closed
 /// pipe would then kill the process.
 pub(crate) fn reset_signal_dispositions() -> nix::Result<()> {
+    // Without this flag, every system call of a traced worker would raise two SIGCHLDs.
+    let only_exits = SigAction::new(SigHandler::SigDfl, SaFlags::SA_NOCLDSTOP, SigSet::empty());
     // SAFETY: neither call installs a handler.
     unsafe {
-        signal(Signal::SIGCHLD, SigHandler::SigDfl)?;
+        sigaction(Signal::SIGCHLD, &only_exits)?;
         signal(Signal::SIGPIPE, SigHandler::SigIgn)?;
     }
     Ok(())

@@ -1,8 +1,6 @@
 //! Reads single values from `/proc`. A value about a process is `None` if the process has gone.
 
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
 use std::time::Duration;

@@ -1,6 +1,7 @@
 //! Holds what the daemon has for one worker outside the engine: descriptors, and the tasks that
 //! serve and watch the worker.
 
+use std::cell::RefCell;
 use std::io;
 use std::io::Write;
 use std::os::unix::net::UnixStream;
@@ -14,6 +15,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::WorkerServices;
+use super::drain::{Drain, DrainKind, DrainStatus};
 use super::health::Prober;
 use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
 use super::sd_notify::NotifySocket;
@@ -21,7 +23,7 @@ use crate::journal::{Journal, JournalRecord, RecordHandle};
 use crate::ports::activation::DeclaredSocket;
 use crate::ports::node::ClusterPrimary;
 use crate::ports::{WorkerSockets, activation, stall, unshared, watch};
-use crate::process::{ProcScanner, ProcessTree, UsageSampler};
+use crate::process::{ProcessTree, UsageSampler};
 use crate::reporter::WorkerReporter;
 use crate::sys::fd_table::FdRef;
 use crate::triggers;
@@ -46,6 +48,8 @@ pub(super) struct WorkerHandle {
     /// The prober and the tasks that watch sockets. They end as soon as the worker is drained or stopped.
     health_tasks: JoinSet<()>,
     prober: Option<AbortHandle>,
+    drain_task: JoinSet<()>,
+    drain_status: Rc<RefCell<DrainStatus>>,
     /// Whether the worker was not yet online when this daemon launched it or took it over.
     was_starting: bool,
 }
@@ -119,6 +123,8 @@ impl WorkerHandle {
             tasks: JoinSet::new(),
             health_tasks: JoinSet::new(),
             prober: None,
+            drain_task: JoinSet::new(),
+            drain_status: Rc::default(),
             was_starting: true,
         }
     }
@@ -295,18 +301,38 @@ impl WorkerHandle {
         self.tasks.spawn_local(async move { reporter.resend_recorded().await });
     }
 
-    /// Starts a task that reports when the worker holds no more connections.
-    pub(super) fn watch_drain(&mut self, scanner: ProcScanner, is_shutdown: bool) {
+    /// Starts a task that reports when the worker has drained, in place of any that is running.
+    pub(super) fn start_drain(&mut self, kind: DrainKind, services: &Rc<WorkerServices>) {
         // If the process does not run yet, the engine asks again after the launch.
         let Some(tree) = self.tree().cloned() else { return };
-        let sockets = self.sockets.clone();
+        let drain = Drain {
+            launch: self.launch.clone(),
+            tree,
+            sockets: self.sockets.clone(),
+            services: services.clone(),
+            reporter: self.reporter.clone(),
+            status: self.drain_status.clone(),
+        };
 
-        // At a shutdown, even a worker that binds its own sockets gets time for its connections.
-        if is_shutdown && self.socket_passing() == SocketPassing::None {
-            self.tasks.spawn_local(watch::await_drained_in_fork_mode(sockets, tree, scanner));
-        } else {
-            self.tasks.spawn_local(watch::await_drained(sockets, tree, scanner));
-        }
+        self.drain_task.abort_all();
+        match kind {
+            DrainKind::RequestsInFlight => {
+                self.drain_task.spawn_local(drain.await_requests_in_flight())
+            }
+            // At a shutdown, even a worker that binds its own sockets gets time for its connections.
+            DrainKind::Shutdown if self.socket_passing() == SocketPassing::None => {
+                self.drain_task.spawn_local(drain.await_no_connections_in_fork_mode())
+            }
+            DrainKind::Connections | DrainKind::Shutdown => {
+                self.drain_task.spawn_local(drain.await_no_connections())
+            }
+        };
+    }
+
+    /// Cancels the drain, and returns what it has found.
+    pub(super) fn end_drain(&mut self) -> DrainStatus {
+        self.drain_task.abort_all();
+        self.drain_status.take()
     }
 
     /// Sends `shutdown` on Node's channel, as soon as a task serves the channel.

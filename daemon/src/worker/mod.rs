@@ -4,6 +4,7 @@
 //! [`WorkerHandle`] then owns the worker's tasks, which serve [`node_ipc`] and [`sd_notify`] and run
 //! [`health`] checks. The tasks tell the engine what they see through a [`WorkerReporter`].
 
+mod drain;
 pub(crate) mod handle;
 mod health;
 mod launch;
@@ -17,13 +18,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::SystemTime;
 
+pub(crate) use drain::DrainKind;
+use drain::DrainStatus;
 use handle::WorkerHandle;
 use launch::PreparedLaunch;
 use nix::sys::signal::Signal;
 pub(crate) use node_ipc::WorkerResponder;
 use node_ipc::{ActionRequest, IpcRecord};
 use pmr_core::Result;
-use pmr_core::event::ExitKind;
+use pmr_core::event::{Event, ExitKind};
 use pmr_core::protocol::WorkerMessage;
 use pmr_core::protocol::report::CustomMetric;
 use pmr_engine::{SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
@@ -264,25 +267,42 @@ impl Workers {
     }
 
     /// Asks a worker that is out of service to finish its connections, and reports when it has.
-    pub(crate) fn drain(&mut self, worker: WorkerId, is_shutdown: bool) {
+    pub(crate) fn drain(&mut self, worker: WorkerId, kind: DrainKind) {
         let Some(handle) = self.handles.get_mut(&worker) else { return };
         handle.stop_health_tasks();
-        if handle.tree().is_some() && handle.launch.generation.plan.command.may_run_node {
+        let may_run_node = handle.launch.generation.plan.command.may_run_node;
+        if kind != DrainKind::RequestsInFlight && may_run_node && handle.tree().is_some() {
             self.services.processes.send(worker, ProcessCommand::SignalTree(DRAIN_SIGNAL));
         }
-        handle.watch_drain(self.services.scanner.clone(), is_shutdown);
+        handle.start_drain(kind, &self.services);
     }
 
     /// Asks a worker to exit, with its stop signal or with a message on Node's channel.
-    pub(crate) fn stop(&mut self, worker: WorkerId) {
-        if let Some(handle) = self.handles.get_mut(&worker) {
-            handle.stop_health_tasks();
-            if handle.settings().shutdown_with_message() {
-                handle.send_shutdown_message();
-                return;
-            }
+    ///
+    /// Returns a notice for the user if that cuts a drain short.
+    pub(crate) fn stop(&mut self, worker: WorkerId) -> Option<Event> {
+        let Some(handle) = self.handles.get_mut(&worker) else {
+            self.services.processes.send(worker, ProcessCommand::Stop);
+            return None;
+        };
+        handle.stop_health_tasks();
+        let DrainStatus { tracer, unfinished } = handle.end_drain();
+
+        let processes = self.services.processes.clone();
+        if handle.settings().shutdown_with_message() {
+            handle.send_shutdown_message();
+        } else if let Some(mut tracer) = tracer {
+            // The worker must handle its stop signal as it would without pmr.
+            spawn_local(async move {
+                tracer.detach().await;
+                processes.send(worker, ProcessCommand::Stop);
+            });
+        } else {
+            processes.send(worker, ProcessCommand::Stop);
         }
-        self.services.processes.send(worker, ProcessCommand::Stop);
+
+        let message = format!("stopping with {}", unfinished?);
+        Some(drain::worker_notice(&handle.launch, handle.tree()?, message))
     }
 
     pub(crate) fn kill(&mut self, worker: WorkerId) {

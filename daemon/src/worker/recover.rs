@@ -19,7 +19,7 @@ use crate::journal::{JournalProblem, JournalReader, JournalRecord, Transaction};
 use crate::logs::{self, RecoveredPipes};
 use crate::ports::PortsRecord;
 use crate::ports::intercept::InterceptRecord;
-use crate::process::{Mark, ProcessTree, SeccompRecord, TrackedTree, UsageSampler};
+use crate::process::{Mark, MarkPrefix, ProcessTree, SeccompRecord, TrackedTree, UsageSampler};
 use crate::reporter::ReporterRecord;
 
 /// The journal's records about workers. The key of `ports` is an app's id, and the key of the other
@@ -29,8 +29,11 @@ pub(crate) struct RecoveredWorkers {
     workers: BTreeMap<u64, WorkerRecord>,
     trees: BTreeMap<u64, TrackedTree>,
     reporters: BTreeMap<u64, ReporterRecord>,
+    /// The state of Node's message channel.
     channels: BTreeMap<u64, IpcRecord>,
+    /// The descriptor on which intercepted calls arrive.
     filters: BTreeMap<u64, SeccompRecord>,
+    /// The sockets that interception has swapped in, and the call that it is answering.
     interceptions: BTreeMap<u64, InterceptRecord>,
     pipes: RecoveredPipes,
     /// The serials of the workers that must be killed, because they cannot be supervised.
@@ -52,8 +55,8 @@ impl RecoveredWorkers {
         }
     }
 
-    /// Gives up on each worker that lacks one of its records because of `problems`, so that
-    /// [`Workers::recover`] kills it. Returns the apps of `engine` that lose a worker.
+    /// Gives up on each worker that lacks one of its records because of `problems`. The caller
+    /// must kill those before [`Workers::recover`]. Returns the apps of `engine` that lose a worker.
     pub(crate) fn discard_incomplete(
         &mut self,
         problems: &[JournalProblem],
@@ -65,9 +68,16 @@ impl RecoveredWorkers {
 
         let mut affected_apps = BTreeSet::new();
         let mut known_serials = BTreeSet::new();
-        for worker in engine.worker_summaries().into_keys() {
+        let has_damaged_line =
+            problems.iter().any(|problem| matches!(problem, JournalProblem::DamagedLine { .. }));
+        for (worker, summary) in engine.worker_summaries() {
             known_serials.insert(worker.serial);
-            if self.to_kill.contains(&worker.serial) || apps_without_sockets.contains(&worker.app.0)
+            let has_records = self.workers.contains_key(&worker.serial)
+                && self.trees.contains_key(&worker.serial);
+            let has_lost_a_record = has_damaged_line && summary.is_launch_reported && !has_records;
+            if has_lost_a_record
+                || self.to_kill.contains(&worker.serial)
+                || apps_without_sockets.contains(&worker.app.0)
             {
                 self.to_kill.insert(worker.serial);
                 affected_apps.insert(worker.app);
@@ -78,6 +88,11 @@ impl RecoveredWorkers {
             self.to_kill.extend(recorded.filter(|serial| !known_serials.contains(serial)));
         }
         affected_apps
+    }
+
+    /// Returns the marks of the workers that [`Self::discard_incomplete`] has given up on.
+    pub(crate) fn marks_to_kill(&self, prefix: MarkPrefix) -> Vec<Mark> {
+        self.to_kill.iter().map(|&serial| prefix.mark(serial)).collect()
     }
 }
 
@@ -130,9 +145,10 @@ impl Workers {
         };
         self.services.logs.recover(records.pipes, |worker| unlaunched.contains(&worker), pid_of);
 
-        // An unrecorded launch may have happened all the same, and its process must not run twice.
-        let stray_serials = unlaunched.iter().map(|worker| worker.serial).chain(records.to_kill);
-        let strays = stray_serials.map(|serial| self.services.mark_prefix.mark(serial)).collect();
+        // The previous daemon may have launched a worker and died before recording it. Kill any such
+        // process, so that the worker does not run twice.
+        let mark_prefix = self.services.mark_prefix;
+        let strays = unlaunched.iter().map(|worker| mark_prefix.mark(worker.serial)).collect();
         self.services.processes.adopt(trees, strays);
 
         // The remaining records are about workers that are gone.
@@ -174,6 +190,7 @@ impl Workers {
             record.launch.generation.serial,
             reporter_record,
         );
+        // Claiming the descriptors also closes them if there is no tree.
         let Some((tree, fds)) = tree.zip(WorkerFds::claim(&record)) else {
             self.services.journal.remove::<WorkerRecord>(serial);
             sockets.release();

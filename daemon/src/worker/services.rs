@@ -1,8 +1,11 @@
 //! The lower layers of the daemon that running a worker needs.
 
+use std::sync::Arc;
+
+use pmr_core::event::Event;
 use pmr_core::store::home::Home;
 use pmr_engine::Input;
-use tokio::sync::mpsc;
+use tokio::sync::{broadcast, mpsc};
 
 use super::Preload;
 use crate::journal::Journal;
@@ -21,6 +24,7 @@ pub(crate) struct WorkerServices {
     pub(crate) journal: Journal,
     /// The engine's input queue.
     pub(crate) inputs: mpsc::Sender<Input>,
+    pub(crate) events: broadcast::WeakSender<Arc<Event>>,
     pub(crate) link: &'static KeeperLink,
     pub(crate) seccomp_buffer: NotificationBuffer,
     pub(crate) mark_prefix: MarkPrefix,

@@ -15,6 +15,7 @@ const DAEMON_LAYERS: &[&str] = &[
     "role",
     "journal",
     "keeper_link",
+    "keep_alive",
     "reporter",
     "process",
     "ports",

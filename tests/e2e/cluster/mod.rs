@@ -1,7 +1,9 @@
 //! Cluster mode: workers that share a port, and reloads that lose no request.
 
 mod draining;
+mod finishing_requests;
 mod intercept;
+mod keep_alive;
 mod node;
 mod node_preload;
 mod ports;

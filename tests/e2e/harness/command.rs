@@ -62,6 +62,14 @@ impl RunningCommand {
         stdout
     }
 
+    /// Waits until the command has printed `text` to its standard error.
+    #[track_caller]
+    pub(crate) fn wait_for_stderr(&self, text: &str) {
+        if poll(|| self.stderr().contains(text).then_some(())).is_none() {
+            panic!("`{}` does not print {text:?}:\n{}{}", self.line, self.stdout(), self.stderr());
+        }
+    }
+
     /// Returns the shell's process, which is the command's own if the line starts with `exec`.
     pub(crate) fn process(&self) -> Process {
         Process(self.child.id())

@@ -1,9 +1,7 @@
 //! A minimal HTTP client for the sample servers. It never retries, so every lost request shows.
 
 use std::collections::BTreeSet;
-use std::io::{
-    BufRead, BufReader, ErrorKind, Read, Write, {self},
-};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 
 use socket2::{Domain, Socket, Type};

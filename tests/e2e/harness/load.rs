@@ -1,15 +1,11 @@
 //! A load generator, which keeps a server busy while a test reloads, kills or updates something.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::thread::{
-    JoinHandle, sleep, {self},
-};
+use std::thread::{self, JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
 use super::{HttpConnection, http_get, wait_until};

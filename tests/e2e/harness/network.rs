@@ -1,14 +1,10 @@
 //! Ports and addresses for the tests' servers. No other machine can reach these addresses.
 
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{
-    UnixDatagram, {self},
-};
+use std::os::unix::net::{self, UnixDatagram};
 use std::process::Command;
 use std::sync::Mutex;
 use std::{fs, panic, thread};

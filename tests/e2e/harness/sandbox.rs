@@ -12,9 +12,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fs::{
-    Permissions, {self},
-};
+use std::fs::{self, Permissions};
 use std::net::SocketAddr;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::CommandExt;

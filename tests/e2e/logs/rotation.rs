@@ -1,8 +1,6 @@
 //! When log files are rotated, and which archives are kept.
 
-use std::fs::{
-    File, {self},
-};
+use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 

@@ -142,3 +142,19 @@ fn an_update_is_refused_while_a_record_is_unreadable_and_touches_no_worker() {
     pmr.ok("restart idle");
     assert_not_contains(&pmr.ok("update").stderr, "cannot read");
 }
+
+#[test]
+fn a_command_whose_app_is_lost_fails_instead_of_waiting_for_ever() {
+    let pmr = Sandbox::new();
+    pmr.start_server("server.js -i 1");
+    let keeper = pmr.keeper();
+    let events = pmr.events();
+    pmr.sh("touch pause");
+    let reload = pmr.spawn("reload");
+    events.wait_for("launched");
+
+    pmr.while_daemon_is_down(|| damage_newest_record(keeper, "app"));
+    assert_contains(&reload.fails().stderr, "the command was interrupted");
+    pmr.sh("rm pause");
+    wait_until("the app serves again", || http_get(pmr.address, "/").is_ok());
+}

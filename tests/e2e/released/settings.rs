@@ -178,3 +178,19 @@ fn every_setting_survives_a_reboot_into_the_current_binary() {
     wait_until_started(&pmr);
     assert_saves(&pmr, &released_apps);
 }
+
+#[test]
+#[ignore = "second tier"]
+fn going_back_to_the_release_is_refused_while_an_app_uses_a_newer_setting() {
+    let pmr = released_sandbox();
+    pmr.sh("cp ../bin/pmr released");
+    install_current(&pmr);
+    pmr.start_server("server.js -i 1");
+    let workers = pmr.workers();
+    pmr.ok("start idle.sh --kill-mode all --settle-time 0");
+
+    let stderr = pmr.spawn_shell("./released update").fails().stderr;
+    assert!(stderr.contains("needs_a_newer_pmr_for_the_setting.kill_mode"), "{stderr}");
+    pmr.sh("pmr update && pmr delete idle && ./released update");
+    assert_eq!(pmr.workers(), workers);
+}

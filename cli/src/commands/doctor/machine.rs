@@ -14,7 +14,7 @@ use pmr_core::protocol::DaemonInfo;
 use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::store::home::Home;
-use pmr_daemon::trial;
+use pmr_daemon::self_test;
 
 use super::PlannedApp;
 use super::finding::{Finding, FindingSeverity, problems_or_ok};
@@ -32,6 +32,8 @@ const FULL_DISK_FREE_BYTES: u64 = 1 << 20;
 /// A disk with this much free space gets no warning, however large the disk is.
 const AMPLE_FREE_BYTES: u64 = 1 << 30;
 
+const TEST_SERVER: [&str; 3] = ["/proc/self/exe", "doctor", "--trial-server"];
+
 /// Tests the kernel features that let workers share a port.
 ///
 /// A missing feature is a fault if an app relies on it, and otherwise a warning.
@@ -42,7 +44,7 @@ pub(super) fn check_port_sharing(apps: &[PlannedApp]) -> Vec<Finding> {
         .map(|plan| plan.command.hand_over)
         .collect();
 
-    if let Err(reason) = trial::steering() {
+    if let Err(reason) = self_test::steering() {
         let is_needed = methods_in_use.iter().any(|&method| method != SocketPassing::None);
         let cause = format!("no port can be shared, as connections cannot be steered: {reason}");
         let error = Error::new(cause).next(
@@ -53,7 +55,7 @@ pub(super) fn check_port_sharing(apps: &[PlannedApp]) -> Vec<Finding> {
     }
     let mut findings = vec![Finding::ok("Node clusters and --listen can share a port")];
 
-    match trial::interception(&["/proc/self/exe", "doctor", "--trial-server"]) {
+    match self_test::interception(&TEST_SERVER) {
         Ok(()) => findings.push(Finding::ok("other programs can too, by interception")),
         Err(reason) => {
             let is_needed = methods_in_use.contains(&SocketPassing::Intercept);
@@ -65,7 +67,17 @@ pub(super) fn check_port_sharing(apps: &[PlannedApp]) -> Vec<Finding> {
         }
     }
 
-    if let Err(reason) = trial::counting() {
+    match self_test::tracing(&TEST_SERVER) {
+        Ok(()) => findings.push(Finding::ok("their keep-alive clients can be asked to reconnect")),
+        Err(reason) => findings.push(Finding::warning(
+            format!(
+                "a reload can cut the keep-alive clients of servers other than Node, as {reason}"
+            ),
+            "Set kernel.yama.ptrace_scope to 0 or 1; in a container, add the capability SYS_PTRACE",
+        )),
+    }
+
+    if let Err(reason) = self_test::counting() {
         let message = format!(
             "connections cannot be counted, so every drain lasts its whole timeout: {reason}"
         );

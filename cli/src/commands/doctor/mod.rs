@@ -45,7 +45,7 @@ struct DaemonSnapshot {
 /// The check of interception starts this command again with `trial_server` set, as its test server.
 pub(crate) fn run(home: &Home, output: &Output, trial_server: bool) -> Result<(), EarlyExit> {
     if trial_server {
-        pmr_daemon::trial::be_server().cannot("run the test server")?;
+        pmr_daemon::self_test::be_server().cannot("run the test server")?;
         return Ok(());
     }
 

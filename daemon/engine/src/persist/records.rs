@@ -10,7 +10,7 @@ use crate::context::UpdateContext;
 use crate::ids::IdAllocator;
 use crate::queue::OperationState;
 use crate::slot::Slot;
-use crate::{App, AppId, Engine, Routing, WorkerId};
+use crate::{App, AppId, Engine, Routing, Ticket, WorkerId};
 
 /// The part of the engine's state that belongs to no app.
 #[derive(Default, Serialize, Deserialize)]
@@ -59,6 +59,15 @@ impl Engine {
         let changed_ids = std::mem::take(&mut self.changed_apps);
         let changed_apps = changed_ids.into_iter().map(|id| (id, self.apps.get(&id))).collect();
         (record, changed_apps)
+    }
+
+    /// Returns the names of the apps that have yet to answer the command with this ticket.
+    pub fn apps_working_on(&self, ticket: Ticket) -> Vec<&str> {
+        let is_working = |app: &&App| {
+            app.operations.iter().any(|operation| operation.answer.ticket == Some(ticket))
+                || app.deferred_stops.iter().any(|stop| stop.ticket == Some(ticket))
+        };
+        self.apps.values().filter(is_working).map(App::name).collect()
     }
 
     /// Returns the highest serial number of any id so far.

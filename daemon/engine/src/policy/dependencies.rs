@@ -43,7 +43,7 @@ impl DependencyWait {
 /// A stop or a delete that waits until the apps that depend on this app have stopped.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DeferredStop {
-    ticket: Option<Ticket>,
+    pub(crate) ticket: Option<Ticket>,
     #[serde(rename = "job")]
     command: AppCommand,
     #[serde(rename = "after")]

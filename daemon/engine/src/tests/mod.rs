@@ -3,6 +3,7 @@
 mod autoscale;
 mod dependencies;
 mod display;
+mod finishing_requests;
 mod health;
 mod property;
 mod restarts;

@@ -62,6 +62,7 @@ fn random_release(rng: &mut Rng) -> Release {
         ready_after: delay_or_never(rng, 3),
         exits: rng.bool().then(|| (random_delay(rng), pick(rng, &[0, 1, 3]))),
         drains_after: delay_or_never(rng, 4),
+        finishes_requests_after: delay_or_never(rng, 4),
         stops_after: delay_or_never(rng, 4),
         children_exit_after: delay_or_never(rng, 6),
         is_killable: !one_in(rng, 20),

@@ -6,7 +6,8 @@
 //! | [`listeners`] | Where does a worker that binds its own sockets listen? |
 //! | [`probe`] | Does this one worker accept a connection? |
 //! | [`stall`] | Has a worker stopped accepting? |
-//! | [`connections`] | How many connections does a worker hold, and has it drained? |
+//! | [`connections`] | Which connections does a worker hold? |
+//! | [`requests`] | Which of them have a request in flight? |
 //! | [`debug_port`] | Is a listener Node's debugger, and so not for clients? |
 //! | [`unshared`] | Has a worker of a cluster bound a socket by itself? |
 //! | [`private_socket`] | Is a Unix socket for one process alone, and so not for clients? |
@@ -17,6 +18,7 @@ pub(super) mod debug_port;
 pub(super) mod listeners;
 pub(super) mod private_socket;
 pub(crate) mod probe;
+pub(super) mod requests;
 pub(super) mod sock_diag;
 pub(crate) mod stall;
 pub(crate) mod unshared;

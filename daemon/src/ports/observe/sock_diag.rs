@@ -35,9 +35,13 @@ pub(crate) fn tcp_sockets(
     states: &[u8],
     filter: impl Fn(&TcpSocketInfo) -> bool,
 ) -> io::Result<Vec<TcpSocketInfo>> {
-    dump_tcp_sockets(states, &filter).or_else(|_| {
-        read_inet_tables("tcp", |socket| states.contains(&socket.state) && filter(socket))
-    })
+    let mut sockets = Vec::new();
+    match dump_tcp_sockets(states, 0, |body| sockets.extend(parse_socket(body).filter(&filter))) {
+        Ok(()) => Ok(sockets),
+        Err(_) => {
+            read_inet_tables("tcp", |socket| states.contains(&socket.state) && filter(socket))
+        }
+    }
 }
 
 /// Lists the UDP sockets that are bound and not connected, and that pass `filter`.
@@ -85,17 +89,19 @@ fn parse_hex_address(text: &str) -> Option<SocketAddr> {
     Some(SocketAddr::new(ip, u16::from_str_radix(port, 16).ok()?))
 }
 
-fn dump_tcp_sockets(
+/// Calls `visit` with the `struct inet_diag_msg` of each TCP socket that is in one of `states`.
+/// `extensions` is the mask of the attributes that are to follow it.
+pub(super) fn dump_tcp_sockets(
     states: &[u8],
-    filter: impl Fn(&TcpSocketInfo) -> bool,
-) -> io::Result<Vec<TcpSocketInfo>> {
+    extensions: u8,
+    mut visit: impl FnMut(&[u8]),
+) -> io::Result<()> {
     let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
     let mut netlink = Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(protocol))?;
     let mut buffer = vec![0; RECEIVE_BUFFER_BYTES];
-    let mut sockets = Vec::new();
 
     for family in [libc::AF_INET, libc::AF_INET6] {
-        netlink.send(&dump_request(family as u8, states))?;
+        netlink.send(&dump_request(family as u8, states, extensions))?;
 
         // The answer is a series of datagrams, and each holds several messages.
         'dump: loop {
@@ -107,13 +113,13 @@ fn dump_tcp_sockets(
                     libc::NLMSG_DONE | libc::NLMSG_ERROR => {
                         return Err(io::Error::other("the kernel has no tcp_diag"));
                     }
-                    _ => sockets.extend(parse_socket(message.body).filter(&filter)),
+                    _ => visit(message.body),
                 }
                 unread = rest;
             }
         }
     }
-    Ok(sockets)
+    Ok(())
 }
 
 /// Whether the body of `NLMSG_DONE` holds an error, as it does with `inet_diag` but no `tcp_diag`.
@@ -122,7 +128,7 @@ fn is_failed_dump(body: &[u8]) -> bool {
 }
 
 /// Builds the request for all TCP sockets of one address family that are in one of `states`.
-fn dump_request(family: u8, states: &[u8]) -> Vec<u8> {
+fn dump_request(family: u8, states: &[u8], extensions: u8) -> Vec<u8> {
     const SOCK_DIAG_BY_FAMILY: u16 = 20;
     const INET_DIAG_REQ_V2_BYTES: usize = 56;
     const REQUEST_BYTES: usize = NETLINK_HEADER_BYTES + INET_DIAG_REQ_V2_BYTES;
@@ -135,9 +141,9 @@ fn dump_request(family: u8, states: &[u8]) -> Vec<u8> {
     request.extend(FLAGS.to_ne_bytes());
     request.resize(NETLINK_HEADER_BYTES, 0);
 
-    // `struct inet_diag_req_v2`. The extensions, the padding and the socket id stay zero.
+    // `struct inet_diag_req_v2`. The padding and the socket id stay zero.
     let state_mask = states.iter().fold(0u32, |mask, state| mask | (1 << state));
-    request.extend([family, libc::IPPROTO_TCP as u8, 0, 0]);
+    request.extend([family, libc::IPPROTO_TCP as u8, extensions, 0]);
     request.extend(state_mask.to_ne_bytes());
     request.resize(REQUEST_BYTES, 0);
     request
@@ -162,7 +168,7 @@ fn split_first_message(bytes: &[u8]) -> Option<(NetlinkMessage<'_>, &[u8])> {
 }
 
 /// Parses a `struct inet_diag_msg`.
-fn parse_socket(body: &[u8]) -> Option<TcpSocketInfo> {
+pub(super) fn parse_socket(body: &[u8]) -> Option<TcpSocketInfo> {
     const LOCAL_PORT_OFFSET: usize = 4;
     const PEER_PORT_OFFSET: usize = 6;
     const LOCAL_IP_OFFSET: usize = 8;
@@ -187,7 +193,7 @@ fn parse_socket(body: &[u8]) -> Option<TcpSocketInfo> {
     })
 }
 
-fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
+pub(super) fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }
 
@@ -249,7 +255,11 @@ mod tests {
         let is_listener =
             |socket: &TcpSocketInfo| socket.local == address && socket.state == LISTEN;
 
-        let dumped = dump_tcp_sockets(&[LISTEN], is_listener).unwrap();
+        let mut dumped = Vec::new();
+        dump_tcp_sockets(&[LISTEN], 0, |body| {
+            dumped.extend(parse_socket(body).filter(is_listener))
+        })
+        .unwrap();
         assert_eq!(dumped.len(), 1);
         assert_eq!(read_inet_tables("tcp", is_listener).unwrap(), dumped);
     }

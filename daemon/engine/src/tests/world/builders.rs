@@ -21,6 +21,8 @@ pub(crate) struct Release {
     pub(crate) exits: Option<(u64, u8)>,
     /// The time from `Effect::Drain` until the worker has no connections.
     pub(crate) drains_after: Option<u64>,
+    /// The time from `Effect::FinishRequests` until the worker has answered its requests.
+    pub(crate) finishes_requests_after: Option<u64>,
     /// The time from `Effect::Stop` until the main process exits.
     pub(crate) stops_after: Option<u64>,
     /// The time from the exit of the main process until its children exit without `SIGKILL`.
@@ -40,6 +42,7 @@ impl Release {
             ready_after: None,
             exits: None,
             drains_after: Some(50),
+            finishes_requests_after: Some(0),
             stops_after: Some(10),
             children_exit_after: Some(0),
             is_killable: true,

@@ -33,6 +33,11 @@ impl World {
                     self.schedule_event(delay, id, WorkerEvent::Drained);
                 }
             }
+            Effect::FinishRequests(id) => {
+                if let Some(delay) = self.mark_ending(id).finishes_requests_after {
+                    self.schedule_event(delay, id, WorkerEvent::Drained);
+                }
+            }
             Effect::Stop(id) => {
                 if let Some(delay) = self.mark_ending(id).stops_after {
                     self.schedule_event(delay, id, WorkerEvent::Exited(ExitKind::Code(0)));

@@ -5,11 +5,7 @@ use libc::{BPF_W, SECCOMP_RET_ALLOW, SECCOMP_RET_USER_NOTIF, sock_filter};
 use crate::ports::bpf::{
     load, return_if_equal, return_unless_equal, return_value, skip_unless_equal,
 };
-
-#[cfg(target_arch = "x86_64")]
-const AUDIT_ARCH: u32 = 0xc000_003e;
-#[cfg(target_arch = "aarch64")]
-const AUDIT_ARCH: u32 = 0xc000_00b7;
+use crate::sys::AUDIT_ARCH;
 
 /// `fchmodat2` has the same number on every architecture.
 pub(super) const SYS_FCHMODAT2: libc::c_long = 452;

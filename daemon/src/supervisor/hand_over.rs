@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::{LoopExit, Supervisor, SupervisorRequest};
+use crate::journal::downgrade;
 use crate::keeper::{CandidateBinary, StartReason, update_error};
 use crate::keeper_link::{DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink};
 use crate::support::blocking::run_blocking;
@@ -59,10 +60,15 @@ impl Supervisor {
         let processes = self.services.processes.clone();
         let journal = self.services.journal.clone();
         let handoff_json = self.context.handoff_json();
+        let apps = self.engine.saved_apps();
+        let newer_settings =
+            downgrade::newer_settings_in_use(apps.iter().map(|app| &app.spec.settings));
         let verify = async move {
             logs.check_responsive().await?;
             let result = run_blocking(move || {
                 let journal = journal.compacted_copy().cannot("read the journal")?;
+                downgrade::append_requirements(&journal, &newer_settings)
+                    .cannot("copy the journal")?;
                 CandidateBinary::open(&binary)?.verify(journal, &handoff_json, &processes)
             });
             result.await.ok_or("it is exiting").cannot("update the daemon")?

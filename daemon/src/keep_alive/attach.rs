@@ -1,0 +1,63 @@
+//! Attaches the calling thread to a worker's process as its tracer.
+
+use std::collections::HashSet;
+use std::{fs, io};
+
+use nix::errno::Errno;
+use nix::unistd::{Pid, gettid};
+
+use super::WatchedSocket;
+use crate::keeper_link::ProcResource;
+use crate::sys::{procfs, ptrace};
+
+/// Attaches to every thread of the process that holds `socket`. The error is for the user.
+pub(crate) fn attach_process(socket: &WatchedSocket) -> Result<(), String> {
+    // Tracing would be in vain if no prefix can be sent. A closed descriptor is no reason to fail.
+    if let Err(error) = (ProcResource::Descriptor { process: socket.pid, fd: socket.fd }).open()
+        && !matches!(error.raw_os_error(), Some(libc::EBADF | libc::ESRCH))
+    {
+        return Err(explain_refusal("pidfd_getfd", &error));
+    }
+
+    // A thread that is not attached yet can create another, so the list is read until it is stable.
+    let mut seen = HashSet::new();
+    loop {
+        let new: Vec<Pid> = threads_of(socket.pid).filter(|thread| seen.insert(*thread)).collect();
+        if new.is_empty() {
+            return Ok(());
+        }
+        for thread in new {
+            attach_thread(thread)?;
+        }
+    }
+}
+
+fn attach_thread(thread: Pid) -> Result<(), String> {
+    let Err(errno) = ptrace::attach(thread) else { return Ok(()) };
+    let tracer = procfs::field(thread, "status", "TracerPid:").and_then(|pid| pid.parse().ok());
+    match tracer.map(Pid::from_raw) {
+        // The kernel has attached this thread already, when a traced thread created it.
+        Some(tracer) if tracer == gettid() => Ok(()),
+        _ if !procfs::is_running(thread) => Ok(()),
+        Some(tracer) if tracer.as_raw() != 0 => {
+            Err(format!("a debugger is attached to it (pid {tracer})"))
+        }
+        _ => Err(explain_refusal("ptrace", &errno.into())),
+    }
+}
+
+fn explain_refusal(syscall: &str, error: &io::Error) -> String {
+    let yama = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
+    match yama.trim() {
+        scope @ ("2" | "3") => format!("kernel.yama.ptrace_scope is {scope}, which forbids ptrace"),
+        _ => {
+            let errno = Errno::from_raw(error.raw_os_error().unwrap_or(0));
+            format!("the kernel refuses {syscall}: {}", errno.desc())
+        }
+    }
+}
+
+fn threads_of(pid: i32) -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
+}

@@ -1,0 +1,343 @@
+//! Follows the reads and writes on one connection, and finds the start of a response.
+//!
+//! Watching can begin at any point of a connection, which need not even carry HTTP. So a write
+//! counts as the start of a response only if all of this holds:
+//!
+//! - It begins with a whole status line, and is not inside a response whose length is known.
+//! - It is the first write after a request.
+//! - That request was the first thing read since watching began, or since the previous response.
+//!
+//! A protocol with frames, such as TLS, HTTP/2 or WebSocket, never meets these conditions, whatever
+//! its payload is: a frame's header comes first in both directions.
+
+use super::ConnectionState;
+
+/// How much of a read or a write is looked at. Servers usually refuse a longer request line.
+pub(super) const MAX_HEAD_BYTES: usize = 8 << 10;
+const MAX_HEADERS: usize = 100;
+
+/// What to do before the worker's write goes ahead.
+#[derive(Debug, PartialEq)]
+pub(super) enum WriteAction {
+    Nothing,
+    /// The write starts a response. Sending this first adds `Connection: close` to it.
+    SendPrefix(Vec<u8>),
+    /// The client has sent another request although it was told to close. If the prefix went into
+    /// something that only looked like a response, the client and the server no longer agree where
+    /// a response ends, so the connection must carry no further one.
+    Disconnect,
+}
+
+#[derive(Default)]
+pub(super) struct HttpConnection {
+    phase: Phase,
+    /// Whether a response on this connection has said `Connection: close`.
+    is_told: bool,
+    /// The bytes of the current request's body that are still to be read, if their number is known.
+    unread_body: u64,
+    /// The bytes of the current response that are still to be written, if their number is known.
+    unwritten_response: u64,
+}
+
+#[derive(Default)]
+enum Phase {
+    /// Nothing has been read or written since watching began.
+    #[default]
+    Start,
+    /// A response has begun, and nothing has been read since.
+    Responding,
+    /// These bytes are the start of what may be a request.
+    ReadingRequest(Vec<u8>),
+    AwaitingResponse {
+        is_head_request: bool,
+    },
+    /// The data is not the start of an HTTP message. It may be the middle of one, so a status line
+    /// ends this phase.
+    Unrecognised,
+    /// The connection has been upgraded to another protocol, or has become a tunnel.
+    Upgraded,
+}
+
+impl HttpConnection {
+    pub(super) fn state(&self) -> ConnectionState {
+        match self.phase {
+            _ if self.is_told => ConnectionState::Told,
+            Phase::Start | Phase::Responding => ConnectionState::NoRequest,
+            Phase::ReadingRequest(_) | Phase::AwaitingResponse { .. } => ConnectionState::Handling,
+            Phase::Unrecognised | Phase::Upgraded => ConnectionState::NotHttp,
+        }
+    }
+
+    /// Handles a read that has returned `length` bytes. `data` fetches the first of them, and is
+    /// called only if they matter.
+    pub(super) fn handle_read(&mut self, length: u64, data: impl FnOnce() -> Vec<u8>) {
+        if self.unread_body > 0 {
+            self.unread_body = self.unread_body.saturating_sub(length);
+            return;
+        }
+        let mut head = match &mut self.phase {
+            Phase::Start | Phase::Responding => Vec::new(),
+            Phase::ReadingRequest(head) => std::mem::take(head),
+            Phase::AwaitingResponse { .. } | Phase::Unrecognised | Phase::Upgraded => return,
+        };
+        let total_length = head.len() as u64 + length;
+        head.extend(data());
+        head.truncate(MAX_HEAD_BYTES);
+
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        let parsed = request.parse(&head);
+        let is_whole = head.len() as u64 == total_length && head.len() < MAX_HEAD_BYTES;
+        self.phase = match parsed {
+            Ok(httparse::Status::Partial) if is_whole => Phase::ReadingRequest(head),
+            _ if request.version.is_none() => Phase::Unrecognised,
+            _ if request.method == Some("CONNECT") => Phase::Upgraded,
+            Ok(httparse::Status::Complete(head_length)) => {
+                let message_length = content_length(request.headers)
+                    .map_or(0, |body_length| body_length.saturating_add(head_length as u64));
+                self.unread_body = message_length.saturating_sub(total_length);
+                Phase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
+            }
+            // The request line is valid, and the headers are too many to follow.
+            Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
+                Phase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
+            }
+            Err(_) => Phase::Unrecognised,
+        };
+    }
+
+    /// Handles a write that is about to happen. `data` fetches its first bytes, and is called only
+    /// if they matter.
+    pub(super) fn handle_write(&mut self, data: impl FnOnce() -> Vec<u8>) -> WriteAction {
+        if self.unwritten_response > 0 || matches!(self.phase, Phase::Upgraded) {
+            return WriteAction::Nothing;
+        }
+        let data = data();
+        let Some(response) = ResponseHead::parse(&data) else {
+            if !matches!(self.phase, Phase::Responding) {
+                self.phase = Phase::Unrecognised;
+            }
+            return WriteAction::Nothing;
+        };
+        match response.status {
+            101 => self.phase = Phase::Upgraded,
+            // The final response is still to come.
+            ..200 => {}
+            _ => return self.handle_final_response(&response),
+        }
+        WriteAction::Nothing
+    }
+
+    fn handle_final_response(&mut self, response: &ResponseHead) -> WriteAction {
+        let previous_phase = std::mem::replace(&mut self.phase, Phase::Responding);
+        let Phase::AwaitingResponse { is_head_request } = previous_phase else {
+            // The request was not seen, so this write may be a body that imitates a response.
+            self.unwritten_response = response.length.unwrap_or(0);
+            return WriteAction::Nothing;
+        };
+        self.unwritten_response = if is_head_request { 0 } else { response.length.unwrap_or(0) };
+
+        if response.says_close {
+            self.is_told = true;
+            WriteAction::Nothing
+        } else if self.is_told {
+            WriteAction::Disconnect
+        } else {
+            let headers = b"Connection: close\r\nX-Pmr-Drain: ";
+            WriteAction::SendPrefix([response.status_line, headers].concat())
+        }
+    }
+
+    /// Notes that the prefix of a [`WriteAction::SendPrefix`] has been sent.
+    pub(super) fn handle_prefix_sent(&mut self) {
+        self.is_told = true;
+    }
+
+    /// Notes that a write has succeeded with `length` bytes.
+    pub(super) fn handle_written(&mut self, length: u64) {
+        self.unwritten_response = self.unwritten_response.saturating_sub(length);
+    }
+}
+
+struct ResponseHead<'a> {
+    /// Includes the line ending.
+    status_line: &'a [u8],
+    status: u16,
+    /// The length of the headers and the body together, if the first write shows it.
+    length: Option<u64>,
+    says_close: bool,
+}
+
+impl<'a> ResponseHead<'a> {
+    /// Returns `None` unless `data` starts with a whole HTTP/1.1 status line.
+    fn parse(data: &'a [u8]) -> Option<Self> {
+        if !data.starts_with(b"HTTP/1.1 ") {
+            return None;
+        }
+        let status_line = &data[..=memchr::memchr(b'\n', data)?];
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut response = httparse::Response::new(&mut headers);
+        let parsed = response.parse(data);
+        let status = response.code.filter(|_| response.reason.is_some())?;
+
+        let mut head = Self { status_line, status, length: None, says_close: false };
+        if let Ok(httparse::Status::Complete(head_length)) = parsed {
+            let has_body = !matches!(status, 204 | 304);
+            let body_length = if has_body { content_length(response.headers) } else { Some(0) };
+            head.length = body_length.map(|length| length.saturating_add(head_length as u64));
+            head.says_close = header_value(response.headers, "connection")
+                .is_some_and(|value| value.eq_ignore_ascii_case("close"));
+        }
+        Some(head)
+    }
+}
+
+fn header_value<'a>(headers: &[httparse::Header<'a>], name: &str) -> Option<&'a str> {
+    let header = headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
+    str::from_utf8(header.value).ok().map(str::trim)
+}
+
+fn content_length(headers: &[httparse::Header]) -> Option<u64> {
+    header_value(headers, "content-length")?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const REQUEST: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
+    const RESPONSE: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nhi";
+
+    enum Call<'a> {
+        Read(&'a str),
+        Write(&'a str),
+    }
+    use Call::*;
+
+    /// Plays the calls, and returns each action with the index of its call.
+    fn actions(calls: &[Call]) -> Vec<(usize, String)> {
+        let first_bytes = |text: &str| text.bytes().take(MAX_HEAD_BYTES).collect();
+        let mut connection = HttpConnection::default();
+        let mut actions = Vec::new();
+        for (index, call) in calls.iter().enumerate() {
+            match call {
+                Read(text) => connection.handle_read(text.len() as u64, || first_bytes(text)),
+                Write(text) => {
+                    match connection.handle_write(|| first_bytes(text)) {
+                        WriteAction::Nothing => {}
+                        WriteAction::SendPrefix(prefix) => {
+                            connection.handle_prefix_sent();
+                            actions.push((index, String::from_utf8(prefix).unwrap()));
+                        }
+                        WriteAction::Disconnect => actions.push((index, "disconnect".to_owned())),
+                    }
+                    connection.handle_written(text.len() as u64);
+                }
+            }
+        }
+        actions
+    }
+
+    fn acted_on(calls: &[Call]) -> Vec<usize> {
+        actions(calls).into_iter().map(|(index, _)| index).collect()
+    }
+
+    #[test]
+    fn the_prefix_repeats_the_status_line_with_its_reason() {
+        let found = actions(&[Read(REQUEST), Write("HTTP/1.1 418 Short and stout\r\nA: b\r\n")]);
+        let prefix = "HTTP/1.1 418 Short and stout\r\nConnection: close\r\nX-Pmr-Drain: ";
+        assert_eq!(found, [(1, prefix.to_owned())]);
+        for without_reason in ["HTTP/1.1 200 \r\n\r\n", "HTTP/1.1 200\r\n\r\n"] {
+            assert_eq!(acted_on(&[Read(REQUEST), Write(without_reason)]), [1]);
+        }
+    }
+
+    #[test]
+    fn a_request_is_recognised_however_it_is_split_and_however_large_its_headers_are() {
+        for split in 1..REQUEST.len() {
+            let (first, second) = REQUEST.split_at(split);
+            assert_eq!(acted_on(&[Read(first), Read(second), Write(RESPONSE)]), [2]);
+        }
+        for headers in [format!("Cookie: {}\r\n", "x".repeat(20_000)), "A: b\r\n".repeat(200)] {
+            let request = format!("GET / HTTP/1.1\r\n{headers}\r\n");
+            assert_eq!(acted_on(&[Read(&request), Write(RESPONSE)]), [1]);
+        }
+    }
+
+    #[test]
+    fn a_response_whose_request_was_not_seen_is_left_alone_and_the_next_one_is_not() {
+        assert_eq!(acted_on(&[Write(RESPONSE), Read(REQUEST), Write(RESPONSE)]), [2]);
+        let upload = [Read("rest of a body"), Write(RESPONSE), Read(REQUEST), Write(RESPONSE)];
+        assert_eq!(acted_on(&upload), [3]);
+    }
+
+    #[test]
+    fn an_interim_response_is_left_alone() {
+        let request = "PUT / HTTP/1.1\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n";
+        let interim = "HTTP/1.1 100 Continue\r\n\r\n";
+        assert_eq!(acted_on(&[Read(request), Write(interim), Read("hi"), Write(RESPONSE)]), [3]);
+    }
+
+    #[test]
+    fn a_response_that_closes_by_itself_is_left_alone() {
+        let response = "HTTP/1.1 200 OK\r\nconnection: Close\r\n\r\n";
+        assert_eq!(acted_on(&[Read(REQUEST), Write(response)]), [0; 0]);
+    }
+
+    #[test]
+    fn upgraded_connections_and_tunnels_are_left_alone() {
+        let upgrade = (REQUEST, "HTTP/1.1 101 Switching Protocols\r\n\r\n");
+        let tunnel = ("CONNECT a:80 HTTP/1.1\r\n\r\n", "HTTP/1.1 200 OK\r\n\r\n");
+        for (request, response) in [upgrade, tunnel] {
+            let calls = [Read(request), Write(response), Read(REQUEST), Write(RESPONSE)];
+            assert_eq!(acted_on(&calls), [0; 0]);
+        }
+    }
+
+    #[test]
+    fn frames_that_carry_http_are_left_alone_wherever_watching_begins() {
+        let frame = "\0\0\x1b\0\0\0\0\0\x01";
+        let exchange = || [Read(frame), Read(REQUEST), Write(frame), Write(RESPONSE)];
+        let calls: Vec<Call> = (0..3).flat_map(|_| exchange()).collect();
+        for start in 0..calls.len() {
+            assert_eq!(acted_on(&calls[start..]), [0; 0], "from call {start}");
+        }
+    }
+
+    #[test]
+    fn an_echoed_body_that_imitates_http_is_left_alone_wherever_watching_begins() {
+        let echo = || [Read(REQUEST), Write(REQUEST), Read(RESPONSE), Write(RESPONSE)];
+        let calls: Vec<Call> = (0..3).flat_map(|_| echo()).collect();
+        for start in 0..calls.len() {
+            assert_eq!(acted_on(&calls[start..]), [0; 0], "from call {start}");
+        }
+    }
+
+    #[test]
+    fn bodies_of_known_length_are_never_taken_for_messages() {
+        let request = format!("POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n", REQUEST.len());
+        let response = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", RESPONSE.len());
+        let early_response = [Read(&request), Write(&response), Read(REQUEST), Write(RESPONSE)];
+        assert_eq!(acted_on(&early_response), [1]);
+        let pipelined = [Write(&response), Read(REQUEST), Write(RESPONSE), Write(RESPONSE)];
+        assert_eq!(acted_on(&pipelined), [3]);
+    }
+
+    #[test]
+    fn a_connection_that_was_told_to_close_carries_no_further_response() {
+        let found = actions(&[Read(REQUEST), Write(RESPONSE), Read(REQUEST), Write(RESPONSE)]);
+        assert_eq!(found.len(), 2);
+        assert_eq!(found[1], (3, "disconnect".to_owned()));
+    }
+
+    #[test]
+    fn text_that_only_resembles_a_request_or_a_status_line_is_not_one() {
+        for request in ["GET key\r\n", "PING\r\n", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", "GET / HTT"]
+        {
+            assert_eq!(acted_on(&[Read(request), Write(RESPONSE)]), [0; 0], "{request}");
+        }
+        for response in ["HTTP/1.1 200 OK", "HTTP/1.1 2xx\r\n", "HTTP/1.0 200 OK\r\n\r\n"] {
+            assert_eq!(acted_on(&[Read(REQUEST), Write(response)]), [0; 0], "{response}");
+        }
+    }
+}
