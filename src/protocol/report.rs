@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::event::{Address, WorkerExit};
 use crate::plan::{LaunchCommand, LogPaths};
-use crate::spec::{CallerContext, Environment, ExecMode, Settings, Spec};
+use crate::spec::{CallerContext, Environment, ExecMode, Settings, Spec, StopSignal};
 use crate::store::saved::{SavedApp, SavedSlotState};
 
 /// The full report on one app.
@@ -166,6 +166,18 @@ pub struct SlotReport {
     /// The slot's resource usage over the last hour, oldest first. It is sent only on request.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<UsageSample>,
+    /// The processes that a stop would signal first. They are sent whenever `history` is.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stop_targets: Vec<StopTarget>,
+}
+
+/// A process of a worker, and the signal that would ask it to stop.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StopTarget {
+    pub pid: u32,
+    /// The program's name, which the process can choose freely.
+    pub program: String,
+    pub signal: StopSignal,
 }
 
 impl SlotReport {

@@ -6,7 +6,9 @@ use std::fmt::Display;
 use std::path::Path;
 
 use pmr_core::plan::SocketPassing;
-use pmr_core::protocol::report::{AppReport, PastExit, SlotReport, TransportReport, UsageSample};
+use pmr_core::protocol::report::{
+    AppReport, PastExit, SlotReport, StopTarget, TransportReport, UsageSample,
+};
 
 use super::chart::{self, ChartWindow};
 use super::format::{
@@ -34,6 +36,7 @@ pub(crate) fn format_worker_details(
     let mut details = DetailTable::new();
     details.add_state_rows(app, slot);
     details.add_command_rows(app);
+    details.add_if_some("stop signal", describe_stop_signal(app, slot));
     details.add_file_rows(app, slot);
     details.add_setting_rows(app);
     let mut text = format!("{} worker {}\n{}", app.name, slot.id, details.table.draw(terminal));
@@ -157,6 +160,22 @@ impl DetailTable {
         self.add_if_some("autoscale", settings.autoscale());
         self.add("created at", format_local_time(app.created_at));
     }
+}
+
+/// Returns text such as `SIGTERM to gunicorn (4021)`.
+fn describe_stop_signal(app: &AppReport, slot: &SlotReport) -> Option<String> {
+    if app.settings.shutdown_with_message() {
+        return Some("none: it gets the message \"shutdown\"".to_owned());
+    }
+    if slot.stop_targets.is_empty() {
+        // Unless it is set, the signal depends on the program that turns out to run.
+        return app.settings.kill_signal.map(|signal| signal.to_string());
+    }
+
+    let describe = |StopTarget { pid, program, signal }: &StopTarget| {
+        format!("{signal} to {} ({pid})", sanitize(program))
+    };
+    Some(slot.stop_targets.iter().map(describe).collect::<Vec<_>>().join(", "))
 }
 
 fn describe_socket_passing(passing: SocketPassing) -> Option<&'static str> {

@@ -161,5 +161,8 @@ fn pmr_fields(app: &AppReport, slot: &SlotReport) -> Value {
     if !slot.history.is_empty() {
         fields["history"] = json!(slot.history);
     }
+    if !slot.stop_targets.is_empty() {
+        fields["stop_targets"] = json!(slot.stop_targets);
+    }
     fields
 }

@@ -142,6 +142,7 @@ fn write_worker_event(f: &mut Formatter<'_>, event: &WorkerEvent) -> fmt::Result
         WorkerEvent::Stalled(true) => f.write_str("stalled"),
         WorkerEvent::Stalled(false) => f.write_str("not stalled"),
         WorkerEvent::Drained => f.write_str("drained"),
+        WorkerEvent::Daemonized(_) => f.write_str("daemonised"),
         WorkerEvent::Exited(ExitKind::Code(code)) => write!(f, "exited with code {code}"),
         WorkerEvent::Exited(ExitKind::Signal(signal)) => write!(f, "killed by {signal}"),
         WorkerEvent::Exited(ExitKind::LaunchError(_)) => f.write_str("failed to launch"),

@@ -81,6 +81,9 @@ pub enum WorkerEvent {
     Stalled(bool),
     /// The worker has finished what an [`Effect::Drain`] or [`Effect::FinishRequests`] waits for.
     Drained,
+    /// The worker's main process has left a program in the background, as this message explains.
+    /// `Exited` follows.
+    Daemonized(String),
     /// The worker's main process exited, or could not be started.
     Exited(ExitKind),
     /// Every process in the worker's tree has exited.

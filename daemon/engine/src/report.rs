@@ -96,6 +96,7 @@ impl Slot {
             health: running.and_then(|worker| worker.health.status()),
             metrics: Default::default(),
             history: Vec::new(),
+            stop_targets: Vec::new(),
             pid_file: log_plan.and_then(|logs| logs.pid_file(self.id)),
             logs: log_plan.map(|logs| logs.paths(self.id)),
         }

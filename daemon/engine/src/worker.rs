@@ -200,6 +200,7 @@ impl Worker {
             | WorkerEvent::Probed(_)
             | WorkerEvent::Stalled(_)
             | WorkerEvent::Drained
+            | WorkerEvent::Daemonized(_)
             | WorkerEvent::TreeExited => false,
         }
     }
@@ -219,6 +220,12 @@ impl Worker {
             WorkerEvent::Drained => {
                 if let WorkerPhase::Draining { reason, .. } = self.phase {
                     self.stop(reason, ctx);
+                }
+            }
+            WorkerEvent::Daemonized(message) => {
+                // A worker that has run for a while has only left a child behind.
+                if self.is_live() && self.uptime(ctx.now) <= self.settings().min_uptime() {
+                    self.emit(EventKind::Notice { message }, ctx);
                 }
             }
             WorkerEvent::Exited(kind) => self.handle_exit(kind, ctx),

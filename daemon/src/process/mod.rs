@@ -7,10 +7,15 @@
 //! A worker's main process is called the *leader* of its [`ProcessTree`], because it is launched as
 //! the leader of a new session.
 
+mod daemonized;
 pub(crate) mod helper_command;
+mod known_servers;
 mod mark;
+mod member;
 mod scanner;
 mod snapshot;
+mod stop_plan;
+mod stop_policy;
 pub(crate) mod survivors;
 mod thread;
 mod tracked_tree;
@@ -30,9 +35,10 @@ use pmr_core::event::ExitKind;
 use pmr_engine::WorkerId;
 pub(crate) use scanner::{OpenSockets, ProcScanner};
 use serde::{Deserialize, Serialize};
+pub(crate) use stop_policy::StopPolicy;
 use thread::ProcessThread;
 use tokio::sync::oneshot;
-pub(crate) use tracked_tree::{StopPolicy, TrackedTree};
+pub(crate) use tracked_tree::{TrackedTree, stop_targets};
 pub(crate) use tree::ProcessTree;
 pub(crate) use usage::{CpuMeter, UsageSampler, max_extra_workers, measure, memory_used};
 
@@ -56,6 +62,8 @@ pub(crate) enum ProcessEvent {
         /// The listener of the worker's seccomp filter, if the launch installed one.
         filter: Option<SeccompListener>,
     },
+    /// The leader has put its program in the background, as this message explains. `Exited` follows.
+    Daemonized(String),
     /// The leader has exited.
     Exited(ExitKind),
     /// Every process that a stop waits for has exited.

@@ -33,6 +33,14 @@ impl ProcScanner {
 
     /// Returns the tree's processes, from a scan that started at most `max_age` before this call.
     pub(crate) fn members(&self, tree: &ProcessTree, max_age: Duration) -> Vec<Pid> {
+        self.with_snapshot(max_age, |snapshot| tree.member_pids(snapshot))
+    }
+
+    pub(super) fn with_snapshot<T>(
+        &self,
+        max_age: Duration,
+        read: impl FnOnce(&ProcSnapshot) -> T,
+    ) -> T {
         let requested = Instant::now();
         let mut cache = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if cache.as_ref().is_some_and(|scan| scan.started + max_age < requested) {
@@ -43,7 +51,7 @@ impl ProcScanner {
             started: Instant::now(),
             snapshot: ProcSnapshot::scan(),
         });
-        tree.member_pids(&scan.snapshot)
+        read(&scan.snapshot)
     }
 
     /// Returns the tree's sockets, or `None` if the daemon may not list some member's descriptors.

@@ -36,10 +36,6 @@ impl ScannedProcess {
         signal_if(self.pid, signal, || self.still_has_its_pid());
     }
 
-    pub(super) fn ignores(&self, signal: Signal) -> bool {
-        procfs::has_signal(self.pid, "SigIgn:", signal)
-    }
-
     fn still_has_its_pid(&self) -> bool {
         let Some(current) = Self::look_up(self.pid) else { return false };
         current.session == self.session || (current.mark == self.mark && self.is_marked())

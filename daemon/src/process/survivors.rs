@@ -17,7 +17,8 @@ use serde::{Deserialize, Serialize};
 
 use super::mark::{Mark, MarkPrefix};
 use super::snapshot::{LazyProcSnapshot, ProcSnapshot};
-use super::tracked_tree::{StopPolicy, TrackedTree};
+use super::stop_policy::StopPolicy;
+use super::tracked_tree::TrackedTree;
 use super::tree::{EXIT_POLL_INTERVAL, ProcessTree};
 use crate::sys::procfs;
 

@@ -6,16 +6,18 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::ExitKind;
 use pmr_engine::WorkerId;
 
 use super::mark::Mark;
 use super::snapshot::LazyProcSnapshot;
-use super::tracked_tree::{LeaderParent, SignalScope, StopPolicy, TrackedTree};
+use super::stop_policy::StopPolicy;
+use super::tracked_tree::{LeaderParent, SignalScope, TrackedTree};
 use super::tree::ProcessTree;
 use super::{
     ProcessBacklog, ProcessCommand, ProcessEvent, ProcessThreadMessage, SeccompRecord, survivors,
@@ -31,6 +33,10 @@ use crate::sys::spawn_fds::LowFdSlots;
 /// How often a tree is checked after its leader has exited. The last process of a tree is normally a
 /// child of the daemon or the keeper, so SIGCHLD announces its exit. Polling covers the other cases.
 const LEFTOVER_POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How often the programs below a shell or a launcher are checked during a stop. They are not the
+/// daemon's children, so nothing announces their exit.
+const DEFERRED_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub(super) struct ProcessThread {
     trees: BTreeMap<WorkerId, TrackedTree>,
@@ -86,13 +92,24 @@ impl ProcessThread {
     }
 
     pub(super) fn run(mut self, inbox: &mpsc::Receiver<ProcessThreadMessage>) {
+        let mut deferred_polled_at = Instant::now();
+        let mut handled_at = Instant::now();
         loop {
             let has_leftovers = self.trees.values().any(|tracked| tracked.exit.is_some());
-            let timeout = if has_leftovers { LEFTOVER_POLL_INTERVAL } else { Duration::MAX };
+            let mut timeout = if has_leftovers { LEFTOVER_POLL_INTERVAL } else { Duration::MAX };
+            if self.trees.values().any(TrackedTree::has_deferred) {
+                timeout = DEFERRED_POLL_INTERVAL;
+                if deferred_polled_at.elapsed() >= DEFERRED_POLL_INTERVAL {
+                    self.signal_deferred();
+                    deferred_polled_at = Instant::now();
+                }
+            }
+
             let first = match inbox.recv_timeout(timeout) {
                 Ok(message) => message,
-                Err(mpsc::RecvTimeoutError::Timeout) => ProcessThreadMessage::Reap,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
+                Err(_) if handled_at.elapsed() < LEFTOVER_POLL_INTERVAL => continue,
+                Err(mpsc::RecvTimeoutError::Timeout) => ProcessThreadMessage::Reap,
             };
 
             // The batch is collected first, so that its snapshot is newer than all of its messages.
@@ -102,6 +119,23 @@ impl ProcessThread {
                 self.handle_message(message);
             }
             self.snapshot.clear();
+            handled_at = Instant::now();
+        }
+    }
+
+    fn signal_deferred(&mut self) {
+        for tracked in self.trees.values_mut() {
+            tracked.signal_deferred();
+        }
+        self.record_signals();
+    }
+
+    /// Records the trees in which further processes have had the stop signal.
+    fn record_signals(&mut self) {
+        for (worker, tracked) in &mut self.trees {
+            if std::mem::take(&mut tracked.has_changed) {
+                self.journal.put(worker.serial, tracked);
+            }
         }
     }
 
@@ -133,11 +167,16 @@ impl ProcessThread {
                 // This is an exception to "record first, then act". If the daemon dies in between,
                 // the worker gets the stop signal twice, which is better than not at all.
                 tracked.stop(&mut self.snapshot);
+                tracked.has_changed = false;
                 self.journal.put(worker.serial, tracked);
             }
             (ProcessCommand::Kill, Some(tracked)) => {
                 tracked.is_killed = true;
                 tracked.kill(&mut self.snapshot);
+            }
+            // A user who kills a stopping worker means the app, and not just its launcher.
+            (ProcessCommand::Signal(Signal::SIGKILL), Some(tracked)) if tracked.is_stopping() => {
+                self.handle_command(worker, ProcessCommand::Kill);
             }
             (ProcessCommand::SignalTree(signal), Some(tracked)) => {
                 tracked.signal(signal, SignalScope::WholeTree, &mut self.snapshot);
@@ -269,6 +308,7 @@ impl ProcessThread {
             self.trees.remove(&worker);
             self.report(worker, ProcessEvent::TreeExited);
         }
+        self.record_signals();
     }
 
     /// Records the exits of the daemon's children, and the exits that the keeper has reported.
@@ -277,6 +317,9 @@ impl ProcessThread {
         while let Some((pid, status)) = sys::peek_exited_child(None) {
             let exit = ExitKind::of_status(status);
             if let Some(worker) = self.find_by_leader(pid, &[LeaderParent::Daemon]) {
+                if exit == ExitKind::Code(0) {
+                    self.report_daemonizing(worker);
+                }
                 self.record_exit(worker, exit);
             } else if let Some(on_exit) = self.helpers.remove(&pid) {
                 let _ = on_exit.send(exit);
@@ -290,6 +333,16 @@ impl ProcessThread {
                 self.record_exit(worker, ExitKind::of_status(status));
             }
         });
+    }
+
+    /// Reports it if the leader, which has just exited, has left its program in the background.
+    fn report_daemonizing(&mut self, worker: WorkerId) {
+        if !self.orphans.is_known_empty()
+            && let Some(tracked) = self.trees.get(&worker)
+            && let Some(message) = tracked.explain_daemonizing(&mut self.snapshot)
+        {
+            self.report(worker, ProcessEvent::Daemonized(message));
+        }
     }
 
     /// Finds the worker whose leader has this pid, one of these parents, and no recorded exit.

@@ -1,45 +1,25 @@
 //! Signals a worker's processes, and remembers how far stopping them has got.
 
+use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pmr_core::event::ExitKind;
-use pmr_core::spec::{Millis, Settings, StopSignal};
+use pmr_core::protocol::report::StopTarget;
+use pmr_core::spec::{Settings, StopSignal};
 use serde::{Deserialize, Serialize};
 
+use super::daemonized;
+use super::member::Member;
+use super::scanner::ProcScanner;
 use super::snapshot::LazyProcSnapshot;
+use super::stop_plan::{DeferredStop, LiveTree, StopPlan};
+use super::stop_policy::{StopPolicy, journal_form};
 use super::tree::ProcessTree;
 use crate::journal::JournalRecord;
 use crate::sys::procfs;
 
-/// How a worker is to be stopped.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct StopPolicy {
-    signal: StopSignal,
-    /// Whether descendants are signalled and waited for.
-    whole_tree: bool,
-    /// The time from the stop signal to SIGKILL. Normally the engine times this, so the value is
-    /// used only for workers that no engine knows.
-    #[serde(rename = "patience")]
-    pub(super) timeout: Millis,
-}
-
-impl StopPolicy {
-    /// Kills the whole tree without giving it time to exit.
-    pub(super) const IMMEDIATE: Self =
-        Self { signal: StopSignal(Signal::SIGTERM), whole_tree: true, timeout: Millis(0) };
-
-    pub(crate) fn from_settings(settings: &Settings) -> Self {
-        Self {
-            signal: settings.kill_signal(),
-            whole_tree: settings.treekill(),
-            timeout: settings.kill_timeout(),
-        }
-    }
-
-    fn scope(&self) -> SignalScope {
-        if self.whole_tree { SignalScope::WholeTree } else { SignalScope::Leader }
-    }
-}
+/// The most processes that [`stop_targets`] lists.
+const MAX_REPORTED_TARGETS: usize = 16;
 
 /// Which of a tree's processes get a signal.
 #[derive(Clone, Copy, PartialEq)]
@@ -65,7 +45,8 @@ pub(super) enum LeaderParent {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct TrackedTree {
     pub(crate) tree: ProcessTree,
-    pub(super) policy: StopPolicy,
+    #[serde(with = "journal_form")]
+    pub(crate) policy: StopPolicy,
     /// How the leader exited, or `None` while it runs.
     #[serde(rename = "ending")]
     pub(super) exit: Option<ExitKind>,
@@ -73,12 +54,22 @@ pub(crate) struct TrackedTree {
     /// take a second one to mean "exit now".
     #[serde(rename = "asked")]
     signalled_pids: Vec<i32>,
+    /// The shells and launchers that wait for their programs to exit.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    deferred: Vec<DeferredStop>,
+    /// The shells that have had their signal, and may yet start their program again. After a
+    /// takeover, `kill_timeout` ends such a shell.
+    #[serde(skip)]
+    resumed_shells: Vec<DeferredStop>,
     /// Whether the processes that outlived the leader have had the stop signal.
     #[serde(rename = "is_swept")]
     has_signalled_leftovers: bool,
     /// Whether the engine has asked for SIGKILL. Members that are found later then get it too.
     #[serde(skip)]
     pub(super) is_killed: bool,
+    /// Whether processes have been signalled or deferred since the record was last written.
+    #[serde(skip)]
+    pub(super) has_changed: bool,
     #[serde(skip)]
     pub(super) parent: LeaderParent,
 }
@@ -95,6 +86,9 @@ impl TrackedTree {
             policy,
             exit: None,
             signalled_pids: Vec::new(),
+            deferred: Vec::new(),
+            resumed_shells: Vec::new(),
+            has_changed: false,
             has_signalled_leftovers: false,
             is_killed: false,
             parent: LeaderParent::Daemon,
@@ -114,50 +108,124 @@ impl TrackedTree {
         if !is_leader_running && self.exit.is_none() {
             self.exit = Some(ExitKind::Unknown);
         }
+        self.signal_deferred();
         self.exit.is_none() || self.stop_leftovers(snapshot)
     }
 
     /// Sends the stop signal, unless the leader has exited or the signal has been sent already.
     pub(super) fn stop(&mut self, snapshot: &mut LazyProcSnapshot) {
-        if self.exit.is_none() && self.signalled_pids.is_empty() {
-            let reached = self.signal(self.policy.signal.0, self.policy.scope(), snapshot);
-            self.signalled_pids = reached.into_iter().map(Pid::as_raw).collect();
+        if self.exit.is_some() || self.is_stopping() {
+            return;
         }
+
+        let leader = self.tree.leader();
+        let live = if self.policy.whole_tree {
+            let snapshot = snapshot.get();
+            self.tree.add_escaped_descendants(snapshot);
+            LiveTree::read(self.tree.member_pids(snapshot))
+        } else {
+            LiveTree::read([leader])
+        };
+        self.carry_out(live.plan_from_leader(leader, &self.policy));
+
+        // Without a free descriptor `/proc` cannot be read, but the leader can still be signalled.
+        if live.get(leader).is_none() {
+            self.signal_leader(self.policy.usual_signal());
+            self.signalled_pids.push(leader.as_raw());
+        }
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        !self.signalled_pids.is_empty() || self.has_deferred()
+    }
+
+    /// Whether [`Self::signal_deferred`] still has work to do.
+    pub(super) fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty() || !self.resumed_shells.is_empty()
+    }
+
+    fn carry_out(&mut self, plan: StopPlan) {
+        for deferred in plan.deferred {
+            if deferred.is_paused {
+                deferred.process.signal(Signal::SIGSTOP);
+            }
+            self.deferred.push(deferred);
+            self.has_changed = true;
+        }
+        for member in plan.main {
+            self.send_stop_signal(member);
+        }
+    }
+
+    /// Sends one process its stop signal, unless it has had it.
+    fn send_stop_signal(&mut self, member: &Member) {
+        if self.signalled_pids.contains(&member.pid.as_raw()) {
+            return;
+        }
+        self.signalled_pids.push(member.pid.as_raw());
+        self.has_changed = true;
+
+        let signal = stop_signal_of(member, &self.tree, &self.policy);
+        if self.exit.is_none() && member.pid == self.tree.leader() {
+            self.signal_leader(signal);
+        } else {
+            member.id().signal(signal);
+        }
+    }
+
+    /// Signals the shells and launchers whose programs have exited.
+    pub(super) fn signal_deferred(&mut self) {
+        let due: Vec<DeferredStop> = self.deferred.extract_if(.., DeferredStop::poll_due).collect();
+        for deferred in due {
+            let process = deferred.process;
+            self.has_changed = true;
+            let member = Member::read(Pid::from_raw(process.pid));
+            if let Some(member) = member.filter(|member| member.id() == process) {
+                self.send_stop_signal(&member);
+            }
+            if deferred.is_paused {
+                process.signal(Signal::SIGCONT);
+                self.resumed_shells.push(deferred);
+            }
+        }
+
+        // bash disregards a SIGINT that its program has handled, so a restart loop goes on.
+        self.resumed_shells.retain(|shell| {
+            let has_restarted = shell.has_restarted_program();
+            if has_restarted {
+                shell.process.signal(Signal::SIGTERM);
+            }
+            !has_restarted && shell.process.is_alive()
+        });
     }
 
     /// Sends SIGKILL to the processes that the stop policy covers.
     pub(super) fn kill(&mut self, snapshot: &mut LazyProcSnapshot) {
-        self.signal(Signal::SIGKILL, self.policy.scope(), snapshot);
+        let scope =
+            if self.policy.whole_tree { SignalScope::WholeTree } else { SignalScope::Leader };
+        self.signal(Signal::SIGKILL, scope, snapshot);
     }
 
-    /// Signals the descendants and then the leader. Returns the pids in `scope`, including those of
-    /// npm processes that were skipped.
+    /// Signals the descendants and then the leader.
     pub(super) fn signal(
         &mut self,
         signal: Signal,
         scope: SignalScope,
         snapshot: &mut LazyProcSnapshot,
-    ) -> Vec<Pid> {
+    ) {
         let leader = if self.exit.is_none() { Some(self.tree.leader()) } else { None };
-        let mut descendants = Vec::new();
         if scope == SignalScope::WholeTree {
             let snapshot = snapshot.get();
             self.tree.add_escaped_descendants(snapshot);
-            descendants = self.tree.members(snapshot);
-            descendants.retain(|member| Some(member.pid) != leader);
-        }
-
-        let targets: Vec<Pid> = descendants.iter().map(|member| member.pid).chain(leader).collect();
-        let skipped = forwarding_npm_processes(&targets, signal);
-        for member in descendants {
-            if !skipped.contains(&member.pid) {
-                member.signal(signal);
+            for member in self.tree.members(snapshot) {
+                if Some(member.pid) != leader {
+                    member.signal(signal);
+                }
             }
         }
-        if leader.is_some_and(|leader| !skipped.contains(&leader)) {
+        if leader.is_some() {
             self.signal_leader(signal);
         }
-        targets
     }
 
     fn signal_leader(&self, signal: Signal) {
@@ -178,46 +246,80 @@ impl TrackedTree {
         let snapshot = snapshot.get();
         self.tree.forget_empty_sessions(snapshot);
 
-        let is_first_call = !self.has_signalled_leftovers;
-        self.has_signalled_leftovers = true;
-        let stop_signal = self.policy.signal.0;
-        let mut any_left = false;
-        for member in self.tree.members(snapshot) {
-            // A zombie counts until it is reaped, except under init, which may never reap it.
-            if self.parent != LeaderParent::Init || procfs::is_running(member.pid) {
-                any_left = true;
-            }
-
-            if self.is_killed {
+        let members = self.tree.members(snapshot);
+        if self.is_killed {
+            for member in &members {
                 member.signal(Signal::SIGKILL);
-            } else if is_first_call && member.ignores(stop_signal) {
-                // A shell starts background jobs with SIGINT ignored. They would run for the whole
-                // `kill_timeout`, and delay the replacement.
-                member.signal(Signal::SIGTERM);
-            } else if is_first_call && !self.signalled_pids.contains(&member.pid.as_raw()) {
-                member.signal(stop_signal);
             }
+        } else {
+            self.signal_leftovers(&LiveTree::read(members.iter().map(|member| member.pid)));
         }
-        any_left
+
+        // A zombie counts until it is reaped, except under init, which may never reap it.
+        let is_reaped = self.parent != LeaderParent::Init;
+        members.iter().any(|member| is_reaped || procfs::is_running(member.pid))
+    }
+
+    /// Signals the leftovers that have lost their parent. Each may be a master or a launcher, so its
+    /// children get their turn when it has exited.
+    fn signal_leftovers(&mut self, live: &LiveTree) {
+        let is_first_call = !std::mem::replace(&mut self.has_signalled_leftovers, true);
+        if self.policy.signals_all {
+            if is_first_call {
+                self.carry_out(StopPlan { main: live.members().collect(), deferred: Vec::new() });
+            }
+            return;
+        }
+
+        // A tree that keeps forking must not make the list grow.
+        self.signalled_pids.retain(|&pid| kill(Pid::from_raw(pid), None) != Err(Errno::ESRCH));
+        let is_new = |member: &&Member| {
+            !self.signalled_pids.contains(&member.pid.as_raw())
+                && !self.deferred.iter().any(|deferred| deferred.process == member.id())
+        };
+        let orphans = live.roots().filter(is_new).collect();
+        self.carry_out(live.plan(orphans, &self.policy));
+    }
+
+    /// Returns a message if the leader, which has just exited with code 0, has daemonised.
+    pub(super) fn explain_daemonizing(&self, snapshot: &mut LazyProcSnapshot) -> Option<String> {
+        if self.is_stopping() {
+            return None;
+        }
+        snapshot.clear();
+        let leftovers = LiveTree::read(self.tree.member_pids(snapshot.get()));
+        daemonized::explain(&leftovers, self.tree.leader())
     }
 }
 
-/// Returns the npm processes among `targets` that must not get `signal`.
-///
-/// npm forwards SIGINT and SIGTERM to its child, which would then get the signal twice. npm needs no
-/// signal of its own, because it exits when its child does.
-fn forwarding_npm_processes(targets: &[Pid], signal: Signal) -> Vec<Pid> {
-    let is_forwarded = targets.len() > 1 && matches!(signal, Signal::SIGINT | Signal::SIGTERM);
-    if !is_forwarded {
-        return Vec::new();
+fn stop_signal_of(member: &Member, tree: &ProcessTree, policy: &StopPolicy) -> Signal {
+    if member.pid == tree.leader() {
+        policy.signal_for(member)
+    } else {
+        policy.signal_for_descendant(member)
     }
-
-    let npm_processes: Vec<Pid> = targets.iter().copied().filter(|&pid| is_npm(pid)).collect();
-    // At least one process has to get the signal.
-    if npm_processes.len() == targets.len() { Vec::new() } else { npm_processes }
 }
 
-/// Recognises npm by the title that it gives itself, such as "npm start".
-fn is_npm(pid: Pid) -> bool {
-    procfs::field(pid, "comm", "npm ").is_some()
+/// Returns the processes that a stop would signal first, if it began now. This blocks.
+pub(crate) fn stop_targets(
+    scanner: &ProcScanner,
+    tree: &ProcessTree,
+    settings: &Settings,
+) -> Vec<StopTarget> {
+    let policy = StopPolicy::from_settings(settings);
+    let pids = scanner.with_snapshot(ProcScanner::RECENT, |snapshot| {
+        let mut tree = tree.clone();
+        tree.add_escaped_descendants(snapshot);
+        tree.member_pids(snapshot)
+    });
+    let live = LiveTree::read(pids);
+    let mut main = live.plan_from_leader(tree.leader(), &policy).main;
+    main.sort_by_key(|member| member.pid);
+
+    let target = |member: &Member| StopTarget {
+        pid: member.pid.as_raw() as u32,
+        program: member.program_name().to_owned(),
+        signal: StopSignal(stop_signal_of(member, tree, &policy)),
+    };
+    main.into_iter().take(MAX_REPORTED_TARGETS).map(target).collect()
 }

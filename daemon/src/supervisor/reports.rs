@@ -19,6 +19,7 @@ type SlotSamplers = Vec<Option<UsageSampler>>;
 #[derive(Default)]
 pub(crate) struct UnmeasuredApps {
     pub(crate) apps: Vec<AppReport>,
+    with_stop_targets: bool,
     samplers: SlotSamplers,
 }
 
@@ -36,6 +37,10 @@ impl UnmeasuredApps {
         scanner: &ProcScanner,
         with_connections: bool,
     ) -> Vec<AppReport> {
+        if self.with_stop_targets {
+            self.find_stop_targets(scanner);
+        }
+
         let slots = self.apps.iter_mut().flat_map(|app| &mut app.slots);
         let (mut slots, samplers) = only_running(slots, self.samplers);
         for (slot, usage) in slots.iter_mut().zip(process::measure(scanner, &samplers)) {
@@ -53,6 +58,18 @@ impl UnmeasuredApps {
             }
         }
         self.apps
+    }
+
+    fn find_stop_targets(&mut self, scanner: &ProcScanner) {
+        let mut samplers = self.samplers.iter();
+        for app in &mut self.apps {
+            for (slot, sampler) in app.slots.iter_mut().zip(&mut samplers) {
+                if let Some(sampler) = sampler {
+                    slot.stop_targets =
+                        process::stop_targets(scanner, sampler.tree(), &app.settings);
+                }
+            }
+        }
     }
 }
 
@@ -83,7 +100,7 @@ impl Supervisor {
         with_env: bool,
         with_history: bool,
     ) -> Result<UnmeasuredApps> {
-        let mut report = UnmeasuredApps::default();
+        let mut report = UnmeasuredApps { with_stop_targets: with_history, ..Default::default() };
         for (mut app, workers) in self.engine.report(targets, with_env, clock::now())? {
             self.complete_report(&mut app, &workers);
             if with_history {

@@ -30,6 +30,12 @@ pub(crate) fn parent(pid: Pid) -> Option<Pid> {
     field(pid, "status", "PPid:")?.parse().ok().map(Pid::from_raw)
 }
 
+/// Returns the children of the process's main thread, or none if the kernel does not list them.
+pub(crate) fn children(pid: Pid) -> Vec<Pid> {
+    let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
+    list.split_ascii_whitespace().filter_map(|pid| pid.parse().ok()).map(Pid::from_raw).collect()
+}
+
 /// Returns false as soon as the process has begun to exit and has released its memory.
 pub(crate) fn is_running(pid: Pid) -> bool {
     field(pid, "status", "VmSize:").is_some()
@@ -42,6 +48,34 @@ fn stat<const N: usize>(pid: Pid, first: usize) -> Option<[u64; N]> {
         let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
         let fields = after_name.split_ascii_whitespace().skip(first - 3).take(N);
         fields.map_while(|field| field.parse().ok()).collect::<Vec<_>>().try_into().ok()
+    })
+}
+
+/// The fields of `stat` that place a process in its tree.
+pub(crate) struct ProcessStat {
+    pub(crate) parent: Pid,
+    pub(crate) session: Pid,
+    /// See [`start_time`].
+    pub(crate) start_time: u64,
+    /// Whether the process still runs the program that it was forked from.
+    pub(crate) is_forked: bool,
+    /// Whether all of its threads have exited.
+    pub(crate) has_exited: bool,
+}
+
+pub(crate) fn process_stat(pid: Pid) -> Option<ProcessStat> {
+    read_line(pid, "stat", |bytes| {
+        let after_name = str::from_utf8(bytes.rsplit(|&byte| byte == b')').next()?).ok()?;
+        let fields: Vec<&str> = after_name.split_ascii_whitespace().collect();
+        let number = |field: usize| fields.get(field - 3)?.parse::<u64>().ok();
+        let (flags, thread_count) = (number(9)?, number(20)?);
+        Some(ProcessStat {
+            parent: Pid::from_raw(number(4)? as i32),
+            session: Pid::from_raw(number(6)? as i32),
+            start_time: number(22)?,
+            is_forked: flags & libc::PF_FORKNOEXEC as u64 != 0,
+            has_exited: matches!(*fields.first()?, "Z" | "X") && thread_count <= 1,
+        })
     })
 }
 

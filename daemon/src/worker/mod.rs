@@ -201,6 +201,7 @@ impl Workers {
                 spawn_local(processes.watch_reparented(worker, leader, pidfd));
                 None
             }
+            ProcessEvent::Daemonized(message) => Some(WorkerEvent::Daemonized(message)),
             ProcessEvent::Exited(exit) => Some(WorkerEvent::Exited(exit)),
             ProcessEvent::TreeExited => {
                 self.remove(worker);

@@ -19,7 +19,9 @@ use crate::journal::{JournalProblem, JournalReader, JournalRecord, Transaction};
 use crate::logs::{self, RecoveredPipes};
 use crate::ports::PortsRecord;
 use crate::ports::intercept::InterceptRecord;
-use crate::process::{Mark, MarkPrefix, ProcessTree, SeccompRecord, TrackedTree, UsageSampler};
+use crate::process::{
+    Mark, MarkPrefix, ProcessTree, SeccompRecord, StopPolicy, TrackedTree, UsageSampler,
+};
 use crate::reporter::ReporterRecord;
 
 /// The journal's records about workers. The key of `ports` is an app's id, and the key of the other
@@ -117,12 +119,16 @@ impl Workers {
         let mut unlaunched = BTreeSet::new();
         let mut missed_exits = Vec::new();
         for (worker, summary) in engine.worker_summaries() {
-            let tracked = if records.to_kill.contains(&worker.serial) {
+            let mut tracked = if records.to_kill.contains(&worker.serial) {
                 None
             } else {
                 records.trees.remove(&worker.serial)
             };
             if let Some(record) = records.workers.remove(&worker.serial) {
+                if let Some(tracked) = &mut tracked {
+                    tracked.policy =
+                        StopPolicy::from_settings(&record.launch.generation.spec.settings);
+                }
                 let tree = tracked.as_ref().map(|tracked| &tracked.tree);
                 self.recover_worker(record, tree, summary, &mut records);
             }

@@ -1,7 +1,9 @@
 //! The life of the daemon and of an app: starting, restarting, stopping and scaling.
 
 mod daemon;
+mod graceful_signals;
 mod launch;
 mod restart_policy;
+mod stop_signal;
 mod stopping;
 mod workers;

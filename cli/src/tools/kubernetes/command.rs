@@ -118,6 +118,8 @@ impl PodCommandBuilder<'_> {
 
     fn take_stop_settings(&mut self, settings: &mut Settings) {
         self.add_setting("kill_signal", settings.kill_signal.take());
+        self.add_setting("kill_mode", settings.kill_mode.take());
+        self.add_switch("--no-close-keep-alive", settings.close_keep_alive.take() == Some(false));
         self.add_switch("--no-treekill", settings.treekill.take() == Some(false));
         let shutdown_with_message = settings.shutdown_with_message.take() == Some(true);
         self.add_switch("--shutdown-with-message", shutdown_with_message);
