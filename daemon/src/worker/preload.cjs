@@ -268,12 +268,28 @@ function closeUnixListeners() {
   const { Server } = require('net');
   for (const server of process._getActiveHandles()) {
     if (!(server instanceof Server) || typeof server.address() !== 'string') continue;
+    if (isDeclaredSocket(server._handle.fd)) continue;
     server._handle.close();
 
     // The app has not closed the server, so it must stay alive for its stop signal.
     const keepAlive = setInterval(() => {}, 60_000);
     server.once('close', () => clearInterval(keepAlive));
   }
+}
+
+// Whether the socket comes from `--listen`. pmr steers such a socket, and only this release's
+// workers can answer the connections that still wait on it.
+function isDeclaredSocket(fd) {
+  const FIRST_DECLARED_FD = 3;
+  const inodeOf = (descriptor) => require('fs').fstatSync(descriptor).ino;
+  try {
+    for (let index = 0; index < Number(process.env.LISTEN_FDS); index++) {
+      if (inodeOf(FIRST_DECLARED_FD + index) === inodeOf(fd)) return true;
+    }
+  } catch {
+    // The app has closed an inherited descriptor.
+  }
+  return false;
 }
 
 const closesKeepAlive = process.env.PMR_CLOSE_KEEP_ALIVE !== 'false';

@@ -122,6 +122,22 @@ fn listen_passes_a_unix_socket_whose_file_is_put_back_and_keeps_its_mode() {
 }
 
 #[test]
+fn a_node_script_gets_the_declared_socket_when_it_listens_on_its_path() {
+    let pmr = Sandbox::new();
+    pmr.write_file(
+        "unix.js",
+        "require('net')
+            .createServer((client) => client.once('data', () => client.end(`${process.pid}`)))
+            .listen('app.sock');",
+    );
+    pmr.ok("start unix.js -i 2 --listen app.sock");
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload");
+    });
+    assert_every_worker_answers(&pmr);
+}
+
+#[test]
 fn a_path_on_which_another_program_listens_is_left_alone() {
     let pmr = Sandbox::new();
     let _other = UnixListener::bind(socket_path(&pmr)).unwrap();

@@ -7,8 +7,9 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 
 use crate::sys::procfs;
@@ -16,9 +17,9 @@ use crate::sys::procfs;
 /// The least length of a word that can count as random.
 const MIN_RANDOM_WORD_LENGTH: usize = 8;
 
-/// Whether the socket that `process` binds at `path` seems to be for that process alone. `since` is
-/// when the worker started. This blocks.
-pub(in crate::ports) fn is_private(path: &Path, process: Pid, since: SystemTime) -> bool {
+/// Whether the socket that `process` binds at `path` seems to be for that process alone. `leader` is
+/// the worker's main process. This blocks.
+pub(in crate::ports) fn is_private(path: &Path, process: Pid, leader: Pid) -> bool {
     let name = path.file_name().unwrap_or_default();
     let command_line = fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
     if memchr::memmem::find(&command_line, name.as_bytes()).is_some() {
@@ -27,7 +28,18 @@ pub(in crate::ports) fn is_private(path: &Path, process: Pid, since: SystemTime)
 
     let pids = [Some(process), procfs::parent(process)];
     has_private_name(&name.to_string_lossy(), pids.into_iter().flatten())
-        || path.parent().is_some_and(|folder| is_new_temporary_folder(folder, since))
+        || path
+            .parent()
+            .zip(start_time(leader))
+            .is_some_and(|(folder, since)| is_new_temporary_folder(folder, since))
+}
+
+fn start_time(process: Pid) -> Option<SystemTime> {
+    const MILLIS_PER_TICK: u64 = 10;
+
+    let since_boot = Duration::from_millis(procfs::start_time(process)? * MILLIS_PER_TICK);
+    let uptime = Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).ok()?);
+    SystemTime::now().checked_sub(uptime.saturating_sub(since_boot))
 }
 
 fn has_private_name(name: &str, mut pids: impl Iterator<Item = Pid>) -> bool {

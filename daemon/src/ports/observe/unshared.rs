@@ -1,13 +1,14 @@
 //! Finds the sockets that a worker of a cluster has bound by itself, and that pmr cannot steer.
 //!
-//! The user is told about each. A port is also reported as one of the worker's addresses, so that a
-//! reload accepts only a replacement that has the port too.
+//! The user is told about each. The socket also counts as one of the worker's addresses, so that a
+//! reload accepts only a replacement that listens there too.
 
 use std::fs;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use nix::unistd::Pid;
 use pmr_core::event::Address;
 use tokio::time::Instant;
 
@@ -38,7 +39,7 @@ pub(crate) async fn watch(
     scanner: ProcScanner,
     timeout: Duration,
 ) {
-    let since = SystemTime::now();
+    let leader = tree.leader();
     let started = Instant::now();
     let mut interval = MIN_POLL_INTERVAL;
     let mut reported: Vec<u64> = Vec::new();
@@ -48,7 +49,7 @@ pub(crate) async fn watch(
         tokio::time::sleep(interval).await;
         let (tree, scanner) = (tree.clone(), scanner.clone());
         let scan =
-            move || Some(find_servers(&scanner.sockets(&tree, MIN_POLL_INTERVAL / 4)?, since));
+            move || Some(find_servers(&scanner.sockets(&tree, MIN_POLL_INTERVAL / 4)?, leader));
         let Some(scanned) = run_blocking(scan).await else { return };
         let Some(mut servers) = scanned else {
             let message = "pmr may not inspect a process of the app, so it cannot share any socket \
@@ -92,7 +93,10 @@ async fn report(sockets: &WorkerSockets, inode: u64, address: Address) -> bool {
         let mut pooled = pool.tcp_sockets(sockets.seat);
         pooled.any(|(endpoint, _)| address.same_port(&Address::Tcp(endpoint.address)))
     });
-    if has_pool_socket_on_port || matches!(address, Address::Unix(_)) {
+    // Beside a port, a Unix socket is more likely for a helper process than for clients.
+    let is_beside_port = matches!(address, Address::Unix(_))
+        && sockets.reporter.addresses().iter().any(|known| known.is_tcp_on(None));
+    if has_pool_socket_on_port || is_beside_port {
         return false;
     }
     sockets.reporter.report_listening(inode, address).await;
@@ -101,7 +105,7 @@ async fn report(sockets: &WorkerSockets, inode: u64, address: Address) -> bool {
 
 /// Returns the inode and the address of each of `open_sockets` that clients can know of. This
 /// blocks.
-fn find_servers(open_sockets: &OpenSockets, since: SystemTime) -> Vec<(u64, Address)> {
+fn find_servers(open_sockets: &OpenSockets, leader: Pid) -> Vec<(u64, Address)> {
     let is_open = |inode| open_sockets.contains_key(&inode);
     let has_fixed_port = |address: SocketAddr| is_fixed_port(address.port());
     if open_sockets.is_empty() {
@@ -118,7 +122,7 @@ fn find_servers(open_sockets: &OpenSockets, since: SystemTime) -> Vec<(u64, Addr
             open_sockets.get(&socket.inode).and_then(|link| debug_port::pid_in_fd_link(link));
         socket.is_listening
             && owner
-                .is_some_and(|pid| !private_socket::is_private(socket.name.as_ref(), pid, since))
+                .is_some_and(|pid| !private_socket::is_private(socket.name.as_ref(), pid, leader))
     });
 
     let tcp = tcp.into_iter().flatten().map(|socket| (socket.inode, Address::Tcp(socket.local)));

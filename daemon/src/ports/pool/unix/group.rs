@@ -234,7 +234,11 @@ impl UnixGroup {
         let index = match self.find_socket_for(seat, is_candidate, request, routing) {
             Some(index) => index,
             None => {
-                let member = self.open(request)?;
+                // Another worker may remove the new file before it has its hidden name.
+                let member = match self.open(request) {
+                    Err(error) if error.kind() == io::ErrorKind::NotFound => self.open(request)?,
+                    result => result?,
+                };
                 self.members.push(member);
                 self.members.len() - 1
             }

@@ -20,7 +20,7 @@ use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use inspect::{BindCall, WorkerSocket};
 use nix::errno::Errno;
@@ -138,8 +138,6 @@ pub(crate) struct Interceptor {
     /// The running probe of each socket, by inode. Dropping a `JoinSet` aborts its probe.
     probes: HashMap<u64, JoinSet<()>>,
     last_bind: Instant,
-    /// When this daemon began to serve the worker.
-    started: SystemTime,
     /// The app's Unix sockets to which the worker has been refused a connection.
     refused_paths: HashSet<String>,
 }
@@ -178,7 +176,6 @@ impl Interceptor {
             record,
             probes: HashMap::new(),
             last_bind: Instant::now(),
-            started: SystemTime::now(),
             refused_paths: HashSet::new(),
         }
     }

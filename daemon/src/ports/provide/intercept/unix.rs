@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 use tokio::time::{Duration, Instant};
 
-use super::unix_calls::{PathCall, UnixBindCall, read_path_call};
+use super::unix_calls::{PathCall, UnixBindCall, connects_to_missing_path, read_path_call};
 use super::{Interceptor, LISTEN_CALL_TIMEOUT, response_for};
 use crate::ports::observe::private_socket::is_private;
 use crate::ports::observe::probe;
@@ -43,8 +43,9 @@ impl Interceptor {
         }
 
         if !self.sockets.unix_paths().contains(&bind.path) {
-            let (path, process, since) = (bind.path.clone(), bind.socket.process, self.started);
-            let check = move || is_private(Path::new(&path), process, since);
+            let (path, process, leader) =
+                (bind.path.clone(), bind.socket.process, self.tree.leader());
+            let check = move || is_private(Path::new(&path), process, leader);
             if run_blocking_now(check).await != Some(false) {
                 return SyscallResponse::Continue;
             }
@@ -115,7 +116,7 @@ impl Interceptor {
     pub(super) async fn handle_path_call(&mut self, call: Syscall) -> SyscallResponse {
         let paths = self.sockets.unix_paths();
         if paths.is_empty() {
-            return SyscallResponse::Continue;
+            return self.handle_call_before_any_socket(call).await;
         }
         let keeper = self.context.link;
         let read = run_blocking_now(move || read_path_call(&call, keeper, paths)).await;
@@ -140,6 +141,19 @@ impl Interceptor {
                     self.sockets.read_pool(|pool| pool.change_unix_file(seat, &path, &change));
                 result.map_or(SyscallResponse::Continue, response_for)
             }
+        }
+    }
+
+    /// Fails a starting worker's `connect` to a missing path, as the kernel would. By the time that
+    /// the kernel got the call, another worker might be listening there.
+    async fn handle_call_before_any_socket(&self, call: Syscall) -> SyscallResponse {
+        if call.number != libc::SYS_connect || !self.record.swapped.is_empty() {
+            return SyscallResponse::Continue;
+        }
+        let keeper = self.context.link;
+        match run_blocking_now(move || connects_to_missing_path(&call, keeper)).await {
+            Some(true) => SyscallResponse::Return(Err(Errno::ENOENT)),
+            Some(false) | None => SyscallResponse::Continue,
         }
     }
 

@@ -108,6 +108,14 @@ pub(super) fn read_path_call(
     Some((path, action))
 }
 
+/// Whether a `connect` is to a path that does not exist, in a folder that does.
+pub(super) fn connects_to_missing_path(call: &Syscall, keeper: &KeeperLink) -> bool {
+    let thread = Pid::from_raw(call.thread as i32);
+    let path =
+        read_socket_name(call, keeper).and_then(|name| resolve(thread, libc::AT_FDCWD, &name));
+    path.is_some_and(|path| fs::exists(path).is_ok_and(|exists| !exists)) && sees_same_files(thread)
+}
+
 /// Returns the number and the arguments that a call would have if it took a folder's descriptor.
 fn in_at_form(call: &Syscall) -> (libc::c_long, [u64; 6]) {
     #[cfg(target_arch = "x86_64")]
@@ -154,6 +162,10 @@ fn read_path(call: &Syscall, keeper: &KeeperLink, pointer: u64) -> Option<String
 fn resolve(thread: Pid, folder_fd: i32, name: &str) -> Option<String> {
     if name.starts_with('\0') {
         return Some(name.to_owned());
+    }
+    // These lead through `/proc/self`, and would mean another file to the daemon.
+    if name.starts_with("/proc/") || name.starts_with("/dev/fd/") {
+        return None;
     }
     let base = match folder_fd {
         libc::AT_FDCWD => format!("/proc/{thread}/cwd"),
