@@ -19,21 +19,43 @@ const DEFAULT_FILES: [&str; 3] = ["gunicorn.conf.py", "config/puma.rb", "package
 /// Words that show a Unix socket. php-fpm has its socket in a file that its configuration includes.
 const MARKERS: [&str; 6] = ["unix:", "--uds", "--unix", "AF_UNIX", "UNIXServer", "php-fpm"];
 
-/// Whether a Unix socket is named by the command line, by a file that the command line names, or by
-/// one of the `declared` variables.
+/// The usual variables for a server's address. Other inherited variables are not searched, because
+/// they name the sockets of the user's session.
+const ADDRESS_VARIABLES: [&str; 7] =
+    ["BIND", "LISTEN", "PORT", "SOCK", "SOCKET", "SOCKET_PATH", "UNIX_SOCKET"];
+
+/// How many words of a file are tried as the names of further files.
+const MAX_WORDS_PER_FILE: usize = 500;
+
+/// Whether a Unix socket is named by the command line, by a variable, by a file that the command
+/// line names, or by a file that such a file names. The last is for wrappers and `npm start`.
 pub(super) fn is_named(
     argv: &[String],
     cwd: &Path,
     env: &Environment,
     declared: &[String],
 ) -> bool {
-    let words = argv.iter().flat_map(|argument| argument.split([' ', '=', '\'', '"']));
-    let mut files = words.chain(DEFAULT_FILES).filter_map(|word| read_text(&cwd.join(word)));
-    let mut values = env.iter().filter(|(name, _)| declared.iter().any(|known| *name == &**known));
+    let is_in_variable = env.iter().any(|(name, value)| {
+        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+        if ADDRESS_VARIABLES.contains(&&*name) {
+            return value.starts_with(['/', '.']) || mentions_socket(&value);
+        }
+        declared.iter().any(|known| *known == name) && mentions_socket(&value)
+    });
+    if is_in_variable || argv.iter().any(|argument| mentions_socket(argument)) {
+        return true;
+    }
 
-    argv.iter().any(|argument| mentions_socket(argument))
-        || values.any(|(_, value)| mentions_socket(&value.to_string_lossy()))
-        || files.any(|text| mentions_socket(&text))
+    let read_named = |word: &str| read_text(&cwd.join(word));
+    let named = argv.iter().flat_map(|argument| words(argument)).chain(DEFAULT_FILES);
+    named.filter_map(read_named).any(|text| {
+        let mut further = words(&text).take(MAX_WORDS_PER_FILE).filter_map(read_named);
+        mentions_socket(&text) || further.any(|text| mentions_socket(&text))
+    })
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split([' ', '\n', '=', '\'', '"']).filter(|word| !word.is_empty())
 }
 
 fn mentions_socket(text: &str) -> bool {
@@ -59,6 +81,17 @@ fn read_text(path: &Path) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_socket_is_found_behind_a_wrapper_script() {
+        let folder = tempfile::tempdir().unwrap();
+        let is_found = || is_named(&["run.sh".into()], folder.path(), &Environment::default(), &[]);
+        std::fs::write(folder.path().join("run.sh"), "exec server -c site.conf\n").unwrap();
+        assert!(!is_found());
+
+        std::fs::write(folder.path().join("site.conf"), "listen /run/site.sock;\n").unwrap();
+        assert!(is_found());
+    }
 
     #[test]
     fn socket_files_are_told_from_other_text() {
