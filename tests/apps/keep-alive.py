@@ -41,6 +41,10 @@ def respond(client, reader, path, length):
         os.writev(client.fileno(), [b"", head(len(pid))[:5], head(len(pid))[5:], pid])
     elif path == "/sendmsg":
         client.sendmsg([b"", head(len(pid)), pid])
+    elif path == "/one-write":
+        # A program without signal handlers may rely on a blocking write never being short.
+        client.sendall(head(20 << 20))
+        client.send(bytes(20 << 20))
     elif path == "/imitate":
         client.sendall(head(2 * len(IMITATION)))
         until(lambda: os.path.exists("release"))

@@ -10,9 +10,11 @@ use super::WatchedSocket;
 use crate::keeper_link::ProcResource;
 use crate::sys::{procfs, ptrace};
 
-/// Attaches to every thread of the process that holds `socket`. The error is for the user.
-pub(crate) fn attach_process(socket: &WatchedSocket) -> Result<(), String> {
-    // Tracing would be in vain if no prefix can be sent. A closed descriptor is no reason to fail.
+/// Seizes every thread of the process that holds `socket`, and adds each to `seized`. The error is
+/// for the user.
+pub(crate) fn attach_process(socket: &WatchedSocket, seized: &mut Vec<Pid>) -> Result<(), String> {
+    // Check first that `pidfd_getfd` works, because the header is sent through it. A descriptor that
+    // has been closed meanwhile is no reason to fail.
     if let Err(error) = (ProcResource::Descriptor { process: socket.pid, fd: socket.fd }).open()
         && !matches!(error.raw_os_error(), Some(libc::EBADF | libc::ESRCH))
     {
@@ -27,13 +29,39 @@ pub(crate) fn attach_process(socket: &WatchedSocket) -> Result<(), String> {
             return Ok(());
         }
         for thread in new {
-            attach_thread(thread)?;
+            seize_thread(thread, seized)?;
         }
     }
 }
 
-fn attach_thread(thread: Pid) -> Result<(), String> {
-    let Err(errno) = ptrace::attach(thread) else { return Ok(()) };
+/// Starts following the system calls of the `seized` threads, and removes those from the list.
+///
+/// A thread that is blocked in a write stays in the list. Interrupting it would cut the write short,
+/// and a program that has no signal handlers may not expect that.
+pub(super) fn interrupt_unless_writing(seized: &mut Vec<Pid>) {
+    for thread in seized.extract_if(.., |thread| !is_blocked_in_write(*thread)) {
+        ptrace::interrupt(thread);
+    }
+}
+
+fn is_blocked_in_write(thread: Pid) -> bool {
+    const WRITES: [libc::c_long; 5] = [
+        libc::SYS_write,
+        libc::SYS_writev,
+        libc::SYS_sendto,
+        libc::SYS_sendmsg,
+        libc::SYS_sendfile,
+    ];
+    let call = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+    let number = call.split(' ').next().and_then(|number| number.parse().ok());
+    number.is_some_and(|number| WRITES.contains(&number))
+}
+
+fn seize_thread(thread: Pid, seized: &mut Vec<Pid>) -> Result<(), String> {
+    let Err(errno) = ptrace::seize(thread) else {
+        seized.push(thread);
+        return Ok(());
+    };
     let tracer = procfs::field(thread, "status", "TracerPid:").and_then(|pid| pid.parse().ok());
     match tracer.map(Pid::from_raw) {
         // The kernel has attached this thread already, when a traced thread created it.

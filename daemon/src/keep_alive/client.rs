@@ -79,9 +79,19 @@ impl TracerClient {
         self.error.as_deref()
     }
 
-    /// Ends the tracer, and waits until it has let go of the worker.
-    pub(crate) async fn detach(&mut self) {
+    pub(crate) fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    /// Tells the tracer to end. The states that it has reported stay available.
+    pub(crate) fn end(&self) {
         let _ = self.socket.shutdown(Shutdown::Write);
+    }
+
+    /// Ends the tracer, and waits until it has stopped watching. The kernel detaches it a moment
+    /// later.
+    pub(crate) async fn detach(&mut self) {
+        self.end();
         let Ok(readable) = sys::watch_readable(&self.socket) else { return };
         let wait_for_end = async {
             while !self.has_ended

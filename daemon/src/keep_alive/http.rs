@@ -15,6 +15,8 @@ use super::ConnectionState;
 /// How much of a read or a write is looked at. Servers usually refuse a longer request line.
 pub(super) const MAX_HEAD_BYTES: usize = 8 << 10;
 const MAX_HEADERS: usize = 100;
+/// After this many exchanges in a row without a status line, a connection is not plain HTTP.
+const MAX_UNRECOGNISED_EXCHANGES: u8 = 3;
 
 /// What to do before the worker's write goes ahead.
 #[derive(Debug, PartialEq)]
@@ -32,11 +34,14 @@ pub(super) enum WriteAction {
 pub(super) struct HttpConnection {
     phase: Phase,
     /// Whether a response on this connection has said `Connection: close`.
-    is_told: bool,
+    is_asked_to_close: bool,
     /// The bytes of the current request's body that are still to be read, if their number is known.
     unread_body: u64,
     /// The bytes of the current response that are still to be written, if their number is known.
     unwritten_response: u64,
+    has_read_since_write: bool,
+    /// How many times in a row a read was followed by a write without a status line.
+    unrecognised_exchanges: u8,
 }
 
 #[derive(Default)]
@@ -54,23 +59,27 @@ enum Phase {
     /// The data is not the start of an HTTP message. It may be the middle of one, so a status line
     /// ends this phase.
     Unrecognised,
-    /// The connection has been upgraded to another protocol, or has become a tunnel.
-    Upgraded,
+    /// The connection has been upgraded, has become a tunnel, or never was plain HTTP.
+    OtherProtocol,
 }
 
 impl HttpConnection {
     pub(super) fn state(&self) -> ConnectionState {
         match self.phase {
-            _ if self.is_told => ConnectionState::Told,
+            _ if self.is_asked_to_close => ConnectionState::AskedToClose,
             Phase::Start | Phase::Responding => ConnectionState::NoRequest,
-            Phase::ReadingRequest(_) | Phase::AwaitingResponse { .. } => ConnectionState::Handling,
-            Phase::Unrecognised | Phase::Upgraded => ConnectionState::NotHttp,
+            Phase::ReadingRequest(_) | Phase::AwaitingResponse { .. } => {
+                ConnectionState::AwaitingResponse
+            }
+            Phase::Unrecognised => ConnectionState::Unrecognised,
+            Phase::OtherProtocol => ConnectionState::NotHttp,
         }
     }
 
     /// Handles a read that has returned `length` bytes. `data` fetches the first of them, and is
     /// called only if they matter.
     pub(super) fn handle_read(&mut self, length: u64, data: impl FnOnce() -> Vec<u8>) {
+        self.has_read_since_write = true;
         if self.unread_body > 0 {
             self.unread_body = self.unread_body.saturating_sub(length);
             return;
@@ -78,7 +87,7 @@ impl HttpConnection {
         let mut head = match &mut self.phase {
             Phase::Start | Phase::Responding => Vec::new(),
             Phase::ReadingRequest(head) => std::mem::take(head),
-            Phase::AwaitingResponse { .. } | Phase::Unrecognised | Phase::Upgraded => return,
+            Phase::AwaitingResponse { .. } | Phase::Unrecognised | Phase::OtherProtocol => return,
         };
         let total_length = head.len() as u64 + length;
         head.extend(data());
@@ -91,7 +100,7 @@ impl HttpConnection {
         self.phase = match parsed {
             Ok(httparse::Status::Partial) if is_whole => Phase::ReadingRequest(head),
             _ if request.version.is_none() => Phase::Unrecognised,
-            _ if request.method == Some("CONNECT") => Phase::Upgraded,
+            _ if request.method == Some("CONNECT") => Phase::OtherProtocol,
             Ok(httparse::Status::Complete(head_length)) => {
                 let message_length = content_length(request.headers)
                     .map_or(0, |body_length| body_length.saturating_add(head_length as u64));
@@ -109,23 +118,47 @@ impl HttpConnection {
     /// Handles a write that is about to happen. `data` fetches its first bytes, and is called only
     /// if they matter.
     pub(super) fn handle_write(&mut self, data: impl FnOnce() -> Vec<u8>) -> WriteAction {
-        if self.unwritten_response > 0 || matches!(self.phase, Phase::Upgraded) {
+        let follows_read = std::mem::take(&mut self.has_read_since_write);
+        if matches!(self.phase, Phase::OtherProtocol) {
             return WriteAction::Nothing;
         }
-        let data = data();
-        let Some(response) = ResponseHead::parse(&data) else {
-            if !matches!(self.phase, Phase::Responding) {
+        if self.unwritten_response > 0 {
+            // Either the client has sent its next request early, or the length was that of a HEAD
+            // response. This write or a later one may be a body, so the request must not count.
+            if matches!(self.phase, Phase::AwaitingResponse { .. }) {
                 self.phase = Phase::Unrecognised;
+                self.unwritten_response = 0;
             }
             return WriteAction::Nothing;
+        }
+
+        let data = data();
+        let Some(response) = ResponseHead::parse(&data) else {
+            self.handle_write_without_status_line(follows_read);
+            return WriteAction::Nothing;
         };
+        self.unrecognised_exchanges = 0;
         match response.status {
-            101 => self.phase = Phase::Upgraded,
-            // The final response is still to come.
-            ..200 => {}
+            101 => self.phase = Phase::OtherProtocol,
+            // The final response is still to come, unless this write has it too.
+            ..200 if response.head_length == Some(data.len()) => {}
+            ..200 => self.phase = Phase::Responding,
             _ => return self.handle_final_response(&response),
         }
         WriteAction::Nothing
+    }
+
+    fn handle_write_without_status_line(&mut self, follows_read: bool) {
+        if matches!(self.phase, Phase::Responding) {
+            return;
+        }
+        self.phase = Phase::Unrecognised;
+        if follows_read {
+            self.unrecognised_exchanges += 1;
+            if self.unrecognised_exchanges >= MAX_UNRECOGNISED_EXCHANGES {
+                self.phase = Phase::OtherProtocol;
+            }
+        }
     }
 
     fn handle_final_response(&mut self, response: &ResponseHead) -> WriteAction {
@@ -138,9 +171,9 @@ impl HttpConnection {
         self.unwritten_response = if is_head_request { 0 } else { response.length.unwrap_or(0) };
 
         if response.says_close {
-            self.is_told = true;
+            self.is_asked_to_close = true;
             WriteAction::Nothing
-        } else if self.is_told {
+        } else if self.is_asked_to_close {
             WriteAction::Disconnect
         } else {
             let headers = b"Connection: close\r\nX-Pmr-Drain: ";
@@ -150,7 +183,7 @@ impl HttpConnection {
 
     /// Notes that the prefix of a [`WriteAction::SendPrefix`] has been sent.
     pub(super) fn handle_prefix_sent(&mut self) {
-        self.is_told = true;
+        self.is_asked_to_close = true;
     }
 
     /// Notes that a write has succeeded with `length` bytes.
@@ -163,6 +196,8 @@ struct ResponseHead<'a> {
     /// Includes the line ending.
     status_line: &'a [u8],
     status: u16,
+    /// The length of the status line and the headers, if the first write has all of them.
+    head_length: Option<usize>,
     /// The length of the headers and the body together, if the first write shows it.
     length: Option<u64>,
     says_close: bool,
@@ -180,8 +215,10 @@ impl<'a> ResponseHead<'a> {
         let parsed = response.parse(data);
         let status = response.code.filter(|_| response.reason.is_some())?;
 
-        let mut head = Self { status_line, status, length: None, says_close: false };
+        let mut head =
+            Self { status_line, status, head_length: None, length: None, says_close: false };
         if let Ok(httparse::Status::Complete(head_length)) = parsed {
+            head.head_length = Some(head_length);
             let has_body = !matches!(status, 204 | 304);
             let body_length = if has_body { content_length(response.headers) } else { Some(0) };
             head.length = body_length.map(|length| length.saturating_add(head_length as u64));
@@ -320,7 +357,35 @@ mod tests {
         let early_response = [Read(&request), Write(&response), Read(REQUEST), Write(RESPONSE)];
         assert_eq!(acted_on(&early_response), [1]);
         let pipelined = [Write(&response), Read(REQUEST), Write(RESPONSE), Write(RESPONSE)];
-        assert_eq!(acted_on(&pipelined), [3]);
+        assert_eq!(acted_on(&pipelined), [0; 0]);
+    }
+
+    #[test]
+    fn a_head_response_from_before_watching_delays_the_header_and_endangers_no_body() {
+        let head = "HTTP/1.1 200 OK\r\nContent-Length: 99999\r\n\r\n";
+        let exchange = || [Read(REQUEST), Write(RESPONSE)];
+        let calls: Vec<Call> =
+            [Write(head)].into_iter().chain((0..3).flat_map(|_| exchange())).collect();
+        assert_eq!(acted_on(&calls), [6]);
+    }
+
+    #[test]
+    fn a_body_after_an_interim_and_a_final_response_in_one_write_is_left_alone() {
+        let both = "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\n\r\n";
+        assert_eq!(acted_on(&[Read(REQUEST), Write(both), Write(RESPONSE)]), [0; 0]);
+    }
+
+    #[test]
+    fn exchanges_without_a_status_line_show_another_protocol_and_a_download_does_not() {
+        let mut download = HttpConnection::default();
+        let mut other = HttpConnection::default();
+        for _ in 0..MAX_UNRECOGNISED_EXCHANGES {
+            download.handle_write(|| vec![0x17; 5]);
+            other.handle_read(5, || vec![0x17; 5]);
+            other.handle_write(|| vec![0x17; 5]);
+        }
+        assert_eq!(download.state(), ConnectionState::Unrecognised);
+        assert_eq!(other.state(), ConnectionState::NotHttp);
     }
 
     #[test]

@@ -45,10 +45,12 @@ pub(crate) enum ConnectionState {
     #[default]
     NoRequest,
     /// A request has arrived, and the worker has not begun its response.
-    Handling,
+    AwaitingResponse,
     /// The client has been told to close the connection.
-    Told,
-    /// The data is not the start of an HTTP/1.1 message.
+    AskedToClose,
+    /// The data is not the start of an HTTP/1.1 message. It may be the middle of one.
+    Unrecognised,
+    /// The connection carries another protocol, and is no longer looked at.
     NotHttp,
 }
 

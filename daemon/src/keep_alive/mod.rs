@@ -10,7 +10,7 @@
 //! ```
 //!
 //! The worker's own status line then becomes the value of the last header, and the rest of its
-//! response follows unchanged. The worker's memory, registers and system calls are never altered.
+//! response follows unchanged. The worker's memory and registers are never changed.
 //!
 //! The tracer is a thread of the keeper, because Yama lets only an ancestor trace a process. The
 //! keeper is the ancestor of every worker, and the daemon only of those that it has launched.

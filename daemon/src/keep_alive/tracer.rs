@@ -13,6 +13,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{Pid, getpid};
 use socket2::Socket;
 
+use super::attach::interrupt_unless_writing;
 use super::http::{HttpConnection, MAX_HEAD_BYTES, WriteAction};
 use super::messages::{self, MAX_ITEMS_PER_MESSAGE, TracerCommand, TracerReport};
 use super::syscalls::{Direction, Transfer};
@@ -86,8 +87,10 @@ struct Tracer<'a> {
     /// The connections whose state the daemon has not been told yet.
     changed: HashSet<u64>,
     attached: HashSet<i32>,
-    /// The processes that are not attached yet, each with one of its connections.
-    unattached: HashMap<i32, WatchedSocket>,
+    /// The connections whose processes are not attached yet.
+    unattached: Vec<WatchedSocket>,
+    /// The threads that are seized, and whose system calls are not followed yet.
+    seized: Vec<Pid>,
     next_attach: Instant,
     /// The read or write on a watched connection that each thread is in, and the connection.
     transfers: HashMap<Pid, (Transfer, u64)>,
@@ -108,7 +111,8 @@ impl<'a> Tracer<'a> {
             connections: HashMap::new(),
             changed: HashSet::new(),
             attached: HashSet::new(),
-            unattached: HashMap::new(),
+            unattached: Vec::new(),
+            seized: Vec::new(),
             next_attach: Instant::now(),
             transfers: HashMap::new(),
             remaining: None,
@@ -118,6 +122,7 @@ impl<'a> Tracer<'a> {
     fn run(&mut self) {
         while self.remaining != Some(0) && self.read_commands().is_ok() {
             self.attach_pending();
+            interrupt_unless_writing(&mut self.seized);
             let next_messages = Instant::now() + MESSAGE_INTERVAL / 2;
             while self.remaining != Some(0) && Instant::now() < next_messages {
                 let Some(stopped) = self.wait_for_stops() else { return };
@@ -140,9 +145,8 @@ impl<'a> Tracer<'a> {
                 TracerCommand::Watch(sockets) => {
                     for socket in sockets {
                         self.connections.entry(socket.inode).or_default();
-                        if !self.attached.contains(&socket.pid)
-                            && self.unattached.insert(socket.pid, socket).is_none()
-                        {
+                        if !self.attached.contains(&socket.pid) {
+                            self.unattached.push(socket);
                             self.next_attach = Instant::now();
                         }
                     }
@@ -159,16 +163,25 @@ impl<'a> Tracer<'a> {
         self.next_attach = Instant::now() + ATTACH_RETRY_INTERVAL;
 
         let mut last_error = None;
-        self.unattached.retain(|&pid, socket| match attach_process(socket) {
-            Ok(()) => {
-                self.attached.insert(pid);
-                false
+        let mut refused = HashSet::new();
+        for socket in std::mem::take(&mut self.unattached) {
+            // A process that no longer has the connection may have exited, and lost its pid.
+            let link = format!("/proc/{}/fd/{}", socket.pid, socket.fd);
+            if self.attached.contains(&socket.pid)
+                || procfs::socket_inode(link.as_ref()) != Some(socket.inode)
+            {
+                continue;
             }
-            Err(error) => {
+            if !refused.contains(&socket.pid) {
+                let Err(error) = attach_process(&socket, &mut self.seized) else {
+                    self.attached.insert(socket.pid);
+                    continue;
+                };
                 last_error = Some(error);
-                true
+                refused.insert(socket.pid);
             }
-        });
+            self.unattached.push(socket);
+        }
         let _ = messages::send(self.daemon, &TracerReport::Error(last_error));
     }
 
@@ -302,7 +315,7 @@ fn copy_socket(thread: Pid, fd: RawFd, inode: u64) -> Option<Socket> {
     (nix::sys::stat::fstat(&copy).ok()?.st_ino == inode).then(|| copy.into())
 }
 
-/// Sends all of `prefix` or none of it, and returns whether it was sent.
+/// Returns false if nothing was sent. If only a part can be sent, this shuts the connection down.
 fn send_prefix(socket: &Socket, prefix: &[u8]) -> bool {
     let is_writable = |timeout_millis: u16| {
         let mut sources = [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)];
@@ -310,9 +323,10 @@ fn send_prefix(socket: &Socket, prefix: &[u8]) -> bool {
         // The tracer's own timer interrupts `poll`.
         while poll(&mut sources, timeout_millis) == Err(Errno::EINTR) && Instant::now() < deadline {
         }
-        sources[0].any() == Some(true)
+        // With POLLERR, a send would take the error that the worker's own write must get.
+        sources[0].revents() == Some(PollFlags::POLLOUT)
     };
-    // A writable socket has room for far more than a prefix, so the first send is all but never short.
+    // A writable socket has room for far more than a prefix, so a short send is very rare.
     if !is_writable(0) {
         return false;
     }

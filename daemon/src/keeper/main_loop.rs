@@ -60,7 +60,7 @@ enum OrphanExits {
     Forwarded,
     /// The rest must wait until the daemon has read some.
     SocketFull,
-    /// There may be more behind a child that a tracer is about to resume.
+    /// `waitid` has returned a traced child that is stopped. Try again once it has been resumed.
     Hidden,
 }
 

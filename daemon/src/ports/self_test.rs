@@ -111,8 +111,9 @@ pub fn tracing(server: &[&str]) -> io::Result<()> {
 
     let socket = WatchedSocket { inode: 0, pid: child.id() as i32, fd: libc::STDOUT_FILENO };
     // The end of the thread detaches it again.
-    let attached =
-        std::thread::Builder::new().spawn(move || attach_process(&socket)).map(JoinHandle::join);
+    let attached = std::thread::Builder::new()
+        .spawn(move || attach_process(&socket, &mut Vec::new()))
+        .map(JoinHandle::join);
     let _ = child.kill();
     let _ = child.wait();
     attached?.unwrap_or_else(|_| Err("the test has failed".to_owned())).map_err(io::Error::other)

@@ -59,13 +59,19 @@ fn request(request: libc::c_long, thread: Pid, data: usize) -> nix::Result<()> {
     Ok(())
 }
 
-/// Starts tracing `thread` and the threads that it creates. Its first event is a pause.
-pub(crate) fn attach(thread: Pid) -> nix::Result<()> {
+/// Becomes the tracer of `thread` and of the threads that it creates. The thread does not notice.
+pub(crate) fn seize(thread: Pid) -> nix::Result<()> {
     // Without TRACESYSGOOD, a tracer that dies during a system call stop would leave the thread a
     // fatal SIGTRAP.
     let options = libc::PTRACE_O_TRACESYSGOOD | libc::PTRACE_O_TRACECLONE;
-    request(PTRACE_SEIZE, thread, options as usize)?;
-    request(PTRACE_INTERRUPT, thread, 0)
+    request(PTRACE_SEIZE, thread, options as usize)
+}
+
+/// Pauses a seized thread, which [`resume`] needs before it can follow the thread's system calls.
+/// This interrupts a blocking call as a signal would.
+pub(crate) fn interrupt(thread: Pid) {
+    // This fails only if the thread has exited.
+    let _ = request(PTRACE_INTERRUPT, thread, 0);
 }
 
 /// Lets `thread` continue from `event` until its next system call, as it would without a tracer.

@@ -77,7 +77,7 @@ impl Drain {
             let has_queue = self.sockets.queued_connections().is_some_and(|count| count > 0);
             let Some(connections) = self.list_connections().await else { return };
             let tracing_error = self.ask_clients_to_reconnect(&connections).err();
-            self.describe_unfinished(&connections, tracing_error);
+            self.describe_unfinished(&connections, has_queue, tracing_error);
             progress.update(&self, connections.count(), "connection");
 
             let handshakes = early_handshakes.get_or_insert_with(|| connections.handshakes.clone());
@@ -186,6 +186,11 @@ impl Drain {
         }
 
         let mut status = self.status.borrow_mut();
+        let is_needed = |tracer: &TracerClient| {
+            let mut held = connections.held.iter();
+            held.any(|socket| tracer.state_of(socket.inode) != ConnectionState::NotHttp)
+        };
+        status.tracer.take_if(|it| it.has_ended() && it.error().is_none() && is_needed(it));
         if status.tracer.is_none() && !connections.held.is_empty() {
             let started = TracerClient::start(self.services.link, None);
             status.tracer =
@@ -193,14 +198,24 @@ impl Drain {
         }
         let Some(tracer) = &mut status.tracer else { return Ok(()) };
         tracer.watch(&connections.held);
+        // Tracing slows the worker, and can do nothing for TLS, gRPC or WebSockets.
+        if !connections.held.is_empty() && !is_needed(tracer) {
+            tracer.end();
+        }
         tracer.error().map_or(Ok(()), |error| Err(error.to_owned()))
     }
 
     /// Notes how many connections are open and why, in case the drain runs out after this poll.
-    fn describe_unfinished(&self, connections: &InboundConnections, tracing_error: Option<String>) {
+    fn describe_unfinished(
+        &self,
+        connections: &InboundConnections,
+        has_queue: bool,
+        tracing_error: Option<String>,
+    ) {
         let mut status = self.status.borrow_mut();
         if connections.count() == 0 {
-            status.unfinished = None;
+            status.unfinished =
+                has_queue.then(|| "connections that it has not accepted".to_owned());
             return;
         }
         let reasons = match (tracing_error, &status.tracer) {
@@ -220,9 +235,10 @@ fn describe_states(tracer: &TracerClient, connections: &InboundConnections) -> S
     }
     let descriptions = counts.into_iter().map(|(state, count)| match state {
         ConnectionState::NoRequest => format!("{count} with no new request to answer"),
-        ConnectionState::Handling => format!("{count} waiting for the app's response"),
-        ConnectionState::Told => format!("{count} asked to close and not closed yet"),
-        ConnectionState::NotHttp => format!("{count} not plain HTTP/1.1, or in a long transfer"),
+        ConnectionState::AwaitingResponse => format!("{count} waiting for the app's response"),
+        ConnectionState::AskedToClose => format!("{count} asked to close and not closed yet"),
+        ConnectionState::Unrecognised => format!("{count} in a long transfer"),
+        ConnectionState::NotHttp => format!("{count} not plain HTTP/1.1"),
     });
     descriptions.collect::<Vec<_>>().join("; ")
 }

@@ -73,6 +73,11 @@ fn get(path: &str) -> String {
     REQUEST.replace("GET /", &format!("GET {path}"))
 }
 
+/// A message of the protocol that `/frames` upgrades to.
+fn frame(payload: &str) -> String {
+    format!("{}{payload}", payload.len() as u8 as char)
+}
+
 fn response_head(length: usize) -> String {
     format!("HTTP/1.1 200 Fine, thanks\r\nContent-Length: {length}\r\n\r\n")
 }
@@ -176,7 +181,6 @@ fn upgraded_connections_are_never_touched_even_if_they_carry_http() {
 
     let reload = reload_until_traced(&pmr, old);
     upgraded_late.exchange(&get("/upgrade"), SWITCHING);
-    let frame = |payload: &str| format!("{}{payload}", payload.len() as u8 as char);
     for _ in 0..3 {
         framed.exchange(&frame(REQUEST), &frame(IMITATION));
         upgraded_late.exchange(REQUEST, IMITATION);
@@ -340,4 +344,36 @@ while os.WIFSTOPPED(status := os.waitpid(child, 0)[1]):
 fn doctor_says_that_the_machine_allows_it() {
     let pmr = Sandbox::unprivileged();
     assert_contains(&pmr.sh("pmr doctor || true").stdout, "keep-alive clients can be asked");
+}
+
+#[test]
+fn a_write_that_is_blocked_when_the_drain_begins_is_not_cut_short() {
+    const BODY_BYTES: usize = 20 << 20;
+    let pmr = Sandbox::new();
+    let old = start(&pmr, "--drain-timeout 1h");
+    let mut download = RawConnection::open(&pmr);
+    download.exchange(&get("/one-write"), &response_head(BODY_BYTES));
+    let mut other = open_used_connection(&pmr);
+
+    let reload = reload_until_traced(&pmr, old);
+    wait_until("the other client is asked to close", || other.get("/").unwrap().is_closing);
+    download.0.read_exact(&mut vec![0; BODY_BYTES]).unwrap();
+    drop((download, other));
+    reload.succeeds();
+}
+
+#[test]
+fn tracing_ends_once_no_connection_is_plain_http() {
+    let pmr = Sandbox::new();
+    let old = start(&pmr, "--drain-timeout 1h");
+    let mut framed = RawConnection::open(&pmr);
+    framed.exchange(&get("/frames"), SWITCHING);
+
+    let reload = reload_until_traced(&pmr, old);
+    wait_until("the worker is no longer traced", || {
+        framed.exchange(&frame(REQUEST), &frame(IMITATION));
+        is_untraced(old)
+    });
+    drop(framed);
+    reload.succeeds();
 }

@@ -45,7 +45,8 @@ impl TcpActivity {
         }
         // The kernel's clock ticks only every few milliseconds. Equal times mean either a quick
         // response, or a request that has followed a response at once. In the second case the
-        // request was the client's last packet, and requests and responses do not pair up.
+        // request was the client's last packet. Also, if each response has k segments, a connection
+        // with no open request has sent k times as many segments as it has received.
         self.millis_since_received == self.millis_since_sent
             && self.millis_since_acknowledged == self.millis_since_received
             && !self.segments_sent.is_multiple_of(self.segments_received)
@@ -80,6 +81,7 @@ const INET_DIAG_INFO: u16 = 2;
 
 /// Parses a `struct inet_diag_msg` and the attributes after it.
 fn parse_activity(body: &[u8]) -> Option<TcpActivity> {
+    const STATE_OFFSET: usize = 1;
     const RQUEUE_OFFSET: usize = 56;
     const WQUEUE_OFFSET: usize = 60;
     const ATTRIBUTES_OFFSET: usize = 72;
@@ -92,8 +94,10 @@ fn parse_activity(body: &[u8]) -> Option<TcpActivity> {
 
     let number_at = |bytes: &[u8], offset| bytes_at(bytes, offset).map(u32::from_ne_bytes);
     let info = find_attribute(body.get(ATTRIBUTES_OFFSET..)?, INET_DIAG_INFO)?;
+    // The client's FIN counts as one byte of the receive queue.
+    let fin_bytes = if body.get(STATE_OFFSET) == Some(&CLOSE_WAIT) { 1 } else { 0 };
     Some(TcpActivity {
-        unread_bytes: number_at(body, RQUEUE_OFFSET)?,
+        unread_bytes: number_at(body, RQUEUE_OFFSET)?.saturating_sub(fin_bytes),
         unacknowledged_bytes: number_at(body, WQUEUE_OFFSET)?,
         millis_since_sent: number_at(info, LAST_DATA_SENT_OFFSET)?,
         millis_since_received: number_at(info, LAST_DATA_RECV_OFFSET)?,
