@@ -2,7 +2,7 @@
 //!
 //! Classic BPF has one accumulator. Loads write to it, and comparisons read it.
 
-use libc::{BPF_ABS, BPF_JA, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, sock_filter};
+use libc::{BPF_ABS, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_RET, sock_filter};
 
 /// Builds an instruction that has no branch.
 pub(super) fn instruction(opcode: u32, operand: u32) -> sock_filter {
@@ -37,6 +37,12 @@ pub(super) fn return_value(result: u32) -> sock_filter {
 /// Ends the program with `result` if the accumulator equals `value`.
 pub(super) fn return_if_equal(value: u32, result: u32) -> [sock_filter; 2] {
     [skip_unless_equal(value, 1), return_value(result)]
+}
+
+/// Ends the program with `result` if the accumulator is less than `limit`.
+pub(super) fn return_if_below(limit: u32, result: u32) -> [sock_filter; 2] {
+    let skip_unless_below = sock_filter { jt: 1, ..instruction(BPF_JMP | BPF_JGE | BPF_K, limit) };
+    [skip_unless_below, return_value(result)]
 }
 
 /// Ends the program with `result` unless the accumulator equals `value`.

@@ -19,7 +19,8 @@
 //!   array, so it stays open until another seat needs a socket.
 //! - **Steering** decides which sockets of a group get new connections. The engine says which seats
 //!   are in service, in a [`pmr_engine::Routing`]. The pool turns that into a classic BPF program,
-//!   which the kernel runs for each new connection to get an index into the array.
+//!   which the kernel runs for each new connection to get an index into the array. The program
+//!   chooses at random, in proportion to each seat's [`Weight`].
 //!
 //! # A reload of one worker
 //!
@@ -55,8 +56,8 @@ pub mod self_test;
 mod worker_sockets;
 
 pub(crate) use observe::debug_port::{is_debugger_port, is_node, listening_addresses};
-pub(crate) use observe::{probe, stall, unshared};
-pub(crate) use pool::{PoolHandle, PortsRecord};
+pub(crate) use observe::{census, probe, stall, unshared};
+pub(crate) use pool::{PoolHandle, PortsRecord, Weight};
 pub(crate) use provide::{activation, intercept, node};
 pub(crate) use worker_sockets::WorkerSockets;
 

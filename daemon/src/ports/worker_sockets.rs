@@ -85,6 +85,11 @@ impl WorkerSockets {
         self.read_pool(|pool| pool.socket(self.seat, inode))
     }
 
+    /// Returns every address on which the worker may hold connections.
+    pub(crate) fn addresses(&self) -> Vec<Address> {
+        self.reporter.addresses()
+    }
+
     /// Counts the connections that wait to be accepted. Returns `None` if the seat has no TCP
     /// socket and nothing waits.
     ///

@@ -28,7 +28,7 @@ use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::blocking::run_blocking;
 use crate::sys::seccomp::NotificationBuffer;
 use crate::triggers::Triggers;
-use crate::worker::{Preload, WorkerServices, Workers};
+use crate::worker::{BalancedWorkers, Preload, WorkerServices, Workers};
 
 const CHANNEL_CAPACITY: usize = 1024;
 /// How many events a client may fall behind before it is told that it has missed some.
@@ -77,6 +77,7 @@ impl Supervisor {
                 journal.clone(),
                 logs,
             )?,
+            balanced: BalancedWorkers::default(),
             scanner: ProcScanner::default(),
             journal: journal.clone(),
             inputs: input_sender.clone(),

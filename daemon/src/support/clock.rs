@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use nix::time::{ClockId, clock_gettime};
+use pmr_core::spec::Millis;
 use pmr_engine::{Now, Tick};
 use tokio::time::Instant;
 
@@ -17,6 +18,11 @@ pub(crate) fn tick() -> Tick {
 
 fn monotonic() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default()
+}
+
+/// Returns the CPU time that the calling thread has used.
+pub(crate) fn thread_cpu_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map(Duration::from).unwrap_or_default()
 }
 
 /// Converts a tick to an `Instant`. Returns `None` if it is too far in the future for that.
@@ -41,6 +47,12 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
         Some(deadline) => tokio::time::sleep_until(deadline).await,
         None => std::future::pending().await,
     }
+}
+
+/// Sleeps until the next multiple of `interval`, so that one wake-up serves all tasks that poll.
+pub(crate) async fn sleep_until_multiple_of(interval: Millis) {
+    let next_poll = Tick((tick().0 / interval.0 + 1) * interval.0);
+    sleep_until(instant(next_poll)).await;
 }
 
 /// The growing delay between polls of something that raises no event.

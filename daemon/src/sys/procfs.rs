@@ -6,7 +6,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use nix::time::{ClockId, clock_gettime};
 use nix::unistd::{Pid, SysconfVar, sysconf};
+
+/// The unit of the times in `stat`.
+const MILLIS_PER_TICK: u64 = 10;
 
 /// Finds the line of `/proc/PID/file` that starts with `label`, and returns the rest of that line.
 pub(crate) fn field(pid: Pid, file: &str, label: &str) -> Option<String> {
@@ -88,7 +92,6 @@ fn read_line<T>(pid: Pid, file: &str, parse: impl FnOnce(&[u8]) -> Option<T>) ->
 
 /// Returns the CPU time of the children that the process has reaped.
 pub(crate) fn cpu_time_of_children(pid: Pid) -> Option<Duration> {
-    const MILLIS_PER_TICK: u64 = 10;
     stat(pid, 16).map(|[user, system]| Duration::from_millis((user + system) * MILLIS_PER_TICK))
 }
 
@@ -96,6 +99,12 @@ pub(crate) fn cpu_time_of_children(pid: Pid) -> Option<Duration> {
 /// identify a process.
 pub(crate) fn start_time(pid: Pid) -> Option<u64> {
     stat(pid, 22).map(|[ticks]| ticks)
+}
+
+/// Returns how long ago the process started.
+pub(crate) fn age(pid: Pid) -> Option<Duration> {
+    let since_boot = Duration::from(clock_gettime(ClockId::CLOCK_BOOTTIME).ok()?);
+    Some(since_boot.saturating_sub(Duration::from_millis(start_time(pid)? * MILLIS_PER_TICK)))
 }
 
 /// Returns a zombie's `wait` status, unless it is 0. The kernel also shows 0 to a reader without

@@ -15,6 +15,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::WorkerServices;
+use super::balance::BalancedWorker;
 use super::drain::{Drain, DrainKind, DrainStatus};
 use super::health::Prober;
 use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
@@ -40,12 +41,15 @@ pub(super) struct WorkerHandle {
     fds: WorkerFds,
     /// Tells the task that serves Node's channel to send the `shutdown` message.
     shutdown: Rc<Notify>,
+    /// Tells that task how many keep-alive clients the preload is to ask to reconnect.
+    reconnects: tokio::sync::watch::Sender<u32>,
     pub(super) metrics: SharedMetrics,
     /// Passes actions to the task that serves Node's channel, if there is one.
     actions: Option<mpsc::Sender<ActionRequest>>,
     /// The tasks that may run for as long as the worker exists.
     tasks: JoinSet<()>,
-    /// The prober and the tasks that watch sockets. They end as soon as the worker is drained or stopped.
+    /// The prober, the tasks that watch sockets, and the worker's part in balancing. They end as soon
+    /// as the worker is drained or stopped.
     health_tasks: JoinSet<()>,
     prober: Option<AbortHandle>,
     drain_task: JoinSet<()>,
@@ -118,6 +122,7 @@ impl WorkerHandle {
             sampler: None,
             fds,
             shutdown: Rc::default(),
+            reconnects: tokio::sync::watch::Sender::new(0),
             metrics: SharedMetrics::default(),
             actions: None,
             tasks: JoinSet::new(),
@@ -169,6 +174,7 @@ impl WorkerHandle {
         }
         if self.socket_passing() != SocketPassing::None {
             self.health_tasks.spawn_local(stall::watch(self.sockets.clone(), summary.is_stalled));
+            self.join_balancing(sampler.tree(), services);
         }
 
         if self.launch.generation.plan.command.mode == ExecMode::Cluster {
@@ -188,6 +194,27 @@ impl WorkerHandle {
         }
         self.watch_memory(&sampler, services);
         self.sampler = Some(sampler);
+    }
+
+    fn join_balancing(&mut self, tree: &ProcessTree, services: &WorkerServices) {
+        // The address of a sticky client decides which worker it gets.
+        if self.settings().sticky() {
+            return;
+        }
+        let worker = BalancedWorker::new(
+            self.launch.clone(),
+            tree.clone(),
+            self.sockets.clone(),
+            self.reconnects.clone(),
+            self.was_starting,
+            &services.ports,
+        );
+        let workers = services.balanced.clone();
+        self.health_tasks.spawn_local(worker.take_part(
+            workers,
+            services.scanner.clone(),
+            services.link,
+        ));
     }
 
     /// Starts a task that reports when a worker in fork mode begins to listen on its own sockets.
@@ -240,7 +267,8 @@ impl WorkerHandle {
             services.journal.record_handle(self.launch.worker.serial),
             self.metrics.clone(),
         );
-        let serve = channel.serve(stream, self.shutdown.clone(), action_inbox);
+        let serve =
+            channel.serve(stream, self.shutdown.clone(), self.reconnects.subscribe(), action_inbox);
         self.tasks.spawn_local(async move {
             // An error only means that the worker has closed its end.
             let _ = serve.await;

@@ -4,6 +4,7 @@
 //! [`WorkerHandle`] then owns the worker's tasks, which serve [`node_ipc`] and [`sd_notify`] and run
 //! [`health`] checks. The tasks tell the engine what they see through a [`WorkerReporter`].
 
+mod balance;
 mod drain;
 pub(crate) mod handle;
 mod health;
@@ -18,6 +19,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::SystemTime;
 
+pub(crate) use balance::BalancedWorkers;
 pub(crate) use drain::DrainKind;
 use drain::DrainStatus;
 use handle::WorkerHandle;
@@ -54,7 +56,10 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
+    /// Also spawns the task that balances connections, on the current `LocalSet`.
     pub(crate) fn new(services: Rc<WorkerServices>) -> Self {
+        let WorkerServices { balanced, ports, scanner, .. } = &*services;
+        spawn_local(balance::run(balanced.clone(), ports.clone(), scanner.clone()));
         Self { handles: HashMap::new(), services }
     }
 

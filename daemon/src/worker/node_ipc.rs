@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::io::Interest;
 use tokio::net::UnixStream;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use crate::journal::{JournalRecord, RecordHandle};
 use crate::ports::node::{ClusterPrimary, NodeReply, SentSockets};
@@ -104,6 +104,7 @@ impl NodeChannel {
         mut self,
         stream: std::os::unix::net::UnixStream,
         shutdown: Rc<Notify>,
+        mut reconnects: watch::Receiver<u32>,
         mut actions: mpsc::Receiver<ActionRequest>,
     ) -> io::Result<()> {
         stream.set_nonblocking(true)?;
@@ -113,6 +114,10 @@ impl NodeChannel {
             tokio::select! {
                 () = shutdown.notified(), if !self.record.has_sent_shutdown => {
                     self.send_shutdown(&stream).await?;
+                }
+                Ok(()) = reconnects.changed() => {
+                    let count = *reconnects.borrow_and_update();
+                    send(&stream, reconnect_message(count)).await?;
                 }
                 Some(request) = actions.recv() => {
                     self.handle_action_request(&stream, request).await?;
@@ -260,6 +265,13 @@ impl NodeChannel {
             }
         }
     }
+}
+
+/// Builds the message that has `preload.cjs` tell `count` keep-alive clients to reconnect. Node
+/// shows no cluster message to the app, and ignores an unknown `act`.
+fn reconnect_message(count: u32) -> NodeReply {
+    let message = json!({"cmd": "NODE_CLUSTER", "act": "pmr:reconnect", "count": count});
+    NodeReply { message, socket: None }
 }
 
 fn action_name(data: &Value) -> Option<&str> {

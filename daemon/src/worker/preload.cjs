@@ -262,6 +262,59 @@ function trackHttp2Sessions() {
   Object.defineProperty(serverPrototype, 'on', { value: on, writable: true, configurable: true });
 }
 
+// When a cluster worker holds more than its share of busy connections, the daemon asks it to tell
+// some clients to reconnect. Node hides a message with this `cmd` from the app, and its own cluster
+// module ignores an unknown `act`. Each message replaces the count of the previous one.
+function handleReconnectRequests() {
+  // The daemon cancels a request. This limit is for a daemon that dies first.
+  const TIMEOUT_MILLIS = 5000;
+  let remaining = 0;
+  let timer;
+  let patch;
+
+  // Only a client that has reused its connection is worth moving. Closing a connection in the
+  // middle of a request's body could reset it before the client has read the response.
+  function canReconnect({ shouldKeepAlive, headersSent, socket, req: request }) {
+    if (!shouldKeepAlive || headersSent || !socket?.bytesWritten || !request) return false;
+    const hasBody = request.headers['transfer-encoding'] || request.headers['content-length'] > 0;
+    return request.complete || !hasBody;
+  }
+
+  function wrap(original) {
+    return function writeHead(...args) {
+      if (remaining === 0 || !canReconnect(this)) return original.apply(this, args);
+      setRemaining(remaining - 1);
+      this.shouldKeepAlive = false;
+      if (/keep-alive/i.test(this.getHeader('connection'))) this.setHeader('Connection', 'close');
+      return original.apply(this, args.map(withoutKeepAlive));
+    };
+  }
+
+  // writeHead is wrapped only while there are clients to tell. If other code has wrapped it in the
+  // meantime, this wrapper has to stay, and passes calls on.
+  function setRemaining(count) {
+    const responsePrototype = require('http').ServerResponse.prototype;
+    remaining = count;
+    if (count > 0 && !patch) {
+      const original = responsePrototype.writeHead;
+      patch = { original, wrapper: wrap(original) };
+      responsePrototype.writeHead = patch.wrapper;
+    } else if (count === 0 && patch && responsePrototype.writeHead === patch.wrapper) {
+      responsePrototype.writeHead = patch.original;
+      patch = undefined;
+    }
+  }
+
+  process.on('internalMessage', (message) => {
+    if (message.cmd !== 'NODE_CLUSTER' || message.act !== 'pmr:reconnect') return;
+    setRemaining(message.count);
+    clearTimeout(timer);
+    if (message.count > 0) timer = setTimeout(setRemaining, TIMEOUT_MILLIS, 0).unref();
+  });
+}
+
+if (process.channel) handleReconnectRequests();
+
 // The workers of a cluster share one Unix socket, so pmr cannot steer connections away from one of
 // them. The worker has to stop accepting by itself.
 function closeUnixListeners() {

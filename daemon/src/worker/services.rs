@@ -7,7 +7,7 @@ use pmr_core::store::home::Home;
 use pmr_engine::Input;
 use tokio::sync::{broadcast, mpsc};
 
-use super::Preload;
+use super::{BalancedWorkers, Preload};
 use crate::journal::Journal;
 use crate::keeper_link::KeeperLink;
 use crate::logs::LogService;
@@ -19,6 +19,7 @@ use crate::sys::seccomp::NotificationBuffer;
 pub(crate) struct WorkerServices {
     pub(crate) processes: ProcessService,
     pub(crate) ports: PoolHandle,
+    pub(crate) balanced: BalancedWorkers,
     pub(crate) logs: LogService,
     pub(crate) scanner: ProcScanner,
     pub(crate) journal: Journal,

@@ -1,5 +1,6 @@
 //! Cluster mode: workers that share a port, and reloads that lose no request.
 
+mod balance;
 mod draining;
 mod finishing_requests;
 mod intercept;

@@ -68,7 +68,7 @@ impl HttpConnection {
         while let Some((name, value)) = self.next_line()?.to_ascii_lowercase().split_once(": ") {
             match name {
                 "content-length" => content_length = value.parse().map_err(io::Error::other)?,
-                "connection" => is_closing = value == "close",
+                "connection" => is_closing |= value == "close",
                 _ => {}
             }
         }

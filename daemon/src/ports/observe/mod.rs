@@ -8,11 +8,13 @@
 //! | [`stall`] | Has a worker stopped accepting? |
 //! | [`connections`] | Which connections does a worker hold? |
 //! | [`requests`] | Which of them have a request in flight? |
+//! | [`census`] | How are the connections spread over the workers of a cluster? |
 //! | [`debug_port`] | Is a listener Node's debugger, and so not for clients? |
 //! | [`unshared`] | Has a worker of a cluster bound a socket by itself? |
 //! | [`private_socket`] | Is a Unix socket for one process alone, and so not for clients? |
 //! | [`sock_diag`] | Which sockets exist on the machine? |
 
+pub(crate) mod census;
 pub(super) mod connections;
 pub(super) mod debug_port;
 pub(super) mod listeners;

@@ -5,11 +5,12 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::time::Duration;
 
 use pmr_core::event::Address;
 
 use super::connections::is_on_port;
-use super::sock_diag::{self, CLOSE_WAIT, ESTABLISHED, bytes_at};
+use super::sock_diag::{self, CLOSE_WAIT, ESTABLISHED, TcpSocketInfo, bytes_at};
 
 /// A response that has been silent for this long counts as finished.
 const RESPONSE_GAP_MILLIS: u32 = 100;
@@ -34,6 +35,10 @@ impl TcpActivity {
             || (self.segments_sent > 0 && self.millis_since_sent < RESPONSE_GAP_MILLIS);
         let is_recent = self.millis_since_received < MAX_REQUEST_AGE_MILLIS;
         self.unread_bytes > 0 || is_responding || (is_recent && self.client_spoke_last())
+    }
+
+    pub(super) fn has_received_within(&self, time: Duration) -> bool {
+        self.segments_received > 0 && u128::from(self.millis_since_received) < time.as_millis()
     }
 
     fn client_spoke_last(&self) -> bool {
@@ -65,15 +70,25 @@ impl TcpActivity {
 /// Returns the activity of each accepted TCP connection on `addresses`, by inode. This blocks.
 pub(crate) fn tcp_activity(addresses: &[Address]) -> io::Result<HashMap<u64, TcpActivity>> {
     let mut activities = HashMap::new();
-    sock_diag::dump_tcp_sockets(&[ESTABLISHED, CLOSE_WAIT], 1 << (INET_DIAG_INFO - 1), |body| {
-        if let Some(socket) = sock_diag::parse_socket(body)
-            && is_on_port(&socket, addresses)
-            && let Some(activity) = parse_activity(body)
-        {
+    visit_tcp_activity(|socket, activity| {
+        if is_on_port(socket, addresses) {
             activities.insert(socket.inode, activity);
         }
     })?;
     Ok(activities)
+}
+
+/// Calls `visit` for each of the machine's TCP connections. This blocks.
+pub(super) fn visit_tcp_activity(
+    mut visit: impl FnMut(&TcpSocketInfo, TcpActivity),
+) -> io::Result<()> {
+    sock_diag::dump_tcp_sockets(&[ESTABLISHED, CLOSE_WAIT], 1 << (INET_DIAG_INFO - 1), |body| {
+        if let Some(socket) = sock_diag::parse_socket(body)
+            && let Some(activity) = parse_activity(body)
+        {
+            visit(&socket, activity);
+        }
+    })
 }
 
 /// The attribute that holds a `struct tcp_info`.

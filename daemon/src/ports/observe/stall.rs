@@ -7,12 +7,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use pmr_engine::{Tick, WorkerEvent};
+use pmr_core::spec::Millis;
+use pmr_engine::WorkerEvent;
 
 use crate::ports::WorkerSockets;
 use crate::support::clock;
 
-const POLL_INTERVAL_MILLIS: u64 = 250;
+const POLL_INTERVAL: Millis = Millis(250);
 
 /// The extra pause between polls while the worker has no TCP socket.
 const NO_SOCKET_DELAY: Duration = Duration::from_secs(1);
@@ -53,7 +54,7 @@ pub(crate) async fn watch(sockets: Rc<WorkerSockets>, was_stalled: bool) {
     let mut is_reported = was_stalled;
 
     loop {
-        sleep_until_next_poll().await;
+        clock::sleep_until_multiple_of(POLL_INTERVAL).await;
         let queued = sockets.queued_connections();
         let polls_without_progress = tracker.update(queued.unwrap_or(0));
 
@@ -73,13 +74,6 @@ pub(crate) async fn watch(sockets: Rc<WorkerSockets>, was_stalled: bool) {
             tokio::time::sleep(NO_SOCKET_DELAY).await;
         }
     }
-}
-
-/// Sleeps until the next multiple of the interval, so that one wake-up serves all workers.
-async fn sleep_until_next_poll() {
-    let intervals = clock::tick().0 / POLL_INTERVAL_MILLIS;
-    let next_poll = Tick((intervals + 1) * POLL_INTERVAL_MILLIS);
-    clock::sleep_until(clock::instant(next_poll)).await;
 }
 
 #[cfg(test)]

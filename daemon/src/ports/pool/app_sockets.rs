@@ -1,5 +1,6 @@
 //! One app's listening sockets, and their record in the journal.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -7,7 +8,7 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use nix::sys::epoll::Epoll;
 use pmr_core::event::Address;
-use pmr_engine::{Routing, SeatId, Tick};
+use pmr_engine::{Routing, SeatId, SeatState, Tick};
 use serde::{Deserialize, Serialize};
 
 use super::endpoint::Endpoint;
@@ -117,6 +118,18 @@ impl AppSockets {
         let shared = self.shared.iter_mut().filter_map(move |shared| shared.lease_mut(seat));
         let unix = self.unix.iter_mut().filter_map(move |group| group.lease_mut(seat));
         tcp.chain(shared).chain(unix)
+    }
+
+    /// See [`super::PoolHandle::accepting_seats`].
+    pub(super) fn accepting_seats(&self) -> BTreeSet<SeatId> {
+        let serving = self.routing.seats.iter().filter(|(_, state)| *state == SeatState::Serving);
+        let mut seats: BTreeSet<SeatId> = serving.map(|&(seat, _)| seat).collect();
+        for lease in self.groups.iter().flat_map(ReuseportGroup::leases) {
+            if lease.seems_stalled || !lease.is_held() {
+                seats.remove(&lease.seat);
+            }
+        }
+        seats
     }
 
     /// See [`super::SocketPool::claim_tcp`].

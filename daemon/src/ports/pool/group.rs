@@ -21,7 +21,9 @@ use super::endpoint::Endpoint;
 use super::lease::Lease;
 use super::program::SteeringProgram;
 use super::socket::{MAX_BACKLOG, PoolSocket};
-use super::steering::{SocketRole, SteeringTargets, choose_targets, index_of, missing_spares};
+use super::steering::{
+    SocketRole, SteeringTargets, choose_targets, index_of, missing_spares, weights_of,
+};
 use crate::sys::fd_table::FdRef;
 use crate::sys::socket::{attach_reuseport_program, set_option};
 
@@ -299,7 +301,8 @@ impl ReuseportGroup {
         }
 
         let probes = self.probe_indexes();
-        self.attach(SteeringProgram { targets, is_sticky: routing.sticky, probes })?;
+        let weights = weights_of(&self.listening_roles(), routing, &targets);
+        self.attach(SteeringProgram { targets, weights, is_sticky: routing.sticky, probes })?;
 
         if self.spares_may_have_queue {
             self.spares_may_have_queue = false;

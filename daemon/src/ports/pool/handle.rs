@@ -1,17 +1,18 @@
 //! Shares the pool between the tasks of the main thread, and runs its background task.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
-use pmr_engine::{AppId, Routing};
+use pmr_engine::{AppId, Routing, SeatId, SeatState};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
 use super::file_watch::SocketFileWatch;
-use super::{PortsRecord, SocketPool};
+use super::{AppSockets, PortsRecord, SocketPool, Weight};
 use crate::journal::Journal;
 use crate::support::clock;
 
@@ -44,6 +45,24 @@ impl PoolHandle {
     /// app's sockets.
     pub(crate) fn set_routing(&self, app: AppId, routing: Routing) {
         self.update(|pool| pool.set_routing(app, routing));
+    }
+
+    /// Sets the weights of some of an app's seats. A weight lasts until the seat's worker exits.
+    pub(crate) fn set_weights(&self, app: AppId, weights: &[(SeatId, Weight)]) {
+        self.update(|pool| pool.set_weights(app, weights));
+    }
+
+    /// Returns the app's seats whose workers serve, are healthy, and accept on all their ports.
+    pub(crate) fn accepting_seats(&self, app: AppId) -> BTreeSet<SeatId> {
+        self.read(|pool| pool.apps.get(&app).map(AppSockets::accepting_seats).unwrap_or_default())
+    }
+
+    /// Whether the app has new workers to which a rollout has not moved traffic yet.
+    pub(crate) fn has_candidates(&self, app: AppId) -> bool {
+        self.read(|pool| {
+            let mut seats = pool.apps.get(&app).into_iter().flat_map(|app| &app.routing.seats);
+            seats.any(|&(_, state)| state == SeatState::Candidate)
+        })
     }
 
     pub(in crate::ports) fn read<T>(&self, read: impl FnOnce(&SocketPool) -> T) -> T {

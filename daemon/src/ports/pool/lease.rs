@@ -8,6 +8,8 @@ use pmr_core::spec::Millis;
 use pmr_engine::{Routing, SeatId, SeatState, Tick};
 use serde::{Deserialize, Serialize};
 
+use super::weight::Weight;
+
 /// How long a lease lasts after a running worker has closed the socket. A worker often closes its
 /// listener just before it exits, or in order to open it again.
 pub(super) const CLOSE_GRACE: Millis = Millis(2000);
@@ -24,6 +26,9 @@ pub(super) struct Lease {
     /// Whether the worker seems to have stopped accepting. See [`crate::ports::stall`].
     #[serde(skip)]
     pub(super) seems_stalled: bool,
+    /// This follows from what the worker holds at present, so the next daemon works it out again.
+    #[serde(skip)]
+    pub(super) weight: Weight,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -46,7 +51,7 @@ impl Lease {
     /// Grants the seat a socket that it did not have.
     pub(super) fn new(seat: SeatId, now: Tick) -> Self {
         let state = LeaseState::Held { inherited: false };
-        Self { seat, state, since: now, seems_stalled: false }
+        Self { seat, state, since: now, seems_stalled: false, weight: Weight::FULL }
     }
 
     /// Whether a worker has the socket open.
@@ -86,6 +91,7 @@ impl Lease {
         self.state = state;
         self.since = now;
         self.seems_stalled = false;
+        self.weight = Weight::FULL;
     }
 
     /// Looks up the state of the lease's seat. Returns `None` if the engine has removed the seat.

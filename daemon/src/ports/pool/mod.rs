@@ -9,6 +9,7 @@
 //! | [`unix`] | The Unix sockets of other programs |
 //! | [`file_watch`] | Notices when a Unix socket's file is removed |
 //! | [`steering`] | Chooses the sockets that get connections. Makes no system call |
+//! | [`weight`] | A seat's share among the sockets that are chosen |
 //! | [`program`] | Compiles that choice to BPF. Makes no system call |
 //! | [`lease`] | Decides how long a seat keeps a socket. Makes no system call |
 //! | [`endpoint`], [`socket`] | An address, and a socket on it |
@@ -27,6 +28,7 @@ mod steering;
 #[cfg(test)]
 mod tests;
 mod unix;
+mod weight;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -46,6 +48,7 @@ use serde_json::Value;
 pub(super) use shared::SharedSocketSpec;
 pub(super) use socket::{MAX_BACKLOG, PoolSocket};
 pub(super) use unix::{FileChange, UnixRequest, is_name_of_socket_at, unix_address};
+pub(crate) use weight::Weight;
 
 use crate::journal::Journal;
 
@@ -167,6 +170,18 @@ impl SocketPool {
             }
             Ok(())
         })
+    }
+
+    /// Sets the weights of some of an app's seats. A weight lasts until the seat's worker exits.
+    fn set_weights(&mut self, app: AppId, weights: &[(SeatId, Weight)]) {
+        self.handle_hangups();
+        let Some(sockets) = self.apps.get_mut(&app) else { return };
+        for &(seat, weight) in weights {
+            for lease in sockets.leases_mut(seat) {
+                lease.weight = weight;
+            }
+        }
+        sockets.steer();
     }
 
     /// Notes that the seat's worker has closed the socket with this inode, and is still running.

@@ -8,8 +8,10 @@ use libc::{
     BPF_XOR, SKF_AD_IFINDEX, SKF_AD_OFF, SKF_AD_RANDOM, SKF_NET_OFF, sock_filter,
 };
 
+use super::weight::Weight;
 use crate::ports::bpf::{
-    instruction, load, return_if_equal, return_value, skip, skip_if_equal, skip_unless_equal,
+    instruction, load, return_if_below, return_if_equal, return_value, skip, skip_if_equal,
+    skip_unless_equal,
 };
 
 const LOOPBACK_IFINDEX: u32 = 1;
@@ -24,9 +26,11 @@ const IPV6_SOURCE_PORT: i32 = 40;
 /// Says where a group's new connections go. Sockets are named by their index in the group.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct SteeringProgram {
-    /// The sockets that share the connections equally. Every index must exist: for an invalid one,
-    /// the kernel chooses among all sockets, spares included.
+    /// The sockets that share the connections. Every index must exist: for an invalid one, the
+    /// kernel chooses among all sockets, spares included.
     pub(crate) targets: Vec<u32>,
+    /// The weight of each target. If this is empty, the targets get equal shares.
+    pub(crate) weights: Vec<Weight>,
     /// Whether to choose a target by the client's address, instead of at random.
     pub(crate) is_sticky: bool,
     /// Pairs of a source port and an index. A connection from this machine with that source port
@@ -69,14 +73,18 @@ impl SteeringProgram {
         code
     }
 
-    /// Returns `targets[accumulator % targets.len()]`.
+    /// Returns the target whose range holds `accumulator % total`. Each target's range is as long as
+    /// its weight. Without weights, that is `targets[accumulator % targets.len()]`.
     fn return_target(&self) -> Vec<sock_filter> {
-        let count = self.targets.len().max(1) as u32;
-        let mut code = vec![instruction(BPF_ALU | BPF_MOD | BPF_K, count)];
+        let length_of = |position| self.weights.get(position).copied().map_or(1, Weight::get);
+        let total: u32 = (0..self.targets.len()).map(length_of).sum();
+        let mut code = vec![instruction(BPF_ALU | BPF_MOD | BPF_K, total.max(1))];
 
         let (&last, others) = self.targets.split_last().unwrap_or((&0, &[]));
-        for (remainder, &index) in (0..).zip(others) {
-            code.extend(return_if_equal(remainder, index));
+        let mut range_end = 0;
+        for (position, &index) in others.iter().enumerate() {
+            range_end += length_of(position);
+            code.extend(return_if_below(range_end, index));
         }
         code.push(return_value(last));
         code

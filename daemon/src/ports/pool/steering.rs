@@ -7,6 +7,7 @@ use pmr_engine::{Routing, SeatId, SeatState};
 use serde::{Deserialize, Serialize};
 
 use super::lease::Lease;
+use super::weight::Weight;
 
 /// What a socket in a group is used for.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -141,6 +142,20 @@ fn sticky_targets(ranked: &[RankedSocket], best_rank: SeatRank, best: &[u32]) ->
         targets.push(if slot.rank == best_rank { slot.index } else { substitute });
     }
     targets
+}
+
+/// Returns the weight of each of the `targets`, or none if they are to get equal shares.
+///
+/// Weights apply only among the targets, so no weight can attract connections to a seat of a worse
+/// rank. Sticky steering has none, because a change of weights would move clients.
+pub(super) fn weights_of(roles: &[SocketRole], routing: &Routing, targets: &[u32]) -> Vec<Weight> {
+    let weight_at = |&index: &u32| {
+        let lease = roles.get(index as usize).and_then(SocketRole::lease);
+        lease.map_or(Weight::FULL, |lease| lease.weight)
+    };
+    let weights: Vec<Weight> = targets.iter().map(weight_at).collect();
+    let are_equal = weights.windows(2).all(|pair| pair[0] == pair[1]);
+    if routing.sticky || are_equal { Vec::new() } else { weights }
 }
 
 /// Returns the index of the seat's socket.

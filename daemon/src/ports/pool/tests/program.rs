@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use socket2::Socket;
 
 use super::{TIMEOUT, accept_one, client_at, local_address, receivers};
-use crate::ports::pool::{Endpoint, MAX_BACKLOG, SteeringProgram};
+use crate::ports::pool::{Endpoint, MAX_BACKLOG, SteeringProgram, Weight};
 use crate::sys::socket::attach_reuseport_program;
 
 const LOOPBACK_IPS: [IpAddr; 2] =
@@ -68,6 +68,23 @@ fn connections_reach_every_target_and_no_other_socket() {
         group.attach(&random_among(&[3, 0, 1]));
         assert_eq!(group.receivers(), [0, 1, 3], "{ip}");
     }
+}
+
+#[test]
+fn targets_get_connections_in_proportion_to_their_weights() {
+    let group = TestGroup::new(Ipv4Addr::LOCALHOST.into());
+    let weights = [0.1, 0.6, 0.3].map(Weight::from_fraction).to_vec();
+    group.attach(&SteeringProgram { weights, ..random_among(&[3, 0, 1]) });
+
+    let mut counts = [0u32; 4];
+    for _ in 0..1000 {
+        counts[group.receiver_of(&client_at((Ipv4Addr::LOCALHOST, 0).into()))] += 1;
+    }
+    // The tolerance is six standard deviations.
+    for (count, expected) in counts.into_iter().zip([600, 300, 0, 100]) {
+        assert!(count.abs_diff(expected) < 95, "{counts:?}");
+    }
+    assert_eq!(counts[2], 0);
 }
 
 #[test]

@@ -7,7 +7,8 @@ use super::{routing, seat};
 use crate::ports::pool::lease::Lease;
 use crate::ports::pool::steering::SocketRole::Spare;
 use crate::ports::pool::steering::SteeringTargets::{Sink, Sockets};
-use crate::ports::pool::steering::{SocketRole, choose_targets, missing_spares};
+use crate::ports::pool::steering::{SocketRole, choose_targets, missing_spares, weights_of};
+use crate::ports::pool::weight::Weight;
 
 const PORT: u16 = 8080;
 
@@ -71,6 +72,19 @@ fn a_stalled_worker_is_avoided_while_another_accepts() {
     assert_eq!(choose_targets(&[stalled(1), held(2)], &routing, PORT), Sockets(vec![1]));
     assert_eq!(choose_targets(&[stalled(1), exited(2)], &routing, PORT), Sockets(vec![0]));
     assert_eq!(choose_targets(&[stalled(1), stalled(2)], &routing, PORT), Sockets(vec![0, 1]));
+}
+
+#[test]
+fn weights_apply_only_among_the_best_seats_and_never_to_sticky_steering() {
+    let half = Weight::from_fraction(0.5);
+    let mut halved = Lease::new(seat(1), Tick(0));
+    halved.weight = half;
+    let roles = [SocketRole::Leased(halved), held(2), stalled(3), held(4)];
+    let seats = [(1, Serving), (2, Serving), (3, Serving), (4, Unhealthy)];
+
+    assert_eq!(choose_targets(&roles, &routing(&seats), PORT), Sockets(vec![0, 1]));
+    assert_eq!(weights_of(&roles, &routing(&seats), &[0, 1]), [half, Weight::FULL]);
+    assert_eq!(weights_of(&roles, &sticky(&seats), &[0, 1]), []);
 }
 
 #[test]
