@@ -10,6 +10,7 @@ install_graceful_servers() {
     from_pypi celery
     from_pypi gunicorn
     from_pypi uv
+    from_npm nodemon 3
     from_npm yarn 1
 
     [[ -x ${servers:?}/bin/nginx ]] || unpack nginx nginx

@@ -160,7 +160,12 @@ impl LiveTree {
             return false;
         }
         let [child] = children else { return false };
-        if !runs_in_foreground(child, parent) {
+        // A tool such as nodemon keeps a channel to its child, and still leaves the output to it.
+        let is_run_by_tool = || {
+            child.open_file(STDOUT) == parent.open_file(STDOUT)
+                && (sets_search_path(parent, child) || names_script(parent, child))
+        };
+        if !runs_in_foreground(child, parent) && !is_run_by_tool() {
             return false;
         }
 
@@ -257,4 +262,14 @@ fn runs_in_foreground(child: &Member, parent: &Member) -> bool {
 /// Whether `parent` has given `child` another `PATH`, as the tools that run a project's commands do.
 fn sets_search_path(parent: &Member, child: &Member) -> bool {
     parent.variable("PATH").is_some_and(|path| child.variable("PATH") != Some(path))
+}
+
+/// Whether `parent` was told to run the script that `child` runs, as in `node nodemon app.js`.
+fn names_script(parent: &Member, child: &Member) -> bool {
+    match (parent.args(), child.args()) {
+        ([_, own_script, args @ ..], [_, script, ..]) => {
+            script != own_script && !script.starts_with('-') && args.contains(script)
+        }
+        _ => false,
+    }
 }

@@ -4,7 +4,8 @@
 //! protects a request, and only the choice of the signal does.
 
 use crate::harness::{
-    HttpConnection, Sandbox, assert_has_line, free_port, ipv4, is_refused, wait_until,
+    HttpConnection, Sandbox, assert_has_line, assert_not_contains, free_port, ipv4, is_refused,
+    wait_until,
 };
 
 const LOG: &str = "app-out.log";
@@ -154,6 +155,7 @@ fn real_launchers_pass_on_no_second_signal() {
         "yarn -s start".to_owned(),
         "tini -s -g -- npm start -s".to_owned(),
         "make -s".to_owned(),
+        format!("nodemon -q -w Makefile --exec '{app}'"),
         format!("python-with-uv -m uv run --no-project --offline {app}"),
     ] {
         let pmr = Sandbox::new();
@@ -165,6 +167,18 @@ fn real_launchers_pass_on_no_second_signal() {
         let log = pmr.wait_for_log(LOG, "app done");
         assert!(log.starts_with("app up\napp SIGINT\napp done\n"), "{launcher}: {log}");
     }
+}
+
+#[test]
+#[ignore = "second tier"]
+fn nodemon_is_a_launcher_although_it_has_a_channel_to_its_script() {
+    let pmr = Sandbox::new();
+    start(&pmr, "app", "nodemon -q -w graceful-stop.js graceful-stop.js 300");
+    pmr.wait_for_log(LOG, "started");
+    let nodemon = format!("({})", pmr.slot().process.0);
+    assert_not_contains(&pmr.ok("describe app").stdout, &nodemon);
+    pmr.ok("stop app");
+    pmr.wait_for_exact_log(LOG, "started\nsaved after SIGINT\n");
 }
 
 #[test]
