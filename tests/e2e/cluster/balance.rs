@@ -21,8 +21,10 @@ const REQUESTS_TO_STAY_PUT: usize = 100;
 /// Keep-alive clients that never retry, and reconnect only when they are told to.
 struct BusyClients {
     stop: Arc<AtomicBool>,
-    clients: Vec<(Arc<Mutex<ClientState>>, JoinHandle<io::Result<()>>)>,
+    clients: Vec<(SharedState, JoinHandle<io::Result<()>>)>,
 }
+
+type SharedState = Arc<Mutex<ClientState>>;
 
 #[derive(Clone, Copy, Default)]
 struct ClientState {
@@ -36,7 +38,7 @@ impl BusyClients {
     fn start(server: SocketAddr, count: usize) -> Self {
         let stop = Arc::<AtomicBool>::default();
         let start_client = |_| {
-            let state = Arc::<Mutex<ClientState>>::default();
+            let state = SharedState::default();
             let (stop, thread_state) = (stop.clone(), state.clone());
             (state, thread::spawn(move || run_client(server, &stop, &thread_state)))
         };
