@@ -5,11 +5,15 @@
 // handles must keep their meaning.
 'use strict';
 
+// A plain fstatSync leaves its result in a buffer that realpathSync reads later. After a pipe or a
+// socket, Node would not resolve a script that is a symlink. BigInt results have their own buffer.
+const fstat = (fd) => require('fs').fstatSync(fd, { bigint: true });
+
 // Node queues output that a pipe does not take at once, and loses the queue when it exits.
 // Blocking writes prevent that loss.
 for (const [fd, name] of [[1, 'stdout'], [2, 'stderr']]) {
   try {
-    if (require('fs').fstatSync(fd).isFIFO()) process[name]._handle.setBlocking(true);
+    if (fstat(fd).isFIFO()) process[name]._handle.setBlocking(true);
   } catch {
     // This is a worker thread, or the stream is closed.
   }
@@ -58,7 +62,7 @@ function releaseChannelOnStop(channel) {
 // Tells pmr's channel from a channel between the app and a child process that it has forked.
 function hasChannelWithInode(inode) {
   const fd = process.channel?.fd;
-  return fd >= 0 && String(require('fs').fstatSync(fd).ino) === inode;
+  return fd >= 0 && String(fstat(fd).ino) === inode;
 }
 
 if (process.env.PMR_CHANNEL_INODE) {

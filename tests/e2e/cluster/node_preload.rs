@@ -152,3 +152,15 @@ else setTimeout(() => console.log('kept alive'), 100).unref();",
     pmr.ok("start app.js -x --settle-time 0");
     pmr.wait_for_log("app-out.log", "kept alive");
 }
+
+/// The programs in `node_modules/.bin` are symlinks, and find their modules from their real path.
+#[test]
+fn a_script_that_is_a_symlink_runs_under_its_real_path() {
+    let pmr = Sandbox::new();
+    pmr.write_file("package/tool.js", "console.log(__filename);");
+    pmr.sh("ln -s package/tool.js link.js");
+
+    pmr.ok("start 'node link.js' --name tool --no-autorestart --no-wait");
+    let real_path = pmr.absolute_path("package/tool.js");
+    pmr.wait_for_exact_log("tool-out.log", format!("{real_path}\n"));
+}
