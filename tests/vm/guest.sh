@@ -7,10 +7,11 @@
 #   solo    a user unit                            3010
 #   packed  pmr@packed, from the package           3020, and 3021 with Node
 #   odd     pmr-odd, with its home at $odd_home    3030
+#   plain   none                                   3040
 set -u
 [[ $0 == /check/guest.sh ]] || { echo "This is for the virtual machine: see tests/vm/run." && exit 1; }
 
-readonly failures=/check/failures boots=/check/boots
+readonly failures=/check/failures boots=/check/boots only=/check/only
 readonly odd_home=$'/home/odd/it\'s "100%h" $HOME \\\nUser=root'
 
 # run_as USER LINE: runs a shell line as USER, in that user's copy of the sample apps.
@@ -70,9 +71,29 @@ replace_daemon() {
     eventually run_as web 'pmr ping'
 }
 
+# Reloads the app of the user plain under busy keep-alive clients. No request may fail. The limit on
+# a drain allows for emulation, and is far below the app's drain timeout.
+reload_under_keep_alive() {
+    local subscriber drain
+    [[ $(sysctl -n kernel.yama.ptrace_scope) == 1 ]]
+    rm -f /home/plain/apps/subscribed
+    run_as plain 'echo $$ >events.pid && exec pmr events --json 2>subscribed' >/tmp/events &
+    eventually test -s /home/plain/apps/subscribed
+    subscriber=$(</home/plain/apps/events.pid)
+    run_as plain 'python3 keep-alive-clients.py 3040 pmr reload files' | tail -n 1 >>/tmp/figures
+    [[ ${PIPESTATUS[0]} == 0 ]]
+    eventually grep -q rollout_finished /tmp/events
+    kill "$subscriber"
+
+    drain=$(jq --slurp --exit-status 'map(select(.event == "draining" or .event == "stopping"))
+        | select(length == 4) | group_by(.pid) | map(.[1].time - .[0].time) | max' /tmp/events)
+    echo "the longest drain took $drain ms" >>/tmp/figures
+    ((drain < 5000))
+}
+
 the_package_installs() {
     dpkg --install /check/pmr_*.deb
-    for user in web solo packed odd; do
+    for user in web solo packed odd plain; do
         useradd --create-home "$user"
         echo "$user ALL=(ALL) NOPASSWD: ALL" >"/etc/sudoers.d/$user"
         cp -R /check/apps "/home/$user"
@@ -143,6 +164,23 @@ a_copy_in_an_odd_home_runs() {
     systemctl start pmr-odd
     start odd server.py python 3030
     [[ $(readlink "/proc/$(property pmr-odd MainPID)/exe") == "$odd_home/bin/pmr" ]]
+}
+
+keep_alive_clients_lose_nothing_under_yama() {
+    run_as plain 'pmr start python3 --name files -i 2 --listen-timeout 3m --drain-timeout 1m \
+        -- -m http.server --bind 127.0.0.1 --protocol HTTP/1.1 3040'
+    eventually run_as plain 'pmr logs --nostream --lines 100 | grep -c "Serving HTTP" | grep -x 2'
+    reload_under_keep_alive
+}
+
+# Yama lets only an ancestor trace a process, and the new daemon is not the old workers' ancestor.
+keep_alive_clients_lose_nothing_after_an_update() {
+    before=$(workers plain)
+    run_as plain 'pmr update'
+    [[ $(workers plain) == "$before" ]]
+    for pid in $before; do (($(ps -o ppid= "$pid") == $(pid_of plain keeper))); done
+    reload_under_keep_alive
+    run_as plain 'pmr delete files && pmr kill'
 }
 
 the_apps_serve_after_a_reboot() {
@@ -296,15 +334,17 @@ unstartup_and_removal_leave_nothing() {
     run_as solo 'pmr unstartup'
     has_property pmr-web LoadState not-found
     dpkg --purge pmr
-    not pgrep --list-full --uid web,solo,packed,odd 'pmr|node|python'
+    not pgrep --list-full --uid web,solo,packed,odd,plain 'pmr|node|python'
     [[ -z $(find /etc/systemd /home/solo/.config -name 'pmr*') ]]
 }
 
 # check NAME...: runs each check in a new process of this script, and prints details if it fails.
+# What a check writes to /tmp/figures is printed in either case.
 check() {
     local name start_time
     for name; do
         start_time=$SECONDS
+        : >/tmp/figures
         if timeout --foreground 240 "$0" "$name" &>/tmp/trace; then
             echo "ok      $name ($((SECONDS - start_time)) s)"
         else
@@ -314,7 +354,13 @@ check() {
             journalctl --no-pager --lines 20
             tail -n 12 /home/*/.pmr/pmr.log
         fi
+        sed 's/^/        /' /tmp/figures
     done
+}
+
+report_and_power_off() {
+    if [[ -s $failures ]]; then cat "$failures"; else echo 'All checks passed.'; fi
+    systemctl poweroff
 }
 
 # With an argument, this script runs that one check.
@@ -324,49 +370,70 @@ if (($#)); then
     exit
 fi
 
+first_boot=(
+    the_package_installs
+    a_daemon_that_logout_would_end_warns
+    startup_installs_a_unit_through_sudo
+    the_unit_gives_way_to_a_daemon_started_by_hand
+    the_advice_of_startup_moves_the_apps_under_the_unit
+    a_command_starts_the_user_unit
+    after_kill_that_command_finds_the_unit_empty
+    the_template_runs_a_users_apps
+    a_node_cluster_serves
+    a_copy_in_an_odd_home_runs
+    keep_alive_clients_lose_nothing_under_yama
+    keep_alive_clients_lose_nothing_after_an_update
+)
+second_boot=(
+    the_apps_serve_after_a_reboot
+    a_stopped_app_is_still_stopped
+    the_other_units_serve_too
+    the_node_cluster_serves_too
+    the_watchdog_is_fed
+    systemctl_reload_replaces_the_workers
+    killing_the_daemon_keeps_the_workers
+    a_worker_that_binds_after_that_kill_shares_its_port
+    reinstalling_the_package_restarts_no_worker
+    an_oom_kill_stays_with_its_app
+    killing_the_keeper_restarts_everything
+    the_watchdog_ends_a_hung_keeper
+    systemds_own_tool_can_say_that_an_app_is_ready
+    a_cpu_quota_bounds_the_workers
+    stopping_the_unit_lets_a_request_finish
+    pmr_kill_leaves_the_unit_inactive
+)
+third_boot=(
+    the_last_commands_outlast_the_power_cut
+    the_other_units_serve_too
+    unstartup_and_removal_leave_nothing
+)
+
+# With a word in $only, a single boot runs the checks that have the word in their name.
+if [[ -s $only ]]; then
+    mapfile -t names < <(printf '%s\n' "${first_boot[@]:1}" "${second_boot[@]}" "${third_boot[@]}" |
+        grep --fixed-strings --file "$only")
+    ((${#names[@]})) || echo "No check matches $(<"$only")." >>"$failures"
+    check the_package_installs "${names[@]}"
+    report_and_power_off
+    exit
+fi
+
 echo >>"$boots"
 case $(wc -l <"$boots") in
 1)
-    check the_package_installs \
-        a_daemon_that_logout_would_end_warns \
-        startup_installs_a_unit_through_sudo \
-        the_unit_gives_way_to_a_daemon_started_by_hand \
-        the_advice_of_startup_moves_the_apps_under_the_unit \
-        a_command_starts_the_user_unit \
-        after_kill_that_command_finds_the_unit_empty \
-        the_template_runs_a_users_apps \
-        a_node_cluster_serves \
-        a_copy_in_an_odd_home_runs
+    check "${first_boot[@]}"
     echo Rebooting.
     systemctl reboot
     ;;
 2)
-    check the_apps_serve_after_a_reboot \
-        a_stopped_app_is_still_stopped \
-        the_other_units_serve_too \
-        the_node_cluster_serves_too \
-        the_watchdog_is_fed \
-        systemctl_reload_replaces_the_workers \
-        killing_the_daemon_keeps_the_workers \
-        a_worker_that_binds_after_that_kill_shares_its_port \
-        reinstalling_the_package_restarts_no_worker \
-        an_oom_kill_stays_with_its_app \
-        killing_the_keeper_restarts_everything \
-        the_watchdog_ends_a_hung_keeper \
-        systemds_own_tool_can_say_that_an_app_is_ready \
-        a_cpu_quota_bounds_the_workers \
-        stopping_the_unit_lets_a_request_finish \
-        pmr_kill_leaves_the_unit_inactive
+    check "${second_boot[@]}"
     echo Cutting the power.
     check the_power_is_cut_as_a_command_returns
     # This line is reached only if the power cut has failed.
     systemctl reboot
     ;;
 *)
-    check the_last_commands_outlast_the_power_cut \
-        the_other_units_serve_too \
-        unstartup_and_removal_leave_nothing
-    if [[ -s $failures ]]; then cat "$failures"; else echo 'All checks passed.'; fi
-    systemctl poweroff
+    check "${third_boot[@]}"
+    report_and_power_off
     ;;
 esac
