@@ -5,23 +5,35 @@
 readonly servers=$PWD/target/servers
 export PATH=$servers/bin:$PATH:/usr/sbin:/lib/systemd
 
-apt_install() {
+refresh_apt() {
     [[ -v updated ]] || apt-get update
     updated=yes
+}
+
+apt_install() {
+    refresh_apt
     DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"
 }
 
-# unpack PACKAGE PROGRAM...: extracts a Debian package under target/, with the libraries that the
-# machine lacks, and puts a wrapper for each PROGRAM on the PATH. Use it for a package that would
-# enable a service on the machine if it were installed.
-unpack() {
-    local root=$servers/$1 deb program libraries
+# extract_deb PACKAGE ROOT: extracts a Debian package, with the dependencies that the machine lacks,
+# into the folder at the absolute path ROOT.
+extract_deb() {
+    local root=$2 deb
     rm -rf "$root"
-    mkdir -p "$root/debs/partial" "$servers/bin"
+    mkdir -p "$root/debs/partial"
     apt_install --download-only --reinstall -o "Dir::Cache::archives=$root/debs" "$1"
     for deb in "$root"/debs/*.deb; do
         dpkg-deb --extract "$deb" "$root"
     done
+}
+
+# unpack PACKAGE PROGRAM...: extracts a Debian package under target/, and puts a wrapper for each
+# PROGRAM on the PATH. Use it for a package that would enable a service on the machine if it were
+# installed.
+unpack() {
+    local root=$servers/$1 program libraries
+    extract_deb "$1" "$root"
+    mkdir -p "$servers/bin"
     libraries=$(find "$root" -name '*.so*' -printf '%h\n' | sort -u | paste -sd:)
     for program in "${@:2}"; do
         printf '#!/usr/bin/env bash\nLD_LIBRARY_PATH=%q RSYSLOG_MODDIR=%q exec %q "$@"\n' \

@@ -26,5 +26,6 @@ mod recovery;
 mod released;
 mod remote;
 mod robustness;
+mod servers;
 mod soak;
 mod watch;

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use socket2::{Domain, Socket, Type};
 
 use super::{Process, WAIT_TIMEOUT, wait_until};
 
-/// One TCP connection to a sample server. A test can send a request and read its response later.
+/// One connection to a sample server. A test can send a request and read its response later.
 pub(crate) struct HttpConnection {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<Socket>,
 }
 
 /// A response with the status 200. Any other status is an error.
@@ -38,7 +40,13 @@ impl HttpConnection {
         socket.connect_timeout(&server.into(), WAIT_TIMEOUT)?;
         socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
         socket.set_tcp_nodelay(true)?;
-        Ok(Self { stream: BufReader::new(socket.into()) })
+        Ok(Self { stream: BufReader::new(socket) })
+    }
+
+    pub(crate) fn open_unix(path: &Path) -> io::Result<Self> {
+        let socket = Socket::from(UnixStream::connect(path)?);
+        socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
+        Ok(Self { stream: BufReader::new(socket) })
     }
 
     /// Sends a request and reads its response. The connection can then be used again.
@@ -64,19 +72,38 @@ impl HttpConnection {
         }
 
         let mut content_length = 0;
+        let mut is_chunked = false;
         let mut is_closing = false;
         while let Some((name, value)) = self.next_line()?.to_ascii_lowercase().split_once(": ") {
             match name {
                 "content-length" => content_length = value.parse().map_err(io::Error::other)?,
+                "transfer-encoding" => is_chunked = value == "chunked",
                 "connection" => is_closing |= value == "close",
                 _ => {}
             }
         }
 
-        let mut body = vec![0; content_length];
-        self.stream.read_exact(&mut body)?;
+        let body = if is_chunked { self.read_chunks()? } else { self.read_bytes(content_length)? };
         let pid = String::from_utf8_lossy(&body).trim().parse().map_err(io::Error::other)?;
         Ok(HttpResponse { process: Process(pid), is_closing })
+    }
+
+    fn read_bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.stream.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn read_chunks(&mut self) -> io::Result<Vec<u8>> {
+        let mut body = Vec::new();
+        loop {
+            let length = usize::from_str_radix(&self.next_line()?, 16).map_err(io::Error::other)?;
+            body.extend(self.read_bytes(length)?);
+            self.next_line()?;
+            if length == 0 {
+                return Ok(body);
+            }
+        }
     }
 
     /// Reads a line without its ending. Fails with `UnexpectedEof` once the server has closed.
