@@ -73,6 +73,9 @@ pub struct LaunchCommand {
     /// Whether the worker is intercepted, and seems to listen on a Unix socket.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub names_unix_socket: bool,
+    /// The paths of Unix sockets that such a worker's command line, variables and files name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub named_socket_paths: Vec<String>,
 }
 
 /// How a worker gets its listening sockets from the daemon.

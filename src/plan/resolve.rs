@@ -38,13 +38,18 @@ impl Plan {
         let notices = notices::collect(settings, &program, &env, &missing_files, &mode_choice);
         let ModeChoice { mode, socket_passing, .. } = mode_choice;
 
+        let socket_paths = match socket_passing {
+            SocketPassing::Intercept => unix_socket::find(&program.argv, &cwd, &env, &declared),
+            _ => None,
+        };
+
         let command = LaunchCommand {
             version: package_version(&program, &cwd),
             channel: needs_ipc_channel(settings, &program),
             may_run_node: program.may_run_node(),
             logs_rejections: should_log_rejections(settings, &program, &env),
-            names_unix_socket: socket_passing == SocketPassing::Intercept
-                && unix_socket::is_named(&program.argv, &cwd, &env, &declared),
+            names_unix_socket: socket_paths.is_some(),
+            named_socket_paths: socket_paths.unwrap_or_default(),
             script: program.script,
             interpreter: program.interpreter,
             argv: program.argv,

@@ -1,7 +1,7 @@
 //! Guesses whether an app listens on a Unix socket, before any of its workers has run.
 //!
 //! The daemon protects a socket's file from a worker only if it decides so at the launch. It knows
-//! about later workers from the earlier ones, so this guess matters only for the first.
+//! about later workers from the earlier ones, so this guess matters most for the first.
 
 use std::fs::File;
 use std::io::Read;
@@ -27,31 +27,66 @@ const ADDRESS_VARIABLES: [&str; 7] =
 /// How many words of a file are tried as the names of further files.
 const MAX_WORDS_PER_FILE: usize = 500;
 
-/// Whether a Unix socket is named by the command line, by a variable, by a file that the command
-/// line names, or by a file that such a file names. The last is for wrappers and `npm start`.
-pub(super) fn is_named(
+/// The most paths that are kept for one app.
+const MAX_PATHS: usize = 32;
+
+/// The longest path that fits in a socket's address.
+const MAX_PATH_BYTES: usize = 108;
+
+/// Looks for Unix sockets in the command line, in the variables, in the files that the command line
+/// names, and in the files that those name. The last is for wrappers and `npm start`.
+///
+/// Returns `None` if there is no sign of a socket, and otherwise the paths that can be made out.
+pub(super) fn find(
     argv: &[String],
     cwd: &Path,
     env: &Environment,
     declared: &[String],
-) -> bool {
-    let is_in_variable = env.iter().any(|(name, value)| {
-        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
-        if ADDRESS_VARIABLES.contains(&&*name) {
-            return value.starts_with(['/', '.']) || mentions_socket(&value);
+) -> Option<Vec<String>> {
+    let mut found: Option<Vec<String>> = None;
+    let mut search = |text: &str| {
+        if mentions_socket(text) {
+            let paths = found.get_or_insert_default();
+            for path in socket_paths(text) {
+                if paths.len() < MAX_PATHS && !paths.iter().any(|known| known == path) {
+                    paths.push(path.to_owned());
+                }
+            }
         }
-        declared.iter().any(|known| *known == name) && mentions_socket(&value)
-    });
-    if is_in_variable || argv.iter().any(|argument| mentions_socket(argument)) {
-        return true;
+    };
+
+    for (name, value) in env.iter() {
+        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+        let is_address = ADDRESS_VARIABLES.contains(&&*name);
+        if is_address && value.starts_with(['/', '.']) {
+            search(&format!("unix:{value}"));
+        } else if is_address || declared.iter().any(|known| *known == name) {
+            search(&value);
+        }
+    }
+    for argument in argv {
+        search(argument);
     }
 
     let read_named = |word: &str| read_text(&cwd.join(word));
     let named = argv.iter().flat_map(|argument| words(argument)).chain(DEFAULT_FILES);
-    named.filter_map(read_named).any(|text| {
-        let mut further = words(&text).take(MAX_WORDS_PER_FILE).filter_map(read_named);
-        mentions_socket(&text) || further.any(|text| mentions_socket(&text))
-    })
+    for text in named.filter_map(read_named) {
+        search(&text);
+        for further in words(&text).take(MAX_WORDS_PER_FILE).filter_map(read_named) {
+            search(&further);
+        }
+    }
+    found
+}
+
+/// Returns the words that follow `unix:` or end in `.sock`.
+fn socket_paths(text: &str) -> impl Iterator<Item = &str> {
+    let words = text.split(|c: char| c.is_whitespace() || "=;,()[]?'\"`".contains(c));
+    let paths = words.filter_map(|word| match word.split_once("unix:") {
+        Some((_, path)) => Some(path.strip_prefix("//").unwrap_or(path)),
+        None => word.ends_with(".sock").then_some(word),
+    });
+    paths.filter(|path| (1..=MAX_PATH_BYTES).contains(&path.len()))
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
@@ -85,12 +120,18 @@ mod tests {
     #[test]
     fn a_socket_is_found_behind_a_wrapper_script() {
         let folder = tempfile::tempdir().unwrap();
-        let is_found = || is_named(&["run.sh".into()], folder.path(), &Environment::default(), &[]);
+        let found = || find(&["run.sh".into()], folder.path(), &Environment::default(), &[]);
         std::fs::write(folder.path().join("run.sh"), "exec server -c site.conf\n").unwrap();
-        assert!(!is_found());
+        assert_eq!(found(), None);
 
         std::fs::write(folder.path().join("site.conf"), "listen /run/site.sock;\n").unwrap();
-        assert!(is_found());
+        assert_eq!(found().unwrap(), ["/run/site.sock"]);
+    }
+
+    #[test]
+    fn paths_are_taken_from_the_usual_notations() {
+        let text = "bind = ['unix:/run/a']\nbind \"unix:///run/b?umask=0\"\n--uds=c.sock unix:";
+        assert_eq!(socket_paths(text).collect::<Vec<_>>(), ["/run/a", "/run/b", "c.sock"]);
     }
 
     #[test]

@@ -2,7 +2,8 @@
 
 It refuses a path that answers, removes the file, binds, sets the mode in the file `mode`, and removes
 the file when it stops. If `bad-release` exists, it exits soon after it listens. With socket
-activation it only accepts.
+activation it only accepts. The files `shut-down-at-once` and `shut-down-on-stop` make it call
+`shutdown` on its listener.
 """
 
 import os
@@ -20,11 +21,15 @@ def bind(path):
     listener.bind(path)
     with open("mode") as mode:
         os.chmod(path, int(mode.read(), 8))
+    if os.path.exists("shut-down-at-once"):
+        listener.shutdown(socket.SHUT_RDWR)
     listener.listen()
     return listener
 
 
 def stop(*_):
+    if os.path.exists("shut-down-on-stop"):
+        listener.shutdown(socket.SHUT_RDWR)
     if not is_activated:
         os.unlink(sys.argv[1])
     os._exit(0)
@@ -40,6 +45,12 @@ if os.path.exists("bad-release"):
     signal.setitimer(signal.ITIMER_REAL, 0.2)
 
 while True:
-    with listener.accept()[0] as connection:
+    try:
+        connection, _ = listener.accept()
+    except OSError:
+        # The listener has been shut down.
+        signal.pause()
+        continue
+    with connection:
         if connection.recv(1):
             connection.send(answer)

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use nix::errno::Errno;
 use pmr_core::event::Address;
-use pmr_engine::SeatId;
+use pmr_engine::{Generation, SeatId};
 
 use super::pool::{PoolHandle, PoolSocket, SocketPool};
 use crate::reporter::WorkerReporter;
@@ -17,6 +17,8 @@ pub(crate) struct WorkerSockets {
     pub(super) seat: SeatId,
     /// The serial of the worker's generation.
     pub(super) generation: u64,
+    /// The Unix sockets that the app's command line, variables and files name.
+    pub(super) named_paths: Vec<String>,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
     /// Whether the worker's filter intercepts the calls on a Unix socket's file. A daemon that takes
@@ -26,16 +28,20 @@ pub(crate) struct WorkerSockets {
 }
 
 impl WorkerSockets {
+    /// `generation` is `None` for the processes that an exited worker has left running.
     pub(crate) fn new(
         pool: PoolHandle,
         seat: SeatId,
-        generation: u64,
+        generation: Option<&Generation>,
         reporter: Rc<WorkerReporter>,
     ) -> Self {
         Self {
             pool,
             seat,
-            generation,
+            generation: generation.map_or(0, |generation| generation.serial),
+            named_paths: generation
+                .map(|generation| generation.plan.command.named_socket_paths.clone())
+                .unwrap_or_default(),
             reporter,
             guards_socket_files: Cell::new(false),
             is_released: Cell::new(false),

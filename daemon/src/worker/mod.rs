@@ -31,7 +31,7 @@ use pmr_core::Result;
 use pmr_core::event::{Event, ExitKind};
 use pmr_core::protocol::WorkerMessage;
 use pmr_core::protocol::report::CustomMetric;
-use pmr_engine::{SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
+use pmr_engine::{Generation, SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
 pub(crate) use preload::Preload;
 pub(crate) use recover::RecoveredWorkers;
 use serde_json::Value;
@@ -139,7 +139,7 @@ impl Workers {
         &self,
         worker: WorkerId,
         seat: SeatId,
-        generation: u64,
+        generation: Option<&Generation>,
         record: ReporterRecord,
     ) -> (Rc<WorkerReporter>, Rc<WorkerSockets>) {
         let WorkerServices { inputs, journal, ports, .. } = &*self.services;
@@ -154,7 +154,7 @@ impl Workers {
         let (reporter, sockets) = self.create_reporter_and_sockets(
             launch.worker,
             launch.seat,
-            launch.generation.serial,
+            Some(&launch.generation),
             ReporterRecord::default(),
         );
         if let Err(error) = self.try_launch(launch, reporter.clone(), sockets.clone()) {

@@ -193,7 +193,7 @@ impl Workers {
         let (reporter, sockets) = self.create_reporter_and_sockets(
             worker,
             record.launch.seat,
-            record.launch.generation.serial,
+            Some(&record.launch.generation),
             reporter_record,
         );
         // Claiming the descriptors also closes them if there is no tree.
@@ -234,7 +234,7 @@ impl Workers {
             let (reporter, sockets) = self.create_reporter_and_sockets(
                 worker,
                 SeatId::default(),
-                0,
+                None,
                 ReporterRecord::default(),
             );
             sockets.release();

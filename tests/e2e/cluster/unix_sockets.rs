@@ -160,3 +160,53 @@ import server",
     pmr.ok("reload");
     assert_eq!(*pmr.slot().pmr("addresses"), json!([pmr.address.to_string()]));
 }
+
+#[test]
+fn a_path_is_guarded_even_if_its_address_is_as_long_as_an_ip_address() {
+    let pmr = Sandbox::new();
+    pmr.write_file("mode", "660");
+    pmr.ok("start unix-server.py -i 2 -- 13-bytes.sock");
+    pmr.ok("reload");
+    assert!(pmr.workers().contains(&ask(&pmr.folder().join("13-bytes.sock")).unwrap()));
+}
+
+#[test]
+fn a_socket_with_a_random_looking_name_is_shared_if_a_script_names_it() {
+    let pmr = Sandbox::new();
+    pmr.write_file("mode", "660");
+    pmr.write_file(
+        "dated.py",
+        "import runpy, sys
+sys.argv.append('20240131.sock')
+runpy.run_module('unix-server')",
+    );
+    pmr.ok("start dated.py -i 2");
+    pmr.ok("reload");
+    assert!(pmr.workers().contains(&ask(&pmr.folder().join("20240131.sock")).unwrap()));
+}
+
+#[test]
+fn a_release_whose_socket_cannot_be_reached_is_rejected() {
+    let pmr = start(Sandbox::new(), "");
+    pmr.write_file("shut-down-at-once", "");
+    assert_no_request_fails(&pmr, || {
+        assert_contains(&pmr.fails("reload --listen-timeout 2s").stderr, "did not listen on unix:");
+    });
+}
+
+#[test]
+fn the_path_leaves_a_socket_that_one_of_its_workers_has_shut_down() {
+    let pmr = start(Sandbox::new(), "");
+    pmr.write_file("shut-down-on-stop", "");
+    let old_workers = pmr.workers();
+    pmr.ok("restart 0");
+
+    // The other worker still runs, so only the socket's state can keep the path from alternating.
+    let new_workers = &pmr.workers() - &old_workers;
+    assert_eq!(new_workers.len(), 1);
+    wait_until("the new worker answers", || ask(&socket_path(&pmr)).is_ok());
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload");
+    });
+    assert_every_worker_answers(&pmr);
+}

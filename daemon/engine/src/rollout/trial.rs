@@ -122,12 +122,15 @@ impl CandidateTrial {
         let timeout = candidate.settings().listen_timeout();
         if candidate.has_run_for(timeout, ctx) {
             let mut message = format!("did not {unmet} within {timeout}");
-            if let UnmetCondition::Listen(_) = unmet
+            if let UnmetCondition::Listen(old) = unmet
                 && let Some(new) = new_port(slot, candidate)
             {
-                message += &format!(
-                    "; it listens on {new}, and a port that moves in the code takes a restart"
-                );
+                let advice = if differ_only_in_folder(old, new) {
+                    "so keep the socket outside the release folders"
+                } else {
+                    "and a port that moves in the code takes a restart"
+                };
+                message += &format!("; it listens on {new}, {advice}");
             }
             return Some(message);
         }
@@ -195,6 +198,12 @@ fn missing_port<'a>(slot: &'a Slot, candidate: &Worker) -> Option<&'a Address> {
 /// Returns an address of the candidate whose port the slot does not have.
 fn new_port<'a>(slot: &Slot, candidate: &'a Worker) -> Option<&'a Address> {
     candidate.addresses.iter().find(|new| !has_port(&slot.last_addresses, new))
+}
+
+/// Whether both addresses are Unix sockets with the same file name.
+fn differ_only_in_folder(old: &Address, new: &Address) -> bool {
+    matches!((old, new), (Address::Unix(old), Address::Unix(new))
+        if Path::new(old).file_name() == Path::new(new).file_name())
 }
 
 /// Whether the candidate listens on one of the slot's ports, but on another interface.

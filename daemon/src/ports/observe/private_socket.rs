@@ -18,9 +18,18 @@ use crate::sys::procfs;
 const MIN_RANDOM_WORD_LENGTH: usize = 8;
 
 /// Whether the socket that `process` binds at `path` seems to be for that process alone. `leader` is
-/// the worker's main process. This blocks.
-pub(in crate::ports) fn is_private(path: &Path, process: Pid, leader: Pid) -> bool {
+/// the worker's main process, and `named` has the sockets that the app's configuration names.
+/// This blocks.
+pub(in crate::ports) fn is_private(
+    path: &Path,
+    process: Pid,
+    leader: Pid,
+    named: &[String],
+) -> bool {
     let name = path.file_name().unwrap_or_default();
+    if named.iter().any(|named| Path::new(named).file_name() == Some(name)) {
+        return false;
+    }
     let command_line = fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
     if memchr::memmem::find(&command_line, name.as_bytes()).is_some() {
         return false;

@@ -5,17 +5,16 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, UdpSocket};
-use std::path::Path;
 use std::rc::{Rc, Weak};
 
 use pmr_core::event::Address;
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::sock_diag::{CLOSE_WAIT, ESTABLISHED, TcpSocketInfo, tcp_sockets};
 use crate::ports::WorkerSockets;
-use crate::ports::pool::{Endpoint, PoolSocket, unix_address};
+use crate::ports::pool::{Endpoint, PoolSocket};
 use crate::support::blocking::run_blocking;
 use crate::support::clock::PollBackoff;
 
@@ -48,29 +47,40 @@ pub(in crate::ports) async fn await_acceptance(
 /// Like [`await_acceptance`], for a Unix socket. Any worker that shares the socket may be the one
 /// that accepts.
 pub(in crate::ports) async fn await_unix_acceptance(sockets: Rc<WorkerSockets>, inode: u64) {
-    let names = sockets.read_pool(|pool| {
-        let found = pool.unix_sockets(sockets.seat).find(|(.., socket)| socket.inode == inode);
-        found.map(|(path, own_name, _)| (Address::Unix(path.to_owned()), own_name.to_owned()))
+    let path = sockets.read_pool(|pool| {
+        let found = pool.unix_sockets(sockets.seat).find(|(_, socket)| socket.inode == inode);
+        found.map(|(path, _)| path.to_owned())
     });
-    let Some((address, own_name)) = names else { return };
+    let Some(path) = path else { return };
     if sockets.reporter.is_listening_on(inode) {
         return;
     }
+    let address = Address::Unix(path.clone());
     sockets.reporter.remember_address(address.clone());
 
-    if let Err(error) = probe_unix(&sockets, &own_name, inode).await {
-        tracing::warn!("cannot probe {address}: {error}");
+    let mut backoff = PollBackoff::default();
+    while let Err(error) = probe_unix(&sockets, &path, inode).await {
+        // No client could reach the worker either. The pool may yet put back a missing file.
+        let is_unreachable =
+            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused);
+        if !is_unreachable {
+            tracing::warn!("cannot probe {address}: {error}");
+            break;
+        }
+        backoff.wait().await;
+        if sockets.is_released() || sockets.socket(inode).is_none() {
+            return;
+        }
     }
     if sockets.socket(inode).is_some() {
         sockets.reporter.report_listening(inode, address).await;
     }
 }
 
-/// Connects to `name`, and waits until the connection is answered or the socket's queue is empty.
-async fn probe_unix(sockets: &WorkerSockets, name: &Path, inode: u64) -> io::Result<()> {
-    let (address, _folder) = unix_address(name)?;
-    let probe = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    probe.connect(&address)?;
+/// Connects to the worker's own socket at `path`, and waits until the connection is answered or the
+/// socket's queue is empty.
+async fn probe_unix(sockets: &WorkerSockets, path: &str, inode: u64) -> io::Result<()> {
+    let probe = sockets.read_pool(|pool| pool.connect_unix(sockets.seat, path))?;
     probe.shutdown(Shutdown::Write)?;
     let answer = crate::sys::watch_readable(probe)?;
 

@@ -47,9 +47,17 @@ pub(crate) async fn watch(
 
     loop {
         tokio::time::sleep(interval).await;
-        let (tree, scanner) = (tree.clone(), scanner.clone());
-        let scan =
-            move || Some(find_servers(&scanner.sockets(&tree, MIN_POLL_INTERVAL / 4)?, leader));
+        // The last poll of a candidate comes after the pool has moved the app's paths to it.
+        let is_candidate = sockets.is_candidate();
+        for message in sockets.read_pool(|pool| pool.unix_link_errors(sockets.seat)) {
+            sockets.warn_once(message).await;
+        }
+
+        let (tree, scanner, named) = (tree.clone(), scanner.clone(), sockets.named_paths.clone());
+        let scan = move || {
+            let open_sockets = scanner.sockets(&tree, MIN_POLL_INTERVAL / 4)?;
+            Some(find_servers(&open_sockets, leader, &named))
+        };
         let Some(scanned) = run_blocking(scan).await else { return };
         let Some(mut servers) = scanned else {
             let message = "pmr may not inspect a process of the app, so it cannot share any socket \
@@ -69,7 +77,7 @@ pub(crate) async fn watch(
             }
         }
 
-        if !sockets.is_candidate() {
+        if !is_candidate {
             if was_listening || started.elapsed() >= timeout {
                 return;
             }
@@ -105,7 +113,7 @@ async fn report(sockets: &WorkerSockets, inode: u64, address: Address) -> bool {
 
 /// Returns the inode and the address of each of `open_sockets` that clients can know of. This
 /// blocks.
-fn find_servers(open_sockets: &OpenSockets, leader: Pid) -> Vec<(u64, Address)> {
+fn find_servers(open_sockets: &OpenSockets, leader: Pid, named: &[String]) -> Vec<(u64, Address)> {
     let is_open = |inode| open_sockets.contains_key(&inode);
     let has_fixed_port = |address: SocketAddr| is_fixed_port(address.port());
     if open_sockets.is_empty() {
@@ -121,8 +129,9 @@ fn find_servers(open_sockets: &OpenSockets, leader: Pid) -> Vec<(u64, Address)> 
         let owner =
             open_sockets.get(&socket.inode).and_then(|link| debug_port::pid_in_fd_link(link));
         socket.is_listening
-            && owner
-                .is_some_and(|pid| !private_socket::is_private(socket.name.as_ref(), pid, leader))
+            && owner.is_some_and(|pid| {
+                !private_socket::is_private(socket.name.as_ref(), pid, leader, named)
+            })
     });
 
     let tcp = tcp.into_iter().flatten().map(|socket| (socket.inode, Address::Tcp(socket.local)));

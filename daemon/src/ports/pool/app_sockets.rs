@@ -108,7 +108,7 @@ impl AppSockets {
     pub(super) fn socket(&self, seat: SeatId, inode: u64) -> Option<&PoolSocket> {
         let tcp = self.tcp_sockets(seat).map(|(_, socket)| socket);
         let shared = self.shared.iter().map(|shared| &shared.socket);
-        let unix = self.unix.iter().filter_map(|group| Some(group.socket_of(seat)?.1));
+        let unix = self.unix.iter().filter_map(|group| group.socket_of(seat));
         tcp.chain(shared).chain(unix).find(|socket| socket.inode == inode)
     }
 
@@ -239,7 +239,7 @@ impl AppSockets {
             }
         }
         for group in &mut self.unix {
-            if group.socket_of(seat).is_some_and(|(_, socket)| socket.inode == inode)
+            if group.socket_of(seat).is_some_and(|socket| socket.inode == inode)
                 && let Some(lease) = group.lease_mut(seat)
             {
                 lease.handle_close(now);

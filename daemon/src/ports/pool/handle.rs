@@ -83,12 +83,13 @@ impl PoolHandle {
                 self.pool.borrow_mut().update_socket_files();
             }
 
-            let next_turn = self.read(SocketPool::next_unix_turn).and_then(clock::instant);
+            let next_time_slice =
+                self.read(SocketPool::next_unix_time_slice).and_then(clock::instant);
             let next_expiry = self.read(SocketPool::next_expiry).and_then(clock::instant);
             tokio::select! {
                 () = self.changed.notified() => continue,
                 () = clock::sleep_until(next_expiry) => {}
-                () = clock::sleep_until(next_turn) => self.pool.borrow_mut().update_socket_files(),
+                () = clock::sleep_until(next_time_slice) => self.pool.borrow_mut().update_socket_files(),
                 () = file_watch.changed() => self.pool.borrow_mut().update_socket_files(),
                 Ok(mut ready) = hangups_ready.readable() => ready.clear_ready(),
             }

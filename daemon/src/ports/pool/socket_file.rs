@@ -4,7 +4,7 @@
 //! can no longer reach the workers that serve. The daemon therefore keeps a hidden hard link to the
 //! file, the backup link, and restores the file from it.
 
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::socket::MAX_BACKLOG;
+use super::unix::set_mode;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How often to bind when the new file keeps disappearing. Another worker may remove the file
@@ -109,8 +110,7 @@ impl SocketFile {
         };
         let _ = fs::remove_file(&file.backup_link);
 
-        let result = fs::set_permissions(path, fs::Permissions::from_mode(mode))
-            .and_then(|()| fs::hard_link(path, &file.backup_link));
+        let result = set_mode(path, mode).and_then(|()| fs::hard_link(path, &file.backup_link));
         if let Err(error) = result {
             file.remove();
             return Err(error);

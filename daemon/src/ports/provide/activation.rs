@@ -80,7 +80,8 @@ fn open_unix_socket(
 ) -> io::Result<OwnedFd> {
     let request = UnixRequest {
         path: resolve_path(path, &command.cwd)?,
-        as_given: (command.cwd.clone(), command.cwd.join(path)),
+        cwd: command.cwd.clone(),
+        given_name: command.cwd.join(path),
         mode: UNIX_SOCKET_MODE,
         owner: command.identity.clone(),
         generation: sockets.generation,
@@ -133,7 +134,7 @@ pub(crate) fn unix_acceptance_tasks(
 ) -> Vec<impl Future<Output = ()> + use<>> {
     sockets.read_pool(|pool| {
         pool.unix_sockets(sockets.seat)
-            .map(|(.., socket)| probe::await_unix_acceptance(sockets.clone(), socket.inode))
+            .map(|(_, socket)| probe::await_unix_acceptance(sockets.clone(), socket.inode))
             .collect()
     })
 }

@@ -261,8 +261,8 @@ impl ClusterPrimary {
             query.fd == Some(*fd) || query.unix_path().is_some_and(has_path)
         })?;
         let socket = self.sockets.read_pool(|pool| {
-            let found = pool.unix_sockets(self.sockets.seat).find(|(known, ..)| known == path);
-            found.map(|(.., socket)| socket.clone())
+            let found = pool.unix_sockets(self.sockets.seat).find(|(known, _)| known == path);
+            found.map(|(_, socket)| socket.clone())
         })?;
         Some(ProvidedSocket { address: Address::Unix(path.clone()), socket, data: Value::Null })
     }

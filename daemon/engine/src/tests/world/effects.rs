@@ -219,6 +219,7 @@ fn simulated_plan(spec: &Spec) -> Plan {
         channel: false,
         may_run_node: false,
         names_unix_socket: false,
+        named_socket_paths: Vec::new(),
         logs_rejections: false,
         identity: None,
     };

@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, fchmod};
 use pmr_core::plan::UserIdentity;
@@ -36,7 +37,7 @@ pub(crate) fn is_name_of_socket_at(name: &str, path: &str) -> bool {
 
 /// Returns the address of a path or an abstract name. A path that is too long for an address is
 /// reached through its open folder, which must be kept for as long as the address is used.
-pub(crate) fn unix_address(path: &Path) -> io::Result<(SockAddr, Option<File>)> {
+fn unix_address(path: &Path) -> io::Result<(SockAddr, Option<File>)> {
     let error = match SockAddr::unix(path) {
         Ok(address) => return Ok((address, None)),
         Err(error) => error,
@@ -53,12 +54,7 @@ pub(super) fn inode_of(path: &Path) -> Option<u64> {
 
 /// Whether `path` is a socket's file on which nothing listens.
 pub(super) fn is_stale(path: &Path) -> bool {
-    let connect = || {
-        let (address, _folder) = unix_address(path)?;
-        Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?.connect(&address)
-    };
-    fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket())
-        && connect().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
 }
 
 /// Creates a socket whose file will have no more permissions than `mode`.
@@ -99,8 +95,32 @@ pub(super) fn bind_in(
     })
 }
 
-pub(super) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
-    fs::set_permissions(path, fs::Permissions::from_mode(mode))
+/// Runs `action` with a name that can only mean the socket's file at `path`. Whoever may write to
+/// the folder can put a symlink there at any time, and the daemon must not follow it.
+fn with_socket_file(path: &Path, action: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+    let file =
+        File::options().read(true).custom_flags(libc::O_PATH | libc::O_NOFOLLOW).open(path)?;
+    if !file.metadata()?.file_type().is_socket() {
+        return Err(Errno::ENOTSOCK.into());
+    }
+    action(Path::new(&format!("/proc/self/fd/{}", file.as_raw_fd())))
+}
+
+/// Connects to a path or an abstract name, without blocking and without following a symlink.
+pub(super) fn connect(name: &Path) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    let connect_to = |name: &Path| socket.connect(&SockAddr::unix(name)?);
+    if name.as_os_str().as_encoded_bytes().starts_with(b"\0") {
+        connect_to(name)?;
+    } else {
+        with_socket_file(name, connect_to)?;
+    }
+    Ok(socket)
+}
+
+/// Changes the mode of a socket's file. Fails for any other file, and for a symlink.
+pub(in crate::ports::pool) fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    with_socket_file(path, |file| fs::set_permissions(file, fs::Permissions::from_mode(mode)))
 }
 
 /// Gives `target` the owner and the mode of `source`.
@@ -130,6 +150,20 @@ pub(super) fn replace_with_link(source: &Path, path: &Path) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_symlink_to_a_socket_is_not_followed() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, link) = (folder.path().join("app.sock"), folder.path().join("link"));
+        let _listener = std::os::unix::net::UnixListener::bind(&path).unwrap();
+        std::os::unix::fs::symlink(&path, &link).unwrap();
+        set_mode(&path, 0o600).unwrap();
+        connect(&path).unwrap();
+
+        assert!(set_mode(&link, 0o666).is_err());
+        assert!(connect(&link).is_err());
+        assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
+    }
 
     #[test]
     fn a_socket_is_recognised_by_its_public_and_hidden_names() {

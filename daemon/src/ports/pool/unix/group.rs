@@ -16,14 +16,16 @@ use crate::sys::fd_table::FdRef;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How long a path leads to one socket, for each of its workers, while several are in service.
-const TURN_MILLIS: u64 = 20;
+const TIME_SLICE_MILLIS: u64 = 20;
 
 /// Describes the Unix socket that a worker asks for.
 pub(crate) struct UnixRequest {
     /// An absolute path without symlinks, or an abstract name that starts with a NUL.
     pub(crate) path: String,
-    /// The worker's working directory, and the name for `path` that the worker has used.
-    pub(crate) as_given: (PathBuf, PathBuf),
+    /// The worker's working directory.
+    pub(crate) cwd: PathBuf,
+    /// The name for `path` that the worker has used.
+    pub(crate) given_name: PathBuf,
     pub(crate) mode: u32,
     /// The user who creates the file, if that is not the daemon's user.
     pub(crate) owner: Option<UserIdentity>,
@@ -51,8 +53,8 @@ pub(crate) enum FileChange {
 pub(crate) struct UnixGroup {
     pub(crate) path: String,
     members: Vec<UnixMember>,
-    /// Whether the last attempt to link the path has failed, and was logged.
-    has_link_error: bool,
+    /// Why the last attempt to link the path has failed, if it has.
+    link_error: Option<io::Error>,
 }
 
 struct UnixMember {
@@ -100,9 +102,9 @@ enum SocketRank {
     Retiring,
 }
 
-/// Returns when the turn that includes `now` ends.
-pub(super) fn next_turn(now: Tick) -> Tick {
-    Tick((now.0 / TURN_MILLIS + 1) * TURN_MILLIS)
+/// Returns when the time slice that includes `now` ends.
+pub(super) fn next_time_slice(now: Tick) -> Tick {
+    Tick((now.0 / TIME_SLICE_MILLIS + 1) * TIME_SLICE_MILLIS)
 }
 
 impl UnixMember {
@@ -139,8 +141,11 @@ impl UnixMember {
     /// Whether clients can still reach the socket. A worker may have shut it down, and someone may
     /// have removed its folder.
     fn is_usable(&self) -> bool {
-        let is_shut_down = self.socket.is_listening() && self.socket.is_shut_down();
-        !is_shut_down && self.state.file.as_ref().is_none_or(HiddenFile::exists)
+        !self.is_shut_down() && self.state.file.as_ref().is_none_or(HiddenFile::exists)
+    }
+
+    fn is_shut_down(&self) -> bool {
+        self.socket.is_listening() && self.socket.is_shut_down()
     }
 
     fn has_file_inode(&self, inode: u64) -> bool {
@@ -166,7 +171,7 @@ impl HiddenFile {
 
 impl UnixGroup {
     pub(super) fn new(path: String) -> Self {
-        Self { path, members: Vec::new(), has_link_error: false }
+        Self { path, members: Vec::new(), link_error: None }
     }
 
     pub(crate) fn to_record(&self) -> UnixGroupRecord {
@@ -203,11 +208,28 @@ impl UnixGroup {
         self.members.iter().find(|member| member.is_leased_to(seat))
     }
 
-    /// Returns the seat's socket, and the name that reaches only that socket.
-    pub(crate) fn socket_of(&self, seat: SeatId) -> Option<(&Path, &PoolSocket)> {
-        let member = self.member_of(seat)?;
-        let name = member.state.file.as_ref().map_or(Path::new(&self.path), |file| &file.path);
-        Some((name, &member.socket))
+    pub(crate) fn socket_of(&self, seat: SeatId) -> Option<&PoolSocket> {
+        Some(&self.member_of(seat)?.socket)
+    }
+
+    /// Connects to the seat's own socket, with the permissions of the user who has created it.
+    pub(super) fn connect(&self, seat: SeatId) -> io::Result<socket2::Socket> {
+        match &self.member_of(seat).ok_or(Errno::ENOENT)?.state.file {
+            None => files::connect(self.path.as_ref()),
+            Some(file) if file.exists() => {
+                let _credentials = FsCredentialsGuard::switch_to(file.owner.as_ref());
+                files::connect(&file.path)
+            }
+            Some(_) => Err(Errno::ENOENT.into()),
+        }
+    }
+
+    pub(super) fn is_shut_down(&self, seat: SeatId) -> bool {
+        self.member_of(seat).is_some_and(UnixMember::is_shut_down)
+    }
+
+    pub(super) fn link_error(&self) -> Option<&io::Error> {
+        self.link_error.as_ref()
     }
 
     pub(crate) fn hidden_files(&self) -> impl Iterator<Item = &Path> {
@@ -316,11 +338,10 @@ impl UnixGroup {
             fs::remove_file(public)?;
         }
 
-        if is_in_service || files::inode_of(public).is_none() && self.has_usable_socket() {
+        if is_in_service || (files::inode_of(public).is_none() && self.has_usable_socket()) {
             files::bind(socket, &hidden)?;
         } else {
-            let (cwd, name) = &request.as_given;
-            files::bind_in(socket, cwd, name, request.owner.as_ref())?;
+            files::bind_in(socket, &request.cwd, &request.given_name, request.owner.as_ref())?;
             if let Err(error) = fs::hard_link(public, &hidden) {
                 let _ = fs::remove_file(public);
                 return Err(error);
@@ -396,16 +417,19 @@ impl UnixGroup {
         }
     }
 
-    /// Returns the sockets with the best rank. One that listens is better than any that does not.
+    /// Returns the sockets with the best rank. One that takes connections is better than any that
+    /// does not.
     fn best_members(&self, routing: &Routing) -> Vec<&UnixMember> {
-        let key = |member: &UnixMember| (!member.socket.is_listening(), member.rank(routing));
+        let key = |member: &UnixMember| {
+            (!member.is_usable(), !member.socket.is_listening(), member.rank(routing))
+        };
         let leased = self.members.iter().filter(|member| !member.state.leases.is_empty());
         let best = leased.clone().map(key).min();
         leased.filter(|member| Some(key(member)) == best).collect()
     }
 
     /// Whether several sockets are in service, as after a reload of only some workers.
-    pub(super) fn takes_turns(&self, routing: &Routing) -> bool {
+    pub(super) fn is_round_robin(&self, routing: &Routing) -> bool {
         self.members.len() > 1 && self.best_members(routing).len() > 1
     }
 
@@ -413,11 +437,11 @@ impl UnixGroup {
     pub(crate) fn update_files(&mut self, routing: &Routing, now: Tick) {
         let result = self.link_path(routing, now);
         if let Err(error) = &result
-            && !self.has_link_error
+            && self.link_error.is_none()
         {
             tracing::error!("cannot link {}: {error}", self.path);
         }
-        self.has_link_error = result.is_err();
+        self.link_error = result.err();
     }
 
     fn link_path(&self, routing: &Routing, now: Tick) -> io::Result<()> {
@@ -432,17 +456,17 @@ impl UnixGroup {
             }
         }
 
-        let turns: Vec<&HiddenFile> = self
+        let slices: Vec<&HiddenFile> = self
             .best_members(routing)
             .into_iter()
             .flat_map(|member| {
                 member.state.leases.iter().filter_map(|_| member.state.file.as_ref())
             })
             .collect();
-        let Some(turn) = (now.0 / TURN_MILLIS).checked_rem(turns.len() as u64) else {
+        let Some(slice) = (now.0 / TIME_SLICE_MILLIS).checked_rem(slices.len() as u64) else {
             return Ok(());
         };
-        let file = turns[turn as usize];
+        let file = slices[slice as usize];
 
         let _credentials = FsCredentialsGuard::switch_to(file.owner.as_ref());
         match public_inode {

@@ -17,14 +17,16 @@ mod files;
 mod group;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-pub(in crate::ports) use files::{is_name_of_socket_at, unix_address};
+pub(in crate::ports) use files::is_name_of_socket_at;
+pub(super) use files::set_mode;
 use group::UnixClaim;
 pub(in crate::ports) use group::{FileChange, UnixRequest};
 pub(super) use group::{UnixGroup, UnixGroupRecord};
 use nix::errno::Errno;
-use pmr_engine::{SeatId, Tick};
+use pmr_engine::{SeatId, SeatState, Tick};
+use socket2::Socket;
 
 use super::{PoolSocket, SocketPool};
 
@@ -78,16 +80,41 @@ impl SocketPool {
         self.unix_groups(seat).map(|group| group.path.clone()).collect()
     }
 
-    /// Returns the seat's Unix sockets, each with the app's path and the name that reaches only
-    /// that socket.
+    /// Returns the seat's Unix sockets, each with the app's path.
     pub(in crate::ports) fn unix_sockets(
         &self,
         seat: SeatId,
-    ) -> impl Iterator<Item = (&str, &Path, &PoolSocket)> {
-        self.unix_groups(seat).filter_map(move |group| {
-            let (own_name, socket) = group.socket_of(seat)?;
-            Some((group.path.as_str(), own_name, socket))
-        })
+    ) -> impl Iterator<Item = (&str, &PoolSocket)> {
+        self.unix_groups(seat).filter_map(move |group| Some((&*group.path, group.socket_of(seat)?)))
+    }
+
+    /// Connects to the seat's own socket at `path`, whether or not that socket is in service.
+    pub(in crate::ports) fn connect_unix(&self, seat: SeatId, path: &str) -> io::Result<Socket> {
+        self.unix_groups(seat).find(|group| group.path == path).ok_or(Errno::ENOENT)?.connect(seat)
+    }
+
+    /// Returns the path of the seat's Unix socket with this inode, if a worker has shut it down.
+    pub(in crate::ports) fn shut_down_path(&self, seat: SeatId, inode: u64) -> Option<String> {
+        let group = self
+            .unix_groups(seat)
+            .find(|group| group.socket_of(seat).is_some_and(|socket| socket.inode == inode))?;
+        group.is_shut_down(seat).then(|| group.path.clone())
+    }
+
+    pub(in crate::ports) fn is_serving(&self, seat: SeatId) -> bool {
+        let sockets = self.apps.get(&seat.app);
+        sockets.is_some_and(|sockets| sockets.routing.seats.contains(&(seat, SeatState::Serving)))
+    }
+
+    /// Returns a message for each of the app's paths that does not lead to the socket in service.
+    pub(in crate::ports) fn unix_link_errors(&self, seat: SeatId) -> Vec<String> {
+        let describe = |group: &UnixGroup| {
+            let (path, error) = (&group.path, group.link_error()?);
+            Some(format!(
+                "clients cannot reach the workers, because pmr cannot link {path}: {error}"
+            ))
+        };
+        self.unix_groups(seat).filter_map(describe).collect()
     }
 
     /// Whether a connection waits on a Unix socket that only retiring workers accept from.
@@ -106,8 +133,8 @@ impl SocketPool {
         self.apps.values().flat_map(|sockets| sockets.socket_files()).collect()
     }
 
-    /// Puts back the socket files that are missing, and gives each path to the socket whose turn
-    /// it is.
+    /// Puts back the socket files that are missing, and links each path to the socket that has
+    /// the current time slice.
     pub(super) fn update_socket_files(&mut self) {
         let now = self.now();
         for sockets in self.apps.values_mut() {
@@ -116,11 +143,11 @@ impl SocketPool {
     }
 
     /// Returns when a path moves next between sockets that are in service together.
-    pub(super) fn next_unix_turn(&self) -> Option<Tick> {
-        let takes_turns = self
+    pub(super) fn next_unix_time_slice(&self) -> Option<Tick> {
+        let is_round_robin = self
             .apps
             .values()
-            .any(|sockets| sockets.unix.iter().any(|group| group.takes_turns(&sockets.routing)));
-        takes_turns.then(|| group::next_turn(self.now()))
+            .any(|sockets| sockets.unix.iter().any(|group| group.is_round_robin(&sockets.routing)));
+        is_round_robin.then(|| group::next_time_slice(self.now()))
     }
 }

@@ -35,20 +35,20 @@ const THIRD_ARGUMENT_OFFSET: i32 = 32;
 
 /// Returns the filter that intercepts `bind` and `listen`.
 pub(crate) fn bind_and_listen() -> Vec<sock_filter> {
-    for_worker(false, false)
+    for_worker(false, None)
 }
 
 /// Returns the filter that intercepts `bind` and `listen`, and on request more.
 ///
-/// `with_v6_only` adds `setsockopt` for `IPV6_V6ONLY`. `with_socket_files` adds the calls with
-/// which a server tests, changes and removes the file of a Unix socket.
-pub(super) fn for_worker(with_v6_only: bool, with_socket_files: bool) -> Vec<sock_filter> {
+/// `with_v6_only` adds `setsockopt` for `IPV6_V6ONLY`. `socket_paths` adds the calls with which a
+/// server tests, changes and removes the file of a Unix socket. It has the paths that are known.
+pub(super) fn for_worker(with_v6_only: bool, socket_paths: Option<&[String]>) -> Vec<sock_filter> {
     let mut code = notify_if_bind_or_listen();
-    if with_socket_files {
+    if let Some(paths) = socket_paths {
         for &number in FILE_CALLS {
             code.extend(notify_if(number as u32));
         }
-        let for_connect = notify_unless_ip_address();
+        let for_connect = notify_unless_ip_address(paths);
         code.push(skip_unless_equal(libc::SYS_connect as u32, for_connect.len() as u8));
         code.extend(for_connect);
     }
@@ -63,11 +63,15 @@ pub(super) fn for_worker(with_v6_only: bool, with_socket_files: bool) -> Vec<soc
     code
 }
 
-/// Decides a `connect`. A filter cannot read the address, but its length shows an IP address.
-fn notify_unless_ip_address() -> Vec<sock_filter> {
+/// Decides a `connect`. A filter cannot read the address, so it goes by the length. The length of
+/// an IP address passes, unless the address of one of `paths` can have that length too.
+fn notify_unless_ip_address(paths: &[String]) -> Vec<sock_filter> {
     let mut code = vec![load(BPF_W, THIRD_ARGUMENT_OFFSET)];
     for length in [size_of::<libc::sockaddr_in>(), size_of::<libc::sockaddr_in6>()] {
-        code.extend(return_if_equal(length as u32, SECCOMP_RET_ALLOW));
+        // The family takes two bytes, and the final NUL is optional.
+        if !paths.iter().any(|path| (path.len() + 2..=path.len() + 3).contains(&length)) {
+            code.extend(return_if_equal(length as u32, SECCOMP_RET_ALLOW));
+        }
     }
     code.push(return_value(SECCOMP_RET_USER_NOTIF));
     code

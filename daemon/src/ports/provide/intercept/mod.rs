@@ -4,8 +4,8 @@
 //! program's descriptor, as `dup2` would, and makes the call return 0. Child processes inherit the
 //! filter, so this reaches the real server behind npm or a shell.
 //!
-//! Only TCP on a fixed port and Unix stream sockets are affected. This is not a sandbox: a program that changes a
-//! call's arguments while the call is suspended misleads only itself.
+//! Only TCP on a fixed port and Unix stream sockets are affected. This is not a sandbox: a program
+//! that changes a call's arguments while the call is suspended misleads only itself.
 
 mod closing;
 mod epoll;
@@ -60,9 +60,11 @@ pub(crate) fn seccomp_filter(
     let with_v6_only = !inspect::can_copy_descriptors();
 
     // A filter cannot see paths, so guarding a socket's file slows every `unlink` of the worker.
-    let with_socket_files = command.names_unix_socket || !sockets.unix_paths().is_empty();
+    let mut paths = sockets.unix_paths();
+    let with_socket_files = command.names_unix_socket || !paths.is_empty();
+    paths.extend_from_slice(&command.named_socket_paths);
     sockets.guards_socket_files.set(with_socket_files);
-    filter::for_worker(with_v6_only, with_socket_files)
+    filter::for_worker(with_v6_only, with_socket_files.then_some(&paths))
 }
 
 /// The services that all interceptors share.
@@ -270,7 +272,7 @@ impl Interceptor {
         }
 
         if bind.socket.registrations.is_none() {
-            return self.leave_registered_socket(Address::Tcp(bind.address)).await;
+            return self.continue_bind_unshared(Address::Tcp(bind.address)).await;
         }
 
         let v6_only = self.v6_only_setting(bind.socket.inode).unwrap_or(bind.v6_only);
@@ -337,7 +339,7 @@ impl Interceptor {
     }
 
     /// Lets the kernel bind a socket whose replacement would never wake the worker.
-    async fn leave_registered_socket(&self, address: Address) -> SyscallResponse {
+    async fn continue_bind_unshared(&self, address: Address) -> SyscallResponse {
         let cause = "the server has added it to epoll before binding it, and this machine refuses \
                      pidfd_getfd. In a container, add the capability SYS_PTRACE";
         self.sockets.warn_unshared(address, cause).await;

@@ -45,13 +45,14 @@ impl Interceptor {
         if !self.sockets.unix_paths().contains(&bind.path) {
             let (path, process, leader) =
                 (bind.path.clone(), bind.socket.process, self.tree.leader());
-            let check = move || is_private(Path::new(&path), process, leader);
+            let named = self.sockets.named_paths.clone();
+            let check = move || is_private(Path::new(&path), process, leader, &named);
             if run_blocking_now(check).await != Some(false) {
                 return SyscallResponse::Continue;
             }
         }
         if bind.socket.registrations.is_none() {
-            return self.leave_registered_socket(Address::Unix(bind.path)).await;
+            return self.continue_bind_unshared(Address::Unix(bind.path)).await;
         }
 
         if self.has_bound(&bind.path) {
@@ -69,10 +70,11 @@ impl Interceptor {
     }
 
     fn swap_unix_socket(&mut self, call: &Syscall, bind: UnixBindCall) -> io::Result<()> {
-        let UnixBindCall { path, as_given, mode, owner, socket } = bind;
+        let UnixBindCall { path, cwd, given_name, mode, owner, socket } = bind;
         let request = UnixRequest {
             path: path.clone(),
-            as_given,
+            cwd,
+            given_name,
             mode,
             owner,
             generation: self.sockets.generation,

@@ -22,8 +22,10 @@ const PERMISSION_BITS: u32 = 0o777;
 pub(super) struct UnixBindCall {
     /// An absolute path without symlinks, or an abstract name that starts with a NUL.
     pub(super) path: String,
-    /// The caller's working directory, and the name that it has passed.
-    pub(super) as_given: (PathBuf, PathBuf),
+    /// The caller's working directory.
+    pub(super) cwd: PathBuf,
+    /// The name that the caller has passed.
+    pub(super) given_name: PathBuf,
     /// The mode that the kernel would give the file.
     pub(super) mode: u32,
     pub(super) owner: Option<UserIdentity>,
@@ -51,7 +53,8 @@ impl UnixBindCall {
         let socket_mode = fs::metadata(inspect::thread_fd_link(call)).ok()?.mode();
         Some(Self {
             path: resolve(thread, libc::AT_FDCWD, &name)?,
-            as_given: (fs::read_link(format!("/proc/{thread}/cwd")).ok()?, name.into()),
+            cwd: fs::read_link(format!("/proc/{thread}/cwd")).ok()?,
+            given_name: name.into(),
             mode: socket_mode & !umask & PERMISSION_BITS,
             owner: file_identity(thread)?,
             socket,
