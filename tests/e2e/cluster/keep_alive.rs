@@ -39,6 +39,8 @@ fn is_untraced(process: Process) -> bool {
 /// Starts a reload, and returns once the old worker is being watched.
 fn reload_until_traced(pmr: &Sandbox, old: Process) -> RunningCommand {
     let reload = pmr.spawn("reload");
+    // A thread shows its tracer a moment before its system calls are followed. This message comes later.
+    reload.wait_for_stderr("waiting for");
     wait_until("the old worker is traced", || is_traced(old));
     reload
 }
@@ -242,7 +244,7 @@ fn signals_and_job_control_reach_a_traced_worker_as_usual() {
     let is_stopped = || old.status("State").unwrap().to_lowercase().starts_with('t');
     wait_until("the worker has stopped", is_stopped);
     connection.send_request("/").unwrap();
-    reload.wait_for_stderr("waiting for 1 connection to end");
+    pmr.ok("list");
     assert!(is_stopped());
 
     old.signal(Signal::SIGCONT);
@@ -283,7 +285,7 @@ fn killing_the_daemon_or_the_keeper_during_a_drain_harms_no_worker_and_the_drain
         });
         pmr.sh("touch release");
         assert_eq!(held.read_response().unwrap().process, old);
-        assert!(idle.get("/").unwrap().is_closing);
+        wait_until("the client is asked to close", || idle.get("/").unwrap().is_closing);
         drop((held, idle));
         reload.succeeds();
     }
