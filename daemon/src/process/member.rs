@@ -136,6 +136,29 @@ impl Member {
         })
     }
 
+    /// Returns the inodes of the process's listening Unix sockets.
+    pub(super) fn unix_listeners(&self) -> BTreeSet<u64> {
+        const FLAGS_COLUMN: usize = 3;
+        const INODE_COLUMN: usize = 6;
+        const ACCEPTS_CONNECTIONS: &str = "00010000";
+
+        let own: BTreeSet<u64> =
+            self.fd_links().filter_map(|link| procfs::socket_inode(&link)).collect();
+        if own.is_empty() {
+            return own;
+        }
+        let listener_inode = |line: &str| {
+            let columns: Vec<&str> = line.split_ascii_whitespace().collect();
+            if *columns.get(FLAGS_COLUMN)? != ACCEPTS_CONNECTIONS {
+                return None;
+            }
+            columns.get(INODE_COLUMN)?.parse::<u64>().ok()
+        };
+        let table = std::fs::read(format!("/proc/{}/net/unix", self.pid)).unwrap_or_default();
+        let table = String::from_utf8_lossy(&table);
+        table.lines().filter_map(listener_inode).filter(|inode| own.contains(inode)).collect()
+    }
+
     fn fd_links(&self) -> impl Iterator<Item = PathBuf> {
         let entries = fs::read_dir(format!("/proc/{}/fd", self.pid)).into_iter().flatten();
         entries.flatten().map(|entry| entry.path())

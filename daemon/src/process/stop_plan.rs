@@ -169,6 +169,18 @@ impl LiveTree {
             return false;
         }
 
+        // Such a child would never exit, and its parent would then get no signal at all.
+        if child.ignores(signal) && child.ignores(Signal::SIGTERM) {
+            return false;
+        }
+        // A server on a Unix socket is the app. A tool such as tsx has one only for its child.
+        if !is_run_by_tool()
+            && parent.variable("LISTEN_FDS").is_none()
+            && !parent.unix_listeners().is_subset(&child.unix_listeners())
+        {
+            return false;
+        }
+
         let own_sockets = &parent.tcp_sockets() - &child.tcp_sockets();
         if !own_sockets.is_empty() {
             // A package manager may still be connected to its registry, or have inherited the

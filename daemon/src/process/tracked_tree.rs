@@ -154,6 +154,10 @@ impl TrackedTree {
         }
         for member in plan.main {
             self.send_stop_signal(member);
+            // The previous daemon may have paused this shell, and died before recording that.
+            if member.is_shell() {
+                member.id().signal(Signal::SIGCONT);
+            }
         }
     }
 

@@ -143,6 +143,8 @@ fn a_node_app_with_a_single_child_is_not_taken_for_a_launcher() {
         "fork('graceful-stop.js', ['0'])",
         "spawn('node', ['graceful-stop.js', '0'], {stdio: 'inherit'}); \
          require('net').createServer().listen(process.env.PORT, '127.0.0.1')",
+        "spawn('node', ['graceful-stop.js', '0'], {stdio: 'inherit'}); \
+         require('net').createServer().listen('app.sock')",
     ] {
         let pmr = Sandbox::new();
         pmr.write_file("primary.js", format!("require('child_process').{start_child}"));
