@@ -12,7 +12,10 @@ use crate::sys::{procfs, ptrace};
 
 /// Seizes every thread of the process that holds `socket`, and adds each to `seized`. The error is
 /// for the user.
-pub(crate) fn attach_process(socket: &WatchedSocket, seized: &mut Vec<Pid>) -> Result<(), String> {
+pub(crate) fn attach_process(
+    socket: &WatchedSocket,
+    seized: &mut Vec<SeizedThread>,
+) -> Result<(), String> {
     // Check first that `pidfd_getfd` works, because the header is sent through it. A descriptor that
     // has been closed meanwhile is no reason to fail.
     if let Err(error) = (ProcResource::Descriptor { process: socket.pid, fd: socket.fd }).open()
@@ -34,32 +37,50 @@ pub(crate) fn attach_process(socket: &WatchedSocket, seized: &mut Vec<Pid>) -> R
     }
 }
 
-/// Starts following the system calls of the `seized` threads, and removes those from the list.
-///
-/// A thread that is blocked in a write stays in the list. Interrupting it would cut the write short,
-/// and a program that has no signal handlers may not expect that.
-pub(super) fn interrupt_unless_writing(seized: &mut Vec<Pid>) {
-    for thread in seized.extract_if(.., |thread| !is_blocked_in_write(*thread)) {
-        ptrace::interrupt(thread);
+/// A thread that is seized, and whose system calls are not followed yet.
+pub(crate) struct SeizedThread {
+    thread: Pid,
+    was_writing: bool,
+    times_running: u8,
+}
+
+impl SeizedThread {
+    /// Interrupts the thread, which starts following its system calls, unless it may be in a write.
+    /// Returns whether it has done so.
+    ///
+    /// An interrupt cuts a blocking write short, and a program that has no signal handlers may not
+    /// expect that.
+    pub(super) fn interrupt_unless_writing(&mut self) -> bool {
+        /// A thread that is always running must be interrupted at some point.
+        const MAX_TIMES_RUNNING: u8 = 3;
+        const WRITES: [libc::c_long; 5] = [
+            libc::SYS_write,
+            libc::SYS_writev,
+            libc::SYS_sendto,
+            libc::SYS_sendmsg,
+            libc::SYS_sendfile,
+        ];
+
+        let call = fs::read_to_string(format!("/proc/{}/syscall", self.thread)).unwrap_or_default();
+        let may_be_writing = if call.starts_with("running") {
+            // A long write shows as running whenever it can copy more data.
+            self.times_running = self.times_running.saturating_add(1);
+            self.was_writing || self.times_running <= MAX_TIMES_RUNNING
+        } else {
+            let number = call.split(' ').next().and_then(|number| number.parse().ok());
+            self.was_writing = number.is_some_and(|number| WRITES.contains(&number));
+            self.was_writing
+        };
+        if !may_be_writing {
+            ptrace::interrupt(self.thread);
+        }
+        !may_be_writing
     }
 }
 
-fn is_blocked_in_write(thread: Pid) -> bool {
-    const WRITES: [libc::c_long; 5] = [
-        libc::SYS_write,
-        libc::SYS_writev,
-        libc::SYS_sendto,
-        libc::SYS_sendmsg,
-        libc::SYS_sendfile,
-    ];
-    let call = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
-    let number = call.split(' ').next().and_then(|number| number.parse().ok());
-    number.is_some_and(|number| WRITES.contains(&number))
-}
-
-fn seize_thread(thread: Pid, seized: &mut Vec<Pid>) -> Result<(), String> {
+fn seize_thread(thread: Pid, seized: &mut Vec<SeizedThread>) -> Result<(), String> {
     let Err(errno) = ptrace::seize(thread) else {
-        seized.push(thread);
+        seized.push(SeizedThread { thread, was_writing: false, times_running: 0 });
         return Ok(());
     };
     let tracer = procfs::field(thread, "status", "TracerPid:").and_then(|pid| pid.parse().ok());

@@ -15,7 +15,7 @@ use super::ConnectionState;
 /// How much of a read or a write is looked at. Servers usually refuse a longer request line.
 pub(super) const MAX_HEAD_BYTES: usize = 8 << 10;
 const MAX_HEADERS: usize = 100;
-/// After this many exchanges in a row without a status line, a connection is not plain HTTP.
+/// After this many exchanges without a status line, a connection is not plain HTTP.
 const MAX_UNRECOGNISED_EXCHANGES: u8 = 3;
 
 /// What to do before the worker's write goes ahead.
@@ -40,7 +40,8 @@ pub(super) struct HttpConnection {
     /// The bytes of the current response that are still to be written, if their number is known.
     unwritten_response: u64,
     has_read_since_write: bool,
-    /// How many times in a row a read was followed by a write without a status line.
+    /// How often a read was followed by a write without a status line, since the last request that
+    /// was recognised and answered.
     unrecognised_exchanges: u8,
 }
 
@@ -137,7 +138,6 @@ impl HttpConnection {
             self.handle_write_without_status_line(follows_read);
             return WriteAction::Nothing;
         };
-        self.unrecognised_exchanges = 0;
         match response.status {
             101 => self.phase = Phase::OtherProtocol,
             // The final response is still to come, unless this write has it too.
@@ -168,6 +168,7 @@ impl HttpConnection {
             self.unwritten_response = response.length.unwrap_or(0);
             return WriteAction::Nothing;
         };
+        self.unrecognised_exchanges = 0;
         self.unwritten_response = if is_head_request { 0 } else { response.length.unwrap_or(0) };
 
         if response.says_close {

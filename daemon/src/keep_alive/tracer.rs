@@ -13,7 +13,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{Pid, getpid};
 use socket2::Socket;
 
-use super::attach::interrupt_unless_writing;
+use super::attach::SeizedThread;
 use super::http::{HttpConnection, MAX_HEAD_BYTES, WriteAction};
 use super::messages::{self, MAX_ITEMS_PER_MESSAGE, TracerCommand, TracerReport};
 use super::syscalls::{Direction, Transfer};
@@ -89,8 +89,7 @@ struct Tracer<'a> {
     attached: HashSet<i32>,
     /// The connections whose processes are not attached yet.
     unattached: Vec<WatchedSocket>,
-    /// The threads that are seized, and whose system calls are not followed yet.
-    seized: Vec<Pid>,
+    seized: Vec<SeizedThread>,
     next_attach: Instant,
     /// The read or write on a watched connection that each thread is in, and the connection.
     transfers: HashMap<Pid, (Transfer, u64)>,
@@ -122,7 +121,7 @@ impl<'a> Tracer<'a> {
     fn run(&mut self) {
         while self.remaining != Some(0) && self.read_commands().is_ok() {
             self.attach_pending();
-            interrupt_unless_writing(&mut self.seized);
+            self.seized.retain_mut(|thread| !thread.interrupt_unless_writing());
             let next_messages = Instant::now() + MESSAGE_INTERVAL / 2;
             while self.remaining != Some(0) && Instant::now() < next_messages {
                 let Some(stopped) = self.wait_for_stops() else { return };
@@ -277,12 +276,13 @@ impl<'a> Tracer<'a> {
                     self.remaining = self.remaining.map(|remaining| remaining - 1);
                 }
             }
-            WriteAction::Disconnect => {
+            // A worker that only sheds some clients stays in service, so it must lose no request.
+            WriteAction::Disconnect if self.remaining.is_none() => {
                 if let Some(copy) = copy_socket(thread, call.fd, inode) {
                     let _ = copy.shutdown(Shutdown::Both);
                 }
             }
-            WriteAction::SendPrefix(_) | WriteAction::Nothing => {}
+            WriteAction::SendPrefix(_) | WriteAction::Disconnect | WriteAction::Nothing => {}
         }
         Some(inode)
     }

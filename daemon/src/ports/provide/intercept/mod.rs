@@ -214,8 +214,9 @@ impl Interceptor {
                         self.handle_call(call).await;
                     } else if events.is_empty() {
                         ready.clear_ready();
-                    } else {
-                        // A hang-up: no process has the filter any more.
+                    } else if events.contains(PollFlags::POLLHUP) {
+                        // No process has the filter any more. POLLERR only means that a signal has
+                        // interrupted the poll, which is then repeated.
                         return Ok(());
                     }
                     next_check = [next_check, self.next_close_check()].into_iter().flatten().min();
