@@ -124,6 +124,13 @@ fn gunicorn_sync_on_a_unix_socket() {
 
 #[test]
 #[ignore = "second tier"]
+fn gunicorn_gthread_on_a_unix_socket() {
+    Site::on_unix_socket("python")
+        .check("bin/gunicorn -- --bind unix:$LISTEN --threads 4 web:wsgi");
+}
+
+#[test]
+#[ignore = "second tier"]
 fn uvicorn_on_a_unix_socket() {
     Site::on_unix_socket("python").check("bin/uvicorn -- --uds $LISTEN web:asgi");
 }
