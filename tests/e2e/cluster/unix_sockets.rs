@@ -210,3 +210,28 @@ fn the_path_leaves_a_socket_that_one_of_its_workers_has_shut_down() {
     });
     assert_every_worker_answers(&pmr);
 }
+
+/// gunicorn skips `listen` if the socket listens already, which it may do only since its `bind`.
+#[test]
+fn a_worker_that_leaves_listening_to_its_sibling_counts_as_listening() {
+    let pmr = Sandbox::new();
+    pmr.write_file(
+        "server.py",
+        r#"
+import os, socket
+from web import until
+listener = socket.socket(socket.AF_UNIX)
+listener.bind("app.sock")
+if os.environ["NODE_APP_INSTANCE"] == "0":
+    open("has-bound", "w").close()
+    until(lambda: listener.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN))
+else:
+    until(lambda: os.path.exists("has-bound"))
+    listener.listen()
+while True:
+    listener.accept()[0].close()
+"#,
+    );
+    pmr.ok("start server.py -i 2 -- app.sock");
+    pmr.wait_until_serving();
+}

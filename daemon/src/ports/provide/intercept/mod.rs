@@ -193,7 +193,7 @@ impl Interceptor {
             self.probe_if_listening(swapped.endpoint, swapped.inode);
         }
         for swapped in self.record.swapped_unix.clone() {
-            self.probe_unix_if_listening(swapped.inode);
+            self.probe_unix_once_listening(swapped.inode);
         }
         if let Some(call) = self.record.last_call {
             self.handle_call(call).await;

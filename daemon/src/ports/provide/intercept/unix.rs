@@ -19,6 +19,7 @@ use crate::ports::observe::private_socket::is_private;
 use crate::ports::observe::probe;
 use crate::ports::pool::UnixRequest;
 use crate::support::blocking::run_blocking_now;
+use crate::support::clock::PollBackoff;
 use crate::sys::seccomp::{Syscall, SyscallResponse};
 
 /// A Unix socket from the pool that has replaced one of the worker's own.
@@ -86,7 +87,7 @@ impl Interceptor {
         let fd_link = socket.fd_link.clone();
         self.record.swapped_unix.push(SwappedUnixSocket { inode, path, fd_link });
         self.write_record();
-        self.probe_unix_if_listening(inode);
+        self.probe_unix_once_listening(inode);
         self.last_bind = Instant::now();
 
         // The flag is shared with the other workers, and they would block in `accept` without it.
@@ -159,17 +160,21 @@ impl Interceptor {
         }
     }
 
-    /// See [`Self::probe_if_listening`].
-    pub(super) fn probe_unix_if_listening(&mut self, inode: u64) {
-        if self.sockets.socket(inode).is_some_and(|socket| socket.is_listening()) {
-            self.start_unix_probe(LISTEN_CALL_TIMEOUT, inode);
-        }
+    /// Like [`Self::probe_if_listening`], but also for a socket that does not listen yet. Another
+    /// worker that shares it may call `listen` first, and this one then sees no need to.
+    pub(super) fn probe_unix_once_listening(&mut self, inode: u64) {
+        self.start_unix_probe(LISTEN_CALL_TIMEOUT, inode);
     }
 
+    /// Probes the socket `delay` after it has begun to listen, and aborts its previous probe.
     fn start_unix_probe(&mut self, delay: Duration, inode: u64) {
         let sockets = self.sockets.clone();
         let mut task = JoinSet::new();
         task.spawn_local(async move {
+            let mut backoff = PollBackoff::default();
+            while sockets.socket(inode).is_some_and(|socket| !socket.is_listening()) {
+                backoff.wait().await;
+            }
             tokio::time::sleep(delay).await;
             probe::await_unix_acceptance(sockets, inode).await;
         });
