@@ -251,10 +251,25 @@ settings! {
     /// main sends the stop signal to the app's main process first; all sends it to every process
     kill_mode: KillMode = KillMode::Main, [flag("kill-mode")];
     /// Give the app a pseudo-terminal, for a program that buffers its output when it is a pipe
-    tty: bool = false, [switch("tty")];
+    tty: bool = false, [
+        switch("tty"),
+        flag("no-tty").means("false", "Give the app pipes for its output")
+    ];
 }
 
 impl Settings {
+    /// Returns the keys that are set here, and that release 0.2 would silently ignore.
+    pub fn keys_unknown_to_0_2(&self) -> Vec<&'static str> {
+        let has_headers = self.health_check().is_some_and(|check| !check.headers.is_empty());
+        let keys = [
+            ("close_keep_alive", self.close_keep_alive.is_some()),
+            ("kill_mode", self.kill_mode.is_some()),
+            ("tty", self.tty.is_some()),
+            ("health_check.headers", has_headers),
+        ];
+        keys.into_iter().filter(|(_, is_set)| *is_set).map(|(key, _)| key).collect()
+    }
+
     /// Whether `listen` names at least one port.
     pub fn declares_ports(&self) -> bool {
         self.listen.as_ref().is_some_and(|ports| !ports.is_empty())

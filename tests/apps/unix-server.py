@@ -1,7 +1,7 @@
 """Answers each connection to a Unix socket with its pid, and treats the path as real servers do.
 
-It refuses a path that answers, removes the file, binds, sets the mode in the file `mode`, and removes
-the file when it stops. If `bad-release` exists, it exits soon after it listens. With socket
+It refuses a path that answers, removes the file, binds, sets the mode in the file `mode`, and
+removes the file when it stops. If `bad-release` exists, it exits soon after it listens. With socket
 activation it only accepts. The files `shut-down-at-once` and `shut-down-on-stop` make it call
 `shutdown` on its listener.
 """

@@ -1,8 +1,11 @@
 //! Detects a daemon that runs another version or binary than the installed pmr.
 
-use pmr_core::Error;
-use pmr_core::protocol::DaemonInfo;
+use pmr_core::protocol::{ControlCommand, DaemonInfo};
+use pmr_core::spec::Settings;
+use pmr_core::store::home::Home;
+use pmr_core::{Error, Result};
 
+use super::connection::ping;
 use crate::view::Output;
 
 const OWN_VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -11,6 +14,31 @@ const OWN_VERSION: &str = env!("CARGO_PKG_VERSION");
 pub(crate) fn note_if_outdated(output: &Output, daemon: &DaemonInfo) {
     if let Some(error) = outdated_daemon_error(daemon) {
         output.note(&format!("{error}."));
+    }
+}
+
+/// Fails if `command` has a setting that the running daemon would silently ignore.
+pub(super) fn check_daemon_knows_settings(home: &Home, command: &ControlCommand) -> Result<()> {
+    let settings: Vec<&Settings> = match command {
+        ControlCommand::Start(spec) => vec![&spec.settings],
+        ControlCommand::Apply { specs, .. } => specs.iter().map(|spec| &spec.settings).collect(),
+        ControlCommand::Restore(apps) => apps.iter().map(|app| &app.spec.settings).collect(),
+        ControlCommand::Replace { amendment, .. } => vec![&amendment.settings],
+        ControlCommand::Reset { .. }
+        | ControlCommand::Scale { .. }
+        | ControlCommand::Stop { .. }
+        | ControlCommand::Delete { .. } => Vec::new(),
+    };
+    let Some(key) = settings.into_iter().flat_map(Settings::keys_unknown_to_0_2).next() else {
+        return Ok(());
+    };
+    match ping(home)? {
+        Some(daemon) if daemon.version.starts_with("0.2.") => Err(Error::new(format!(
+            "the daemon is pmr {}, which does not know the setting {key}",
+            daemon.version
+        ))
+        .next("Run `pmr update` first. It restarts no worker")),
+        Some(_) | None => Ok(()),
     }
 }
 

@@ -62,7 +62,7 @@ impl Supervisor {
         let handoff_json = self.context.handoff_json();
         let apps = self.engine.saved_apps();
         let newer_settings =
-            downgrade::newer_settings_in_use(apps.iter().map(|app| &app.spec.settings));
+            apps.iter().flat_map(|app| app.spec.settings.keys_unknown_to_0_2()).collect();
         let verify = async move {
             logs.check_responsive().await?;
             let result = run_blocking(move || {

@@ -122,7 +122,8 @@ impl Drain {
 
         while !in_flight.is_empty() {
             let requests = counted(in_flight.len(), "request");
-            self.status.borrow_mut().unfinished = Some(format!("{requests} still in flight"));
+            self.status.borrow_mut().unfinished =
+                Some(format!("{requests} still in flight; a reload would wait longer"));
             progress.update(&self, in_flight.len(), "request");
             backoff.wait().await;
 
@@ -234,7 +235,7 @@ fn describe_states(tracer: &TracerClient, connections: &InboundConnections) -> S
         *counts.entry(tracer.state_of(socket.inode)).or_default() += 1;
     }
     let descriptions = counts.into_iter().map(|(state, count)| match state {
-        ConnectionState::NoRequest => format!("{count} with no new request to answer"),
+        ConnectionState::NoRequest => format!("{count} idle, or busy with an earlier request"),
         ConnectionState::AwaitingResponse => format!("{count} waiting for the app's response"),
         ConnectionState::AskedToClose => format!("{count} asked to close and not closed yet"),
         ConnectionState::Unrecognised => format!("{count} in a long transfer"),

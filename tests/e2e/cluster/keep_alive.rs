@@ -298,7 +298,7 @@ fn a_drain_that_runs_out_says_how_many_connections_were_open_and_why() {
     let _idle = [open_used_connection(&pmr), open_used_connection(&pmr)];
 
     let stderr = pmr.ok("reload").stderr;
-    let notice = "stopping with 2 connections still open: 2 with no new request to answer";
+    let notice = "stopping with 2 connections still open: 2 idle, or busy with an earlier request";
     assert_has_line(&stderr, &["server", "waiting for 2 connections to end"]);
     assert_has_line(&stderr, &["server", notice]);
     let timeline = pmr.timeline("server");

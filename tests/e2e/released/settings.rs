@@ -194,3 +194,17 @@ fn going_back_to_the_release_is_refused_while_an_app_uses_a_newer_setting() {
     pmr.sh("pmr update && pmr delete idle && ./released update");
     assert_eq!(pmr.workers(), workers);
 }
+
+#[test]
+#[ignore = "second tier"]
+fn a_newer_setting_is_refused_until_the_releases_daemon_is_updated() {
+    let pmr = released_sandbox();
+    pmr.ok("start idle.sh --settle-time 0");
+    install_current(&pmr);
+
+    for command in ["restart idle --tty", "start idle.sh --name second --tty"] {
+        let stderr = pmr.fails(command).stderr;
+        assert!(stderr.contains("does not know the setting tty. Run `pmr update`"), "{stderr}");
+    }
+    pmr.sh("pmr update && pmr restart idle --tty");
+}
