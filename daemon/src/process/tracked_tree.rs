@@ -251,6 +251,12 @@ impl TrackedTree {
         self.tree.forget_empty_sessions(snapshot);
 
         let members = self.tree.members(snapshot);
+        // A zombie counts until it is reaped, except under init, which may never reap it. This is
+        // checked before any signal, so that a survivor that exits at once is still counted.
+        let is_reaped = self.parent != LeaderParent::Init;
+        let has_leftovers =
+            members.iter().any(|member| is_reaped || procfs::is_running(member.pid));
+
         if self.is_killed {
             for member in &members {
                 member.signal(Signal::SIGKILL);
@@ -258,10 +264,7 @@ impl TrackedTree {
         } else {
             self.signal_leftovers(&LiveTree::read(members.iter().map(|member| member.pid)));
         }
-
-        // A zombie counts until it is reaped, except under init, which may never reap it.
-        let is_reaped = self.parent != LeaderParent::Init;
-        members.iter().any(|member| is_reaped || procfs::is_running(member.pid))
+        has_leftovers
     }
 
     /// Signals the leftovers that have lost their parent. Each may be a master or a launcher, so its
