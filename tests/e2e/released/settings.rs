@@ -204,7 +204,7 @@ fn a_newer_setting_is_refused_until_the_releases_daemon_is_updated() {
 
     for command in ["restart idle --tty", "start idle.sh --name second --tty"] {
         let stderr = pmr.fails(command).stderr;
-        assert!(stderr.contains("does not know the setting tty. Run `pmr update`"), "{stderr}");
+        assert!(stderr.contains("does not know the setting tty\nRun `pmr update`"), "{stderr}");
     }
     pmr.sh("pmr update && pmr restart idle --tty");
 }
