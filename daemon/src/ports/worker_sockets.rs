@@ -1,6 +1,7 @@
 //! One worker's access to the socket pool.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 
@@ -24,6 +25,9 @@ pub(crate) struct WorkerSockets {
     /// Whether the worker's filter intercepts the calls on a Unix socket's file. A daemon that takes
     /// over the worker learns this from the next such call.
     pub(super) guards_socket_files: Cell<bool>,
+    /// The inodes of the latest sockets that have left the pool. A worker may still have one open,
+    /// if it was shut down.
+    former_sockets: RefCell<VecDeque<u64>>,
     is_released: Cell<bool>,
 }
 
@@ -44,6 +48,7 @@ impl WorkerSockets {
                 .unwrap_or_default(),
             reporter,
             guards_socket_files: Cell::new(false),
+            former_sockets: RefCell::default(),
             is_released: Cell::new(false),
         }
     }
@@ -109,9 +114,10 @@ impl WorkerSockets {
         })
     }
 
-    /// Whether the socket with this inode is one of the pool's, for any seat of the worker's app.
+    /// Whether the socket with this inode is or was one of the pool's, for any seat of the app.
     pub(super) fn is_from_pool(&self, inode: u64) -> bool {
-        self.read_pool(|pool| pool.has_socket(self.seat.app, inode))
+        self.former_sockets.borrow().contains(&inode)
+            || self.read_pool(|pool| pool.has_socket(self.seat.app, inode))
     }
 
     /// Tells the user that pmr cannot share a socket on which the worker listens.
@@ -129,6 +135,10 @@ impl WorkerSockets {
 
     /// Tells the pool and the engine that the worker has closed a listening socket.
     pub(super) async fn handle_closed(&self, inode: u64) {
+        const MAX_FORMER_SOCKETS: usize = 256;
+        self.former_sockets.borrow_mut().push_front(inode);
+        self.former_sockets.borrow_mut().truncate(MAX_FORMER_SOCKETS);
+
         if !self.is_released() {
             self.pool.update(|pool| pool.handle_close(self.seat, inode));
         }
