@@ -32,7 +32,7 @@ pub(super) enum WriteAction {
 
 #[derive(Default)]
 pub(super) struct HttpConnection {
-    phase: Phase,
+    phase: HttpPhase,
     /// Whether a response on this connection has said `Connection: close`.
     is_asked_to_close: bool,
     /// The bytes of the current request's body that are still to be read, if their number is known.
@@ -46,7 +46,7 @@ pub(super) struct HttpConnection {
 }
 
 #[derive(Default)]
-enum Phase {
+enum HttpPhase {
     /// Nothing has been read or written since watching began.
     #[default]
     Start,
@@ -68,12 +68,12 @@ impl HttpConnection {
     pub(super) fn state(&self) -> ConnectionState {
         match self.phase {
             _ if self.is_asked_to_close => ConnectionState::AskedToClose,
-            Phase::Start | Phase::Responding => ConnectionState::NoRequest,
-            Phase::ReadingRequest(_) | Phase::AwaitingResponse { .. } => {
+            HttpPhase::Start | HttpPhase::Responding => ConnectionState::NoRequest,
+            HttpPhase::ReadingRequest(_) | HttpPhase::AwaitingResponse { .. } => {
                 ConnectionState::AwaitingResponse
             }
-            Phase::Unrecognised => ConnectionState::Unrecognised,
-            Phase::OtherProtocol => ConnectionState::NotHttp,
+            HttpPhase::Unrecognised => ConnectionState::Unrecognised,
+            HttpPhase::OtherProtocol => ConnectionState::NotHttp,
         }
     }
 
@@ -86,9 +86,11 @@ impl HttpConnection {
             return;
         }
         let mut head = match &mut self.phase {
-            Phase::Start | Phase::Responding => Vec::new(),
-            Phase::ReadingRequest(head) => std::mem::take(head),
-            Phase::AwaitingResponse { .. } | Phase::Unrecognised | Phase::OtherProtocol => return,
+            HttpPhase::Start | HttpPhase::Responding => Vec::new(),
+            HttpPhase::ReadingRequest(head) => std::mem::take(head),
+            HttpPhase::AwaitingResponse { .. }
+            | HttpPhase::Unrecognised
+            | HttpPhase::OtherProtocol => return,
         };
         let total_length = head.len() as u64 + length;
         head.extend(data());
@@ -99,20 +101,20 @@ impl HttpConnection {
         let parsed = request.parse(&head);
         let is_whole = head.len() as u64 == total_length && head.len() < MAX_HEAD_BYTES;
         self.phase = match parsed {
-            Ok(httparse::Status::Partial) if is_whole => Phase::ReadingRequest(head),
-            _ if request.version.is_none() => Phase::Unrecognised,
-            _ if request.method == Some("CONNECT") => Phase::OtherProtocol,
+            Ok(httparse::Status::Partial) if is_whole => HttpPhase::ReadingRequest(head),
+            _ if request.version.is_none() => HttpPhase::Unrecognised,
+            _ if request.method == Some("CONNECT") => HttpPhase::OtherProtocol,
             Ok(httparse::Status::Complete(head_length)) => {
                 let message_length = content_length(request.headers)
                     .map_or(0, |body_length| body_length.saturating_add(head_length as u64));
                 self.unread_body = message_length.saturating_sub(total_length);
-                Phase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
+                HttpPhase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
             }
             // The request line is valid, and the headers are too many to follow.
             Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
-                Phase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
+                HttpPhase::AwaitingResponse { is_head_request: request.method == Some("HEAD") }
             }
-            Err(_) => Phase::Unrecognised,
+            Err(_) => HttpPhase::Unrecognised,
         };
     }
 
@@ -120,14 +122,14 @@ impl HttpConnection {
     /// if they matter.
     pub(super) fn handle_write(&mut self, data: impl FnOnce() -> Vec<u8>) -> WriteAction {
         let follows_read = std::mem::take(&mut self.has_read_since_write);
-        if matches!(self.phase, Phase::OtherProtocol) {
+        if matches!(self.phase, HttpPhase::OtherProtocol) {
             return WriteAction::Nothing;
         }
         if self.unwritten_response > 0 {
             // Either the client has sent its next request early, or the length was that of a HEAD
             // response. This write or a later one may be a body, so the request must not count.
-            if matches!(self.phase, Phase::AwaitingResponse { .. }) {
-                self.phase = Phase::Unrecognised;
+            if matches!(self.phase, HttpPhase::AwaitingResponse { .. }) {
+                self.phase = HttpPhase::Unrecognised;
                 self.unwritten_response = 0;
             }
             return WriteAction::Nothing;
@@ -139,31 +141,31 @@ impl HttpConnection {
             return WriteAction::Nothing;
         };
         match response.status {
-            101 => self.phase = Phase::OtherProtocol,
+            101 => self.phase = HttpPhase::OtherProtocol,
             // The final response is still to come, unless this write has it too.
             ..200 if response.head_length == Some(data.len()) => {}
-            ..200 => self.phase = Phase::Responding,
+            ..200 => self.phase = HttpPhase::Responding,
             _ => return self.handle_final_response(&response),
         }
         WriteAction::Nothing
     }
 
     fn handle_write_without_status_line(&mut self, follows_read: bool) {
-        if matches!(self.phase, Phase::Responding) {
+        if matches!(self.phase, HttpPhase::Responding) {
             return;
         }
-        self.phase = Phase::Unrecognised;
+        self.phase = HttpPhase::Unrecognised;
         if follows_read {
             self.unrecognised_exchanges += 1;
             if self.unrecognised_exchanges >= MAX_UNRECOGNISED_EXCHANGES {
-                self.phase = Phase::OtherProtocol;
+                self.phase = HttpPhase::OtherProtocol;
             }
         }
     }
 
     fn handle_final_response(&mut self, response: &ResponseHead) -> WriteAction {
-        let previous_phase = std::mem::replace(&mut self.phase, Phase::Responding);
-        let Phase::AwaitingResponse { is_head_request } = previous_phase else {
+        let previous_phase = std::mem::replace(&mut self.phase, HttpPhase::Responding);
+        let HttpPhase::AwaitingResponse { is_head_request } = previous_phase else {
             // The request was not seen, so this write may be a body that imitates a response.
             self.unwritten_response = response.length.unwrap_or(0);
             return WriteAction::Nothing;

@@ -12,7 +12,7 @@ const MAX_BUFFERS: usize = 64;
 const WORD_BYTES: usize = size_of::<usize>();
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Direction {
+pub(super) enum TransferDirection {
     Read,
     Write,
 }
@@ -20,14 +20,14 @@ pub(super) enum Direction {
 /// A system call that reads or writes a descriptor.
 #[derive(Clone, Copy)]
 pub(super) struct Transfer {
-    pub(super) direction: Direction,
+    pub(super) direction: TransferDirection,
     pub(super) fd: RawFd,
-    buffers: Buffers,
+    buffers: TransferBuffers,
 }
 
 /// Where a call's data is in the worker's memory.
 #[derive(Clone, Copy)]
-enum Buffers {
+enum TransferBuffers {
     Single(RemoteIoVec),
     /// An array of `struct iovec`.
     Vector {
@@ -44,25 +44,27 @@ impl Transfer {
     /// Returns `None` for any other system call.
     pub(super) fn decode(number: libc::c_long, args: [u64; 6]) -> Option<Self> {
         let args = args.map(|arg| arg as usize);
-        let single = Buffers::Single(RemoteIoVec { base: args[1], len: args[2] });
-        let vector = Buffers::Vector { address: args[1], count: args[2] };
+        let single = TransferBuffers::Single(RemoteIoVec { base: args[1], len: args[2] });
+        let vector = TransferBuffers::Vector { address: args[1], count: args[2] };
         // A peek leaves its data to be read again.
         let consumes = |flags: usize| flags & libc::MSG_PEEK as usize == 0;
 
         let (direction, fd, buffers) = match number {
-            libc::SYS_read => (Direction::Read, args[0], single),
-            libc::SYS_recvfrom if consumes(args[3]) => (Direction::Read, args[0], single),
-            libc::SYS_readv => (Direction::Read, args[0], vector),
+            libc::SYS_read => (TransferDirection::Read, args[0], single),
+            libc::SYS_recvfrom if consumes(args[3]) => (TransferDirection::Read, args[0], single),
+            libc::SYS_readv => (TransferDirection::Read, args[0], vector),
             libc::SYS_recvmsg if consumes(args[2]) => {
-                (Direction::Read, args[0], Buffers::Message(args[1]))
+                (TransferDirection::Read, args[0], TransferBuffers::Message(args[1]))
             }
             libc::SYS_write | libc::SYS_sendto if args[2] > 0 => {
-                (Direction::Write, args[0], single)
+                (TransferDirection::Write, args[0], single)
             }
-            libc::SYS_writev => (Direction::Write, args[0], vector),
-            libc::SYS_sendmsg => (Direction::Write, args[0], Buffers::Message(args[1])),
-            libc::SYS_sendfile => (Direction::Write, args[0], Buffers::InKernel),
-            libc::SYS_splice => (Direction::Write, args[2], Buffers::InKernel),
+            libc::SYS_writev => (TransferDirection::Write, args[0], vector),
+            libc::SYS_sendmsg => {
+                (TransferDirection::Write, args[0], TransferBuffers::Message(args[1]))
+            }
+            libc::SYS_sendfile => (TransferDirection::Write, args[0], TransferBuffers::InKernel),
+            libc::SYS_splice => (TransferDirection::Write, args[2], TransferBuffers::InKernel),
             _ => return None,
         };
         Some(Self { direction, fd: fd as RawFd, buffers })
@@ -83,9 +85,9 @@ impl Transfer {
 
     fn locate(&self, thread: Pid) -> Vec<RemoteIoVec> {
         match self.buffers {
-            Buffers::Single(buffer) => vec![buffer],
-            Buffers::Vector { address, count } => read_iovecs(thread, address, count),
-            Buffers::Message(address) => {
+            TransferBuffers::Single(buffer) => vec![buffer],
+            TransferBuffers::Vector { address, count } => read_iovecs(thread, address, count),
+            TransferBuffers::Message(address) => {
                 // `msg_iovlen` directly follows `msg_iov`.
                 let fields = address.saturating_add(offset_of!(libc::msghdr, msg_iov));
                 match read_words(thread, fields, 2)[..] {
@@ -93,7 +95,7 @@ impl Transfer {
                     _ => Vec::new(),
                 }
             }
-            Buffers::InKernel => Vec::new(),
+            TransferBuffers::InKernel => Vec::new(),
         }
     }
 }

@@ -16,7 +16,7 @@ use socket2::Socket;
 use super::attach::SeizedThread;
 use super::http::{HttpConnection, MAX_HEAD_BYTES, WriteAction};
 use super::messages::{self, MAX_ITEMS_PER_MESSAGE, TracerCommand, TracerReport};
-use super::syscalls::{Direction, Transfer};
+use super::syscalls::{Transfer, TransferDirection};
 use super::{ConnectionState, WatchedSocket, attach_process};
 use crate::keeper_link::ProcResource;
 use crate::sys::procfs;
@@ -263,7 +263,7 @@ impl<'a> Tracer<'a> {
         let inode = procfs::socket_inode(format!("/proc/{thread}/fd/{}", call.fd).as_ref())?;
         let http = &mut self.connections.get_mut(&inode)?.http;
         self.transfers.insert(thread, (call, inode));
-        if call.direction == Direction::Read {
+        if call.direction == TransferDirection::Read {
             return None;
         }
 
@@ -290,28 +290,25 @@ impl<'a> Tracer<'a> {
     fn handle_exit(&mut self, thread: Pid, call: Transfer, inode: u64, length: u64) -> Option<u64> {
         let http = &mut self.connections.get_mut(&inode)?.http;
         match call.direction {
-            Direction::Read => {
+            TransferDirection::Read => {
                 http.handle_read(length, || call.data(thread, MAX_HEAD_BYTES.min(length as usize)));
             }
-            Direction::Write => http.handle_written(length),
+            TransferDirection::Write => http.handle_written(length),
         }
         Some(inode)
     }
 }
 
-fn process_of(thread: Pid) -> Option<Pid> {
-    procfs::field(thread, "status", "Tgid:")?.parse().ok().map(Pid::from_raw)
-}
-
 /// Whether `thread` is the main thread of a process that the keeper has to reap.
 fn is_child_of_keeper(thread: Pid) -> bool {
-    process_of(thread) == Some(thread) && procfs::parent(thread) == Some(getpid())
+    procfs::process_of(thread) == Some(thread) && procfs::parent(thread) == Some(getpid())
 }
 
 /// Duplicates the worker's descriptor `fd`, if it still is the socket with this `inode`.
 fn copy_socket(thread: Pid, fd: RawFd, inode: u64) -> Option<Socket> {
-    let copy =
-        ProcResource::Descriptor { process: process_of(thread)?.as_raw(), fd }.open().ok()?;
+    let copy = ProcResource::Descriptor { process: procfs::process_of(thread)?.as_raw(), fd }
+        .open()
+        .ok()?;
     (nix::sys::stat::fstat(&copy).ok()?.st_ino == inode).then(|| copy.into())
 }
 

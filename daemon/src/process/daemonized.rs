@@ -2,7 +2,7 @@
 
 use nix::unistd::Pid;
 
-use super::member::Member;
+use super::member::ProcessInfo;
 use super::stop_plan::LiveTree;
 
 /// Returns a message for the user, if one of the processes that `leader` left looks like a daemon.
@@ -20,7 +20,7 @@ pub(super) fn explain(leftovers: &LiveTree, leader: Pid) -> Option<String> {
 }
 
 /// Tells a daemon or a shell's background job from a helper that has not noticed the exit yet.
-fn is_in_background(member: &Member, leader: Pid) -> bool {
+fn is_in_background(member: &ProcessInfo, leader: Pid) -> bool {
     member.stat.is_forked
         || member.stat.session != leader
         || member.open_file(0).is_some_and(|input| input == "/dev/null")

@@ -32,7 +32,7 @@ pub(super) struct ProcessId {
 
 impl ProcessId {
     pub(super) fn is_alive(self) -> bool {
-        Member::read(Pid::from_raw(self.pid)).is_some_and(|member| member.id() == self)
+        ProcessInfo::read(Pid::from_raw(self.pid)).is_some_and(|member| member.id() == self)
     }
 
     pub(super) fn signal(self, signal: Signal) {
@@ -42,14 +42,14 @@ impl ProcessId {
 }
 
 /// A live process. Most of its properties are read when they are asked for.
-pub(super) struct Member {
+pub(super) struct ProcessInfo {
     pub(super) pid: Pid,
     pub(super) stat: ProcessStat,
     args: OnceCell<Vec<String>>,
     environment: OnceCell<Vec<String>>,
 }
 
-impl Member {
+impl ProcessInfo {
     /// Returns `None` if the process has exited.
     pub(super) fn read(pid: Pid) -> Option<Self> {
         let stat = procfs::process_stat(pid).filter(|stat| !stat.has_exited)?;

@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
-use super::member::{Member, ProcessId};
+use super::member::{ProcessId, ProcessInfo};
 use super::stop_policy::StopPolicy;
 use crate::sys::procfs;
 
@@ -39,7 +39,7 @@ pub(super) struct DeferredStop {
 }
 
 impl DeferredStop {
-    fn new(member: &Member, after: &[&Member], is_paused: bool) -> Self {
+    fn new(member: &ProcessInfo, after: &[&ProcessInfo], is_paused: bool) -> Self {
         let after = after.iter().map(|other| other.id()).collect();
         Self { process: member.id(), after, is_paused, programs: Vec::new(), ready_since: None }
     }
@@ -48,7 +48,7 @@ impl DeferredStop {
     pub(super) fn has_restarted_program(&self) -> bool {
         let children = procfs::children(Pid::from_raw(self.process.pid));
         !self.programs.is_empty()
-            && children.into_iter().filter_map(Member::read).any(|child| {
+            && children.into_iter().filter_map(ProcessInfo::read).any(|child| {
                 !child.stat.is_forked && self.programs.iter().any(|args| args == child.args())
             })
     }
@@ -76,21 +76,21 @@ impl DeferredStop {
 #[derive(Default)]
 pub(super) struct StopPlan<'a> {
     /// The processes that get the signal at once.
-    pub(super) main: Vec<&'a Member>,
+    pub(super) main: Vec<&'a ProcessInfo>,
     /// Parents come before their children.
     pub(super) deferred: Vec<DeferredStop>,
 }
 
 /// The live processes of a tree.
 pub(super) struct LiveTree {
-    members: BTreeMap<Pid, Member>,
+    members: BTreeMap<Pid, ProcessInfo>,
     children: BTreeMap<Pid, Vec<Pid>>,
 }
 
 impl LiveTree {
     pub(super) fn read(pids: impl IntoIterator<Item = Pid>) -> Self {
-        let members: BTreeMap<Pid, Member> =
-            pids.into_iter().filter_map(|pid| Some((pid, Member::read(pid)?))).collect();
+        let members: BTreeMap<Pid, ProcessInfo> =
+            pids.into_iter().filter_map(|pid| Some((pid, ProcessInfo::read(pid)?))).collect();
         let mut children = BTreeMap::<Pid, Vec<Pid>>::new();
         for member in members.values() {
             children.entry(member.stat.parent).or_default().push(member.pid);
@@ -98,20 +98,20 @@ impl LiveTree {
         Self { members, children }
     }
 
-    pub(super) fn get(&self, pid: Pid) -> Option<&Member> {
+    pub(super) fn get(&self, pid: Pid) -> Option<&ProcessInfo> {
         self.members.get(&pid)
     }
 
-    pub(super) fn members(&self) -> impl Iterator<Item = &Member> {
+    pub(super) fn members(&self) -> impl Iterator<Item = &ProcessInfo> {
         self.members.values()
     }
 
     /// Returns the processes whose parent is not in the tree.
-    pub(super) fn roots(&self) -> impl Iterator<Item = &Member> {
+    pub(super) fn roots(&self) -> impl Iterator<Item = &ProcessInfo> {
         self.members().filter(|member| !self.members.contains_key(&member.stat.parent))
     }
 
-    fn children_of(&self, parent: &Member) -> Vec<&Member> {
+    fn children_of(&self, parent: &ProcessInfo) -> Vec<&ProcessInfo> {
         let pids = self.children.get(&parent.pid).into_iter().flatten();
         pids.filter_map(|&pid| self.get(pid)).collect()
     }
@@ -129,7 +129,11 @@ impl LiveTree {
     }
 
     /// Descends from each of `roots` through shells and launchers, to the programs that they run.
-    pub(super) fn plan<'a>(&'a self, roots: Vec<&'a Member>, policy: &StopPolicy) -> StopPlan<'a> {
+    pub(super) fn plan<'a>(
+        &'a self,
+        roots: Vec<&'a ProcessInfo>,
+        policy: &StopPolicy,
+    ) -> StopPlan<'a> {
         let signal = policy.usual_signal();
         let mut plan = StopPlan::default();
         let mut unvisited = roots;
@@ -154,7 +158,7 @@ impl LiveTree {
 
     /// Whether `parent` is only there to run its children, as opposed to an app or a master that
     /// has workers or helpers.
-    fn is_launcher(&self, parent: &Member, children: &[&Member], signal: Signal) -> bool {
+    fn is_launcher(&self, parent: &ProcessInfo, children: &[&ProcessInfo], signal: Signal) -> bool {
         // A master's workers are copies of it. A launcher's child has executed another program.
         if parent.known_server().is_some() || children.iter().any(|child| child.stat.is_forked) {
             return false;
@@ -203,10 +207,10 @@ impl<'a> StopPlan<'a> {
     /// Adds a shell that has children, and returns the children that are to be stopped first.
     fn add_shell(
         &mut self,
-        shell: &'a Member,
-        mut children: Vec<&'a Member>,
+        shell: &'a ProcessInfo,
+        mut children: Vec<&'a ProcessInfo>,
         signal: Signal,
-    ) -> Vec<&'a Member> {
+    ) -> Vec<&'a ProcessInfo> {
         // After `exec > >(tee log)`, the shell needs that child for as long as it runs.
         children.retain(|child| !pipes_into(shell, child));
 
@@ -222,7 +226,7 @@ impl<'a> StopPlan<'a> {
         }
 
         // In `app | tee log`, the reader must outlast the app, and ends with its input.
-        let writers: BTreeMap<String, &Member> =
+        let writers: BTreeMap<String, &ProcessInfo> =
             children.iter().filter_map(|&child| Some((output_pipe(child)?, child))).collect();
         children.retain(|child| {
             let writer = child.open_file(STDIN).and_then(|input| writers.get(&input));
@@ -235,18 +239,18 @@ impl<'a> StopPlan<'a> {
     }
 }
 
-fn output_pipe(member: &Member) -> Option<String> {
+fn output_pipe(member: &ProcessInfo) -> Option<String> {
     member.open_file(STDOUT).filter(|file| file.starts_with("pipe:"))
 }
 
 /// Whether the standard output or error of `writer` is a pipe that `reader` has as its input.
-fn pipes_into(writer: &Member, reader: &Member) -> bool {
+fn pipes_into(writer: &ProcessInfo, reader: &ProcessInfo) -> bool {
     let input = reader.open_file(STDIN).filter(|file| file.starts_with("pipe:"));
     input.is_some() && [STDOUT, STDERR].iter().any(|&fd| writer.open_file(fd) == input)
 }
 
 /// Whether `child` has taken over a standard stream of `parent`, and has no channel to it.
-fn runs_in_foreground(child: &Member, parent: &Member) -> bool {
+fn runs_in_foreground(child: &ProcessInfo, parent: &ProcessInfo) -> bool {
     let mut shares_a_stream = false;
     for fd in [STDIN, STDOUT, STDERR] {
         // The descriptors of another user's process cannot be read, and prove nothing.
@@ -272,12 +276,12 @@ fn runs_in_foreground(child: &Member, parent: &Member) -> bool {
 }
 
 /// Whether `parent` has given `child` another `PATH`, as the tools that run a project's commands do.
-fn sets_search_path(parent: &Member, child: &Member) -> bool {
+fn sets_search_path(parent: &ProcessInfo, child: &ProcessInfo) -> bool {
     parent.variable("PATH").is_some_and(|path| child.variable("PATH") != Some(path))
 }
 
 /// Whether `parent` was told to run the script that `child` runs, as in `node nodemon app.js`.
-fn names_script(parent: &Member, child: &Member) -> bool {
+fn names_script(parent: &ProcessInfo, child: &ProcessInfo) -> bool {
     match (parent.args(), child.args()) {
         ([_, own_script, args @ ..], [_, script, ..]) => {
             script != own_script && !script.starts_with('-') && args.contains(script)

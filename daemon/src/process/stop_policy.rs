@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use pmr_core::spec::{KillMode, Millis, Settings, StopSignal};
 use serde::{Deserialize, Serialize};
 
-use super::member::Member;
+use super::member::ProcessInfo;
 
 /// How a worker is to be stopped.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ impl StopPolicy {
 
     /// Returns `kill_signal` if it is set, or else the graceful signal of a known server, or else
     /// SIGINT.
-    pub(super) fn signal_for(&self, member: &Member) -> Signal {
+    pub(super) fn signal_for(&self, member: &ProcessInfo) -> Signal {
         let is_chosen = self.is_sigint_chosen || self.signal.0 != Signal::SIGINT;
         if !is_chosen
             && let Some(server) = member.known_server()
@@ -65,7 +65,7 @@ impl StopPolicy {
 
     /// Like [`Self::signal_for`], but returns SIGTERM if the process ignores that signal. A shell
     /// starts its background jobs with SIGINT ignored, and they would run until `kill_timeout`.
-    pub(super) fn signal_for_descendant(&self, member: &Member) -> Signal {
+    pub(super) fn signal_for_descendant(&self, member: &ProcessInfo) -> Signal {
         let signal = self.signal_for(member);
         if member.ignores(signal) { Signal::SIGTERM } else { signal }
     }

@@ -9,7 +9,7 @@ use pmr_core::spec::{Settings, StopSignal};
 use serde::{Deserialize, Serialize};
 
 use super::daemonized;
-use super::member::Member;
+use super::member::ProcessInfo;
 use super::scanner::ProcScanner;
 use super::snapshot::LazyProcSnapshot;
 use super::stop_plan::{DeferredStop, LiveTree, StopPlan};
@@ -162,7 +162,7 @@ impl TrackedTree {
     }
 
     /// Sends one process its stop signal, unless it has had it.
-    fn send_stop_signal(&mut self, member: &Member) {
+    fn send_stop_signal(&mut self, member: &ProcessInfo) {
         if self.signalled_pids.contains(&member.pid.as_raw()) {
             return;
         }
@@ -183,7 +183,7 @@ impl TrackedTree {
         for deferred in due {
             let process = deferred.process;
             self.has_changed = true;
-            let member = Member::read(Pid::from_raw(process.pid));
+            let member = ProcessInfo::read(Pid::from_raw(process.pid));
             if let Some(member) = member.filter(|member| member.id() == process) {
                 self.send_stop_signal(&member);
             }
@@ -280,7 +280,7 @@ impl TrackedTree {
 
         // A tree that keeps forking must not make the list grow.
         self.signalled_pids.retain(|&pid| kill(Pid::from_raw(pid), None) != Err(Errno::ESRCH));
-        let is_new = |member: &&Member| {
+        let is_new = |member: &&ProcessInfo| {
             !self.signalled_pids.contains(&member.pid.as_raw())
                 && !self.deferred.iter().any(|deferred| deferred.process == member.id())
         };
@@ -299,7 +299,7 @@ impl TrackedTree {
     }
 }
 
-fn stop_signal_of(member: &Member, tree: &ProcessTree, policy: &StopPolicy) -> Signal {
+fn stop_signal_of(member: &ProcessInfo, tree: &ProcessTree, policy: &StopPolicy) -> Signal {
     if member.pid == tree.leader() {
         policy.signal_for(member)
     } else {
@@ -323,7 +323,7 @@ pub(crate) fn stop_targets(
     let mut main = live.plan_from_leader(tree.leader(), &policy).main;
     main.sort_by_key(|member| member.pid);
 
-    let target = |member: &Member| StopTarget {
+    let target = |member: &ProcessInfo| StopTarget {
         pid: member.pid.as_raw() as u32,
         program: member.program_name().to_owned(),
         signal: StopSignal(stop_signal_of(member, tree, &policy)),

@@ -30,6 +30,11 @@ pub(crate) fn has_signal(pid: Pid, label: &str, signal: Signal) -> bool {
     status_mask(pid, label).is_some_and(|mask| mask & (1 << (signal as u32 - 1)) != 0)
 }
 
+/// Returns the process that a thread belongs to.
+pub(crate) fn process_of(thread: Pid) -> Option<Pid> {
+    field(thread, "status", "Tgid:")?.parse().ok().map(Pid::from_raw)
+}
+
 pub(crate) fn parent(pid: Pid) -> Option<Pid> {
     field(pid, "status", "PPid:")?.parse().ok().map(Pid::from_raw)
 }

@@ -48,7 +48,7 @@ pub(super) struct DrainStatus {
 }
 
 /// One worker's drain.
-pub(super) struct Drain {
+pub(super) struct WorkerDrain {
     pub(super) launch: WorkerLaunch,
     pub(super) tree: ProcessTree,
     pub(super) sockets: Rc<WorkerSockets>,
@@ -57,7 +57,7 @@ pub(super) struct Drain {
     pub(super) status: Rc<RefCell<DrainStatus>>,
 }
 
-impl Drain {
+impl WorkerDrain {
     /// Reports when the worker, which gets no traffic, holds no connection and has none on the way.
     ///
     /// If the connections cannot be counted, nothing is reported, and the worker gets its whole
@@ -256,7 +256,7 @@ impl DrainProgress {
         Self { shown_at: Instant::now(), shown_count: 0 }
     }
 
-    fn update(&mut self, drain: &Drain, count: usize, noun: &str) {
+    fn update(&mut self, drain: &WorkerDrain, count: usize, noun: &str) {
         if count == 0 || count == self.shown_count || self.shown_at.elapsed() < PROGRESS_INTERVAL {
             return;
         }

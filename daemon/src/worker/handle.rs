@@ -16,7 +16,7 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::WorkerServices;
 use super::balance::BalancedWorker;
-use super::drain::{Drain, DrainKind, DrainStatus};
+use super::drain::{DrainKind, DrainStatus, WorkerDrain};
 use super::health::Prober;
 use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
 use super::sd_notify::NotifySocket;
@@ -333,7 +333,7 @@ impl WorkerHandle {
     pub(super) fn start_drain(&mut self, kind: DrainKind, services: &Rc<WorkerServices>) {
         // If the process does not run yet, the engine asks again after the launch.
         let Some(tree) = self.tree().cloned() else { return };
-        let drain = Drain {
+        let drain = WorkerDrain {
             launch: self.launch.clone(),
             tree,
             sockets: self.sockets.clone(),

@@ -41,9 +41,9 @@ pub(crate) struct BalancedWorkers {
 pub(super) type WorkersOfApp = BTreeMap<WorkerId, Rc<BalancedWorker>>;
 
 /// Takes a worker off the list when it is dropped.
-struct Membership(BalancedWorkers, WorkerId);
+struct BalanceRegistration(BalancedWorkers, WorkerId);
 
-impl Drop for Membership {
+impl Drop for BalanceRegistration {
     fn drop(&mut self) {
         let Self(workers, worker) = self;
         let mut by_app = workers.by_app.borrow_mut();
@@ -116,7 +116,7 @@ impl BalancedWorker {
         let id = this.launch.worker;
         workers.by_app.borrow_mut().entry(id.app).or_default().insert(id, this.clone());
         workers.joined.notify_one();
-        let _membership = Membership(workers, id);
+        let _membership = BalanceRegistration(workers, id);
 
         let mut requests = this.tracer_request.subscribe();
         let mut told = HashSet::new();

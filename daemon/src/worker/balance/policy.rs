@@ -49,7 +49,7 @@ pub(super) struct WorkerLoad {
 
 /// Both lists are in the order of the sample's workers.
 #[derive(Debug, PartialEq)]
-pub(super) struct Decision {
+pub(super) struct BalanceDecision {
     pub(super) weights: Vec<Weight>,
     /// How many clients each worker is to tell, and how. This replaces all earlier requests.
     pub(super) moves: Vec<Option<(MoveMethod, u32)>>,
@@ -57,7 +57,7 @@ pub(super) struct Decision {
 
 #[derive(Default)]
 pub(super) struct BalancePolicy {
-    round: Option<Round>,
+    round: Option<ReconnectRound>,
     tracing_until: Option<Tick>,
     /// When the app will have earned a whole burst of rounds again.
     burst_restored_at: Option<Tick>,
@@ -66,7 +66,7 @@ pub(super) struct BalancePolicy {
     has_round_just_ended: bool,
 }
 
-struct Round {
+struct ReconnectRound {
     deadline: Tick,
     requests: BTreeMap<WorkerId, RoundRequest>,
 }
@@ -99,7 +99,7 @@ impl BalancePolicy {
         short_lived: u32,
         may_move: bool,
         now: Tick,
-    ) -> Option<Decision> {
+    ) -> Option<BalanceDecision> {
         self.short_lived = f64::from(short_lived).max(self.short_lived * SHORT_LIVED_DECAY);
         self.no_messages_until.retain(|_, until| now < *until);
 
@@ -117,10 +117,10 @@ impl BalancePolicy {
 
         let connections: Vec<u32> = loads.iter().map(|load| load.connections).collect();
         let weights = steady_weights(&connections, self.short_lived);
-        Some(Decision { weights, moves: vec![None; loads.len()] })
+        Some(BalanceDecision { weights, moves: vec![None; loads.len()] })
     }
 
-    fn start_round(&mut self, loads: &[WorkerLoad], now: Tick) -> Option<Decision> {
+    fn start_round(&mut self, loads: &[WorkerLoad], now: Tick) -> Option<BalanceDecision> {
         let burst_restored_at = self.burst_restored_at.unwrap_or(now).max(now) + ROUND_INTERVAL;
         if burst_restored_at.since(now).0 > MAX_ROUND_BURST * ROUND_INTERVAL.0 {
             return None;
@@ -145,8 +145,11 @@ impl BalancePolicy {
         }
 
         self.burst_restored_at = Some(burst_restored_at);
-        self.round = Some(Round { deadline: now + ROUND_TIMEOUT, requests });
-        Some(Decision { weights: weights_for_moves(&busy, &counts, self.short_lived), moves })
+        self.round = Some(ReconnectRound { deadline: now + ROUND_TIMEOUT, requests });
+        Some(BalanceDecision {
+            weights: weights_for_moves(&busy, &counts, self.short_lived),
+            moves,
+        })
     }
 
     /// A Node worker that ignores messages, as one with an older preload does, is traced instead.
@@ -160,7 +163,7 @@ impl BalancePolicy {
         }
     }
 
-    fn end_round(&mut self, round: Round, now: Tick) {
+    fn end_round(&mut self, round: ReconnectRound, now: Tick) {
         self.has_round_just_ended = true;
         for (worker, request) in round.requests {
             if request.method == MoveMethod::Message && request.closed == 0 && now >= round.deadline
@@ -171,7 +174,7 @@ impl BalancePolicy {
     }
 }
 
-impl Round {
+impl ReconnectRound {
     /// Counts the connections that have closed, and returns whether the round still waits for any.
     fn update(&mut self, loads: &[WorkerLoad], now: Tick) -> bool {
         let mut is_waiting = false;

@@ -25,7 +25,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(60);
 
 /// How much is going on, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Activity {
+enum ConnectionActivity {
     /// No connection is busy, and none has come or gone.
     Quiet,
     Traffic,
@@ -34,7 +34,7 @@ enum Activity {
     AfterAddition,
 }
 
-impl Activity {
+impl ConnectionActivity {
     /// The task wakes at multiples of this, together with the polls of accept queues.
     fn interval(self) -> Millis {
         match self {
@@ -65,7 +65,7 @@ pub(in crate::worker) async fn run(
         ports,
         scanner,
         apps: BTreeMap::new(),
-        activity: Activity::Quiet,
+        activity: ConnectionActivity::Quiet,
         next_sample: Tick(0),
         counter_when_empty: None,
     };
@@ -92,7 +92,7 @@ struct Sampler {
     ports: PoolHandle,
     scanner: ProcScanner,
     apps: BTreeMap<AppId, AppBalance>,
-    activity: Activity,
+    activity: ConnectionActivity,
     next_sample: Tick,
     /// The machine's count of connections before the latest sample, if that found no connection.
     counter_when_empty: Option<u64>,
@@ -127,7 +127,7 @@ impl Sampler {
         let now = clock::tick();
         let by_app = self.workers.by_app.borrow();
         let mut is_empty = result.is_empty;
-        self.activity = Activity::Quiet;
+        self.activity = ConnectionActivity::Quiet;
         for CensusJob { app, census, sample, .. } in result.jobs {
             let (Some(balance), Some(workers)) = (self.apps.get_mut(&app), by_app.get(&app)) else {
                 continue;
@@ -136,19 +136,20 @@ impl Sampler {
             balance.handle_sample(app, workers, &sample, &self.ports, now);
 
             let activity = if balance.policy.is_after_addition(now) && sample.has_traffic {
-                Activity::AfterAddition
+                ConnectionActivity::AfterAddition
             } else if balance.policy.is_moving() {
-                Activity::Moving
+                ConnectionActivity::Moving
             } else if sample.has_traffic {
-                Activity::Traffic
+                ConnectionActivity::Traffic
             } else {
-                Activity::Quiet
+                ConnectionActivity::Quiet
             };
             self.activity = self.activity.max(activity);
             balance.census = census;
         }
 
-        self.counter_when_empty = counter.filter(|_| is_empty && self.activity == Activity::Quiet);
+        self.counter_when_empty =
+            counter.filter(|_| is_empty && self.activity == ConnectionActivity::Quiet);
         let pause = (result.cpu_time * self.activity.pause_factor()).min(MAX_PAUSE);
         self.next_sample = now + Millis(pause.as_millis() as u64);
     }

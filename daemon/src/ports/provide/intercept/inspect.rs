@@ -106,7 +106,7 @@ pub(super) struct WorkerSocket {
 impl WorkerSocket {
     pub(super) fn read(call: &Syscall, keeper: &KeeperLink) -> Option<Self> {
         let thread = Pid::from_raw(call.thread as i32);
-        let process = Pid::from_raw(procfs::field(thread, "status", "Tgid:")?.parse().ok()?);
+        let process = procfs::process_of(thread)?;
         let fd = fd_argument(call);
         let inode = socket_inode(call)?;
         let flags = file_flags(thread, fd)?;
