@@ -82,10 +82,9 @@ fn check_reload_closes_keep_alive_connections(args: &str) {
     let reload = pmr.spawn("reload");
     wait_until("a response says Connection: close", || busy.get("/").unwrap().is_closing);
     pmr.sh("touch release");
-    assert!(
-        held.read_response().unwrap().is_closing,
-        "a response begun before the drain is the last too"
-    );
+    let response = held.read_response().unwrap();
+    assert!(!response.says_keep_alive, "the preload leaves only one Connection header");
+    assert!(response.is_closing, "a response begun before the drain is the last too");
     for mut connection in [busy, held] {
         assert_eq!(connection.next_line().unwrap_err().kind(), ErrorKind::UnexpectedEof);
     }

@@ -22,6 +22,8 @@ pub(crate) struct HttpResponse {
     pub(crate) process: Process,
     /// Whether the server sent `Connection: close`.
     pub(crate) is_closing: bool,
+    /// Whether the server sent `Connection: keep-alive`, which it may do beside `close`.
+    pub(crate) says_keep_alive: bool,
 }
 
 impl HttpConnection {
@@ -74,18 +76,22 @@ impl HttpConnection {
         let mut content_length = 0;
         let mut is_chunked = false;
         let mut is_closing = false;
+        let mut says_keep_alive = false;
         while let Some((name, value)) = self.next_line()?.to_ascii_lowercase().split_once(": ") {
             match name {
                 "content-length" => content_length = value.parse().map_err(io::Error::other)?,
                 "transfer-encoding" => is_chunked = value == "chunked",
-                "connection" => is_closing |= value == "close",
+                "connection" => {
+                    is_closing |= value == "close";
+                    says_keep_alive |= value == "keep-alive";
+                }
                 _ => {}
             }
         }
 
         let body = if is_chunked { self.read_chunks()? } else { self.read_bytes(content_length)? };
         let pid = String::from_utf8_lossy(&body).trim().parse().map_err(io::Error::other)?;
-        Ok(HttpResponse { process: Process(pid), is_closing })
+        Ok(HttpResponse { process: Process(pid), is_closing, says_keep_alive })
     }
 
     fn read_bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {
