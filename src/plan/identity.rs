@@ -26,7 +26,7 @@ pub struct UserIdentity {
 impl UserIdentity {
     /// Looks up the app's user and group. Returns `None` if the app keeps the credentials of the
     /// current process.
-    pub(super) fn resolve(settings: &Settings) -> Result<Option<Self>> {
+    pub fn resolve(settings: &Settings) -> Result<Option<Self>> {
         if settings.user.is_none() && settings.group.is_none() {
             return Ok(None);
         }
@@ -76,7 +76,7 @@ impl UserIdentity {
     }
 
     /// Whether this user may enter `folder` and each folder above it. Missing folders are ignored.
-    fn can_access(&self, folder: &Path) -> bool {
+    pub fn can_access(&self, folder: &Path) -> bool {
         folder
             .ancestors()
             .filter_map(|ancestor| ancestor.metadata().ok())

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 
+use super::folders::AppFolders;
 use super::program::{Program, ProgramKind};
 use crate::spec::{CallerContext, Environment, Settings, Spec};
 use crate::text::path_to_string;
@@ -47,9 +48,14 @@ fn interpreters_for_extension(extension: &str) -> &'static [InterpreterWords<'st
 /// Works out what an app runs. Programs are searched for in the `PATH` of `env`.
 ///
 /// The `script` setting is tried as a file, then as a program on `PATH`, then as a command line.
-pub(super) fn find_program(spec: &Spec, cwd: &Path, env: &Environment) -> Result<Program> {
+pub(super) fn find_program(
+    spec: &Spec,
+    folders: &AppFolders,
+    env: &Environment,
+) -> Result<Program> {
+    let cwd = &folders.run;
     let settings = &spec.settings;
-    let finder = ProgramFinder { settings, caller: &spec.caller, cwd, env };
+    let finder = ProgramFinder { settings, caller: &spec.caller, folders, env };
     let script = settings.script.as_deref().unwrap_or_default();
 
     if let Some(path) = finder.find_script_file(script) {
@@ -63,12 +69,12 @@ pub(super) fn find_program(spec: &Spec, cwd: &Path, env: &Environment) -> Result
         return Err(Error::new(cause).next("Name the script to run"));
     }
     if script.contains(|c: char| c.is_whitespace() || "$|;&".contains(c)) {
-        return finder.program_for_command_line(script);
+        return finder.program_for_command_line(&folders.relocate_command_line(script)?);
     }
 
     let cause = format!(
         "script not found: {script} is neither a file in {} nor a program on PATH",
-        cwd.display()
+        folders.working.display()
     );
     Err(Error::new(cause).next("Check the path, or give its folder with --cwd"))
 }
@@ -83,20 +89,31 @@ struct Interpreter {
 struct ProgramFinder<'a> {
     settings: &'a Settings,
     caller: &'a CallerContext,
-    cwd: &'a Path,
+    folders: &'a AppFolders,
     env: &'a Environment,
 }
 
 impl ProgramFinder<'_> {
+    /// Returns the path of the file that a setting or a `#!` line calls `name`.
+    fn locate(&self, name: &str) -> PathBuf {
+        let path = self.caller.resolve_path(&self.folders.working, name);
+        let relocated = self.folders.relocate_path(path);
+        // The path may reach the working folder through a symlink other than `cwd`.
+        if self.folders.is_frozen() && !relocated.starts_with(&self.folders.run) {
+            return self.folders.relocate_path(canonicalize_parent(&relocated));
+        }
+        relocated
+    }
+
     /// Finds the file `name`, or else `name` with one of the [`OPTIONAL_EXTENSIONS`].
     fn find_script_file(&self, name: &str) -> Option<PathBuf> {
-        let path = self.caller.resolve_path(self.cwd, name);
+        let path = self.locate(name);
         if path.is_file() {
             return Some(path);
         }
         OPTIONAL_EXTENSIONS
             .iter()
-            .map(|extension| self.caller.resolve_path(self.cwd, &format!("{name}.{extension}")))
+            .map(|extension| self.locate(&format!("{name}.{extension}")))
             .find(|path| path.is_file())
     }
 
@@ -235,10 +252,10 @@ impl ProgramFinder<'_> {
 
     /// Tries `name` as a program on `PATH`, and then as a path.
     fn find_executable(&self, name: &str) -> Option<PathBuf> {
-        if let Some(path) = find_on_path(name, self.cwd, self.env) {
+        if let Some(path) = find_on_path(name, &self.folders.run, self.env) {
             return Some(path);
         }
-        let path = self.caller.resolve_path(self.cwd, name);
+        let path = self.locate(name);
         is_executable(&path).then_some(path)
     }
 }

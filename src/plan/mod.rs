@@ -5,6 +5,7 @@
 
 mod dotenv;
 mod environment;
+mod folders;
 mod identity;
 mod logs;
 mod lookup;
@@ -19,6 +20,7 @@ mod unix_socket;
 use std::path::{Path, PathBuf};
 
 pub use dotenv::read_env_file;
+pub use folders::{CODE_PATH_VARIABLES, RunFolder, canonical_folder, leaves_folder};
 pub use identity::UserIdentity;
 pub use logs::{LogPaths, LogPlan};
 pub use lookup::find_on_path;
@@ -76,6 +78,26 @@ pub struct LaunchCommand {
     /// The paths of Unix sockets that such a worker's command line, variables and files name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub named_socket_paths: Vec<String>,
+    /// The app's working folder, if `cwd` is a frozen copy of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frozen_from: Option<PathBuf>,
+}
+
+impl LaunchCommand {
+    /// Returns the folder that holds the app's env files, log files and sockets. This is `cwd`,
+    /// unless the app runs from a frozen copy.
+    pub fn working_folder(&self) -> &Path {
+        self.frozen_from.as_deref().unwrap_or(&self.cwd)
+    }
+
+    /// Returns the place in the working folder of a path in the frozen copy. Any other path is
+    /// returned unchanged.
+    pub fn in_working_folder(&self, path: &Path) -> PathBuf {
+        match (&self.frozen_from, path.strip_prefix(&self.cwd)) {
+            (Some(working_folder), Ok(relative)) => working_folder.join(relative),
+            _ => path.to_owned(),
+        }
+    }
 }
 
 /// How a worker gets its listening sockets from the daemon.

@@ -1,8 +1,9 @@
 //! Runs the steps that resolve a spec, and assembles their results into a plan.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::environment::{self, BuiltEnvironment};
+use super::folders::{AppFolders, RunFolder};
 use super::mode::{self, ModeChoice};
 use super::program::{Program, ProgramKind, is_node};
 use super::{
@@ -11,7 +12,7 @@ use super::{
 };
 use crate::spec::{Environment, Package, RejectionPolicy, Settings, Spec};
 use crate::store::home::Home;
-use crate::{Context, Error, Result};
+use crate::{Error, Result};
 
 impl Plan {
     /// Resolves `spec` against the current state of the file system.
@@ -19,11 +20,33 @@ impl Plan {
     /// `runner` runs the app's `env_command`. Without a runner that setting is skipped, and
     /// resolving has no side effects.
     pub fn resolve(spec: &Spec, home: &Home, runner: Option<HelperRunner>) -> Result<Self> {
+        Self::resolve_with(spec, None, home, runner)
+    }
+
+    /// Like [`Self::resolve`], but the app runs from `folder` in place of its `cwd`. A script, an
+    /// interpreter, an argument or an entry of `PATH` that points into `cwd` points into `folder`.
+    pub fn resolve_in(
+        spec: &Spec,
+        folder: RunFolder,
+        home: &Home,
+        runner: Option<HelperRunner>,
+    ) -> Result<Self> {
+        Self::resolve_with(spec, Some(folder), home, runner)
+    }
+
+    fn resolve_with(
+        spec: &Spec,
+        folder: Option<RunFolder>,
+        home: &Home,
+        runner: Option<HelperRunner>,
+    ) -> Result<Self> {
         spec.check()?;
+        let folders = AppFolders::resolve(spec, folder)?;
+        let spec = &folders.relocate_spec(spec);
         let settings = &spec.settings;
-        let cwd = canonical_cwd(Path::new(settings.cwd.as_deref().unwrap_or("/")))?;
+        let cwd = folders.run.clone();
         let PlanParts { identity, environment, mut program, logs } =
-            PlanParts::resolve(spec, &cwd, home, runner)?;
+            PlanParts::resolve(spec, &folders, home, runner)?;
         let BuiltEnvironment { mut env, declared, missing_files } = environment;
 
         // The health check may use a variable that only `env_command` sets.
@@ -57,6 +80,7 @@ impl Plan {
             mode,
             hand_over: socket_passing,
             identity,
+            frozen_from: folders.is_frozen().then_some(folders.working),
         };
         Ok(Self { command, env, declared, missing_env_files: missing_files, logs, notices })
     }
@@ -72,16 +96,25 @@ struct PlanParts {
 
 impl PlanParts {
     /// Runs every step even after a failure, so that the user sees all errors at once.
-    fn resolve(spec: &Spec, cwd: &Path, home: &Home, runner: Option<HelperRunner>) -> Result<Self> {
+    fn resolve(
+        spec: &Spec,
+        folders: &AppFolders,
+        home: &Home,
+        runner: Option<HelperRunner>,
+    ) -> Result<Self> {
+        let cwd = &folders.working;
         let identity = UserIdentity::resolve(&spec.settings);
         let user = identity.as_ref().ok().and_then(Option::as_ref);
 
         // `env_command` must only run as the app's user, so skip it if that user is unavailable.
         let runner = if identity.is_ok() { runner } else { None };
-        let environment = environment::build(spec, cwd, user, runner);
+        let mut environment = environment::build(spec, cwd, user, runner);
+        if let Ok(built) = &mut environment {
+            folders.relocate_variables(&mut built.env);
+        }
 
         let search_env = env_for_path_search(spec, environment.as_ref().ok(), user);
-        let program = lookup::find_program(spec, cwd, &search_env);
+        let program = lookup::find_program(spec, folders, &search_env);
         let logs = LogPlan::resolve(spec, cwd, home);
         let watch_check = check_watched_paths(spec, cwd);
 
@@ -102,22 +135,6 @@ impl PlanParts {
 /// Returns an error that prints as `first` and `second` on separate lines.
 fn join_errors(first: Error, second: Error) -> Error {
     Error { cause: format!("{first}\n{}", second.cause), next_step: second.next_step }
-}
-
-/// Resolves the symlinks in the app's `cwd`, and checks that the result is a usable folder.
-fn canonical_cwd(cwd: &Path) -> Result<PathBuf> {
-    let is_windows_path = cwd.to_string_lossy().contains(":\\");
-    let advice = if is_windows_path { "That is a Windows path: change cwd" } else { "Check cwd" };
-
-    let canonical = cwd
-        .canonicalize()
-        .cannot(format_args!("run in {}", cwd.display()))
-        .map_err(|error| error.next(advice))?;
-    if !canonical.is_dir() || canonical.to_str().is_none() {
-        let cause = format!("{} is not a folder with a UTF-8 name", canonical.display());
-        return Err(Error::new(cause).next(advice));
-    }
-    Ok(canonical)
 }
 
 /// Returns the environment whose `PATH` is searched for the script and its interpreter.

@@ -6,7 +6,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{LaunchCommand, Plan, SocketPassing};
+use super::{LaunchCommand, Plan, RunFolder, SocketPassing};
 use crate::Result;
 use crate::spec::{CallerContext, ExecMode, Spec};
 use crate::store::home::Home;
@@ -35,7 +35,17 @@ impl PlanTestProject {
     }
 
     /// Resolves an app with these settings, whose `cwd` is relative to the project.
-    fn resolve(&self, mut settings: Value) -> Result<LaunchCommand> {
+    fn resolve(&self, settings: Value) -> Result<LaunchCommand> {
+        let plan = Plan::resolve(&self.spec(settings), &Home::at(self.0.path())?, None)?;
+        Ok(plan.command)
+    }
+
+    fn resolve_in(&self, folder: RunFolder, settings: Value) -> Plan {
+        let home = Home::at(self.0.path()).unwrap();
+        Plan::resolve_in(&self.spec(settings), folder, &home, None).unwrap()
+    }
+
+    fn spec(&self, mut settings: Value) -> Spec {
         let root = self.0.path();
         let relative_cwd = settings["cwd"].as_str().unwrap_or("");
         settings["cwd"] = json!(root.join(relative_cwd));
@@ -44,9 +54,7 @@ impl PlanTestProject {
         let mut caller = CallerContext::default();
         caller.env.set("PATH", root.join("bin"));
 
-        let spec = Spec { name: "app".into(), settings, caller, file: None, env_name: None };
-        let plan = Plan::resolve(&spec, &Home::at(root)?, None)?;
-        Ok(plan.command)
+        Spec { name: "app".into(), settings, caller, file: None, env_name: None }
     }
 
     /// Returns the app's argument vector as one line, with paths relative to the project.
@@ -134,4 +142,63 @@ fn errors_name_the_missing_script_interpreter_or_folder() {
     assert!(cause(json!({"script": "gone.js"})).starts_with("script not found: gone.js"));
     assert!(cause(json!({"script": "app.rb"})).ends_with("app.rb needs ruby"));
     assert!(cause(json!({"script": "app.js", "cwd": "nowhere"})).contains("nowhere"));
+}
+
+#[test]
+fn the_program_moves_into_a_frozen_copy_and_the_apps_files_stay() {
+    let project = PlanTestProject::new();
+    let root = project.0.path().canonicalize().unwrap();
+    let at = |text: &str| text.replace('@', root.to_str().unwrap());
+    project.write("work/.env", "FROM=work");
+    project.write("other.conf", "");
+    project.write("copy/.env", "FROM=copy");
+    project.write("copy/venv/python", "\x7fELF");
+    project.write("copy/venv/serve", &at("#!@/work/venv/python\n"));
+    symlink("work", root.join("link")).unwrap();
+    let copy = root.join("copy");
+
+    let args =
+        ["--c=@/link/a:@/work/b/", "@/work2", "@/work/../x", "unix:@/work/s", "../other.conf"];
+    let settings = json!({
+        "script": "serve", "cwd": "link", "args": args.map(at), "env_file": [".env"],
+        "out_file": "out.log", "env": {"PATH": at("@/link/venv:@/bin"), "DATA": at("@/work/db")},
+    });
+    let Plan { command, env, logs, .. } =
+        project.resolve_in(RunFolder::FrozenCopy(&copy), settings);
+
+    let argv = "@/copy/venv/python @/copy/venv/serve --c=@/copy/a:@/copy/b/ @/work2 @/work/../x \
+                unix:@/work/s @/work/../other.conf";
+    assert_eq!(command.argv.join(" "), at(argv));
+    assert_eq!((&command.cwd, &command.frozen_from), (&copy, &Some(root.join("work"))));
+    assert_eq!(logs.paths(0).out, Some(root.join("work/out.log")));
+    for (name, value) in
+        [("PATH", "@/copy/venv:@/bin"), ("PWD", "@/copy"), ("DATA", "@/work/db"), ("FROM", "work")]
+    {
+        assert_eq!(env.get(name).unwrap(), &*at(value));
+    }
+
+    let settings = json!({"script": at("cd @/work && ./run"), "cwd": "work"});
+    let plan = project.resolve_in(RunFolder::FrozenCopy(&copy), settings);
+    assert_eq!(plan.command.argv[2], at("cd @/copy && ./run"));
+}
+
+#[test]
+fn an_earlier_release_runs_as_if_the_symlink_still_led_there() {
+    let project = PlanTestProject::new();
+    let root = project.0.path().canonicalize().unwrap();
+    for release in ["1", "2"] {
+        project.write(&format!("releases/{release}/app.js"), "");
+        project.write(&format!("releases/{release}/.env"), &format!("RELEASE={release}"));
+    }
+    symlink("releases/2", root.join("current")).unwrap();
+    let earlier = root.join("releases/1");
+
+    let current = project.0.path().join("current");
+    let settings = json!({
+        "script": current.join("app.js"), "cwd": "current", "env_file": [current.join(".env")],
+    });
+    let plan = project.resolve_in(RunFolder::EarlierRelease(&earlier), settings);
+    assert_eq!(plan.command.script, earlier.join("app.js"));
+    assert_eq!((plan.command.cwd, plan.command.frozen_from), (earlier, None));
+    assert_eq!(plan.env.get("RELEASE").unwrap(), "1");
 }

@@ -4,14 +4,14 @@
 //! the repository to deploy, and the hooks to run.
 
 use std::num::NonZeroU32;
-use std::path::{Component, Path, PathBuf};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::document::ProcessDocument;
 use super::{LoadOptions, STDIN_ARGUMENT, is_unset, key_lines, table_entries};
-use crate::spec::{PathList, SettingValue, Variables};
+use crate::spec::{PathList, SettingValue, Variables, is_inside_folder};
 use crate::text::snake_case;
 use crate::{Error, Result};
 
@@ -217,23 +217,10 @@ fn parse_list(value: &Value) -> Result<Vec<String>, String> {
 
 fn parse_shared_paths(value: &Value) -> Result<Vec<String>, String> {
     let paths = parse_list(value)?;
-    if let Some(path) = paths.iter().find(|path| !is_inside_release(path)) {
+    if let Some(path) = paths.iter().find(|path| !is_inside_folder(path)) {
         return Err(format!("{path:?} is no path within a release"));
     }
     Ok(paths)
-}
-
-/// Whether `path` is relative, has no `..`, and names something other than the release itself.
-fn is_inside_release(path: &str) -> bool {
-    let mut has_name = false;
-    for component in Path::new(path).components() {
-        match component {
-            Component::Normal(_) => has_name = true,
-            Component::CurDir => {}
-            Component::ParentDir | Component::RootDir | Component::Prefix(_) => return false,
-        }
-    }
-    has_name
 }
 
 /// Checks a list of hosts from a process file or from `--host`, and returns it unchanged.

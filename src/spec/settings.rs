@@ -12,9 +12,9 @@ use super::definition::{SettingDef, flag, switch};
 use super::value::SettingValue;
 use super::{
     AppNames, Autoscale, Bytes, CommandLine, DatePattern, EnvFilter, Environment, ExecMode,
-    Extensions, HealthCheck, IgnorePatterns, Instances, KillMode, ListenAddress, LogType, Millis,
-    PathList, RejectionPolicy, Schedule, StopSignal, Toggle, TransportSpec, VariableName,
-    Variables, WatchOptions, WatchPaths,
+    Extensions, FolderPatterns, HealthCheck, IgnorePatterns, Instances, KillMode, ListenAddress,
+    LogType, Millis, PathList, RejectionPolicy, Schedule, StopSignal, Toggle, TransportSpec,
+    VariableName, Variables, WatchOptions, WatchPaths,
 };
 
 /// The namespace of an app that sets none.
@@ -255,6 +255,13 @@ settings! {
         switch("tty"),
         flag("no-tty").means("false", "Give the app pipes for its output")
     ];
+
+    /// Run each start and reload from a frozen copy of the app's folder, and keep this many; 0 for none
+    keep_releases: u32 = 0, [flag("keep-releases")];
+    /// Paths or patterns that stay in the working folder, and that each frozen copy links to
+    shared: FolderPatterns, [flag("shared")];
+    /// Paths or patterns that the app may write in its frozen copy, and that go with the copy
+    disposable: FolderPatterns, [flag("disposable")];
 }
 
 impl Settings {
@@ -265,6 +272,9 @@ impl Settings {
             ("close_keep_alive", self.close_keep_alive.is_some()),
             ("kill_mode", self.kill_mode.is_some()),
             ("tty", self.tty.is_some()),
+            ("keep_releases", self.keep_releases.is_some()),
+            ("shared", self.shared.is_some()),
+            ("disposable", self.disposable.is_some()),
             ("health_check.headers", has_headers),
         ];
         keys.into_iter().filter(|(_, is_set)| *is_set).map(|(key, _)| key).collect()

@@ -114,7 +114,7 @@ impl WatchRules {
         if settings.watched_paths().is_empty() {
             return None;
         }
-        let cwd = &plan.command.cwd;
+        let cwd = plan.command.working_folder();
         let resolve = |path: &String| spec.caller.resolve_path(cwd, path);
 
         let mut always_watched = Vec::new();
@@ -122,12 +122,13 @@ impl WatchRules {
             always_watched.extend(env_files.0.iter().map(resolve));
         }
         always_watched.extend(node_env_files(&plan.command));
-        if plan.command.script.starts_with(cwd) {
-            always_watched.push(plan.command.script.clone());
+        let script = plan.command.in_working_folder(&plan.command.script);
+        if script.starts_with(cwd) {
+            always_watched.push(script);
         }
 
         Some(Self {
-            cwd: cwd.clone(),
+            cwd: cwd.to_owned(),
             roots: settings.watched_paths().iter().map(resolve).collect(),
             always_watched,
             ignore_patterns: settings.ignore_watch.clone().map(|list| list.0).unwrap_or_default(),
@@ -222,7 +223,7 @@ fn node_env_files(command: &LaunchCommand) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for pair in words.windows(2) {
         if let ["--env-file", file] = pair {
-            files.push(command.cwd.join(file));
+            files.push(command.in_working_folder(&command.cwd.join(file)));
         }
     }
     files

@@ -62,9 +62,8 @@ fn explain_unconverted(key: &str) -> &'static str {
     match key {
         "depends_on" => "Kubernetes starts everything at once",
         "user" | "group" => "set USER in the image",
-        "watch" | "ignore_watch" | "ext" | "watch_delay" | "watch_options" => {
-            "an image does not change"
-        }
+        "watch" | "ignore_watch" | "ext" | "watch_delay" | "watch_options" | "keep_releases"
+        | "shared" | "disposable" => "an image does not change",
         "instance_var" | "increment_var" => "each pod has one worker, and that is instance 0",
         "autoscale" => "a job does not scale",
         "transports" => "the cluster ships logs, and a transport may hold a password",

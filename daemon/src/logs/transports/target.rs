@@ -28,7 +28,7 @@ pub(in crate::logs) struct TransportEnv<'a> {
 impl<'a> TransportEnv<'a> {
     /// Returns the environment for an app's own transports.
     pub(in crate::logs) fn of(plan: &'a Plan) -> Self {
-        Self { variables: &plan.env, cwd: &plan.command.cwd }
+        Self { variables: &plan.env, cwd: plan.command.working_folder() }
     }
 }
 

@@ -66,7 +66,7 @@ pub(super) fn resolve_path(path: &str, cwd: &Path) -> io::Result<String> {
 
 /// Returns the descriptor's number and the resolved path of each declared Unix socket.
 pub(super) fn declared_paths(generation: &Generation) -> Vec<(RawFd, String)> {
-    let cwd = &generation.plan.command.cwd;
+    let cwd = generation.plan.command.working_folder();
     (SD_LISTEN_FDS_START..)
         .zip(generation.spec.settings.listen.iter().flatten())
         .filter_map(|(fd, listen)| Some((fd, resolve_path(listen.path()?, cwd).ok()?)))
@@ -78,10 +78,11 @@ fn open_unix_socket(
     path: &str,
     command: &LaunchCommand,
 ) -> io::Result<OwnedFd> {
+    let cwd = command.working_folder();
     let request = UnixRequest {
-        path: resolve_path(path, &command.cwd)?,
-        cwd: command.cwd.clone(),
-        given_name: command.cwd.join(path),
+        path: resolve_path(path, cwd)?,
+        cwd: cwd.to_owned(),
+        given_name: cwd.join(path),
         mode: UNIX_SOCKET_MODE,
         owner: command.identity.clone(),
         generation: sockets.generation,

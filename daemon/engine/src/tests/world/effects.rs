@@ -220,6 +220,7 @@ fn simulated_plan(spec: &Spec) -> Plan {
         may_run_node: false,
         names_unix_socket: false,
         named_socket_paths: Vec::new(),
+        frozen_from: None,
         logs_rejections: false,
         identity: None,
     };
