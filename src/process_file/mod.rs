@@ -70,6 +70,8 @@ pub struct ProcessFile {
     pub names: Vec<String>,
     /// The names that the file's apps could have with a different `--env`.
     pub other_names: Vec<String>,
+    /// The name in `--env`, if neither an app nor the `deploy` section knows it.
+    pub unknown_env: Option<String>,
     /// Whether the file consists of a `deploy` section and nothing else.
     pub only_deploys: bool,
     /// The variables that a JavaScript file set in `process.env`. Each app's `env` includes them.
@@ -247,6 +249,7 @@ impl ProcessFile {
         let is_in_an_app = tables.iter().any(|table| app::env_variables(table, env_name).is_some());
         if !is_in_deploy && !is_in_an_app {
             self.warnings.push(format!("--env: no app in {} has env_{env_name}", document.name));
+            self.unknown_env = Some(env_name.clone());
         }
     }
 }

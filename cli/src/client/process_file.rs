@@ -102,7 +102,20 @@ pub(crate) fn validate_process_file(
     for mut entry in std::mem::take(&mut file.apps) {
         let existing = listed_apps.iter().find(|app| app.name == entry.spec.name);
         if let Some(existing) = existing {
-            file.warnings.extend(lost_env_warning(&entry.spec, existing));
+            match (lost_env_name(&entry.spec, existing), &file.unknown_env) {
+                (Some(lost), Some(unknown)) => errors.push(error_in_app(
+                    &entry,
+                    &format!(
+                        "it would lose the variables of --env {lost}, as the file has no \
+                         env_{unknown}. Correct the name, or leave out --env to drop them"
+                    ),
+                )),
+                (Some(lost), None) => file.warnings.push(format!(
+                    "{} has the variables of --env {lost}, and loses them without that flag",
+                    entry.spec.name
+                )),
+                (None, _) => {}
+            }
             if caller_policy == CallerPolicy::Keep
                 && let Some(caller) = &existing.caller
             {
@@ -158,15 +171,9 @@ fn error_in_app(entry: &AppEntry, error: &str) -> String {
     format!("{}: {}: {error}", entry.place, entry.spec.name)
 }
 
-/// Returns a warning if the app was started with `--env`, and that flag is now missing.
-fn lost_env_warning(spec: &Spec, existing: &AppReport) -> Option<String> {
-    match (&existing.env_name, &spec.env_name) {
-        (Some(env_name), None) => Some(format!(
-            "{} has the variables of --env {env_name}, and loses them without that flag",
-            spec.name
-        )),
-        _ => None,
-    }
+/// Returns the `--env` that the app was started with, if `spec` has the variables of none.
+fn lost_env_name<'a>(spec: &Spec, existing: &'a AppReport) -> Option<&'a String> {
+    existing.env_name.as_ref().filter(|_| spec.env_name.is_none())
 }
 
 /// Returns the names of the listed apps that came from `file`, but are no longer in it.

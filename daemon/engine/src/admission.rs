@@ -28,7 +28,12 @@ impl Engine {
                 self.admit_with_specs(vec![((*spec).clone(), AppCommand::Start(spec))], now)
             }
             ControlCommand::Apply { specs, overlap } => {
+                let is_for_one_app = specs.len() == 1;
                 let commands = specs.into_iter().map(|spec| {
+                    let is_job = |app: &App| app.stays_scheduled_job(&spec);
+                    if !is_for_one_app && self.app_named(&spec.name).is_some_and(is_job) {
+                        return (spec.clone(), AppCommand::ApplyToJob(Box::new(spec)));
+                    }
                     (spec.clone(), AppCommand::Apply { spec: Box::new(spec), overlap })
                 });
                 self.admit_with_specs(commands.collect(), now)
@@ -41,15 +46,22 @@ impl Engine {
                 self.admit_with_specs(commands.collect(), now)
             }
             ControlCommand::Replace { mut targets, overlap, amendment: mut patch } => {
-                if let Some(new_name) = patch.settings.name.take() {
-                    self.rename(&targets, &new_name, effects)?;
+                if let Some(new_name) = patch.settings.name.take()
+                    && self.rename(&targets, &new_name, effects)?
+                {
                     targets = vec![new_name];
                 }
-                self.admit_for_targets(&targets, |slots| AppCommand::Replace {
-                    slots,
-                    overlap,
-                    patch: patch.clone(),
-                })
+                let mut commands = self.admit_for_targets(&targets, |slots| {
+                    AppCommand::Replace { slots, overlap, patch: patch.clone() }
+                })?;
+                for (id, command) in &mut commands {
+                    if let AppCommand::Replace { slots, .. } = command
+                        && let Some(app) = self.apps.get(id).filter(|app| !app.is_named(&targets))
+                    {
+                        *slots = app.slots_unless_scheduled_job(&patch);
+                    }
+                }
+                Ok(commands)
             }
             ControlCommand::Scale { target, size } => {
                 self.admit_for_targets(&[target], |_| AppCommand::Scale(size))
@@ -92,7 +104,10 @@ impl Engine {
             spec.check()?;
             match self.app_named(&spec.name) {
                 Some(app) => app.check_can_queue(command)?,
-                None => new_apps += 1,
+                None => {
+                    self.check_name_is_not_reserved(&spec.name)?;
+                    new_apps += 1;
+                }
             }
         }
         if self.apps.len() + new_apps > MAX_APPS {
@@ -113,40 +128,6 @@ impl Engine {
         let id = AppId(self.ids.next_serial());
         self.apps.insert(id, App::new(spec, now));
         id
-    }
-
-    /// Renames the app that `targets` select, which must be exactly one.
-    fn rename(
-        &mut self,
-        targets: &[String],
-        new_name: &str,
-        effects: &mut Vec<Effect>,
-    ) -> Result<()> {
-        let selected: Vec<AppId> = self.select(targets)?.into_keys().collect();
-        let name_is_taken = self.find_by_name(new_name).is_some();
-        let not_one_app = || Error::new("--name renames one app, and the targets are not one");
-        let [id] = selected[..] else { return Err(not_one_app()) };
-        let app = self.apps.get_mut(&id).ok_or_else(not_one_app)?;
-
-        let old_name = app.name().to_owned();
-        if old_name == new_name {
-            return Ok(());
-        }
-        let refuse = |cause| Error::new(format!("cannot rename {old_name} to {new_name}: {cause}"));
-        if name_is_taken {
-            return Err(refuse("another app has that name"));
-        }
-        if !app.operations.is_empty() {
-            return Err(refuse("another command is under way"));
-        }
-        let renamed = Spec { name: new_name.to_owned(), ..app.spec.clone() };
-        renamed.check()?;
-
-        app.spec = renamed.into();
-        self.changed_apps.insert(id);
-        effects.push(Effect::SetGeneration(id, old_name, None));
-        effects.push(Effect::SetGeneration(id, new_name.to_owned(), app.serving.clone()));
-        Ok(())
     }
 
     /// Returns the apps and slots that `targets` name. An empty list means all apps.
@@ -184,5 +165,13 @@ impl Engine {
         let has_slot = |app: &App| app.slots.iter().any(|slot| slot.id == slot_id);
         let (&id, _) = self.apps.iter().find(|(_, app)| has_slot(app))?;
         Some((id, slot_id))
+    }
+}
+
+impl App {
+    /// Whether one of `targets` is the app's name or the id of one of its slots.
+    fn is_named(&self, targets: &[String]) -> bool {
+        let is_slot_id = |id: u32| self.slots.iter().any(|slot| slot.id == id);
+        targets.iter().any(|target| target == self.name() || target.parse().is_ok_and(is_slot_id))
     }
 }

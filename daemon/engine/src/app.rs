@@ -55,6 +55,9 @@ pub struct App {
     /// The commands that will stop this app once the apps that depend on it have stopped.
     #[serde(default, rename = "deferred")]
     pub(crate) deferred_stops: Vec<DeferredStop>,
+    /// The name that the app gets back if the command that is renaming it fails.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) former_name: Option<String>,
     /// When the app was added, in milliseconds since the Unix epoch.
     pub(crate) created_at: u64,
     /// The routing in the latest [`Effect::SetRouting`].
@@ -78,6 +81,7 @@ impl App {
             health_backoff: HealthRestartBackoff::default(),
             scale_proposal: None,
             deferred_stops: Vec::new(),
+            former_name: None,
             created_at: now.wall,
             routing: Routing::default(),
         }
@@ -164,6 +168,7 @@ impl App {
                 slot.advance(ctx);
             }
             self.remove_deleted_slots(ctx);
+            self.finish_rename(ctx);
 
             let made_progress = self.advance_queue(ctx) || self.replace_unhealthy_workers(ctx);
             if !made_progress {

@@ -1,8 +1,10 @@
 //! What each command and each trigger does to one app.
 
+use std::mem::discriminant;
+
 use pmr_core::event::EventKind;
 use pmr_core::protocol::{ScaleAmount, SpecPatch};
-use pmr_core::spec::{ExecMode, Instances, MAX_INSTANCES, Spec};
+use pmr_core::spec::{ExecMode, Instances, MAX_INSTANCES, Settings, Spec};
 use pmr_core::store::saved::SavedApp;
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
@@ -30,6 +32,8 @@ pub(crate) enum AppCommand {
     },
     /// Start the app from a process file, or reload or restart it with the file's whole spec.
     Apply { spec: Box<Spec>, overlap: bool },
+    /// Give a scheduled job the whole spec from a process file, and do not run the job.
+    ApplyToJob(Box<Spec>),
     /// Bring the app back from a saved list.
     Restore(Box<SavedApp>),
     /// Change the number of slots.
@@ -67,7 +71,23 @@ impl AppCommand {
             Self::Scale(_) => Some(RolloutCause::ScaleUp),
             Self::RestartForFileChange => Some(RolloutCause::FileChanged),
             Self::RestartOnSchedule => Some(RolloutCause::Schedule),
-            Self::Reset(_) | Self::Stop(_) | Self::Delete(_) | Self::DrainAndDelete => None,
+            Self::ApplyToJob(_)
+            | Self::Reset(_)
+            | Self::Stop(_)
+            | Self::Delete(_)
+            | Self::DrainAndDelete => None,
+        }
+    }
+
+    /// Whether this queued command will do all that a trigger's command would do.
+    pub(crate) fn covers(&self, triggered: &Self) -> bool {
+        match (self, triggered) {
+            // A command that changes settings may fail because of them.
+            (Self::Replace { slots, patch, .. }, Self::Replace { slots: wanted, .. }) => {
+                let has_all_slots = matches!(slots, SlotSelection::All) || wanted.is_none();
+                has_all_slots && patch.caller.is_none() && patch.settings == Settings::default()
+            }
+            _ => discriminant(self) == discriminant(triggered),
         }
     }
 }
@@ -82,7 +102,7 @@ impl App {
             Trigger::FileChanged(path) => self.handle_file_change(path, ctx),
             Trigger::Schedule => self.submit_unless_queued(AppCommand::RestartOnSchedule, ctx),
             Trigger::ReloadSignal => {
-                let slots = SlotSelection::All;
+                let slots = self.slots_unless_scheduled_job(&SpecPatch::default());
                 let reload = AppCommand::Replace { slots, overlap: true, patch: Box::default() };
                 self.submit_unless_queued(reload, ctx);
             }
@@ -137,7 +157,10 @@ impl App {
                 Ok(self.begin_rollout(RolloutRequest { cause, slots, new_spec }, answer, ctx))
             }
             AppCommand::Apply { spec, overlap } => {
-                self.apply(*spec, reload_or_restart(overlap), ctx)
+                self.apply(*spec, SlotSelection::All, reload_or_restart(overlap), ctx)
+            }
+            AppCommand::ApplyToJob(spec) => {
+                self.apply(*spec, SlotSelection::NONE, ResolveIntent::Restart, ctx)
             }
             AppCommand::Restore(saved) => self.restore(*saved, ctx),
             AppCommand::Scale(size) => self.scale(size, answer, ctx),
@@ -185,7 +208,7 @@ impl App {
     fn start(&mut self, spec: Spec, ctx: &mut UpdateContext) -> Result<OperationState> {
         let was_auto_restored = std::mem::take(&mut self.auto_restored);
         if was_auto_restored && !self.slots.is_empty() {
-            return self.apply(spec, ResolveIntent::Restart, ctx);
+            return self.apply(spec, SlotSelection::All, ResolveIntent::Restart, ctx);
         }
         if self.has_live_worker() {
             let name = self.spec.quoted_name();
@@ -211,6 +234,7 @@ impl App {
     fn apply(
         &mut self,
         mut spec: Spec,
+        slots: SlotSelection,
         intent: ResolveIntent,
         ctx: &mut UpdateContext,
     ) -> Result<OperationState> {
@@ -222,13 +246,13 @@ impl App {
             spec.settings.instances = Some(Instances(self.instance_count().max(1) as i32));
         }
 
-        let mut request = ResolveRequest::new(spec, SlotSelection::All, intent, ctx);
+        let mut request = ResolveRequest::new(spec, slots, intent, ctx);
         request.replaces_whole_spec = true;
         Ok(self.begin_resolve(request, ctx))
     }
 
     /// Returns a copy of the app's spec with `patch` applied.
-    fn patched_spec(&self, patch: SpecPatch) -> Result<Spec> {
+    pub(crate) fn patched_spec(&self, patch: SpecPatch) -> Result<Spec> {
         self.check_not_deleted()?;
         let mut spec = self.spec.clone();
         spec.settings.overlay(patch.settings);
@@ -308,8 +332,11 @@ impl App {
             && rule.clamp(count, self.spec.caller.cpus) != count
         {
             let name = self.spec.quoted_name();
-            return Err(Error::new(format!("autoscale keeps it at {rule}"))
-                .next(format!("Change that with `pmr reload {name} --autoscale MIN-MAX`")));
+            let advice = match &self.spec.file {
+                Some(file) => format!("Change `autoscale` in {file}, and reload that file"),
+                None => format!("Change that with `pmr reload {name} --autoscale MIN-MAX`"),
+            };
+            return Err(Error::new(format!("autoscale keeps it at {rule}")).next(advice));
         }
         Ok(count)
     }

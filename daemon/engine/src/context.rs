@@ -17,7 +17,8 @@ pub(crate) struct UpdateContext<'a> {
     pub(crate) pending_error: Option<Error>,
     /// Whether the whole daemon is shutting down.
     pub(crate) is_shutting_down: bool,
-    app_name: String,
+    /// The name that the app's events carry.
+    pub(crate) app_name: String,
     ids: &'a mut IdAllocator,
 }
 

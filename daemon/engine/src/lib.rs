@@ -72,6 +72,7 @@
 //! |---|---|
 //! | `io`, `ids`, `time`, `generation`, `display` | The types that go in and come out |
 //! | `engine`, `admission` | The entry point, and the checks that can refuse a command |
+//! | `rename` | The change of an app's name, which a failed command undoes |
 //! | `app`, `slot`, `worker` | The state, from the top down |
 //! | `context` | The time, the new effects and the next deadline, while one app is updated |
 //! | `queue`, `commands`, `resolve` | An operation, from its place in the queue to its rollout |
@@ -97,6 +98,7 @@ mod io;
 mod persist;
 mod policy;
 mod queue;
+mod rename;
 mod report;
 mod resolve;
 mod rollout;

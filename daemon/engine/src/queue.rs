@@ -11,8 +11,6 @@
 //! - An urgent rollout, such as the replacement of an unhealthy worker, goes ahead of an operation
 //!   that only waits.
 
-use std::mem::discriminant;
-
 use pmr_core::event::EventKind;
 use pmr_core::protocol::AppOutcome;
 use pmr_core::{Error, Result};
@@ -182,9 +180,9 @@ impl App {
         })
     }
 
-    /// Whether a command of the same kind as `command`, with any arguments, has yet to begin.
+    /// Whether a command that [covers](AppCommand::covers) a trigger's `command` has yet to begin.
     pub(crate) fn has_queued_like(&self, command: &AppCommand) -> bool {
-        self.queued_commands().any(|queued| discriminant(queued) == discriminant(command))
+        self.queued_commands().any(|queued| queued.covers(command))
     }
 
     /// Whether an urgent rollout may go first, because the current operation only waits or there

@@ -70,6 +70,9 @@ impl ResolveRequest {
         if self.intent == ResolveIntent::Restore {
             return app.slots.iter().any(|slot| slot.desired == DesiredState::Reserved);
         }
+        if self.slots.is_none() {
+            return false;
+        }
         // `autostart = false` holds back an app that has never run, until a command names the app.
         let is_started_by_name = app.serving.is_some() && !self.replaces_whole_spec;
         self.spec.settings.autostart()
@@ -188,6 +191,10 @@ impl App {
             return self.start_restored_slots(generation, ctx);
         }
 
+        if slots.is_none() {
+            return self.update_scheduled_job(&generation, answer, ctx);
+        }
+
         let cause = intent.cause();
         let slot_ids = self.prepare_slots(&slots, generation.spec.instance_count(), ctx);
         let strategy =
@@ -233,7 +240,7 @@ impl App {
     }
 
     /// Gives `generation` to the slots that have no worker, without starting them.
-    fn leave_empty_slots_stopped(&mut self, generation: &Generation) {
+    pub(crate) fn leave_empty_slots_stopped(&mut self, generation: &Generation) {
         for slot in &mut self.slots {
             if slot.desired != DesiredState::Removed && slot.is_empty() {
                 slot.desired = DesiredState::Stopped;

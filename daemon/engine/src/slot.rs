@@ -86,6 +86,12 @@ pub(crate) enum SlotSelection {
 }
 
 impl SlotSelection {
+    pub(crate) const NONE: Self = Self::Only(Vec::new());
+
+    pub(crate) fn is_none(&self) -> bool {
+        matches!(self, Self::Only(slot_ids) if slot_ids.is_empty())
+    }
+
     pub(crate) fn includes(&self, slot_id: u32) -> bool {
         match self {
             Self::All => true,

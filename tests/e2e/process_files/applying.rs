@@ -175,3 +175,41 @@ fn an_app_without_autostart_is_listed_and_starts_by_name() {
     pmr.ok("start later");
     assert!(pmr.slot().process.is_alive());
 }
+
+#[test]
+fn a_reload_that_is_rejected_for_one_app_ends_by_saying_which_app_runs_what() {
+    let pmr = Sandbox::new();
+    let web =
+        |script| json!({ "name": "web", "script": script, "instances": 1, "settle_time": "1h" });
+    write_apps_file(&pmr, json!([web("server.js"), { "name": "mail" }]));
+    pmr.ok("start apps.json");
+
+    write_apps_file(&pmr, json!([web("broken/throws.js"), { "name": "mail" }]));
+    let stderr = pmr.fails("reload apps.json").stderr;
+    let summary = "On the new release: mail. Still on the old release: web.";
+    assert_contains(stderr.lines().last().unwrap(), summary);
+}
+
+#[test]
+fn an_unknown_env_is_refused_only_if_variables_would_be_lost() {
+    let pmr = Sandbox::new();
+    write_apps_file(&pmr, json!([{ "name": "web", "env_production": { "MODE": "live" } }]));
+    assert_contains(&pmr.ok("start apps.json --env prod").stderr, "has env_prod");
+    pmr.ok("reload apps.json --env production");
+
+    let workers = pmr.workers();
+    let stderr = pmr.fails("reload apps.json --env prod").stderr;
+    assert_has_line(&stderr, &["web", "would lose", "--env production", "no env_prod"]);
+    assert_eq!(pmr.workers(), workers);
+}
+
+#[test]
+fn a_rejected_reload_keeps_the_name_and_shows_the_output() {
+    let pmr = Sandbox::new();
+    pmr.sh("cp server.js app.js");
+    pmr.start_server("app.js --name web -i 2");
+    pmr.fails("reload web --name shop --cwd /nonexistent");
+    pmr.sh("cp broken/throws.js app.js");
+    assert_contains(&pmr.fails("reload web --name shop").stderr, "this release is broken");
+    assert_eq!(pmr.names(), ["web", "web"]);
+}

@@ -14,6 +14,7 @@ use pmr_core::{Error, Result};
 use super::apply::apply_process_file;
 use super::launch_flags::{prepare_script, settings_from_args};
 use super::outcomes::{report_outcomes, unknown_target_outcome};
+use super::partial_failure;
 use crate::args::{LaunchArgs, LogsArgs, RuntimeArgs};
 use crate::client::{self, AppList};
 use crate::commands::{logs, runtime};
@@ -48,10 +49,16 @@ pub(crate) fn launch(
     client::start_daemon_if_crashed(home, output)?;
     let start_stamp = jiff::Timestamp::now().as_microsecond() as u64;
     let launcher = AppLauncher { home, output, kind, args, settings };
-    let outcomes = launcher.launch_all(&targets)?;
+    let list_before = AppList::fetch(home)?;
+    let outcomes = launcher.launch_all(&targets, &list_before)?;
 
     let launched_apps = outcomes.iter().map(|outcome| outcome.app.clone()).collect();
-    report_outcomes(home, output, outcomes)?;
+    let summary = partial_failure::summarize(home, &list_before, &outcomes);
+    let reported = report_outcomes(home, output, outcomes);
+    if let Some(summary) = summary {
+        output.warn_always(&summary);
+    }
+    reported?;
     if args.attach {
         let logs_args =
             LogsArgs { targets: launched_apps, since: Some(start_stamp), ..LogsArgs::default() };
@@ -89,15 +96,16 @@ struct AppLauncher<'a> {
 }
 
 impl AppLauncher<'_> {
-    fn launch_all(&self, targets: &[String]) -> Result<Vec<AppOutcome>> {
+    fn launch_all(&self, targets: &[String], list_before: &AppList) -> Result<Vec<AppOutcome>> {
         let mut outcomes = Vec::new();
         let mut targets_to_replace = Vec::new();
-        for target in targets {
+        for (index, target) in targets.iter().enumerate() {
             // The previous target may have added apps, so the list is fetched again.
-            let app_list = AppList::fetch(self.home)?;
-            if self.names_process_file(target, &app_list) {
+            let newer_list = if index > 0 { Some(AppList::fetch(self.home)?) } else { None };
+            let app_list = newer_list.as_ref().unwrap_or(list_before);
+            if self.names_process_file(target, app_list) {
                 outcomes.extend(self.apply_file(target)?);
-            } else if self.kind == LaunchKind::Start && !self.names_listed_app(target, &app_list) {
+            } else if self.kind == LaunchKind::Start && !self.names_listed_app(target, app_list) {
                 outcomes.extend(self.start_script(target)?);
             } else if target == "all" && app_list.apps.is_empty() {
                 // Scripts rely on this failure, as in `pmr restart all || pmr start ...`.

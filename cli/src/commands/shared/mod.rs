@@ -7,4 +7,5 @@ pub(crate) mod launch_flags;
 pub(crate) mod logrotate;
 pub(crate) mod messages;
 pub(crate) mod outcomes;
+mod partial_failure;
 pub(crate) mod unit_target;

@@ -350,6 +350,6 @@ impl Worker {
 }
 
 /// Whether the settings are those of a job: it is not restarted, and has no way to show readiness.
-fn may_be_job(settings: &Settings) -> bool {
+pub(super) fn may_be_job(settings: &Settings) -> bool {
     !settings.autorestart() && !settings.wait_ready() && settings.health_check().is_none()
 }

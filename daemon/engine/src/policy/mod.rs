@@ -6,3 +6,4 @@ pub(crate) mod dependencies;
 pub(crate) mod health;
 mod memory;
 pub(crate) mod restart;
+mod scheduled_jobs;

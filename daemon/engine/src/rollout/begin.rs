@@ -192,13 +192,20 @@ impl App {
     fn explain_restart(&self, generation: &Generation, answer: &mut PendingAnswer) {
         if generation.is_cluster() {
             answer.note_switch_to_cluster();
-        } else {
-            answer.notices.push(format!(
-                "it runs in fork mode, so the reload was a restart. For reloads with zero \
-                 downtime, switch to cluster mode: pmr restart {} --cluster",
-                self.spec.quoted_name()
-            ));
+            return;
         }
+
+        let mut notice = "it runs in fork mode, so the reload was a restart".to_owned();
+        // An app with no port loses no connections, and may not be fit to run twice at once.
+        if self.slots.iter().any(|slot| !slot.last_addresses.is_empty()) {
+            notice += ". For reloads with zero downtime, switch to cluster mode: ";
+            // The next reload of the file would undo a flag.
+            notice += &match &generation.spec.file {
+                Some(file) => format!("set exec_mode to \"cluster\" in {file}"),
+                None => format!("pmr restart {} --cluster", self.spec.quoted_name()),
+            };
+        }
+        answer.notices.push(notice);
     }
 }
 

@@ -204,6 +204,20 @@ fn a_reload_in_fork_mode_is_a_restart_and_says_so() {
 }
 
 #[test]
+fn the_advice_to_use_cluster_mode_names_the_key_of_a_file_and_needs_a_port() {
+    let mut world = World::new(Release::server());
+    let mut from_file = spec("web", json!({}));
+    from_file.file = Some("/srv/pmr.toml".into());
+    world.run(pmr_core::protocol::ControlCommand::Apply { specs: vec![from_file], overlap: true });
+    let notice = &world.run(reload("web", json!({}))).notices[0];
+    assert!(notice.ends_with("set exec_mode to \"cluster\" in /srv/pmr.toml"), "{notice}");
+
+    let mut world = World::running(Release { listens: None, ..Release::server() }, json!({}));
+    let notices = world.run(reload("web", json!({}))).notices;
+    assert_eq!(notices, ["it runs in fork mode, so the reload was a restart"]);
+}
+
+#[test]
 fn operations_run_in_order_and_stop_cancels_them() {
     let mut world = cluster();
     let tickets =

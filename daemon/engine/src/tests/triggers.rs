@@ -82,3 +82,18 @@ fn a_limit_below_what_the_app_needs_leads_to_a_backoff() {
     }
     assert_eq!(world.launch_seconds(), [0, 0, 16, 46, 76]);
 }
+
+#[test]
+fn a_reload_signal_is_dropped_only_if_a_queued_command_replaces_every_worker() {
+    for (queued_target, generation) in [("0", 4), ("web", 3)] {
+        let mut world = World::running(Release::server(), json!({"instances": 2}));
+        world.send(restart("1", json!({})));
+        world.send(restart(queued_target, json!({})));
+        for _ in 0..3 {
+            world.trigger(Trigger::ReloadSignal);
+        }
+        world.advance_time(60_000);
+        let generations: Vec<_> = world.slots().iter().map(|slot| slot.generation).collect();
+        assert_eq!(generations, [Some(generation); 2]);
+    }
+}
