@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use nix::errno::Errno;
 use pmr_core::event::Address;
+use pmr_core::plan::UserIdentity;
 use pmr_engine::{Generation, SeatId};
 
 use super::pool::{PoolHandle, PoolSocket, SocketPool};
@@ -20,6 +21,8 @@ pub(crate) struct WorkerSockets {
     pub(super) generation: u64,
     /// The Unix sockets that the app's command line, variables and files name.
     pub(super) named_paths: Vec<String>,
+    /// The worker's user, if that is not the daemon's.
+    pub(super) identity: Option<UserIdentity>,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
     /// Whether the worker's filter intercepts the calls on a Unix socket's file. A daemon that takes
@@ -46,6 +49,7 @@ impl WorkerSockets {
             named_paths: generation
                 .map(|generation| generation.plan.command.named_socket_paths.clone())
                 .unwrap_or_default(),
+            identity: generation.and_then(|generation| generation.plan.command.identity.clone()),
             reporter,
             guards_socket_files: Cell::new(false),
             former_sockets: RefCell::default(),
@@ -123,6 +127,13 @@ impl WorkerSockets {
     /// Tells the user that pmr cannot share a socket on which the worker listens.
     pub(super) async fn warn_unshared(&self, address: Address, cause: &str) {
         self.warn_once(format!("pmr cannot share {address}: {cause}")).await;
+    }
+
+    /// Tells the user why the worker gets no socket, if the worker's errno cannot say it.
+    pub(super) async fn explain_refusal(&self, error: &io::Error) {
+        if error.raw_os_error().is_none() {
+            self.warn_once(error.to_string()).await;
+        }
     }
 
     /// Emits a notice, unless another worker of the same generation has caused the same.

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
+use std::io::Read;
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Duration;
@@ -106,57 +106,28 @@ impl ProcessInfo {
     pub(super) fn tcp_sockets(&self) -> BTreeSet<u64> {
         let tcp_inode = |link: PathBuf| {
             let inode = procfs::socket_inode(&link)?;
-            let mut protocol = [0; 32];
-            rustix::fs::getxattr(&link, "system.sockprotoname", &mut protocol[..]).ok()?;
-            (protocol.starts_with(b"TCP") || protocol.starts_with(b"MPTCP")).then_some(inode)
+            let protocol = procfs::net::protocol_name(&link)?;
+            (protocol.starts_with("TCP") || protocol.starts_with("MPTCP")).then_some(inode)
         };
         self.fd_links().filter_map(tcp_inode).collect()
     }
 
     /// Whether one of these TCP sockets is listening.
     pub(super) fn listens_on_any(&self, inodes: &BTreeSet<u64>) -> bool {
-        const STATE_COLUMN: usize = 3;
-        const INODE_COLUMN: usize = 9;
-        const LISTENING: &str = "0A";
-
-        let listener_inode = |line: String| {
-            let columns: Vec<&str> = line.split_ascii_whitespace().collect();
-            if *columns.get(STATE_COLUMN)? != LISTENING {
-                return None;
-            }
-            columns.get(INODE_COLUMN)?.parse::<u64>().ok()
-        };
-        ["tcp", "tcp6"].iter().any(|table| {
-            let Ok(file) = File::open(format!("/proc/{}/net/{table}", self.pid)) else {
-                return false;
-            };
-            // The kernel lists listeners first, so the connections need not be read.
-            let rows = BufReader::new(file).lines().map_while(Result::ok).skip(1);
-            rows.map_while(listener_inode).any(|inode| inodes.contains(&inode))
-        })
+        procfs::net::tcp_listeners(self.pid).any(|listener| inodes.contains(&listener.inode))
     }
 
     /// Returns the inodes of the process's listening Unix sockets.
     pub(super) fn unix_listeners(&self) -> BTreeSet<u64> {
-        const FLAGS_COLUMN: usize = 3;
-        const INODE_COLUMN: usize = 6;
-        const ACCEPTS_CONNECTIONS: &str = "00010000";
-
         let own: BTreeSet<u64> =
             self.fd_links().filter_map(|link| procfs::socket_inode(&link)).collect();
         if own.is_empty() {
             return own;
         }
-        let listener_inode = |line: &str| {
-            let columns: Vec<&str> = line.split_ascii_whitespace().collect();
-            if *columns.get(FLAGS_COLUMN)? != ACCEPTS_CONNECTIONS {
-                return None;
-            }
-            columns.get(INODE_COLUMN)?.parse::<u64>().ok()
-        };
-        let table = std::fs::read(format!("/proc/{}/net/unix", self.pid)).unwrap_or_default();
-        let table = String::from_utf8_lossy(&table);
-        table.lines().filter_map(listener_inode).filter(|inode| own.contains(inode)).collect()
+        let listeners = procfs::net::unix_sockets(self.pid, |socket| {
+            socket.is_listening && own.contains(&socket.inode)
+        });
+        listeners.into_iter().flatten().map(|listener| listener.inode).collect()
     }
 
     fn fd_links(&self) -> impl Iterator<Item = PathBuf> {

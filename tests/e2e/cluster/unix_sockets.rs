@@ -11,7 +11,9 @@ use std::{fs, thread};
 
 use serde_json::json;
 
-use crate::harness::{Process, Sandbox, WAIT_TIMEOUT, assert_contains, wait_until};
+use crate::harness::{
+    Process, Sandbox, WAIT_TIMEOUT, assert_contains, is_root_or_skip, wait_until,
+};
 
 const REQUEST_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -32,7 +34,7 @@ fn start(pmr: Sandbox, flags: &str) -> Sandbox {
 }
 
 /// Makes one request, and returns the process that has answered it.
-fn ask(path: &Path) -> io::Result<Process> {
+pub(super) fn ask(path: &Path) -> io::Result<Process> {
     let mut stream = UnixStream::connect(path)?;
     stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
     stream.write_all(b"?")?;
@@ -192,6 +194,44 @@ fn a_release_whose_socket_cannot_be_reached_is_rejected() {
     assert_no_request_fails(&pmr, || {
         assert_contains(&pmr.fails("reload --listen-timeout 2s").stderr, "did not listen on unix:");
     });
+}
+
+#[track_caller]
+fn assert_reload_cannot_move_the_path(pmr: &Sandbox, flags: &str, cause: &str) {
+    let old_workers = pmr.workers();
+    assert_no_request_fails(pmr, || {
+        let stderr = pmr.fails(&format!("reload all {flags}")).stderr;
+        assert_contains(&stderr, "app.sock to a new worker");
+        assert_contains(&stderr, cause);
+    });
+    assert_eq!(pmr.workers(), old_workers);
+    assert_every_worker_answers(pmr);
+    assert!(!pmr.folder().join(".app.sock.pmr1").exists());
+}
+
+#[test]
+fn a_reload_fails_if_the_path_cannot_be_moved() {
+    for flags in ["", "--listen app.sock"] {
+        let pmr = start(Sandbox::new(), flags);
+        pmr.sh("mkdir .app.sock.pmr-new");
+        assert_reload_cannot_move_the_path(&pmr, "", ".app.sock.pmr-new: File exists");
+    }
+}
+
+#[test]
+fn a_reload_fails_if_the_new_user_may_not_replace_the_old_users_file() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let pmr = start(Sandbox::new(), "");
+    pmr.sh("chmod 1777 .");
+    assert_reload_cannot_move_the_path(&pmr, "--user nobody", "sticky bit");
+
+    pmr.sh("chmod -t .");
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload all --user nobody");
+    });
+    assert_every_worker_answers(&pmr);
 }
 
 #[test]

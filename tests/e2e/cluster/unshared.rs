@@ -1,6 +1,9 @@
 //! What pmr says and does when a worker of a cluster binds a socket that pmr cannot share.
 
-use crate::harness::{Sandbox, assert_contains, responding_workers};
+use super::unix_sockets::ask;
+use crate::harness::{
+    Sandbox, assert_contains, assert_not_contains, responding_workers, wait_until,
+};
 
 /// Binds a UDP port, with `SO_REUSEPORT` if it has an argument, unless `bad-release` exists.
 const UDP_SERVER: &str = "import os, signal, socket, sys
@@ -42,6 +45,54 @@ fn an_exclusive_listener_in_node_is_reported() {
     );
     let stderr = pmr.ok("start exclusive.js -i 1 --settle-time 20s").stderr;
     assert_contains(&stderr, &format!("pmr cannot share {}", pmr.address));
+}
+
+/// Serves a shared port, and binds a Unix socket by itself. Closing that socket removes its path.
+const OWN_UNIX_SOCKET: &str = "const fs = require('fs');
+if (!fs.existsSync('keep-file')) fs.rmSync('own.sock', {force: true});
+const server = require('net')
+    .createServer((client) => client.once('data', () => client.end(`${process.pid}`)))
+    .on('error', console.error)
+    .listen({path: 'own.sock', exclusive: true});
+if (fs.existsSync('bad-release')) process.exit(1);
+process.on('SIGINT', () => server.close(() => process.exit()));
+require('./web.js').serve();";
+
+fn start_with_own_unix_socket() -> Sandbox {
+    let pmr = Sandbox::new();
+    pmr.write_file("own.js", OWN_UNIX_SOCKET);
+    pmr.start_server("own.js -i 1");
+    wait_until("pmr has seen the socket", || pmr.slot().pmr("addresses")[1] == "unix:own.sock");
+    pmr
+}
+
+#[track_caller]
+fn assert_own_socket_answers(pmr: &Sandbox) {
+    assert_eq!(ask(&pmr.folder().join("own.sock")).unwrap(), pmr.slot().process);
+    assert_not_contains(&pmr.sh("ls -A").stdout, ".own.sock");
+}
+
+#[test]
+fn a_unix_socket_that_is_not_shared_outlasts_a_reload_and_a_rejected_release() {
+    let pmr = start_with_own_unix_socket();
+    pmr.ok("reload");
+    assert_own_socket_answers(&pmr);
+
+    pmr.write_file("bad-release", "");
+    pmr.fails("reload");
+    assert_own_socket_answers(&pmr);
+
+    pmr.ok("stop all");
+    assert_not_contains(&pmr.sh("ls -A").stdout, "own.sock");
+}
+
+#[test]
+fn a_reload_fails_if_the_new_worker_goes_on_without_the_unix_socket() {
+    let pmr = start_with_own_unix_socket();
+    pmr.write_file("keep-file", "");
+    let stderr = pmr.fails("reload --listen-timeout 2s").stderr;
+    assert_contains(&stderr, "did not listen on unix:own.sock");
+    assert_own_socket_answers(&pmr);
 }
 
 #[test]

@@ -11,6 +11,7 @@
 //! | [`census`] | How are the connections spread over the workers of a cluster? |
 //! | [`debug_port`] | Is a listener Node's debugger, and so not for clients? |
 //! | [`unshared`] | Has a worker of a cluster bound a socket by itself? |
+//! | [`unix_listeners`] | On which Unix sockets does a worker listen for clients? |
 //! | [`private_socket`] | Is a Unix socket for one process alone, and so not for clients? |
 //! | [`sock_diag`] | Which sockets exist on the machine? |
 
@@ -23,4 +24,5 @@ pub(crate) mod probe;
 pub(super) mod requests;
 pub(super) mod sock_diag;
 pub(crate) mod stall;
+mod unix_listeners;
 pub(crate) mod unshared;

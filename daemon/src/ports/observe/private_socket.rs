@@ -26,10 +26,10 @@ pub(in crate::ports) fn is_private(
     leader: Pid,
     named: &[String],
 ) -> bool {
-    let name = path.file_name().unwrap_or_default();
-    if named.iter().any(|named| Path::new(named).file_name() == Some(name)) {
+    if is_named(path, named) {
         return false;
     }
+    let name = path.file_name().unwrap_or_default();
     let command_line = fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
     if memchr::memmem::find(&command_line, name.as_bytes()).is_some() {
         return false;
@@ -41,6 +41,17 @@ pub(in crate::ports) fn is_private(
             .parent()
             .zip(start_time(leader))
             .is_some_and(|(folder, since)| is_new_temporary_folder(folder, since))
+}
+
+/// Whether the next worker can be expected to use the same name for its socket.
+pub(super) fn has_fixed_name(path: &Path, named: &[String]) -> bool {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    is_named(path, named) || (name.ends_with(b".sock") && !name.iter().any(u8::is_ascii_digit))
+}
+
+/// Whether the socket is one of those that the app's configuration names.
+fn is_named(path: &Path, named: &[String]) -> bool {
+    named.iter().any(|named| Path::new(named).file_name() == path.file_name())
 }
 
 fn start_time(process: Pid) -> Option<SystemTime> {

@@ -4,31 +4,20 @@
 //! print every socket in `TIME_WAIT`, and a busy server has tens of thousands of those. That table
 //! is read only where the kernel lacks `tcp_diag`.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
-use std::{fs, io};
 
+use nix::unistd::Pid;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::ports::pool::is_name_of_socket_at;
-
-// TCP states, as the kernel numbers them.
-pub(crate) const ESTABLISHED: u8 = 1;
-pub(crate) const SYN_RECEIVED: u8 = 3;
-pub(crate) const CLOSE_WAIT: u8 = 8;
-pub(crate) const LISTEN: u8 = 10;
+use crate::sys::procfs::net::{self, UnixSocketInfo};
+pub(crate) use crate::sys::procfs::net::{
+    CLOSE_WAIT, ESTABLISHED, LISTEN, SYN_RECEIVED, TcpSocketInfo,
+};
 
 const NETLINK_HEADER_BYTES: usize = size_of::<libc::nlmsghdr>();
 const RECEIVE_BUFFER_BYTES: usize = 32 * 1024;
-
-#[derive(Debug, PartialEq)]
-pub(crate) struct TcpSocketInfo {
-    pub(crate) state: u8,
-    pub(crate) local: SocketAddr,
-    pub(crate) peer: SocketAddr,
-    /// This is zero for a connection that no process has accepted yet.
-    pub(crate) inode: u64,
-}
 
 /// Lists the IPv4 and IPv6 TCP sockets that are in one of `states` and pass `filter`.
 pub(crate) fn tcp_sockets(
@@ -39,7 +28,7 @@ pub(crate) fn tcp_sockets(
     match dump_tcp_sockets(states, 0, |body| sockets.extend(parse_socket(body).filter(&filter))) {
         Ok(()) => Ok(sockets),
         Err(_) => {
-            read_inet_tables("tcp", |socket| states.contains(&socket.state) && filter(socket))
+            net::inet_sockets("tcp", |socket| states.contains(&socket.state) && filter(socket))
         }
     }
 }
@@ -48,45 +37,7 @@ pub(crate) fn tcp_sockets(
 pub(super) fn udp_sockets(
     filter: impl Fn(&TcpSocketInfo) -> bool,
 ) -> io::Result<Vec<TcpSocketInfo>> {
-    read_inet_tables("udp", |socket| socket.state != ESTABLISHED && filter(socket))
-}
-
-/// Reads `/proc/net/PROTOCOL`, and the table for IPv6 if the machine has one.
-fn read_inet_tables(
-    protocol: &str,
-    filter: impl Fn(&TcpSocketInfo) -> bool,
-) -> io::Result<Vec<TcpSocketInfo>> {
-    let ipv4 = fs::read_to_string(format!("/proc/net/{protocol}"))?;
-    let ipv6 = fs::read_to_string(format!("/proc/net/{protocol}6")).unwrap_or_default();
-    Ok(ipv4.lines().chain(ipv6.lines()).filter_map(parse_inet_line).filter(filter).collect())
-}
-
-/// Parses a line whose columns are `sl local_address rem_address st`, five others, and `inode`.
-fn parse_inet_line(line: &str) -> Option<TcpSocketInfo> {
-    let mut columns = line.split_whitespace().skip(1);
-    Some(TcpSocketInfo {
-        local: parse_hex_address(columns.next()?)?,
-        peer: parse_hex_address(columns.next()?)?,
-        state: u8::from_str_radix(columns.next()?, 16).ok()?,
-        inode: columns.nth(5)?.parse().ok()?,
-    })
-}
-
-/// Parses `IP:PORT`, where the IP address is printed as 32-bit words in the machine's byte order.
-fn parse_hex_address(text: &str) -> Option<SocketAddr> {
-    const WORD_DIGITS: usize = 8;
-
-    let (ip, port) = text.split_once(':')?;
-    let mut bytes = Vec::new();
-    for start in (0..ip.len()).step_by(WORD_DIGITS) {
-        let word = u32::from_str_radix(ip.get(start..start + WORD_DIGITS)?, 16).ok()?;
-        bytes.extend(word.to_ne_bytes());
-    }
-    let ip = match bytes_at::<16>(&bytes, 0) {
-        Some(ipv6) => IpAddr::from(ipv6),
-        None => IpAddr::from(bytes_at::<4>(&bytes, 0)?),
-    };
-    Some(SocketAddr::new(ip, u16::from_str_radix(port, 16).ok()?))
+    net::inet_sockets("udp", |socket| socket.state != ESTABLISHED && filter(socket))
 }
 
 /// Calls `visit` with the `struct inet_diag_msg` of each TCP socket that is in one of `states`.
@@ -204,42 +155,9 @@ pub(super) fn unix_connections(path: &str) -> io::Result<Vec<u64>> {
         // The table shows each NUL of an abstract name as `@`.
         socket.name == path.replace('\0', "@") || is_name_of_socket_at(&socket.name, path)
     };
-    let sockets = unix_sockets(|socket| socket.is_connected && is_at_path(socket))?;
+    let sockets =
+        net::unix_sockets(Pid::this(), |socket| socket.is_connected && is_at_path(socket))?;
     Ok(sockets.into_iter().map(|socket| socket.inode).collect())
-}
-
-pub(super) struct UnixSocketInfo {
-    pub(super) is_listening: bool,
-    is_connected: bool,
-    pub(super) inode: u64,
-    /// The name that the socket, or the listener that accepted it, was bound to.
-    pub(super) name: String,
-}
-
-/// Lists the Unix sockets that have a name and pass `filter`.
-pub(super) fn unix_sockets(
-    filter: impl Fn(&UnixSocketInfo) -> bool,
-) -> io::Result<Vec<UnixSocketInfo>> {
-    let table = fs::read("/proc/net/unix")?;
-    Ok(String::from_utf8_lossy(&table).lines().filter_map(parse_unix_line).filter(filter).collect())
-}
-
-/// Parses a line of `/proc/net/unix`, whose columns are `Num RefCount Protocol Flags Type St Inode
-/// Path`.
-fn parse_unix_line(line: &str) -> Option<UnixSocketInfo> {
-    const LISTENING_FLAGS: &str = "00010000";
-    const CONNECTED_STATE: &str = "03";
-
-    // The path may contain spaces, and a short inode is padded with them.
-    let mut columns = line.splitn(7, ' ').skip(3);
-    let (flags, _type, state) = (columns.next()?, columns.next()?, columns.next()?);
-    let (inode, name) = columns.next()?.trim_start().split_once(' ')?;
-    Some(UnixSocketInfo {
-        is_listening: flags == LISTENING_FLAGS,
-        is_connected: state == CONNECTED_STATE,
-        inode: inode.parse().ok()?,
-        name: name.to_owned(),
-    })
 }
 
 #[cfg(test)]
@@ -261,7 +179,7 @@ mod tests {
         })
         .unwrap();
         assert_eq!(dumped.len(), 1);
-        assert_eq!(read_inet_tables("tcp", is_listener).unwrap(), dumped);
+        assert_eq!(net::inet_sockets("tcp", is_listener).unwrap(), dumped);
     }
 
     #[test]

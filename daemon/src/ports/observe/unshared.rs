@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use pmr_core::event::Address;
 use tokio::time::Instant;
 
-use super::{debug_port, private_socket, sock_diag};
+use super::{debug_port, private_socket, sock_diag, unix_listeners};
 use crate::ports::WorkerSockets;
 use crate::process::{OpenSockets, ProcScanner, ProcessTree};
 use crate::support::blocking::run_blocking;
@@ -21,7 +21,7 @@ pub(in crate::ports) const UDP_CAUSE: &str = "only the workers of a Node script 
     port. Other servers must set SO_REUSEPORT themselves, or run as one worker in fork mode (-x)";
 const TCP_CAUSE: &str = "the worker has bound it by itself, so a reload can lose connections there";
 const UNIX_CAUSE: &str = "the worker has bound it by itself, so only one worker gets its clients, \
-    and a reload can remove its file";
+    and a reload can lose connections there";
 
 // The limits of the interval between polls, which doubles each time. The first poll comes before
 // the default `settle_time` has passed.
@@ -30,6 +30,14 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The kernel's default for `net.ipv4.ip_local_port_range`.
 const DEFAULT_EPHEMERAL_PORTS: (u16, u16) = (32768, 60999);
+
+/// A socket on which a worker listens for clients.
+struct ServerSocket {
+    inode: u64,
+    address: Address,
+    /// The absolute path of a Unix socket's file.
+    path: Option<String>,
+}
 
 /// Polls a worker that starts, until shortly after it listens or until `timeout` has passed. A
 /// candidate is polled for as long as it is on trial.
@@ -64,14 +72,20 @@ pub(crate) async fn watch(
                            that this process binds";
             return sockets.warn_once(message.to_owned()).await;
         };
-        servers.retain(|&(inode, _)| !sockets.is_from_pool(inode));
+        servers.retain(|server| !sockets.is_from_pool(server.inode));
 
         for inode in std::mem::take(&mut reported) {
-            if servers.iter().all(|&(open, _)| open != inode) {
+            if servers.iter().all(|server| server.inode != inode) {
                 sockets.reporter.report_closed(inode).await;
             }
         }
-        for (inode, address) in servers {
+        for ServerSocket { inode, address, path } in servers {
+            if let Some(path) = path {
+                // This fails only if the worker has exited.
+                let _ = sockets.update_pool(|pool, seat| {
+                    pool.keep_unshared_path(seat, path.into(), sockets.identity.clone())
+                });
+            }
             if report(&sockets, inode, address).await {
                 reported.push(inode);
             }
@@ -101,19 +115,19 @@ async fn report(sockets: &WorkerSockets, inode: u64, address: Address) -> bool {
         let mut pooled = pool.tcp_sockets(sockets.seat);
         pooled.any(|(endpoint, _)| address.same_port(&Address::Tcp(endpoint.address)))
     });
-    // Beside a port, a Unix socket is more likely for a helper process than for clients.
-    let is_beside_port = matches!(address, Address::Unix(_))
-        && sockets.reporter.addresses().iter().any(|known| known.is_tcp_on(None));
-    if has_pool_socket_on_port || is_beside_port {
+    // Beside a port, a Unix socket may be for a helper process, and have another name next time.
+    let may_be_renamed = matches!(&address, Address::Unix(name)
+        if !private_socket::has_fixed_name(name.as_ref(), &sockets.named_paths));
+    let has_port = sockets.reporter.addresses().iter().any(|known| known.is_tcp_on(None));
+    if has_pool_socket_on_port || (may_be_renamed && has_port) {
         return false;
     }
     sockets.reporter.report_listening(inode, address).await;
     true
 }
 
-/// Returns the inode and the address of each of `open_sockets` that clients can know of. This
-/// blocks.
-fn find_servers(open_sockets: &OpenSockets, leader: Pid, named: &[String]) -> Vec<(u64, Address)> {
+/// Returns those of `open_sockets` that clients can know of. This blocks.
+fn find_servers(open_sockets: &OpenSockets, leader: Pid, named: &[String]) -> Vec<ServerSocket> {
     let is_open = |inode| open_sockets.contains_key(&inode);
     let has_fixed_port = |address: SocketAddr| is_fixed_port(address.port());
     if open_sockets.is_empty() {
@@ -125,18 +139,16 @@ fn find_servers(open_sockets: &OpenSockets, leader: Pid, named: &[String]) -> Ve
     });
     let udp =
         sock_diag::udp_sockets(|socket| is_open(socket.inode) && has_fixed_port(socket.local));
-    let unix = sock_diag::unix_sockets(|socket| {
-        let owner =
-            open_sockets.get(&socket.inode).and_then(|link| debug_port::pid_in_fd_link(link));
-        socket.is_listening
-            && owner.is_some_and(|pid| {
-                !private_socket::is_private(socket.name.as_ref(), pid, leader, named)
-            })
-    });
+    let unix = unix_listeners::find(open_sockets, leader, named);
 
-    let tcp = tcp.into_iter().flatten().map(|socket| (socket.inode, Address::Tcp(socket.local)));
-    let udp = udp.into_iter().flatten().map(|socket| (socket.inode, Address::Udp(socket.local)));
-    let unix = unix.into_iter().flatten().map(|socket| (socket.inode, Address::Unix(socket.name)));
+    let on_port = |inode, address| ServerSocket { inode, address, path: None };
+    let tcp = tcp.into_iter().flatten().map(|it| on_port(it.inode, Address::Tcp(it.local)));
+    let udp = udp.into_iter().flatten().map(|it| on_port(it.inode, Address::Udp(it.local)));
+    let unix = unix.into_iter().map(|socket| ServerSocket {
+        inode: socket.inode,
+        address: Address::Unix(socket.name),
+        path: socket.path,
+    });
     tcp.chain(udp).chain(unix).collect()
 }
 

@@ -16,7 +16,7 @@ use super::group::{GroupRecord, ReuseportGroup};
 use super::lease::Lease;
 use super::shared::{SharedSocket, SharedSocketRecord, SharedSocketSpec};
 use super::socket::PoolSocket;
-use super::unix::{UnixGroup, UnixGroupRecord};
+use super::unix::{UnixGroup, UnixGroupRecord, UnsharedPath};
 use crate::journal::{JournalRecord, RecordHandle};
 
 /// The most addresses that one app may listen on. Each address costs the daemon a descriptor, and
@@ -29,6 +29,7 @@ pub(super) struct AppSockets {
     groups: Vec<ReuseportGroup>,
     shared: Vec<SharedSocket>,
     pub(super) unix: Vec<UnixGroup>,
+    pub(super) unshared: Vec<UnsharedPath>,
     /// The warnings that the user has been given, each with the serial of its generation.
     pub(super) warnings: Vec<(u64, String)>,
     hangups: Rc<Epoll>,
@@ -57,6 +58,7 @@ impl AppSockets {
             groups: Vec::new(),
             shared: Vec::new(),
             unix: Vec::new(),
+            unshared: Vec::new(),
             warnings: Vec::new(),
             hangups,
             record_handle,
@@ -81,6 +83,7 @@ impl AppSockets {
             groups,
             shared,
             unix,
+            unshared: Vec::new(),
             warnings: Vec::new(),
             hangups,
             record_handle,
@@ -305,6 +308,10 @@ impl AppSockets {
             group.leases().next().is_some()
         });
 
+        for path in &self.unshared {
+            path.update_files(&self.routing);
+        }
+
         // Record first: no connection may go to a socket that the next daemon would not know.
         self.write_record();
         self.steer();
@@ -313,7 +320,8 @@ impl AppSockets {
     /// Returns a hidden name of each Unix socket's file.
     pub(super) fn socket_files(&self) -> impl Iterator<Item = PathBuf> {
         let shared = self.shared.iter().filter_map(SharedSocket::backup_link);
-        shared.chain(self.unix.iter().flat_map(UnixGroup::hidden_files)).map(PathBuf::from)
+        let pooled = shared.chain(self.unix.iter().flat_map(UnixGroup::hidden_files));
+        pooled.map(PathBuf::from).chain(self.unshared.iter().flat_map(UnsharedPath::hidden_files))
     }
 
     /// See [`super::SocketPool::update_socket_files`].
@@ -323,6 +331,9 @@ impl AppSockets {
         }
         for group in &mut self.unix {
             group.update_files(&self.routing, now);
+        }
+        for path in &self.unshared {
+            path.update_files(&self.routing);
         }
     }
 

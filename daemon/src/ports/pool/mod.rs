@@ -47,7 +47,7 @@ pub(super) use program::SteeringProgram;
 use serde_json::Value;
 pub(super) use shared::SharedSocketSpec;
 pub(super) use socket::{MAX_BACKLOG, PoolSocket};
-pub(super) use unix::{FileChange, UnixRequest, is_name_of_socket_at};
+pub(super) use unix::{FileChange, UnixRequest, is_name_of_socket_at, resolve_path};
 pub(crate) use weight::Weight;
 
 use crate::journal::Journal;

@@ -3,10 +3,8 @@
 use std::io;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::os::fd::{OwnedFd, RawFd};
-use std::path::Path;
 use std::rc::Rc;
 
-use nix::errno::Errno;
 use pmr_core::plan::LaunchCommand;
 use pmr_core::spec::ListenAddress;
 use pmr_core::{Context, Result};
@@ -15,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ports::WorkerSockets;
 use crate::ports::observe::probe;
-use crate::ports::pool::{Endpoint, UnixRequest};
+use crate::ports::pool::{Endpoint, UnixRequest, resolve_path};
 
 /// The number of the first socket in the worker. See `sd_listen_fds(3)`.
 const SD_LISTEN_FDS_START: RawFd = 3;
@@ -54,14 +52,6 @@ pub(crate) fn open(
         descriptors.push(descriptor);
     }
     Ok((tcp_sockets, descriptors))
-}
-
-/// Makes a socket's path absolute, and resolves the symlinks among its folders.
-pub(super) fn resolve_path(path: &str, cwd: &Path) -> io::Result<String> {
-    let path = cwd.join(path);
-    let (folder, name) = path.parent().zip(path.file_name()).ok_or(Errno::EINVAL)?;
-    let resolved = folder.canonicalize()?.join(name);
-    resolved.into_os_string().into_string().map_err(|_| Errno::EINVAL.into())
 }
 
 /// Returns the descriptor's number and the resolved path of each declared Unix socket.

@@ -27,7 +27,7 @@ use socket2::Socket;
 
 use super::activation::{self, DeclaredSocket};
 use crate::ports::WorkerSockets;
-use crate::ports::pool::{Endpoint, MAX_BACKLOG, PoolSocket, SharedSocketSpec};
+use crate::ports::pool::{Endpoint, MAX_BACKLOG, PoolSocket, SharedSocketSpec, resolve_path};
 
 /// libuv's `UV_TCP_IPV6ONLY` and `UV_UDP_IPV6ONLY`, which have the same value.
 const UV_IPV6ONLY: u32 = 1;
@@ -255,9 +255,7 @@ impl ClusterPrimary {
     /// Returns the inherited Unix socket that a query names by its descriptor or its path.
     fn declared_unix_socket(&self, query: &ClusterMessage) -> Option<ProvidedSocket> {
         let (_, path) = self.declared_paths.iter().find(|(fd, path)| {
-            let has_path = |asked| {
-                activation::resolve_path(asked, &self.cwd).is_ok_and(|asked| asked == *path)
-            };
+            let has_path = |asked| resolve_path(asked, &self.cwd).is_ok_and(|asked| asked == *path);
             query.fd == Some(*fd) || query.unix_path().is_some_and(has_path)
         })?;
         let socket = self.sockets.read_pool(|pool| {

@@ -22,6 +22,14 @@ pub(super) fn hidden_name(path: &Path, suffix: impl std::fmt::Display) -> PathBu
     path.with_file_name(format!(".{}.pmr{suffix}", path.file_name().unwrap_or_default().display()))
 }
 
+/// Makes a socket's path absolute, and resolves the symlinks among its folders.
+pub(crate) fn resolve_path(path: &str, cwd: &Path) -> io::Result<String> {
+    let path = cwd.join(path);
+    let (folder, name) = path.parent().zip(path.file_name()).ok_or(Errno::EINVAL)?;
+    let resolved = folder.canonicalize()?.join(name);
+    resolved.into_os_string().into_string().map_err(|_| Errno::EINVAL.into())
+}
+
 /// Whether a socket that was bound to `name` may be one of the sockets at `path`.
 ///
 /// The folders are not compared, because `name` may be relative or lead through a symlink.
@@ -55,6 +63,15 @@ pub(super) fn inode_of(path: &Path) -> Option<u64> {
 /// Whether `path` is a socket's file on which nothing listens.
 pub(super) fn is_stale(path: &Path) -> bool {
     connect(path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+}
+
+/// Whether `path` is the file of a socket that is still open. Its server notices nothing: the kernel
+/// refuses a datagram socket's `connect` to a stream socket with an errno of its own.
+pub(super) fn is_open_socket(path: &Path) -> bool {
+    let connect =
+        |file: &Path| Socket::new(Domain::UNIX, Type::DGRAM, None)?.connect(&SockAddr::unix(file)?);
+    with_socket_file(path, connect)
+        .is_err_and(|error| error.raw_os_error() == Some(libc::EPROTOTYPE))
 }
 
 /// Creates a socket whose file will have no more permissions than `mode`.
@@ -141,10 +158,34 @@ pub(super) fn copy_acl(source: &Path, target: &Path) {
 
 /// Makes `path` a link to `source`, without a moment in which `path` is missing.
 pub(super) fn replace_with_link(source: &Path, path: &Path) -> io::Result<()> {
+    let temporary = link_beside(source, path)?;
+    fs::rename(&temporary, path).inspect_err(|_| {
+        let _ = fs::remove_file(&temporary);
+    })
+}
+
+/// Fails if [`replace_with_link`] would. `path` is a socket's file, and stays as it is.
+pub(super) fn check_can_replace(source: &Path, path: &Path) -> io::Result<()> {
+    fs::remove_file(link_beside(source, path)?)?;
+
+    // `rmdir` checks the same permissions as `rename`, before it sees that the file is no folder.
+    match fs::remove_dir(path) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(io::Error::other(
+            "the worker's user may not replace the old workers' file. Use a folder without the \
+             sticky bit, or stop the app first",
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// Gives `source` a temporary name in the folder of `path`, and returns that name.
+fn link_beside(source: &Path, path: &Path) -> io::Result<PathBuf> {
     let temporary = hidden_name(path, "-new");
     let _ = fs::remove_file(&temporary);
-    fs::hard_link(source, &temporary)?;
-    fs::rename(&temporary, path)
+    fs::hard_link(source, &temporary).map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot create {}: {error}", temporary.display()))
+    })?;
+    Ok(temporary)
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use pmr_engine::{Routing, SeatId, SeatState, Tick};
 use serde::{Deserialize, Serialize};
 
 use super::files;
+use super::request::{FileChange, UnixClaim, UnixRequest};
 use crate::ports::pool::lease::Lease;
 use crate::ports::pool::socket::PoolSocket;
 use crate::sys::fd_table::FdRef;
@@ -17,37 +18,6 @@ use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How long a path leads to one socket, for each of its workers, while several are in service.
 const TIME_SLICE_MILLIS: u64 = 20;
-
-/// Describes the Unix socket that a worker asks for.
-pub(crate) struct UnixRequest {
-    /// An absolute path without symlinks, or an abstract name that starts with a NUL.
-    pub(crate) path: String,
-    /// The worker's working directory.
-    pub(crate) cwd: PathBuf,
-    /// The name for `path` that the worker has used.
-    pub(crate) given_name: PathBuf,
-    pub(crate) mode: u32,
-    /// The user who creates the file, if that is not the daemon's user.
-    pub(crate) owner: Option<UserIdentity>,
-    /// The serial of the worker's generation.
-    pub(crate) generation: u64,
-    /// Whether the daemon sees the worker's `chmod` and `chown`. If not, those calls change the file
-    /// that is in service, and the new file takes over its owner and mode.
-    pub(crate) sees_file_changes: bool,
-}
-
-/// The socket that answers a [`UnixRequest`].
-pub(crate) struct UnixClaim {
-    pub(crate) socket: PoolSocket,
-    /// Whether another worker has the socket open, and so relies on its flags.
-    pub(crate) is_in_use: bool,
-}
-
-/// A `chmod` or a `chown` of a socket's file, with the caller's user if that is not the daemon's.
-pub(crate) enum FileChange {
-    Mode { mode: u32, caller: Option<UserIdentity> },
-    Owner { uid: Option<u32>, gid: Option<u32>, caller: Option<UserIdentity> },
-}
 
 /// All of an app's sockets on one path. Dropping the group removes their files.
 pub(crate) struct UnixGroup {
@@ -346,6 +316,13 @@ impl UnixGroup {
                 let _ = fs::remove_file(public);
                 return Err(error);
             }
+        }
+
+        // The worker must fail now if the path cannot move to it, while the old workers still serve.
+        if is_in_service && let Err(error) = files::check_can_replace(&hidden, public) {
+            let _ = fs::remove_file(&hidden);
+            let message = format!("pmr cannot move {} to a new worker: {error}", self.path);
+            return Err(io::Error::other(message));
         }
 
         files::set_mode(&hidden, request.mode)?;

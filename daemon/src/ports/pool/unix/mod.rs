@@ -15,18 +15,22 @@
 
 mod files;
 mod group;
+mod request;
+mod unshared;
 
 use std::io;
 use std::path::PathBuf;
 
-pub(in crate::ports) use files::is_name_of_socket_at;
 pub(super) use files::set_mode;
-use group::UnixClaim;
-pub(in crate::ports) use group::{FileChange, UnixRequest};
+pub(in crate::ports) use files::{is_name_of_socket_at, resolve_path};
 pub(super) use group::{UnixGroup, UnixGroupRecord};
 use nix::errno::Errno;
+use pmr_core::plan::UserIdentity;
 use pmr_engine::{SeatId, SeatState, Tick};
+use request::UnixClaim;
+pub(in crate::ports) use request::{FileChange, UnixRequest};
 use socket2::Socket;
+pub(super) use unshared::UnsharedPath;
 
 use super::{PoolSocket, SocketPool};
 
@@ -54,6 +58,26 @@ impl SocketPool {
                 }
             };
             sockets.unix[index].claim(seat, request, &sockets.routing, now)
+        })
+    }
+
+    /// Notes a path that the seat's worker has bound by itself, so that its file outlasts a rollout.
+    pub(in crate::ports) fn keep_unshared_path(
+        &mut self,
+        seat: SeatId,
+        path: PathBuf,
+        owner: Option<UserIdentity>,
+    ) -> io::Result<()> {
+        const MAX_UNSHARED_PATHS: usize = 16;
+
+        self.update_app(seat.app, |sockets, _| {
+            let paths = &mut sockets.unshared;
+            match paths.iter_mut().find(|known| known.path == path) {
+                Some(known) => known.owner = owner,
+                None => paths.insert(0, UnsharedPath { path, owner }),
+            }
+            paths.truncate(MAX_UNSHARED_PATHS);
+            Ok(())
         })
     }
 

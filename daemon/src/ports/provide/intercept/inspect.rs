@@ -174,26 +174,23 @@ pub(super) fn thread_fd_link(call: &Syscall) -> PathBuf {
     format!("/proc/{}/fd/{}", call.thread, fd_argument(call)).into()
 }
 
-/// Returns the kernel's name for the protocol of the call's socket, followed by a NUL.
-pub(super) fn protocol_name(call: &Syscall) -> Option<Vec<u8>> {
-    let mut name = [0; 16];
-    let length =
-        rustix::fs::getxattr(thread_fd_link(call), "system.sockprotoname", &mut name).ok()?;
-    Some(name.get(..length)?.to_vec())
+/// Returns the kernel's name for the protocol of the call's socket.
+pub(super) fn protocol_name(call: &Syscall) -> Option<String> {
+    procfs::net::protocol_name(&thread_fd_link(call))
 }
 
 /// Returns the address that the call binds a UDP socket to.
 pub(super) fn udp_address(call: &Syscall, keeper: &KeeperLink) -> Option<SocketAddr> {
-    let is_udp = matches!(protocol_name(call)?.as_slice(), b"UDP\0" | b"UDPv6\0");
+    let is_udp = matches!(protocol_name(call)?.as_str(), "UDP" | "UDPv6");
     if is_udp { read_address(call, keeper) } else { None }
 }
 
 /// Returns the address family of a TCP socket, and `None` for any other file.
 fn tcp_domain(call: &Syscall) -> Option<Domain> {
     // Go asks for multipath TCP by default, and works with plain TCP too.
-    match protocol_name(call)?.as_slice() {
-        b"TCP\0" | b"MPTCP\0" => Some(Domain::IPV4),
-        b"TCPv6\0" | b"MPTCPv6\0" => Some(Domain::IPV6),
+    match protocol_name(call)?.as_str() {
+        "TCP" | "MPTCP" => Some(Domain::IPV4),
+        "TCPv6" | "MPTCPv6" => Some(Domain::IPV6),
         _ => None,
     }
 }

@@ -67,7 +67,11 @@ impl Interceptor {
         if !self.listener.is_waiting(&call) {
             return SyscallResponse::Continue;
         }
-        response_for(self.swap_unix_socket(&call, bind))
+        let result = self.swap_unix_socket(&call, bind);
+        if let Err(error) = &result {
+            self.sockets.explain_refusal(error).await;
+        }
+        response_for(result)
     }
 
     fn swap_unix_socket(&mut self, call: &Syscall, bind: UnixBindCall) -> io::Result<()> {

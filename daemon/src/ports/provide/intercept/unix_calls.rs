@@ -35,7 +35,7 @@ pub(super) struct UnixBindCall {
 impl UnixBindCall {
     /// Returns `None` for any other `bind`, and for a caller that sees other files than the daemon.
     pub(super) fn read(call: &Syscall, keeper: &KeeperLink) -> Option<Self> {
-        let protocol = inspect::protocol_name(call).filter(|name| name.starts_with(b"UNIX"))?;
+        let protocol = inspect::protocol_name(call).filter(|name| name.starts_with("UNIX"))?;
         let thread = Pid::from_raw(call.thread as i32);
         let name = read_socket_name(call, keeper)?;
         let socket = WorkerSocket::read(call, keeper)?;
@@ -43,7 +43,7 @@ impl UnixBindCall {
         // Before Linux 5.15, all kinds of Unix socket have the same protocol name.
         let is_stream = match &socket.original {
             Some(original) => original.r#type().is_ok_and(|kind| kind == Type::STREAM),
-            None => protocol == b"UNIX-STREAM\0",
+            None => protocol == "UNIX-STREAM",
         };
         if !is_stream || !inspect::shares_namespace(thread, "net") || !sees_same_files(thread) {
             return None;

@@ -1,5 +1,7 @@
 //! Reads single values from `/proc`. A value about a process is `None` if the process has gone.
 
+pub(crate) mod net;
+
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
