@@ -142,6 +142,7 @@ impl DetailTable {
     fn add_setting_rows(&mut self, app: &AppReport) {
         let settings = &app.settings;
         self.add_if_some("user", settings.user.as_ref());
+        self.add_if_some("tty", settings.tty().then_some("on"));
         self.add_if_some("process file", app.file.as_ref());
         self.add_if_some("--env", app.env_name.as_ref());
         self.add_if_not_empty("watching", settings.watched_paths());

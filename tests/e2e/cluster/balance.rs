@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{HttpConnection, Process, Sandbox, http_get, wait_until};
+use crate::harness::{HttpConnection, Process, Sandbox, assert_contains, http_get, wait_until};
 
 const REQUEST_INTERVAL: Duration = Duration::from_millis(40);
 
@@ -120,7 +120,7 @@ fn busy_clients_of_a_node_cluster_spread_after_a_scale_and_then_stay_put() {
     pmr.start_server("prints-messages.js --name server -i 1");
     let clients = BusyClients::start(pmr.address, 16);
 
-    pmr.ok("scale server 4");
+    assert_contains(&pmr.ok("scale server 4").stderr, "starting workers of generation 1");
     clients.wait_until_spread(&pmr, 4);
     assert_eq!(pmr.log("server-out.log").matches("message").count(), 0);
 
@@ -131,6 +131,30 @@ fn busy_clients_of_a_node_cluster_spread_after_a_scale_and_then_stay_put() {
         clients.reconnects() == before
     });
     clients.wait_until_spread(&pmr, 4);
+}
+
+#[test]
+fn busy_clients_reach_a_worker_that_autoscaling_has_added() {
+    let pmr = Sandbox::new();
+    pmr.write_file(
+        "busy.py",
+        "import os, runpy, threading, web
+def use_cpu():
+    web.until(lambda: os.path.exists('busy'))
+    while os.path.exists('busy'):
+        pass
+threading.Thread(target=use_cpu, daemon=True).start()
+runpy.run_module('keep-alive')",
+    );
+    pmr.start_server(
+        "busy.py --autoscale '{min: 1, max: 2, cpu: 10, up_after: 0, down_after: 3600000}'",
+    );
+    let clients = BusyClients::start(pmr.address, 6);
+
+    pmr.sh("touch busy");
+    wait_until("a worker is added", || pmr.statuses() == ["online"; 2]);
+    pmr.sh("rm busy");
+    clients.wait_until_spread(&pmr, 3);
 }
 
 #[test]

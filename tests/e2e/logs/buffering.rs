@@ -52,6 +52,7 @@ fn a_program_on_a_tty_logs_each_line_at_once_under_every_daemon() {
     pmr.write_script("app", "echo started > /dev/stderr; exec sed s/^/got-/");
     pmr.ok("start ./app --tty --settle-time 0");
     let worker = pmr.slot().process;
+    crate::harness::assert_has_line(&pmr.ok("describe app").stdout, &[" tty ", " on "]);
 
     pmr.ok("send app one");
     pmr.wait_for_exact_log("app-out.log", "got-one\n");
