@@ -66,6 +66,8 @@ build_bun() { npm_install; }
 
 build_deno() { npm_install; }
 
+build_node24() { npm_install; }
+
 build_express() { npm_install; }
 
 build_next() {

@@ -7,3 +7,4 @@ mod clients;
 mod installed;
 mod nginx;
 mod reloads;
+mod reuse_port;
