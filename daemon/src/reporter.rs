@@ -68,6 +68,12 @@ impl WorkerReporter {
         let _ = self.inputs.send(Input::Trigger(self.worker.app, Trigger::Notice(message))).await;
     }
 
+    /// Asks the engine to replace the worker, because its Unix socket has been shut down.
+    pub(crate) async fn report_shut_down_socket(&self) {
+        let trigger = Trigger::SocketShutDown(self.worker);
+        let _ = self.inputs.send(Input::Trigger(self.worker.app, trigger)).await;
+    }
+
     /// Sends the recorded events again, because the previous daemon may have died before its engine
     /// handled them.
     pub(crate) async fn resend_recorded(&self) {

@@ -109,6 +109,9 @@ impl App {
             Trigger::OverMemoryLimit { worker, used } => {
                 self.replace_worker_over_memory_limit(worker, used, ctx);
             }
+            Trigger::SocketShutDown(worker) => {
+                self.replace_worker_with_shut_down_socket(worker, ctx)
+            }
             Trigger::CpuLoad(percent) => self.autoscale(percent, ctx),
             Trigger::Notice(message) => ctx.emit_notice(message),
         }

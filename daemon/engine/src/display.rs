@@ -159,6 +159,9 @@ fn write_trigger(f: &mut Formatter<'_>, trigger: &Trigger) -> fmt::Result {
         Trigger::OverMemoryLimit { worker, used } => {
             write!(f, "worker {} is over its memory limit with {used} bytes", worker.serial)
         }
+        Trigger::SocketShutDown(worker) => {
+            write!(f, "a socket of worker {} is shut down", worker.serial)
+        }
         Trigger::CpuLoad(percent) => write!(f, "CPU load is {percent:.0}%"),
         Trigger::Notice(_) => f.write_str("notice"),
     }

@@ -56,6 +56,9 @@ pub enum Trigger {
         /// The worker's memory, in bytes.
         used: u64,
     },
+    /// A Unix socket of this worker has been shut down, and gets no more connections. The engine may
+    /// ignore this trigger, so the caller must repeat it.
+    SocketShutDown(WorkerId),
     /// The recent average CPU use of the workers in service, in percent of one CPU.
     CpuLoad(f32),
     /// A message for the app's timeline. It changes nothing.

@@ -56,7 +56,7 @@ pub mod self_test;
 mod worker_sockets;
 
 pub(crate) use observe::debug_port::{is_debugger_port, is_node, listening_addresses};
-pub(crate) use observe::{census, probe, stall, unshared};
+pub(crate) use observe::{census, probe, stall, unix_probe, unshared};
 pub(crate) use pool::{PoolHandle, PortsRecord, Weight};
 pub(crate) use provide::{activation, intercept, node};
 pub(crate) use worker_sockets::WorkerSockets;

@@ -31,6 +31,9 @@ pub(crate) struct WorkerSockets {
     /// The inodes of the latest sockets that have left the pool. A worker may still have one open,
     /// if it was shut down.
     former_sockets: RefCell<VecDeque<u64>>,
+    /// Whether a Unix socket on which the worker accepted has been shut down. It is remembered after
+    /// the socket has left the pool.
+    pub(super) has_lost_unix_socket: Cell<bool>,
     is_released: Cell<bool>,
 }
 
@@ -53,6 +56,7 @@ impl WorkerSockets {
             reporter,
             guards_socket_files: Cell::new(false),
             former_sockets: RefCell::default(),
+            has_lost_unix_socket: Cell::new(false),
             is_released: Cell::new(false),
         }
     }
@@ -78,6 +82,19 @@ impl WorkerSockets {
     /// Returns the paths of the Unix sockets that the pool holds for the worker's app.
     pub(super) fn unix_paths(&self) -> Vec<String> {
         self.read_pool(|pool| pool.unix_paths(self.seat))
+    }
+
+    /// Returns the inodes of the seat's Unix sockets on which some worker has called `shutdown`, and
+    /// updates [`Self::has_lost_unix_socket`].
+    pub(super) fn find_shut_down_sockets(&self) -> Vec<u64> {
+        let inodes: Vec<u64> = self.read_pool(|pool| {
+            let sockets = pool.unix_sockets(self.seat).map(|(_, socket)| socket);
+            sockets.filter(|socket| socket.is_shut_down()).map(|socket| socket.inode).collect()
+        });
+        if inodes.iter().any(|&inode| self.reporter.is_listening_on(inode)) {
+            self.has_lost_unix_socket.set(true);
+        }
+        inodes
     }
 
     /// Changes the pool on the worker's behalf. Fails with `EADDRNOTAVAIL` after [`Self::release`].

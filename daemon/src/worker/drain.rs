@@ -113,7 +113,8 @@ impl WorkerDrain {
     /// Reports when the requests that are in flight now have been answered.
     ///
     /// The worker may still get new connections, so later requests are not waited for. The kernel
-    /// keeps no statistics for a Unix socket, where every open connection counts as a request.
+    /// keeps no statistics for a Unix socket, where every open connection counts as a request. A
+    /// Node script's preload closes the idle ones.
     pub(super) async fn await_requests_in_flight(self) {
         let mut backoff = PollBackoff::default();
         let mut progress = DrainProgress::new();

@@ -41,6 +41,8 @@ pub(super) struct WorkerHandle {
     fds: WorkerFds,
     /// Tells the task that serves Node's channel to send the `shutdown` message.
     shutdown: Rc<Notify>,
+    /// Tells that task to have the preload close the idle connections on Unix sockets.
+    close_idle: Rc<Notify>,
     /// Tells that task how many keep-alive clients the preload is to ask to reconnect.
     reconnects: tokio::sync::watch::Sender<u32>,
     pub(super) metrics: SharedMetrics,
@@ -122,6 +124,7 @@ impl WorkerHandle {
             sampler: None,
             fds,
             shutdown: Rc::default(),
+            close_idle: Rc::default(),
             reconnects: tokio::sync::watch::Sender::new(0),
             metrics: SharedMetrics::default(),
             actions: None,
@@ -235,6 +238,11 @@ impl WorkerHandle {
         let probed_port =
             if has_health_check { self.launch.generation.plan.env.number("PORT") } else { None };
 
+        let may_probe_unix_socket = probed_port.is_none()
+            && settings.health_check().is_some_and(|check| check.probe.needs_own_port());
+        let named_paths = may_probe_unix_socket
+            .then(|| self.launch.generation.plan.command.named_socket_paths.clone());
+
         self.tasks.spawn_local(watch::await_listening(
             self.reporter.clone(),
             tree.clone(),
@@ -242,6 +250,7 @@ impl WorkerHandle {
             services.processes.clone(),
             timeout.into(),
             probed_port,
+            named_paths,
         ));
     }
 
@@ -267,8 +276,13 @@ impl WorkerHandle {
             services.journal.record_handle(self.launch.worker.serial),
             self.metrics.clone(),
         );
-        let serve =
-            channel.serve(stream, self.shutdown.clone(), self.reconnects.subscribe(), action_inbox);
+        let serve = channel.serve(
+            stream,
+            self.shutdown.clone(),
+            self.close_idle.clone(),
+            self.reconnects.subscribe(),
+            action_inbox,
+        );
         self.tasks.spawn_local(async move {
             // An error only means that the worker has closed its end.
             let _ = serve.await;
@@ -345,6 +359,9 @@ impl WorkerHandle {
         self.drain_task.abort_all();
         match kind {
             DrainKind::RequestsInFlight => {
+                if self.socket_passing() == SocketPassing::NodeCluster {
+                    self.close_idle.notify_one();
+                }
                 self.drain_task.spawn_local(drain.await_requests_in_flight())
             }
             // At a shutdown, even a worker that binds its own sockets gets time for its connections.

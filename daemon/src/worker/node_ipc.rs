@@ -104,6 +104,7 @@ impl NodeChannel {
         mut self,
         stream: std::os::unix::net::UnixStream,
         shutdown: Rc<Notify>,
+        close_idle: Rc<Notify>,
         mut reconnects: watch::Receiver<u32>,
         mut actions: mpsc::Receiver<ActionRequest>,
     ) -> io::Result<()> {
@@ -115,6 +116,7 @@ impl NodeChannel {
                 () = shutdown.notified(), if !self.record.has_sent_shutdown => {
                     self.send_shutdown(&stream).await?;
                 }
+                () = close_idle.notified() => send(&stream, close_idle_message()).await?,
                 Ok(()) = reconnects.changed() => {
                     let count = *reconnects.borrow_and_update();
                     send(&stream, reconnect_message(count)).await?;
@@ -272,6 +274,11 @@ impl NodeChannel {
 fn reconnect_message(count: u32) -> NodeReply {
     let message = json!({"cmd": "NODE_CLUSTER", "act": "pmr:reconnect", "count": count});
     NodeReply { message, socket: None }
+}
+
+/// Builds the message that has `preload.cjs` close the idle connections on its Unix sockets.
+fn close_idle_message() -> NodeReply {
+    NodeReply { message: json!({"cmd": "NODE_CLUSTER", "act": "pmr:close-idle"}), socket: None }
 }
 
 fn action_name(data: &Value) -> Option<&str> {

@@ -319,34 +319,71 @@ function handleReconnectRequests() {
 
 if (process.channel) handleReconnectRequests();
 
-// The workers of a cluster share one Unix socket, so pmr cannot steer connections away from one of
-// them. The worker has to stop accepting by itself.
-function closeUnixListeners() {
+function unixServers() {
   const { Server } = require('net');
-  for (const server of process._getActiveHandles()) {
-    if (!(server instanceof Server) || typeof server.address() !== 'string') continue;
-    if (isDeclaredSocket(server._handle.fd)) continue;
+  const isOnUnixSocket = (handle) => handle instanceof Server && typeof handle.address() === 'string';
+  return process._getActiveHandles().filter(isOnUnixSocket);
+}
+
+// The time that a `connect` gets to finish, if it has looked up the path before pmr moved it.
+const UNIX_CONNECT_MS = 10;
+// The kernel's default for the longest accept queue.
+const MAX_QUEUED_CONNECTIONS = 4096;
+
+// The workers of a release share one Unix socket, so pmr cannot steer connections away from one of
+// them. The worker has to stop accepting by itself. It first accepts the connections that wait,
+// because the release's other workers may be leaving too.
+function stopAccepting(server) {
+  let acceptedCount = 0;
+  let countBefore;
+  server.on('connection', () => (acceptedCount += 1));
+
+  function closeIfQueueIsEmpty() {
+    if (!server._handle) return;
+    if (acceptedCount !== countBefore && acceptedCount < MAX_QUEUED_CONNECTIONS) {
+      // Node polls the socket once before it runs this callback.
+      countBefore = acceptedCount;
+      setImmediate(closeIfQueueIsEmpty);
+      return;
+    }
     server._handle.close();
 
     // The app has not closed the server, so it must stay alive for its stop signal.
     const keepAlive = setInterval(() => {}, 60_000);
     server.once('close', () => clearInterval(keepAlive));
   }
+  setTimeout(closeIfQueueIsEmpty, UNIX_CONNECT_MS);
 }
 
-// Whether the socket comes from `--listen`. pmr steers such a socket, and only this release's
-// workers can answer the connections that still wait on it.
-function isDeclaredSocket(fd) {
-  const FIRST_DECLARED_FD = 3;
-  const inodeOf = (descriptor) => require('fs').fstatSync(descriptor).ino;
-  try {
-    for (let index = 0; index < Number(process.env.LISTEN_FDS); index++) {
-      if (inodeOf(FIRST_DECLARED_FD + index) === inodeOf(fd)) return true;
+// How long a connection must stay idle before a stop closes it.
+const IDLE_CHECK_MS = 50;
+
+// Before a stop, the daemon waits for the requests in flight. On a Unix socket it cannot tell them
+// from idle connections, so the worker closes those. Node's own `closeIdleConnections` would cut a
+// response that is still being written.
+function closeIdleUnixConnections() {
+  const servers = unixServers();
+  if (servers.length === 0) return;
+  if (closesKeepAlive) disableKeepAlive();
+
+  // Only an HTTP/1.1 connection has a parser, and it has a message until its response is written.
+  const isIdle = (socket) => servers.includes(socket.server) && socket.parser && !socket._httpMessage;
+  let bytesReadBefore = new Map();
+  function closeIdle() {
+    const idle = process._getActiveHandles().filter(isIdle);
+    for (const socket of idle) {
+      if (bytesReadBefore.get(socket) === socket.bytesRead) socket.destroy();
     }
-  } catch {
-    // The app has closed an inherited descriptor.
+    bytesReadBefore = new Map(idle.map((socket) => [socket, socket.bytesRead]));
   }
-  return false;
+  // Node reads the requests that have arrived before it runs an immediate.
+  setInterval(() => setImmediate(closeIdle), IDLE_CHECK_MS).unref();
+}
+
+if (process.channel) {
+  process.prependListener('internalMessage', ({ cmd, act }) => {
+    if (cmd === 'NODE_CLUSTER' && act === 'pmr:close-idle') closeIdleUnixConnections();
+  });
 }
 
 const closesKeepAlive = process.env.PMR_CLOSE_KEEP_ALIVE !== 'false';
@@ -360,7 +397,7 @@ process.once('SIGURG', function drain() {
     disableKeepAlive();
     for (const session of http2Sessions) closeSessionWhenQuiet(session);
   }
-  if (require('cluster').isWorker) closeUnixListeners();
+  if (require('cluster').isWorker) unixServers().forEach(stopAccepting);
 });
 
 // With `reusePort`, Node binds the port by itself, and pmr could not choose the worker that gets a

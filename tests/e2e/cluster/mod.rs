@@ -9,6 +9,7 @@ mod node;
 mod node_preload;
 mod ports;
 mod rollout;
+mod unix_http;
 mod unix_sockets;
 mod unshared;
 mod zero_downtime;

@@ -17,7 +17,7 @@ use crate::harness::{
 
 const REQUEST_INTERVAL: Duration = Duration::from_millis(2);
 
-fn socket_path(pmr: &Sandbox) -> PathBuf {
+pub(super) fn socket_path(pmr: &Sandbox) -> PathBuf {
     pmr.folder().join("app.sock")
 }
 
@@ -52,13 +52,21 @@ fn assert_every_worker_answers(pmr: &Sandbox) {
     });
 }
 
-/// Makes requests while `action` runs, and fails if any of them does.
 fn assert_no_request_fails(pmr: &Sandbox, action: impl FnOnce()) {
+    assert_all_succeed(pmr, ask, action);
+}
+
+/// Makes requests while `action` runs, and fails if any of them does.
+pub(super) fn assert_all_succeed(
+    pmr: &Sandbox,
+    request: fn(&Path) -> io::Result<Process>,
+    action: impl FnOnce(),
+) {
     let path = socket_path(pmr);
     let (running, stopped) = mpsc::channel::<()>();
     let client = thread::spawn(move || -> io::Result<()> {
         while stopped.recv_timeout(REQUEST_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-            ask(&path)?;
+            request(&path)?;
         }
         Ok(())
     });
@@ -235,18 +243,33 @@ fn a_reload_fails_if_the_new_user_may_not_replace_the_old_users_file() {
 }
 
 #[test]
+fn a_worker_is_replaced_if_its_sibling_shuts_down_their_socket() {
+    for flags in ["", "--listen app.sock"] {
+        let pmr = start(Sandbox::new(), flags);
+        pmr.write_file("shut-down-on-stop", "");
+        let sibling = pmr.slots()[0].process;
+        pmr.ok("scale unix-server 1");
+
+        wait_until("the other worker is replaced", || sibling.is_gone());
+        assert_every_worker_answers(&pmr);
+        assert_contains(&pmr.timeline("unix-server"), "has shut down the Unix socket of worker 0");
+        assert_no_request_fails(&pmr, || {
+            pmr.ok("reload");
+        });
+    }
+}
+
+#[test]
 fn the_path_leaves_a_socket_that_one_of_its_workers_has_shut_down() {
     let pmr = start(Sandbox::new(), "");
     pmr.write_file("shut-down-on-stop", "");
-    let old_workers = pmr.workers();
+    let sibling = pmr.slots()[1].process;
     pmr.ok("restart 0");
 
     // The other worker still runs, so only the socket's state can keep the path from alternating.
-    let new_workers = &pmr.workers() - &old_workers;
-    assert_eq!(new_workers.len(), 1);
     wait_until("the new worker answers", || ask(&socket_path(&pmr)).is_ok());
     assert_no_request_fails(&pmr, || {
-        pmr.ok("reload");
+        wait_until("the other worker is replaced", || sibling.is_gone());
     });
     assert_every_worker_answers(&pmr);
 }

@@ -5,7 +5,7 @@
 //! app is in an *outage*. The cause is then most likely outside the workers, so they all stay in
 //! service and are replaced only one at a time, at growing intervals.
 
-use pmr_core::event::EventKind;
+use pmr_core::event::{Address, EventKind};
 use pmr_core::protocol::report::HealthStatus;
 use pmr_core::spec::HealthCheck;
 use serde::{Deserialize, Serialize};
@@ -170,7 +170,10 @@ impl Worker {
             return true;
         }
         let port = self.port_from_env();
-        let is_listening = self.addresses.iter().any(|address| address.is_tcp_on(port));
+        let is_listening = self.addresses.iter().any(|address| match address {
+            Address::Unix(_) => port.is_none(),
+            Address::Tcp(_) | Address::Udp(_) => address.is_tcp_on(port),
+        });
         // A worker that never listens is probed after `listen_timeout`, so that it is seen to fail.
         is_listening || self.has_run_for(self.settings().listen_timeout(), ctx)
     }

@@ -7,3 +7,4 @@ pub(crate) mod health;
 mod memory;
 pub(crate) mod restart;
 mod scheduled_jobs;
+mod shut_down_socket;

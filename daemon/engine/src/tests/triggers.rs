@@ -73,6 +73,21 @@ fn a_worker_over_its_memory_limit_is_reloaded_alone() {
 }
 
 #[test]
+fn a_worker_whose_socket_is_shut_down_is_replaced_once_with_its_own_generation() {
+    let mut world = World::running(Release::server(), json!({"instances": 2}));
+    let old_pids = world.pids();
+    let worker = world.oldest_worker();
+    for _ in 0..50 {
+        world.trigger(Trigger::SocketShutDown(worker));
+        world.advance_time(250);
+    }
+    assert_eq!(world.pids()[1], old_pids[1]);
+    assert_eq!(world.slots()[0].exits.len(), 1);
+    assert_eq!(world.slots()[0].exits[0].exit.reason, ExitReason::Health);
+    assert_eq!(world.slots()[0].generation, Some(1));
+}
+
+#[test]
 fn a_limit_below_what_the_app_needs_leads_to_a_backoff() {
     let mut world = World::running(Release::server(), json!({"instances": 1}));
     for _ in 0..50 {

@@ -1,4 +1,4 @@
-//! Finds the TCP addresses of a worker in fork mode, which binds its own sockets.
+//! Finds the addresses of a worker in fork mode, which binds its own sockets.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use pmr_core::event::Address;
 use pmr_engine::WorkerEvent;
 use tokio::time::Instant;
 
-use super::{debug_port, sock_diag};
+use super::{debug_port, sock_diag, unix_listeners};
 use crate::process::{ProcScanner, ProcessService, ProcessTree};
 use crate::reporter::WorkerReporter;
 use crate::support::blocking::run_blocking;
@@ -16,7 +16,8 @@ use crate::support::clock::PollBackoff;
 /// Reports where the worker listens, if it starts to within `timeout`.
 ///
 /// Polling ends at the first listener. With an `expected_port`, it goes on until that port is among
-/// the listeners.
+/// the listeners. With `named_paths`, a worker that has no TCP port is reported with its Unix
+/// sockets, and polling goes on.
 pub(crate) async fn await_listening(
     reporter: Rc<WorkerReporter>,
     tree: ProcessTree,
@@ -24,6 +25,7 @@ pub(crate) async fn await_listening(
     processes: ProcessService,
     timeout: Duration,
     expected_port: Option<u32>,
+    named_paths: Option<Vec<String>>,
 ) {
     let started = Instant::now();
     let mut backoff = PollBackoff::default();
@@ -36,7 +38,12 @@ pub(crate) async fn await_listening(
             continue;
         }
 
-        let addresses = find_client_addresses(tree.clone(), scanner.clone()).await;
+        let mut addresses = find_client_addresses(tree.clone(), scanner.clone()).await;
+        if let Some(named) = named_paths.clone().filter(|_| addresses.is_empty()) {
+            let (tree, scanner) = (tree.clone(), scanner.clone());
+            let find = move || find_unix_addresses(&tree, &scanner, &named);
+            addresses = run_blocking(find).await.flatten().unwrap_or_default();
+        }
         let is_complete = addresses.iter().any(|address| address.is_tcp_on(expected_port));
         if !addresses.is_empty() {
             reporter.send(WorkerEvent::Listening(addresses)).await;
@@ -64,4 +71,14 @@ fn find_listeners(tree: &ProcessTree, scanner: &ProcScanner) -> Option<Vec<Addre
     })
     .ok()?;
     Some(listeners.into_iter().map(|listener| Address::Tcp(listener.local)).collect())
+}
+
+fn find_unix_addresses(
+    tree: &ProcessTree,
+    scanner: &ProcScanner,
+    named: &[String],
+) -> Option<Vec<Address>> {
+    let open_sockets = scanner.sockets(tree, ProcScanner::RECENT)?;
+    let listeners = unix_listeners::find(&open_sockets, tree.leader(), named);
+    Some(listeners.into_iter().filter_map(|listener| listener.path).map(Address::Unix).collect())
 }

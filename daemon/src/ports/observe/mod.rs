@@ -5,6 +5,7 @@
 //! |---|---|
 //! | [`listeners`] | Where does a worker that binds its own sockets listen? |
 //! | [`probe`] | Does this one worker accept a connection? |
+//! | [`unix_probe`] | Which worker has accepted a probe on a Unix socket? |
 //! | [`stall`] | Has a worker stopped accepting? |
 //! | [`connections`] | Which connections does a worker hold? |
 //! | [`requests`] | Which of them have a request in flight? |
@@ -25,4 +26,5 @@ pub(super) mod requests;
 pub(super) mod sock_diag;
 pub(crate) mod stall;
 mod unix_listeners;
+pub(crate) mod unix_probe;
 pub(crate) mod unshared;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use pmr_core::event::Address;
 
 use super::connections::is_on_port;
-use super::sock_diag::{self, CLOSE_WAIT, ESTABLISHED, TcpSocketInfo, bytes_at};
+use super::sock_diag::{self, CLOSE_WAIT, ESTABLISHED, TcpSocketInfo, bytes_at, find_attribute};
 
 /// A response that has been silent for this long counts as finished.
 const RESPONSE_GAP_MILLIS: u32 = 100;
@@ -120,18 +120,6 @@ fn parse_activity(body: &[u8]) -> Option<TcpActivity> {
         segments_sent: number_at(info, DATA_SEGS_OUT_OFFSET)?,
         segments_received: number_at(info, DATA_SEGS_IN_OFFSET)?,
     })
-}
-
-fn find_attribute(mut attributes: &[u8], wanted: u16) -> Option<&[u8]> {
-    const HEADER_BYTES: usize = 4;
-    loop {
-        let length = usize::from(u16::from_ne_bytes(bytes_at(attributes, 0)?));
-        let value = attributes.get(HEADER_BYTES..length)?;
-        if u16::from_ne_bytes(bytes_at(attributes, 2)?) == wanted {
-            return Some(value);
-        }
-        attributes = attributes.get(length.next_multiple_of(HEADER_BYTES)..)?;
-    }
 }
 
 #[cfg(test)]

@@ -47,8 +47,7 @@ pub(super) fn dump_tcp_sockets(
     extensions: u8,
     mut visit: impl FnMut(&[u8]),
 ) -> io::Result<()> {
-    let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
-    let mut netlink = Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(protocol))?;
+    let mut netlink = open_netlink()?;
     let mut buffer = vec![0; RECEIVE_BUFFER_BYTES];
 
     for family in [libc::AF_INET, libc::AF_INET6] {
@@ -80,17 +79,10 @@ fn is_failed_dump(body: &[u8]) -> bool {
 
 /// Builds the request for all TCP sockets of one address family that are in one of `states`.
 fn dump_request(family: u8, states: &[u8], extensions: u8) -> Vec<u8> {
-    const SOCK_DIAG_BY_FAMILY: u16 = 20;
     const INET_DIAG_REQ_V2_BYTES: usize = 56;
     const REQUEST_BYTES: usize = NETLINK_HEADER_BYTES + INET_DIAG_REQ_V2_BYTES;
-    const FLAGS: u16 = (libc::NLM_F_REQUEST | libc::NLM_F_DUMP) as u16;
 
-    // `struct nlmsghdr`. The sequence number and the port id stay zero.
-    let mut request = Vec::with_capacity(REQUEST_BYTES);
-    request.extend((REQUEST_BYTES as u32).to_ne_bytes());
-    request.extend(SOCK_DIAG_BY_FAMILY.to_ne_bytes());
-    request.extend(FLAGS.to_ne_bytes());
-    request.resize(NETLINK_HEADER_BYTES, 0);
+    let mut request = request_header(REQUEST_BYTES, libc::NLM_F_REQUEST | libc::NLM_F_DUMP);
 
     // `struct inet_diag_req_v2`. The padding and the socket id stay zero.
     let state_mask = states.iter().fold(0u32, |mask, state| mask | (1 << state));
@@ -98,6 +90,53 @@ fn dump_request(family: u8, states: &[u8], extensions: u8) -> Vec<u8> {
     request.extend(state_mask.to_ne_bytes());
     request.resize(REQUEST_BYTES, 0);
     request
+}
+
+fn open_netlink() -> io::Result<Socket> {
+    let protocol = Protocol::from(libc::NETLINK_SOCK_DIAG);
+    Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(protocol))
+}
+
+/// Builds the `struct nlmsghdr` of a request. The sequence number and the port id stay zero.
+fn request_header(request_bytes: usize, flags: i32) -> Vec<u8> {
+    const SOCK_DIAG_BY_FAMILY: u16 = 20;
+
+    let mut header = Vec::with_capacity(request_bytes);
+    header.extend((request_bytes as u32).to_ne_bytes());
+    header.extend(SOCK_DIAG_BY_FAMILY.to_ne_bytes());
+    header.extend((flags as u16).to_ne_bytes());
+    header.resize(NETLINK_HEADER_BYTES, 0);
+    header
+}
+
+/// Returns the inode of the other end of a Unix connection. It is zero while no process has that
+/// end: before the connection is accepted, and after it is closed.
+pub(super) fn unix_peer(inode: u64) -> io::Result<u64> {
+    const UNIX_DIAG_REQ_BYTES: usize = 24;
+    const UNIX_DIAG_MSG_BYTES: usize = 16;
+    const UDIAG_SHOW_PEER: u32 = 4;
+    const UNIX_DIAG_PEER: u16 = 2;
+    const ALL_STATES: u32 = u32::MAX;
+    const NO_COOKIE: u32 = u32::MAX;
+
+    // `struct unix_diag_req`.
+    let mut request =
+        request_header(NETLINK_HEADER_BYTES + UNIX_DIAG_REQ_BYTES, libc::NLM_F_REQUEST);
+    request.extend([libc::AF_UNIX as u8, 0, 0, 0]);
+    for word in [ALL_STATES, inode as u32, UDIAG_SHOW_PEER, NO_COOKIE, NO_COOKIE] {
+        request.extend(word.to_ne_bytes());
+    }
+
+    let mut netlink = open_netlink()?;
+    netlink.send(&request)?;
+    let mut buffer = [0; 256];
+    let length = netlink.read(&mut buffer)?;
+    let (answer, _) = split_first_message(&buffer[..length])
+        .filter(|(message, _)| i32::from(message.kind) != libc::NLMSG_ERROR)
+        .ok_or_else(|| io::Error::other("the kernel has no unix_diag"))?;
+    let attributes = answer.body.get(UNIX_DIAG_MSG_BYTES..).unwrap_or_default();
+    let peer = find_attribute(attributes, UNIX_DIAG_PEER).and_then(|value| bytes_at(value, 0));
+    Ok(peer.map_or(0, u32::from_ne_bytes).into())
 }
 
 struct NetlinkMessage<'a> {
@@ -142,6 +181,18 @@ pub(super) fn parse_socket(body: &[u8]) -> Option<TcpSocketInfo> {
         peer: address_at(PEER_IP_OFFSET, PEER_PORT_OFFSET)?,
         inode: u32::from_ne_bytes(bytes_at(body, INODE_OFFSET)?).into(),
     })
+}
+
+pub(super) fn find_attribute(mut attributes: &[u8], wanted: u16) -> Option<&[u8]> {
+    const HEADER_BYTES: usize = 4;
+    loop {
+        let length = usize::from(u16::from_ne_bytes(bytes_at(attributes, 0)?));
+        let value = attributes.get(HEADER_BYTES..length)?;
+        if u16::from_ne_bytes(bytes_at(attributes, 2)?) == wanted {
+            return Some(value);
+        }
+        attributes = attributes.get(length.next_multiple_of(HEADER_BYTES)..)?;
+    }
 }
 
 pub(super) fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {

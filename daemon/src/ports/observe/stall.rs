@@ -1,4 +1,4 @@
-//! Notices a worker whose accept queue has stopped moving.
+//! Notices a worker whose accept queue has stopped moving, or whose Unix socket has been shut down.
 //!
 //! The kernel reports only a queue's length. If the queue never gets shorter, the worker is either
 //! stuck or overloaded. In both cases the pool stops steering to it. The queue can then only
@@ -68,6 +68,11 @@ pub(crate) async fn watch(sockets: Rc<WorkerSockets>, was_stalled: bool) {
         if should_report != is_reported {
             is_reported = should_report;
             sockets.reporter.send(WorkerEvent::Stalled(is_reported)).await;
+        }
+
+        sockets.find_shut_down_sockets();
+        if sockets.has_lost_unix_socket.get() {
+            sockets.reporter.report_shut_down_socket().await;
         }
 
         if queued.is_none() {

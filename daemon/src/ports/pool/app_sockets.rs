@@ -225,6 +225,10 @@ impl AppSockets {
         Ok((shared.address.clone(), shared.socket.clone()))
     }
 
+    pub(super) fn has_shared(&self, name: &str) -> bool {
+        self.shared.iter().any(|shared| shared.name == name)
+    }
+
     pub(super) fn check_address_limit(&self) -> io::Result<()> {
         if self.groups.len() + self.shared.len() + self.unix.len() >= MAX_ADDRESSES {
             return Err(Errno::EMFILE.into());

@@ -5,8 +5,8 @@
 //! | [`handle`] | Shares the pool between tasks, and wakes it when a lease expires |
 //! | [`app_sockets`] | One app's sockets, and their record in the journal |
 //! | [`group`] | The TCP sockets on one address |
-//! | [`shared`], [`socket_file`] | Node's UDP and Unix sockets, which are not steered |
-//! | [`unix`] | The Unix sockets of other programs |
+//! | [`shared`], [`socket_file`] | Node's UDP and abstract Unix sockets, which are not steered |
+//! | [`unix`] | All other Unix sockets |
 //! | [`file_watch`] | Notices when a Unix socket's file is removed |
 //! | [`steering`] | Chooses the sockets that get connections. Makes no system call |
 //! | [`weight`] | A seat's share among the sockets that are chosen |
@@ -47,7 +47,9 @@ pub(super) use program::SteeringProgram;
 use serde_json::Value;
 pub(super) use shared::SharedSocketSpec;
 pub(super) use socket::{MAX_BACKLOG, PoolSocket};
-pub(super) use unix::{FileChange, UnixRequest, is_name_of_socket_at, resolve_path};
+pub(super) use unix::{
+    FileChange, UnixRequest, connect_to_path, is_name_of_socket_at, resolve_path,
+};
 pub(crate) use weight::Weight;
 
 use crate::journal::Journal;
@@ -124,6 +126,11 @@ impl SocketPool {
         spec: SharedSocketSpec,
     ) -> io::Result<(Address, PoolSocket)> {
         self.update_app(seat.app, |sockets, now| sockets.claim_shared(seat, name, spec, now))
+    }
+
+    /// Whether [`Self::claim_shared`] has opened a socket with this name for the app.
+    pub(super) fn has_shared(&self, app: AppId, name: &str) -> bool {
+        self.apps.get(&app).is_some_and(|sockets| sockets.has_shared(name))
     }
 
     /// Returns the data that all Node workers on `endpoint` share. The first data that a worker

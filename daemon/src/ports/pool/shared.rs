@@ -1,5 +1,5 @@
 //! UDP and Unix sockets. The pool does not steer these, so all workers of a Node cluster share one
-//! socket for each address.
+//! socket for each address. A Unix socket here has an abstract name, or was opened by release 0.2.
 
 use std::io;
 use std::path::Path;

@@ -49,8 +49,8 @@ impl PoolSocket {
     }
 
     /// Whether a worker has called `shutdown` on a listening Unix socket.
-    pub(super) fn is_shut_down(&self) -> bool {
-        self.has_event(PollFlags::from_bits_retain(libc::POLLRDHUP))
+    pub(crate) fn is_shut_down(&self) -> bool {
+        self.is_listening() && self.has_event(PollFlags::from_bits_retain(libc::POLLRDHUP))
     }
 
     fn has_event(&self, event: PollFlags) -> bool {

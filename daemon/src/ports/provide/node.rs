@@ -19,7 +19,6 @@ use std::rc::Rc;
 use nix::errno::Errno;
 use nix::net::if_::if_nametoindex;
 use pmr_core::event::Address;
-use pmr_core::plan::UserIdentity;
 use pmr_engine::Generation;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -27,7 +26,9 @@ use socket2::Socket;
 
 use super::activation::{self, DeclaredSocket};
 use crate::ports::WorkerSockets;
-use crate::ports::pool::{Endpoint, MAX_BACKLOG, PoolSocket, SharedSocketSpec, resolve_path};
+use crate::ports::pool::{
+    Endpoint, MAX_BACKLOG, PoolSocket, SharedSocketSpec, UnixRequest, resolve_path,
+};
 
 /// libuv's `UV_TCP_IPV6ONLY` and `UV_UDP_IPV6ONLY`, which have the same value.
 const UV_IPV6ONLY: u32 = 1;
@@ -147,8 +148,6 @@ pub(crate) struct ClusterPrimary {
     declared_paths: Vec<(RawFd, String)>,
     cwd: PathBuf,
     umask: u32,
-    /// The worker's user, if that is not the daemon's.
-    identity: Option<UserIdentity>,
 }
 
 impl ClusterPrimary {
@@ -163,7 +162,6 @@ impl ClusterPrimary {
             declared_paths: activation::declared_paths(generation),
             cwd: generation.plan.command.cwd.clone(),
             umask: generation.spec.caller.umask,
-            identity: generation.plan.command.identity.clone(),
         }
     }
 
@@ -173,7 +171,7 @@ impl ClusterPrimary {
     pub(crate) async fn handle(&self, message: Value, sent: &mut SentSockets) -> Option<NodeReply> {
         let message: ClusterMessage = serde_json::from_value(message).ok()?;
         match message.act.as_str() {
-            "queryServer" => Some(self.handle_query(&message, sent)),
+            "queryServer" => Some(self.handle_query(&message, sent).await),
             "listening" => {
                 self.handle_listening(&message, sent).await;
                 None
@@ -191,13 +189,14 @@ impl ClusterPrimary {
         }
     }
 
-    fn handle_query(&self, query: &ClusterMessage, sent: &mut SentSockets) -> NodeReply {
+    async fn handle_query(&self, query: &ClusterMessage, sent: &mut SentSockets) -> NodeReply {
         let key = query.socket_key();
         let mut reply = query.acknowledgement();
 
         let provided = match self.provide_socket(query, &key, sent) {
             Ok(provided) => provided,
             Err(error) => {
+                self.sockets.explain_refusal(&error).await;
                 // libuv's error codes are negated errno values.
                 reply["errno"] = json!(-error.raw_os_error().unwrap_or(libc::EINVAL));
                 return NodeReply { message: reply, socket: None };
@@ -242,7 +241,7 @@ impl ClusterPrimary {
         } else if let Some(declared) = self.declared_unix_socket(query) {
             declared
         } else if let Some(path) = query.unix_path() {
-            self.claim_unix(query, key, path)?
+            self.claim_unix(query, key, path, sent)?
         } else {
             self.claim_tcp(query, key, sent)?
         };
@@ -277,6 +276,7 @@ impl ClusterPrimary {
         query: &ClusterMessage,
         key: &str,
         path: &str,
+        sent: &SentSockets,
     ) -> io::Result<ProvidedSocket> {
         let mut mode = 0o777 & !self.umask;
         if query.readable_all {
@@ -285,8 +285,31 @@ impl ClusterPrimary {
         if query.writable_all {
             mode |= 0o222;
         }
-        let owner = self.identity.clone();
-        self.claim_shared(key, SharedSocketSpec::Unix { path: path.to_owned(), mode, owner })
+        let owner = self.sockets.identity.clone();
+
+        // An abstract name cannot be steered. A socket that release 0.2 has opened stays in use.
+        let is_shared = self.sockets.read_pool(|pool| pool.has_shared(self.sockets.seat.app, key));
+        if is_shared || path.starts_with('\0') {
+            let spec = SharedSocketSpec::Unix { path: path.to_owned(), mode, owner };
+            return self.claim_shared(key, spec);
+        }
+
+        let request = UnixRequest {
+            path: resolve_path(path, &self.cwd)?,
+            cwd: self.cwd.clone(),
+            given_name: path.into(),
+            mode,
+            owner,
+            generation: self.sockets.generation,
+            sees_file_changes: false,
+        };
+        let address = Address::Unix(request.path.clone());
+        check_unused(&address, key, sent)?;
+        self.sockets.update_pool(|pool, seat| {
+            let socket = pool.claim_unix(seat, &request)?.socket;
+            pool.listen_unix(seat, socket.inode)?;
+            Ok(ProvidedSocket { address, socket, data: Value::Null })
+        })
     }
 
     fn claim_shared(&self, key: &str, spec: SharedSocketSpec) -> io::Result<ProvidedSocket> {
@@ -302,13 +325,7 @@ impl ClusterPrimary {
         sent: &SentSockets,
     ) -> io::Result<ProvidedSocket> {
         let endpoint = self.tcp_endpoint(query)?;
-
-        let is_used_by_other_server = sent.iter().any(|(other_key, (address, _))| {
-            other_key != key && *address == Address::Tcp(endpoint.address)
-        });
-        if is_used_by_other_server {
-            return Err(Errno::EADDRINUSE.into());
-        }
+        check_unused(&Address::Tcp(endpoint.address), key, sent)?;
 
         // As in Node's own cluster, all workers that ask for port 0 get the same port.
         let alias = if endpoint.address.port() == 0 { Some(key.to_owned()) } else { None };
@@ -344,10 +361,17 @@ impl ClusterPrimary {
 
     /// Keeps a root daemon from binding a port that the worker could not bind itself.
     fn check_may_bind(&self, endpoint: Endpoint) -> io::Result<()> {
-        let is_unprivileged = self.identity.as_ref().is_some_and(|identity| identity.uid != 0);
+        let is_unprivileged =
+            self.sockets.identity.as_ref().is_some_and(|identity| identity.uid != 0);
         if is_unprivileged && endpoint.needs_privilege() {
             return Err(Errno::EACCES.into());
         }
         Ok(())
     }
+}
+
+/// Fails if another server of the same worker has the address.
+fn check_unused(address: &Address, key: &str, sent: &SentSockets) -> io::Result<()> {
+    let is_used = sent.iter().any(|(other_key, (other, _))| other_key != key && other == address);
+    if is_used { Err(Errno::EADDRINUSE.into()) } else { Ok(()) }
 }

@@ -9,8 +9,7 @@ use std::time::Duration;
 use pmr_core::spec::ProbeHeaders;
 use rustls::ClientConnection;
 use rustls::pki_types::DnsName;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::tls;
 
@@ -23,7 +22,7 @@ const TLS_BUFFER_BYTES: usize = 4096;
 /// Requests `path`, and succeeds if the status is from 200 to 399. `host` and `port` go into the
 /// `Host` header, unless `headers` has one.
 pub(super) async fn get(
-    stream: TcpStream,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
     host: String,
     port: u16,
     path: &str,
@@ -77,13 +76,13 @@ fn tls_server_name(host: String, headers: &ProbeHeaders) -> String {
 }
 
 /// A connection with or without TLS, and the plain text that has been received on it.
-struct ProbeConnection {
-    stream: TcpStream,
+struct ProbeConnection<S> {
+    stream: S,
     tls: Option<ClientConnection>,
     response: Vec<u8>,
 }
 
-impl ProbeConnection {
+impl<S: AsyncRead + AsyncWrite + Unpin> ProbeConnection<S> {
     /// With TLS this only buffers the data. [`Self::read_more`] sends it after the handshake.
     async fn write(&mut self, data: &[u8]) -> io::Result<()> {
         match &mut self.tls {

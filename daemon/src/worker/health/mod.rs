@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use pmr_core::Result;
 use pmr_core::event::Address;
-use pmr_core::plan::HelperCommand;
+use pmr_core::plan::{HelperCommand, SocketPassing};
 use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress, ProbeHeaders};
 use pmr_engine::{ProbeFailure, WorkerEvent, WorkerLaunch};
 use tokio::net::{TcpStream, lookup_host};
@@ -19,6 +19,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::ports::probe::ProbeTarget;
+use crate::ports::unix_probe::UnixProbeTarget;
 use crate::ports::{WorkerSockets, watch};
 use crate::process::{Mark, ProcScanner, ProcessService, ProcessTree, helper_command};
 use crate::reporter::WorkerReporter;
@@ -50,6 +51,15 @@ struct ProberState {
     /// The source port of the first probe in the current run of timeouts. A worker that is only busy
     /// accepts that connection eventually, while a worker that hangs leaves it queued.
     first_unanswered_port: Option<u16>,
+    /// Whether the worker has ever passed its check.
+    has_passed: bool,
+}
+
+/// The end of a probe that has not failed.
+enum ProbeOutcome {
+    Passed,
+    /// Other workers have accepted all of the probe's connections, so it says nothing about this one.
+    NotReached,
 }
 
 /// How a probe reaches the worker.
@@ -58,13 +68,15 @@ enum ProbeRoute {
     Steered(ProbeTarget),
     /// An ordinary connection to the first of these addresses that accepts it.
     Direct(Vec<SocketAddr>),
+    /// The worker has no TCP port, but may have a Unix socket.
+    Unix,
 }
 
 impl Prober {
     /// Probes until the task is aborted. `is_starting` says that the worker is not online yet.
     pub(super) async fn run(self, check: HealthCheck, mut is_starting: bool) {
         let started = Instant::now();
-        let mut state = ProberState::default();
+        let mut state = ProberState { has_passed: !is_starting, ..ProberState::default() };
         let mut passes_in_a_row = 0;
         loop {
             let probe_started = Instant::now();
@@ -75,15 +87,20 @@ impl Prober {
             let result = self.probe(&check, &mut state).await;
 
             // The engine needs every failure, but no more passes in a row than the threshold.
-            if result.is_err() {
-                passes_in_a_row = 0;
-                self.reporter.send(WorkerEvent::Probed(result)).await;
-            } else if passes_in_a_row < check.healthy_threshold {
-                passes_in_a_row += 1;
-                self.reporter.send(WorkerEvent::Probed(result)).await;
+            match result {
+                Err(failure) => {
+                    passes_in_a_row = 0;
+                    self.reporter.send(WorkerEvent::Probed(Err(failure))).await;
+                }
+                Ok(ProbeOutcome::Passed) if passes_in_a_row < check.healthy_threshold => {
+                    passes_in_a_row += 1;
+                    self.reporter.send(WorkerEvent::Probed(Ok(()))).await;
+                }
+                Ok(ProbeOutcome::Passed | ProbeOutcome::NotReached) => {}
             }
 
             let is_healthy = passes_in_a_row >= check.healthy_threshold;
+            state.has_passed |= is_healthy;
             if is_healthy || started.elapsed() >= Duration::from(check.grace_period) {
                 is_starting = false;
             }
@@ -109,17 +126,17 @@ impl Prober {
         &self,
         check: &HealthCheck,
         state: &mut ProberState,
-    ) -> Result<(), ProbeFailure> {
+    ) -> Result<ProbeOutcome, ProbeFailure> {
         let failure = |cause| ProbeFailure { cause, not_accepting: false };
         let env = self.environment();
         let Some(address) = check.probe.resolve_address(&env).map_err(failure)? else {
-            let result = self.run_command(check, env).await;
+            let result = self.run_command(check, env).await.map(|()| ProbeOutcome::Passed);
             return result.map_err(|error| failure(error.cause.replace('\n', "; ")));
         };
 
         let headers = check.resolve_headers(&env).map_err(failure)?;
         let mut steered_to = None;
-        let attempt = self.probe_address(&address, &headers, &env, state, &mut steered_to);
+        let attempt = self.probe_address(check, &address, &headers, &env, state, &mut steered_to);
         if let Ok(result) = tokio::time::timeout(check.timeout.into(), attempt).await {
             state.first_unanswered_port = None;
             return result.map_err(|error| failure(error.to_string()));
@@ -136,13 +153,15 @@ impl Prober {
     /// caller still finds it if a timeout cancels this future.
     async fn probe_address(
         &self,
+        check: &HealthCheck,
         address: &ProbeAddress,
         headers: &ProbeHeaders,
         env: &Environment,
         state: &mut ProberState,
         steered_to: &mut Option<ProbeTarget>,
-    ) -> io::Result<()> {
+    ) -> io::Result<ProbeOutcome> {
         let (stream, port) = match self.find_route(address, env, state).await? {
+            ProbeRoute::Unix => return self.probe_unix(check, address, headers, state).await,
             ProbeRoute::Steered(target) => {
                 let target = steered_to.insert(target);
                 let stream = target.connect(&self.sockets).await?;
@@ -164,13 +183,46 @@ impl Prober {
 
         if let Some(path) = &address.path {
             let (host, port) = address.place.clone().unwrap_or(("localhost".into(), port));
-            http::get(stream, host, port, path, headers, address.is_tls).await
+            http::get(stream, host, port, path, headers, address.is_tls).await?;
         } else if let Some(target) = steered_to {
             // Connecting proves nothing, because the kernel does it even for a worker that hangs.
-            target.await_accepted(stream).await
-        } else {
-            Ok(())
+            target.await_accepted(stream).await?;
         }
+        Ok(ProbeOutcome::Passed)
+    }
+
+    async fn probe_unix(
+        &self,
+        check: &HealthCheck,
+        address: &ProbeAddress,
+        headers: &ProbeHeaders,
+        state: &ProberState,
+    ) -> io::Result<ProbeOutcome> {
+        const HTTP_PORT: u16 = 80;
+
+        let target =
+            UnixProbeTarget { sockets: &self.sockets, tree: &self.tree, scanner: &self.scanner };
+        let connection = if self.launch.generation.plan.command.hand_over == SocketPassing::None {
+            target.connect_to_own().await?
+        } else {
+            // Most of the timeout is left for the request.
+            target.connect_to_pooled(Duration::from(check.timeout) / 4).await?
+        };
+        let Some(connection) = connection else {
+            return Err(io::Error::other(
+                "it listens on no TCP port, and on no Unix socket that pmr can probe",
+            ));
+        };
+
+        // A new worker needs a result even if it never wins a connection, so its release answers.
+        if connection.is_to_sibling && state.has_passed {
+            return Ok(ProbeOutcome::NotReached);
+        }
+        if let Some(path) = &address.path {
+            http::get(connection.stream, "localhost".into(), HTTP_PORT, path, headers, false)
+                .await?;
+        }
+        Ok(ProbeOutcome::Passed)
     }
 
     async fn find_route(
@@ -200,7 +252,7 @@ impl Prober {
         }
         match state.own_listener {
             Some(listener) => Ok(ProbeRoute::Direct(addresses_to_reach(listener))),
-            None => Err(io::Error::other("it listens on no TCP port")),
+            None => Ok(ProbeRoute::Unix),
         }
     }
 

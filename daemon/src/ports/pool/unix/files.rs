@@ -124,7 +124,7 @@ fn with_socket_file(path: &Path, action: impl FnOnce(&Path) -> io::Result<()>) -
 }
 
 /// Connects to a path or an abstract name, without blocking and without following a symlink.
-pub(super) fn connect(name: &Path) -> io::Result<Socket> {
+pub(crate) fn connect(name: &Path) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     let connect_to = |name: &Path| socket.connect(&SockAddr::unix(name)?);
     if name.as_os_str().as_encoded_bytes().starts_with(b"\0") {

@@ -111,11 +111,7 @@ impl UnixMember {
     /// Whether clients can still reach the socket. A worker may have shut it down, and someone may
     /// have removed its folder.
     fn is_usable(&self) -> bool {
-        !self.is_shut_down() && self.state.file.as_ref().is_none_or(HiddenFile::exists)
-    }
-
-    fn is_shut_down(&self) -> bool {
-        self.socket.is_listening() && self.socket.is_shut_down()
+        !self.socket.is_shut_down() && self.state.file.as_ref().is_none_or(HiddenFile::exists)
     }
 
     fn has_file_inode(&self, inode: u64) -> bool {
@@ -192,10 +188,6 @@ impl UnixGroup {
             }
             Some(_) => Err(Errno::ENOENT.into()),
         }
-    }
-
-    pub(super) fn is_shut_down(&self, seat: SeatId) -> bool {
-        self.member_of(seat).is_some_and(UnixMember::is_shut_down)
     }
 
     pub(super) fn link_error(&self) -> Option<&io::Error> {

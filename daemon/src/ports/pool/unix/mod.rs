@@ -1,4 +1,4 @@
-//! Unix stream sockets, for interception and socket activation.
+//! Unix stream sockets.
 //!
 //! The kernel cannot balance between Unix sockets, so the workers of one generation accept from one
 //! socket. Each socket has a hidden file beside the app's path. The path itself is a hard link to
@@ -22,11 +22,11 @@ use std::io;
 use std::path::PathBuf;
 
 pub(super) use files::set_mode;
-pub(in crate::ports) use files::{is_name_of_socket_at, resolve_path};
+pub(in crate::ports) use files::{connect as connect_to_path, is_name_of_socket_at, resolve_path};
 pub(super) use group::{UnixGroup, UnixGroupRecord};
 use nix::errno::Errno;
 use pmr_core::plan::UserIdentity;
-use pmr_engine::{SeatId, SeatState, Tick};
+use pmr_engine::{SeatId, Tick};
 use request::UnixClaim;
 pub(in crate::ports) use request::{FileChange, UnixRequest};
 use socket2::Socket;
@@ -115,19 +115,6 @@ impl SocketPool {
     /// Connects to the seat's own socket at `path`, whether or not that socket is in service.
     pub(in crate::ports) fn connect_unix(&self, seat: SeatId, path: &str) -> io::Result<Socket> {
         self.unix_groups(seat).find(|group| group.path == path).ok_or(Errno::ENOENT)?.connect(seat)
-    }
-
-    /// Returns the path of the seat's Unix socket with this inode, if a worker has shut it down.
-    pub(in crate::ports) fn shut_down_path(&self, seat: SeatId, inode: u64) -> Option<String> {
-        let group = self
-            .unix_groups(seat)
-            .find(|group| group.socket_of(seat).is_some_and(|socket| socket.inode == inode))?;
-        group.is_shut_down(seat).then(|| group.path.clone())
-    }
-
-    pub(in crate::ports) fn is_serving(&self, seat: SeatId) -> bool {
-        let sockets = self.apps.get(&seat.app);
-        sockets.is_some_and(|sockets| sockets.routing.seats.contains(&(seat, SeatState::Serving)))
     }
 
     /// Returns a message for each of the app's paths that does not lead to the socket in service.

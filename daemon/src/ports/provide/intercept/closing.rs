@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pmr_core::event::Address;
 use tokio::time::Instant;
 
 use super::Interceptor;
@@ -60,16 +59,7 @@ impl Interceptor {
     /// Returns the `/proc/PID/fd/N` at which the worker's tree has the socket open. Returns `None`
     /// if the worker has closed the socket, shut it down, or used it as a client.
     async fn find_open_listener(&self, inode: u64, last_link: PathBuf) -> Option<PathBuf> {
-        let seat = self.sockets.seat;
-        if let Some(path) = self.sockets.read_pool(|pool| pool.shut_down_path(seat, inode)) {
-            if self.sockets.read_pool(|pool| pool.is_serving(seat)) {
-                let message = format!(
-                    "a worker has shut down {}, so the workers that share it get no more \
-                     connections. Reload the whole app",
-                    Address::Unix(path)
-                );
-                self.sockets.warn_once(message).await;
-            }
+        if self.sockets.find_shut_down_sockets().contains(&inode) {
             return None;
         }
 

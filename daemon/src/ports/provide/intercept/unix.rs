@@ -92,6 +92,8 @@ impl Interceptor {
         self.record.swapped_unix.push(SwappedUnixSocket { inode, path, fd_link });
         self.write_record();
         self.probe_unix_once_listening(inode);
+        // A server may shut down its listener in order to open it again.
+        self.sockets.has_lost_unix_socket.set(false);
         self.last_bind = Instant::now();
 
         // The flag is shared with the other workers, and they would block in `accept` without it.
