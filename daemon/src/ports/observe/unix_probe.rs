@@ -56,7 +56,9 @@ impl UnixProbeTarget<'_> {
             let socket =
                 self.sockets.read_pool(|pool| pool.connect_unix(self.sockets.seat, &path))?;
             let stream = into_stream(socket)?;
-            let is_to_sibling = self.is_accepted_by_sibling(&stream).await?;
+            // A server may fork for each connection, but a new scan for every attempt costs too much.
+            let max_scan_age = if attempts == 0 { Duration::ZERO } else { MAX_SCAN_AGE };
+            let is_to_sibling = self.is_accepted_by_sibling(&stream, max_scan_age).await?;
 
             attempts += 1;
             if !is_to_sibling || attempts == MAX_ATTEMPTS || started.elapsed() >= retry_time {
@@ -92,7 +94,11 @@ impl UnixProbeTarget<'_> {
     }
 
     /// Waits until the connection is accepted. If it cannot be told by whom, this returns false.
-    async fn is_accepted_by_sibling(&self, stream: &UnixStream) -> io::Result<bool> {
+    async fn is_accepted_by_sibling(
+        &self,
+        stream: &UnixStream,
+        max_scan_age: Duration,
+    ) -> io::Result<bool> {
         let inode = fstat(stream)?.st_ino;
         let mut interval = MIN_POLL_INTERVAL;
         loop {
@@ -107,7 +113,7 @@ impl UnixProbeTarget<'_> {
             };
 
             let (tree, scanner) = (self.tree.clone(), self.scanner.clone());
-            let open_sockets = run_blocking(move || scanner.sockets(&tree, MAX_SCAN_AGE)).await;
+            let open_sockets = run_blocking(move || scanner.sockets(&tree, max_scan_age)).await;
             return Ok(open_sockets.flatten().is_some_and(|open| !open.contains_key(&peer)));
         }
     }

@@ -302,19 +302,18 @@ impl UnixGroup {
 
         if is_in_service || (files::inode_of(public).is_none() && self.has_usable_socket()) {
             files::bind(socket, &hidden)?;
+            // If the path cannot move to the worker, it must fail while the old workers still serve.
+            if let Err(error) = files::check_can_replace(&hidden, public) {
+                let _ = fs::remove_file(&hidden);
+                let message = format!("pmr cannot move {} to a new worker: {error}", self.path);
+                return Err(io::Error::other(message));
+            }
         } else {
             files::bind_in(socket, &request.cwd, &request.given_name, request.owner.as_ref())?;
             if let Err(error) = fs::hard_link(public, &hidden) {
                 let _ = fs::remove_file(public);
                 return Err(error);
             }
-        }
-
-        // The worker must fail now if the path cannot move to it, while the old workers still serve.
-        if is_in_service && let Err(error) = files::check_can_replace(&hidden, public) {
-            let _ = fs::remove_file(&hidden);
-            let message = format!("pmr cannot move {} to a new worker: {error}", self.path);
-            return Err(io::Error::other(message));
         }
 
         files::set_mode(&hidden, request.mode)?;
