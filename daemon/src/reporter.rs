@@ -22,6 +22,8 @@ pub(crate) struct WorkerReporter {
     record: RefCell<ReporterRecord>,
     record_handle: RecordHandle<ReporterRecord>,
     has_exited: Cell<bool>,
+    /// Whether a task is waiting for the worker to finish loading.
+    pub(crate) is_loading: Cell<bool>,
 }
 
 /// What has been reported about a worker so far.
@@ -55,6 +57,7 @@ impl WorkerReporter {
             record: RefCell::new(record),
             record_handle: journal.record_handle(worker.serial),
             has_exited: Cell::new(false),
+            is_loading: Cell::new(false),
         }
     }
 

@@ -69,6 +69,7 @@ impl AppReport {
             id: slot.id,
             name: self.name.clone(),
             status: slot.status,
+            is_crash_looping: slot.is_crash_looping,
             restarts: slot.restarts,
             cpu: slot.usage.cpu,
             memory: slot.usage.memory,
@@ -93,6 +94,9 @@ pub struct WorkerRow {
     pub id: u32,
     pub name: String,
     pub status: SlotStatus,
+    /// See [`SlotReport::is_crash_looping`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_crash_looping: bool,
     pub restarts: u32,
     /// Percent of one CPU.
     pub cpu: f64,
@@ -149,6 +153,10 @@ pub struct SlotReport {
     pub restarts: u32,
     /// How many runs in a row were shorter than `min_uptime`.
     pub quick_deaths: u32,
+    /// Whether pmr keeps replacing workers that die quickly. This stays true while one of them runs,
+    /// until it has reached `min_uptime`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_crash_looping: bool,
     pub addresses: Vec<Address>,
     /// The slot's most recent exits, oldest first.
     pub exits: Vec<PastExit>,

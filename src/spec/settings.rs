@@ -155,7 +155,7 @@ settings! {
     depends_on: AppNames, [flag("depends-on")];
     /// How long a new worker may take to become ready
     listen_timeout: Millis = Millis(30_000), [flag("listen-timeout")];
-    /// How long a new worker must stay up to be trusted
+    /// How long a new worker must stay up to be trusted, once it has loaded
     settle_time: Millis = Millis(500), [flag("settle-time")];
     /// How long an old worker may take to finish its connections; at a shutdown 4s, unless it is set
     drain_timeout: Millis = Millis(10_000), [flag("drain-timeout")];

@@ -62,6 +62,17 @@ build_php-fpm() {
 
 build_nginx() { copy_from_deb nginx nginx nginx; }
 
+build_tomcat() {
+    command -v javac >/dev/null || apt_install default-jdk-headless
+    extract_deb tomcat10-common "$PWD/root"
+    # The package's libraries are links, into what was extracted or into what the machine had.
+    mkdir -p root/usr/share/java temp
+    cp --no-clobber --no-dereference /usr/share/java/{tomcat10,eclipse-jdt,ecj}* root/usr/share/java 2>/dev/null || true
+    cp -R --dereference root/usr/share/tomcat10/{bin,lib} .
+    cp --dereference root/usr/share/java/eclipse-jdt-core.jar lib
+    rm -r root
+}
+
 build_bun() { npm_install; }
 
 build_deno() { npm_install; }

@@ -92,6 +92,9 @@ impl DetailTable {
         let addresses: Vec<String> = slot.addresses.iter().map(ToString::to_string).collect();
 
         self.add("status", status_cell(slot.status));
+        if slot.is_crash_looping {
+            self.add("crash loop", format!("{} quick deaths in a row", slot.quick_deaths));
+        }
         self.add_if_some("health", slot.health.as_ref().map(format_health));
         self.add_if_not_empty("waits for", &app.waits_for);
         self.add("name", &app.name);

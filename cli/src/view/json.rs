@@ -150,6 +150,7 @@ fn pmr_fields(app: &AppReport, slot: &SlotReport) -> Value {
         "hand_over": app.command.as_ref().map(|command| command.hand_over),
         "addresses": addresses,
         "next_launch_at": slot.next_launch_at,
+        "crash_loop": slot.is_crash_looping,
         "exits": slot.exits,
         "logs": app.logs,
         "health": slot.health,

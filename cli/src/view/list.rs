@@ -63,7 +63,7 @@ const COLUMNS: [ListColumn; 17] = [
     ListColumn::removable("pid", 5, |row| row.pid.unwrap_or(0).into()),
     ListColumn::removable("uptime", 7, |row| format_uptime(row.since).into()),
     ListColumn::removable("↺", 8, |row| row.restarts.into()),
-    ListColumn::required("status", |row| status_cell(row.status)),
+    ListColumn::required("status", status_or_crash_loop_cell),
     ListColumn::removable("cpu", 4, |row| format_args!("{:.0}%", row.cpu).into()),
     ListColumn::removable("mem", 6, |row| format_bytes(row.memory).into()),
     ListColumn::required("dropped", |row| problem_cell(row.dropped > 0, row.dropped)),
@@ -92,6 +92,10 @@ fn ports_cell(row: &WorkerRow) -> TableCell {
     ports.join(",").into()
 }
 
+fn status_or_crash_loop_cell(row: &WorkerRow) -> TableCell {
+    if row.is_crash_looping { problem_cell(true, "crash loop") } else { status_cell(row.status) }
+}
+
 fn health_cell(row: &WorkerRow) -> TableCell {
     let is_passing = row.health == Some(HealthStatus::Passing);
     let style = if is_passing { AnsiStyle::GREEN } else { AnsiStyle::RED };
@@ -108,12 +112,17 @@ fn next_run_cell(row: &WorkerRow) -> TableCell {
 
 /// Formats a worker's row as `key : value` lines, for `--mini-list`.
 pub(crate) fn format_mini_list(row: &WorkerRow) -> String {
+    // Scripts read these lines, so `status` keeps pm2's values, and a crash loop gets its own line.
+    let plain_row = WorkerRow { is_crash_looping: false, ..row.clone() };
     let mut lines = String::new();
     for column in &COLUMNS {
-        let value = (column.cell)(row).text;
+        let value = (column.cell)(&plain_row).text;
         if !value.is_empty() {
             lines += &format!("{} : {}\n", column.mini_list_key(), sanitize(&value));
         }
+    }
+    if row.is_crash_looping {
+        lines += "crash loop : true\n";
     }
     format!("+--- {}\n{}", row.name, lines.trim_end())
 }

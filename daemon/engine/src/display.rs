@@ -79,6 +79,7 @@ impl Display for Effect {
                 write!(f, "{app}: ")?;
                 write_routing(f, routing)
             }
+            Self::WatchLoading(watch) => write!(f, "{}: watch loading", watch.worker),
             Self::StartProbing(worker) => write!(f, "{worker}: start probing"),
             Self::Drain(worker) => write!(f, "{worker}: drain"),
             Self::FinishRequests(worker) => write!(f, "{worker}: finish requests"),
@@ -133,6 +134,7 @@ fn write_worker_event(f: &mut Formatter<'_>, event: &WorkerEvent) -> fmt::Result
             let addresses: Vec<String> = addresses.iter().map(ToString::to_string).collect();
             write!(f, "listening on {addresses:?}")
         }
+        WorkerEvent::Loaded { idle_for } => write!(f, "loaded, and idle for {idle_for}"),
         WorkerEvent::ReportedReady => f.write_str("reported ready"),
         WorkerEvent::Probed(Ok(())) => f.write_str("passed a probe"),
         WorkerEvent::Probed(Err(failure)) if failure.not_accepting => {

@@ -4,7 +4,7 @@ use pmr_core::Error;
 use pmr_core::event::{Address, Event, ExitKind};
 use pmr_core::plan::Plan;
 use pmr_core::protocol::{AppOutcome, ControlCommand};
-use pmr_core::spec::Spec;
+use pmr_core::spec::{Millis, Spec};
 use serde::{Deserialize, Serialize};
 
 use crate::{AppId, Generation, ResolveId, Routing, SeatId, Ticket, WorkerId};
@@ -75,6 +75,11 @@ pub enum WorkerEvent {
     Launched { pid: u32 },
     /// The worker's addresses changed. This is the whole new list.
     Listening(Vec<Address>),
+    /// The worker has finished loading. This answers an [`Effect::WatchLoading`].
+    Loaded {
+        /// How long its processes have been idle. Zero if they have gone on to steady work.
+        idle_for: Millis,
+    },
     /// The worker said that it is ready, as `wait_ready` requires.
     ReportedReady,
     /// A health probe finished. After `healthy_threshold` passes in a row, the caller may leave out
@@ -118,6 +123,9 @@ pub enum Effect {
     Launch(WorkerLaunch),
     /// Steer the app's traffic, and close the sockets of the seats that are no longer listed.
     SetRouting(AppId, Routing),
+    /// Watch the worker's processes, and report [`WorkerEvent::Loaded`]. This replaces an earlier
+    /// watch of the worker.
+    WatchLoading(LoadingWatch),
     /// Run the worker's health check, and report [`WorkerEvent::Probed`] until the worker is
     /// drained or stopped.
     StartProbing(WorkerId),
@@ -139,6 +147,18 @@ pub enum Effect {
     SetGeneration(AppId, String, Option<Generation>),
     /// Send an answer to the client of the command with this ticket.
     Answer(Ticket, CommandAnswer),
+}
+
+/// The parameters of an [`Effect::WatchLoading`].
+#[derive(Debug)]
+pub struct LoadingWatch {
+    pub worker: WorkerId,
+    /// How long the worker's processes must be idle.
+    pub idle_time: Millis,
+    /// After this time the engine no longer needs a report.
+    pub timeout: Millis,
+    /// Where the worker listens. A worker that is busy with clients there has loaded.
+    pub addresses: Vec<Address>,
 }
 
 /// An answer to a command.

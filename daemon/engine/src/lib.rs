@@ -51,7 +51,8 @@
 //! |---|---|
 //! | `Command` to reload | `Answer(Accepted)`, `Resolve` |
 //! | `Resolved` | `SetRouting` with a candidate's seat, `Launch` |
-//! | `Launched`, `Listening` | None. The engine waits for `settle_time`. |
+//! | `Launched`, `Listening` | `WatchLoading` |
+//! | `Loaded` | None. The engine waits for `settle_time`. |
 //! | `DeadlineReached` | `SetRouting` to the new worker, `Drain` of the old worker |
 //! | `Drained` | `Stop` of the old worker |
 //! | `Exited`, `TreeExited` | `SetRouting`, `SetGeneration`, `Answer(Finished)` |
@@ -114,7 +115,8 @@ pub use engine::Engine;
 pub use generation::{Generation, GenerationData};
 pub use ids::{AppId, ResolveId, SeatId, Ticket, WorkerId};
 pub use io::{
-    CommandAnswer, Effect, Input, ProbeFailure, ResolvedPlan, Trigger, WorkerEvent, WorkerLaunch,
+    CommandAnswer, Effect, Input, LoadingWatch, ProbeFailure, ResolvedPlan, Trigger, WorkerEvent,
+    WorkerLaunch,
 };
 pub use persist::{EngineRecord, WorkerSummary};
 pub use routing::{Routing, SeatState};

@@ -90,6 +90,7 @@ impl Slot {
             next_launch_at,
             restarts: self.restarts,
             quick_deaths: quick_exits,
+            is_crash_looping: self.wants_to_run() && quick_exits >= restart::CRASH_LOOP_EXITS,
             addresses: running.map(|worker| worker.addresses.clone()).unwrap_or_default(),
             exits: self.exits.iter().cloned().collect(),
             usage: ResourceUsage::default(),

@@ -3,7 +3,6 @@
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
-use crate::policy::restart;
 use crate::slot::{DesiredState, Slot};
 use crate::{App, SeatId};
 
@@ -52,7 +51,7 @@ impl App {
         let routing = Routing {
             seats: self.slots.iter().flat_map(Slot::seats).collect(),
             sticky: self.spec.settings.sticky(),
-            replacement_timeout: restart::replacement_timeout(&self.spec.settings),
+            replacement_timeout: self.replacement_timeout(),
             is_closing: self.is_closing,
             health_checked_port: self.health_checked_port(),
         };

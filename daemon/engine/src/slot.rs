@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
 use crate::policy::backoff::SlotRestartBackoff;
+use crate::policy::failed_starts::FailedStarts;
 use crate::policy::restart::{self, RestartDecision};
 use crate::worker::Worker;
 use crate::{Generation, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch};
@@ -54,6 +55,8 @@ pub(crate) struct Slot {
     /// How many workers in a row exited before `min_uptime`.
     #[serde(rename = "quick_deaths")]
     pub(crate) quick_exits: u32,
+    #[serde(skip)]
+    pub(crate) failed_starts: FailedStarts,
     /// When the latest worker was launched, in milliseconds since the Unix epoch.
     pub(crate) launched_at: Option<u64>,
     /// The latest exits of the slot's workers, oldest first.
@@ -124,6 +127,7 @@ impl Slot {
             seat: ctx.new_seat_id(),
             restarts: 0,
             quick_exits: 0,
+            failed_starts: FailedStarts::None,
             launched_at: None,
             exits: VecDeque::new(),
         }
@@ -198,6 +202,9 @@ impl Slot {
         ctx: &mut UpdateContext,
     ) {
         let is_live_worker = self.live_worker().is_some_and(|worker| worker.id == id);
+        if is_live_worker && matches!(event, WorkerEvent::Exited(_)) {
+            self.record_failed_start(ctx);
+        }
         let Some(worker) = self.workers_mut().find(|worker| worker.id == id) else { return };
         if worker.is_duplicate(&event) {
             return;
@@ -273,6 +280,7 @@ impl Slot {
             }
             None => self.launch_if_due(ctx),
         }
+        self.advance_failed_starts(ctx);
     }
 
     fn remove_ended_workers(&mut self, ctx: &mut UpdateContext) {
@@ -366,6 +374,7 @@ impl Slot {
             self.restarts = self.restarts.saturating_add(1);
         }
         self.quick_exits = 0;
+        self.failed_starts = FailedStarts::None;
         self.stopped_by_user = false;
         self.generation = Some(generation.clone());
         self.desired = desired;

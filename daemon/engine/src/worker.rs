@@ -36,6 +36,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
 use crate::policy::health::HealthState;
+use crate::policy::loading::LoadingState;
 use crate::policy::restart;
 use crate::{Effect, Generation, Now, SeatId, Tick, WorkerEvent, WorkerId, WorkerLaunch};
 
@@ -73,6 +74,8 @@ pub(crate) struct Worker {
     pub(crate) exit: Option<WorkerExit>,
     #[serde(default, rename = "vitals")]
     pub(crate) health: HealthState,
+    #[serde(skip)]
+    pub(crate) loading: LoadingState,
     /// Whether the worker was retired before it listened, while connections may have been queued in
     /// its seat.
     #[serde(default, rename = "is_awaited")]
@@ -122,6 +125,7 @@ impl Worker {
             reported_ready: false,
             exit: None,
             health: HealthState::default(),
+            loading: LoadingState::default(),
             must_serve_queue: false,
         };
         ctx.effects.push(Effect::Launch(launch));
@@ -170,8 +174,8 @@ impl Worker {
 
     /// Whether the worker is ready, apart from its health check.
     ///
-    /// With `wait_ready`, the worker must say so. Otherwise it must listen, or run for
-    /// `settle_time`.
+    /// With `wait_ready`, the worker must say so. Otherwise it must listen, or stay up for
+    /// `settle_time` after it has loaded.
     pub(crate) fn is_ready(&self, ctx: &mut UpdateContext) -> bool {
         if self.pid.is_none() {
             return false;
@@ -179,7 +183,8 @@ impl Worker {
         if self.settings().wait_ready() {
             return self.reported_ready;
         }
-        !self.addresses.is_empty() || self.has_run_for(self.settings().settle_time(), ctx)
+        !self.addresses.is_empty()
+            || (self.has_loaded() && self.has_run_for(self.settings().settle_time(), ctx))
     }
 
     /// Whether the worker exited by itself before it listened, and so left the connections that
@@ -196,6 +201,7 @@ impl Worker {
             WorkerEvent::Launched { .. } => self.pid.is_some(),
             WorkerEvent::Exited(_) => self.exit.is_some(),
             WorkerEvent::Listening(_)
+            | WorkerEvent::Loaded { .. }
             | WorkerEvent::ReportedReady
             | WorkerEvent::Probed(_)
             | WorkerEvent::Stalled(_)
@@ -212,8 +218,10 @@ impl Worker {
                 self.pid = Some(pid);
                 self.launched_at = Some(ctx.now);
                 self.emit(EventKind::Launched { generation: self.generation.number }, ctx);
+                self.watch_loading(ctx);
             }
             WorkerEvent::Listening(addresses) => self.handle_listening(addresses, ctx),
+            WorkerEvent::Loaded { idle_for } => self.handle_loaded(idle_for, ctx),
             WorkerEvent::ReportedReady => self.reported_ready = true,
             WorkerEvent::Probed(result) => self.handle_probe(result, ctx),
             WorkerEvent::Stalled(is_stalled) => self.handle_stall(is_stalled, ctx),
@@ -248,7 +256,8 @@ impl Worker {
         if self.exit.is_some() {
             return;
         }
-        if !self.has_listened && !addresses.is_empty() {
+        let is_first_listener = !self.has_listened && !addresses.is_empty();
+        if is_first_listener {
             self.has_listened = true;
             self.repeat_drain(ctx);
         }
@@ -265,6 +274,9 @@ impl Worker {
             self.emit(EventKind::Listening { address: address.clone() }, ctx);
         }
         self.addresses = addresses;
+        if is_first_listener {
+            self.watch_loading_after_listening(ctx);
+        }
     }
 
     fn handle_exit(&mut self, kind: ExitKind, ctx: &mut UpdateContext) {
@@ -288,6 +300,7 @@ impl Worker {
 
     /// Acts on the deadlines that have come.
     pub(crate) fn advance(&mut self, ctx: &mut UpdateContext) {
+        self.advance_loading(ctx);
         self.start_probing_when_ready(ctx);
 
         // With a timeout of zero, a worker passes through several of these phases in one call.
@@ -326,6 +339,7 @@ impl Worker {
                 if self.health.has_started_probing() {
                     ctx.effects.push(Effect::StartProbing(self.id));
                 }
+                self.watch_loading(ctx);
             }
             WorkerPhase::Draining { .. } => self.repeat_drain(ctx),
             WorkerPhase::Stopping { kill_at, .. } => {

@@ -7,6 +7,7 @@
 //! A worker's main process is called the *leader* of its [`ProcessTree`], because it is launched as
 //! the leader of a new session.
 
+mod activity;
 mod daemonized;
 pub(crate) mod helper_command;
 mod known_servers;
@@ -28,6 +29,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+pub(crate) use activity::{ActivityMeter, ActivitySample};
 pub(crate) use mark::{Mark, MarkPrefix};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;

@@ -275,15 +275,15 @@ fn refresh_readings<'a>(
 }
 
 /// Returns `None` if any of the processes is gone.
-fn total_cpu_time(pids: &[Pid]) -> Option<Duration> {
+pub(super) fn total_cpu_time(pids: &[Pid]) -> Option<Duration> {
     pids.iter().map(|&pid| process_cpu_time(pid)).sum()
 }
 
-fn process_cpu_time(pid: Pid) -> Option<Duration> {
+pub(super) fn process_cpu_time(pid: Pid) -> Option<Duration> {
     let clock = clock_getcpuclockid(pid).ok()?;
     clock.now().ok().map(Duration::from)
 }
 
-fn resident_memory(pids: &[Pid]) -> u64 {
+pub(super) fn resident_memory(pids: &[Pid]) -> u64 {
     pids.iter().filter_map(|&pid| procfs::memory(pid)).sum()
 }

@@ -66,6 +66,7 @@ impl Supervisor {
                     self.workers.launch(launch);
                 }
             }
+            Effect::WatchLoading(watch) => self.workers.watch_loading(watch),
             Effect::StartProbing(worker) => self.workers.start_probing(worker),
             Effect::Drain(worker) if self.engine.is_shutting_down() => {
                 self.workers.drain(worker, DrainKind::Shutdown);

@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use pmr_core::plan::SocketPassing;
 use pmr_core::spec::{ExecMode, Settings};
-use pmr_engine::{WorkerLaunch, WorkerSummary};
+use pmr_engine::{LoadingWatch, WorkerLaunch, WorkerSummary};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
@@ -18,6 +18,7 @@ use super::WorkerServices;
 use super::balance::BalancedWorker;
 use super::drain::{DrainKind, DrainStatus, WorkerDrain};
 use super::health::Prober;
+use super::loading::LoadingWatcher;
 use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
 use super::sd_notify::NotifySocket;
 use crate::journal::{Journal, JournalRecord, RecordHandle};
@@ -54,6 +55,7 @@ pub(super) struct WorkerHandle {
     /// as the worker is drained or stopped.
     health_tasks: JoinSet<()>,
     prober: Option<AbortHandle>,
+    loading_watcher: Option<AbortHandle>,
     drain_task: JoinSet<()>,
     drain_status: Rc<RefCell<DrainStatus>>,
     /// Whether the worker was not yet online when this daemon launched it or took it over.
@@ -131,6 +133,7 @@ impl WorkerHandle {
             tasks: JoinSet::new(),
             health_tasks: JoinSet::new(),
             prober: None,
+            loading_watcher: None,
             drain_task: JoinSet::new(),
             drain_status: Rc::default(),
             was_starting: true,
@@ -227,8 +230,8 @@ impl WorkerHandle {
             return;
         }
 
-        // Most workers count as online after `settle_time`, whether they listen or not. With a
-        // health check or without `autorestart`, the engine needs to know even after that.
+        // Most workers count as online `settle_time` after they have loaded, whether they listen or
+        // not. With a health check or without `autorestart`, the engine needs to know even later.
         let has_health_check = settings.health_check().is_some();
         let timeout = if has_health_check || !settings.autorestart() {
             settings.listen_timeout().max(settings.settle_time())
@@ -333,8 +336,25 @@ impl WorkerHandle {
         }
     }
 
+    /// Starts the task that reports when the worker has loaded, in place of any that is running.
+    pub(super) fn watch_loading(&mut self, watch: LoadingWatch, services: &WorkerServices) {
+        let Some(tree) = self.tree().cloned() else { return };
+        let watcher = LoadingWatcher {
+            reporter: self.reporter.clone(),
+            tree,
+            scanner: services.scanner.clone(),
+            processes: services.processes.clone(),
+        };
+
+        let task = self.health_tasks.spawn_local(watcher.run(watch));
+        if let Some(previous) = self.loading_watcher.replace(task) {
+            previous.abort();
+        }
+    }
+
     pub(super) fn stop_health_tasks(&mut self) {
         self.health_tasks.abort_all();
+        self.reporter.is_loading.set(false);
     }
 
     /// Sends the engine the events that the previous daemon recorded for this worker.

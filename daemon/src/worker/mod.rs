@@ -9,6 +9,7 @@ mod drain;
 pub(crate) mod handle;
 mod health;
 mod launch;
+mod loading;
 pub(crate) mod node_ipc;
 mod preload;
 mod recover;
@@ -31,7 +32,9 @@ use pmr_core::Result;
 use pmr_core::event::{Event, ExitKind};
 use pmr_core::protocol::WorkerMessage;
 use pmr_core::protocol::report::CustomMetric;
-use pmr_engine::{Generation, SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary};
+use pmr_engine::{
+    Generation, LoadingWatch, SeatId, WorkerEvent, WorkerId, WorkerLaunch, WorkerSummary,
+};
 pub(crate) use preload::Preload;
 pub(crate) use recover::RecoveredWorkers;
 use serde_json::Value;
@@ -263,6 +266,13 @@ impl Workers {
                 tracing::error!("cannot answer a worker's system calls: {error}");
             }
         });
+    }
+
+    /// Reports when the worker has finished loading.
+    pub(crate) fn watch_loading(&mut self, watch: LoadingWatch) {
+        if let Some(handle) = self.handles.get_mut(&watch.worker) {
+            handle.watch_loading(watch, &self.services);
+        }
     }
 
     /// Starts the worker's health check, if it has one.

@@ -147,8 +147,8 @@ impl Sandbox {
 
     /// Runs `pmr start ARGS` for a server, and waits until every worker listens.
     ///
-    /// The wait is needed because, on a busy machine, `start` may return when the settle time ends,
-    /// before the workers listen.
+    /// The wait is needed because `start` may return before the workers listen: with no settle time,
+    /// or if they pause first.
     #[track_caller]
     pub(crate) fn start_server(&self, args: &str) {
         self.ok(&format!("start {args}"));

@@ -3,6 +3,7 @@
 mod daemon;
 mod graceful_signals;
 mod launch;
+mod loading;
 mod restart_policy;
 mod stop_signal;
 mod stopping;

@@ -8,3 +8,4 @@ mod installed;
 mod nginx;
 mod reloads;
 mod reuse_port;
+mod starts;

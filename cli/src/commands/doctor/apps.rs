@@ -7,9 +7,6 @@ use super::PlannedApp;
 use super::finding::{Finding, FindingSeverity, problems_or_ok};
 use crate::view;
 
-/// This many short runs in a row are a crash loop. The `crash_loop` event uses the same number.
-const CRASH_LOOP_EXITS: u32 = 3;
-
 /// Reports the apps that could not start again.
 ///
 /// An app keeps running after its script or interpreter is removed, and fails at its next start.
@@ -47,7 +44,7 @@ fn worker_problem(app: &AppReport, slot: &SlotReport) -> Option<Finding> {
         (FindingSeverity::Warning, format!("waits for {}", app.waits_for.join(", ")))
     } else if slot.status == SlotStatus::Stopped {
         return None;
-    } else if is_in_crash_loop(app, slot) {
+    } else if slot.is_crash_looping {
         let count = slot.quick_deaths;
         let problem = format!("is in a crash loop: {count} quick deaths in a row{last_exit}");
         (FindingSeverity::Fault, problem)
@@ -62,14 +59,6 @@ fn worker_problem(app: &AppReport, slot: &SlotReport) -> Option<Finding> {
     let error = Error::new(format!("{} worker {id} {problem}", app.name))
         .next(format!("See why with `pmr logs {id}`; once that is mended, `pmr restart {id}`"));
     Some(Finding::new(severity, error))
-}
-
-/// Whether the slot's recent workers all exited quickly, and its current one has not yet lasted.
-fn is_in_crash_loop(app: &AppReport, slot: &SlotReport) -> bool {
-    let has_recovered = slot.running_since().is_some_and(|launched_at| {
-        view::now_millis().saturating_sub(launched_at) >= app.settings.min_uptime().0
-    });
-    slot.quick_deaths >= CRASH_LOOP_EXITS && !has_recovered
 }
 
 /// Reports the log files that cannot be written, and the transports that cannot deliver.

@@ -3,7 +3,9 @@
 pub(crate) mod autoscale;
 pub(crate) mod backoff;
 pub(crate) mod dependencies;
+pub(crate) mod failed_starts;
 pub(crate) mod health;
+pub(crate) mod loading;
 mod memory;
 pub(crate) mod restart;
 mod scheduled_jobs;

@@ -89,7 +89,7 @@ impl Rollout {
     }
 }
 
-/// Whether the slot's new worker is online, or is a job that has run to its end.
+/// Whether the slot's new worker is online and has loaded, or is a job that has run to its end.
 fn has_started(slot: &Slot, ctx: &mut UpdateContext) -> Result<bool, OperationFailure> {
     let Some(worker) = &slot.worker else { return Ok(!slot.wants_to_run()) };
     let failure = |problem: &str| OperationFailure::of_worker(slot, worker, problem);
@@ -103,7 +103,7 @@ fn has_started(slot: &Slot, ctx: &mut UpdateContext) -> Result<bool, OperationFa
         }
         return Err(failure(&exit.ending.to_string()));
     }
-    if worker.is_online() {
+    if worker.is_up() {
         return Ok(true);
     }
     if worker.exceeded_failure_threshold(ctx) {

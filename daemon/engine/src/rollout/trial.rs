@@ -6,6 +6,8 @@
 //! - It has reported that it is ready, if the spec has `wait_ready`.
 //! - It passes its health check, if the spec has one.
 //!
+//! It must also have finished [loading](crate::policy::loading).
+//!
 //! A candidate fails if it exits, if it fails its health check, or if it misses one of the first
 //! two conditions after `listen_timeout`.
 
@@ -108,7 +110,8 @@ impl CandidateTrial {
         }
 
         let ready_since = *self.ready_since.get_or_insert(ctx.now.tick);
-        Ok(ctx.reached(ready_since + candidate.settings().settle_time()))
+        let has_settled = ctx.reached(ready_since + candidate.settings().settle_time());
+        Ok(has_settled && candidate.has_loaded())
     }
 
     /// Describes the failure, if the candidate has run out of time to meet the condition.

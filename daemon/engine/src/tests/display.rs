@@ -30,10 +30,13 @@ fn a_start_is_described_step_by_step() {
         r#"app 1 worker 4: launch "web", generation 1, slot 0, seat 2"#,
         r#"app 1 worker 4: launched with pid 4"#,
         r#"app 1 worker 4: emit launched for "web", slot 0"#,
+        r#"app 1 worker 4: watch loading"#,
         r#"app 1 worker 4: listening on ["[::]:80"]"#,
         r#"app 1: route to [seat 2 Serving]"#,
         r#"app 1 worker 4: emit listening for "web", slot 0"#,
+        r#"app 1 worker 4: watch loading"#,
         r#"app 1 worker 4: emit online for "web", slot 0"#,
+        r#"app 1 worker 4: loaded, and idle for 40ms"#,
         r#"emit rollout_finished for "web""#,
         r#"ticket 1: succeeded for "web""#,
     ];

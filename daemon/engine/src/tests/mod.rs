@@ -3,8 +3,10 @@
 mod autoscale;
 mod dependencies;
 mod display;
+mod failed_starts;
 mod finishing_requests;
 mod health;
+mod loading;
 mod property;
 mod renames;
 mod restarts;

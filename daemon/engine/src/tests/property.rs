@@ -58,6 +58,7 @@ fn random_release(rng: &mut Rng) -> Release {
     let address = tcp(pick(rng, &["[::]:80", "[::]:80", "0.0.0.0:80", "[::]:81"]));
     Release {
         launches: !one_in(rng, 10),
+        loads_after: delay_or_never(rng, 6),
         listens: delay_or_never(rng, 4).map(|delay| (delay, address)),
         ready_after: delay_or_never(rng, 3),
         exits: rng.bool().then(|| (random_delay(rng), pick(rng, &[0, 1, 3]))),

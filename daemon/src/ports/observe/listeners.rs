@@ -13,7 +13,8 @@ use crate::reporter::WorkerReporter;
 use crate::support::blocking::run_blocking;
 use crate::support::clock::PollBackoff;
 
-/// Reports where the worker listens, if it starts to within `timeout`.
+/// Reports where the worker listens, if it starts to while it is loading or within `timeout` after
+/// that.
 ///
 /// Polling ends at the first listener. With an `expected_port`, it goes on until that port is among
 /// the listeners. With `named_paths`, a worker that has no TCP port is reported with its Unix
@@ -27,13 +28,16 @@ pub(crate) async fn await_listening(
     expected_port: Option<u32>,
     named_paths: Option<Vec<String>>,
 ) {
-    let started = Instant::now();
+    let mut loading_seen = Instant::now();
     let mut backoff = PollBackoff::default();
-    while started.elapsed() < timeout {
+    while reporter.is_loading.get() || loading_seen.elapsed() < timeout {
         backoff.wait().await;
+        if reporter.is_loading.get() {
+            loading_seen = Instant::now();
+        }
 
         // Polls are skipped while launches are queued, but the last poll always happens.
-        let is_last_poll = started.elapsed() >= timeout;
+        let is_last_poll = loading_seen.elapsed() >= timeout;
         if processes.is_busy() && !is_last_poll {
             continue;
         }

@@ -90,6 +90,19 @@ pub(crate) fn process_stat(pid: Pid) -> Option<ProcessStat> {
     })
 }
 
+/// Whether a thread of the process runs, waits for a CPU, or waits for the disk.
+pub(crate) fn has_active_thread(pid: Pid) -> bool {
+    let is_active = |bytes: &[u8]| {
+        let state = bytes.rsplit(|&byte| byte == b')').next()?.get(1)?;
+        Some(matches!(state, b'R' | b'D'))
+    };
+    let mut threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    threads.any(|thread| {
+        let file = format!("task/{}/stat", thread.file_name().to_string_lossy());
+        read_line(pid, &file, is_active).unwrap_or(false)
+    })
+}
+
 /// Parses a file of one short line, with half the system calls of [`fs::read`].
 fn read_line<T>(pid: Pid, file: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
     let mut bytes = [0; 2048];

@@ -129,6 +129,9 @@ fn status_cell(row: DashboardRow) -> Span {
     if online == 0 && !row.app.waits_for.is_empty() {
         return "waiting".yellow();
     }
+    if slots.iter().any(|slot| slot.is_crash_looping) {
+        return "crash loop".red();
+    }
 
     match slots.first() {
         Some(first) if slots.iter().all(|slot| slot.status == first.status) => {

@@ -13,6 +13,8 @@ use crate::ProbeFailure;
 pub(crate) struct Release {
     /// Whether the launch succeeds.
     pub(crate) launches: bool,
+    /// The time from the launch until the worker's processes go idle.
+    pub(crate) loads_after: Option<u64>,
     /// The time from the launch until the worker listens, and the address.
     pub(crate) listens: Option<(u64, Address)>,
     /// The time from the launch until the worker reports that it is ready.
@@ -38,6 +40,7 @@ impl Release {
     pub(crate) fn server() -> Self {
         Self {
             launches: true,
+            loads_after: Some(0),
             listens: Some((100, tcp("[::]:80"))),
             ready_after: None,
             exits: None,

@@ -27,6 +27,7 @@ impl World {
             Effect::SetRouting(app, routing) => {
                 self.routings.insert(app, routing);
             }
+            Effect::WatchLoading(watch) => self.watch_loading(&watch),
             Effect::StartProbing(id) => self.schedule_action(1, ScheduledAction::Probe(id)),
             Effect::Drain(id) => {
                 if let Some(delay) = self.mark_ending(id).drains_after {
@@ -78,8 +79,30 @@ impl World {
             self.schedule_event(0, id, WorkerEvent::Exited(ExitKind::LaunchError("no".into())));
         }
 
-        let worker = SimulatedWorker { launch, release, has_exited: false, is_ending: false };
+        let worker = SimulatedWorker {
+            launch,
+            release,
+            launched_at: self.time,
+            has_exited: false,
+            is_ending: false,
+        };
         self.workers.insert(id, worker);
+    }
+
+    /// The moment for which a server must be idle is left out, to keep the tests' times round.
+    fn watch_loading(&mut self, watch: &LoadingWatch) {
+        self.cancel_loading_watch(watch.worker);
+        let worker = &self.workers[&watch.worker];
+        let Some(loads_after) = worker.release.loads_after else { return };
+        let idle_time = if watch.addresses.is_empty() { watch.idle_time.0 } else { 0 };
+        let delay = (worker.launched_at + loads_after).saturating_sub(self.time) + idle_time;
+        self.schedule_action(delay, ScheduledAction::ReportLoaded(watch.worker, watch.idle_time));
+    }
+
+    fn cancel_loading_watch(&mut self, id: WorkerId) {
+        self.schedule.retain(
+            |_, action| !matches!(action, ScheduledAction::ReportLoaded(watched, _) if *watched == id),
+        );
     }
 
     fn next_release(&mut self, app_name: &str) -> Release {
@@ -95,6 +118,7 @@ impl World {
     fn mark_ending(&mut self, id: WorkerId) -> &Release {
         let seat_state = self.seat_state(self.workers[&id].launch.seat);
         assert_ne!(seat_state, Some(SeatState::Serving), "a worker is ended while it gets traffic");
+        self.cancel_loading_watch(id);
 
         let worker = self.workers.get_mut(&id).unwrap();
         worker.is_ending = true;

@@ -14,7 +14,7 @@ pub(super) use builders::*;
 use pmr_core::event::{Event, EventKind, ExitKind};
 use pmr_core::protocol::report::{AppReport, SlotReport, SlotStatus};
 use pmr_core::protocol::{AppOutcome, ControlCommand};
-use pmr_core::spec::Spec;
+use pmr_core::spec::{Millis, Spec};
 use serde_json::Value;
 
 use crate::*;
@@ -68,6 +68,7 @@ pub(super) struct DaemonCrash {
 pub(super) struct SimulatedWorker {
     pub(super) launch: WorkerLaunch,
     pub(super) release: Release,
+    launched_at: u64,
     /// Whether the main process has exited.
     has_exited: bool,
     /// Whether the engine has asked to drain, stop or kill the worker.
@@ -78,6 +79,7 @@ enum ScheduledAction {
     WorkerEvent(WorkerId, WorkerEvent),
     Resolve(ResolveId, Box<Spec>),
     Probe(WorkerId),
+    ReportLoaded(WorkerId, Millis),
 }
 
 impl World {
@@ -145,6 +147,9 @@ impl World {
                 ScheduledAction::WorkerEvent(id, event) => self.deliver_worker_event(id, event),
                 ScheduledAction::Resolve(request, spec) => self.finish_resolve(request, &spec),
                 ScheduledAction::Probe(id) => self.run_probe(id),
+                ScheduledAction::ReportLoaded(id, idle_for) => {
+                    self.deliver_worker_event(id, WorkerEvent::Loaded { idle_for });
+                }
             }
         } else {
             self.handle_input(Input::DeadlineReached);

@@ -1,0 +1,1 @@
+<%= ProcessHandle.current().pid() %>
