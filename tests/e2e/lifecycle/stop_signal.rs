@@ -240,3 +240,22 @@ fn a_program_that_daemonises_gets_a_message_that_says_so() {
     let output = pmr.fails("start 'sleep 600 & exit 3' --name bad --settle-time 30s");
     assert_not_contains(&output.stderr, "daemonised");
 }
+
+#[test]
+fn a_start_fails_if_the_server_listens_first_and_daemonises_afterwards() {
+    for mode in ["-x", "--cluster"] {
+        let pmr = Sandbox::new();
+        pmr.write_file(
+            "forks.py",
+            "import os, socket, time
+listener = socket.create_server(('127.0.0.1', int(os.environ['PORT'])))
+while time.process_time() < 0.3:
+    pass
+if os.fork() == 0:
+    time.sleep(600)",
+        );
+        let output = pmr.fails(&format!("start forks.py {mode} --max-restarts 0"));
+        assert_contains(&output.stderr, "forks.py has daemonised");
+        assert_contains(&pmr.timeline("forks --level debug"), "listening on");
+    }
+}
