@@ -2,6 +2,7 @@
 
 use pmr_core::spec::Bytes;
 
+use super::loading::LoadingState;
 use crate::context::UpdateContext;
 use crate::rollout::RolloutCause;
 use crate::{App, WorkerId};
@@ -18,6 +19,13 @@ impl App {
         used_bytes: u64,
         ctx: &mut UpdateContext,
     ) {
+        // A worker that leaks looks as if it were loading, and the start that waits for it would
+        // keep it from being replaced.
+        let mut own_workers = self.slots.iter_mut().filter_map(|slot| slot.worker.as_mut());
+        if let Some(worker) = own_workers.find(|worker| worker.id == id) {
+            worker.loading = LoadingState::Finished;
+        }
+
         let cause = RolloutCause::MemoryLimit;
         let Some(slot) = self.slots.iter().find(|slot| slot.worker_id() == Some(id)) else {
             return;

@@ -5,6 +5,7 @@ use pmr_core::protocol::report::SlotStatus::*;
 use serde_json::{Value, json};
 
 use super::world::*;
+use crate::Trigger;
 
 /// A program that never listens, and is busy for `millis`.
 fn queue_worker(millis: Option<u64>) -> Release {
@@ -99,4 +100,16 @@ fn a_crash_loop_is_reported_between_deaths_until_a_worker_lasts() {
     world.releases = vec![Release::server()];
     world.advance_time(30_000);
     assert!(!world.slots()[0].is_crash_looping);
+}
+
+#[test]
+fn a_busy_worker_over_its_memory_limit_is_replaced_without_waiting_for_it_to_load() {
+    let mut world = World::new(queue_worker(None));
+    world.send(start("web", json!({})));
+    for _ in 0..2 {
+        world.advance_time(2000);
+        world.trigger(Trigger::OverMemoryLimit { worker: world.oldest_worker(), used: 1 << 30 });
+    }
+    world.advance_time(100);
+    assert_eq!(world.launch_seconds(), [0, 4]);
 }
