@@ -68,7 +68,8 @@ impl ActivityMeter {
         self.own_cpu_time.unwrap_or_default() + self.children_cpu_time
     }
 
-    /// Reads the tree's totals again. A tree that has not run cannot have forked, and needs no scan.
+    /// Reads the tree's totals again. A tree that has not run cannot have forked, and needs
+    /// no scan.
     fn refresh(&mut self) {
         let has_run = total_cpu_time(&self.members) != self.own_cpu_time;
         if !has_run && self.are_members_verified {

@@ -32,8 +32,8 @@ fn has_served(worker: &Worker) -> bool {
 }
 
 impl Slot {
-    /// Counts the exit of the slot's live worker as a failed start, unless the worker has served. Call
-    /// it before the worker handles the exit.
+    /// Counts the exit of the slot's live worker as a failed start, unless the worker has served.
+    /// Call it before the worker handles the exit.
     pub(crate) fn record_failed_start(&mut self, ctx: &UpdateContext) {
         let Some(worker) = self.live_worker().filter(|worker| !has_served(worker)) else { return };
         if self.failed_starts == FailedStarts::None {
