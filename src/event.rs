@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 #[doc(hidden)]
 pub use crate::compat::event::*;
-use crate::spec::Millis;
+use crate::spec::{HookKind, Millis};
 
 /// Something that happened to an app or to one of its workers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,6 +78,13 @@ pub enum EventKind {
     RolloutStarted { generation: u32 },
     /// Traffic moved to `workers` new workers.
     Swapped { generation: u32, workers: u32 },
+    /// New workers get `percent` of the traffic, and the previous generation comes back if they fail.
+    /// A canary that is held has no `duration`.
+    Probation { generation: u32, percent: u8, duration: Option<Millis> },
+    /// A hook's command was started.
+    HookStarted { hook: HookKind },
+    /// A hook's command ended. `error` completes the sentence "the hook ...".
+    HookFinished { hook: HookKind, error: Option<String> },
     /// A rollout succeeded.
     RolloutFinished { generation: u32 },
     /// A rollout, or the command that asked for it, failed.
@@ -125,6 +132,18 @@ impl Display for EventKind {
             Self::Swapped { generation, .. } => {
                 write!(f, "traffic moved to generation {generation}")
             }
+            Self::Probation { generation, percent, duration } => match (percent, duration) {
+                (100, Some(duration)) => {
+                    write!(f, "generation {generation} is on probation for {duration}")
+                }
+                (_, Some(duration)) => {
+                    write!(f, "generation {generation} gets {percent}% of traffic for {duration}")
+                }
+                (_, None) => write!(f, "generation {generation} is held at {percent}% of traffic"),
+            },
+            Self::HookStarted { hook } => write!(f, "running {hook}"),
+            Self::HookFinished { hook, error: None } => write!(f, "{hook} has finished"),
+            Self::HookFinished { hook, error: Some(error) } => write!(f, "{hook} {error}"),
             Self::RolloutFinished { generation } => write!(f, "generation {generation} is up"),
             Self::RolloutFailed { cause } => write!(f, "failed: {cause}"),
             Self::FileChanged { path } => write!(f, "restarting, as {path} has changed"),

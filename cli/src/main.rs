@@ -70,9 +70,14 @@ fn dispatch(command: CliCommand, output: &Output) -> Result<(), EarlyExit> {
     let home = &Home::locate()?;
     match command {
         CliCommand::Start { what, options } => commands::start::run(home, output, what, &options),
-        CliCommand::Reload { targets, options } => {
-            commands::reload::run(home, output, targets, &options)
+        CliCommand::Reload { targets, canary, options } => {
+            commands::reload::run(home, output, targets, canary.options(), &options)
         }
+        CliCommand::Promote { targets } => commands::promote::run(home, output, &targets),
+        CliCommand::Rollback { target, generation } => {
+            commands::rollback::run(home, output, target, generation)
+        }
+        CliCommand::History { targets } => commands::history::run(home, output, &targets),
         CliCommand::Restart { targets, options } => {
             commands::restart::run(home, output, targets, &options)
         }

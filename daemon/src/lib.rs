@@ -23,6 +23,7 @@ mod keeper_link;
 mod logs;
 mod ports;
 mod process;
+mod releases;
 mod reporter;
 mod role;
 mod run;
@@ -36,7 +37,7 @@ mod worker;
 pub use keeper::KeeperExit;
 use pmr_core::Result;
 use pmr_core::plan::Plan;
-use pmr_core::spec::Spec;
+use pmr_core::spec::{HookKind, Spec};
 use pmr_core::store::home::Home;
 pub use ports::self_test;
 pub use role::Role;
@@ -48,7 +49,15 @@ pub use {KeeperExit as Departure, self_test as trial, verify_takeover as rehears
 
 /// Resolves `spec` as the daemon would, to find its errors. This has no side effect.
 pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
-    let plan = Plan::resolve(spec, home, None)?;
+    let plan = match Plan::resolve(spec, home, None) {
+        Err(error) if spec.settings.hook(HookKind::PreStart).is_some() => {
+            // The error may be that the program is missing, and the hook may build it.
+            let mut plan = Plan::resolve(&spec.without_program(), home, None)?;
+            plan.notices.push(format!("unless pre_start changes that, {}", error.cause));
+            plan
+        }
+        result => result?,
+    };
     // A transport may use a variable that is known only after `env_command` has run.
     if spec.settings.env_command.is_none() {
         logs::check_transports(spec, &plan)?;

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::LogStream;
 use crate::event::{EventKind, ExitReason, WorkerExit};
+use crate::spec::HookKind;
 
 /// A log level, from the least to the most severe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -123,6 +124,8 @@ impl EventKind {
             Self::GaveUp { .. } => LogLevel::Fatal,
             Self::Exited(WorkerExit { reason: ExitReason::Crash | ExitReason::Health, .. })
             | Self::CrashLoop { .. }
+            // The failure of another hook fails its rollout, which raises the alert.
+            | Self::HookFinished { hook: HookKind::PostStop, error: Some(_) }
             | Self::ForcedKill
             | Self::LogFault { .. }
             | Self::RolloutFailed { .. } => LogLevel::Error,
@@ -131,6 +134,9 @@ impl EventKind {
             | Self::Online
             | Self::Exited(_)
             | Self::Swapped { .. }
+            | Self::Probation { .. }
+            | Self::HookStarted { .. }
+            | Self::HookFinished { .. }
             | Self::Healthy
             | Self::Stopped
             | Self::Deleted

@@ -9,6 +9,7 @@
 
 pub mod client;
 mod peer;
+pub mod releases;
 pub mod report;
 
 use std::path::PathBuf;
@@ -21,8 +22,9 @@ use crate::Error;
 pub use crate::compat::protocol::*;
 use crate::event::Event;
 use crate::logs::{AppFilter, BatchHeader};
+use crate::protocol::releases::AppHistory;
 use crate::protocol::report::{AppReport, WorkerRow};
-use crate::spec::{CallerContext, Settings, Spec};
+use crate::spec::{CallerContext, CanaryOptions, Settings, Spec};
 use crate::store::saved::SavedApp;
 
 /// The protocol version, which every [`Envelope`] carries.
@@ -73,6 +75,8 @@ pub enum Request {
         /// Whether the client waits for the command to finish.
         wait: bool,
     },
+    /// Asks for [`Frame::History`].
+    History { targets: Vec<String> },
     /// Streams lifecycle events.
     Events(AppFilter),
     /// Streams output and lifecycle events.
@@ -119,6 +123,16 @@ pub enum ControlCommand {
         overlap: bool,
         /// The changes to apply to each app's spec first.
         amendment: Box<SpecPatch>,
+    },
+    /// Runs `reload`, which is an `Apply` or a `Replace` with `overlap`, as a canary.
+    Canary { reload: Box<ControlCommand>, options: CanaryOptions },
+    /// Ends the wait of a canary or a probation, so that the rollout goes on.
+    Promote { targets: Vec<String> },
+    /// Rejects the new workers of a rollout in progress, or else reloads to an earlier generation.
+    Rollback {
+        targets: Vec<String>,
+        /// By default, the last generation that passed before the current one.
+        generation: Option<u32>,
     },
     /// Changes an app's number of workers.
     Scale { target: String, size: ScaleAmount },
@@ -178,6 +192,7 @@ pub enum Frame {
     Apps(Vec<AppReport>),
     /// The answer to a [`Request::List`] with `as_rows`.
     Rows(Vec<WorkerRow>, DaemonInfo),
+    History(Vec<AppHistory>),
     /// A [`ControlCommand`] has begun. This is sent only if the request had a ticket.
     Accepted,
     /// A stream has begun, and the client will get everything that happens after this frame. If the

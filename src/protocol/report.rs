@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::releases::ProbationReport;
 use crate::event::{Address, WorkerExit};
 use crate::plan::{LaunchCommand, LogPaths};
 use crate::spec::{CallerContext, Environment, ExecMode, Settings, Spec, StopSignal};
@@ -50,6 +51,12 @@ pub struct AppReport {
     /// Whether a command is running on the app.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_busy: bool,
+    /// Present while old and new workers run side by side, and the new ones get traffic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub probation: Option<Box<ProbationReport>>,
+    /// The rejected generation whose files a respawn would load, because they are in the app's folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejected_on_disk: Option<u32>,
 }
 
 impl AppReport {

@@ -15,6 +15,7 @@ mod logging;
 mod name;
 mod package;
 mod reference;
+mod release;
 mod scaling;
 mod schedule;
 mod settings;
@@ -40,6 +41,7 @@ pub use logging::{DatePattern, LogType, TransportSpec};
 pub use name::{default_name, unique_name};
 pub(crate) use package::Package;
 pub use reference::schema;
+pub use release::{CanaryOptions, DEFAULT_PROBATION, HookKind};
 pub use scaling::Autoscale;
 pub use schedule::Schedule;
 use serde::{Deserialize, Serialize};
@@ -133,6 +135,7 @@ impl Spec {
         if settings.sticky() && binds_own_ports {
             errors.push("--sticky needs cluster mode: leave out -x".to_owned());
         }
+        errors.extend(self.probation_variable_error());
         Error::all(errors)
     }
 }

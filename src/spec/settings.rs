@@ -262,6 +262,17 @@ settings! {
     shared: FolderPatterns, [flag("shared")];
     /// Paths or patterns that the app may write in its frozen copy, and that go with the copy
     disposable: FolderPatterns, [flag("disposable")];
+
+    /// How long a reload keeps the old workers, in case the new ones fail; by default 3s, and 0 for not at all
+    probation: Millis, [flag("probation")];
+    /// A command to run before the first worker of each start, restart and reload, such as a build
+    pre_start: CommandLine, [flag("pre-start")];
+    /// A command to run once the new workers get traffic, such as a smoke test; its failure rolls back
+    post_start: CommandLine, [flag("post-start")];
+    /// A command to run when the app's last worker has gone
+    post_stop: CommandLine, [flag("post-stop")];
+    /// How long pre_start, post_start and post_stop may each take
+    hook_timeout: Millis = Millis(600_000), [flag("hook-timeout")];
 }
 
 impl Settings {
@@ -272,6 +283,10 @@ impl Settings {
             ("close_keep_alive", self.close_keep_alive.is_some()),
             ("kill_mode", self.kill_mode.is_some()),
             ("tty", self.tty.is_some()),
+            ("probation", self.probation.is_some_and(|probation| probation.0 > 0)),
+            ("pre_start", self.pre_start.is_some()),
+            ("post_start", self.post_start.is_some()),
+            ("post_stop", self.post_stop.is_some()),
             ("keep_releases", self.keep_releases.is_some()),
             ("shared", self.shared.is_some()),
             ("disposable", self.disposable.is_some()),

@@ -138,6 +138,11 @@ impl Home {
         self.root.join("pids")
     }
 
+    /// The folder that has a file with the past generations of each app.
+    pub fn history_dir(&self) -> PathBuf {
+        self.root.join("history")
+    }
+
     /// The list of apps that `pmr save` writes.
     pub fn snapshot(&self) -> PathBuf {
         self.root.join("snapshot.json")

@@ -24,6 +24,7 @@ mod observability;
 mod process_files;
 mod recovery;
 mod released;
+mod releases;
 mod remote;
 mod robustness;
 mod servers;

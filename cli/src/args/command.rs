@@ -11,7 +11,7 @@ use super::completion::CompletionShell;
 use super::daemon::DaemonArgs;
 use super::deploy::{DEPLOY_ACTIONS_HELP, DeployArgs};
 use super::export::ExportArgs;
-use super::launch::{LaunchArgs, RuntimeArgs};
+use super::launch::{CanaryArgs, LaunchArgs, RuntimeArgs};
 use super::list::ListArgs;
 use super::logs::LogsArgs;
 use super::reveal::RevealArgs;
@@ -38,7 +38,27 @@ pub(crate) enum CliCommand {
         #[arg(value_name = "TARGET")]
         targets: Vec<String>,
         #[command(flatten)]
+        canary: CanaryArgs,
+        #[command(flatten)]
         options: Box<LaunchArgs>,
+    },
+    /// Give all traffic to a canary's new workers
+    Promote {
+        #[arg(required = true, value_name = "APP")]
+        targets: Vec<String>,
+    },
+    /// Reject a canary, or reload to an earlier generation
+    Rollback {
+        #[arg(value_name = "APP")]
+        target: String,
+        /// A number from `pmr history`; by default the last one that passed before the current one
+        generation: Option<u32>,
+    },
+    /// Show an app's last generations, and how each ended
+    History {
+        /// By default, all
+        #[arg(value_name = "APP")]
+        targets: Vec<String>,
     },
     /// Stop workers, then start new ones
     #[command(visible_alias = "startOrRestart")]

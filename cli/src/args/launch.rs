@@ -1,9 +1,11 @@
 //! Arguments of the commands that launch apps: `start`, `restart`, `reload` and `runtime`.
 
 use clap::{Arg, ArgAction, Args};
+use pmr_core::spec::CanaryOptions;
 
 use super::settings::SettingArgs;
 use super::targets::ProcessFileArgs;
+use super::value_parsers::parse_percent;
 
 #[derive(Args)]
 pub(crate) struct LaunchArgs {
@@ -34,6 +36,22 @@ pub(crate) struct LaunchArgs {
     pub(crate) args: Vec<String>,
     #[command(flatten)]
     pub(crate) settings: SettingArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct CanaryArgs {
+    /// Give the new workers only this share of the connections during their probation
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    canary: Option<u8>,
+    /// Return with both generations running, until `pmr promote` or `pmr rollback`
+    #[arg(long, requires = "canary")]
+    hold: bool,
+}
+
+impl CanaryArgs {
+    pub(crate) fn options(&self) -> Option<CanaryOptions> {
+        Some(CanaryOptions { percent: self.canary?, hold: self.hold })
+    }
 }
 
 // Flags that exist because scripts written for pm2 pass them. This is a plain comment, because a

@@ -13,6 +13,13 @@ pub(crate) struct TargetArgs {
     watch: bool,
 }
 
+impl TargetArgs {
+    /// Returns the arguments of a command that takes targets and no flags.
+    pub(crate) fn new(targets: Vec<String>) -> Self {
+        Self { targets, process_file: ProcessFileArgs::default(), watch: false }
+    }
+}
+
 #[derive(Args, Default)]
 pub(crate) struct ProcessFileArgs {
     /// Add a process file's env_NAME to its apps' variables

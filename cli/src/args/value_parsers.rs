@@ -1,4 +1,4 @@
-//! Parsers for single argument values: a worker count, a signal and a listen address.
+//! Parsers for single argument values: a worker count, a percentage, a signal and a listen address.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -13,6 +13,14 @@ pub(super) fn parse_scale_amount(text: &str) -> Result<ScaleAmount, &'static str
         text.parse().map(ScaleAmount::Exactly)
     };
     amount.map_err(|_| "expected a number of workers, such as 4, +2 or -1")
+}
+
+/// Parses `10` or `10%`.
+pub(super) fn parse_percent(text: &str) -> Result<u8, &'static str> {
+    let percent = text.strip_suffix('%').unwrap_or(text).parse().ok();
+    percent
+        .filter(|percent| (1..=100).contains(percent))
+        .ok_or("expected a whole number from 1 to 100")
 }
 
 /// Parses a signal with the parser of the `kill_signal` setting, so both accept the same forms.

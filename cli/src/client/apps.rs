@@ -1,6 +1,7 @@
 //! Queries the daemon for its apps and workers. Nothing here starts a daemon.
 
 use pmr_core::logs::AppFilter;
+use pmr_core::protocol::releases::AppHistory;
 use pmr_core::protocol::report::{AppReport, WorkerRow};
 use pmr_core::protocol::{DaemonInfo, Frame, Request};
 use pmr_core::store::home::Home;
@@ -8,6 +9,7 @@ use pmr_core::{Error, Result};
 
 use super::connection::{ping, request_one_frame, unexpected_reply_error};
 use super::targets::AppList;
+use super::version::check_daemon_knows;
 
 /// What an [`AppReport`] includes besides the settings and the state of each slot.
 #[derive(Clone, Copy)]
@@ -77,6 +79,19 @@ pub(crate) fn list_rows(
         None => {
             check_targets_without_daemon(&targets)?;
             Ok((Vec::new(), None))
+        }
+    }
+}
+
+/// Returns the past generations of the apps that `targets` name, or of all apps.
+pub(crate) fn fetch_histories(home: &Home, targets: Vec<String>) -> Result<Vec<AppHistory>> {
+    check_daemon_knows(home, "`pmr history`")?;
+    match request_one_frame(home, &Request::History { targets: targets.clone() })? {
+        Some(Frame::History(histories)) => Ok(histories),
+        Some(_) => Err(unexpected_reply_error()),
+        None => {
+            check_targets_without_daemon(&targets)?;
+            Ok(Vec::new())
         }
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::autostart::ensure_daemon;
 use super::connection::{next_frame, send_request, unexpected_reply_error};
-use super::version::check_daemon_knows_settings;
+use super::version::check_daemon_knows_command;
 use crate::view::{Output, ProgressPrinter};
 
 /// Sends `command`, prints its progress, and returns the outcome for each app.
@@ -19,7 +19,7 @@ pub(crate) fn send_control(
     command: ControlCommand,
     wait: bool,
 ) -> Result<Vec<AppOutcome>> {
-    check_daemon_knows_settings(home, &command)?;
+    check_daemon_knows_command(home, &command)?;
     let mut connection = send_request(home, &Request::Control { command, wait })?;
     let mut progress = ProgressPrinter::new(output);
     loop {

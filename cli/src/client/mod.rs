@@ -13,7 +13,9 @@ mod process_file;
 mod targets;
 mod version;
 
-pub(crate) use apps::{ReportDetail, filter_for_targets, find_apps, list_apps, list_rows};
+pub(crate) use apps::{
+    ReportDetail, fetch_histories, filter_for_targets, find_apps, list_apps, list_rows,
+};
 pub(crate) use autostart::{
     DEV_HOME_PREFIX, DaemonLifetime, READY_MESSAGE, ensure_daemon, spawn_daemon,
     start_daemon_if_crashed,

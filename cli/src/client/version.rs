@@ -17,24 +17,33 @@ pub(crate) fn note_if_outdated(output: &Output, daemon: &DaemonInfo) {
     }
 }
 
-/// Fails if `command` has a setting that the running daemon would silently ignore.
-pub(super) fn check_daemon_knows_settings(home: &Home, command: &ControlCommand) -> Result<()> {
+/// Fails if the running daemon would not understand `command`, or would silently ignore one of its
+/// settings.
+pub(super) fn check_daemon_knows_command(home: &Home, command: &ControlCommand) -> Result<()> {
     let settings: Vec<&Settings> = match command {
         ControlCommand::Start(spec) => vec![&spec.settings],
         ControlCommand::Apply { specs, .. } => specs.iter().map(|spec| &spec.settings).collect(),
         ControlCommand::Restore(apps) => apps.iter().map(|app| &app.spec.settings).collect(),
         ControlCommand::Replace { amendment, .. } => vec![&amendment.settings],
+        ControlCommand::Canary { .. } => return check_daemon_knows(home, "--canary"),
+        ControlCommand::Promote { .. } => return check_daemon_knows(home, "`pmr promote`"),
+        ControlCommand::Rollback { .. } => return check_daemon_knows(home, "`pmr rollback`"),
         ControlCommand::Reset { .. }
         | ControlCommand::Scale { .. }
         | ControlCommand::Stop { .. }
         | ControlCommand::Delete { .. } => Vec::new(),
     };
-    let Some(key) = settings.into_iter().flat_map(Settings::keys_unknown_to_0_2).next() else {
-        return Ok(());
-    };
+    match settings.into_iter().flat_map(Settings::keys_unknown_to_0_2).next() {
+        Some(key) => check_daemon_knows(home, &format!("the setting {key}")),
+        None => Ok(()),
+    }
+}
+
+/// Fails if the running daemon is pmr 0.2, which lacks `feature`.
+pub(super) fn check_daemon_knows(home: &Home, feature: &str) -> Result<()> {
     match ping(home)? {
         Some(daemon) if daemon.version.starts_with("0.2.") => Err(Error::new(format!(
-            "the daemon is pmr {}, which does not know the setting {key}",
+            "the daemon is pmr {}, which does not know {feature}",
             daemon.version
         ))
         .next("Run `pmr update` first. It restarts no worker")),

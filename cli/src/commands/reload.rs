@@ -1,5 +1,6 @@
 //! `pmr reload`: replaces workers while the old ones keep serving.
 
+use pmr_core::spec::CanaryOptions;
 use pmr_core::store::home::Home;
 
 use super::shared::launch::{LaunchKind, launch};
@@ -10,7 +11,8 @@ pub(crate) fn run(
     home: &Home,
     output: &Output,
     targets: Vec<String>,
+    canary: Option<CanaryOptions>,
     args: &LaunchArgs,
 ) -> Result<(), EarlyExit> {
-    launch(home, output, LaunchKind::Reload, targets, args)
+    launch(home, output, LaunchKind::Reload(canary), targets, args)
 }

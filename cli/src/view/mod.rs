@@ -6,6 +6,7 @@ pub(crate) mod chart;
 mod check;
 mod describe;
 mod format;
+mod history;
 mod json;
 mod list;
 mod output;
@@ -21,6 +22,7 @@ pub(crate) use format::{
     format_bytes, format_duration, format_health, format_local_time, format_time_until,
     format_uptime, now_millis,
 };
+pub(crate) use history::format_history;
 pub(crate) use json::{worker_env, workers_json};
 pub(crate) use list::{format_mini_list, format_multi_host_table, format_worker_table};
 pub(crate) use output::{AnsiStyle, EarlyExit, Output, exit_when_stdout_closes};

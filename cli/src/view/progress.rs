@@ -1,6 +1,7 @@
 //! Prints the events of a slow command to stderr as they arrive.
 
 use pmr_core::event::{Event, EventKind};
+use pmr_core::spec::HookKind;
 
 use super::output::{AnsiStyle, Output};
 
@@ -28,7 +29,13 @@ impl<'a> ProgressPrinter<'a> {
         let terminal = self.output.stderr;
         let status_line_width = if terminal.colour { terminal.width } else { None };
         let is_permanent = match event.change {
-            EventKind::ForcedKill | EventKind::Notice { .. } | EventKind::Swapped { .. } => true,
+            EventKind::ForcedKill
+            | EventKind::Notice { .. }
+            | EventKind::Swapped { .. }
+            | EventKind::Probation { .. }
+            | EventKind::HookStarted { .. } => true,
+            // The failure of another hook is the command's own error.
+            EventKind::HookFinished { hook: HookKind::PostStop, error: Some(_) } => true,
             EventKind::RolloutStarted { .. } | EventKind::RolloutFinished { .. } => {
                 status_line_width.is_none()
             }

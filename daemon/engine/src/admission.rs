@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use pmr_core::protocol::ControlCommand;
-use pmr_core::spec::{MAX_APPS, Spec};
+use pmr_core::spec::{CanaryOptions, MAX_APPS, Spec};
 use pmr_core::{Error, Result};
 
 use crate::commands::AppCommand;
@@ -63,6 +63,26 @@ impl Engine {
                 }
                 Ok(commands)
             }
+            ControlCommand::Canary { reload, options } => {
+                check_canary_request(&reload, options)?;
+                let commands = self.admit(*reload, now, effects)?;
+                Ok(commands.into_iter().map(|(id, it)| (id, it.into_canary(options))).collect())
+            }
+            ControlCommand::Promote { targets } => {
+                let mut commands = self.admit_for_targets(&targets, |_| AppCommand::Promote)?;
+                self.prefer_apps_on_probation(&mut commands);
+                Ok(commands)
+            }
+            ControlCommand::Rollback { targets, generation } => {
+                let mut commands =
+                    self.admit_for_targets(&targets, |_| AppCommand::Rollback(generation))?;
+                if generation.is_some() && commands.len() > 1 {
+                    return Err(Error::new("a generation's number belongs to one app")
+                        .next("Name one app, or leave out the number"));
+                }
+                self.prefer_apps_on_probation(&mut commands);
+                Ok(commands)
+            }
             ControlCommand::Scale { target, size } => {
                 self.admit_for_targets(&[target], |_| AppCommand::Scale(size))
             }
@@ -73,6 +93,16 @@ impl Engine {
             ControlCommand::Delete { targets } => {
                 self.admit_for_targets(&targets, AppCommand::Delete)
             }
+        }
+    }
+
+    /// If some of the apps are on probation, drops the commands for the others. `promote all` and
+    /// `rollback all` then decide on the canaries, and leave the other apps alone.
+    fn prefer_apps_on_probation(&self, commands: &mut Vec<(AppId, AppCommand)>) {
+        let is_on_probation =
+            |(id, _): &(AppId, AppCommand)| self.apps.get(id).is_some_and(App::is_on_probation);
+        if commands.iter().any(is_on_probation) {
+            commands.retain(is_on_probation);
         }
     }
 
@@ -173,5 +203,19 @@ impl App {
     fn is_named(&self, targets: &[String]) -> bool {
         let is_slot_id = |id: u32| self.slots.iter().any(|slot| slot.id == id);
         targets.iter().any(|target| target == self.name() || target.parse().is_ok_and(is_slot_id))
+    }
+}
+
+fn check_canary_request(reload: &ControlCommand, options: CanaryOptions) -> Result<()> {
+    if !(1..=100).contains(&options.percent) {
+        return Err(Error::new(format!("a canary gets 1% to 100%, not {}%", options.percent)));
+    }
+    match reload {
+        ControlCommand::Replace { amendment, .. } if amendment.settings.name.is_some() => {
+            Err(Error::new("a canary cannot rename its app").next("Leave out --name"))
+        }
+        ControlCommand::Replace { overlap: true, .. }
+        | ControlCommand::Apply { overlap: true, .. } => Ok(()),
+        _ => Err(Error::new("only a reload can be a canary")),
     }
 }

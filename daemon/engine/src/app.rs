@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
 use crate::generation::AppSpec;
+use crate::hooks::{HookRun, PendingPostStop};
 use crate::policy::autoscale::ScaleProposal;
 use crate::policy::dependencies::DeferredStop;
 use crate::policy::health::HealthRestartBackoff;
@@ -58,6 +59,14 @@ pub struct App {
     /// The name that the app gets back if the command that is renaming it fails.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) former_name: Option<String>,
+    /// The hook that runs, or whose result has yet to be taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) hook: Option<HookRun>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) pending_post_stop: Option<PendingPostStop>,
+    /// The number of a rejected generation that ran from the same files as `serving` does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) rejected_on_disk: Option<u32>,
     /// When the app was added, in milliseconds since the Unix epoch.
     pub(crate) created_at: u64,
     /// The routing in the latest [`Effect::SetRouting`].
@@ -82,6 +91,9 @@ impl App {
             scale_proposal: None,
             deferred_stops: Vec::new(),
             former_name: None,
+            hook: None,
+            pending_post_stop: None,
+            rejected_on_disk: None,
             created_at: now.wall,
             routing: Routing::default(),
         }
@@ -93,7 +105,10 @@ impl App {
 
     /// Whether nothing is left of the app, so that the engine can remove it.
     pub(crate) fn is_deleted(&self) -> bool {
-        self.slots.is_empty() && self.operations.is_empty() && self.deferred_stops.is_empty()
+        self.slots.is_empty()
+            && self.operations.is_empty()
+            && self.deferred_stops.is_empty()
+            && self.hook.is_none()
     }
 
     /// Whether the app has a worker, or will launch one without a further command.
@@ -104,15 +119,20 @@ impl App {
         let is_slot_active = |slot: &Slot| {
             slot.wants_to_run() || !slot.is_empty() || (has_trigger && !slot.stopped_by_user)
         };
-        self.is_busy() || self.slots.iter().any(is_slot_active)
+        self.is_busy() || self.hook.is_some() || self.slots.iter().any(is_slot_active)
     }
 
     /// Whether an operation is in progress.
     ///
     /// Waiting for a dependency does not count. Either the dependency is busy itself, or the wait
-    /// may never end.
+    /// may never end. Nor does a canary that is held.
     pub(crate) fn is_busy(&self) -> bool {
-        !self.operations.is_empty() && self.dependency_wait().is_none()
+        !self.operations.is_empty() && self.dependency_wait().is_none() && !self.is_held()
+    }
+
+    /// Returns every worker of the app, including the one that runs a hook.
+    pub(crate) fn workers(&self) -> impl Iterator<Item = &Worker> {
+        self.slots.iter().flat_map(Slot::workers).chain(self.hook_worker())
     }
 
     /// Returns the [live worker](Slot::live_worker) of each slot that has one.
@@ -145,6 +165,10 @@ impl App {
         event: WorkerEvent,
         ctx: &mut UpdateContext,
     ) {
+        if let Some(hook) = self.hook.as_mut().filter(|hook| hook.worker.id == id) {
+            return hook.handle_event(event, ctx);
+        }
+
         let may_end_outage =
             matches!(event, WorkerEvent::Probed(Ok(()))) && !self.has_passing_worker();
 
@@ -164,10 +188,12 @@ impl App {
             // Only the last round sees the final state, so only its deadlines count.
             ctx.next_deadline = None;
 
+            self.check_preempted_canary(ctx);
             for slot in &mut self.slots {
                 slot.advance(ctx);
             }
             self.remove_deleted_slots(ctx);
+            self.advance_hooks(ctx);
             self.finish_rename(ctx);
 
             let made_progress = self.advance_queue(ctx) || self.replace_unhealthy_workers(ctx);
@@ -176,6 +202,7 @@ impl App {
             }
         }
 
+        self.answer_clients_while_held(ctx);
         self.next_deadline = ctx.next_deadline;
         if self.operations.is_empty() {
             self.operations.shrink_to_fit();
@@ -226,6 +253,7 @@ impl App {
     pub(crate) fn set_serving(&mut self, generation: &Generation, ctx: &mut UpdateContext) {
         self.spec = AppSpec::Shared(generation.clone());
         self.serving = Some(generation.clone());
+        self.rejected_on_disk = None;
         for slot in &mut self.slots {
             slot.restart_backoff = None;
         }

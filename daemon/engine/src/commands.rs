@@ -4,14 +4,14 @@ use std::mem::discriminant;
 
 use pmr_core::event::EventKind;
 use pmr_core::protocol::{ScaleAmount, SpecPatch};
-use pmr_core::spec::{ExecMode, Instances, MAX_INSTANCES, Settings, Spec};
+use pmr_core::spec::{CanaryOptions, ExecMode, Instances, MAX_INSTANCES, Settings, Spec};
 use pmr_core::store::saved::SavedApp;
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
 use crate::queue::{OperationState, PendingAnswer};
-use crate::resolve::{ResolveIntent, ResolveRequest};
+use crate::resolve::{ResolveIntent, ResolveRequest, RollbackTarget};
 use crate::rollout::{RolloutCause, RolloutRequest};
 use crate::slot::{DesiredState, Slot, SlotSelection};
 use crate::{App, Generation, Trigger};
@@ -34,6 +34,13 @@ pub(crate) enum AppCommand {
     Apply { spec: Box<Spec>, overlap: bool },
     /// Give a scheduled job the whole spec from a process file, and do not run the job.
     ApplyToJob(Box<Spec>),
+    /// Run a `Replace` or an `Apply` as a canary.
+    Canary { reload: Box<AppCommand>, options: CanaryOptions },
+    /// End the wait of the rollout that is on probation. This command does not wait in the queue.
+    Promote,
+    /// Reload to the earlier generation with this number, or else to the previous one. While this
+    /// command is queued, it rejects the generations that are rolled out ahead of it.
+    Rollback(Option<u32>),
     /// Bring the app back from a saved list.
     Restore(Box<SavedApp>),
     /// Change the number of slots.
@@ -61,6 +68,17 @@ impl AppCommand {
         matches!(self, Self::Stop(_) | Self::Delete(_) | Self::DrainAndDelete)
     }
 
+    /// Makes a canary of a reload. A command that leaves the workers alone stays as it is.
+    pub(crate) fn into_canary(self, options: CanaryOptions) -> Self {
+        match &self {
+            Self::Replace { slots, .. } if slots.is_none() => self,
+            Self::Replace { .. } | Self::Apply { .. } => {
+                Self::Canary { reload: Box::new(self), options }
+            }
+            _ => self,
+        }
+    }
+
     /// Returns the cause of the rollout that the command usually leads to.
     pub(crate) fn rollout_cause(&self) -> Option<RolloutCause> {
         match self {
@@ -68,10 +86,12 @@ impl AppCommand {
             Self::Replace { overlap, .. } | Self::Apply { overlap, .. } => {
                 Some(reload_or_restart(*overlap).cause())
             }
+            Self::Canary { .. } | Self::Rollback(_) => Some(RolloutCause::Reload),
             Self::Scale(_) => Some(RolloutCause::ScaleUp),
             Self::RestartForFileChange => Some(RolloutCause::FileChanged),
             Self::RestartOnSchedule => Some(RolloutCause::Schedule),
             Self::ApplyToJob(_)
+            | Self::Promote
             | Self::Reset(_)
             | Self::Stop(_)
             | Self::Delete(_)
@@ -165,6 +185,14 @@ impl App {
             AppCommand::ApplyToJob(spec) => {
                 self.apply(*spec, SlotSelection::NONE, ResolveIntent::Restart, ctx)
             }
+            AppCommand::Canary { reload, options } => {
+                self.begin_canary(*reload, options, answer, ctx)
+            }
+            AppCommand::Promote => {
+                self.promote(answer, ctx.now.tick)?;
+                Ok(OperationState::AwaitingExits)
+            }
+            AppCommand::Rollback(generation) => self.roll_back(generation, answer, ctx),
             AppCommand::Restore(saved) => self.restore(*saved, ctx),
             AppCommand::Scale(size) => self.scale(size, answer, ctx),
             AppCommand::Reset(selection) => {
@@ -254,10 +282,51 @@ impl App {
         Ok(self.begin_resolve(request, ctx))
     }
 
+    fn begin_canary(
+        &mut self,
+        reload: AppCommand,
+        options: CanaryOptions,
+        answer: &mut PendingAnswer,
+        ctx: &mut UpdateContext,
+    ) -> Result<OperationState> {
+        // A process file may add an app, which simply starts.
+        if self.slots.is_empty() {
+            return self.try_begin_command(reload, answer, ctx);
+        }
+        self.check_canary(options, None)?;
+
+        let mut state = self.try_begin_command(reload, answer, ctx)?;
+        if let OperationState::AwaitingDependencies(request, _)
+        | OperationState::Resolving(request) = &mut state
+        {
+            request.canary = Some(options);
+        }
+        Ok(state)
+    }
+
+    fn roll_back(
+        &mut self,
+        generation: Option<u32>,
+        answer: &mut PendingAnswer,
+        ctx: &mut UpdateContext,
+    ) -> Result<OperationState> {
+        self.check_not_deleted()?;
+        if let Some(number) = generation.filter(|&number| self.runs_only(number)) {
+            answer.notices.push(format!("it runs generation {number}"));
+            return Ok(OperationState::AwaitingExits);
+        }
+
+        let slots = self.slots_unless_scheduled_job(&SpecPatch::default());
+        let mut request =
+            ResolveRequest::new(Spec::clone(&self.spec), slots, ResolveIntent::Reload, ctx);
+        request.rollback = Some(RollbackTarget { generation });
+        Ok(self.begin_resolve(request, ctx))
+    }
+
     /// Returns a copy of the app's spec with `patch` applied.
     pub(crate) fn patched_spec(&self, patch: SpecPatch) -> Result<Spec> {
         self.check_not_deleted()?;
-        let mut spec = self.spec.clone();
+        let mut spec = Spec::clone(&self.spec);
         spec.settings.overlay(patch.settings);
         if let Some(caller) = patch.caller {
             spec.caller = caller;
@@ -299,7 +368,7 @@ impl App {
 
         if is_running && count > 1 && self.is_fork_by_default() {
             answer.note_switch_to_cluster();
-            let mut spec = self.spec.clone();
+            let mut spec = Spec::clone(&self.spec);
             spec.settings.instances = Some(Instances(count as i32));
             let request = RolloutRequest {
                 cause: RolloutCause::Restart,

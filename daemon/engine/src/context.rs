@@ -4,7 +4,7 @@ use pmr_core::Error;
 use pmr_core::event::{Event, EventKind};
 
 use crate::ids::IdAllocator;
-use crate::{AppId, Effect, Now, ResolveId, SeatId, Tick, WorkerId};
+use crate::{AppId, Effect, Generation, GenerationOutcome, Now, ResolveId, SeatId, Tick, WorkerId};
 
 /// Gives an app the time and new ids, and collects the app's effects and its next deadline.
 pub(crate) struct UpdateContext<'a> {
@@ -64,6 +64,10 @@ impl<'a> UpdateContext<'a> {
     /// Puts a message on the app's timeline.
     pub(crate) fn emit_notice(&mut self, message: impl Into<String>) {
         self.emit_for_app(EventKind::Notice { message: message.into() });
+    }
+
+    pub(crate) fn record_outcome(&mut self, generation: &Generation, outcome: GenerationOutcome) {
+        self.effects.push(Effect::RecordOutcome(self.app, generation.clone(), outcome));
     }
 
     /// Returns an event of this app at the current time, with no slot and no pid.

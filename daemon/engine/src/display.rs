@@ -10,8 +10,8 @@ use pmr_core::event::{Event, EventKind, ExitKind};
 use pmr_core::protocol::{ControlCommand, ScaleAmount};
 
 use crate::{
-    AppId, CommandAnswer, Effect, Input, ResolveId, Routing, SeatId, Ticket, Trigger, WorkerEvent,
-    WorkerId, WorkerLaunch,
+    AppId, CommandAnswer, Effect, GenerationOutcome, Input, ResolveId, Routing, SeatId, Ticket,
+    Trigger, WorkerEvent, WorkerId, WorkerLaunch,
 };
 
 impl Display for AppId {
@@ -73,7 +73,7 @@ impl Display for Input {
 impl Display for Effect {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Resolve { request, spec, .. } => write!(f, "{request}: resolve {:?}", spec.name),
+            Self::Resolve(task) => write!(f, "{}: resolve {:?}", task.id, task.spec.name),
             Self::Launch(launch) => write_launch(f, launch),
             Self::SetRouting(app, routing) => {
                 write!(f, "{app}: ")?;
@@ -81,6 +81,8 @@ impl Display for Effect {
             }
             Self::WatchLoading(watch) => write!(f, "{}: watch loading", watch.worker),
             Self::StartProbing(worker) => write!(f, "{worker}: start probing"),
+            Self::SetStandby(worker, true) => write!(f, "{worker}: go on standby"),
+            Self::SetStandby(worker, false) => write!(f, "{worker}: return from standby"),
             Self::Drain(worker) => write!(f, "{worker}: drain"),
             Self::FinishRequests(worker) => write!(f, "{worker}: finish requests"),
             Self::Stop(worker) => write!(f, "{worker}: stop"),
@@ -95,6 +97,11 @@ impl Display for Effect {
                 write!(f, "{app}: set {name:?} to generation {}", generation.number)
             }
             Self::SetGeneration(app, name, None) => write!(f, "{app}: forget {name:?}"),
+            Self::RecordOutcome(app, generation, outcome) => {
+                let result =
+                    if *outcome == GenerationOutcome::Passed { "passed" } else { "failed" };
+                write!(f, "{app}: generation {} {result}", generation.number)
+            }
             Self::Answer(ticket, answer) => {
                 write!(f, "{ticket}: ")?;
                 write_answer(f, answer)
@@ -118,6 +125,14 @@ fn write_command(f: &mut Formatter<'_>, command: &ControlCommand) -> fmt::Result
         ControlCommand::Reset { targets } => write!(f, "reset {targets:?}"),
         ControlCommand::Replace { targets, overlap: true, .. } => write!(f, "reload {targets:?}"),
         ControlCommand::Replace { targets, overlap: false, .. } => write!(f, "restart {targets:?}"),
+        ControlCommand::Canary { reload, options } => {
+            write_command(f, reload)?;
+            write!(f, " as a canary at {}%", options.percent)
+        }
+        ControlCommand::Promote { targets } => write!(f, "promote {targets:?}"),
+        ControlCommand::Rollback { targets, generation } => {
+            write!(f, "roll back {targets:?} to {generation:?}")
+        }
         ControlCommand::Scale { target, size } => match size {
             ScaleAmount::Exactly(count) => write!(f, "scale {target:?} to {count}"),
             ScaleAmount::By(change) => write!(f, "scale {target:?} by {change:+}"),
@@ -149,6 +164,7 @@ fn write_worker_event(f: &mut Formatter<'_>, event: &WorkerEvent) -> fmt::Result
         WorkerEvent::Exited(ExitKind::Signal(signal)) => write!(f, "killed by {signal}"),
         WorkerEvent::Exited(ExitKind::LaunchError(_)) => f.write_str("failed to launch"),
         WorkerEvent::Exited(ExitKind::Unknown) => f.write_str("exited with an unknown status"),
+        WorkerEvent::LeftQueue => f.write_str("left connections in its queue"),
         WorkerEvent::TreeExited => f.write_str("all processes exited"),
     }
 }
@@ -179,6 +195,9 @@ fn write_routing(f: &mut Formatter<'_>, routing: &Routing) -> fmt::Result {
     let seats: Vec<String> =
         routing.seats.iter().map(|(seat, state)| format!("{seat} {state:?}")).collect();
     write!(f, "route to [{}]", seats.join(", "))?;
+    if let Some(percent) = routing.canary_percent {
+        write!(f, ", canary at {percent}%")?;
+    }
     if routing.is_closing {
         f.write_str(", closing")?;
     }

@@ -116,6 +116,10 @@ impl Engine {
         self.apps.contains_key(&app)
     }
 
+    pub fn name_of(&self, app: AppId) -> Option<&str> {
+        self.apps.get(&app).map(App::name)
+    }
+
     pub fn find_by_name(&self, name: &str) -> Option<AppId> {
         self.apps.iter().find(|(_, app)| app.name() == name).map(|(&id, _)| id)
     }

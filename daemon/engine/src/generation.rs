@@ -53,6 +53,11 @@ impl Generation {
         self.plan.command.mode == ExecMode::Cluster
     }
 
+    /// Whether the generation runs from a copy of the app's folder that nothing changes.
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.plan.command.frozen_from.is_some()
+    }
+
     /// Calls `serialize`. Returns its result, and the generations that the serialised values refer
     /// to.
     pub fn collect_referenced<T>(serialize: impl FnOnce() -> T) -> (T, Vec<Self>) {
@@ -113,7 +118,7 @@ impl<'de> Deserialize<'de> for Generation {
 }
 
 /// An app's current spec.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum AppSpec {
     /// The spec of a generation. This is the usual case, and saves a copy.

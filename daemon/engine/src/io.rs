@@ -94,6 +94,8 @@ pub enum WorkerEvent {
     Daemonized(String),
     /// The worker's main process exited, or could not be started.
     Exited(ExitKind),
+    /// Connections wait in the seat of the worker, which has exited. `TreeExited` follows.
+    LeftQueue,
     /// Every process in the worker's tree has exited.
     TreeExited,
 }
@@ -111,13 +113,7 @@ pub struct ProbeFailure {
 #[derive(Debug)]
 pub enum Effect {
     /// Resolve a spec to a plan, and report [`Input::Resolved`].
-    Resolve {
-        request: ResolveId,
-        spec: Box<Spec>,
-        /// The workers to measure for [`ResolvedPlan::max_extra_workers`]. The list is empty if the
-        /// engine does not need that number.
-        running: Vec<WorkerId>,
-    },
+    Resolve(Box<ResolveTask>),
     /// Start a worker, and report its [`WorkerEvent`]s. After [`Input::Resume`], the worker may
     /// already exist.
     Launch(WorkerLaunch),
@@ -129,6 +125,9 @@ pub enum Effect {
     /// Run the worker's health check, and report [`WorkerEvent::Probed`] until the worker is
     /// drained or stopped.
     StartProbing(WorkerId),
+    /// While this is on, ask the worker's keep-alive clients to reconnect. The worker must stay fit
+    /// to get traffic again.
+    SetStandby(WorkerId, bool),
     /// Let the worker finish its connections, and then report [`WorkerEvent::Drained`].
     Drain(WorkerId),
     /// Let the worker answer the requests that are in flight, and then report
@@ -145,6 +144,9 @@ pub enum Effect {
     /// Set up the triggers and logs of the named app for this generation. `None` means that the app
     /// was deleted, or no longer has this name.
     SetGeneration(AppId, String, Option<Generation>),
+    /// Note in the app's history how the rollout of a generation has ended. The engine does not
+    /// repeat this effect, so the caller must record it along with the engine's changes.
+    RecordOutcome(AppId, Generation, GenerationOutcome),
     /// Send an answer to the client of the command with this ticket.
     Answer(Ticket, CommandAnswer),
 }
@@ -180,9 +182,53 @@ pub enum CommandAnswer {
     },
 }
 
+/// What an [`Effect::Resolve`] asks for.
+#[derive(Debug)]
+pub struct ResolveTask {
+    pub id: ResolveId,
+    pub spec: Spec,
+    pub purpose: ResolvePurpose,
+    /// The app's current generation.
+    pub serving: Option<Generation>,
+    /// Whether a worker of `serving` has been online for `min_uptime`.
+    pub is_serving_stable: bool,
+    /// The lowest number that a new generation may have.
+    pub next_number: u32,
+    /// The workers to measure for [`ResolvedPlan::max_extra_workers`]. The list is empty if the
+    /// engine does not need that number.
+    pub running: Vec<WorkerId>,
+}
+
+/// What a plan is needed for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ResolvePurpose {
+    /// Only the user, folder and variables for `pre_start`. The app's program need not exist yet.
+    PreStart,
+    NewGeneration,
+    /// The generation that the app had when its list was saved.
+    Restore,
+    /// The earlier generation with this number, or else the last one that passed before `serving`.
+    Rollback(Option<u32>),
+}
+
+/// How the rollout of a new generation has ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GenerationOutcome {
+    Passed,
+    /// It failed for this cause, and the app has its previous generation again.
+    Rejected(String),
+    /// It failed for this cause, and the app keeps it, because there was no way back.
+    FailedInPlace(String),
+}
+
 /// The result of a successful [`Effect::Resolve`].
 pub struct ResolvedPlan {
     pub plan: Plan,
+    /// The generation's number. An app's history may know higher numbers than the engine does.
+    pub number: u32,
+    /// The spec that a rollback has brought back, in place of the one in the request.
+    pub earlier_spec: Option<Spec>,
     /// How many new workers fit in memory beside the old ones, if that is known.
     pub max_extra_workers: Option<u32>,
 }

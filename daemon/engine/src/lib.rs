@@ -39,7 +39,8 @@
 //!
 //! **A *rollout* is the only way in which running workers are replaced.** A rollout *in place*
 //! stops the old workers first. An *overlapping* rollout starts candidates beside the old workers,
-//! and moves traffic only when the candidates are ready. One table, in `rollout/cause.rs`, gives
+//! and moves traffic only when the candidates are ready. In a reload the old workers then stay for
+//! a *probation*, so that traffic can return to them. One table, in `rollout/cause.rs`, gives
 //! the rules for each cause of a rollout. Respawning a worker that exited is not a rollout: the
 //! slot does that by itself, by the restart policy.
 //!
@@ -53,9 +54,10 @@
 //! | `Resolved` | `SetRouting` with a candidate's seat, `Launch` |
 //! | `Launched`, `Listening` | `WatchLoading` |
 //! | `Loaded` | None. The engine waits for `settle_time`. |
-//! | `DeadlineReached` | `SetRouting` to the new worker, `Drain` of the old worker |
+//! | `DeadlineReached` | `SetRouting` to the new worker, `SetStandby` of the old worker |
+//! | `DeadlineReached`, after `probation` | `SetRouting`, `Drain` of the old worker |
 //! | `Drained` | `Stop` of the old worker |
-//! | `Exited`, `TreeExited` | `SetRouting`, `SetGeneration`, `Answer(Finished)` |
+//! | `Exited`, `TreeExited` | `SetRouting`, `SetGeneration`, `RecordOutcome`, `Answer(Finished)` |
 //!
 //! # Guarantees
 //!
@@ -78,6 +80,8 @@
 //! | `context` | The time, the new effects and the next deadline, while one app is updated |
 //! | `queue`, `commands`, `resolve` | An operation, from its place in the queue to its rollout |
 //! | `rollout` | Replacing workers |
+//! | `release` | `promote`, `rollback`, and other commands while a canary is held |
+//! | `hooks` | `pre_start`, `post_start` and `post_stop` |
 //! | `policy` | When to restart, replace or add workers, and in which order apps start and stop |
 //! | `routing`, `report` | The views of the state for the socket pool and for users |
 //! | `persist` | The journal's records and the saved list |
@@ -94,11 +98,13 @@ mod context;
 mod display;
 mod engine;
 mod generation;
+mod hooks;
 mod ids;
 mod io;
 mod persist;
 mod policy;
 mod queue;
+mod release;
 mod rename;
 mod report;
 mod resolve;
@@ -115,9 +121,10 @@ pub use engine::Engine;
 pub use generation::{Generation, GenerationData};
 pub use ids::{AppId, ResolveId, SeatId, Ticket, WorkerId};
 pub use io::{
-    CommandAnswer, Effect, Input, LoadingWatch, ProbeFailure, ResolvedPlan, Trigger, WorkerEvent,
-    WorkerLaunch,
+    CommandAnswer, Effect, GenerationOutcome, Input, LoadingWatch, ProbeFailure, ResolvePurpose,
+    ResolveTask, ResolvedPlan, Trigger, WorkerEvent, WorkerLaunch,
 };
 pub use persist::{EngineRecord, WorkerSummary};
+pub use report::LiveGenerations;
 pub use routing::{Routing, SeatState};
 pub use time::{Now, Tick};

@@ -2,12 +2,16 @@
 //!
 //! ```text
 //! Queued -> AwaitingDependencies -> Resolving -> RollingOut -> AwaitingExits -> answered
+//!                                     |     ^
+//!                                     v     |
+//!                                 RunningPreStart
 //! ```
 //!
 //! An operation skips the states that it does not need, and a failure leads to `AwaitingExits`.
-//! Operations run one at a time, in order, with two exceptions:
+//! Operations run one at a time, in order, with three exceptions:
 //!
 //! - `stop` and `delete` take effect at once, and cancel the operations that would start workers.
+//! - `promote` and `rollback` act at once on the rollout that is in progress.
 //! - An urgent rollout, such as the replacement of an unhealthy worker, goes ahead of an operation
 //!   that only waits.
 
@@ -18,9 +22,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::commands::AppCommand;
 use crate::context::UpdateContext;
+use crate::hooks::HookRun;
 use crate::policy::dependencies::DependencyWait;
 use crate::resolve::ResolveRequest;
-use crate::rollout::{self, Rollout, RolloutProgress};
+use crate::rollout::{Rollout, RolloutProgress};
 use crate::slot::{DesiredState, Slot};
 use crate::worker::Worker;
 use crate::{App, CommandAnswer, Effect, Ticket, WorkerId};
@@ -49,6 +54,8 @@ pub(crate) enum OperationState {
     AwaitingDependencies(ResolveRequest, DependencyWait),
     /// The caller is resolving the spec.
     Resolving(ResolveRequest),
+    /// `pre_start` runs. It may change the app's files, so the spec is resolved again afterwards.
+    RunningPreStart(ResolveRequest),
     #[serde(rename = "Rolling")]
     RollingOut(Rollout),
     /// The work is done or has failed. The answer is sent when the outgoing workers have ended.
@@ -56,11 +63,21 @@ pub(crate) enum OperationState {
     AwaitingExits,
 }
 
+impl Operation {
+    /// Whether the operation has begun, and may still launch workers.
+    pub(crate) fn is_under_way(&self) -> bool {
+        !matches!(self.state, OperationState::Queued(_) | OperationState::AwaitingExits)
+    }
+}
+
 /// What an operation will tell its client when it ends.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct PendingAnswer {
     /// `None` if no client waits. The notices then go on the app's timeline.
     pub(crate) ticket: Option<Ticket>,
+    /// The client of a `pmr promote`, which gets the same answer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) promoter: Option<Ticket>,
     pub(crate) notices: Vec<String>,
     failure: Option<OperationFailure>,
 }
@@ -80,6 +97,12 @@ impl OperationFailure {
         let error = Error::new(format!("worker {} {problem}", slot.id));
         Self { error, failed_worker: Some(worker.id) }
     }
+
+    /// Emits the event that raises an alert, with the failed worker's output.
+    pub(crate) fn emit(&self, ctx: &mut UpdateContext) {
+        let event = ctx.event(EventKind::RolloutFailed { cause: self.error.cause.clone() });
+        ctx.effects.push(Effect::Emit(event, self.failed_worker));
+    }
 }
 
 impl From<Error> for OperationFailure {
@@ -89,6 +112,10 @@ impl From<Error> for OperationFailure {
 }
 
 impl PendingAnswer {
+    pub(crate) fn is_for(&self, ticket: Ticket) -> bool {
+        self.ticket == Some(ticket) || self.promoter == Some(ticket)
+    }
+
     /// Records a failure. Only an operation's first failure is reported.
     pub(crate) fn fail(&mut self, failure: impl Into<OperationFailure>) {
         if self.failure.is_none() {
@@ -107,13 +134,13 @@ impl PendingAnswer {
         std::mem::take(self).send(app_name, ctx);
     }
 
-    fn send(self, app_name: &str, ctx: &mut UpdateContext) {
-        let Some(ticket) = self.ticket else {
+    pub(crate) fn send(self, app_name: &str, ctx: &mut UpdateContext) {
+        if self.ticket.is_none() && self.promoter.is_none() {
             for notice in self.notices {
                 ctx.emit_notice(notice);
             }
             return;
-        };
+        }
 
         let failed_worker = self.failure.as_ref().and_then(|failure| failure.failed_worker);
         let outcome = AppOutcome {
@@ -124,7 +151,9 @@ impl PendingAnswer {
             output: Vec::new(),
         };
         let answer = CommandAnswer::Finished { outcome, failed_worker };
-        ctx.effects.push(Effect::Answer(ticket, answer));
+        for ticket in self.ticket.into_iter().chain(self.promoter) {
+            ctx.effects.push(Effect::Answer(ticket, answer.clone()));
+        }
     }
 }
 
@@ -138,6 +167,12 @@ impl App {
         {
             return Err(Error::new(format!("{name} waits for {}", wait.names.join(", ")))
                 .next("Start that first"));
+        }
+
+        match command {
+            AppCommand::Promote => return Ok(()),
+            AppCommand::Rollback(_) => self.check_can_roll_back()?,
+            _ => {}
         }
 
         let operations_ahead = if command.is_stop() {
@@ -164,12 +199,28 @@ impl App {
         ctx: &mut UpdateContext,
     ) {
         let mut answer = PendingAnswer { ticket, ..PendingAnswer::default() };
-        let state = if command.is_stop() {
-            self.begin_command(command, &mut answer, ctx)
-        } else {
-            OperationState::Queued(command)
+        let state = match command {
+            AppCommand::Promote => {
+                self.begin_command(command, &mut answer, ctx);
+                return answer.send(self.name(), ctx);
+            }
+            AppCommand::Rollback(None) => {
+                OperationState::Queued(AppCommand::Rollback(self.generation_before_release()))
+            }
+            command if command.is_stop() => self.begin_command(command, &mut answer, ctx),
+            command => OperationState::Queued(command),
         };
         self.operations.push_back(Operation { state, answer });
+    }
+
+    /// Returns the state of the operation that is in progress.
+    pub(crate) fn current_state(&self) -> Option<&OperationState> {
+        self.operations.front().map(|operation| &operation.state)
+    }
+
+    /// Whether an outgoing worker has yet to end, or a hook that belongs to no operation.
+    pub(crate) fn is_awaiting_exits(&self) -> bool {
+        self.slots.iter().any(Slot::is_awaiting_exits) || self.is_awaiting_hook()
     }
 
     /// Returns the commands that have not begun.
@@ -191,10 +242,14 @@ impl App {
         if self.operations.len() >= MAX_QUEUED_FOR_PREEMPTION {
             return false;
         }
-        let Some(current) = self.operations.front() else { return true };
-        match &current.state {
-            OperationState::AwaitingDependencies(..) | OperationState::AwaitingExits => true,
-            OperationState::RollingOut(rollout) => rollout.only_awaits_exits(),
+        let Some(current) = self.current_state() else { return true };
+        match current {
+            OperationState::AwaitingDependencies(..)
+            | OperationState::RunningPreStart(_)
+            | OperationState::AwaitingExits => true,
+            OperationState::RollingOut(rollout) => {
+                rollout.only_awaits_exits() || rollout.is_canary()
+            }
             OperationState::Queued(_) | OperationState::Resolving(_) => false,
         }
     }
@@ -210,6 +265,7 @@ impl App {
         }
 
         let step = match state {
+            OperationState::Queued(_) if self.is_awaiting_hook() => OperationStep::Waiting(state),
             OperationState::Queued(command) => {
                 OperationStep::Advanced(self.begin_command(command, &mut answer, ctx))
             }
@@ -225,8 +281,19 @@ impl App {
             OperationState::AwaitingDependencies(..) | OperationState::Resolving(_) => {
                 OperationStep::Waiting(state)
             }
+            OperationState::RunningPreStart(request) => {
+                match HookRun::take_result(&mut self.hook) {
+                    None => OperationStep::Waiting(OperationState::RunningPreStart(request)),
+                    Some(result) => OperationStep::Advanced(self.finish_pre_start(
+                        request,
+                        result,
+                        &mut answer,
+                        ctx,
+                    )),
+                }
+            }
             OperationState::RollingOut(rollout) => self.advance_rollout(rollout, &mut answer, ctx),
-            OperationState::AwaitingExits if self.slots.iter().any(Slot::is_awaiting_exits) => {
+            OperationState::AwaitingExits if self.is_awaiting_exits() => {
                 OperationStep::Waiting(state)
             }
             OperationState::AwaitingExits => {
@@ -255,17 +322,21 @@ impl App {
             return OperationStep::Advanced(OperationState::AwaitingExits);
         }
 
-        match rollout.advance(&mut self.slots, ctx) {
+        if self.queued_commands().any(|command| matches!(command, AppCommand::Rollback(_))) {
+            rollout.abort();
+        }
+
+        match rollout.advance(&mut self.slots, &mut self.hook, ctx) {
             RolloutProgress::Waiting => OperationStep::Waiting(OperationState::RollingOut(rollout)),
             RolloutProgress::Advanced => {
                 OperationStep::Advanced(OperationState::RollingOut(rollout))
             }
-            RolloutProgress::Finished(result) => {
-                match result {
-                    Ok(()) => self.handle_rollout_success(&rollout, ctx),
-                    Err(failure) => self.handle_rollout_failure(&rollout, failure, answer, ctx),
-                }
+            RolloutProgress::Finished(Ok(())) => {
+                self.handle_rollout_success(&rollout, ctx);
                 OperationStep::Advanced(OperationState::AwaitingExits)
+            }
+            RolloutProgress::Finished(Err(failure)) => {
+                OperationStep::Advanced(self.handle_rollout_failure(rollout, failure, answer, ctx))
             }
         }
     }
@@ -282,6 +353,9 @@ impl App {
     /// `command_name` is the `pmr` command that the error names.
     pub(crate) fn cancel_operations(&mut self, command_name: &str, ctx: &mut UpdateContext) {
         let cause = format!("interrupted by `pmr {command_name}`");
+        if let Some(hook) = &mut self.hook {
+            hook.cancel(ctx);
+        }
         for Operation { state, mut answer } in std::mem::take(&mut self.operations) {
             match state {
                 OperationState::AwaitingExits => {
@@ -289,14 +363,20 @@ impl App {
                     continue;
                 }
                 OperationState::Queued(_) => {}
-                OperationState::AwaitingDependencies(..) | OperationState::Resolving(_) => {
+                OperationState::AwaitingDependencies(..)
+                | OperationState::Resolving(_)
+                | OperationState::RunningPreStart(_) => {
                     self.last_start_aborted = true;
                     for slot in self.reserved_slots_mut() {
                         slot.stop(ctx);
                     }
                 }
                 OperationState::RollingOut(rollout) => {
-                    rollout::release_slots(&mut self.slots, ctx);
+                    for slot in &mut self.slots {
+                        slot.reject_candidate(ctx);
+                        slot.reject_probation(ctx);
+                        slot.end_reservation();
+                    }
                     if rollout.has_promoted_slots() {
                         let notice =
                             "some workers already run the new code; reload again for the rest";

@@ -41,7 +41,7 @@ impl Engine {
             return Err(refuse("another command is under way"));
         }
         self.check_name_is_not_reserved(new_name)?;
-        Spec { name: new_name.to_owned(), ..app.spec.clone() }.check()?;
+        Spec { name: new_name.to_owned(), ..Spec::clone(&app.spec) }.check()?;
 
         let app = self.apps.get_mut(id).ok_or_else(not_one_app)?;
         app.former_name = Some(app.set_name(*id, new_name.to_owned(), effects));

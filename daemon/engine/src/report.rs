@@ -4,13 +4,35 @@
 //! fill in.
 
 use pmr_core::Result;
+use pmr_core::protocol::releases::{GenerationSummary, ProbationReport};
 use pmr_core::protocol::report::{AppReport, LogReport, ResourceUsage, SlotReport, SlotStatus};
 
 use crate::policy::restart;
 use crate::slot::{DesiredState, Slot, SlotSelection};
+use crate::worker::Worker;
 use crate::{App, Engine, Now, WorkerId};
 
+/// The numbers of the generations that an app has now.
+pub struct LiveGenerations {
+    pub app: String,
+    pub serving: Option<u32>,
+    /// The new generation whose rollout is in progress.
+    pub in_progress: Option<u32>,
+}
+
 impl Engine {
+    /// Returns the generations of the apps that `targets` name. An empty list means all apps.
+    pub fn live_generations(&self, targets: &[String]) -> Result<Vec<LiveGenerations>> {
+        let selected = self.select(targets)?;
+        let apps = selected.keys().filter_map(|id| self.apps.get(id));
+        let of_app = |app: &App| LiveGenerations {
+            app: app.name().to_owned(),
+            serving: app.serving.as_ref().map(|generation| generation.number),
+            in_progress: app.release().map(|rollout| rollout.generation().number),
+        };
+        Ok(apps.map(of_app).collect())
+    }
+
     /// Describes the apps that `targets` name. An empty list means all apps.
     ///
     /// Each report comes with the worker of each of its slots, so that the caller can measure them.
@@ -53,6 +75,8 @@ impl App {
             next_run_at: None,
             waits_for,
             is_busy: self.is_busy(),
+            probation: self.probation_report(now).map(Box::new),
+            rejected_on_disk: self.rejected_on_disk,
             caller: with_env.then(|| self.spec.caller.clone()),
             file: self.spec.file.clone(),
             env_name: self.spec.env_name.clone(),
@@ -61,6 +85,40 @@ impl App {
         };
         let workers = slots.iter().map(|slot| slot.worker_id()).collect();
         (report, workers)
+    }
+
+    fn probation_report(&self, now: Now) -> Option<ProbationReport> {
+        let rollout = self.release()?;
+        let period = rollout.overlapping_probation()?;
+        let new_generation = rollout.generation();
+
+        let on_probation = self.slots.iter().flat_map(|slot| &slot.on_probation);
+        let (new, old): (Vec<&Worker>, Vec<&Worker>) = on_probation
+            .chain(self.live_workers())
+            .partition(|worker| worker.generation.serial == new_generation.serial);
+        let on_standby =
+            self.slots.iter().filter(|slot| slot.is_on_standby && slot.has_live_worker());
+        let with_traffic = (new.len() + old.len()).saturating_sub(on_standby.count());
+        let share_by_count = (new.len() * 100 / with_traffic.max(1)) as u8;
+        let percent = rollout.partial_share().unwrap_or(share_by_count);
+
+        let summary = |generation: u32, percent: u8, workers: &[&Worker], restarts: u32| {
+            let pids = workers.iter().filter_map(|worker| worker.pid).collect();
+            GenerationSummary { generation, percent, pids, restarts, error_lines: 0 }
+        };
+        let old_restarts = Slot::total_restarts(&self.slots).saturating_sub(period.restarts_before);
+        Some(ProbationReport {
+            started_at: period.started_at.wall,
+            ends_at: period.ends_at.map(|tick| now.wall.saturating_add(tick.since(now.tick).0)),
+            old: summary(
+                self.serving.as_ref()?.number,
+                100u8.saturating_sub(percent),
+                &old,
+                old_restarts,
+            ),
+            // The exit of a new worker ends the probation, so none has been restarted.
+            new: summary(new_generation.number, percent, &new, 0),
+        })
     }
 }
 

@@ -1,17 +1,21 @@
 //! Has the caller resolve a spec, and turns the result into a generation and a rollout.
 
-use pmr_core::event::EventKind;
 use pmr_core::plan::Plan;
-use pmr_core::spec::Spec;
+use pmr_core::spec::{CanaryOptions, HookKind, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::context::UpdateContext;
+use crate::hooks::HookRun;
 use crate::policy::dependencies::DependencyWait;
-use crate::queue::{Operation, OperationState, PendingAnswer};
-use crate::rollout::{OverlapRule, Rollout, RolloutCause, RolloutStrategy};
+use crate::policy::restart;
+use crate::queue::{Operation, OperationFailure, OperationState, PendingAnswer};
+use crate::rollout::{OverlapRule, ReleaseChecks, Rollout, RolloutCause, RolloutStrategy};
 use crate::slot::{DesiredState, Slot, SlotSelection};
-use crate::{App, Effect, Generation, ResolveId, ResolvedPlan};
+use crate::{
+    App, Effect, Generation, GenerationOutcome, Now, ResolveId, ResolvePurpose, ResolveTask,
+    ResolvedPlan,
+};
 
 /// A spec that an operation needs resolved, and what to do with the result.
 #[derive(Serialize, Deserialize)]
@@ -25,6 +29,21 @@ pub(crate) struct ResolveRequest {
     /// Whether the spec replaces an existing app's whole spec, as a process file does.
     #[serde(rename = "applies")]
     pub(crate) replaces_whole_spec: bool,
+    /// Whether `pre_start` has yet to run. The spec is then resolved for that hook first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    needs_pre_start: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) canary: Option<CanaryOptions>,
+    /// If this is set, an earlier generation's spec takes the place of `spec`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) rollback: Option<RollbackTarget>,
+}
+
+/// The generation that a rollback goes to.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct RollbackTarget {
+    /// By default, the last generation that passed before the current one.
+    pub(crate) generation: Option<u32>,
 }
 
 /// Why a spec is resolved.
@@ -57,7 +76,34 @@ impl ResolveRequest {
         ctx: &mut UpdateContext,
     ) -> Self {
         let id = ctx.new_resolve_id();
-        Self { id, spec: Box::new(spec), slots, intent, replaces_whole_spec: false }
+        Self {
+            id,
+            spec: Box::new(spec),
+            slots,
+            intent,
+            replaces_whole_spec: false,
+            needs_pre_start: false,
+            canary: None,
+            rollback: None,
+        }
+    }
+
+    /// Whether the generation is a new release, for which `pre_start` and `post_start` run. A boot
+    /// and a rollback bring back a release that has had its hooks.
+    fn runs_hooks(&self) -> bool {
+        self.intent != ResolveIntent::Restore && self.rollback.is_none()
+    }
+
+    fn purpose(&self) -> ResolvePurpose {
+        if self.needs_pre_start {
+            ResolvePurpose::PreStart
+        } else if let Some(RollbackTarget { generation }) = self.rollback {
+            ResolvePurpose::Rollback(generation)
+        } else if self.intent == ResolveIntent::Restore {
+            ResolvePurpose::Restore
+        } else {
+            ResolvePurpose::NewGeneration
+        }
     }
 
     /// Returns the names in the spec's `depends_on`.
@@ -81,14 +127,27 @@ impl ResolveRequest {
     }
 
     /// Returns the effect that asks the caller to resolve the spec.
-    pub(crate) fn effect(&self, slots: &[Slot]) -> Effect {
+    pub(crate) fn effect(&self, app: &App, now: Now) -> Effect {
         // The old workers' memory matters only for the size of batches.
         let running = if self.intent.cause().policy().overlap == OverlapRule::InBatches {
-            slots.iter().flat_map(Slot::workers).map(|worker| worker.id).collect()
+            app.slots.iter().flat_map(Slot::workers).map(|worker| worker.id).collect()
         } else {
             Vec::new()
         };
-        Effect::Resolve { request: self.id, spec: self.spec.clone(), running }
+        let is_serving_stable = app.live_workers().any(|worker| {
+            app.serving.as_ref().is_some_and(|serving| serving.serial == worker.generation.serial)
+                && worker.is_online()
+                && !restart::is_quick_exit(worker.settings(), worker.uptime(now))
+        });
+        Effect::Resolve(Box::new(ResolveTask {
+            id: self.id,
+            spec: Spec::clone(&self.spec),
+            purpose: self.purpose(),
+            serving: app.serving.clone(),
+            is_serving_stable,
+            next_number: app.last_generation_number.saturating_add(1),
+            running,
+        }))
     }
 }
 
@@ -97,14 +156,17 @@ impl App {
     /// state.
     pub(crate) fn begin_resolve(
         &self,
-        request: ResolveRequest,
+        mut request: ResolveRequest,
         ctx: &mut UpdateContext,
     ) -> OperationState {
+        request.needs_pre_start = request.spec.settings.hook(HookKind::PreStart).is_some()
+            && request.runs_hooks()
+            && request.will_launch(self);
         if !request.dependencies().is_empty() {
             // Only the engine sees the other apps. It fills in the wait before the input is done.
             return OperationState::AwaitingDependencies(request, DependencyWait::default());
         }
-        ctx.effects.push(request.effect(&self.slots));
+        ctx.effects.push(request.effect(self, ctx.now));
         OperationState::Resolving(request)
     }
 
@@ -117,14 +179,14 @@ impl App {
         let Some(Operation { state, mut answer }) = self.operations.pop_front() else { return };
         let state = match state {
             OperationState::Resolving(request) if request.id == id => {
-                let checked = result.and_then(|resolved| {
-                    self.check_plan(&request, &resolved.plan)?;
-                    Ok(resolved)
+                let next_state = result.and_then(|resolved| {
+                    if request.needs_pre_start {
+                        self.begin_pre_start(request, resolved.plan, ctx)
+                    } else {
+                        self.make_generation(request, *resolved, &mut answer, ctx)
+                    }
                 });
-                match checked {
-                    Ok(resolved) => self.roll_out_plan(request, *resolved, &mut answer, ctx),
-                    Err(error) => self.abort_start(error, &mut answer, ctx),
-                }
+                next_state.unwrap_or_else(|error| self.abort_start(error, &mut answer, ctx))
             }
             // The operation that asked has been cancelled.
             other => other,
@@ -132,17 +194,52 @@ impl App {
         self.operations.push_front(Operation { state, answer });
     }
 
-    /// Fails an operation that has no generation yet, and returns its next state.
-    pub(crate) fn abort_start(
+    /// Launches `pre_start` with the user, folder and variables of `plan`.
+    fn begin_pre_start(
         &mut self,
-        error: Error,
+        request: ResolveRequest,
+        plan: Plan,
+        ctx: &mut UpdateContext,
+    ) -> Result<OperationState> {
+        self.check_env_files_remain(&plan)?;
+        let number = self.last_generation_number.saturating_add(1);
+        let upcoming = Generation::new(request.id, number, Spec::clone(&request.spec), plan);
+        let slot = self.kept_slots().next().map_or(0, |slot| slot.id);
+        self.hook = HookRun::launch(HookKind::PreStart, &upcoming, slot, ctx);
+        Ok(OperationState::RunningPreStart(request))
+    }
+
+    /// Has the spec resolved for the workers, unless `pre_start` has failed. Returns the operation's
+    /// next state.
+    pub(crate) fn finish_pre_start(
+        &mut self,
+        mut request: ResolveRequest,
+        result: Result<(), OperationFailure>,
         answer: &mut PendingAnswer,
         ctx: &mut UpdateContext,
     ) -> OperationState {
+        if let Err(mut failure) = result {
+            failure.error.next_step = Some("No worker was started or stopped".to_owned());
+            return self.abort_start(failure, answer, ctx);
+        }
+        request.needs_pre_start = false;
+        request.id = ctx.new_resolve_id();
+        ctx.effects.push(request.effect(self, ctx.now));
+        OperationState::Resolving(request)
+    }
+
+    /// Fails an operation that has no generation yet, and returns its next state.
+    pub(crate) fn abort_start(
+        &mut self,
+        failure: impl Into<OperationFailure>,
+        answer: &mut PendingAnswer,
+        ctx: &mut UpdateContext,
+    ) -> OperationState {
+        let failure: OperationFailure = failure.into();
         self.last_start_aborted = true;
         let keep_slots = self.keep_on_failure;
-        if answer.ticket.is_none() || keep_slots {
-            ctx.emit_for_app(EventKind::RolloutFailed { cause: error.cause.clone() });
+        if answer.ticket.is_none() || keep_slots || failure.failed_worker.is_some() {
+            failure.emit(ctx);
         }
 
         // An app that never ran leaves no trace. An app that ran before a reboot must not be
@@ -155,38 +252,84 @@ impl App {
             }
         }
 
-        answer.fail(error);
+        answer.fail(failure);
         OperationState::AwaitingExits
     }
 
-    /// Refuses a plan that should not replace the app's current generation.
-    fn check_plan(&self, request: &ResolveRequest, plan: &Plan) -> Result<()> {
+    /// Refuses a generation that should not replace the app's current one.
+    fn check_generation(&self, request: &ResolveRequest, generation: &Generation) -> Result<()> {
         let Some(serving) = &self.serving else { return Ok(()) };
         if request.intent == ResolveIntent::Start {
-            check_same_script(serving, &request.spec, plan)?;
+            check_same_script(serving, &generation.spec, &generation.plan)?;
         }
-        if self.has_live_worker() {
-            check_env_files_remain(serving, plan)?;
+        if let Some(options) = request.canary {
+            self.check_canary(options, Some(generation))?;
+        }
+        self.check_env_files_remain(&generation.plan)
+    }
+
+    /// Refuses a plan that lacks an `env_file` from which the running workers got variables.
+    fn check_env_files_remain(&self, plan: &Plan) -> Result<()> {
+        let Some(old) = self.serving.as_ref().filter(|_| self.has_live_worker()) else {
+            return Ok(());
+        };
+        for file in &plan.missing_env_files {
+            let was_listed = old.spec.settings.env_file.iter().any(|files| files.0.contains(file));
+            if was_listed && !old.plan.missing_env_files.contains(file) {
+                let cause =
+                    format!("the env_file {file} is gone, so the workers that have it stay");
+                return Err(Error::new(cause).next("Put it back, or take it out of the settings"));
+            }
         }
         Ok(())
     }
 
     /// Makes a generation of the resolved plan, and starts its rollout.
-    fn roll_out_plan(
+    fn make_generation(
         &mut self,
         request: ResolveRequest,
         resolved: ResolvedPlan,
         answer: &mut PendingAnswer,
         ctx: &mut UpdateContext,
+    ) -> Result<OperationState> {
+        let ResolvedPlan { plan, number, earlier_spec, max_extra_workers } = resolved;
+        let spec = earlier_spec.unwrap_or_else(|| Spec::clone(&request.spec));
+        let generation = Generation::new(request.id, number, spec, plan);
+        self.last_generation_number = self.last_generation_number.max(number);
+
+        if let Err(error) = self.check_generation(&request, &generation) {
+            ctx.record_outcome(&generation, GenerationOutcome::Rejected(error.cause.clone()));
+            return Err(error);
+        }
+        self.last_start_aborted = false;
+        self.add_plan_notices(&generation.plan, answer);
+
+        let state = self.roll_out(request, generation.clone(), max_extra_workers, answer, ctx);
+        if matches!(state, OperationState::AwaitingExits) {
+            // The app has taken the generation without launching a worker.
+            ctx.record_outcome(&generation, GenerationOutcome::Passed);
+        }
+        Ok(state)
+    }
+
+    fn roll_out(
+        &mut self,
+        request: ResolveRequest,
+        generation: Generation,
+        max_extra_workers: Option<u32>,
+        answer: &mut PendingAnswer,
+        ctx: &mut UpdateContext,
     ) -> OperationState {
         let will_launch = request.will_launch(self);
-        let ResolveRequest { id, spec, slots, intent, .. } = request;
-        let ResolvedPlan { plan, max_extra_workers } = resolved;
-
-        self.last_start_aborted = false;
-        self.add_plan_notices(&plan, answer);
-        self.last_generation_number += 1;
-        let generation = Generation::new(id, self.last_generation_number, *spec, plan);
+        let mut checks = ReleaseChecks {
+            probation: generation.spec.probation(),
+            canary: request.canary,
+            runs_post_start: request.runs_hooks()
+                && generation.spec.settings.hook(HookKind::PostStart).is_some(),
+            is_rollback: request.rollback.is_some(),
+            is_aborted: false,
+        };
+        let ResolveRequest { slots, intent, .. } = request;
         if intent == ResolveIntent::Restore {
             return self.start_restored_slots(generation, ctx);
         }
@@ -201,7 +344,9 @@ impl App {
             self.choose_strategy(cause, &generation, &slot_ids, max_extra_workers, answer);
 
         // An overlapping rollout can be rolled back, so the old generation stays until it succeeds.
+        let mut fallback = None;
         if strategy == RolloutStrategy::InPlace {
+            fallback = self.choose_fallback(cause, &mut checks);
             self.set_serving(&generation, ctx);
             if !will_launch {
                 self.leave_empty_slots_stopped(&generation);
@@ -209,7 +354,7 @@ impl App {
             }
         }
         let rollout = Rollout::start(cause, strategy, generation, slot_ids, &mut self.slots, ctx);
-        OperationState::RollingOut(rollout)
+        OperationState::RollingOut(rollout.with_checks(checks, fallback))
     }
 
     /// Passes the plan's notices on to the user.
@@ -265,16 +410,4 @@ fn check_same_script(old: &Generation, spec: &Spec, plan: &Plan) -> Result<()> {
     let cause = format!("this name is taken by a stopped app, {}", old_script.display());
     let name = spec.quoted_name();
     Err(Error::new(cause).next(format!("Choose another with --name, or `pmr delete {name}`")))
-}
-
-/// Refuses a plan that lacks an `env_file` from which the running workers got variables.
-fn check_env_files_remain(old: &Generation, plan: &Plan) -> Result<()> {
-    for file in &plan.missing_env_files {
-        let was_listed = old.spec.settings.env_file.iter().any(|files| files.0.contains(file));
-        if was_listed && !old.plan.missing_env_files.contains(file) {
-            let cause = format!("the env_file {file} is gone, so the workers that have it stay");
-            return Err(Error::new(cause).next("Put it back, or take it out of the settings"));
-        }
-    }
-    Ok(())
 }

@@ -3,7 +3,9 @@
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
+use crate::rollout::Rollout;
 use crate::slot::{DesiredState, Slot};
+use crate::worker::Worker;
 use crate::{App, SeatId};
 
 /// The value of [`Routing::health_checked_port`] that stands for every port of the app.
@@ -25,6 +27,12 @@ pub struct Routing {
     /// health check yet. 0 stands for all ports.
     #[serde(default, rename = "guarded_port")]
     pub health_checked_port: Option<u16>,
+    /// The share of new connections that the [`SeatState::Canary`] seats get together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub canary_percent: Option<u8>,
+    /// The serial of the generation that is being judged, whose health is to be checked often.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub judged_generation: Option<u64>,
 }
 
 /// Says whether a seat should get new connections.
@@ -32,6 +40,10 @@ pub struct Routing {
 pub enum SeatState {
     /// The seat's worker is online and has listened.
     Serving,
+    /// The seat's worker is new, and gets a part of the traffic.
+    Canary,
+    /// The seat's worker has given its traffic to a new worker, and takes it back if that one fails.
+    Standby,
     /// The seat's worker would be serving, but it fails its health check or accepts no connections.
     #[serde(rename = "Ailing")]
     Unhealthy,
@@ -48,8 +60,17 @@ pub enum SeatState {
 impl App {
     /// Recomputes the routing, and returns it if it has changed since the last call.
     pub(crate) fn update_routing(&mut self) -> Option<Routing> {
+        let release = self.release();
+        let canary_percent = release.and_then(Rollout::partial_share);
+        let judged = release.filter(|it| it.is_judging_new_workers() && !it.is_held());
         let routing = Routing {
-            seats: self.slots.iter().flat_map(Slot::seats).collect(),
+            seats: self
+                .slots
+                .iter()
+                .flat_map(|slot| slot.seats(canary_percent.is_some()))
+                .collect(),
+            canary_percent,
+            judged_generation: judged.map(|rollout| rollout.generation().serial),
             sticky: self.spec.settings.sticky(),
             replacement_timeout: self.replacement_timeout(),
             is_closing: self.is_closing,
@@ -81,12 +102,14 @@ impl App {
 }
 
 impl Slot {
-    /// Returns the slot's own seat, and then the seats of its candidate and its retiring workers.
-    fn seats(&self) -> impl Iterator<Item = (SeatId, SeatState)> {
+    /// Returns the slot's own seat, and then the seats of its new and its retiring workers.
+    fn seats(&self, is_canary: bool) -> impl Iterator<Item = (SeatId, SeatState)> {
         let own = self.own_seat_state().map(|state| (self.seat, state));
         let candidate = self.candidate.iter().map(|worker| (worker.seat, SeatState::Candidate));
+        let on_probation = self.on_probation.iter();
+        let on_probation = on_probation.map(move |new| (new.seat, probation_state(new, is_canary)));
         let retiring = self.retiring.iter().map(|worker| (worker.seat, SeatState::Retiring));
-        own.into_iter().chain(candidate).chain(retiring)
+        own.into_iter().chain(candidate).chain(on_probation).chain(retiring)
     }
 
     /// Returns `None` if the slot has no use for its seat, so that the sockets are closed.
@@ -95,8 +118,13 @@ impl Slot {
             && worker.is_online()
             && worker.has_listened
         {
-            let is_unhealthy = worker.health.is_failing_or_stalled();
-            return Some(if is_unhealthy { SeatState::Unhealthy } else { SeatState::Serving });
+            return Some(if worker.health.is_failing_or_stalled() {
+                SeatState::Unhealthy
+            } else if self.is_on_standby {
+                SeatState::Standby
+            } else {
+                SeatState::Serving
+            });
         }
 
         match self.desired {
@@ -107,5 +135,17 @@ impl Slot {
                 self.worker.is_some().then_some(SeatState::Retiring)
             }
         }
+    }
+}
+
+fn probation_state(worker: &Worker, is_canary: bool) -> SeatState {
+    if !worker.is_live() || !worker.has_listened {
+        SeatState::Candidate
+    } else if worker.health.is_failing_or_stalled() {
+        SeatState::Unhealthy
+    } else if is_canary {
+        SeatState::Canary
+    } else {
+        SeatState::Serving
     }
 }

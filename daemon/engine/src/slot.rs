@@ -39,6 +39,12 @@ pub(crate) struct Slot {
     pub(crate) worker: Option<Worker>,
     /// The worker that an overlapping rollout has started to replace `worker`.
     pub(crate) candidate: Option<Worker>,
+    /// A candidate that has passed its trial, and gets traffic while `worker` stays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) on_probation: Option<Worker>,
+    /// Whether `worker` gets no traffic, and is only kept in case the new workers fail.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_on_standby: bool,
     /// Replaced workers and rejected candidates that have not ended yet.
     pub(crate) retiring: Vec<Worker>,
     /// The addresses on which the slot's worker listens, or on which a worker last listened.
@@ -120,6 +126,8 @@ impl Slot {
             generation: None,
             worker: None,
             candidate: None,
+            on_probation: None,
+            is_on_standby: false,
             retiring: Vec::new(),
             last_addresses: Vec::new(),
             stopped_by_user: false,
@@ -133,13 +141,14 @@ impl Slot {
         }
     }
 
-    /// Returns every worker of the slot, including the candidate and the retiring workers.
+    /// Returns every worker of the slot, including the new and the retiring workers.
     pub(crate) fn workers(&self) -> impl Iterator<Item = &Worker> {
-        self.worker.iter().chain(&self.candidate).chain(&self.retiring)
+        self.worker.iter().chain(&self.candidate).chain(&self.on_probation).chain(&self.retiring)
     }
 
     pub(crate) fn workers_mut(&mut self) -> impl Iterator<Item = &mut Worker> {
-        self.worker.iter_mut().chain(&mut self.candidate).chain(&mut self.retiring)
+        let new_workers = self.candidate.iter_mut().chain(&mut self.on_probation);
+        self.worker.iter_mut().chain(new_workers).chain(&mut self.retiring)
     }
 
     pub(crate) fn worker_id(&self) -> Option<WorkerId> {
@@ -158,6 +167,15 @@ impl Slot {
     /// Whether the slot has no worker of any kind.
     pub(crate) fn is_empty(&self) -> bool {
         self.workers().next().is_none()
+    }
+
+    /// Whether the slot has a worker that must end before a replacement in place. A canary need not.
+    pub(crate) fn has_old_workers(&self) -> bool {
+        self.worker.is_some() || !self.retiring.is_empty()
+    }
+
+    pub(crate) fn total_restarts(slots: &[Self]) -> u32 {
+        slots.iter().map(|slot| slot.restarts).fold(0, u32::saturating_add)
     }
 
     pub(crate) fn wants_to_run(&self) -> bool {
@@ -277,6 +295,7 @@ impl Slot {
                 if worker.is_starting() && worker.is_ready(ctx) && worker.is_healthy() {
                     worker.go_online(ctx);
                 }
+                worker.set_standby(self.is_on_standby, ctx);
             }
             None => self.launch_if_due(ctx),
         }
@@ -333,7 +352,9 @@ impl Slot {
         ctx: &mut UpdateContext,
     ) {
         self.switch_generation(generation, DesiredState::Reserved);
-        self.stop_workers(reason, ctx);
+        for worker in self.worker.iter_mut().chain(&mut self.retiring) {
+            worker.stop_after_requests(reason, ctx);
+        }
     }
 
     /// Launches a worker in a new seat, beside the slot's own worker.
@@ -342,9 +363,20 @@ impl Slot {
         self.candidate = Some(self.launch(seat, generation, ctx));
     }
 
-    /// Makes the candidate the slot's own worker, and drains the old worker.
+    /// Gives the candidate traffic, and keeps the slot's own worker.
+    pub(crate) fn begin_probation(&mut self) {
+        self.on_probation = self.candidate.take();
+        if let Some(worker) = &mut self.on_probation {
+            worker.must_serve_queue = worker.has_listened;
+        }
+    }
+
+    /// Makes the candidate, or else the worker on probation, the slot's own worker, and drains the
+    /// old worker.
     pub(crate) fn promote_candidate(&mut self, reason: ExitReason, ctx: &mut UpdateContext) {
-        let Some(mut candidate) = self.candidate.take() else { return };
+        let Some(mut candidate) = self.candidate.take().or_else(|| self.end_probation()) else {
+            return;
+        };
         let old_seat_has_queue = self.seat_has_queue(&candidate.generation);
         if old_seat_has_queue {
             self.respawn_early(&candidate.generation, ctx);
@@ -366,6 +398,31 @@ impl Slot {
         if let Some(mut candidate) = self.candidate.take() {
             candidate.stop(ExitReason::Rejected, ctx);
             self.retiring.push(candidate);
+        }
+    }
+
+    /// Returns traffic to the slot's own worker, and drains the worker on probation.
+    pub(crate) fn reject_probation(&mut self, ctx: &mut UpdateContext) {
+        if let Some(mut rejected) = self.end_probation() {
+            let seat_has_queue = false;
+            rejected.retire(ExitReason::Rejected, seat_has_queue, ctx);
+            self.retiring.push(rejected);
+        }
+    }
+
+    fn end_probation(&mut self) -> Option<Worker> {
+        self.is_on_standby = false;
+        self.on_probation.take()
+    }
+
+    /// Ends the slot's wait for a rollout that has failed or was cancelled.
+    pub(crate) fn end_reservation(&mut self) {
+        if self.desired == DesiredState::Reserved {
+            // A slot with no generation was added for the rollout, and has nothing to go back to.
+            self.desired = match self.generation {
+                Some(_) => DesiredState::Running,
+                None => DesiredState::Removed,
+            };
         }
     }
 
@@ -399,8 +456,8 @@ impl Slot {
 
     /// Launches a temporary worker in a retired worker's seat, if connections may be left there.
     ///
-    /// This happens when the old generation no longer starts at all. A worker of the slot's new
-    /// generation then answers the queued connections, and is drained.
+    /// This happens when the old generation no longer starts at all, or when a worker crashes on
+    /// probation. A worker of the slot's generation then answers the connections, and is drained.
     fn serve_queue_left_by(&mut self, retired: &Worker, ctx: &mut UpdateContext) {
         if let Some(generation) = &self.generation
             && generation.serial != retired.generation.serial

@@ -49,7 +49,7 @@ const FINISH_REQUESTS_TIMEOUT: Millis = Millis(3000);
 
 /// How long a resumed engine waits before it kills or abandons a worker. The worker may have exited
 /// while no daemon ran, and the new daemon needs time to report that.
-const RESUME_GRACE_PERIOD: Millis = Millis(1000);
+pub(crate) const RESUME_GRACE_PERIOD: Millis = Millis(1000);
 
 /// One launch of an app's program, with all of its descendants.
 #[derive(Serialize, Deserialize)]
@@ -76,10 +76,22 @@ pub(crate) struct Worker {
     pub(crate) health: HealthState,
     #[serde(skip)]
     pub(crate) loading: LoadingState,
-    /// Whether the worker was retired before it listened, while connections may have been queued in
-    /// its seat.
+    /// Whether connections may be queued in the worker's seat when that seat is given up. This is so
+    /// for a worker that was retired before it listened, or that got traffic on probation.
     #[serde(default, rename = "is_awaited")]
-    must_serve_queue: bool,
+    pub(crate) must_serve_queue: bool,
+    /// Whether [`WorkerEvent::LeftQueue`] was reported.
+    #[serde(skip)]
+    left_queue: bool,
+    /// The value of the latest [`Effect::SetStandby`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_on_standby: bool,
+    /// Whether the worker has exceeded `max_memory_restart` while its generation was being judged.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_over_memory_limit: bool,
+    /// Whether this runs a hook. A hook has events of its own, in place of a worker's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_hook: bool,
 }
 
 /// The states in the [module's diagram](self). Each `reason` is what the exit will be recorded as.
@@ -127,9 +139,17 @@ impl Worker {
             health: HealthState::default(),
             loading: LoadingState::default(),
             must_serve_queue: false,
+            left_queue: false,
+            is_on_standby: false,
+            is_over_memory_limit: false,
+            is_hook: false,
         };
         ctx.effects.push(Effect::Launch(launch));
         worker
+    }
+
+    pub(crate) fn launch_hook(launch: WorkerLaunch, ctx: &mut UpdateContext) -> Self {
+        Self { is_hook: true, ..Self::launch(launch, ctx) }
     }
 
     pub(crate) fn settings(&self) -> &Settings {
@@ -187,11 +207,11 @@ impl Worker {
             || (self.has_loaded() && self.has_run_for(self.settings().settle_time(), ctx))
     }
 
-    /// Whether the worker exited by itself before it listened, and so left the connections that
-    /// were queued in its seat unanswered.
+    /// Whether the worker exited by itself, and left connections unanswered in its seat. That is
+    /// assumed of a worker that never listened.
     pub(crate) fn exited_with_queued_connections(&self) -> bool {
         let exited_by_itself = self.exit.as_ref().is_some_and(restart::exited_by_itself);
-        self.must_serve_queue && !self.has_listened && exited_by_itself
+        self.must_serve_queue && exited_by_itself && (self.left_queue || !self.has_listened)
     }
 
     /// Whether `event` happens only once in a worker's life, and was already handled. A new daemon
@@ -207,6 +227,7 @@ impl Worker {
             | WorkerEvent::Stalled(_)
             | WorkerEvent::Drained
             | WorkerEvent::Daemonized(_)
+            | WorkerEvent::LeftQueue
             | WorkerEvent::TreeExited => false,
         }
     }
@@ -237,6 +258,7 @@ impl Worker {
                 }
             }
             WorkerEvent::Exited(kind) => self.handle_exit(kind, ctx),
+            WorkerEvent::LeftQueue => self.left_queue = true,
             WorkerEvent::TreeExited => self.phase = WorkerPhase::Gone,
         }
     }
@@ -340,6 +362,9 @@ impl Worker {
                     ctx.effects.push(Effect::StartProbing(self.id));
                 }
                 self.watch_loading(ctx);
+                if self.is_on_standby {
+                    ctx.effects.push(Effect::SetStandby(self.id, true));
+                }
             }
             WorkerPhase::Draining { .. } => self.repeat_drain(ctx),
             WorkerPhase::Stopping { kill_at, .. } => {
@@ -360,6 +385,14 @@ impl Worker {
         if self.is_starting() {
             self.phase = WorkerPhase::Online;
             self.emit(EventKind::Online, ctx);
+        }
+    }
+
+    /// Has an online worker send its keep-alive clients to other workers, or stop doing so.
+    pub(crate) fn set_standby(&mut self, is_on_standby: bool, ctx: &mut UpdateContext) {
+        if self.is_online() && self.has_listened && self.is_on_standby != is_on_standby {
+            self.is_on_standby = is_on_standby;
+            ctx.effects.push(Effect::SetStandby(self.id, is_on_standby));
         }
     }
 
@@ -469,6 +502,9 @@ impl Worker {
 
     /// Emits an event about this worker.
     pub(crate) fn emit(&self, kind: EventKind, ctx: &mut UpdateContext) {
+        if self.is_hook {
+            return;
+        }
         let event = Event { id: Some(self.slot_id), pid: self.pid, ..ctx.event(kind) };
         ctx.effects.push(Effect::Emit(event, Some(self.id)));
     }

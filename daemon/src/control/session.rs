@@ -11,10 +11,11 @@ use std::time::Duration;
 use interprocess::local_socket::tokio::Stream;
 use pmr_core::event::{Event, EventKind};
 use pmr_core::logs::{AppFilter, LogBatch};
+use pmr_core::protocol::releases::AppHistory;
 use pmr_core::protocol::{
     AppOutcome, ControlCommand, DaemonInfo, Envelope, Frame, Request, WorkerMessage,
 };
-use pmr_core::spec::Spec;
+use pmr_core::spec::{HookKind, Spec};
 use pmr_core::{Context, Error, Result};
 use pmr_engine::{CommandAnswer, Ticket};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -103,7 +104,10 @@ impl WaitFor {
 
 /// Counts the workers that starting `spec` launches without waiting for anything.
 fn immediate_launches(spec: &Spec) -> usize {
-    let starts_at_once = spec.settings.autostart() && spec.settings.dependencies().is_empty();
+    let settings = &spec.settings;
+    let starts_at_once = settings.autostart()
+        && settings.dependencies().is_empty()
+        && settings.hook(HookKind::PreStart).is_none();
     if starts_at_once { spec.instance_count() as usize } else { 0 }
 }
 
@@ -144,6 +148,7 @@ impl ClientSession<'_> {
                     if wait { WaitFor::Completion } else { WaitFor::first_launches(&command) };
                 self.handle_command(ticket, command, wait_for, client_may_repeat).await
             }
+            Request::History { targets } => self.handle_history(targets).await,
             Request::Events(filter) => self.handle_follow_events(&filter).await,
             Request::Logs(filter) => self.handle_follow_logs(filter).await,
             Request::ReloadLogs => {
@@ -167,6 +172,16 @@ impl ClientSession<'_> {
         let scanner = self.supervisor.scanner.clone();
         let rows = run_blocking(move || rows.measured(&scanner)).await.unwrap_or_default();
         self.send(Frame::Rows(rows, self.daemon_info())).await
+    }
+
+    async fn handle_history(&self, targets: Vec<String>) -> Result<()> {
+        let request = |reply| SupervisorRequest::Generations(targets, reply);
+        let mut histories = Vec::new();
+        for live in self.ask_supervisor(request).await? {
+            let generations = self.supervisor.histories.load(&live.app).await?.report(&live);
+            histories.push(AppHistory { name: live.app, generations });
+        }
+        self.send(Frame::History(histories)).await
     }
 
     /// Runs a command that changes apps. The client gets the apps' events, and then their outcomes.
@@ -194,10 +209,10 @@ impl ClientSession<'_> {
 
         let mut outcomes = self.follow_command(&apps, wait_for, &mut events, &mut answers).await?;
         if wait_for != WaitFor::Completion {
-            outcomes.extend(unfinished_outcomes(apps, &outcomes));
+            outcomes.extend(unfinished_outcomes(&apps, &outcomes));
         }
         if let Some(first) = outcomes.first_mut() {
-            first.warnings = self.wait_until_saved().await;
+            first.warnings = self.wait_until_saved(&apps).await;
         }
         self.send(Frame::Done(outcomes)).await
     }
@@ -246,13 +261,14 @@ impl ClientSession<'_> {
         Ok(outcomes)
     }
 
-    /// Waits until the list of apps is on the disk, and returns any warnings for the user. A
-    /// command is not done until its effect would survive a reboot.
-    async fn wait_until_saved(&self) -> Vec<String> {
+    /// Waits until the list of apps and the histories of `apps` are on the disk, and returns any
+    /// warnings for the user. A command is not done until its effect would survive a reboot.
+    async fn wait_until_saved(&self, apps: &[String]) -> Vec<String> {
         let (reply, saved) = oneshot::channel();
         let _ = self.send_to_supervisor(SupervisorRequest::Saved(reply)).await;
-        match timeout(SAVE_TIMEOUT, saved).await {
-            Ok(warnings) => warnings.unwrap_or_default(),
+        let histories = self.supervisor.histories.flush(|name| apps.iter().any(|app| app == name));
+        match timeout(SAVE_TIMEOUT, async { tokio::join!(saved, histories) }).await {
+            Ok((warnings, ())) => warnings.unwrap_or_default(),
             Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],
         }
     }
@@ -377,9 +393,9 @@ impl ClientSession<'_> {
 }
 
 /// Returns an empty outcome for each of the `apps` that has none in `finished`.
-fn unfinished_outcomes(apps: Vec<String>, finished: &[AppOutcome]) -> Vec<AppOutcome> {
-    apps.into_iter()
-        .filter(|app| finished.iter().all(|outcome| outcome.app != *app))
-        .map(|app| AppOutcome { app, ..AppOutcome::default() })
+fn unfinished_outcomes(apps: &[String], finished: &[AppOutcome]) -> Vec<AppOutcome> {
+    apps.iter()
+        .filter(|&app| finished.iter().all(|outcome| outcome.app != *app))
+        .map(|app| AppOutcome { app: app.clone(), ..AppOutcome::default() })
         .collect()
 }

@@ -7,7 +7,7 @@ mod stored_types;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use stored_types::{KeeperHandOver, KeeperMessage, WorkerRoster};
+use stored_types::{AppHistoryFile, KeeperHandOver, KeeperMessage, WorkerRoster};
 
 use crate::format_check::{FormatCheck, json_samples};
 
@@ -33,4 +33,16 @@ fn keeper_messages_match_their_samples() {
 #[test]
 fn worker_roster_matches_its_samples() {
     assert_pinned::<WorkerRoster>("roster");
+}
+
+#[test]
+fn app_history_matches_its_samples() {
+    // The specs inside are left out, because the samples of saved lists pin those.
+    for own_types in ["pmr_daemon", "pmr_engine", "pmr_core::protocol"] {
+        let mut check = FormatCheck::default();
+        for sample in json_samples("app-history") {
+            check.round_trip::<AppHistoryFile>(&sample);
+        }
+        check.finish(own_types);
+    }
 }

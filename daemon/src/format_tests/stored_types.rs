@@ -7,8 +7,11 @@ use pmr_engine::{Generation, GenerationData};
 
 use crate::format_check::{FormatCheck, Sample};
 use crate::journal::{JournalRecord, ReadMode};
-use crate::{keeper, keeper_link, logs, ports, process, reporter, supervisor, triggers, worker};
+use crate::{
+    keeper, keeper_link, logs, ports, process, releases, reporter, supervisor, triggers, worker,
+};
 
+pub(super) type AppHistoryFile = releases::store::HistoryFile;
 pub(super) type KeeperHandOver = keeper::handoff::ExecHandoff;
 pub(super) type KeeperMessage = keeper_link::DaemonMessage;
 pub(super) type WorkerRoster = process::survivors::RunningWorkers;
@@ -24,6 +27,7 @@ pub(super) const RECORD_TYPES: &[RecordType] = &[
     RecordType::of::<logs::records::PipeRecord>(),
     RecordType::of::<logs::records::UndeliveredRecord>(),
     RecordType::of::<ports::PortsRecord>(),
+    RecordType::of::<releases::OutcomeRecord>(),
     RecordType::of::<reporter::ReporterRecord>(),
     RecordType::of::<ports::intercept::InterceptRecord>(),
     RecordType::of::<process::TrackedTree>(),

@@ -29,6 +29,11 @@ pub(super) fn skip_unless_equal(value: u32, count: u8) -> sock_filter {
     sock_filter { jf: count, ..instruction(BPF_JMP | BPF_JEQ | BPF_K, value) }
 }
 
+/// Skips the next `count` instructions if the accumulator is less than `limit`.
+pub(super) fn skip_if_below(limit: u32, count: u8) -> sock_filter {
+    sock_filter { jf: count, ..instruction(BPF_JMP | BPF_JGE | BPF_K, limit) }
+}
+
 /// Ends the program with `result`.
 pub(super) fn return_value(result: u32) -> sock_filter {
     instruction(BPF_RET | BPF_K, result)

@@ -79,6 +79,12 @@ impl WorkerSockets {
         self.read_pool(|pool| pool.is_candidate(self.seat))
     }
 
+    /// Whether a rollout has yet to decide if the worker's generation stays.
+    pub(crate) fn is_being_judged(&self) -> bool {
+        let judged = self.read_pool(|pool| pool.judged_generation(self.seat.app));
+        judged == Some(self.generation)
+    }
+
     /// Returns the paths of the Unix sockets that the pool holds for the worker's app.
     pub(super) fn unix_paths(&self) -> Vec<String> {
         self.read_pool(|pool| pool.unix_paths(self.seat))

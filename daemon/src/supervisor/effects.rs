@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::{Supervisor, SupervisorRequest, TRIM_DELAY};
 use crate::journal::Transaction;
+use crate::releases::OutcomeRecord;
 use crate::support::clock;
 use crate::triggers;
 use crate::worker::DrainKind;
@@ -20,14 +21,14 @@ impl Supervisor {
         self.record_changes(&effects);
 
         let resolve_count =
-            effects.iter().filter(|effect| matches!(effect, Effect::Resolve { .. })).count();
+            effects.iter().filter(|effect| matches!(effect, Effect::Resolve(_))).count();
         for effect in effects {
             tracing::debug!("effect: {effect}");
             self.carry_out(effect, resolve_count as u32);
         }
     }
 
-    /// Writes the engine's changes and its answers to the journal, in one transaction.
+    /// Writes the engine's changes, answers and outcomes to the journal, in one transaction.
     fn record_changes(&mut self, effects: &[Effect]) {
         let updates_app_list = self.role().saves_app_list() && !self.engine.is_shutting_down();
         let (engine_record, changed_apps) = self.engine.take_changes();
@@ -46,8 +47,15 @@ impl Supervisor {
             }
         }
         for effect in effects {
-            if let Effect::Answer(ticket, answer) = effect {
-                self.commands.record(*ticket, answer, &mut transaction);
+            match effect {
+                Effect::Answer(ticket, answer) => {
+                    self.commands.record(*ticket, answer, &mut transaction);
+                }
+                Effect::RecordOutcome(_, generation, outcome) => {
+                    let record = OutcomeRecord::new(generation, outcome.clone());
+                    transaction.put(generation.serial, &record);
+                }
+                _ => {}
             }
         }
         self.services.journal.commit(&transaction);
@@ -56,9 +64,7 @@ impl Supervisor {
     /// `resolve_count` is the number of specs that the same input resolves.
     fn carry_out(&mut self, effect: Effect, resolve_count: u32) {
         match effect {
-            Effect::Resolve { request, spec, running } => {
-                self.resolve(request, spec, &running, resolve_count);
-            }
+            Effect::Resolve(task) => self.resolve(task, resolve_count),
             Effect::SetRouting(app, routing) => self.services.ports.set_routing(app, routing),
             Effect::Launch(launch) => {
                 // After a takeover, the engine repeats launches that may have happened already.
@@ -68,6 +74,9 @@ impl Supervisor {
             }
             Effect::WatchLoading(watch) => self.workers.watch_loading(watch),
             Effect::StartProbing(worker) => self.workers.start_probing(worker),
+            Effect::SetStandby(worker, is_on_standby) => {
+                self.workers.set_standby(worker, is_on_standby);
+            }
             Effect::Drain(worker) if self.engine.is_shutting_down() => {
                 self.workers.drain(worker, DrainKind::Shutdown);
             }
@@ -86,6 +95,10 @@ impl Supervisor {
             Effect::SetGeneration(app, name, generation) => {
                 self.set_generation(app, name, generation);
             }
+            Effect::RecordOutcome(_, generation, outcome) => {
+                let record = OutcomeRecord::new(&generation, outcome);
+                self.histories.record_outcome(generation.serial, record);
+            }
             Effect::Answer(ticket, answer) => {
                 self.trim_at = Some(Instant::now() + TRIM_DELAY);
                 self.commands.deliver(ticket, answer);
@@ -93,8 +106,22 @@ impl Supervisor {
         }
     }
 
+    /// Moves or removes the history of an app that no longer has the name `old_name`.
+    fn handle_name_released(&self, app: AppId, old_name: &str) {
+        match self.engine.name_of(app) {
+            Some(name) if name == old_name => {}
+            Some(new_name) => self.histories.rename(old_name, new_name),
+            // A shutdown deletes every app, and the next boot brings them back.
+            None if self.engine.is_shutting_down() => {}
+            None => self.histories.remove(old_name),
+        }
+    }
+
     /// Points an app's triggers and logs at a new generation, or removes them if it is `None`.
     fn set_generation(&mut self, app: AppId, name: String, generation: Option<Generation>) {
+        if generation.is_none() {
+            self.handle_name_released(app, &name);
+        }
         self.triggers.set_generation(app, generation.as_ref());
         self.cpu_watchers.remove(&app);
         if let Some(generation) = &generation

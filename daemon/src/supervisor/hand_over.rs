@@ -112,6 +112,7 @@ impl Supervisor {
             self.app_list.writer.finish().await;
             self.running_workers.finish().await;
             self.pid_files.finish().await;
+            self.histories.flush(|_| true).await;
         };
         let halt = async { tokio::join!(self.services.processes.halt(), finish_files) };
         let _ = timeout(HALT_TIMEOUT, halt).await;

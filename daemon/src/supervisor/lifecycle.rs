@@ -23,6 +23,7 @@ use crate::keeper::DaemonContext;
 use crate::logs::{Archiver, ConsoleOutput, LogService};
 use crate::ports::PoolHandle;
 use crate::process::{ProcScanner, ProcessService};
+use crate::releases::HistoryStore;
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::blocking::run_blocking;
@@ -98,6 +99,7 @@ impl Supervisor {
             record: recovered.record,
             startup_commands: Vec::new(),
             commands: PendingCommands::new(recovered.answers),
+            histories: HistoryStore::new(home, journal.clone()),
             triggers: Triggers::new(home.clone(), input_sender, journal, schedules, watch_state),
             cpu_watchers: HashMap::new(),
             workers: Workers::new(services.clone()),
@@ -124,6 +126,7 @@ impl Supervisor {
             events: self.events.downgrade(),
             logs: self.services.logs.clone(),
             scanner: self.services.scanner.clone(),
+            histories: self.histories.clone(),
             keeper_pid: self.context.link.keeper_pid,
         }
     }
@@ -162,7 +165,11 @@ impl Supervisor {
         if self.record.owns_list {
             self.app_list.close(&self.engine).await;
         }
-        tokio::join!(self.running_workers.finish(), self.pid_files.finish());
+        tokio::join!(
+            self.running_workers.finish(),
+            self.pid_files.finish(),
+            self.histories.flush(|_| true)
+        );
 
         // The next daemon takes the absence of this file to mean a clean shutdown.
         let home = self.home.clone();

@@ -48,6 +48,7 @@ use crate::journal::Transaction;
 use crate::keeper::{CandidateBinary, DaemonContext};
 use crate::keeper_link::DaemonMessage;
 use crate::process::{ProcessEvent, TrackedTree};
+use crate::releases::HistoryStore;
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::clock::{self, sleep_until};
@@ -87,6 +88,7 @@ pub(crate) struct Supervisor {
     app_list: AppListFile,
     running_workers: DebouncedWriter,
     history: UsageHistory,
+    histories: HistoryStore,
     /// When to compact the journal and trim the heap.
     trim_at: Option<Instant>,
     /// Limits how many `env_command`s run at once. If they hang, they must not fill the blocking
@@ -217,6 +219,9 @@ impl Supervisor {
     }
 
     fn handle_process_event(&mut self, worker: WorkerId, event: ProcessEvent) {
+        if matches!(event, ProcessEvent::TreeExited) && self.workers.has_queue(worker) {
+            self.handle_input(Input::Worker(worker, WorkerEvent::LeftQueue));
+        }
         let Some(event) = self.workers.handle_process_event(worker, event) else { return };
         let is_gone = matches!(event, WorkerEvent::TreeExited);
         self.handle_input(Input::Worker(worker, event));

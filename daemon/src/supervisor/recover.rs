@@ -15,6 +15,7 @@ use crate::journal::{JournalProblem, JournalReader, JournalRecord, ReadMode};
 use crate::keeper::handoff::ExecHandoff;
 use crate::keeper::{self, DaemonContext, StartReason};
 use crate::logs::{self, RecoveredLogs};
+use crate::releases::OutcomeRecord;
 use crate::triggers::{NextRunRecord, WatchState};
 use crate::worker::RecoveredWorkers;
 
@@ -75,6 +76,7 @@ pub(crate) struct RecoveredState {
 /// The part of the journal that is needed once the supervisor's services run.
 pub(crate) struct Takeover {
     pub(super) workers: RecoveredWorkers,
+    pub(super) outcomes: BTreeMap<u64, OutcomeRecord>,
     pub(super) problems: Vec<JournalProblem>,
 }
 
@@ -102,6 +104,7 @@ impl RecoveredState {
         let answers = reader.take();
         let history = reader.take_one().unwrap_or_default();
         let schedules = reader.take();
+        let outcomes = reader.take();
         let (logs, pipes) = logs::take_records(&mut reader);
         let workers = RecoveredWorkers::take(&mut reader, pipes);
         let problems = reader.take_problems();
@@ -122,7 +125,7 @@ impl RecoveredState {
             },
             (None, None) => SupervisorRecord::default(),
         };
-        let takeover = Takeover { workers, problems };
+        let takeover = Takeover { workers, outcomes, problems };
         Ok(Self { reader, engine, record, answers, logs, history, schedules, takeover })
     }
 

@@ -7,7 +7,7 @@ use nix::unistd::Pid;
 use pmr_core::event::Event;
 use pmr_core::protocol::{ControlCommand, WorkerMessage, WorkerResponse};
 use pmr_core::{Error, Result};
-use pmr_engine::{AppId, CommandAnswer, Ticket};
+use pmr_engine::{AppId, CommandAnswer, LiveGenerations, Ticket};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::reports::{UnmeasuredApps, UnmeasuredRows};
@@ -15,6 +15,7 @@ use super::{LoopExit, Supervisor};
 use crate::keeper::CandidateBinary;
 use crate::logs::LogService;
 use crate::process::{ProcScanner, UsageSampler};
+use crate::releases::HistoryStore;
 use crate::support::clock;
 use crate::worker::WorkerResponder;
 
@@ -25,6 +26,7 @@ pub(crate) struct SupervisorHandle {
     pub(crate) events: broadcast::WeakSender<Arc<Event>>,
     pub(crate) logs: LogService,
     pub(crate) scanner: ProcScanner,
+    pub(crate) histories: HistoryStore,
     pub(crate) keeper_pid: Pid,
 }
 
@@ -45,6 +47,8 @@ pub(crate) enum SupervisorRequest {
     },
     /// Reports only what `pmr list` shows of the targets.
     Rows(Vec<String>, oneshot::Sender<Result<UnmeasuredRows>>),
+    /// Reports which generations the targets have now.
+    Generations(Vec<String>, oneshot::Sender<Result<Vec<LiveGenerations>>>),
     /// Sends a message to each of the targets' workers.
     Tell {
         targets: Vec<String>,
@@ -86,6 +90,9 @@ impl Supervisor {
             }
             SupervisorRequest::Rows(targets, reply) => {
                 let _ = reply.send(self.report_rows(&targets));
+            }
+            SupervisorRequest::Generations(targets, reply) => {
+                let _ = reply.send(self.engine.live_generations(&targets));
             }
             SupervisorRequest::Tell { targets, message, reply } => {
                 let _ = reply.send(self.send_to_workers(&targets, &message));

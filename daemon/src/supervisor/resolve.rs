@@ -1,64 +1,117 @@
 //! Resolves a spec into a plan in the background, because that reads files and may run an
 //! `env_command`.
 
-use pmr_core::plan::Plan;
-use pmr_core::spec::Spec;
-use pmr_engine::{Input, ResolveId, ResolvedPlan, WorkerId};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pmr_core::{Error, Result};
+use pmr_engine::{Input, ResolvePurpose, ResolveTask, ResolvedPlan};
+use tokio::time::timeout;
 
 use super::Supervisor;
 use crate::logs::check_transports;
 use crate::process::{self, helper_command};
+use crate::releases::history::GenerationHistory;
+use crate::releases::{self, HistoryStore, PreparedGeneration};
 use crate::role::Role;
 use crate::support::blocking::run_blocking;
+
+/// How long a start waits for its entry in the app's history. A slow disk must not keep apps down.
+const HISTORY_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Supervisor {
     /// Sends the result to the engine as [`Input::Resolved`].
     ///
-    /// The size of the `running` workers decides how many extra workers fit into memory during a
+    /// The size of the task's running workers decides how many extra workers fit into memory during a
     /// reload. `app_count` apps are being resolved together, and share the free memory.
-    pub(super) fn resolve(
-        &self,
-        request: ResolveId,
-        mut spec: Box<Spec>,
-        running: &[WorkerId],
-        app_count: u32,
-    ) {
+    pub(super) fn resolve(&self, mut task: Box<ResolveTask>, app_count: u32) {
         if let Role::Runtime { .. } = self.role() {
             // The output goes to the console. It is written to disk only if the app names a file.
-            let settings = &mut spec.settings;
+            let settings = &mut task.spec.settings;
             for file in [&mut settings.out_file, &mut settings.error_file] {
                 file.get_or_insert_with(|| "/dev/null".to_owned());
             }
         }
-        let permits = spec.settings.env_command.is_some().then(|| self.env_command_permits.clone());
-
-        let home = self.home.clone();
-        let processes = self.services.processes.clone();
-        let preload = self.services.preload.clone();
-        let scanner = self.services.scanner.clone();
-        let samplers: Vec<_> =
-            running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
-        let resolve = move || {
-            let mut plan = Plan::resolve(
-                &spec,
-                &home,
-                Some(&|command| helper_command::run_env_command(command, &processes)),
-            )?;
-            check_transports(&spec, &plan)?;
-            plan.notices.extend(preload.notice_for(&plan.command));
-            let max_extra_workers = process::max_extra_workers(&scanner, &samplers, app_count);
-            Ok(Box::new(ResolvedPlan { plan, max_extra_workers }))
-        };
+        let task: Arc<ResolveTask> = task.into();
+        let has_env_command = task.spec.settings.env_command.is_some();
+        let permits = has_env_command.then(|| self.env_command_permits.clone());
+        let prepare = self.prepare_job(task.clone(), app_count);
 
         let inputs = self.services.inputs.clone();
+        let store = self.histories.clone();
         tokio::task::spawn_local(async move {
             let _permit = match permits {
                 Some(permits) => permits.acquire_owned().await.ok(),
                 None => None,
             };
-            if let Some(result) = run_blocking(resolve).await {
-                let _ = inputs.send(Input::Resolved { request, result }).await;
-            }
+            let resolve = async {
+                let history = load_history_if_needed(&task, &store).await?;
+                let prepared = run_blocking(move || prepare(&history)).await;
+                let (generation, max_extra_workers) =
+                    prepared.ok_or_else(Error::shutting_down)??;
+                Ok(Box::new(add_to_history(generation, max_extra_workers, &task, &store).await))
+            };
+            let _ = inputs.send(Input::Resolved { request: task.id, result: resolve.await }).await;
         });
     }
+
+    /// Returns the blocking part of the work. Its second result is the number of extra workers.
+    fn prepare_job(
+        &self,
+        task: Arc<ResolveTask>,
+        app_count: u32,
+    ) -> impl FnOnce(&GenerationHistory) -> Result<(PreparedGeneration, Option<u32>)> + use<> {
+        let home = self.home.clone();
+        let processes = self.services.processes.clone();
+        let preload = self.services.preload.clone();
+        let scanner = self.services.scanner.clone();
+        let samplers: Vec<_> =
+            task.running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
+
+        move |history| {
+            let mut generation = releases::prepare(&task, history, &home, &|command| {
+                helper_command::run_env_command(command, &processes)
+            })?;
+            let plan = &mut generation.plan;
+            check_transports(generation.earlier_spec.as_ref().unwrap_or(&task.spec), plan)?;
+            plan.notices.extend(preload.notice_for(&plan.command));
+            Ok((generation, process::max_extra_workers(&scanner, &samplers, app_count)))
+        }
+    }
+}
+
+async fn load_history_if_needed(
+    task: &ResolveTask,
+    store: &HistoryStore,
+) -> Result<GenerationHistory> {
+    match task.purpose {
+        ResolvePurpose::PreStart | ResolvePurpose::NewGeneration => {
+            Ok(GenerationHistory::default())
+        }
+        // A boot must start the app in any case. Writing the history will report what is wrong.
+        ResolvePurpose::Restore => Ok(store.load(&task.spec.name).await.unwrap_or_default()),
+        ResolvePurpose::Rollback(_) => store.load(&task.spec.name).await,
+    }
+}
+
+/// Adds a new generation to the app's history, which decides its number.
+async fn add_to_history(
+    generation: PreparedGeneration,
+    max_extra_workers: Option<u32>,
+    task: &ResolveTask,
+    store: &HistoryStore,
+) -> ResolvedPlan {
+    let PreparedGeneration { mut plan, mut number, earlier_spec, new_entry } = generation;
+    if let Some(entry) = new_entry {
+        let stable = task.serving.as_ref().filter(|_| task.is_serving_stable).map(|it| it.number);
+        match timeout(HISTORY_WRITE_TIMEOUT, store.add(&task.spec.name, entry, stable)).await {
+            Ok(Ok(added)) => number = added,
+            Ok(Err(error)) => {
+                plan.notices.push(format!("its history lacks this generation: {error}"))
+            }
+            // The entry is still written when the disk answers.
+            Err(_) => {}
+        }
+    }
+    ResolvedPlan { plan, number, earlier_spec, max_extra_workers }
 }

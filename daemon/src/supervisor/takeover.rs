@@ -27,7 +27,12 @@ use crate::support::blocking::run_blocking;
 use crate::support::clock;
 
 impl Supervisor {
-    pub(super) async fn take_over(&mut self, Takeover { mut workers, problems }: Takeover) {
+    pub(super) async fn take_over(&mut self, takeover: Takeover) {
+        let Takeover { mut workers, outcomes, problems } = takeover;
+        for (key, record) in outcomes {
+            self.histories.record_outcome(key, record);
+        }
+
         let was_handed_over = std::mem::take(&mut self.record.has_handed_over);
         // Read the live list first. An input may rewrite it, and it would then lack the lost apps.
         let lost_apps = self.load_lost_apps(&problems).await;

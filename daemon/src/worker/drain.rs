@@ -110,6 +110,16 @@ impl WorkerDrain {
         self.await_no_connections().await;
     }
 
+    /// Asks the keep-alive clients of a worker on standby to reconnect, until the task is aborted.
+    pub(super) async fn move_clients(self) {
+        let mut backoff = PollBackoff::default();
+        while let Some(connections) = self.list_connections().await {
+            // If the clients cannot be asked, the drain that follows says why.
+            let _ = self.ask_clients_to_reconnect(&connections);
+            backoff.wait().await;
+        }
+    }
+
     /// Reports when the requests that are in flight now have been answered.
     ///
     /// The worker may still get new connections, so later requests are not waited for. The kernel

@@ -19,7 +19,9 @@ use super::balance::BalancedWorker;
 use super::drain::{DrainKind, DrainStatus, WorkerDrain};
 use super::health::Prober;
 use super::loading::LoadingWatcher;
-use super::node_ipc::{ActionRequest, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics};
+use super::node_ipc::{
+    ActionRequest, ChannelInbox, IpcRecord, MAX_ACTIONS, NodeChannel, SharedMetrics,
+};
 use super::sd_notify::NotifySocket;
 use crate::journal::{Journal, JournalRecord, RecordHandle};
 use crate::ports::activation::DeclaredSocket;
@@ -46,6 +48,8 @@ pub(super) struct WorkerHandle {
     close_idle: Rc<Notify>,
     /// Tells that task how many keep-alive clients the preload is to ask to reconnect.
     reconnects: tokio::sync::watch::Sender<u32>,
+    /// Tells that task whether the preload is to ask every keep-alive client to reconnect.
+    standby: tokio::sync::watch::Sender<bool>,
     pub(super) metrics: SharedMetrics,
     /// Passes actions to the task that serves Node's channel, if there is one.
     actions: Option<mpsc::Sender<ActionRequest>>,
@@ -128,6 +132,7 @@ impl WorkerHandle {
             shutdown: Rc::default(),
             close_idle: Rc::default(),
             reconnects: tokio::sync::watch::Sender::new(0),
+            standby: tokio::sync::watch::Sender::new(false),
             metrics: SharedMetrics::default(),
             actions: None,
             tasks: JoinSet::new(),
@@ -279,13 +284,14 @@ impl WorkerHandle {
             services.journal.record_handle(self.launch.worker.serial),
             self.metrics.clone(),
         );
-        let serve = channel.serve(
-            stream,
-            self.shutdown.clone(),
-            self.close_idle.clone(),
-            self.reconnects.subscribe(),
-            action_inbox,
-        );
+        let inbox = ChannelInbox {
+            shutdown: self.shutdown.clone(),
+            close_idle: self.close_idle.clone(),
+            reconnects: self.reconnects.subscribe(),
+            standby: self.standby.subscribe(),
+            actions: action_inbox,
+        };
+        let serve = channel.serve(stream, inbox);
         self.tasks.spawn_local(async move {
             // An error only means that the worker has closed its end.
             let _ = serve.await;
@@ -363,18 +369,38 @@ impl WorkerHandle {
         self.tasks.spawn_local(async move { reporter.resend_recorded().await });
     }
 
-    /// Starts a task that reports when the worker has drained, in place of any that is running.
-    pub(super) fn start_drain(&mut self, kind: DrainKind, services: &Rc<WorkerServices>) {
-        // If the process does not run yet, the engine asks again after the launch.
-        let Some(tree) = self.tree().cloned() else { return };
-        let drain = WorkerDrain {
+    /// Returns `None` until the worker's process runs.
+    fn new_drain(&self, services: &Rc<WorkerServices>) -> Option<WorkerDrain> {
+        Some(WorkerDrain {
             launch: self.launch.clone(),
-            tree,
+            tree: self.tree()?.clone(),
             sockets: self.sockets.clone(),
             services: services.clone(),
             reporter: self.reporter.clone(),
             status: self.drain_status.clone(),
-        };
+        })
+    }
+
+    /// See [`super::Workers::set_standby`].
+    pub(super) fn set_standby(&mut self, is_on_standby: bool, services: &Rc<WorkerServices>) {
+        if !self.settings().close_keep_alive() {
+            return;
+        }
+        if self.socket_passing() == SocketPassing::NodeCluster {
+            self.standby.send_replace(is_on_standby);
+            return;
+        }
+
+        self.end_drain();
+        if is_on_standby && let Some(drain) = self.new_drain(services) {
+            self.drain_task.spawn_local(drain.move_clients());
+        }
+    }
+
+    /// Starts a task that reports when the worker has drained, in place of any that is running.
+    pub(super) fn start_drain(&mut self, kind: DrainKind, services: &Rc<WorkerServices>) {
+        // If the process does not run yet, the engine asks again after the launch.
+        let Some(drain) = self.new_drain(services) else { return };
 
         self.drain_task.abort_all();
         match kind {

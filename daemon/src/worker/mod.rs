@@ -282,6 +282,19 @@ impl Workers {
         }
     }
 
+    /// Whether connections wait to be accepted in the worker's seat.
+    pub(crate) fn has_queue(&self, worker: WorkerId) -> bool {
+        let queued = self.handles.get(&worker).and_then(|it| it.sockets.queued_connections());
+        queued.is_some_and(|count| count > 0)
+    }
+
+    /// Starts or stops asking a worker's keep-alive clients to reconnect. The worker stays as it is.
+    pub(crate) fn set_standby(&mut self, worker: WorkerId, is_on_standby: bool) {
+        if let Some(handle) = self.handles.get_mut(&worker) {
+            handle.set_standby(is_on_standby, &self.services);
+        }
+    }
+
     /// Asks a worker that is out of service to finish its connections, and reports when it has.
     pub(crate) fn drain(&mut self, worker: WorkerId, kind: DrainKind) {
         let Some(handle) = self.handles.get_mut(&worker) else { return };

@@ -60,6 +60,18 @@ struct PendingAction {
     responder: WorkerResponder,
 }
 
+/// What the rest of the daemon can ask a channel's task to send.
+pub(super) struct ChannelInbox {
+    pub(super) shutdown: Rc<Notify>,
+    /// Has the preload close its idle connections on Unix sockets.
+    pub(super) close_idle: Rc<Notify>,
+    /// How many keep-alive clients the preload is to ask to reconnect.
+    pub(super) reconnects: watch::Receiver<u32>,
+    /// Whether the preload is to ask all of them.
+    pub(super) standby: watch::Receiver<bool>,
+    pub(super) actions: mpsc::Receiver<ActionRequest>,
+}
+
 /// The daemon's side of one worker's channel.
 pub(super) struct NodeChannel {
     reporter: Rc<WorkerReporter>,
@@ -81,6 +93,9 @@ pub(crate) struct IpcRecord {
     registered_actions: Vec<String>,
     #[serde(rename = "said_shutdown")]
     has_sent_shutdown: bool,
+    /// Whether the worker may have been told that it is on standby.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_on_standby: bool,
 }
 
 impl JournalRecord for IpcRecord {
@@ -103,11 +118,13 @@ impl NodeChannel {
     pub(super) async fn serve(
         mut self,
         stream: std::os::unix::net::UnixStream,
-        shutdown: Rc<Notify>,
-        close_idle: Rc<Notify>,
-        mut reconnects: watch::Receiver<u32>,
-        mut actions: mpsc::Receiver<ActionRequest>,
+        inbox: ChannelInbox,
     ) -> io::Result<()> {
+        let ChannelInbox { shutdown, close_idle, mut reconnects, mut standby, mut actions } = inbox;
+        if self.record.is_on_standby {
+            // The previous daemon may have died before it ended the standby.
+            standby.mark_changed();
+        }
         stream.set_nonblocking(true)?;
         let stream = UnixStream::from_std(stream)?;
         let mut line = Vec::new();
@@ -120,6 +137,10 @@ impl NodeChannel {
                 Ok(()) = reconnects.changed() => {
                     let count = *reconnects.borrow_and_update();
                     send(&stream, reconnect_message(count)).await?;
+                }
+                Ok(()) = standby.changed() => {
+                    let is_on_standby = *standby.borrow_and_update();
+                    self.send_standby(&stream, is_on_standby).await?;
                 }
                 Some(request) = actions.recv() => {
                     self.handle_action_request(&stream, request).await?;
@@ -134,6 +155,17 @@ impl NodeChannel {
     async fn send_shutdown(&mut self, stream: &UnixStream) -> io::Result<()> {
         send(stream, NodeReply { message: json!("shutdown"), socket: None }).await?;
         self.record.has_sent_shutdown = true;
+        self.record_handle.put(&self.record);
+        Ok(())
+    }
+
+    async fn send_standby(&mut self, stream: &UnixStream, is_on_standby: bool) -> io::Result<()> {
+        self.record.is_on_standby = true;
+        self.record_handle.put(&self.record);
+
+        let message = json!({"cmd": "NODE_CLUSTER", "act": "pmr:standby", "on": is_on_standby});
+        send(stream, NodeReply { message, socket: None }).await?;
+        self.record.is_on_standby = is_on_standby;
         self.record_handle.put(&self.record);
         Ok(())
     }

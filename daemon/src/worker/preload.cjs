@@ -146,12 +146,22 @@ function withoutKeepAlive(headers) {
   return headers.map((item, index) => (index % 2 ? replaceValue(headers[index - 1], item) : item));
 }
 
+// A worker that drains gives up its clients for good. One on standby may get traffic again.
+let isDraining = false;
+let isOnStandby = false;
+let hasWrappedWriteHead = false;
+
 // A busy keep-alive connection never ends by itself, and closing it would race with the client's
-// next request. Instead, every response from now on tells the client to close the connection.
+// next request. Instead, every response of a worker that drains or is on standby tells the client to
+// close the connection.
 function disableKeepAlive() {
+  if (hasWrappedWriteHead) return;
+  hasWrappedWriteHead = true;
+
   const responsePrototype = require('http').ServerResponse.prototype;
   const { writeHead } = responsePrototype;
   responsePrototype.writeHead = function writeLastHead(...args) {
+    if (!isDraining && !isOnStandby) return writeHead.apply(this, args);
     this.shouldKeepAlive = false;
     if (!this.headersSent && /keep-alive/i.test(this.getHeader('connection'))) {
       this.setHeader('Connection', 'close');
@@ -241,10 +251,15 @@ function closeSessionWhenQuiet(session) {
 }
 
 const http2Sessions = new Set();
-let isDraining = false;
+
+function askAllClientsToReconnect() {
+  disableKeepAlive();
+  for (const session of http2Sessions) closeSessionWhenQuiet(session);
+  http2Sessions.clear();
+}
 
 function handleHttp2Session(session) {
-  if (isDraining) {
+  if (isDraining || isOnStandby) {
     closeSessionWhenQuiet(session);
   } else {
     http2Sessions.add(session);
@@ -317,7 +332,17 @@ function handleReconnectRequests() {
   });
 }
 
-if (process.channel) handleReconnectRequests();
+// During a probation the new workers are to get the old workers' keep-alive clients too.
+function handleStandbyMessage(message) {
+  if (message.cmd !== 'NODE_CLUSTER' || message.act !== 'pmr:standby') return;
+  isOnStandby = message.on;
+  if (isOnStandby) askAllClientsToReconnect();
+}
+
+if (process.channel) {
+  handleReconnectRequests();
+  process.on('internalMessage', handleStandbyMessage);
+}
 
 function unixServers() {
   const { Server } = require('net');
@@ -393,10 +418,7 @@ if (closesKeepAlive) trackHttp2Sessions();
 // other programs ignore this one.
 process.once('SIGURG', function drain() {
   isDraining = true;
-  if (closesKeepAlive) {
-    disableKeepAlive();
-    for (const session of http2Sessions) closeSessionWhenQuiet(session);
-  }
+  if (closesKeepAlive) askAllClientsToReconnect();
   if (require('cluster').isWorker) unixServers().forEach(stopAccepting);
 });
 

@@ -24,6 +24,7 @@ const DAEMON_LAYERS: &[&str] = &[
     "worker",
     "keeper",
     "state_files",
+    "releases",
     "supervisor",
     "control",
     "run",

@@ -74,6 +74,20 @@ impl LoadGenerator {
         });
     }
 
+    /// Stops the clients, and asserts that each has lost at most the requests that it can have had in
+    /// flight on `crashes` workers, which is one on each.
+    #[track_caller]
+    pub(crate) fn assert_only_in_flight_failed(mut self, crashes: usize) {
+        self.wait_for_progress();
+        self.stop.store(true, Relaxed);
+        for LoadClient { pattern, thread, .. } in self.clients.drain(..) {
+            let errors = thread.join().unwrap();
+            let was_refused =
+                errors.iter().any(|error| error.kind() == ErrorKind::ConnectionRefused);
+            assert!(errors.len() <= crashes && !was_refused, "{pattern:?}: {errors:#?}");
+        }
+    }
+
     #[track_caller]
     fn with_clients(mut self, patterns: &[RequestPattern]) -> Self {
         for &pattern in patterns {

@@ -46,6 +46,7 @@ pub(crate) use assertions::{
 };
 pub(crate) use command::RunningCommand;
 pub(crate) use container::{children_of, container_init, spawn_in_container};
+pub(crate) use events::EventStream;
 pub(crate) use http::{HttpConnection, http_get, is_refused, responding_workers};
 pub(crate) use load::LoadGenerator;
 pub(crate) use logs::{field_values, json_lines, numbered_lines};

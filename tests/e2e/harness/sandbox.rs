@@ -92,6 +92,8 @@ impl Sandbox {
         sandbox.set_env("PATH", search_path(&root.join("bin")));
         sandbox.set_env("HOME", &root);
         sandbox.set_env("PMR_HOME", root.join("home"));
+        // Every reload goes through a probation, but only the tests of that need it to be long.
+        sandbox.set_env("PMR_PROBATION", "50ms");
         sandbox.set_env("npm_config_update_notifier", "false");
         sandbox.listen_on(&[address]);
         sandbox

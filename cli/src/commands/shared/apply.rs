@@ -6,21 +6,20 @@ use pmr_core::spec::Settings;
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
+use super::launch::LaunchKind;
 use super::outcomes::any_failed;
 use crate::args::LaunchArgs;
 use crate::client::{self, CallerPolicy, StagedSpecs, ValidatedApp, ValidatedFile};
 use crate::view::{self, Output};
 
 /// Applies the process file at `path`. `overrides` take precedence over the file's settings.
-///
-/// If `overlap` is true, old workers keep serving while their replacements start.
 pub(super) fn apply_process_file(
     home: &Home,
     output: &Output,
     path: &str,
     overrides: Settings,
     args: &LaunchArgs,
-    overlap: bool,
+    kind: LaunchKind,
 ) -> Result<Vec<AppOutcome>> {
     let file = client::load_process_file(path, &args.process_file, overrides)?;
     if file.only_deploys {
@@ -38,7 +37,7 @@ pub(super) fn apply_process_file(
         output.note(&format!("{path} has no apps to start."));
     }
 
-    let mut outcomes = apply_stages(home, output, &StagedSpecs::new(apps), args, overlap)?;
+    let mut outcomes = apply_stages(home, output, &StagedSpecs::new(apps), args, kind)?;
     if removed.is_empty() {
         return Ok(outcomes);
     }
@@ -73,7 +72,7 @@ fn apply_stages(
     output: &Output,
     stages: &StagedSpecs,
     args: &LaunchArgs,
-    overlap: bool,
+    kind: LaunchKind,
 ) -> Result<Vec<AppOutcome>> {
     // The command waits for prerequisites even with `--no-wait`.
     let apply = |specs| ControlCommand::Apply { specs, overlap: false };
@@ -83,7 +82,7 @@ fn apply_stages(
         return Ok(outcomes);
     }
 
-    let apply = |specs| ControlCommand::Apply { specs, overlap };
+    let apply = |specs| kind.add_canary(ControlCommand::Apply { specs, overlap: kind.overlaps() });
     let wait = !args.no_wait;
     outcomes.extend(client::send_control_in_batches(home, output, &stages.others, apply, wait)?);
     Ok(outcomes)

@@ -1,4 +1,4 @@
-//! Implements `stop`, `delete` and `reset`, which send one request for a list of targets.
+//! Implements commands such as `stop` and `delete`, which send one request for a list of targets.
 
 use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
@@ -15,7 +15,7 @@ pub(crate) fn control_targets(
     home: &Home,
     output: &Output,
     args: &TargetArgs,
-    make_command: fn(Vec<String>) -> ControlCommand,
+    make_command: impl FnOnce(Vec<String>) -> ControlCommand,
 ) -> Result<(), EarlyExit> {
     client::start_daemon_if_crashed(home, output)?;
     let app_list = AppList::fetch(home)?;

@@ -7,7 +7,7 @@ use pmr_core::plan::{Plan, find_on_path};
 use pmr_core::process_file::{find_default_file, is_process_file};
 use pmr_core::protocol::report::AppReport;
 use pmr_core::protocol::{AppOutcome, ControlCommand, SpecPatch};
-use pmr_core::spec::{CallerContext, Settings, Spec, WatchPaths, unique_name};
+use pmr_core::spec::{CallerContext, CanaryOptions, Settings, Spec, WatchPaths, unique_name};
 use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 
@@ -25,7 +25,24 @@ use crate::view::{EarlyExit, Output};
 pub(crate) enum LaunchKind {
     Start,
     Restart,
-    Reload,
+    Reload(Option<CanaryOptions>),
+}
+
+impl LaunchKind {
+    /// Whether old workers keep serving while their replacements start.
+    pub(super) fn overlaps(self) -> bool {
+        matches!(self, Self::Reload(_))
+    }
+
+    /// Returns `command` as a canary, if the user has asked for one.
+    pub(super) fn add_canary(self, command: ControlCommand) -> ControlCommand {
+        match self {
+            Self::Reload(Some(options)) => {
+                ControlCommand::Canary { reload: Box::new(command), options }
+            }
+            Self::Start | Self::Restart | Self::Reload(None) => command,
+        }
+    }
 }
 
 /// Applies each process file and starts each script in `targets`, in order. The existing apps among
@@ -74,7 +91,7 @@ fn default_target(kind: LaunchKind, settings: &mut Settings) -> Result<String> {
             Some(script) => Ok(script),
             None => Ok(find_default_file()?.to_owned()),
         },
-        LaunchKind::Restart | LaunchKind::Reload => Ok("all".to_owned()),
+        LaunchKind::Restart | LaunchKind::Reload(_) => Ok("all".to_owned()),
     }
 }
 
@@ -146,8 +163,7 @@ impl AppLauncher<'_> {
 
     fn apply_file(&self, path: &str) -> Result<Vec<AppOutcome>> {
         let overrides = self.settings.clone();
-        let overlap = self.kind == LaunchKind::Reload;
-        apply_process_file(self.home, self.output, path, overrides, self.args, overlap)
+        apply_process_file(self.home, self.output, path, overrides, self.args, self.kind)
     }
 
     /// Replaces the workers of listed apps, and applies the flags to their settings.
@@ -162,11 +178,9 @@ impl AppLauncher<'_> {
             settings: self.settings.clone(),
             caller: self.args.update_env.then(CallerContext::capture),
         };
-        self.send(ControlCommand::Replace {
-            targets,
-            overlap: self.kind == LaunchKind::Reload,
-            amendment: Box::new(patch),
-        })
+        let overlap = self.kind.overlaps();
+        let replace = ControlCommand::Replace { targets, overlap, amendment: Box::new(patch) };
+        self.send(self.kind.add_canary(replace))
     }
 
     fn start_script(&self, script: &str) -> Result<Vec<AppOutcome>> {

@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use crate::context::UpdateContext;
 use crate::ids::IdAllocator;
 use crate::queue::OperationState;
-use crate::slot::Slot;
 use crate::{App, AppId, Engine, Routing, Ticket, WorkerId};
 
 /// The part of the engine's state that belongs to no app.
@@ -64,7 +63,7 @@ impl Engine {
     /// Returns the names of the apps that have yet to answer the command with this ticket.
     pub fn apps_working_on(&self, ticket: Ticket) -> Vec<&str> {
         let is_working = |app: &&App| {
-            app.operations.iter().any(|operation| operation.answer.ticket == Some(ticket))
+            app.operations.iter().any(|operation| operation.answer.is_for(ticket))
                 || app.deferred_stops.iter().any(|stop| stop.ticket == Some(ticket))
         };
         self.apps.values().filter(is_working).map(App::name).collect()
@@ -75,10 +74,10 @@ impl Engine {
         self.ids.last_serial()
     }
 
-    /// Summarises every worker, including candidates and retiring workers.
+    /// Summarises every worker, including candidates, retiring workers and hooks.
     pub fn worker_summaries(&self) -> BTreeMap<WorkerId, WorkerSummary> {
         let mut summaries = BTreeMap::new();
-        for worker in self.slots().flat_map(Slot::workers) {
+        for worker in self.apps.values().flat_map(App::workers) {
             let summary = WorkerSummary {
                 is_launch_reported: worker.is_launch_reported(),
                 is_starting: worker.is_starting(),
@@ -99,16 +98,18 @@ impl App {
             self.announce_generation(ctx);
         }
 
-        if let Some(operation) = self.operations.front_mut() {
-            match &mut operation.state {
-                OperationState::Resolving(request) => ctx.effects.push(request.effect(&self.slots)),
-                OperationState::RollingOut(rollout) => rollout.resume(),
-                OperationState::Queued(_)
-                | OperationState::AwaitingDependencies(..)
-                | OperationState::AwaitingExits => {}
+        if let Some(OperationState::Resolving(request)) = self.current_state() {
+            ctx.effects.push(request.effect(self, ctx.now));
+        }
+        for operation in &mut self.operations {
+            if let OperationState::RollingOut(rollout) = &mut operation.state {
+                rollout.resume(ctx.now.tick);
             }
         }
 
+        if let Some(hook) = &mut self.hook {
+            hook.worker.resume(0, ctx);
+        }
         for slot in &mut self.slots {
             let instance = slot.instance;
             for worker in slot.workers_mut() {

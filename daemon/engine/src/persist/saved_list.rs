@@ -1,9 +1,11 @@
 //! Turns apps into a saved list, and starts apps from one.
 
+use pmr_core::spec::Spec;
 use pmr_core::store::saved::{SavedApp, SavedSlotState};
 use pmr_core::{Error, Result};
 
 use crate::context::UpdateContext;
+use crate::generation::AppSpec;
 use crate::queue::OperationState;
 use crate::resolve::{ResolveIntent, ResolveRequest};
 use crate::rollout::{Rollout, RolloutStrategy};
@@ -20,14 +22,19 @@ impl Engine {
 impl App {
     fn to_saved(&self) -> Option<SavedApp> {
         let slot_states = self.saved_slot_states()?;
-        Some(SavedApp::new(self.spec.clone(), slot_states))
+        Some(SavedApp::new(Spec::clone(self.spec_for_boot()), slot_states))
     }
 
     /// Returns a value that changes whenever the app's entry in [`Engine::saved_apps`] does, and
     /// that is cheap enough to compare after every input.
     pub fn saved_fingerprint(&self) -> Option<(u64, Vec<SavedSlotState>)> {
         let slot_states = self.saved_slot_states()?;
-        Some((self.spec.digest(), slot_states))
+        Some((self.spec_for_boot().digest(), slot_states))
+    }
+
+    /// Returns the app's spec, or its previous one while a rollout in place may still go back.
+    fn spec_for_boot(&self) -> &AppSpec {
+        self.release().and_then(Rollout::fallback_spec).unwrap_or(&self.spec)
     }
 
     /// Returns `None` for an app that is not to be saved, because its first start may still leave

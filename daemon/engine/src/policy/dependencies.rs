@@ -141,7 +141,7 @@ impl Engine {
         // Only deferred stops of the same command count, or two commands could wait for each other.
         let has_yet_to_stop = |app: &App| {
             app.deferred_stops.iter().any(|other| other.ticket == stop.ticket)
-                || app.slots.iter().any(Slot::is_awaiting_exits)
+                || app.is_awaiting_exits()
         };
         !stop.dependents.iter().filter_map(|id| self.apps.get(id)).any(has_yet_to_stop)
     }
@@ -270,7 +270,8 @@ impl App {
             }
             return DependencyStatus::NotReady(problem);
         }
-        if !self.operations.is_empty() || self.live_workers().any(Worker::is_job) {
+        let is_changing = !self.operations.is_empty() && !self.is_held();
+        if is_changing || self.live_workers().any(Worker::is_job) {
             return DependencyStatus::InProgress;
         }
 
@@ -308,7 +309,7 @@ impl App {
             OperationState::AwaitingDependencies(request, old_wait) => match new_wait {
                 Err(error) => self.abort_start(error, &mut answer, ctx),
                 Ok(wait) if wait.names.is_empty() => {
-                    ctx.effects.push(request.effect(&self.slots));
+                    ctx.effects.push(request.effect(self, ctx.now));
                     OperationState::Resolving(request)
                 }
                 Ok(wait) => {
@@ -344,7 +345,7 @@ impl App {
 
 impl Worker {
     /// Whether the worker can become ready only by exiting.
-    fn is_job(&self) -> bool {
+    pub(crate) fn is_job(&self) -> bool {
         may_be_job(self.settings()) && !self.has_listened
     }
 }

@@ -5,6 +5,7 @@ use pmr_core::spec::Bytes;
 use super::loading::LoadingState;
 use crate::context::UpdateContext;
 use crate::rollout::RolloutCause;
+use crate::slot::Slot;
 use crate::{App, WorkerId};
 
 const BYTES_PER_MIB: u64 = 1 << 20;
@@ -25,6 +26,9 @@ impl App {
         if let Some(worker) = own_workers.find(|worker| worker.id == id) {
             worker.loading = LoadingState::Finished;
         }
+        if self.mark_new_worker_over_memory_limit(id) {
+            return;
+        }
 
         let cause = RolloutCause::MemoryLimit;
         let Some(slot) = self.slots.iter().find(|slot| slot.worker_id() == Some(id)) else {
@@ -41,5 +45,18 @@ impl App {
             "a worker uses {used_mib}M of memory, and max_memory_restart is {limit}"
         ));
         self.begin_rollout_now(cause, vec![slot.id], ctx);
+    }
+
+    /// Lets the rollout that is judging the worker's generation fail. Returns whether there is one.
+    fn mark_new_worker_over_memory_limit(&mut self, id: WorkerId) -> bool {
+        let judging = self.release().filter(|rollout| rollout.is_judging_new_workers());
+        let Some(serial) = judging.map(|rollout| rollout.generation().serial) else { return false };
+
+        let mut workers = self.slots.iter_mut().flat_map(Slot::workers_mut);
+        let new_worker =
+            workers.find(|worker| worker.id == id && worker.generation.serial == serial);
+        let Some(worker) = new_worker else { return false };
+        worker.is_over_memory_limit = true;
+        true
     }
 }

@@ -78,7 +78,7 @@ impl App {
         let selected_slots = || self.kept_slots().filter(|slot| selection.includes(slot.id));
         let generation = match policy.generation {
             GenerationSource::New(intent) => {
-                let spec = new_spec.unwrap_or_else(|| self.spec.clone());
+                let spec = new_spec.unwrap_or_else(|| Spec::clone(&self.spec));
                 return self.begin_resolve(ResolveRequest::new(spec, selection, intent, ctx), ctx);
             }
             GenerationSource::Serving => self.serving.clone(),

@@ -4,19 +4,76 @@
 //! StoppingOld --(the slots are empty)--> StartingNew --(all online, or one fails)--> finished
 //! ```
 //!
-//! The new workers take over the old workers' seats. A failure is reported but not undone, because
-//! the old workers are gone. The restart policy then decides what happens to the slots.
+//! The new workers take over the old workers' seats. The old workers are gone, so a failure can be
+//! undone only by launching a [`Fallback`]. Without one, the restart policy decides what happens.
 
 use pmr_core::Error;
 use pmr_core::event::ExitReason;
+use pmr_core::spec::Millis;
+use serde::{Deserialize, Serialize};
 
-use super::cause::WaitScope;
+use super::cause::{RolloutCause, WaitScope};
 use super::overlapping::BatchProgress;
-use super::{Rollout, RolloutProgress, RolloutStage, release_slots};
-use crate::Generation;
+use super::{ReleaseChecks, Rollout, RolloutProgress, RolloutStage};
 use crate::context::UpdateContext;
+use crate::generation::AppSpec;
 use crate::queue::OperationFailure;
 use crate::slot::{DesiredState, Slot, slots_with_ids};
+use crate::{App, Generation};
+
+/// The generation that an app had before a rollout in place, and gets back if the rollout fails.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Fallback {
+    pub(super) generation: Generation,
+    /// The app's spec at that time, which `scale` may have changed.
+    spec: AppSpec,
+}
+
+impl App {
+    /// Returns what a rollout in place can go back to, and drops the probation if that is nothing.
+    ///
+    /// Files that were changed in place would fail again, so only a frozen copy is worth waiting for.
+    /// The failure of `post_start` always goes back, as it may be due to the settings.
+    pub(crate) fn choose_fallback(
+        &self,
+        cause: RolloutCause,
+        checks: &mut ReleaseChecks,
+    ) -> Option<Fallback> {
+        let running = self.serving.as_ref().filter(|_| self.slots.iter().any(Slot::wants_to_run));
+        let has_frozen_copy =
+            running.is_some_and(Generation::is_frozen) && cause.policy().returns_to_frozen_copy;
+        if !has_frozen_copy {
+            checks.probation = Millis(0);
+        }
+        let generation = running.filter(|_| has_frozen_copy || checks.runs_post_start)?;
+        Some(Fallback { generation: generation.clone(), spec: self.spec.clone() })
+    }
+
+    /// Gives the app its previous generation again, and returns the rollout that launches it in
+    /// place of the workers in `failed_slots`.
+    pub(super) fn begin_fallback(
+        &mut self,
+        Fallback { generation, spec }: Fallback,
+        mut failed_slots: Vec<u32>,
+        ctx: &mut UpdateContext,
+    ) -> Rollout {
+        let count = spec.instance_count();
+        self.spec = spec;
+        self.serving = Some(generation.clone());
+        self.announce_generation(ctx);
+
+        self.shrink_to(count, ctx);
+        failed_slots.retain(|&id| self.kept_slots().any(|slot| slot.id == id));
+        failed_slots.extend(self.grow_to(count, DesiredState::Reserved, ctx));
+        Rollout::start_in_place(
+            generation,
+            ExitReason::Rejected,
+            failed_slots,
+            &mut self.slots,
+            ctx,
+        )
+    }
+}
 
 impl Rollout {
     pub(super) fn start_in_place(
@@ -35,7 +92,17 @@ impl Rollout {
             stage: RolloutStage::StoppingOld,
             batch: slot_ids,
             batches: BatchProgress::default(),
+            checks: ReleaseChecks::default(),
+            fallback: None,
         }
+    }
+
+    pub(crate) fn fallback_generation(&self) -> Option<&Generation> {
+        self.fallback.as_ref().map(|fallback| &fallback.generation)
+    }
+
+    pub(crate) fn fallback_spec(&self) -> Option<&AppSpec> {
+        self.fallback.as_ref().map(|fallback| &fallback.spec)
     }
 
     /// Whether the rollout is in place and only waits to see whether its new workers start.
@@ -46,46 +113,46 @@ impl Rollout {
     pub(super) fn launch_when_old_workers_end(
         &mut self,
         slots: &mut [Slot],
-        ctx: &mut UpdateContext,
-    ) -> RolloutProgress {
+    ) -> Result<RolloutProgress, OperationFailure> {
         let waits_for_removals = match self.cause().policy().waits_for {
             WaitScope::AllSlots => slots.iter().any(|slot| slot.desired == DesiredState::Removed),
             WaitScope::OwnSlots => false,
         };
-        if waits_for_removals || slots_with_ids(slots, &self.batch).any(|slot| !slot.is_empty()) {
-            return RolloutProgress::Waiting;
+        if waits_for_removals
+            || slots_with_ids(slots, &self.batch).any(|slot| slot.has_old_workers())
+        {
+            return Ok(RolloutProgress::Waiting);
         }
 
         // A reserved slot becomes errored when its old worker survives `SIGKILL`.
-        if slots_with_ids(slots, &self.batch).any(|slot| slot.desired == DesiredState::Errored) {
-            release_slots(slots, ctx);
-            let error = Error::new("an old worker could not be stopped");
-            return RolloutProgress::Finished(Err(error.into()));
+        let has_survivor =
+            slots_with_ids(slots, &self.batch).any(|slot| slot.desired == DesiredState::Errored);
+        for slot in slots_with_ids(slots, &self.batch) {
+            slot.end_reservation();
+        }
+        if has_survivor {
+            // The previous generation could not be launched beside the survivor either.
+            self.fallback = None;
+            return Err(Error::new("an old worker could not be stopped").into());
         }
 
-        for slot in slots_with_ids(slots, &self.batch) {
-            slot.desired = DesiredState::Running;
-        }
         self.stage = RolloutStage::StartingNew;
-        RolloutProgress::Advanced
+        Ok(RolloutProgress::Advanced)
     }
 
-    pub(super) fn finish_when_new_workers_start(
+    /// Returns whether every new worker has started, or else the first failure.
+    pub(super) fn have_new_workers_started(
         &self,
         slots: &mut [Slot],
         ctx: &mut UpdateContext,
-    ) -> RolloutProgress {
+    ) -> Result<bool, OperationFailure> {
         // The loop goes on past a slot that is still starting, so as not to miss a later slot's
         // failure or deadline.
-        let mut progress = RolloutProgress::Finished(Ok(()));
+        let mut have_all_started = true;
         for slot in slots_with_ids(slots, &self.batch) {
-            match has_started(slot, ctx) {
-                Ok(true) => {}
-                Ok(false) => progress = RolloutProgress::Waiting,
-                Err(failure) => return RolloutProgress::Finished(Err(failure)),
-            }
+            have_all_started &= has_started(slot, ctx)?;
         }
-        progress
+        Ok(have_all_started)
     }
 }
 

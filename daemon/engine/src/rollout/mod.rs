@@ -6,6 +6,8 @@
 //! - [`overlapping`]: new workers start beside the old ones, one batch of slots at a time. Traffic
 //!   moves when every new worker in the batch has passed its [`trial`].
 //!
+//! With either strategy, a new generation may then have to pass a [`probation`].
+//!
 //! [`cause`] has the rules for each reason to replace workers. [`begin`] applies those rules to
 //! choose the slots, the generation and the strategy, and [`finish`] acts on the result.
 
@@ -14,21 +16,27 @@ mod cause;
 mod finish;
 mod in_place;
 mod overlapping;
+mod probation;
 mod trial;
 
 use std::collections::BTreeMap;
 
 pub(crate) use begin::{RolloutRequest, RolloutStrategy};
+use cause::GenerationSource;
 pub(crate) use cause::{OverlapRule, RolloutCause};
+use in_place::Fallback;
 use overlapping::BatchProgress;
 use pmr_core::event::{EventKind, ExitReason};
+use probation::ProbationPeriod;
+pub(crate) use probation::ReleaseChecks;
 use serde::{Deserialize, Serialize};
 use trial::CandidateTrial;
 
-use crate::Generation;
 use crate::context::UpdateContext;
+use crate::hooks::HookRun;
 use crate::queue::OperationFailure;
-use crate::slot::{DesiredState, Slot};
+use crate::slot::Slot;
+use crate::{Generation, Tick};
 
 /// A rollout in progress.
 #[derive(Serialize, Deserialize)]
@@ -45,6 +53,11 @@ pub(crate) struct Rollout {
     /// format has these fields in every rollout.
     #[serde(flatten)]
     batches: BatchProgress,
+    #[serde(default, skip_serializing_if = "ReleaseChecks::is_empty")]
+    checks: ReleaseChecks,
+    /// What a rollout in place goes back to if it fails.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    fallback: Option<Fallback>,
 }
 
 /// The states of both strategies. A rollout never changes its strategy.
@@ -56,9 +69,13 @@ enum RolloutStage {
     /// In place: the new workers are starting.
     #[serde(rename = "Starting")]
     StartingNew,
+    /// In place: the new workers have started, and must stay up.
+    OnProbationInPlace(ProbationPeriod),
     /// Overlapping: the batch's candidates are on trial. The keys are slot ids.
     #[serde(rename = "Trying")]
     TryingCandidates(BTreeMap<u32, CandidateTrial>),
+    /// Overlapping: the batch's new workers get traffic, and its old workers stay.
+    OnProbation(ProbationPeriod),
     /// Overlapping: the replaced workers or the rejected candidates are ending.
     Retiring,
 }
@@ -94,55 +111,112 @@ impl Rollout {
         }
     }
 
+    /// Makes the rollout judge its new generation. Call this before the rollout first advances.
+    pub(crate) fn with_checks(self, checks: ReleaseChecks, fallback: Option<Fallback>) -> Self {
+        Self { checks, fallback, ..self }
+    }
+
     pub(crate) fn cause(&self) -> RolloutCause {
         RolloutCause::from_exit_reason(self.exit_reason)
     }
 
-    fn is_overlapping(&self) -> bool {
+    pub(crate) fn generation(&self) -> &Generation {
+        &self.generation
+    }
+
+    /// Whether the rollout is to change the app's generation, and not only replace or add workers.
+    pub(crate) fn has_new_generation(&self) -> bool {
+        matches!(self.cause().policy().generation, GenerationSource::New(_))
+    }
+
+    pub(crate) fn is_overlapping(&self) -> bool {
         match self.stage {
-            RolloutStage::StoppingOld | RolloutStage::StartingNew => false,
-            RolloutStage::TryingCandidates(_) | RolloutStage::Retiring => true,
+            RolloutStage::StoppingOld
+            | RolloutStage::StartingNew
+            | RolloutStage::OnProbationInPlace(_) => false,
+            RolloutStage::TryingCandidates(_)
+            | RolloutStage::OnProbation(_)
+            | RolloutStage::Retiring => true,
         }
     }
 
-    /// Takes one step, if the slots allow it.
+    /// Takes one step, if the slots allow it. `hook` is the app's hook, which runs `post_start`.
     pub(crate) fn advance(
         &mut self,
         slots: &mut [Slot],
+        hook: &mut Option<HookRun>,
         ctx: &mut UpdateContext,
     ) -> RolloutProgress {
-        match &mut self.stage {
-            RolloutStage::StoppingOld => self.launch_when_old_workers_end(slots, ctx),
-            RolloutStage::StartingNew => self.finish_when_new_workers_start(slots, ctx),
-            RolloutStage::TryingCandidates(trials) => match trial::check_all(trials, slots, ctx) {
-                Ok(false) => RolloutProgress::Waiting,
-                Ok(true) => self.promote_batch(slots, ctx),
-                Err(failure) => self.roll_back(failure, slots, ctx),
-            },
-            RolloutStage::Retiring => self.start_next_batch(slots, ctx),
+        match self.try_advance(slots, hook, ctx) {
+            Ok(progress) => progress,
+            Err(failure) => self.fail(failure, slots, hook, ctx),
+        }
+    }
+
+    fn try_advance(
+        &mut self,
+        slots: &mut [Slot],
+        hook: &mut Option<HookRun>,
+        ctx: &mut UpdateContext,
+    ) -> Result<RolloutProgress, OperationFailure> {
+        self.check_new_workers(slots)?;
+
+        let is_stage_over = match &mut self.stage {
+            RolloutStage::StoppingOld => return self.launch_when_old_workers_end(slots),
+            RolloutStage::Retiring => return Ok(self.start_next_batch(slots, ctx)),
+            RolloutStage::StartingNew => self.have_new_workers_started(slots, ctx)?,
+            RolloutStage::TryingCandidates(trials) => trial::check_all(trials, slots, ctx)?,
+            RolloutStage::OnProbation(period) | RolloutStage::OnProbationInPlace(period) => {
+                period.has_passed(hook, ctx)?
+            }
+        };
+        Ok(match self.stage {
+            _ if !is_stage_over => RolloutProgress::Waiting,
+            RolloutStage::StartingNew => self.begin_probation_in_place(slots, hook, ctx),
+            RolloutStage::TryingCandidates(_) => self.move_traffic(slots, hook, ctx),
+            RolloutStage::OnProbation(_) => self.end_period(slots, hook, ctx),
+            _ => RolloutProgress::Finished(Ok(())),
+        })
+    }
+
+    /// Rolls back if a new worker has failed, and takes no other step.
+    pub(crate) fn roll_back_if_failed(&mut self, slots: &mut [Slot], ctx: &mut UpdateContext) {
+        if let Err(failure) = self.check_new_workers(slots) {
+            self.roll_back(failure, slots, ctx);
+        }
+    }
+
+    fn fail(
+        &mut self,
+        failure: OperationFailure,
+        slots: &mut [Slot],
+        hook: &mut Option<HookRun>,
+        ctx: &mut UpdateContext,
+    ) -> RolloutProgress {
+        // Otherwise the hook belongs to an operation that this rollout has gone ahead of.
+        if let Some(hook) = hook.as_mut().filter(|_| self.checks.runs_post_start) {
+            hook.cancel(ctx);
+        }
+        if self.is_overlapping() {
+            self.roll_back(failure, slots, ctx);
+            RolloutProgress::Advanced
+        } else {
+            RolloutProgress::Finished(Err(failure))
         }
     }
 
     /// Prepares the rollout to continue under a new daemon.
-    pub(crate) fn resume(&mut self) {
-        if let RolloutStage::TryingCandidates(trials) = &mut self.stage {
-            for trial in trials.values_mut() {
-                trial.resume();
+    pub(crate) fn resume(&mut self, now: Tick) {
+        match &mut self.stage {
+            RolloutStage::TryingCandidates(trials) => {
+                for trial in trials.values_mut() {
+                    trial.resume();
+                }
             }
-        }
-    }
-}
-
-/// Rejects all candidates and releases all reserved slots, so that no slot waits for a rollout.
-pub(crate) fn release_slots(slots: &mut [Slot], ctx: &mut UpdateContext) {
-    for slot in slots {
-        slot.reject_candidate(ctx);
-        if slot.desired == DesiredState::Reserved {
-            // A slot with no generation was added for the rollout, and has nothing to go back to.
-            slot.desired = match slot.generation {
-                Some(_) => DesiredState::Running,
-                None => DesiredState::Removed,
-            };
+            RolloutStage::OnProbation(period) | RolloutStage::OnProbationInPlace(period) => {
+                period.resume(now);
+            }
+            RolloutStage::StoppingOld | RolloutStage::StartingNew | RolloutStage::Retiring => {}
         }
     }
 }

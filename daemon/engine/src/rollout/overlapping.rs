@@ -1,15 +1,15 @@
 //! An overlapping rollout: new workers start beside the old ones, one batch of slots at a time.
 //!
 //! ```text
-//!                        the next batch is launched
-//!           +----------+ -------------------------> +------------------+
-//! start --> | Retiring |                            | TryingCandidates |
-//!           +----------+ <------------------------- +------------------+
-//!                |        all pass and are promoted,
-//!                |        or one fails and all are rejected
-//!                | no slot is left
-//!                v
-//!            finished
+//!           +----------+  the next batch is launched  +------------------+
+//! start --> | Retiring | ---------------------------> | TryingCandidates |
+//!           +----------+                              +------------------+
+//!             |  ^    ^                                  |     | all pass
+//!             |  |    +------ promoted or rejected ------+     v
+//!             |  |                                    +-------------+
+//!             |  +----------- promoted or rejected ---| OnProbation |
+//!             v no slot is left                       +-------------+
+//!         finished
 //! ```
 //!
 //! After a failure, the slots of the earlier batches are rolled back by the same loop, with their
@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cause::WaitScope;
 use super::trial::CandidateTrial;
-use super::{Rollout, RolloutProgress, RolloutStage, release_slots};
+use super::{ReleaseChecks, Rollout, RolloutProgress, RolloutStage};
 use crate::Generation;
 use crate::context::UpdateContext;
 use crate::queue::OperationFailure;
@@ -59,6 +59,8 @@ impl Rollout {
             stage: RolloutStage::Retiring,
             batch: Vec::new(),
             batches: BatchProgress { pending, batch_size, promoted: Vec::new(), failure: None },
+            checks: ReleaseChecks::default(),
+            fallback: None,
         }
     }
 
@@ -69,6 +71,14 @@ impl Rollout {
 
     pub(crate) fn has_promoted_slots(&self) -> bool {
         !self.batches.promoted.is_empty()
+    }
+
+    pub(super) fn is_last_batch(&self) -> bool {
+        self.batches.pending.is_empty()
+    }
+
+    pub(super) fn is_rolling_back(&self) -> bool {
+        self.batches.failure.is_some()
     }
 
     /// Launches the next batch's candidates, once the workers that were retired have ended.
@@ -104,21 +114,21 @@ impl Rollout {
         RolloutProgress::Advanced
     }
 
-    /// Moves traffic to the batch's candidates, and drains the old workers.
+    /// Emits the event that the batch's new workers get its traffic.
+    pub(super) fn announce_swap(&self, slots: &mut [Slot], ctx: &mut UpdateContext) {
+        // During a rollback, the candidates do not have the rollout's generation.
+        let candidate = slots_with_ids(slots, &self.batch).find_map(|slot| slot.candidate.as_ref());
+        let generation = candidate.map_or(&self.generation, |candidate| &candidate.generation);
+        let workers = self.batch.len() as u32;
+        ctx.emit_for_app(EventKind::Swapped { generation: generation.number, workers });
+    }
+
+    /// Gives the batch's slots to their new workers for good, and drains the old workers.
     pub(super) fn promote_batch(
         &mut self,
         slots: &mut [Slot],
         ctx: &mut UpdateContext,
     ) -> RolloutProgress {
-        // During a rollback, the candidates do not have the rollout's generation.
-        let candidate = slots_with_ids(slots, &self.batch).find_map(|slot| slot.candidate.as_ref());
-        if let Some(candidate) = candidate {
-            ctx.emit_for_app(EventKind::Swapped {
-                generation: candidate.generation.number,
-                workers: self.batch.len() as u32,
-            });
-        }
-
         for slot in slots_with_ids(slots, &self.batch) {
             self.batches.promoted.push((slot.id, slot.generation.clone()));
             slot.promote_candidate(self.exit_reason, ctx);
@@ -127,15 +137,27 @@ impl Rollout {
         RolloutProgress::Advanced
     }
 
-    /// Rejects the batch's candidates, and queues the slots of the earlier batches for their old
+    /// Rejects the batch's new workers, and queues the slots of the earlier batches for their old
     /// generations. If the rollout was rolling back already, it gives up.
     pub(super) fn roll_back(
         &mut self,
         failure: OperationFailure,
         slots: &mut [Slot],
         ctx: &mut UpdateContext,
-    ) -> RolloutProgress {
-        release_slots(slots, ctx);
+    ) {
+        // Another rollout may run beside a canary, so each must touch only what is its own.
+        let has_candidates = matches!(self.stage, RolloutStage::TryingCandidates(_));
+        for slot in slots.iter_mut() {
+            if has_candidates {
+                slot.reject_candidate(ctx);
+            }
+            if self.has_new_generation() {
+                slot.reject_probation(ctx);
+                if slot.generation.is_none() {
+                    slot.end_reservation();
+                }
+            }
+        }
         self.batches.pending.clear();
         self.stage = RolloutStage::Retiring;
 
@@ -144,7 +166,7 @@ impl Rollout {
                 "; going back failed too, so some workers run the new code: {}",
                 failure.error.cause
             );
-            return RolloutProgress::Advanced;
+            return;
         }
 
         self.batches.failure = Some(failure);
@@ -155,6 +177,5 @@ impl Rollout {
                 added_slot.drain_and_remove(ctx);
             }
         }
-        RolloutProgress::Advanced
     }
 }

@@ -37,6 +37,7 @@ fn a_start_is_described_step_by_step() {
         r#"app 1 worker 4: watch loading"#,
         r#"app 1 worker 4: emit online for "web", slot 0"#,
         r#"app 1 worker 4: loaded, and idle for 40ms"#,
+        r#"app 1: generation 1 passed"#,
         r#"emit rollout_finished for "web""#,
         r#"ticket 1: succeeded for "web""#,
     ];

@@ -19,7 +19,7 @@ const SEEDS: u64 = 400;
 const STEPS: usize = 60;
 
 /// The number of event kinds that the engine emits. That is every kind except `LogFault`.
-const ENGINE_EVENT_KINDS: usize = 20;
+const ENGINE_EVENT_KINDS: usize = 23;
 
 fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())].clone()
@@ -71,6 +71,10 @@ fn random_release(rng: &mut Rng) -> Release {
     }
 }
 
+fn random_hook(rng: &mut Rng) -> String {
+    format!("{} {}", random_delay(rng), pick(rng, &[0, 0, 0, 1]))
+}
+
 /// Returns random values for about a quarter of the settings that the engine reads.
 fn random_settings(rng: &mut Rng) -> Value {
     let mut settings = json!({
@@ -87,6 +91,12 @@ fn random_settings(rng: &mut Rng) -> Value {
         "listen_timeout": random_delay(rng),
         "drain_timeout": random_delay(rng),
         "kill_timeout": random_delay(rng),
+        "probation": random_delay(rng),
+        "keep_releases": rng.u32(..3),
+        "pre_start": random_hook(rng),
+        "post_start": random_hook(rng),
+        "post_stop": random_hook(rng),
+        "hook_timeout": random_delay(rng),
         "depends_on": [pick(rng, &["a", "b", "web"])],
         "autoscale": {
             "min": 2,
@@ -128,7 +138,7 @@ fn random_start(rng: &mut Rng, name: &str) -> ControlCommand {
 fn random_command(rng: &mut Rng) -> ControlCommand {
     let name = pick(rng, &["a", "b"]);
     let target = pick(rng, &[name, name, name, "all", "0", "1", "3"]);
-    match rng.u32(..12) {
+    match rng.u32(..18) {
         0..3 => random_start(rng, name),
         3..8 => {
             let overlap = !one_in(rng, 4);
@@ -138,6 +148,9 @@ fn random_command(rng: &mut Rng) -> ControlCommand {
         9 => scale(target, ScaleAmount::By(rng.i32(-2..3))),
         10 if one_in(rng, 4) => ControlCommand::Reset { targets: vec![target.into()] },
         10 => stop(target),
+        11..14 => canary(reload(target, random_settings(rng)), pick(rng, &[10, 100]), rng.bool()),
+        14 => promote(target),
+        15 | 16 => rollback(target, rng.bool().then(|| rng.u32(1..4))),
         _ => ControlCommand::Delete { targets: vec![target.into()] },
     }
 }
@@ -193,6 +206,12 @@ fn assert_settles(world: &mut World) {
     }
     world.advance_time(1_800_000);
 
+    // A canary is rightly held for ever.
+    while let Some(app) = world.apps().iter().find(|app| app.probation.is_some()) {
+        world.run(promote(&app.name));
+        world.advance_time(1_800_000);
+    }
+
     // A job that never ends rightly keeps its dependents waiting.
     if has_waiting_app(world) {
         world.run(stop_all());
@@ -224,7 +243,8 @@ fn assert_shuts_down(world: &mut World) {
 
 fn run_scenario(seed: u64) -> World {
     let rng = &mut Rng::with_seed(seed);
-    let mut world = World::running(Release::server(), json!({"instances": 3}));
+    let settings = json!({"instances": 3, "probation": random_delay(rng)});
+    let mut world = World::running(Release::server(), settings);
     for _ in 0..STEPS {
         take_random_step(rng, &mut world);
     }

@@ -125,7 +125,9 @@ impl AppSockets {
 
     /// See [`super::PoolHandle::accepting_seats`].
     pub(super) fn accepting_seats(&self) -> BTreeSet<SeatId> {
-        let serving = self.routing.seats.iter().filter(|(_, state)| *state == SeatState::Serving);
+        let seats = self.routing.seats.iter();
+        let serving =
+            seats.filter(|(_, state)| matches!(state, SeatState::Serving | SeatState::Canary));
         let mut seats: BTreeSet<SeatId> = serving.map(|&(seat, _)| seat).collect();
         for lease in self.groups.iter().flat_map(ReuseportGroup::leases) {
             if lease.seems_stalled || !lease.is_held() {

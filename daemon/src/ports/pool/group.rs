@@ -22,7 +22,8 @@ use super::lease::Lease;
 use super::program::SteeringProgram;
 use super::socket::{MAX_BACKLOG, PoolSocket};
 use super::steering::{
-    SocketRole, SteeringTargets, choose_targets, index_of, missing_spares, weights_of,
+    SocketRole, SteeringTargets, canary_targets, choose_targets, index_of, missing_spares,
+    weights_of,
 };
 use crate::sys::fd_table::FdRef;
 use crate::sys::socket::{attach_reuseport_program, set_option};
@@ -153,7 +154,13 @@ impl ReuseportGroup {
         self.leases().any(|lease| {
             matches!(
                 lease.seat_state(routing),
-                Some(SeatState::Serving | SeatState::Unhealthy | SeatState::Waiting)
+                Some(
+                    SeatState::Serving
+                        | SeatState::Canary
+                        | SeatState::Standby
+                        | SeatState::Unhealthy
+                        | SeatState::Waiting
+                )
             )
         })
     }
@@ -291,18 +298,28 @@ impl ReuseportGroup {
         } else {
             choose_targets(&self.listening_roles(), routing, self.endpoint.address.port())
         };
-        let targets = match choice {
-            SteeringTargets::Sockets(indexes) => indexes,
-            SteeringTargets::Sink => vec![self.find_or_open_sink()?],
+        let (targets, canary) = match choice {
+            SteeringTargets::Sockets(indexes) => {
+                (indexes, canary_targets(&self.listening_roles(), routing))
+            }
+            SteeringTargets::Sink => (vec![self.find_or_open_sink()?], None),
         };
 
-        if let Err(error) = self.add_missing_spares(&targets) {
+        let canary_indexes = canary.iter().flat_map(|canary| &canary.targets);
+        let all_targets: Vec<u32> = targets.iter().chain(canary_indexes).copied().collect();
+        if let Err(error) = self.add_missing_spares(&all_targets) {
             tracing::warn!("cannot add a spare socket on {}: {error}", self.endpoint.address);
         }
 
         let probes = self.probe_indexes();
         let weights = weights_of(&self.listening_roles(), routing, &targets);
-        self.attach(SteeringProgram { targets, weights, is_sticky: routing.sticky, probes })?;
+        self.attach(SteeringProgram {
+            targets,
+            weights,
+            canary,
+            is_sticky: routing.sticky,
+            probes,
+        })?;
 
         if self.spares_may_have_queue {
             self.spares_may_have_queue = false;

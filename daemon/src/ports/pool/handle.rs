@@ -57,11 +57,20 @@ impl PoolHandle {
         self.read(|pool| pool.apps.get(&app).map(AppSockets::accepting_seats).unwrap_or_default())
     }
 
-    /// Whether the app has new workers to which a rollout has not moved traffic yet.
-    pub(crate) fn has_candidates(&self, app: AppId) -> bool {
+    /// Whether a rollout is about to move the app's traffic to new workers, or is moving it.
+    pub(crate) fn is_changing_workers(&self, app: AppId) -> bool {
         self.read(|pool| {
             let mut seats = pool.apps.get(&app).into_iter().flat_map(|app| &app.routing.seats);
-            seats.any(|&(_, state)| state == SeatState::Candidate)
+            seats.any(|(_, state)| matches!(state, SeatState::Candidate | SeatState::Standby))
+        })
+    }
+
+    /// Returns the share of the app's canary in percent, and the canary's seats.
+    pub(crate) fn canary(&self, app: AppId) -> Option<(u8, BTreeSet<SeatId>)> {
+        self.read(|pool| {
+            let routing = &pool.apps.get(&app)?.routing;
+            let seats = routing.seats.iter().filter(|(_, state)| *state == SeatState::Canary);
+            Some((routing.canary_percent?, seats.map(|&(seat, _)| seat).collect()))
         })
     }
 

@@ -101,7 +101,7 @@ impl Lease {
 
     /// Returns when the lease ends if nothing changes, or `None` if it does not end.
     pub(super) fn expiry(&self, routing: &Routing) -> Option<Tick> {
-        use SeatState::{Candidate, Retiring, Serving, Unhealthy, Waiting};
+        use SeatState::{Canary, Candidate, Retiring, Serving, Standby, Unhealthy, Waiting};
 
         let Some(seat_state) = self.seat_state(routing) else { return Some(self.since) };
         let lifetime = match (self.state, seat_state) {
@@ -111,8 +111,11 @@ impl Lease {
             (LeaseState::WorkerExited, _) => routing.replacement_timeout,
             (_, Waiting) => routing.replacement_timeout,
             (_, Retiring) => Millis(0),
-            (LeaseState::Closed, Serving | Unhealthy | Candidate) => CLOSE_GRACE,
-            (LeaseState::ClosedAfterPortCheck, Serving | Unhealthy | Candidate) => Millis(0),
+            (LeaseState::Closed, Serving | Canary | Standby | Unhealthy | Candidate) => CLOSE_GRACE,
+            (
+                LeaseState::ClosedAfterPortCheck,
+                Serving | Canary | Standby | Unhealthy | Candidate,
+            ) => Millis(0),
         };
         Some(self.since + lifetime)
     }

@@ -250,6 +250,11 @@ impl SocketPool {
             .is_some_and(|sockets| sockets.routing.seats.contains(&(seat, SeatState::Candidate)))
     }
 
+    /// See [`Routing::judged_generation`].
+    pub(super) fn judged_generation(&self, app: AppId) -> Option<u64> {
+        self.apps.get(&app)?.routing.judged_generation
+    }
+
     /// Returns when the next lease expires, if nothing changes before then.
     fn next_expiry(&self) -> Option<Tick> {
         self.apps.values().filter_map(AppSockets::next_expiry).min()

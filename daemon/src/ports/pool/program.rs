@@ -4,14 +4,14 @@
 //! into the group's array of sockets. See `SO_ATTACH_REUSEPORT_CBPF` in `socket(7)`.
 
 use libc::{
-    BPF_ALU, BPF_B, BPF_H, BPF_K, BPF_MISC, BPF_MOD, BPF_MUL, BPF_RSH, BPF_TAX, BPF_W, BPF_X,
-    BPF_XOR, SKF_AD_IFINDEX, SKF_AD_OFF, SKF_AD_RANDOM, SKF_NET_OFF, sock_filter,
+    BPF_ALU, BPF_B, BPF_H, BPF_K, BPF_MISC, BPF_MOD, BPF_MUL, BPF_RSH, BPF_TAX, BPF_TXA, BPF_W,
+    BPF_X, BPF_XOR, SKF_AD_IFINDEX, SKF_AD_OFF, SKF_AD_RANDOM, SKF_NET_OFF, sock_filter,
 };
 
 use super::weight::Weight;
 use crate::ports::bpf::{
-    instruction, load, return_if_below, return_if_equal, return_value, skip, skip_if_equal,
-    skip_unless_equal,
+    instruction, load, return_if_below, return_if_equal, return_value, skip, skip_if_below,
+    skip_if_equal, skip_unless_equal,
 };
 
 const LOOPBACK_IFINDEX: u32 = 1;
@@ -31,11 +31,40 @@ pub(crate) struct SteeringProgram {
     pub(crate) targets: Vec<u32>,
     /// The weight of each target. If this is empty, the targets get equal shares.
     pub(crate) weights: Vec<Weight>,
+    /// The sockets that get a fixed share of the connections first.
+    pub(crate) canary: Option<CanaryTargets>,
     /// Whether to choose a target by the client's address, instead of at random.
     pub(crate) is_sticky: bool,
     /// Pairs of a source port and an index. A connection from this machine with that source port
     /// goes to that socket, whatever the targets are.
     pub(crate) probes: Vec<(u16, u32)>,
+}
+
+/// The sockets that share `percent` of the connections equally.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct CanaryTargets {
+    pub(crate) percent: u8,
+    pub(crate) targets: Vec<u32>,
+}
+
+impl CanaryTargets {
+    /// Returns one of the targets for their share of the accumulator's values. For any other value it
+    /// falls through, with the accumulator as it was.
+    fn return_if_chosen(&self) -> Vec<sock_filter> {
+        let restore_accumulator = instruction(BPF_MISC | BPF_TXA, 0);
+        let mut chosen = vec![restore_accumulator];
+        chosen.extend(return_target(&self.targets, &[]));
+
+        let mut code = vec![
+            instruction(BPF_MISC | BPF_TAX, 0),
+            instruction(BPF_ALU | BPF_MOD | BPF_K, 100),
+            skip_if_below(self.percent.into(), 1),
+            skip(chosen.len()),
+        ];
+        code.extend(chosen);
+        code.push(restore_accumulator);
+        code
+    }
 }
 
 impl SteeringProgram {
@@ -49,7 +78,10 @@ impl SteeringProgram {
         } else {
             code.push(load_ancillary(SKF_AD_RANDOM));
         }
-        code.extend(self.return_target());
+        if let Some(canary) = &self.canary {
+            code.extend(canary.return_if_chosen());
+        }
+        code.extend(return_target(&self.targets, &self.weights));
         code
     }
 
@@ -72,23 +104,23 @@ impl SteeringProgram {
         code.extend(rules);
         code
     }
+}
 
-    /// Returns the target whose range holds `accumulator % total`. Each target's range is as long as
-    /// its weight. Without weights, that is `targets[accumulator % targets.len()]`.
-    fn return_target(&self) -> Vec<sock_filter> {
-        let length_of = |position| self.weights.get(position).copied().map_or(1, Weight::get);
-        let total: u32 = (0..self.targets.len()).map(length_of).sum();
-        let mut code = vec![instruction(BPF_ALU | BPF_MOD | BPF_K, total.max(1))];
+/// Returns the target whose range holds `accumulator % total`. Each target's range is as long as its
+/// weight. Without weights, that is `targets[accumulator % targets.len()]`.
+fn return_target(targets: &[u32], weights: &[Weight]) -> Vec<sock_filter> {
+    let length_of = |position| weights.get(position).copied().map_or(1, Weight::get);
+    let total: u32 = (0..targets.len()).map(length_of).sum();
+    let mut code = vec![instruction(BPF_ALU | BPF_MOD | BPF_K, total.max(1))];
 
-        let (&last, others) = self.targets.split_last().unwrap_or((&0, &[]));
-        let mut range_end = 0;
-        for (position, &index) in others.iter().enumerate() {
-            range_end += length_of(position);
-            code.extend(return_if_below(range_end, index));
-        }
-        code.push(return_value(last));
-        code
+    let (&last, others) = targets.split_last().unwrap_or((&0, &[]));
+    let mut range_end = 0;
+    for (position, &index) in others.iter().enumerate() {
+        range_end += length_of(position);
+        code.extend(return_if_below(range_end, index));
     }
+    code.push(return_value(last));
+    code
 }
 
 /// Loads a multiplicative hash of the client's IP address.

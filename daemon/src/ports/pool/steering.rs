@@ -7,6 +7,7 @@ use pmr_engine::{Routing, SeatId, SeatState};
 use serde::{Deserialize, Serialize};
 
 use super::lease::Lease;
+use super::program::CanaryTargets;
 use super::weight::Weight;
 
 /// What a socket in a group is used for.
@@ -47,8 +48,12 @@ pub(super) enum SteeringTargets {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum SeatRank {
     Healthy,
+    /// The worker is old, and gets connections only if no new worker is healthy.
+    Standby,
     /// The worker is in service, but fails its health check or seems to have stopped accepting.
     Degraded,
+    /// The worker is new. It gets its share in any case, and more only if no old worker serves.
+    Canary,
     /// No worker is ready on the socket. Connections can queue there for the next one.
     Waiting,
     Candidate,
@@ -59,6 +64,9 @@ impl SeatRank {
     fn of(state: SeatState, lease: &Lease, is_sticky: bool) -> Self {
         match state {
             SeatState::Serving | SeatState::Unhealthy if !lease.is_held() => Self::Waiting,
+            SeatState::Canary | SeatState::Standby if !lease.is_held() => Self::Candidate,
+            SeatState::Canary => Self::Canary,
+            SeatState::Standby => Self::Standby,
             // For a sticky client, a short wait is better than a move to another worker.
             SeatState::Serving if lease.seems_stalled && !is_sticky => Self::Degraded,
             SeatState::Serving => Self::Healthy,
@@ -71,7 +79,7 @@ impl SeatRank {
 
     /// Whether a worker that is in service has the socket open.
     fn is_serving(self) -> bool {
-        self <= Self::Degraded
+        self <= Self::Canary
     }
 }
 
@@ -111,6 +119,15 @@ pub(super) fn choose_targets(
     }
 }
 
+/// Returns the sockets that get the canary's share of the connections, if there are any.
+pub(super) fn canary_targets(roles: &[SocketRole], routing: &Routing) -> Option<CanaryTargets> {
+    let percent = routing.canary_percent?;
+    let ranked = rank_sockets(roles, routing).into_iter();
+    let canaries = ranked.filter(|socket| socket.rank == SeatRank::Canary);
+    let targets: Vec<u32> = canaries.map(|socket| socket.index).collect();
+    (!targets.is_empty()).then_some(CanaryTargets { percent, targets })
+}
+
 /// Ranks the socket of each seat that has one, in the order of the seats in `routing`.
 fn rank_sockets(roles: &[SocketRole], routing: &Routing) -> Vec<RankedSocket> {
     let mut ranked = Vec::new();
@@ -134,7 +151,12 @@ fn is_health_checked(routing: &Routing, port: u16) -> bool {
 /// A client's address selects a position in this list. A slot that is down keeps its position, and
 /// one of the `best` sockets substitutes for it. Only that slot's clients change workers.
 fn sticky_targets(ranked: &[RankedSocket], best_rank: SeatRank, best: &[u32]) -> Vec<u32> {
-    let slots = ranked.iter().filter(|socket| socket.rank <= SeatRank::Waiting);
+    // On probation a slot has two workers, and only one of them has the slot's position.
+    let slots = ranked.iter().filter(|socket| match socket.rank {
+        SeatRank::Healthy | SeatRank::Degraded | SeatRank::Waiting => true,
+        SeatRank::Standby | SeatRank::Canary => socket.rank == best_rank,
+        SeatRank::Candidate | SeatRank::Retiring => false,
+    });
     let substitutes = best.iter().cycle();
 
     let mut targets = Vec::new();

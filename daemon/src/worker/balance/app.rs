@@ -87,9 +87,15 @@ impl AppBalance {
         let has_served_long_enough = |worker: &&Rc<BalancedWorker>| {
             worker.serving_since.get().is_some_and(|since| since + MIN_TIME_SERVING <= now)
         };
-        let may_move = accepting.iter().all(has_served_long_enough) && !ports.has_candidates(app);
+        let (percent, canary_seats) = ports.canary(app).unzip();
+        self.policy.set_canary(percent, now);
+        // A canary that crashes is rolled back at once, so it need not prove itself first.
+        let are_settled = percent.is_some() || accepting.iter().all(has_served_long_enough);
+        let may_move = are_settled && !ports.is_changing_workers(app);
+
+        let canary_seats = canary_seats.unwrap_or_default();
         let loads: Vec<WorkerLoad> =
-            accepting.iter().map(|worker| load_of(worker, sample)).collect();
+            accepting.iter().map(|worker| load_of(worker, sample, &canary_seats)).collect();
         let Some(decision) = self.policy.handle_sample(&loads, sample.short_lived, may_move, now)
         else {
             return;
@@ -114,7 +120,11 @@ impl AppBalance {
     }
 }
 
-fn load_of(worker: &BalancedWorker, sample: &CensusSample) -> WorkerLoad {
+fn load_of(
+    worker: &BalancedWorker,
+    sample: &CensusSample,
+    canary_seats: &BTreeSet<SeatId>,
+) -> WorkerLoad {
     let held = sample.workers.get(&worker.launch.worker);
     let queued = worker.sockets.queued_connections().unwrap_or(0);
     WorkerLoad {
@@ -122,6 +132,7 @@ fn load_of(worker: &BalancedWorker, sample: &CensusSample) -> WorkerLoad {
         connections: held.map_or(0, |held| held.count) + queued,
         busy: held.map_or(0, |held| held.busy.len() as u32),
         busy_closed: held.map_or(0, |held| held.busy_closed),
+        is_canary: canary_seats.contains(&worker.launch.seat),
         takes_messages: worker.takes_messages(),
         is_traceable: worker.is_traceable(),
         is_traced: worker.is_traced(),

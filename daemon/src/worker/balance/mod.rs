@@ -12,8 +12,10 @@
 //! | [`member`] | One worker that takes part, and its tracer |
 //! | [`policy`] | Decides when clients move, and by which means. Makes no system call |
 //! | [`decide`] | Works out weights and moves from counts. Makes no system call |
+//! | [`canary`] | Works out the moves that give a canary its share. Makes no system call |
 
 mod app;
+mod canary;
 mod decide;
 mod member;
 mod policy;

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use pmr_core::spec::Millis;
 use pmr_engine::{Tick, WorkerId};
 
+use super::canary::{CanaryLoad, CanaryShare, spread_moves};
 use super::decide::{plan_moves, steady_weights, weights_for_moves};
 use crate::ports::Weight;
 
@@ -42,6 +43,7 @@ pub(super) struct WorkerLoad {
     pub(super) busy: u32,
     /// How many busy connections have closed since the previous sample.
     pub(super) busy_closed: u32,
+    pub(super) is_canary: bool,
     pub(super) takes_messages: bool,
     pub(super) is_traceable: bool,
     pub(super) is_traced: bool,
@@ -64,6 +66,8 @@ pub(super) struct BalancePolicy {
     no_messages_until: BTreeMap<WorkerId, Tick>,
     short_lived: f64,
     has_round_just_ended: bool,
+    /// The canary's percentage and what it has had so far, while the app has a canary.
+    canary: Option<(u8, CanaryShare)>,
 }
 
 struct ReconnectRound {
@@ -84,6 +88,20 @@ impl BalancePolicy {
         self.no_messages_until.clear();
     }
 
+    /// Tells the policy the percentage of the app's canary, if it has one. A canary's workers count
+    /// as just added for as long as it lasts.
+    pub(super) fn set_canary(&mut self, percent: Option<u8>, now: Tick) {
+        let Some(percent) = percent else {
+            self.canary = None;
+            return;
+        };
+        if self.canary.is_none() {
+            self.handle_worker_added(now);
+            self.canary = Some((percent, CanaryShare::default()));
+        }
+        self.tracing_until = Some(now + ROUND_TIMEOUT);
+    }
+
     pub(super) fn is_after_addition(&self, now: Tick) -> bool {
         self.tracing_until.is_some_and(|until| now < until)
     }
@@ -102,6 +120,10 @@ impl BalancePolicy {
     ) -> Option<BalanceDecision> {
         self.short_lived = f64::from(short_lived).max(self.short_lived * SHORT_LIVED_DECAY);
         self.no_messages_until.retain(|_, until| now < *until);
+
+        if let Some((percent, share)) = &mut self.canary {
+            share.record(canary_load(*percent, loads), now);
+        }
 
         self.has_round_just_ended = false;
         if let Some(mut round) = self.round.take() {
@@ -129,7 +151,10 @@ impl BalancePolicy {
         let methods: Vec<_> = loads.iter().map(|load| self.method_for(load, now)).collect();
         let can_move: Vec<bool> = methods.iter().map(Option::is_some).collect();
         let busy: Vec<u32> = loads.iter().map(|load| load.busy).collect();
-        let counts = plan_moves(&busy, &can_move);
+        let counts = match &self.canary {
+            Some((percent, share)) => plan_canary_moves(*percent, share, loads, &can_move),
+            None => plan_moves(&busy, &can_move),
+        };
 
         let mut moves = Vec::new();
         let mut requests = BTreeMap::new();
@@ -172,6 +197,29 @@ impl BalancePolicy {
             }
         }
     }
+}
+
+fn canary_load(percent: u8, loads: &[WorkerLoad]) -> CanaryLoad {
+    let busy_on = |is_canary: bool| {
+        loads.iter().filter(|load| load.is_canary == is_canary).map(|load| load.busy).sum()
+    };
+    CanaryLoad { percent, on_canary: busy_on(true), on_old: busy_on(false) }
+}
+
+/// Returns how many of its busy clients each worker should tell to reconnect, for a canary's share.
+fn plan_canary_moves(
+    percent: u8,
+    share: &CanaryShare,
+    loads: &[WorkerLoad],
+    can_move: &[bool],
+) -> Vec<u32> {
+    let moves = share.plan_moves(canary_load(percent, loads));
+    let is_from_canary = moves.from_canary > 0;
+    let movable = |(load, &can_move): (&WorkerLoad, &bool)| {
+        if can_move && load.is_canary == is_from_canary { load.busy } else { 0 }
+    };
+    let busy: Vec<u32> = loads.iter().zip(can_move).map(movable).collect();
+    spread_moves(moves.from_canary + moves.from_old, &busy)
 }
 
 impl ReconnectRound {

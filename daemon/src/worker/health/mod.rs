@@ -29,6 +29,9 @@ use crate::support::blocking::run_blocking_now;
 /// for the worker to pass.
 const MAX_STARTUP_INTERVAL: Duration = Duration::from_millis(250);
 
+/// The longest interval on probation, which may be shorter than the usual interval.
+const MAX_PROBATION_INTERVAL: Duration = Duration::from_secs(1);
+
 /// Limits how many probe commands run at once, because each takes a thread of the blocking pool.
 static COMMAND_PERMITS: Semaphore = Semaphore::const_new(16);
 
@@ -107,6 +110,8 @@ impl Prober {
             let mut interval = Duration::from(check.interval);
             if is_starting {
                 interval = interval.min(MAX_STARTUP_INTERVAL);
+            } else if self.sockets.is_being_judged() {
+                interval = interval.min(MAX_PROBATION_INTERVAL);
             }
             let Some(next_probe) = probe_started.checked_add(interval) else { return };
             sleep_until(next_probe).await;

@@ -68,6 +68,8 @@ impl FanOutPlan {
             Start { .. }
             | Restart { .. }
             | Reload { .. }
+            | Promote { .. }
+            | Rollback { .. }
             | Stop(_)
             | Delete(_)
             | Reset(_)
@@ -86,6 +88,7 @@ impl FanOutPlan {
             List(options) if !options.mini_list => (HostAccess::Read, MergeFormat::table(options)),
             List(_)
             | Describe { .. }
+            | History { .. }
             | Env { .. }
             | Id { .. }
             | Pid { .. }

@@ -2,7 +2,7 @@
 
 use pmr_core::event::Address;
 use pmr_core::protocol::{ControlCommand, ScaleAmount, SpecPatch};
-use pmr_core::spec::{CallerContext, SettingDef, Settings, Spec};
+use pmr_core::spec::{CallerContext, CanaryOptions, SettingDef, Settings, Spec};
 use serde_json::Value;
 
 use crate::ProbeFailure;
@@ -83,6 +83,10 @@ fn parse_settings(json: Value) -> Settings {
 
 pub(crate) fn spec(name: &str, mut settings: Value) -> Spec {
     settings["script"] = "app".into();
+    // The tests of probation ask for one. In the others it would only shift every time.
+    if settings.get("probation").is_none() {
+        settings["probation"] = 0.into();
+    }
     Spec {
         name: name.into(),
         settings: parse_settings(settings),
@@ -107,6 +111,18 @@ pub(crate) fn reload(target: &str, changes: Value) -> ControlCommand {
 
 pub(crate) fn restart(target: &str, changes: Value) -> ControlCommand {
     replace(target, false, changes)
+}
+
+pub(crate) fn canary(reload: ControlCommand, percent: u8, hold: bool) -> ControlCommand {
+    ControlCommand::Canary { reload: Box::new(reload), options: CanaryOptions { percent, hold } }
+}
+
+pub(crate) fn promote(target: &str) -> ControlCommand {
+    ControlCommand::Promote { targets: vec![target.into()] }
+}
+
+pub(crate) fn rollback(target: &str, generation: Option<u32>) -> ControlCommand {
+    ControlCommand::Rollback { targets: vec![target.into()], generation }
 }
 
 pub(crate) fn scale(target: &str, size: ScaleAmount) -> ControlCommand {

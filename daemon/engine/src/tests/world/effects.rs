@@ -15,9 +15,7 @@ impl World {
     pub(super) fn carry_out(&mut self, effect: Effect) {
         self.debug_log.push(effect.to_string());
         match effect {
-            Effect::Resolve { request, spec, .. } => {
-                self.schedule_action(1, ScheduledAction::Resolve(request, spec));
-            }
+            Effect::Resolve(task) => self.schedule_action(1, ScheduledAction::Resolve(task)),
             Effect::Launch(launch) => {
                 let is_repeat = self.is_resuming && self.workers.contains_key(&launch.worker);
                 if !is_repeat {
@@ -29,6 +27,12 @@ impl World {
             }
             Effect::WatchLoading(watch) => self.watch_loading(&watch),
             Effect::StartProbing(id) => self.schedule_action(1, ScheduledAction::Probe(id)),
+            Effect::SetStandby(id, is_on_standby) => {
+                self.workers.get_mut(&id).unwrap().is_on_standby = is_on_standby;
+            }
+            Effect::RecordOutcome(_, generation, outcome) => {
+                self.generation_outcomes.push((generation.number, outcome));
+            }
             Effect::Drain(id) => {
                 if let Some(delay) = self.mark_ending(id).drains_after {
                     self.schedule_event(delay, id, WorkerEvent::Drained);
@@ -62,7 +66,10 @@ impl World {
     fn launch(&mut self, launch: WorkerLaunch) {
         self.check_launch(&launch);
         let id = launch.worker;
-        let release = self.next_release(&launch.generation.spec.name);
+        let release = match hook_line(&launch) {
+            Some(line) => hook_release(line),
+            None => self.next_release(&launch.generation.spec.name),
+        };
 
         if release.launches {
             self.schedule_event(0, id, WorkerEvent::Launched { pid: id.serial as u32 });
@@ -85,6 +92,7 @@ impl World {
             launched_at: self.time,
             has_exited: false,
             is_ending: false,
+            is_on_standby: false,
         };
         self.workers.insert(id, worker);
     }
@@ -117,7 +125,8 @@ impl World {
     /// Records that the worker was told to drain or stop, or was killed. Returns how it behaves.
     fn mark_ending(&mut self, id: WorkerId) -> &Release {
         let seat_state = self.seat_state(self.workers[&id].launch.seat);
-        assert_ne!(seat_state, Some(SeatState::Serving), "a worker is ended while it gets traffic");
+        let gets_traffic = matches!(seat_state, Some(SeatState::Serving | SeatState::Canary));
+        assert!(!gets_traffic, "a worker is ended while it gets traffic");
         self.cancel_loading_watch(id);
 
         let worker = self.workers.get_mut(&id).unwrap();
@@ -180,14 +189,34 @@ impl World {
         self.deliver_worker_event(id, WorkerEvent::Probed(result));
     }
 
-    pub(super) fn finish_resolve(&mut self, request: ResolveId, spec: &Spec) {
-        let result = if self.resolve_fails {
-            Err(Error::new("no such script"))
-        } else {
-            let max_extra_workers = self.max_extra_workers;
-            Ok(Box::new(ResolvedPlan { plan: simulated_plan(spec), max_extra_workers }))
+    pub(super) fn finish_resolve(&mut self, task: &ResolveTask) {
+        let result = self.resolve(task).map(Box::new);
+        self.handle_input(Input::Resolved { request: task.id, result });
+    }
+
+    fn resolve(&mut self, task: &ResolveTask) -> Result<ResolvedPlan, Error> {
+        if self.resolve_fails {
+            return Err(Error::new("no such script"));
+        }
+
+        let past_specs = self.past_specs.entry(task.id.app).or_default();
+        let earlier_spec = match task.purpose {
+            ResolvePurpose::Rollback(wanted) => {
+                let previous = || task.serving.as_ref()?.number.checked_sub(1);
+                let spec = wanted.or_else(previous).and_then(|number| past_specs.get(&number));
+                Some(Spec {
+                    name: task.spec.name.clone(),
+                    ..spec.ok_or(Error::new("no such generation"))?.clone()
+                })
+            }
+            _ => None,
         };
-        self.handle_input(Input::Resolved { request, result });
+
+        let number = task.next_number;
+        let spec = earlier_spec.as_ref().unwrap_or(&task.spec);
+        past_specs.insert(number, spec.clone());
+        let plan = simulated_plan(spec);
+        Ok(ResolvedPlan { plan, number, earlier_spec, max_extra_workers: self.max_extra_workers })
     }
 
     /// Simulates a crash of the daemon before `lost_effects`, and the next daemon's takeover.
@@ -196,7 +225,7 @@ impl World {
         // records, and the next daemon lets go of the workers and apps that the engine has dropped.
         for effect in lost_effects {
             let survives = match &effect {
-                Effect::Answer(..) | Effect::Abandon(_) => true,
+                Effect::Answer(..) | Effect::RecordOutcome(..) | Effect::Abandon(_) => true,
                 Effect::SetRouting(app, _) => !self.engine.contains_app(*app),
                 _ => false,
             };
@@ -206,8 +235,11 @@ impl World {
         }
         self.routings.retain(|&app, _| self.engine.contains_app(app));
 
-        // Workers keep running, but probes and resolves end with the daemon.
+        // Workers keep running, but probes, resolves and standby end with the daemon.
         self.schedule.retain(|_, action| matches!(action, ScheduledAction::WorkerEvent(..)));
+        for worker in self.workers.values_mut() {
+            worker.is_on_standby = false;
+        }
         self.time += self.daemon_crash.take().unwrap().downtime;
 
         self.engine = copy_through_json(&mut self.engine);
@@ -230,6 +262,17 @@ fn copy_through_json(engine: &mut Engine) -> Engine {
     Engine::from_records(record, apps)
 }
 
+/// Returns the command line, if the launch is that of a hook.
+pub(super) fn hook_line(launch: &WorkerLaunch) -> Option<&str> {
+    launch.generation.plan.command.argv.get(2).map(String::as_str)
+}
+
+/// A simulated hook's command line is its duration and its exit code, as in `"500 1"`.
+fn hook_release(line: &str) -> Release {
+    let (millis, code) = line.split_once(' ').unwrap();
+    Release::exiting(millis.parse().unwrap(), code.parse().unwrap())
+}
+
 fn simulated_plan(spec: &Spec) -> Plan {
     let default_mode = if spec.instance_count() > 1 { ExecMode::Cluster } else { ExecMode::Fork };
     let command = LaunchCommand {
@@ -244,7 +287,7 @@ fn simulated_plan(spec: &Spec) -> Plan {
         may_run_node: false,
         names_unix_socket: false,
         named_socket_paths: Vec::new(),
-        frozen_from: None,
+        frozen_from: (spec.settings.keep_releases() > 0).then(|| "/srv".into()),
         logs_rejections: false,
         identity: None,
     };

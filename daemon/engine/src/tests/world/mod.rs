@@ -46,7 +46,11 @@ pub(super) struct World {
     pub(super) debug_log: Vec<String>,
     /// The latest routing of each app.
     pub(super) routings: BTreeMap<AppId, Routing>,
+    /// The number and the outcome of each generation whose rollout has ended.
+    pub(super) generation_outcomes: Vec<(u32, GenerationOutcome)>,
 
+    /// Each app's specs by generation, for rollbacks.
+    past_specs: BTreeMap<AppId, BTreeMap<u32, Spec>>,
     is_resuming: bool,
     /// What will happen, by time and then in the order of scheduling.
     schedule: BTreeMap<(u64, u64), ScheduledAction>,
@@ -69,6 +73,7 @@ pub(super) struct SimulatedWorker {
     pub(super) launch: WorkerLaunch,
     pub(super) release: Release,
     launched_at: u64,
+    pub(super) is_on_standby: bool,
     /// Whether the main process has exited.
     has_exited: bool,
     /// Whether the engine has asked to drain, stop or kill the worker.
@@ -77,7 +82,7 @@ pub(super) struct SimulatedWorker {
 
 enum ScheduledAction {
     WorkerEvent(WorkerId, WorkerEvent),
-    Resolve(ResolveId, Box<Spec>),
+    Resolve(Box<ResolveTask>),
     Probe(WorkerId),
     ReportLoaded(WorkerId, Millis),
 }
@@ -145,7 +150,7 @@ impl World {
         if next_action == Some(time) {
             match self.schedule.pop_first().unwrap().1 {
                 ScheduledAction::WorkerEvent(id, event) => self.deliver_worker_event(id, event),
-                ScheduledAction::Resolve(request, spec) => self.finish_resolve(request, &spec),
+                ScheduledAction::Resolve(task) => self.finish_resolve(&task),
                 ScheduledAction::Probe(id) => self.run_probe(id),
                 ScheduledAction::ReportLoaded(id, idle_for) => {
                     self.deliver_worker_event(id, WorkerEvent::Loaded { idle_for });
@@ -228,6 +233,17 @@ impl World {
 
     pub(super) fn oldest_worker(&self) -> WorkerId {
         *self.workers.keys().next().unwrap()
+    }
+
+    pub(super) fn newest_worker(&self) -> WorkerId {
+        *self.workers.keys().last().unwrap()
+    }
+
+    /// Returns the generation of each worker whose seat has this state, oldest worker first.
+    pub(super) fn generations_in(&self, state: SeatState) -> Vec<u32> {
+        let launches = self.workers.values().map(|worker| &worker.launch);
+        let in_state = launches.filter(|launch| self.seat_state(launch.seat) == Some(state));
+        in_state.map(|launch| launch.generation.number).collect()
     }
 
     pub(super) fn seat_state(&self, seat: SeatId) -> Option<SeatState> {

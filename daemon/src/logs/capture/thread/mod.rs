@@ -227,7 +227,7 @@ impl LogThread {
 
     fn handle_event(&mut self, event: &Event, worker: Option<WorkerId>) {
         if let Some(worker) = worker {
-            if matches!(event.change, EventKind::Launched { .. }) {
+            if matches!(event.change, EventKind::Launched { .. } | EventKind::HookStarted { .. }) {
                 self.start_reading(worker, event.pid);
             } else {
                 self.catch_up(worker);

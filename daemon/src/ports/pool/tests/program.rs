@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use socket2::Socket;
 
 use super::{TIMEOUT, accept_one, client_at, local_address, receivers};
+use crate::ports::pool::program::CanaryTargets;
 use crate::ports::pool::{Endpoint, MAX_BACKLOG, SteeringProgram, Weight};
 use crate::sys::socket::attach_reuseport_program;
 
@@ -67,6 +68,22 @@ fn connections_reach_every_target_and_no_other_socket() {
 
         group.attach(&random_among(&[3, 0, 1]));
         assert_eq!(group.receivers(), [0, 1, 3], "{ip}");
+    }
+}
+
+#[test]
+fn a_canary_gets_its_percentage_and_the_other_targets_share_the_rest() {
+    let group = TestGroup::new(Ipv4Addr::LOCALHOST.into());
+    let canary = Some(CanaryTargets { percent: 20, targets: vec![1, 2] });
+    group.attach(&SteeringProgram { canary, ..random_among(&[3, 0]) });
+
+    let mut counts = [0u32; 4];
+    for _ in 0..2000 {
+        counts[group.receiver_of(&client_at((Ipv4Addr::LOCALHOST, 0).into()))] += 1;
+    }
+    // The tolerance is six standard deviations.
+    for (count, expected) in counts.into_iter().zip([800, 200, 200, 800]) {
+        assert!(count.abs_diff(expected) < 132, "{counts:?}");
     }
 }
 

@@ -66,7 +66,9 @@ enum SocketRank {
     Serving,
     /// A worker that serves shares the socket with one that is retiring or unhealthy.
     PartlyServing,
+    Standby,
     Unhealthy,
+    Canary,
     Waiting,
     Candidate,
     Retiring,
@@ -93,7 +95,11 @@ impl UnixMember {
             Some(SeatState::Serving | SeatState::Unhealthy | SeatState::Waiting) => {
                 SocketRank::Waiting
             }
-            Some(SeatState::Candidate) => SocketRank::Candidate,
+            Some(SeatState::Standby) if lease.is_held() => SocketRank::Standby,
+            Some(SeatState::Canary) if lease.is_held() => SocketRank::Canary,
+            Some(SeatState::Candidate | SeatState::Canary | SeatState::Standby) => {
+                SocketRank::Candidate
+            }
             Some(SeatState::Retiring) | None => SocketRank::Retiring,
         };
         let leases = &self.state.leases;
@@ -396,9 +402,22 @@ impl UnixGroup {
         leased.filter(|member| Some(key(member)) == best).collect()
     }
 
-    /// Whether several sockets are in service, as after a reload of only some workers.
+    /// Returns the sockets that may have the current time slice. A canary gets its share of the slices.
+    fn members_for_slice(&self, routing: &Routing, slice: u64) -> Vec<&UnixMember> {
+        let percent = u64::from(routing.canary_percent.unwrap_or(0));
+        // This spreads the canary's slices evenly.
+        let is_canary_slice = slice % 100 * percent % 100 < percent;
+        let is_canary = |member: &&UnixMember| {
+            is_canary_slice && member.rank(routing) == SocketRank::Canary && member.is_usable()
+        };
+        let canaries: Vec<&UnixMember> = self.members.iter().filter(is_canary).collect();
+        if canaries.is_empty() { self.best_members(routing) } else { canaries }
+    }
+
+    /// Whether several sockets are in service, as with a canary or after a reload of some workers.
     pub(super) fn is_round_robin(&self, routing: &Routing) -> bool {
-        self.members.len() > 1 && self.best_members(routing).len() > 1
+        self.members.len() > 1
+            && (routing.canary_percent.is_some() || self.best_members(routing).len() > 1)
     }
 
     /// Links the path to the socket that should get new connections now.
@@ -424,17 +443,16 @@ impl UnixGroup {
             }
         }
 
+        let slice = now.0 / TIME_SLICE_MILLIS;
         let slices: Vec<&HiddenFile> = self
-            .best_members(routing)
+            .members_for_slice(routing, slice)
             .into_iter()
             .flat_map(|member| {
                 member.state.leases.iter().filter_map(|_| member.state.file.as_ref())
             })
             .collect();
-        let Some(slice) = (now.0 / TIME_SLICE_MILLIS).checked_rem(slices.len() as u64) else {
-            return Ok(());
-        };
-        let file = slices[slice as usize];
+        let Some(turn) = slice.checked_rem(slices.len() as u64) else { return Ok(()) };
+        let file = slices[turn as usize];
 
         let _credentials = FsCredentialsGuard::switch_to(file.owner.as_ref());
         match public_inode {

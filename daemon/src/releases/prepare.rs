@@ -1,0 +1,186 @@
+//! Decides which spec and which folder a generation has, and resolves its plan. All of this blocks.
+
+use std::path::Path;
+
+use pmr_core::plan::{HelperRunner, Plan, RunFolder, canonical_folder};
+use pmr_core::protocol::releases::GenerationOrigin;
+use pmr_core::spec::Spec;
+use pmr_core::store::home::Home;
+use pmr_core::{Error, Result};
+use pmr_engine::{ResolvePurpose, ResolveTask};
+
+use super::history::{GenerationHistory, HistoryEntry};
+use super::origin;
+
+/// The result of [`prepare`].
+pub(crate) struct PreparedGeneration {
+    pub(crate) plan: Plan,
+    /// The generation's number, unless the history raises it when `new_entry` is added.
+    pub(crate) number: u32,
+    /// The spec that a rollback has brought back.
+    pub(crate) earlier_spec: Option<Spec>,
+    /// What to add to the app's history, if the generation is new.
+    pub(crate) new_entry: Option<HistoryEntry>,
+}
+
+/// Resolves `task`. `history` is needed only for a restore and for a rollback.
+pub(crate) fn prepare(
+    task: &ResolveTask,
+    history: &GenerationHistory,
+    home: &Home,
+    runner: HelperRunner,
+) -> Result<PreparedGeneration> {
+    let preparer = GenerationPreparer { task, history, home, runner };
+    match task.purpose {
+        ResolvePurpose::PreStart => preparer.for_pre_start(),
+        ResolvePurpose::NewGeneration => preparer.for_new_generation(),
+        ResolvePurpose::Restore => preparer.for_restore(),
+        ResolvePurpose::Rollback(wanted) => preparer.for_rollback(wanted),
+    }
+}
+
+struct GenerationPreparer<'a> {
+    task: &'a ResolveTask,
+    history: &'a GenerationHistory,
+    home: &'a Home,
+    runner: HelperRunner<'a>,
+}
+
+impl GenerationPreparer<'_> {
+    fn for_pre_start(&self) -> Result<PreparedGeneration> {
+        let plan = Plan::resolve(&self.task.spec.without_program(), self.home, Some(self.runner))?;
+        let number = self.task.next_number;
+        Ok(PreparedGeneration { plan, number, earlier_spec: None, new_entry: None })
+    }
+
+    fn for_new_generation(&self) -> Result<PreparedGeneration> {
+        let plan = Plan::resolve(&self.task.spec, self.home, Some(self.runner))?;
+        let origin = self.origin_of(&self.task.spec, &plan);
+        Ok(self.with_new_entry(plan, origin, None))
+    }
+
+    /// Starts the last generation that passed, under its old number if nothing has changed since.
+    fn for_restore(&self) -> Result<PreparedGeneration> {
+        let spec = &self.task.spec;
+        let Some(last) = self.history.generation_for_boot(spec) else {
+            return self.for_new_generation();
+        };
+
+        let plan = if self.leads_to_abandoned_release(last) {
+            self.resolve_in_folder_of(last, spec)?
+        } else {
+            Plan::resolve(spec, self.home, Some(self.runner))?
+        };
+        let origin = self.origin_of(spec, &plan);
+        let is_same_release = origin.folder == last.origin.folder
+            && origin.commit == last.origin.commit
+            && origin.version == last.origin.version;
+        if !is_same_release {
+            return Ok(self.with_new_entry(plan, origin, None));
+        }
+        Ok(PreparedGeneration { plan, number: last.number, earlier_spec: None, new_entry: None })
+    }
+
+    /// Whether the app's `cwd` is a symlink to a release that was rejected or rolled back, while the
+    /// folder of the `last` generation still exists. A release that pmr has never run is started.
+    fn leads_to_abandoned_release(&self, last: &HistoryEntry) -> bool {
+        let cwd = Path::new(self.task.spec.settings.cwd.as_deref().unwrap_or("/"));
+        let Ok(target) = canonical_folder(cwd) else { return false };
+        let was_abandoned = |entry: &HistoryEntry| {
+            entry.number > last.first_number() && entry.origin.folder == target
+        };
+        target != last.origin.folder
+            && last.origin.folder.is_dir()
+            && self.history.0.iter().any(was_abandoned)
+    }
+
+    fn for_rollback(&self, wanted: Option<u32>) -> Result<PreparedGeneration> {
+        let current = &self.task.spec;
+        let serving = self.task.serving.as_ref();
+        let see_history =
+            |error: Error| error.next(format!("See `pmr history {}`", current.quoted_name()));
+        let target = self.history.rollback_target(wanted, serving.map(|it| it.number));
+        let target = target.map_err(see_history)?;
+        if !target.origin.folder.is_dir() {
+            let (number, folder) = (target.number, target.origin.folder.display());
+            let cause = format!("generation {number} ran from {folder}, which is gone");
+            return Err(see_history(Error::new(cause)));
+        }
+
+        let spec = self.spec_for_rollback(target);
+        let mut plan = self.resolve_in_folder_of(target, &spec)?;
+        let mut origin = self.origin_of(&spec, &plan);
+        origin.rollback_to = Some(target.first_number());
+
+        let is_same_folder = serving.is_some_and(|it| it.plan.command.cwd == plan.command.cwd);
+        plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
+        Ok(self.with_new_entry(plan, origin, Some(spec)))
+    }
+
+    /// Returns the earlier spec under the app's present name. If the app was scaled since its last
+    /// reload, it keeps that size, because the load has not gone back.
+    fn spec_for_rollback(&self, target: &HistoryEntry) -> Spec {
+        let current = &self.task.spec;
+        let mut spec = Spec { name: current.name.clone(), ..target.spec.clone() };
+        let serving_size = self.task.serving.as_ref().map(|it| it.spec.settings.instances);
+        if serving_size.is_some_and(|size| size != current.settings.instances) {
+            spec.settings.instances = current.settings.instances;
+            spec.settings.exec_mode = current.settings.exec_mode;
+        }
+        spec
+    }
+
+    /// Resolves `spec` to run from the folder that an earlier generation ran from.
+    fn resolve_in_folder_of(&self, entry: &HistoryEntry, spec: &Spec) -> Result<Plan> {
+        let folder = RunFolder::EarlierRelease(&entry.origin.folder);
+        Plan::resolve_in(spec, folder, self.home, Some(self.runner))
+    }
+
+    fn origin_of(&self, spec: &Spec, plan: &Plan) -> GenerationOrigin {
+        origin::describe(spec, plan, self.task.serving.as_ref())
+    }
+
+    fn with_new_entry(
+        &self,
+        plan: Plan,
+        origin: GenerationOrigin,
+        earlier_spec: Option<Spec>,
+    ) -> PreparedGeneration {
+        let number = self.task.next_number;
+        let spec = earlier_spec.clone().unwrap_or_else(|| self.task.spec.clone());
+        let new_entry = Some(HistoryEntry { number, origin, spec, outcome: None });
+        PreparedGeneration { plan, number, earlier_spec, new_entry }
+    }
+}
+
+/// Tells the user what a rollback to `target` does not bring back. `now` describes its folder today.
+fn rollback_notices(
+    target: &HistoryEntry,
+    now: &GenerationOrigin,
+    is_same_folder: bool,
+) -> Vec<String> {
+    let number = target.number;
+    let settings = &target.spec.settings;
+    let mut notices = Vec::new();
+
+    let has_other_files =
+        now.commit != target.origin.commit || now.version != target.origin.version;
+    if settings.keep_releases() == 0 && (is_same_folder || has_other_files) {
+        let mut notice = format!(
+            "only the settings of generation {number} go back, not its code: the files in {} are \
+             changed in place",
+            now.folder.display()
+        );
+        if let Some(commit) = target.origin.commit.as_ref().filter(|_| has_other_files) {
+            notice += &format!(". That generation ran commit {commit}");
+        }
+        notices.push(notice + ". With keep_releases, a rollback brings the code back too");
+    }
+    if settings.env_file.is_some() || settings.env_command.is_some() {
+        notices.push(
+            "env_file and env_command give their values of today, as the history stores none"
+                .to_owned(),
+        );
+    }
+    notices
+}
