@@ -58,13 +58,18 @@ impl Plan {
         unbuffer_python(&mut program, &mut env);
 
         let mode_choice = mode::choose(settings, &program);
-        let notices = notices::collect(settings, &program, &env, &missing_files, &mode_choice);
+        let mut notices = notices::collect(settings, &program, &env, &missing_files, &mode_choice);
         let ModeChoice { mode, socket_passing, .. } = mode_choice;
 
+        let find_sockets = || unix_socket::find(&program.argv, &cwd, &env, &declared);
         let socket_paths = match socket_passing {
-            SocketPassing::Intercept => unix_socket::find(&program.argv, &cwd, &env, &declared),
+            SocketPassing::Intercept => find_sockets(),
             _ => None,
         };
+        if folders.is_frozen() && socket_passing == SocketPassing::None {
+            let paths = find_sockets().unwrap_or_default();
+            notices.extend(unix_socket::check_outside_copy(&paths, &program.argv, &cwd, settings)?);
+        }
 
         let command = LaunchCommand {
             version: package_version(&program, &cwd),

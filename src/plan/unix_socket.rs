@@ -8,7 +8,9 @@ use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use crate::spec::Environment;
+use crate::spec::{Environment, Settings};
+use crate::store::release_folder::shared_path;
+use crate::{Error, Result};
 
 /// How much of a script or a configuration file is searched.
 const MAX_FILE_BYTES: u64 = 64 << 10;
@@ -77,6 +79,35 @@ pub(super) fn find(
         }
     }
     found
+}
+
+/// Checks the `paths` from [`find`] for a worker that binds its own sockets in the frozen `copy`.
+/// Clients would not find a socket there.
+///
+/// A socket on the command line is an error. One that is only mentioned elsewhere gets a notice.
+pub(super) fn check_outside_copy(
+    paths: &[String],
+    argv: &[String],
+    copy: &Path,
+    settings: &Settings,
+) -> Result<Option<String>> {
+    const ADVICE: &str =
+        "Use --cluster, or put the socket in a folder that is --shared, or in /run";
+
+    let is_in_copy = |path: &&String| {
+        let folder = copy.join(path).parent().and_then(|folder| folder.canonicalize().ok());
+        // A client of another program's socket can share that socket itself.
+        let mut shared = settings.shared.iter().flat_map(|shared| &shared.0);
+        folder.is_some_and(|folder| folder.starts_with(copy))
+            && !shared.any(|entry| shared_path(entry) == shared_path(path))
+    };
+    let problem =
+        |path| format!("in fork mode, a socket at {path} would move with each frozen copy");
+    let mut in_copy = paths.iter().filter(is_in_copy);
+    match in_copy.clone().find(|path| argv.iter().any(|argument| argument.contains(*path))) {
+        Some(path) => Err(Error::new(problem(path)).next(ADVICE)),
+        None => Ok(in_copy.next().map(|path| format!("{}. {ADVICE}", problem(path)))),
+    }
 }
 
 /// Returns the words that follow `unix:` or end in `.sock`.

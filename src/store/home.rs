@@ -133,6 +133,11 @@ impl Home {
         self.root.join("index")
     }
 
+    /// The folder for the frozen copies of apps' folders, and their records.
+    pub fn frozen_copies(&self) -> PathBuf {
+        self.root.join("copies")
+    }
+
     /// The default folder for workers' pid files.
     pub fn pids(&self) -> PathBuf {
         self.root.join("pids")

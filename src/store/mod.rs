@@ -3,4 +3,6 @@
 pub mod atomic_file;
 pub mod config;
 pub mod home;
+pub mod open_folder;
+pub mod release_folder;
 pub mod saved;

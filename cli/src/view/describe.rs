@@ -127,6 +127,8 @@ impl DetailTable {
         self.add_if_some("interpreter", interpreter.map(Path::display));
         self.add_if_some("interpreter args", interpreter_args.and_then(redact_and_quote));
         self.add_if_some("exec cwd", command.map(|command| command.cwd.display()));
+        let working_folder = command.and_then(|command| command.frozen_from.as_deref());
+        self.add_if_some("frozen copy of", working_folder.map(Path::display));
     }
 
     fn add_file_rows(&mut self, app: &AppReport, slot: &SlotReport) {

@@ -54,7 +54,7 @@ impl Generation {
     }
 
     /// Whether the generation runs from a copy of the app's folder that nothing changes.
-    pub(crate) fn is_frozen(&self) -> bool {
+    pub fn is_frozen(&self) -> bool {
         self.plan.command.frozen_from.is_some()
     }
 

@@ -35,7 +35,7 @@ pub struct SeatId {
 /// Ties an [`Input::Resolved`](crate::Input::Resolved) to the effect that asked for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ResolveId {
-    pub(crate) app: AppId,
+    pub app: AppId,
     pub(crate) serial: u64,
 }
 

@@ -6,11 +6,12 @@
 use pmr_core::Result;
 use pmr_core::protocol::releases::{GenerationSummary, ProbationReport};
 use pmr_core::protocol::report::{AppReport, LogReport, ResourceUsage, SlotReport, SlotStatus};
+use pmr_core::spec::Spec;
 
 use crate::policy::restart;
 use crate::slot::{DesiredState, Slot, SlotSelection};
 use crate::worker::Worker;
-use crate::{App, Engine, Now, WorkerId};
+use crate::{App, AppId, Engine, Generation, Now, WorkerId};
 
 /// The numbers of the generations that an app has now.
 pub struct LiveGenerations {
@@ -31,6 +32,15 @@ impl Engine {
             in_progress: app.release().map(|rollout| rollout.generation().number),
         };
         Ok(apps.map(of_app).collect())
+    }
+
+    /// Returns an app's spec, and every generation that it runs or may launch. Returns `None` while
+    /// it has an operation, which may bring in another generation.
+    pub fn generations_if_idle(&self, app: AppId) -> Option<(&Spec, Vec<&Generation>)> {
+        let app = self.apps.get(&app).filter(|app| app.operations.is_empty())?;
+        let of_slots = app.slots.iter().filter_map(|slot| slot.generation.as_ref());
+        let of_workers = app.workers().map(|worker| &worker.generation);
+        Some((&app.spec, app.serving.iter().chain(of_slots).chain(of_workers).collect()))
     }
 
     /// Describes the apps that `targets` name. An empty list means all apps.

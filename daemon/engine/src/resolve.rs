@@ -400,10 +400,12 @@ impl App {
 /// A script counts as the same if it is named in the same way, because a symlink may lead to a new
 /// release.
 fn check_same_script(old: &Generation, spec: &Spec, plan: &Plan) -> Result<()> {
-    let old_script = &old.plan.command.script;
+    // Each frozen copy has its own path for the script.
+    let script_of = |plan: &Plan| plan.command.in_working_folder(&plan.command.script);
+    let old_script = script_of(&old.plan);
     let is_named_alike = old.spec.settings.cwd == spec.settings.cwd
         && old.spec.settings.script == spec.settings.script;
-    if is_named_alike || *old_script == plan.command.script {
+    if is_named_alike || old_script == script_of(plan) {
         return Ok(());
     }
 

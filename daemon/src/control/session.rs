@@ -214,6 +214,15 @@ impl ClientSession<'_> {
         if let Some(first) = outcomes.first_mut() {
             first.warnings = self.wait_until_saved(&apps).await;
         }
+        // The notices about frozen copies that are kept come only now.
+        for _ in 0..events.len() {
+            if let Ok(event) = events.try_recv()
+                && matches!(event.change, EventKind::Notice { .. })
+                && apps.contains(&event.app)
+            {
+                self.send_event(&event).await?;
+            }
+        }
         self.send(Frame::Done(outcomes)).await
     }
 

@@ -59,7 +59,6 @@ pub(crate) use files::{Archiver, DaemonLog};
 use pmr_core::plan::Plan;
 use pmr_core::spec::Spec;
 use pmr_core::{Error, Result};
-use pmr_engine::Generation;
 pub(crate) use records::{RecoveredLogs, RecoveredPipes, take_records, worker_of_unreadable_pipe};
 pub(crate) use service::LogService;
 use transports::TransportEnv;
@@ -71,6 +70,6 @@ pub(crate) fn check_transports(spec: &Spec, plan: &Plan) -> Result<()> {
 }
 
 /// Returns the files that an app's own transports write.
-pub(crate) fn transport_files(generation: &Generation) -> Vec<PathBuf> {
-    transports::written_files(&generation.spec.settings, TransportEnv::of(&generation.plan))
+pub(crate) fn transport_files(spec: &Spec, plan: &Plan) -> Vec<PathBuf> {
+    transports::written_files(&spec.settings, TransportEnv::of(plan))
 }

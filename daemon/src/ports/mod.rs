@@ -49,6 +49,7 @@
 //! | [`self_test`] | Checks for `pmr doctor` that the kernel allows all this |
 
 mod bpf;
+mod frozen_paths;
 mod observe;
 mod pool;
 mod provide;

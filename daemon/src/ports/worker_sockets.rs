@@ -10,6 +10,7 @@ use pmr_core::event::Address;
 use pmr_core::plan::UserIdentity;
 use pmr_engine::{Generation, SeatId};
 
+use super::frozen_paths::FrozenPaths;
 use super::pool::{PoolHandle, PoolSocket, SocketPool};
 use crate::reporter::WorkerReporter;
 
@@ -23,6 +24,7 @@ pub(crate) struct WorkerSockets {
     pub(super) named_paths: Vec<String>,
     /// The worker's user, if that is not the daemon's.
     pub(super) identity: Option<UserIdentity>,
+    pub(super) frozen_paths: FrozenPaths,
     /// Tells the engine which sockets the worker listens on.
     pub(super) reporter: Rc<WorkerReporter>,
     /// Whether the worker's filter intercepts the calls on a Unix socket's file. A daemon that takes
@@ -53,6 +55,7 @@ impl WorkerSockets {
                 .map(|generation| generation.plan.command.named_socket_paths.clone())
                 .unwrap_or_default(),
             identity: generation.and_then(|generation| generation.plan.command.identity.clone()),
+            frozen_paths: FrozenPaths::of(generation),
             reporter,
             guards_socket_files: Cell::new(false),
             former_sockets: RefCell::default(),

@@ -1,5 +1,7 @@
 //! One app's past generations, and the choice of one for a rollback or a boot.
 
+use std::path::{Path, PathBuf};
+
 use pmr_core::protocol::releases::{GenerationOrigin, GenerationState, PastGeneration};
 use pmr_core::spec::{Settings, Spec};
 use pmr_core::{Error, Result};
@@ -36,6 +38,11 @@ impl HistoryEntry {
             self.outcome,
             Some(GenerationOutcome::Passed | GenerationOutcome::FailedInPlace(_))
         )
+    }
+
+    /// Returns the frozen copy that the generation ran from, if it had one.
+    pub(super) fn frozen_copy(&self) -> Option<&Path> {
+        (self.spec.settings.keep_releases() > 0).then_some(&self.origin.folder)
     }
 
     /// Returns the number that the release had when it first ran.
@@ -112,12 +119,29 @@ impl GenerationHistory {
         earlier.ok_or_else(|| Error::new("it has no earlier generation to go back to"))
     }
 
+    /// Returns the generation that the app last had.
+    pub(super) fn last_kept(&self) -> Option<&HistoryEntry> {
+        self.0.iter().rfind(|entry| entry.was_kept())
+    }
+
+    /// Returns the frozen copies of the generations that passed, the last to be used first.
+    pub(super) fn passed_copies(&self) -> Vec<PathBuf> {
+        let mut copies: Vec<PathBuf> = Vec::new();
+        let passed = self.0.iter().rev().filter(|entry| entry.has_passed());
+        for copy in passed.filter_map(HistoryEntry::frozen_copy) {
+            if copies.iter().all(|known| known != copy) {
+                copies.push(copy.to_owned());
+            }
+        }
+        copies
+    }
+
     /// Returns the generation that the app last had, if `saved` has the same settings.
     pub(super) fn generation_for_boot(&self, saved: &Spec) -> Option<&HistoryEntry> {
         // `scale` changes these two without making a generation.
         let without_size =
             |spec: &Spec| Settings { instances: None, exec_mode: None, ..spec.settings.clone() };
-        let last = self.0.iter().rfind(|entry| entry.was_kept())?;
+        let last = self.last_kept()?;
         (without_size(&last.spec) == without_size(saved)).then_some(last)
     }
 

@@ -9,10 +9,11 @@ use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 use pmr_engine::{ResolvePurpose, ResolveTask};
 
+use super::copies::{CopyLease, CopyStore};
 use super::history::{GenerationHistory, HistoryEntry};
 use super::origin;
 
-/// The result of [`prepare`].
+/// The result of [`GenerationPreparer::prepare`].
 pub(crate) struct PreparedGeneration {
     pub(crate) plan: Plan,
     /// The generation's number, unless the history raises it when `new_entry` is added.
@@ -21,47 +22,93 @@ pub(crate) struct PreparedGeneration {
     pub(crate) earlier_spec: Option<Spec>,
     /// What to add to the app's history, if the generation is new.
     pub(crate) new_entry: Option<HistoryEntry>,
+    /// Keeps the generation's frozen copy, and must be held until the engine has the plan.
+    pub(crate) lease: Option<CopyLease>,
 }
 
-/// Resolves `task`. `history` is needed only for a restore and for a rollback.
-pub(crate) fn prepare(
-    task: &ResolveTask,
-    history: &GenerationHistory,
-    home: &Home,
-    runner: HelperRunner,
-) -> Result<PreparedGeneration> {
-    let preparer = GenerationPreparer { task, history, home, runner };
-    match task.purpose {
-        ResolvePurpose::PreStart => preparer.for_pre_start(),
-        ResolvePurpose::NewGeneration => preparer.for_new_generation(),
-        ResolvePurpose::Restore => preparer.for_restore(),
-        ResolvePurpose::Rollback(wanted) => preparer.for_rollback(wanted),
-    }
-}
-
-struct GenerationPreparer<'a> {
-    task: &'a ResolveTask,
-    history: &'a GenerationHistory,
-    home: &'a Home,
-    runner: HelperRunner<'a>,
+pub(crate) struct GenerationPreparer<'a> {
+    pub(crate) task: &'a ResolveTask,
+    /// This is needed only for a restore and for a rollback.
+    pub(crate) history: &'a GenerationHistory,
+    pub(crate) home: &'a Home,
+    pub(crate) runner: HelperRunner<'a>,
+    pub(crate) copies: &'a CopyStore,
+    pub(crate) report_progress: &'a dyn Fn(String),
 }
 
 impl GenerationPreparer<'_> {
+    pub(crate) fn prepare(&self) -> Result<PreparedGeneration> {
+        match self.task.purpose {
+            ResolvePurpose::PreStart => {
+                self.check_nothing_is_lost()?;
+                self.for_pre_start()
+            }
+            ResolvePurpose::NewGeneration => {
+                self.check_nothing_is_lost()?;
+                self.for_new_generation()
+            }
+            ResolvePurpose::Restore => self.for_restore(),
+            ResolvePurpose::Rollback(wanted) => self.for_rollback(wanted),
+        }
+    }
+
+    /// Returns the frozen copy that the app runs from.
+    fn current_copy(&self) -> Option<&Path> {
+        let serving = self.task.serving.as_ref().filter(|serving| serving.is_frozen())?;
+        Some(&serving.plan.command.cwd)
+    }
+
+    fn check_nothing_is_lost(&self) -> Result<()> {
+        let Spec { name, settings, .. } = &self.task.spec;
+        if let Some(copy) = self.current_copy() {
+            return self.copies.check_nothing_is_lost(copy, settings);
+        }
+
+        // A new app may have copies from before a shutdown, whose shared files it needs now. Other
+        // written files must not keep it down. They stay, and pruning names them after the start.
+        if self.task.serving.is_none() && settings.keep_releases() > 0 {
+            for copy in self.copies.list(name).iter().rev() {
+                self.copies.check_replaced(copy, Some(settings));
+            }
+        }
+        Ok(())
+    }
+
     fn for_pre_start(&self) -> Result<PreparedGeneration> {
         let plan = Plan::resolve(&self.task.spec.without_program(), self.home, Some(self.runner))?;
-        let number = self.task.next_number;
-        Ok(PreparedGeneration { plan, number, earlier_spec: None, new_entry: None })
+        Ok(without_new_entry(plan, self.task.next_number))
     }
 
     fn for_new_generation(&self) -> Result<PreparedGeneration> {
-        let plan = Plan::resolve(&self.task.spec, self.home, Some(self.runner))?;
-        let origin = self.origin_of(&self.task.spec, &plan);
-        Ok(self.with_new_entry(plan, origin, None))
+        let spec = &self.task.spec;
+        let lease = (spec.settings.keep_releases() > 0).then(|| self.make_copy()).transpose()?;
+        let plan = match &lease {
+            Some(lease) => self.resolve_in_copy(lease.folder(), spec)?,
+            None => Plan::resolve(spec, self.home, Some(self.runner))?,
+        };
+        let origin = self.origin_of(spec, &plan);
+        Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, None) })
+    }
+
+    fn make_copy(&self) -> Result<CopyLease> {
+        let spec = &self.task.spec;
+        // This finds most errors before the slow copy. `env_command` must run only once, so it is
+        // skipped here, and the program may then be missing from `PATH`.
+        let plan = match Plan::resolve(spec, self.home, None) {
+            Err(_) if spec.settings.env_command.is_some() => {
+                Plan::resolve(&spec.without_program(), self.home, None)?
+            }
+            result => result?,
+        };
+        self.copies.create(spec, &plan, self.current_copy(), self.report_progress)
     }
 
     /// Starts the last generation that passed, under its old number if nothing has changed since.
     fn for_restore(&self) -> Result<PreparedGeneration> {
         let spec = &self.task.spec;
+        if spec.settings.keep_releases() > 0 {
+            return self.for_frozen_restore();
+        }
         let Some(last) = self.history.generation_for_boot(spec) else {
             return self.for_new_generation();
         };
@@ -78,7 +125,40 @@ impl GenerationPreparer<'_> {
         if !is_same_release {
             return Ok(self.with_new_entry(plan, origin, None));
         }
-        Ok(PreparedGeneration { plan, number: last.number, earlier_spec: None, new_entry: None })
+        Ok(without_new_entry(plan, last.number))
+    }
+
+    /// Starts the app from its last copy, even if the saved list has other settings than that had.
+    fn for_frozen_restore(&self) -> Result<PreparedGeneration> {
+        let spec = &self.task.spec;
+        let last =
+            self.history.last_kept().filter(|last| last.spec.settings.cwd == spec.settings.cwd);
+        let Some((last, copy)) = last.and_then(|last| Some((last, last.frozen_copy()?))) else {
+            return self.for_new_generation();
+        };
+
+        let lease = Some(self.copies.lease(copy));
+        let is_same_generation = self.history.generation_for_boot(spec).is_some();
+        let plan = match self.resolve_in_copy(copy, spec) {
+            Ok(plan) => plan,
+            Err(error) if is_same_generation && copy.is_dir() => return Err(error),
+            Err(error) => {
+                (self.report_progress)(format!(
+                    "its last frozen copy is not used: {}",
+                    error.cause
+                ));
+                return self.for_new_generation();
+            }
+        };
+
+        let generation = if is_same_generation {
+            without_new_entry(plan, last.number)
+        } else {
+            let commit = last.origin.commit.clone();
+            let origin = GenerationOrigin { commit, ..self.origin_of(spec, &plan) };
+            self.with_new_entry(plan, origin, None)
+        };
+        Ok(PreparedGeneration { lease, ..generation })
     }
 
     /// Whether the app's `cwd` is a symlink to a release that was rejected or rolled back, while the
@@ -101,9 +181,16 @@ impl GenerationPreparer<'_> {
             |error: Error| error.next(format!("See `pmr history {}`", current.quoted_name()));
         let target = self.history.rollback_target(wanted, serving.map(|it| it.number));
         let target = target.map_err(see_history)?;
+        let lease = target.frozen_copy().map(|copy| self.copies.lease(copy));
         if !target.origin.folder.is_dir() {
             let (number, folder) = (target.number, target.origin.folder.display());
-            let cause = format!("generation {number} ran from {folder}, which is gone");
+            let cause = match lease {
+                Some(_) => format!(
+                    "the frozen copy of generation {number} has been pruned, as keep_releases is {}",
+                    current.settings.keep_releases()
+                ),
+                None => format!("generation {number} ran from {folder}, which is gone"),
+            };
             return Err(see_history(Error::new(cause)));
         }
 
@@ -111,10 +198,14 @@ impl GenerationPreparer<'_> {
         let mut plan = self.resolve_in_folder_of(target, &spec)?;
         let mut origin = self.origin_of(&spec, &plan);
         origin.rollback_to = Some(target.first_number());
+        if lease.is_some() {
+            // The working folder has moved on since the copy was made.
+            origin.commit.clone_from(&target.origin.commit);
+        }
 
         let is_same_folder = serving.is_some_and(|it| it.plan.command.cwd == plan.command.cwd);
         plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
-        Ok(self.with_new_entry(plan, origin, Some(spec)))
+        Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, Some(spec)) })
     }
 
     /// Returns the earlier spec under the app's present name. If the app was scaled since its last
@@ -132,8 +223,15 @@ impl GenerationPreparer<'_> {
 
     /// Resolves `spec` to run from the folder that an earlier generation ran from.
     fn resolve_in_folder_of(&self, entry: &HistoryEntry, spec: &Spec) -> Result<Plan> {
+        if let Some(copy) = entry.frozen_copy() {
+            return self.resolve_in_copy(copy, spec);
+        }
         let folder = RunFolder::EarlierRelease(&entry.origin.folder);
         Plan::resolve_in(spec, folder, self.home, Some(self.runner))
+    }
+
+    fn resolve_in_copy(&self, copy: &Path, spec: &Spec) -> Result<Plan> {
+        Plan::resolve_in(spec, RunFolder::FrozenCopy(copy), self.home, Some(self.runner))
     }
 
     fn origin_of(&self, spec: &Spec, plan: &Plan) -> GenerationOrigin {
@@ -149,8 +247,12 @@ impl GenerationPreparer<'_> {
         let number = self.task.next_number;
         let spec = earlier_spec.clone().unwrap_or_else(|| self.task.spec.clone());
         let new_entry = Some(HistoryEntry { number, origin, spec, outcome: None });
-        PreparedGeneration { plan, number, earlier_spec, new_entry }
+        PreparedGeneration { plan, number, earlier_spec, new_entry, lease: None }
     }
+}
+
+fn without_new_entry(plan: Plan, number: u32) -> PreparedGeneration {
+    PreparedGeneration { plan, number, earlier_spec: None, new_entry: None, lease: None }
 }
 
 /// Tells the user what a rollback to `target` does not bring back. `now` describes its folder today.

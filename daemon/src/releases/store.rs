@@ -117,7 +117,7 @@ impl HistoryStore {
     }
 
     /// Runs `work` after the earlier jobs of `apps`, whether or not anyone awaits the result.
-    fn enqueue<T: Send + 'static>(
+    pub(super) fn enqueue<T: Send + 'static>(
         &self,
         apps: &[&str],
         work: impl FnOnce() -> T + Send + 'static,
@@ -145,6 +145,16 @@ impl HistoryStore {
     pub(crate) async fn load(&self, app: &str) -> Result<GenerationHistory> {
         let path = self.path(app);
         job_result(self.enqueue(&[app], move || read(&path))).await
+    }
+
+    /// Like [`Self::enqueue`] for one app, and gives `work` that app's history.
+    pub(super) fn enqueue_with_history<T: Send + 'static>(
+        &self,
+        app: &str,
+        work: impl FnOnce(Result<GenerationHistory>) -> T + Send + 'static,
+    ) -> JoinHandle<Option<T>> {
+        let path = self.path(app);
+        self.enqueue(&[app], move || work(read(&path)))
     }
 
     /// Adds a generation, and returns its number. `stable` is a generation that is known to run well.

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use pmr_core::event::{Event, EventKind};
 use pmr_engine::{App, AppId, Effect, Generation, Input, WorkerId};
-use tokio::sync::oneshot;
+use tokio::sync::{broadcast, oneshot};
 use tokio::time::Instant;
 
 use super::{Supervisor, SupervisorRequest, TRIM_DELAY};
 use crate::journal::Transaction;
+use crate::logs::LogService;
 use crate::releases::OutcomeRecord;
 use crate::support::clock;
 use crate::triggers;
@@ -26,6 +27,19 @@ impl Supervisor {
             tracing::debug!("effect: {effect}");
             self.carry_out(effect, resolve_count as u32);
         }
+        self.prune_copies();
+    }
+
+    pub(super) fn prune_copies(&mut self) {
+        self.copy_pruner.prune_idle_apps(&self.engine, || {
+            let (logs, events) = (self.services.logs.clone(), self.events.downgrade());
+            move |app: &str, message| {
+                let event = app_event(app.to_owned(), EventKind::Notice { message });
+                if let Some(events) = events.upgrade() {
+                    publish(event, None, &logs, &events);
+                }
+            }
+        });
     }
 
     /// Writes the engine's changes, answers and outcomes to the journal, in one transaction.
@@ -106,14 +120,20 @@ impl Supervisor {
         }
     }
 
-    /// Moves or removes the history of an app that no longer has the name `old_name`.
-    fn handle_name_released(&self, app: AppId, old_name: &str) {
+    /// Moves or removes the history and the copies of an app that no longer has the name `old_name`.
+    fn handle_name_released(&mut self, app: AppId, old_name: &str) {
         match self.engine.name_of(app) {
             Some(name) if name == old_name => {}
-            Some(new_name) => self.histories.rename(old_name, new_name),
+            Some(new_name) => {
+                self.histories.rename(old_name, new_name);
+                self.copy_pruner.rename(old_name, new_name);
+            }
             // A shutdown deletes every app, and the next boot brings them back.
             None if self.engine.is_shutting_down() => {}
-            None => self.histories.remove(old_name),
+            None => {
+                self.histories.remove(old_name);
+                self.copy_pruner.request(old_name);
+            }
         }
     }
 
@@ -121,6 +141,10 @@ impl Supervisor {
     fn set_generation(&mut self, app: AppId, name: String, generation: Option<Generation>) {
         if generation.is_none() {
             self.handle_name_released(app, &name);
+        }
+        // After a takeover, this makes up for the pruning that the previous daemon has left undone.
+        if generation.as_ref().is_some_and(Generation::is_frozen) {
+            self.copy_pruner.request(&name);
         }
         self.triggers.set_generation(app, generation.as_ref());
         self.cpu_watchers.remove(&app);
@@ -146,18 +170,15 @@ impl Supervisor {
 
     /// Sends an event to the daemon's log, the timeline and the clients that follow events.
     fn emit(&self, event: Event, worker: Option<WorkerId>) {
-        tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
         if let (Some(worker), Some(pid)) = (worker, event.pid) {
             self.update_pid_file(worker, pid, &event.change);
         }
-        let event = Arc::new(event);
-        self.services.logs.log_event(event.clone(), worker);
-        let _ = self.events.send(event);
+        publish(event, worker, &self.services.logs, &self.events);
     }
 
     /// Emits an event that comes from the supervisor itself, and not from the engine.
     pub(super) fn emit_for_app(&self, app: String, change: EventKind) {
-        self.emit(Event { time: clock::now().wall, app, id: None, pid: None, change }, None);
+        self.emit(app_event(app, change), None);
     }
 
     fn update_pid_file(&self, worker: WorkerId, pid: u32, kind: &EventKind) {
@@ -172,4 +193,20 @@ impl Supervisor {
             self.pid_files.update(launch, pid, is_running);
         }
     }
+}
+
+fn app_event(app: String, change: EventKind) -> Event {
+    Event { time: clock::now().wall, app, id: None, pid: None, change }
+}
+
+fn publish(
+    event: Event,
+    worker: Option<WorkerId>,
+    logs: &LogService,
+    events: &broadcast::Sender<Arc<Event>>,
+) {
+    tracing::info!(app = event.app, id = event.id, pid = event.pid, "{}", event.change);
+    let event = Arc::new(event);
+    logs.log_event(event.clone(), worker);
+    let _ = events.send(event);
 }

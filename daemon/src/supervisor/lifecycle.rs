@@ -23,7 +23,7 @@ use crate::keeper::DaemonContext;
 use crate::logs::{Archiver, ConsoleOutput, LogService};
 use crate::ports::PoolHandle;
 use crate::process::{ProcScanner, ProcessService};
-use crate::releases::HistoryStore;
+use crate::releases::{CopyPruner, CopyStore, HistoryStore};
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::blocking::run_blocking;
@@ -34,7 +34,7 @@ use crate::worker::{BalancedWorkers, Preload, WorkerServices, Workers};
 const CHANNEL_CAPACITY: usize = 1024;
 /// How many events a client may fall behind before it is told that it has missed some.
 const MAX_EVENT_BACKLOG: usize = 4096;
-const MAX_CONCURRENT_ENV_COMMANDS: usize = 8;
+const MAX_SLOW_RESOLVES: usize = 8;
 /// How long an exiting daemon waits for its state files to be written.
 const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -92,6 +92,7 @@ impl Supervisor {
         let takeover = recovered.engine.is_some().then_some(recovered.takeover);
         let watch_state = recovered.record.watch_state.clone();
         let schedules = recovered.schedules;
+        let histories = HistoryStore::new(home, journal.clone());
         let supervisor = Self {
             home: home.clone(),
             context,
@@ -99,7 +100,8 @@ impl Supervisor {
             record: recovered.record,
             startup_commands: Vec::new(),
             commands: PendingCommands::new(recovered.answers),
-            histories: HistoryStore::new(home, journal.clone()),
+            copy_pruner: CopyPruner::new(CopyStore::new(home.clone()), histories.clone()),
+            histories,
             triggers: Triggers::new(home.clone(), input_sender, journal, schedules, watch_state),
             cpu_watchers: HashMap::new(),
             workers: Workers::new(services.clone()),
@@ -109,7 +111,7 @@ impl Supervisor {
             running_workers: DebouncedWriter::default(),
             history: UsageHistory::new(recovered.history),
             trim_at: Some(Instant::now() + TRIM_DELAY),
-            env_command_permits: Arc::new(Semaphore::new(MAX_CONCURRENT_ENV_COMMANDS)),
+            slow_resolve_permits: Arc::new(Semaphore::new(MAX_SLOW_RESOLVES)),
             events,
             request_sender,
             requests,

@@ -48,7 +48,7 @@ use crate::journal::Transaction;
 use crate::keeper::{CandidateBinary, DaemonContext};
 use crate::keeper_link::DaemonMessage;
 use crate::process::{ProcessEvent, TrackedTree};
-use crate::releases::HistoryStore;
+use crate::releases::{CopyPruner, HistoryStore};
 use crate::role::Role;
 use crate::state_files::{AppListFile, DebouncedWriter, PidFiles};
 use crate::support::clock::{self, sleep_until};
@@ -89,11 +89,12 @@ pub(crate) struct Supervisor {
     running_workers: DebouncedWriter,
     history: UsageHistory,
     histories: HistoryStore,
+    copy_pruner: CopyPruner,
     /// When to compact the journal and trim the heap.
     trim_at: Option<Instant>,
-    /// Limits how many `env_command`s run at once. If they hang, they must not fill the blocking
-    /// pool, which is also needed to bind workers' sockets.
-    env_command_permits: Arc<Semaphore>,
+    /// Limits how many `env_command`s and frozen copies are under way at once. They must not fill
+    /// the blocking pool, which is also needed to bind workers' sockets.
+    slow_resolve_permits: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
     request_sender: mpsc::Sender<SupervisorRequest>,
     requests: mpsc::Receiver<SupervisorRequest>,
@@ -120,6 +121,7 @@ async fn next_input_or_request(
 
 impl Supervisor {
     pub(crate) async fn run(&mut self) -> LoopExit {
+        self.copy_pruner.remove_unfinished();
         loop {
             self.advance_startup();
             self.stop_if_idle();

@@ -64,6 +64,8 @@ pub(crate) enum SupervisorRequest {
     HandOver { ticket: Ticket, binary: CandidateBinary, reply: oneshot::Sender<Result<()>> },
     /// Asks for the samplers of an app's workers that are in service.
     Samplers(AppId, oneshot::Sender<Vec<UsageSampler>>),
+    /// The app with this name may have frozen copies that it does not need.
+    PruneCopies(String),
     /// The keeper has died.
     KeeperGone,
     /// Adds a sample to the usage history.
@@ -117,6 +119,10 @@ impl Supervisor {
             SupervisorRequest::Samplers(app, reply) => {
                 let workers = self.engine.workers_in_service(app);
                 let _ = reply.send(workers.filter_map(|id| self.workers.sampler(id)).collect());
+            }
+            SupervisorRequest::PruneCopies(app) => {
+                self.copy_pruner.request(&app);
+                self.prune_copies();
             }
             SupervisorRequest::Sample => self.sample_usage(),
             SupervisorRequest::Kill => self.shut_down(false),

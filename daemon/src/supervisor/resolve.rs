@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pmr_core::{Error, Result};
-use pmr_engine::{Input, ResolvePurpose, ResolveTask, ResolvedPlan};
+use pmr_engine::{Generation, Input, ResolvePurpose, ResolveTask, ResolvedPlan, Trigger};
 use tokio::time::timeout;
 
-use super::Supervisor;
+use super::{Supervisor, SupervisorRequest};
 use crate::logs::check_transports;
 use crate::process::{self, helper_command};
 use crate::releases::history::GenerationHistory;
-use crate::releases::{self, HistoryStore, PreparedGeneration};
+use crate::releases::{GenerationPreparer, HistoryStore, PreparedGeneration};
 use crate::role::Role;
 use crate::support::blocking::run_blocking;
 
@@ -24,7 +24,7 @@ impl Supervisor {
     ///
     /// The size of the task's running workers decides how many extra workers fit into memory during a
     /// reload. `app_count` apps are being resolved together, and share the free memory.
-    pub(super) fn resolve(&self, mut task: Box<ResolveTask>, app_count: u32) {
+    pub(super) fn resolve(&mut self, mut task: Box<ResolveTask>, app_count: u32) {
         if let Role::Runtime { .. } = self.role() {
             // The output goes to the console. It is written to disk only if the app names a file.
             let settings = &mut task.spec.settings;
@@ -33,25 +33,39 @@ impl Supervisor {
             }
         }
         let task: Arc<ResolveTask> = task.into();
-        let has_env_command = task.spec.settings.env_command.is_some();
-        let permits = has_env_command.then(|| self.env_command_permits.clone());
+        let was_frozen = task.serving.as_ref().is_some_and(Generation::is_frozen);
+        let has_copies = was_frozen || task.spec.settings.keep_releases() > 0;
+        if has_copies {
+            self.copy_pruner.request(&task.spec.name);
+        }
+        let may_be_slow = has_copies || task.spec.settings.env_command.is_some();
+        let permits = may_be_slow.then(|| self.slow_resolve_permits.clone());
         let prepare = self.prepare_job(task.clone(), app_count);
 
         let inputs = self.services.inputs.clone();
+        let requests = self.request_sender.clone();
         let store = self.histories.clone();
         tokio::task::spawn_local(async move {
             let _permit = match permits {
                 Some(permits) => permits.acquire_owned().await.ok(),
                 None => None,
             };
+            let mut lease = None;
             let resolve = async {
                 let history = load_history_if_needed(&task, &store).await?;
                 let prepared = run_blocking(move || prepare(&history)).await;
-                let (generation, max_extra_workers) =
+                let (mut generation, max_extra_workers) =
                     prepared.ok_or_else(Error::shutting_down)??;
+                lease = generation.lease.take();
                 Ok(Box::new(add_to_history(generation, max_extra_workers, &task, &store).await))
             };
             let _ = inputs.send(Input::Resolved { request: task.id, result: resolve.await }).await;
+
+            // If the command was cancelled meanwhile, the engine has no use for the new copy.
+            if let Some(lease) = lease {
+                drop(lease);
+                let _ = requests.send(SupervisorRequest::PruneCopies(task.spec.name.clone())).await;
+            }
         });
     }
 
@@ -64,14 +78,24 @@ impl Supervisor {
         let home = self.home.clone();
         let processes = self.services.processes.clone();
         let preload = self.services.preload.clone();
+        let copies = self.copy_pruner.copies().clone();
+        let inputs = self.services.inputs.clone();
         let scanner = self.services.scanner.clone();
         let samplers: Vec<_> =
             task.running.iter().filter_map(|&worker| self.workers.sampler(worker)).collect();
 
         move |history| {
-            let mut generation = releases::prepare(&task, history, &home, &|command| {
-                helper_command::run_env_command(command, &processes)
-            })?;
+            let preparer = GenerationPreparer {
+                task: &task,
+                history,
+                home: &home,
+                runner: &|command| helper_command::run_env_command(command, &processes),
+                copies: &copies,
+                report_progress: &|message| {
+                    let _ = inputs.try_send(Input::Trigger(task.id.app, Trigger::Notice(message)));
+                },
+            };
+            let mut generation = preparer.prepare()?;
             let plan = &mut generation.plan;
             check_transports(generation.earlier_spec.as_ref().unwrap_or(&task.spec), plan)?;
             plan.notices.extend(preload.notice_for(&plan.command));
@@ -101,7 +125,7 @@ async fn add_to_history(
     task: &ResolveTask,
     store: &HistoryStore,
 ) -> ResolvedPlan {
-    let PreparedGeneration { mut plan, mut number, earlier_spec, new_entry } = generation;
+    let PreparedGeneration { mut plan, mut number, earlier_spec, new_entry, .. } = generation;
     if let Some(entry) = new_entry {
         let stable = task.serving.as_ref().filter(|_| task.is_serving_stable).map(|it| it.number);
         match timeout(HISTORY_WRITE_TIMEOUT, store.add(&task.spec.name, entry, stable)).await {

@@ -218,7 +218,7 @@ impl WatchRules {
 }
 
 /// Returns the files that a command passes to Node as `--env-file FILE` or `--env-file=FILE`.
-fn node_env_files(command: &LaunchCommand) -> Vec<PathBuf> {
+pub(crate) fn node_env_files(command: &LaunchCommand) -> Vec<PathBuf> {
     let words: Vec<&str> = command.argv.iter().flat_map(|word| word.splitn(2, '=')).collect();
     let mut files = Vec::new();
     for pair in words.windows(2) {

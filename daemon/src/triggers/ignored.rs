@@ -121,7 +121,7 @@ fn canonicalize_parent(path: &Path) -> Option<PathBuf> {
 
 /// Whether `path` is `own_file`, or a file that is named after it: a slot's copy such as `out-1.log`,
 /// an archive such as `out__DATE.log.gz`, or one of SQLite's side files such as `logs.db-wal`.
-fn is_variant_of(path: &Path, own_file: &Path) -> bool {
+pub(crate) fn is_variant_of(path: &Path, own_file: &Path) -> bool {
     if path.parent() != own_file.parent() {
         return false;
     }

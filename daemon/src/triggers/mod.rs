@@ -33,7 +33,9 @@ use std::path::PathBuf;
 
 pub(crate) use cpu::watch_cpu;
 use files::WatchRules;
+pub(crate) use files::node_env_files;
 use ignored::OwnFiles;
+pub(crate) use ignored::is_variant_of;
 pub(crate) use memory::watch_memory;
 use pmr_core::store::home::Home;
 use pmr_engine::{AppId, Generation, Input, Trigger};
@@ -144,7 +146,12 @@ impl Triggers {
     /// Notes the files that pmr writes for an app. Those in the home need no entry, because watchers
     /// ignore the whole home.
     fn add_own_files(&self, generation: &Generation) {
-        let files = generation.plan.logs.all().cloned().chain(logs::transport_files(generation));
+        let files = generation
+            .plan
+            .logs
+            .all()
+            .cloned()
+            .chain(logs::transport_files(&generation.spec, &generation.plan));
         self.own_files.lock().extend(files.filter(|path| !path.starts_with(self.home.root())));
     }
 

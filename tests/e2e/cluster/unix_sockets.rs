@@ -76,6 +76,19 @@ pub(super) fn assert_all_succeed(
 }
 
 #[test]
+fn a_socket_that_is_bound_in_a_frozen_copy_is_reloaded_in_the_working_folder() {
+    let pmr = start(Sandbox::unprivileged(), "--keep-releases 1 --probation 0");
+    assert_eq!(socket_mode(&pmr), 0o660);
+
+    pmr.write_file("mode", "666");
+    assert_no_request_fails(&pmr, || {
+        pmr.ok("reload");
+    });
+    assert_every_worker_answers(&pmr);
+    assert_eq!(socket_mode(&pmr), 0o666);
+}
+
+#[test]
 fn reloads_lose_no_request_and_apply_the_mode_that_the_new_release_sets() {
     let pmr = start(Sandbox::unprivileged(), "");
     assert_eq!(socket_mode(&pmr), 0o660);

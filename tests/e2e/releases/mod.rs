@@ -1,6 +1,7 @@
 //! Safe releases: probation, canaries, history, rollback and hooks.
 
 mod canary;
+mod frozen;
 mod hooks;
 mod probation;
 mod rollback;

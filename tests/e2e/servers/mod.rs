@@ -4,6 +4,7 @@
 //! These tests limit how long a drain takes, so `tests/second-tier` runs them one at a time.
 
 mod clients;
+mod frozen_copies;
 mod installed;
 mod nginx;
 mod reloads;

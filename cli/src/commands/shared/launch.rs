@@ -241,8 +241,9 @@ fn runs_same_program(app: &AppReport, spec: &Spec, plan: &Plan) -> bool {
 
     let is_script_in_app_folder = plan.command.script.starts_with(&plan.command.cwd);
     if is_script_in_app_folder {
-        let is_same_file =
-            app.command.as_ref().is_some_and(|command| command.script == plan.command.script);
+        let is_same_file = app.command.as_ref().is_some_and(|command| {
+            command.in_working_folder(&command.script) == plan.command.script
+        });
         is_same_file || has_same_settings
     } else {
         // Many apps can share a program from elsewhere, such as npm, so the arguments count too.

@@ -17,6 +17,7 @@ use std::fmt::{self, Display};
 use std::path::Path;
 
 use pmr_core::event::Address;
+use pmr_core::plan::CODE_PATH_VARIABLES;
 use pmr_core::spec::{ListenAddress, Millis};
 use serde::{Deserialize, Serialize};
 
@@ -227,10 +228,12 @@ fn may_move_port(old: &Generation, new: &Generation) -> bool {
     old_settings.args != new_settings.args
         || old_settings.script != new_settings.script
         || old_settings.increment_var != new_settings.increment_var
-        || !variables_without_pwd(old).eq(variables_without_pwd(new))
+        || !variables_without_folders(old).eq(variables_without_folders(new))
 }
 
-/// Returns a generation's variables except `PWD`, which changes with every release folder.
-fn variables_without_pwd(generation: &Generation) -> impl Iterator<Item = (&OsStr, &OsStr)> {
-    generation.plan.env.iter().filter(|(name, _)| *name != "PWD")
+/// Returns a generation's variables except those that change with every release folder.
+fn variables_without_folders(generation: &Generation) -> impl Iterator<Item = (&OsStr, &OsStr)> {
+    let names_folder =
+        |name: &OsStr| name == "PWD" || CODE_PATH_VARIABLES.iter().any(|path| name == *path);
+    generation.plan.env.iter().filter(move |(name, _)| !names_folder(name))
 }

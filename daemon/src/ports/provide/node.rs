@@ -169,7 +169,11 @@ impl ClusterPrimary {
     ///
     /// After a change of daemon, the same message may be handled a second time.
     pub(crate) async fn handle(&self, message: Value, sent: &mut SentSockets) -> Option<NodeReply> {
-        let message: ClusterMessage = serde_json::from_value(message).ok()?;
+        let mut message: ClusterMessage = serde_json::from_value(message).ok()?;
+        // Node has made the path absolute. It is part of the key, which all releases must share.
+        if let Some(path) = message.unix_path() {
+            message.address = Some(self.sockets.frozen_paths.relocate(path));
+        }
         match message.act.as_str() {
             "queryServer" => Some(self.handle_query(&message, sent).await),
             "listening" => {
@@ -241,7 +245,8 @@ impl ClusterPrimary {
         } else if let Some(declared) = self.declared_unix_socket(query) {
             declared
         } else if let Some(path) = query.unix_path() {
-            self.claim_unix(query, key, path, sent)?
+            let claim = || self.claim_unix(query, key, path, sent);
+            self.sockets.frozen_paths.bind_with_link(path, claim)?
         } else {
             self.claim_tcp(query, key, sent)?
         };

@@ -35,8 +35,9 @@ impl Interceptor {
     pub(super) async fn handle_unix_bind(
         &mut self,
         call: Syscall,
-        bind: UnixBindCall,
+        mut bind: UnixBindCall,
     ) -> SyscallResponse {
+        bind.relocate(&self.sockets.frozen_paths);
         if let Some(swapped) = self.swapped_unix_socket(bind.socket.inode) {
             // A signal or a change of daemon can repeat a call that has been carried out.
             let result = if swapped.path == bind.path { Ok(()) } else { Err(Errno::EINVAL) };
@@ -85,7 +86,9 @@ impl Interceptor {
             generation: self.sockets.generation,
             sees_file_changes: self.sockets.guards_socket_files.get(),
         };
-        let claim = self.sockets.update_pool(|pool, seat| pool.claim_unix(seat, &request))?;
+        let claim = self.sockets.frozen_paths.bind_with_link(&path, || {
+            self.sockets.update_pool(|pool, seat| pool.claim_unix(seat, &request))
+        })?;
         let inode = claim.socket.inode;
 
         let fd_link = socket.fd_link.clone();
@@ -128,7 +131,9 @@ impl Interceptor {
             return self.handle_call_before_any_socket(call).await;
         }
         let keeper = self.context.link;
-        let read = run_blocking_now(move || read_path_call(&call, keeper, paths)).await;
+        let frozen_paths = self.sockets.frozen_paths.clone();
+        let read =
+            run_blocking_now(move || read_path_call(&call, keeper, paths, &frozen_paths)).await;
         let Some((path, action)) = read.flatten() else { return SyscallResponse::Continue };
         if !self.listener.is_waiting(&call) {
             return SyscallResponse::Continue;

@@ -12,6 +12,7 @@ use socket2::Type;
 use super::filter::SYS_FCHMODAT2;
 use super::inspect::{self, WorkerSocket};
 use crate::keeper_link::{KeeperLink, ProcResource};
+use crate::ports::frozen_paths::FrozenPaths;
 use crate::ports::pool::{FileChange, is_name_of_socket_at};
 use crate::sys::procfs;
 use crate::sys::seccomp::Syscall;
@@ -60,6 +61,15 @@ impl UnixBindCall {
             socket,
         })
     }
+
+    /// Turns a `bind` in a frozen copy into one in the working folder.
+    pub(super) fn relocate(&mut self, frozen_paths: &FrozenPaths) {
+        let relocated = frozen_paths.relocate(&self.path);
+        if relocated != self.path {
+            self.given_name = PathBuf::from(&relocated);
+            self.path = relocated;
+        }
+    }
 }
 
 /// What a call does to the path of one of the app's Unix sockets.
@@ -75,6 +85,7 @@ pub(super) fn read_path_call(
     call: &Syscall,
     keeper: &KeeperLink,
     paths: Vec<String>,
+    frozen_paths: &FrozenPaths,
 ) -> Option<(String, PathCall)> {
     let thread = Pid::from_raw(call.thread as i32);
     let (number, [folder_fd, name_pointer, first, second, ..]) = in_at_form(call);
@@ -91,7 +102,7 @@ pub(super) fn read_path_call(
         return None;
     }
     let folder_fd = if number == libc::SYS_connect { libc::AT_FDCWD } else { folder_fd as i32 };
-    let resolved = resolve(thread, folder_fd, &name)?;
+    let resolved = frozen_paths.relocate(&resolve(thread, folder_fd, &name)?);
     let path = paths.find(|path| Path::new(path).parent() == Path::new(&resolved).parent())?;
 
     // An id of -1 leaves the owner or the group as it is.

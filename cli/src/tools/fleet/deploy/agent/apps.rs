@@ -171,7 +171,7 @@ impl HostApps<'_> {
         let mut paths: Vec<&Path> = Vec::new();
         if let Some(command) = &report.command {
             paths.push(&command.script);
-            paths.push(&command.cwd);
+            paths.push(command.working_folder());
         }
         // An app that has never run has no resolved command, only its settings.
         if let Some(cwd) = &report.settings.cwd {

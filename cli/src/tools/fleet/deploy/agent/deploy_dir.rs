@@ -11,9 +11,10 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::symlink;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use pmr_core::spec::CallerContext;
+use pmr_core::store::release_folder::{paths_used_by_processes, remove_path, shared_path};
 use pmr_core::{Context, Error, Result};
 use regex_lite::Regex;
 
@@ -173,12 +174,7 @@ impl DeployDir {
     /// Returns the releases that contain the working folder, the executable or an argument of any
     /// visible process.
     pub(super) fn releases_used_by_processes(&self) -> Vec<String> {
-        let Ok(processes) = fs::read_dir("/proc") else { return Vec::new() };
-        processes
-            .flatten()
-            .flat_map(|process| paths_used_by_process(&process.path()))
-            .filter_map(|path| self.release_containing(&path))
-            .collect()
+        paths_used_by_processes().iter().filter_map(|path| self.release_containing(path)).collect()
     }
 
     /// Replaces `path` in a release with a symlink to the same path in `shared/`.
@@ -186,8 +182,7 @@ impl DeployDir {
     /// If `shared/` does not have the path yet, the release's own copy is moved there. If the
     /// release has no copy either, and `path` ends with a slash, an empty folder is created.
     pub(super) fn link_shared(&self, release: &str, path: &str) -> Result<()> {
-        let relative: PathBuf =
-            Path::new(path).components().filter(|&part| part != Component::CurDir).collect();
+        let relative = shared_path(path);
         let release_folder = self.release_folder(release);
         let in_release = release_folder.join(&relative);
         let in_shared = self.shared_folder().join(&relative);
@@ -217,20 +212,6 @@ impl DeployDir {
 /// Returns the path of a release, relative to the deploy folder.
 fn relative_release_path(name: &str) -> PathBuf {
     if name == PM2_CHECKOUT { PathBuf::from(name) } else { Path::new("releases").join(name) }
-}
-
-/// Returns the arguments, the working folder and the executable of the process at `/proc/PID`.
-fn paths_used_by_process(proc_dir: &Path) -> Vec<PathBuf> {
-    let cmdline = fs::read(proc_dir.join("cmdline")).unwrap_or_default();
-    let mut paths: Vec<PathBuf> =
-        String::from_utf8_lossy(&cmdline).split('\0').map(PathBuf::from).collect();
-
-    for link in ["cwd", "exe"] {
-        if let Ok(target) = proc_dir.join(link).read_link() {
-            paths.push(target);
-        }
-    }
-    paths
 }
 
 /// Makes `in_release` a symlink to `in_shared`, which is created first if it is missing.
@@ -268,14 +249,4 @@ fn exists(path: &Path) -> bool {
 /// because from there it would point somewhere else, or to itself.
 fn is_real_content(path: &Path) -> bool {
     exists(path) && !path.is_symlink()
-}
-
-/// Removes a file, a symlink or a whole folder, without following symlinks. A missing path is not
-/// an error.
-pub(super) fn remove_path(path: &Path) -> io::Result<()> {
-    match path.symlink_metadata() {
-        Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path),
-        Ok(_) => fs::remove_file(path),
-        Err(_) => Ok(()),
-    }
 }

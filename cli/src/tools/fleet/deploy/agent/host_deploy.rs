@@ -5,10 +5,11 @@ use std::process::{Command, Stdio};
 
 use pmr_core::process_file::deploy::ReleaseConfig;
 use pmr_core::store::home::Home;
+use pmr_core::store::release_folder::remove_path;
 use pmr_core::{Error, Result};
 
 use super::apps::HostApps;
-use super::deploy_dir::{DeployDir, remove_path};
+use super::deploy_dir::DeployDir;
 use super::history::{PendingSwitch, ReleaseHistory};
 use super::lock::DeployLock;
 use super::repository::GitRepository;
