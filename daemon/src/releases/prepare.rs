@@ -203,7 +203,8 @@ impl GenerationPreparer<'_> {
             origin.commit.clone_from(&target.origin.commit);
         }
 
-        let is_same_folder = serving.is_some_and(|it| it.plan.command.cwd == plan.command.cwd);
+        let is_same_folder =
+            serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
         plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
         Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, Some(spec)) })
     }
@@ -217,6 +218,10 @@ impl GenerationPreparer<'_> {
         if serving_size.is_some_and(|size| size != current.settings.instances) {
             spec.settings.instances = current.settings.instances;
             spec.settings.exec_mode = current.settings.exec_mode;
+        }
+        // Data that has moved to the working folder must stay there in later copies.
+        if current.settings.shared.is_some() {
+            spec.settings.shared.clone_from(&current.settings.shared);
         }
         spec
     }

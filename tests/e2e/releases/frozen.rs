@@ -86,6 +86,18 @@ fn a_rollback_brings_the_code_back_without_a_failed_request() {
 }
 
 #[test]
+fn a_rollback_keeps_paths_shared_and_says_when_it_leaves_the_copies() {
+    let pmr = Sandbox::new();
+    pmr.ok(IDLE);
+    pmr.ok("restart idle --keep-releases 3");
+    pmr.sh("pmr restart idle --shared data && pmr rollback idle && pmr restart idle");
+    assert!(copy_in_use(&pmr).join("data").is_symlink());
+
+    assert_contains(&pmr.ok("rollback idle 1").stderr, "only the settings of generation 1 go back");
+    assert_eq!(copy_in_use(&pmr), pmr.folder());
+}
+
+#[test]
 fn a_failed_reload_in_fork_mode_rolls_back_by_itself() {
     let pmr = Sandbox::new();
     pmr.write_file("version", "1");
