@@ -27,6 +27,8 @@ mod releases;
 mod reporter;
 mod role;
 mod run;
+#[allow(dead_code)]
+mod stalls;
 mod state_files;
 mod supervisor;
 mod support;

@@ -17,6 +17,7 @@ mod cluster;
 mod environment;
 mod health;
 mod install;
+mod isolation;
 mod kubernetes;
 mod lifecycle;
 mod logs;

@@ -13,6 +13,7 @@ const DAEMON_LAYERS: &[&str] = &[
     "sys",
     "support",
     "role",
+    "stalls",
     "journal",
     "keeper_link",
     "keep_alive",

@@ -39,6 +39,7 @@ mod scripted_app;
 mod server;
 mod skip;
 mod slots;
+mod stuck_mount;
 mod wait;
 
 pub(crate) use assertions::{

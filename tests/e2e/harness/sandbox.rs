@@ -126,16 +126,21 @@ impl Sandbox {
         self.set_env("PMR_HOME", self.root.join("disk/home"));
 
         let map_root = if geteuid().is_root() { "" } else { "--map-root-user" };
-        let holder = self.spawn_shell(&format!(
+        self.with_mount_holder(&format!(
             r#"mkdir "$DISK" && exec unshare --mount {map_root} sh -c \
             'mount -n -t tmpfs -o size={size} tmpfs "$DISK" && echo mounted && exec sleep 86400'"#
-        ));
+        ))
+    }
+
+    /// Runs all later commands in the mount namespace of a shell line, once it has printed `mounted`.
+    pub(super) fn with_mount_holder(mut self, line: &str) -> Self {
+        let holder = self.spawn_shell(line);
         holder.wait_for("mounted");
         self.mount_holder = Some(holder);
         self
     }
 
-    /// Returns the process that keeps the disk of [`Self::with_small_disk`] mounted.
+    /// Returns the process that keeps the sandbox's mount namespace alive.
     pub(crate) fn mount_holder(&self) -> Option<Process> {
         self.mount_holder.as_ref().map(RunningCommand::process)
     }
@@ -271,6 +276,9 @@ impl Drop for Sandbox {
         if thread::panicking() {
             self.print_logs();
         }
+
+        // A FUSE server is killed first, because that fails the calls that are waiting for it.
+        self.mount_holder = None;
 
         // The clean-up does not use `pmr kill`, because that command may be what is broken.
         let all_ended = poll(|| {

@@ -1,0 +1,3 @@
+//! One app's trouble must not reach another app, and must be visible.
+
+mod mount;
