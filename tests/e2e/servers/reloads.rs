@@ -174,7 +174,8 @@ impl Site {
     /// Starts the server with `pmr start -i 2 ARGS`, and reloads it under load.
     fn check(self, args: &str) {
         let Self { pmr, endpoint, protocol } = &self;
-        pmr.sh(&format!("cd server && exec pmr start -i {WORKERS} {args}"));
+        // The harness shortens the probation, and these servers are to run with the defaults.
+        pmr.sh(&format!("unset PMR_PROBATION; cd server && exec pmr start -i {WORKERS} {args}"));
 
         let proxy = Proxy::start(pmr, endpoint, *protocol);
         let server = match protocol {

@@ -180,7 +180,8 @@ impl<'a> Soak<'a> {
             pmr.sh(&format!(
                 "ln -s soak {app} && LISTEN={address} pmr start {app}/server.{app} --name {app} \
                  -i {WORKERS} --settle-time 100 --restart-delay 0 --log-max-size 64K --log-compress \
-                 --log-retain 100000 --transport http://127.0.0.1:{receiver_port}/"
+                 --log-retain 100000 --probation 300 --pre-start true --post-start true \
+                 --transport http://127.0.0.1:{receiver_port}/"
             ));
             address
         });
@@ -262,11 +263,16 @@ impl<'a> Soak<'a> {
     fn run_random_command(&self, rng: &mut Rng, daemon_faults: DaemonFaults) {
         let app = APPS[rng.usize(..2)];
         let start = Instant::now();
-        let (line, should_succeed) = match rng.u8(..6) {
+        let hold_canary = format!("pmr reload {app} --canary 30 --hold && sleep 0.5");
+        let (line, should_succeed) = match rng.u8(..10) {
             0 if daemon_faults == DaemonFaults::Allowed => ("pmr update".to_owned(), true),
             1 => (format!("ln -sfn bad {app}; pmr reload {app}"), false),
             2 => (format!("pmr scale {app} {}", rng.usize(1..=MAX_WORKERS)), true),
             3 => ("pmr reloadLogs".to_owned(), true),
+            4 => (format!("{hold_canary} && pmr promote {app}"), true),
+            5 => (format!("{hold_canary} && pmr rollback {app}"), true),
+            6 => (format!("pmr reload {app} && pmr rollback {app}"), true),
+            7 => (format!("pmr reload {app} --post-start false"), false),
             _ => (format!("pmr reload {app}"), true),
         };
 
