@@ -275,7 +275,8 @@ impl ClientSession<'_> {
     async fn wait_until_saved(&self, apps: &[String]) -> Vec<String> {
         let (reply, saved) = oneshot::channel();
         let _ = self.send_to_supervisor(SupervisorRequest::Saved(reply)).await;
-        let histories = self.supervisor.histories.flush(|name| apps.iter().any(|app| app == name));
+        let apps: HashSet<&str> = apps.iter().map(String::as_str).collect();
+        let histories = self.supervisor.histories.flush(|name| apps.contains(name));
         match timeout(SAVE_TIMEOUT, async { tokio::join!(saved, histories) }).await {
             Ok((warnings, ())) => warnings.unwrap_or_default(),
             Err(_) => vec!["the list is not saved yet, as the disk is slow to answer".to_owned()],

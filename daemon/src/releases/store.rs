@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
@@ -122,22 +123,30 @@ impl HistoryStore {
         apps: &[&str],
         work: impl FnOnce() -> T + Send + 'static,
     ) -> JoinHandle<Option<T>> {
-        let mut latest_jobs = self.latest_jobs.borrow_mut();
-        latest_jobs.retain(|_, job| job.try_recv() == Err(TryRecvError::Empty));
-
         let mut earlier_jobs = Vec::new();
         let mut in_progress = Vec::new();
         for &app in apps {
             let (sender, receiver) = oneshot::channel();
-            earlier_jobs.extend(latest_jobs.insert(app.to_owned(), receiver));
-            in_progress.push(sender);
+            earlier_jobs.extend(self.latest_jobs.borrow_mut().insert(app.to_owned(), receiver));
+            in_progress.push((app.to_owned(), sender));
         }
+
+        let latest_jobs = self.latest_jobs.clone();
         spawn_local(async move {
             for job in earlier_jobs {
                 let _ = job.await;
             }
             let result = run_blocking(work).await;
-            drop(in_progress);
+
+            for (app, sender) in in_progress {
+                drop(sender);
+                // An entry that is still open belongs to a later job.
+                if let Entry::Occupied(mut latest) = latest_jobs.borrow_mut().entry(app)
+                    && latest.get_mut().try_recv() == Err(TryRecvError::Closed)
+                {
+                    latest.remove();
+                }
+            }
             result
         })
     }

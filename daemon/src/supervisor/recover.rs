@@ -174,11 +174,10 @@ mod tests {
         let mut engine = recovered.engine.unwrap();
         let now = Now { tick: Tick(0), wall: 0 };
         let effects = engine.handle(Input::Resume, now);
-        assert!(
-            effects
-                .iter()
-                .all(|effect| matches!(effect, Effect::SetRouting(..) | Effect::SetGeneration(..)))
-        );
+        assert!(effects.iter().all(|effect| matches!(
+            effect,
+            Effect::SetRouting(..) | Effect::SetGeneration(..) | Effect::WatchLoading(_)
+        )));
 
         let apps = Vec::from_iter(engine.report(&[], false, now).unwrap());
         let found =

@@ -79,7 +79,8 @@ fn check_reload_closes_keep_alive_connections(args: &str) {
     held.send_request("/hold").unwrap();
     pmr.wait_for_log("server-out.log", "holding");
 
-    let reload = pmr.spawn("reload");
+    // A probation would ask the clients first, and this test is about the drain.
+    let reload = pmr.spawn("reload --probation 0");
     wait_until("a response says Connection: close", || busy.get("/").unwrap().is_closing);
     pmr.sh("touch release");
     let response = held.read_response().unwrap();

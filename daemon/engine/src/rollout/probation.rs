@@ -21,10 +21,14 @@ use crate::context::UpdateContext;
 use crate::hooks::HookRun;
 use crate::queue::OperationFailure;
 use crate::slot::{DesiredState, Slot, slots_with_ids};
-use crate::worker::{RESUME_GRACE_PERIOD, Worker};
+use crate::worker::Worker;
 use crate::{Now, Tick};
 
 const ALL_TRAFFIC: u8 = 100;
+
+/// The least time that a period has left under a new daemon. That daemon must first report the
+/// workers that have exited while none ran.
+const RESUME_DELAY: Millis = Millis(250);
 
 /// What a rollout does to find out that a new generation is bad, once its workers have started.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -63,9 +67,8 @@ impl ProbationPeriod {
         self.canary_percent.unwrap_or(ALL_TRAFFIC)
     }
 
-    /// Gives a new daemon time to report the workers that have exited while no daemon ran.
     pub(super) fn resume(&mut self, now: Tick) {
-        self.ends_at = self.ends_at.map(|ends_at| ends_at.max(now + RESUME_GRACE_PERIOD));
+        self.ends_at = self.ends_at.map(|ends_at| ends_at.max(now + RESUME_DELAY));
     }
 
     /// Returns whether the period is over, or why `post_start` has failed.
