@@ -83,6 +83,18 @@ pub struct ProbationReport {
     pub new: GenerationSummary,
 }
 
+impl ProbationReport {
+    /// Whether the app waits for `pmr promote` or `pmr rollback`.
+    pub fn is_held(&self) -> bool {
+        self.ends_at.is_none()
+    }
+
+    /// Returns both generations, each with the word `old` or `new`.
+    pub fn generations(&self) -> [(&'static str, &GenerationSummary); 2] {
+        [("old", &self.old), ("new", &self.new)]
+    }
+}
+
 /// How one generation has done since a probation began.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct GenerationSummary {

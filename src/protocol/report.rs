@@ -91,6 +91,8 @@ impl AppReport {
             health: slot.health.clone(),
             waits_for: self.waits_for.clone(),
             next_run_at: self.next_run_at,
+            probation: self.probation.clone(),
+            rejected_on_disk: self.rejected_on_disk,
         }
     }
 }
@@ -130,6 +132,12 @@ pub struct WorkerRow {
     pub waits_for: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub next_run_at: Option<u64>,
+    /// See [`AppReport::probation`]. Each of the app's rows repeats it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub probation: Option<Box<ProbationReport>>,
+    /// See [`AppReport::rejected_on_disk`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rejected_on_disk: Option<u32>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -30,6 +30,11 @@ pub enum HookKind {
     PostStop,
 }
 
+impl HookKind {
+    /// All hooks, in the order in which they run.
+    pub const ALL: [Self; 3] = [Self::PreStart, Self::PostStart, Self::PostStop];
+}
+
 impl Display for HookKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -41,6 +46,11 @@ impl Display for HookKind {
 }
 
 impl Settings {
+    /// Whether the app has any hook.
+    pub fn has_hook(&self) -> bool {
+        HookKind::ALL.into_iter().any(|kind| self.hook(kind).is_some())
+    }
+
     /// Returns the command line of a hook, if the app has that hook.
     pub fn hook(&self, kind: HookKind) -> Option<&str> {
         let line = match kind {

@@ -18,7 +18,8 @@ pub(crate) fn run(home: &Home, output: &Output, args: &ListArgs) -> Result<(), E
     args.sort.unwrap_or_default().sort(&mut rows);
 
     if !args.mini_list {
-        return output.print_line(view::format_worker_table(&rows, output.stdout));
+        output.print_line(view::format_worker_table(&rows, output.stdout))?;
+        return view::print_release_states(output, None, &rows);
     }
     for row in &rows {
         output.print_line(view::format_mini_list(row))?;

@@ -9,6 +9,7 @@ use pmr_core::plan::SocketPassing;
 use pmr_core::protocol::report::{
     AppReport, PastExit, SlotReport, StopTarget, TransportReport, UsageSample,
 };
+use pmr_core::spec::HookKind;
 
 use super::chart::{self, ChartWindow};
 use super::format::{
@@ -18,6 +19,7 @@ use super::format::{
 use super::json::script_args;
 use super::output::TerminalInfo;
 use super::redact::Redactor;
+use super::releases::{format_generations, format_probation_state, rejected_release_warning};
 use super::sanitize::sanitize;
 use super::table::{CellOverflow, TableCell, TextTable};
 
@@ -41,6 +43,10 @@ pub(crate) fn format_worker_details(
     details.add_setting_rows(app);
     let mut text = format!("{} worker {}\n{}", app.name, slot.id, details.table.draw(terminal));
 
+    if let Some(probation) = &app.probation {
+        text += &format!("\nRelease: {}\n", format_probation_state(probation));
+        text += &format_generations(probation);
+    }
     if slot.pid.is_some() || !slot.history.is_empty() {
         text += "\nLast hour\n";
         text += &format_usage_charts(&slot.history, now_millis(), terminal);
@@ -103,6 +109,7 @@ impl DetailTable {
         self.add_if_some("pid", slot.pid);
         self.add("instance", format!("{} (of {})", slot.instance, app.instances));
         self.add_if_some("generation", slot.generation);
+        self.add_if_some("rejected on disk", app.rejected_on_disk.map(rejected_release_warning));
         self.add("restarts", slot.restarts);
         self.add("unstable restarts", slot.quick_deaths);
         self.add_if_some("next launch", slot.next_launch_at.map(format_local_time));
@@ -164,7 +171,18 @@ impl DetailTable {
         }
         self.add_if_not_empty("depends on", settings.dependencies());
         self.add_if_some("autoscale", settings.autoscale());
+        self.add_release_rows(app);
         self.add("created at", format_local_time(app.created_at));
+    }
+
+    fn add_release_rows(&mut self, app: &AppReport) {
+        let settings = &app.settings;
+        self.add_if_some("probation", settings.probation);
+        for kind in HookKind::ALL {
+            let line = settings.hook(kind).map(|line| Redactor::default().redact_text(line));
+            self.add_if_some(&kind.to_string(), line);
+        }
+        self.add_if_some("hook timeout", settings.has_hook().then(|| settings.hook_timeout()));
     }
 }
 

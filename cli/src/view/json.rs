@@ -158,6 +158,8 @@ fn pmr_fields(app: &AppReport, slot: &SlotReport) -> Value {
         "cpu_seconds": slot.usage.cpu_seconds,
         "next_run_at": app.next_run_at,
         "waits_for": app.waits_for,
+        "probation": app.probation,
+        "rejected_on_disk": app.rejected_on_disk,
     });
     if !slot.history.is_empty() {
         fields["history"] = json!(slot.history);

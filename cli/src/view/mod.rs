@@ -12,6 +12,7 @@ mod list;
 mod output;
 mod progress;
 mod redact;
+mod releases;
 mod sanitize;
 mod table;
 mod timeline;
@@ -29,6 +30,9 @@ pub(crate) use output::{AnsiStyle, EarlyExit, Output, exit_when_stdout_closes};
 use pmr_core::protocol::report::{AppReport, SlotReport};
 pub(crate) use progress::ProgressPrinter;
 pub(crate) use redact::Redactor;
+pub(crate) use releases::{
+    format_generations, format_probation_state, print_release_states, rejected_release_warning,
+};
 pub(crate) use sanitize::sanitize;
 pub(crate) use table::format_table;
 pub(crate) use timeline::{TimelinePrinter, split_stamp};

@@ -125,6 +125,6 @@ pub use io::{
     ResolveTask, ResolvedPlan, Trigger, WorkerEvent, WorkerLaunch,
 };
 pub use persist::{EngineRecord, WorkerSummary};
-pub use report::LiveGenerations;
+pub use report::{LiveGenerations, ProbationId};
 pub use routing::{Routing, SeatState};
 pub use time::{Now, Tick};

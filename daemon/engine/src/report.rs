@@ -7,6 +7,7 @@ use pmr_core::Result;
 use pmr_core::protocol::releases::{GenerationSummary, ProbationReport};
 use pmr_core::protocol::report::{AppReport, LogReport, ResourceUsage, SlotReport, SlotStatus};
 use pmr_core::spec::Spec;
+use serde::{Deserialize, Serialize};
 
 use crate::policy::restart;
 use crate::slot::{DesiredState, Slot, SlotSelection};
@@ -19,6 +20,14 @@ pub struct LiveGenerations {
     pub serving: Option<u32>,
     /// The new generation whose rollout is in progress.
     pub in_progress: Option<u32>,
+}
+
+/// Identifies one period in which two generations of an app run side by side.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct ProbationId {
+    pub started_at: u64,
+    pub old_serial: u64,
+    pub new_serial: u64,
 }
 
 impl Engine {
@@ -61,6 +70,16 @@ impl Engine {
 }
 
 impl App {
+    /// Returns the period that [`AppReport::probation`] describes, if the app is in one.
+    pub fn probation_id(&self) -> Option<ProbationId> {
+        let rollout = self.release()?;
+        Some(ProbationId {
+            started_at: rollout.overlapping_probation()?.started_at.wall,
+            old_serial: self.serving.as_ref()?.serial,
+            new_serial: rollout.generation().serial,
+        })
+    }
+
     fn report(
         &self,
         selection: &SlotSelection,

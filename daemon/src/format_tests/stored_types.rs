@@ -22,6 +22,7 @@ pub(super) const RECORD_TYPES: &[RecordType] = &[
     RecordType::of::<pmr_engine::App>(),
     RecordType::of::<pmr_engine::EngineRecord>(),
     RecordType::of::<pmr_engine::GenerationData>(),
+    RecordType::of::<logs::error_lines::ErrorLinesRecord>(),
     RecordType::of::<logs::records::LogConfigRecord>(),
     RecordType::of::<logs::records::LogStateRecord>(),
     RecordType::of::<logs::records::PipeRecord>(),

@@ -37,6 +37,7 @@
 //! | [`service`] | The handle through which the rest of the daemon commands the log thread |
 //! | [`capture`] | The log thread: reads pipes, cuts lines and distributes them |
 //! | [`records`] | The journal records from which the next daemon continues |
+//! | [`error_lines`] | Counts each generation's error-level lines during a probation |
 //! | [`config`] | Loads and checks `config.toml` |
 //! | [`files`] | Writes, indexes, rotates and archives log files |
 //! | [`status`] | The counts and errors that `pmr list` and `pmr describe` show |
@@ -45,6 +46,7 @@
 
 mod capture;
 mod config;
+pub(crate) mod error_lines;
 mod files;
 pub(crate) mod records;
 mod service;

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::capture::PipeKey;
 use super::config::load_config;
+use super::error_lines::ErrorLinesRecord;
 use super::files::PendingDropMarker;
 use super::transports::UnsentQueue;
 use crate::journal::{JournalProblem, JournalReader, JournalRecord};
@@ -89,6 +90,7 @@ pub(crate) struct RecoveredLogs {
     pub(super) config: Option<LogConfigRecord>,
     pub(super) undelivered: UndeliveredRecord,
     pub(super) state: LogStateRecord,
+    pub(super) error_lines: BTreeMap<u64, ErrorLinesRecord>,
 }
 
 impl RecoveredLogs {
@@ -119,7 +121,7 @@ pub(crate) fn take_records(reader: &mut JournalReader) -> (RecoveredLogs, Recove
     let config = reader.take_one();
     let undelivered = reader.take_one().unwrap_or_default();
     let pipes = RecoveredPipes { pipes: reader.take(), streams: state.streams.clone() };
-    (RecoveredLogs { config, undelivered, state }, pipes)
+    (RecoveredLogs { config, undelivered, state, error_lines: reader.take() }, pipes)
 }
 
 /// Returns the worker's serial, if `problem` is an unreadable record of one of its pipes.

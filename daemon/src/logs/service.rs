@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use pmr_core::event::Event;
 use pmr_core::logs::AppFilter;
+use pmr_core::protocol::releases::ProbationReport;
 use pmr_core::protocol::report::AppReport;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
-use pmr_engine::{Generation, WorkerId, WorkerLaunch};
+use pmr_engine::{AppId, Generation, ProbationId, WorkerId, WorkerLaunch};
 use tokio::sync::{Semaphore, broadcast, oneshot, watch};
 use tokio::time::timeout;
 
@@ -17,6 +18,7 @@ use super::capture::{
     self, ConsoleOutput, FollowReceiver, LogCommand, LogCommandSender, LogThreadSetup, PipeKey,
 };
 use super::config::load_config;
+use super::error_lines::ErrorLineCounter;
 use super::files::Archiver;
 use super::records::{
     LogConfigRecord, PipeRecord, RecoveredLogs, RecoveredPipes, SINGLE_RECORD_KEY,
@@ -41,6 +43,7 @@ pub(crate) struct LogService {
     /// Has one permit for each event that may still be queued.
     event_permits: Arc<Semaphore>,
     status: LogStatus,
+    error_lines: ErrorLineCounter,
     /// Each transport's thread holds a receiver, so the channel closes when the last thread ends.
     transport_threads: watch::Sender<()>,
     home: Home,
@@ -70,6 +73,7 @@ impl LogService {
 
         let setup = LogThreadSetup {
             home: home.clone(),
+            error_lines: ErrorLineCounter::new(journal.clone(), recovered.error_lines),
             journal,
             status,
             transport_threads: watch::Sender::new(()),
@@ -87,6 +91,7 @@ impl LogService {
         Ok(Self {
             event_permits: Arc::new(Semaphore::new(MAX_QUEUED_EVENTS)),
             status: setup.status.clone(),
+            error_lines: setup.error_lines.clone(),
             transport_threads: setup.transport_threads.clone(),
             home: setup.home.clone(),
             journal: setup.journal.clone(),
@@ -197,6 +202,16 @@ impl LogService {
     /// Adds the state of the app's logs to a report, and masks the variables that transports use.
     pub(crate) fn fill_report(&self, report: &mut AppReport) {
         self.status.fill_report(report);
+    }
+
+    /// Has an app's error-level lines counted for as long as it is in this probation.
+    pub(crate) fn set_probation(&self, app: AppId, probation: Option<ProbationId>) {
+        self.error_lines.set_probation(app, probation);
+    }
+
+    /// Adds the counts of error-level lines to the report on an app's probation.
+    pub(crate) fn fill_probation_report(&self, app: AppId, report: &mut ProbationReport) {
+        self.error_lines.fill_report(app, report);
     }
 
     /// Returns the last lines that a worker wrote, if it is running or has ended recently.

@@ -50,6 +50,7 @@ impl Supervisor {
         let mut transaction = Transaction::default();
         transaction.put(0, &engine_record);
         for (id, app) in changed_apps {
+            self.services.logs.set_probation(id, app.and_then(App::probation_id));
             match app {
                 Some(app) => transaction.put(id.0, app),
                 None => transaction.remove::<App>(id.0),

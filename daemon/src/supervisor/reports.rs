@@ -128,6 +128,11 @@ impl Supervisor {
     /// `workers` has one entry for each of the app's slots.
     fn complete_report(&self, app: &mut AppReport, workers: &[Option<WorkerId>]) {
         self.services.logs.fill_report(app);
+        if let Some(probation) = &mut app.probation
+            && let Some(id) = self.engine.find_by_name(&app.name)
+        {
+            self.services.logs.fill_probation_report(id, probation);
+        }
         if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
             app.next_run_at =
                 self.engine.find_by_name(&app.name).and_then(|id| self.triggers.next_run(id));

@@ -104,6 +104,22 @@ fn monit_shows_workers_charts_and_logs_at_any_size() {
 }
 
 #[test]
+fn monit_shows_both_generations_of_a_canary() {
+    let pmr = Sandbox::new();
+    pmr.start_server("server.js -i 2");
+    pmr.ok("reload server --canary 10 --hold");
+    let terminal = TmuxTerminal::open(&pmr);
+
+    let screen = terminal.wait_for_line(&["2 (new)", "10%"]);
+    assert_has_line(&screen, &["1 (old)", "90%"]);
+    assert_contains(&screen, "server: a canary is held");
+    assert_contains(&screen, "logs of server");
+
+    pmr.ok("rollback server");
+    wait_until("the panel has gone", || !terminal.screen().contains("error lines"));
+}
+
+#[test]
 fn keys_control_the_app_and_disruptive_actions_ask_for_confirmation() {
     let pmr = Sandbox::new();
     pmr.start_server("server.js -i 2");

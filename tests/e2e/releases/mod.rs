@@ -4,6 +4,7 @@ mod canary;
 mod frozen;
 mod hooks;
 mod probation;
+mod reports;
 mod rollback;
 
 use std::collections::BTreeSet;

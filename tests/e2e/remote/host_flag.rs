@@ -10,6 +10,28 @@ use crate::harness::{
 
 #[test]
 #[ignore = "second tier"]
+fn a_canary_is_shown_promoted_and_rolled_back_on_each_host() {
+    let Fleet { local, hosts } = &Fleet::new();
+    local.ok("--host a,b start apps/server.js --name web -i 2 --probation 0");
+    local.ok("--host a,b reload web --canary 10 --hold");
+    let list = local.ok("--host a,b list").stdout;
+    assert_contains(&list, "web on a: a canary is held");
+    assert_contains(&list, "web on b: a canary is held");
+
+    local.ok("--host a promote web");
+    assert_contains(
+        &local.ok("--host b rollback web").stderr,
+        "web on b: generation 2 was rejected",
+    );
+    let generations = hosts.each_ref().map(|host| host.pmr.slots()[0].pmr("generation").clone());
+    assert_eq!(generations, [2, 1]);
+    let history = local.ok("--host a,b history web").stdout;
+    assert_has_line(&history, &["a │", "replaced"]);
+    assert_has_line(&history, &["b │", "rejected"]);
+}
+
+#[test]
+#[ignore = "second tier"]
 fn commands_run_on_every_host_and_print_one_table() {
     let Fleet { local, hosts } = &Fleet::new();
     let table = local.ok("--host a,b start apps/server.js --name web -i 2").stdout;

@@ -61,6 +61,30 @@ fn worker_problem(app: &AppReport, slot: &SlotReport) -> Option<Finding> {
     Some(Finding::new(severity, error))
 }
 
+/// Reports the canaries that are held, and the apps whose folders hold a rejected release.
+pub(super) fn check_releases(apps: &[AppReport]) -> Vec<Finding> {
+    let mut problems = Vec::new();
+    for AppReport { name, probation, rejected_on_disk, .. } in apps {
+        if let Some(canary) = probation.as_ref().filter(|probation| probation.is_held()) {
+            let held_for = view::format_uptime(Some(canary.started_at));
+            let quoted = shlex::try_quote(name).unwrap_or(name.into());
+            problems.push(Finding::warning(
+                format!(
+                    "{name} has held a canary for {held_for}: generation {} gets {}% of its traffic",
+                    canary.new.generation, canary.new.percent
+                ),
+                format!("Run `pmr promote {quoted}` or `pmr rollback {quoted}`"),
+            ));
+        }
+        if let Some(generation) = rejected_on_disk {
+            let mut warning = view::rejected_release_warning(*generation);
+            warning.cause = format!("{name}: {}", warning.cause);
+            problems.push(Finding::new(FindingSeverity::Warning, warning));
+        }
+    }
+    problems_or_ok(problems, "no canary is held, and no rejected release is on disk")
+}
+
 /// Reports the log files that cannot be written, and the transports that cannot deliver.
 pub(super) fn check_logs(apps: &[AppReport]) -> Vec<Finding> {
     let mut problems = Vec::new();

@@ -84,6 +84,7 @@ fn run_checks(home: &Home) -> Vec<NamedFinding> {
         ("disk", machine::check_disks(home, &daemon.apps)),
         ("programs", apps::check_programs(&planned_apps)),
         ("workers", apps::check_workers(&daemon.apps)),
+        ("releases", apps::check_releases(&daemon.apps)),
         ("logs", apps::check_logs(&daemon.apps)),
     ];
 

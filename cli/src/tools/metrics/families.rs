@@ -1,6 +1,7 @@
 //! Defines pmr's metrics, and reads their values from the daemon's reports.
 
 use pmr_core::protocol::DaemonInfo;
+use pmr_core::protocol::releases::GenerationSummary;
 use pmr_core::protocol::report::{
     AppReport, HealthStatus, SlotReport, SlotStatus, TransportReport,
 };
@@ -18,7 +19,7 @@ struct MetricFamily<Report> {
     value: fn(&Report) -> Option<f64>,
 }
 
-const APP_FAMILIES: [MetricFamily<AppReport>; 5] = [
+const APP_FAMILIES: [MetricFamily<AppReport>; 9] = [
     MetricFamily {
         name: "app_instances",
         help: "How many workers the app is to have",
@@ -43,6 +44,49 @@ const APP_FAMILIES: [MetricFamily<AppReport>; 5] = [
         name: "app_log_failing",
         help: "Whether one of its files cannot be written",
         value: |app| Some(f64::from(app.logs.fault.is_some())),
+    },
+    MetricFamily {
+        name: "app_on_probation",
+        help: "Whether old and new workers run side by side",
+        value: |app| Some(f64::from(app.probation.is_some())),
+    },
+    MetricFamily {
+        name: "app_canary_held",
+        help: "Whether a canary waits for a promote or a rollback",
+        value: |app| Some(f64::from(app.probation.as_ref().is_some_and(|it| it.is_held()))),
+    },
+    MetricFamily {
+        name: "app_probation_end_time_seconds",
+        help: "When its probation is due to end",
+        value: |app| app.probation.as_ref()?.ends_at.map(millis_to_seconds),
+    },
+    MetricFamily {
+        name: "app_rejected_on_disk",
+        help: "Whether a respawn would load the files of a rejected release",
+        value: |app| Some(f64::from(app.rejected_on_disk.is_some())),
+    },
+];
+
+const GENERATION_FAMILIES: [MetricFamily<GenerationSummary>; 4] = [
+    MetricFamily {
+        name: "generation_traffic_ratio",
+        help: "The generation's share of the connections",
+        value: |generation| Some(f64::from(generation.percent) / 100.0),
+    },
+    MetricFamily {
+        name: "generation_workers",
+        help: "How many of its workers run",
+        value: |generation| Some(generation.pids.len() as f64),
+    },
+    MetricFamily {
+        name: "generation_restarts_total",
+        help: "Restarts of its workers since the probation began",
+        value: |generation| Some(generation.restarts.into()),
+    },
+    MetricFamily {
+        name: "generation_error_lines_total",
+        help: "Its error-level log lines since the probation began",
+        value: |generation| Some(generation.error_lines as f64),
     },
 ];
 
@@ -146,6 +190,7 @@ pub(super) fn render(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> String 
     let app_info = apps.iter().map(|app| (app_info_labels(app), 1.0));
     page.add_family("app_info", "What the app is", app_info);
     add_families(&mut page, &APP_FAMILIES, &label_apps(apps));
+    add_families(&mut page, &GENERATION_FAMILIES, &label_generations(apps));
 
     let workers = label_workers(apps);
     add_families(&mut page, &WORKER_FAMILIES, &workers);
@@ -221,6 +266,20 @@ fn app_info_labels(app: &AppReport) -> MetricLabels {
 
 fn label_apps(apps: &[AppReport]) -> Vec<LabelledReport<'_, AppReport>> {
     apps.iter().map(|app| LabelledReport { labels: app_labels(app), report: app }).collect()
+}
+
+/// Returns both generations of each app that is on probation.
+fn label_generations(apps: &[AppReport]) -> Vec<LabelledReport<'_, GenerationSummary>> {
+    let mut generations = Vec::new();
+    for app in apps {
+        let Some(probation) = &app.probation else { continue };
+        for (role, report) in probation.generations() {
+            let number = report.generation.to_string();
+            let labels = app_labels(app).with("generation", &number).with("role", role);
+            generations.push(LabelledReport { labels, report });
+        }
+    }
+    generations
 }
 
 fn label_workers(apps: &[AppReport]) -> Vec<LabelledReport<'_, SlotReport>> {

@@ -1,11 +1,12 @@
 //! Draws the dashboard at any terminal size.
 //!
-//! From top to bottom, the screen has the [`table`] of apps, the [`charts`], the [`logs`] and a
-//! footer. This file lays them out, and draws the footer and the help.
+//! From top to bottom, the screen has the [`table`] of apps, a [`probation`] if there is one, the
+//! [`charts`], the [`logs`] and a footer. This file lays them out, and draws the footer and the help.
 
 mod charts;
 mod logs;
 mod panel;
+mod probation;
 mod table;
 
 use panel::{BORDER_CELLS, panel};
@@ -62,8 +63,9 @@ const MAX_CHARTS_HEIGHT: u16 = 12;
 pub(super) fn draw(frame: &mut Frame, dashboard: &mut Dashboard, use_colour: bool) {
     let screen = frame.area();
     let footer = footer_line(dashboard);
-    let [table_area, charts_area, logs_area, footer_area] = Layout::vertical([
+    let [table_area, probation_area, charts_area, logs_area, footer_area] = Layout::vertical([
         Length(table_height(dashboard, screen)),
+        Length(probation::height(dashboard)),
         Length(charts_height(dashboard, screen)),
         Fill(1),
         Length(footer_height(&footer, screen)),
@@ -72,6 +74,7 @@ pub(super) fn draw(frame: &mut Frame, dashboard: &mut Dashboard, use_colour: boo
     dashboard.page_lines = logs_area.height.saturating_sub(BORDER_CELLS).into();
 
     table::draw(frame, table_area, dashboard);
+    probation::draw(frame, probation_area, dashboard);
     charts::draw(frame, charts_area, dashboard);
     logs::draw(frame, logs_area, dashboard);
     frame.render_widget(Paragraph::new(footer).wrap(Wrap { trim: false }), footer_area);
@@ -96,10 +99,11 @@ fn table_height(dashboard: &Dashboard, screen: Rect) -> u16 {
 }
 
 fn charts_height(dashboard: &Dashboard, screen: Rect) -> u16 {
-    if dashboard.is_zoomed || screen.height < MIN_SCREEN_HEIGHT_FOR_CHARTS {
+    let free_height = screen.height.saturating_sub(probation::height(dashboard));
+    if dashboard.is_zoomed || free_height < MIN_SCREEN_HEIGHT_FOR_CHARTS {
         return 0;
     }
-    (screen.height / 4).min(MAX_CHARTS_HEIGHT)
+    (free_height / 4).min(MAX_CHARTS_HEIGHT)
 }
 
 fn footer_height(footer: &Line, screen: Rect) -> u16 {

@@ -120,7 +120,11 @@ fn print_table(
     if rows_by_host.is_empty() {
         return Ok(());
     }
-    output.print_line(view::format_multi_host_table(&rows_by_host, sort, output.stdout))
+    output.print_line(view::format_multi_host_table(&rows_by_host, sort, output.stdout))?;
+    for (host, rows) in rows_by_host {
+        view::print_release_states(output, Some(host), rows)?;
+    }
+    Ok(())
 }
 
 fn print_lines(results: &[HostResult]) -> Result<(), EarlyExit> {

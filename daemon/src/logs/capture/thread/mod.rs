@@ -31,6 +31,7 @@ use super::pipe::{PipeKey, PipeReadStatus, WorkerPipe};
 use super::pipe_set::WorkerPipeSet;
 use super::tail::{OutputTail, OutputTails};
 use crate::journal::Journal;
+use crate::logs::error_lines::ErrorLineCounter;
 use crate::logs::files::{
     Archiver, LineAuthor, LogFileHandle, LogFileSet, RotationPolicy, names_descriptor,
 };
@@ -56,6 +57,7 @@ pub(in crate::logs) struct LogThreadSetup {
     pub(in crate::logs) home: Home,
     pub(in crate::logs) journal: Journal,
     pub(in crate::logs) status: LogStatus,
+    pub(in crate::logs) error_lines: ErrorLineCounter,
     /// Each transport's thread will hold a receiver of this channel.
     pub(in crate::logs) transport_threads: watch::Sender<()>,
     pub(in crate::logs) archiver: Archiver,
@@ -84,6 +86,7 @@ pub(in crate::logs) fn spawn_log_thread(setup: LogThreadSetup) -> io::Result<Log
 struct LogThread {
     journal: Journal,
     status: LogStatus,
+    error_lines: ErrorLineCounter,
     events: broadcast::WeakSender<Arc<Event>>,
     pipes: WorkerPipeSet,
     files: LogFileSet,
@@ -130,6 +133,7 @@ impl LogThread {
         let mut thread = Self {
             journal: setup.journal,
             status: setup.status,
+            error_lines: setup.error_lines,
             events: setup.events,
             pipes: WorkerPipeSet::new(epoll),
             files,

@@ -50,6 +50,9 @@ impl LogThread {
             tail.append(&chunk.text);
             pid = tail.pid;
         }
+        if self.error_lines.is_counting(launch.worker.app) {
+            self.error_lines.count(launch, key.stream(), &chunk.text_for_transports());
+        }
         if launch.generation.spec.settings.disable_logs() {
             return;
         }
