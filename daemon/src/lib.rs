@@ -36,6 +36,8 @@ mod sys;
 mod triggers;
 mod worker;
 
+use std::path::Path;
+
 pub use keeper::KeeperExit;
 use pmr_core::Result;
 use pmr_core::plan::Plan;
@@ -50,12 +52,18 @@ pub use supervisor::verify_takeover;
 pub use {KeeperExit as Departure, self_test as trial, verify_takeover as rehearse};
 
 /// Resolves `spec` as the daemon would, to find its errors. This has no side effect.
+///
+/// If `pre_start` may have yet to build the program, the plan's command has no `argv`.
 pub fn check(spec: &Spec, home: &Home) -> Result<Plan> {
     let plan = match Plan::resolve(spec, home, None) {
         Err(error) if spec.settings.hook(HookKind::PreStart).is_some() => {
             // The error may be that the program is missing, and the hook may build it.
             let mut plan = Plan::resolve(&spec.without_program(), home, None)?;
-            plan.notices.push(format!("unless pre_start changes that, {}", error.cause));
+            let script = Path::new(spec.settings.script.as_deref().unwrap_or_default());
+            plan.command.script = plan.command.cwd.join(script);
+            plan.command.argv.clear();
+            // The other notices are about the shell that has stood in for the program.
+            plan.notices = vec![format!("unless pre_start changes that, {}", error.cause)];
             plan
         }
         result => result?,

@@ -84,6 +84,12 @@ pub struct LaunchCommand {
 }
 
 impl LaunchCommand {
+    /// Whether the program was not found, and `pre_start` may build it. Only a check gives such a
+    /// command. Its `script` is then as the user wrote it, and its `mode` means nothing.
+    pub fn awaits_build(&self) -> bool {
+        self.argv.is_empty()
+    }
+
     /// Returns the folder that holds the app's env files, log files and sockets. This is `cwd`,
     /// unless the app runs from a frozen copy.
     pub fn working_folder(&self) -> &Path {

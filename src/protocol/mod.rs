@@ -126,6 +126,10 @@ pub enum ControlCommand {
     },
     /// Runs `reload`, which is an `Apply` or a `Replace` with `overlap`, as a canary.
     Canary { reload: Box<ControlCommand>, options: CanaryOptions },
+    /// Like an `Apply` with `overlap`, for specs that have run before: a deploy goes back with it. As
+    /// in a `Rollback`, neither `pre_start` nor `post_start` runs, and files that the app has written in
+    /// its frozen copy do not prevent it.
+    Revert(Vec<Spec>),
     /// Ends the wait of a canary or a probation, so that the rollout goes on.
     Promote { targets: Vec<String> },
     /// Rejects the new workers of a rollout in progress, or else reloads to an earlier generation.

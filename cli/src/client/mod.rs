@@ -32,4 +32,4 @@ pub(crate) use process_file::{
     load_process_file, validate_process_file, working_dir,
 };
 pub(crate) use targets::{AppList, resolve_apps, resolve_targets, resolve_targets_or_keep};
-pub(crate) use version::{note_if_outdated, outdated_daemon_error};
+pub(crate) use version::{is_version_0_2, note_if_outdated, outdated_daemon_error};

@@ -26,6 +26,7 @@ pub(super) fn check_daemon_knows_command(home: &Home, command: &ControlCommand) 
         ControlCommand::Restore(apps) => apps.iter().map(|app| &app.spec.settings).collect(),
         ControlCommand::Replace { amendment, .. } => vec![&amendment.settings],
         ControlCommand::Canary { .. } => return check_daemon_knows(home, "--canary"),
+        ControlCommand::Revert(_) => return check_daemon_knows(home, "a revert without hooks"),
         ControlCommand::Promote { .. } => return check_daemon_knows(home, "`pmr promote`"),
         ControlCommand::Rollback { .. } => return check_daemon_knows(home, "`pmr rollback`"),
         ControlCommand::Reset { .. }
@@ -42,13 +43,17 @@ pub(super) fn check_daemon_knows_command(home: &Home, command: &ControlCommand) 
 /// Fails if the running daemon is pmr 0.2, which lacks `feature`.
 pub(super) fn check_daemon_knows(home: &Home, feature: &str) -> Result<()> {
     match ping(home)? {
-        Some(daemon) if daemon.version.starts_with("0.2.") => Err(Error::new(format!(
+        Some(daemon) if is_version_0_2(&daemon) => Err(Error::new(format!(
             "the daemon is pmr {}, which does not know {feature}",
             daemon.version
         ))
         .next("Run `pmr update` first. It restarts no worker")),
         Some(_) | None => Ok(()),
     }
+}
+
+pub(crate) fn is_version_0_2(daemon: &DaemonInfo) -> bool {
+    daemon.version.starts_with("0.2.")
 }
 
 /// Returns why the daemon needs an update and how to update it, or `None` if it is up to date.

@@ -2,8 +2,11 @@
 //! app.
 
 use std::collections::BTreeSet;
+use std::env::split_paths;
+use std::ffi::OsStr;
+use std::path::Path;
 
-use pmr_core::plan::{LaunchCommand, Plan};
+use pmr_core::plan::{CODE_PATH_VARIABLES, LaunchCommand, Plan};
 use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::{Environment, Settings, Spec};
 use serde_json::{Map, Value, json};
@@ -39,10 +42,13 @@ pub(crate) fn check_report(
         declared_env.insert(name.clone(), redacted_variable(spec, &plan.env, name, redactor));
     }
 
+    // The default mode depends on the kind of program.
+    let mode =
+        if plan.command.awaits_build() { spec.settings.exec_mode } else { Some(plan.command.mode) };
     let mut report = json!({
         "name": spec.name,
         "state": state,
-        "mode": plan.command.mode,
+        "mode": mode,
         "instances": spec.instance_count(),
         "cwd": plan.command.cwd,
         "argv": plan.command.argv,
@@ -68,8 +74,9 @@ fn setting_changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<Value> 
             new.remove(key);
         }
     }
-    if running.settings.script != spec.settings.script {
+    if running.settings.script != spec.settings.script || plan.command.awaits_build() {
         // Different scripts can resolve to the same path: every command line resolves to the shell.
+        // A script that has yet to be built resolves to no path.
         old.insert("script".into(), json!(running.settings.script));
         new.insert("script".into(), json!(spec.settings.script));
     }
@@ -88,14 +95,16 @@ fn setting_changes(spec: &Spec, plan: &Plan, running: &AppReport) -> Vec<Value> 
 
 /// Returns [`displayed_settings`] with the `cwd` and `script` that the settings resolved to.
 ///
-/// Comparing resolved paths reveals a `current` symlink that points to a new release.
+/// Comparing resolved paths reveals a `current` symlink that points to a new release. For a frozen
+/// copy these are the paths in the working folder, because every reload makes another copy.
 fn settings_with_resolved_paths(
     settings: &Settings,
     command: Option<&LaunchCommand>,
 ) -> Map<String, Value> {
     let mut displayed = displayed_settings(settings);
-    displayed.insert("cwd".into(), json!(command.map(|command| &command.cwd)));
-    displayed.insert("script".into(), json!(command.map(|command| &command.script)));
+    displayed.insert("cwd".into(), json!(command.map(LaunchCommand::working_folder)));
+    let script = command.map(|command| command.in_working_folder(&command.script));
+    displayed.insert("script".into(), json!(script));
     displayed
 }
 
@@ -123,7 +132,13 @@ fn env_changes(spec: &Spec, plan: &Plan, running: &AppReport, redactor: Redactor
 
     let mut changes = Vec::new();
     for name in names {
-        if is_comparable_variable(name, spec, &old) && old.get(name) != new.get(name) {
+        let is_unchanged = match (old.get(name), new.get(name), &running.command) {
+            (Some(old), Some(new), Some(command)) if CODE_PATH_VARIABLES.contains(&name) => {
+                is_same_path_list(old, new, &running.settings, command)
+            }
+            (old, new, _) => old == new,
+        };
+        if is_comparable_variable(name, spec, plan, &old) && !is_unchanged {
             changes.push(json!({
                 "key": format!("env.{name}"),
                 "from": redacted_variable(spec, &old, name, redactor),
@@ -134,11 +149,32 @@ fn env_changes(spec: &Spec, plan: &Plan, running: &AppReport, redactor: Redactor
     changes
 }
 
+/// Whether two lists such as `PATH` differ only in that the `old` one was moved into the folder that
+/// the app runs from: a frozen copy, or an earlier release.
+fn is_same_path_list(
+    old: &OsStr,
+    new: &OsStr,
+    settings: &Settings,
+    running: &LaunchCommand,
+) -> bool {
+    let cwd_spellings = [settings.cwd.as_deref().map(Path::new), running.frozen_from.as_deref()];
+    let is_same_entry = |old: &Path, new: &Path| {
+        let mut relative =
+            cwd_spellings.iter().flatten().filter_map(|cwd| new.strip_prefix(cwd).ok());
+        old == new || relative.any(|relative| old == running.cwd.join(relative))
+    };
+    split_paths(old).count() == split_paths(new).count()
+        && split_paths(old).zip(split_paths(new)).all(|(old, new)| is_same_entry(&old, &new))
+}
+
 /// Whether both values of a variable are known, and a difference between them is worth reporting.
-fn is_comparable_variable(name: &str, spec: &Spec, old_env: &Environment) -> bool {
+fn is_comparable_variable(name: &str, spec: &Spec, plan: &Plan, old_env: &Environment) -> bool {
     // `env_command` is not run for a check, and it could set any variable that `env` does not.
     let is_in_env_setting = spec.settings.env.as_ref().is_some_and(|env| env.0.contains_key(name));
-    let is_new_value_known = spec.settings.env_command.is_none() || is_in_env_setting;
+    // pmr sets this variable only once it has found the program to be Python.
+    let depends_on_build = plan.command.awaits_build() && name == "PYTHONUNBUFFERED";
+    let is_new_value_known =
+        is_in_env_setting || (spec.settings.env_command.is_none() && !depends_on_build);
     // The daemon masks some values before it sends them.
     let is_old_value_known = old_env.get(name).is_none_or(|value| value != MASK);
     // `PWD` follows `cwd`, which is reported as a setting.
@@ -165,11 +201,17 @@ pub(crate) fn format_changes(spec: &Spec, plan: &Plan, running: &AppReport) -> V
 /// Formats a report from [`check_report`] as text.
 pub(crate) fn format_check_report(report: &Value) -> String {
     let argv = report["argv"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let mut command = shlex::try_join(argv).unwrap_or_default();
+    if command.is_empty() {
+        command =
+            format!("{}, if pre_start builds it", format_value(&report["settings"]["script"]));
+    }
+    let mode = report["mode"].as_str().map(|mode| format!(", in {mode} mode")).unwrap_or_default();
     let mut lines = vec![
         format!("{}: {}", format_value(&report["name"]), format_value(&report["state"])),
-        format!("  runs     {}", shlex::try_join(argv).unwrap_or_default()),
+        format!("  runs     {command}"),
         format!("  in       {}", format_value(&report["cwd"])),
-        format!("  workers  {}, in {} mode", report["instances"], format_value(&report["mode"])),
+        format!("  workers  {}{mode}", report["instances"]),
     ];
 
     for (key, value) in report["settings"].as_object().into_iter().flatten() {

@@ -38,6 +38,11 @@ impl Engine {
                 });
                 self.admit_with_specs(commands.collect(), now)
             }
+            ControlCommand::Revert(specs) => {
+                let reload = ControlCommand::Apply { specs, overlap: true };
+                let commands = self.admit(reload, now, effects)?;
+                Ok(commands.into_iter().map(|(id, it)| (id, it.into_revert())).collect())
+            }
             ControlCommand::Restore(mut apps) => {
                 dependencies::rerun_required_jobs(&mut apps);
                 let commands = apps

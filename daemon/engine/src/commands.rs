@@ -41,6 +41,8 @@ pub(crate) enum AppCommand {
     /// Reload to the earlier generation with this number, or else to the previous one. While this
     /// command is queued, it rejects the generations that are rolled out ahead of it.
     Rollback(Option<u32>),
+    /// Like `Apply` with `overlap`, for a spec that has had its hooks.
+    Revert(Box<Spec>),
     /// Bring the app back from a saved list.
     Restore(Box<SavedApp>),
     /// Change the number of slots.
@@ -79,6 +81,14 @@ impl AppCommand {
         }
     }
 
+    /// Makes a revert of an `Apply`. A command that launches no worker stays as it is.
+    pub(crate) fn into_revert(self) -> Self {
+        match self {
+            Self::Apply { spec, .. } => Self::Revert(spec),
+            _ => self,
+        }
+    }
+
     /// Returns the cause of the rollout that the command usually leads to.
     pub(crate) fn rollout_cause(&self) -> Option<RolloutCause> {
         match self {
@@ -86,7 +96,7 @@ impl AppCommand {
             Self::Replace { overlap, .. } | Self::Apply { overlap, .. } => {
                 Some(reload_or_restart(*overlap).cause())
             }
-            Self::Canary { .. } | Self::Rollback(_) => Some(RolloutCause::Reload),
+            Self::Canary { .. } | Self::Rollback(_) | Self::Revert(_) => Some(RolloutCause::Reload),
             Self::Scale(_) => Some(RolloutCause::ScaleUp),
             Self::RestartForFileChange => Some(RolloutCause::FileChanged),
             Self::RestartOnSchedule => Some(RolloutCause::Schedule),
@@ -173,17 +183,30 @@ impl App {
         ctx: &mut UpdateContext,
     ) -> Result<OperationState> {
         match command {
-            AppCommand::Start(spec) => self.start(*spec, ctx),
+            AppCommand::Start(spec) => {
+                let request = self.start(*spec, ctx)?;
+                Ok(self.begin_resolve(request, ctx))
+            }
             AppCommand::Replace { slots, overlap, patch } => {
                 let cause = reload_or_restart(overlap).cause();
                 let new_spec = Some(self.patched_spec(*patch)?);
                 Ok(self.begin_rollout(RolloutRequest { cause, slots, new_spec }, answer, ctx))
             }
             AppCommand::Apply { spec, overlap } => {
-                self.apply(*spec, SlotSelection::All, reload_or_restart(overlap), ctx)
+                let request =
+                    self.apply(*spec, SlotSelection::All, reload_or_restart(overlap), ctx)?;
+                Ok(self.begin_resolve(request, ctx))
             }
             AppCommand::ApplyToJob(spec) => {
-                self.apply(*spec, SlotSelection::NONE, ResolveIntent::Restart, ctx)
+                let request =
+                    self.apply(*spec, SlotSelection::NONE, ResolveIntent::Restart, ctx)?;
+                Ok(self.begin_resolve(request, ctx))
+            }
+            AppCommand::Revert(spec) => {
+                let mut request =
+                    self.apply(*spec, SlotSelection::All, ResolveIntent::Reload, ctx)?;
+                request.is_revert = true;
+                Ok(self.begin_resolve(request, ctx))
             }
             AppCommand::Canary { reload, options } => {
                 self.begin_canary(*reload, options, answer, ctx)
@@ -236,7 +259,7 @@ impl App {
         self.slots.iter_mut().filter(|slot| selection.includes(slot.id))
     }
 
-    fn start(&mut self, spec: Spec, ctx: &mut UpdateContext) -> Result<OperationState> {
+    fn start(&mut self, spec: Spec, ctx: &mut UpdateContext) -> Result<ResolveRequest> {
         let was_auto_restored = std::mem::take(&mut self.auto_restored);
         if was_auto_restored && !self.slots.is_empty() {
             return self.apply(spec, SlotSelection::All, ResolveIntent::Restart, ctx);
@@ -257,18 +280,17 @@ impl App {
         } else {
             self.patched_spec(SpecPatch { settings: spec.settings, caller: Some(spec.caller) })?
         };
-        let request = ResolveRequest::new(spec, SlotSelection::All, ResolveIntent::Start, ctx);
-        Ok(self.begin_resolve(request, ctx))
+        Ok(ResolveRequest::new(spec, SlotSelection::All, ResolveIntent::Start, ctx))
     }
 
-    /// Starts the app if it is new, and otherwise replaces its whole spec.
+    /// Returns the request that starts the app if it is new, and otherwise replaces its whole spec.
     fn apply(
         &mut self,
         mut spec: Spec,
         slots: SlotSelection,
         intent: ResolveIntent,
         ctx: &mut UpdateContext,
-    ) -> Result<OperationState> {
+    ) -> Result<ResolveRequest> {
         if self.slots.is_empty() {
             return self.start(spec, ctx);
         }
@@ -279,7 +301,7 @@ impl App {
 
         let mut request = ResolveRequest::new(spec, slots, intent, ctx);
         request.replaces_whole_spec = true;
-        Ok(self.begin_resolve(request, ctx))
+        Ok(request)
     }
 
     fn begin_canary(

@@ -118,6 +118,10 @@ fn write_command(f: &mut Formatter<'_>, command: &ControlCommand) -> fmt::Result
             let verb = if *overlap { "reload" } else { "restart" };
             write!(f, "start or {verb} {names:?}")
         }
+        ControlCommand::Revert(specs) => {
+            let names: Vec<&String> = specs.iter().map(|spec| &spec.name).collect();
+            write!(f, "revert {names:?}")
+        }
         ControlCommand::Restore(apps) => {
             let names: Vec<&String> = apps.iter().map(|app| &app.spec.name).collect();
             write!(f, "restore {names:?}")

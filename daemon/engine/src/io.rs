@@ -205,6 +205,8 @@ pub enum ResolvePurpose {
     /// Only the user, folder and variables for `pre_start`. The app's program need not exist yet.
     PreStart,
     NewGeneration,
+    /// A new generation with which a deploy goes back. Only a fault of its own may prevent it.
+    Revert,
     /// The generation that the app had when its list was saved.
     Restore,
     /// The earlier generation with this number, or else the last one that passed before `serving`.

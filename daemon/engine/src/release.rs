@@ -170,7 +170,10 @@ impl Operation {
         match &self.state {
             OperationState::Queued(command) => matches!(
                 command,
-                AppCommand::Replace { .. } | AppCommand::Apply { .. } | AppCommand::Canary { .. }
+                AppCommand::Replace { .. }
+                    | AppCommand::Apply { .. }
+                    | AppCommand::Canary { .. }
+                    | AppCommand::Revert(_)
             ),
             OperationState::AwaitingDependencies(..)
             | OperationState::RunningPreStart(_)

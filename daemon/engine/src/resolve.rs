@@ -37,6 +37,9 @@ pub(crate) struct ResolveRequest {
     /// If this is set, an earlier generation's spec takes the place of `spec`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) rollback: Option<RollbackTarget>,
+    /// Whether a deploy is going back to `spec`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_revert: bool,
 }
 
 /// The generation that a rollback goes to.
@@ -85,13 +88,14 @@ impl ResolveRequest {
             needs_pre_start: false,
             canary: None,
             rollback: None,
+            is_revert: false,
         }
     }
 
-    /// Whether the generation is a new release, for which `pre_start` and `post_start` run. A boot
-    /// and a rollback bring back a release that has had its hooks.
+    /// Whether the generation is a new release, for which `pre_start` and `post_start` run. A boot,
+    /// a rollback and a revert bring back a release that has had its hooks.
     fn runs_hooks(&self) -> bool {
-        self.intent != ResolveIntent::Restore && self.rollback.is_none()
+        self.intent != ResolveIntent::Restore && self.rollback.is_none() && !self.is_revert
     }
 
     fn purpose(&self) -> ResolvePurpose {
@@ -99,6 +103,8 @@ impl ResolveRequest {
             ResolvePurpose::PreStart
         } else if let Some(RollbackTarget { generation }) = self.rollback {
             ResolvePurpose::Rollback(generation)
+        } else if self.is_revert {
+            ResolvePurpose::Revert
         } else if self.intent == ResolveIntent::Restore {
             ResolvePurpose::Restore
         } else {

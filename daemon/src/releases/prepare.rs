@@ -47,6 +47,7 @@ impl GenerationPreparer<'_> {
                 self.check_nothing_is_lost()?;
                 self.for_new_generation()
             }
+            ResolvePurpose::Revert => self.for_new_generation(),
             ResolvePurpose::Restore => self.for_restore(),
             ResolvePurpose::Rollback(wanted) => self.for_rollback(wanted),
         }
@@ -206,6 +207,7 @@ impl GenerationPreparer<'_> {
         let is_same_folder =
             serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
         plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
+        plan.notices.extend(unmoved_symlink_notice(&spec, &plan));
         Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, Some(spec)) })
     }
 
@@ -290,4 +292,18 @@ fn rollback_notices(
         );
     }
     notices
+}
+
+/// Tells the user that a rollback has not moved a symlink such as `current`, if `spec` has one that
+/// leads to another release than `plan` runs.
+fn unmoved_symlink_notice(spec: &Spec, plan: &Plan) -> Option<String> {
+    let cwd = spec.settings.cwd.as_deref()?;
+    let target = canonical_folder(Path::new(cwd)).ok()?;
+    (target != plan.command.working_folder()).then(|| {
+        format!(
+            "{cwd} still leads to {}, which the next reload or restart would run. Move that symlink \
+             back, or use `pmr deploy ENV revert` if a deploy has made it",
+            target.display()
+        )
+    })
 }

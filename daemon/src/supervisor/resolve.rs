@@ -109,7 +109,7 @@ async fn load_history_if_needed(
     store: &HistoryStore,
 ) -> Result<GenerationHistory> {
     match task.purpose {
-        ResolvePurpose::PreStart | ResolvePurpose::NewGeneration => {
+        ResolvePurpose::PreStart | ResolvePurpose::NewGeneration | ResolvePurpose::Revert => {
             Ok(GenerationHistory::default())
         }
         // A boot must start the app in any case. Writing the history will report what is wrong.

@@ -153,7 +153,15 @@ impl Supervisor {
             CommandAnswer::Finished { outcome, failed_worker } => {
                 let Some(error) = outcome.error else { return false };
                 // The engine emits events for a worker that fails, and for a restore that fails.
-                if failed_worker.is_some() || self.role().saves_app_list() {
+                if self.role().saves_app_list() {
+                    return true;
+                }
+                if failed_worker.is_some() {
+                    // A failed `pre_start` removes the app, so no slot is left to give an exit code.
+                    let is_removed = self.engine.find_by_name(&outcome.app).is_none();
+                    if is_removed && !self.engine.is_shutting_down() {
+                        self.record.exit_code = 1;
+                    }
                     return true;
                 }
                 self.report_startup_error(outcome.app, error)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ignore::gitignore::Gitignore;
 use ignore::{DirEntry, Walk, WalkBuilder};
 use pmr_core::plan::LaunchCommand;
-use pmr_core::spec::{Millis, WatchOptions};
+use pmr_core::spec::{HookKind, Millis, WatchOptions};
 use pmr_core::store::home::Home;
 use pmr_engine::{Generation, GenerationData};
 
@@ -123,7 +123,8 @@ impl WatchRules {
         }
         always_watched.extend(node_env_files(&plan.command));
         let script = plan.command.in_working_folder(&plan.command.script);
-        if script.starts_with(cwd) {
+        // If `pre_start` builds the script, watching it would restart the app without end.
+        if script.starts_with(cwd) && settings.hook(HookKind::PreStart).is_none() {
             always_watched.push(script);
         }
 

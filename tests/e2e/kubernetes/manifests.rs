@@ -71,6 +71,27 @@ fn kinds_and_names(objects: &[Value]) -> Vec<String> {
 }
 
 #[test]
+fn probation_delays_the_rollout_and_hooks_and_frozen_copies_are_left_out_with_a_reason() {
+    let pmr = Sandbox::new();
+    let app = json!({
+        "script": "server.js", "probation": "40s", "pre_start": "migrate", "post_start": "smoke",
+        "post_stop": "clean", "hook_timeout": "1m", "keep_releases": 3, "shared": ["uploads/"],
+        "disposable": ["tmp/"],
+    });
+    pmr.write_file("apps.json", json!([app]).to_string());
+    let (objects, notes) = export(&pmr, "apps.json");
+
+    assert_eq!(objects[0]["spec"]["minReadySeconds"], 40);
+    assert_not_contains(&container(&objects[0]).to_string(), "migrate");
+    assert_has_line(&notes, &["probation", "kubectl rollout undo"]);
+    assert_has_line(&notes, &["not carried over: pre_start", "Job"]);
+    assert_has_line(&notes, &["keep_releases", "shared", "disposable", "an image does not change"]);
+    for key in ["post_start", "post_stop", "hook_timeout"] {
+        assert_contains(&notes, &format!("not carried over: {key};"));
+    }
+}
+
+#[test]
 fn the_example_has_a_deployment_a_service_an_autoscaler_and_a_cron_job() {
     let (objects, _) = export(&Sandbox::new(), &format!("{EXAMPLES}/pmr.toml --env production"));
     let expected =

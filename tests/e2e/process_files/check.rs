@@ -3,7 +3,10 @@
 use serde_json::json;
 
 use super::write_apps_file;
-use crate::harness::{Sandbox, assert_contains, assert_has_line, assert_json_includes};
+use crate::harness::{
+    Sandbox, assert_contains, assert_has_line, assert_json_includes, assert_not_contains,
+    field_values,
+};
 
 #[test]
 fn check_has_no_side_effects() {
@@ -20,6 +23,54 @@ fn check_has_no_side_effects() {
     assert_contains(&pmr.ok("check apps.json").stdout, "web");
     assert_eq!(files(), before);
     assert_eq!(pmr.processes(), []);
+}
+
+#[test]
+fn a_frozen_copy_or_an_earlier_release_is_no_change_to_the_path() {
+    let pmr = Sandbox::new();
+    pmr.sh("mkdir -p v1/bin v2/bin; cp idle.sh v1; cp idle.sh v2; ln -s v1 current");
+    let env = json!({"PATH": format!("{}:/usr/bin:/bin", pmr.absolute_path("current/bin"))});
+    let apps = json!([
+        {"name": "frozen", "cwd": "current", "env": env, "keep_releases": 2},
+        {"name": "linked", "cwd": "current", "env": env},
+    ]);
+    write_apps_file(&pmr, apps);
+    let changed_keys = || -> Vec<String> {
+        let keys = |app: &serde_json::Value| {
+            field_values(app["changes"].as_array().unwrap(), "key").join(" ")
+        };
+        pmr.checked_apps("apps.json").iter().map(keys).collect()
+    };
+    pmr.ok("start apps.json");
+    assert_eq!(changed_keys(), ["", ""]);
+
+    pmr.sh("ln -sfn v2 current");
+    assert_eq!(changed_keys(), ["cwd script", "cwd script"]);
+    assert_not_contains(&pmr.ok("reload apps.json").stderr, "env.PATH");
+
+    pmr.ok("rollback linked");
+    assert_eq!(changed_keys(), ["", "cwd script"]);
+}
+
+#[test]
+fn a_script_that_pre_start_builds_is_not_shown_as_a_shell() {
+    let pmr = Sandbox::new();
+    let build = "mkdir -p dist; cp idle.sh dist/built.sh";
+    write_apps_file(
+        &pmr,
+        json!([{"name": "built", "script": "dist/built.sh", "pre_start": build}]),
+    );
+    let report = pmr.ok("check apps.json").stdout;
+    assert_has_line(&report, &["runs", "dist/built.sh, if pre_start builds it"]);
+    assert_not_contains(&report, "/bin/sh");
+
+    pmr.ok(&format!("start dist/built.sh --settle-time 0 --pre-start '{build}'"));
+    assert_eq!(pmr.slot().pm2_env("pm_exec_path"), &json!(pmr.absolute_path("dist/built.sh")));
+
+    pmr.sh("rm -r dist");
+    assert_contains(&pmr.sh("pmr doctor || true").stdout, "built's program is missing");
+    let expected = json!({"state": "unchanged", "argv": [], "mode": null});
+    assert_json_includes(&pmr.checked_apps("apps.json")[0], &expected);
 }
 
 #[test]

@@ -60,6 +60,18 @@ fn a_pre_start_that_fails_or_hangs_changes_nothing_and_leaves_no_process() {
 }
 
 #[test]
+fn pmr_runtime_waits_for_pre_start_and_fails_with_it() {
+    let pmr = Sandbox::new();
+    let build = r#"sleep 0.2; echo "echo served" > built.sh"#;
+    let output = pmr.ok(&format!("runtime built.sh --no-autorestart --pre-start '{build}'"));
+    assert_contains(&output.stdout, "served");
+
+    let output = pmr.spawn("runtime built.sh --pre-start 'exit 3'").exits_with(1);
+    assert_contains(&output.stderr, "pre_start exited with code 3");
+    assert_eq!(output.stdout, "");
+}
+
+#[test]
 fn a_migration_runs_once_although_the_daemon_is_killed_and_updated_meanwhile() {
     let pmr = Sandbox::new();
     pmr.write_script("migrate", "echo run >> runs; echo migrating; until [ -e release ]; do sleep 0.05; done; echo migrated");

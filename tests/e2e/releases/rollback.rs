@@ -40,7 +40,9 @@ fn a_rollback_brings_back_the_folder_settings_and_variables_and_loses_no_request
     publish(&pmr, "v2");
     pmr.sh("MODE=two pmr reload server --update-env --kill-timeout 4s");
 
-    assert_not_contains(&pmr.ok("rollback server").stderr, "only the settings");
+    let notes = pmr.ok("rollback server").stderr;
+    assert_not_contains(&notes, "only the settings");
+    assert_contains(&notes, &format!("current still leads to {}", pmr.absolute_path("v2")));
     load.assert_none_failed();
     assert_runs_from(&pmr, "v1");
     pmr.slots()[0].assert_env(&["MODE=one"]);

@@ -59,6 +59,69 @@ fn a_good_release_a_bad_one_and_a_revert_fail_no_request() {
 
 #[test]
 #[ignore = "second tier"]
+fn going_back_runs_no_hook_of_an_app_and_is_not_refused_for_files_in_its_frozen_copy() {
+    let fleet = Fleet::new();
+    let mut app = web_app();
+    app["pre_start"] = json!("echo migrate $(cat version) >>$PMR_HOME/trail");
+    app["post_start"] = json!(r#"test "$WHO $(cat version)" != "b v3""#);
+    app["probation"] = json!(200);
+    app["keep_releases"] = json!(2);
+    fleet.write_process_file(json!([app]), json!({}));
+    for version in ["v1", "v2"] {
+        fleet.commit(version);
+        fleet.deploy("").succeeds();
+    }
+
+    fleet.commit("v3");
+    assert_has_line(&fleet.deploy("").fails().stderr, &["b │", "post_start exited with code 1"]);
+    fleet.assert_serves("v2");
+
+    let pmr = &fleet.hosts[0].pmr;
+    let upload = pmr.slots()[0].process.cwd().unwrap().join("upload");
+    std::fs::write(&upload, "kept").unwrap();
+    assert_has_line(&fleet.deploy("revert").succeeds().stdout, &["a", "current", "v1", "web"]);
+    fleet.assert_serves("v1");
+    assert_eq!(pmr.read(upload), "kept");
+    assert_eq!(pmr.read(pmr.home().join("trail")), "migrate v1\nmigrate v2\nmigrate v3\n");
+}
+
+#[test]
+#[ignore = "second tier"]
+fn a_held_canary_stops_the_next_deploy_and_is_rejected_by_going_back() {
+    let fleet = Fleet::new();
+    let hook = r#"pmr reload pmr.json --probation 200 --canary 10 --hold && test "$WHO $(cat version)" != "b v2""#;
+    fleet.write_process_file(json!([web_app()]), json!({"post-deploy": hook}));
+    fleet.commit("v1");
+    fleet.deploy("").succeeds();
+    let workers = || fleet.hosts.each_ref().map(|host| host.pmr.workers());
+    let has_canary =
+        || fleet.hosts.each_ref().map(|it| !it.pmr.slots()[0].pmr("probation").is_null());
+    let first_workers = workers();
+
+    fleet.commit("v2");
+    assert_contains(&fleet.deploy("").fails().stderr, "rejected generation 2 of web");
+    assert_eq!(has_canary(), [false; 2]);
+
+    fleet.commit("v3");
+    fleet.deploy("").succeeds();
+    fleet.commit("v4");
+    assert_contains(&fleet.deploy("").fails().stderr, "web holds a canary");
+    assert_eq!(has_canary(), [true; 2]);
+
+    fleet.deploy("revert").succeeds();
+    assert_eq!(has_canary(), [false; 2]);
+    assert_eq!(workers(), first_workers);
+    fleet.assert_serves("v1");
+
+    fleet.deploy("").succeeds();
+    fleet.local.ok("--host a,b promote web");
+    fleet.assert_serves("v4");
+    fleet.deploy("revert").succeeds();
+    fleet.assert_serves("v1");
+}
+
+#[test]
+#[ignore = "second tier"]
 fn hooks_run_in_order_and_in_the_right_folders() {
     let fleet = Fleet::new();
     let trail = fleet.local.absolute_path("../trail");

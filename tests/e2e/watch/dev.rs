@@ -105,6 +105,24 @@ fn dev_labels_and_colours_the_output_of_all_apps() {
 }
 
 #[test]
+fn dev_runs_pre_start_but_makes_no_copy_and_no_smoke_test() {
+    let pmr = Sandbox::new();
+    pmr.write_file("site/app.sh", "echo running in $(pwd -P).; exec sleep 600");
+    pmr.write_file(
+        "site/apps.yml",
+        "- { script: app.sh, keep_releases: 2, pre_start: echo building, post_start: touch ../tested, settle_time: 0 }",
+    );
+
+    let terminal = DevTerminal::run(&pmr, "pmr dev apps.yml");
+    let running = format!("running in {}.", pmr.absolute_path("site"));
+    assert_contains(&terminal.wait_for(&running), "building");
+    terminal.press("rs\n");
+    terminal.wait_for_n(&running, 2);
+    terminal.quit();
+    assert!(!pmr.folder().join("tested").exists());
+}
+
+#[test]
 fn a_change_or_rs_restarts_and_other_lines_go_to_the_app() {
     let pmr = Sandbox::new();
     pmr.write_file("site/app.sh", r#"echo began; while read -r line; do echo "heard $line"; done"#);

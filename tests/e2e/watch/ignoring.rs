@@ -30,6 +30,15 @@ fn files_that_are_ignored_by_default_use_no_inotify_watches() {
 }
 
 #[test]
+fn a_script_that_pre_start_builds_can_be_ignored() {
+    let site = WatchedSite::with_files(&["dist/app.sh"]);
+    site.pmr.write_file("site/.gitignore", "dist\n");
+    site.start("dist/app.sh --watch --pre-start 'cp app.sh dist/app.sh'");
+    site.assert_restarts_for("source");
+    site.assert_no_further_restart();
+}
+
+#[test]
 fn pmrs_own_files_are_ignored() {
     let mut site = WatchedSite::with_files(&[]);
     site.pmr.set_env("PMR_HOME", site.pmr.absolute_path("site/state"));

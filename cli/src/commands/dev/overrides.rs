@@ -4,7 +4,7 @@ use std::path::Path;
 
 use pmr_core::process_file::AppEntry;
 use pmr_core::spec::{
-    Extensions, IgnorePatterns, RejectionPolicy, Settings, Spec, Toggle, WatchPaths,
+    Extensions, IgnorePatterns, Millis, RejectionPolicy, Settings, Spec, Toggle, WatchPaths,
 };
 
 use crate::args::DevArgs;
@@ -22,6 +22,7 @@ pub(super) fn apply(apps: &mut [AppEntry], args: &DevArgs, output: &Output) {
         configure_watching(entry, args);
         disable_files_and_transports(&mut entry.spec.settings);
         disable_automatic_restarts(&mut entry.spec.settings);
+        disable_release_checks(&mut entry.spec.settings);
         add_local_tools_to_path(&mut entry.spec);
 
         let Spec { settings, caller, .. } = &mut entry.spec;
@@ -106,6 +107,16 @@ fn disable_automatic_restarts(settings: &mut Settings) {
     if let Some(check) = settings.health_check.as_mut().and_then(Toggle::on_mut) {
         check.unhealthy_threshold = u32::MAX;
     }
+}
+
+/// Has every change run from the working folder, even if it is broken. `pre_start` stays, because it
+/// may build the program.
+fn disable_release_checks(settings: &mut Settings) {
+    settings.probation = Some(Millis(0));
+    settings.post_start = None;
+    settings.keep_releases = None;
+    settings.shared = None;
+    settings.disposable = None;
 }
 
 /// Puts `node_modules/.bin` first on the app's `PATH`, as nodemon does.

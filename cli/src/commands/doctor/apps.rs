@@ -13,6 +13,17 @@ use crate::view;
 pub(super) fn check_programs(apps: &[PlannedApp]) -> Vec<Finding> {
     let mut problems = Vec::new();
     for PlannedApp { spec, plan } in apps {
+        if plan.as_ref().is_ok_and(|plan| plan.command.awaits_build())
+            && spec.settings.keep_releases() == 0
+        {
+            problems.push(Finding::warning(
+                format!(
+                    "{}'s program is missing, and a respawn or a boot runs no pre_start",
+                    spec.name
+                ),
+                format!("Have it built with `pmr reload {}`", spec.quoted_name()),
+            ));
+        }
         let Err(error) = plan else { continue };
         let repair = error.next_step.as_deref().unwrap_or("Put that right");
         problems.push(Finding::fault(

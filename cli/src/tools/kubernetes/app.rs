@@ -39,7 +39,7 @@ impl ExportedApp {
 
         let mut keys_by_explanation: Vec<(&str, Vec<&str>)> = Vec::new();
         for (key, value) in &remaining {
-            let is_off = *value == json!(false) || *value == json!([]);
+            let is_off = *value == json!(false) || *value == json!([]) || *value == json!("");
             if is_off {
                 continue;
             }
@@ -65,6 +65,10 @@ fn explain_unconverted(key: &str) -> &'static str {
         "watch" | "ignore_watch" | "ext" | "watch_delay" | "watch_options" | "keep_releases"
         | "shared" | "disposable" => "an image does not change",
         "instance_var" | "increment_var" => "each pod has one worker, and that is instance 0",
+        "pre_start" => "every pod would run it, so build in the image, and migrate in a Job",
+        "post_start" => "test after `kubectl rollout status`, or in a health check",
+        "post_stop" => "no pod knows that it is the last",
+        "hook_timeout" => "a pod runs no hooks",
         "autoscale" => "a job does not scale",
         "transports" => "the cluster ships logs, and a transport may hold a password",
         _ if is_about_logs => "output goes to `kubectl logs`",

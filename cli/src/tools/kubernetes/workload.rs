@@ -124,14 +124,16 @@ impl ManifestBuilder<'_> {
             Some(worker_count)
         };
 
+        let probation_seconds = self.take_probation_seconds();
         let settings = &mut self.app.settings;
         let max_surge = match settings.surge.take() {
             Some(surge) => json!(surge.get().min(MAX_INSTANCES)),
             None => json!("25%"),
         };
-        // A new pod must run for `min_uptime` before the rollout continues, so that a release which
-        // soon crashes has not replaced another pod by then.
-        let min_ready_seconds = to_seconds(settings.min_uptime()).min(MIN_READY_LIMIT_SECONDS);
+        // A new pod must run for `min_uptime` and its probation before the rollout continues, so that
+        // a release which soon crashes has not replaced another pod by then.
+        let min_ready_seconds =
+            to_seconds(settings.min_uptime()).max(probation_seconds).min(MIN_READY_LIMIT_SECONDS);
         let startup_seconds = min_ready_seconds + to_seconds(settings.listen_timeout());
         let progress_deadline = Some(2 * startup_seconds)
             .filter(|&seconds| seconds > DEFAULT_PROGRESS_DEADLINE_SECONDS);
@@ -264,6 +266,17 @@ impl ManifestBuilder<'_> {
             self.app.warn(format!("its count goes by CPUs, and {ASSUMED_CPUS} are assumed"));
         }
         count
+    }
+
+    fn take_probation_seconds(&mut self) -> u64 {
+        let seconds = self.app.settings.probation.take().map_or(0, to_seconds);
+        if seconds > 0 {
+            self.app.warn(format!(
+                "its probation is a minReadySeconds of at most {MIN_READY_LIMIT_SECONDS}; a pod that \
+                 fails it halts the rollout, until `kubectl rollout undo`"
+            ));
+        }
+        seconds
     }
 
     fn take_autostart(&mut self) -> bool {

@@ -45,6 +45,19 @@ fn hooks_run_for_a_new_release_and_for_nothing_else() {
 }
 
 #[test]
+fn a_revert_runs_no_hook_whether_it_reloads_the_app_or_adds_it_again() {
+    let settings = json!({"instances": 2, "pre_start": "10 0", "post_start": "10 0"});
+    let mut world = World::running(Release::server(), settings.clone());
+    let revert = ControlCommand::Revert(vec![spec("web", settings)]);
+
+    assert_eq!(world.run(revert.clone()).error, None);
+    world.run(ControlCommand::Delete { targets: vec![] });
+    assert_eq!(world.run(revert).error, None);
+    assert_eq!(world.launch_times().len(), 6);
+    assert_eq!(run_counts(&world), [1, 1, 0]);
+}
+
+#[test]
 fn a_pre_start_that_fails_or_hangs_changes_nothing() {
     let cases = [
         ("10 3", "pre_start exited with code 3"),

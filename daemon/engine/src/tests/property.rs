@@ -124,7 +124,9 @@ fn random_start(rng: &mut Rng, name: &str) -> ControlCommand {
     settings["instances"] = rng.u32(1..5).into();
     let spec = spec(name, settings);
 
-    if rng.bool() {
+    if one_in(rng, 8) {
+        ControlCommand::Revert(vec![spec])
+    } else if rng.bool() {
         ControlCommand::Apply { specs: vec![spec], overlap: rng.bool() }
     } else if rng.bool() {
         let states = [SavedSlotState::Running, SavedSlotState::Idle, SavedSlotState::Held];

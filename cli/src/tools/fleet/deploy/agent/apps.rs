@@ -4,8 +4,10 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use pmr_core::protocol::releases::ProbationReport;
 use pmr_core::protocol::report::AppReport;
 use pmr_core::protocol::{AppOutcome, ControlCommand};
+use pmr_core::spec::HookKind;
 use pmr_core::store::home::Home;
 use pmr_core::store::saved::SavedApp;
 use pmr_core::{Error, Result};
@@ -16,8 +18,8 @@ use crate::client::{self, ReportDetail};
 use crate::tools::fleet::ssh::AgentConnection;
 use crate::view::Output;
 
-/// How long to wait for a command on an app in the deploy folder. Each command has timeouts of its
-/// own, but it may be waiting for a job that runs for a day.
+/// How long to wait for a command on an app in the deploy folder, on top of the app's hooks and
+/// probation. Each command has timeouts of its own, but it may be waiting for a job that runs for a day.
 const BUSY_APP_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// How long to wait for a command on an app outside the deploy folder.
@@ -35,6 +37,8 @@ pub(super) struct DeployedApp {
     /// Whether the daemon is running a command on the app.
     #[serde(skip)]
     is_busy: bool,
+    #[serde(skip)]
+    probation: Option<Box<ProbationReport>>,
 }
 
 impl DeployedApp {
@@ -48,6 +52,21 @@ impl DeployedApp {
 
     fn is_in_deploy_dir(&self) -> bool {
         self.release.is_some()
+    }
+
+    fn holds_canary(&self) -> bool {
+        self.is_in_deploy_dir() && self.probation.as_ref().is_some_and(|it| it.is_held())
+    }
+
+    /// Returns how long to wait for a command on the app.
+    fn busy_timeout(&self) -> Duration {
+        if !self.is_in_deploy_dir() {
+            return BUSY_OUTSIDE_APP_TIMEOUT;
+        }
+        let spec = &self.saved.spec;
+        let hooks = HookKind::ALL.into_iter().filter_map(|kind| spec.settings.hook(kind));
+        let hook_millis = spec.settings.hook_timeout().0.saturating_mul(hooks.count() as u64);
+        BUSY_APP_TIMEOUT + Duration::from_millis(hook_millis.saturating_add(spec.probation().0))
     }
 
     /// Whether both have the same release and spec, and are both running or both stopped.
@@ -71,9 +90,15 @@ impl HostApps<'_> {
         let reports = client::list_apps(self.home, Vec::new(), ReportDetail::Environment)?;
 
         let mut apps = Vec::new();
-        for report in reports {
+        for mut report in reports {
             let release = self.find_release(&report);
-            apps.push(DeployedApp { release, is_busy: report.is_busy, saved: report.into() });
+            let probation = report.probation.take();
+            apps.push(DeployedApp {
+                release,
+                is_busy: report.is_busy,
+                probation,
+                saved: report.into(),
+            });
         }
         Ok(apps)
     }
@@ -84,30 +109,58 @@ impl HostApps<'_> {
     /// has ended. Apps outside the deploy folder count too, because an app that a reload is moving
     /// into the folder still shows its old path.
     pub(super) fn list_when_idle(&self) -> Result<Vec<DeployedApp>> {
+        self.poll_until_idle(|| self.list())
+    }
+
+    /// Like [`Self::list_when_idle`], but rejects each new generation in the deploy folder that is on
+    /// probation. Going back must not wait for a long probation, nor be refused for a held canary.
+    fn reject_probations_and_list(&self) -> Result<Vec<DeployedApp>> {
+        self.poll_until_idle(|| {
+            for app in self.list()?.iter().filter(|app| app.is_in_deploy_dir()) {
+                let Some(probation) = &app.probation else { continue };
+                let rollback = ControlCommand::Rollback {
+                    targets: vec![app.name().to_owned()],
+                    generation: Some(probation.old.generation),
+                };
+                // This is refused if the app is being rolled back already, which is then waited for.
+                if client::send_control(self.home, &Output::quiet(), rollback, true).is_ok() {
+                    let (name, new) = (app.name(), probation.new.generation);
+                    self.connection.send_progress(&format!("rejected generation {new} of {name}"));
+                }
+            }
+            self.list()
+        })
+    }
+
+    fn poll_until_idle(
+        &self,
+        list: impl Fn() -> Result<Vec<DeployedApp>>,
+    ) -> Result<Vec<DeployedApp>> {
         client::start_daemon_if_crashed(self.home, &Output::quiet())?;
 
         let started_at = Instant::now();
         loop {
-            let apps = self.list()?;
-            let must_wait = apps.iter().any(|app| {
-                let timeout = if app.is_in_deploy_dir() {
-                    BUSY_APP_TIMEOUT
-                } else {
-                    BUSY_OUTSIDE_APP_TIMEOUT
-                };
-                app.is_busy && started_at.elapsed() < timeout
-            });
-            if !must_wait {
+            let apps = list()?;
+            if !apps.iter().any(|app| app.is_busy && started_at.elapsed() < app.busy_timeout()) {
                 return Ok(apps);
             }
             thread::sleep(POLL_INTERVAL);
         }
     }
 
+    /// Fails if an app in the deploy folder holds a canary, because its reload would be refused.
+    pub(super) fn check_no_canary_is_held(&self) -> Result<()> {
+        let apps = self.list_when_idle()?;
+        let Some(app) = apps.iter().find(|app| app.holds_canary()) else { return Ok(()) };
+        let name = app.saved.spec.quoted_name();
+        Err(Error::new(format!("{} holds a canary", app.name()))
+            .next(format!("Run `pmr promote {name}` there first, or revert the deploy")))
+    }
+
     /// Returns the apps to their state `before` a switch, and deletes the apps that the switch
     /// added. Only apps that were in the deploy folder then, or are in it now, are changed.
     pub(super) fn restore(&self, before: &[DeployedApp]) -> Result<()> {
-        let present = self.list_when_idle()?;
+        let present = self.reject_probations_and_list()?;
 
         let mut desired = Vec::new();
         for app in before {
@@ -133,7 +186,7 @@ impl HostApps<'_> {
         recorded: &[DeployedApp],
         newer_releases: &[&str],
     ) -> Result<()> {
-        let present = self.list_when_idle()?;
+        let present = self.reject_probations_and_list()?;
 
         let mut desired = Vec::new();
         for recorded_app in recorded {
@@ -250,7 +303,15 @@ impl HostApps<'_> {
             self.connection.send_progress(&format!("reloading {}", spec.name));
         }
 
-        let make_command = |specs| ControlCommand::Apply { specs, overlap: true };
+        // pmr 0.2 does not know `Revert`. It has no hooks either, so its `Apply` does the same.
+        let is_old_daemon = client::ping(self.home)?.is_some_and(|it| client::is_version_0_2(&it));
+        let make_command = |specs| {
+            if is_old_daemon {
+                ControlCommand::Apply { specs, overlap: true }
+            } else {
+                ControlCommand::Revert(specs)
+            }
+        };
         client::send_control_in_batches(self.home, &Output::quiet(), &specs, make_command, true)
     }
 }

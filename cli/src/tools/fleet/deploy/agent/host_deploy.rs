@@ -106,6 +106,8 @@ impl<'a> HostDeploy<'a> {
 
     /// Checks out a new release and switches to it. `process_file` is relative to the release.
     pub(super) fn deploy_release(&self, release: &DeployRelease, process_file: &str) -> Result<()> {
+        self.apps().check_no_canary_is_held()?;
+
         let name = &release.name;
         let folder = self.dir.release_folder(name);
         self.connection.send_progress(&format!("checking out {name}"));
