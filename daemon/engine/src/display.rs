@@ -102,6 +102,7 @@ impl Display for Effect {
                     if *outcome == GenerationOutcome::Passed { "passed" } else { "failed" };
                 write!(f, "{app}: generation {} {result}", generation.number)
             }
+            Self::RemoveHistory(name) => write!(f, "remove the history of {name:?}"),
             Self::Answer(ticket, answer) => {
                 write!(f, "{ticket}: ")?;
                 write_answer(f, answer)

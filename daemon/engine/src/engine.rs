@@ -227,6 +227,12 @@ impl Engine {
 
         if app.is_deleted() {
             effects.push(Effect::SetGeneration(id, app.name().to_owned(), None));
+            // The next boot needs the history after a shutdown. So it may after a first start that
+            // has left no trace, if the app has run under an earlier daemon.
+            let was_listed = app.serving.is_some() || app.keep_on_failure;
+            if was_listed && !self.shutting_down {
+                effects.push(Effect::RemoveHistory(app.name().to_owned()));
+            }
             self.apps.remove(&id);
         }
         // As in pm2, ids count from 0 again once the list is empty.

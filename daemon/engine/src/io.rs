@@ -147,6 +147,8 @@ pub enum Effect {
     /// Note in the app's history how the rollout of a generation has ended. The engine does not
     /// repeat this effect, so the caller must record it along with the engine's changes.
     RecordOutcome(AppId, Generation, GenerationOutcome),
+    /// Remove the history and the frozen copies of the app with this name, which the user has deleted.
+    RemoveHistory(String),
     /// Send an answer to the client of the command with this ticket.
     Answer(Ticket, CommandAnswer),
 }
@@ -229,6 +231,8 @@ pub struct ResolvedPlan {
     pub plan: Plan,
     /// The generation's number. An app's history may know higher numbers than the engine does.
     pub number: u32,
+    /// The highest number that the history had before, or 0 if it was not read.
+    pub last_number: u32,
     /// The spec that a rollback has brought back, in place of the one in the request.
     pub earlier_spec: Option<Spec>,
     /// How many new workers fit in memory beside the old ones, if that is known.

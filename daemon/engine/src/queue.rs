@@ -224,7 +224,7 @@ impl App {
     }
 
     /// Returns the commands that have not begun.
-    fn queued_commands(&self) -> impl Iterator<Item = &AppCommand> {
+    pub(crate) fn queued_commands(&self) -> impl Iterator<Item = &AppCommand> {
         self.operations.iter().filter_map(|operation| match &operation.state {
             OperationState::Queued(command) => Some(command),
             _ => None,
@@ -322,7 +322,7 @@ impl App {
             return OperationStep::Advanced(OperationState::AwaitingExits);
         }
 
-        if self.queued_commands().any(|command| matches!(command, AppCommand::Rollback(_))) {
+        if self.has_queued_rollback() {
             rollout.abort();
         }
 
@@ -346,6 +346,8 @@ impl App {
         let cause = rollout.cause();
         cause.policy().superseded_by_next
             && rollout.only_awaits_startup()
+            // The next rollout would go back to this generation, which has not passed.
+            && rollout.fallback_generation().is_none()
             && self.queued_commands().any(|command| command.rollout_cause() == Some(cause))
     }
 

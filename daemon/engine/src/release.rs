@@ -7,7 +7,7 @@ use pmr_core::{Error, Result};
 use crate::commands::AppCommand;
 use crate::context::UpdateContext;
 use crate::queue::{Operation, OperationState, PendingAnswer};
-use crate::rollout::Rollout;
+use crate::rollout::{Rollout, rolled_back_error};
 use crate::slot::Slot;
 use crate::{App, Generation, Tick};
 
@@ -89,10 +89,24 @@ impl App {
         Ok(())
     }
 
+    /// Whether a `pmr rollback` waits behind the current operation, whose generation it rejects.
+    pub(crate) fn has_queued_rollback(&self) -> bool {
+        self.queued_commands().any(|command| matches!(command, AppCommand::Rollback(_)))
+    }
+
+    /// Fails an operation that has not touched a worker yet, if the user has asked to go back.
+    pub(crate) fn check_not_rolled_back(&self) -> Result<()> {
+        if self.serving.is_some() && self.has_queued_rollback() {
+            return Err(rolled_back_error());
+        }
+        Ok(())
+    }
+
     /// Returns the generation that `pmr rollback` stands for while a reload is under way, which is
     /// the one from before that reload.
     pub(crate) fn generation_before_release(&self) -> Option<u32> {
         let previous = match self.release() {
+            Some(rollout) if rollout.is_fallback() => Some(rollout.generation()),
             Some(rollout) if !rollout.is_overlapping() => rollout.fallback_generation(),
             _ if self.operations.iter().any(Operation::makes_generation) => self.serving.as_ref(),
             _ => None,

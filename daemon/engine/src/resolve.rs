@@ -207,6 +207,7 @@ impl App {
         plan: Plan,
         ctx: &mut UpdateContext,
     ) -> Result<OperationState> {
+        self.check_not_rolled_back()?;
         self.check_env_files_remain(&plan)?;
         let number = self.last_generation_number.saturating_add(1);
         let upcoming = Generation::new(request.id, number, Spec::clone(&request.spec), plan);
@@ -268,6 +269,7 @@ impl App {
         if request.intent == ResolveIntent::Start {
             check_same_script(serving, &generation.spec, &generation.plan)?;
         }
+        self.check_not_rolled_back()?;
         if let Some(options) = request.canary {
             self.check_canary(options, Some(generation))?;
         }
@@ -298,10 +300,10 @@ impl App {
         answer: &mut PendingAnswer,
         ctx: &mut UpdateContext,
     ) -> Result<OperationState> {
-        let ResolvedPlan { plan, number, earlier_spec, max_extra_workers } = resolved;
+        let ResolvedPlan { plan, number, last_number, earlier_spec, max_extra_workers } = resolved;
         let spec = earlier_spec.unwrap_or_else(|| Spec::clone(&request.spec));
         let generation = Generation::new(request.id, number, spec, plan);
-        self.last_generation_number = self.last_generation_number.max(number);
+        self.last_generation_number = self.last_generation_number.max(number).max(last_number);
 
         if let Err(error) = self.check_generation(&request, &generation) {
             ctx.record_outcome(&generation, GenerationOutcome::Rejected(error.cause.clone()));
@@ -352,7 +354,7 @@ impl App {
         // An overlapping rollout can be rolled back, so the old generation stays until it succeeds.
         let mut fallback = None;
         if strategy == RolloutStrategy::InPlace {
-            fallback = self.choose_fallback(cause, &mut checks);
+            fallback = self.choose_fallback(&mut checks);
             self.set_serving(&generation, ctx);
             if !will_launch {
                 self.leave_empty_slots_stopped(&generation);

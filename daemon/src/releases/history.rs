@@ -62,8 +62,7 @@ impl GenerationHistory {
 
     /// Adds an entry, and returns its number. The number is raised if the history has used it.
     pub(super) fn add(&mut self, mut entry: HistoryEntry) -> u32 {
-        let unused = self.0.last().map_or(1, |last| last.number.saturating_add(1));
-        let number = entry.number.max(unused);
+        let number = entry.number.max(self.last_number().saturating_add(1));
         entry.number = number;
         let kept_releases = entry.spec.settings.keep_releases() as usize;
         self.0.push(entry);
@@ -119,9 +118,19 @@ impl GenerationHistory {
         earlier.ok_or_else(|| Error::new("it has no earlier generation to go back to"))
     }
 
-    /// Returns the generation that the app last had.
-    pub(super) fn last_kept(&self) -> Option<&HistoryEntry> {
-        self.0.iter().rfind(|entry| entry.was_kept())
+    /// Returns the generation that a boot is to start: the one that the app last had. If that has
+    /// failed and an earlier frozen copy has passed, it is the earlier one.
+    pub(super) fn last_good(&self) -> Option<&HistoryEntry> {
+        let last_kept = self.0.iter().rfind(|entry| entry.was_kept())?;
+        let last_passed = self.0.iter().rfind(|entry| entry.has_passed());
+        let are_frozen =
+            |passed: &&HistoryEntry| passed.frozen_copy().and(last_kept.frozen_copy()).is_some();
+        Some(last_passed.filter(are_frozen).unwrap_or(last_kept))
+    }
+
+    /// Returns the highest number that a generation has had.
+    pub(crate) fn last_number(&self) -> u32 {
+        self.0.last().map_or(0, |last| last.number)
     }
 
     /// Returns the frozen copies of the generations that passed, the last to be used first.
@@ -136,12 +145,12 @@ impl GenerationHistory {
         copies
     }
 
-    /// Returns the generation that the app last had, if `saved` has the same settings.
+    /// Returns [`Self::last_good`], if `saved` has the same settings.
     pub(super) fn generation_for_boot(&self, saved: &Spec) -> Option<&HistoryEntry> {
         // `scale` changes these two without making a generation.
         let without_size =
             |spec: &Spec| Settings { instances: None, exec_mode: None, ..spec.settings.clone() };
-        let last = self.last_kept()?;
+        let last = self.last_good()?;
         (without_size(&last.spec) == without_size(saved)).then_some(last)
     }
 

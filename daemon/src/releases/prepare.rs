@@ -133,7 +133,7 @@ impl GenerationPreparer<'_> {
     fn for_frozen_restore(&self) -> Result<PreparedGeneration> {
         let spec = &self.task.spec;
         let last =
-            self.history.last_kept().filter(|last| last.spec.settings.cwd == spec.settings.cwd);
+            self.history.last_good().filter(|last| last.spec.settings.cwd == spec.settings.cwd);
         let Some((last, copy)) = last.and_then(|last| Some((last, last.frozen_copy()?))) else {
             return self.for_new_generation();
         };

@@ -106,7 +106,7 @@ fn remove_unfinished(copies: CopyStore, histories: &HistoryStore) {
 /// What the engine knew about an app at `decided_at`.
 struct PruneJob {
     app: String,
-    /// This is `None` if the app has been deleted.
+    /// This is `None` if the app is not in the list.
     settings: Option<Settings>,
     in_use: Vec<PathBuf>,
     decided_at: Instant,
@@ -117,7 +117,10 @@ impl PruneJob {
     fn run(&self, copies: &CopyStore, history: &GenerationHistory) -> Option<Vec<String>> {
         let settings = self.settings.as_ref();
         let mut kept = history.passed_copies();
-        kept.truncate(settings.map_or(0, Settings::keep_releases) as usize);
+        // A deleted app has no history. One whose first start has failed may have an earlier one.
+        if let Some(settings) = settings {
+            kept.truncate(settings.keep_releases() as usize);
+        }
 
         let mut unneeded = copies.list(&self.app);
         if unneeded.is_empty() {

@@ -114,6 +114,10 @@ impl Supervisor {
                 let record = OutcomeRecord::new(&generation, outcome);
                 self.histories.record_outcome(generation.serial, record);
             }
+            Effect::RemoveHistory(name) => {
+                self.histories.remove(&name);
+                self.copy_pruner.request(&name);
+            }
             Effect::Answer(ticket, answer) => {
                 self.trim_at = Some(Instant::now() + TRIM_DELAY);
                 self.commands.deliver(ticket, answer);
@@ -121,27 +125,18 @@ impl Supervisor {
         }
     }
 
-    /// Moves or removes the history and the copies of an app that no longer has the name `old_name`.
-    fn handle_name_released(&mut self, app: AppId, old_name: &str) {
-        match self.engine.name_of(app) {
-            Some(name) if name == old_name => {}
-            Some(new_name) => {
-                self.histories.rename(old_name, new_name);
-                self.copy_pruner.rename(old_name, new_name);
-            }
-            // A shutdown deletes every app, and the next boot brings them back.
-            None if self.engine.is_shutting_down() => {}
-            None => {
-                self.histories.remove(old_name);
-                self.copy_pruner.request(old_name);
-            }
+    /// Moves the history and the copies of an app that was called `old_name`, if it has a new name.
+    fn follow_rename(&mut self, app: AppId, old_name: &str) {
+        if let Some(new_name) = self.engine.name_of(app).filter(|name| *name != old_name) {
+            self.histories.rename(old_name, new_name);
+            self.copy_pruner.rename(old_name, new_name);
         }
     }
 
     /// Points an app's triggers and logs at a new generation, or removes them if it is `None`.
     fn set_generation(&mut self, app: AppId, name: String, generation: Option<Generation>) {
         if generation.is_none() {
-            self.handle_name_released(app, &name);
+            self.follow_rename(app, &name);
         }
         // After a takeover, this makes up for the pruning that the previous daemon has left undone.
         if generation.as_ref().is_some_and(Generation::is_frozen) {

@@ -53,11 +53,21 @@ impl Supervisor {
             let mut lease = None;
             let resolve = async {
                 let history = load_history_if_needed(&task, &store).await?;
+                let last_number = history.last_number();
                 let prepared = run_blocking(move || prepare(&history)).await;
                 let (mut generation, max_extra_workers) =
                     prepared.ok_or_else(Error::shutting_down)??;
                 lease = generation.lease.take();
-                Ok(Box::new(add_to_history(generation, max_extra_workers, &task, &store).await))
+                add_to_history(&mut generation, &task, &store).await;
+
+                let PreparedGeneration { plan, number, earlier_spec, .. } = generation;
+                Ok(Box::new(ResolvedPlan {
+                    plan,
+                    number,
+                    last_number,
+                    earlier_spec,
+                    max_extra_workers,
+                }))
             };
             let _ = inputs.send(Input::Resolved { request: task.id, result: resolve.await }).await;
 
@@ -120,22 +130,25 @@ async fn load_history_if_needed(
 
 /// Adds a new generation to the app's history, which decides its number.
 async fn add_to_history(
-    generation: PreparedGeneration,
-    max_extra_workers: Option<u32>,
+    generation: &mut PreparedGeneration,
     task: &ResolveTask,
     store: &HistoryStore,
-) -> ResolvedPlan {
-    let PreparedGeneration { mut plan, mut number, earlier_spec, new_entry, .. } = generation;
-    if let Some(entry) = new_entry {
-        let stable = task.serving.as_ref().filter(|_| task.is_serving_stable).map(|it| it.number);
-        match timeout(HISTORY_WRITE_TIMEOUT, store.add(&task.spec.name, entry, stable)).await {
-            Ok(Ok(added)) => number = added,
-            Ok(Err(error)) => {
-                plan.notices.push(format!("its history lacks this generation: {error}"))
-            }
-            // The entry is still written when the disk answers.
-            Err(_) => {}
+) {
+    let Some(entry) = generation.new_entry.take() else { return };
+    let stable = task.serving.as_ref().filter(|_| task.is_serving_stable).map(|it| it.number);
+    let add = store.add(&task.spec.name, entry, stable);
+
+    // A new app may have a history from before a shutdown, with numbers that the engine does not
+    // know. The boot of a frozen app relies on its number.
+    let needs_number = task.serving.is_none() && task.spec.settings.keep_releases() > 0;
+    let result =
+        if needs_number { Ok(add.await) } else { timeout(HISTORY_WRITE_TIMEOUT, add).await };
+    match result {
+        Ok(Ok(number)) => generation.number = number,
+        Ok(Err(error)) => {
+            generation.plan.notices.push(format!("its history lacks this generation: {error}"));
         }
+        // The entry is still written when the disk answers.
+        Err(_) => {}
     }
-    ResolvedPlan { plan, number, earlier_spec, max_extra_workers }
 }

@@ -126,3 +126,19 @@ fn a_history_follows_a_rename_outlasts_damage_and_ends_with_its_app() {
     pmr.ok("delete all");
     assert_eq!(pmr.sh(r#"ls -A "$PMR_HOME"/history"#).stdout, "");
 }
+
+#[test]
+fn a_start_that_fails_after_a_shutdown_leaves_the_history_and_the_copies_for_the_next_boot() {
+    let pmr = Sandbox::new();
+    pmr.write_script("app/run.sh", "exec sleep 600");
+    let start = "start run.sh --cwd app --keep-releases 2 --settle-time 0";
+    pmr.ok(start);
+    let copy = pmr.slot().process.cwd();
+    pmr.ok("save");
+    pmr.ok("kill");
+
+    pmr.write_script("app/run.sh", "exit 1");
+    pmr.fails(&format!("{start} --pre-start false"));
+    pmr.ok("resurrect");
+    assert_eq!(pmr.slot().process.cwd(), copy);
+}

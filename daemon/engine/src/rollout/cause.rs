@@ -47,8 +47,6 @@ pub(crate) struct RolloutPolicy {
     /// Whether the rollout stops waiting for its new workers when another rollout of the same cause
     /// is queued.
     pub(crate) superseded_by_next: bool,
-    /// Whether a rollout in place goes back to a frozen copy if its new workers fail.
-    pub(crate) returns_to_frozen_copy: bool,
     /// The longest delay between replacements in one slot. `None` means that there is no backoff.
     pub(crate) max_slot_backoff: Option<Millis>,
     /// Whether a success resets the app's backoff for replacing unhealthy workers.
@@ -66,7 +64,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Normal,
                 waits_for: WaitScope::AllSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: true,
                 max_slot_backoff: None,
                 resets_health_backoff: false,
             },
@@ -78,7 +75,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Normal,
                 waits_for: WaitScope::AllSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: true,
                 max_slot_backoff: None,
                 resets_health_backoff: false,
             },
@@ -91,7 +87,6 @@ impl RolloutCause {
                 waits_for: WaitScope::AllSlots,
                 // Nobody wants to wait for code that has been changed again since.
                 superseded_by_next: true,
-                returns_to_frozen_copy: false,
                 max_slot_backoff: None,
                 resets_health_backoff: false,
             },
@@ -103,7 +98,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Normal,
                 waits_for: WaitScope::AllSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: false,
                 max_slot_backoff: None,
                 resets_health_backoff: false,
             },
@@ -116,7 +110,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Normal,
                 waits_for: WaitScope::AllSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: false,
                 max_slot_backoff: None,
                 resets_health_backoff: false,
             },
@@ -128,7 +121,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Urgent,
                 waits_for: WaitScope::OwnSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: false,
                 // A leak cannot wait for minutes.
                 max_slot_backoff: Some(Millis(30_000)),
                 resets_health_backoff: false,
@@ -141,7 +133,6 @@ impl RolloutCause {
                 priority: RolloutPriority::Urgent,
                 waits_for: WaitScope::OwnSlots,
                 superseded_by_next: false,
-                returns_to_frozen_copy: false,
                 max_slot_backoff: Some(Millis(300_000)),
                 resets_health_backoff: true,
             },

@@ -1,6 +1,6 @@
 //! Acts on the result of a rollout, and words the advice for a failure.
 
-use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::event::EventKind;
 
 use super::Rollout;
 use crate::context::UpdateContext;
@@ -38,7 +38,7 @@ impl App {
         } else {
             failure.emit(ctx);
         }
-        if rollout.exit_reason == ExitReason::Rejected {
+        if rollout.is_fallback() {
             answer.notices.push(format!("going back failed too: {}", failure.error.cause));
         } else if rollout.has_new_generation() {
             self.record_failed_generation(&rollout, &failure.error.cause, answer, ctx);

@@ -12,7 +12,7 @@ use pmr_core::event::ExitReason;
 use pmr_core::spec::Millis;
 use serde::{Deserialize, Serialize};
 
-use super::cause::{RolloutCause, WaitScope};
+use super::cause::WaitScope;
 use super::overlapping::BatchProgress;
 use super::{ReleaseChecks, Rollout, RolloutProgress, RolloutStage};
 use crate::context::UpdateContext;
@@ -34,18 +34,16 @@ impl App {
     ///
     /// Files that were changed in place would fail again, so only a frozen copy is worth waiting for.
     /// The failure of `post_start` always goes back, as it may be due to the settings.
-    pub(crate) fn choose_fallback(
-        &self,
-        cause: RolloutCause,
-        checks: &mut ReleaseChecks,
-    ) -> Option<Fallback> {
-        let running = self.serving.as_ref().filter(|_| self.slots.iter().any(Slot::wants_to_run));
-        let has_frozen_copy =
-            running.is_some_and(Generation::is_frozen) && cause.policy().returns_to_frozen_copy;
+    pub(crate) fn choose_fallback(&self, checks: &mut ReleaseChecks) -> Option<Fallback> {
+        let is_running = self.slots.iter().any(Slot::wants_to_run);
+        // The previous copy of a stopped server is started too, but a job must not run twice.
+        let has_frozen_copy = self.serving.as_ref().is_some_and(Generation::is_frozen)
+            && (is_running || self.spec.settings.autorestart());
         if !has_frozen_copy {
             checks.probation = Millis(0);
         }
-        let generation = running.filter(|_| has_frozen_copy || checks.runs_post_start)?;
+        let can_go_back = has_frozen_copy || (is_running && checks.runs_post_start);
+        let generation = self.serving.as_ref().filter(|_| can_go_back)?;
         Some(Fallback { generation: generation.clone(), spec: self.spec.clone() })
     }
 
@@ -95,6 +93,11 @@ impl Rollout {
             checks: ReleaseChecks::default(),
             fallback: None,
         }
+    }
+
+    /// Whether this rollout launches a [`Fallback`].
+    pub(crate) fn is_fallback(&self) -> bool {
+        self.exit_reason == ExitReason::Rejected
     }
 
     pub(crate) fn fallback_generation(&self) -> Option<&Generation> {

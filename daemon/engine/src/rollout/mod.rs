@@ -28,7 +28,7 @@ use in_place::Fallback;
 use overlapping::BatchProgress;
 use pmr_core::event::{EventKind, ExitReason};
 use probation::ProbationPeriod;
-pub(crate) use probation::ReleaseChecks;
+pub(crate) use probation::{ReleaseChecks, rolled_back_error};
 use serde::{Deserialize, Serialize};
 use trial::CandidateTrial;
 

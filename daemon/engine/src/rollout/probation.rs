@@ -49,6 +49,11 @@ impl ReleaseChecks {
     }
 }
 
+/// Returns the error of a reload that `pmr rollback` has cut short.
+pub(crate) fn rolled_back_error() -> Error {
+    Error::new("it was rolled back by `pmr rollback`")
+}
+
 /// One period of probation.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ProbationPeriod {
@@ -149,7 +154,7 @@ impl Rollout {
     /// Fails if a new worker that has had traffic has failed, or if the user has aborted the rollout.
     pub(super) fn check_new_workers(&self, slots: &[Slot]) -> Result<(), OperationFailure> {
         if self.checks.is_aborted && self.is_undecided() {
-            return Err(Error::new("it was rolled back by `pmr rollback`").into());
+            return Err(rolled_back_error().into());
         }
         if !self.is_judging_new_workers() {
             return Ok(());

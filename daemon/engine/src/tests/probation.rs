@@ -274,3 +274,40 @@ fn fork_mode_without_frozen_copies_has_no_probation() {
     assert_eq!(world.run(reload_web()).error, None);
     assert!(world.time < 1000);
 }
+
+#[test]
+fn a_rollback_keeps_a_reload_that_has_not_begun_from_stopping_a_worker() {
+    let mut world = World::running(Release::server(), json!({"keep_releases": 2}));
+    let old_pids = world.pids();
+    let ticket = world.send(reload("web", json!({"pre_start": "5000 0"})));
+    world.advance_time(1000);
+
+    assert_eq!(world.run(rollback("web", None)).error, None);
+    assert!(world.wait_for(ticket).error.unwrap().cause.contains("pmr rollback"));
+    assert_eq!(world.pids(), old_pids);
+}
+
+#[test]
+fn a_rollback_while_pmr_is_going_back_goes_no_further() {
+    let mut world = World::running(Release::server(), json!({"keep_releases": 3}));
+    world.run(reload_web());
+    world.releases = vec![Release::exiting(10, 1), Release::server()];
+    world.send(reload_web());
+    world.advance_time(50);
+
+    assert_eq!(world.run(rollback("web", None)).error, None);
+    assert_eq!(world.generations_in(Serving), [2]);
+}
+
+#[test]
+fn a_stopped_frozen_server_whose_new_copy_fails_runs_the_previous_one_and_a_job_does_not() {
+    for (autorestart, serving) in [(true, vec![1]), (false, vec![])] {
+        let settings = json!({"keep_releases": 2, "autorestart": autorestart});
+        let mut world = World::running(Release::server(), settings);
+        world.run(stop("web"));
+        world.releases = vec![Release::exiting(10, 1), Release::server()];
+
+        assert!(world.run(restart("web", json!({}))).error.is_some());
+        assert_eq!(world.generations_in(Serving), serving);
+    }
+}

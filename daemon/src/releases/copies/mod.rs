@@ -42,7 +42,7 @@ use record::CopyRecord;
 use rules::entries_of;
 use scan::{CopyLimits, FolderListing};
 use source::CopySource;
-use written::CheckPurpose;
+use written::LinkedFiles;
 
 /// How many characters of an app's name go into the names of its copies.
 const MAX_NAME_CHARS: usize = 32;
@@ -131,7 +131,7 @@ impl CopyStore {
     /// Written files that are shared are moved to the working folder.
     pub(crate) fn check_nothing_is_lost(&self, folder: &Path, settings: &Settings) -> Result<()> {
         let Some(record) = self.record_of(folder) else { return Ok(()) };
-        let written = written::save_and_list(&record, Some(settings), CheckPurpose::Replacement)?;
+        let written = written::save_and_list(&record, Some(settings), LinkedFiles::Count)?;
         if written.count == 0 { Ok(()) } else { Err(messages::refusal(&record, &written)) }
     }
 
@@ -141,7 +141,7 @@ impl CopyStore {
         folder: &Path,
         settings: Option<&Settings>,
     ) -> Option<String> {
-        check_is_removable(&self.record_of(folder)?, settings).err()
+        self.check_is_removable(&self.record_of(folder)?, settings).err()
     }
 
     /// Returns the folders of an app's finished copies, oldest first.
@@ -178,12 +178,28 @@ impl CopyStore {
             let result = if used_paths.iter().any(|path| path.starts_with(&record.folder)) {
                 Err(format!("{} is kept, because a process uses it", record.folder.display()))
             } else {
-                check_is_removable(record, settings)
+                self.check_is_removable(record, settings)
                     .and_then(|()| self.mark_unfinished(record, decided_at))
             };
             notices.extend(result.err());
         }
         notices
+    }
+
+    /// Saves the shared files that the app has written in a copy. The error is a notice about the rest.
+    fn check_is_removable(
+        &self,
+        record: &CopyRecord,
+        settings: Option<&Settings>,
+    ) -> Result<(), String> {
+        // A link from a copy that is about to be removed does not keep a file.
+        let mut others = self.records().into_iter().filter(|other| other.app == record.app);
+        let all_stay = others.all(|other| other.is_finished());
+        let linked_files = if all_stay { LinkedFiles::Ignore } else { LinkedFiles::Count };
+
+        let written =
+            written::save_and_list(record, settings, linked_files).map_err(|error| error.cause)?;
+        if written.count == 0 { Ok(()) } else { Err(messages::kept_notice(record, &written)) }
     }
 
     /// The error is a notice for the user.
@@ -256,13 +272,6 @@ impl CopyStore {
     fn leases(&self) -> MutexGuard<'_, HashMap<PathBuf, LeaseState>> {
         self.leases.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-/// Saves the shared files that the app has written in a copy. The error is a notice about the rest.
-fn check_is_removable(record: &CopyRecord, settings: Option<&Settings>) -> Result<(), String> {
-    let written = written::save_and_list(record, settings, CheckPurpose::Removal)
-        .map_err(|error| error.cause)?;
-    if written.count == 0 { Ok(()) } else { Err(messages::kept_notice(record, &written)) }
 }
 
 /// Writes a copy under a temporary name, and gives it its real name once it is complete.

@@ -254,6 +254,42 @@ fn a_write_to_a_linked_file_stays_in_the_last_copy_that_has_it() {
 }
 
 #[test]
+fn a_write_to_a_linked_file_is_kept_when_all_copies_are_pruned_together() {
+    let project = TestProject::new();
+    let copies = [project.copy(), project.copy()];
+    write(&copies[1], "app.js", "written in place");
+
+    assert_eq!(project.store.prune(&copies, None, Instant::now()).len(), 1);
+    project.store.remove_unfinished();
+    assert_eq!(read(&copies[1], "app.js"), "written in place");
+}
+
+#[test]
+fn a_file_that_is_written_above_the_copy_is_not_lost() {
+    let project = TestProject::new();
+    let copy = project.copy();
+    write(&copy, "../uploads/photo", "data");
+
+    let refusal = project.check(&copy, json!({})).unwrap_err();
+    assert!(refusal.contains("../uploads/photo (cannot save it: it is outside"), "{refusal}");
+    assert_eq!(project.prune(&copy).len(), 1);
+    assert_eq!(read(&copy, "../uploads/photo"), "data");
+}
+
+#[test]
+fn a_shared_file_can_be_saved_by_a_rename_again_and_again() {
+    let project = TestProject::new();
+    let copy = project.copy();
+
+    for version in ["one", "two", "three"] {
+        write(&copy, "db.new", version);
+        fs::rename(copy.join("db.new"), copy.join("db")).unwrap();
+        assert_eq!(project.check(&copy, json!({"shared": ["db"]})), Ok(()));
+        assert_eq!(read(&project.working, "db"), version);
+    }
+}
+
+#[test]
 fn a_copy_that_is_in_use_is_not_pruned() {
     let project = TestProject::new();
     let copy = project.copy();

@@ -58,7 +58,7 @@ impl World {
                 self.workers.remove(&id).unwrap();
             }
             Effect::Emit(event, _) => self.events.push((self.time, event)),
-            Effect::SetGeneration(..) => {}
+            Effect::SetGeneration(..) | Effect::RemoveHistory(_) => {}
             Effect::Answer(ticket, answer) => self.record_answer(ticket, answer),
         }
     }
@@ -216,7 +216,13 @@ impl World {
         let spec = earlier_spec.as_ref().unwrap_or(&task.spec);
         past_specs.insert(number, spec.clone());
         let plan = simulated_plan(spec);
-        Ok(ResolvedPlan { plan, number, earlier_spec, max_extra_workers: self.max_extra_workers })
+        Ok(ResolvedPlan {
+            plan,
+            number,
+            last_number: 0,
+            earlier_spec,
+            max_extra_workers: self.max_extra_workers,
+        })
     }
 
     /// Simulates a crash of the daemon before `lost_effects`, and the next daemon's takeover.
