@@ -34,6 +34,11 @@ pub(super) fn collect(
         notices.push(notice.to_owned());
     }
 
+    if settings.keep_releases() == 0 && (settings.shared.is_some() || settings.disposable.is_some())
+    {
+        notices.push("shared and disposable do nothing without keep_releases".to_owned());
+    }
+
     let has_unknown_time_zone = || env.get("TZ").is_some() && env.time_zone_from_tz().is_none();
     if settings.cron_restart.is_some() && has_unknown_time_zone() {
         notices.push("TZ names no time zone that this machine knows".to_owned());

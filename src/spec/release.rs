@@ -19,6 +19,8 @@ pub struct CanaryOptions {
     pub percent: u8,
     /// Whether both generations keep running until `pmr promote` or `pmr rollback`.
     pub hold: bool,
+    /// The probation for this reload alone, in place of the app's.
+    pub probation: Option<Millis>,
 }
 
 /// A command line that runs at one point in an app's life. Its `Display` form is its setting's key.

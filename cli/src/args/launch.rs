@@ -50,7 +50,7 @@ pub(crate) struct CanaryArgs {
 
 impl CanaryArgs {
     pub(crate) fn options(&self) -> Option<CanaryOptions> {
-        Some(CanaryOptions { percent: self.canary?, hold: self.hold })
+        Some(CanaryOptions { percent: self.canary?, hold: self.hold, probation: None })
     }
 }
 

@@ -211,6 +211,9 @@ impl App {
             command => OperationState::Queued(command),
         };
         self.operations.push_back(Operation { state, answer });
+        if ticket.is_some() {
+            self.explain_wait(ctx);
+        }
     }
 
     /// Returns the state of the operation that is in progress.

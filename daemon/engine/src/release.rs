@@ -1,7 +1,7 @@
 //! What `pmr promote` and `pmr rollback` do to a rollout in progress, and what becomes of other
 //! commands while a canary is held.
 
-use pmr_core::spec::CanaryOptions;
+use pmr_core::spec::{CanaryOptions, DEFAULT_PROBATION, Millis};
 use pmr_core::{Error, Result};
 
 use crate::commands::AppCommand;
@@ -56,7 +56,8 @@ impl App {
             return Err(Error::new("a canary needs cluster mode, in which workers share a port")
                 .next("Reload without --canary, or switch to cluster mode first"));
         }
-        if !options.hold && new.is_some_and(|new| new.spec.probation().0 == 0) {
+        let probation = options.probation.or(new.map(|new| new.spec.probation()));
+        if !options.hold && probation == Some(Millis(0)) {
             return Err(Error::new("a canary lasts for the app's probation, which is 0")
                 .next("Add --probation TIME, or --hold"));
         }
@@ -79,6 +80,22 @@ impl App {
         }
         rollout_answer.promoter = answer.ticket.take();
         Ok(())
+    }
+
+    /// Tells a client whose command has just been queued what it waits for, if that can take long.
+    pub(crate) fn explain_wait(&self, ctx: &mut UpdateContext) {
+        let name = self.spec.quoted_name();
+        let period = self.release().and_then(Rollout::overlapping_probation);
+        let is_long = |ends_at: Tick| ends_at > ctx.now.tick + DEFAULT_PROBATION;
+        if matches!(self.current_state(), Some(OperationState::RunningPreStart(_))) {
+            ctx.emit_notice("a command waits for pre_start to end");
+        } else if period.and_then(|period| period.ends_at).is_some_and(is_long)
+            && !self.has_queued_rollback()
+        {
+            ctx.emit_notice(format!(
+                "a command waits for a probation, which `pmr promote {name}` ends"
+            ));
+        }
     }
 
     /// Refuses a second rollback, which would reject the first and so bring the bad release back.

@@ -1,7 +1,7 @@
 //! Has the caller resolve a spec, and turns the result into a generation and a rollout.
 
 use pmr_core::plan::Plan;
-use pmr_core::spec::{CanaryOptions, HookKind, Spec};
+use pmr_core::spec::{CanaryOptions, DEFAULT_PROBATION, HookKind, Millis, Spec};
 use pmr_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -96,6 +96,15 @@ impl ResolveRequest {
     /// a rollback and a revert bring back a release that has had its hooks.
     fn runs_hooks(&self) -> bool {
         self.intent != ResolveIntent::Restore && self.rollback.is_none() && !self.is_revert
+    }
+
+    fn probation_of(&self, generation: &Generation) -> Millis {
+        let usual = generation.spec.probation();
+        if self.rollback.is_some() {
+            // The release has passed before, and the user is in a hurry.
+            return usual.min(DEFAULT_PROBATION);
+        }
+        self.canary.and_then(|canary| canary.probation).unwrap_or(usual)
     }
 
     fn purpose(&self) -> ResolvePurpose {
@@ -330,7 +339,7 @@ impl App {
     ) -> OperationState {
         let will_launch = request.will_launch(self);
         let mut checks = ReleaseChecks {
-            probation: generation.spec.probation(),
+            probation: request.probation_of(&generation),
             canary: request.canary,
             runs_post_start: request.runs_hooks()
                 && generation.spec.settings.hook(HookKind::PostStart).is_some(),

@@ -9,7 +9,7 @@ use pmr_core::store::home::Home;
 use pmr_core::{Error, Result};
 use pmr_engine::{ResolvePurpose, ResolveTask};
 
-use super::copies::{CopyLease, CopyStore};
+use super::copies::{CopyLease, CopyStore, entries_of};
 use super::history::{GenerationHistory, HistoryEntry};
 use super::origin;
 
@@ -83,12 +83,23 @@ impl GenerationPreparer<'_> {
     fn for_new_generation(&self) -> Result<PreparedGeneration> {
         let spec = &self.task.spec;
         let lease = (spec.settings.keep_releases() > 0).then(|| self.make_copy()).transpose()?;
-        let plan = match &lease {
+        let mut plan = match &lease {
             Some(lease) => self.resolve_in_copy(lease.folder(), spec)?,
             None => Plan::resolve(spec, self.home, Some(self.runner))?,
         };
+        plan.notices.extend(self.unshared_notice().filter(|_| lease.is_some()));
         let origin = self.origin_of(spec, &plan);
         Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, None) })
+    }
+
+    /// Names the entries that have left `shared`, which is easy to do by mistake with a flag.
+    fn unshared_notice(&self) -> Option<String> {
+        let before = entries_of(self.task.serving.as_ref()?.spec.settings.shared.as_ref());
+        let now = entries_of(self.task.spec.settings.shared.as_ref());
+        let removed: Vec<&str> =
+            before.iter().filter(|entry| !now.contains(entry)).map(String::as_str).collect();
+        (!removed.is_empty())
+            .then(|| format!("no longer shared, and so copied from now on: {}", removed.join(", ")))
     }
 
     fn make_copy(&self) -> Result<CopyLease> {
@@ -195,6 +206,16 @@ impl GenerationPreparer<'_> {
             return Err(see_history(Error::new(cause)));
         }
 
+        let working_folder = serving.and_then(|it| it.plan.command.frozen_from.as_ref());
+        if wanted.is_none() && working_folder == Some(&target.origin.folder) {
+            // The working folder holds the newest code, which may be the very release to get rid of.
+            let (name, number) = (current.quoted_name(), target.number);
+            let cause = format!("generation {number} has no frozen copy, so its code is gone");
+            return Err(Error::new(cause).next(format!(
+                "To run the working folder with its settings, use `pmr rollback {name} {number}`"
+            )));
+        }
+
         let spec = self.spec_for_rollback(target);
         let mut plan = self.resolve_in_folder_of(target, &spec)?;
         let mut origin = self.origin_of(&spec, &plan);
@@ -204,8 +225,7 @@ impl GenerationPreparer<'_> {
             origin.commit.clone_from(&target.origin.commit);
         }
 
-        let is_same_folder =
-            serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
+        let is_same_folder = serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
         plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
         plan.notices.extend(unmoved_symlink_notice(&spec, &plan));
         Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, Some(spec)) })
@@ -262,7 +282,8 @@ fn without_new_entry(plan: Plan, number: u32) -> PreparedGeneration {
     PreparedGeneration { plan, number, earlier_spec: None, new_entry: None, lease: None }
 }
 
-/// Tells the user what a rollback to `target` does not bring back. `now` describes its folder today.
+/// Tells the user what a rollback to `target` brings back, and what not.
+/// `now` describes its folder today.
 fn rollback_notices(
     target: &HistoryEntry,
     now: &GenerationOrigin,
@@ -271,6 +292,10 @@ fn rollback_notices(
     let number = target.number;
     let settings = &target.spec.settings;
     let mut notices = Vec::new();
+    if !now.changes.is_empty() {
+        notices
+            .push(format!("these are as in generation {number} again: {}", now.changes.join(", ")));
+    }
 
     let has_other_files =
         now.commit != target.origin.commit || now.version != target.origin.version;

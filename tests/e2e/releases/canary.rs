@@ -186,3 +186,17 @@ fn a_canary_that_cannot_work_is_refused_before_anything_changes() {
     assert_contains(&pmr.fails("reload --hold").stderr, "--canary");
     assert_eq!(pmr.workers(), old);
 }
+
+#[test]
+fn the_time_of_a_canary_applies_to_that_reload_alone() {
+    let pmr = Sandbox::new();
+    pmr.ok("start idle.sh -i 2 --settle-time 0");
+    let canary = pmr.spawn("reload --canary 10 --probation 1h");
+    canary.wait_for_stderr("gets 10% of traffic for 1h");
+    let next = pmr.spawn("reload");
+    next.wait_for_stderr("which `pmr promote idle` ends");
+
+    pmr.ok("promote idle");
+    canary.succeeds();
+    assert_contains(&next.succeeds().stderr, "on probation for 50ms");
+}

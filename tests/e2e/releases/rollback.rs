@@ -142,3 +142,13 @@ fn a_start_that_fails_after_a_shutdown_leaves_the_history_and_the_copies_for_the
     pmr.ok("resurrect");
     assert_eq!(pmr.slot().process.cwd(), copy);
 }
+
+#[test]
+fn a_rollback_does_not_leave_a_frozen_copy_for_the_working_folder_unasked() {
+    let pmr = Sandbox::new();
+    pmr.write_script("app/run.sh", "exec sleep 600");
+    pmr.ok("start run.sh --cwd app --settle-time 0");
+    pmr.ok("restart run --keep-releases 2");
+
+    assert_contains(&pmr.fails("rollback run").stderr, "generation 1 has no frozen copy");
+}

@@ -50,7 +50,7 @@ impl LaunchKind {
 pub(crate) fn launch(
     home: &Home,
     output: &Output,
-    kind: LaunchKind,
+    mut kind: LaunchKind,
     mut targets: Vec<String>,
     args: &LaunchArgs,
 ) -> Result<(), EarlyExit> {
@@ -59,6 +59,10 @@ pub(crate) fn launch(
     }
 
     let mut settings = settings_from_args(args)?;
+    if let LaunchKind::Reload(Some(canary)) = &mut kind {
+        // A canary is given minutes, which later reloads must not inherit.
+        canary.probation = settings.probation.take();
+    }
     if targets.is_empty() {
         targets.push(default_target(kind, &mut settings)?);
     }

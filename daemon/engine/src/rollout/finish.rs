@@ -72,11 +72,15 @@ impl App {
 
         if run_same_files(previous, &rollout.generation) {
             self.rejected_on_disk = Some(rollout.generation.number);
-            answer.notices.push(
-                "if the code was changed in place, a worker that respawns will load the rejected \
-                 files. Restore them now; the setting keep_releases avoids this"
-                    .to_owned(),
-            );
+            let effect = if rollout.is_overlapping() && !rollout.has_promoted_slots() {
+                "a worker that respawns will load the rejected files"
+            } else {
+                "the workers that were launched again run the rejected files"
+            };
+            answer.notices.push(format!(
+                "if the code was changed in place, {effect}. Restore them now; the setting \
+                 keep_releases avoids this"
+            ));
         }
     }
 
@@ -86,7 +90,14 @@ impl App {
             return None;
         }
         Some(if let Some(previous) = rollout.fallback_generation() {
-            format!("pmr went back to generation {}. Fix the fault and try again", previous.number)
+            let what =
+                if run_same_files(previous, &rollout.generation) { "the settings of " } else { "" };
+            format!(
+                "pmr went back to {what}generation {}. Fix the fault and try again",
+                previous.number
+            )
+        } else if rollout.has_promoted_slots() && self.has_live_worker() {
+            "The old generation was launched again. Fix the fault and reload again".to_owned()
         } else if rollout.is_overlapping() && self.has_live_worker() {
             "The old workers are still serving. Fix the fault and reload again".to_owned()
         } else if self.kept_slots().all(Slot::has_live_worker) && rollout.is_on_probation_in_place()

@@ -202,7 +202,7 @@ impl Rollout {
             slot.begin_probation();
         }
         match self.checks.canary.take() {
-            Some(CanaryOptions { percent, hold }) => {
+            Some(CanaryOptions { percent, hold, .. }) => {
                 let duration = Some(self.checks.probation).filter(|_| !hold);
                 let period = self.begin_period(duration, Some(percent), slots, ctx);
                 self.stage = RolloutStage::OnProbation(period);

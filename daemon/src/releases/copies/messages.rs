@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use pmr_core::spec::{FolderPatterns, Settings};
 use pmr_core::{Error, counted};
 
 use super::record::CopyRecord;
+use super::rules::entries_of;
 use super::written::WrittenFiles;
 
 /// Returns the error for a new release that would not have the files.
-pub(super) fn refusal(record: &CopyRecord, written: &WrittenFiles) -> Error {
+pub(super) fn refusal(record: &CopyRecord, written: &WrittenFiles, settings: &Settings) -> Error {
     let mut cause = format!(
         "the app has written {} in {}, which a new release would not have:",
         counted(written.count, "file"),
@@ -27,13 +29,15 @@ pub(super) fn refusal(record: &CopyRecord, written: &WrittenFiles) -> Error {
             record.working_folder.display()
         ));
     }
-    let flags = |flag: &str| {
-        entries.iter().map(|entry| format!("--{flag} {entry}")).collect::<Vec<_>>().join(" ")
+    // A flag replaces its setting's whole list, so the advice repeats the entries that it has now.
+    let flags = |flag: &str, existing: &Option<FolderPatterns>| {
+        let all = entries_of(existing.as_ref()).iter().chain(&entries);
+        all.map(|entry| format!("--{flag} {}", quoted(entry))).collect::<Vec<_>>().join(" ")
     };
     Error::new(cause).next(format!(
         "Add `{}` to move them to the working folder and keep them there, or `{}` to let them go",
-        flags("shared"),
-        flags("disposable")
+        flags("shared", &settings.shared),
+        flags("disposable", &settings.disposable)
     ))
 }
 
@@ -50,9 +54,10 @@ pub(super) fn kept_notice(record: &CopyRecord, written: &WrittenFiles) -> String
 fn names(written: &WrittenFiles) -> Vec<String> {
     let mut names = Vec::new();
     for (path, reason) in &written.first {
+        let name = path.display().to_string().replace('\n', "\\n");
         names.push(match reason {
-            Some(reason) => format!("{} (cannot save it: {reason})", path.display()),
-            None => path.display().to_string(),
+            Some(reason) => format!("{name} (cannot save it: {reason})"),
+            None => name,
         });
     }
     if written.count > names.len() {
@@ -67,9 +72,12 @@ fn entry_for(record: &CopyRecord, relative: &Path) -> String {
     let is_new = |path: &Path| record.working_folder.join(path).symlink_metadata().is_err();
     let mut folders = relative.ancestors().skip(1).filter(|path| *path != Path::new(""));
     let new_folder = folders.clone().filter(|folder| is_new(folder)).last();
-    let entry = match new_folder.or_else(|| folders.next().filter(|_| is_new(relative))) {
+    match new_folder.or_else(|| folders.next().filter(|_| is_new(relative))) {
         Some(folder) => format!("{}/", folder.display()),
         None => relative.display().to_string(),
-    };
-    shlex::try_quote(&entry).map_or(entry.clone(), |quoted| quoted.into_owned())
+    }
+}
+
+fn quoted(entry: &str) -> String {
+    shlex::try_quote(entry).map_or(entry.to_owned(), |quoted| quoted.into_owned())
 }

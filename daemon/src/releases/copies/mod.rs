@@ -39,7 +39,7 @@ use pmr_core::store::open_folder::OpenFolder;
 use pmr_core::store::release_folder::paths_used_by_processes;
 use pmr_core::{Context, Result, counted};
 use record::CopyRecord;
-use rules::entries_of;
+pub(super) use rules::entries_of;
 use scan::{CopyLimits, FolderListing};
 use source::CopySource;
 use written::LinkedFiles;
@@ -132,7 +132,11 @@ impl CopyStore {
     pub(crate) fn check_nothing_is_lost(&self, folder: &Path, settings: &Settings) -> Result<()> {
         let Some(record) = self.record_of(folder) else { return Ok(()) };
         let written = written::save_and_list(&record, Some(settings), LinkedFiles::Count)?;
-        if written.count == 0 { Ok(()) } else { Err(messages::refusal(&record, &written)) }
+        if written.count == 0 {
+            Ok(())
+        } else {
+            Err(messages::refusal(&record, &written, settings))
+        }
     }
 
     /// Like [`Self::check_nothing_is_lost`], for a copy that the app has left. Returns a notice.

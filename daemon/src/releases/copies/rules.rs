@@ -51,7 +51,7 @@ fn ends_with_any(relative: &Path, endings: &[&str]) -> bool {
 }
 
 /// Returns the entries of `shared` or `disposable`.
-pub(super) fn entries_of(setting: Option<&FolderPatterns>) -> &[String] {
+pub(in crate::releases) fn entries_of(setting: Option<&FolderPatterns>) -> &[String] {
     setting.map_or(&[], |patterns| &patterns.0)
 }
 

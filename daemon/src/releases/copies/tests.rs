@@ -290,6 +290,17 @@ fn a_shared_file_can_be_saved_by_a_rename_again_and_again() {
 }
 
 #[test]
+fn the_advice_for_a_written_file_keeps_the_entries_that_are_shared_already() {
+    let project = TestProject::new();
+    let settings = json!({"shared": ["uploads/"]});
+    let copy = project.try_copy(settings.clone()).unwrap();
+    write(&copy, "more/file", "data");
+
+    let refusal = project.check(&copy, settings).unwrap_err();
+    assert!(refusal.contains("`--shared uploads/ --shared more/`"), "{refusal}");
+}
+
+#[test]
 fn a_copy_that_is_in_use_is_not_pruned() {
     let project = TestProject::new();
     let copy = project.copy();

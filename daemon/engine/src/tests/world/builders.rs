@@ -114,7 +114,10 @@ pub(crate) fn restart(target: &str, changes: Value) -> ControlCommand {
 }
 
 pub(crate) fn canary(reload: ControlCommand, percent: u8, hold: bool) -> ControlCommand {
-    ControlCommand::Canary { reload: Box::new(reload), options: CanaryOptions { percent, hold } }
+    ControlCommand::Canary {
+        reload: Box::new(reload),
+        options: CanaryOptions { percent, hold, probation: None },
+    }
 }
 
 pub(crate) fn promote(target: &str) -> ControlCommand {
