@@ -126,9 +126,7 @@ impl Display for EventKind {
             }
             Self::Stopped => f.write_str("stopped"),
             Self::Deleted => f.write_str("deleted"),
-            Self::RolloutStarted { generation } => {
-                write!(f, "starting workers of generation {generation}")
-            }
+            Self::RolloutStarted { generation } => write!(f, "starting generation {generation}"),
             Self::Swapped { generation, .. } => {
                 write!(f, "traffic moved to generation {generation}")
             }

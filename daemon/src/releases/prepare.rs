@@ -225,7 +225,8 @@ impl GenerationPreparer<'_> {
             origin.commit.clone_from(&target.origin.commit);
         }
 
-        let is_same_folder = serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
+        let is_same_folder =
+            serving.is_some_and(|it| it.plan.command.working_folder() == plan.command.cwd);
         plan.notices.extend(rollback_notices(target, &origin, is_same_folder));
         plan.notices.extend(unmoved_symlink_notice(&spec, &plan));
         Ok(PreparedGeneration { lease, ..self.with_new_entry(plan, origin, Some(spec)) })

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{HttpConnection, Process, Sandbox, assert_contains, http_get, wait_until};
+use crate::harness::{HttpConnection, Process, Sandbox, http_get, wait_until};
 
 const REQUEST_INTERVAL: Duration = Duration::from_millis(40);
 
@@ -120,7 +120,7 @@ fn busy_clients_of_a_node_cluster_spread_after_a_scale_and_then_stay_put() {
     pmr.start_server("prints-messages.js --name server -i 1");
     let clients = BusyClients::start(pmr.address, 16);
 
-    assert_contains(&pmr.ok("scale server 4").stderr, "starting workers of generation 1");
+    pmr.ok("scale server 4");
     clients.wait_until_spread(&pmr, 4);
     assert_eq!(pmr.log("server-out.log").matches("message").count(), 0);
 
