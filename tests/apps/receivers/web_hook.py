@@ -1,9 +1,11 @@
-"""Usage: web_hook.py PORT [tls]
+"""Usage: web_hook.py PORT [tls] [slack|discord|loki|small]
 
 An HTTP server that appends each POST to received-PORT.jsonl.
 
 It responds with 200, or with the status in the file status-PORT. While that file contains `hang`,
-it does not respond.
+it does not respond. A number after the status is sent as Retry-After, or as the date that many
+seconds ahead if `date` follows it. With the name of a service, it enforces the limits in
+services.py.
 """
 
 import json
@@ -13,6 +15,8 @@ import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from socketserver import TCPServer, ThreadingMixIn
+
+from services import SERVICES
 
 port = int(sys.argv[1])
 
@@ -31,10 +35,25 @@ class Handler(BaseHTTPRequestHandler):
         while (status := configured_status()) == "hang":
             time.sleep(0.02)
         headers = {name.lower(): value for name, value in self.headers.items()}
-        request = {"path": self.path, "headers": headers, "body": body, "status": int(status)}
+        status, *retry_after = status.split()
+        for name in SERVICES.keys() & sys.argv:
+            if status == "200":
+                status = SERVICES[name](headers, body)
+        request = {
+            "path": self.path,
+            "headers": headers,
+            "body": body,
+            "status": int(status),
+            "time": time.monotonic(),
+        }
         with open(f"received-{port}.jsonl", "ab", buffering=0) as file:
             file.write(json.dumps(request).encode() + b"\n")
         self.send_response(int(status))
+        if "date" in retry_after:
+            date = self.date_time_string(time.time() + int(retry_after[0]))
+            self.send_header("Retry-After", date)
+        elif retry_after:
+            self.send_header("Retry-After", retry_after[0])
         self.send_header("Content-Length", "0")
         self.end_headers()
 

@@ -18,7 +18,8 @@ pub(crate) struct LogReceiver<'a> {
 }
 
 impl Sandbox {
-    /// Starts an HTTP server that records each POST. `mode` is `tls`, or empty for plain HTTP.
+    /// Starts an HTTP server that records each POST. `mode` is `tls`, a service whose limits to
+    /// enforce, or empty.
     #[track_caller]
     pub(crate) fn web_hook(&self, mode: &str) -> LogReceiver<'_> {
         self.start_receiver("python3 receivers/web_hook.py", mode)
@@ -29,6 +30,19 @@ impl Sandbox {
     pub(crate) fn mail_server(&self, mode: &str) -> LogReceiver<'_> {
         // Only the system's Python can import aiosmtpd, which is installed as a system package.
         self.start_receiver("/usr/bin/python3 receivers/mail_server.py", mode)
+    }
+
+    /// Starts an SMTP server that records each command, and whose replies
+    /// [`LogReceiver::set_status`] can change.
+    #[track_caller]
+    pub(crate) fn scripted_mail_server(&self) -> LogReceiver<'_> {
+        self.start_receiver("python3 receivers/scripted_mail.py", "")
+    }
+
+    /// Starts an HTTP proxy that records the first line of each request as its `body`.
+    #[track_caller]
+    pub(crate) fn http_proxy(&self) -> LogReceiver<'_> {
+        self.start_receiver("python3 receivers/proxy.py", "")
     }
 
     #[track_caller]
@@ -55,7 +69,7 @@ impl LogReceiver<'_> {
     }
 
     /// Sets the HTTP status of a web hook's responses. With `hang`, the web hook does not respond
-    /// until another status is set.
+    /// until another status is set. Each server's script lists what else it accepts.
     pub(crate) fn set_status(&self, status: &str) {
         self.sandbox.sh(&format!("echo {status} >status && mv status status-{}", self.port));
     }

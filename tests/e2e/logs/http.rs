@@ -153,6 +153,53 @@ fn records_that_the_server_rejects_permanently_are_dropped_and_counted() {
 }
 
 #[test]
+fn retry_after_is_honoured_in_seconds_and_as_a_date() {
+    let pmr = Sandbox::new();
+    // A date has whole seconds, and the response's own date may be one second later.
+    let hooks = ["429 2", "503 3 date"].map(|status| {
+        let hook = pmr.web_hook("");
+        hook.set_status(status);
+        hook
+    });
+    let flag = |port| format!(" --transport 'http://127.0.0.1:{port}/?only=output'");
+    pmr.start_scripted("app", &(flag(hooks[0].port) + &flag(hooks[1].port))).print("line\n");
+
+    for (index, hook) in hooks.iter().enumerate() {
+        assert_contains(&pmr.wait_for_transport_error(index)["fault"].to_string(), "a pause of");
+        hook.set_status("200");
+    }
+    for (index, hook) in hooks.iter().enumerate() {
+        assert_eq!(pmr.wait_for_sent(index, 1)["dropped"], 0);
+        let times = Vec::from_iter(hook.received().iter().map(|it| it["time"].as_f64().unwrap()));
+        assert!(times.is_sorted_by(|earlier, later| later - earlier >= 2.0), "{times:?}");
+    }
+}
+
+#[test]
+fn a_shutdown_neither_waits_for_a_requested_pause_nor_breaks_it() {
+    let pmr = Sandbox::new();
+    let hook = pmr.web_hook("");
+    hook.set_status("429 999999");
+    start_app(&pmr, &hook, "only=output").print("line\n");
+    assert_contains(&pmr.wait_for_transport_error(0)["fault"].to_string(), "a pause of 600 s");
+    pmr.ok("kill");
+    assert_eq!(hook.received().len(), 1);
+}
+
+#[test]
+fn a_batch_that_is_too_large_is_split_and_only_a_record_that_never_fits_is_dropped() {
+    let pmr = Sandbox::new();
+    let hook = pmr.web_hook("small");
+    let text = numbered_lines(1..=700) + &"x".repeat(20_000) + "\n" + &numbered_lines(701..=1400);
+    start_app(&pmr, &hook, "only=output").print(text);
+
+    assert_eq!(pmr.wait_for_sent(0, 1400)["dropped"], 1);
+    assert_same_bytes(received_lines(&hook), numbered_lines(1..=1400));
+    let refused = hook.received().iter().filter(|request| request["status"] == 413).count();
+    assert!(refused < 10, "the size that fits was not remembered: {refused} refusals");
+}
+
+#[test]
 fn a_full_queue_drops_new_lines_keeps_events_and_reports_the_count() {
     let pmr = Sandbox::new();
     let hook = pmr.web_hook("");

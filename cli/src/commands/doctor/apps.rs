@@ -113,7 +113,7 @@ pub(super) fn check_logs(apps: &[AppReport]) -> Vec<Finding> {
             if !is_repeat && let Some(error) = &transport.fault {
                 problems.push(Finding::warning(
                     format!("{name} cannot send to {}: {error}", transport.name),
-                    "Check the receiver; lines are queued meanwhile",
+                    "Check the receiver. Lines are queued meanwhile, unless it refuses them for good",
                 ));
             }
         }

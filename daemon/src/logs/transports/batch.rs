@@ -13,6 +13,8 @@ pub(super) struct BatchPolicy {
     pub(super) linger: Duration,
     /// The shortest time between two successful deliveries.
     pub(super) min_interval: Duration,
+    /// The shortest time to wait after a failed delivery, if the receiver has asked for a pause.
+    pub(super) min_retry_delay: Duration,
     /// How many records may wait before further lines are dropped. Events are still queued.
     pub(super) max_queued_records: usize,
 }
@@ -23,6 +25,7 @@ impl Default for BatchPolicy {
             max_records: 500,
             linger: Duration::ZERO,
             min_interval: Duration::ZERO,
+            min_retry_delay: Duration::ZERO,
             max_queued_records: usize::MAX,
         }
     }

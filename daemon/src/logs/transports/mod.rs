@@ -12,6 +12,7 @@
 //! | [`router`] | Starts and stops transports, and chooses those that get a line or an event |
 //! | [`prepare`], [`error`] | Turns a transport's settings into a sink, or says why it cannot |
 //! | [`target`] | Parses a transport's URL and options, and keeps their secrets out of messages |
+//! | [`proxy`] | Reads the proxy variables, and chooses the proxy for a URL |
 //! | [`sink`], [`thread`] | The trait that sinks implement, and the thread that calls it |
 //! | [`queue`] | The queue between the log thread and a transport's thread |
 //! | [`filter`], [`repeats`], [`backlog`], [`batch`] | The parts of that queue |
@@ -32,6 +33,7 @@ mod http;
 mod journald;
 mod mail;
 mod prepare;
+mod proxy;
 mod queue;
 mod record;
 mod repeats;

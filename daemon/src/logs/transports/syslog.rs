@@ -1,11 +1,13 @@
 //! The sink for `syslog://`: RFC 5424 messages, in datagrams or with the octet counting of RFC
-//! 6587.
+//! 6587. journald does not parse RFC 5424, so its socket gets the older form of RFC 3164.
 
 use std::io::{self, ErrorKind, Write};
 use std::mem::MaybeUninit;
 use std::net::ToSocketAddrs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use socket2::{SockAddr, Socket, Type};
 
 use super::batch::{DeliveryReceipt, send_each};
@@ -43,6 +45,7 @@ enum SyslogAddress {
 struct SyslogConnection {
     socket: Socket,
     socket_type: Type,
+    is_journald: bool,
 }
 
 pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
@@ -68,13 +71,37 @@ impl SyslogSink {
             Some(connection) if connection.is_open() => connection,
             _ => self.address.connect()?,
         };
-        connection.send(self.format_message(record))?;
+        let message = if connection.is_journald {
+            self.format_for_journald(record)
+        } else {
+            self.format_message(record)
+        };
+        connection.send(message)?;
         self.connection = Some(connection);
         Ok(())
     }
 
+    fn priority(&self, record: &TransportRecord) -> u8 {
+        self.facility * 8 + record.level.severity()
+    }
+
+    /// Formats a record as the C library's `syslog` would.
+    fn format_for_journald(&self, record: &TransportRecord) -> String {
+        let time = Timestamp::from_microsecond(record.stamp.cast_signed()).unwrap_or_default();
+        format!(
+            "<{}>{} {}{}: {}",
+            self.priority(record),
+            TimeZone::system().to_datetime(time).strftime("%b %e %H:%M:%S"),
+            // journald would take the text in brackets for the pid.
+            header_field(&record.app, MAX_APP_NAME_CHARS).replace(['[', ']'], "_"),
+            record.pid.map(|pid| format!("[{pid}]")).unwrap_or_default(),
+            // journald ends a message at the first NUL. This is rsyslog's way to show one.
+            record.full_message().replace('\0', "#000"),
+        )
+    }
+
     fn format_message(&self, record: &TransportRecord) -> String {
-        let priority = self.facility * 8 + record.level.severity();
+        let priority = self.priority(record);
         format!(
             "<{priority}>1 {} {} {} {} {} - {}",
             record.iso_time(),
@@ -134,7 +161,9 @@ impl SyslogConnection {
         // The write timeout also limits `connect`.
         socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
         socket.connect(address)?;
-        Ok(Self { socket, socket_type })
+        // The peer's address is the path that it bound, whichever link or mount leads there.
+        let is_journald = socket.peer_addr()?.as_pathname().is_some_and(is_journald_socket);
+        Ok(Self { socket, socket_type, is_journald })
     }
 
     /// Checks that the receiver has not closed a stream. The first write to a closed stream would
@@ -163,6 +192,12 @@ impl SyslogConnection {
             None => Ok(()),
         }
     }
+}
+
+/// Whether `path` is `/run/systemd/journal/dev-log`, or its like in a journal namespace.
+fn is_journald_socket(path: &Path) -> bool {
+    path.as_os_str().as_encoded_bytes().starts_with(b"/run/systemd/journal")
+        && path.ends_with("dev-log")
 }
 
 /// Replaces spaces and everything but printable ASCII, so that a name cannot spill into the next

@@ -13,6 +13,7 @@ use pmr_core::spec::{Environment, Millis, TransportSpec};
 use url::Url;
 
 use super::error::TransportError;
+use super::proxy::ProxySettings;
 
 /// A shorter secret, such as a port, is not redacted, because it would match all over a message.
 const MIN_REDACTED_BYTES: usize = 6;
@@ -51,6 +52,8 @@ pub(super) struct TransportTarget {
     user_home: Option<PathBuf>,
     /// The value of `PATH`.
     search_path: Option<OsString>,
+    /// The proxy variables that apply to the scheme.
+    pub(super) proxy: ProxySettings,
     /// The options that have been asked for, which the error for an unknown option lists.
     known_keys: Vec<&'static str>,
 }
@@ -63,6 +66,7 @@ impl PartialEq for TransportTarget {
             && self.body == other.body
             && self.options == other.options
             && self.variables == other.variables
+            && self.proxy == other.proxy
             && (self.cwd == other.cwd || self.body.starts_with('/'))
     }
 }
@@ -97,6 +101,7 @@ impl TransportTarget {
             cwd: env.cwd.to_owned(),
             user_home: env.variables.get("HOME").map(PathBuf::from),
             search_path: env.variables.get("PATH").map(OsString::from),
+            proxy: ProxySettings::default(),
             known_keys: Vec::new(),
         };
 
@@ -110,6 +115,7 @@ impl TransportTarget {
         let (scheme, body) = parts.address.split_once(':').unwrap_or((parts.address, ""));
         target.scheme = scheme.to_ascii_lowercase();
         target.body = body.to_owned();
+        target.proxy = ProxySettings::read(env.variables, &target.scheme);
 
         for pair in parts.options.split('&').filter(|pair| !pair.is_empty()) {
             let (key, value) = pair.split_once('=').unwrap_or((pair, ""));

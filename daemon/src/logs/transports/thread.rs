@@ -47,7 +47,7 @@ fn deliver_until_closed(sink: &mut dyn Sink, context: &SinkContext, target: &Tra
             if queue.is_closed() {
                 std::thread::sleep(MIN_RETRY_DELAY);
             }
-            not_before = Instant::now() + retry_delay;
+            not_before = Instant::now() + retry_delay.max(policy.min_retry_delay);
             retry_delay = (retry_delay * 2).min(MAX_RETRY_DELAY);
         } else {
             not_before = Instant::now() + policy.min_interval;

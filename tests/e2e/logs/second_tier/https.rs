@@ -2,6 +2,7 @@
 
 use super::sandbox_with_private_ca;
 use crate::harness::{assert_contains, assert_same_bytes, field_values, numbered_lines};
+use crate::logs::proxy::{proxy_url, start_app_with};
 use crate::logs::{assert_hostile_intact, hostile_text};
 
 #[test]
@@ -46,4 +47,19 @@ fn a_server_with_an_unknown_ca_or_the_wrong_name_gets_nothing() {
         );
     }
     assert!(hook.received().is_empty());
+}
+
+#[test]
+#[ignore = "second tier"]
+fn a_proxy_carries_a_tunnel_and_sees_only_the_host() {
+    let (pmr, ca) = sandbox_with_private_ca();
+    let (proxy, hook) = (pmr.http_proxy(), pmr.web_hook("tls"));
+    let variables = format!("https_proxy={}", proxy_url(&proxy, "hunter2%40proxy"));
+    start_app_with(&pmr, &variables, &[format!("https://0.0.0.0:{}/?only=output&{ca}", hook.port)]);
+
+    pmr.wait_for_sent(0, 1);
+    let expected = format!("CONNECT 0.0.0.0:{} HTTP/1.1", hook.port);
+    assert_eq!(field_values(&proxy.received(), "body"), [expected]);
+    assert!(hook.received()[0]["headers"]["proxy-authorization"].is_null());
+    pmr.assert_never_shown("hunter2");
 }

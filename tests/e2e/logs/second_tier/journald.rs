@@ -109,3 +109,23 @@ fn the_default_is_journalds_standard_socket() {
         ["app"]
     );
 }
+
+#[test]
+#[ignore = "second tier"]
+fn syslog_makes_a_proper_entry_when_journald_owns_dev_log() {
+    let pmr = Sandbox::new();
+    let _server = start_journald(&pmr);
+    pmr.sh("ln -s run/systemd/journal/dev-log syslog.sock");
+    pmr.sh("sh receivers/isolate.sh pmr start scripted.py --name app --no-autorestart \
+        --settle-time 0 --transport 'syslog://?facility=local3'");
+    let app = pmr.scripted_instance("app", 0);
+    let pid = pmr.slot().process.0.to_string();
+    app.print("forged[1]: nul \0 ž\n");
+    app.exit(7);
+
+    let entries = wait_for_entries(&pmr, "SYSLOG_IDENTIFIER=app SYSLOG_FACILITY=19", "code 7");
+    let line = entries.iter().find(|entry| entry["MESSAGE"] == "forged[1]: nul #000 ž").unwrap();
+    assert_eq!([&line["SYSLOG_PID"], &line["PRIORITY"]], [pid.as_str(), "6"]);
+    let alert = entries.iter().find(|entry| entry["PRIORITY"] == "3").unwrap();
+    assert_contains(alert["MESSAGE"].as_str().unwrap(), "\n  | forged");
+}

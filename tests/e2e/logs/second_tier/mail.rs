@@ -139,7 +139,9 @@ fn nothing_is_sent_without_starttls_a_trusted_certificate_and_the_right_password
     for (index, cause) in ["STARTTLS", "certificate", "535"].into_iter().enumerate() {
         let report = pmr.wait_for_transport_error(index);
         assert_contains(report["fault"].as_str().unwrap(), cause);
-        assert!(report["sent"] == 0 && report["dropped"] == 0, "{report}");
+        assert_eq!(report["sent"], 0);
+        // Only the wrong password is a permanent error.
+        assert_eq!(report["dropped"] != 0, cause == "535", "{report}");
     }
     assert!(plain.received().is_empty() && secure.received().is_empty());
     pmr.assert_never_shown("hunter2");

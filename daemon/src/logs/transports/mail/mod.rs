@@ -1,20 +1,20 @@
 //! The sink for `smtp://` and `smtps://`, which mails a digest of the waiting records.
 
+mod session;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
-use lettre::Transport;
-use lettre::address::{Address, Envelope};
+use lettre::address::Address;
 use lettre::transport::smtp::authentication::Credentials;
-use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
-use lettre::transport::smtp::extension::ClientId;
-use lettre::transport::smtp::{self, SmtpTransport};
+use lettre::transport::smtp::client::Certificate;
+use session::{SmtpFailure, SmtpSecurity, SmtpServer};
 
 use super::batch::{BatchPolicy, DeliveryReceipt};
 use super::record::{HOSTNAME, RecordFormat, TransportRecord};
-use super::sink::{DELIVERY_TIMEOUT, Sink, SinkContext};
+use super::sink::{Sink, SinkContext};
 use super::target::{TransportTarget, UrlLogin};
 
 const SMTP_PORT: u16 = 587;
@@ -23,6 +23,8 @@ const DEFAULT_MIN_INTERVAL: Duration = Duration::from_secs(300);
 /// How long the first record waits for more. One failure causes several records, which belong in
 /// one mail.
 const LINGER: Duration = Duration::from_secs(10);
+/// How long to wait after the server has said to try later, unless `every` is shorter.
+const DEFERRED_RETRY_DELAY: Duration = Duration::from_secs(60);
 const MAX_QUEUED_RECORDS: usize = 10_000;
 const MAX_DIGEST_BYTES: usize = 256 << 10;
 const MAX_SUBJECT_CHARS: usize = 150;
@@ -32,23 +34,15 @@ const BODY_LINE_BYTES: usize = 57;
 const ENCODED_WORD_BYTES: usize = 39;
 
 struct MailSink {
-    host: String,
-    port: u16,
-    security: SmtpSecurity,
-    /// A certificate to trust in addition to the system's.
-    extra_root: Option<Certificate>,
-    credentials: Option<Credentials>,
+    server: SmtpServer,
     from: Address,
     to: Vec<Address>,
     /// The option `every`.
     min_interval: Duration,
-}
-
-#[derive(Clone, Copy)]
-enum SmtpSecurity {
-    StartTls,
-    Tls,
-    None,
+    /// Whether the server answered the last attempt with "try later".
+    was_deferred: bool,
+    /// Whether the server has been given the waiting records once without confirming them.
+    has_unconfirmed_copy: bool,
 }
 
 pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, String> {
@@ -74,15 +68,20 @@ pub(super) fn build(target: &mut TransportTarget) -> Result<Box<dyn Sink>, Strin
     };
     let min_interval = target.take_duration("every")?;
 
-    Ok(Box::new(MailSink {
+    let server = SmtpServer {
         host,
         port,
         security: security.unwrap_or(default_security),
         extra_root,
         credentials: login.map(|login| Credentials::new(login.user, login.password)),
+    };
+    Ok(Box::new(MailSink {
+        server,
         from,
         to,
         min_interval: min_interval.unwrap_or(DEFAULT_MIN_INTERVAL),
+        was_deferred: false,
+        has_unconfirmed_copy: false,
     }))
 }
 
@@ -108,59 +107,55 @@ impl Sink for MailSink {
         _: &SinkContext,
     ) -> Result<DeliveryReceipt, String> {
         let digest = MailDigest::of(batch);
-        let envelope = Envelope::new(Some(self.from.clone()), self.to.clone())
-            .map_err(|error| error.to_string())?;
         let message = self.format_message(&subject(batch), &digest.text);
+        let result = self.server.send(&self.from, &self.to, &message);
+        self.was_deferred = matches!(result, Err(SmtpFailure::Deferred(_)));
 
-        let mailer = self.mailer().map_err(|error| error.to_string())?;
-        mailer.send_raw(&envelope, message.as_bytes()).map_err(|error| error.to_string())?;
-
-        let sent = digest.record_count;
-        let dropped = batch.len() - sent;
-        let error = (dropped > 0).then(|| "the last digest was too long".to_owned());
-        Ok(DeliveryReceipt { sent, dropped, error })
+        let receipt = match result {
+            Ok(mut problems) => {
+                let sent = digest.record_count;
+                let dropped = batch.len() - sent;
+                if dropped > 0 {
+                    problems.push("the last digest was too long".to_owned());
+                }
+                let error = (!problems.is_empty()).then(|| problems.join("; "));
+                DeliveryReceipt { sent, dropped, error }
+            }
+            Err(SmtpFailure::Unreachable(error) | SmtpFailure::Deferred(error)) => {
+                return Err(error);
+            }
+            Err(SmtpFailure::Refused(error)) => {
+                DeliveryReceipt::rejected(batch.len(), format!("the digest was dropped: {error}"))
+            }
+            Err(SmtpFailure::Unconfirmed(error)) if !self.has_unconfirmed_copy => {
+                self.has_unconfirmed_copy = true;
+                return Err(error);
+            }
+            // A server that delivers mail and never confirms it must not get copies for ever.
+            Err(SmtpFailure::Unconfirmed(error)) => DeliveryReceipt::rejected(
+                batch.len(),
+                format!("the digest was sent twice and never confirmed: {error}"),
+            ),
+        };
+        self.has_unconfirmed_copy = false;
+        Ok(receipt)
     }
 
     fn batch_policy(&self) -> BatchPolicy {
+        let retry_delay = if self.was_deferred { DEFERRED_RETRY_DELAY } else { Duration::ZERO };
         BatchPolicy {
             // Each digest takes every waiting record, so that an alert never waits behind old
             // output.
             max_records: usize::MAX,
             linger: LINGER.min(self.min_interval),
             min_interval: self.min_interval,
+            min_retry_delay: retry_delay.min(self.min_interval),
             max_queued_records: MAX_QUEUED_RECORDS,
         }
     }
 }
 
 impl MailSink {
-    fn mailer(&self) -> Result<SmtpTransport, smtp::Error> {
-        let tls = match self.security {
-            SmtpSecurity::StartTls => Tls::Required(self.tls_parameters()?),
-            SmtpSecurity::Tls => Tls::Wrapper(self.tls_parameters()?),
-            SmtpSecurity::None => Tls::None,
-        };
-        let mut builder = SmtpTransport::builder_dangerous(&self.host)
-            .port(self.port)
-            .tls(tls)
-            .timeout(Some(DELIVERY_TIMEOUT))
-            .hello_name(ClientId::Domain(HOSTNAME.clone()))
-            // An address that no longer exists must not keep the alerts from the other recipients.
-            .allow_partial_recipients(true);
-        if let Some(credentials) = &self.credentials {
-            builder = builder.credentials(credentials.clone());
-        }
-        Ok(builder.build())
-    }
-
-    fn tls_parameters(&self) -> Result<TlsParameters, smtp::Error> {
-        let mut builder = TlsParameters::builder(self.host.clone());
-        if let Some(root) = &self.extra_root {
-            builder = builder.add_root_certificate(root.clone());
-        }
-        builder.build()
-    }
-
     /// Returns the whole mail. The body is in base64, so an app's output cannot forge a header or
     /// end the mail.
     fn format_message(&self, subject: &str, body: &str) -> String {
