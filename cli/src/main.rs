@@ -53,7 +53,7 @@ fn main() -> ExitCode {
 
 /// Prints a usage error, or the help or version text, which clap also returns as an error.
 fn print_usage(error: &clap::Error) -> ExitCode {
-    let _ = error.print();
+    view::print_usage_error(error);
 
     let invalid_arg = error.get(ContextKind::InvalidArg);
     if invalid_arg.is_some_and(|arg| arg.to_string() == "--host") {

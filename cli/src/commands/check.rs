@@ -40,14 +40,15 @@ pub(crate) fn run(home: &Home, output: &Output, args: &CheckArgs) -> Result<(), 
     }
 
     for report in &reports {
-        output.print_line(view::format_check_report(report))?;
+        output.print_escaped(view::format_check_report(report))?;
     }
     for name in &removed {
-        output
-            .print_line(format_args!("{name}: removed from the file; --prune would delete it"))?;
+        output.print_escaped(format_args!(
+            "{name}: removed from the file; --prune would delete it"
+        ))?;
     }
     if reports.is_empty() {
-        output.print_line(format_args!("{path} has no apps."))?;
+        output.print_escaped(format_args!("{path} has no apps."))?;
     }
     Ok(())
 }

@@ -24,7 +24,7 @@ pub(crate) fn run(
     }
 
     for (name, value) in &variables {
-        output.print_line(format_args!("{name}: {}", value.as_str().unwrap_or_default()))?;
+        output.print_escaped(format_args!("{name}: {}", value.as_str().unwrap_or_default()))?;
     }
     Ok(())
 }

@@ -25,7 +25,7 @@ pub(crate) fn run(home: &Home, output: &Output, targets: &[String]) -> Result<()
             Frame::Event(event) if output.json => output.print_json(&event)?,
             Frame::Event(event) => {
                 let time = view::format_local_time(event.time);
-                output.print_line(format_args!("{time} {event}"))?;
+                output.print_escaped(format_args!("{time} {event}"))?;
             }
             Frame::Missed(count) => output
                 .note(&format!("{count} events were missed: they came faster than they were read")),

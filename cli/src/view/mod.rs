@@ -26,14 +26,14 @@ pub(crate) use format::{
 pub(crate) use history::format_history;
 pub(crate) use json::{worker_env, workers_json};
 pub(crate) use list::{format_mini_list, format_multi_host_table, format_worker_table};
-pub(crate) use output::{AnsiStyle, EarlyExit, Output, exit_when_stdout_closes};
+pub(crate) use output::{AnsiStyle, EarlyExit, Output, exit_when_stdout_closes, print_usage_error};
 use pmr_core::protocol::report::{AppReport, SlotReport};
 pub(crate) use progress::ProgressPrinter;
 pub(crate) use redact::Redactor;
 pub(crate) use releases::{
     format_generations, format_probation_state, print_release_states, rejected_release_warning,
 };
-pub(crate) use sanitize::sanitize;
+pub(crate) use sanitize::{escape_controls, sanitize};
 pub(crate) use table::format_table;
 pub(crate) use timeline::{TimelinePrinter, split_stamp};
 

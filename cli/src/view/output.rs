@@ -8,6 +8,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pmr_core::{Context, Error};
 use serde::Serialize;
 
+use super::sanitize::escape_controls;
+
 /// Why a command ends early. `main` turns this into the exit code.
 pub(crate) enum EarlyExit {
     /// The command failed, and `main` must print this error.
@@ -111,6 +113,11 @@ impl Output {
         self.print(&format!("{text}\n"))
     }
 
+    /// Writes a line that quotes an app or a user to stdout, with its control characters as text.
+    pub(crate) fn print_escaped(&self, text: impl Display) -> Result<(), EarlyExit> {
+        self.print_line(escape_controls(&text.to_string()))
+    }
+
     /// Writes `value` to stdout as one line of JSON.
     pub(crate) fn print_json(&self, value: &impl Serialize) -> Result<(), EarlyExit> {
         self.print_line(serde_json::to_string(value).cannot("print")?)
@@ -118,7 +125,7 @@ impl Output {
 
     /// Writes a success message to stdout, unless `--silent` or `--json` was given.
     pub(crate) fn print_success(&self, text: &str) -> Result<(), EarlyExit> {
-        if self.silent || self.json { Ok(()) } else { self.print_line(text) }
+        if self.silent || self.json { Ok(()) } else { self.print_escaped(text) }
     }
 
     /// Writes `text` to stderr as it is, even with `--silent`.
@@ -148,26 +155,41 @@ impl Output {
 
     fn print_labelled(&self, label: &str, text: &str) {
         let label = self.stderr.paint(AnsiStyle::YELLOW, label);
-        self.print_stderr(&format!("{label} {text}\n"));
+        self.print_stderr(&format!("{label} {}\n", escape_controls(text)));
     }
 
     /// Writes an error to stderr: its cause, then the lines of `app_output`, then its next step.
     pub(crate) fn print_error(&self, app: Option<&str>, error: &Error, app_output: &[String]) {
         let label = self.stderr.paint(AnsiStyle::RED, "error:");
-        let app_prefix = app.map(|app| format!("{app}: ")).unwrap_or_default();
+        let app_prefix = app.map(|app| escape_controls(app) + ": ").unwrap_or_default();
         let margin = self.stderr.paint(AnsiStyle::DIM, "  │");
 
         let mut text = String::new();
         for cause in error.cause.lines() {
-            text += &format!("{label} {app_prefix}{cause}\n");
+            text += &format!("{label} {app_prefix}{}\n", escape_controls(cause));
         }
         for line in app_output {
-            text += &format!("{margin} {line}\n");
+            text += &format!("{margin} {}\n", escape_controls(line));
         }
         if let Some(next_step) = &error.next_step {
-            text += &format!("{next_step}.\n");
+            text += &format!("{}.\n", escape_controls(next_step));
         }
         self.print_stderr(&text);
+    }
+}
+
+/// Prints an error, or the help or version text, from clap.
+pub(crate) fn print_usage_error(error: &clap::Error) {
+    // clap quotes arguments among its own colours, where the two cannot be told apart. Its plain
+    // form of the message has neither's escape sequences.
+    let quotes_controls = error.context().any(|(_, value)| {
+        let text = value.to_string();
+        escape_controls(&text) != text
+    });
+    if quotes_controls {
+        Output::quiet().print_stderr(&escape_controls(&error.to_string()));
+    } else {
+        let _ = error.print();
     }
 }
 

@@ -4,6 +4,7 @@ use pmr_core::event::{Event, EventKind};
 use pmr_core::spec::HookKind;
 
 use super::output::{AnsiStyle, Output};
+use super::sanitize::escape_controls;
 
 const CLEAR_LINE: &str = "\r\x1b[K";
 
@@ -43,11 +44,12 @@ impl<'a> ProgressPrinter<'a> {
         };
 
         self.clear_status_line();
+        let text = escape_controls(&event.to_string());
         if is_permanent {
-            self.output.print_stderr(&format!("{event}\n"));
+            self.output.print_stderr(&format!("{text}\n"));
         } else if let Some(width) = status_line_width {
             // The last column stays empty, because a line that wraps cannot be cleared.
-            let text: String = event.to_string().chars().take(usize::from(width) - 1).collect();
+            let text: String = text.chars().take(usize::from(width) - 1).collect();
             self.output.print_stderr(&terminal.paint(AnsiStyle::DIM, &text));
             self.has_status_line = true;
         }

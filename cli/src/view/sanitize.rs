@@ -1,4 +1,4 @@
-//! Removes terminal control sequences from text that apps have written.
+//! Keeps terminal control sequences in text from apps and users from reaching the terminal.
 
 use std::iter::Peekable;
 use std::str::Chars;
@@ -20,6 +20,22 @@ pub(crate) fn sanitize(text: &str) -> String {
         }
     }
     sanitized
+}
+
+/// Shows each control character and direction mark as text, such as `\x1b` for an escape. Tabs and
+/// newlines stay.
+pub(crate) fn escape_controls(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '\t' | '\n' => escaped.push(c),
+            '\r' => escaped += r"\r",
+            c if c.is_ascii_control() => escaped += &format!(r"\x{:02x}", u32::from(c)),
+            c if c.is_control() || is_direction_mark(c) => escaped.extend(c.escape_unicode()),
+            c => escaped.push(c),
+        }
+    }
+    escaped
 }
 
 /// Consumes the rest of an escape sequence whose [`ESCAPE`] has already been read.
@@ -47,6 +63,12 @@ fn is_direction_mark(c: char) -> bool {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn control_characters_are_shown_as_text() {
+        let escaped = super::escape_controls("\x1b[1mü\r\x00\x7f\u{9b}\u{202e}\\\t\n");
+        assert_eq!(escaped, r"\x1b[1mü\r\x00\x7f\u{9b}\u{202e}\".to_owned() + "\t\n");
+    }
+
     #[test]
     fn escape_sequences_and_control_characters_are_removed() {
         for (text, expected) in [

@@ -9,6 +9,7 @@ use pmr_core::logs::{self, DateFormat, JsonLine, LogBatch, LogLevel, LogStream};
 use serde_json::json;
 
 use super::output::{AnsiStyle, EarlyExit, Output};
+use super::sanitize::escape_controls;
 use crate::args::LogsArgs;
 
 const STDOUT_BUFFER_BYTES: usize = 64 * 1024;
@@ -180,10 +181,10 @@ impl<'a> TimelinePrinter<'a> {
         line: &FilteredLine,
         time: &str,
     ) -> io::Result<()> {
-        let app = &batch.app;
+        let app = escape_controls(&batch.app);
         let id = batch.origin.slot.map(|id| id.to_string()).unwrap_or_default();
         let stream = if batch.origin.kind == LogStream::Err { "error" } else { "out" };
-        let message = String::from_utf8_lossy(&line.message);
+        let message = escape_controls(&String::from_utf8_lossy(&line.message));
 
         self.begin_line(batch)?;
         writeln!(self.stdout, "timestamp={time} app={app} id={id} type={stream} message={message}")
@@ -255,7 +256,7 @@ impl<'a> TimelinePrinter<'a> {
         };
         let is_error = event.change.level() >= LogLevel::Error;
         let style = if is_error { AnsiStyle::RED } else { AnsiStyle::DIM };
-        let text = self.output.stdout.paint(style, &text);
+        let text = self.output.stdout.paint(style, &escape_controls(&text));
         let label = self.label(batch);
 
         self.begin_line(batch)?;
@@ -286,7 +287,7 @@ impl<'a> TimelinePrinter<'a> {
 
         let colour = self.app_colour(&batch.app);
         let id = batch.origin.slot.map(|id| format!("{id}|")).unwrap_or_default();
-        let name = terminal.paint(colour, &format!("{id}{}", batch.app));
+        let name = terminal.paint(colour, &format!("{id}{}", escape_controls(&batch.app)));
         let bar_colour = if batch.origin.kind == LogStream::Err { AnsiStyle::RED } else { colour };
         let bar = terminal.paint(bar_colour, "|");
         format!("{time}{name} {bar} ")

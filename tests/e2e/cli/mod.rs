@@ -8,6 +8,7 @@ mod pm2_scripts;
 mod restart_flags;
 mod save_resurrect;
 mod targets;
+mod terminal_escapes;
 
 use crate::harness::Sandbox;
 

@@ -56,7 +56,7 @@ fn parse_args(command_line: &DevCommandLine) -> Result<DevArgs, EarlyExit> {
         Ok(args) => args,
         Err(error) => {
             // clap also returns the text of `--help` as an error, and prints that one to stdout.
-            let _ = error.print();
+            crate::view::print_usage_error(&error);
             return Err(if error.use_stderr() { EarlyExit::Reported } else { EarlyExit::Code(0) });
         }
     };

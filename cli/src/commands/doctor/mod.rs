@@ -150,7 +150,8 @@ fn print_finding(output: &Output, named: &NamedFinding) -> Result<(), EarlyExit>
     output.print_line(format_args!("{severity}  {check:CHECK_WIDTH$}  {message}"))?;
 
     if let Some(fix) = &finding.fix {
-        output.print_line(format_args!("{:SEVERITY_WIDTH$}  {:CHECK_WIDTH$}  {fix}.", "", ""))?;
+        output
+            .print_escaped(format_args!("{:SEVERITY_WIDTH$}  {:CHECK_WIDTH$}  {fix}.", "", ""))?;
     }
     Ok(())
 }

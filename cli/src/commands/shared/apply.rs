@@ -61,7 +61,8 @@ fn print_changes(output: &Output, apps: &[ValidatedApp]) {
     for ValidatedApp { entry, plan, existing } in apps {
         let Some(existing) = existing else { continue };
         for change in view::format_changes(&entry.spec, plan, existing) {
-            output.print_stderr(&format!("{}: {change}\n", entry.spec.name));
+            output
+                .print_stderr(&view::escape_controls(&format!("{}: {change}\n", entry.spec.name)));
         }
     }
 }

@@ -34,7 +34,7 @@ pub(crate) fn send_and_report(
                 "return": reply,
             })),
             Ok(reply) if expects_replies => {
-                output.print_line(format_args!("[{app}:{id}:{namespace}]={reply}"))?;
+                output.print_escaped(format_args!("[{app}:{id}:{namespace}]={reply}"))?;
             }
             Ok(_) => output.print_success(&format!("Sent to {app} worker {id}."))?,
             Err(reason) if any_accepted => output.warn(&format!("{app}: worker {id}: {reason}")),

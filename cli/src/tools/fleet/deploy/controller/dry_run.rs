@@ -26,15 +26,15 @@ pub(crate) fn print(
 
     let user = config.login.user.as_ref().map(|user| format!(", as {user}")).unwrap_or_default();
     let port = config.login.port.map(|port| format!(", port {port}")).unwrap_or_default();
-    output.print_line(format_args!("Hosts: {}{user}{port}", config.hosts.join(", ")))?;
+    output.print_escaped(format_args!("Hosts: {}{user}{port}", config.hosts.join(", ")))?;
 
     let variable_names: Vec<&str> = config.recipe.env.0.keys().map(String::as_str).collect();
     if !variable_names.is_empty() {
-        output.print_line(format_args!("Variables: {}", variable_names.join(", ")))?;
+        output.print_escaped(format_args!("Variables: {}", variable_names.join(", ")))?;
     }
 
     for (index, step) in steps.iter().enumerate() {
-        output.print_line(format_args!("{}. {step}", index + 1))?;
+        output.print_escaped(format_args!("{}. {step}", index + 1))?;
     }
     Ok(())
 }
