@@ -130,12 +130,12 @@ pub(super) fn reject_deep_nesting(value: Value) -> Result<Value, FileParseError>
     Ok(value)
 }
 
-/// A scalar and an empty list or table have depth 0.
+/// A scalar has depth 0. A list or a table is one level, even if it is empty.
 fn nesting_depth(value: &Value) -> usize {
     let deepest_child = match value {
         Value::Array(items) => items.iter().map(nesting_depth).max(),
         Value::Object(table) => table.values().map(nesting_depth).max(),
-        _ => None,
+        _ => return 0,
     };
-    deepest_child.map_or(0, |depth| depth + 1)
+    deepest_child.unwrap_or(0) + 1
 }

@@ -79,6 +79,25 @@ fn default_names_are_made_unique_and_names_under_other_envs_are_listed() {
 }
 
 #[test]
+fn every_format_allows_exactly_32_levels() {
+    for (name, template) in [
+        ("a.json", "{script: 'a.js', x: NESTED}"),
+        ("a.yml", "script: a.js\nx: NESTED"),
+        ("a.toml", "script = 'a.js'\nx = NESTED"),
+    ] {
+        for (innermost, its_depth) in [("0", 0), ("[]", 1), ("{}", 1)] {
+            let is_accepted = |depth: usize| {
+                // The app's own table is the first level.
+                let lists = depth - 1 - its_depth;
+                let nested = "[".repeat(lists) + innermost + &"]".repeat(lists);
+                load(name, &template.replace("NESTED", &nested)).is_ok()
+            };
+            assert!(is_accepted(32) && !is_accepted(33), "{name} around {innermost}");
+        }
+    }
+}
+
+#[test]
 fn deep_nesting_is_refused_in_every_format() {
     for depth in [40, 200_000] {
         let nested = "[".repeat(depth) + &"]".repeat(depth);
