@@ -9,6 +9,10 @@ pub(crate) const CRASH_LOOP_EXITS: u32 = 3;
 /// The first delay of the default backoff.
 const INITIAL_RESTART_DELAY: Millis = Millis(100);
 
+/// The least delay between repeated quick exits. A launch that fails at once then waits for the
+/// timer, and cannot keep the daemon from its other work.
+const MIN_REPEATED_DELAY: Millis = Millis(1);
+
 /// The delay at which a backoff stops growing.
 const MAX_RESTART_DELAY: Millis = Millis(15_000);
 
@@ -38,14 +42,12 @@ pub(crate) fn decide(settings: &Settings, exit: &ExitKind, quick_exits: u32) -> 
 }
 
 fn restart_delay(settings: &Settings, quick_exits: u32) -> Millis {
-    // A delay of zero counts as unset, so that a broken app cannot restart in a busy loop.
-    let unless_zero = |delay: Option<Millis>| delay.filter(|delay| delay.0 > 0);
-
-    if let Some(initial_delay) = unless_zero(settings.exp_backoff_restart_delay) {
+    // A backoff cannot grow from zero, so zero counts as unset.
+    if let Some(initial_delay) = settings.exp_backoff_restart_delay.filter(|delay| delay.0 > 0) {
         return backoff(initial_delay, quick_exits.saturating_sub(1));
     }
-    if let Some(fixed_delay) = unless_zero(settings.restart_delay) {
-        return fixed_delay;
+    if let Some(fixed_delay) = settings.restart_delay {
+        return if quick_exits > 1 { fixed_delay.max(MIN_REPEATED_DELAY) } else { fixed_delay };
     }
     // By default the first restart is immediate, and the backoff begins with the second.
     match quick_exits {

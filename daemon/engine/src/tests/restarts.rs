@@ -50,7 +50,7 @@ fn quick_exits_back_off_from_zero_to_fifteen_seconds_and_never_give_up() {
         [0, 100, 150, 225, 337, 505, 757, 1135, 1702, 2553, 3829, 5743, 8614, 12921, 15000, 15000];
     assert_eq!(restart_delays(20, json!({}), 16), expected);
     assert_eq!(restart_delays(4000, json!({}), 16), expected);
-    assert_eq!(restart_delays(20, json!({"restart_delay": 0, "min_uptime": 0}), 16), expected);
+    assert_eq!(restart_delays(20, json!({"min_uptime": 0}), 16), expected);
 }
 
 #[test]
@@ -70,6 +70,7 @@ fn a_worker_that_reached_min_uptime_is_respawned_at_once() {
 #[test]
 fn configured_delays_replace_the_default_backoff() {
     assert_eq!(restart_delays(20, json!({"restart_delay": 700}), 3), [700; 3]);
+    assert_eq!(restart_delays(4000, json!({"restart_delay": 0}), 5), [0, 1, 1, 1, 1]);
 
     let both = json!({"restart_delay": 700, "exp_backoff_restart_delay": 200});
     assert_eq!(restart_delays(20, both, 3), [200, 300, 450]);
