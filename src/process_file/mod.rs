@@ -19,6 +19,7 @@ mod spelling;
 mod tests;
 mod unknown_keys;
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use app::ParsedApp;
@@ -183,6 +184,7 @@ impl ProcessFile {
 
     fn read_apps(&mut self, document: &ProcessDocument, tables: &[Value], options: &LoadOptions) {
         let key_lines = AppKeyLines::new(&document.text, tables);
+        let mut taken_names: HashSet<String> = HashSet::new();
         for (index, table) in tables.iter().enumerate() {
             let locate = |key: &str| document.location(key_lines.find(index, key));
             let mut reader = AppReader::new(options, &locate);
@@ -190,12 +192,12 @@ impl ProcessFile {
 
             let has_default_name = table["name"].is_null() && options.overrides.name.is_none();
             if has_default_name {
-                name = unique_name(&name, |candidate| !self.has_app(candidate));
+                name = unique_name(&name, |candidate| !taken_names.contains(candidate));
                 if let Some(spec) = &mut spec {
                     spec.name.clone_from(&name);
                 }
             }
-            if self.has_app(&name) {
+            if !taken_names.insert(name.clone()) {
                 reader.add_error("name", "another app in this file has this name".to_owned());
             }
 

@@ -1,6 +1,6 @@
 //! Checks a client's command, and splits it into one command for each app that it targets.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pmr_core::protocol::ControlCommand;
 use pmr_core::spec::{CanaryOptions, MAX_APPS, Spec};
@@ -29,9 +29,11 @@ impl Engine {
             }
             ControlCommand::Apply { specs, overlap } => {
                 let is_for_one_app = specs.len() == 1;
+                let ids = self.ids_by_name();
                 let commands = specs.into_iter().map(|spec| {
                     let is_job = |app: &App| app.stays_scheduled_job(&spec);
-                    if !is_for_one_app && self.app_named(&spec.name).is_some_and(is_job) {
+                    let app = ids.get(&spec.name).and_then(|id| self.apps.get(id));
+                    if !is_for_one_app && app.is_some_and(is_job) {
                         return (spec.clone(), AppCommand::ApplyToJob(Box::new(spec)));
                     }
                     (spec.clone(), AppCommand::Apply { spec: Box::new(spec), overlap })
@@ -134,13 +136,19 @@ impl Engine {
         commands: Vec<(Spec, AppCommand)>,
         now: Now,
     ) -> Result<Vec<(AppId, AppCommand)>> {
+        let mut ids = self.ids_by_name();
+        let former_names: BTreeSet<&str> =
+            self.apps.values().filter_map(|app| app.former_name.as_deref()).collect();
+
         let mut new_apps = 0;
         for (spec, command) in &commands {
             spec.check()?;
-            match self.app_named(&spec.name) {
+            match ids.get(&spec.name).and_then(|id| self.apps.get(id)) {
                 Some(app) => app.check_can_queue(command)?,
                 None => {
-                    self.check_name_is_not_reserved(&spec.name)?;
+                    if former_names.contains(spec.name.as_str()) {
+                        self.check_name_is_not_reserved(&spec.name)?;
+                    }
                     new_apps += 1;
                 }
             }
@@ -153,10 +161,16 @@ impl Engine {
         // Apps are added only after all checks, so that a refused command leaves none behind.
         let mut admitted = Vec::new();
         for (spec, command) in commands {
-            let id = self.find_by_name(&spec.name).unwrap_or_else(|| self.add_app(spec, now));
+            let id = *ids.entry(spec.name.clone()).or_insert_with(|| self.add_app(spec, now));
             admitted.push((id, command));
         }
         Ok(admitted)
+    }
+
+    /// Indexes the apps for a command with many specs, for which a search per spec would take
+    /// quadratic time.
+    fn ids_by_name(&self) -> BTreeMap<String, AppId> {
+        self.apps.iter().map(|(&id, app)| (app.name().to_owned(), id)).collect()
     }
 
     fn add_app(&mut self, spec: Spec, now: Now) -> AppId {

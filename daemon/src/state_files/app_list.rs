@@ -23,6 +23,9 @@ use crate::support::blocking::run_blocking;
 /// How long a change may wait to be written, so that starting a thousand apps does not cause a
 /// thousand writes. A command that waits for the file skips this delay.
 const WRITE_DELAY: Duration = Duration::from_millis(250);
+/// A write takes time in proportion to the number of apps, so a long list waits longer. With a fixed
+/// delay, the writes during a start of many apps would take quadratic time.
+const WRITE_DELAY_PER_APP: Duration = Duration::from_millis(1);
 
 /// Loads the list for a daemon that has no journal to continue from. This blocks.
 ///
@@ -112,7 +115,8 @@ impl AppListFile {
             Some(fingerprint) => self.fingerprints.insert(id, fingerprint),
             None => self.fingerprints.remove(&id),
         };
-        self.writer.write_within(WRITE_DELAY);
+        let app_count = self.fingerprints.len() as u32;
+        self.writer.write_within(WRITE_DELAY.max(WRITE_DELAY_PER_APP * app_count));
         true
     }
 
