@@ -12,6 +12,9 @@ use serde::{Deserialize, Serialize};
 pub use crate::compat::event::*;
 use crate::spec::{HookKind, Millis};
 
+/// How a notice ends if it says that the daemon has given up on a process that would not exit.
+pub const OUTLIVED_SIGKILL: &str = "has outlived SIGKILL";
+
 /// Something that happened to an app or to one of its workers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -93,6 +96,10 @@ pub enum EventKind {
     FileChanged { path: String },
     /// A log file cannot be written, so lines are being dropped.
     LogFault { cause: String },
+    /// The app has been waiting for something for over a second, such as a mount that does not answer.
+    Stalled { waits_for: String },
+    /// The app has stopped waiting, after about `duration`.
+    StallEnded { waits_for: String, duration: Millis },
     /// Any other message for the user.
     Notice { message: String },
 }
@@ -146,6 +153,10 @@ impl Display for EventKind {
             Self::RolloutFailed { cause } => write!(f, "failed: {cause}"),
             Self::FileChanged { path } => write!(f, "restarting, as {path} has changed"),
             Self::LogFault { cause } => write!(f, "lines are being dropped: {cause}"),
+            Self::Stalled { waits_for } => write!(f, "is waiting for {waits_for}"),
+            Self::StallEnded { waits_for, duration } => {
+                write!(f, "is no longer waiting for {waits_for}, after {duration}")
+            }
             Self::Notice { message } => f.write_str(message),
         }
     }

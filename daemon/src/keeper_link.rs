@@ -10,13 +10,15 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{MsgFlags, recv};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getppid};
 use pmr_core::Error;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::sys::fd_table::FdRef;
+use crate::sys::procfs;
 
 /// How often the daemon tells the keeper that its main thread still runs.
 pub(crate) const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
@@ -125,6 +127,23 @@ impl KeeperLink {
 
     pub(crate) fn send(&self, message: &DaemonMessage) {
         let _ = send(self.messages, message);
+    }
+
+    /// Returns false if the keeper is stopped. It then gets no heartbeat, because unread heartbeats
+    /// would leave no room for other messages.
+    pub(crate) fn send_heartbeat(&self) -> bool {
+        let is_running = !procfs::is_stopped(self.keeper_pid);
+        if is_running {
+            self.send(&DaemonMessage::Heartbeat);
+        }
+        is_running
+    }
+
+    /// Continues the keeper if it is stopped. A daemon that exits needs the keeper to carry on.
+    pub(crate) fn continue_keeper(&self) {
+        if getppid() == self.keeper_pid {
+            let _ = kill(self.keeper_pid, Signal::SIGCONT);
+        }
     }
 
     pub(crate) fn start_tracer(&self, socket: OwnedFd) -> io::Result<()> {

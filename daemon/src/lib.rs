@@ -27,7 +27,6 @@ mod releases;
 mod reporter;
 mod role;
 mod run;
-#[allow(dead_code)]
 mod stalls;
 mod state_files;
 mod supervisor;

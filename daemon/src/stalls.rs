@@ -51,6 +51,11 @@ impl WaitLabel {
         Self { app: app.into(), waits_for: waits_for.into() }
     }
 
+    /// Counts the waits with this label that are in progress.
+    pub(crate) fn count(&self) -> usize {
+        lock_table().waits.values().filter(|(label, _)| label == self).count()
+    }
+
     /// Records a wait that begins now, and ends when the guard is dropped.
     pub(crate) fn begin(&self) -> WaitGuard {
         self.begun_at(Instant::now())
@@ -84,9 +89,19 @@ impl Drop for WaitGuard {
 
 /// Returns every stall, with the time at which it began. Waits with equal labels are one stall.
 pub(crate) fn current() -> BTreeMap<WaitLabel, Instant> {
+    find_stalls(|_| true)
+}
+
+/// Returns what one app has been waiting for, and since when.
+pub(crate) fn of_app(app: &str) -> impl Iterator<Item = (Arc<str>, Instant)> + use<> {
+    let stalls = find_stalls(|label| *label.app == *app);
+    stalls.into_iter().map(|(label, since)| (label.waits_for, since))
+}
+
+fn find_stalls(matches: impl Fn(&WaitLabel) -> bool) -> BTreeMap<WaitLabel, Instant> {
     let mut stalls = BTreeMap::new();
     for (label, since) in lock_table().waits.values() {
-        if since.elapsed() >= STALL_TIME {
+        if matches(label) && since.elapsed() >= STALL_TIME {
             let earliest = stalls.entry(label.clone()).or_insert(*since);
             *earliest = (*earliest).min(*since);
         }

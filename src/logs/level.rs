@@ -129,7 +129,7 @@ impl EventKind {
             | Self::ForcedKill
             | Self::LogFault { .. }
             | Self::RolloutFailed { .. } => LogLevel::Error,
-            Self::Backoff { .. } | Self::Unhealthy { .. } | Self::Notice { .. } => LogLevel::Warn,
+            Self::Backoff { .. } | Self::Unhealthy { .. } | Self::Stalled { .. } | Self::Notice { .. } => LogLevel::Warn,
             Self::Launched { .. }
             | Self::Online
             | Self::Exited(_)
@@ -138,6 +138,7 @@ impl EventKind {
             | Self::HookStarted { .. }
             | Self::HookFinished { .. }
             | Self::Healthy
+            | Self::StallEnded { .. }
             | Self::Stopped
             | Self::Deleted
             | Self::FileChanged { .. } => LogLevel::Info,

@@ -48,6 +48,9 @@ pub struct AppReport {
     /// The apps in `depends_on` that this app is still waiting for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waits_for: Vec<String>,
+    /// What the app has been waiting for, such as a mount that does not answer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stalls: Vec<StallReport>,
     /// Whether a command is running on the app.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_busy: bool,
@@ -57,6 +60,14 @@ pub struct AppReport {
     /// The rejected generation whose files a respawn would load, because they are in the app's folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rejected_on_disk: Option<u32>,
+}
+
+/// Something outside pmr that an app has been waiting for, for over a second.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StallReport {
+    /// Completes the sentence "the app is waiting for ...".
+    pub waits_for: String,
+    pub since: u64,
 }
 
 impl AppReport {
@@ -90,6 +101,7 @@ impl AppReport {
             logs_fail: fault.is_some() || has_failing_transport,
             health: slot.health.clone(),
             waits_for: self.waits_for.clone(),
+            stalls: self.stalls.clone(),
             next_run_at: self.next_run_at,
             probation: self.probation.clone(),
             rejected_on_disk: self.rejected_on_disk,
@@ -130,6 +142,8 @@ pub struct WorkerRow {
     pub health: Option<HealthStatus>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub waits_for: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stalls: Vec<StallReport>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub next_run_at: Option<u64>,
     /// See [`AppReport::probation`]. Each of the app's rows repeats it.

@@ -1,11 +1,13 @@
 //! `pmr kill`: stops every app, and then the daemon.
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsFd, OwnedFd};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use pmr_core::protocol::{Frame, Request};
+use pmr_core::event::{EventKind, OUTLIVED_SIGKILL};
+use pmr_core::protocol::{DaemonInfo, Frame, Request};
 use pmr_core::store::home::Home;
-use pmr_core::{Result, counted};
+use pmr_core::{Error, Result, counted};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::json;
 
@@ -55,15 +57,33 @@ fn stop_daemon(home: &Home, output: &Output) -> Result<Option<u32>> {
     let pidfd = open_pidfd(daemon.keeper.unwrap_or(daemon.pid));
 
     let mut progress = ProgressPrinter::new(output);
+    let mut unstopped_apps = BTreeSet::new();
     while let Some(frame) = connection.receive()? {
         if let Frame::Event(event) = frame {
             progress.print_event(&event);
+            if matches!(&event.change, EventKind::Notice { message } if message.ends_with(OUTLIVED_SIGKILL))
+            {
+                unstopped_apps.insert(event.app);
+            }
         }
     }
 
-    if let Some(pidfd) = pidfd {
+    let has_keeper_exited = pidfd.is_some_and(|pidfd| {
         let mut poll_fds = [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)];
-        let _ = poll(&mut poll_fds, PollTimeout::from(EXIT_TIMEOUT_MILLIS));
+        poll(&mut poll_fds, PollTimeout::from(EXIT_TIMEOUT_MILLIS)) == Ok(1)
+    });
+    // If the daemon has crashed, the keeper's next daemon is still stopping the apps.
+    let has_same_keeper = |next: DaemonInfo| next.keeper.is_some() && next.keeper == daemon.keeper;
+    if !has_keeper_exited && client::ping(home)?.is_some_and(has_same_keeper) {
+        stop_daemon(home, output)?;
+    }
+
+    if !unstopped_apps.is_empty() {
+        let apps = Vec::from_iter(unstopped_apps).join(", ");
+        let cause = format!("the daemon has stopped, but a process of {apps} {OUTLIVED_SIGKILL}");
+        return Err(Error::new(cause).next(
+            "It may be waiting for a mount that does not answer: find it with `ps axo pid,stat,wchan,cmd`",
+        ));
     }
     Ok(Some(daemon.pid))
 }

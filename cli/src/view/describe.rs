@@ -103,6 +103,9 @@ impl DetailTable {
         }
         self.add_if_some("health", slot.health.as_ref().map(format_health));
         self.add_if_not_empty("waits for", &app.waits_for);
+        for stall in &app.stalls {
+            self.add("stalled", super::format_stall(stall));
+        }
         self.add("name", &app.name);
         self.add("namespace", app.settings.namespace());
         self.add_if_some("version", version);

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use pmr_core::protocol::report::{HealthStatus, SlotStatus};
+use pmr_core::protocol::report::{HealthStatus, SlotStatus, StallReport};
 
 use super::output::AnsiStyle;
 use super::sanitize::sanitize;
@@ -56,6 +56,11 @@ pub(crate) fn format_health(health: &HealthStatus) -> String {
         HealthStatus::Failing { cause } => format!("{health}: {}", sanitize(cause)),
         HealthStatus::Stalled => format!("{health}: it does not accept its connections"),
     }
+}
+
+/// Formats a stall as in "waiting 12s for its program /mnt/nfs/web".
+pub(crate) fn format_stall(stall: &StallReport) -> String {
+    format!("waiting {} for {}", format_uptime(Some(stall.since)), stall.waits_for)
 }
 
 /// Formats a size in its largest unit, such as `12.5mb`. The units are powers of 1024.

@@ -160,6 +160,7 @@ fn pmr_fields(app: &AppReport, slot: &SlotReport) -> Value {
         "waits_for": app.waits_for,
         "probation": app.probation,
         "rejected_on_disk": app.rejected_on_disk,
+        "stalls": app.stalls,
     });
     if !slot.history.is_empty() {
         fields["history"] = json!(slot.history);

@@ -103,7 +103,11 @@ fn health_cell(row: &WorkerRow) -> TableCell {
 }
 
 fn waits_for_cell(row: &WorkerRow) -> TableCell {
-    TableCell::from(row.waits_for.join(",")).styled(AnsiStyle::YELLOW)
+    if row.stalls.is_empty() {
+        return TableCell::from(row.waits_for.join(",")).styled(AnsiStyle::YELLOW);
+    }
+    let stalls: Vec<&str> = row.stalls.iter().map(|stall| &*stall.waits_for).collect();
+    problem_cell(true, stalls.join(", "))
 }
 
 fn next_run_cell(row: &WorkerRow) -> TableCell {

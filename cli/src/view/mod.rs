@@ -20,8 +20,8 @@ mod timeline;
 pub(crate) use check::{check_report, format_changes, format_check_report};
 pub(crate) use describe::format_worker_details;
 pub(crate) use format::{
-    format_bytes, format_duration, format_health, format_local_time, format_time_until,
-    format_uptime, now_millis,
+    format_bytes, format_duration, format_health, format_local_time, format_stall,
+    format_time_until, format_uptime, now_millis,
 };
 pub(crate) use history::format_history;
 pub(crate) use json::{worker_env, workers_json};

@@ -103,6 +103,7 @@ impl App {
             logs: LogReport::default(),
             next_run_at: None,
             waits_for,
+            stalls: Vec::new(),
             is_busy: self.is_busy(),
             probation: self.probation_report(now).map(Box::new),
             rejected_on_disk: self.rejected_on_disk,

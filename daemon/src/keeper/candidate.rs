@@ -70,7 +70,7 @@ impl CandidateBinary {
         spawn_spec.descriptors =
             vec![journal.into(), self.file.try_clone().cannot(&action)?.into()];
 
-        let output = helper_command::run(&self.name, spawn_spec, mark, VERIFY_TIMEOUT, processes)?;
+        let output = helper_command::run_to_end(&self.name, spawn_spec, VERIFY_TIMEOUT, processes)?;
         self.check_output(&output)
     }
 

@@ -28,7 +28,8 @@ use crate::keeper_link::ProcResource;
 use crate::process::Mark;
 use crate::sys::seccomp::{NotificationBuffer, SeccompListener, SyscallResponse};
 use crate::sys::socket::attach_reuseport_program;
-use crate::sys::spawn::{SpawnSpec, spawn};
+use crate::sys::spawn::SpawnSpec;
+use crate::sys::spawn_fds::spawn;
 
 const TIMEOUT_MILLIS: u16 = 5000;
 
@@ -87,9 +88,7 @@ pub fn interception(server: &[&str]) -> io::Result<()> {
             mark,
         )?
     };
-    let (child, listener) = spawn(&spec).map_err(|(_, errno)| errno)?;
-    // This closes the pipe's write ends here, so that the output ends when the server exits.
-    drop(spec);
+    let (child, listener) = spawn(spec).map_err(|(_, errno)| errno)?;
 
     let result = check_socket_is_replaced(listener, server_output);
     let _ = kill(child, Signal::SIGKILL);

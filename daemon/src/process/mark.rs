@@ -21,6 +21,8 @@ use crate::sys::procfs;
 /// `RLIM_INFINITY` (`11`).
 const TAG: u32 = 0b01;
 const TAG_BITS: u32 = 2;
+/// A pid always fits into this many bits.
+const PID_BITS: u32 = 22;
 
 /// A huge, unique value for `RLIMIT_LOCKS`, a limit that Linux has not enforced since 2.4.
 ///
@@ -43,6 +45,18 @@ impl MarkPrefix {
     /// Returns the mark of the worker with this serial.
     pub(crate) fn mark(self, serial: u64) -> Mark {
         Mark((u64::from(self.0) << u32::BITS) | u64::from(serial as u32))
+    }
+
+    /// Returns the mark of a helper command with this pid. Helpers have a prefix of their own, and
+    /// `counter` keeps apart two helpers that get the same pid.
+    pub(super) fn helper_mark(self, counter: u64, pid: Pid) -> Mark {
+        Self(self.0 ^ 1).mark((counter << PID_BITS) | pid.as_raw() as u64)
+    }
+
+    /// Whether the process with this mark and pid is a helper command, and not only a descendant of
+    /// one. So the next daemon finds the helpers that are running without any record.
+    pub(super) fn is_helper(self, mark: Mark, pid: Pid) -> bool {
+        mark == self.helper_mark(mark.0 >> PID_BITS, pid)
     }
 }
 

@@ -5,8 +5,6 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::PathBuf;
-use std::sync::mpsc;
-use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
@@ -14,13 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use super::known_servers::{self, KnownServer};
 use super::snapshot::signal_if;
+use crate::support::bounded_call;
 use crate::sys::procfs::{self, ProcessStat};
 
 /// The programs that follow a shell's rules for signals and traps.
 const SHELLS: [&str; 9] = ["sh", "ash", "bash", "dash", "fish", "ksh", "mksh", "yash", "zsh"];
 
-/// How long to wait for a process's arguments or environment.
-const MEMORY_READ_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_MEMORY_READ_BYTES: u64 = 256 << 10;
 
 /// A pid and a start time, which together never name another process.
@@ -139,8 +136,8 @@ impl ProcessInfo {
 /// Reads the strings in `/proc/PID/cmdline` or `environ`.
 ///
 /// These files are in the process's memory, and reading them blocks while a hung process holds the
-/// lock on that memory. Another thread reads them, so that other workers can still be stopped.
-fn read_strings(pid: Pid, file: &'static str) -> Vec<String> {
+/// lock on that memory. The result is then empty.
+pub(crate) fn read_strings(pid: Pid, file: &'static str) -> Vec<String> {
     let read = move || {
         let mut bytes = Vec::new();
         if let Ok(file) = File::open(format!("/proc/{pid}/{file}")) {
@@ -149,11 +146,6 @@ fn read_strings(pid: Pid, file: &'static str) -> Vec<String> {
         bytes
     };
 
-    let (sender, receiver) = mpsc::sync_channel(1);
-    let bytes = match std::thread::Builder::new().spawn(move || sender.send(read())) {
-        Ok(_) => receiver.recv_timeout(MEMORY_READ_TIMEOUT).unwrap_or_default(),
-        // The limit on processes is reached, and stopping a worker may be what frees one.
-        Err(_) => read(),
-    };
+    let bytes = bounded_call::call(&format!("memory of {pid}"), read).unwrap_or_default();
     String::from_utf8_lossy(&bytes).split_terminator('\0').map(str::to_owned).collect()
 }

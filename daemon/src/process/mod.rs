@@ -1,8 +1,8 @@
 //! Launches, signals, reaps and measures process trees.
 //!
-//! One thread does all launching, signalling and reaping, in the order of the requests. The engine
-//! therefore never waits for an `exec`, and a pid cannot be reaped between the decision to signal
-//! it and the signal. [`ProcessService`] is the handle to that thread.
+//! One thread does all launching, signalling and reaping, in the order of the requests. A pid
+//! therefore cannot be reaped between the decision to signal it and the signal. The thread never
+//! waits long for an `exec`: see [`launcher`]. [`ProcessService`] is the handle to that thread.
 //!
 //! A worker's main process is called the *leader* of its [`ProcessTree`], because it is launched as
 //! the leader of a new session.
@@ -10,7 +10,9 @@
 mod activity;
 mod daemonized;
 pub(crate) mod helper_command;
+mod helpers;
 mod known_servers;
+mod launcher;
 mod mark;
 mod member;
 mod scanner;
@@ -30,7 +32,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 pub(crate) use activity::{ActivityMeter, ActivitySample};
+use helpers::HelperExitSender;
 pub(crate) use mark::{Mark, MarkPrefix};
+pub(crate) use member::read_strings;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::ExitKind;
@@ -51,7 +55,6 @@ use crate::sys::fd_table::FdRef;
 use crate::sys::procfs;
 use crate::sys::seccomp::SeccompListener;
 use crate::sys::spawn::SpawnSpec;
-use crate::sys::spawn_fds::LowFdSlots;
 
 /// How long the new parent of a reparented process gets to reap it.
 const REAP_DELAY: Duration = Duration::from_millis(100);
@@ -88,6 +91,8 @@ impl JournalRecord for SeccompRecord {
 pub(crate) enum ProcessCommand {
     Launch {
         spawn_spec: Box<SpawnSpec>,
+        /// The name under which a stuck launch is reported.
+        app: String,
         mark: Mark,
         policy: StopPolicy,
     },
@@ -110,9 +115,12 @@ enum ProcessThreadMessage {
     /// Starts a process that is not a worker.
     SpawnHelper {
         spawn_spec: Box<SpawnSpec>,
-        on_start: mpsc::SyncSender<Result<(), String>>,
-        on_exit: mpsc::SyncSender<ExitKind>,
+        on_exit: HelperExitSender,
     },
+    /// Kills the helpers whose exit nobody waits for any more.
+    KillUnwantedHelpers,
+    /// See [`ProcessService::collect_keepers_zombies`].
+    CollectKeepersZombies,
     /// Collects the processes that have exited.
     Reap,
     /// See [`ProcessService::adopt`].
@@ -138,6 +146,23 @@ struct ProcessBacklog {
     /// Whether a `Reap` message is queued. A burst of SIGCHLD then queues only one.
     is_reap_queued: AtomicBool,
     launches: AtomicUsize,
+    /// Whether a `Halt` message is queued. The launches ahead of it are then skipped.
+    is_halting: AtomicBool,
+}
+
+/// Has a helper killed if this is dropped before the helper's exit has been received.
+struct HelperGuard<'a> {
+    exited: oneshot::Receiver<ExitKind>,
+    messages: &'a mpsc::Sender<ProcessThreadMessage>,
+}
+
+impl Drop for HelperGuard<'_> {
+    fn drop(&mut self) {
+        if !self.exited.is_terminated() {
+            self.exited.close();
+            let _ = self.messages.send(ProcessThreadMessage::KillUnwantedHelpers);
+        }
+    }
 }
 
 impl ProcessService {
@@ -146,6 +171,7 @@ impl ProcessService {
         events: tokio::sync::mpsc::Sender<(WorkerId, ProcessEvent)>,
         journal: Journal,
         link: &'static KeeperLink,
+        mark_prefix: MarkPrefix,
     ) -> std::io::Result<Self> {
         // Orphans become the daemon's children instead of init's. The daemon then learns of their
         // exits, and they remain its descendants.
@@ -153,8 +179,8 @@ impl ProcessService {
 
         let (messages, inbox) = mpsc::channel();
         let backlog = Arc::<ProcessBacklog>::default();
-        let fd_slots = LowFdSlots::open()?;
-        let thread = ProcessThread::new(events, backlog.clone(), fd_slots, journal, link);
+        sys::spawn_fds::reserve()?;
+        let thread = ProcessThread::new(events, backlog.clone(), mark_prefix, journal, link);
         std::thread::Builder::new().name("processes".into()).spawn(move || thread.run(&inbox))?;
         Ok(Self { messages, backlog })
     }
@@ -172,17 +198,20 @@ impl ProcessService {
         self.backlog.launches.load(Ordering::SeqCst) > 1
     }
 
-    /// Starts a process that is not a worker, and blocks until it runs. The returned channel gets
-    /// its exit status, which only the process thread can collect.
-    fn spawn_helper(&self, spawn_spec: SpawnSpec) -> Result<mpsc::Receiver<ExitKind>, String> {
-        let (on_start, started) = mpsc::sync_channel(1);
-        let (on_exit, exited) = mpsc::sync_channel(1);
+    /// Runs a process that is not a worker, and returns its exit, or `None` if the daemon is exiting.
+    /// The process gets a mark of its own. Dropping the future kills it, with its descendants.
+    async fn run_helper(&self, spawn_spec: SpawnSpec) -> Option<ExitKind> {
+        let (on_exit, exited) = oneshot::channel();
         let spawn_spec = Box::new(spawn_spec);
-        let _ =
-            self.messages.send(ProcessThreadMessage::SpawnHelper { spawn_spec, on_start, on_exit });
+        let _ = self.messages.send(ProcessThreadMessage::SpawnHelper { spawn_spec, on_exit });
+        let mut guard = HelperGuard { exited, messages: &self.messages };
+        (&mut guard.exited).await.ok()
+    }
 
-        let spawned = started.recv().map_err(|error| error.to_string())?;
-        spawned.map(|()| exited)
+    /// Has the process thread look for workers that have exited as children of the keeper. Call it
+    /// while the keeper is stopped, and so cannot report them.
+    pub(crate) fn collect_keepers_zombies(&self) {
+        let _ = self.messages.send(ProcessThreadMessage::CollectKeepersZombies);
     }
 
     /// Takes over the previous daemon's workers.
@@ -213,9 +242,10 @@ impl ProcessService {
         self.send(worker, ProcessCommand::MarkExited(exit));
     }
 
-    /// Returns once every command sent so far has been carried out and recorded. The process thread
-    /// handles no message after that.
+    /// Returns once every signal asked for so far has been sent and recorded. Helpers and launches
+    /// that are not complete are killed. The process thread handles no message after that.
     pub(crate) async fn halt(&self) {
+        self.backlog.is_halting.store(true, Ordering::SeqCst);
         let (reply, halted) = oneshot::channel();
         let _ = self.messages.send(ProcessThreadMessage::Halt(reply));
         let _ = halted.await;

@@ -129,6 +129,12 @@ impl ProcSnapshot {
         marks.filter(|mark| later.contains(mark)).collect()
     }
 
+    /// Returns the marks of the helper commands that daemons with this prefix have started.
+    pub(super) fn helper_marks(&self, prefix: MarkPrefix) -> impl Iterator<Item = Mark> {
+        let processes = self.processes.iter();
+        processes.filter_map(move |it| it.mark.filter(|&mark| prefix.is_helper(mark, it.pid)))
+    }
+
     /// Finds an unmarked process that is not in `group`, but whose parent is.
     pub(super) fn find_unmarked_child(&self, group: &[Pid]) -> Option<&ScannedProcess> {
         let parents = self.parents.get_or_init(|| self.read_parents());

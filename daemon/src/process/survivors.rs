@@ -107,6 +107,7 @@ pub(crate) fn stop(home: &Home) -> usize {
         return 0;
     }
 
+    kill_unsupervised(mark_prefix, Vec::new());
     let default_policy = StopPolicy::from_settings(&Settings::default());
     for mark in ProcSnapshot::scan().marks_after(mark_prefix, last_serial) {
         workers.push((ProcessTree::from_mark(mark), default_policy));
@@ -120,6 +121,18 @@ pub(crate) fn stop_and_forget(home: &Home) -> usize {
     let count = stop(home);
     let _ = fs::remove_file(home.running_workers_file());
     count
+}
+
+/// Kills the helper commands that an earlier daemon has left running, and the workers with these
+/// marks. It does not wait for them to exit.
+pub(crate) fn kill_unsupervised(prefix: MarkPrefix, workers: Vec<Mark>) {
+    let snapshot = ProcSnapshot::scan();
+    for mark in snapshot.helper_marks(prefix).chain(workers) {
+        let tree = ProcessTree::from_mark(mark);
+        if !tree.members(&snapshot).is_empty() {
+            tree.kill_after(Duration::ZERO);
+        }
+    }
 }
 
 /// Kills the processes that have one of these marks, and blocks until they are gone.

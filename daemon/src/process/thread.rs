@@ -8,15 +8,15 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use pmr_core::event::ExitKind;
 use pmr_engine::WorkerId;
 
-use super::mark::Mark;
+use super::helpers::RunningHelpers;
+use super::launcher::{LaunchPurpose, LaunchResult, ProcessLauncher};
+use super::mark::{Mark, MarkPrefix};
 use super::snapshot::LazyProcSnapshot;
-use super::stop_policy::StopPolicy;
 use super::tracked_tree::{LeaderParent, SignalScope, TrackedTree};
 use super::tree::ProcessTree;
 use super::{
@@ -27,8 +27,8 @@ use crate::keeper_link::KeeperLink;
 use crate::sys;
 use crate::sys::fd_table::FdRef;
 use crate::sys::procfs;
-use crate::sys::spawn::{SpawnFailure, SpawnSpec, SpawnStep};
-use crate::sys::spawn_fds::LowFdSlots;
+use crate::sys::seccomp::SeccompListener;
+use crate::sys::spawn::SpawnSpec;
 
 /// How often a tree is checked after its leader has exited. The last process of a tree is normally a
 /// child of the daemon or the keeper, so SIGCHLD announces its exit. Polling covers the other cases.
@@ -40,11 +40,10 @@ const DEFERRED_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub(super) struct ProcessThread {
     trees: BTreeMap<WorkerId, TrackedTree>,
-    /// Where to send the exit status of each running process that is not a worker.
-    helpers: BTreeMap<Pid, mpsc::SyncSender<ExitKind>>,
+    helpers: RunningHelpers,
     events: tokio::sync::mpsc::Sender<(WorkerId, ProcessEvent)>,
     backlog: Arc<ProcessBacklog>,
-    fd_slots: LowFdSlots,
+    launcher: ProcessLauncher,
     orphans: OrphanList,
     journal: Journal,
     link: &'static KeeperLink,
@@ -74,16 +73,16 @@ impl ProcessThread {
     pub(super) fn new(
         events: tokio::sync::mpsc::Sender<(WorkerId, ProcessEvent)>,
         backlog: Arc<ProcessBacklog>,
-        fd_slots: LowFdSlots,
+        mark_prefix: MarkPrefix,
         journal: Journal,
         link: &'static KeeperLink,
     ) -> Self {
         Self {
             trees: BTreeMap::new(),
-            helpers: BTreeMap::new(),
+            helpers: RunningHelpers::new(mark_prefix),
             events,
             backlog,
-            fd_slots,
+            launcher: ProcessLauncher::default(),
             orphans: OrphanList::open(),
             journal,
             link,
@@ -95,6 +94,7 @@ impl ProcessThread {
         let mut deferred_polled_at = Instant::now();
         let mut handled_at = Instant::now();
         loop {
+            self.finish_launches();
             let has_leftovers = self.trees.values().any(|tracked| tracked.exit.is_some());
             let mut timeout = if has_leftovers { LEFTOVER_POLL_INTERVAL } else { Duration::MAX };
             if self.trees.values().any(TrackedTree::has_deferred) {
@@ -105,7 +105,7 @@ impl ProcessThread {
                 }
             }
 
-            let first = match inbox.recv_timeout(timeout) {
+            let first = match inbox.recv_timeout(timeout.min(self.launcher.poll_interval())) {
                 Ok(message) => message,
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
                 Err(_) if handled_at.elapsed() < LEFTOVER_POLL_INTERVAL => continue,
@@ -142,12 +142,23 @@ impl ProcessThread {
     fn handle_message(&mut self, message: ProcessThreadMessage) {
         match message {
             ProcessThreadMessage::Command(worker, command) => self.handle_command(worker, command),
-            ProcessThreadMessage::SpawnHelper { spawn_spec, on_start, on_exit } => {
-                let _ = on_start.send(self.spawn_helper(&spawn_spec, on_exit));
+            ProcessThreadMessage::SpawnHelper { mut spawn_spec, on_exit } => {
+                let counter = self.helpers.assign_mark(&mut spawn_spec);
+                self.launch(*spawn_spec, LaunchPurpose::Helper { counter, on_exit });
+            }
+            ProcessThreadMessage::KillUnwantedHelpers => {
+                self.launcher.cancel(|purpose| {
+                    matches!(purpose, LaunchPurpose::Helper { on_exit, .. } if on_exit.is_closed())
+                });
+                self.helpers.kill(|on_exit| on_exit.is_closed());
             }
             ProcessThreadMessage::Reap => self.reap(),
+            ProcessThreadMessage::CollectKeepersZombies => self.collect_keepers_zombies(),
             ProcessThreadMessage::Adopt { trees, unrecorded } => self.adopt(trees, unrecorded),
             ProcessThreadMessage::Halt(reply) => {
+                self.finish_launches();
+                self.launcher.cancel(|_| true);
+                self.helpers.kill(|_| true);
                 drop(reply);
                 // If this thread ended, its children would get their parent-death signals.
                 loop {
@@ -158,9 +169,17 @@ impl ProcessThread {
     }
 
     fn handle_command(&mut self, worker: WorkerId, command: ProcessCommand) {
+        if matches!(command, ProcessCommand::Stop | ProcessCommand::Kill) {
+            // A process that has not reached its program has nothing to finish.
+            self.finish_launches();
+            self.launcher.cancel(
+                |purpose| matches!(purpose, LaunchPurpose::Worker { worker: id, .. } if *id == worker),
+            );
+        }
+
         match (command, self.trees.get_mut(&worker)) {
-            (ProcessCommand::Launch { spawn_spec, mark, policy }, _) => {
-                self.launch(worker, *spawn_spec, mark, policy);
+            (ProcessCommand::Launch { spawn_spec, app, mark, policy }, _) => {
+                self.launch(*spawn_spec, LaunchPurpose::Worker { worker, app, mark, policy });
                 self.backlog.launches.fetch_sub(1, Ordering::SeqCst);
             }
             (ProcessCommand::Stop, Some(tracked)) => {
@@ -205,21 +224,53 @@ impl ProcessThread {
     }
 
     fn report(&self, worker: WorkerId, event: ProcessEvent) {
-        let _ = self.events.blocking_send((worker, event));
+        if let Err(unsent) = self.events.blocking_send((worker, event)) {
+            // The daemon is handing over, and the next one needs the descriptor that an event holds.
+            std::mem::forget(unsent);
+        }
     }
 
-    fn launch(&mut self, worker: WorkerId, spawn_spec: SpawnSpec, mark: Mark, policy: StopPolicy) {
-        let (leader, filter) = match self.fd_slots.spawn(&spawn_spec) {
-            Ok(spawned) => spawned,
-            Err(failure) => {
-                let message = describe_spawn_failure(failure, &spawn_spec);
+    fn launch(&mut self, spawn_spec: SpawnSpec, purpose: LaunchPurpose) {
+        if self.backlog.is_halting.load(Ordering::SeqCst) {
+            // The next daemon repeats the launch. A long queue must not delay the hand-over.
+            return;
+        }
+        if let Some((purpose, result)) = self.launcher.start(spawn_spec, purpose) {
+            self.finish_launch(purpose, result);
+        }
+    }
+
+    fn finish_launches(&mut self) {
+        for (purpose, result) in self.launcher.take_finished() {
+            self.finish_launch(purpose, result);
+        }
+    }
+
+    fn finish_launch(&mut self, purpose: LaunchPurpose, result: LaunchResult) {
+        match (purpose, result) {
+            (LaunchPurpose::Worker { worker, mark, policy, .. }, Ok((leader, filter))) => {
+                let tracked = TrackedTree::new(ProcessTree::new(leader, mark), policy);
+                self.track_worker(worker, tracked, filter);
+            }
+            (LaunchPurpose::Worker { worker, .. }, Err(message)) => {
                 self.report(worker, ProcessEvent::Exited(ExitKind::LaunchError(message)));
                 self.report(worker, ProcessEvent::TreeExited);
-                return;
             }
-        };
+            (LaunchPurpose::Helper { counter, on_exit }, Ok((pid, _))) => {
+                self.helpers.insert(pid, counter, on_exit);
+            }
+            (LaunchPurpose::Helper { on_exit, .. }, Err(message)) => {
+                let _ = on_exit.send(ExitKind::LaunchError(message));
+            }
+        }
+    }
 
-        let tracked = TrackedTree::new(ProcessTree::new(leader, mark), policy);
+    fn track_worker(
+        &mut self,
+        worker: WorkerId,
+        tracked: TrackedTree,
+        filter: Option<SeccompListener>,
+    ) {
         let mut transaction = Transaction::default();
         if let Some(listener) = &filter {
             transaction.put(worker.serial, &SeccompRecord(FdRef::of(listener)));
@@ -229,19 +280,6 @@ impl ProcessThread {
 
         self.report(worker, ProcessEvent::Launched { tree: tracked.tree.clone(), filter });
         self.trees.insert(worker, tracked);
-    }
-
-    fn spawn_helper(
-        &mut self,
-        spawn_spec: &SpawnSpec,
-        on_exit: mpsc::SyncSender<ExitKind>,
-    ) -> Result<(), String> {
-        let (pid, _) = self
-            .fd_slots
-            .spawn(spawn_spec)
-            .map_err(|failure| describe_spawn_failure(failure, spawn_spec))?;
-        self.helpers.insert(pid, on_exit);
-        Ok(())
     }
 
     /// Takes over the previous daemon's workers, and reports the launch and any exit of each again.
@@ -315,14 +353,16 @@ impl ProcessThread {
     fn collect_exits(&mut self) {
         // A child is reaped only after its exit is recorded, so the status survives a crash.
         while let Some((pid, status)) = sys::peek_exited_child(None) {
+            // The child's launch may still be pending.
+            self.finish_launches();
             let exit = ExitKind::of_status(status);
             if let Some(worker) = self.find_by_leader(pid, &[LeaderParent::Daemon]) {
                 if exit == ExitKind::Code(0) {
                     self.report_daemonizing(worker);
                 }
                 self.record_exit(worker, exit);
-            } else if let Some(on_exit) = self.helpers.remove(&pid) {
-                let _ = on_exit.send(exit);
+            } else {
+                self.helpers.handle_exit(pid, exit);
             }
             sys::reap(pid);
         }
@@ -333,6 +373,28 @@ impl ProcessThread {
                 self.record_exit(worker, ExitKind::of_status(status));
             }
         });
+    }
+
+    /// Records the exits that a stopped keeper cannot report.
+    fn collect_keepers_zombies(&mut self) {
+        let mut exits = Vec::new();
+        for (&worker, tracked) in &mut self.trees {
+            let leader = tracked.tree.leader();
+            if tracked.parent == LeaderParent::Keeper
+                && procfs::process_stat(leader).is_some_and(|stat| stat.has_exited)
+            {
+                // As under init, the tree's zombies may never be reaped.
+                tracked.parent = LeaderParent::Init;
+                // The status of 0 is true only if the daemon may inspect the process.
+                let status = procfs::zombie_failure_status(leader)
+                    .or_else(|| sys::lock_limit(leader).is_ok().then_some(0));
+                exits.push((worker, status.map_or(ExitKind::Unknown, ExitKind::of_status)));
+            }
+        }
+        for (worker, exit) in exits {
+            self.record_exit(worker, exit);
+        }
+        self.reap();
     }
 
     /// Reports it if the leader, which has just exited, has left its program in the background.
@@ -362,34 +424,6 @@ impl ProcessThread {
             tracked.exit = Some(exit.clone());
             self.journal.put(worker.serial, tracked);
             self.report(worker, ProcessEvent::Exited(exit));
-        }
-    }
-}
-
-fn describe_spawn_failure((step, errno): SpawnFailure, spawn_spec: &SpawnSpec) -> String {
-    let reason = errno.desc();
-    match step {
-        SpawnStep::Create => format!("cannot create a process: {reason}"),
-        SpawnStep::Descriptors => format!("cannot pass descriptors: {reason}"),
-        SpawnStep::Identity => format!("cannot change user and groups: {reason}"),
-        SpawnStep::EnterFolder => {
-            format!("cannot enter {}: {reason}", spawn_spec.cwd.to_string_lossy())
-        }
-        SpawnStep::Execute => {
-            let program = spawn_spec.argv.first();
-            let path = program.map(|path| path.to_string_lossy()).unwrap_or_default();
-            format!("cannot execute {path}: {reason}")
-        }
-        SpawnStep::Filter => {
-            let why = match errno {
-                Errno::EBUSY => "something else already intercepts this daemon's system calls",
-                _ => "it needs seccomp notification, from Linux 5.9",
-            };
-            format!(
-                "sharing a port with an unchanged program does not work here ({reason}: {why}). \
-                 Node scripts still can, and so can socket activation with --listen; or use -x \
-                 for fork mode"
-            )
         }
     }
 }

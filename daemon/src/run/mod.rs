@@ -17,7 +17,8 @@ use crate::role::Role;
 use crate::supervisor::{LoopExit, RecoveredState, Supervisor};
 use crate::{control, sys};
 
-const MAX_BLOCKING_THREADS: usize = 40;
+/// This is never reached. The limits that apply are in [`crate::support::blocking`].
+const MAX_BLOCKING_THREADS: usize = 1 << 16;
 const BLOCKING_THREAD_IDLE_TIME: Duration = Duration::from_secs(2);
 
 /// Makes this process the keeper of `home`, and returns when the keeper has stopped.

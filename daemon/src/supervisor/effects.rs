@@ -142,6 +142,7 @@ impl Supervisor {
         if generation.as_ref().is_some_and(Generation::is_frozen) {
             self.copy_pruner.request(&name);
         }
+        self.services.ports.set_name(app, generation.is_some().then_some(&*name));
         self.triggers.set_generation(app, generation.as_ref());
         self.cpu_watchers.remove(&app);
         if let Some(generation) = &generation

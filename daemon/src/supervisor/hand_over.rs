@@ -14,25 +14,37 @@ use super::{LoopExit, Supervisor, SupervisorRequest};
 use crate::journal::downgrade;
 use crate::keeper::{CandidateBinary, StartReason, update_error};
 use crate::keeper_link::{DaemonMessage, HEARTBEAT_INTERVAL, KeeperLink};
+use crate::process::ProcessService;
 use crate::support::blocking::run_blocking;
 use crate::support::direct_log::log_error_directly;
-use crate::sys;
+use crate::sys::{self, procfs};
 
 /// How long the daemon waits before it replaces a dead keeper. Someone who kills the keeper and
 /// then the daemon must not find a new keeper running afterwards.
 const KEEPER_LOSS_DELAY: Duration = Duration::from_millis(500);
+/// How often the daemon looks for exits while the keeper is stopped.
+const STOPPED_KEEPER_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a hand-over waits for the process thread and for the state files.
 const HALT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Sends heartbeats from the main thread, and tells the supervisor when the keeper has died.
-pub(super) async fn send_heartbeats(link: &KeeperLink, requests: mpsc::Sender<SupervisorRequest>) {
+pub(super) async fn send_heartbeats(
+    link: &KeeperLink,
+    processes: ProcessService,
+    requests: mpsc::Sender<SupervisorRequest>,
+) {
     let pidfd = sys::open_pidfd(link.keeper_pid).and_then(|pidfd| sys::watch_readable(pidfd).ok());
     while getppid() == link.keeper_pid {
-        link.send(&DaemonMessage::Heartbeat);
+        let interval = if link.send_heartbeat() {
+            HEARTBEAT_INTERVAL
+        } else {
+            processes.collect_keepers_zombies();
+            STOPPED_KEEPER_POLL_INTERVAL
+        };
         let keeper_exit = async { pidfd.as_ref()?.readable().await.ok() };
         tokio::select! {
             Some(_) = keeper_exit => break,
-            () = tokio::time::sleep(HEARTBEAT_INTERVAL) => {}
+            () = tokio::time::sleep(interval) => {}
         }
     }
     tokio::time::sleep(KEEPER_LOSS_DELAY).await;
@@ -53,6 +65,14 @@ impl Supervisor {
             && *last_ticket == ticket
         {
             let _ = reply.send(result.clone());
+            return;
+        }
+
+        let keeper = self.context.link.keeper_pid;
+        if procfs::is_stopped(keeper) {
+            let error = update_error(&format!("the keeper (pid {keeper}) is stopped"))
+                .next(format!("Continue it with `kill -CONT {keeper}`, and update again"));
+            let _ = reply.send(Err(error));
             return;
         }
 
@@ -98,6 +118,15 @@ impl Supervisor {
         }
     }
 
+    /// Halts the process thread, which kills the helper commands and the unfinished launches.
+    pub(super) async fn halt_processes(&mut self) {
+        // The process thread records each event before it sends it, so these need not be read.
+        self.process_events.close();
+        if timeout(HALT_TIMEOUT, self.services.processes.halt()).await.is_err() {
+            tracing::warn!("the process thread has not halted; the next daemon repeats its work");
+        }
+    }
+
     /// Halts the other threads, records what they still hold, and exits without touching a worker.
     ///
     /// Clients find their connections closed, and repeat their requests to the next daemon.
@@ -106,16 +135,16 @@ impl Supervisor {
         reason: LoopExit,
         flush_log: impl FnOnce(),
     ) -> Infallible {
-        // The process thread records each event before it sends it, so these need not be read.
-        self.process_events.close();
+        self.halt_processes().await;
         let finish_files = async {
             self.app_list.writer.finish().await;
             self.running_workers.finish().await;
             self.pid_files.finish().await;
             self.histories.flush(|_| true).await;
         };
-        let halt = async { tokio::join!(self.services.processes.halt(), finish_files) };
-        let _ = timeout(HALT_TIMEOUT, halt).await;
+        if timeout(HALT_TIMEOUT, finish_files).await.is_err() {
+            tracing::warn!("the state files are slow to write, and are left to the next daemon");
+        }
 
         self.services.logs.hand_over().await;
         self.history.record(&self.services.journal);
@@ -124,6 +153,7 @@ impl Supervisor {
         flush_log();
 
         let link = &self.context.link;
+        link.continue_keeper();
         self.services.journal.exit_while_locked(|| {
             if let LoopExit::Update(binary) = reason
                 && getppid() == link.keeper_pid

@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 use std::fs;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use pmr_core::protocol::ControlCommand;
 use pmr_core::store::home::Home;
 use pmr_core::{Context, Result};
-use tokio::sync::{Semaphore, broadcast, mpsc};
+use tokio::sync::{broadcast, mpsc};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, timeout};
 
@@ -17,7 +16,7 @@ use super::commands::PendingCommands;
 use super::history::{self, UsageHistory};
 use super::recover::Takeover;
 use super::signals::DaemonSignals;
-use super::{RecoveredState, Supervisor, SupervisorHandle, TRIM_DELAY, hand_over};
+use super::{RecoveredState, Supervisor, SupervisorHandle, TRIM_DELAY, hand_over, reports};
 use crate::journal::Journal;
 use crate::keeper::DaemonContext;
 use crate::logs::{Archiver, ConsoleOutput, LogService};
@@ -34,7 +33,6 @@ use crate::worker::{BalancedWorkers, Preload, WorkerServices, Workers};
 const CHANNEL_CAPACITY: usize = 1024;
 /// How many events a client may fall behind before it is told that it has missed some.
 const MAX_EVENT_BACKLOG: usize = 4096;
-const MAX_SLOW_RESOLVES: usize = 8;
 /// How long an exiting daemon waits for its state files to be written.
 const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -65,8 +63,13 @@ impl Supervisor {
         }
 
         let services = Rc::new(WorkerServices {
-            processes: ProcessService::start(process_event_sender, journal.clone(), &context.link)
-                .cannot("start the process thread")?,
+            processes: ProcessService::start(
+                process_event_sender,
+                journal.clone(),
+                &context.link,
+                context.state.mark_prefix,
+            )
+            .cannot("start the process thread")?,
             ports: PoolHandle::start(journal.clone()).cannot("set up the socket pool")?,
             seccomp_buffer: NotificationBuffer::map(&context.fds.seccomp_buffer)
                 .cannot("map memory")?,
@@ -106,12 +109,11 @@ impl Supervisor {
             cpu_watchers: HashMap::new(),
             workers: Workers::new(services.clone()),
             services,
-            pid_files: PidFiles::start(home.clone()).cannot("start the thread for pid files")?,
+            pid_files: PidFiles::new(home.clone()),
             app_list: AppListFile::new(home.clone(), context.fds),
             running_workers: DebouncedWriter::default(),
             history: UsageHistory::new(recovered.history),
             trim_at: Some(Instant::now() + TRIM_DELAY),
-            slow_resolve_permits: Arc::new(Semaphore::new(MAX_SLOW_RESOLVES)),
             events,
             request_sender,
             requests,
@@ -140,7 +142,9 @@ impl Supervisor {
         takeover: Option<Takeover>,
         startup_commands: &[ControlCommand],
     ) -> Result<()> {
-        spawn_local(hand_over::send_heartbeats(&self.context.link, self.request_sender.clone()));
+        let (processes, requests) = (self.services.processes.clone(), self.request_sender.clone());
+        spawn_local(hand_over::send_heartbeats(&self.context.link, processes, requests));
+        spawn_local(reports::report_stalls(self.request_sender.clone()));
         spawn_local(history::request_samples(self.request_sender.clone()));
         tracing::info!("pmr {} started, pid {}", env!("CARGO_PKG_VERSION"), std::process::id());
 
@@ -154,12 +158,16 @@ impl Supervisor {
 
     /// Flushes the logs and the state files after a shutdown. Returns the keeper's exit code.
     pub(crate) async fn close(mut self) -> u8 {
+        self.halt_processes().await;
         tokio::select! {
             () = self.services.logs.close() => {}
             // A second stop signal means that the user will not wait for slow transports.
             () = self.signals.next_stop_signal() => {}
         }
-        let _ = timeout(FINAL_WRITE_TIMEOUT, self.finish_state_files()).await;
+        if timeout(FINAL_WRITE_TIMEOUT, self.finish_state_files()).await.is_err() {
+            tracing::warn!("the state files may be out of date, because their disk is slow");
+        }
+        self.context.link.continue_keeper();
         self.record.exit_code
     }
 

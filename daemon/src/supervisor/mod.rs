@@ -40,13 +40,13 @@ use recover::SupervisorRecord;
 pub use recover::verify_takeover;
 pub(crate) use requests::{SupervisorHandle, SupervisorRequest};
 use signals::{DaemonSignal, DaemonSignals};
-use tokio::sync::{Semaphore, broadcast, mpsc};
+use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::journal::Transaction;
 use crate::keeper::{CandidateBinary, DaemonContext};
-use crate::keeper_link::DaemonMessage;
+use crate::keeper_link::{DaemonMessage, HEARTBEAT_INTERVAL};
 use crate::process::{ProcessEvent, TrackedTree};
 use crate::releases::{CopyPruner, HistoryStore};
 use crate::role::Role;
@@ -92,9 +92,6 @@ pub(crate) struct Supervisor {
     copy_pruner: CopyPruner,
     /// When to compact the journal and trim the heap.
     trim_at: Option<Instant>,
-    /// Limits how many `env_command`s and frozen copies are under way at once. They must not fill
-    /// the blocking pool, which is also needed to bind workers' sockets.
-    slow_resolve_permits: Arc<Semaphore>,
     events: broadcast::Sender<Arc<Event>>,
     request_sender: mpsc::Sender<SupervisorRequest>,
     requests: mpsc::Receiver<SupervisorRequest>,
@@ -122,7 +119,13 @@ async fn next_input_or_request(
 impl Supervisor {
     pub(crate) async fn run(&mut self) -> LoopExit {
         self.copy_pruner.remove_unfinished();
+        let mut heartbeat_at = Instant::now();
         loop {
+            // With thousands of tasks ready to run, the task that sends heartbeats waits too long.
+            if heartbeat_at.elapsed() >= HEARTBEAT_INTERVAL {
+                heartbeat_at = Instant::now();
+                self.context.link.send_heartbeat();
+            }
             self.advance_startup();
             self.stop_if_idle();
             if self.engine.is_finished() {

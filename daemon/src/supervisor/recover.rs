@@ -15,6 +15,7 @@ use crate::journal::{JournalProblem, JournalReader, JournalRecord, ReadMode};
 use crate::keeper::handoff::ExecHandoff;
 use crate::keeper::{self, DaemonContext, StartReason};
 use crate::logs::{self, RecoveredLogs};
+use crate::process::survivors;
 use crate::releases::OutcomeRecord;
 use crate::triggers::{NextRunRecord, WatchState};
 use crate::worker::RecoveredWorkers;
@@ -91,6 +92,13 @@ impl RecoveredState {
             && let Some(problem) = recovered.problems().first()
         {
             return Err(Error::new(problem.to_string()));
+        }
+        if let Some(engine) = &recovered.engine {
+            // This comes before any descriptor is closed. A worker that was launched and not recorded
+            // would otherwise run on without its seccomp listener, and see its calls fail.
+            let prefix = context.state.mark_prefix;
+            let workers = recovered.takeover.workers.unrecorded_marks(engine, prefix);
+            survivors::kill_unsupervised(prefix, workers);
         }
         Ok(recovered)
     }

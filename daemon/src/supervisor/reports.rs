@@ -4,12 +4,16 @@
 //! report together with its samplers, and the client's task measures on the blocking pool.
 
 use pmr_core::Result;
-use pmr_core::protocol::report::{AppReport, WorkerRow};
+use pmr_core::event::EventKind;
+use pmr_core::protocol::report::{AppReport, StallReport, WorkerRow};
+use pmr_core::spec::Millis;
 use pmr_engine::WorkerId;
+use tokio::sync::mpsc;
 
-use super::Supervisor;
+use super::{Supervisor, SupervisorRequest};
 use crate::ports::watch;
 use crate::process::{self, ProcScanner, UsageSampler};
+use crate::stalls::{self, StallChange, WaitLabel};
 use crate::support::clock;
 
 /// One entry for each slot of a report, which is `None` if the slot has no running worker.
@@ -93,6 +97,21 @@ fn only_running<T>(
     slots.into_iter().zip(samplers).filter_map(|(slot, sampler)| Some((slot, sampler?))).unzip()
 }
 
+/// Emits an event whenever a stall begins or ends.
+pub(super) async fn report_stalls(requests: mpsc::Sender<SupervisorRequest>) {
+    stalls::watch(async |label: &WaitLabel, change| {
+        let waits_for = label.waits_for.to_string();
+        let event = match change {
+            StallChange::Began => EventKind::Stalled { waits_for },
+            StallChange::Ended(duration) => {
+                EventKind::StallEnded { waits_for, duration: Millis(duration.as_secs() * 1000) }
+            }
+        };
+        let _ = requests.send(SupervisorRequest::Emit(label.app.to_string(), event)).await;
+    })
+    .await;
+}
+
 impl Supervisor {
     pub(super) fn report_apps(
         &self,
@@ -132,6 +151,10 @@ impl Supervisor {
             && let Some(id) = self.engine.find_by_name(&app.name)
         {
             self.services.logs.fill_probation_report(id, probation);
+        }
+        for (waits_for, began) in stalls::of_app(&app.name) {
+            let since = clock::wall().saturating_sub(began.elapsed()).as_millis() as u64;
+            app.stalls.push(StallReport { waits_for: waits_for.to_string(), since });
         }
         if app.settings.cron_restart.is_some() && app.slots.iter().any(|slot| !slot.is_held) {
             app.next_run_at =

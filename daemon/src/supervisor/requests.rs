@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use nix::unistd::Pid;
-use pmr_core::event::Event;
+use pmr_core::event::{Event, EventKind};
 use pmr_core::protocol::{ControlCommand, WorkerMessage, WorkerResponse};
 use pmr_core::{Error, Result};
 use pmr_engine::{AppId, CommandAnswer, LiveGenerations, Ticket};
@@ -66,6 +66,8 @@ pub(crate) enum SupervisorRequest {
     Samplers(AppId, oneshot::Sender<Vec<UsageSampler>>),
     /// The app with this name may have frozen copies that it does not need.
     PruneCopies(String),
+    /// Emits an event about the app with this name, if there still is one.
+    Emit(String, EventKind),
     /// The keeper has died.
     KeeperGone,
     /// Adds a sample to the usage history.
@@ -123,6 +125,11 @@ impl Supervisor {
             SupervisorRequest::PruneCopies(app) => {
                 self.copy_pruner.request(&app);
                 self.prune_copies();
+            }
+            SupervisorRequest::Emit(app, change) => {
+                if self.engine.find_by_name(&app).is_some() {
+                    self.emit_for_app(app, change);
+                }
             }
             SupervisorRequest::Sample => self.sample_usage(),
             SupervisorRequest::Kill => self.shut_down(false),

@@ -14,7 +14,14 @@ use crate::process::{self, helper_command};
 use crate::releases::history::GenerationHistory;
 use crate::releases::{GenerationPreparer, HistoryStore, PreparedGeneration};
 use crate::role::Role;
-use crate::support::blocking::run_blocking;
+use crate::stalls::WaitLabel;
+use crate::support::blocking::{JobThrottle, run_blocking_for_app};
+
+/// A job that hangs keeps its thread even if its command is cancelled, so each app may have only a few.
+const MAX_UNFINISHED_PER_APP: usize = 8;
+
+/// A boot must not copy a hundred folders, or send a hundred `env_command`s to one server, at once.
+static SLOW_RESOLVES: JobThrottle = JobThrottle::new(8, Duration::from_millis(500));
 
 /// How long a start waits for its entry in the app's history. A slow disk must not keep apps down.
 const HISTORY_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,23 +45,36 @@ impl Supervisor {
         if has_copies {
             self.copy_pruner.request(&task.spec.name);
         }
-        let may_be_slow = has_copies || task.spec.settings.env_command.is_some();
-        let permits = may_be_slow.then(|| self.slow_resolve_permits.clone());
+        let has_env_command = task.spec.settings.env_command.is_some();
+        let waits_for = match (has_env_command, has_copies) {
+            (true, _) => "its env_command or its files",
+            (false, true) => "a copy of its folder",
+            (false, false) => "a look-up of its files or its user",
+        };
+        let label = WaitLabel::new(&*task.spec.name, waits_for);
         let prepare = self.prepare_job(task.clone(), app_count);
 
         let inputs = self.services.inputs.clone();
         let requests = self.request_sender.clone();
         let store = self.histories.clone();
         tokio::task::spawn_local(async move {
-            let _permit = match permits {
-                Some(permits) => permits.acquire_owned().await.ok(),
-                None => None,
-            };
             let mut lease = None;
             let resolve = async {
                 let history = load_history_if_needed(&task, &store).await?;
                 let last_number = history.last_number();
-                let prepared = run_blocking(move || prepare(&history)).await;
+                if label.count() >= MAX_UNFINISHED_PER_APP {
+                    return Err(Error::new(format!("it is still waiting for {waits_for}"))
+                        .next("Check that its mounts and the name services answer"));
+                }
+                let job = run_blocking_for_app(move || {
+                    let _wait = label.begin();
+                    prepare(&history)
+                });
+                let prepared = if has_env_command || has_copies {
+                    SLOW_RESOLVES.run(job).await
+                } else {
+                    job.await
+                };
                 let (mut generation, max_extra_workers) =
                     prepared.ok_or_else(Error::shutting_down)??;
                 lease = generation.lease.take();

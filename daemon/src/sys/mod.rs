@@ -8,9 +8,11 @@
 pub(crate) mod epoll;
 pub(crate) mod fd_table;
 pub(crate) mod fs_credentials;
+pub(crate) mod pending_spawn;
 pub(crate) mod procfs;
 pub(crate) mod ptrace;
 pub(crate) mod pty;
+mod raw_syscall;
 pub(crate) mod seccomp;
 pub(crate) mod socket;
 pub(crate) mod spawn;

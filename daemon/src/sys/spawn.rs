@@ -4,33 +4,31 @@
 //! however large the daemon is, and the child reports a failure by storing it in a variable.
 //!
 //! In return, **the child must not allocate, take a lock or unwind**. The parent prepares everything
-//! first, and the child only makes system calls. This rule covers [`VforkChild::exec`] and every
-//! function below it in this file.
+//! first, and the child only makes system calls. This rule covers [`ChildSetup::exec`] and every
+//! function below it in this file. [`super::pending_spawn`] is the parent's side.
 
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::ffi::{CString, NulError, OsStr, c_char};
 use std::io::Write;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr::{null, null_mut};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use nix::errno::Errno;
-use nix::sched::{CloneFlags, CpuSet, clone, sched_setaffinity};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::sys::signal::SigSet;
 use nix::sys::stat::{Mode, umask};
-use nix::unistd::{Pid, chdir, getpid, getppid, setsid};
+use nix::unistd::{Pid, getpid, getppid, setsid};
 use pmr_core::plan::UserIdentity;
 use pmr_core::spec::{CallerContext, Environment, ResourceLimit};
 
-use super::seccomp::SeccompListener;
+use super::raw_syscall::raw_syscall;
 
-const CHILD_STACK_BYTES: usize = 64 << 10;
-/// The exit code of a child that fails before its program runs.
-const FAILED_CHILD_EXIT_CODE: isize = 127;
 /// Room for `LISTEN_PID=`, any pid, and the final NUL.
 const LISTEN_PID_BYTES: usize = 32;
 /// The first descriptor after standard input, output and error.
@@ -56,13 +54,15 @@ pub(crate) struct SpawnSpec {
     pub(crate) descriptors: Vec<OwnedFd>,
     /// The resource limit by which the child and its descendants are recognised.
     pub(crate) mark: (Resource, ResourceLimit),
+    /// Whether the child adds its own pid to the mark's soft limit.
+    pub(crate) adds_pid_to_mark: bool,
     pub(crate) limits: Vec<(Resource, ResourceLimit)>,
     pub(crate) umask: Mode,
     /// If the set is empty, the child keeps the daemon's affinity.
     pub(crate) affinity: CpuSet,
     /// The user and groups to change to.
     pub(crate) identity: Option<UserIdentity>,
-    /// A seccomp program to install. [`spawn`] returns the listener for its notifications.
+    /// A seccomp program to install. The parent gets the listener for its notifications.
     pub(crate) filter: Option<Vec<libc::sock_filter>>,
 }
 
@@ -89,6 +89,7 @@ impl SpawnSpec {
             cwd: to_c_string(cwd.as_os_str())?,
             descriptors: Vec::new(),
             mark,
+            adds_pid_to_mark: false,
             limits: caller.limits().collect(),
             umask: Mode::from_bits_truncate(caller.umask),
             affinity,
@@ -116,92 +117,64 @@ pub(crate) enum SpawnStep {
 /// The step that failed, and its error.
 pub(crate) type SpawnFailure = (SpawnStep, Errno);
 
-/// Starts a program as the leader of a new session, and returns once it has been executed.
-///
-/// This function never reaps the child, even one that has failed.
-pub(crate) fn spawn(spec: &SpawnSpec) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
-    let descriptors = spec.descriptors.iter().map(AsRawFd::as_raw_fd).collect();
-    spawn_with_descriptors(spec, descriptors)
-}
-
-/// Works like [`spawn`], but passes `descriptors` to the child instead of those in `spec`. They must
-/// stay open until this function returns.
-pub(super) fn spawn_with_descriptors(
-    spec: &SpawnSpec,
-    descriptors: Vec<RawFd>,
-) -> Result<(Pid, Option<SeccompListener>), SpawnFailure> {
-    let mut child = VforkChild::prepare(spec, descriptors);
-    let mut flags = CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK;
-    flags.set(CloneFlags::CLONE_FILES, child.shares_fd_table);
-
-    let failure = Cell::new(None);
-    let child_main = Box::new(|| {
-        let Err(error) = child.exec();
-        failure.set(Some(error));
-        FAILED_CHILD_EXIT_CODE
-    });
-    let mut stack = vec![0; CHILD_STACK_BYTES];
-
-    // Block all signals, so that the daemon's handlers cannot run in the child on shared memory.
-    let old_mask = SigSet::all()
-        .thread_swap_mask(SigmaskHow::SIG_SETMASK)
-        .map_err(failed_at(SpawnStep::Create))?;
-    // SAFETY: CLONE_VFORK suspends this thread until the child has exec'd or exited. The stack and
-    // everything that `child_main` borrows therefore outlive their use, and no running thread shares
-    // them. The child follows the rule at the top of this file, and needs a small part of the stack.
-    let cloned = unsafe { clone(child_main, &mut stack, flags, Some(libc::SIGCHLD)) };
-    let _ = old_mask.thread_set_mask();
-
-    // The listener is wrapped before any error is returned, so that a failed launch closes it.
-    // SAFETY: the child opened the descriptor in the daemon's table, and nothing else owns it.
-    let listener = child.listener.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }.into());
-    let pid = cloned.map_err(failed_at(SpawnStep::Create))?;
-    match failure.get() {
-        Some(failure) => Err(failure),
-        None => Ok((pid, listener)),
-    }
-}
-
 /// The data that the child works on between `clone` and `execve`.
-struct VforkChild<'a> {
-    spec: &'a SpawnSpec,
+pub(super) struct ChildSetup {
+    pub(super) spec: SpawnSpec,
     /// Ends in a null pointer.
     argv: Vec<*const c_char>,
     /// Ends in two null pointers. The child may replace the first with `LISTEN_PID`.
-    env: Vec<*const c_char>,
-    descriptors: Vec<RawFd>,
+    env: Vec<Cell<*const c_char>>,
+    descriptors: Vec<Cell<RawFd>>,
     /// Whether the child starts in the daemon's descriptor table instead of a full copy.
     ///
     /// A child with a filter must, because only the child can create the filter's listener, and the
     /// daemon needs it. Any other child does so if it can, because `close_range` then copies only
     /// the low end of the table.
-    shares_fd_table: bool,
+    pub(super) shares_fd_table: bool,
     /// The filter's listener, which the child stores here for the parent.
-    listener: Option<RawFd>,
+    pub(super) listener: Cell<Option<RawFd>>,
+    pub(super) failure: Cell<Option<SpawnFailure>>,
+    /// A futex, which the kernel changes from 1 to 0 when the child executes its program or exits.
+    pub(super) is_in_memory: AtomicU32,
+    /// Whether the child has its own descriptors and has finished with `errno`, so that the parent
+    /// can carry on.
+    pub(super) is_set_up: AtomicBool,
+    pub(super) has_entered_folder: AtomicBool,
     parent: Pid,
 }
 
-impl<'a> VforkChild<'a> {
+impl ChildSetup {
     /// Makes all the allocations that the child needs. This runs in the parent.
-    fn prepare(spec: &'a SpawnSpec, descriptors: Vec<RawFd>) -> Self {
+    pub(super) fn prepare(spec: SpawnSpec, descriptors: Vec<RawFd>) -> Self {
         let argv = spec.argv.iter().map(|word| word.as_ptr());
         let env = spec.env.iter().map(|variable| variable.as_ptr());
         Self {
-            spec,
             argv: argv.chain([null()]).collect(),
-            env: env.chain([null(), null()]).collect(),
-            descriptors,
+            env: env.chain([null(), null()]).map(Cell::new).collect(),
+            descriptors: descriptors.into_iter().map(Cell::new).collect(),
             shares_fd_table: spec.filter.is_some() || *HAS_CLOSE_RANGE,
-            listener: None,
+            listener: Cell::new(None),
+            failure: Cell::new(None),
+            is_in_memory: AtomicU32::new(1),
+            is_set_up: AtomicBool::new(false),
+            has_entered_folder: AtomicBool::new(false),
             parent: getpid(),
+            spec,
         }
     }
 
     /// Sets up the process and executes the program. This runs in the child, and returns only if a
     /// step fails.
-    fn exec(&mut self) -> Result<Infallible, SpawnFailure> {
-        let spec = self.spec;
-        set_limit(spec.mark);
+    pub(super) fn exec(&self) -> Result<Infallible, SpawnFailure> {
+        let spec = &self.spec;
+        // SAFETY: the parent keeps the futex alive until the kernel has cleared it.
+        unsafe { libc::syscall(libc::SYS_set_tid_address, self.is_in_memory.as_ptr()) };
+
+        let (resource, mut mark) = spec.mark;
+        if spec.adds_pid_to_mark {
+            mark.soft += getpid().as_raw() as u64;
+        }
+        set_limit((resource, mark));
         // The next daemon finds an unrecorded child by its mark. If the daemon died before the mark
         // was set, that search may have missed this child, so it must not go on.
         if getppid() != self.parent {
@@ -210,7 +183,7 @@ impl<'a> VforkChild<'a> {
         setsid().map_err(failed_at(SpawnStep::Create))?;
 
         if let Some(program) = &spec.filter {
-            self.listener = Some(install_filter(program).map_err(failed_at(SpawnStep::Filter))?);
+            self.listener.set(Some(install_filter(program).map_err(failed_at(SpawnStep::Filter))?));
         }
         if self.shares_fd_table {
             // With a filter, the table is shared even if the kernel lacks `close_range`.
@@ -231,27 +204,39 @@ impl<'a> VforkChild<'a> {
         if let Some(identity) = &spec.identity {
             set_credentials(identity).map_err(failed_at(SpawnStep::Identity))?;
         }
-        chdir(spec.cwd.as_c_str()).map_err(failed_at(SpawnStep::EnterFolder))?;
 
         // `execve` reads this buffer, so it has to be declared in this function.
         let mut listen_pid = [0u8; LISTEN_PID_BYTES];
         if spec.with_listen_pid
-            && let [.., spare_entry, _terminator] = self.env.as_mut_slice()
+            && let [.., spare_entry, _terminator] = self.env.as_slice()
         {
             let _ = write!(&mut listen_pid[..], "LISTEN_PID={}", getpid());
-            *spare_entry = listen_pid.as_ptr().cast();
+            spare_entry.set(listen_pid.as_ptr().cast());
         }
 
         reset_signals();
+        self.is_set_up.store(true, Ordering::SeqCst);
+        self.enter_folder_and_execute()
+    }
+
+    /// The two steps that use the app's paths, and so may hang. They must not use `errno`.
+    fn enter_folder_and_execute(&self) -> Result<Infallible, SpawnFailure> {
+        // SAFETY: the path is a live C string.
+        unsafe { raw_syscall(libc::SYS_chdir, [self.spec.cwd.as_ptr() as usize, 0, 0, 0]) }
+            .map_err(failed_at(SpawnStep::EnterFolder))?;
+        self.has_entered_folder.store(true, Ordering::SeqCst);
+
+        let args =
+            [self.argv[0] as usize, self.argv.as_ptr() as usize, self.env.as_ptr() as usize, 0];
         // SAFETY: both arrays end in null and point to live C strings. An empty `argv` gives a
         // null path, which the kernel refuses.
-        unsafe { libc::execve(self.argv[0], self.argv.as_ptr(), self.env.as_ptr()) };
-        Err((SpawnStep::Execute, Errno::last()))
+        let result = unsafe { raw_syscall(libc::SYS_execve, args) };
+        Err((SpawnStep::Execute, result.err().unwrap_or(Errno::UnknownErrno)))
     }
 
     /// Gives the child its own descriptor table, copied only up to the last descriptor that it needs.
     fn unshare_fd_table(&self) -> nix::Result<()> {
-        let past_highest = self.descriptors.iter().max().map_or(0, |highest| highest + 1);
+        let past_highest = self.descriptors.iter().map(|fd| fd.get() + 1).max().unwrap_or(0);
         let first_unneeded = past_highest.max(FIRST_EXTRA_FD);
         // SAFETY: the call unshares the table first, and closes descriptors only in the new one.
         let result = unsafe {
@@ -269,22 +254,23 @@ impl<'a> VforkChild<'a> {
     ///
     /// One descriptor may have the number that is meant for another. A first pass therefore copies
     /// them all to numbers above the targets.
-    fn place_descriptors(&mut self) -> nix::Result<()> {
+    fn place_descriptors(&self) -> nix::Result<()> {
         let past_targets = self.descriptors.len() as libc::c_int;
-        for fd in &mut self.descriptors {
+        for fd in &self.descriptors {
             // SAFETY: the child has its own table by now, so no owner in the daemon is affected.
-            *fd = Errno::result(unsafe { libc::fcntl(*fd, libc::F_DUPFD_CLOEXEC, past_targets) })?;
+            let copy = unsafe { libc::fcntl(fd.get(), libc::F_DUPFD_CLOEXEC, past_targets) };
+            fd.set(Errno::result(copy)?);
         }
-        for (target, &fd) in (0..).zip(&self.descriptors) {
+        for (target, fd) in (0..).zip(&self.descriptors) {
             // SAFETY: the descriptor that this replaces is in the child's own table.
-            Errno::result(unsafe { libc::dup2(fd, target) })?;
+            Errno::result(unsafe { libc::dup2(fd.get(), target) })?;
         }
         Ok(())
     }
 }
 
 /// Returns a function for `map_err` that adds the step to an error.
-fn failed_at(step: SpawnStep) -> impl Fn(Errno) -> SpawnFailure {
+pub(super) fn failed_at(step: SpawnStep) -> impl Fn(Errno) -> SpawnFailure {
     move |errno| (step, errno)
 }
 

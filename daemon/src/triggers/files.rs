@@ -14,6 +14,7 @@ use pmr_core::store::home::Home;
 use pmr_engine::{Generation, GenerationData};
 
 use super::ignored::{IgnoreMatcher, OwnFiles, glob_matcher};
+use crate::stalls::WaitLabel;
 
 /// A scan leaves out the files beyond this number.
 pub(super) const MAX_FILES: usize = 200_000;
@@ -33,6 +34,7 @@ pub(super) struct WatchRules {
     /// How long the files must stay unchanged before a change is reported.
     pub(super) delay: Millis,
     pub(super) options: WatchOptions,
+    pub(super) wait_label: WaitLabel,
 }
 
 /// An app's watched files at one moment.
@@ -130,6 +132,7 @@ impl WatchRules {
 
         Some(Self {
             cwd: cwd.to_owned(),
+            wait_label: WaitLabel::new(&*spec.name, "a scan of its watched files"),
             roots: settings.watched_paths().iter().map(resolve).collect(),
             always_watched,
             ignore_patterns: settings.ignore_watch.clone().map(|list| list.0).unwrap_or_default(),

@@ -8,6 +8,8 @@ use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use pmr_core::spec::IgnorePatterns;
 use regex_lite::Regex;
 
+use crate::support::mounts;
+
 const ALWAYS_IGNORED: &[&str] = &[
     // Folders and files that nobody edits.
     "node_modules",
@@ -65,12 +67,14 @@ impl IgnoreMatcher {
         }
 
         let all_globs = ALWAYS_IGNORED.iter().copied().chain(globs.iter().map(String::as_str));
+        // The lock is not held while paths are resolved, because the main thread takes it too.
+        let own_files = own_files.lock().clone();
         let resolve = |path: &PathBuf| canonicalize_parent(path).unwrap_or_else(|| path.clone());
         Self {
             globs: glob_matcher(cwd, all_globs),
             regexes,
             home: home.canonicalize().unwrap_or_default(),
-            own_files: own_files.lock().iter().map(resolve).collect(),
+            own_files: own_files.iter().map(resolve).collect(),
         }
     }
 
@@ -115,6 +119,8 @@ fn is_regex(pattern: &str) -> bool {
 
 /// Resolves the symlinks in a path's folder. The file itself need not exist.
 fn canonicalize_parent(path: &Path) -> Option<PathBuf> {
+    // The file may belong to another app, whose mount must not hold up this app's watcher.
+    mounts::check_responsive(path).ok()?;
     let folder = path.parent()?.canonicalize().ok()?;
     Some(folder.join(path.file_name()?))
 }

@@ -17,6 +17,7 @@ use pmr_engine::Trigger;
 
 use super::files::{FileSnapshot, MAX_FILES, WatchRules};
 use super::ignored::OwnFiles;
+use crate::support::mounts::is_shared;
 
 /// The lower limit for `watch_delay`.
 const MIN_DELAY: Millis = Millis(150);
@@ -32,16 +33,6 @@ const IGNORED_EVENT_PAUSE: Duration = Duration::from_millis(10);
 /// writes the file itself.
 const RESTART_LOOP_COUNT: usize = 5;
 const RESTART_LOOP_WINDOW: Duration = Duration::from_secs(15);
-
-/// The `statfs` types of file systems on which inotify misses changes that are made elsewhere.
-const SHARED_FILE_SYSTEMS: [u32; 6] = [
-    0x6969,      // NFS
-    0xfe53_4d42, // SMB
-    0xff53_4d42, // CIFS
-    0x0102_1997, // 9p
-    0x6573_5546, // FUSE, including virtiofs
-    0x786f_4256, // VirtualBox's shared folders
-];
 
 /// The handle to one app's watch thread. The thread ends soon after the handle is dropped.
 pub(super) struct FileWatcher {
@@ -225,6 +216,7 @@ impl WatchThread {
 
     /// Takes a snapshot, and updates the watches to match it.
     fn scan(&mut self) -> FileSnapshot {
+        let _wait = self.rules.wait_label.begin();
         let snapshot = self.rules.scan(&self.own_files);
         let files = snapshot.files.keys().cloned().collect();
         *self.watched_files.lock().unwrap_or_else(PoisonError::into_inner) = files;
@@ -306,8 +298,4 @@ fn needs_scan(event: notify::Result<notify::Event>, watched_files: &BTreeSet<Pat
     let is_write =
         matches!(event.kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
     !is_write || event.paths.iter().any(|path| watched_files.contains(path))
-}
-
-fn is_shared(folder: &Path) -> bool {
-    rustix::fs::statfs(folder).is_ok_and(|stat| SHARED_FILE_SYSTEMS.contains(&(stat.f_type as u32)))
 }

@@ -183,12 +183,13 @@ impl Workers {
         let PreparedLaunch { spawn_spec, stdout, stderr, fds } =
             launch::prepare(&launch, &sockets, mark, &services.home, &services.preload)?;
 
+        let app = launch.generation.spec.name.clone();
         services.logs.attach(&launch, stdout, stderr);
         let handle = WorkerHandle::new(launch, reporter, sockets, fds, &services.journal);
         self.handles.insert(worker, handle);
 
         let spawn_spec = Box::new(spawn_spec);
-        services.processes.send(worker, ProcessCommand::Launch { spawn_spec, mark, policy });
+        services.processes.send(worker, ProcessCommand::Launch { spawn_spec, app, mark, policy });
         Ok(())
     }
 

@@ -92,6 +92,17 @@ impl RecoveredWorkers {
         affected_apps
     }
 
+    /// Returns the marks of the workers that the previous daemon may have launched and not recorded.
+    pub(crate) fn unrecorded_marks(&self, engine: &Engine, prefix: MarkPrefix) -> Vec<Mark> {
+        let mut marks = Vec::new();
+        for (worker, summary) in engine.worker_summaries() {
+            if !summary.is_launch_reported && !self.trees.contains_key(&worker.serial) {
+                marks.push(prefix.mark(worker.serial));
+            }
+        }
+        marks
+    }
+
     /// Returns the marks of the workers that [`Self::discard_incomplete`] has given up on.
     pub(crate) fn marks_to_kill(&self, prefix: MarkPrefix) -> Vec<Mark> {
         self.to_kill.iter().map(|&serial| prefix.mark(serial)).collect()

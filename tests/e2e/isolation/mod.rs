@@ -1,3 +1,7 @@
 //! One app's trouble must not reach another app, and must be visible.
 
+mod bystander;
+mod hand_over;
+mod launches;
 mod mount;
+mod waits;

@@ -34,12 +34,21 @@ pub(super) fn check_programs(apps: &[PlannedApp]) -> Vec<Finding> {
     problems_or_ok(problems, "no script, folder or interpreter is missing")
 }
 
-/// Reports the workers that are errored, waiting for a dependency, in a crash loop or unhealthy.
+/// Reports the workers that are errored, waiting for a dependency, in a crash loop or unhealthy, and
+/// the apps that are stalled.
 pub(super) fn check_workers(apps: &[AppReport]) -> Vec<Finding> {
-    let problems = view::workers_by_id(apps)
+    let mut problems: Vec<Finding> = view::workers_by_id(apps)
         .into_iter()
         .filter_map(|(app, slot)| worker_problem(app, slot))
         .collect();
+    for app in apps {
+        for stall in &app.stalls {
+            problems.push(Finding::fault(
+                format!("{} has been {}", app.name, view::format_stall(stall)),
+                "Check the mount, server or command that it depends on; other apps are not held up",
+            ));
+        }
+    }
     problems_or_ok(problems, "none is in a crash loop, errored or unhealthy")
 }
 

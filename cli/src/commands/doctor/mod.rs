@@ -6,6 +6,9 @@ mod finding;
 mod machine;
 mod setup;
 
+use std::sync::mpsc;
+use std::time::Duration;
+
 use finding::{Finding, FindingSeverity};
 use pmr_core::plan::Plan;
 use pmr_core::protocol::DaemonInfo;
@@ -13,7 +16,7 @@ use pmr_core::protocol::report::AppReport;
 use pmr_core::spec::Spec;
 use pmr_core::store::home::Home;
 use pmr_core::store::saved::SavedApp;
-use pmr_core::{Context, Result};
+use pmr_core::{Context, Error, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::client::{self, ReportDetail};
@@ -71,8 +74,7 @@ fn run_checks(home: &Home) -> Vec<NamedFinding> {
         Ok(specs) => (specs, None),
         Err(error) => (Vec::new(), Some(error)),
     };
-    let planned_apps: Vec<PlannedApp> =
-        specs.iter().map(|spec| PlannedApp { spec, plan: pmr_daemon::check(spec, home) }).collect();
+    let planned_apps = plan_apps(&specs, home);
 
     let checks = [
         ("daemon", vec![setup::check_daemon(home, daemon.info.as_ref(), daemon_error)]),
@@ -81,7 +83,7 @@ fn run_checks(home: &Home) -> Vec<NamedFinding> {
         ("hand-overs", machine::check_port_sharing(&planned_apps)),
         ("open files", machine::check_open_files(daemon.info.as_ref(), &daemon.apps)),
         ("watches", vec![machine::check_inotify(&specs)]),
-        ("disk", machine::check_disks(home, &daemon.apps)),
+        ("disk", check_disks(home, &daemon.apps)),
         ("programs", apps::check_programs(&planned_apps)),
         ("workers", apps::check_workers(&daemon.apps)),
         ("releases", apps::check_releases(&daemon.apps)),
@@ -93,6 +95,36 @@ fn run_checks(home: &Home) -> Vec<NamedFinding> {
         named_findings.extend(findings.into_iter().map(|finding| NamedFinding { check, finding }));
     }
     named_findings
+}
+
+/// Resolves each spec on a thread of its own, because an app's files may be on a mount that hangs.
+fn plan_apps<'a>(specs: &'a [Spec], home: &Home) -> Vec<PlannedApp<'a>> {
+    let plan = |spec: &Spec| {
+        let (spec, home) = (spec.clone(), home.clone());
+        with_timeout(move || pmr_daemon::check(&spec, &home)).unwrap_or_else(|| {
+            Err(Error::new("its files do not answer").next("Check the mount that they are on"))
+        })
+    };
+    specs.iter().map(|spec| PlannedApp { spec, plan: plan(spec) }).collect()
+}
+
+fn check_disks(home: &Home, apps: &[AppReport]) -> Vec<Finding> {
+    let (home, apps) = (home.clone(), apps.to_vec());
+    with_timeout(move || machine::check_disks(&home, &apps)).unwrap_or_else(|| {
+        vec![Finding::fault(
+            "a disk with log files does not answer",
+            "Check the mounts in /proc/mounts",
+        )]
+    })
+}
+
+/// Runs `work` on a thread of its own. Returns `None` if it takes so long that it probably hangs.
+fn with_timeout<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    const TIMEOUT: Duration = Duration::from_secs(3);
+
+    let (sender, receiver) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || sender.send(work())).ok()?;
+    receiver.recv_timeout(TIMEOUT).ok()
 }
 
 fn query_daemon(home: &Home) -> Result<DaemonSnapshot> {

@@ -189,7 +189,9 @@ pub(super) fn render(daemon: Option<&DaemonInfo>, apps: &[AppReport]) -> String 
 
     let app_info = apps.iter().map(|app| (app_info_labels(app), 1.0));
     page.add_family("app_info", "What the app is", app_info);
-    add_families(&mut page, &APP_FAMILIES, &label_apps(apps));
+    let labelled_apps = label_apps(apps);
+    add_families(&mut page, &APP_FAMILIES, &labelled_apps);
+    add_stalls(&mut page, &labelled_apps);
     add_families(&mut page, &GENERATION_FAMILIES, &label_generations(apps));
 
     let workers = label_workers(apps);
@@ -215,6 +217,18 @@ fn add_families<Report>(
         }
         page.add_family(family.name, family.help, series);
     }
+}
+
+fn add_stalls(page: &mut MetricsPage, apps: &[LabelledReport<AppReport>]) {
+    let mut series = Vec::new();
+    for app in apps {
+        for stall in &app.report.stalls {
+            let labels = app.labels.clone().with("waits_for", &stall.waits_for);
+            series.push((labels, millis_to_seconds(stall.since)));
+        }
+    }
+    let help = "Since when it has been waiting for something that does not answer";
+    page.add_family("app_stall_start_time_seconds", help, series);
 }
 
 /// Adds a series for every status of every worker. Only that of its present status has the value 1.

@@ -18,7 +18,7 @@ use crate::{Input, ProbeFailure, Trigger, WorkerEvent, WorkerId};
 const SEEDS: u64 = 400;
 const STEPS: usize = 60;
 
-/// The number of event kinds that the engine emits. That is every kind except `LogFault`.
+/// The number of event kinds that the engine emits. It emits none about logs or stalls.
 const ENGINE_EVENT_KINDS: usize = 23;
 
 fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {

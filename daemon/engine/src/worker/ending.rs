@@ -1,7 +1,7 @@
 //! The steps by which a worker is drained, stopped and killed.
 
 use pmr_core::Error;
-use pmr_core::event::{EventKind, ExitReason};
+use pmr_core::event::{EventKind, ExitReason, OUTLIVED_SIGKILL};
 use pmr_core::spec::Millis;
 
 use super::{Worker, WorkerPhase};
@@ -123,7 +123,7 @@ impl Worker {
         self.phase = WorkerPhase::Abandoned;
         ctx.effects.push(Effect::Abandon(self.id));
 
-        let message = format!("a process of worker {} has outlived SIGKILL", self.slot_id);
+        let message = format!("a process of worker {} {OUTLIVED_SIGKILL}", self.slot_id);
         self.emit(EventKind::Notice { message: message.clone() }, ctx);
         ctx.pending_error = Some(Error::new(message).next(
             "It is stuck in the kernel or belongs to another user: find it with \

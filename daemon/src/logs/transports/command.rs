@@ -18,7 +18,8 @@ use super::sink::{Sink, SinkContext};
 use super::target::TransportTarget;
 use crate::process::{Mark, ProcessTree};
 use crate::support::environment::daemon_environment;
-use crate::sys::spawn::{self, SpawnSpec};
+use crate::sys::spawn::SpawnSpec;
+use crate::sys::spawn_fds;
 
 /// How long the program has to exit after its input is closed, before it is killed.
 const EXIT_TIMEOUT: Duration = Duration::from_millis(500);
@@ -109,7 +110,7 @@ impl CommandSink {
             identity: context.app_user().cloned(),
             ..SpawnSpec::new(argv, &env, &self.cwd, &caller, mark.as_limit())?
         };
-        spawn::spawn(&spec).map_err(|(_, errno)| errno)?;
+        spawn_fds::spawn(spec).map_err(|(_, errno)| errno)?;
         Ok(SinkProcess { stdin, _tree: SinkTreeGuard(ProcessTree::from_mark(mark)) })
     }
 }

@@ -11,7 +11,7 @@ use std::{fs, io};
 use nix::unistd::Pid;
 
 use super::sock_diag::{LISTEN, TcpSocketInfo, tcp_sockets};
-use crate::process::OpenSockets;
+use crate::process::{OpenSockets, read_strings};
 use crate::sys::procfs;
 
 const NODE_DEFAULT_PORT: u16 = 9229;
@@ -35,8 +35,7 @@ pub(crate) fn is_debugger_port(process: Pid, port: u16) -> bool {
         return true;
     }
     ["cmdline", "environ"].into_iter().any(|file| {
-        let contents = fs::read(format!("/proc/{process}/{file}")).unwrap_or_default();
-        inspect_option_ports(&String::from_utf8_lossy(&contents)).any(|found| found == port)
+        inspect_option_ports(&read_strings(process, file).join(" ")).any(|found| found == port)
     })
 }
 

@@ -3,7 +3,6 @@
 //! Runtimes and tools open sockets for their own use: `tsx`, .NET's diagnostics, Python's
 //! `multiprocessing`. A reload must not expect the next worker to listen there too.
 
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -12,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 
+use crate::process::read_strings;
 use crate::sys::procfs;
 
 /// The least length of a word that can count as random.
@@ -30,8 +30,7 @@ pub(in crate::ports) fn is_private(
         return false;
     }
     let name = path.file_name().unwrap_or_default();
-    let command_line = fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
-    if memchr::memmem::find(&command_line, name.as_bytes()).is_some() {
+    if read_strings(process, "cmdline").iter().any(|word| word.contains(&*name.to_string_lossy())) {
         return false;
     }
 

@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use tokio::io::unix::AsyncFd;
 
+use crate::support::mounts;
+
 /// Has an inotify instance only while there are files to watch, because a user has few instances.
 #[derive(Default)]
 pub(super) struct SocketFileWatch {
@@ -31,7 +33,7 @@ impl SocketFileWatch {
         // A change in the number of links counts as a change of attributes.
         let flags = WatchFlags::ATTRIB | WatchFlags::DONT_FOLLOW | WatchFlags::MASK_CREATE;
         let mut any_new = false;
-        for file in files {
+        for file in files.iter().filter(|file| mounts::is_responsive(file)) {
             any_new |= inotify::add_watch(inotify.get_ref(), file, flags).is_ok();
         }
         any_new

@@ -1,10 +1,11 @@
 //! Shares the pool between the tasks of the main thread, and runs its background task.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::time::Duration;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 use pmr_engine::{AppId, Routing, SeatId, SeatState};
@@ -14,7 +15,11 @@ use tokio::sync::Notify;
 use super::file_watch::SocketFileWatch;
 use super::{AppSockets, PortsRecord, SocketPool, Weight};
 use crate::journal::Journal;
+use crate::stalls::{WaitGuard, WaitLabel};
 use crate::support::clock;
+
+/// How often the pool tries again to reach a socket's folder that does not answer.
+const FOLDER_RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A shared reference to the socket pool.
 #[derive(Clone)]
@@ -22,6 +27,8 @@ pub(crate) struct PoolHandle {
     pool: Rc<RefCell<SocketPool>>,
     /// Wakes the background task, because a change may have moved the next expiry.
     changed: Rc<Notify>,
+    /// The names under which the apps' stalls are reported.
+    names: Rc<RefCell<BTreeMap<AppId, String>>>,
 }
 
 impl PoolHandle {
@@ -31,9 +38,21 @@ impl PoolHandle {
         let hangups_ready = crate::sys::watch_readable(&hangups.0)?;
 
         let pool = SocketPool::new(hangups, journal, clock::tick);
-        let handle = Self { pool: Rc::new(RefCell::new(pool)), changed: Rc::default() };
+        let handle = Self {
+            pool: Rc::new(RefCell::new(pool)),
+            changed: Rc::default(),
+            names: Rc::default(),
+        };
         tokio::task::spawn_local(handle.clone().run(hangups_ready));
         Ok(handle)
+    }
+
+    /// Sets an app's name, or forgets it.
+    pub(crate) fn set_name(&self, app: AppId, name: Option<&str>) {
+        match name {
+            Some(name) => self.names.borrow_mut().insert(app, name.to_owned()),
+            None => self.names.borrow_mut().remove(&app),
+        };
     }
 
     /// Takes over an app's sockets from the previous daemon.
@@ -83,10 +102,27 @@ impl PoolHandle {
         update(&mut self.pool.borrow_mut())
     }
 
+    /// Makes `waits` hold a guard for each socket whose folder does not answer.
+    fn update_waits(&self, waits: &mut BTreeMap<(AppId, String), WaitGuard>) {
+        let mut earlier = std::mem::take(waits);
+        for key in self.read(SocketPool::unresponsive_paths) {
+            let guard = earlier.remove(&key).unwrap_or_else(|| {
+                let (app, path) = &key;
+                let name = self.names.borrow().get(app).cloned().unwrap_or_default();
+                WaitLabel::new(name, format!("the folder of its socket {path}")).begin()
+            });
+            waits.insert(key, guard);
+        }
+    }
+
     /// Handles hang-ups, expired leases and removed socket files as they occur.
     async fn run(self, hangups_ready: AsyncFd<OwnedFd>) {
         let mut file_watch = SocketFileWatch::default();
+        let mut waits = BTreeMap::new();
+        let mut retries = tokio::time::interval(FOLDER_RETRY_INTERVAL);
+        retries.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
+            self.update_waits(&mut waits);
             // A file may have been removed before its watch began.
             if file_watch.watch(&self.read(SocketPool::socket_files)) {
                 self.pool.borrow_mut().update_socket_files();
@@ -99,6 +135,7 @@ impl PoolHandle {
                 () = self.changed.notified() => continue,
                 () = clock::sleep_until(next_expiry) => {}
                 () = clock::sleep_until(next_time_slice) => self.pool.borrow_mut().update_socket_files(),
+                _ = retries.tick(), if !waits.is_empty() => self.pool.borrow_mut().update_socket_files(),
                 () = file_watch.changed() => self.pool.borrow_mut().update_socket_files(),
                 Ok(mut ready) = hangups_ready.readable() => ready.clear_ready(),
             }

@@ -14,6 +14,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::socket::MAX_BACKLOG;
 use super::unix::set_mode;
+use crate::support::mounts;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How often to bind when the new file keeps disappearing. Another worker may remove the file
@@ -38,6 +39,7 @@ pub(super) fn listen_unix(
     mode: u32,
     owner: Option<&UserIdentity>,
 ) -> io::Result<(Socket, Option<SocketFile>)> {
+    mounts::check_responsive(path.as_ref())?;
     let _credentials = FsCredentialsGuard::switch_to(owner);
 
     let mut attempts = 1;
@@ -120,12 +122,18 @@ impl SocketFile {
 
     /// Recreates the file from its backup link. Does nothing if the path exists.
     pub(super) fn restore(&self) {
+        if !mounts::is_responsive(&self.path) {
+            return;
+        }
         let _credentials = FsCredentialsGuard::switch_to(self.owner.as_ref());
         let _ = fs::hard_link(&self.backup_link, &self.path);
     }
 
     /// Removes the file and its backup link, except where another file has taken the name.
     pub(super) fn remove(&self) {
+        if !mounts::is_responsive(&self.path) {
+            return;
+        }
         let _credentials = FsCredentialsGuard::switch_to(self.owner.as_ref());
         for path in [&self.path, &self.backup_link] {
             if fs::metadata(path).is_ok_and(|metadata| metadata.ino() == self.inode) {

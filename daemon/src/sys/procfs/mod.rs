@@ -90,16 +90,27 @@ pub(crate) fn process_stat(pid: Pid) -> Option<ProcessStat> {
     })
 }
 
+/// Returns the letter for the state of a process's main thread, or of another thread.
+fn state(pid: Pid, file: &str) -> Option<u8> {
+    read_line(pid, file, |bytes| bytes.rsplit(|&byte| byte == b')').next()?.get(1).copied())
+}
+
+/// Whether a signal or a debugger has stopped the process.
+pub(crate) fn is_stopped(pid: Pid) -> bool {
+    matches!(state(pid, "stat"), Some(b'T' | b't'))
+}
+
+/// Whether a thread waits for something other than a CPU.
+pub(crate) fn is_sleeping(thread: Pid) -> bool {
+    matches!(state(thread, &format!("task/{thread}/stat")), Some(b'S' | b'D'))
+}
+
 /// Whether a thread of the process runs, waits for a CPU, or waits for the disk.
 pub(crate) fn has_active_thread(pid: Pid) -> bool {
-    let is_active = |bytes: &[u8]| {
-        let state = bytes.rsplit(|&byte| byte == b')').next()?.get(1)?;
-        Some(matches!(state, b'R' | b'D'))
-    };
     let mut threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
     threads.any(|thread| {
         let file = format!("task/{}/stat", thread.file_name().to_string_lossy());
-        read_line(pid, &file, is_active).unwrap_or(false)
+        matches!(state(pid, &file), Some(b'R' | b'D'))
     })
 }
 

@@ -2,6 +2,7 @@
 //! them whether the worker is healthy.
 
 mod http;
+mod lookup;
 mod tls;
 
 use std::io;
@@ -14,16 +15,14 @@ use pmr_core::event::Address;
 use pmr_core::plan::{HelperCommand, SocketPassing};
 use pmr_core::spec::{Environment, HealthCheck, Probe, ProbeAddress, ProbeHeaders};
 use pmr_engine::{ProbeFailure, WorkerEvent, WorkerLaunch};
-use tokio::net::{TcpStream, lookup_host};
-use tokio::sync::Semaphore;
+use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until};
 
 use crate::ports::probe::ProbeTarget;
 use crate::ports::unix_probe::UnixProbeTarget;
 use crate::ports::{WorkerSockets, watch};
-use crate::process::{Mark, ProcScanner, ProcessService, ProcessTree, helper_command};
+use crate::process::{ProcScanner, ProcessService, ProcessTree, helper_command};
 use crate::reporter::WorkerReporter;
-use crate::support::blocking::run_blocking_now;
 
 /// The longest interval while a worker starts. It is short because a start or a reload is waiting
 /// for the worker to pass.
@@ -31,9 +30,6 @@ const MAX_STARTUP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The longest interval on probation, which may be shorter than the usual interval.
 const MAX_PROBATION_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Limits how many probe commands run at once, because each takes a thread of the blocking pool.
-static COMMAND_PERMITS: Semaphore = Semaphore::const_new(16);
 
 /// Everything that is needed to probe one worker.
 pub(super) struct Prober {
@@ -238,7 +234,7 @@ impl Prober {
     ) -> io::Result<ProbeRoute> {
         let targets = ProbeTarget::all(&self.sockets);
         if let Some((host, port)) = &address.place {
-            let resolved: Vec<SocketAddr> = lookup_host((host.as_str(), *port)).await?.collect();
+            let resolved = lookup::resolve(host, *port, &self.launch.generation.spec.name).await?;
             for target in targets {
                 if resolved.iter().any(|&address| target.receives_connections_to(address)) {
                     return Ok(ProbeRoute::Steered(target));
@@ -284,26 +280,9 @@ impl Prober {
             caller: &generation.spec.caller,
             identity: generation.plan.command.identity.as_ref(),
         };
-        let mark = Mark::unique();
-        let spawn_spec = helper_command::shell_spawn_spec(NAME, &command, mark)?;
-
-        let permit = COMMAND_PERMITS.acquire().await;
-        let processes = self.processes.clone();
-        let timeout = check.timeout.into();
-        let run = move || {
-            // The permit moves to the blocking thread, which may outlive this future.
-            let _permit = permit;
-            helper_command::run(NAME, spawn_spec, mark, timeout, &processes)
-        };
-
-        let guard = KillOnDrop(Some(mark));
-        let result = run_blocking_now(run).await;
-        guard.disarm();
-        match result {
-            Some(Err(error)) => Err(error),
-            // `None` means that the daemon is exiting, which is not the worker's failure.
-            Some(Ok(_)) | None => Ok(()),
-        }
+        let spawn_spec = helper_command::shell_spawn_spec(NAME, &command)?;
+        helper_command::run(NAME, spawn_spec, check.timeout.into(), &self.processes).await?;
+        Ok(())
     }
 }
 
@@ -320,24 +299,5 @@ fn addresses_to_reach(listener: SocketAddr) -> Vec<SocketAddr> {
         vec![with_port(Ipv4Addr::LOCALHOST.into()), with_port(Ipv6Addr::LOCALHOST.into())]
     } else {
         vec![with_port(listener.ip())]
-    }
-}
-
-/// Kills a probe's command if the probe is cancelled while the command runs.
-struct KillOnDrop(Option<Mark>);
-
-impl KillOnDrop {
-    fn disarm(mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for KillOnDrop {
-    fn drop(&mut self) {
-        if let Some(mark) = self.0 {
-            tokio::task::spawn_blocking(move || {
-                ProcessTree::from_mark(mark).kill_after(Duration::ZERO);
-            });
-        }
     }
 }

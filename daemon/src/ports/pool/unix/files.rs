@@ -12,6 +12,7 @@ use nix::sys::stat::{Mode, fchmod};
 use pmr_core::plan::UserIdentity;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use crate::support::mounts;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 const ACL_ATTRIBUTE: &str = "system.posix_acl_access";
@@ -25,6 +26,7 @@ pub(super) fn hidden_name(path: &Path, suffix: impl std::fmt::Display) -> PathBu
 /// Makes a socket's path absolute, and resolves the symlinks among its folders.
 pub(crate) fn resolve_path(path: &str, cwd: &Path) -> io::Result<String> {
     let path = cwd.join(path);
+    mounts::check_responsive(&path)?;
     let (folder, name) = path.parent().zip(path.file_name()).ok_or(Errno::EINVAL)?;
     let resolved = folder.canonicalize()?.join(name);
     resolved.into_os_string().into_string().map_err(|_| Errno::EINVAL.into())

@@ -13,6 +13,7 @@ use super::files;
 use super::request::{FileChange, UnixClaim, UnixRequest};
 use crate::ports::pool::lease::Lease;
 use crate::ports::pool::socket::PoolSocket;
+use crate::support::mounts;
 use crate::sys::fd_table::FdRef;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
@@ -126,12 +127,16 @@ impl UnixMember {
 }
 
 impl HiddenFile {
+    /// A file whose folder does not answer is assumed to exist.
     fn exists(&self) -> bool {
-        files::inode_of(&self.path) == Some(self.inode)
+        !mounts::is_responsive(&self.path) || files::inode_of(&self.path) == Some(self.inode)
     }
 
     /// Removes the file under both of its names, except where another file has taken the name.
     fn remove(&self, public: &Path) {
+        if !mounts::is_responsive(public) {
+            return;
+        }
         let _credentials = FsCredentialsGuard::switch_to(self.owner.as_ref());
         for path in [public, &self.path] {
             if files::inode_of(path) == Some(self.inode) {
@@ -186,6 +191,7 @@ impl UnixGroup {
 
     /// Connects to the seat's own socket, with the permissions of the user who has created it.
     pub(super) fn connect(&self, seat: SeatId) -> io::Result<socket2::Socket> {
+        mounts::check_responsive(self.path.as_ref())?;
         match &self.member_of(seat).ok_or(Errno::ENOENT)?.state.file {
             None => files::connect(self.path.as_ref()),
             Some(file) if file.exists() => {
@@ -196,7 +202,7 @@ impl UnixGroup {
         }
     }
 
-    pub(super) fn link_error(&self) -> Option<&io::Error> {
+    pub(crate) fn link_error(&self) -> Option<&io::Error> {
         self.link_error.as_ref()
     }
 
@@ -220,6 +226,7 @@ impl UnixGroup {
         routing: &Routing,
         now: Tick,
     ) -> io::Result<UnixClaim> {
+        mounts::check_responsive(self.path.as_ref())?;
         let is_candidate = routing.seats.contains(&(seat, SeatState::Candidate));
         let index = match self.find_socket_for(seat, is_candidate, request, routing) {
             Some(index) => index,
@@ -359,6 +366,7 @@ impl UnixGroup {
         let _credentials = FsCredentialsGuard::switch_to(caller.as_ref());
 
         Some(match *change {
+            _ if !mounts::is_responsive(&file.path) => Err(Errno::ETIMEDOUT.into()),
             // uvicorn copies the mode of a file that exists. If it has looked between another
             // worker's `bind` and `chmod`, it must not undo that `chmod`.
             FileChange::Mode { mode, .. }
@@ -433,6 +441,7 @@ impl UnixGroup {
 
     fn link_path(&self, routing: &Routing, now: Tick) -> io::Result<()> {
         let public = Path::new(&self.path);
+        mounts::check_responsive(public)?;
         let public_inode = files::inode_of(public);
 
         // A server may remove the name that `getsockname` has returned.

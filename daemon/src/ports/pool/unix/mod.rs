@@ -26,13 +26,14 @@ pub(in crate::ports) use files::{connect as connect_to_path, is_name_of_socket_a
 pub(super) use group::{UnixGroup, UnixGroupRecord};
 use nix::errno::Errno;
 use pmr_core::plan::UserIdentity;
-use pmr_engine::{SeatId, Tick};
+use pmr_engine::{AppId, SeatId, Tick};
 use request::UnixClaim;
 pub(in crate::ports) use request::{FileChange, UnixRequest};
 use socket2::Socket;
 pub(super) use unshared::UnsharedPath;
 
 use super::{PoolSocket, SocketPool};
+use crate::support::mounts;
 
 impl SocketPool {
     /// Gives the seat a bound Unix socket, or fails as `bind` would without a supervisor.
@@ -142,6 +143,21 @@ impl SocketPool {
     /// Returns the files whose removal the pool must hear of.
     pub(super) fn socket_files(&self) -> Vec<PathBuf> {
         self.apps.values().flat_map(|sockets| sockets.socket_files()).collect()
+    }
+
+    /// Returns the paths whose folder does not answer, or did not when the path was last to be linked.
+    pub(super) fn unresponsive_paths(&self) -> Vec<(AppId, String)> {
+        let mut paths = Vec::new();
+        for (&app, sockets) in &self.apps {
+            for group in &sockets.unix {
+                let has_timed_out =
+                    group.link_error().is_some_and(|error| error.kind() == io::ErrorKind::TimedOut);
+                if has_timed_out || !mounts::is_responsive(group.path.as_ref()) {
+                    paths.push((app, group.path.clone()));
+                }
+            }
+        }
+        paths
     }
 
     /// Puts back the socket files that are missing, and links each path to the socket that has

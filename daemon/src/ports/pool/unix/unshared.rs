@@ -13,6 +13,7 @@ use pmr_core::plan::UserIdentity;
 use pmr_engine::{Routing, SeatState};
 
 use super::files;
+use crate::support::mounts;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// A path that workers bind by themselves. Dropping it removes the hidden links.
@@ -29,13 +30,18 @@ impl UnsharedPath {
     }
 
     pub(crate) fn hidden_files(&self) -> impl Iterator<Item = PathBuf> {
-        self.link_names().into_iter().filter(|link| files::inode_of(link).is_some())
+        let exists =
+            |link: &PathBuf| mounts::is_responsive(link) && files::inode_of(link).is_some();
+        self.link_names().into_iter().filter(exists)
     }
 
     /// Creates, uses or removes the hidden links, as the state of the app's seats requires.
     pub(crate) fn update_files(&self, routing: &Routing) {
         use SeatState::{Candidate, Serving, Unhealthy, Waiting};
 
+        if !mounts::is_responsive(&self.path) {
+            return;
+        }
         let states = || routing.seats.iter().map(|&(_, state)| state);
         let is_in_rollout = states().any(|state| matches!(state, Serving | Unhealthy))
             && states().any(|state| !matches!(state, Serving | Unhealthy | Waiting));
