@@ -1,6 +1,7 @@
 """A FUSE server that mirrors the folder in its argument. Its standard input must be /dev/fuse.
 
 The kernel may cache no name and no attribute, so every use of a path waits while this server is stopped.
+While the file `never-answer` exists, the server takes requests and drops them. Not even SIGKILL ends such a wait.
 """
 
 import errno
@@ -138,7 +139,7 @@ print("mounted", flush=True)
 while True:
     request = os.read(0, MAX_WRITE + 4096)
     _, opcode, request_id, node_id = HEADER.unpack_from(request)
-    if opcode in UNANSWERED:
+    if opcode in UNANSWERED or os.path.exists("never-answer"):
         continue
     error, result = errno.ENOSYS, b""
     if opcode in HANDLERS:

@@ -95,6 +95,12 @@ impl KeeperFds {
         })
     }
 
+    /// Frees the home and closes every socket, for an exit after which the table is still in use.
+    pub(super) fn release(&self) {
+        let _ = self.lock.unlock();
+        let _ = crate::sys::fd_table::replace_sockets_with_dev_null();
+    }
+
     /// Whether the home folder was removed and another keeper has created it again. If so, its
     /// files belong to that keeper and must not be touched.
     pub(crate) fn home_was_replaced(&self, home: &Home) -> bool {

@@ -18,6 +18,7 @@ use super::backoff::DaemonBackoff;
 use super::candidate::{self, CandidateBinary, update_error};
 use super::fallback_client::FallbackClient;
 use super::handoff::ExecHandoff;
+use super::stuck_daemons::{self, StuckDaemons};
 use super::systemd::SystemdNotifier;
 use super::{DaemonContext, KeeperExit, KeeperFds, KeeperState, SIGNALS, StartReason};
 use crate::keep_alive::TracerThreads;
@@ -47,6 +48,7 @@ pub(super) struct Keeper<'a> {
     /// The binary from before an update, kept until a daemon of the new binary is ready.
     previous_binary: Option<File>,
     daemon: Option<DaemonProcess>,
+    stuck_daemons: StuckDaemons,
     tracers: TracerThreads,
     backoff: DaemonBackoff,
     /// When to start a daemon or, while one runs, when to count a missed heartbeat.
@@ -74,6 +76,10 @@ struct DaemonProcess {
 }
 
 impl DaemonProcess {
+    fn may_have_ended(&self) -> bool {
+        self.announced_exit.is_some() || self.missed_heartbeats > 0
+    }
+
     fn has_hung(&self) -> bool {
         let limit =
             if self.is_ready { MAX_MISSED_HEARTBEATS } else { MAX_MISSED_HEARTBEATS_AT_START };
@@ -107,6 +113,7 @@ impl<'a> Keeper<'a> {
             systemd,
             previous_binary,
             daemon: None,
+            stuck_daemons: StuckDaemons::default(),
             tracers: TracerThreads::default(),
             backoff: DaemonBackoff::default(),
             deadline: Instant::now(),
@@ -118,10 +125,9 @@ impl<'a> Keeper<'a> {
         loop {
             // Read pending messages before handling the exit, so that the daemon's final message
             // is seen.
-            let exited =
-                self.daemon.as_ref().and_then(|daemon| sys::peek_exited_child(Some(daemon.pid)));
+            let exit_status = self.daemon_exit_status();
             self.read_messages();
-            if let Some((_, status)) = exited
+            if let Some(status) = exit_status
                 && let Some(exit) = self.handle_daemon_exit(status)
             {
                 return exit;
@@ -142,6 +148,20 @@ impl<'a> Keeper<'a> {
             self.wait(orphans);
             self.handle_signals();
         }
+    }
+
+    /// Returns the daemon's `wait` status, if it has exited or will never run again.
+    fn daemon_exit_status(&mut self) -> Option<i32> {
+        let daemon = self.daemon.as_ref()?;
+        match sys::peek_exited_child(Some(daemon.pid)) {
+            Some((_, status)) => Some(status),
+            None if daemon.may_have_ended() => self.stuck_daemons.check(daemon.pid),
+            None => None,
+        }
+    }
+
+    pub(super) fn has_stuck_daemon(&mut self) -> bool {
+        self.stuck_daemons.find_remaining().is_some()
     }
 
     fn start_daemon(&mut self, daemon_main: &dyn Fn(DaemonContext) -> u8) -> Result<()> {
@@ -191,6 +211,9 @@ impl<'a> Keeper<'a> {
             Some(next_ping) => self.deadline.min(next_ping),
             None => self.deadline,
         };
+        if self.daemon.as_ref().is_some_and(DaemonProcess::may_have_ended) {
+            wake_at = wake_at.min(Instant::now() + stuck_daemons::CHECK_INTERVAL);
+        }
         if orphans == OrphanExits::Hidden {
             wake_at = Instant::now();
         }
@@ -356,8 +379,16 @@ impl<'a> Keeper<'a> {
         let error = match daemon.announced_exit {
             Some(DaemonExit::Done(code)) => return Some(KeeperExit { code, error: None }),
             Some(DaemonExit::HandOverTo { name, file }) => {
-                let error = self.exec_new_binary(file, StartReason::Update);
-                Error::new(format!("cannot execute {name}: {error}"))
+                match self.stuck_daemons.find_remaining() {
+                    // `exec` would copy the table, and the old one would keep every socket open.
+                    Some(pid) => Error::new(format!(
+                        "an earlier daemon (pid {pid}) is waiting for a mount that does not answer"
+                    )),
+                    None => {
+                        let error = self.exec_new_binary(file, StartReason::Update);
+                        Error::new(format!("cannot execute {name}: {error}"))
+                    }
+                }
             }
             Some(DaemonExit::Failed(error)) => error,
             None if has_hung => Error::new("the daemon hung"),

@@ -16,6 +16,7 @@ mod fds;
 pub(crate) mod handoff;
 mod lock;
 mod main_loop;
+mod stuck_daemons;
 mod systemd;
 
 use std::fs::{self, File};
@@ -175,6 +176,9 @@ pub(crate) fn run<'a>(
     if !fds.home_was_replaced(home) {
         let _ = fs::remove_file(home.socket());
         let _ = fs::remove_file(home.pid_file());
+    }
+    if keeper.has_stuck_daemon() {
+        fds.release();
     }
     Ok(exit)
 }

@@ -235,6 +235,18 @@ pub(crate) fn replace(target: impl AsFd, source: impl AsFd) -> nix::Result<()> {
     Ok(())
 }
 
+/// Closes the daemon's sockets, and keeps their numbers taken in case a value still owns one.
+pub(crate) fn replace_sockets_with_dev_null() -> io::Result<()> {
+    let dev_null = std::fs::File::open("/dev/null")?;
+    for fd in open_descriptors()? {
+        if super::procfs::socket_inode(format!("/proc/self/fd/{fd}").as_ref()).is_some() {
+            // SAFETY: the descriptor is open, and is borrowed only for the call.
+            replace(unsafe { BorrowedFd::borrow_raw(fd) }, &dev_null)?;
+        }
+    }
+    Ok(())
+}
+
 /// Sets or clears close-on-exec on every descriptor but standard input, output and error.
 pub(crate) fn set_close_on_exec_for_all(close_on_exec: bool) -> io::Result<()> {
     let flags = if close_on_exec { libc::FD_CLOEXEC } else { 0 };

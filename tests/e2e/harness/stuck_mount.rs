@@ -25,6 +25,12 @@ impl Sandbox {
         self.fuse_server().pause();
     }
 
+    /// Has the FUSE server take requests and never answer. Unlike after [`Self::stall_mount`], a
+    /// process that waits cannot be killed.
+    pub(crate) fn hang_mount(&self) {
+        self.write_file("never-answer", "");
+    }
+
     /// Continues the FUSE server, which answers the calls that have been waiting.
     #[track_caller]
     pub(crate) fn resume_mount(&self) {

@@ -48,7 +48,8 @@ fn a_stuck_launch_can_be_stopped_and_leaves_no_process() {
         return;
     }
     let pmr = Sandbox::new().with_fuse_mount();
-    respawn_on_stalled_mount(&pmr, "/bin/sleep --cwd mnt");
+    pmr.sh("mkdir real/folder");
+    respawn_on_stalled_mount(&pmr, "/bin/sleep --cwd mnt/folder");
     wait_for_stall(&pmr, "its folder");
 
     pmr.ok("stop stuck");

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::bystander::{assert_bystander_is_unaffected, start_bystander, wait_for_stall};
-use crate::harness::{HttpConnection, Sandbox, is_root_or_skip, wait_until};
+use crate::harness::{HttpConnection, Sandbox, assert_contains, is_root_or_skip, wait_until};
 
 #[test]
 fn stuck_look_ups_of_many_apps_files_hold_up_no_other_app() {
@@ -39,7 +39,7 @@ fn a_stuck_pid_file_watch_and_socket_hold_up_no_other_app_and_no_takeover() {
     start_bystander(&pmr);
     pmr.write_file("real/src/file", "");
     pmr.ok(r#"start idle.sh --name stuck --pid mnt/app.pid --watch mnt/src --poll 50 \
-        --restart-delay 1 --cluster -i 1 --listen "unix:$PWD/mnt/app.sock" --no-wait"#);
+        --restart-delay 1 --cluster -i 2 --listen "unix:$PWD/mnt/app.sock" --no-wait"#);
     wait_until("it runs", || pmr.slot_of("stuck").process.0 != 0);
     let worker = pmr.slot_of("stuck").process;
     let pid_file = pmr.slot_of("stuck").pm2_env("pm_pid_path").as_str().unwrap().to_owned();
@@ -65,6 +65,29 @@ fn a_stuck_pid_file_watch_and_socket_hold_up_no_other_app_and_no_takeover() {
     let holder = pmr.mount_holder().unwrap().0;
     let socket = format!("/proc/{holder}/root{}", pmr.absolute_path("mnt/app.sock"));
     HttpConnection::open_unix(socket.as_ref()).unwrap();
+}
+
+#[test]
+#[ignore = "second tier"]
+fn a_daemon_with_a_thread_that_cannot_be_killed_is_still_replaced() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let pmr = Sandbox::new().with_fuse_mount();
+    start_bystander(&pmr);
+    pmr.write_file("real/env", "A=1\n");
+    pmr.ok("start idle.sh --name stuck --env-file mnt/env");
+    pmr.hang_mount();
+    let _restart = pmr.spawn("restart stuck");
+    wait_for_stall(&pmr, "a look-up of its files");
+
+    pmr.kill_daemon();
+    assert_bystander_is_unaffected(&pmr);
+    assert_contains(&pmr.fails("update").stderr, "waiting for a mount that does not answer");
+    assert_bystander_is_unaffected(&pmr);
+
+    pmr.ok("kill");
+    pmr.ok("start idle.sh");
 }
 
 #[test]

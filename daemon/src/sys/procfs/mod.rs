@@ -105,6 +105,21 @@ pub(crate) fn is_sleeping(thread: Pid) -> bool {
     matches!(state(thread, &format!("task/{thread}/stat")), Some(b'S' | b'D'))
 }
 
+/// Whether each thread of the process has exited, or is killed and waits in the kernel.
+pub(crate) fn is_stuck_exiting(pid: Pid) -> bool {
+    let Ok(threads) = fs::read_dir(format!("/proc/{pid}/task")) else { return false };
+    threads.flatten().all(|entry| {
+        let Ok(thread) = entry.file_name().to_string_lossy().parse().map(Pid::from_raw) else {
+            return false;
+        };
+        match state(pid, &format!("task/{thread}/stat")) {
+            Some(b'Z' | b'X') => true,
+            Some(b'D') => has_signal(thread, "SigPnd:", Signal::SIGKILL),
+            _ => false,
+        }
+    })
+}
+
 /// Whether a thread of the process runs, waits for a CPU, or waits for the disk.
 pub(crate) fn has_active_thread(pid: Pid) -> bool {
     let mut threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
