@@ -12,8 +12,8 @@ use tokio::time::timeout;
 
 /// Without this limit, a burst of quick jobs would start dozens of threads.
 static QUICK_JOBS: JobThrottle = JobThrottle::new(3, Duration::from_millis(10));
-/// On an overloaded machine every job is slow, and more threads would not help.
-static SLOW_JOBS: JobThrottle = JobThrottle::new(40, Duration::from_secs(1));
+/// On a busy machine or disk every job is slow, and more threads would not help.
+static SLOW_JOBS: JobThrottle = JobThrottle::new(40, Duration::from_secs(10));
 /// Jobs on apps' paths are the ones that hang, so they are kept out of the two queues above.
 static QUICK_APP_JOBS: JobThrottle = JobThrottle::new(3, Duration::from_millis(10));
 static SLOW_APP_JOBS: JobThrottle = JobThrottle::new(32, Duration::from_millis(250));
