@@ -1,7 +1,8 @@
 """A FUSE server that mirrors the folder in its argument. Its standard input must be /dev/fuse.
 
-The kernel may cache no name and no attribute, so every use of a path waits while this server is stopped.
-While the file `never-answer` exists, the server takes requests and drops them. Not even SIGKILL ends such a wait.
+The kernel may cache no name and no attribute, so every use of a path waits while this server is
+stopped. While the file `never-answer` exists, the server takes requests and drops them. Not even
+SIGKILL ends such a wait.
 """
 
 import errno
@@ -28,7 +29,7 @@ def path(node, name=None):
 def attributes(node):
     s = os.fstat(nodes[node])
     times = [divmod(time, 10**9) for time in (s.st_atime_ns, s.st_mtime_ns, s.st_ctime_ns)]
-    seconds, nanoseconds = zip(*times)
+    seconds, nanoseconds = [time[0] for time in times], [time[1] for time in times]
     rest = (s.st_mode, s.st_nlink, s.st_uid, s.st_gid, 0, 4096, 0)
     return struct.pack("6Q10I", s.st_ino, s.st_size, s.st_blocks, *seconds, *nanoseconds, *rest)
 
