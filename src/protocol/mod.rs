@@ -233,6 +233,9 @@ pub struct DaemonInfo {
     /// Whether the daemon's binary on disk has been replaced since the daemon started.
     #[serde(default)]
     pub is_outdated: bool,
+    /// In the answer to an update, a message about each piece of output that the update has lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lost_output: Vec<String>,
 }
 
 /// The result of a [`ControlCommand`] for one app.

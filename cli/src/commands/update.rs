@@ -10,12 +10,17 @@ use crate::{client, own_binary, systemd};
 pub(crate) fn run(home: &Home, output: &Output) -> Result<(), EarlyExit> {
     let binary = own_binary::path()?;
     let new_daemon = client::request_daemon_info(home, &Request::Update { binary })?;
+    let lost_output = new_daemon.as_ref().map_or(&[][..], |daemon| &daemon.lost_output);
+    for message in lost_output {
+        output.warn_always(message);
+    }
     systemd::refresh_binary_copy(home)?;
 
     if output.json {
         return output.print_json(&json!({
             "pid": new_daemon.as_ref().map(|daemon| daemon.pid),
             "version": new_daemon.as_ref().map(|daemon| &daemon.version),
+            "lost_output": lost_output,
         }));
     }
     match new_daemon {

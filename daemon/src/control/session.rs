@@ -161,7 +161,8 @@ impl ClientSession<'_> {
             Request::Update { binary } => {
                 self.ask_supervisor(|reply| SupervisorRequest::Update { ticket, binary, reply })
                     .await?;
-                self.send(Frame::Pong(self.daemon_info())).await
+                let lost_output = self.supervisor.logs.hand_over_losses().await;
+                self.send(Frame::Pong(DaemonInfo { lost_output, ..self.daemon_info() })).await
             }
             Request::Kill => self.handle_kill().await,
         }
@@ -370,6 +371,7 @@ impl ClientSession<'_> {
             version: env!("CARGO_PKG_VERSION").into(),
             keeper: Some(self.supervisor.keeper_pid.as_raw() as u32),
             is_outdated: is_binary_deleted,
+            lost_output: Vec::new(),
         }
     }
 

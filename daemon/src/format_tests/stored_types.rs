@@ -27,6 +27,7 @@ pub(super) const RECORD_TYPES: &[RecordType] = &[
     RecordType::of::<logs::records::LogStateRecord>(),
     RecordType::of::<logs::records::PipeRecord>(),
     RecordType::of::<logs::records::UndeliveredRecord>(),
+    RecordType::of::<logs::records::UnwrittenRecord>(),
     RecordType::of::<ports::PortsRecord>(),
     RecordType::of::<releases::OutcomeRecord>(),
     RecordType::of::<reporter::ReporterRecord>(),

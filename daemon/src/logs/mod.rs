@@ -5,6 +5,10 @@
 //! and never delays the engine. Other slow work stays off that thread: followers and transports are
 //! behind bounded queues, and the [`Archiver`] compresses and deletes archives on its own thread.
 //!
+//! Every use of a log file is a *job* in the queue of that file's disk. If a job takes too long, its
+//! thread is left with it and a standby thread becomes the log thread
+//! (`capture/thread/event_loop.rs`). Only the pipes that write to that disk are then paused.
+//!
 //! # The path of one line
 //!
 //! 1. A worker writes `hello\n` to its standard output. That is a pipe, whose read end the
@@ -15,9 +19,10 @@
 //! 3. The log thread gives the chunk a *stamp*, a time in microseconds that strictly increases
 //!    (`capture/thread/publish.rs`). It adds a date or wraps each line in JSON if the app's
 //!    settings ask for that (`capture/format.rs`).
-//! 4. **File.** The formatted chunk is appended to each of the stream's log files
-//!    (`files/log_file.rs`), which rotates first if it is full. The file's index records the
-//!    chunk's stamp, worker and position, so that `pmr logs` can merge files later.
+//! 4. **File.** The formatted chunk is queued for each of the stream's log files (`files/file_set/`),
+//!    and appended before anything else is read (`files/log_file.rs`). A file rotates first if it
+//!    is full. Its index records the chunk's stamp, worker and position, so that `pmr logs` can
+//!    merge files later.
 //! 5. **Follower.** The formatted chunk is queued for each running `pmr logs` that asked for this
 //!    app (`capture/follow.rs`). The client's task on the main thread sends it over the control
 //!    socket.

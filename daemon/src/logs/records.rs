@@ -1,7 +1,8 @@
 //! The journal records from which the next daemon continues the logs.
 //!
 //! The pipes are always in the journal. Output that has been read and not yet delivered is recorded
-//! only in an orderly hand-over, because recording it all the time would write every line twice.
+//! only in an orderly hand-over and while a disk is stuck, because recording it all the time would
+//! write every line twice.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ use super::capture::PipeKey;
 use super::config::load_config;
 use super::error_lines::ErrorLinesRecord;
 use super::files::PendingDropMarker;
+pub(crate) use super::files::UnwrittenRecord;
 use super::transports::UnsentQueue;
 use crate::journal::{JournalProblem, JournalReader, JournalRecord};
 use crate::sys::fd_table::FdRef;
@@ -79,6 +81,12 @@ pub(crate) struct UndeliveredRecord {
     pub(super) to_transports: Vec<UnsentQueue>,
     /// The path of each stream, with the bytes that its reader has not taken.
     pub(super) to_streams: Vec<(PathBuf, Vec<u8>)>,
+    /// The file in memory that has the backlogs which `to_transports` omits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) backlog_file: Option<FdRef>,
+    /// Whether the log thread failed to answer, so that whatever it held is missing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) is_incomplete: bool,
 }
 
 impl JournalRecord for UndeliveredRecord {
@@ -89,6 +97,7 @@ impl JournalRecord for UndeliveredRecord {
 pub(crate) struct RecoveredLogs {
     pub(super) config: Option<LogConfigRecord>,
     pub(super) undelivered: UndeliveredRecord,
+    pub(super) unwritten: BTreeMap<u64, UnwrittenRecord>,
     pub(super) state: LogStateRecord,
     pub(super) error_lines: BTreeMap<u64, ErrorLinesRecord>,
 }
@@ -120,8 +129,10 @@ pub(crate) fn take_records(reader: &mut JournalReader) -> (RecoveredLogs, Recove
     let state: LogStateRecord = reader.take_one().unwrap_or_default();
     let config = reader.take_one();
     let undelivered = reader.take_one().unwrap_or_default();
+    let unwritten = reader.take();
     let pipes = RecoveredPipes { pipes: reader.take(), streams: state.streams.clone() };
-    (RecoveredLogs { config, undelivered, state, error_lines: reader.take() }, pipes)
+    let error_lines = reader.take();
+    (RecoveredLogs { config, undelivered, unwritten, state, error_lines }, pipes)
 }
 
 /// Returns the worker's serial, if `problem` is an unreadable record of one of its pipes.

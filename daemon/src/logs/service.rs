@@ -25,14 +25,16 @@ use super::records::{
     UndeliveredRecord, UnfinishedLine,
 };
 use super::status::LogStatus;
-use super::transports::FLUSH_TIMEOUT;
+use super::transports::{FLUSH_TIMEOUT, OmittedBacklogs};
 use crate::journal::Journal;
 use crate::support::blocking::run_blocking;
 use crate::support::log_level;
 use crate::sys::fd_table::FdRef;
 
-/// How long to wait for a reply from the log thread, which may be blocked on a disk.
+/// How long to wait for a reply from the log thread. Some replies wait for a disk.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a new daemon's log thread may take to read the backlogs that it has inherited.
+const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How many events may wait for the log thread. Further events are counted as dropped lines.
 const MAX_QUEUED_EVENTS: usize = 16_384;
 
@@ -81,7 +83,9 @@ impl LogService {
             events,
             console,
             config,
+            backlog_file: recovered.undelivered.backlog_file.and_then(FdRef::claim),
             undelivered: recovered.undelivered,
+            unwritten: recovered.unwritten,
             state: recovered.state,
         };
         Self::spawn_thread(setup).cannot("start the log thread")
@@ -154,34 +158,75 @@ impl LogService {
         workers.dedup();
         for worker in workers {
             let command = match pid_of(worker) {
-                Some(pid) => LogCommand::Resume { worker, pid },
+                pid @ Some(_) => LogCommand::Resume { worker, pid },
                 None => LogCommand::Detach(worker),
             };
             self.commands.send(command);
         }
     }
 
+    /// Reports the inherited output that cannot be delivered. Call this after [`Self::recover`],
+    /// once every app's generation has been set.
+    pub(crate) fn finish_takeover(&self) {
+        self.commands.send(LogCommand::FinishTakeover);
+    }
+
+    /// Returns what the hand-over to this daemon has lost, as messages for the user.
+    pub(crate) async fn hand_over_losses(&self) -> Vec<String> {
+        let losses = self.request_within(TAKEOVER_TIMEOUT, LogCommand::HandOverLosses).await;
+        losses.unwrap_or_else(|error| vec![error.cause])
+    }
+
     /// Fails if the log thread is stuck, in which case it could not hand over to another daemon.
+    /// A disk causes that only if no thread can be started to take the log thread's place.
     pub(crate) async fn check_responsive(&self) -> Result<()> {
-        self.follow(AppFilter::default()).await?;
-        Ok(())
+        self.request(LogCommand::HandOverLosses).await.map(drop)
     }
 
     /// Stops the log thread and the transports, and records all undelivered output for the next
-    /// daemon.
+    /// daemon. That daemon reports whatever could not be recorded.
     pub(crate) async fn hand_over(&self) {
-        let transports = self.request(LogCommand::Suspend).await.unwrap_or_default();
+        let suspended = self.request(LogCommand::Suspend).await;
+        let queues = suspended.unwrap_or_else(|_| self.status.transports());
+        for queue in &queues {
+            queue.halt();
+        }
+        // A batch that is still being delivered after this stays in its queue, and is sent again.
         let _ = timeout(FLUSH_TIMEOUT, self.transport_threads.closed()).await;
 
-        let unsent = transports.iter().map(|queue| queue.take_unsent()).collect();
-        let _ = self.request(|reply| LogCommand::HandOver { unsent, reply }).await;
+        let to_streams = self.request(LogCommand::HandOver).await;
+        let mut record = UndeliveredRecord {
+            to_transports: queues.iter().map(|queue| queue.take_unsent()).collect(),
+            is_incomplete: to_streams.is_err(),
+            to_streams: to_streams.unwrap_or_default(),
+            backlog_file: None,
+        };
+        let omitted = OmittedBacklogs::take_from(&mut record.to_transports);
+        // If this daemon dies from here on, the next one still knows how many records it lacks.
+        self.journal.put(SINGLE_RECORD_KEY, &record);
+
+        let Some(omitted) = omitted else { return };
+        // The file is in memory, so this cannot hang. The main thread goes on sending heartbeats.
+        match run_blocking(move || omitted.into_file()).await {
+            Some(Ok(file)) => {
+                record.backlog_file = Some(FdRef::of(&file));
+                self.journal.put(SINGLE_RECORD_KEY, &record);
+                // The descriptor stays open for the next daemon.
+                std::mem::forget(file);
+            }
+            Some(Err(error)) => tracing::error!("cannot store the transports' queues: {error}"),
+            None => tracing::error!("cannot store the transports' queues"),
+        }
     }
 
     /// Puts an event on the timeline, after everything that `worker` has written so far.
     pub(crate) fn log_event(&self, event: Arc<Event>, worker: Option<WorkerId>) {
-        match self.event_permits.clone().try_acquire_owned() {
-            Ok(permit) => self.commands.send(LogCommand::Event { event, worker, permit }),
-            Err(_) => self.status.add_dropped_lines(&event.app, 1),
+        let permit = self.event_permits.clone().try_acquire_owned().ok();
+        if permit.is_none() {
+            self.status.add_dropped_lines(&event.app, 1);
+        }
+        if let Some(command) = LogCommand::for_event(event, worker, permit) {
+            self.commands.send(command);
         }
     }
 
@@ -257,9 +302,17 @@ impl LogService {
         &self,
         command: impl FnOnce(oneshot::Sender<T>) -> LogCommand,
     ) -> Result<T> {
+        self.request_within(REPLY_TIMEOUT, command).await
+    }
+
+    async fn request_within<T>(
+        &self,
+        limit: Duration,
+        command: impl FnOnce(oneshot::Sender<T>) -> LogCommand,
+    ) -> Result<T> {
         let (sender, receiver) = oneshot::channel();
         self.commands.send(command(sender));
-        match timeout(REPLY_TIMEOUT, receiver).await {
+        match timeout(limit, receiver).await {
             Ok(Ok(reply)) => Ok(reply),
             _ => Err("the disk that they are on does not answer").cannot("reach the logs"),
         }

@@ -83,6 +83,13 @@ impl LogStatus {
         self.lock().daemon_transports = queues;
     }
 
+    /// Returns the queues of the daemon-wide transports and of each app's current generation.
+    pub(super) fn transports(&self) -> Vec<Arc<TransportQueue>> {
+        let data = self.lock();
+        let of_apps = data.apps.values().flat_map(|app| &app.transports);
+        data.daemon_transports.iter().chain(of_apps).cloned().collect()
+    }
+
     /// Treats the variables that the transports and secret headers in `settings` use as secrets from
     /// now on.
     pub(super) fn add_secret_variables(&self, settings: &Settings) {

@@ -61,6 +61,7 @@ impl Supervisor {
             self.services.journal.compact();
         }
         self.refresh_state_files();
+        self.services.logs.finish_takeover();
 
         if let StartReason::Crash(cause) = &self.context.state.start_reason
             && !was_handed_over

@@ -209,21 +209,23 @@ pub(crate) fn pregrow() {
     }
 }
 
-/// Closes the unowned descriptors that no deserialised [`FdRef`] has referred to.
+/// Closes the unowned descriptors that no deserialised [`FdRef`] has referred to. They include the
+/// previous daemon's log files, whose disk may be stuck.
 pub(crate) fn close_unreferenced() {
-    close_unowned_if(|is_referenced| !is_referenced);
+    let unreferenced = take_unowned_if(|is_referenced| !is_referenced);
+    super::appended_files::close_without_waiting(unreferenced.into_iter());
 }
 
 /// Closes every descriptor that is still unowned.
 pub(crate) fn close_unowned() {
-    close_unowned_if(|_| true);
+    drop(take_unowned_if(|_| true));
 }
 
-fn close_unowned_if(should_close: impl Fn(bool) -> bool) {
-    for (fd, _) in lock_unowned().extract_if(.., |_, is_referenced| should_close(*is_referenced)) {
-        // SAFETY: a descriptor in the map is open and has no owner, and it has just been removed.
-        drop(unsafe { OwnedFd::from_raw_fd(fd) });
-    }
+fn take_unowned_if(should_take: impl Fn(bool) -> bool) -> Vec<OwnedFd> {
+    let mut unowned = lock_unowned();
+    let taken = unowned.extract_if(.., |_, is_referenced| should_take(*is_referenced));
+    // SAFETY: a descriptor in the map is open and has no owner, and it has just been removed.
+    taken.map(|(fd, _)| unsafe { OwnedFd::from_raw_fd(fd) }).collect()
 }
 
 /// Atomically makes `target`'s number refer to the file of `source`.

@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code)]
 
+pub(crate) mod appended_files;
 pub(crate) mod epoll;
 pub(crate) mod fd_table;
 pub(crate) mod fs_credentials;

@@ -54,6 +54,10 @@ pub(in crate::logs) fn follower_channel(filter: AppFilter) -> (LogFollower, Foll
 }
 
 impl LogFollower {
+    pub(super) fn filter(&self) -> &AppFilter {
+        &self.filter
+    }
+
     fn is_connected(&self) -> bool {
         !self.sender.is_closed()
     }

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::format::LineFormatter;
 use super::line_buffer::{LineBuffer, OutputChunk};
 use crate::journal::RecordHandle;
-use crate::logs::files::LogFileHandle;
+use crate::logs::files::WriterId;
 use crate::logs::records::PipeRecord;
 use crate::logs::transports::TransportSet;
 
@@ -46,27 +46,16 @@ pub(super) struct WorkerPipe {
     pub(super) buffer: LineBuffer,
     pub(super) formatter: LineFormatter,
     pub(super) launch: WorkerLaunch,
-    pub(super) files: Vec<LogFileHandle>,
+    pub(super) writer: WriterId,
     /// The transports of the worker's generation.
     pub(super) transports: TransportSet,
-    /// Whether the pipe is out of the epoll set until a stream that it writes to has caught up.
+    /// Whether the pipe is out of the epoll set until its files have caught up.
     pub(super) is_paused: bool,
 }
 
 impl WorkerPipe {
     pub(super) fn app(&self) -> &str {
         &self.launch.generation.spec.name
-    }
-
-    /// Whether one of the pipe's files is a stream whose reader is behind.
-    pub(super) fn has_backed_up_file(&self) -> bool {
-        self.files.iter().any(LogFileHandle::is_backed_up)
-    }
-
-    /// Whether an unfinished line may be written now and continued later. That needs files that
-    /// nothing else writes to.
-    pub(super) fn can_write_early(&self) -> bool {
-        self.formatter.can_continue_lines() && self.files.iter().all(LogFileHandle::is_only_writer)
     }
 }
 

@@ -9,6 +9,7 @@ use pmr_engine::WorkerId;
 
 use super::line_buffer::{LineTimeout, OutputChunk};
 use super::pipe::{PipeKey, PipeReadStatus, WorkerPipe, read_once};
+use crate::logs::files::WriterId;
 use crate::logs::records::PipeRecord;
 use crate::sys::fd_table::FdRef;
 
@@ -18,6 +19,8 @@ const MAX_UNFINISHED_BYTES: usize = 64 << 20;
 pub(super) struct WorkerPipeSet {
     epoll: Epoll,
     pipes: BTreeMap<PipeKey, WorkerPipe>,
+    /// The paused pipes. They resume in this order, so that each gets its turn on a slow disk.
+    paused: Vec<PipeKey>,
     /// The total length of all pipes' unfinished lines.
     unfinished_bytes: usize,
 }
@@ -25,7 +28,7 @@ pub(super) struct WorkerPipeSet {
 impl WorkerPipeSet {
     /// `epoll` may already poll other descriptors, under keys that are not a [`PipeKey`].
     pub(super) fn new(epoll: Epoll) -> Self {
-        Self { epoll, pipes: BTreeMap::new(), unfinished_bytes: 0 }
+        Self { epoll, pipes: BTreeMap::new(), paused: Vec::new(), unfinished_bytes: 0 }
     }
 
     /// Waits until a descriptor is readable, and returns the filled part of `events`.
@@ -57,13 +60,13 @@ impl WorkerPipeSet {
         self.pipes.insert(key, pipe);
     }
 
-    /// Closes a pipe that has been flushed. Returns `false` if there is no such pipe.
-    pub(super) fn remove(&mut self, key: PipeKey) -> bool {
-        let Some(pipe) = self.pipes.remove(&key) else { return false };
+    /// Closes a pipe that has been flushed. Returns its writer, unless there is no such pipe.
+    pub(super) fn remove(&mut self, key: PipeKey) -> Option<WriterId> {
+        let pipe = self.pipes.remove(&key)?;
         // Closing alone may leave the pipe in the epoll set, because a child that has not reached
         // `exec` can hold a copy of the descriptor.
         let _ = self.epoll.delete(&pipe.reader);
-        true
+        Some(pipe.writer)
     }
 
     /// Adds a worker's pipes to the epoll set, unless they are in it already.
@@ -75,33 +78,35 @@ impl WorkerPipeSet {
         }
     }
 
-    /// Stops polling a pipe if one of its files is backed up. Returns whether it did.
-    pub(super) fn pause_if_backed_up(&mut self, key: PipeKey) -> bool {
-        let Some(pipe) = self.pipes.get_mut(&key) else { return false };
-        if !pipe.has_backed_up_file() {
-            return false;
-        }
-        pipe.is_paused = true;
+    /// Stops polling a pipe until [`Self::resume_unless`] finds that it can be read.
+    pub(super) fn pause(&mut self, key: PipeKey) {
+        let Some(pipe) = self.pipes.get_mut(&key) else { return };
         let _ = self.epoll.delete(&pipe.reader);
-        true
+        if !std::mem::replace(&mut pipe.is_paused, true) {
+            self.paused.push(key);
+        }
     }
 
-    /// Polls the paused pipes again whose files have caught up.
-    pub(super) fn resume_caught_up(&mut self) {
-        for (&key, pipe) in &mut self.pipes {
-            if pipe.is_paused && !pipe.has_backed_up_file() {
-                pipe.is_paused = false;
+    pub(super) fn paused(&self) -> impl Iterator<Item = &WorkerPipe> {
+        self.paused.iter().filter_map(|key| self.pipes.get(key))
+    }
+
+    /// Polls the paused pipes again, except for those that `is_blocked` selects.
+    pub(super) fn resume_unless(&mut self, is_blocked: impl Fn(&WorkerPipe) -> bool) {
+        self.paused.retain(|&key| {
+            let Some(pipe) = self.pipes.get_mut(&key) else { return false };
+            pipe.is_paused = is_blocked(pipe);
+            if !pipe.is_paused {
                 add_to_epoll(&self.epoll, key, pipe);
             }
-        }
+            pipe.is_paused
+        });
     }
 
     /// Stops polling every pipe, and records the unfinished lines for the next daemon.
     pub(super) fn suspend(&mut self) {
         for pipe in self.pipes.values_mut() {
             let _ = self.epoll.delete(&pipe.reader);
-            // A pipe that stayed paused would be polled again when its files catch up.
-            pipe.is_paused = false;
 
             let unfinished = pipe.buffer.take_unfinished();
             pipe.record.put(&PipeRecord {
@@ -111,6 +116,8 @@ impl WorkerPipeSet {
             });
         }
         self.unfinished_bytes = 0;
+        // A pipe that stayed in this list would be polled again when its files catch up.
+        self.paused.clear();
     }
 
     /// Reads once from a pipe. A pipe that has been removed counts as closed.
@@ -150,10 +157,14 @@ impl WorkerPipeSet {
     }
 
     /// Returns the timeout of each pipe whose unfinished line may be written early.
-    pub(super) fn line_timeouts(&self, now: Instant) -> Vec<(PipeKey, LineTimeout)> {
+    pub(super) fn line_timeouts(
+        &self,
+        now: Instant,
+        can_write_early: impl Fn(&WorkerPipe) -> bool,
+    ) -> Vec<(PipeKey, LineTimeout)> {
         self.pipes
             .iter()
-            .filter(|(_, pipe)| pipe.buffer.unfinished_bytes() > 0 && pipe.can_write_early())
+            .filter(|(_, pipe)| pipe.buffer.unfinished_bytes() > 0 && can_write_early(pipe))
             .map(|(&key, pipe)| (key, pipe.buffer.timeout(now)))
             .collect()
     }

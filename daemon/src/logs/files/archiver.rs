@@ -1,12 +1,16 @@
 //! Compresses and deletes archives, one at a time, on a thread that exists only while there is
 //! work.
+//!
+//! An archive may be on a disk that is stuck. If a job takes long, another thread therefore goes on
+//! with the jobs for other folders.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::time::{Duration, Instant};
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -18,44 +22,90 @@ use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How much the archiver's thread lowers its priority.
 const NICE_INCREMENT: i32 = 10;
+/// A job that has run for this long no longer keeps the jobs for other folders waiting.
+const OVERDUE_JOB_TIME: Duration = Duration::from_secs(3);
 
 /// A cloneable handle to the queue of log files whose archives need attention.
 #[derive(Clone)]
 pub(crate) struct Archiver {
     home: Home,
     queue: Arc<Mutex<ArchiveQueue>>,
+    /// The logs that earlier daemons have written, each with the state of its repair.
+    earlier_logs: Arc<HashMap<PathBuf, Once>>,
 }
 
 #[derive(Default)]
 struct ArchiveQueue {
     /// Holds at most one job for each log file.
     jobs: VecDeque<ArchiveJob>,
-    thread_is_running: bool,
+    /// The folder of each running job, and when the job began. Each has a thread.
+    running: HashMap<PathBuf, Instant>,
 }
 
 impl ArchiveQueue {
     fn job_for(&mut self, log: &Path) -> Option<&mut ArchiveJob> {
         self.jobs.iter_mut().find(|job| job.manifest.log() == log)
     }
+
+    /// Takes the next job and notes that it runs, unless a job that is not overdue is running.
+    fn start_next(&mut self) -> Option<ArchiveJob> {
+        if self.running.values().any(|since| since.elapsed() < OVERDUE_JOB_TIME) {
+            return None;
+        }
+        let index = self.jobs.iter().position(|job| !self.running.contains_key(job.folder()))?;
+        let job = self.jobs.remove(index)?;
+        self.running.insert(job.folder().to_owned(), Instant::now());
+        Some(job)
+    }
 }
 
 /// Asks for a retention policy to be applied to the archives of one log file.
+#[derive(Clone)]
 struct ArchiveJob {
     manifest: LogManifest,
     retention: RetentionPolicy,
 }
 
+impl ArchiveJob {
+    fn folder(&self) -> &Path {
+        self.manifest.log().parent().unwrap_or(Path::new("/"))
+    }
+}
+
 impl Archiver {
-    /// Creates the archiver. This also completes rotations that a crash interrupted, and deletes
-    /// the manifests of logs whose files are all gone.
+    /// Creates the archiver, and [repairs](Self::repair) every earlier log in the background.
     pub(crate) fn new(home: &Home) -> Self {
-        for manifest in LogManifest::all(home) {
+        let logs = LogManifest::all(home).map(|manifest| (manifest.log().to_owned(), Once::new()));
+        let archiver = Self {
+            home: home.clone(),
+            queue: Arc::default(),
+            earlier_logs: Arc::new(logs.collect()),
+        };
+
+        let background = archiver.clone();
+        let repair_all = move || {
+            for log in background.earlier_logs.keys() {
+                background.repair(log);
+            }
+        };
+        // Without this thread, each log is still repaired before it is opened.
+        if !archiver.earlier_logs.is_empty() {
+            let _ = std::thread::Builder::new().name("archiver".into()).spawn(repair_all);
+        }
+        archiver
+    }
+
+    /// Completes a rotation of `log` that a crash interrupted, and deletes its manifest if all of
+    /// its files are gone. This happens once, and must come before the log is opened.
+    pub(super) fn repair(&self, log: &Path) {
+        let Some(repair) = self.earlier_logs.get(log) else { return };
+        repair.call_once(|| {
+            let manifest = LogManifest::of(&self.home, log);
             manifest.finish_rotation();
             if is_obsolete(&manifest) {
                 let _ = manifest.discard();
             }
-        }
-        Self { home: home.clone(), queue: Arc::default() }
+        });
     }
 
     fn lock_queue(&self) -> MutexGuard<'_, ArchiveQueue> {
@@ -71,39 +121,34 @@ impl Archiver {
             None => queue.jobs.push_back(job),
         }
 
-        if !queue.thread_is_running {
-            let archiver = self.clone();
+        if let Some(job) = queue.start_next() {
+            let (archiver, first_job) = (self.clone(), job.clone());
             let builder = std::thread::Builder::new().name("archiver".into());
-            queue.thread_is_running = builder.spawn(move || archiver.run()).is_ok();
-        }
-    }
-
-    /// The body of the archiver's thread.
-    fn run(&self) {
-        // On Linux this changes the priority of the thread, and not of the whole process.
-        let _ = rustix::process::nice(NICE_INCREMENT);
-
-        while let Some(job) = self.next_job() {
-            let may_have_more_to_compress = self.run_job(&job);
-            if may_have_more_to_compress {
-                // The job goes to the back of the queue, so that a file with many archives to
-                // compress does not delay the deletions of other files.
-                let mut queue = self.lock_queue();
-                if queue.job_for(job.manifest.log()).is_none() {
-                    queue.jobs.push_back(job);
-                }
+            if builder.spawn(move || archiver.run(first_job)).is_err() {
+                queue.running.remove(job.folder());
+                queue.jobs.push_front(job);
             }
         }
     }
 
-    /// Takes the next job. If there is none, it notes that the thread is ending.
-    fn next_job(&self) -> Option<ArchiveJob> {
-        let mut queue = self.lock_queue();
-        let job = queue.jobs.pop_front();
-        if job.is_none() {
-            queue.thread_is_running = false;
+    /// The body of the archiver's thread.
+    fn run(&self, first_job: ArchiveJob) {
+        // On Linux this changes the priority of the thread, and not of the whole process.
+        let _ = rustix::process::nice(NICE_INCREMENT);
+
+        let mut next_job = Some(first_job);
+        while let Some(job) = next_job {
+            let may_have_more_to_compress = self.run_job(&job);
+
+            let mut queue = self.lock_queue();
+            queue.running.remove(job.folder());
+            // The job goes to the back of the queue, so that a file with many archives to compress
+            // does not delay the deletions of other files.
+            if may_have_more_to_compress && queue.job_for(job.manifest.log()).is_none() {
+                queue.jobs.push_back(job);
+            }
+            next_job = queue.start_next();
         }
-        job
     }
 
     /// Deletes the archives that exceed the limits, and compresses at most one archive. Returns

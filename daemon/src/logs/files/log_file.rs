@@ -19,10 +19,12 @@ use super::open_file::{LineAuthor, OpenLogFile, whole_lines_length};
 use super::rotation::{ArchiveNamer, RotationPolicy};
 use crate::logs::write_failure::WriteFailure;
 use crate::support::clock;
+use crate::sys::appended_files;
+use crate::sys::fd_table::FdRef;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// How soon after a failed write the file is tried again, with its drop marker.
-pub(in crate::logs) const WRITE_RETRY_DELAY: Duration = Duration::from_secs(1);
+pub(super) const WRITE_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// How soon a stream's backlog is tried again after the stream took some of it.
 const ACTIVE_STREAM_DELAY: Duration = Duration::from_millis(1);
 /// How soon a stream's backlog is tried again after the stream took none of it.
@@ -46,13 +48,13 @@ const MAX_ROTATION_RETRY_BYTES: u64 = 1 << 20;
 
 /// Describes the lines of one append.
 #[derive(Clone, Copy)]
-pub(in crate::logs) struct AppendInfo<'a> {
-    pub(in crate::logs) author: LineAuthor,
+pub(super) struct AppendInfo<'a> {
+    pub(super) author: LineAuthor,
     /// The app's name, which is empty for the daemon's own lines.
-    pub(in crate::logs) app: &'a str,
-    pub(in crate::logs) header: BatchHeader,
+    pub(super) app: &'a str,
+    pub(super) header: BatchHeader,
     /// Whether the timeline must skip these lines, because it reads them from another file.
-    pub(in crate::logs) is_copy: bool,
+    pub(super) is_copy: bool,
 }
 
 pub(super) struct LogFile {
@@ -80,6 +82,7 @@ impl LogFile {
         rotation: RotationPolicy,
         archiver: Archiver,
     ) -> Self {
+        archiver.repair(path);
         let manifest = LogManifest::of(home, path);
         Self {
             manifest_is_stored: manifest.is_stored(),
@@ -98,14 +101,25 @@ impl LogFile {
         self.manifest.log()
     }
 
-    /// Returns the user as whom the file is accessed, unless that is the daemon's own user.
-    pub(super) fn user(&self) -> Option<&UserIdentity> {
-        self.rotation.user()
+    /// Returns the number of the file system that the file is on, if the file is open.
+    pub(super) fn device(&self) -> Option<u64> {
+        self.open.as_ref().map(|open| open.device)
     }
 
     /// Returns the descriptor if the file is an open stream.
     pub(super) fn stream(&self) -> Option<&fs::File> {
         self.open.as_ref().filter(|open| open.is_stream()).map(|open| &open.file)
+    }
+
+    /// Works like [`Self::stream`], for the journal.
+    pub(super) fn stream_ref(&self) -> Option<FdRef> {
+        Some(FdRef::with_inode(self.stream()?, self.open.as_ref()?.inode))
+    }
+
+    pub(super) fn close(self) {
+        if let Some(open) = self.open {
+            appended_files::close_when_responsive(open.file.into());
+        }
     }
 
     /// Whether the file is a stream whose reader is behind.
@@ -356,6 +370,13 @@ impl LogFile {
         self.index_from(range.offset, info);
     }
 
+    /// Whether [`Self::run_maintenance`] has anything to do.
+    pub(super) fn is_maintenance_due(&self) -> bool {
+        self.is_backed_up()
+            || self.pending_marker.is_some()
+            || self.open.as_ref().is_some_and(OpenLogFile::is_scheduled_rotation_due)
+    }
+
     /// Retries a stream's backlog and the drop marker, and rotates on schedule. Returns how soon it
     /// must be called again, if at all.
     pub(super) fn run_maintenance(&mut self, stamp: u64) -> Option<Duration> {
@@ -382,7 +403,7 @@ impl LogFile {
         self.time_until_scheduled_rotation()
     }
 
-    fn time_until_scheduled_rotation(&self) -> Option<Duration> {
+    pub(super) fn time_until_scheduled_rotation(&self) -> Option<Duration> {
         let rotate_at = self.open.as_ref()?.rotate_at?;
         match Duration::try_from(Timestamp::now().duration_until(rotate_at)) {
             Ok(remaining) => Some(remaining.min(MAX_ROTATION_WAIT)),

@@ -7,6 +7,8 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`file_set`] | Gives each file one [`log_file::LogFile`], however many apps write to it |
+//! | [`job`], [`job_queues`] | The work that can block on a disk, and a queue of it for each disk |
+//! | [`pending`] | Lines on their way to files, and their journal record |
 //! | [`log_file`] | Appends to one file, and decides when to reopen or rotate it |
 //! | [`open_file`] | The descriptor of an open file or stream, and the writes to it |
 //! | [`rotation`] | The settings for rotation, and the names of archives |
@@ -19,16 +21,19 @@ mod archiver;
 mod daemon_log;
 mod drop_marker;
 mod file_set;
+mod job;
+mod job_queues;
 mod log_file;
 mod open_file;
 mod paths;
+mod pending;
 mod rotation;
 
 pub(crate) use archiver::Archiver;
 pub(crate) use daemon_log::DaemonLog;
 pub(super) use drop_marker::PendingDropMarker;
-pub(super) use file_set::{LogFileHandle, LogFileSet};
-pub(super) use log_file::{AppendInfo, WRITE_RETRY_DELAY};
-pub(super) use open_file::LineAuthor;
-pub(super) use paths::names_descriptor;
-pub(super) use rotation::RotationPolicy;
+pub(super) use file_set::{LogFileSet, WriterId};
+pub(super) use job::FileJobResult;
+pub(super) use paths::resolve_log_path;
+pub(crate) use pending::UnwrittenRecord;
+pub(super) use pending::{FileSelection, LogLines, WriterTarget};

@@ -3,17 +3,18 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
 use jiff::Timestamp;
+use nix::fcntl::{FcntlArg, fcntl};
 use pmr_core::logs::{FileIdentity, LogIndex, LogManifest};
 use pmr_core::plan::UserIdentity;
-use rustix::fs::{FileType, fstat};
 use rustix::io::ioctl_fionread;
 
 use super::paths::names_descriptor;
+use crate::sys::appended_files;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// The most output that may wait for the reader of a stream. A worker's pipe is paused while its
@@ -24,7 +25,7 @@ const MAX_ADOPTED_BYTES: u64 = 1 << 20;
 
 /// Who wrote a line. One author must never continue the unfinished line of another.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::logs) enum LineAuthor {
+pub(super) enum LineAuthor {
     /// A previous daemon or another program, or a failed write that could not be undone.
     Unknown,
     /// The daemon itself: an event, its own log, a drop marker or a `file:` transport. These write
@@ -37,6 +38,8 @@ pub(in crate::logs) enum LineAuthor {
 /// A log file while it is open.
 pub(super) struct OpenLogFile {
     pub(super) file: File,
+    pub(super) device: u64,
+    pub(super) inode: u64,
     /// `None` for a stream.
     pub(super) identity: Option<FileIdentity>,
     /// The file's length after pmr's last write. It stays 0 for a stream.
@@ -84,7 +87,9 @@ impl OpenLogFile {
 
         Ok(Self {
             unfinished_by: ends_mid_line(&file, size).then_some(LineAuthor::Unknown),
-            file,
+            file: if is_regular_file { appended_files::move_to_high_number(file) } else { file },
+            device: metadata.dev(),
+            inode: metadata.ino(),
             identity,
             size,
             indexed_size: index.as_ref().map_or(0, covered_size),
@@ -216,8 +221,8 @@ impl OpenLogFile {
 
 /// Whether `stream` is a pipe with bytes in it. A FIFO loses those when its last holder closes it.
 pub(super) fn has_unread_bytes(stream: impl AsFd) -> bool {
-    let is_pipe =
-        fstat(&stream).is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::Fifo);
+    // Unlike `fstat`, this does not ask the file system that the FIFO's name is on.
+    let is_pipe = fcntl(&stream, FcntlArg::F_GETPIPE_SZ).is_ok();
     is_pipe && ioctl_fionread(&stream).is_ok_and(|bytes| bytes > 0)
 }
 

@@ -9,13 +9,13 @@ const MAX_SYMLINKS: usize = 15;
 
 /// Whether `path` names a descriptor, as `/dev/stdout` does. Such a path counts as a stream even if
 /// it leads to a regular file, because that file is not pmr's to rotate.
-pub(in crate::logs) fn names_descriptor(path: &Path) -> bool {
+pub(super) fn names_descriptor(path: &Path) -> bool {
     DESCRIPTOR_PATH_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
 }
 
 /// Follows the symlinks in a log's path, so that rotation renames the file and not a link to it.
 /// Creates the file's folder if it is missing.
-pub(super) fn resolve_log_path(path: &Path) -> PathBuf {
+pub(in crate::logs) fn resolve_log_path(path: &Path) -> PathBuf {
     // Follow one link at a time, in order to stop at `/dev/stdout` if `app.log` points there.
     let mut path = path.to_owned();
     for _ in 0..MAX_SYMLINKS {

@@ -16,7 +16,7 @@ const OWN_LOG_ARCHIVES: u32 = 3;
 
 /// When a log file rotates, and what happens to its archives.
 #[derive(Clone)]
-pub(in crate::logs) struct RotationPolicy {
+pub(super) struct RotationPolicy {
     schedule: Option<(Schedule, TimeZone)>,
     pub(super) retention: RetentionPolicy,
 }
@@ -75,7 +75,7 @@ impl RotationPolicy {
     }
 
     /// Returns the fixed policy of `pmr.log` and `events.log`.
-    pub(in crate::logs) fn for_own_logs() -> Self {
+    pub(super) fn for_own_logs() -> Self {
         let settings = Settings { log_retain: Some(OWN_LOG_ARCHIVES), ..Settings::default() };
         Self::new("", &settings, || TimeZone::UTC)
     }

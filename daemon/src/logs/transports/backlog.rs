@@ -5,9 +5,11 @@
 //! fits.
 
 use std::collections::VecDeque;
+use std::io::{self, BufRead, Write};
 use std::sync::Arc;
 
 use pmr_core::logs::{LogLevel, count_lines, lines, without_newline};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::record::TransportRecord;
@@ -117,10 +119,41 @@ impl RecordBacklog {
         self.memory_bytes
     }
 
+    /// Returns the app of the newest record.
+    pub(super) fn last_app(&self) -> Option<&str> {
+        self.entries.back().map(|entry| entry.app())
+    }
+
     pub(super) fn push(&mut self, entry: BacklogEntry) {
         self.record_count += entry.record_count;
         self.memory_bytes += entry.memory_bytes();
         self.entries.push_back(Arc::new(entry));
+    }
+
+    /// Writes the backlog for [`Self::read_from`]. That is many times faster and smaller than its
+    /// serde form, in which each byte of text is a number.
+    ///
+    /// The next version reads this format. A line with `[entries, offset, records]` comes first.
+    /// Each entry follows as a line with `[base, records, length]`, and `length` bytes of text.
+    pub(super) fn write_to(&self, output: &mut impl Write) -> io::Result<()> {
+        write_json_line(output, &(self.entries.len(), self.offset, self.record_count))?;
+        for entry in &self.entries {
+            write_json_line(output, &(&entry.base, entry.record_count, entry.text.len()))?;
+            output.write_all(&entry.text)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn read_from(input: &mut impl BufRead) -> io::Result<Self> {
+        let (entry_count, offset, record_count): (usize, _, _) = read_json_line(input)?;
+        let mut backlog = Self::default();
+        for _ in 0..entry_count {
+            let (base, record_count, length) = read_json_line(input)?;
+            let mut text = vec![0; length];
+            input.read_exact(&mut text)?;
+            backlog.push(BacklogEntry { base, text, record_count });
+        }
+        Ok(Self { offset, record_count, ..backlog })
     }
 
     /// Returns the first `max_records` records, or all if there are fewer, without removing them.
@@ -161,6 +194,17 @@ impl RecordBacklog {
     }
 }
 
+fn write_json_line(output: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *output, value)?;
+    output.write_all(b"\n")
+}
+
+fn read_json_line<T: DeserializeOwned>(input: &mut impl BufRead) -> io::Result<T> {
+    let mut line = String::new();
+    input.read_line(&mut line)?;
+    Ok(serde_json::from_str(&line)?)
+}
+
 #[cfg(test)]
 mod tests {
     use std::ops::Range;
@@ -182,6 +226,24 @@ mod tests {
     fn numbered_event(number: usize) -> BacklogEntry {
         let record = TransportRecord::new(ORIGIN, "online");
         BacklogEntry::event(record.with_message(LogLevel::Info, number.to_string().as_bytes()))
+    }
+
+    #[test]
+    fn the_stored_form_of_a_backlog_stays_the_same() {
+        let stored = concat!(
+            "[1,2,2]\n",
+            r#"[{"stamp":7,"app":"web","id":0,"instance":0,"pid":40,"source":"out","level":"info","#,
+            r#""message":"","output":[],"repeats":0},3,6]"#,
+            "\na\nb\nc\n",
+        );
+        let backlog = RecordBacklog::read_from(&mut stored.as_bytes()).unwrap();
+        let records = backlog.peek(10).into_records();
+        assert_eq!(Vec::from_iter(records.iter().map(|record| &record.message)), ["b", "c"]);
+
+        let mut written = Vec::new();
+        backlog.write_to(&mut written).unwrap();
+        assert_eq!(String::from_utf8(written).unwrap(), stored);
+        assert!(RecordBacklog::read_from(&mut &stored.as_bytes()[..stored.len() - 1]).is_err());
     }
 
     #[test]

@@ -16,6 +16,7 @@
 //! | [`sink`], [`thread`] | The trait that sinks implement, and the thread that calls it |
 //! | [`queue`] | The queue between the log thread and a transport's thread |
 //! | [`filter`], [`repeats`], [`backlog`], [`batch`] | The parts of that queue |
+//! | [`hand_over`] | Passes queues to the next daemon, or counts what it cannot pass |
 //! | [`record`] | One line or event, and its text and JSON forms |
 //! | [`deferred`] | Stands in for a sink that cannot be built at the moment |
 //!
@@ -29,6 +30,7 @@ mod deferred;
 mod error;
 mod file;
 mod filter;
+mod hand_over;
 mod http;
 mod journald;
 mod mail;
@@ -49,7 +51,8 @@ use std::path::PathBuf;
 use error::InvalidTransports;
 use pmr_core::spec::Settings;
 use prepare::PreparedTransport;
-pub(super) use queue::{FLUSH_TIMEOUT, TransportQueue, UnsentQueue};
+pub(super) use queue::{FLUSH_TIMEOUT, TransportQueue};
+pub(super) use hand_over::{HandOverLoss, InheritedQueues, OmittedBacklogs, UnsentQueue};
 pub(super) use record::RecordOrigin;
 pub(super) use router::{TransportRouter, TransportSet};
 use sink::BuildSink;
@@ -90,11 +93,8 @@ pub(super) fn written_files(settings: &Settings, env: TransportEnv) -> Vec<PathB
 pub(super) fn check(settings: &Settings, env: TransportEnv) -> Result<(), InvalidTransports> {
     let mut errors = Vec::new();
     for (index, spec) in settings.transports.iter().flatten().enumerate() {
-        let error = match PreparedTransport::new(spec, env) {
-            Ok(prepared) => prepared.sink_error,
-            Err(error) => Some(error),
-        };
-        if let Some(error) = error {
+        let result = PreparedTransport::new(spec, env).and_then(|prepared| prepared.check_sink());
+        if let Err(error) = result {
             errors.push((index + 1, error));
         }
     }

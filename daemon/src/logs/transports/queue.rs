@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use pmr_core::logs::{LogLevel, LogStream};
 use pmr_core::protocol::report::TransportReport;
-use serde::{Deserialize, Serialize};
 
 use super::backlog::{BacklogEntry, RecordBacklog};
 use super::batch::{BatchPolicy, DeliveryReceipt};
 use super::filter::TransportFilter;
+use super::hand_over::{TransportId, UnreportedDrops, UnsentQueue};
 use super::record::{RecordOrigin, TransportRecord};
 use super::repeats::RepeatedAlerts;
 use crate::support::clock;
@@ -25,64 +25,10 @@ const MAX_TOTAL_BYTES: usize = MAX_OUTPUT_BYTES + (1 << 20);
 /// How long a transport may keep sending after its queue has been closed.
 pub(in crate::logs) const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Identifies a transport from one daemon to the next. It is stored as a pair.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(from = "(Option<String>, String)", into = "(Option<String>, String)")]
-pub(super) struct TransportId {
-    /// `None` for a daemon-wide transport.
-    pub(super) app: Option<String>,
-    /// The part of the transport's URL that may be shown.
-    pub(super) name: String,
-}
-
-impl From<(Option<String>, String)> for TransportId {
-    fn from((app, name): (Option<String>, String)) -> Self {
-        Self { app, name }
-    }
-}
-
-impl From<TransportId> for (Option<String>, String) {
-    fn from(id: TransportId) -> Self {
-        (id.app, id.name)
-    }
-}
-
-/// Records that did not fit in the queue, and that no notice has counted yet. It is stored as a
-/// pair.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(from = "(u64, String)", into = "(u64, String)")]
-struct UnreportedDrops {
-    count: u64,
-    /// The app whose records were dropped last.
-    app: String,
-}
-
-impl From<(u64, String)> for UnreportedDrops {
-    fn from((count, app): (u64, String)) -> Self {
-        Self { count, app }
-    }
-}
-
-impl From<UnreportedDrops> for (u64, String) {
-    fn from(drops: UnreportedDrops) -> Self {
-        (drops.count, drops.app)
-    }
-}
-
-/// The contents and the counts of a queue, which one daemon hands over to the next.
-#[derive(Serialize, Deserialize)]
-pub(in crate::logs) struct UnsentQueue {
-    #[serde(rename = "owner")]
-    pub(super) id: TransportId,
-    backlog: RecordBacklog,
-    sent: u64,
-    dropped: u64,
-    #[serde(rename = "untold")]
-    unreported_drops: UnreportedDrops,
-}
-
 pub(in crate::logs) struct TransportQueue {
     pub(super) id: TransportId,
+    /// Identifies the transport's target from one daemon to the next.
+    target_key: String,
     pub(super) filter: TransportFilter,
     state: Mutex<TransportQueueState>,
     /// Wakes the transport's thread.
@@ -115,12 +61,12 @@ impl TransportQueue {
     /// Creates a queue, which continues from `inherited` if the previous daemon left one.
     pub(super) fn new(
         id: TransportId,
+        target_key: String,
         filter: TransportFilter,
-        policy: BatchPolicy,
         inherited: Option<UnsentQueue>,
     ) -> Self {
         let mut state = TransportQueueState {
-            policy,
+            policy: BatchPolicy::default(),
             backlog: RecordBacklog::default(),
             repeats: RepeatedAlerts::new(filter.repeat_window),
             sent: 0,
@@ -135,8 +81,14 @@ impl TransportQueue {
             state.sent = inherited.sent;
             state.dropped = inherited.dropped;
             state.unreported_drops = inherited.unreported_drops;
+            if let Some(lost) = inherited.omitted {
+                let drops = &mut state.unreported_drops;
+                drops.count = drops.count.saturating_sub(lost);
+                let text = format!("{lost} lines were lost when the daemon was replaced");
+                state.backlog.push(BacklogEntry::event(notice(&drops.app, &text)));
+            }
         }
-        Self { id, filter, state: Mutex::new(state), changed: Condvar::new() }
+        Self { id, target_key, filter, state: Mutex::new(state), changed: Condvar::new() }
     }
 
     fn lock(&self) -> MutexGuard<'_, TransportQueueState> {
@@ -195,7 +147,7 @@ impl TransportQueue {
     }
 
     /// Makes the transport's thread end after its current delivery, for a hand-over.
-    pub(super) fn halt(&self) {
+    pub(in crate::logs) fn halt(&self) {
         self.lock().is_halted = true;
         self.close();
     }
@@ -214,7 +166,9 @@ impl TransportQueue {
         let mut state = self.lock();
         UnsentQueue {
             id: self.id.clone(),
+            target_key: Some(self.target_key.clone()),
             backlog: mem::take(&mut state.backlog),
+            omitted: None,
             sent: state.sent,
             dropped: state.dropped,
             unreported_drops: state.unreported_drops.clone(),
@@ -328,8 +282,11 @@ impl TransportQueue {
 /// Returns the record that tells the receiver how many records it has missed.
 fn drop_notice(drops: &UnreportedDrops) -> TransportRecord {
     let UnreportedDrops { count, app } = drops;
+    notice(app, &format!("{count} lines were dropped because this transport's queue was full"))
+}
+
+fn notice(app: &str, text: &str) -> TransportRecord {
     let origin =
         RecordOrigin { app, slot: None, instance: None, pid: None, stamp: clock::wall_micros() };
-    let text = format!("{count} lines were dropped because this transport's queue was full");
     TransportRecord::new(origin, "notice").with_message(LogLevel::Warn, text.as_bytes())
 }

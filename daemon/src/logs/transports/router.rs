@@ -5,8 +5,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::rc::{Rc, Weak};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use pmr_core::event::EventKind;
 use pmr_core::logs::LogStream;
@@ -14,7 +13,8 @@ use pmr_core::spec::Settings;
 use pmr_engine::Generation;
 
 use super::prepare::PreparedTransport;
-use super::queue::{TransportId, TransportQueue, UnsentQueue};
+use super::hand_over::{HandOverLoss, InheritedQueues, TransportId};
+use super::queue::TransportQueue;
 use super::record::{RecordOrigin, TransportRecord};
 use super::sink::{SinkContext, TransportServices};
 use super::target::{TransportEnv, TransportTarget};
@@ -26,12 +26,12 @@ const MAX_ALERT_OUTPUT_LINES: usize = 30;
 
 /// The transports of one generation, or of the daemon. A transport runs while any set contains it.
 #[derive(Default)]
-pub(in crate::logs) struct TransportSet(Vec<Rc<RunningTransport>>);
+pub(in crate::logs) struct TransportSet(Vec<Arc<RunningTransport>>);
 
 impl TransportSet {
     /// Adds a transport, unless the set contains it already.
-    fn insert(&mut self, transport: Rc<RunningTransport>) {
-        if !self.0.iter().any(|other| Rc::ptr_eq(other, &transport)) {
+    fn insert(&mut self, transport: Arc<RunningTransport>) {
+        if !self.0.iter().any(|other| Arc::ptr_eq(other, &transport)) {
             self.0.push(transport);
         }
     }
@@ -61,12 +61,11 @@ pub(in crate::logs) struct TransportRouter {
     daemon_wide: TransportSet,
     /// The transports that get each app's events, by the app's name.
     by_app: HashMap<String, TransportSet>,
-    /// The queues that the previous daemon left, until their transports start again.
-    inherited: Vec<UnsentQueue>,
+    inherited: InheritedQueues,
 }
 
 impl TransportRouter {
-    pub(in crate::logs) fn new(services: TransportServices, inherited: Vec<UnsentQueue>) -> Self {
+    pub(in crate::logs) fn new(services: TransportServices, inherited: InheritedQueues) -> Self {
         Self {
             services,
             running: Vec::new(),
@@ -111,6 +110,11 @@ impl TransportRouter {
         self.start_all(&generation.spec.settings, env, Some(generation))
     }
 
+    /// Returns what is lost of the previous daemon's queues, once every transport has started.
+    pub(in crate::logs) fn take_hand_over_losses(&mut self) -> Vec<HandOverLoss> {
+        std::mem::take(&mut self.inherited).into_losses()
+    }
+
     /// Halts every transport for a hand-over, and returns their queues.
     pub(in crate::logs) fn halt_all(&self) -> Vec<Arc<TransportQueue>> {
         let mut queues = Vec::new();
@@ -123,7 +127,7 @@ impl TransportRouter {
 
     /// Lets go of every transport, which closes those that no pipe still uses.
     pub(in crate::logs) fn close_all(&mut self) {
-        *self = Self::new(self.services.clone(), Vec::new());
+        *self = Self::new(self.services.clone(), InheritedQueues::default());
     }
 
     /// Returns the transports in `settings`. A transport that cannot start is logged and left out.
@@ -154,8 +158,8 @@ impl TransportRouter {
         &mut self,
         prepared: PreparedTransport,
         owner: Option<&Generation>,
-    ) -> io::Result<Rc<RunningTransport>> {
-        let PreparedTransport { target, filter, sink, .. } = prepared;
+    ) -> io::Result<Arc<RunningTransport>> {
+        let PreparedTransport { target, filter, sink } = prepared;
         let app = owner.map(|owner| owner.spec.name.clone());
 
         self.running.retain(|transport| transport.strong_count() > 0);
@@ -166,19 +170,22 @@ impl TransportRouter {
         }
 
         let id = TransportId { app, name: target.name() };
-        let position = self.inherited.iter().position(|unsent| unsent.id == id);
-        let inherited = position.map(|position| self.inherited.remove(position));
-        let queue = Arc::new(TransportQueue::new(id, filter, sink.batch_policy(), inherited));
+        let target_key = target.key();
+        let inherited = self.inherited.take(&id, &target_key);
+        let queue = Arc::new(TransportQueue::new(id, target_key, filter, inherited));
 
         let context = SinkContext {
             services: self.services.clone(),
             queue: queue.clone(),
             owner: owner.cloned(),
         };
-        spawn_transport_thread(sink, context, target.clone())?;
+        if let Err(error) = spawn_transport_thread(sink, context, target.clone()) {
+            self.inherited.put_back(queue.take_unsent());
+            return Err(error);
+        }
 
-        let transport = Rc::new(RunningTransport { target, queue });
-        self.running.push(Rc::downgrade(&transport));
+        let transport = Arc::new(RunningTransport { target, queue });
+        self.running.push(Arc::downgrade(&transport));
         Ok(transport)
     }
 

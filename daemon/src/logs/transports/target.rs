@@ -178,6 +178,15 @@ impl TransportTarget {
         &self.scheme
     }
 
+    /// Returns a text that equal targets share, and no others. The next version compares it with
+    /// its own, so it must not change. It may contain secrets.
+    pub(super) fn key(&self) -> String {
+        let options: Vec<_> =
+            self.options.iter().map(|option| (&option.key, &option.value)).collect();
+        let cwd = (!self.body.starts_with('/')).then(|| self.cwd.to_string_lossy());
+        serde_json::json!([self.scheme, self.body, options, self.variables, cwd]).to_string()
+    }
+
     pub(super) fn cwd(&self) -> &Path {
         &self.cwd
     }

@@ -4,6 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::batch::DeliveryReceipt;
+use super::prepare::SinkBuilder;
 use super::sink::{Sink, SinkContext};
 use super::target::TransportTarget;
 
@@ -13,12 +14,14 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 
 /// Starts a transport's thread, which runs until the queue in `context` is closed.
 pub(super) fn spawn_transport_thread(
-    mut sink: Box<dyn Sink>,
+    builder: SinkBuilder,
     context: SinkContext,
     target: TransportTarget,
 ) -> io::Result<()> {
     let running = context.services.threads.subscribe();
     std::thread::Builder::new().name("transport".into()).spawn(move || {
+        let mut sink = builder.build_or_defer();
+        context.queue.set_batch_policy(sink.batch_policy());
         deliver_until_closed(&mut *sink, &context, &target);
         // The daemon may exit once `running` is dropped, so the sink must clean up first.
         drop(sink);

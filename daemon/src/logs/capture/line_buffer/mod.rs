@@ -77,6 +77,20 @@ enum OutputChunkKind {
 }
 
 impl OutputChunk {
+    /// Whether the chunk is, or begins with, only a part of a line that is written early.
+    pub(super) fn has_part_of_early_line(&self) -> bool {
+        match &self.kind {
+            OutputChunkKind::Early => true,
+            OutputChunkKind::Final { written_early } => !written_early.is_empty(),
+        }
+    }
+
+    /// Returns the chunk as it would be if no part of its first line had been written early.
+    pub(super) fn with_whole_lines(&self) -> Self {
+        let kind = OutputChunkKind::Final { written_early: Vec::new() };
+        Self { text: self.text_for_transports().into_owned(), continues_line: false, kind }
+    }
+
     /// Returns the bytes for transports, which do not get the parts of a line that are written
     /// early.
     pub(super) fn text_for_transports(&self) -> Cow<'_, [u8]> {

@@ -8,6 +8,12 @@ use std::time::{Duration, Instant};
 use super::LogThread;
 use crate::logs::capture::line_buffer::LineTimeout;
 use crate::logs::records::{LogStateRecord, SINGLE_RECORD_KEY};
+use crate::logs::capture::pipe::WorkerPipe;
+use crate::stalls::WaitLabel;
+
+/// Once a job has taken this long, the lines that wait are recorded and their apps are named. That
+/// is repeated at this interval while any job runs.
+const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The deadline for the next run of maintenance.
 #[derive(Default)]
@@ -39,6 +45,9 @@ impl MaintenanceTimer {
 
 impl LogThread {
     pub(super) fn run_maintenance(&mut self) {
+        // These come first, because the rest queues jobs that have not run when this returns.
+        self.send_ready_replies();
+        self.watch_disks();
         self.write_timed_out_lines();
 
         if let Some(delay) = self.files.run_maintenance(self.stamps.next()) {
@@ -47,18 +56,48 @@ impl LogThread {
         self.files.clear_stale_errors(|app| self.pipes.iter().any(|pipe| pipe.app() == app));
         self.record_state();
 
-        self.pipes.resume_caught_up();
+        self.resume_pipes();
+    }
+
+    /// Records the lines that wait for a disk that does not answer, and shows whose they are.
+    pub(super) fn watch_disks(&mut self) {
+        let longest_job = self.files.job_durations().max();
+        if longest_job.is_some() {
+            self.maintenance.run_within(DISK_CHECK_INTERVAL);
+        }
+        if longest_job.is_none_or(|duration| duration < DISK_CHECK_INTERVAL) {
+            return self.disk_waits.clear();
+        }
+        // A pending reply makes maintenance run far more often than this is needed.
+        if self.disks_checked_at.elapsed() < DISK_CHECK_INTERVAL / 2 {
+            return;
+        }
+        self.disks_checked_at = Instant::now();
+
+        self.files.record_unwritten();
+        let waits = self.files.waits(self.pipes.paused().map(|pipe| pipe.writer));
+        let of_apps = waits.into_iter().filter(|((app, _), _)| !app.is_empty());
+        let guards = of_apps.map(|((app, path), since)| {
+            WaitLabel::new(app, format!("the disk of {}", path.display())).begun_at(since)
+        });
+        self.disk_waits = guards.collect();
     }
 
     /// Writes the unfinished lines, such as prompts, that have waited too long for their newline.
     fn write_timed_out_lines(&mut self) {
-        for (key, timeout) in self.pipes.line_timeouts(Instant::now()) {
+        // The rest of a paused pipe's line may already be waiting in the pipe.
+        let can_write_early = |pipe: &WorkerPipe| {
+            pipe.formatter.can_continue_lines()
+                && !pipe.is_paused
+                && self.files.can_write_early(pipe.writer)
+        };
+        for (key, timeout) in self.pipes.line_timeouts(Instant::now(), can_write_early) {
             match timeout {
                 LineTimeout::NotRunning => {}
                 LineTimeout::Remaining(delay) => self.maintenance.run_within(delay),
                 LineTimeout::Expired => {
                     if let Some(chunk) = self.pipes.write_early(key) {
-                        self.publish_output(key, &chunk);
+                        self.publish_output(key, chunk);
                     }
                 }
             }
