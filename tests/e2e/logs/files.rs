@@ -250,3 +250,17 @@ fn reload_logs_and_sigusr2_close_a_moved_file() {
     app.print("still here\n");
     pmr.wait_for_exact_log("app-out.log", "still here\n");
 }
+
+#[test]
+fn a_paused_line_reaches_its_own_file_early_and_the_file_for_both_streams_whole() {
+    let pmr = Sandbox::new();
+    let app = pmr.start_scripted("app", "-l");
+    app.eprint("Name? ");
+    pmr.wait_for_exact_log("app-error.log", "Name? ");
+
+    app.print("meanwhile\n");
+    pmr.ok("update");
+    app.eprint("Ada\n");
+    pmr.wait_for_exact_log("app-error.log", "Name? Ada\n");
+    pmr.wait_for_exact_log("app.log", "meanwhile\nName? Ada\n");
+}

@@ -6,6 +6,7 @@ mod disk;
 mod files;
 mod following;
 mod formats;
+mod hand_over;
 mod http;
 mod mail;
 mod permissions;

@@ -106,7 +106,9 @@ pub(super) enum FileAction {
     /// Opens or reopens the file. If that fails, each write tries again.
     Open(Box<OpenRequest>),
     Append(QueuedAppend),
-    Maintain { stamp: u64 },
+    Maintain {
+        stamp: u64,
+    },
 }
 
 #[derive(Clone)]

@@ -10,7 +10,6 @@ use jiff::Timestamp;
 use pmr_core::logs::{
     AppKey, BatchHeader, FileIdentity, IndexRecord, LogIndex, LogManifest, WriterInfo, count_lines,
 };
-use pmr_core::plan::UserIdentity;
 use pmr_core::store::home::Home;
 
 use super::archiver::Archiver;

@@ -49,10 +49,10 @@ mod thread;
 use std::path::PathBuf;
 
 use error::InvalidTransports;
+pub(super) use hand_over::{HandOverLoss, InheritedQueues, OmittedBacklogs, UnsentQueue};
 use pmr_core::spec::Settings;
 use prepare::PreparedTransport;
 pub(super) use queue::{FLUSH_TIMEOUT, TransportQueue};
-pub(super) use hand_over::{HandOverLoss, InheritedQueues, OmittedBacklogs, UnsentQueue};
 pub(super) use record::RecordOrigin;
 pub(super) use router::{TransportRouter, TransportSet};
 use sink::BuildSink;

@@ -12,8 +12,8 @@ use pmr_core::logs::LogStream;
 use pmr_core::spec::Settings;
 use pmr_engine::Generation;
 
-use super::prepare::PreparedTransport;
 use super::hand_over::{HandOverLoss, InheritedQueues, TransportId};
+use super::prepare::PreparedTransport;
 use super::queue::TransportQueue;
 use super::record::{RecordOrigin, TransportRecord};
 use super::sink::{SinkContext, TransportServices};

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::LogThread;
 use crate::logs::capture::line_buffer::LineTimeout;
-use crate::logs::records::{LogStateRecord, SINGLE_RECORD_KEY};
 use crate::logs::capture::pipe::WorkerPipe;
+use crate::logs::records::{LogStateRecord, SINGLE_RECORD_KEY};
 use crate::stalls::WaitLabel;
 
 /// Once a job has taken this long, the lines that wait are recorded and their apps are named. That

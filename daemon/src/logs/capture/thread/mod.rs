@@ -37,7 +37,9 @@ use publish::StampClock;
 use replies::PendingReply;
 use tokio::sync::{broadcast, watch};
 
-use super::command::{LogCommand, LogCommandReceiver, LogCommandSender, command_channel, is_launch};
+use super::command::{
+    LogCommand, LogCommandReceiver, LogCommandSender, command_channel, is_launch,
+};
 use super::console::ConsoleOutput;
 use super::follow::LogFollowers;
 use super::format::LineFormatter;
@@ -392,6 +394,7 @@ impl LogThread {
         }
         self.followers.disconnect_all();
         self.router.close_all();
+        self.run_maintenance();
         self.files.queue_overflow_markers(self.stamps.next(), true);
     }
 }

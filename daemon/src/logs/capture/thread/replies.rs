@@ -18,11 +18,21 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(super) enum PendingReply {
     /// Waits until the files have everything up to `stamp` that the follower wants.
-    Follow { filter: AppFilter, stamp: u64, reply: oneshot::Sender<u64> },
+    Follow {
+        filter: AppFilter,
+        stamp: u64,
+        reply: oneshot::Sender<u64>,
+    },
     /// Waits until the files are reopened, except for those whose disk is busy.
     Reload(oneshot::Sender<()>),
-    HandOver { since: Instant, reply: oneshot::Sender<Vec<(PathBuf, Vec<u8>)>> },
-    Close { since: Instant, reply: oneshot::Sender<()> },
+    HandOver {
+        since: Instant,
+        reply: oneshot::Sender<Vec<(PathBuf, Vec<u8>)>>,
+    },
+    Close {
+        since: Instant,
+        reply: oneshot::Sender<()>,
+    },
 }
 
 impl LogThread {

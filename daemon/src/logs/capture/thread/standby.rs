@@ -82,7 +82,8 @@ impl<T> SharedSlot<T> {
             // The wait lasts until the deadline even if that job has finished. Jobs that begin
             // meanwhile have later deadlines, and so need not wake this thread.
             slot.wakes_at = remaining.map(|_| slot.deadline);
-            let woken = self.deadline_changed.wait_timeout(slot, remaining.unwrap_or(Duration::MAX));
+            let woken =
+                self.deadline_changed.wait_timeout(slot, remaining.unwrap_or(Duration::MAX));
             slot = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
     }
