@@ -47,6 +47,12 @@ impl SocketPair {
 }
 
 impl KeeperFds {
+    /// Lets another keeper start. Exiting does that too, but only after it has closed the log files,
+    /// which waits for as long as their disk is stuck.
+    pub(super) fn unlock_home(&self) {
+        let _ = self.lock.unlock();
+    }
+
     pub(super) fn create(home: &Home, lock: File) -> Result<Self> {
         // This process holds the lock, so an existing socket belongs to a keeper that has died.
         let _ = fs::remove_file(home.socket());
@@ -97,7 +103,7 @@ impl KeeperFds {
 
     /// Frees the home and closes every socket, for an exit after which the table is still in use.
     pub(super) fn release(&self) {
-        let _ = self.lock.unlock();
+        self.unlock_home();
         let _ = crate::sys::fd_table::replace_sockets_with_dev_null();
     }
 

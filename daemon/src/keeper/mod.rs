@@ -179,6 +179,8 @@ pub(crate) fn run<'a>(
     }
     if keeper.has_stuck_daemon() {
         fds.release();
+    } else {
+        fds.unlock_home();
     }
     Ok(exit)
 }

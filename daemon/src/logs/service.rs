@@ -35,6 +35,8 @@ use crate::sys::fd_table::FdRef;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a new daemon's log thread may take to read the backlogs that it has inherited.
 const TAKEOVER_TIMEOUT: Duration = Duration::from_secs(60);
+/// A sink gives up after [`FLUSH_TIMEOUT`], and then needs a moment to end its program.
+const TRANSPORT_EXIT_TIMEOUT: Duration = FLUSH_TIMEOUT.saturating_add(Duration::from_secs(1));
 /// How many events may wait for the log thread. Further events are counted as dropped lines.
 const MAX_QUEUED_EVENTS: usize = 16_384;
 
@@ -187,12 +189,9 @@ impl LogService {
     /// daemon. That daemon reports whatever could not be recorded.
     pub(crate) async fn hand_over(&self) {
         let suspended = self.request(LogCommand::Suspend).await;
-        let queues = suspended.unwrap_or_else(|_| self.status.transports());
-        for queue in &queues {
-            queue.halt();
-        }
+        let queues = suspended.unwrap_or_else(|_| self.status.halt_transports());
         // A batch that is still being delivered after this stays in its queue, and is sent again.
-        let _ = timeout(FLUSH_TIMEOUT, self.transport_threads.closed()).await;
+        let _ = timeout(TRANSPORT_EXIT_TIMEOUT, self.transport_threads.closed()).await;
 
         let to_streams = self.request(LogCommand::HandOver).await;
         let mut record = UndeliveredRecord {
@@ -294,7 +293,7 @@ impl LogService {
         // Like any program, `pmr runtime` waits for the reader of its output without a limit.
         let write_timeout = if self.has_console { Duration::MAX } else { REPLY_TIMEOUT };
         let _ = timeout(write_timeout, closed).await;
-        let _ = timeout(FLUSH_TIMEOUT * 3 / 2, self.transport_threads.closed()).await;
+        let _ = timeout(TRANSPORT_EXIT_TIMEOUT, self.transport_threads.closed()).await;
     }
 
     /// Sends a command that carries a reply channel, and waits for the reply.

@@ -83,11 +83,17 @@ impl LogStatus {
         self.lock().daemon_transports = queues;
     }
 
-    /// Returns the queues of the daemon-wide transports and of each app's current generation.
-    pub(super) fn transports(&self) -> Vec<Arc<TransportQueue>> {
+    /// Halts the daemon-wide transports and those of each app's current generation, and returns
+    /// their queues. This is for a hand-over in which the log thread does not answer.
+    pub(super) fn halt_transports(&self) -> Vec<Arc<TransportQueue>> {
         let data = self.lock();
         let of_apps = data.apps.values().flat_map(|app| &app.transports);
-        data.daemon_transports.iter().chain(of_apps).cloned().collect()
+        data.daemon_transports
+            .iter()
+            .chain(of_apps)
+            .inspect(|queue| queue.halt())
+            .cloned()
+            .collect()
     }
 
     /// Treats the variables that the transports and secret headers in `settings` use as secrets from

@@ -4,22 +4,10 @@
 //! interrupted, so the process could not even be killed meanwhile.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::resource::{Resource, getrlimit};
-
-/// Half of the descriptors that the table has room for from the start.
-const FIRST_HIGH_NUMBER: u64 = 2048;
-
-/// Moves a file to a descriptor that is higher than those that a child is given. A child copies
-/// only the low end of the table, so its `exec` then does not have to close this file.
-pub(crate) fn move_to_high_number(file: File) -> File {
-    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
-    let first = FIRST_HIGH_NUMBER.min(limit / 2) as i32;
-    rustix::io::fcntl_dupfd_cloexec(&file, first).map_or(file, File::from)
-}
 
 /// Closes a file once its file system answers. Until then the calling thread can be killed.
 pub(crate) fn close_when_responsive(file: OwnedFd) {

@@ -289,3 +289,26 @@ fn temporary_path(archive: &LogArchive) -> PathBuf {
     let name = archive.compressed.file_name().unwrap_or_default().display();
     archive.compressed.with_file_name(format!(".{name}.part"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::rotation::RotationPolicy;
+    use super::*;
+
+    #[test]
+    fn an_overdue_job_holds_up_only_the_jobs_for_its_own_folder() {
+        let home = Home::at("/nonexistent".as_ref()).unwrap();
+        let job = |log: &str| ArchiveJob {
+            manifest: LogManifest::of(&home, log.as_ref()),
+            retention: RotationPolicy::for_own_logs().retention,
+        };
+        let jobs = ["/stuck/a.log", "/stuck/b.log", "/healthy/c.log"].map(job);
+        let mut queue = ArchiveQueue { jobs: jobs.into(), running: HashMap::new() };
+
+        assert_eq!(queue.start_next().unwrap().folder(), Path::new("/stuck"));
+        assert!(queue.start_next().is_none());
+
+        queue.running.insert("/stuck".into(), Instant::now() - OVERDUE_JOB_TIME);
+        assert_eq!(queue.start_next().unwrap().folder(), Path::new("/healthy"));
+    }
+}

@@ -14,7 +14,6 @@ use pmr_core::plan::UserIdentity;
 use rustix::io::ioctl_fionread;
 
 use super::paths::names_descriptor;
-use crate::sys::appended_files;
 use crate::sys::fs_credentials::FsCredentialsGuard;
 
 /// The most output that may wait for the reader of a stream. A worker's pipe is paused while its
@@ -87,7 +86,7 @@ impl OpenLogFile {
 
         Ok(Self {
             unfinished_by: ends_mid_line(&file, size).then_some(LineAuthor::Unknown),
-            file: if is_regular_file { appended_files::move_to_high_number(file) } else { file },
+            file,
             device: metadata.dev(),
             inode: metadata.ino(),
             identity,
