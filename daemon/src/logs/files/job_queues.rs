@@ -1,6 +1,6 @@
 //! Queues the jobs for each disk apart, so that a job that hangs holds up only the jobs behind it.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,8 @@ const JOB_TIMEOUT: Duration = Duration::from_millis(100);
 const SLOW_JOB_TIMEOUT: Duration = Duration::from_millis(2);
 /// A disk counts as slow while its latest job has taken this long.
 const SLOW_JOB_TIME: Duration = Duration::from_millis(20);
+/// How many jobs an empty queue keeps memory for.
+const IDLE_CAPACITY: usize = 8;
 
 /// Names what the jobs of one queue wait for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,33 +24,37 @@ pub(super) enum QueueKey {
 }
 
 struct JobQueue<T> {
-    /// Never empty. A job stays at the front while it runs.
+    /// A job stays at the front while it runs.
     jobs: VecDeque<T>,
     running_since: Option<Instant>,
+    /// Whether the latest job took [`SLOW_JOB_TIME`] or longer.
+    is_slow: bool,
 }
 
 /// The jobs of one queue run in order, and one at a time.
 pub(super) struct JobQueues<T> {
+    /// The queue of a path is removed when it is empty. That of a device stays for the next write.
     queues: BTreeMap<QueueKey, JobQueue<T>>,
-    /// The queues that have no running job.
+    /// The queues that have jobs, none of which is running.
     ready: VecDeque<QueueKey>,
-    slow_devices: BTreeSet<u64>,
+    running_count: usize,
 }
 
 impl<T> JobQueues<T> {
     pub(super) fn new() -> Self {
-        Self { queues: BTreeMap::new(), ready: VecDeque::new(), slow_devices: BTreeSet::new() }
+        Self { queues: BTreeMap::new(), ready: VecDeque::new(), running_count: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.queues.is_empty()
+        self.running_count == 0 && self.ready.is_empty()
     }
 
     pub(super) fn push(&mut self, key: QueueKey, job: T) {
-        let queue = self.queues.entry(key).or_insert_with_key(|key| {
-            self.ready.push_back(key.clone());
-            JobQueue { jobs: VecDeque::new(), running_since: None }
-        });
+        let new_queue = || JobQueue { jobs: VecDeque::new(), running_since: None, is_slow: false };
+        let queue = self.queues.entry(key.clone()).or_insert_with(new_queue);
+        if queue.jobs.is_empty() {
+            self.ready.push_back(key);
+        }
         queue.jobs.push_back(job);
     }
 
@@ -56,14 +62,12 @@ impl<T> JobQueues<T> {
     /// the log thread.
     pub(super) fn start_next(&mut self) -> Option<(QueueKey, &T, Duration)> {
         let key = self.ready.pop_front()?;
-        let is_any_job_running = self.queues.len() > self.ready.len() + 1;
-        let is_likely_slow = match &key {
-            QueueKey::Device(device) => self.slow_devices.contains(device),
-            QueueKey::Path(_) => is_any_job_running,
-        };
+        let queue = self.queues.get_mut(&key)?;
+        let may_be_on_stuck_disk = matches!(key, QueueKey::Path(_)) && self.running_count > 0;
+        let is_likely_slow = queue.is_slow || may_be_on_stuck_disk;
         let timeout = if is_likely_slow { SLOW_JOB_TIMEOUT } else { JOB_TIMEOUT };
 
-        let queue = self.queues.get_mut(&key)?;
+        self.running_count += 1;
         queue.running_since = Some(Instant::now());
         Some((key, queue.jobs.front()?, timeout))
     }
@@ -71,20 +75,16 @@ impl<T> JobQueues<T> {
     /// Removes and returns the running job of a queue.
     pub(super) fn finish(&mut self, key: QueueKey) -> Option<T> {
         let queue = self.queues.get_mut(&key)?;
-        let duration = queue.running_since.take()?.elapsed();
+        queue.is_slow = queue.running_since.take()?.elapsed() >= SLOW_JOB_TIME;
+        self.running_count -= 1;
         let job = queue.jobs.pop_front();
 
-        if let QueueKey::Device(device) = key {
-            if duration >= SLOW_JOB_TIME {
-                self.slow_devices.insert(device);
-            } else {
-                self.slow_devices.remove(&device);
-            }
-        }
-        if queue.jobs.is_empty() {
+        if !queue.jobs.is_empty() {
+            self.ready.push_back(key);
+        } else if matches!(key, QueueKey::Path(_)) {
             self.queues.remove(&key);
         } else {
-            self.ready.push_back(key);
+            queue.jobs.shrink_to(IDLE_CAPACITY);
         }
         job
     }
