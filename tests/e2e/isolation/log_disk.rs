@@ -1,9 +1,7 @@
 //! Log files on a mount that does not answer.
 
 use super::bystander::{assert_bystander_is_unaffected, start_bystander, wait_for_stall};
-use crate::harness::{
-    Sandbox, assert_contains, is_root_or_skip, numbered_lines, wait_until,
-};
+use crate::harness::{Sandbox, assert_contains, is_root_or_skip, numbered_lines, wait_until};
 
 /// Returns the path under which the test can read a file of the mount, even while that is stuck.
 fn real(pmr: &Sandbox, file: &str) -> String {
@@ -77,7 +75,8 @@ fn the_output_of_workers_that_end_on_a_stuck_disk_is_written_later_or_counted() 
     wait_until("no pipe is left open", || pmr.daemon().open_fds().len() < open_before + 10);
 
     pmr.resume_mount();
-    let log = pmr.wait_for_log(&real(&pmr, "out.log"), "were dropped here: the disk did not answer");
+    let log =
+        pmr.wait_for_log(&real(&pmr, "out.log"), "were dropped here: the disk did not answer");
     let dropped = pmr.slot_of("stuck").pmr("logs")["dropped_lines"].as_u64().unwrap() as usize;
     assert_contains(&log, &format!("[pmr] {dropped} lines"));
     let numbers: Vec<usize> = log.lines().filter_map(|line| line.parse().ok()).collect();
@@ -122,7 +121,10 @@ fn a_shutdown_does_not_wait_for_a_stuck_log_and_says_what_is_lost() {
     app.print("2\n3\n");
     pmr.ok("kill");
     assert!(!worker.is_alive() && !daemon.is_alive());
-    assert_contains(&pmr.daemon_log(), &format!("2 lines for {}", pmr.absolute_path("mnt/out.log")));
+    assert_contains(
+        &pmr.daemon_log(),
+        &format!("2 lines for {}", pmr.absolute_path("mnt/out.log")),
+    );
 
     // The index still names the stuck file when the next daemon starts.
     pmr.start_scripted("other", "").print("up\n");

@@ -3,5 +3,6 @@
 mod bystander;
 mod hand_over;
 mod launches;
+mod log_disk;
 mod mount;
 mod waits;
