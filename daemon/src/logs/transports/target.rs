@@ -178,8 +178,8 @@ impl TransportTarget {
         &self.scheme
     }
 
-    /// Returns a text that equal targets share, and no others. The next version compares it with
-    /// its own, so it must not change. It may contain secrets.
+    /// Returns a text that identifies the receiver and the options. The next version compares it
+    /// with its own, so it must not change. It may contain secrets.
     pub(super) fn key(&self) -> String {
         let options: Vec<_> =
             self.options.iter().map(|option| (&option.key, &option.value)).collect();
