@@ -224,8 +224,16 @@ async fn job_result<T>(job: JoinHandle<Option<Result<T>>>) -> Result<T> {
     job.await.ok().flatten().ok_or_else(Error::shutting_down)?
 }
 
-/// Reads a history, or its backup if it is damaged. A history that is missing counts as empty.
 fn read(path: &Path) -> Result<GenerationHistory> {
+    read_if_intact(path)?.ok_or_else(|| {
+        Error::new(format!("{} is damaged", path.display()))
+            .next("The app's next start or reload begins a new history")
+    })
+}
+
+/// Reads a history, or its backup if it is damaged. A history that is missing counts as empty.
+/// Returns `None` if neither is intact.
+fn read_if_intact(path: &Path) -> Result<Option<GenerationHistory>> {
     #[derive(Deserialize)]
     struct VersionField {
         version: u64,
@@ -242,16 +250,16 @@ fn read(path: &Path) -> Result<GenerationHistory> {
             return Err(Error::new(format!("{} is from a newer pmr", candidate.display())));
         }
         match serde_json::from_slice::<HistoryFile>(&bytes) {
-            Ok(file) => return Ok(file.generations),
+            Ok(file) => return Ok(Some(file.generations)),
             // The parser's message is left out, because it can quote the file, which holds secrets.
             Err(_) => tracing::warn!("{} is damaged, and is not used", candidate.display()),
         }
     }
-    Ok(GenerationHistory::default())
+    Ok((!path.exists()).then(GenerationHistory::default))
 }
 
 fn update<T>(path: &Path, change: impl FnOnce(&mut GenerationHistory) -> T) -> Result<T> {
-    let mut generations = read(path)?;
+    let mut generations = read_if_intact(path)?.unwrap_or_default();
     let result = change(&mut generations);
 
     // Syncing would slow down the start of many apps. A boot can make up a first generation again,

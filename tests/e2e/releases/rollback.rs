@@ -123,6 +123,11 @@ fn a_history_follows_a_rename_outlasts_damage_and_ends_with_its_app() {
     pmr.ok("restart a/b");
     assert_eq!(history(&pmr).len(), 3);
 
+    pmr.sh(r#"for file in "$PMR_HOME"/history/*; do echo '{' > "$file"; done"#);
+    assert_contains(&pmr.fails("history").stderr, "is damaged");
+    pmr.ok("restart a/b");
+    assert_eq!(history_states(&pmr), ["4 current"]);
+
     pmr.ok("delete all");
     assert_eq!(pmr.sh(r#"ls -A "$PMR_HOME"/history"#).stdout, "");
 }
