@@ -227,8 +227,8 @@ impl Engine {
 
         if app.is_deleted() {
             effects.push(Effect::SetGeneration(id, app.name().to_owned(), None));
-            // The next boot needs the history after a shutdown. So it may after a first start that
-            // has left no trace, if the app has run under an earlier daemon.
+            // The history stays after a shutdown, because the next boot needs it. It also stays after
+            // a failed first start, because an earlier daemon may have run an app of this name.
             let was_listed = app.serving.is_some() || app.keep_on_failure;
             if was_listed && !self.shutting_down {
                 effects.push(Effect::RemoveHistory(app.name().to_owned()));

@@ -101,7 +101,7 @@ impl ResolveRequest {
     fn probation_of(&self, generation: &Generation) -> Millis {
         let usual = generation.spec.probation();
         if self.rollback.is_some() {
-            // The release has passed before, and the user is in a hurry.
+            // The release has passed a probation before, and a rollback must not take minutes.
             return usual.min(DEFAULT_PROBATION);
         }
         self.canary.and_then(|canary| canary.probation).unwrap_or(usual)

@@ -5,7 +5,8 @@
 //! ```
 //!
 //! The new workers take over the old workers' seats. The old workers are gone, so a failure can be
-//! undone only by launching a [`Fallback`]. Without one, the restart policy decides what happens.
+//! undone only by launching a [`FallbackGeneration`]. Without one, the restart policy decides what
+//! happens.
 
 use pmr_core::Error;
 use pmr_core::event::ExitReason;
@@ -23,7 +24,7 @@ use crate::{App, Generation};
 
 /// The generation that an app had before a rollout in place, and gets back if the rollout fails.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Fallback {
+pub(crate) struct FallbackGeneration {
     pub(super) generation: Generation,
     /// The app's spec at that time, which `scale` may have changed.
     spec: AppSpec,
@@ -34,7 +35,7 @@ impl App {
     ///
     /// Files that were changed in place would fail again, so only a frozen copy is worth waiting for.
     /// The failure of `post_start` always goes back, as it may be due to the settings.
-    pub(crate) fn choose_fallback(&self, checks: &mut ReleaseChecks) -> Option<Fallback> {
+    pub(crate) fn choose_fallback(&self, checks: &mut ReleaseChecks) -> Option<FallbackGeneration> {
         let is_running = self.slots.iter().any(Slot::wants_to_run);
         // The previous copy of a stopped server is started too, but a job must not run twice.
         let has_frozen_copy = self.serving.as_ref().is_some_and(Generation::is_frozen)
@@ -44,14 +45,14 @@ impl App {
         }
         let can_go_back = has_frozen_copy || (is_running && checks.runs_post_start);
         let generation = self.serving.as_ref().filter(|_| can_go_back)?;
-        Some(Fallback { generation: generation.clone(), spec: self.spec.clone() })
+        Some(FallbackGeneration { generation: generation.clone(), spec: self.spec.clone() })
     }
 
     /// Gives the app its previous generation again, and returns the rollout that launches it in
     /// place of the workers in `failed_slots`.
     pub(super) fn begin_fallback(
         &mut self,
-        Fallback { generation, spec }: Fallback,
+        FallbackGeneration { generation, spec }: FallbackGeneration,
         mut failed_slots: Vec<u32>,
         ctx: &mut UpdateContext,
     ) -> Rollout {
@@ -95,7 +96,7 @@ impl Rollout {
         }
     }
 
-    /// Whether this rollout launches a [`Fallback`].
+    /// Whether this rollout launches a [`FallbackGeneration`].
     pub(crate) fn is_fallback(&self) -> bool {
         self.exit_reason == ExitReason::Rejected
     }

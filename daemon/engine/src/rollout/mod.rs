@@ -24,7 +24,7 @@ use std::collections::BTreeMap;
 pub(crate) use begin::{RolloutRequest, RolloutStrategy};
 use cause::GenerationSource;
 pub(crate) use cause::{OverlapRule, RolloutCause};
-use in_place::Fallback;
+use in_place::FallbackGeneration;
 use overlapping::BatchProgress;
 use pmr_core::event::{EventKind, ExitReason};
 use probation::ProbationPeriod;
@@ -57,7 +57,7 @@ pub(crate) struct Rollout {
     checks: ReleaseChecks,
     /// What a rollout in place goes back to if it fails.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    fallback: Option<Fallback>,
+    fallback: Option<FallbackGeneration>,
 }
 
 /// The states of both strategies. A rollout never changes its strategy.
@@ -112,7 +112,11 @@ impl Rollout {
     }
 
     /// Makes the rollout judge its new generation. Call this before the rollout first advances.
-    pub(crate) fn with_checks(self, checks: ReleaseChecks, fallback: Option<Fallback>) -> Self {
+    pub(crate) fn with_checks(
+        self,
+        checks: ReleaseChecks,
+        fallback: Option<FallbackGeneration>,
+    ) -> Self {
         Self { checks, fallback, ..self }
     }
 

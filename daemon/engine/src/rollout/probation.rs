@@ -281,7 +281,7 @@ impl Rollout {
             return self.promote_batch(slots, ctx);
         }
 
-        // The canary has had the long look. What is left to see is whether it bears the full load.
+        // The canary has already run for the whole probation, so the period at full load is short.
         self.checks.probation = self.checks.probation.min(DEFAULT_PROBATION);
         if self.is_last_batch() {
             self.begin_full_probation(slots, hook, ctx);
